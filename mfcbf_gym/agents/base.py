@@ -1,0 +1,54 @@
+"""The protocol that every agent follows, which is Stable-Baselines3's."""
+
+from typing import Any
+
+import numpy as np
+
+from mfcbf_gym.envs import SwarmEnv
+from mfcbf_gym.swarm import grids
+from mfcbf_gym.swarm.checks import Array
+
+
+class Agent:
+    """A policy. It knows its env's settings, but sees the state through the observation alone."""
+
+    def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
+        self._scenario, self._form, self._observations = env.scenario, env._form, env._observations
+        self._domain = env.scenario.domain
+        self._frame = self._domain._frame
+        self._controlled = env.scenario._groups[0].name
+        self._nodes = grids.centers(self._frame, (self._form.action_grid,) * 2)  # of a velocity field
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Array | None = None,
+        deterministic: bool = False,
+    ) -> tuple[Array, Any]:
+        """Return the action for one observation, or the actions for a batch, and `state` as it was."""
+        parts = self._observations.parts(np.asarray(observation)) if self._form.action_grid else observation
+        first = parts[self._controlled]
+        if first.ndim == 2:
+            return self._act(parts), state
+        return np.stack(
+            [self._act({name: part[k] for name, part in parts.items()}) for k in range(len(first))]
+        ), state
+
+    def _velocities(self, seen: dict[str, Array]) -> Array:
+        """Return the (2, n) velocities at `_places`, from the observation's named parts."""
+        raise NotImplementedError
+
+    def _places(self, seen: dict[str, Array]) -> Array:
+        """Return the (2, n) points that the action gives velocities to: the agents, or the field's nodes."""
+        return (
+            self._nodes
+            if self._form.action_grid
+            else np.array(seen[self._controlled].T, np.float64, order="C")
+        )
+
+    def _act(self, seen: dict[str, Array]) -> Array:
+        velocities = self._velocities(seen)
+        flat = (velocities if self._form.action_grid else velocities.T).astype(np.float32, order="C").ravel()
+        flat /= self._form.max_speed
+        return flat.clip(-1, 1, out=flat)

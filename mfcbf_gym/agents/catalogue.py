@@ -1,0 +1,45 @@
+"""Agents by name."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from mfcbf_gym.agents.base import Agent
+from mfcbf_gym.agents.shepherd import NominalShepherd
+from mfcbf_gym.agents.simple import Adversary, Random, Still
+from mfcbf_gym.envs.base import swarm_env
+from mfcbf_gym.swarm import checks
+
+SHIPPED = Path(__file__).parent / "shipped"
+AGENTS = {
+    "nominal": "the paper's controller",
+    "random": "uniform random actions",
+    "adversary": "rushes the nearest hazard",
+    "feedback": "our best analytic law",
+    "ppo-filtered": "PPO trained with the filter (Field and Density tasks)",
+    "ppo-unfiltered": "PPO trained without it (Field and Density tasks)",
+}
+_ANALYTIC: dict[str, dict[str, type[Agent]]] = {
+    "coverage": {"nominal": Still, "random": Random, "adversary": Adversary},
+    "shepherding": {"nominal": NominalShepherd, "random": Random, "adversary": Adversary},
+}
+
+
+def make_agent(name_or_run_folder: str | os.PathLike[str], env: Any, *, seed: int | None = None) -> Agent:
+    """Return an agent for an env, which may be wrapped or a vector env.
+
+    Args:
+        name_or_run_folder: "nominal", "random", "adversary", "feedback", "ppo-filtered", "ppo-unfiltered",
+            or a folder that `mfcbf-gym train` wrote.
+        seed: for agents that draw random numbers.
+    """
+    task, name = swarm_env(env), name_or_run_folder
+    if name in _ANALYTIC[task.scenario.task]:
+        return _ANALYTIC[task.scenario.task][str(name)](task, seed)
+    folder = SHIPPED / f"{task.scenario.task}-{name}" if name in AGENTS else Path(name)
+    if not folder.is_dir():
+        checks.choice("agent or run folder", str(name), AGENTS)
+    checks.extra("rl", "stable_baselines3")
+    from mfcbf_gym.agents.trained import TrainedAgent
+
+    return TrainedAgent(folder, task, seed)

@@ -1,0 +1,90 @@
+"""The paper's shepherd: leaders track the density that holds the followers at rest in the goal.
+
+Followers rest at ρ̄_F when their drift is D·∇log ρ̄_F. Their drift is −∇(φ ∗ ρ_L), so the leaders'
+reference ρ̄_L is minus log ρ̄_F deconvolved by φ. The law is u = −12·∇(ρ_L·log(ρ_L/ρ̄_L)).
+"""
+
+import functools
+import math
+
+import numpy as np
+
+from mfcbf_gym.agents.base import Agent
+from mfcbf_gym.envs import SwarmEnv
+from mfcbf_gym.envs.observations import masses
+from mfcbf_gym.scenario import ShepherdingScenario
+from mfcbf_gym.swarm import Domain, grids, interaction
+from mfcbf_gym.swarm.checks import Array
+
+GAIN = 12.0
+BANDWIDTH = 0.5
+CONCENTRATION = 9.0  # k of the goal's von Mises profile
+FLOOR = 0.04  # the share of the leaders' reference that is spread evenly
+CELLS = 50
+_LONGEST_HOLD = 0.5  # an action held for longer gets a gain lower in proportion, or the leaders overshoot
+
+
+@functools.lru_cache(maxsize=8)
+def leader_reference(domain: Domain, goal: tuple[float, float], length: float, shape: grids.Shape) -> Array:
+    """Return ρ̄_L as each cell's mass."""
+    frame = domain._frame
+    offsets = domain.offset(grids.centers(frame, shape).T - goal).T
+    if domain.periodic:
+        x, y = offsets * 2 * math.pi / np.array(domain.size)[:, None]
+        log_profile = (CONCENTRATION * (np.cos(x) + np.cos(y)) + np.cos(x - y)).reshape(shape)
+        kx, ky = (
+            2 * math.pi * np.fft.fftfreq(cells, side / cells)
+            for cells, side in zip(shape, domain.size, strict=True)
+        )
+        spectrum = interaction.potential_spectrum(kx[:, None] ** 2 + ky**2, length)
+        reference = -np.fft.ifft2(np.fft.fft2(log_profile) / spectrum).real.ravel()
+    else:
+        reference = balanced(frame, length, offsets, np.hypot(*offsets) ** 3)
+    reference -= reference.min()
+    return ((1 - FLOOR) * reference / reference.sum() + FLOOR / reference.size).reshape(shape)
+
+
+def balanced(frame: grids.Frame, length: float, offsets: Array, weights: Array) -> Array:
+    """Tilt leaders' weights, at (2, n) offsets from the goal, until their pushes cancel there.
+
+    A room has no Fourier modes to deconvolve, and no symmetry that puts the point of rest in the goal.
+    """
+    pushes, tilt = interaction.repulsion(frame, length, -offsets), np.zeros(2)
+    for _ in range(50):  # Newton's method on the convex log-partition function
+        tilted = weights * np.exp(tilt @ pushes - (tilt @ pushes).max())
+        tilted /= tilted.sum()
+        net = pushes @ tilted
+        tilt -= np.clip(
+            np.linalg.solve((pushes * tilted) @ pushes.T - np.outer(net, net) + 1e-6 * np.eye(2), net), -1, 1
+        )
+    return tilted
+
+
+class NominalShepherd(Agent):
+    """It never looks at the followers or the hazards."""
+
+    def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
+        super().__init__(env)
+        scenario = env.scenario
+        assert isinstance(scenario, ShepherdingScenario)
+        self._shape = (self._form.observation_grid or CELLS,) * 2
+        self._smooth_x, self._smooth_y = grids.smoothers(self._frame, self._shape, BANDWIDTH)
+        reference = leader_reference(
+            self._domain, scenario.goal_center, scenario.repulsion_length, self._shape
+        )
+        self._log_reference = np.log(reference)
+        self._weights = np.full(scenario.n_leaders, 1 / scenario.n_leaders)
+        # From masses to the densities of a domain of the paper's area, where the gain was tuned.
+        self._scale = -GAIN * reference.size / Domain().area / max(self._form.step_time / _LONGEST_HOLD, 1)
+
+    def _velocities(self, seen: dict[str, Array]) -> Array:
+        places = self._places(seen)
+        if self._form.action_grid:
+            mass = masses(seen["leaders"])
+        else:
+            mass = grids.deposit(self._frame, places, self._weights, self._shape)
+        smooth = self._smooth_x @ mass @ self._smooth_y + 1e-30
+        field = grids.gradient(self._frame, smooth * (np.log(smooth) - self._log_reference))
+        velocities = np.empty_like(places)
+        grids.sample(self._frame, field, places, velocities)
+        return self._scale * velocities

@@ -1,0 +1,43 @@
+"""Agents that ignore the task: they stand still, move at random, or rush the hazards."""
+
+import numpy as np
+
+from mfcbf_gym.agents.base import Agent
+from mfcbf_gym.envs import SwarmEnv
+from mfcbf_gym.swarm import grids
+from mfcbf_gym.swarm.checks import Array
+
+
+class Still(Agent):
+    """The paper's coverage law, u = 0: diffusion alone spreads the swarm."""
+
+    def _velocities(self, seen: dict[str, Array]) -> Array:
+        return np.zeros((2, self._nodes.shape[1] or len(seen[self._controlled])))
+
+
+class Random(Agent):
+    def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
+        super().__init__(env)
+        self._rng = np.random.default_rng(
+            None if seed is None else [seed, 1]
+        )  # apart from an env with this seed
+
+    def _velocities(self, seen: dict[str, Array]) -> Array:
+        return self._rng.uniform(-self._form.max_speed, self._form.max_speed, self._places(seen).shape)
+
+
+class Adversary(Agent):
+    """Heads for the nearest hazard, as fast as the speed box allows."""
+
+    def _velocities(self, seen: dict[str, Array]) -> Array:
+        places, hazards = self._places(seen), seen["hazards"]
+        if self._form.action_grid:
+            targets = grids.centers(self._frame, hazards.shape).T[hazards.ravel() > 0.8 * hazards.max()]
+        else:
+            targets = hazards[hazards[:, 2] > 0, :2]
+        heading, nearest = np.zeros_like(places), np.full(places.shape[1], np.inf)
+        for target in targets:
+            offsets = self._domain.offset(target - places.T).T
+            distances = offsets[0] ** 2 + offsets[1] ** 2
+            heading, nearest = np.where(distances < nearest, offsets, heading), np.minimum(distances, nearest)
+        return self._form.max_speed * heading / np.maximum(np.abs(heading).max(axis=0), 1e-12)

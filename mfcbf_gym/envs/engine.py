@@ -1,0 +1,71 @@
+"""Whole decisions of many episodes in one compiled call, which holds no GIL.
+
+A single env is a batch of one, so it and a vector env run the same machine code and agree bit for bit.
+"""
+
+from typing import Any, NamedTuple
+
+from numba.typed import List
+
+from mfcbf_gym.envs.world import World, decision_length, observe, record, start_readings, steer
+from mfcbf_gym.safety.shield import Shield, protect
+from mfcbf_gym.swarm.checks import Array
+from mfcbf_gym.swarm.compiled import kernel
+from mfcbf_gym.swarm.interaction import pair_drift
+from mfcbf_gym.swarm.particles import euler_maruyama
+
+
+class Job(NamedTuple):
+    world: World
+    agents_shield: Shield
+    followers_shield: Shield
+
+
+@kernel
+def new_batch(job: Job, size: int) -> Any:
+    """Return a typed list of jobs. Its Python methods compile on every start, so only kernels touch it."""
+    batch = List()
+    for _ in range(size):
+        batch.append(job)
+    return batch
+
+
+@kernel
+def set_job(batch: Any, index: int, job: Job) -> None:
+    batch[index] = job
+
+
+@kernel
+def run(batch: Any, chosen: Array, actions: Array, readings: Array, observations: Array) -> None:
+    """Advance the `chosen` jobs by one decision. The other arrays have a row for each job in the batch."""
+    for k in chosen:
+        world, agents_shield, followers_shield = batch[k]
+        frame, agents, followers, dt, row = (
+            world.frame,
+            world.agents,
+            world.followers,
+            world.timing.dt,
+            readings[k],
+        )
+        start_readings(row)
+        for step in range(world.clock[0], world.clock[0] + decision_length(world.timing, world.clock[0])):
+            steer(frame, actions[k], world.action_grid, world.max_speed, agents)
+            barrier, feasible = protect(agents_shield, agents, step * dt, dt)
+            if followers.weights.size:
+                pair_drift(
+                    frame,
+                    world.pairs,
+                    world.repulsion_strength,
+                    agents.positions,
+                    followers.positions,
+                    followers.nominal,
+                )
+                their_barrier, theirs_holds = protect(followers_shield, followers, step * dt, dt)
+                barrier, feasible = min(barrier, their_barrier), feasible and theirs_holds
+                euler_maruyama(frame, followers, dt, step)
+            euler_maruyama(frame, agents, dt, step)
+            record(
+                world.hazards, agents, followers, world.agents_share, (step + 1) * dt, barrier, feasible, row
+            )
+            world.clock[0] = step + 1
+        observe(world, row, observations[k])

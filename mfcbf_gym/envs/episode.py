@@ -1,0 +1,213 @@
+"""One episode: its start, and its advance by a decision, compiled where it can be and in Python elsewhere."""
+
+import functools
+from typing import Any, Protocol
+
+import numpy as np
+
+from mfcbf_gym.envs import engine, world
+from mfcbf_gym.envs.forms import Form
+from mfcbf_gym.envs.observations import Observations
+from mfcbf_gym.safety import region
+from mfcbf_gym.safety.general import Transport
+from mfcbf_gym.safety.hazards import as_hazards, moves
+from mfcbf_gym.safety.shield import Shield, no_shield
+from mfcbf_gym.scenario import Scenario, ShepherdingScenario, placement
+from mfcbf_gym.scenario.tasks import Group
+from mfcbf_gym.swarm import checks, fokker_planck, grids, interaction
+from mfcbf_gym.swarm.checks import Array
+from mfcbf_gym.swarm.domain import fold_all
+from mfcbf_gym.swarm.particles import Population, euler_maruyama, population
+
+_UNSHIELDED = (no_shield(), no_shield())
+_FIRST = np.zeros(1, np.int64)
+_NO_PAIRS = interaction.PairKernel(1.0, np.zeros(6, np.float32), np.empty((0, 0)), 0, 0.0)
+
+
+class Guard(Protocol):
+    """What stands between the nominal and the applied velocities at every physics step."""
+
+    def shields(self, episode: "Episode") -> tuple[Shield, Shield] | None:
+        """Return the compiled filters of the agents and the followers, or None if `protect` must run."""
+
+    def protect(self, episode: "Episode") -> tuple[float, bool]:
+        """Set both populations' velocities. Return the smallest H, and whether all conditions hold."""
+
+    def collect(self, readings: Array) -> None:
+        """Take note of a decision's readings."""
+
+
+class Episode:
+    """Building one checks the options and draws the start, and changes nothing but `rng`."""
+
+    def __init__(
+        self, scenario: Scenario, form: Form, rng: np.random.Generator, options: dict[str, Any]
+    ) -> None:
+        self.scenario, self.form, self.observations = scenario, form, Observations(scenario, form)
+        groups, frame = scenario._groups, scenario.domain._frame
+        if "hazards" in options:
+            self.hazards = as_hazards(options["hazards"], scenario.domain)
+            if not form.observation_grid and len(self.hazards) > scenario.n_hazards:
+                raise ValueError(
+                    f"hazards has {len(self.hazards)} rows, but the observation has room for "
+                    f"{scenario.n_hazards}; make the env with n_hazards={len(self.hazards)}"
+                )
+        else:
+            self.hazards = placement.draw_hazards(scenario, rng)
+        swarms = [self._start(group, options.get(group.name), rng) for group in groups]
+        shapes, pairs, strength = region.pack(frame, self.hazards), _NO_PAIRS, 0.0
+        self.moving, self.compiled = any(map(moves, self.hazards)), form.name != "density"
+        if isinstance(scenario, ShepherdingScenario):
+            length, strength = scenario.repulsion_length, scenario.repulsion_strength
+            self.compiled = self.compiled and interaction.pairs_suit(
+                frame, length, groups[0].size, groups[1].size
+            )
+            pairs = interaction.fit_pairs(frame, length) if self.compiled else pairs
+        self.world = world.World(
+            frame=frame,
+            timing=form.timing,
+            clock=np.zeros(1, np.int64),
+            max_speed=form.max_speed,
+            action_grid=form.action_grid,
+            hazards=shapes,
+            agents=swarms[0],
+            followers=swarms[1] if len(swarms) > 1 else population(np.empty((2, 0)), 0.0),
+            agents_share=groups[0].size / sum(group.size for group in groups),
+            pairs=pairs,
+            repulsion_strength=strength,
+            gauges=self.observations.gauges(self.hazards, shapes, 0.0),
+        )
+        self.swarms = swarms
+        self.barrier = np.inf  # the smallest H of the last decision, for pictures
+        self._batch: tuple[tuple[Shield, Shield], Any] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_batch": None}
+
+    @property
+    def time(self) -> float:
+        return int(self.world.clock[0]) * self.form.timing.dt
+
+    def look(self) -> tuple[Array, Array]:
+        """Return the readings and the flat observation of the present state."""
+        state, readings, observation = (
+            self.world,
+            np.empty(world.READINGS),
+            np.empty(self.observations.size, np.float32),
+        )
+        world.start_readings(readings)
+        self._record(np.inf, True, readings)
+        world.observe(state, readings, observation)
+        return readings, observation
+
+    def job(self, guard: Guard | None) -> engine.Job | None:
+        """Return this episode as the engine runs it, if it can."""
+        shields = _UNSHIELDED if guard is None else guard.shields(self)
+        return engine.Job(self.world, *shields) if shields and self.compiled else None
+
+    def advance(self, action: Array, guard: Guard | None) -> tuple[Array, Array]:
+        """Take one decision, given as a (1, size) array. Return the readings and the flat observation."""
+        readings, observation = (
+            np.empty((1, world.READINGS)),
+            np.empty((1, self.observations.size), np.float32),
+        )
+        shields = _UNSHIELDED if guard is None else guard.shields(self)
+        if self.moving:
+            self.foresee()
+        if shields and self.compiled:
+            if self._batch is None or self._batch[0] is not shields:
+                self._batch = shields, engine.new_batch(engine.Job(self.world, *shields), 1)
+            engine.run(self._batch[1], _FIRST, action, readings, observation)
+        else:
+            self._advance_in_python(action[0], guard, readings[0])
+            world.observe(self.world, readings[0], observation[0])
+        self.barrier = readings[0, world.BARRIER]
+        return readings[0], observation[0]
+
+    def foresee(self) -> None:
+        """Bring the gauges to where moving hazards will be at the end of the next decision."""
+        state = self.world
+        end = self.time + world.decision_length(state.timing, state.clock[0]) * state.timing.dt
+        later = self.observations.gauges(self.hazards, state.hazards, end)
+        state.gauges.target[:], state.gauges.scenery[:] = later.target, later.scenery
+
+    def transport(self, swarm: Population) -> Transport | None:
+        """Return the map from a density's velocities to its masses a step later; None for agents."""
+        return functools.partial(self._transported, swarm) if self.form.name == "density" else None
+
+    def drift(self, leaders: Population, points: Array, out: Array) -> None:
+        """Write the drift that the leaders give to followers at (2, n) points."""
+        state, scenario = self.world, self.scenario
+        assert isinstance(scenario, ShepherdingScenario)
+        if self.compiled:
+            interaction.pair_drift(
+                state.frame, state.pairs, state.repulsion_strength, leaders.positions, points, out
+            )
+            return
+        shape = (scenario.density_grid,) * 2 if self.form.name == "density" else interaction.MESH
+        mass = state.repulsion_strength * grids.deposit(
+            state.frame, leaders.positions, leaders.weights, shape
+        )
+        grids.sample(
+            state.frame, interaction.mesh_field(state.frame, scenario.repulsion_length, mass), points, out
+        )
+
+    def _advance_in_python(self, action: Array, guard: Guard | None, readings: Array) -> None:
+        """The engine's loop, with room for Python barriers and solvers, the mesh and densities."""
+        state = self.world
+        world.start_readings(readings)
+        for _ in range(world.decision_length(state.timing, state.clock[0])):
+            world.steer(state.frame, action, state.action_grid, state.max_speed, state.agents)
+            if len(self.swarms) > 1:
+                self.drift(state.agents, state.followers.positions, state.followers.nominal)
+            barrier, feasible = (np.inf, True) if guard is None else guard.protect(self)
+            for swarm in self.swarms:
+                if guard is None:
+                    swarm.velocities[:] = swarm.nominal
+                if self.form.name == "density":
+                    swarm.weights[:] = self._transported(swarm, swarm.velocities)
+                else:
+                    euler_maruyama(state.frame, swarm, state.timing.dt, state.clock[0])
+            state.clock[0] += 1
+            self._record(barrier, feasible, readings)
+
+    def _record(self, barrier: float, feasible: bool, readings: Array) -> None:
+        state = self.world
+        world.record(
+            state.hazards,
+            state.agents,
+            state.followers,
+            state.agents_share,
+            self.time,
+            barrier,
+            feasible,
+            readings,
+        )
+
+    def _transported(self, swarm: Population, velocities: Array) -> Array:
+        mass = swarm.weights.reshape(self.scenario.density_grid, -1)
+        return fokker_planck.transport(
+            self.world.frame, mass, velocities, swarm.diffusion, self.form.timing.dt
+        ).ravel()
+
+    def _start(self, group: Group, given: Any, rng: np.random.Generator) -> Population:
+        scenario, frame, density = self.scenario, self.scenario.domain._frame, self.form.name == "density"
+        key, shape = int(rng.integers(2**63)), (scenario.density_grid,) * 2
+        if given is not None:
+            positions = checks.points(group.name, given, None if density else group.size)
+            if not frame.periodic and np.any(np.abs(positions.T) > np.divide(scenario.size, 2) * (1 + 1e-6)):
+                raise ValueError(
+                    f"{group.name} must lie within the walls of the domain of size {scenario.size}"
+                )
+        elif density:
+            masses = placement.start_masses(scenario, group, self.hazards)
+            return population(grids.centers(frame, shape), group.diffusion, weights=masses)
+        else:
+            positions = placement.draw_agents(scenario, group, self.hazards, rng)
+        fold_all(frame, positions)
+        if density:
+            masses = grids.deposit(
+                frame, positions, np.full(positions.shape[1], 1 / positions.shape[1]), shape
+            )
+            return population(grids.centers(frame, shape), group.diffusion, weights=masses.ravel())
+        return population(positions, group.diffusion, key=key)

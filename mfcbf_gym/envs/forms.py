@@ -1,0 +1,66 @@
+"""The three forms of a task, and what each fixes: the timing, the speed limit and the action's layout.
+
+agents    one velocity an agent, held for one physics step
+field     a coarse velocity field, held for a decision interval
+density   the same, driving the Fokker-Planck equation in place of agents
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from mfcbf_gym.envs.world import Timing
+from mfcbf_gym.scenario import Scenario
+from mfcbf_gym.swarm import checks
+from mfcbf_gym.swarm.checks import Array
+
+FORMS = ("agents", "field", "density")
+MOST_STEPS = 10**9
+
+
+@dataclass(frozen=True)
+class Form:
+    name: str
+    timing: Timing
+    max_speed: float
+    action_grid: int  # 0 for one velocity an agent
+    observation_grid: int  # 0 for a list of positions
+    action_shape: tuple[int, ...]  # before it is flattened
+
+    @classmethod
+    def of(cls, name: str, scenario: Scenario) -> "Form":
+        per_agent = checks.choice("form", name, FORMS) == "agents"
+        dt = scenario.dt or (0.01 if per_agent else 0.05)
+        if not 1 - 1e-9 <= scenario.horizon / dt <= MOST_STEPS:
+            raise ValueError(f"horizon must be 1 to {MOST_STEPS:,} times dt, got {scenario.horizon} and {dt}")
+        steps = round(scenario.horizon / dt)
+        if per_agent:
+            return cls(
+                name, Timing(dt, 1, steps), scenario.max_speed or 5.0, 0, 0, (scenario._groups[0].size, 2)
+            )
+        timing = Timing(dt, min(max(round(scenario.decision_interval / dt), 1), steps), steps)
+        cells = scenario.action_grid
+        return cls(
+            name, timing, scenario.max_speed or 1.0, cells, scenario.observation_grid, (2, cells, cells)
+        )
+
+    @property
+    def step_time(self) -> float:
+        return self.timing.dt * self.timing.per_decision
+
+    def action_space(self) -> spaces.Box:
+        return spaces.Box(-1.0, 1.0, (int(np.prod(self.action_shape)),), np.float32)
+
+    def checked_actions(self, actions: Any, *batch: int) -> Array:
+        """Return one action, or a batch of them, as the rows of a new array."""
+        array, size = (
+            checks.real_array("action", actions),
+            self.action_shape[0] * self.action_shape[1] * (self.action_grid or 1),
+        )
+        if array.shape != (*batch, size) and array.shape != (*batch, *self.action_shape):
+            raise ValueError(
+                f"action must have shape {(*batch, size)} or {(*batch, *self.action_shape)}, got {array.shape}"
+            )
+        return array.astype(np.float64, order="C").reshape(-1, size)

@@ -1,0 +1,54 @@
+"""What the filter needs to know of a barrier functional H(t, ρ). The safe set is H ≥ 0.
+
+By Theorem 1, with δH the first variation of H in ρ,
+
+    dH/dt = Σ_i w_i · (∇δH(x_i)·v_i + D·ΔδH(x_i)) + ∂H/∂t.
+"""
+
+from typing import NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
+
+from mfcbf_gym.swarm.checks import Array
+
+
+class BarrierTerms(NamedTuple):
+    value: float  # H
+    gradient: Array  # ∇δH at each position, (N, 2)
+    laplacian: Array  # ΔδH at each position, (N,)
+    time_derivative: float = 0.0  # ∂H/∂t at fixed ρ
+
+
+@runtime_checkable
+class Barrier(Protocol):
+    """Any differentiable functional of the swarm ρ = Σ_i w_i·δ(x − x_i).
+
+    A barrier may also define `expected(positions, weights, t, variance)`: the exact mean of H when each
+    coordinate takes Gaussian noise of that variance. Without it, the sampled filter uses
+    H + variance/2 · Σ w·ΔδH, which is right to first order in the variance and in 1/N.
+    """
+
+    def evaluate(self, positions: Array, weights: Array, t: float) -> BarrierTerms:
+        """Take (N, 2) positions, which may lie just outside the domain, and (N,) weights with sum 1."""
+
+
+def terms_of(barrier: Barrier, points: Array, weights: Array, t: float) -> BarrierTerms:
+    """Evaluate any barrier at (2, N) points, check what it returns, and give the gradient as (2, N)."""
+    value, gradient, laplacian, rate = BarrierTerms(*barrier.evaluate(points.T, weights, t))
+    name = f"{type(barrier).__name__}.evaluate"
+    if np.shape(gradient) != points.T.shape or np.shape(laplacian) != weights.shape:
+        raise ValueError(
+            f"{name} must return a gradient of shape {points.T.shape} and a laplacian of {weights.shape}"
+        )
+    if not np.isfinite(value + rate + np.sum(gradient) + np.sum(laplacian)):
+        raise ValueError(f"{name} returned NaN or infinity")
+    return BarrierTerms(
+        float(value), np.array(np.transpose(gradient), float, order="C"), np.asarray(laplacian), rate
+    )
+
+
+def expected_value(barrier: Barrier, points: Array, weights: Array, t: float, variance: float) -> float:
+    if hasattr(barrier, "expected"):
+        return float(barrier.expected(points.T, weights, t, variance))
+    terms = terms_of(barrier, points, weights, t)
+    return terms.value + variance / 2 * float(weights @ terms.laplacian)

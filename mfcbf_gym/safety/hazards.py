@@ -1,0 +1,155 @@
+"""The shapes of hazards. Each may move at a constant velocity, wrapping round or bouncing off walls.
+
+Every shape has a `center`, the `size` of its bounding box and the `radius` of a circle that holds it.
+"""
+
+import math
+import reprlib
+from collections.abc import Iterable
+from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mfcbf_gym.swarm import Domain, checks
+from mfcbf_gym.swarm.checks import Array
+
+Point = tuple[float, float]
+MOST_HAZARDS = 1000
+MOST_VERTICES = 1000
+MOST_MASK_SIDE = 2048
+
+
+@dataclass(frozen=True)
+class Disk:
+    center: Point
+    radius: float
+    _: KW_ONLY
+    velocity: Point = (0.0, 0.0)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "center", checks.pair("center", self.center))
+        object.__setattr__(self, "radius", checks.positive("radius", self.radius))
+        object.__setattr__(self, "velocity", checks.pair("velocity", self.velocity))
+
+    @property
+    def size(self) -> Point:
+        return 2 * self.radius, 2 * self.radius
+
+    def _outline(self, spacing: float) -> Array:
+        angles = np.linspace(0, 2 * math.pi, math.ceil(2 * math.pi * self.radius / spacing) + 8)
+        return self.center + self.radius * np.stack([np.cos(angles), np.sin(angles)], axis=1)
+
+
+@dataclass(frozen=True)
+class Polygon:
+    """A polygon, convex or not, with its vertices in either order. The even-odd rule decides what is inside."""
+
+    vertices: tuple[Point, ...]
+    _: KW_ONLY
+    velocity: Point = (0.0, 0.0)
+
+    def __post_init__(self) -> None:
+        corners = checks.points("vertices", self.vertices).T
+        checks.count("the number of vertices", len(corners), low=3, high=MOST_VERTICES)
+        if np.linalg.matrix_rank(corners - corners[0]) < 2:
+            raise ValueError("vertices must not lie on one line")
+        object.__setattr__(self, "vertices", tuple(map(tuple, corners.tolist())))
+        object.__setattr__(self, "velocity", checks.pair("velocity", self.velocity))
+
+    @cached_property
+    def center(self) -> Point:
+        return tuple(((np.min(self.vertices, axis=0) + np.max(self.vertices, axis=0)) / 2).tolist())
+
+    @cached_property
+    def size(self) -> Point:
+        return tuple(np.ptp(self.vertices, axis=0).tolist())
+
+    @cached_property
+    def radius(self) -> float:
+        return max(math.dist(vertex, self.center) for vertex in self.vertices)
+
+    def _outline(self, spacing: float) -> Array:
+        edges = zip(self.vertices, (*self.vertices[1:], self.vertices[0]), strict=True)
+        return np.vstack([np.linspace(a, b, math.ceil(math.dist(a, b) / spacing) + 1) for a, b in edges])
+
+
+@dataclass(frozen=True)
+class Mask:
+    """A raster, true where there is danger, stretched over a rectangle. Row 0 is the top, as in an image."""
+
+    pixels: Array = field(compare=False, repr=False)
+    _: KW_ONLY
+    center: Point = (0.0, 0.0)
+    size: Point = (2 * math.pi, 2 * math.pi)
+    velocity: Point = (0.0, 0.0)
+    _content: tuple[tuple[int, ...], bytes] = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        given = np.asarray(self.pixels)
+        if given.ndim != 2 or max(given.shape) > MOST_MASK_SIDE:
+            raise ValueError(
+                f"a mask must be 2-D and at most {MOST_MASK_SIDE} pixels a side, got {given.shape}"
+            )
+        pixels = (given if given.dtype == bool else checks.real_array("mask", given)) != 0
+        if not pixels.any():
+            raise ValueError("the mask marks no pixel as a hazard")
+        pixels.flags.writeable = False
+        object.__setattr__(self, "pixels", pixels)
+        object.__setattr__(self, "_content", (pixels.shape, np.packbits(pixels).tobytes()))
+        object.__setattr__(self, "center", checks.pair("center", self.center))
+        object.__setattr__(self, "size", checks.pair("size", self.size, above=0.0))
+        object.__setattr__(self, "velocity", checks.pair("velocity", self.velocity))
+
+    @property
+    def radius(self) -> float:
+        return math.hypot(*self.size) / 2
+
+    def _outline(self, spacing: float) -> Array:
+        """Return points along the pixel edges that part danger from safety."""
+        grid = np.pad(self.pixels[::-1].T, 1)
+        pixel = np.divide(self.size, self.pixels.shape[::-1])
+        pieces = []
+        for axis in range(2):
+            starts = np.argwhere(np.diff(grid, axis=axis)) - np.eye(2)[1 - axis]
+            steps = np.linspace(0, np.eye(2)[1 - axis], math.ceil(pixel[1 - axis] / spacing) + 1)
+            pieces.append((starts[:, None] + steps).reshape(-1, 2))
+        return np.vstack(pieces) * pixel + self.center - np.divide(self.size, 2)
+
+
+Hazard = Disk | Polygon | Mask
+
+
+def as_hazards(given: Any, domain: Domain) -> tuple[Hazard, ...]:
+    """Return shapes that fit the domain, from shapes or from rows (x, y, radius)."""
+    if isinstance(given, (str, dict)) or not isinstance(given, Iterable):
+        raise ValueError(
+            f"hazards must be a list of shapes or of rows (x, y, radius), got {reprlib.repr(given)}"
+        )
+    items = list(given)
+    checks.count("the number of hazards", len(items), low=0, high=MOST_HAZARDS)
+    return tuple(as_shape(f"hazards[{index}]", item, domain) for index, item in enumerate(items))
+
+
+def as_shape(name: str, item: Any, domain: Domain) -> Hazard:
+    if not isinstance(item, Hazard):
+        row = checks.real_array(name, item)
+        if row.shape != (3,):
+            raise ValueError(f"{name} must be a shape or a row (x, y, radius), got {reprlib.repr(item)}")
+        item = Disk((row[0], row[1]), checks.positive(f"the radius of {name}", row[2]))
+    if (
+        domain.periodic
+        and not isinstance(item, Disk)
+        and np.any(item.size > np.multiply(domain.size, 1 + 1e-6))
+    ):
+        raise ValueError(f"{name} spans {item.size}, more than the periodic domain's size {domain.size}")
+    if item.radius > 10 * max(domain.size):
+        raise ValueError(f"{name} has radius {item.radius:g}, far beyond the domain's size {domain.size}")
+    if not domain.periodic and np.any(np.abs(item.center) > np.divide(domain.size, 2)):
+        raise ValueError(f"{name} has its centre {item.center} beyond the walls")
+    return item
+
+
+def moves(hazard: Hazard) -> bool:
+    return hazard.velocity != (0.0, 0.0)

@@ -1,0 +1,95 @@
+"""The whole filter for one overlap barrier, compiled, so that an env can run it without leaving Numba.
+
+With H = ε − R and the class-K function α(H) = γ·H, the three methods require:
+
+    sampled      E[R after the step] ≤ R + dt·(α(H) − m)
+    continuous   Σ w·(∇C·v + D·ΔC + ∂C/∂t) ≤ α(H) − m           the paper's QP
+    per_agent    ∇C·v + D·ΔC + ∂C/∂t ≤ α(ε − C) − m, for each agent     its equation 4
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mfcbf_gym.safety import sampled
+from mfcbf_gym.safety.assembly import assemble
+from mfcbf_gym.safety.halfspace import Limits, clip, project, project_each
+from mfcbf_gym.safety.potential import EVERYTHING, VALUE, Potential, evaluate
+from mfcbf_gym.swarm import Domain
+from mfcbf_gym.swarm.checks import Array
+from mfcbf_gym.swarm.compiled import inlined, kernel
+from mfcbf_gym.swarm.particles import Population, copy_vectors, weighted_sum
+
+METHODS = ("sampled", "continuous", "per_agent")
+_OFF, _SAMPLED, _CONTINUOUS, _PER_AGENT = range(-1, 3)
+
+
+class Shield(NamedTuple):
+    method: int  # an index into METHODS, or _OFF
+    now: Potential  # C
+    ahead: Potential  # C̃, its mean over one step's noise
+    threshold: float
+    rate: float
+    margin: float
+    circulation: float
+    limits: Limits
+
+
+def no_shield() -> Shield:
+    nothing = assemble((), Domain(), 1.0)
+    return Shield(_OFF, nothing, nothing, 0.0, 0.0, 0.0, 0.0, Limits(0.0, 0.0))
+
+
+@inlined
+def allowed_fall(barrier: float, alpha: float, margin: float, dt: float) -> float:
+    """Return how far H may fall in one step. However large α·dt is, H is never asked or allowed past zero."""
+    return clip(dt * alpha, abs(barrier)) - dt * margin
+
+
+@kernel
+def _solve(shield: Shield, swarm: Population, nominal: Array, overlap: float, t: float, dt: float) -> bool:
+    barrier, rows = shield.threshold - overlap, swarm.scratch
+    if shield.method == _SAMPLED:
+        allowed = overlap + allowed_fall(barrier, shield.rate * barrier, shield.margin, dt)
+        return sampled.enforce(shield.ahead, swarm, nominal, allowed, t, dt, shield.limits)
+    bounds = rows[5]
+    for i in range(bounds.size):
+        bounds[i] = (
+            shield.rate * (shield.threshold - rows[0, i])
+            - shield.margin
+            - swarm.diffusion * rows[3, i]
+            - rows[4, i]
+        )
+    if shield.method == _PER_AGENT:
+        return project_each(nominal, rows[1:3], bounds, shield.limits, swarm.velocities)
+    bound = weighted_sum(swarm.weights, bounds)
+    return project(nominal, rows[1:3], swarm.weights, bound, shield.limits, swarm.velocities)[1]
+
+
+@kernel
+def circulate(nominal: Array, safe: Array, strength: float, speed: float) -> Array:
+    """Return u plus a term at right angles to the correction, `strength` times its size."""
+    turned = np.empty_like(nominal)
+    for i in range(nominal.shape[1]):
+        x, y = clip(nominal[0, i], speed), clip(nominal[1, i], speed)
+        side_x, side_y = y - safe[1, i], safe[0, i] - x
+        turned[0, i], turned[1, i] = x + strength * side_x, y + strength * side_y
+    return turned
+
+
+@kernel
+def protect(shield: Shield, swarm: Population, t: float, dt: float) -> tuple[float, bool]:
+    """Turn the swarm's nominal velocities into its safe ones. Return H and whether the condition holds."""
+    if shield.method == _OFF:
+        copy_vectors(swarm.nominal, swarm.velocities)
+        return np.inf, True
+    order = VALUE if shield.method == _SAMPLED else EVERYTHING
+    evaluate(shield.now, swarm.positions[0], swarm.positions[1], t, order, swarm.scratch)
+    overlap = weighted_sum(swarm.weights, swarm.scratch[0])
+    feasible = _solve(shield, swarm, swarm.nominal, overlap, t, dt)
+    if shield.circulation > 0 and feasible:
+        plain = swarm.velocities.copy()
+        turned = circulate(swarm.nominal, plain, shield.circulation, shield.limits.speed)
+        if not _solve(shield, swarm, turned, overlap, t, dt):
+            copy_vectors(plain, swarm.velocities)
+    return shield.threshold - overlap, feasible

@@ -1,0 +1,95 @@
+"""Draw the start of an episode: where the hazards are, and where the agents are."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from mfcbf_gym.safety import region
+from mfcbf_gym.safety.hazards import Disk, Hazard
+from mfcbf_gym.scenario.tasks import Group, Scenario
+from mfcbf_gym.swarm import grids
+from mfcbf_gym.swarm.checks import Array
+
+_CANDIDATES = 32
+_MISSES = 2000  # batches of candidates that may fail in all, which bounds the time to an error
+
+
+def draw_hazards(scenario: Scenario, rng: np.random.Generator) -> tuple[Hazard, ...]:
+    """Place disks one at a time, each uniformly where it fits, and start afresh if one finds no room."""
+    if scenario.hazards is not None:
+        return scenario.hazards
+    domain, radius, number = scenario.domain, scenario.hazard_radius, scenario.n_hazards
+    half = np.divide(domain.size, 2) - (0 if domain.periodic else radius)
+    centers, misses, work = np.array([scenario._focus]), 0, 0
+    while len(centers) <= number:
+        if half.min() < 0 or misses >= _MISSES or work > 4e6 + _CANDIDATES * number**2:
+            raise ValueError(
+                f"cannot place {number} hazards; lower n_hazards, hazard_radius, hazard_gap or hazard_distance"
+            )
+        candidates = rng.uniform(-half, half, (_CANDIDATES, 2))
+        distances = np.linalg.norm(domain.offset(candidates[:, None] - centers), axis=2)
+        clear = distances[:, 1:].min(axis=1, initial=np.inf) >= 2 * radius + scenario.hazard_gap
+        fitting = candidates[clear & (distances[:, 0] >= scenario.hazard_distance)]
+        centers, work = np.vstack([centers, fitting[:1]]), work + distances.size
+        if not len(fitting):
+            misses += 1
+            centers = centers[:1] if misses % 100 == 0 else centers
+    headings = rng.uniform(0, 2 * math.pi, number)
+    velocities = scenario.hazard_speed * np.stack([np.cos(headings), np.sin(headings)], axis=1)
+    return tuple(Disk(center, radius, velocity=v) for center, v in zip(centers[1:], velocities, strict=True))
+
+
+def _allowed(scenario: Scenario, group: Group, hazards: tuple[Hazard, ...], points: Array) -> Array:
+    frame, clearance = scenario.domain._frame, scenario.start_clearance
+    allowed = np.ones(points.shape[1], bool)
+    if group.start is not None:
+        allowed &= region.inside(region.pack(frame, [group.start]), points, 0.0)
+    if clearance is not None:
+        grown = [
+            dataclasses.replace(h, radius=h.radius + clearance) if isinstance(h, Disk) else h for h in hazards
+        ]
+        allowed &= ~region.inside(region.pack(frame, grown), points, 0.0)
+        if others := [hazard for hazard in hazards if not isinstance(hazard, Disk)]:
+            shapes = region.pack(frame, others)
+            for turn in np.arange(48) / 24:  # probes on two rings round each point
+                probe = clearance / (1 + turn // 1) * np.exp(2j * math.pi * turn)
+                allowed &= ~region.inside(shapes, points + np.array([[probe.real], [probe.imag]]), 0.0)
+    return allowed
+
+
+def _no_room(group: Group) -> ValueError:
+    name = "agents" if group.name == "positions" else group.name
+    return ValueError(
+        f"cannot place the {name}: their start has no room outside the hazards and start_clearance"
+    )
+
+
+def draw_agents(
+    scenario: Scenario, group: Group, hazards: tuple[Hazard, ...], rng: np.random.Generator
+) -> Array:
+    """Return (2, N) positions, uniform over the allowed part of the start."""
+    low, high = np.divide(scenario.size, -2), np.divide(scenario.size, 2)
+    if group.start is not None:
+        reach = np.minimum(np.divide(group.start.size, 2), high if scenario.domain.periodic else np.inf)
+        corners = group.start.center + np.array([-reach, reach])
+        low, high = corners if scenario.domain.periodic else np.clip(corners, low, high)
+    batches, found, tried = [], 0, 0
+    while found < group.size:
+        if tried >= 30_000 and found < tried / 1000:
+            raise _no_room(group)
+        points = np.ascontiguousarray(rng.uniform(low, high, (min(max(2 * group.size, 256), 32_768), 2)).T)
+        batches.append(points[:, _allowed(scenario, group, hazards, points)])
+        found, tried = found + batches[-1].shape[1], tried + points.shape[1]
+    return np.ascontiguousarray(np.hstack(batches)[:, : group.size])
+
+
+def start_masses(scenario: Scenario, group: Group, hazards: tuple[Hazard, ...]) -> Array:
+    """Return the same start as the masses of a density's cells."""
+    cells = scenario.density_grid
+    fine = max(512 // cells, 2)
+    points = grids.centers(scenario.domain._frame, (cells * fine, cells * fine))
+    masses = _allowed(scenario, group, hazards, points).reshape(cells, fine, cells, fine).sum(axis=(1, 3))
+    if not masses.any():
+        raise _no_room(group)
+    return masses.ravel() / masses.sum()

@@ -1,0 +1,99 @@
+"""Checks of what users pass in. Each returns a clean value or raises an error that names the setting."""
+
+import difflib
+import importlib.util
+import math
+import numbers
+import reprlib
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+LARGEST = 1e9  # keeps squares and products of settings far from overflow
+
+
+def number(name: str, value: Any, *, low: float = 0.0, high: float = LARGEST, strict: bool = False) -> float:
+    """Return a finite float in [low, high], or in (low, high] when `strict`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        hint = " (write numbers unquoted, with a decimal point)" if isinstance(value, str) else ""
+        raise ValueError(f"{name} must be a number, got {reprlib.repr(value)}{hint}")
+    checked: Any = value
+    if checked != checked or abs(checked) == math.inf:
+        raise ValueError(f"{name} must be finite, got {value}")
+    if checked < low or (strict and checked == low):
+        raise ValueError(f"{name} must be {'above' if strict else 'at least'} {low:g}, got {value}")
+    if checked > high:
+        raise ValueError(f"{name} must be at most {high:g}, got {value}")
+    return float(checked)
+
+
+def positive(name: str, value: Any, *, high: float = LARGEST) -> float:
+    return number(name, value, high=high, strict=True)
+
+
+def count(name: str, value: Any, *, low: int = 1, high: int = 2**62) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise ValueError(f"{name} must be a whole number, got {reprlib.repr(value)}")
+    if int(value) < low:
+        raise ValueError(f"{name} must be at least {low}, got {value}")
+    if int(value) > high:
+        raise ValueError(f"{name} must be at most {high:,}, got {int(value):,}")
+    return int(value)
+
+
+def pair(name: str, value: Any, *, above: float = -LARGEST) -> tuple[float, float]:
+    if not isinstance(value, (tuple, list, np.ndarray)) or np.shape(np.array(value, object)) != (2,):
+        raise ValueError(f"{name} must be two numbers, as in [1.5, 2.0], got {reprlib.repr(value)}")
+    return number(name, value[0], low=above, strict=True), number(name, value[1], low=above, strict=True)
+
+
+def real_array(name: str, value: Any) -> Array:
+    """Return `value` as an array of finite real numbers, without a copy where it is one."""
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} must be a rectangular array of numbers") from None
+    if array.dtype.kind not in "fiu":
+        raise ValueError(f"{name} must hold numbers, got {reprlib.repr(value)}")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, but holds NaN or infinity")
+    return array
+
+
+def points(name: str, value: Any, rows: int | None = None) -> Array:
+    """Check an (N, 2) array and return a copy in the kernels' layout, (2, N)."""
+    array = real_array(name, value)
+    if array.ndim != 2 or array.shape[1] != 2 or len(array) == 0 or rows not in (None, len(array)):
+        raise ValueError(f"{name} must have shape ({rows or 'N'}, 2), got {array.shape}")
+    result = np.array(array.T, dtype=np.float64, order="C")
+    if max(result.max(), -result.min()) > LARGEST:
+        raise ValueError(f"{name} must be at most {LARGEST:g} in size")
+    return result
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> Any:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"unknown {name} {reprlib.repr(value)}; {_suggestion(str(value), options)}")
+    return value
+
+
+def known(kind: str, given: Iterable[str], valid: Collection[str]) -> None:
+    """Refuse the first name in `given` that is not `valid`, and suggest the nearest one that is."""
+    for name in given:
+        choice(kind, name, valid)
+
+
+def _suggestion(name: str, valid: Collection[str]) -> str:
+    nearest = difflib.get_close_matches(name, list(valid), n=1)
+    return f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(valid)}"
+
+
+def extra(name: str, module: str) -> None:
+    """Raise an ImportError with the command that installs an extra, if its `module` is missing."""
+    if importlib.util.find_spec(module) is None:
+        raise ImportError(
+            f'this needs the {name} extra; in a clone of mfcbf-gym, run: pip install ".[{name}]"'
+        )

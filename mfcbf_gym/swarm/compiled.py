@@ -1,0 +1,76 @@
+"""The decorators that compile hot loops, and the place where their machine code is cached.
+
+Numba's own cache notices a change to a kernel's file but not to the kernels that it calls, and fails
+on a read-only install. So the cache lives in the first writable place, under a digest of all kernels.
+No kernel starts threads, which keeps `fork` safe and other libraries' thread pools untouched.
+"""
+
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+import platformdirs
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_KEEP_INFINITIES = {"afn", "arcp", "contract", "nsz", "reassoc"}
+
+
+def _candidates() -> Iterator[Path]:
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        yield Path(chosen)
+    yield platformdirs.user_cache_path("mfcbf-gym")
+    if hasattr(os, "getuid"):
+        try:
+            private = Path(tempfile.gettempdir()) / f"mfcbf-gym-{os.getuid()}"
+            private.mkdir(mode=0o700, exist_ok=True)
+            status = private.lstat()
+        except OSError:
+            return
+        if status.st_uid == os.getuid() and not status.st_mode & 0o022:  # a cache is code: trust only ours
+            yield private
+
+
+def _cache_folder() -> str | None:
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].glob("*/*.py")))
+    digest = hashlib.sha256(b"".join(source for source in sources if b"swarm.compiled import" in source))
+    for root in _candidates():
+        folder = root / digest.hexdigest()[:16]
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError:
+            continue
+        return str(folder)
+    return None
+
+
+_CACHE = _cache_folder()
+
+
+def _compile(function: Function, **options: Any) -> Function:
+    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE or ""
+    try:
+        options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+        return numba.jit(nopython=True, cache=_CACHE is not None, **options)(function)
+    finally:
+        numba.config.CACHE_DIR = previous
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that releases the GIL and may reorder sums."""
+    return _compile(function, fastmath=_KEEP_INFINITIES)
+
+
+def inlined(function: Function) -> Function:
+    """Compile a scalar helper into each loop that calls it, so that the loop vectorises."""
+    return _compile(function, fastmath=_KEEP_INFINITIES, forceinline=True)
+
+
+def finite_kernel(function: Function) -> Function:
+    """Compile a kernel that never meets NaN or infinity, which allows the fast inverse square root."""
+    return _compile(function, fastmath=True)

@@ -1,0 +1,70 @@
+"""A population of weighted points, and the Euler-Maruyama step x ← x + v·dt + √(2·D·dt)·ξ."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mfcbf_gym.swarm.checks import Array
+from mfcbf_gym.swarm.compiled import kernel
+from mfcbf_gym.swarm.domain import Frame, fold_all
+from mfcbf_gym.swarm.noise import normal_pair
+
+SCRATCH_ROWS = 16
+
+
+class Population(NamedTuple):
+    """Agents of equal weight, or the cells of a density weighted by their mass.
+
+    Vectors are (2, N), x above y, so that loops run over contiguous numbers.
+    """
+
+    positions: Array
+    weights: Array  # (N,), with sum 1
+    nominal: Array  # the velocities asked for, u
+    velocities: Array  # the velocities applied, v
+    scratch: Array  # (SCRATCH_ROWS, N), for the filter
+    diffusion: float
+    key: int  # of the noise stream
+
+
+def population(
+    positions: Array, diffusion: float, *, weights: Array | None = None, key: int = 0
+) -> Population:
+    size = positions.shape[1]
+    weights = np.full(size, 1 / max(size, 1)) if weights is None else weights
+    nominal, velocities, scratch = np.zeros((2, size)), np.zeros((2, size)), np.zeros((SCRATCH_ROWS, size))
+    return Population(positions, weights, nominal, velocities, scratch, diffusion, key)
+
+
+@kernel
+def euler_maruyama(frame: Frame, swarm: Population, dt: float, step: int) -> None:
+    """Move the agents in place. The noise depends on `step` and the key, never on the state."""
+    x, y = swarm.positions[0], swarm.positions[1]
+    for axis in range(2):
+        coordinates, speeds = swarm.positions[axis], swarm.velocities[axis]
+        for i in range(x.size):
+            coordinates[i] += speeds[i] * dt
+    if swarm.diffusion > 0:
+        spread, first = math.sqrt(2 * swarm.diffusion * dt), step * x.size
+        for i in range(x.size):
+            along, across = normal_pair(swarm.key, first + i)
+            x[i] += spread * along
+            y[i] += spread * across
+    fold_all(frame, swarm.positions)
+
+
+@kernel
+def weighted_sum(weights: Array, values: Array) -> float:
+    total = 0.0
+    for i in range(values.size):
+        total += weights[i] * values[i]
+    return total
+
+
+@kernel
+def copy_vectors(source: Array, target: Array) -> None:
+    """Numba's slice assignment is many times slower than this loop, to compile and to run."""
+    for axis in range(2):
+        for i in range(source.shape[1]):
+            target[axis, i] = source[axis, i]

@@ -1,0 +1,17 @@
+"""The safety filter as a wrapper of an env or of a vector env, and the adapter to Stable-Baselines3."""
+
+from typing import Any
+
+from mfcbf_gym.swarm import checks
+from mfcbf_gym.wrappers.safety_filter import SafetyFilterWrapper
+from mfcbf_gym.wrappers.vector import VectorSafetyFilterWrapper
+
+__all__ = ["SafetyFilterWrapper", "VectorSafetyFilterWrapper", "to_sb3"]
+
+
+def to_sb3(envs: Any) -> Any:
+    """Return a vector env from `gym.make_vec`, filtered or not, as a Stable-Baselines3 `VecEnv`."""
+    checks.extra("rl", "stable_baselines3")
+    from mfcbf_gym.wrappers.sb3 import SB3VecEnv
+
+    return SB3VecEnv(envs)

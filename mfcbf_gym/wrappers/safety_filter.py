@@ -1,0 +1,77 @@
+"""The wrapper that makes any policy safe."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, SupportsFloat
+
+import gymnasium as gym
+
+from mfcbf_gym.envs import SwarmEnv
+from mfcbf_gym.safety import Barrier
+from mfcbf_gym.wrappers.guard import FilterGuard
+
+
+class SafetyFilterWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
+    """Filter the agents' velocities at every physics step, whatever wrappers lie further in.
+
+    It adds to `info`: `barrier`, the smallest H at the start of the step's physics steps; `correction`,
+    the RMS change of velocity over all agents; `filter_active`; and `filter_feasible`, which is false if
+    any physics step got only a best effort. docs/filter.md says what is guaranteed.
+
+    Args:
+        env: any mfcbf env.
+        barriers: more barriers for the controlled agents, beside the one for the hazards.
+        alpha: a class-K function in place of `rate`·H.
+        **options: the fields of `FilterSettings`. What is not given comes from the scenario.
+
+            method: "sampled" (default), "continuous" (the paper's QP) or "per_agent".
+            followers: "direct" (default), "leaders" (through the leaders' motion alone) or "off".
+            solver: "exact" (default) or "cvxpy".
+            max_fraction: sets the threshold by Theorem 3; 0.01 by default.
+            threshold, margin: instead of `max_fraction`; "continuous" defaults to the paper's.
+            rate, bandwidth: γ and σ.
+            circulation: leads agents round hazards; 0 by default.
+            correction_penalty: the weight of `correction` taken off the reward; 0 by default.
+    """
+
+    def __init__(
+        self,
+        env: gym.Env[Any, Any],
+        *,
+        barriers: Barrier | Sequence[Barrier] = (),
+        alpha: Callable[[float], float] | None = None,
+        **options: Any,
+    ) -> None:
+        task = getattr(env, "unwrapped", None)
+        if not isinstance(task, SwarmEnv):
+            raise TypeError(
+                f"env must be a single mfcbf env; a vector env takes VectorSafetyFilterWrapper: got {env!r}"
+            )
+        refuse_second_filter(env, SafetyFilterWrapper)
+        self._task, self._guard = task, FilterGuard(task, options, barriers, alpha)
+        gym.utils.RecordConstructorArgs.__init__(self, barriers=barriers or [], alpha=alpha, **options)
+        gym.Wrapper.__init__(self, env)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        observation, info = self.env.reset(seed=seed, options=options)
+        self._guard._totals = None
+        return observation, info | self._guard.report(self._task._episode)
+
+    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
+        self._task._guard = self._guard
+        try:
+            observation, reward, terminated, truncated, info = self.env.step(action)
+        finally:
+            self._task._guard = None
+        report = self._guard.report(self._task._episode)
+        reward = float(reward) - self._guard.settings.correction_penalty * report["correction"]
+        return observation, reward, terminated, truncated, info | report
+
+
+def refuse_second_filter(env: Any, kind: type) -> None:
+    """The inner filter would silently replace the outer one."""
+    while env is not None:
+        if isinstance(env, kind):
+            raise ValueError("env is filtered already; pass more barriers to the one wrapper instead")
+        env = getattr(env, "env", None)
