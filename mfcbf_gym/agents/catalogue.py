@@ -42,4 +42,4 @@ def make_agent(name_or_run_folder: str | os.PathLike[str], env: Any, *, seed: in
     checks.extra("rl", "stable_baselines3")
     from mfcbf_gym.agents.trained import TrainedAgent
 
-    return TrainedAgent(folder, task, seed)
+    return TrainedAgent(folder, task)

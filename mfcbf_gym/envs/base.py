@@ -121,6 +121,10 @@ class SwarmEnv(gym.Env[Any, Array]):
         if seed is not None:
             self._np_random_seed = int(seed)
 
+    def _present_reward(self) -> float:
+        """Return the reward that the present state earns, which `reset` does not."""
+        return self._score(self._episode.look()[0].tolist())[0]
+
     @property
     def _episode(self) -> Episode:
         if self._current is None:

@@ -78,7 +78,7 @@ def assemble(hazards: Group, domain: Domain, bandwidth: float, blur: float = 0.0
                 f"size {domain.size}: the raster would be {shape}, and the limit is {tables.MOST_PIXELS} a side"
             )
         layers.append(
-            (*group[0].center, *group[0].velocity, not moves(group[0]), *_anchor(group, domain, first_node))
+            (*group[0].center, *group[0].velocity, not moves(group[0]), *(first_node - group[0].center))
         )
         splines.append(tables.spline(smooth))
     if hazards and area == 0:
@@ -90,11 +90,6 @@ def assemble(hazards: Group, domain: Domain, bandwidth: float, blur: float = 0.0
         layers=np.array(layers, float).reshape(-1, 7),
         splines=np.array(splines) if splines else np.empty((0, 0, 0)),
     )
-
-
-def _anchor(group: Group, domain: Domain, first_node: Array) -> Array:
-    """Return the offset from the group's first centre to the middle of its spline."""
-    return first_node + np.divide(tile(domain)[:2], 2) - group[0].center
 
 
 def _potential(domain: Domain, bandwidth: float, disks: Group) -> Potential:

@@ -114,9 +114,9 @@ class SafetyFilter:
             return None
         now = ahead = barrier._potential
         if self.method == "sampled" and self.dt:
-            # Skip the part of the tail that is below a ten-millionth of the threshold.
+            # Skip the tail where C is below about a millionth of the threshold.
             peak = 2 * math.pi * barrier.bandwidth**2 * now.scale / 10
-            floor = 1e-7 * (barrier.threshold - self.margin / self.rate)
+            floor = 1e-5 * (barrier.threshold - self.margin / self.rate)
             reach = min(math.sqrt(2 * math.log(max(peak / max(floor, 1e-30), 1e6))), tables.REACH)
             now, ahead = (
                 now._replace(reach=reach),

@@ -10,6 +10,7 @@ from mfcbf_gym.safety.barrier import Barrier, expected_value, terms_of
 from mfcbf_gym.safety.halfspace import Limits
 from mfcbf_gym.safety.overlap import KernelOverlapBarrier
 from mfcbf_gym.safety.shield import allowed_fall
+from mfcbf_gym.safety.tables import EVERYTHING
 from mfcbf_gym.swarm.checks import Array
 from mfcbf_gym.swarm.particles import Population
 
@@ -54,7 +55,7 @@ class Problem:
     def per_agent(self, nominal: Array) -> Solution:
         (barrier,) = self.barriers
         assert isinstance(barrier, KernelOverlapBarrier)
-        rows = potential.values(barrier._potential, self.swarm.positions, self.t, potential.EVERYTHING)
+        rows = potential.values(barrier._potential, self.swarm.positions, self.t, EVERYTHING)
         alphas = np.vectorize(self.alpha, otypes=[float])(barrier.threshold - rows[0])
         bounds = alphas - self.margin - self.swarm.diffusion * rows[3] - rows[4]
         return solvers.solve_each(self.solver, nominal, rows[1:3], bounds, self.limits)

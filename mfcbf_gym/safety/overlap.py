@@ -12,6 +12,7 @@ from mfcbf_gym.safety.barrier import BarrierTerms
 from mfcbf_gym.safety.certificate import Certificate, certify
 from mfcbf_gym.safety.hazards import Hazard, as_hazards
 from mfcbf_gym.swarm import Domain, checks
+from mfcbf_gym.safety.tables import EVERYTHING
 from mfcbf_gym.swarm.checks import Array
 from mfcbf_gym.swarm.particles import weighted_sum
 
@@ -56,9 +57,7 @@ class KernelOverlapBarrier:
 
     def potential(self, positions: Array, t: float = 0.0) -> tuple[Array, Array, Array]:
         """Return C, ∇C and ΔC at (N, 2) positions."""
-        rows = potential.values(
-            self._potential, checks.points("positions", positions), t, potential.EVERYTHING
-        )
+        rows = potential.values(self._potential, checks.points("positions", positions), t, EVERYTHING)
         return rows[0], rows[1:3].T, rows[3]
 
     def overlap(self, positions: Array, t: float = 0.0) -> float:
@@ -75,9 +74,7 @@ class KernelOverlapBarrier:
         return self.certificate.fraction_bound(self.overlap(positions, t))
 
     def evaluate(self, positions: Array, weights: Array, t: float) -> BarrierTerms:
-        rows = potential.values(
-            self._potential, np.ascontiguousarray(positions.T, float), t, potential.EVERYTHING
-        )
+        rows = potential.values(self._potential, np.ascontiguousarray(positions.T, float), t, EVERYTHING)
         value = self.threshold - weighted_sum(weights, rows[0])
         return BarrierTerms(value, -rows[1:3].T, -rows[3], -weighted_sum(weights, rows[4]))
 

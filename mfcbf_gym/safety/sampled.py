@@ -9,13 +9,14 @@ import math
 import numpy as np
 
 from mfcbf_gym.safety.halfspace import Limits, best_effort, clip, largest_multiplier
-from mfcbf_gym.safety.potential import GRADIENT, VALUE, Potential, evaluate
+from mfcbf_gym.safety.potential import Potential, evaluate
+from mfcbf_gym.safety.tables import GRADIENT, VALUE
 from mfcbf_gym.swarm.checks import Array
 from mfcbf_gym.swarm.compiled import kernel
 from mfcbf_gym.swarm.particles import Population, weighted_sum
 
 _STEEP = 0.01  # of the typical gradient among the agents that do the work
-_SLACK = 0.01  # the search may remove this much more than the excess
+_SLACK = 0.02  # the search may remove this much more than the excess
 
 
 @kernel
@@ -41,7 +42,10 @@ def _search(
             slope += dt * weights[i] * gradient[axis, i] ** 2 * (not blocked)
     largest, wanted = largest_multiplier(excess / dt, limits), excess * (1 + _SLACK / 2)
     low, high, best, best_drop = 0.0, math.inf, 0.0, 0.0
-    last, last_ratio, trial = 0.0, 1 / slope, min(wanted / slope, largest)
+    last, last_ratio = 0.0, 1 / slope
+    trial = min(
+        wanted / slope / max(1 - 0.65 * wanted / (goal + excess), 0.25), largest
+    )  # C̃ falls off like a tail
     for _ in range(30):
         best_effort(nominal, gradient, trial, limits, velocity)
         for axis in range(2):

@@ -22,6 +22,11 @@ INTERVALS = 1024
 PIXELS_PER_BANDWIDTH = 8  # a spline's nodes are every second pixel
 MOST_PIXELS = 4096
 
+# How much of C to evaluate, and the rows that each order fills, of: C, ∂C/∂x, ∂C/∂y, ΔC, ∂C/∂t.
+# They are NumPy integers because Numba would compile a kernel anew for each plain integer constant.
+VALUE, GRADIENT, EVERYTHING = np.arange(3)
+ROWS = (1, 3, 5)
+
 
 @functools.lru_cache(maxsize=256)
 def disk_table(radius: float, bandwidth: float) -> Array:

@@ -68,6 +68,12 @@ def period(length: float, periodic: bool) -> float:
 
 
 @inlined
+def fixed_point(x: float, length: float) -> int:
+    """Map a period onto the 64-bit integers, where subtraction wraps round for free."""
+    return np.int64(np.uint64(np.int64(wrap(x / length, 1.0) * 2.0**63)) << np.uint64(1))  # type: ignore[return-value]
+
+
+@inlined
 def travel(start: float, speed: float, t: float, length: float, periodic: bool) -> tuple[float, float]:
     """Return the coordinate and speed at time t of a point that wraps round or bounces off the walls."""
     if speed == 0:

@@ -10,7 +10,7 @@ from mfcbf_gym.swarm.compiled import inlined, kernel
 from mfcbf_gym.swarm.domain import Frame
 
 Shape = tuple[int, int]
-_BLOCK = 512
+_BLOCK = 1024
 
 
 def shape_for(frame: Frame, spacing: float, *, low: int = 8, high: int = 256) -> Shape:
@@ -28,63 +28,70 @@ def centers(frame: Frame, shape: Shape) -> Array:
 
 
 @kernel
-def _bracket(
-    coordinates: Array, length: float, cells: int, periodic: bool, nodes: Array, shares: Array
-) -> None:
-    """Find the cell centres on either side of each coordinate, and the upper one's share."""
-    first, last = (cells - 1, 0) if periodic else (0, cells - 1)
-    for i in range(coordinates.size):
-        place = (coordinates[i] / length + 0.5) * cells - 0.5
-        below = min(max(np.floor(place), -1.0), cells - 1.0)
-        shares[i] = place - below
-        nodes[0, i] = first if below < 0 else np.int32(below)
-        nodes[1, i] = last if below >= cells - 1 else np.int32(below) + 1
+def _locate(frame: Frame, shape: Shape, x: Array, y: Array) -> tuple[Array, Array, Array]:
+    """Return each point's lower left node in the flat grid with a border of one cell, and its place beyond it."""
+    corners, right, up = np.empty(x.size, np.uint32), np.empty(x.size), np.empty(x.size)
+    for i in range(x.size):
+        along, across = (
+            (x[i] / frame.width + 0.5) * shape[0] + 0.5,
+            (y[i] / frame.height + 0.5) * shape[1] + 0.5,
+        )
+        column, row = min(max(np.int32(along), 0), shape[0]), min(max(np.int32(across), 0), shape[1])
+        corners[i], right[i], up[i] = column * (shape[1] + 2) + row, along - column, across - row
+    return corners, right, up
 
 
 @kernel
 def deposit(frame: Frame, points: Array, weights: Array, shape: Shape) -> Array:
     """Return each cell's mass, with every point shared between its four nearest cells."""
-    mass = np.zeros(shape)
-    columns, rows = np.empty((2, _BLOCK), np.uint32), np.empty((2, _BLOCK), np.uint32)
-    right, up = np.empty(_BLOCK), np.empty(_BLOCK)
+    bordered, mass = np.zeros((shape[0] + 2) * (shape[1] + 2)), np.zeros(shape)
+    one, stride = np.uint32(1), np.uint32(shape[1] + 2)
     for start in range(0, weights.size, _BLOCK):
         block = weights[start : start + _BLOCK]
-        _bracket(points[0][start : start + _BLOCK], frame.width, shape[0], frame.periodic, columns, right)
-        _bracket(points[1][start : start + _BLOCK], frame.height, shape[1], frame.periodic, rows, up)
+        corners, right, up = _locate(
+            frame, shape, points[0][start : start + _BLOCK], points[1][start : start + _BLOCK]
+        )
         for i in range(block.size):
-            east, west, north = block[i] * right[i], block[i] * (1 - right[i]), up[i]
-            left, beyond, low, high = columns[0, i], columns[1, i], rows[0, i], rows[1, i]
-            mass[left, low] += west * (1 - north)
-            mass[left, high] += west * north
-            mass[beyond, low] += east * (1 - north)
-            mass[beyond, high] += east * north
+            k, east, west, north = corners[i], block[i] * right[i], block[i] * (1 - right[i]), up[i]
+            bordered[k] += west * (1 - north)
+            bordered[k + one] += west * north
+            bordered[k + stride] += east * (1 - north)
+            bordered[k + stride + one] += east * north
+    for i in range(shape[0] + 2):
+        column, line = mass[neighbour(i - 1, shape[0], frame.periodic)], bordered[i * stride :]
+        for j in range(shape[1]):
+            column[j] += line[j + 1]
+        column[neighbour(-1, shape[1], frame.periodic)] += line[0]
+        column[neighbour(shape[1], shape[1], frame.periodic)] += line[shape[1] + 1]
     return mass
 
 
 @inlined
-def _blend(low: float, high: float, share: float) -> float:
-    return low + share * (high - low)
+def _bilinear(grid: Array, k: np.uint32, stride: np.uint32, east: float, north: float) -> float:
+    low = grid[k] + east * (grid[k + stride] - grid[k])
+    high = grid[k + np.uint32(1)] + east * (grid[k + stride + np.uint32(1)] - grid[k + np.uint32(1)])
+    return low + north * (high - low)
 
 
 @kernel
 def sample(frame: Frame, field: Array, points: Array, out: Array) -> None:
-    """Interpolate a (2, columns, rows) vector field bilinearly at the points."""
-    columns, rows = np.empty((2, _BLOCK), np.uint32), np.empty((2, _BLOCK), np.uint32)
-    right, up = np.empty(_BLOCK), np.empty(_BLOCK)
-    along, across = field[0], field[1]
+    """Interpolate a (2, columns, rows) vector field bilinearly at points in the domain."""
+    columns, rows, stride = field.shape[1], field.shape[2], np.uint32(field.shape[2] + 2)
+    along, across = np.empty((columns + 2) * stride), np.empty((columns + 2) * stride)
+    for i in range(columns + 2):
+        for j in range(rows + 2):
+            column, row = neighbour(i - 1, columns, frame.periodic), neighbour(j - 1, rows, frame.periodic)
+            along[i * stride + j], across[i * stride + j] = field[0, column, row], field[1, column, row]
     for start in range(0, points.shape[1], _BLOCK):
+        x, y = points[0][start : start + _BLOCK], points[1][start : start + _BLOCK]
         out_x, out_y = out[0][start : start + _BLOCK], out[1][start : start + _BLOCK]
-        _bracket(
-            points[0][start : start + _BLOCK], frame.width, field.shape[1], frame.periodic, columns, right
-        )
-        _bracket(points[1][start : start + _BLOCK], frame.height, field.shape[2], frame.periodic, rows, up)
-        for i in range(out_x.size):
-            a, b, c, d, east, north = columns[0, i], columns[1, i], rows[0, i], rows[1, i], right[i], up[i]
-            x = _blend(_blend(along[a, c], along[b, c], east), _blend(along[a, d], along[b, d], east), north)
-            y = _blend(
-                _blend(across[a, c], across[b, c], east), _blend(across[a, d], across[b, d], east), north
+        corners, right, up = _locate(frame, (columns, rows), x, y)
+        for i in range(x.size):
+            k, east, north = corners[i], right[i], up[i]
+            out_x[i], out_y[i] = (
+                _bilinear(along, k, stride, east, north),
+                _bilinear(across, k, stride, east, north),
             )
-            out_x[i], out_y[i] = x, y
 
 
 @functools.lru_cache(maxsize=32)

@@ -13,8 +13,8 @@ import numpy as np
 
 from mfcbf_gym.swarm import grids
 from mfcbf_gym.swarm.checks import Array
-from mfcbf_gym.swarm.compiled import finite_kernel, inlined, kernel
-from mfcbf_gym.swarm.domain import Frame, period
+from mfcbf_gym.swarm.compiled import finite_kernel, kernel
+from mfcbf_gym.swarm.domain import Frame, fixed_point, period
 from mfcbf_gym.swarm.harmonics import harmonics
 
 MOST_PAIRS = 4_000_000  # the mesh takes over beyond this, given enough leaders to average its error out
@@ -102,12 +102,6 @@ def pairs_suit(frame: Frame, length: float, leaders: int, followers: int) -> boo
     return small and fit_pairs(frame, length).error <= FIT_TOLERANCE
 
 
-@inlined
-def _fixed_point(coordinate: float, repeat: float) -> np.int32:
-    """Map a period onto the 32-bit integers, where subtraction wraps round for free."""
-    return np.int32(np.int64(coordinate / repeat * 2.0**32))
-
-
 @finite_kernel
 def _sum_radial(frame: Frame, fit: PairKernel, leaders: Array, x: Array, y: Array) -> tuple[Array, Array]:
     width, height = period(frame.width, frame.periodic), period(frame.height, frame.periodic)
@@ -124,9 +118,12 @@ def _sum_radial(frame: Frame, fit: PairKernel, leaders: Array, x: Array, y: Arra
     fixed_x, fixed_y = np.zeros(size, np.int32), np.zeros(size, np.int32)
     sum_x, sum_y = np.zeros(size, np.float32), np.zeros(size, np.float32)
     for i in range(x.size):
-        fixed_x[i], fixed_y[i] = _fixed_point(x[i], width), _fixed_point(y[i], height)
+        fixed_x[i], fixed_y[i] = fixed_point(x[i], width) >> 32, fixed_point(y[i], height) >> 32
     for j in range(leaders.shape[1]):
-        leader_x, leader_y = _fixed_point(leaders[0, j], width), _fixed_point(leaders[1, j], height)
+        leader_x, leader_y = (
+            np.int32(fixed_point(leaders[0, j], width) >> 32),
+            np.int32(fixed_point(leaders[1, j], height) >> 32),
+        )
         for i in range(size):
             dx = np.float32(np.int32(fixed_x[i] - leader_x)) * unit_x
             dy = np.float32(np.int32(fixed_y[i] - leader_y)) * unit_y

@@ -1,0 +1,108 @@
+"""A small convolutional policy for the Field and Density tasks. Its padding is circular, as the torus is.
+
+model = PPO(TorusPolicy, env)
+model = SAC("MlpPolicy", env, policy_kwargs={"features_extractor_class": TorusFeatures})
+"""
+
+import math
+from typing import Any
+
+from mfcbf_gym.swarm import checks
+
+checks.extra("rl", "stable_baselines3")
+
+import torch  # noqa: E402
+from gymnasium import spaces  # noqa: E402
+from stable_baselines3.common.policies import ActorCriticPolicy  # noqa: E402
+from stable_baselines3.common.torch_layers import BaseFeaturesExtractor  # noqa: E402
+from torch import nn  # noqa: E402
+
+WIDTH = 16
+
+
+def _circular(inputs: int, outputs: int, size: int = 3, *, stride: int = 1, dilation: int = 1) -> nn.Conv2d:
+    return nn.Conv2d(
+        inputs, outputs, size, stride, padding=dilation, dilation=dilation, padding_mode="circular"
+    )
+
+
+def _grid_shape(space: spaces.Space[Any]) -> tuple[int, int, int]:
+    """Coverage stacks two square grids and shepherding four, so the length tells which."""
+    if isinstance(space, spaces.Box) and len(space.shape) == 1:
+        for channels in (2, 4):
+            cells = math.isqrt(space.shape[0] // channels)
+            if channels * cells**2 == space.shape[0]:
+                return channels, cells, cells
+    raise ValueError(f"this policy needs the flat grids of a Field or Density task, got {space}")
+
+
+class _Trunk(nn.Module):
+    """From the flat observation to feature maps at half its resolution."""
+
+    def __init__(self, space: spaces.Space[Any]) -> None:
+        super().__init__()
+        self.shape = _grid_shape(space)
+        self.first = _circular(self.shape[0], WIDTH, 4, stride=2)
+        self.rest = nn.ModuleList([_circular(WIDTH, WIDTH), _circular(WIDTH, WIDTH, dilation=2)])
+
+    def forward(self, observations: torch.Tensor) -> torch.Tensor:
+        maps = torch.tanh(self.first(4 * observations.reshape(-1, *self.shape) - 1.5))
+        for layer in self.rest:
+            maps = maps + torch.tanh(layer(maps))
+        return maps
+
+
+class TorusFeatures(BaseFeaturesExtractor):
+    """The policy's trunk as a features extractor, for any algorithm."""
+
+    def __init__(self, observation_space: spaces.Space[Any]) -> None:
+        super().__init__(observation_space, 4 * (_grid_shape(observation_space)[1] // 2) ** 2)
+        self.layers = nn.Sequential(_Trunk(observation_space), nn.Conv2d(WIDTH, 4, 1), nn.Flatten())
+
+    def forward(self, observations: torch.Tensor) -> torch.Tensor:
+        return self.layers(observations)
+
+
+class _Heads(nn.Module):
+    def __init__(self, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> None:
+        super().__init__()
+        self.cells = _grid_shape(action_space)[1]
+        self.latent_dim_pi, self.latent_dim_vf = 2 * self.cells**2, 2 * WIDTH
+        self.trunk, self.field = _Trunk(observation_space), _circular(WIDTH, 2)
+        self.critic = nn.Conv2d(WIDTH, 2 * WIDTH, 1)
+
+    def forward(self, observations: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        maps = self.trunk(observations)
+        field = self.field(maps)
+        if field.shape[-1] != self.cells:
+            field = nn.functional.adaptive_avg_pool2d(field, self.cells)
+        return field.flatten(1), torch.relu(self.critic(maps)).mean(dim=(2, 3))
+
+    def forward_actor(self, observations: torch.Tensor) -> torch.Tensor:
+        return self(observations)[0]
+
+    def forward_critic(self, observations: torch.Tensor) -> torch.Tensor:
+        return self(observations)[1]
+
+
+class TorusPolicy(ActorCriticPolicy):
+    """An actor-critic made of convolutions alone: shift the scene, and the velocity field shifts with it."""
+
+    def __init__(
+        self, *args: Any, log_std_init: float = -1.5, ortho_init: bool = False, **kwargs: Any
+    ) -> None:
+        super().__init__(*args, **kwargs | {"log_std_init": log_std_init, "ortho_init": ortho_init})
+
+    def _build_mlp_extractor(self) -> None:
+        heads: Any = _Heads(self.observation_space, self.action_space)
+        with torch.no_grad():  # start near u = 0
+            heads.field.weight *= 0.01
+            heads.field.bias.zero_()
+        self.mlp_extractor = heads
+
+    def _build(self, lr_schedule: Any) -> None:
+        super()._build(lr_schedule)
+        self.action_net = nn.Identity()  # a dense last layer would break the symmetry
+        self.optimizer = self.optimizer_class(
+            self.parameters(), **{"lr": lr_schedule(1)} | self.optimizer_kwargs
+        )

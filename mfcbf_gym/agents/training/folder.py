@@ -1,0 +1,56 @@
+"""A run folder's format. All that we read back is JSON and plain arrays; nothing is unpickled.
+
+settings.json     the format's version, the settings, the scenario and the packages' versions
+checkpoint.npz    weights, optimiser moments and a JSON state, replaced as one
+"""
+
+import json
+import zipfile
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mfcbf_gym.scenario import Scenario, documents, files
+from mfcbf_gym.swarm.checks import Array
+
+VERSION = 1
+_PACKAGES = ("mfcbf-gym", "gymnasium", "numba", "numpy", "stable-baselines3", "torch")
+
+
+def describe(settings: dict[str, Any], scenario: Scenario) -> dict[str, Any]:
+    packages = {name: metadata.version(name) for name in _PACKAGES}
+    return {
+        "version": VERSION,
+        "settings": settings,
+        "scenario": documents.encode(scenario),
+        "packages": packages,
+    }
+
+
+def read_description(folder: Path) -> dict[str, Any]:
+    if not (folder / "settings.json").is_file():
+        raise ValueError(f"{folder} is not a run folder: it has no settings.json")
+    description = files.read_json(folder / "settings.json")
+    documents.check_version(f"the run folder {folder}", description, VERSION)
+    if not {"settings", "scenario"} <= description.keys():
+        raise ValueError(f"{folder} is not a run folder: its settings.json is not a training run's")
+    return description
+
+
+def write_checkpoint(folder: Path, arrays: dict[str, Any], state: dict[str, Any]) -> None:
+    with files.replacing(folder / "checkpoint.npz") as partial:
+        np.savez_compressed(partial, state=np.frombuffer(json.dumps(state).encode(), np.uint8), **arrays)
+
+
+def read_checkpoint(folder: Path) -> tuple[dict[str, Array], dict[str, Any]]:
+    path = folder / "checkpoint.npz"
+    if not path.is_file():
+        raise ValueError(f"{folder} has no checkpoint yet")
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+            arrays = dict(stored)
+        return arrays, json.loads(arrays.pop("state").tobytes())
+    except (zipfile.BadZipFile, EOFError, KeyError, ValueError) as error:
+        raise ValueError(f"{path} is damaged: {error}") from None

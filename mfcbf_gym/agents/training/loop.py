@@ -1,0 +1,184 @@
+"""The training loop: learn, evaluate, save, and pick up again after an interruption."""
+
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import torch
+from rich.progress import Progress
+from stable_baselines3 import SAC
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
+from stable_baselines3.common.vec_env import VecNormalize
+
+from mfcbf_gym.agents.training import curves, folder, models
+from mfcbf_gym.agents.training.ledger import Ledger
+from mfcbf_gym.agents.training.settings import TrainSettings
+from mfcbf_gym.envs.catalogue import choose_scenario, env_id
+from mfcbf_gym.scenario import documents, files
+from mfcbf_gym.wrappers import VectorSafetyFilterWrapper, to_sb3
+
+# Benchmarks use small seeds. Evaluation and training keep clear of those, and of each other.
+_EVALUATION_SEED = 500_000
+_TRAINING_SEED = 10**9
+_MAY_CHANGE = ("steps", "threads", "eval_every", "eval_episodes", "scenario")  # on resuming
+
+
+class Trainer(BaseCallback):
+    def __init__(self, settings: TrainSettings, path: str | os.PathLike[str], *, resume: bool) -> None:
+        super().__init__()
+        self.path, self.resume = Path(path), resume
+        stored = folder.read_description(self.path) if resume else None
+        if stored and settings.scenario == stored["settings"]["scenario"]:  # the file itself may be gone
+            self.scenario = documents.decode(stored["scenario"])
+        else:
+            self.scenario = choose_scenario(settings.task, settings.scenario)
+        self.settings = settings._tuned(settings.task or self.scenario.task)
+        self.description = folder.describe(self.settings, self.scenario)
+        if stored:
+            changed = [
+                k for k, v in self.settings.items() if k not in _MAY_CHANGE and stored["settings"][k] != v
+            ]
+            changed += ["scenario"] * (documents.decode(stored["scenario"]) != self.scenario)
+            if changed:
+                raise ValueError(f"cannot resume {self.path}: it was trained with another {changed[0]}")
+        self._refuse_overwriting()
+        penalty = {
+            "correction_penalty": self.settings["correction_penalty"]
+            or self.scenario.filter.correction_penalty
+            or 0.0
+        }
+        self.ledger = Ledger(to_sb3(self._make_envs(self.settings["num_envs"])), self.settings | penalty)
+        self.normalised = VecNormalize(self.ledger, norm_obs=False, gamma=self.settings["discount"])
+        self.evaluation_envs = self._make_envs(self.settings["eval_episodes"])
+        self.evaluation_envs.reset(
+            seed=_EVALUATION_SEED
+        )  # a scenario that cannot start fails before any file exists
+        self.evaluations: curves.Rows = []
+        self.seconds, self.saved_at, self.logged = 0.0, 0, 0
+
+    def run(self, *, progress: bool) -> None:
+        threads = torch.get_num_threads()
+        torch.set_num_threads(self.settings["threads"])
+        try:
+            with files.locked(self.path), Progress(disable=not progress) as self.bar:
+                self._refuse_overwriting()
+                self._learn()
+        finally:
+            torch.set_num_threads(threads)
+            self.normalised.close()
+            self.evaluation_envs.close()
+
+    def _refuse_overwriting(self) -> None:
+        if not self.resume and files.has_content(self.path):
+            raise FileExistsError(
+                f"{self.path} is not empty; pass --resume to continue it, or choose another folder"
+            )
+
+    def _make_envs(self, count: int) -> gym.vector.VectorEnv:
+        name = env_id(self.scenario.task, self.settings["form"])
+        envs = gym.make_vec(name, count, scenario=self.scenario, num_threads=self.settings["threads"])
+        return VectorSafetyFilterWrapper(envs, correction_penalty=0.0) if self.settings["filter"] else envs
+
+    def _learn(self) -> None:
+        model = self.model = models.build_model(self.settings, self.normalised)
+        if self.resume and (self.path / "checkpoint.npz").exists():
+            self._restore()
+        files.write_json(self.path / "settings.json", self.description)
+        entropy = np.random.SeedSequence([self.settings["seed"], model.num_timesteps]).generate_state(1)[0]
+        model.set_random_seed(int(entropy))
+        self.normalised.seed(_TRAINING_SEED + int(entropy))
+        self.task = self.bar.add_task("training", total=self.settings["steps"], completed=model.num_timesteps)
+        self.started = time.process_time() - self.seconds
+        board = TensorBoardOutputFormat(str(self.path / "tensorboard"))
+        model.set_logger(Logger(None, [board]))
+        try:
+            if model.num_timesteps < self.settings["steps"]:
+                model.learn(self.settings["steps"] - model.num_timesteps, self, reset_num_timesteps=False)
+        except KeyboardInterrupt:
+            self._save()
+            raise
+        else:
+            self._evaluate()
+            self._save()
+        finally:
+            board.close()
+
+    def _on_step(self) -> bool:
+        if len(self.ledger.rows) > self.logged:
+            self.logged = len(self.ledger.rows)
+            row = self.ledger.rows[-1]
+            self._log("rollout", row)
+            self.bar.update(self.task, description=f"return {row['return']:.1f}, cost {row['cost']:.3%}")
+        self.bar.update(self.task, completed=self.num_timesteps)
+        return True
+
+    def _on_rollout_start(self) -> None:
+        """Between an update and the next rollout, the model and the books agree."""
+        if self.model.num_timesteps - self.saved_at >= self.settings["eval_every"]:
+            self._evaluate()
+            self._save()
+
+    def _log(self, section: str, row: dict[str, float]) -> None:
+        for key, value in row.items():
+            if key != "steps":
+                self.model.logger.record(f"{section}/{key}", value)
+        self.model.logger.dump(int(row["steps"]))
+
+    def _evaluate(self) -> None:
+        if self.evaluations and self.evaluations[-1]["steps"] == self.model.num_timesteps:
+            return
+        envs, sums, length, ended = self.evaluation_envs, np.zeros(3), 0, False
+        observations, _ = envs.reset(seed=_EVALUATION_SEED)
+        while not ended:
+            actions = self.model.predict(observations, deterministic=True)[0]
+            observations, rewards, _, truncations, infos = envs.step(actions)
+            sums += rewards.mean(), infos["cost"].mean(), np.mean(infos.get("correction", 0.0))
+            length, ended = length + 1, bool(truncations[0])
+        total, cost, correction = (sums / [1, length, length]).tolist()
+        self.evaluations.append(
+            {"steps": self.model.num_timesteps, "return": total, "cost": cost, "correction": correction}
+        )
+        self._log("eval", self.evaluations[-1])
+
+    def _save(self) -> None:
+        """The checkpoint is the one source for resuming; the other files are views of it."""
+        ledger, self.saved_at = self.ledger, self.model.num_timesteps
+        statistics = {f"return_{name}": float(value) for name, value in vars(self.normalised.ret_rms).items()}
+        state = {
+            "steps": self.model.num_timesteps,
+            "cpu_seconds": time.process_time() - self.started,
+            "total_cost": ledger.total_cost,
+            "multiplier": ledger.multiplier,
+            "normalization": statistics,
+            "training": ledger.rows,
+            "evaluations": self.evaluations,
+        }
+        folder.write_checkpoint(self.path, models.export_arrays(self.model), state)
+        files.write_json(self.path / "normalization.json", {"observations_normalized": False} | statistics)
+        with files.replacing(self.path / "model.zip") as partial:
+            self.model.save(partial)
+        curves.write_logs(self.path, ledger.rows, self.evaluations)
+
+    def _restore(self) -> None:
+        arrays, state = folder.read_checkpoint(self.path)
+        models.import_arrays(self.model, arrays)
+        ledger = self.ledger
+        self.model.num_timesteps = self.saved_at = ledger.steps = state["steps"]
+        ledger.total_cost, ledger.multiplier, ledger.rows = (
+            state["total_cost"],
+            state["multiplier"],
+            state["training"],
+        )
+        self.seconds, self.evaluations, self.logged = (
+            state["cpu_seconds"],
+            state["evaluations"],
+            len(ledger.rows),
+        )
+        for name, value in state["normalization"].items():
+            setattr(self.normalised.ret_rms, name.removeprefix("return_"), np.float64(value))
+        if isinstance(self.model, SAC):  # the replay buffer is not stored; the policy refills it
+            self.model.learning_starts = 0 if state["steps"] else self.model.learning_starts

@@ -1,0 +1,87 @@
+"""Build the Stable-Baselines3 models, and move their state to and from plain arrays."""
+
+from typing import Any
+
+import torch
+from gymnasium import spaces
+from stable_baselines3 import PPO, SAC
+from stable_baselines3.common.utils import LinearSchedule
+from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.sac.policies import SACPolicy
+
+from mfcbf_gym.agents.policy import TorusFeatures, TorusPolicy
+from mfcbf_gym.swarm.checks import Array
+
+_SAC_NETWORK: dict[str, Any] = {"features_extractor_class": TorusFeatures, "net_arch": [128]}
+ROLLOUT = 50  # PPO's decisions an env between updates
+
+
+def build_model(settings: dict[str, Any], env: VecEnv) -> PPO | SAC:
+    shared = {"gamma": settings["discount"], "seed": settings["seed"], "device": "cpu"}
+    if settings["algorithm"] == "sac":
+        return SAC(
+            SACPolicy,
+            env,
+            learning_rate=settings["learning_rate"],
+            buffer_size=min(settings["steps"] + env.num_envs, 100_000),
+            batch_size=128,
+            ent_coef="auto_0.001",
+            policy_kwargs=dict(_SAC_NETWORK),
+            **shared,
+        )
+    return PPO(
+        TorusPolicy,
+        env,
+        learning_rate=LinearSchedule(settings["learning_rate"], settings["learning_rate"] / 10, 1.0),
+        n_steps=ROLLOUT,
+        batch_size=ROLLOUT * env.num_envs // (5 if env.num_envs > 4 else 1),
+        n_epochs=4,
+        gae_lambda=0.9,
+        target_kl=0.05,
+        **shared,
+    )
+
+
+def build_policy(algorithm: str, observation_space: spaces.Space[Any], action_space: Any) -> Any:
+    with torch.random.fork_rng(devices=[]):  # loading an agent must not disturb the caller's seed
+        if algorithm == "sac":
+            return SACPolicy(observation_space, action_space, lambda _: 0.0, **_SAC_NETWORK)
+        return TorusPolicy(observation_space, action_space, lambda _: 0.0)
+
+
+def _optimisers(model: PPO | SAC) -> list[Any]:
+    if isinstance(model, SAC):
+        return [model.actor.optimizer, model.critic.optimizer, model.ent_coef_optimizer]
+    return [model.policy.optimizer]
+
+
+def export_arrays(model: PPO | SAC) -> dict[str, Array]:
+    tensors = {f"policy/{name}": value for name, value in model.policy.state_dict().items()}
+    for k, optimiser in enumerate(_optimisers(model)):
+        for index, moments in optimiser.state_dict()["state"].items():
+            tensors |= {f"optimiser{k}/{index}/{name}": value for name, value in moments.items()}
+    if isinstance(model, SAC):
+        tensors["log_ent_coef"] = model.log_ent_coef
+    return {name: value.detach().numpy() for name, value in tensors.items()}
+
+
+def _under(prefix: str, arrays: dict[str, Array]) -> dict[str, torch.Tensor]:
+    return {
+        name.removeprefix(prefix): torch.tensor(a) for name, a in arrays.items() if name.startswith(prefix)
+    }
+
+
+def load_weights(policy: Any, arrays: dict[str, Array]) -> None:
+    policy.load_state_dict(_under("policy/", arrays))
+
+
+def import_arrays(model: Any, arrays: dict[str, Array]) -> None:
+    load_weights(model.policy, arrays)
+    for k, optimiser in enumerate(_optimisers(model)):
+        state: dict[int, dict[str, torch.Tensor]] = {}
+        for key, value in _under(f"optimiser{k}/", arrays).items():
+            index, name = key.split("/")
+            state.setdefault(int(index), {})[name] = value
+        optimiser.load_state_dict(optimiser.state_dict() | {"state": state})
+    if "log_ent_coef" in arrays:
+        model.log_ent_coef.data = torch.tensor(arrays["log_ent_coef"])

@@ -1,0 +1,72 @@
+"""What a training run does. This is also the command line of `mfcbf-gym train`."""
+
+import dataclasses
+from typing import Any, Literal
+
+from mfcbf_gym.swarm import checks
+
+_TUNED: dict[str, dict[str, Any]] = {
+    "coverage": {"steps": 120_000, "discount": 0.8},
+    "shepherding": {"steps": 80_000, "discount": 0.95},
+}
+_LEARNING_RATES = {"ppo": 1e-3, "sac": 3e-4}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class TrainSettings:
+    task: Literal["coverage", "shepherding"] | None = None
+    """The scenario's task by default, or else coverage."""
+    form: Literal["field", "density"] = "field"
+    """Train on agents, or on their density."""
+    scenario: str | None = None
+    """A TOML file or a shipped scenario's name; the paper's settings by default."""
+    algorithm: Literal["ppo", "sac"] = "ppo"
+    filter: bool = True
+    """Train behind the safety filter, with the scenario's filter settings."""
+    steps: int | None = None
+    """Decisions to train for; tuned for each task by default."""
+    seed: int = 0
+    correction_penalty: float = 0.0
+    """The weight of the filter's correction, taken off the reward."""
+    cost_penalty: float = 0.0
+    """A fixed weight of the cost, taken off the reward."""
+    cost_limit: float | None = None
+    """Learn a Lagrange multiplier that holds the mean cost of a step below this."""
+    multiplier_rate: float = 2.0
+    """The multiplier's step per unit of excess cost, after each round of episodes."""
+    learning_rate: float | None = None
+    """Tuned for each algorithm by default."""
+    discount: float | None = None
+    """Tuned for each task by default."""
+    num_envs: int = 16
+    threads: int = 1
+    """For the envs and for torch."""
+    eval_every: int = 10_000
+    """Decisions between checkpoints, each with an evaluation on separate seeds."""
+    eval_episodes: int = 4
+
+    def __post_init__(self) -> None:
+        checks.choice("task", self.task or "coverage", _TUNED)
+        checks.choice("form", self.form, ("field", "density"))
+        checks.choice("algorithm", self.algorithm, _LEARNING_RATES)
+        checks.count("seed", self.seed, low=0, high=2**32 - 1)
+        for name in ("steps", "num_envs", "threads", "eval_every", "eval_episodes"):
+            if getattr(self, name) is not None:
+                checks.count(name, getattr(self, name))
+        for name in ("correction_penalty", "cost_penalty", "cost_limit", "multiplier_rate", "learning_rate"):
+            if getattr(self, name) is not None:
+                checks.number(name, getattr(self, name), strict=name.endswith("rate"))
+        if self.discount is not None:
+            checks.number("discount", self.discount, high=0.9999)
+        if self.correction_penalty and not self.filter:
+            raise ValueError("correction_penalty needs the filter on")
+
+    def _tuned(self, task: str) -> dict[str, Any]:
+        """Return the settings with every default filled in."""
+        given = {name: value for name, value in vars(self).items() if value is not None}
+        return (
+            vars(self)
+            | {"task": task, "learning_rate": _LEARNING_RATES[self.algorithm]}
+            | _TUNED[task]
+            | given
+        )

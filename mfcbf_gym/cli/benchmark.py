@@ -1,0 +1,39 @@
+"""`mfcbf-gym benchmark`."""
+
+import dataclasses
+from pathlib import Path
+
+from mfcbf_gym.cli.options import RunOptions, TaskOptions, print_table, raise_failures
+from mfcbf_gym.experiments import exports, tables
+from mfcbf_gym.experiments.arms import cross
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Benchmark(RunOptions, TaskOptions):
+    """Compare agents and filter settings on paired seeds, and write a report."""
+
+    out: Path = Path("results/benchmark")
+    """The folder for the results. A rerun continues from the episodes there."""
+    agents: tuple[str, ...] = ("nominal",)
+    """Names, run folders or module:callable, each with an optional label, as in: mine=runs/a"""
+    filters: tuple[str, ...] = ("off", "default")
+    """off, default or a method, with an optional label and settings, as in: loose=sampled:max_fraction=0.05,rate=1"""
+    thresholds: tuple[float, ...] = ()
+    """Sweep the first filter that is on over these thresholds, with no margin."""
+    max_fractions: tuple[float, ...] = ()
+    """Sweep it over these values of max_fraction."""
+    title: str = "mfcbf-gym benchmark"
+
+    def run(self) -> None:
+        from mfcbf_gym.experiments import report
+
+        scenario = self._scenario()
+        sweeps = {"threshold": self.thresholds, "max_fraction": self.max_fractions}
+        with self._run(
+            cross(scenario, self._form(self.agents), self.agents, self.filters, sweeps)
+        ) as outcomes:
+            exports.write(self.out, outcomes)
+            report.write(self.out / "report.html", outcomes, self.title)
+        print_table(tables.summary(scenario.task, outcomes), 2, "Means over seeds, with 95 % intervals")
+        print(f"Report: {self.out / 'report.html'}, beside results.csv, curves.csv and results.json")
+        raise_failures(outcomes)

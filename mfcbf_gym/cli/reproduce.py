@@ -1,0 +1,32 @@
+"""`mfcbf-gym reproduce`."""
+
+import dataclasses
+from pathlib import Path
+
+from mfcbf_gym.cli.options import RunOptions, print_table, raise_failures
+from mfcbf_gym.experiments import exports
+from mfcbf_gym.scenario import load_scenario
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Reproduce(RunOptions):
+    """Run the paper's two experiments, with its filter on and off, and draw its figures."""
+
+    out: Path = Path("results/reproduce")
+    """The folder for the results. A rerun continues from the episodes there."""
+    scenario: str | None = None
+    """Run the paper's controller and filter on this scenario instead. Its figures then do not apply."""
+
+    def run(self) -> None:
+        from mfcbf_gym.experiments import paper, report, tables
+
+        own = None if self.scenario is None else load_scenario(self.scenario)
+        with self._run(paper.arms(own)) as outcomes:
+            exports.write(self.out, outcomes)
+            raise_failures(outcomes)
+            rows = tables.summary(own.task, outcomes) if own else paper.comparison(outcomes)
+            report.write(self.out / "report.html", outcomes, "The paper's experiments", None if own else rows)
+            pictures = paper.write_figures(self.out, outcomes)
+        print_table(rows, 2 if own else 1)
+        print("Pictures:", *pictures, sep="\n  ")
+        print(f"Report: {self.out / 'report.html'}; the data are in curves.csv, results.csv and results.json")

@@ -1,0 +1,1 @@
+"""Rollouts over seeds, their statistics and their reports. The commands are the interface to this package."""

@@ -1,0 +1,78 @@
+"""Run one arm on one seed: for its figures, or for its pictures."""
+
+import base64
+import io
+import random
+from collections.abc import Iterator
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from mfcbf_gym.envs.base import swarm_env
+from mfcbf_gym.experiments.arms import Arm
+from mfcbf_gym.rendering import rollout
+from mfcbf_gym.rendering.scene import Scene, capture
+
+VERSION = 1
+CURVE_POINTS = 200
+
+
+def _steps(arm: Arm, env: gym.Env[Any, Any], seed: int) -> Iterator[tuple[Any, dict[str, Any]]]:
+    """Yield the reward and the info of the reset, and then of each step."""
+    random.seed(seed)  # users' agents may draw from the global generators, or sample the action space
+    np.random.seed(seed % 2**32)  # noqa: NPY002
+    env.action_space.seed(seed)
+    observation, info = env.reset(seed=seed)
+    policy, ended = arm.make_policy(env, seed), False
+    yield 0.0, info
+    while not ended:
+        observation, reward, _, ended, info = env.step(policy(observation))
+        yield reward, info
+
+
+def measure(arm: Arm, seed: int, snapshots: bool = False) -> dict[str, Any]:
+    """Return an episode's metrics and curves as plain data, or the error that stopped it."""
+    try:
+        env = arm.make_env()
+        task, steps = swarm_env(env), _steps(arm, env, seed)
+        _, start = next(steps)
+        first = capture(task._episode) if snapshots else None
+        table = np.array([(reward, *info.values()) for reward, info in steps], float)
+    except (Exception, SystemExit) as error:  # an agent's failure must not cost the other episodes
+        return {"seed": seed, "error": f"{type(error).__name__}: {error}"}
+    edges = np.unique(np.linspace(0, len(table), CURVE_POINTS + 1).round().astype(int))
+    times = np.minimum(np.arange(1, len(table) + 1) * task._form.step_time, task.time)
+    metrics, curves = {"return": table[:, 0].sum()}, {}
+    for key, column in zip(start, table.T[1:], strict=True):
+        tail = column[-max(len(column) // 10, 1) :]
+        metrics |= {f"{key}_mean": column.mean(), f"{key}_peak": column.max()}
+        metrics |= {f"{key}_last_tenth": tail.mean(), f"{key}_final": column[-1]}
+        curves[key] = [float(start[key]), *(np.add.reduceat(column, edges[:-1]) / np.diff(edges)).tolist()]
+    result = {
+        "version": VERSION,
+        "seed": seed,
+        "metrics": {name: float(value) for name, value in metrics.items()},
+        "times": [0.0, *(np.add.reduceat(times, edges[:-1]) / np.diff(edges)).round(9).tolist()],
+        "curves": curves,
+    }
+    if first is not None:
+        rollout.save(buffer := io.BytesIO(), [""], [[first], [capture(task._episode)]])
+        result["snapshots"] = base64.b64encode(buffer.getvalue()).decode()
+    return result
+
+
+def snapshots_of(result: dict[str, Any]) -> list[Scene]:
+    """Return the first and the last scene of an episode that was measured with snapshots."""
+    return [scene for (scene,) in rollout.load(io.BytesIO(base64.b64decode(result["snapshots"])))[1]]
+
+
+def film(arm: Arm, seed: int, every: int) -> Iterator[Scene]:
+    """Yield the scene at the start, after every so many steps, and at the end."""
+    env = arm.make_env()
+    task, step = swarm_env(env), 0
+    for step, _ in enumerate(_steps(arm, env, seed)):
+        if step % every == 0:
+            yield capture(task._episode)
+    if step % every:
+        yield capture(task._episode)

@@ -1,0 +1,66 @@
+"""A benchmark's results as versioned JSON and tidy CSV. docs/benchmarks.md gives the formats."""
+
+import csv
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from mfcbf_gym.experiments.statistics import Estimate, Outcome, by_task
+from mfcbf_gym.scenario import files
+
+VERSION = 1
+
+
+def write(folder: Path, outcomes: list[Outcome]) -> None:
+    arms = [_document(outcome, group[0]) for group in by_task(outcomes).values() for outcome in group]
+    files.write_json(folder / "results.json", {"version": VERSION, "arms": arms}, indent=None)
+    metrics = (
+        (*_names(outcome), seed, metric, value)
+        for outcome in outcomes
+        for seed, episode in outcome.episodes.items()
+        for metric, value in episode["metrics"].items()
+    )
+    _write_csv(folder / "results.csv", ("seed", "metric", "value"), metrics)
+    curves = (
+        (*_names(outcome), key, *point)
+        for outcome in outcomes
+        for key in outcome.first["curves"]
+        for point in zip(outcome.first["times"], *outcome.curve(key), strict=True)
+    )
+    _write_csv(folder / "curves.csv", ("key", "time", *Estimate._fields), curves)
+
+
+def _document(outcome: Outcome, baseline: Outcome) -> dict[str, Any]:
+    def plain(estimates: dict[str, Estimate | None]) -> dict[str, Any]:
+        return {name: value._asdict() for name, value in estimates.items() if value is not None}
+
+    first = outcome.first
+    return {
+        "task": outcome.arm.scenario.task,
+        "agent": outcome.arm.agent_label,
+        "filter": outcome.arm.filter_label,
+        "settings": outcome.arm.describe(),
+        "episodes": [{"seed": seed} | episode["metrics"] for seed, episode in outcome.episodes.items()],
+        "failures": [{"seed": seed, "error": error} for seed, error in outcome.failures.items()],
+        "metrics": plain({name: outcome.metric(name) for name in first["metrics"]}),
+        "differences": plain({name: outcome.difference(baseline, name) for name in first["metrics"]}),
+        "time_to_goal": outcome.time_to_goal(),
+        "times": first["times"],
+        "curves": plain({key: outcome.curve(key) for key in first["curves"]}),
+    }
+
+
+def _names(outcome: Outcome) -> tuple[str, str, str]:
+    return outcome.arm.scenario.task, _as_text(outcome.arm.agent_label), _as_text(outcome.arm.filter_label)
+
+
+def _as_text(name: str) -> str:
+    """A leading apostrophe stops a spreadsheet from reading a name as a formula."""
+    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) or name[:1] in "\t\r\n" else name
+
+
+def _write_csv(path: Path, columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    with files.replacing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
+        writer.writerow(("task", "agent", "filter", *columns))
+        writer.writerows(rows)

@@ -1,0 +1,64 @@
+"""One HTML file that holds a whole benchmark, pictures included, and loads nothing."""
+
+import base64
+import io
+import json
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jinja2
+from matplotlib.figure import Figure
+from PIL import Image
+
+import mfcbf_gym
+from mfcbf_gym.experiments import plots, tables
+from mfcbf_gym.experiments.episodes import snapshots_of
+from mfcbf_gym.experiments.statistics import Outcome, by_task
+from mfcbf_gym.rendering.painter import paint
+from mfcbf_gym.scenario import files
+
+
+def write(path: Path, outcomes: list[Outcome], title: str, lead: list[list[str]] | None = None) -> None:
+    """`lead` is a table to show before the tasks' sections."""
+    source = (Path(__file__).parent / "report.html.jinja").read_text(encoding="utf-8")
+    template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(source)
+    sections = [_section(task, group) for task, group in by_task(outcomes).items()]
+    with files.replacing(path) as partial:
+        page = template.render(title=title, lead=lead, sections=sections, release=mfcbf_gym.__version__)
+        partial.write_text(page, encoding="utf-8")
+
+
+def _section(task: str, outcomes: list[Outcome]) -> dict[str, Any]:
+    finished, settings = [outcome for outcome in outcomes if outcome.episodes], outcomes[0].arm.describe()
+    return {
+        "task": task,
+        "env": settings["env"],
+        "scenario": json.dumps(settings["scenario"]),
+        "baseline": outcomes[0].arm.label,
+        "summary": tables.summary(task, outcomes),
+        "differences": tables.differences(task, outcomes),
+        "failures": [(o.arm.label, seed, error) for o in outcomes for seed, error in o.failures.items()],
+        "curves": finished and _embedded(plots.curves(task, finished)),
+        "trade_off": finished and _embedded(plots.trade_off(task, finished)),
+        "snapshots": [
+            (
+                o.arm.label,
+                o.first["seed"],
+                _embedded(Image.fromarray(paint(snapshots_of(o.first), ("start", "end"), 384))),
+            )
+            for o in finished
+            if "snapshots" in o.first and o.first["seed"] <= min([*o.failures, o.first["seed"]])
+        ],
+    }
+
+
+def _embedded(picture: Figure | Image.Image) -> str:
+    buffer = io.BytesIO()
+    if isinstance(picture, Figure):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables still show such a name whole
+            picture.savefig(buffer, format="png", dpi=140)
+    else:
+        picture.save(buffer, format="png")
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()

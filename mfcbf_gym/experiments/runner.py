@@ -1,0 +1,73 @@
+"""Run arms on paired seeds. Each finished episode is a file, named for all that decides its result."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+
+from mfcbf_gym.envs.vector import usable_cores
+from mfcbf_gym.experiments import episodes, workers
+from mfcbf_gym.experiments.arms import Arm
+from mfcbf_gym.experiments.statistics import Outcome
+from mfcbf_gym.scenario import documents, files
+from mfcbf_gym.swarm import checks
+
+
+@contextlib.contextmanager
+def run(
+    arms: Sequence[Arm],
+    seeds: Sequence[int],
+    folder: Path,
+    *,
+    processes: int | None = None,
+    scheduler: str | None = None,
+) -> Iterator[list[Outcome]]:
+    """Run what the folder does not hold yet, and yield every arm's outcome while the folder stays locked."""
+    processes = usable_cores() if processes is None else checks.count("workers", processes, high=1024)
+    if scheduler is not None:
+        checks.extra("cluster", "distributed")
+    if files.has_content(folder) and not (folder / "episodes").is_dir():
+        raise FileExistsError(
+            f"{folder} holds other files than a benchmark's; choose another folder with --out"
+        )
+    for arm in arms:
+        arm.check(seeds[0])
+    prints = [arm.fingerprint() for arm in arms]
+    paths = {
+        (k, seed): folder / "episodes" / f"{name}-{seed}.json"
+        for seed in seeds
+        for k, name in enumerate(prints)
+    }
+    with files.locked(folder):
+        (folder / "episodes").mkdir(exist_ok=True)
+        results = {key: found for key, path in paths.items() if (found := _stored(path, key[1] == seeds[0]))}
+        missing = [key for key in paths if key not in results]
+        tasks = [(arms[k], seed, seed == seeds[0]) for k, seed in missing]
+        finished = (
+            workers.run_on_cluster(tasks, scheduler)
+            if scheduler and tasks
+            else workers.run_locally(tasks, processes)
+        )
+        columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+        with (
+            contextlib.closing(finished),
+            Progress(*columns, console=Console(stderr=True), transient=True) as progress,
+        ):
+            bar = progress.add_task("episodes", total=len(paths), completed=len(results))
+            for index, result in finished:
+                results[missing[index]] = result
+                if "error" not in result:  # a rerun tries a failed episode again
+                    files.write_json(paths[missing[index]], result, indent=None)
+                progress.advance(bar)
+        yield [Outcome.of(arm, [results[k, seed] for seed in seeds]) for k, arm in enumerate(arms)]
+
+
+def _stored(path: Path, snapshots: bool) -> dict[str, object] | None:
+    try:
+        result = files.read_json(path)
+    except (FileNotFoundError, ValueError):  # a damaged episode is run again
+        return None
+    documents.check_version(str(path), result, episodes.VERSION)
+    return result if "snapshots" in result or not snapshots else None

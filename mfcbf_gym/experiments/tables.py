@@ -1,0 +1,75 @@
+"""The headline metrics as rows of text, for the terminal and for the report."""
+
+from typing import NamedTuple
+
+from mfcbf_gym.experiments.statistics import Estimate, Outcome
+
+
+class Column(NamedTuple):
+    metric: str
+    title: str
+    scale: float
+    digits: int
+
+    def text(self, value: Estimate | None, *, signed: bool = False, interval: bool = True) -> str:
+        if value is None:
+            return "–"
+        mean, low, high = (f"{self.scale * x:{'+' * signed}.{self.digits}f}" for x in value)
+        return f"{mean}\n[{low}, {high}]" if interval else mean
+
+
+COST = Column("cost_mean", "inside, time mean (%)", 100, 3)
+_FILTER = [
+    Column("correction_mean", "correction", 1, 3),
+    Column("filter_feasible_mean", "feasible steps (%)", 100, 2),
+]
+COLUMNS = {  # the task's own metric comes first
+    "coverage": [
+        Column("coverage_error_mean", "coverage error, time mean", 1, 3),
+        COST,
+        Column("cost_peak", "inside, peak (%)", 100, 2),
+        *_FILTER,
+    ],
+    "shepherding": [
+        Column("goal_fraction_final", "in the goal at the end", 1, 3),
+        Column("leaders_inside_mean", "leaders inside, time mean (%)", 100, 3),
+        Column("followers_inside_mean", "followers inside, time mean (%)", 100, 3),
+        *_FILTER,
+    ],
+}
+
+
+def summary(task: str, outcomes: list[Outcome]) -> list[list[str]]:
+    """Return a header and a row for each arm."""
+    herding = task == "shepherding"
+    rows = [
+        [
+            "agent",
+            "filter",
+            "seeds",
+            *(column.title for column in COLUMNS[task]),
+            *["time to 0.9 in the goal"] * herding,
+        ]
+    ]
+    for outcome in outcomes:
+        cells = [
+            column.text(outcome.metric(column.metric), interval=len(outcome.episodes) > 1)
+            for column in COLUMNS[task]
+        ]
+        reached = outcome.time_to_goal()
+        cells += ["–" if reached is None else f"{reached:.1f}"] * herding
+        rows.append([outcome.arm.agent_label, outcome.arm.filter_label, str(len(outcome.episodes)), *cells])
+    return rows
+
+
+def differences(task: str, outcomes: list[Outcome]) -> list[list[str]]:
+    columns = COLUMNS[task][: -len(_FILTER)]
+    rows = [["agent", "filter", *(column.title for column in columns)]]
+    for outcome in outcomes[1:]:
+        found = [outcome.difference(outcomes[0], column.metric) for column in columns]
+        cells = [
+            c.text(value, signed=True, interval=len(outcome.episodes) > 1)
+            for c, value in zip(columns, found, strict=True)
+        ]
+        rows.append([outcome.arm.agent_label, outcome.arm.filter_label, *cells])
+    return rows

@@ -1,0 +1,77 @@
+"""Rollouts as NPZ files: the scenes of one or more runs side by side. docs/rendering.md gives the format."""
+
+import json
+import zipfile
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mfcbf_gym.rendering.scene import Crowd, Scene
+from mfcbf_gym.scenario import documents, files
+
+VERSION = 1
+
+
+def _pack(scenes: Sequence[Scene]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return one run's scenes as a JSON header, and as arrays with a row for each frame."""
+    first = scenes[0]
+    arrays = {name: np.array([getattr(scene, name) for scene in scenes]) for name in ("time", "barrier")}
+    for k in range(len(first.crowds)):
+        arrays |= {
+            f"{name}_{k}": np.array([getattr(s.crowds[k], name) for s in scenes]) for name in Crowd._fields
+        }
+    return {"scenario": documents.encode(first.scenario), "hazards": documents.encode(first.hazards)}, arrays
+
+
+def _unpack(header: dict[str, Any], arrays: Mapping[str, Any]) -> list[Scene]:
+    scenario, hazards = (
+        documents.decode(header["scenario"]),
+        tuple(map(documents.decode_shape, header["hazards"])),
+    )
+    columns = [[arrays[f"{name}_{k}"] for name in Crowd._fields] for k in range(len(scenario._groups))]
+    return [
+        Scene(
+            scenario,
+            hazards,
+            float(time),
+            float(barrier),
+            tuple(Crowd(*(a[frame] for a in crowd)) for crowd in columns),
+        )
+        for frame, (time, barrier) in enumerate(zip(arrays["time"], arrays["barrier"], strict=True))
+    ]
+
+
+def save(path: Any, titles: Sequence[str], frames: Sequence[Sequence[Scene]]) -> None:
+    """Write frames, each a scene for every title, to a path or to an open binary file."""
+    runs, stored = [], {}
+    for k, title in enumerate(titles):
+        header, arrays = _pack([frame[k] for frame in frames])
+        runs.append(header | {"title": title})
+        stored |= {f"run{k}/{name}": array for name, array in arrays.items()}
+    stored["header"] = np.frombuffer(json.dumps({"version": VERSION, "runs": runs}).encode(), np.uint8)
+    if isinstance(path, Path):
+        with files.replacing(path) as partial, partial.open("wb") as file:
+            np.savez_compressed(file, **stored)
+    else:
+        np.savez_compressed(path, **stored)
+
+
+def load(path: Any) -> tuple[list[str], list[tuple[Scene, ...]]]:
+    """Return the titles and the frames that `save` wrote."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            arrays = {
+                name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name))
+                for name in archive.namelist()
+            }
+        header = json.loads(arrays["header"].tobytes())
+        documents.check_version(f"the rollout {path}", header, VERSION)
+        runs = [
+            _unpack(run, {name.removeprefix(f"run{k}/"): array for name, array in arrays.items()})
+            for k, run in enumerate(header["runs"])
+        ]
+    except (zipfile.BadZipFile, KeyError, IndexError, TypeError, EOFError):
+        raise ValueError(f"{path} is not a whole rollout from mfcbf-gym render --save") from None
+    return [run["title"] for run in header["runs"]], list(zip(*runs, strict=True))
