@@ -20,10 +20,34 @@ from torch import nn  # noqa: E402
 WIDTH = 16
 
 
-def _circular(inputs: int, outputs: int, size: int = 3, *, stride: int = 1, dilation: int = 1) -> nn.Conv2d:
-    return nn.Conv2d(
-        inputs, outputs, size, stride, padding=dilation, dilation=dilation, padding_mode="circular"
-    )
+class _Circular(nn.Conv2d):
+    """A circularly padded convolution whose kernel is the same under every flip and quarter turn."""
+
+    def __init__(
+        self, inputs: int, outputs: int, size: int = 3, *, stride: int = 1, dilation: int = 1
+    ) -> None:
+        super().__init__(
+            inputs, outputs, size, stride, padding=dilation, dilation=dilation, padding_mode="circular"
+        )
+
+    def forward(self, maps: torch.Tensor) -> torch.Tensor:
+        kernel = self.weight + self.weight.flip(2)
+        kernel = kernel + kernel.flip(3)
+        return self._conv_forward(maps, (kernel + kernel.transpose(2, 3)) / math.sqrt(8), self.bias)
+
+
+class _Slope(_Circular):
+    """From scalar maps to a vector field that flips and turns with them, as a gradient does."""
+
+    def __init__(self, inputs: int) -> None:
+        super().__init__(inputs, 1)
+        nn.init.zeros_(self.weight)  # start from u = 0
+        self.bias = None
+
+    def forward(self, maps: torch.Tensor) -> torch.Tensor:
+        kernel = self.weight - self.weight.flip(2)
+        kernel = (kernel + kernel.flip(3)) / 2
+        return self._conv_forward(maps, torch.cat([kernel, kernel.transpose(2, 3)]), None)
 
 
 def _grid_shape(space: spaces.Space[Any]) -> tuple[int, int, int]:
@@ -42,8 +66,8 @@ class _Trunk(nn.Module):
     def __init__(self, space: spaces.Space[Any]) -> None:
         super().__init__()
         self.shape = _grid_shape(space)
-        self.first = _circular(self.shape[0], WIDTH, 4, stride=2)
-        self.rest = nn.ModuleList([_circular(WIDTH, WIDTH), _circular(WIDTH, WIDTH, dilation=2)])
+        self.first = _Circular(self.shape[0], WIDTH, 4, stride=2)
+        self.rest = nn.ModuleList([_Circular(WIDTH, WIDTH), _Circular(WIDTH, WIDTH, dilation=2)])
 
     def forward(self, observations: torch.Tensor) -> torch.Tensor:
         maps = torch.tanh(self.first(4 * observations.reshape(-1, *self.shape) - 1.5))
@@ -68,7 +92,7 @@ class _Heads(nn.Module):
         super().__init__()
         self.cells = _grid_shape(action_space)[1]
         self.latent_dim_pi, self.latent_dim_vf = 2 * self.cells**2, 2 * WIDTH
-        self.trunk, self.field = _Trunk(observation_space), _circular(WIDTH, 2)
+        self.trunk, self.field = _Trunk(observation_space), _Slope(WIDTH)
         self.critic = nn.Conv2d(WIDTH, 2 * WIDTH, 1)
 
     def forward(self, observations: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
@@ -86,7 +110,7 @@ class _Heads(nn.Module):
 
 
 class TorusPolicy(ActorCriticPolicy):
-    """An actor-critic made of convolutions alone: shift the scene, and the velocity field shifts with it."""
+    """An actor-critic made of convolutions alone: shift, flip or turn the scene, and the field follows."""
 
     def __init__(
         self, *args: Any, log_std_init: float = -1.5, ortho_init: bool = False, **kwargs: Any
@@ -95,9 +119,6 @@ class TorusPolicy(ActorCriticPolicy):
 
     def _build_mlp_extractor(self) -> None:
         heads: Any = _Heads(self.observation_space, self.action_space)
-        with torch.no_grad():  # start near u = 0
-            heads.field.weight *= 0.01
-            heads.field.bias.zero_()
         self.mlp_extractor = heads
 
     def _build(self, lr_schedule: Any) -> None:

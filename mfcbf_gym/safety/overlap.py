@@ -11,8 +11,8 @@ from mfcbf_gym.safety.assembly import assemble
 from mfcbf_gym.safety.barrier import BarrierTerms
 from mfcbf_gym.safety.certificate import Certificate, certify
 from mfcbf_gym.safety.hazards import Hazard, as_hazards
-from mfcbf_gym.swarm import Domain, checks
 from mfcbf_gym.safety.tables import EVERYTHING
+from mfcbf_gym.swarm import Domain, checks
 from mfcbf_gym.swarm.checks import Array
 from mfcbf_gym.swarm.particles import weighted_sum
 
