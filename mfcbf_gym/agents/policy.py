@@ -115,7 +115,8 @@ class TorusPolicy(ActorCriticPolicy):
     def __init__(
         self, *args: Any, log_std_init: float = -1.5, ortho_init: bool = False, **kwargs: Any
     ) -> None:
-        super().__init__(*args, **kwargs | {"log_std_init": log_std_init, "ortho_init": ortho_init})
+        kwargs.update(log_std_init=log_std_init, ortho_init=ortho_init)
+        super().__init__(*args, **kwargs)
 
     def _build_mlp_extractor(self) -> None:
         heads: Any = _Heads(self.observation_space, self.action_space)

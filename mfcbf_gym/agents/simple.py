@@ -18,9 +18,7 @@ class Still(Agent):
 class Random(Agent):
     def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
         super().__init__(env)
-        self._rng = np.random.default_rng(
-            None if seed is None else [seed, 1]
-        )  # apart from an env with this seed
+        self._rng = np.random.default_rng(None if seed is None else [seed, 1])  # not the env's stream
 
     def _velocities(self, seen: dict[str, Array]) -> Array:
         return self._rng.uniform(-self._form.max_speed, self._form.max_speed, self._places(seen).shape)

@@ -35,7 +35,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_: _say(f"warning: {message}")  # type: ignore[assignment]
+            warnings.showwarning = lambda message, *_: _say(f"warning: {message}")
             if not arguments or arguments[0] in ("-h", "--help", "--version"):
                 print(f"mfcbf-gym {mfcbf_gym.__version__}" + _overview() * (arguments != ["--version"]))
                 return 0

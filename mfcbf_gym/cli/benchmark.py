@@ -17,7 +17,7 @@ class Benchmark(RunOptions, TaskOptions):
     agents: tuple[str, ...] = ("nominal",)
     """Names, run folders or module:callable, each with an optional label, as in: mine=runs/a"""
     filters: tuple[str, ...] = ("off", "default")
-    """off, default or a method, with an optional label and settings, as in: loose=sampled:max_fraction=0.05,rate=1"""
+    """off, default or a method. A label and settings are optional: loose=sampled:max_fraction=0.05,rate=1"""
     thresholds: tuple[float, ...] = ()
     """Sweep the first filter that is on over these thresholds, with no margin."""
     max_fractions: tuple[float, ...] = ()

@@ -22,7 +22,7 @@ class TaskOptions:
     task: Literal["coverage", "shepherding"] | None = None
     """The scenario's task by default, or else coverage."""
     form: Literal["agents", "field", "density"] | None = None
-    """One velocity an agent, a velocity field, or the field on a density. By default agents, or field if a trained policy needs it."""
+    """By default agents, with one velocity each, or field if a trained policy needs it."""
     scenario: str | None = None
     """A TOML file or a shipped scenario's name; the paper's settings by default."""
     set: tuple[str, ...] = ()

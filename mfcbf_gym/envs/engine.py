@@ -40,13 +40,8 @@ def run(batch: Any, chosen: Array, actions: Array, readings: Array, observations
     """Advance the `chosen` jobs by one decision. The other arrays have a row for each job in the batch."""
     for k in chosen:
         world, agents_shield, followers_shield = batch[k]
-        frame, agents, followers, dt, row = (
-            world.frame,
-            world.agents,
-            world.followers,
-            world.timing.dt,
-            readings[k],
-        )
+        frame, agents, followers = world.frame, world.agents, world.followers
+        dt, row = world.timing.dt, readings[k]
         start_readings(row)
         for step in range(world.clock[0], world.clock[0] + decision_length(world.timing, world.clock[0])):
             steer(frame, actions[k], world.action_grid, world.max_speed, agents)

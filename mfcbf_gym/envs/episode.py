@@ -90,11 +90,9 @@ class Episode:
 
     def look(self) -> tuple[Array, Array]:
         """Return the readings and the flat observation of the present state."""
-        state, readings, observation = (
-            self.world,
-            np.empty(world.READINGS),
-            np.empty(self.observations.size, np.float32),
-        )
+        state = self.world
+        readings = np.empty(world.READINGS)
+        observation = np.empty(self.observations.size, np.float32)
         world.start_readings(readings)
         self._record(np.inf, True, readings)
         world.observe(state, readings, observation)
@@ -107,10 +105,8 @@ class Episode:
 
     def advance(self, action: Array, guard: Guard | None) -> tuple[Array, Array]:
         """Take one decision, given as a (1, size) array. Return the readings and the flat observation."""
-        readings, observation = (
-            np.empty((1, world.READINGS)),
-            np.empty((1, self.observations.size), np.float32),
-        )
+        readings = np.empty((1, world.READINGS))
+        observation = np.empty((1, self.observations.size), np.float32)
         shields = _UNSHIELDED if guard is None else guard.shields(self)
         if self.moving:
             self.foresee()

@@ -55,12 +55,9 @@ class Form:
 
     def checked_actions(self, actions: Any, *batch: int) -> Array:
         """Return one action, or a batch of them, as the rows of a new array."""
-        array, size = (
-            checks.real_array("action", actions),
-            self.action_shape[0] * self.action_shape[1] * (self.action_grid or 1),
-        )
+        array = checks.real_array("action", actions)
+        size = self.action_shape[0] * self.action_shape[1] * (self.action_grid or 1)
         if array.shape != (*batch, size) and array.shape != (*batch, *self.action_shape):
-            raise ValueError(
-                f"action must have shape {(*batch, size)} or {(*batch, *self.action_shape)}, got {array.shape}"
-            )
+            shapes = f"{(*batch, size)} or {(*batch, *self.action_shape)}"
+            raise ValueError(f"action must have shape {shapes}, got {array.shape}")
         return array.astype(np.float64, order="C").reshape(-1, size)

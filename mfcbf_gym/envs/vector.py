@@ -13,7 +13,7 @@ from gymnasium.vector.utils import batch_space
 from mfcbf_gym.envs import engine, world
 from mfcbf_gym.envs.base import SwarmEnv
 from mfcbf_gym.envs.coverage import CoverageEnv
-from mfcbf_gym.envs.episode import Guard
+from mfcbf_gym.envs.episode import Episode, Guard
 from mfcbf_gym.envs.shepherding import ShepherdingEnv
 from mfcbf_gym.swarm import checks
 from mfcbf_gym.swarm.checks import Array
@@ -75,11 +75,12 @@ class SwarmVectorEnv(VectorEnv):
         mask = np.asarray(options.pop("reset_mask", np.ones(self.num_envs, bool)))
         if mask.shape != (self.num_envs,) or mask.dtype != bool:
             raise ValueError(f"reset_mask must be {self.num_envs} booleans")
-        if seed is None or np.ndim(seed) == 0:
+        seed = seed.tolist() if isinstance(seed, np.ndarray) else seed
+        if not isinstance(seed, Sequence):
             seed = [
                 None if seed is None else checks.count("seed", seed, low=0) + k for k in range(self.num_envs)
             ]
-        if not isinstance(seed, Sequence) or len(seed) != self.num_envs:
+        if len(seed) != self.num_envs:
             raise ValueError(f"seed must be one integer or a list of {self.num_envs}")
         drawn = {k: self.envs[k]._draw(seed[k], options) for k in np.flatnonzero(mask).tolist()}
         self._readings, self._flat, self._fresh = self._readings.copy(), self._flat.copy(), mask.copy()
@@ -134,7 +135,7 @@ class SwarmVectorEnv(VectorEnv):
         for env in self.envs:
             env.close()
 
-    def _begin(self, k: int, start: Any, seed: int | None) -> None:
+    def _begin(self, k: int, start: tuple[Episode, np.random.Generator], seed: int | None) -> None:
         self.envs[k]._begin(*start, seed)
         self._readings[k], self._flat[k] = self.envs[k]._episode.look()
         self._stale.add(k)

@@ -126,13 +126,8 @@ def _coverage_error(frame: Frame, gauges: Gauges, agents: Population) -> float:
 def _near_goal(frame: Frame, goal: tuple[float, float, float], followers: Population) -> tuple[float, float]:
     """Return the fraction in the goal, and the mean distance to it."""
     width, height = period(frame.width, frame.periodic), period(frame.height, frame.periodic)
-    x, y, weights, fraction, distance = (
-        followers.positions[0],
-        followers.positions[1],
-        followers.weights,
-        0.0,
-        0.0,
-    )
+    x, y, weights = followers.positions[0], followers.positions[1], followers.weights
+    fraction, distance = 0.0, 0.0
     for i in range(x.size):
         beyond = math.sqrt(wrap(x[i] - goal[0], width) ** 2 + wrap(y[i] - goal[1], height) ** 2) - goal[2]
         fraction += weights[i] * (beyond <= 0)

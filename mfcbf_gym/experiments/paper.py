@@ -60,11 +60,11 @@ def comparison(outcomes: list[Outcome]) -> list[list[str]]:
 
 
 def write_figures(folder: Path, outcomes: list[Outcome]) -> list[Path]:
-    """Write Figures 1 and 2: the fractions inside over time, above the filtered run's first and last frames."""
+    """Write Figures 1 and 2: the fractions inside, above the filtered run's first and last frames."""
     paths = []
     for number, (task, group) in enumerate(by_task(outcomes).items(), start=1):
         figure = Figure(figsize=(9, 8.4), layout="constrained")
-        top, bottom = figure.subfigures(2, 1, height_ratios=(2, 3.4))
+        top, bottom = figure.subfigures(2, 1, height_ratios=(2, 3.4), squeeze=False)[:, 0]
         keys = [key for key in plots.CURVES[task] if key in ("cost", "leaders_inside", "followers_inside")]
         for axes, key in zip(top.subplots(1, len(keys), squeeze=False)[0], keys, strict=True):
             axes.legend(

@@ -126,7 +126,7 @@ class _Arena:
         return self.surface
 
     def _copies(self, points: Array, reach: float) -> Iterator[tuple[int, float, float]]:
-        """Yield each point's index and pixel, and again for each periodic image within `reach` of the arena."""
+        """Yield each point's index and pixel, and again for each image within `reach` of the arena."""
         pixels = points * self.scale + self.extent / 2
         for shift in _shifts(self.domain):
             moved = pixels + shift * self.extent

@@ -26,10 +26,8 @@ def _pack(scenes: Sequence[Scene]) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def _unpack(header: dict[str, Any], arrays: Mapping[str, Any]) -> list[Scene]:
-    scenario, hazards = (
-        documents.decode(header["scenario"]),
-        tuple(map(documents.decode_shape, header["hazards"])),
-    )
+    scenario = documents.decode(header["scenario"])
+    hazards = tuple(map(documents.decode_shape, header["hazards"]))
     columns = [[arrays[f"{name}_{k}"] for name in Crowd._fields] for k in range(len(scenario._groups))]
     return [
         Scene(
@@ -45,7 +43,8 @@ def _unpack(header: dict[str, Any], arrays: Mapping[str, Any]) -> list[Scene]:
 
 def save(path: Any, titles: Sequence[str], frames: Sequence[Sequence[Scene]]) -> None:
     """Write frames, each a scene for every title, to a path or to an open binary file."""
-    runs, stored = [], {}
+    runs = []
+    stored: dict[str, Any] = {}
     for k, title in enumerate(titles):
         header, arrays = _pack([frame[k] for frame in frames])
         runs.append(header | {"title": title})

@@ -40,10 +40,8 @@ def capture(episode: Episode) -> Scene:
         dots, heat = slice(None), np.empty((0, 0))
         if episode.form.name == "density" or inside.size > MOST_DOTS:
             cells = episode.scenario.density_grid if episode.form.name == "density" else _HEAT_CELLS
-            dots, heat = (
-                slice(0),
-                grids.deposit(world.frame, swarm.positions, swarm.weights, (cells, cells)) * cells**2,
-            )
+            dots = slice(0)
+            heat = grids.deposit(world.frame, swarm.positions, swarm.weights, (cells, cells)) * cells**2
         positions, corrections = swarm.positions[:, dots], swarm.velocities[:, dots] - swarm.nominal[:, dots]
         fraction = np.array(swarm.weights[inside].sum())
         crowds.append(

@@ -45,7 +45,7 @@ def tile(domain: Domain) -> Frame:
 
 @functools.lru_cache(maxsize=8)
 def assemble(hazards: Group, domain: Domain, bandwidth: float, blur: float = 0.0) -> Potential:
-    """Return C, or its mean over a Gaussian step of variance `blur`: C with σ² + blur, times σ²/(σ² + blur)."""
+    """Return C's mean over a Gaussian step of variance `blur`: C at σ² + blur, times σ²/(σ² + blur)."""
     if bandwidth > min(domain.size):
         raise ValueError(
             f"bandwidth must be at most the domain's size, {min(domain.size):g}, got {bandwidth}"
@@ -74,8 +74,8 @@ def assemble(hazards: Group, domain: Domain, bandwidth: float, blur: float = 0.0
             smooth = tables.smooth_raster(raster.share, pixel, width)
         else:
             raise ValueError(
-                f"bandwidth {bandwidth} is too small for polygons, masks or overlapping hazards in a domain of "
-                f"size {domain.size}: the raster would be {shape}, and the limit is {tables.MOST_PIXELS} a side"
+                f"bandwidth {bandwidth} is too small for polygons, masks or overlapping hazards in this "
+                f"domain: the raster would be {shape}, and the limit is {tables.MOST_PIXELS} a side"
             )
         layers.append(
             (*group[0].center, *group[0].velocity, not moves(group[0]), *(first_node - group[0].center))

@@ -57,11 +57,9 @@ def add_disks(
 ) -> None:
     """Add the rows of `Potential.disks`, with their images, to the columns of `out` from `first` on."""
     width, height = period(frame.width, frame.periodic), period(frame.height, frame.periodic)
-    unit, fine, coarse = (
-        (width * 2.0**-64, height * 2.0**-64),
-        np.empty((2, x.size), np.int64),
-        np.empty((2, x.size + 64), np.int32),
-    )
+    unit = (width * 2.0**-64, height * 2.0**-64)
+    fine = np.empty((2, x.size), np.int64)
+    coarse = np.empty((2, x.size + 64), np.int32)
     for i in range(x.size):
         fine[0, i], fine[1, i] = fixed_point(x[i], width), fixed_point(y[i], height)
     for axis in range(2):

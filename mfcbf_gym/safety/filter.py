@@ -91,7 +91,7 @@ class SafetyFilter:
     def _protect(
         self, swarm: Population, t: float, transport: general.Transport | None = None
     ) -> tuple[float, bool]:
-        """Turn the swarm's nominal velocities into its safe ones. Return H and whether the conditions hold."""
+        """Turn the swarm's nominal velocities into its safe ones. Return H and whether all holds."""
         dt, limits = self.dt or _USUAL_DT, self._limits
         compiled = self._compiled() if transport is None or self.method != "sampled" else None
         if compiled is not None:
@@ -118,10 +118,8 @@ class SafetyFilter:
             peak = 2 * math.pi * barrier.bandwidth**2 * now.scale / 10
             floor = 1e-5 * (barrier.threshold - self.margin / self.rate)
             reach = min(math.sqrt(2 * math.log(max(peak / max(floor, 1e-30), 1e6))), tables.REACH)
-            now, ahead = (
-                now._replace(reach=reach),
-                barrier._blurred(2 * self.diffusion * self.dt)._replace(reach=reach),
-            )
+            now = now._replace(reach=reach)
+            ahead = barrier._blurred(2 * self.diffusion * self.dt)._replace(reach=reach)
         method = shield.METHODS.index(self.method)
         return shield.Shield(
             method, now, ahead, barrier.threshold, self.rate, self.margin, self.circulation, self._limits

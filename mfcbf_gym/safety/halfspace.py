@@ -102,22 +102,13 @@ def project(
 @kernel
 def project_each(nominal: Array, gradient: Array, bounds: Array, limits: Limits, out: Array) -> bool:
     """Solve the QP for each agent on its own, with g_i·v_i ≤ bounds[i]. Return whether all had a solution."""
-    own, slope, result, weight, feasible = (
-        np.empty((2, 1)),
-        np.empty((2, 1)),
-        np.empty((2, 1)),
-        np.ones(1),
-        True,
-    )
+    own, slope, result = np.empty((2, 1)), np.empty((2, 1)), np.empty((2, 1))
+    weight, feasible = np.ones(1), True
     for i in range(bounds.size):
         x, y = clip(nominal[0, i], limits.speed), clip(nominal[1, i], limits.speed)
         if gradient[0, i] * x + gradient[1, i] * y > bounds[i]:
-            own[0, 0], own[1, 0], slope[0, 0], slope[1, 0] = (
-                nominal[0, i],
-                nominal[1, i],
-                gradient[0, i],
-                gradient[1, i],
-            )
+            own[0, 0], own[1, 0] = nominal[0, i], nominal[1, i]
+            slope[0, 0], slope[1, 0] = gradient[0, i], gradient[1, i]
             feasible &= project(own, slope, weight, bounds[i], limits, result)[1]
             x, y = result[0, 0], result[1, 0]
         out[0, i], out[1, i] = x, y

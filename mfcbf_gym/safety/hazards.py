@@ -44,7 +44,7 @@ class Disk:
 
 @dataclass(frozen=True)
 class Polygon:
-    """A polygon, convex or not, with its vertices in either order. The even-odd rule decides what is inside."""
+    """A polygon, convex or not, with its vertices in either order. Inside is by the even-odd rule."""
 
     vertices: tuple[Point, ...]
     _: KW_ONLY

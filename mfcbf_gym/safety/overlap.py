@@ -1,4 +1,4 @@
-"""The paper's barrier: H = ε − R, where R = Σ_i w_i·C(x_i) is the kernel-weighted overlap with the hazards."""
+"""The paper's barrier: H = ε − R, where R = Σ_i w_i·C(x_i) is the swarm's overlap with the hazards."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -11,6 +11,7 @@ from mfcbf_gym.safety.assembly import assemble
 from mfcbf_gym.safety.barrier import BarrierTerms
 from mfcbf_gym.safety.certificate import Certificate, certify
 from mfcbf_gym.safety.hazards import Hazard, as_hazards
+from mfcbf_gym.safety.potential import Potential
 from mfcbf_gym.safety.tables import EVERYTHING
 from mfcbf_gym.swarm import Domain, checks
 from mfcbf_gym.swarm.checks import Array
@@ -82,7 +83,7 @@ class KernelOverlapBarrier:
         level = potential.values(self._blurred(variance), np.ascontiguousarray(positions.T, float), t)[0]
         return self.threshold - weighted_sum(weights, level)
 
-    def _blurred(self, variance: float) -> "potential.Potential":
+    def _blurred(self, variance: float) -> Potential:
         return assemble(self.hazards, self.domain, self.bandwidth, variance) if variance else self._potential
 
 

@@ -26,7 +26,7 @@ class Potential(NamedTuple):
     scale: float  # C over the tables' G: one over the hazards' area, unless C is blurred
     disks: Array  # a row a disk: x, y, vx, vy, radius, the index of its table
     disk_tables: Array
-    layers: Array  # a row a spline: x, y, vx, vy, whether it holds its mirror images, the offset of its first node
+    layers: Array  # a row a spline: x, y, vx, vy, whether it is mirrored already, its first node's offset
     splines: Array
 
 

@@ -70,12 +70,8 @@ def _in_polygon(vertices: Array, x: float, y: float) -> bool:
 def _mark_shape(region: Region, k: int, centers: Array, x: Array, y: Array, hit: Array) -> None:
     frame = region.frame
     width, height = period(frame.width, frame.periodic), period(frame.height, frame.periodic)
-    kind, first, rows, columns = (
-        region.shapes[k, 0],
-        region.shapes[k, 1],
-        region.shapes[k, 2],
-        region.shapes[k, 3],
-    )
+    kind, first = region.shapes[k, 0], region.shapes[k, 1]
+    rows, columns = region.shapes[k, 2], region.shapes[k, 3]
     center_x, center_y, half_x, half_y = centers[k, 0], centers[k, 1], region.boxes[k, 4], region.boxes[k, 5]
     if kind == _DISK:
         for i in range(x.size):
@@ -124,10 +120,8 @@ def covered(region: Region, shape: grids.Shape, t: float = 0.0, samples: int = 1
     No two samples share an x or a y, so an edge along an axis is placed to within 1/`samples` of a cell.
     """
     frame, total = region.frame, np.zeros(shape[0] * shape[1])
-    middles, cell = (
-        grids.centers(frame, shape),
-        np.array([[frame.width / shape[0]], [frame.height / shape[1]]]),
-    )
+    middles = grids.centers(frame, shape)
+    cell = np.array([[frame.width / shape[0]], [frame.height / shape[1]]])
     stride = round(samples * 0.618034)
     for k in range(samples):
         total += inside(

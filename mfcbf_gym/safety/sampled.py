@@ -1,4 +1,4 @@
-"""The sampled condition for the overlap barrier: Σ w·C̃(x + v·dt) ≤ allowed, with C̃ the mean of C over the noise.
+"""The sampled condition: Σ w·C̃(x + v·dt) ≤ allowed, with C̃ the mean of C over the step's noise.
 
 The search runs along v = clip(u − λ·g), with g = ∇C̃(x + u·dt), and tests each λ on the true C̃. It first
 moves only the agents with a steep gradient, which are few, and turns to all of them if that fails.
@@ -27,14 +27,8 @@ def _search(
 
     `rows` holds their x, u and g (two rows each) and w, and has room for v, x + v·dt and C̃.
     """
-    position, nominal, gradient, weights, velocity, landing = (
-        rows[0:2],
-        rows[2:4],
-        rows[4:6],
-        rows[6],
-        rows[7:9],
-        rows[9:11],
-    )
+    position, nominal, gradient = rows[0:2], rows[2:4], rows[4:6]
+    weights, velocity, landing = rows[6], rows[7:9], rows[9:11]
     slope = 1e-300
     for axis in range(2):
         for i in range(weights.size):
@@ -43,9 +37,8 @@ def _search(
     largest, wanted = largest_multiplier(excess / dt, limits), excess * (1 + _SLACK / 2)
     low, high, best, best_drop = 0.0, math.inf, 0.0, 0.0
     last, last_ratio = 0.0, 1 / slope
-    trial = min(
-        wanted / slope / max(1 - 0.65 * wanted / (goal + excess), 0.25), largest
-    )  # C̃ falls off like a tail
+    saturation = max(1 - 0.65 * wanted / (goal + excess), 0.25)  # C̃ falls off like a tail
+    trial = min(wanted / slope / saturation, largest)
     for _ in range(30):
         best_effort(nominal, gradient, trial, limits, velocity)
         for axis in range(2):
@@ -99,12 +92,8 @@ def enforce(
         rows, goal = swarm.scratch[4:].ravel()[: 12 * found].reshape(12, found), -excess
         for j in range(found):
             i = movers[j]
-            rows[0, j], rows[1, j], rows[2, j], rows[3, j] = (
-                positions[0, i],
-                positions[1, i],
-                nominal[0, i],
-                nominal[1, i],
-            )
+            rows[0, j], rows[1, j] = positions[0, i], positions[1, i]
+            rows[2, j], rows[3, j] = nominal[0, i], nominal[1, i]
             rows[4, j], rows[5, j], rows[6, j] = gradient[0, i], gradient[1, i], weights[i]
             goal += weights[i] * level[i]
         feasible = _search(ahead, rows, goal, excess, t, dt, limits)

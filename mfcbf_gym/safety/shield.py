@@ -23,6 +23,7 @@ from mfcbf_gym.swarm.particles import Population, copy_vectors, weighted_sum
 
 METHODS = ("sampled", "continuous", "per_agent")
 _OFF, _SAMPLED, _CONTINUOUS, _PER_AGENT = range(-1, 3)
+_HEAD_ON = 0.5  # the sine of the angle within which an approach counts as head-on
 
 
 class Shield(NamedTuple):
@@ -69,12 +70,18 @@ def _solve(shield: Shield, swarm: Population, nominal: Array, overlap: float, t:
 
 @kernel
 def circulate(nominal: Array, safe: Array, strength: float, speed: float) -> Array:
-    """Return u plus a term at right angles to the correction, `strength` times its size."""
+    """Return u plus a term at right angles to the correction, `strength` times its size.
+
+    It turns the way that u leans already. Near head-on it always turns the same way, so that an agent in
+    the pocket between two hazards, where both sides lean inward, still has a way out.
+    """
     turned = np.empty_like(nominal)
     for i in range(nominal.shape[1]):
         x, y = clip(nominal[0, i], speed), clip(nominal[1, i], speed)
         side_x, side_y = y - safe[1, i], safe[0, i] - x
-        turned[0, i], turned[1, i] = x + strength * side_x, y + strength * side_y
+        lean, size = side_x * x + side_y * y, (side_x**2 + side_y**2) * (x**2 + y**2)
+        turn = -strength if lean < 0 and lean**2 > _HEAD_ON**2 * size else strength
+        turned[0, i], turned[1, i] = x + turn * side_x, y + turn * side_y
     return turned
 
 

@@ -36,10 +36,8 @@ def check_stability(
         target: ρ̄, (columns, rows), with integral 1.
     """
     domain = domain or Domain()
-    densities, velocities = (
-        checks.real_array("densities", densities),
-        checks.real_array("velocities", velocities),
-    )
+    densities = checks.real_array("densities", densities)
+    velocities = checks.real_array("velocities", velocities)
     target, diffusion = checks.real_array("target", target), checks.number("diffusion", diffusion)
     if target.ndim != 2 or densities.shape[1:] != target.shape or velocities.shape != (*densities.shape, 2):
         shapes = f"{densities.shape}, {velocities.shape} and {target.shape}"

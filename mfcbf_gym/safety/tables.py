@@ -11,6 +11,7 @@ shape is rastered, smoothed, and stored as a periodic quintic B-spline.
 
 import functools
 import math
+from typing import cast
 
 import numpy as np
 from scipy import special
@@ -24,7 +25,7 @@ MOST_PIXELS = 4096
 
 # How much of C to evaluate, and the rows that each order fills, of: C, ∂C/∂x, ∂C/∂y, ΔC, ∂C/∂t.
 # They are NumPy integers because Numba would compile a kernel anew for each plain integer constant.
-VALUE, GRADIENT, EVERYTHING = np.arange(3)
+VALUE, GRADIENT, EVERYTHING = cast("list[int]", np.arange(3))
 ROWS = (1, 3, 5)
 
 

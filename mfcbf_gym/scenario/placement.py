@@ -25,7 +25,8 @@ def draw_hazards(scenario: Scenario, rng: np.random.Generator) -> tuple[Hazard, 
     while len(centers) <= number:
         if half.min() < 0 or misses >= _MISSES or work > 4e6 + _CANDIDATES * number**2:
             raise ValueError(
-                f"cannot place {number} hazards; lower n_hazards, hazard_radius, hazard_gap or hazard_distance"
+                f"cannot place {number} hazards; "
+                "lower n_hazards, hazard_radius, hazard_gap or hazard_distance"
             )
         candidates = rng.uniform(-half, half, (_CANDIDATES, 2))
         distances = np.linalg.norm(domain.offset(candidates[:, None] - centers), axis=2)

@@ -110,8 +110,10 @@ def _build(document: dict[str, Any], folder: Path) -> Scenario:
     check_version("the file", document, VERSION)
     task = checks.choice("task", document.get("task"), TASKS)
     checks.known(f"{task} key", document, [*loose, *_TABLES[task]])
-    settings = {name: document[name] for name in ("start_clearance", "filter") if name in document}
-    places = {}
+    settings: dict[str, Any] = {
+        key: document[key] for key in ("start_clearance", "filter") if key in document
+    }
+    places: dict[str, str] = {}
     for table, keys in _TABLES[task].items():
         entries = _table(table, document.get(table, {}))
         checks.known(f"[{table}] key", entries, keys)

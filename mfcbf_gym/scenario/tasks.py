@@ -12,6 +12,7 @@ MOST_AGENTS = 4_000_000  # in one population; a million take about 300 MB
 MOST_CELLS = 512  # along one side of a grid
 PAPER_RATE = 0.1
 PAPER_MARGIN = 0.001  # in the authors' code, not in their text
+_UNIT_DISK = Disk((0.0, 0.0), 1.0)
 
 
 class Group(NamedTuple):
@@ -112,7 +113,7 @@ class CoverageScenario(Scenario):
     horizon: float = 50.0
     diffusion: float = 0.05
     n_agents: int = 720
-    start: Hazard | None = Disk((0.0, 0.0), 1.0)  # agents start uniformly in this shape; None is everywhere
+    start: Hazard | None = _UNIT_DISK  # agents start uniformly in this shape; None is everywhere
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -141,9 +142,7 @@ class ShepherdingScenario(Scenario):
     follower_start: Hazard | None = None
     goal_center: Point = (0.0, 0.0)
     goal_radius: float = 1.0
-    repulsion_strength: float = (
-        10 * 100 / 820
-    )  # κ, as in the authors' code; the same for any numbers of agents
+    repulsion_strength: float = 10 * 100 / 820  # κ of the authors' code, whatever the numbers of agents
     repulsion_length: float = math.pi  # L_r
 
     def __post_init__(self) -> None:

@@ -29,14 +29,13 @@ def centers(frame: Frame, shape: Shape) -> Array:
 
 @kernel
 def _locate(frame: Frame, shape: Shape, x: Array, y: Array) -> tuple[Array, Array, Array]:
-    """Return each point's lower left node in the flat grid with a border of one cell, and its place beyond it."""
+    """Return each point's lower left node in the flat, bordered grid, and its place beyond that node."""
     corners, right, up = np.empty(x.size, np.uint32), np.empty(x.size), np.empty(x.size)
     for i in range(x.size):
-        along, across = (
-            (x[i] / frame.width + 0.5) * shape[0] + 0.5,
-            (y[i] / frame.height + 0.5) * shape[1] + 0.5,
-        )
-        column, row = min(max(np.int32(along), 0), shape[0]), min(max(np.int32(across), 0), shape[1])
+        along = (x[i] / frame.width + 0.5) * shape[0] + 0.5
+        across = (y[i] / frame.height + 0.5) * shape[1] + 0.5
+        column = np.minimum(np.maximum(np.int32(along), 0), shape[0])
+        row = np.minimum(np.maximum(np.int32(across), 0), shape[1])
         corners[i], right[i], up[i] = column * (shape[1] + 2) + row, along - column, across - row
     return corners, right, up
 
@@ -88,10 +87,8 @@ def sample(frame: Frame, field: Array, points: Array, out: Array) -> None:
         corners, right, up = _locate(frame, (columns, rows), x, y)
         for i in range(x.size):
             k, east, north = corners[i], right[i], up[i]
-            out_x[i], out_y[i] = (
-                _bilinear(along, k, stride, east, north),
-                _bilinear(across, k, stride, east, north),
-            )
+            out_x[i] = _bilinear(along, k, stride, east, north)
+            out_y[i] = _bilinear(across, k, stride, east, north)
 
 
 @functools.lru_cache(maxsize=32)

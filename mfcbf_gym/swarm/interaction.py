@@ -106,24 +106,16 @@ def pairs_suit(frame: Frame, length: float, leaders: int, followers: int) -> boo
 def _sum_radial(frame: Frame, fit: PairKernel, leaders: Array, x: Array, y: Array) -> tuple[Array, Array]:
     width, height = period(frame.width, frame.periodic), period(frame.height, frame.periodic)
     unit_x, unit_y = np.float32(2.0**-32 * width / fit.reach), np.float32(2.0**-32 * height / fit.reach)
-    p0, p1, p2, q0, q1, q2 = (
-        fit.radial[0],
-        fit.radial[1],
-        fit.radial[2],
-        fit.radial[3],
-        fit.radial[4],
-        fit.radial[5],
-    )
+    p0, p1, p2 = fit.radial[0], fit.radial[1], fit.radial[2]
+    q0, q1, q2 = fit.radial[3], fit.radial[4], fit.radial[5]
     size = (x.size + 15) // 16 * 16  # whole vectors
     fixed_x, fixed_y = np.zeros(size, np.int32), np.zeros(size, np.int32)
     sum_x, sum_y = np.zeros(size, np.float32), np.zeros(size, np.float32)
     for i in range(x.size):
         fixed_x[i], fixed_y[i] = fixed_point(x[i], width) >> 32, fixed_point(y[i], height) >> 32
     for j in range(leaders.shape[1]):
-        leader_x, leader_y = (
-            np.int32(fixed_point(leaders[0, j], width) >> 32),
-            np.int32(fixed_point(leaders[1, j], height) >> 32),
-        )
+        leader_x = np.int32(fixed_point(leaders[0, j], width) >> 32)
+        leader_y = np.int32(fixed_point(leaders[1, j], height) >> 32)
         for i in range(size):
             dx = np.float32(np.int32(fixed_x[i] - leader_x)) * unit_x
             dy = np.float32(np.int32(fixed_y[i] - leader_y)) * unit_y
@@ -154,10 +146,8 @@ def pair_drift(
         for i in range(x.size):
             out_x[i], out_y[i] = share * sum_x[i], share * sum_y[i]
         if rows:
-            along, across = (
-                harmonics(x, frame.width, fit.modes),
-                coefficients @ harmonics(y, frame.height, fit.modes),
-            )
+            along = harmonics(x, frame.width, fit.modes)
+            across = coefficients @ harmonics(y, frame.height, fit.modes)
             for row in range(rows):
                 for i in range(x.size):
                     out_x[i] += share * along[row, i] * across[row, i]

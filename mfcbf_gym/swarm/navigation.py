@@ -21,10 +21,8 @@ def cost_to_go(frame: Frame, ends: Array, slowness: Array, rounds: int) -> Array
     for sweep in range(4 * rounds):
         for a in range(columns):
             i = columns - 1 - a if sweep & 1 else a
-            left, right = (
-                value[neighbour(i - 1, columns, frame.periodic)],
-                value[neighbour(i + 1, columns, frame.periodic)],
-            )
+            left = value[neighbour(i - 1, columns, frame.periodic)]
+            right = value[neighbour(i + 1, columns, frame.periodic)]
             for b in range(rows):
                 j = rows - 1 - b if sweep & 2 else b
                 along = min(left[j], right[j])

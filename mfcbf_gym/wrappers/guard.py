@@ -20,7 +20,7 @@ from mfcbf_gym.swarm.checks import Array
 
 
 def resolve(given: FilterSettings, scenario: Scenario) -> FilterSettings:
-    """Fill every gap: from the scenario, then with the defaults. The paper's QP gets the paper's thresholds."""
+    """Fill the gaps from the scenario, then with defaults. The paper's QP gets the paper's thresholds."""
     settings = given.over(scenario.filter)
     defaults: dict[str, Any] = {
         "method": "sampled",
@@ -57,9 +57,7 @@ class FilterGuard:
         self.settings: Any = resolve(FilterSettings.from_options(options), env.scenario)
         self._barriers, self._alpha = as_barriers("barriers", barriers), check_alpha(alpha)
         self._episode: Episode | None = None
-        self._filters = self._build(
-            env.scenario.hazards or ()
-        )  # refuses bad settings now, not at the first reset
+        self._filters = self._build(env.scenario.hazards or ())  # refuses bad settings now
         self._shields: tuple[Shield, Shield] | None = None
         self._indirect: IndirectFilter | None = None
         self._totals: list[float] | None = None

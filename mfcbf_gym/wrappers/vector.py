@@ -30,10 +30,8 @@ class VectorSafetyFilterWrapper(VectorWrapper):
             raise TypeError(f"env must be an mfcbf env from gym.make_vec in its default mode, got {env!r}")
         refuse_second_filter(env, VectorSafetyFilterWrapper)
         super().__init__(env)
-        self._tasks, self._guards = (
-            tasks,
-            [FilterGuard(task, options, barriers, alpha) for task in tasks.envs],
-        )
+        self._tasks = tasks
+        self._guards = [FilterGuard(task, options, barriers, alpha) for task in tasks.envs]
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         observations, infos = self.env.reset(seed=seed, options=options)

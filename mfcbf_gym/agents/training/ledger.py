@@ -15,6 +15,9 @@ from mfcbf_gym.swarm.checks import Array
 
 
 class Ledger(VecEnvWrapper):
+    _last: Array  # each env's reward in the step before
+    _length: int  # of the round so far
+
     def __init__(self, venv: VecEnv, settings: dict[str, Any]) -> None:
         super().__init__(venv)
         self._settings = settings
@@ -45,7 +48,7 @@ class Ledger(VecEnvWrapper):
 
     def _open_round(self) -> None:
         self._sums, self._length = np.zeros((3, self.num_envs)), 0
-        self._last: Array = np.array(self.venv.env_method("_present_reward"))
+        self._last = np.array(self.venv.env_method("_present_reward"))
 
     def _close_round(self) -> None:
         total, cost, correction = (self._sums.mean(axis=1) / [1, self._length, self._length]).tolist()

@@ -53,9 +53,7 @@ class Trainer(BaseCallback):
         self.ledger = Ledger(to_sb3(self._make_envs(self.settings["num_envs"])), self.settings | penalty)
         self.normalised = VecNormalize(self.ledger, norm_obs=False, gamma=self.settings["discount"])
         self.evaluation_envs = self._make_envs(self.settings["eval_episodes"])
-        self.evaluation_envs.reset(
-            seed=_EVALUATION_SEED
-        )  # a scenario that cannot start fails before any file exists
+        self.evaluation_envs.reset(seed=_EVALUATION_SEED)  # a bad scenario fails before any file exists
         self.evaluations: curves.Rows = []
         self.seconds, self.saved_at, self.logged = 0.0, 0, 0
 
@@ -167,16 +165,12 @@ class Trainer(BaseCallback):
         models.import_arrays(self.model, arrays)
         ledger = self.ledger
         self.model.num_timesteps = self.saved_at = ledger.steps = state["steps"]
-        ledger.total_cost, ledger.multiplier, ledger.rows = (
-            state["total_cost"],
-            state["multiplier"],
-            state["training"],
-        )
-        self.seconds, self.evaluations, self.logged = (
-            state["cpu_seconds"],
-            state["evaluations"],
-            len(ledger.rows),
-        )
+        ledger.total_cost = state["total_cost"]
+        ledger.multiplier = state["multiplier"]
+        ledger.rows = state["training"]
+        self.seconds = state["cpu_seconds"]
+        self.evaluations = state["evaluations"]
+        self.logged = len(ledger.rows)
         for name, value in state["normalization"].items():
             setattr(self.normalised.ret_rms, name.removeprefix("return_"), np.float64(value))
         if isinstance(self.model, SAC):  # the replay buffer is not stored; the policy refills it

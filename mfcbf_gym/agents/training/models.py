@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from gymnasium import spaces
 from stable_baselines3 import PPO, SAC
+from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.sac.policies import SACPolicy
@@ -49,13 +50,13 @@ def build_policy(algorithm: str, observation_space: spaces.Space[Any], action_sp
         return TorusPolicy(observation_space, action_space, lambda _: 0.0)
 
 
-def _optimisers(model: PPO | SAC) -> list[Any]:
+def _optimisers(model: BaseAlgorithm) -> list[Any]:
     if isinstance(model, SAC):
         return [model.actor.optimizer, model.critic.optimizer, model.ent_coef_optimizer]
     return [model.policy.optimizer]
 
 
-def export_arrays(model: PPO | SAC) -> dict[str, Array]:
+def export_arrays(model: BaseAlgorithm) -> dict[str, Array]:
     tensors = {f"policy/{name}": value for name, value in model.policy.state_dict().items()}
     for k, optimiser in enumerate(_optimisers(model)):
         for index, moments in optimiser.state_dict()["state"].items():
