@@ -5,7 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from mfcbf_gym.agents.base import Agent
-from mfcbf_gym.agents.shepherd import NominalShepherd
+from mfcbf_gym.agents.feedback_coverage import FeedbackCoverage
+from mfcbf_gym.agents.feedback_shepherd import FeedbackShepherd
+from mfcbf_gym.agents.nominal_shepherd import NominalShepherd
 from mfcbf_gym.agents.simple import Adversary, Random, Still
 from mfcbf_gym.envs.base import swarm_env
 from mfcbf_gym.swarm import checks
@@ -19,9 +21,10 @@ AGENTS = {
     "ppo-filtered": "PPO trained with the filter (Field and Density tasks)",
     "ppo-unfiltered": "PPO trained without it (Field and Density tasks)",
 }
+_SHARED: dict[str, type[Agent]] = {"random": Random, "adversary": Adversary}
 _ANALYTIC: dict[str, dict[str, type[Agent]]] = {
-    "coverage": {"nominal": Still, "random": Random, "adversary": Adversary},
-    "shepherding": {"nominal": NominalShepherd, "random": Random, "adversary": Adversary},
+    "coverage": {"nominal": Still, "feedback": FeedbackCoverage} | _SHARED,
+    "shepherding": {"nominal": NominalShepherd, "feedback": FeedbackShepherd} | _SHARED,
 }
 
 

@@ -1,1 +1,102 @@
-class IndirectFilter: ...
+"""Protect followers through the leaders' motion alone, with a barrier of second order.
+
+The followers' H depends on the leaders' positions y through its rate of change, not on their velocities:
+
+    ψ = dH/dt + α(H) − m = α(H) − m − Σ_i w_i·(∇C·v + D·ΔC + ∂C/∂t)(x_i),     v = κ·Σ_j w_j·g(· − y_j).
+
+The part with v is Σ_j w_j·P(y_j), where P(y) = κ·Σ_i w_i·∇C(x_i)·g(x_i − y) is the harm that a leader at y
+does. So dψ/dt ≥ −k·ψ is one half-space for the leaders' velocities:
+
+    Σ_j w_j·∇P(y_j)·u_j ≤ k·ψ + ∂ψ/∂t,
+
+with ∂ψ/∂t the change from the followers' drift and the hazards' motion. docs/filter.md gives its limits.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mfcbf_gym.safety import potential, solvers
+from mfcbf_gym.safety.filter import SafetyFilter
+from mfcbf_gym.safety.general import Transport
+from mfcbf_gym.safety.overlap import KernelOverlapBarrier
+from mfcbf_gym.safety.tables import EVERYTHING
+from mfcbf_gym.swarm import grids, interaction
+from mfcbf_gym.swarm.checks import Array
+from mfcbf_gym.swarm.domain import fold_all
+from mfcbf_gym.swarm.particles import Population
+
+OUTER_RATE = 15.0  # k, unless the step is longer than 1/k
+_ROUNDS = 4
+
+
+@dataclass(frozen=True)
+class IndirectFilter:
+    own: SafetyFilter  # the leaders', which has the last word
+    theirs: SafetyFilter  # the followers' barrier, α and margin; it never runs
+    drift: Callable[[Population, Array, Array], None]  # writes the leaders' push at (2, n) points
+    strength: float  # κ
+    length: float  # of the repulsion
+
+    def protect(
+        self, leaders: Population, followers: Population, t: float, transport: Transport | None
+    ) -> tuple[float, bool]:
+        """Set the leaders' velocities. Return the smallest H, and whether both conditions hold.
+
+        Each round solves the followers' half-space, lets the leaders' own filter amend the result, and
+        then tightens the half-space by what that took back.
+        """
+        their_barrier, gradient, bound = self.half_space(leaders, followers, t)
+        tightened, tolerance = bound, 1e-9 * abs(bound)
+        for _ in range(_ROUNDS):
+            wanted, solvable = solvers.solve(
+                self.own.solver,
+                leaders.nominal,
+                [gradient],
+                leaders.weights,
+                np.array([tightened]),
+                self.own._limits,
+            )
+            barrier, feasible = self.own._protect(leaders._replace(nominal=wanted), t, transport)
+            excess = float((leaders.weights * gradient * leaders.velocities).sum()) - bound
+            if excess <= tolerance or not solvable or not feasible:
+                break
+            tightened = float((leaders.weights * gradient * wanted).sum()) - 2 * excess
+        return min(barrier, their_barrier), feasible and excess <= tolerance
+
+    def half_space(self, leaders: Population, followers: Population, t: float) -> tuple[float, Array, float]:
+        """Return the followers' H, ∇P at each leader, and the bound on Σ w·∇P·u."""
+        dt, frame = self.own.dt or 1 / OUTER_RATE, self._barrier.domain._frame
+        barrier, slack, slopes = self._slack(followers, followers.positions, followers.nominal, t)
+        later, later_drift = followers.positions + dt * followers.nominal, np.empty_like(followers.nominal)
+        fold_all(frame, later)
+        self.drift(leaders, later, later_drift)
+        change = (self._slack(followers, later, later_drift, t + dt)[1] - slack) / dt
+        shape = grids.shape_for(frame, 0.8 * self._barrier.bandwidth)
+        exposure = np.array(
+            [grids.deposit(frame, followers.positions, followers.weights * s, shape) for s in slopes]
+        )
+        harm = self.strength * interaction.mesh_response(frame, self.length, exposure)
+        gradient = np.empty_like(leaders.positions)
+        grids.sample(frame, grids.gradient(frame, harm), leaders.positions, gradient)
+        return barrier, gradient, min(OUTER_RATE, 1 / dt) * slack + change
+
+    def _slack(
+        self, followers: Population, points: Array, drift: Array, t: float
+    ) -> tuple[float, float, Array]:
+        """Return H, ψ and ∇C for followers at these points."""
+        rows = potential.values(self._barrier._potential, points, t, EVERYTHING)
+        barrier = self._barrier.threshold - float(followers.weights @ rows[0])
+        growth = rows[1] * drift[0] + rows[2] * drift[1] + followers.diffusion * rows[3] + rows[4]
+        return (
+            barrier,
+            self.theirs._alpha(barrier) - self.theirs.margin - float(followers.weights @ growth),
+            rows[1:3],
+        )
+
+    @property
+    def _barrier(self) -> KernelOverlapBarrier:
+        (barrier,) = self.theirs.barriers
+        assert isinstance(barrier, KernelOverlapBarrier)
+        return barrier

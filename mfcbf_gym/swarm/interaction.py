@@ -10,6 +10,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import fft
 
 from mfcbf_gym.swarm import grids
 from mfcbf_gym.swarm.checks import Array
@@ -157,16 +158,22 @@ def pair_drift(
 @functools.lru_cache(maxsize=8)
 def _mesh_spectrum(frame: Frame, length: float, shape: grids.Shape) -> Array:
     repeat = [cells if frame.periodic else 2 * cells for cells in shape]  # padding keeps a room's sides apart
-    axes = [
-        np.fft.fftfreq(n) * n * side / cells for n, side, cells in zip(repeat, frame, shape, strict=False)
-    ]
+    axes = [fft.fftfreq(n) * n * side / cells for n, side, cells in zip(repeat, frame, shape, strict=False)]
     offsets = np.stack(np.meshgrid(*axes, indexing="ij"))
-    return np.fft.rfft2(repulsion(frame, length, offsets.reshape(2, -1)).reshape(offsets.shape))
+    return fft.rfft2(repulsion(frame, length, offsets.reshape(2, -1)).reshape(offsets.shape))
 
 
 def mesh_field(frame: Frame, length: float, mass: Array) -> Array:
     """Return g convolved with a grid of masses, (2, columns, rows)."""
     columns, rows = mass.shape
     padded = mass.shape if frame.periodic else (2 * columns, 2 * rows)
-    spectrum = _mesh_spectrum(frame, length, (columns, rows)) * np.fft.rfft2(mass, padded, axes=(0, 1))
-    return np.ascontiguousarray(np.fft.irfft2(spectrum, padded, axes=(1, 2))[:, :columns, :rows])
+    spectrum = _mesh_spectrum(frame, length, (columns, rows)) * fft.rfft2(mass, padded)
+    return np.ascontiguousarray(fft.irfft2(spectrum, padded)[:, :columns, :rows])
+
+
+def mesh_response(frame: Frame, length: float, vectors: Array) -> Array:
+    """Return Σ_x a(x)·g(x − y) at each cell y, for a (2, columns, rows) field a: `mesh_field`'s adjoint."""
+    columns, rows = vectors.shape[1:]
+    padded = (columns, rows) if frame.periodic else (2 * columns, 2 * rows)
+    spectrum = _mesh_spectrum(frame, length, (columns, rows)).conj() * fft.rfft2(vectors, padded)
+    return np.ascontiguousarray(fft.irfft2(spectrum[0] + spectrum[1], padded)[:columns, :rows])

@@ -14,14 +14,18 @@ from mfcbf_gym.safety.filter import as_barriers, check_alpha, warn_if_loose
 from mfcbf_gym.safety.hazards import Hazard
 from mfcbf_gym.safety.indirect import IndirectFilter
 from mfcbf_gym.safety.shield import Shield, no_shield
-from mfcbf_gym.scenario import FilterSettings, Scenario
+from mfcbf_gym.scenario import FilterSettings, Scenario, ShepherdingScenario
 from mfcbf_gym.scenario.tasks import PAPER_MARGIN, PAPER_RATE
 from mfcbf_gym.swarm.checks import Array
 
 
-def resolve(given: FilterSettings, scenario: Scenario) -> FilterSettings:
-    """Fill the gaps from the scenario, then with defaults. The paper's QP gets the paper's thresholds."""
-    settings = given.over(scenario.filter)
+# Leaders cannot hold the followers as far from the hazards as their own steering can, and trying to
+# closes the gaps that the herd must pass through.
+_THROUGH_LEADERS = FilterSettings(max_fraction=0.03, rate=0.5)
+
+
+def resolve(settings: FilterSettings, scenario: Scenario) -> FilterSettings:
+    """Fill the gaps with defaults. The paper's QP gets the paper's thresholds."""
     defaults: dict[str, Any] = {
         "method": "sampled",
         "followers": "direct",
@@ -54,7 +58,15 @@ class FilterGuard:
         alpha: Callable[[float], float] | None,
     ) -> None:
         self._scenario, self._form = env.scenario, env._form
-        self.settings: Any = resolve(FilterSettings.from_options(options), env.scenario)
+        given = FilterSettings.from_options(options).over(env.scenario.filter)
+        self.settings: Any = resolve(given, env.scenario)
+        self._each_settings: list[Any] = [self.settings] * len(env.scenario._groups)
+        if given.followers == "leaders":
+            self._each_settings[1:] = [
+                resolve(given.over(_THROUGH_LEADERS), env.scenario) for _ in self._each_settings[1:]
+            ]
+        elif given.followers == "off":
+            del self._each_settings[1:]
         self._barriers, self._alpha = as_barriers("barriers", barriers), check_alpha(alpha)
         self._episode: Episode | None = None
         self._filters = self._build(env.scenario.hazards or ())  # refuses bad settings now
@@ -68,14 +80,15 @@ class FilterGuard:
                 warn_if_loose(barrier.threshold, barrier.bandwidth, barrier.domain, each._alpha, each.margin)
 
     def _build(self, hazards: Sequence[Hazard]) -> list[SafetyFilter]:
-        settings, filters = self.settings, []
-        for index, group in enumerate(self._scenario._groups[: 1 if settings.followers == "off" else 2]):
+        filters = []
+        for index, (group, settings) in enumerate(
+            zip(self._scenario._groups, self._each_settings, strict=False)
+        ):
+            threshold = settings.threshold
             barrier = KernelOverlapBarrier(
                 hazards,
                 bandwidth=settings.bandwidth,
-                threshold=settings.threshold[index]
-                if isinstance(settings.threshold, tuple)
-                else settings.threshold,
+                threshold=threshold[index] if isinstance(threshold, tuple) else threshold,
                 max_fraction=settings.max_fraction,
                 domain=self._scenario.domain,
             )
@@ -98,12 +111,15 @@ class FilterGuard:
         if episode is self._episode:
             return
         self._filters = self._build(episode.hazards)
-        through_leaders = len(self._filters) == 2 and self.settings.followers == "leaders"
-        self._indirect = IndirectFilter(*self._filters, episode.drift) if through_leaders else None
-        shields = [*(each._compiled() for each in self._filters), no_shield()]
-        self._shields = (
-            (shields[0], shields[1]) if shields[0] and shields[1] and not through_leaders else None
-        )
+        scenario = self._scenario
+        if isinstance(scenario, ShepherdingScenario) and self.settings.followers == "leaders":
+            own, theirs = self._filters
+            self._indirect = IndirectFilter(
+                own, theirs, episode.drift, scenario.repulsion_strength, scenario.repulsion_length
+            )
+        else:
+            first, second, *_ = [*(each._compiled() for each in self._filters), no_shield()]
+            self._shields = (first, second) if first and second else None
         self._episode = episode
 
     def shields(self, episode: Episode) -> tuple[Shield, Shield] | None:

@@ -6,8 +6,8 @@ from typing import Any, Literal
 from mfcbf_gym.swarm import checks
 
 _TUNED: dict[str, dict[str, Any]] = {
-    "coverage": {"steps": 120_000, "discount": 0.8},
-    "shepherding": {"steps": 80_000, "discount": 0.95},
+    "coverage": {"steps": 64_000, "discount": 0.8, "multiplier_rate": 5.0},
+    "shepherding": {"steps": 48_000, "discount": 0.95, "multiplier_rate": 50.0},
 }
 _LEARNING_RATES = {"ppo": 1e-3, "sac": 3e-4}
 
@@ -32,8 +32,8 @@ class TrainSettings:
     """A fixed weight of the cost, taken off the reward."""
     cost_limit: float | None = None
     """Learn a Lagrange multiplier that holds the mean cost of a step below this."""
-    multiplier_rate: float = 2.0
-    """The multiplier's step per unit of excess cost, after each round of episodes."""
+    multiplier_rate: float | None = None
+    """The multiplier's step per unit of excess cost, after each round of episodes; tuned for each task."""
     learning_rate: float | None = None
     """Tuned for each algorithm by default."""
     discount: float | None = None

@@ -9,9 +9,8 @@ import math
 
 import numpy as np
 
-from mfcbf_gym.agents.base import Agent
+from mfcbf_gym.agents.gridded import GridAgent
 from mfcbf_gym.envs import SwarmEnv
-from mfcbf_gym.envs.observations import masses
 from mfcbf_gym.scenario import ShepherdingScenario
 from mfcbf_gym.swarm import Domain, grids, interaction
 from mfcbf_gym.swarm.checks import Array
@@ -60,31 +59,21 @@ def balanced(frame: grids.Frame, length: float, offsets: Array, weights: Array) 
     return tilted
 
 
-class NominalShepherd(Agent):
+class NominalShepherd(GridAgent):
     """It never looks at the followers or the hazards."""
 
     def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
-        super().__init__(env)
+        super().__init__(env, CELLS)
         scenario = env.scenario
         assert isinstance(scenario, ShepherdingScenario)
-        self._shape = (self._form.observation_grid or CELLS,) * 2
-        self._smooth_x, self._smooth_y = grids.smoothers(self._frame, self._shape, BANDWIDTH)
         reference = leader_reference(
             self._domain, scenario.goal_center, scenario.repulsion_length, self._shape
         )
         self._log_reference = np.log(reference)
-        self._weights = np.full(scenario.n_leaders, 1 / scenario.n_leaders)
         # From masses to the densities of a domain of the paper's area, where the gain was tuned.
         self._scale = -GAIN * reference.size / Domain().area / max(self._form.step_time / _LONGEST_HOLD, 1)
 
     def _velocities(self, seen: dict[str, Array]) -> Array:
-        places = self._places(seen)
-        if self._form.action_grid:
-            mass = masses(seen["leaders"])
-        else:
-            mass = grids.deposit(self._frame, places, self._weights, self._shape)
-        smooth = self._smooth_x @ mass @ self._smooth_y + 1e-30
+        smooth = self._smooth(self._masses(seen, "leaders"), BANDWIDTH) + 1e-30
         field = grids.gradient(self._frame, smooth * (np.log(smooth) - self._log_reference))
-        velocities = np.empty_like(places)
-        grids.sample(self._frame, field, places, velocities)
-        return self._scale * velocities
+        return self._scale * self._sampled(field, seen)

@@ -1,0 +1,42 @@
+"""Coverage by density feedback: u = K·∇ψ/ρ with Δψ = ρ − ρ̄, so that ∂ρ/∂t = −K·(ρ − ρ̄).
+
+ρ̄ is the uniform density on the free area. Both densities are smoothed alike.
+"""
+
+import numpy as np
+from scipy import fft
+
+from mfcbf_gym.agents.gridded import GridAgent
+from mfcbf_gym.envs import SwarmEnv
+from mfcbf_gym.swarm import grids
+from mfcbf_gym.swarm.checks import Array
+
+GAIN = 3.0  # K
+BANDWIDTH = 0.3
+_THINNEST = 0.1  # the least ρ to divide by, as a share of a uniform density
+_LARGEST_STEP = 1.0  # of K times the time that an action is held
+
+
+class FeedbackCoverage(GridAgent):
+    def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
+        super().__init__(env, 32)
+        self._gain = min(GAIN, _LARGEST_STEP / self._form.step_time)
+        waves = [
+            2 * np.pi * fft.fftfreq(cells, side / cells)
+            if self._domain.periodic
+            else np.pi * np.arange(cells) / side
+            for cells, side in zip(self._shape, self._domain.size, strict=True)
+        ]
+        self._eigenvalues = -(waves[0][:, None] ** 2 + waves[1] ** 2)  # of Δ
+        self._eigenvalues[0, 0] = np.inf
+
+    def _survey(self, shares: Array) -> Array:
+        free = 1 - shares + 1e-12
+        return self._smooth(free / free.sum(), BANDWIDTH)
+
+    def _velocities(self, seen: dict[str, Array]) -> Array:
+        mass = self._smooth(self._masses(seen, "positions"), BANDWIDTH)
+        forward, back = (fft.fft2, fft.ifft2) if self._domain.periodic else (fft.dctn, fft.idctn)
+        potential = back(forward(mass - self._surveyed(seen)) / self._eigenvalues).real.copy()
+        field = grids.gradient(self._frame, potential) / np.maximum(mass, _THINNEST / mass.size)
+        return self._gain * self._sampled(field, seen)
