@@ -19,7 +19,7 @@ from mfcbf_gym.swarm.checks import Array
 Colour = tuple[int, int, int]
 PAPER, INK, FRAME = (255, 255, 255), (35, 35, 45), (170, 170, 180)
 MAGENTA, BLUE, ORANGE = (225, 0, 200), (20, 70, 220), (255, 140, 0)
-HAZARD, GOAL = (250, 176, 166), (190, 235, 190)
+HAZARD, GOAL, GOAL_RIM = (250, 176, 166), (190, 235, 190), (40, 150, 60)
 SIZE = 512
 _FINE = 2  # the arena is drawn this many times too large and shrunk, which smooths its edges
 _ARROW_TIME, _LONGEST_ARROW = 0.4, 0.05  # an arrow is the correction times a time, up to a share of the arena
@@ -123,6 +123,13 @@ class _Arena:
                 self._heat(crowd.heat, colour)
             else:
                 self._dots(crowd, kind, colour)
+        if isinstance(scenario, ShepherdingScenario):  # a heat map would hide the goal
+            for _, x, y in self._copies(
+                np.array([scenario.goal_center]), scenario.goal_radius * self.scale[0]
+            ):
+                pygame.draw.circle(
+                    self.surface, GOAL_RIM, (x, y), scenario.goal_radius * self.scale[0], _FINE + 1
+                )
         return self.surface
 
     def _copies(self, points: Array, reach: float) -> Iterator[tuple[int, float, float]]:

@@ -1,4 +1,4 @@
-"""The safety filter as a wrapper of an env or of a vector env, and the adapter to Stable-Baselines3."""
+"""The safety filter as a wrapper of an env or of a vector env, and the adapters to other libraries."""
 
 from typing import Any
 
@@ -6,7 +6,15 @@ from mfcbf_gym.swarm import checks
 from mfcbf_gym.wrappers.safety_filter import SafetyFilterWrapper
 from mfcbf_gym.wrappers.vector import VectorSafetyFilterWrapper
 
-__all__ = ["SafetyFilterWrapper", "VectorSafetyFilterWrapper", "to_sb3"]
+__all__ = ["SafetyFilterWrapper", "VectorSafetyFilterWrapper", "to_pettingzoo", "to_sb3"]
+
+
+def to_pettingzoo(env: Any) -> Any:
+    """Return `Coverage-v0` or `Shepherding-v0`, filtered or not, as a PettingZoo `ParallelEnv`."""
+    checks.extra("multiagent", "pettingzoo")
+    from mfcbf_gym.wrappers.parallel import ParallelSwarmEnv
+
+    return ParallelSwarmEnv(env)
 
 
 def to_sb3(envs: Any) -> Any:

@@ -74,10 +74,12 @@ class FilterGuard:
         self._indirect: IndirectFilter | None = None
         self._totals: list[float] | None = None
         if self.settings.threshold is not None and env.scenario.hazards is None and env.scenario.n_hazards:
-            for each in self._filters:
+            for each, settings in zip(self._filters, self._each_settings, strict=True):
                 barrier = each.barriers[0]
                 assert isinstance(barrier, KernelOverlapBarrier)
-                warn_if_loose(barrier.threshold, barrier.bandwidth, barrier.domain, each._alpha, each.margin)
+                warn_if_loose(
+                    barrier.threshold, barrier.bandwidth, barrier.domain, each._alpha, settings.margin
+                )
 
     def _build(self, hazards: Sequence[Hazard]) -> list[SafetyFilter]:
         filters = []

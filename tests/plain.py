@@ -1,0 +1,69 @@
+"""The mathematics in plain NumPy, by brute force, to hold the compiled kernels against."""
+
+import itertools
+
+import numpy as np
+
+from mfcbf_gym.safety import Domain
+
+TORUS = Domain()
+
+
+def images(points, domain):
+    """Return the points with their periodic images, or with their mirror images in the walls."""
+    shifts = np.array(list(itertools.product((-1, 0, 1), repeat=2)))
+    flips = np.ones_like(shifts) if domain.periodic else 1 - 2 * np.abs(shifts)
+    return (flips[:, None] * points + shifts[:, None] * domain.size).reshape(-1, 2)
+
+
+def disk_nodes(x, y, radius, order=24):
+    """Return Gauss-Legendre nodes and weights on a disk."""
+    nodes, weights = np.polynomial.legendre.leggauss(order)
+    r, angles = radius * (nodes + 1) / 2, 2 * np.pi * np.arange(3 * order) / (3 * order)
+    points = (r[:, None] * np.exp(1j * angles)).ravel()
+    return np.c_[x + points.real, y + points.imag], np.repeat(
+        weights * r * radius * np.pi / angles.size, angles.size
+    )
+
+
+def box_nodes(low, high, order=40):
+    nodes, weights = np.polynomial.legendre.leggauss(order)
+    half = np.subtract(high, low) / 2
+    return low + half * (1 + np.array(list(itertools.product(nodes, nodes)))), np.outer(
+        weights, weights
+    ).ravel() * half.prod()
+
+
+def potential(pieces, bandwidth, positions, domain=TORUS, blur=0.0):
+    """Return C, its gradient and its Laplacian by quadrature over (nodes, weights) pieces that do not overlap."""
+    nodes, weights = np.vstack([piece[0] for piece in pieces]), np.concatenate([piece[1] for piece in pieces])
+    nodes, weights, variance = images(nodes, domain), np.tile(weights, 9) / weights.sum(), bandwidth**2 + blur
+    near = np.all(np.abs(nodes) < np.divide(domain.size, 2) + 10 * bandwidth, axis=1)
+    offsets = positions[:, None] - nodes[near]
+    squared = (offsets**2).sum(axis=2)
+    kernel = weights[near] * np.exp(-squared / (2 * variance)) * bandwidth**2 / variance
+    gradient = -np.einsum("ij,ijk->ik", kernel, offsets) / variance
+    return kernel.sum(axis=1), gradient, (kernel * (squared / variance - 2)).sum(axis=1) / variance
+
+
+def disks_potential(rows, bandwidth, positions, domain=TORUS, blur=0.0):
+    return potential([disk_nodes(*row) for row in rows], bandwidth, positions, domain, blur)
+
+
+def in_disks(rows, positions, domain=TORUS):
+    rows = np.reshape(rows, (-1, 3))
+    return (np.linalg.norm(domain.offset(positions[:, None] - rows[:, :2]), axis=2) < rows[:, 2]).any(axis=1)
+
+
+def drift(leaders, followers, domain=TORUS, length=np.pi, reach=8):
+    """Return mean_j g(x − y_j), summed over the images on a torus."""
+    total, cells = np.zeros_like(followers), range(-reach, reach + 1) if domain.periodic else [0]
+    for shift in itertools.product(cells, cells):
+        offsets = followers[:, None] - leaders + np.multiply(shift, domain.size)
+        distance = np.linalg.norm(offsets, axis=2, keepdims=True)
+        total += (offsets / np.maximum(distance, 1e-300) * np.exp(-distance / length)).mean(axis=1)
+    return total
+
+
+def uniform(rng, size, domain=TORUS):
+    return rng.uniform(-0.5, 0.5, (size, 2)) * domain.size

@@ -1,0 +1,55 @@
+import cvxpy
+import numpy as np
+import pytest
+
+from mfcbf_gym.safety import solvers
+from mfcbf_gym.safety.halfspace import limits_for
+
+
+def problem(seed, constraints):
+    """Return a random QP whose constraints a point within the unit box meets."""
+    rng = np.random.default_rng(seed)
+    nominal, gradients = rng.normal(0, 1.5, (2, 30)), list(rng.normal(size=(constraints, 2, 30)))
+    weights, allowed = rng.dirichlet(np.full(30, 5)), np.clip(-0.5 * sum(gradients), -1, 1)
+    return nominal, gradients, weights, np.array([(weights * g * allowed).sum() for g in gradients])
+
+
+@pytest.mark.parametrize("solver", solvers.SOLVERS)
+@pytest.mark.parametrize("box", [None, 1.0])
+@pytest.mark.parametrize("constraints", [1, 3])
+def test_solutions_match_the_qp_as_written(solver, box, constraints):
+    for seed in range(8):
+        nominal, gradients, weights, bounds = problem(seed, constraints)
+        v = cvxpy.Variable((2, 30))
+        rows = [
+            cvxpy.sum(cvxpy.multiply(weights * g, v)) <= b for g, b in zip(gradients, bounds, strict=True)
+        ]
+        objective = cvxpy.Minimize(cvxpy.sum(cvxpy.square(v - nominal) @ weights))
+        cvxpy.Problem(objective, rows + ([v <= box, v >= -box] if box else [])).solve(
+            cvxpy.OSQP, eps_abs=1e-10, eps_rel=1e-10, max_iter=100_000
+        )
+        found, feasible = solvers.solve(
+            solver, nominal, gradients, weights, bounds, limits_for(box, 0.2, 0.01)
+        )
+        assert feasible
+        assert found == pytest.approx(v.value, abs=1e-6)
+
+
+@pytest.mark.parametrize("solver", solvers.SOLVERS)
+@pytest.mark.parametrize("box", [None, 1.0])
+def test_opposed_constraints_are_reported(solver, box):
+    nominal, (gradient,), weights, _ = problem(0, 1)
+    found, feasible = solvers.solve(
+        solver, nominal, [gradient, -gradient], weights, np.full(2, -0.1), limits_for(box, 0.2, 0.01)
+    )
+    assert not feasible
+    assert abs(found).max() <= (box or 20)
+
+
+def test_a_failure_of_cvxpy_falls_back_to_the_exact_solver(monkeypatch):
+    def fail(*_, **__):
+        raise cvxpy.SolverError
+
+    arguments = (*problem(0, 1), limits_for(1.0, 0.2, 0.01))
+    monkeypatch.setattr(cvxpy.Problem, "solve", fail)
+    assert np.array_equal(solvers.solve("cvxpy", *arguments)[0], solvers.solve("exact", *arguments)[0])

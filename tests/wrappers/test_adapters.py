@@ -1,0 +1,71 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+from pettingzoo.test import parallel_api_test, parallel_seed_test
+from stable_baselines3.common.env_checker import check_env
+from stable_baselines3.common.vec_env import DummyVecEnv
+
+from mfcbf_gym.wrappers import VectorSafetyFilterWrapper, to_pettingzoo, to_sb3
+from running import make
+
+SMALL = {"Coverage": {"n_agents": 12}, "Shepherding": {"n_leaders": 5, "n_followers": 30}}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("filter", [None, {}])
+@pytest.mark.parametrize("name", ["CoverageField", "ShepherdingField"])
+def test_sb3s_checks_pass_with_no_warning(name, filter):
+    check_env(make(name, filter))
+
+
+@pytest.mark.parametrize(("name", "horizon"), [("CoverageField", 2), ("Shepherding", 0.02)])
+def test_the_sb3_adapter_equals_sb3s_own_vec_env(name, horizon, rng):
+    ours = to_sb3(VectorSafetyFilterWrapper(gym.make_vec(f"mfcbf/{name}-v0", 2, horizon=horizon)))
+    theirs = DummyVecEnv([lambda: make(name, {}, horizon=horizon)] * 2)
+    actions, runs = rng.uniform(-1, 1, (5, 2, *ours.action_space.shape)), []
+    for envs in (ours, theirs):
+        envs.seed(3)
+        runs.append([envs.reset(), *(envs.step(action) for action in actions)])
+    np.testing.assert_equal(*runs)
+    assert runs[0][2][3][0]["TimeLimit.truncated"]
+    assert "terminal_observation" in runs[0][2][3][0]
+
+
+@pytest.mark.filterwarnings("ignore:.*reset ignores the option")
+@pytest.mark.parametrize("filter", [None, {}])
+@pytest.mark.parametrize("name", SMALL)
+def test_pettingzoos_checks(name, filter):
+    def parallel():
+        return to_pettingzoo(make(name, filter, horizon=0.2, **SMALL[name]))
+
+    parallel_api_test(parallel(), num_cycles=30)
+    parallel_seed_test(parallel)
+
+
+def test_each_agent_has_its_own_view_reward_and_cost():
+    env = to_pettingzoo(make("Coverage", n_agents=4, diffusion=0, hazards=[(2, 2, 0.5)]))
+    env.reset(options={"positions": [(2, 2), (-2, 0), (-2, 0), (0, -2)]})
+    seen, rewards, *_, infos = env.step(dict.fromkeys(env.agents, np.zeros(2)))
+    assert [info["cost"] for info in infos.values()] == [1, 0, 0, 0]
+    assert rewards["agent_3"] > rewards["agent_1"] == rewards["agent_2"]
+    assert (seen["agent_0"][25 + 12], seen["agent_3"][25:50].max()) == (1, 0)
+    assert all(seen[agent] in env.observation_space(agent) for agent in env.agents)
+    assert env.state() in env.state_space
+    with pytest.raises(ValueError, match="agent_1"):
+        env.step({"agent_0": np.zeros(2)})
+
+
+def test_a_leader_behind_the_herd_earns_more_than_one_in_its_way():
+    env = to_pettingzoo(make("Shepherding", n_leaders=2, n_followers=1, n_hazards=0))
+    env.reset(options={"leaders": [(2.6, 0), (1.4, 0)], "followers": [(2, 0)]})
+    rewards = env.step(dict.fromkeys(env.agents, np.zeros(2)))[1]
+    assert rewards["leader_0"] > rewards["leader_1"] + 0.2
+
+
+def test_the_parallel_env_runs_under_the_filter():
+    env = to_pettingzoo(make("Coverage", {}, n_agents=20, hazards=[(2, 0, 0.5)], horizon=1))
+    env.reset(seed=0)
+    while env.agents:
+        infos = env.step(dict.fromkeys(env.agents, np.array([1.0, 0.0])))[-1]
+        assert infos["agent_0"]["swarm_cost"] == 0
+    assert infos["agent_0"]["filter_active"]
