@@ -35,7 +35,7 @@ def box_nodes(low, high, order=40):
 
 
 def potential(pieces, bandwidth, positions, domain=TORUS, blur=0.0):
-    """Return C, its gradient and its Laplacian by quadrature over (nodes, weights) pieces that do not overlap."""
+    """Return C, its gradient and its Laplacian by quadrature over separate (nodes, weights) pieces."""
     nodes, weights = np.vstack([piece[0] for piece in pieces]), np.concatenate([piece[1] for piece in pieces])
     nodes, weights, variance = images(nodes, domain), np.tile(weights, 9) / weights.sum(), bandwidth**2 + blur
     near = np.all(np.abs(nodes) < np.divide(domain.size, 2) + 10 * bandwidth, axis=1)

@@ -23,6 +23,7 @@ class Benchmark(RunOptions, TaskOptions):
     max_fractions: tuple[float, ...] = ()
     """Sweep it over these values of max_fraction."""
     title: str = "mfcbf-gym benchmark"
+    """The report's heading."""
 
     def run(self) -> None:
         from mfcbf_gym.experiments import report

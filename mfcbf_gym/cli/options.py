@@ -46,6 +46,7 @@ class RunOptions:
     seeds: int = 50
     """How many seeds each row runs on."""
     first_seed: int = 0
+    """The seeds count up from this one."""
     workers: int | None = None
     """Local processes; one for each core by default."""
     scheduler: str | None = None

@@ -26,6 +26,7 @@ class Render(TaskOptions):
     filters: tuple[str, ...] = ("off", "default")
     """One panel each, written as for benchmark."""
     seed: int = 0
+    """For the layout, the start and the noise, which all panels share."""
     out: Path | None = None
     """An .mp4, a .gif, or a .png of the last frame. Without it or --save, a window opens."""
     save: Path | None = None

@@ -71,8 +71,11 @@ def film(arm: Arm, seed: int, every: int) -> Iterator[Scene]:
     """Yield the scene at the start, after every so many steps, and at the end."""
     env = arm.make_env()
     task, step = swarm_env(env), 0
-    for step, _ in enumerate(_steps(arm, env, seed)):
-        if step % every == 0:
-            yield capture(task._episode)
+    try:
+        for step, _ in enumerate(_steps(arm, env, seed)):
+            if step % every == 0:
+                yield capture(task._episode)
+    except Exception as error:
+        raise ValueError(f"{arm.label} failed on seed {seed}: {type(error).__name__}: {error}") from error
     if step % every:
         yield capture(task._episode)

@@ -44,7 +44,7 @@ class SafetyFilter:
         dt: the step over which the velocities are held.
         max_speed: the limit on each component of a velocity, if any.
         solver: "exact" or "cvxpy".
-        circulation: adds a term that leads agents round a hazard, this many times the correction's size.
+        circulation: the strength of a sideways term that leads agents round hazards. 1 is a good value.
     """
 
     def __init__(

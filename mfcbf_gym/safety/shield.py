@@ -23,7 +23,8 @@ from mfcbf_gym.swarm.particles import Population, copy_vectors, weighted_sum
 
 METHODS = ("sampled", "continuous", "per_agent")
 _OFF, _SAMPLED, _CONTINUOUS, _PER_AGENT = range(-1, 3)
-_HEAD_ON = 0.5  # the sine of the angle within which an approach counts as head-on
+_TURN = 6.0  # sideways speed for each unit of blocked speed, at circulation 1
+_LEAN = 4 / 3  # the tangent of the angle to the right beyond which u keeps to the right
 
 
 class Shield(NamedTuple):
@@ -70,18 +71,19 @@ def _solve(shield: Shield, swarm: Population, nominal: Array, overlap: float, t:
 
 @kernel
 def circulate(nominal: Array, safe: Array, strength: float, speed: float) -> Array:
-    """Return u plus a term at right angles to the correction, `strength` times its size.
+    """Return u plus a term at right angles to the correction, in proportion to the speed that it blocks.
 
-    It turns the way that u leans already. Near head-on it always turns the same way, so that an agent in
-    the pocket between two hazards, where both sides lean inward, still has a way out.
+    The term turns left, unless u already leans well to the right. Turning whichever way u leans would
+    drive agents into the pocket between two hazards, where both sides lean inward.
     """
     turned = np.empty_like(nominal)
     for i in range(nominal.shape[1]):
         x, y = clip(nominal[0, i], speed), clip(nominal[1, i], speed)
-        side_x, side_y = y - safe[1, i], safe[0, i] - x
-        lean, size = side_x * x + side_y * y, (side_x**2 + side_y**2) * (x**2 + y**2)
-        turn = -strength if lean < 0 and lean**2 > _HEAD_ON**2 * size else strength
-        turned[0, i], turned[1, i] = x + turn * side_x, y + turn * side_y
+        lost_x, lost_y = x - safe[0, i], y - safe[1, i]
+        lost, ahead, left = lost_x**2 + lost_y**2, lost_x * x + lost_y * y, lost_x * y - lost_y * x
+        turn = _TURN * strength * min(max(ahead, 0.0) / (lost + 1e-300), 1.0)
+        turn = -turn if left < -_LEAN * ahead else turn
+        turned[0, i], turned[1, i] = x - turn * lost_y, y + turn * lost_x
     return turned
 
 

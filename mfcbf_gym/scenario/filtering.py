@@ -29,6 +29,8 @@ class FilterSettings:
         for name, value in self.given().items():
             if name in _CHOICES:
                 checks.choice(name, value, _CHOICES[name])
+            elif name == "circulation" and isinstance(value, bool):
+                value = float(value)
             elif name == "threshold" and isinstance(value, (list, tuple)):
                 value = tuple(checks.number(name, each) for each in checks.pair(name, value))
             else:

@@ -14,39 +14,9 @@ from mfcbf_gym.safety.filter import as_barriers, check_alpha, warn_if_loose
 from mfcbf_gym.safety.hazards import Hazard
 from mfcbf_gym.safety.indirect import IndirectFilter
 from mfcbf_gym.safety.shield import Shield, no_shield
-from mfcbf_gym.scenario import FilterSettings, Scenario, ShepherdingScenario
-from mfcbf_gym.scenario.tasks import PAPER_MARGIN, PAPER_RATE
+from mfcbf_gym.scenario import FilterSettings, ShepherdingScenario
 from mfcbf_gym.swarm.checks import Array
-
-
-# Leaders cannot hold the followers as far from the hazards as their own steering can, and trying to
-# closes the gaps that the herd must pass through.
-_THROUGH_LEADERS = FilterSettings(max_fraction=0.03, rate=0.5)
-
-
-def resolve(settings: FilterSettings, scenario: Scenario) -> FilterSettings:
-    """Fill the gaps with defaults. The paper's QP gets the paper's thresholds."""
-    defaults: dict[str, Any] = {
-        "method": "sampled",
-        "followers": "direct",
-        "solver": "exact",
-        "rate": PAPER_RATE,
-    }
-    defaults |= {
-        "bandwidth": scenario.paper_bandwidth,
-        "circulation": 0.0,
-        "correction_penalty": 0.0,
-        "margin": 0.0,
-    }
-    if settings.method == "continuous" and settings.max_fraction is None:
-        thresholds = tuple(group.paper_threshold for group in scenario._groups)
-        defaults |= {
-            "margin": PAPER_MARGIN,
-            "threshold": thresholds if len(thresholds) > 1 else thresholds[0],
-        }
-    if isinstance(settings.threshold, tuple) and len(scenario._groups) == 1:
-        raise ValueError("threshold must be one number in coverage")
-    return FilterSettings(**defaults | settings.given())
+from mfcbf_gym.wrappers.defaults import resolve
 
 
 class FilterGuard:
@@ -58,15 +28,8 @@ class FilterGuard:
         alpha: Callable[[float], float] | None,
     ) -> None:
         self._scenario, self._form = env.scenario, env._form
-        given = FilterSettings.from_options(options).over(env.scenario.filter)
-        self.settings: Any = resolve(given, env.scenario)
-        self._each_settings: list[Any] = [self.settings] * len(env.scenario._groups)
-        if given.followers == "leaders":
-            self._each_settings[1:] = [
-                resolve(given.over(_THROUGH_LEADERS), env.scenario) for _ in self._each_settings[1:]
-            ]
-        elif given.followers == "off":
-            del self._each_settings[1:]
+        self._each_settings = resolve(FilterSettings.from_options(options), env.scenario)
+        self.settings = self._each_settings[0]
         self._barriers, self._alpha = as_barriers("barriers", barriers), check_alpha(alpha)
         self._episode: Episode | None = None
         self._filters = self._build(env.scenario.hazards or ())  # refuses bad settings now
@@ -86,11 +49,10 @@ class FilterGuard:
         for index, (group, settings) in enumerate(
             zip(self._scenario._groups, self._each_settings, strict=False)
         ):
-            threshold = settings.threshold
             barrier = KernelOverlapBarrier(
                 hazards,
                 bandwidth=settings.bandwidth,
-                threshold=threshold[index] if isinstance(threshold, tuple) else threshold,
+                threshold=settings.threshold,
                 max_fraction=settings.max_fraction,
                 domain=self._scenario.domain,
             )

@@ -29,7 +29,7 @@ class SafetyFilterWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConst
             max_fraction: sets the threshold by Theorem 3; 0.01 by default.
             threshold, margin: instead of `max_fraction`; "continuous" defaults to the paper's.
             rate, bandwidth: γ and σ.
-            circulation: leads agents round hazards; 0 by default.
+            circulation: leads agents round hazards; 0 by default, and 1 is a good value.
             correction_penalty: the weight of `correction` taken off the reward; 0 by default.
     """
 

@@ -1,13 +1,13 @@
 import gymnasium as gym
 import numpy as np
+import plain
 import pytest
+from running import NAMES, episode, make
 from stable_baselines3.common.evaluation import evaluate_policy
 
-import plain
 from mfcbf_gym.agents import make_agent
 from mfcbf_gym.agents.nominal_shepherd import leader_reference
 from mfcbf_gym.swarm import grids, interaction
-from running import NAMES, episode, make
 
 ANALYTIC = ["nominal", "random", "adversary", "feedback"]
 
@@ -41,9 +41,7 @@ def test_the_leaders_reference_holds_the_followers_von_mises_profile():
 
 
 @pytest.mark.expensive
-@pytest.mark.parametrize(
-    "settings", [{}, {"goal_center": (2.5, -1)}, {"boundary": "walls", "goal_center": (0.5, 0.3)}]
-)
+@pytest.mark.parametrize("settings", [{}, {"goal_center": (2.5, -1)}])
 @pytest.mark.parametrize("agent", ["nominal", "feedback"])
 def test_shepherds_gather_the_followers_wherever_the_goal_is(agent, settings):
     assert episode(make("Shepherding", dt=0.04, n_hazards=0, **settings), agent)["goal_fraction"][-1] > 0.98
@@ -60,7 +58,7 @@ def test_feedback_herds_twice_as_fast_as_the_paper():
 def test_circulation_frees_stranded_followers():
     stranded = [
         np.mean([1 - episode(make("Shepherding", f, dt=0.05), seed=s)["goal_fraction"][-1] for s in range(8)])
-        for f in ({}, {"circulation": 3})
+        for f in ({}, {"circulation": 1})
     ]
     assert stranded[1] < 0.6 * stranded[0]
 

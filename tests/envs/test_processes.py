@@ -5,10 +5,10 @@ import sys
 
 import gymnasium as gym
 import pytest
+from running import make, same, steps
 
 from mfcbf_gym.swarm import compiled
 from mfcbf_gym.wrappers import SafetyFilterWrapper
-from running import make, same, steps
 
 pytestmark = pytest.mark.expensive
 STEP = """

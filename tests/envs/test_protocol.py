@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env
+from running import NAMES, make, same, steps
 
 from mfcbf_gym.safety import Disk, Mask, Polygon
-from running import NAMES, make, same, steps
 
 pytestmark = [
     pytest.mark.parametrize("name", NAMES),

@@ -1,9 +1,9 @@
 import numpy as np
-import pytest
-
 import plain
-from mfcbf_gym.swarm import grids
+import pytest
 from running import episode, make, steps
+
+from mfcbf_gym.swarm import grids
 
 
 def test_the_papers_start():

@@ -3,9 +3,9 @@ import pickle
 import gymnasium as gym
 import numpy as np
 import pytest
+from running import same, steps
 
 from mfcbf_gym.wrappers import SafetyFilterWrapper, VectorSafetyFilterWrapper
-from running import same, steps
 
 CASES = [
     ("Coverage", {"horizon": 0.03}, {}),

@@ -1,7 +1,7 @@
 import numpy as np
+import plain
 import pytest
 
-import plain
 from mfcbf_gym.safety import CrowdingBarrier, Domain
 
 pytestmark = pytest.mark.parametrize("domain", [Domain(size=(5, 3)), Domain(size=(5, 3), boundary="walls")])

@@ -1,9 +1,9 @@
 import numpy as np
+import plain
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-import plain
 from mfcbf_gym.safety import (
     BarrierTerms,
     CrowdingBarrier,
@@ -127,7 +127,7 @@ def test_circulation_adds_a_sideways_term():
     straight = shield(method="continuous").apply(positions, nominal).velocities[0]
     turned = shield(method="continuous", circulation=2).apply(positions, nominal).velocities[0]
     assert turned[0] == pytest.approx(straight[0])
-    assert abs(turned[1]) == pytest.approx(2 * (1 - straight[0]))
+    assert turned[1] == pytest.approx(12 * (1 - straight[0]))
 
 
 class Spread:

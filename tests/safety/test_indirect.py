@@ -1,11 +1,11 @@
 import numpy as np
-import pytest
-
 import plain
+import pytest
+from running import episode, make
+
 from mfcbf_gym.safety import KernelOverlapBarrier, SafetyFilter
 from mfcbf_gym.safety.indirect import OUTER_RATE, IndirectFilter
 from mfcbf_gym.swarm.particles import population
-from running import episode, make
 
 ROWS = [(2.0, 0.5, 0.5)]
 

@@ -2,11 +2,11 @@ import json
 from pathlib import Path
 
 import numpy as np
+import plain
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-import plain
 from mfcbf_gym.safety import Disk, Domain, KernelOverlapBarrier, Mask, Polygon, SafetyFilter
 from mfcbf_gym.swarm import interaction
 
@@ -59,7 +59,7 @@ def test_values_computed_elsewhere_by_brute_force():
     assert result.barrier == pytest.approx(known["barrier"])
     assert result.velocities == pytest.approx(np.array(known["safe_velocities"]), abs=1e-6)
     pushes = interaction.repulsion(plain.TORUS._frame, np.pi, np.transpose(known["follower_minus_leader"]))
-    assert pushes.T == pytest.approx(np.array(known["repulsion"]), abs=1e-5)
+    assert pytest.approx(np.array(known["repulsion"]), abs=1e-5) == pushes.T
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
+from running import make
 
 from mfcbf_gym.safety import check_stability
-from running import make
 
 X = np.tile((np.arange(64)[:, None] + 0.5) * np.pi / 32 - np.pi, 64)
 UNIFORM = np.full((64, 64), 1 / (4 * np.pi**2))

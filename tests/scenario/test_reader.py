@@ -4,11 +4,11 @@ import re
 import numpy as np
 import pytest
 from PIL import Image
+from running import episode, make
 
 from mfcbf_gym.safety import Disk, Mask, Polygon
 from mfcbf_gym.scenario import ShepherdingScenario, documents, load_scenario
 from mfcbf_gym.scenario.reader import shipped_scenarios
-from running import episode, make
 
 TEXT = """version = 1
 task = "shepherding"  # café

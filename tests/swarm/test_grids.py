@@ -1,8 +1,8 @@
 import numpy as np
+import plain
 import pytest
 from scipy import ndimage
 
-import plain
 from mfcbf_gym.swarm import Domain, grids
 from mfcbf_gym.swarm.navigation import cost_to_go
 

@@ -1,7 +1,7 @@
 import numpy as np
+import plain
 import pytest
 
-import plain
 from mfcbf_gym.swarm import Domain, grids, interaction
 
 DOMAINS = [plain.TORUS, Domain(size=(8, 6)), Domain(size=(8, 5), boundary="walls")]
@@ -14,7 +14,7 @@ def test_pair_drift_matches_the_image_sum(domain, leaders, rng):
     points[0] = sources[0]  # g(0) = 0
     fit, out = interaction.fit_pairs(domain._frame, np.pi), np.empty((2, len(points)))
     interaction.pair_drift(domain._frame, fit, 1.22, sources.T.copy(), points.T.copy(), out)
-    assert out.T == pytest.approx(1.22 * plain.drift(sources, points, domain), abs=1e-3)
+    assert pytest.approx(1.22 * plain.drift(sources, points, domain), abs=1e-3) == out.T
 
 
 @pytest.mark.parametrize("domain", DOMAINS)

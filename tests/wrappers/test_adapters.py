@@ -2,11 +2,11 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from pettingzoo.test import parallel_api_test, parallel_seed_test
+from running import make
 from stable_baselines3.common.env_checker import check_env
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from mfcbf_gym.wrappers import VectorSafetyFilterWrapper, to_pettingzoo, to_sb3
-from running import make
 
 SMALL = {"Coverage": {"n_agents": 12}, "Shepherding": {"n_leaders": 5, "n_followers": 30}}
 

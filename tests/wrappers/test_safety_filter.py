@@ -2,9 +2,10 @@ import pickle
 
 import gymnasium as gym
 import numpy as np
-import pytest
-
 import plain
+import pytest
+from running import episode, make, same, steps
+
 from mfcbf_gym.safety import (
     CrowdingBarrier,
     Disk,
@@ -14,7 +15,6 @@ from mfcbf_gym.safety import (
     SafetyFilter,
 )
 from mfcbf_gym.wrappers import SafetyFilterWrapper
-from running import episode, make, same, steps
 
 HOSTILE = ["adversary", "random", "wind", "flip"]
 

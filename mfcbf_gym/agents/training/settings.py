@@ -21,11 +21,13 @@ class TrainSettings:
     scenario: str | None = None
     """A TOML file or a shipped scenario's name; the paper's settings by default."""
     algorithm: Literal["ppo", "sac"] = "ppo"
+    """PPO is the one that is tuned."""
     filter: bool = True
     """Train behind the safety filter, with the scenario's filter settings."""
     steps: int | None = None
     """Decisions to train for; tuned for each task by default."""
     seed: int = 0
+    """For the weights, the exploration and the episodes."""
     correction_penalty: float = 0.0
     """The weight of the filter's correction, taken off the reward."""
     cost_penalty: float = 0.0
@@ -39,11 +41,13 @@ class TrainSettings:
     discount: float | None = None
     """Tuned for each task by default."""
     num_envs: int = 16
+    """Episodes that run side by side."""
     threads: int = 1
     """For the envs and for torch."""
     eval_every: int = 10_000
     """Decisions between checkpoints, each with an evaluation on separate seeds."""
     eval_episodes: int = 4
+    """In each evaluation."""
 
     def __post_init__(self) -> None:
         checks.choice("task", self.task or "coverage", _TUNED)

@@ -1,0 +1,53 @@
+"""The cost of an agent and the peak memory as the swarm grows. Each size runs in a process of its own."""
+
+import resource
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.timing import draw, filtered, in_new_process, seconds, show
+
+SIZES = (1000, 10_000, 100_000, 1_000_000)
+PICTURE = Path("results/scaling.png")
+
+
+def measure(name: str, size: int) -> None:
+    """Print the draws that 720 agents cost, and the peak memory in MB."""
+    spread = {"n_agents": size, "start": None, "start_clearance": 0.25}  # so that the filter acts
+    env = filtered(name, **spread if name == "Coverage" else {"n_followers": size, "n_leaders": size // 100})
+    env.reset(seed=0)
+    action = np.random.default_rng(0).uniform(-1, 1, env.action_space.shape).astype(np.float32)
+    time = seconds(lambda: env.step(action), max(300_000 // size, 2))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e6 if sys.platform == "darwin" else 1e6 / 1024
+    )
+    print(time / draw() * 720 / size, peak)
+
+
+def run() -> None:
+    tables = {}
+    for name in ("Coverage", "Shepherding"):
+        calls = [f"from benchmarks.scaling import measure; measure({name!r}, {size})" for size in SIZES]
+        table = tables[name] = np.array([in_new_process(call).split() for call in calls], float)
+        for size, (cost, _) in zip(SIZES, table, strict=True):
+            show(f"{name}-v0 with {size:,} agents: a step, for each 720 of them", cost, "draws")
+        show(f"{name}-v0: an agent's cost at 1,000,000 against 10,000", table[3, 0] / table[1, 0], "x")
+        show(f"{name}-v0: peak memory at 1,000,000", table[3, 1], "MB")
+    _plot(tables)
+
+
+def _plot(tables: dict[str, np.ndarray]) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(9, 3.2), layout="constrained")
+    for column, (axes, label) in enumerate(
+        zip(figure.subplots(1, 2), ("draws a step, for 720 agents", "peak memory (MB)"), strict=True)
+    ):
+        for name, table in tables.items():
+            axes.semilogx(SIZES, table[:, column], "o-", label=f"{name}-v0")
+        axes.set(xlabel="agents, or followers with a hundredth as many leaders", ylabel=label, ylim=(0, None))
+    axes.legend(frameon=False)
+    PICTURE.parent.mkdir(exist_ok=True)
+    figure.savefig(PICTURE, dpi=100)
+    print(f"The plot is {PICTURE}")

@@ -1,0 +1,44 @@
+"""The unit of cost, and how things are timed against it."""
+
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from mfcbf_gym.wrappers import SafetyFilterWrapper
+
+_RNG = np.random.default_rng(0)
+
+
+def seconds(call: Callable[[], object], calls: int, rounds: int = 5) -> float:
+    """Return the time of one call, as the median of some rounds after a warm-up."""
+    call()
+    times = []
+    for _ in range(rounds):
+        start = time.perf_counter()
+        for _ in range(calls):
+            call()
+        times.append((time.perf_counter() - start) / calls)
+    return statistics.median(times)
+
+
+def draw() -> float:
+    """Return the time that NumPy takes to draw one step's noise for the paper's 720 agents."""
+    return seconds(lambda: _RNG.standard_normal((720, 2)), 200)
+
+
+def filtered(name: str, **settings: Any) -> gym.Env[Any, Any]:
+    return SafetyFilterWrapper(gym.make(f"mfcbf/{name}-v0", **settings))
+
+
+def in_new_process(code: str) -> str:
+    return subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True).stdout
+
+
+def show(what: str, value: float, unit: str) -> None:
+    print(f"{what:72}{value:>12,.{2 if value < 100 else 0}f} {unit}", flush=True)

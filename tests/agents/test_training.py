@@ -1,0 +1,154 @@
+import csv
+import dataclasses
+import json
+import pickle
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+import torch
+from running import episode, make
+from stable_baselines3 import PPO, SAC
+from stable_baselines3.common.evaluation import evaluate_policy
+
+from mfcbf_gym.agents import make_agent
+from mfcbf_gym.agents.training import TrainSettings, folder, train
+from mfcbf_gym.cli import main
+
+pytestmark = pytest.mark.expensive
+TINY = TrainSettings(steps=200, num_envs=2, eval_episodes=1, eval_every=100)
+
+
+def logged(path):
+    with (path / "progress.csv").open() as file:
+        return [{key: float(value) for key, value in row.items()} for row in csv.DictReader(file)]
+
+
+def look(name="CoverageField"):
+    env = make(name)
+    return env, env.reset(seed=0)[0]
+
+
+def test_ppo_learns_to_cover_behind_the_filter(tmp_path):
+    train(TrainSettings(steps=6400), tmp_path, progress=False)
+    env = make("CoverageField", {})
+    learnt, still = (
+        np.mean([episode(env, a, s)["coverage_error"] for s in range(4)]) for a in (tmp_path, "nominal")
+    )
+    assert learnt < 0.7 * still
+    assert max(row["cost"] for row in logged(tmp_path)) < 1e-3
+
+
+@pytest.mark.parametrize(("algorithm", "kind", "form"), [("ppo", PPO, "density"), ("sac", SAC, "field")])
+def test_a_run_folder_is_whole_and_reloads_anywhere(algorithm, kind, form, tmp_path, monkeypatch):
+    settings = dataclasses.replace(TINY, algorithm=algorithm, form=form, steps=100, filter=form == "field")
+    train(settings, tmp_path, progress=False)
+    train(dataclasses.replace(settings, steps=200), tmp_path, resume=True, progress=False)
+    assert [row["steps"] for row in logged(tmp_path)] == [100, 200]
+    assert {"normalization.json", "learning_curve.png", "evaluations.csv"} <= {
+        p.name for p in tmp_path.iterdir()
+    }
+    assert list((tmp_path / "tensorboard").glob("events*"))
+    env, observation = look()
+    expected = kind.load(tmp_path / "model.zip").predict(observation, deterministic=True)[0]
+    code = (
+        "import sys, gymnasium as gym; from mfcbf_gym.agents import make_agent;"
+        "env = gym.make('mfcbf/CoverageField-v0');"
+        "print(make_agent(sys.argv[1], env).predict(env.reset(seed=0)[0], deterministic=True)[0].tolist())"
+    )
+    assert json.loads(subprocess.check_output([sys.executable, "-c", code, tmp_path])) == expected.tolist()
+    (tmp_path / "model.zip").unlink()
+    for module, name in ((pickle, "load"), (pickle, "loads"), (torch, "load")):
+        monkeypatch.delattr(module, name)
+    assert np.array_equal(make_agent(tmp_path, env).predict(observation, deterministic=True)[0], expected)
+    assert abs(expected).max() > 0
+
+
+def test_penalties_change_the_learner_but_not_the_logged_return(tmp_path):
+    ways = [{}, {"correction_penalty": 5.0}, {"cost_penalty": 1e4}]
+    for k, way in enumerate(ways):
+        train(dataclasses.replace(TINY, **way), tmp_path / str(k), progress=False)
+    first, second = zip(
+        *([row["return"] for row in logged(tmp_path / str(k))] for k in range(3)), strict=True
+    )
+    assert len(set(first)) == 1
+    assert len(set(second)) == 3
+
+
+@pytest.mark.parametrize(("limit", "rises"), [(0.0, True), (0.5, False)])
+def test_the_multiplier_rises_only_above_the_limit(limit, rises, tmp_path):
+    train(dataclasses.replace(TINY, filter=False, cost_limit=limit), tmp_path, progress=False)
+    rows = logged(tmp_path)
+    assert rows[-1]["multiplier"] == pytest.approx(rises * 5 * sum(row["cost"] for row in rows))
+    assert rows[-1]["total_cost"] == pytest.approx(100 * sum(row["cost"] for row in rows))
+
+
+def test_a_run_is_neither_overwritten_nor_resumed_with_other_settings(tmp_path):
+    train(TINY, tmp_path, progress=False)
+    before = (tmp_path / "checkpoint.npz").read_bytes()
+    with pytest.raises(FileExistsError, match="--resume"):
+        train(TINY, tmp_path)
+    with pytest.raises(ValueError, match="another seed"):
+        train(dataclasses.replace(TINY, seed=1), tmp_path, resume=True)
+    assert (tmp_path / "checkpoint.npz").read_bytes() == before
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
+def test_training_resumes_after_an_interruption(stop, tmp_path):
+    options = (
+        f"train --out {tmp_path} --steps 1000000 --num-envs 2 --eval-every 100 --eval-episodes 1".split()
+    )
+    with subprocess.Popen(
+        [sys.executable, "-m", "mfcbf_gym", *options], stderr=subprocess.PIPE, text=True
+    ) as process:
+        while not (tmp_path / "progress.csv").exists() and process.poll() is None:
+            time.sleep(0.05)
+        process.send_signal(stop)
+        assert "Traceback" not in process.communicate()[1]
+    reached = folder.read_checkpoint(tmp_path)[1]
+    assert main(["train", "--out", str(tmp_path), "--resume", "--steps", str(reached["steps"] + 100)]) == 0
+    resumed = folder.read_checkpoint(tmp_path)[1]
+    assert resumed["steps"] == reached["steps"] + 100
+    assert resumed["training"][:-1] == reached["training"]
+
+
+def test_the_policy_follows_shifts_flips_and_turns_of_the_torus():
+    env, observation = look("ShepherdingField")
+    agent, grids = make_agent("ppo-filtered", env), observation.reshape(4, 16, 16)
+
+    def field(seen):
+        return agent.predict(seen.ravel(), deterministic=True)[0].reshape(2, 8, 8)
+
+    assert field(np.roll(grids, (6, 2), (1, 2))) == pytest.approx(
+        np.roll(field(grids), (3, 1), (1, 2)), abs=1e-5
+    )
+    assert field(grids[:, ::-1]) == pytest.approx(field(grids)[:, ::-1] * [[[-1]], [[1]]], abs=1e-5)
+    assert field(grids.swapaxes(1, 2)) == pytest.approx(field(grids).swapaxes(1, 2)[::-1], abs=1e-5)
+
+
+@pytest.mark.parametrize("name", ["ppo-filtered", "ppo-unfiltered"])
+@pytest.mark.parametrize("task", ["CoverageField", "ShepherdingField"])
+def test_shipped_policies_beat_the_nominal_agent(task, name):
+    env = make(task, {}, horizon=40)
+    ours, theirs = (
+        evaluate_policy(make_agent(each, env), env, 3, warn=False)[0] for each in (name, "nominal")
+    )
+    assert ours > theirs + 3
+
+
+@pytest.mark.parametrize(
+    ("name", "settings"), [("CoverageField", {"n_agents": 30_000}), ("CoverageDensity", {})]
+)
+def test_the_shipped_coverage_policy_carries_over_to_other_sizes(name, settings):
+    trained_on, other = (
+        episode(env, "ppo-filtered") for env in (make("CoverageField", {}), make(name, {}, **settings))
+    )
+    assert other["coverage_error"].mean() <= trained_on["coverage_error"].mean()
+
+
+def test_a_policy_on_the_wrong_task_is_refused():
+    with pytest.raises(ValueError, match="CoverageField-v0"):
+        make_agent("ppo-filtered", make("Coverage"))
