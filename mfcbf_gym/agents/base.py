@@ -51,4 +51,4 @@ class Agent:
         velocities = self._velocities(seen)
         flat = (velocities if self._form.action_grid else velocities.T).astype(np.float32, order="C").ravel()
         flat /= self._form.max_speed
-        return flat.clip(-1, 1, out=flat)
+        return np.minimum(np.maximum(flat, -1, out=flat), 1, out=flat)

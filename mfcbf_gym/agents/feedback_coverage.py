@@ -37,6 +37,6 @@ class FeedbackCoverage(GridAgent):
     def _velocities(self, seen: dict[str, Array]) -> Array:
         mass = self._smooth(self._masses(seen, "positions"), BANDWIDTH)
         forward, back = (fft.fft2, fft.ifft2) if self._domain.periodic else (fft.dctn, fft.idctn)
-        potential = back(forward(mass - self._surveyed(seen)) / self._eigenvalues).real.copy()
+        potential = back(forward(mass - self._surveyed(seen)) / self._eigenvalues).real.astype(np.float32)
         field = grids.gradient(self._frame, potential) / np.maximum(mass, _THINNEST / mass.size)
         return self._gain * self._sampled(field, seen)

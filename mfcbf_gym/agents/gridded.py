@@ -31,7 +31,7 @@ class GridAgent(Agent):
 
     def _smooth(self, grid: Array, bandwidth: float) -> Array:
         along, across = grids.smoothers(self._frame, self._shape, bandwidth)
-        return along @ grid @ across
+        return along @ grid.astype(np.float32) @ across
 
     def _sampled(self, field: Array, seen: dict[str, Array]) -> Array:
         """Return a (2, columns, rows) field at the points that the action moves."""

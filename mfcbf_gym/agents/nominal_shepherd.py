@@ -69,7 +69,7 @@ class NominalShepherd(GridAgent):
         reference = leader_reference(
             self._domain, scenario.goal_center, scenario.repulsion_length, self._shape
         )
-        self._log_reference = np.log(reference)
+        self._log_reference = np.log(reference, dtype=np.float32)
         # From masses to the densities of a domain of the paper's area, where the gain was tuned.
         self._scale = -GAIN * reference.size / Domain().area / max(self._form.step_time / _LONGEST_HOLD, 1)
 

@@ -66,10 +66,10 @@ def _parse(name: str, arguments: list[str]) -> Any:
     # tyro draws its complaint in a box of several lines; keep the words.
     lines = re.sub(r"\x1b\[[\d;]*m", "", complaint.getvalue()).splitlines()
     words = " ".join(line.strip("│| ") for line in lines if re.match(r"[│|] (?!──|----)", line))
-    raise ValueError(
-        re.split(r"Argument helptext|For full helptext|Perhaps you meant", words)[0]
-        + f" (see mfcbf-gym {name} --help)"
+    words = re.sub(
+        r"^Error parsing (\w+: )?|(Argument helptext|For full helptext|Perhaps you meant).*", "", words
     )
+    raise ValueError(f"{words} (see mfcbf-gym {name} --help)")
 
 
 def _say(message: str) -> None:

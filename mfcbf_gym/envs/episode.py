@@ -21,7 +21,7 @@ from mfcbf_gym.swarm.particles import Population, euler_maruyama, population
 
 _UNSHIELDED = (no_shield(), no_shield())
 _FIRST = np.zeros(1, np.int64)
-_NO_PAIRS = interaction.PairKernel(1.0, np.zeros(6, np.float32), np.empty((0, 0)), 0, 0.0)
+_NO_PAIRS = interaction.PairKernel(1.0, (np.float32(0),) * 6, np.empty((0, 0), np.float32), 0, 0.0)
 
 
 class Guard(Protocol):

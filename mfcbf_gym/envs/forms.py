@@ -5,7 +5,9 @@ field     a coarse velocity field, held for a decision interval
 density   the same, driving the Fokker-Planck equation in place of agents
 """
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -50,14 +52,26 @@ class Form:
     def step_time(self) -> float:
         return self.timing.dt * self.timing.per_decision
 
+    @cached_property
+    def action_size(self) -> int:
+        return math.prod(self.action_shape)
+
     def action_space(self) -> spaces.Box:
-        return spaces.Box(-1.0, 1.0, (int(np.prod(self.action_shape)),), np.float32)
+        return spaces.Box(-1.0, 1.0, (self.action_size,), np.float32)
 
     def checked_actions(self, actions: Any, *batch: int) -> Array:
         """Return one action, or a batch of them, as the rows of a new array."""
+        usual = (
+            type(actions) is np.ndarray
+            and actions.dtype.char == "f"
+            and actions.shape == (*batch, self.action_size)
+        )
+        if usual:  # a step is so short that the full check would show
+            flat = actions.ravel().astype(np.float64)
+            if math.isfinite(flat.dot(flat)):
+                return flat.reshape(-1, self.action_size)
         array = checks.real_array("action", actions)
-        size = self.action_shape[0] * self.action_shape[1] * (self.action_grid or 1)
-        if array.shape != (*batch, size) and array.shape != (*batch, *self.action_shape):
-            shapes = f"{(*batch, size)} or {(*batch, *self.action_shape)}"
-            raise ValueError(f"action must have shape {shapes}, got {array.shape}")
-        return array.astype(np.float64, order="C").reshape(-1, size)
+        shapes = (*batch, self.action_size), (*batch, *self.action_shape)
+        if array.shape not in shapes:
+            raise ValueError(f"action must have shape {shapes[0]} or {shapes[1]}, got {array.shape}")
+        return array.astype(np.float64, order="C").reshape(-1, self.action_size)

@@ -54,9 +54,10 @@ class Observations:
 
     def parts(self, flat: Array) -> dict[str, Array]:
         """Split a flat observation, or a batch of them, into named views."""
+        if flat.ndim == 1:
+            return {name: flat[start:end].reshape(shape) for name, start, end, shape in self._parts}
         return {
-            name: flat[..., start:end].reshape(flat.shape[:-1] + shape)
-            for name, start, end, shape in self._parts
+            name: flat[:, start:end].reshape(len(flat), *shape) for name, start, end, shape in self._parts
         }
 
     def present(self, flat: Array) -> Any:

@@ -115,7 +115,7 @@ def record(
 
 @kernel
 def _coverage_error(frame: Frame, gauges: Gauges, agents: Population) -> float:
-    mass = grids.deposit(frame, agents.positions, agents.weights, gauges.target.shape)
+    mass = grids.deposit(frame, agents.positions, agents.weights, gauges.target.shape).astype(np.float32)
     smooth, target, total = (gauges.smooth_x @ mass @ gauges.smooth_y).ravel(), gauges.target.ravel(), 0.0
     for i in range(smooth.size):
         total += abs(smooth[i] - target[i])

@@ -31,7 +31,7 @@ class _Axis:
         self.strength[1::2] *= periodic  # between walls there are only cosines
 
     def features(self, x: Array) -> Array:
-        return harmonics(x - self.start, self.repeat, self.modes)
+        return harmonics(x - self.start, self.repeat, self.modes, np.float64)
 
     def slopes(self, features: Array) -> Array:
         partners = features.reshape(self.modes, 2, -1)[:, ::-1] * [[-1], [1]]

@@ -1,43 +1,29 @@
 """Add disks' radial tables to the potential at some points.
 
-Coordinates are integers that span one period, so subtraction wraps round for free. A vectorised pass
-in single precision marks the points within a disk's reach, 64 to a word, and only those are looked up.
+For each disk, a vectorised pass measures all the offsets, a pass with no branch lists the points within
+reach, and only those are looked up.
 """
 
 import math
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from mfcbf_gym.safety.tables import EVERYTHING, INTERVALS, REACH, VALUE
 from mfcbf_gym.swarm.checks import Array
 from mfcbf_gym.swarm.compiled import inlined, kernel
-from mfcbf_gym.swarm.domain import Frame, fixed_point, period, travel
+from mfcbf_gym.swarm.domain import Frame, period, travel, wrap
 
 
 @inlined
-def _difference(a: int, b: int) -> np.int64:
-    """Unsigned, because the compiler may assume that signed integers never wrap."""
-    return np.int64(np.uint64(a) - np.uint64(b))
-
-
-@inlined
-def _cubic(table: Array, row: int, k: np.uint32, f: float) -> float:
-    return table[row, k, 0] + f * (table[row, k, 1] + f * (table[row, k, 2] + f * table[row, k, 3]))
-
-
-@inlined
-def _within(
-    coarse: Array, start: int, center: tuple[int, int], unit: tuple[float, float], reach: float
-) -> np.uint64:
-    """Return a bit for each of 64 points, set if it is within reach."""
-    bits, limit = np.uint64(0), np.float32(reach**2)
-    for i in range(64):
-        point = np.uint64(start + i)
-        dx = np.float32(np.int32(coarse[0, point] - (center[0] >> 32))) * np.float32(unit[0] * 2**32)
-        dy = np.float32(np.int32(coarse[1, point] - (center[1] >> 32))) * np.float32(unit[1] * 2**32)
-        bits |= np.uint64(dx * dx + dy * dy < limit) << np.uint64(i)
-    return bits
+def _cubic(table: Array, first: np.uint32, f: float) -> tuple[float, float]:
+    """Return the value and the slope of the cubic whose coefficients start at `first`."""
+    a, b, c, d = (
+        table[first],
+        table[first + np.uint32(1)],
+        table[first + np.uint32(2)],
+        table[first + np.uint32(3)],
+    )
+    return a + f * (b + f * (c + f * d)), b + f * (2 * c + 3 * f * d)
 
 
 @kernel
@@ -57,50 +43,51 @@ def add_disks(
 ) -> None:
     """Add the rows of `Potential.disks`, with their images, to the columns of `out` from `first` on."""
     width, height = period(frame.width, frame.periodic), period(frame.height, frame.periodic)
-    unit = (width * 2.0**-64, height * 2.0**-64)
-    fine = np.empty((2, x.size), np.int64)
-    coarse = np.empty((2, x.size + 64), np.int32)
-    for i in range(x.size):
-        fine[0, i], fine[1, i] = fixed_point(x[i], width), fixed_point(y[i], height)
-    for axis in range(2):
-        for i in range(x.size):
-            coarse[axis, i] = fine[axis, i] >> 32
+    work, indices = np.empty((3, x.size)), np.empty((2, x.size), np.uint32)
+    dx, dy, places, starts, near = work[0], work[1], work[2], indices[0], indices[1]
+    level = out[0][first:]
     for disk in range(len(disks)):
-        table, radius = tables[int(disks[disk, 5])], disks[disk, 4] + reach * bandwidth
+        table, radius = tables[int(disks[disk, 5])].ravel(), disks[disk, 4] + reach * bandwidth
         per_unit = INTERVALS / (disks[disk, 4] + REACH * bandwidth) ** 2
+        last = np.uint32(4 * min(radius**2 * per_unit, INTERVALS - 1))
         own_x, own_speed_x = travel(disks[disk, 0], disks[disk, 2], t, frame.width, frame.periodic)
         own_y, own_speed_y = travel(disks[disk, 1], disks[disk, 3], t, frame.height, frame.periodic)
         more_x, more_y = math.ceil(radius / width - 0.5), math.ceil(radius / height - 0.5)
         for image in range((1 if frame.periodic else 4) * (2 * more_x + 1) * (2 * more_y + 1)):
             mirror, cell = divmod(image, (2 * more_x + 1) * (2 * more_y + 1))
-            shift = (cell // (2 * more_y + 1) - more_x) * width, (cell % (2 * more_y + 1) - more_y) * height
+            shift_x = (cell // (2 * more_y + 1) - more_x) * width
+            shift_y = (cell % (2 * more_y + 1) - more_y) * height
             center_x, speed_x = (frame.width - own_x, -own_speed_x) if mirror & 1 else (own_x, own_speed_x)
             center_y, speed_y = (frame.height - own_y, -own_speed_y) if mirror & 2 else (own_y, own_speed_y)
-            center = fixed_point(center_x, width), fixed_point(center_y, height)
-            for start in range(0, x.size, 64):
-                bits = ~np.uint64(0) if more_x or more_y else _within(coarse, start, center, unit, radius)
-                bits &= ~np.uint64(0) >> np.uint64(max(start + 64 - x.size, 0))
-                while bits:
-                    point = np.uint64(start) + trailing_zeros(bits)
-                    column, bits = point + np.uint64(first), bits & (bits - np.uint64(1))
-                    dx = _difference(fine[0, point], center[0]) * unit[0] + shift[0]
-                    dy = _difference(fine[1, point], center[1]) * unit[1] + shift[1]
-                    place = (dx * dx + dy * dy) * per_unit
-                    if place >= INTERVALS:
-                        continue
-                    k = np.uint32(place)
-                    f = place - k
-                    out[0, column] += scale * _cubic(table, 0, k, f)
-                    if order == VALUE:
-                        continue
-                    slope = (
-                        2
-                        * scale
-                        * per_unit
-                        * (table[0, k, 1] + f * (2 * table[0, k, 2] + 3 * f * table[0, k, 3]))
+            for i in range(x.size):
+                along, across = (
+                    wrap(x[i] - center_x, width) + shift_x,
+                    wrap(y[i] - center_y, height) + shift_y,
+                )
+                place = min((along * along + across * across) * per_unit, INTERVALS)
+                dx[i], dy[i], places[i], starts[i] = (
+                    along,
+                    across,
+                    place - np.floor(place),
+                    4 * np.int32(place),
+                )
+            found = np.uint64(0)
+            for i in range(x.size):
+                near[found] = i
+                found += np.uint64(starts[i] <= last)
+            if order == VALUE:
+                for i in near[:found]:
+                    level[i] += scale * _cubic(table, starts[i], places[i])[0]
+                continue
+            slope_x, slope_y = out[1][first:], out[2][first:]
+            for i in near[:found]:
+                value, slope = _cubic(table, starts[i], places[i])
+                slope *= 2 * scale * per_unit
+                level[i] += scale * value
+                slope_x[i] += slope * dx[i]
+                slope_y[i] += slope * dy[i]
+                if order == EVERYTHING:
+                    out[3, first + i] += (
+                        scale * _cubic(table, np.uint32(starts[i] + 4 * INTERVALS), places[i])[0]
                     )
-                    out[1, column] += slope * dx
-                    out[2, column] += slope * dy
-                    if order == EVERYTHING:
-                        out[3, column] += scale * _cubic(table, 1, k, f)
-                        out[4, column] -= slope * (dx * speed_x + dy * speed_y)
+                    out[4, first + i] -= slope * (dx[i] * speed_x + dy[i] * speed_y)

@@ -8,7 +8,7 @@ import numpy as np
 from mfcbf_gym.safety.hazards import Disk, Hazard, Polygon, moves
 from mfcbf_gym.swarm import grids
 from mfcbf_gym.swarm.checks import Array
-from mfcbf_gym.swarm.compiled import kernel
+from mfcbf_gym.swarm.compiled import inlined, kernel
 from mfcbf_gym.swarm.domain import Frame, period, travel, wrap
 
 _DISK, _POLYGON, _MASK = range(3)
@@ -66,7 +66,7 @@ def _in_polygon(vertices: Array, x: float, y: float) -> bool:
     return odd
 
 
-@kernel
+@inlined
 def _mark_shape(region: Region, k: int, centers: Array, x: Array, y: Array, hit: Array) -> None:
     frame = region.frame
     width, height = period(frame.width, frame.periodic), period(frame.height, frame.periodic)
@@ -94,7 +94,8 @@ def inside(region: Region, points: Array, t: float) -> Array:
     """Return whether each of the (2, n) points lies in the union at time t."""
     result = np.zeros(points.shape[1], np.bool_)
     centers, nearby = centers_at(region, t), region.nearby
-    cells, chosen, near = np.empty(_BLOCK, np.uint32), np.empty(_BLOCK, np.uint32), np.empty((2, _BLOCK))
+    most = min(_BLOCK, result.size)
+    cells, chosen, near = np.empty(most, np.uint32), np.empty(most, np.uint32), np.empty((2, most))
     for start in range(0, points.shape[1], _BLOCK):
         x, y, found = points[0][start : start + _BLOCK], points[1][start : start + _BLOCK], np.uint32(0)
         for i in range(x.size):
@@ -106,9 +107,9 @@ def inside(region: Region, points: Array, t: float) -> Array:
             found += np.uint32(nearby[cells[i]])
         for j in range(found):
             near[0, j], near[1, j] = x[chosen[j]], y[chosen[j]]
-        hit = np.zeros(found, np.bool_)
-        for k in range(len(centers)):
-            _mark_shape(region, k, centers, near[0][:found], near[1][:found], hit)
+        hit, near_x, near_y = np.zeros(found, np.bool_), near[0][:found], near[1][:found]
+        for k in range(len(centers) if found else 0):
+            _mark_shape(region, k, centers, near_x, near_y, hit)
         for j in range(found):
             result[start + chosen[j]] = hit[j]
     return result

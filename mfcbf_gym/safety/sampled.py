@@ -1,66 +1,88 @@
 """The sampled condition: Σ w·C̃(x + v·dt) ≤ allowed, with C̃ the mean of C over the step's noise.
 
-The search runs along v = clip(u − λ·g), with g = ∇C̃(x + u·dt), and tests each λ on the true C̃. It first
-moves only the agents with a steep gradient, which are few, and turns to all of them if that fails.
+The search runs along v = clip(u − λ·g), with g = ∇C̃(x + u·dt), first on a cheap estimate and then on
+the true C̃. It moves only the agents with a steep gradient, unless only the others can close the gap.
 """
 
 import math
 
 import numpy as np
 
-from mfcbf_gym.safety.halfspace import Limits, best_effort, clip, largest_multiplier
+from mfcbf_gym.safety.halfspace import Limits, clip, largest_multiplier, restrained
 from mfcbf_gym.safety.potential import Potential, evaluate
 from mfcbf_gym.safety.tables import GRADIENT, VALUE
 from mfcbf_gym.swarm.checks import Array
 from mfcbf_gym.swarm.compiled import kernel
 from mfcbf_gym.swarm.particles import Population, weighted_sum
 
-_STEEP = 0.01  # of the typical gradient among the agents that do the work
-_SLACK = 0.02  # the search may remove this much more than the excess
+_STEEP = 0.03  # of the typical gradient among the agents that do the work
+_SLACK = 0.06  # the search may remove this much more than the excess
+_BEND = 0.49  # a step that would lower C̃ by z·C̃ on its tangent lowers it by about z·C̃/(1 + _BEND·z)
+
+
+@kernel
+def _estimated_drop(rows: Array, multiplier: float, dt: float, limits: Limits) -> float:
+    """Return about how far λ lowers the movers' overlap, given that C̃ falls off like a Gaussian's tail."""
+    drop, weights, level = 0.0, rows[6], rows[7]
+    for i in range(weights.size):
+        linear = 0.0
+        for axis in range(2):
+            nominal, gradient = rows[2 + axis, i], rows[4 + axis, i]
+            linear += gradient * (
+                clip(nominal, limits.speed) - restrained(nominal, multiplier * gradient, limits)
+            )
+        drop += weights[i] * dt * linear * level[i] / (level[i] + _BEND * dt * linear + 1e-300)
+    return drop
+
+
+@kernel
+def _true_drop(
+    ahead: Potential, rows: Array, multiplier: float, t: float, dt: float, limits: Limits
+) -> float:
+    for axis in range(2):
+        position, nominal, gradient, landing = rows[axis], rows[2 + axis], rows[4 + axis], rows[8 + axis]
+        for i in range(landing.size):
+            landing[i] = position[i] + dt * restrained(nominal[i], multiplier * gradient[i], limits)
+    evaluate(ahead, rows[8], rows[9], t + dt, VALUE, rows[10:])
+    return weighted_sum(rows[6], rows[7]) - weighted_sum(rows[6], rows[10])
 
 
 @kernel
 def _search(
-    ahead: Potential, rows: Array, goal: float, excess: float, t: float, dt: float, limits: Limits
-) -> bool:
-    """Find the λ that brings the movers' overlap down to `goal`, and leave their velocities in rows 7 and 8.
+    ahead: Potential, rows: Array, excess: float, slope: float, t: float, dt: float, limits: Limits
+) -> tuple[float, float]:
+    """Return the λ that lowers the movers' overlap by `excess`, or else the best λ, and its drop.
 
-    `rows` holds their x, u and g (two rows each) and w, and has room for v, x + v·dt and C̃.
+    `rows` holds their x, u and g (two rows each), w and C̃, and has room for three more.
+    The drop saturates, so λ/drop is nearly linear in λ, and a secant on it converges in a step or two.
     """
-    position, nominal, gradient = rows[0:2], rows[2:4], rows[4:6]
-    weights, velocity, landing = rows[6], rows[7:9], rows[9:11]
-    slope = 1e-300
-    for axis in range(2):
-        for i in range(weights.size):
-            blocked = abs(nominal[axis, i]) >= limits.speed and nominal[axis, i] * gradient[axis, i] < 0
-            slope += dt * weights[i] * gradient[axis, i] ** 2 * (not blocked)
     largest, wanted = largest_multiplier(excess / dt, limits), excess * (1 + _SLACK / 2)
-    low, high, best, best_drop = 0.0, math.inf, 0.0, 0.0
-    last, last_ratio = 0.0, 1 / slope
-    saturation = max(1 - 0.65 * wanted / (goal + excess), 0.25)  # C̃ falls off like a tail
-    trial = min(wanted / slope / saturation, largest)
-    for _ in range(30):
-        best_effort(nominal, gradient, trial, limits, velocity)
-        for axis in range(2):
-            for i in range(weights.size):
-                landing[axis, i] = position[axis, i] + velocity[axis, i] * dt
-        evaluate(ahead, landing[0], landing[1], t + dt, VALUE, rows[11:])
-        drop = goal + excess - weighted_sum(weights, rows[11])
-        if excess <= drop <= excess * (1 + _SLACK):
-            return True
-        low, high = (low, trial) if drop > excess else (trial, high)
-        best, best_drop = (trial, drop) if drop > best_drop else (best, best_drop)
-        if low >= largest or low > 0.999 * high:
-            break
-        # The drop saturates, so λ/drop is nearly linear in λ: a secant on it converges in a step or two.
-        ratio = trial / drop
-        bend = (ratio - last_ratio) / (trial - last)
-        last, last_ratio, trial = trial, ratio, wanted * (ratio - bend * trial) / (1 - wanted * bend)
-        if not low < trial < high:
-            trial = 8 * low if high == math.inf else (low + high) / 2
-        trial = min(trial, largest)
-    best_effort(nominal, gradient, high if high < math.inf else best, limits, velocity)
-    return high < math.inf
+    best, best_drop, trial = 0.0, 0.0, wanted / slope
+    for exact in (False, True):
+        low, high, last, last_ratio, best, best_drop = 0.0, math.inf, 0.0, 1 / slope, 0.0, 0.0
+        for _ in range(30 if exact else 4):
+            trial = min(trial, largest)
+            drop = (
+                _true_drop(ahead, rows, trial, t, dt, limits)
+                if exact
+                else _estimated_drop(rows, trial, dt, limits)
+            )
+            overshot = high == math.inf and drop < best_drop and trial > 2 * best  # into another hazard
+            if drop >= excess or best_drop < drop:
+                best, best_drop = trial, drop
+            low, high = (low, trial) if drop > wanted else (trial, high)
+            if (
+                abs(drop - wanted) <= excess * _SLACK / (2 if exact else 8)
+                or overshot
+                or low >= min(largest, 0.999 * high)
+            ):
+                break
+            ratio = trial / drop
+            bend = (ratio - last_ratio) / (trial - last)
+            last, last_ratio, trial = trial, ratio, wanted * (ratio - bend * trial) / (1 - wanted * bend)
+            if not low < trial < high:
+                trial = 8 * low if high == math.inf else (low + high) / 2
+    return best, best_drop
 
 
 @kernel
@@ -75,7 +97,8 @@ def enforce(
             out[axis, i] = clip(nominal[axis, i], limits.speed)
             landing[axis, i] = positions[axis, i] + clip(nominal[axis, i], limits.speed) * dt
     evaluate(ahead, landing[0], landing[1], t + dt, GRADIENT, swarm.scratch)
-    excess = weighted_sum(weights, level) - allowed
+    overlap = weighted_sum(weights, level)
+    excess = overlap - allowed
     if excess <= 0:
         return True
     steepness, squares, fourths = landing[0], 1e-300, 0.0
@@ -89,16 +112,18 @@ def enforce(
         for i in range(size):
             movers[found] = i
             found += np.uint32(steepness[i] > cut)
-        rows, goal = swarm.scratch[4:].ravel()[: 12 * found].reshape(12, found), -excess
+        rows = swarm.scratch[4:].ravel()[: 11 * found].reshape(11, found)
         for j in range(found):
             i = movers[j]
             rows[0, j], rows[1, j] = positions[0, i], positions[1, i]
             rows[2, j], rows[3, j] = nominal[0, i], nominal[1, i]
-            rows[4, j], rows[5, j], rows[6, j] = gradient[0, i], gradient[1, i], weights[i]
-            goal += weights[i] * level[i]
-        feasible = _search(ahead, rows, goal, excess, t, dt, limits)
-        if feasible or cut == 0:
+            rows[4, j], rows[5, j] = gradient[0, i], gradient[1, i]
+            rows[6, j], rows[7, j] = weights[i], level[i]
+        multiplier, drop = _search(ahead, rows, excess, dt * squares, t, dt, limits)
+        others_cannot_help = found > 0.9 * size or drop + overlap - weighted_sum(rows[6], rows[7]) < excess
+        if drop >= excess or cut == 0 or others_cannot_help:
             for j in range(found):
-                out[0, movers[j]], out[1, movers[j]] = rows[7, j], rows[8, j]
-            return feasible
+                out[0, movers[j]] = restrained(rows[2, j], multiplier * rows[4, j], limits)
+                out[1, movers[j]] = restrained(rows[3, j], multiplier * rows[5, j], limits)
+            return drop >= excess
     return False

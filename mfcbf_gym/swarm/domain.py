@@ -68,9 +68,9 @@ def period(length: float, periodic: bool) -> float:
 
 
 @inlined
-def fixed_point(x: float, length: float) -> int:
-    """Map a period onto the 64-bit integers, where subtraction wraps round for free."""
-    return np.int64(np.uint64(np.int64(wrap(x / length, 1.0) * 2.0**63)) << np.uint64(1))  # type: ignore[return-value]
+def fixed_point(x: float, length: float) -> np.int32:
+    """Map a period onto the 32-bit integers, where a difference wraps round for free."""
+    return np.int32(wrap(x / length, 1.0) * (2.0**32 - 2))
 
 
 @inlined

@@ -19,8 +19,9 @@ def shape_for(frame: Frame, spacing: float, *, low: int = 8, high: int = 256) ->
     return columns, rows
 
 
+@functools.lru_cache(maxsize=8)
 def centers(frame: Frame, shape: Shape) -> Array:
-    """Return the cells' centres, (2, cells), in the order of a flattened grid."""
+    """Return the cells' centres, (2, cells), in the order of a flattened grid. Callers share the array."""
     axes = [
         ((np.arange(cells) + 0.5) / cells - 0.5) * length for cells, length in zip(shape, frame, strict=False)
     ]
@@ -78,9 +79,13 @@ def sample(frame: Frame, field: Array, points: Array, out: Array) -> None:
     columns, rows, stride = field.shape[1], field.shape[2], np.uint32(field.shape[2] + 2)
     along, across = np.empty((columns + 2) * stride), np.empty((columns + 2) * stride)
     for i in range(columns + 2):
-        for j in range(rows + 2):
-            column, row = neighbour(i - 1, columns, frame.periodic), neighbour(j - 1, rows, frame.periodic)
-            along[i * stride + j], across[i * stride + j] = field[0, column, row], field[1, column, row]
+        column, first = neighbour(i - 1, columns, frame.periodic), np.uint64(i * stride)
+        for j in range(rows):
+            k = first + np.uint64(j + 1)
+            along[k], across[k] = field[0, column, j], field[1, column, j]
+        for j in (-1, rows):
+            row, k = neighbour(j, rows, frame.periodic), first + np.uint64(j + 1)
+            along[k], across[k] = field[0, column, row], field[1, column, row]
     for start in range(0, points.shape[1], _BLOCK):
         x, y = points[0][start : start + _BLOCK], points[1][start : start + _BLOCK]
         out_x, out_y = out[0][start : start + _BLOCK], out[1][start : start + _BLOCK]
@@ -96,6 +101,7 @@ def smoothers(frame: Frame, shape: Shape, bandwidth: float) -> tuple[Array, Arra
     """Return A and B such that A @ deposit(...) @ B is the Gaussian density estimate's mass in each cell.
 
     The kernel is narrowed by the variance that `deposit` has added already, a sixth of a cell squared.
+    The matrices are in single precision, with no tiny entries, whose subnormal products would be slow.
     """
     matrices = []
     for cells, length in zip(shape, frame, strict=False):
@@ -108,7 +114,7 @@ def smoothers(frame: Frame, shape: Shape, bandwidth: float) -> tuple[Array, Arra
         matrix = profile[(index[:, None] - index) % repeat]
         if not frame.periodic:
             matrix += profile[(index[:, None] + index + 1) % repeat]
-        matrices.append(matrix / profile.sum())
+        matrices.append(np.where(matrix > 1e-12, matrix / profile.sum(), 0).astype(np.float32))
     return matrices[0], matrices[1]
 
 
@@ -116,13 +122,15 @@ def smoothers(frame: Frame, shape: Shape, bandwidth: float) -> tuple[Array, Arra
 def gradient(frame: Frame, grid: Array) -> Array:
     """Return the (2, columns, rows) central differences of a grid that is mirrored at walls."""
     columns, rows = grid.shape
-    out = np.empty((2, columns, rows))
+    out, per_x, per_y = np.empty((2, columns, rows)), columns / (2 * frame.width), rows / (2 * frame.height)
     for i in range(columns):
         left, right = neighbour(i - 1, columns, frame.periodic), neighbour(i + 1, columns, frame.periodic)
         for j in range(rows):
-            low, high = neighbour(j - 1, rows, frame.periodic), neighbour(j + 1, rows, frame.periodic)
-            out[0, i, j] = (grid[right, j] - grid[left, j]) * columns / (2 * frame.width)
-            out[1, i, j] = (grid[i, high] - grid[i, low]) * rows / (2 * frame.height)
+            out[0, i, j] = (grid[right, j] - grid[left, j]) * per_x
+        for j in range(rows - 2):
+            out[1, i, j + 1] = (grid[i, j + 2] - grid[i, j]) * per_y
+        out[1, i, 0] = (grid[i, 1] - grid[i, neighbour(-1, rows, frame.periodic)]) * per_y
+        out[1, i, -1] = (grid[i, neighbour(rows, rows, frame.periodic)] - grid[i, -2]) * per_y
     return out
 
 

@@ -1,38 +1,45 @@
-"""Sines and cosines that vectorise, and the Fourier features built from them."""
+"""Sines and cosines that vectorise, and the Fourier features built from them.
+
+`real` is np.float64, or np.float32, which is twice as fast.
+"""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from mfcbf_gym.swarm.checks import Array
 from mfcbf_gym.swarm.compiled import inlined, kernel
 
+_TAYLOR = tuple((1 / math.factorial(n), 1 / math.factorial(n + 1)) for n in range(14, -1, -2))
+
 
 @inlined
-def unit_circle(turns: float) -> tuple[float, float]:
+def unit_circle(turns: Any, real: Any) -> tuple[float, float]:
     """Return the cosine and sine of 2π·turns, for |turns| ≤ ½, from the half angle's Taylor series."""
-    half = math.pi * turns
-    q = half * half
-    sine = cosine = 1.0
-    for order in (14, 12, 10, 8, 6, 4, 2):
-        sine = 1 - q * sine * (1 / (order * (order + 1)))
-        cosine = 1 - q * cosine * (1 / (order * (order - 1)))
+    half = real(math.pi) * real(turns)
+    q, one = half * half, real(1)
+    sine = cosine = real(0)
+    for even, odd in _TAYLOR:
+        cosine, sine = real(even) - q * cosine, real(odd) - q * sine
     sine *= half
-    return 1 - 2 * sine * sine, 2 * sine * cosine
+    return one - (sine + sine) * sine, (sine + sine) * cosine
 
 
 @kernel
-def harmonics(coordinates: Array, repeat: float, modes: int) -> Array:
+def harmonics(coordinates: Array, repeat: float, modes: int, real: Any) -> Array:
     """Return the (2·modes, n) rows cos(0), sin(0), cos(θ), sin(θ), cos(2θ), …, with θ = 2π·x/repeat."""
-    rows = np.empty((2 * modes, coordinates.size))
+    rows = np.empty((2 * modes, coordinates.size), real)
     cosine, sine = rows[2], rows[3]
     for i in range(coordinates.size):
         rows[0, i], rows[1, i] = 1.0, 0.0
     for i in range(coordinates.size):
         turns = coordinates[i] / repeat
-        cosine[i], sine[i] = unit_circle(turns - np.floor(turns + 0.5))
+        cosine[i] = turns - np.floor(turns + 0.5)
+    for i in range(coordinates.size):
+        cosine[i], sine[i] = unit_circle(cosine[i], real)
     for row in range(4, 2 * modes):
         last, before, this = rows[row - 2], rows[row - 4], rows[row]
         for i in range(coordinates.size):
-            this[i] = 2 * cosine[i] * last[i] - before[i]
+            this[i] = real(2) * cosine[i] * last[i] - before[i]
     return rows

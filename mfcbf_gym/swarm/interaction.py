@@ -7,7 +7,7 @@ Large swarms, densities and domains that the fit cannot follow use a convolution
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -44,10 +44,10 @@ def potential_spectrum(wavenumber_squared: Array, length: float) -> Array:
 
 
 class PairKernel(NamedTuple):
-    """g(d) ≈ d·s²·(P(s)/|d| + Q(s)) + a short Fourier series, where s = max(0, 1 − |d|²/reach²)."""
+    """g(d) ≈ d/|d|·P(|d|/reach) + a short Fourier series. The quintic P flattens to zero at the reach."""
 
     reach: float
-    radial: Array  # the coefficients of the quadratics P and Q, for d in units of `reach`
+    radial: tuple[np.float32, ...]  # P's six coefficients, from the constant up
     series: Array  # maps the leaders' Fourier moments to the drift's Fourier coefficients
     modes: int
     error: float  # the fit's largest error in g
@@ -57,24 +57,29 @@ class PairKernel(NamedTuple):
 def fit_pairs(frame: Frame, length: float) -> PairKernel:
     """Fit g with as few modes as meet the tolerance. Between walls it is radial, and needs none."""
     half = np.array([period(frame.width, frame.periodic), period(frame.height, frame.periodic)]) / 2
-    reach = float(half.min() if frame.periodic else 2 * np.hypot(*half))
+    reach = float(half.min() if frame.periodic else np.hypot(*half))
     nodes = np.linspace(0.001, 1, 28)
     offsets = np.stack(np.meshgrid(nodes * half[0], nodes * half[1])).reshape(2, -1)
     exact, distance = repulsion(frame, length, offsets).ravel(), np.hypot(*offsets)
-    s = np.maximum(1 - (distance / reach) ** 2, 0)
-    radial = np.array([s**power / size for size in (distance, reach) for power in (2, 3, 4)])
+    powers = range(2 if frame.periodic else 0, 6)  # of 1 − |d|/reach; in a room no pair is out of reach
+    radial = np.array([np.maximum(1 - distance / reach, 0) ** power / distance for power in powers])
     for modes in range(3, 9) if frame.periodic else (0,):
         angles = np.arange(modes)[:, None, None] * offsets / half[:, None] * math.pi
         series = np.zeros((2, modes, modes, 2, distance.size))
         for axis in range(2):
             series[axis, :, :, axis] = np.sin(angles[:, None, axis]) * np.cos(angles[None, :, 1 - axis])
-        design = np.vstack([(radial[:, None] * offsets).reshape(6, -1), series.reshape(-1, exact.size)]).T
+        design = np.vstack(
+            [(radial[:, None] * offsets).reshape(len(powers), -1), series.reshape(-1, exact.size)]
+        ).T
         fit, error = _minimax(design, exact)
         if error <= FIT_TOLERANCE:
             break
-    return PairKernel(
-        reach, fit[:6].astype(np.float32), _separate(fit[6:].reshape(2, modes, modes)), modes, error
+    quintic = (
+        np.array([[(-1) ** k * math.comb(power, k) for power in powers] for k in range(6)])
+        @ fit[: len(powers)]
     )
+    rest = _separate(fit[len(powers) :].reshape(2, modes, modes))
+    return PairKernel(reach, tuple(quintic.astype(np.float32)), rest, modes, error)
 
 
 def _minimax(design: Array, exact: Array) -> tuple[Array, float]:
@@ -95,7 +100,7 @@ def _separate(series: Array) -> Array:
     sine, cosine = np.kron(select, [[0.0, -1.0], [1.0, 0.0]]), np.kron(select, np.eye(2))
     along = np.einsum("mn,map,nbq->abpq", series[0], sine, cosine)
     across = np.einsum("nm,map,nbq->abpq", series[1], cosine, sine)
-    return np.ascontiguousarray(np.stack([along, across]).reshape(8 * modes**2, 4 * modes**2))
+    return np.ascontiguousarray(np.stack([along, across]).reshape(8 * modes**2, 4 * modes**2), np.float32)
 
 
 def pairs_suit(frame: Frame, length: float, leaders: int, followers: int) -> bool:
@@ -107,25 +112,53 @@ def pairs_suit(frame: Frame, length: float, leaders: int, followers: int) -> boo
 def _sum_radial(frame: Frame, fit: PairKernel, leaders: Array, x: Array, y: Array) -> tuple[Array, Array]:
     width, height = period(frame.width, frame.periodic), period(frame.height, frame.periodic)
     unit_x, unit_y = np.float32(2.0**-32 * width / fit.reach), np.float32(2.0**-32 * height / fit.reach)
-    p0, p1, p2 = fit.radial[0], fit.radial[1], fit.radial[2]
-    q0, q1, q2 = fit.radial[3], fit.radial[4], fit.radial[5]
-    size = (x.size + 15) // 16 * 16  # whole vectors
+    p0, p1, p2, p3, p4, p5 = fit.radial
+    size, count = (x.size + 15) // 16 * 16, leaders.shape[1]  # whole vectors
     fixed_x, fixed_y = np.zeros(size, np.int32), np.zeros(size, np.int32)
     sum_x, sum_y = np.zeros(size, np.float32), np.zeros(size, np.float32)
     for i in range(x.size):
-        fixed_x[i], fixed_y[i] = fixed_point(x[i], width) >> 32, fixed_point(y[i], height) >> 32
-    for j in range(leaders.shape[1]):
-        leader_x = np.int32(fixed_point(leaders[0, j], width) >> 32)
-        leader_y = np.int32(fixed_point(leaders[1, j], height) >> 32)
+        fixed_x[i], fixed_y[i] = fixed_point(x[i], width), fixed_point(y[i], height)
+
+    def push(i: int, leader: tuple[np.int32, np.int32]) -> tuple[Any, Any]:
+        dx = np.float32(np.int32(fixed_x[i] - leader[0])) * unit_x
+        dy = np.float32(np.int32(fixed_y[i] - leader[1])) * unit_y
+        q: Any = min(dx * dx + dy * dy + np.float32(1e-30), np.float32(1))
+        factor = (p0 + q * (p2 + q * p4)) / np.sqrt(q) + p1 + q * (p3 + q * p5)
+        return dx * factor, dy * factor
+
+    for j in range(0, count, 2):  # two leaders at a time keep the processor's pipelines full
+        first = fixed_point(leaders[0, j], width), fixed_point(leaders[1, j], height)
+        k, second_counts = min(j + 1, count - 1), np.float32(j + 1 < count)
+        second = fixed_point(leaders[0, k], width), fixed_point(leaders[1, k], height)
         for i in range(size):
-            dx = np.float32(np.int32(fixed_x[i] - leader_x)) * unit_x
-            dy = np.float32(np.int32(fixed_y[i] - leader_y)) * unit_y
-            squared = dx * dx + dy * dy + np.float32(1e-30)
-            s = max(np.float32(1) - squared, np.float32(0))
-            push = s * s * ((p0 + s * (p1 + s * p2)) / np.sqrt(squared) + q0 + s * (q1 + s * q2))
-            sum_x[i] += dx * push
-            sum_y[i] += dy * push
+            one, other = push(i, first), push(i, second)
+            sum_x[i] += one[0] + second_counts * other[0]
+            sum_y[i] += one[1] + second_counts * other[1]
     return sum_x, sum_y
+
+
+@kernel
+def _add_series(
+    frame: Frame, fit: PairKernel, leaders: Array, x: Array, y: Array, sum_x: Array, sum_y: Array
+) -> None:
+    rows, single = 2 * fit.modes, np.float32
+    moments = (
+        harmonics(leaders[0], frame.width, fit.modes, single)
+        @ harmonics(leaders[1], frame.height, fit.modes, single).T
+    )
+    coefficients = (fit.series @ moments.ravel()).reshape(2 * rows, rows)
+    along, across = (
+        harmonics(x, frame.width, fit.modes, single),
+        harmonics(y, frame.height, fit.modes, single),
+    )
+    for row in range(rows):
+        for column in range(0, rows if row != 1 else 0, 2):  # row 1 is sin(0)
+            a, b = coefficients[row, column], coefficients[row, column + 1]
+            c, d = coefficients[rows + row, column], coefficients[rows + row, column + 1]
+            factor, cosine, sine = along[row], across[column], across[column + 1]
+            for i in range(x.size):
+                sum_x[i] += factor[i] * (a * cosine[i] + b * sine[i])
+                sum_y[i] += factor[i] * (c * cosine[i] + d * sine[i])
 
 
 @kernel
@@ -133,26 +166,15 @@ def pair_drift(
     frame: Frame, fit: PairKernel, strength: float, leaders: Array, points: Array, out: Array
 ) -> None:
     """Write the drift at (2, n) points, from leaders of equal weight, into `out`."""
-    rows, share = 2 * fit.modes, strength / leaders.shape[1]
-    coefficients = np.empty((0, 0))
-    if rows:
-        moments = (
-            harmonics(leaders[0], frame.width, fit.modes) @ harmonics(leaders[1], frame.height, fit.modes).T
-        )
-        coefficients = (fit.series @ moments.ravel()).reshape(2 * rows, rows)
+    share = strength / leaders.shape[1]
     for start in range(0, points.shape[1], _BLOCK):
         x, y = points[0][start : start + _BLOCK], points[1][start : start + _BLOCK]
         out_x, out_y = out[0][start : start + _BLOCK], out[1][start : start + _BLOCK]
         sum_x, sum_y = _sum_radial(frame, fit, leaders, x, y)
+        if fit.modes:
+            _add_series(frame, fit, leaders, x, y, sum_x, sum_y)
         for i in range(x.size):
             out_x[i], out_y[i] = share * sum_x[i], share * sum_y[i]
-        if rows:
-            along = harmonics(x, frame.width, fit.modes)
-            across = coefficients @ harmonics(y, frame.height, fit.modes)
-            for row in range(rows):
-                for i in range(x.size):
-                    out_x[i] += share * along[row, i] * across[row, i]
-                    out_y[i] += share * along[row, i] * across[rows + row, i]
 
 
 @functools.lru_cache(maxsize=8)

@@ -1,7 +1,7 @@
 """Counter-based Gaussian noise: draw n of a stream depends on its key and on n alone.
 
-SplitMix64 hashes the counter, and the Box-Muller transform turns 40 of the bits into a radius and 24
-into an angle. The logarithm and the sine are polynomials, good to 1e-8, so that loops vectorise.
+SplitMix64 hashes the counter, and the Box-Muller transform turns 31 of the bits into a radius, of up to
+6.6, and 32 into an angle. The logarithm and the sine are polynomials in single precision, so loops vectorise.
 """
 
 import math
@@ -21,19 +21,22 @@ def _hash(key: int, counter: int) -> np.uint64:
 
 
 @inlined
-def _log(x: float) -> float:
-    bits = np.float64(x).view(np.int64)
-    exponent = (bits - 0x3FE6A09E667F3BCD) >> 52  # leaves a mantissa in [√½, √2)
-    mantissa = np.int64(bits - (exponent << 52)).view(np.float64)
-    s = (mantissa - 1) / (mantissa + 1)
+def _log(x: np.float32) -> np.float32:
+    single, bits = np.float32, np.float32(x).view(np.int32)
+    exponent = np.int32(np.int32(bits - 0x3F3504F3) >> 23)  # leaves a mantissa in [√½, √2)
+    mantissa = np.int32(bits - (exponent << 23)).view(np.float32)
+    s = (mantissa - single(1)) / (mantissa + single(1))
     q = s * s
-    return exponent * math.log(2) + 2 * s * (1 + q * (1 / 3 + q * (1 / 5 + q * (1 / 7 + q / 9))))
+    return single(exponent) * single(math.log(2)) + s * (
+        single(2) + q * (single(2 / 3) + q * (single(2 / 5) + q * single(2 / 7)))
+    )
 
 
 @inlined
 def normal_pair(key: int, counter: int) -> tuple[float, float]:
     """Return two independent standard normal numbers."""
     bits = _hash(key, counter)
-    radius = math.sqrt(abs(2 * _log((np.int64(bits >> np.uint64(24)) + 0.5) * 2.0**-40)))
-    cosine, sine = unit_circle((np.int64(bits & np.uint64(0xFFFFFF)) + 0.5) * 2.0**-24 - 0.5)
+    uniform = (np.float32(np.int32(bits >> np.uint64(33))) + np.float32(0.5)) * np.float32(2.0**-31)
+    radius = np.sqrt(abs(np.float32(2) * _log(uniform)))
+    cosine, sine = unit_circle(np.float32(np.int32(bits)) * np.float32(2.0**-32), np.float32)
     return radius * cosine, radius * sine

@@ -10,7 +10,7 @@ from mfcbf_gym.swarm.compiled import kernel
 from mfcbf_gym.swarm.domain import Frame, fold_all
 from mfcbf_gym.swarm.noise import normal_pair
 
-SCRATCH_ROWS = 16
+SCRATCH_ROWS = 15
 
 
 class Population(NamedTuple):

@@ -127,7 +127,7 @@ def test_circulation_adds_a_sideways_term():
     straight = shield(method="continuous").apply(positions, nominal).velocities[0]
     turned = shield(method="continuous", circulation=2).apply(positions, nominal).velocities[0]
     assert turned[0] == pytest.approx(straight[0])
-    assert turned[1] == pytest.approx(12 * (1 - straight[0]))
+    assert turned[1] == pytest.approx(12)  # six times the blocked speed, twice over
 
 
 class Spread:
