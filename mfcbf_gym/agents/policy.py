@@ -17,6 +17,8 @@ from stable_baselines3.common.policies import ActorCriticPolicy  # noqa: E402
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor  # noqa: E402
 from torch import nn  # noqa: E402
 
+__all__ = ["TorusFeatures", "TorusPolicy"]
+
 WIDTH = 16
 
 

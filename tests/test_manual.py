@@ -1,0 +1,76 @@
+"""The manual's code runs, its commands parse, and its links and names are real."""
+
+import importlib
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import pytest
+
+from mfcbf_gym import cli
+from mfcbf_gym.scenario import load_scenario
+from running import make
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+
+
+def pages_with(language):
+    return pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, language)], ids=lambda page: page.name)
+
+
+@pages_with("python")
+def test_the_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(blocks(page, "python")), {})
+
+
+@pages_with("toml")
+def test_the_scenarios_start(page, tmp_path):
+    for text in blocks(page, "toml"):
+        (tmp_path / "a.toml").write_text(text)
+        scenario = load_scenario(tmp_path / "a.toml")
+        assert make(scenario.task.title(), {}, scenario=scenario).reset(seed=0)[1]["cost"] == 0
+
+
+def test_the_commands_parse():
+    lines = [line for page in PAGES for text in blocks(page, "sh") for line in text.splitlines()]
+    commands = [shlex.split(line, comments=True) for line in lines if line.startswith("mfcbf-gym ")]
+    assert len(commands) > 10
+    for _, name, *arguments in commands:
+        cli._parse(name, arguments)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w-]", "", each.lower().replace(" ", "-")) for each in headings]
+
+
+def test_the_listed_names_are_the_exported_ones():
+    rows = re.findall(r"^\| `(mfcbf_gym\S*)` \| (.*) \|", (ROOT / "docs/architecture.md").read_text("utf-8"), re.MULTILINE)
+    assert len(rows) == 7
+    for module, names in rows:
+        assert re.findall(r"\w+", names) == importlib.import_module(module).__all__
+
+
+@pytest.mark.expensive
+@pytest.mark.parametrize(
+    ("name", "holds"),
+    [
+        ("train_sb3", lambda found: found["mean"] > 39),
+        ("own_simulator", lambda found: found["arrived"] > 0.95 and found["worst"] <= 0.01),
+        ("custom_barrier", lambda found: found["nearness"] > 0.47 and found["info"]["cost"] < 0.01),
+    ],
+)
+def test_the_examples_do_what_they_say(name, holds):
+    assert holds(runpy.run_path(ROOT / "examples" / f"{name}.py"))
