@@ -17,11 +17,15 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+    return re.findall(
+        rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE
+    )
 
 
 def pages_with(language):
-    return pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, language)], ids=lambda page: page.name)
+    return pytest.mark.parametrize(
+        "page", [page for page in PAGES if blocks(page, language)], ids=lambda page: page.name
+    )
 
 
 @pages_with("python")
@@ -57,7 +61,9 @@ def test_the_links_lead_somewhere(page):
 
 
 def test_the_listed_names_are_the_exported_ones():
-    rows = re.findall(r"^\| `(mfcbf_gym\S*)` \| (.*) \|", (ROOT / "docs/architecture.md").read_text("utf-8"), re.MULTILINE)
+    rows = re.findall(
+        r"^\| `(mfcbf_gym\S*)` \| (.*) \|", (ROOT / "docs/architecture.md").read_text("utf-8"), re.MULTILINE
+    )
     assert len(rows) == 7
     for module, names in rows:
         assert re.findall(r"\w+", names) == importlib.import_module(module).__all__

@@ -64,7 +64,10 @@ def print_table(rows: list[list[str]], names: int, title: str | None = None) -> 
     for index, header in enumerate(rows[0]):
         widest = max(len(line) for row in rows[1:] for line in row[index].split("\n") + header.split())
         table.add_column(
-            header, justify="left" if index < names else "right", overflow="fold", width=min(widest, 60)
+            header,
+            justify="left" if index < names else "right",
+            overflow="fold",
+            width=min(max(widest, len(header) // 3 + 2), 60),
         )
     for row in rows[1:]:
         table.add_row(*map(Text, row))

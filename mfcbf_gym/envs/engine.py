@@ -12,7 +12,7 @@ from mfcbf_gym.safety.shield import Shield, protect
 from mfcbf_gym.swarm.checks import Array
 from mfcbf_gym.swarm.compiled import kernel
 from mfcbf_gym.swarm.interaction import pair_drift
-from mfcbf_gym.swarm.particles import euler_maruyama
+from mfcbf_gym.swarm.particles import Population, euler_maruyama
 
 
 class Job(NamedTuple):
@@ -36,12 +36,26 @@ def set_job(batch: Any, index: int, job: Job) -> None:
 
 
 @kernel
+def _lent(swarm: Population, lender: Population) -> Population:
+    return Population(
+        swarm.positions,
+        swarm.weights,
+        swarm.nominal,
+        swarm.velocities,
+        lender.scratch,
+        swarm.diffusion,
+        swarm.key,
+    )
+
+
+@kernel
 def run(batch: Any, chosen: Array, actions: Array, readings: Array, observations: Array) -> None:
     """Advance the `chosen` jobs by one decision. The other arrays have a row for each job in the batch."""
+    lender = batch[chosen[0]].world  # all jobs use one's scratch space, which then stays in the cache
     for k in chosen:
         world, agents_shield, followers_shield = batch[k]
-        frame, agents, followers = world.frame, world.agents, world.followers
-        dt, row = world.timing.dt, readings[k]
+        agents, followers = _lent(world.agents, lender.agents), _lent(world.followers, lender.followers)
+        frame, dt, row = world.frame, world.timing.dt, readings[k]
         start_readings(row)
         for step in range(world.clock[0], world.clock[0] + decision_length(world.timing, world.clock[0])):
             steer(frame, actions[k], world.action_grid, world.max_speed, agents)

@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import signal
 import threading
+import warnings
 from collections.abc import Generator, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
@@ -11,6 +12,7 @@ from typing import Any
 
 from mfcbf_gym.experiments.arms import Arm
 from mfcbf_gym.experiments.episodes import measure
+from mfcbf_gym.safety import LooseThresholdWarning
 from mfcbf_gym.swarm import checks
 
 Task = tuple[Arm, int, bool]  # the arguments of `measure`
@@ -49,6 +51,7 @@ def _start_worker() -> None:
         parent.join()
         os._exit(1)
 
+    warnings.simplefilter("ignore", LooseThresholdWarning)  # the parent has given it
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=follow_parent, daemon=True).start()
 
