@@ -6,7 +6,8 @@ run() { echo "== $1"; python -m mfcbf_gym benchmark --out "results/$1" "${@:2}";
 hostile=(adversary random wind=benchmarks.hostile:wind flip=benchmarks.hostile:flip)
 
 python -m mfcbf_gym reproduce
-run coverage --agents nominal feedback --filters default continuous:margin=0
+run no-margin --filters continuous:margin=0
+run coverage --agents nominal feedback --filters default
 run shepherding --task shepherding --filters default circulation=default:circulation=1
 run feedback --task shepherding --agents feedback --filters default leaders=default:followers=leaders
 run field --task shepherding --form field --agents nominal feedback --filters default
@@ -26,4 +27,4 @@ run polygon "${shapes[@]}" --scenario benchmarks/scenarios/polygon.toml
 
 run transfer-100000 --agents ppo-filtered --filters default --set n_agents=100000
 run transfer-density --agents ppo-filtered --filters default --form density
-run nominal-leaders --task shepherding --seeds 20 --filters default:followers=leaders default:followers=off
+run nominal-leaders --task shepherding --seeds 20 --filters default:followers=leaders

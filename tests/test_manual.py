@@ -7,10 +7,10 @@ import shlex
 from pathlib import Path
 
 import pytest
+from running import make
 
 from mfcbf_gym import cli
 from mfcbf_gym.scenario import load_scenario
-from running import make
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -102,7 +102,10 @@ class SafetyFilter:
         solve = getattr(problem, self.method)
         velocities, feasible = solve(swarm.nominal)
         if self.circulation and feasible:
-            turned, holds = solve(shield.circulate(swarm.nominal, velocities, self.circulation, limits.speed))
+            sideways = shield.circulate(
+                swarm.nominal, velocities, self.circulation, self.rate * t, limits.speed
+            )
+            turned, holds = solve(sideways)
             velocities = turned if holds else velocities
         swarm.velocities[:] = velocities
         return min(terms.value for terms in problem.terms), bool(feasible)

@@ -17,7 +17,7 @@ from mfcbf_gym.swarm.particles import Population
 Transport = Callable[[Array], Array]  # from a density's velocities to its cells' masses after the step
 Solution = tuple[Array, bool]
 _ROUNDS = 20
-_SLACK = 0.02
+_SLACK = 0.004  # of the excess; more would act like a tighter threshold, as `sampled` explains
 
 
 @dataclass

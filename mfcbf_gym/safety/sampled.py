@@ -1,7 +1,11 @@
 """The sampled condition: Σ w·C̃(x + v·dt) ≤ allowed, with C̃ the mean of C over the step's noise.
 
-The search runs along v = clip(u − λ·g), with g = ∇C̃(x + u·dt), first on a cheap estimate and then on
-the true C̃. It moves only the agents with a steep gradient, unless only the others can close the gap.
+The search runs along v = clip(u − λ·g), with g = ∇C̃(x + u·dt), first on a cheap estimate and then on the
+true C̃. It moves only the agents with a steep gradient, unless only the others can close the gap.
+
+It stops a little beyond the root, and then takes back the share of the correction that is provably spare.
+That matters: a step's excess is far above its allowance dt·α(H), so even a few per cent too much at every
+step would act like a much tighter threshold.
 """
 
 import math
@@ -16,7 +20,7 @@ from mfcbf_gym.swarm.compiled import kernel
 from mfcbf_gym.swarm.particles import Population, weighted_sum
 
 _STEEP = 0.03  # of the typical gradient among the agents that do the work
-_SLACK = 0.06  # the search may remove this much more than the excess
+_WINDOW = 0.08  # the search stops within this share beyond the excess
 _BEND = 0.49  # a step that would lower C̃ by z·C̃ on its tangent lowers it by about z·C̃/(1 + _BEND·z)
 
 
@@ -51,31 +55,27 @@ def _true_drop(
 def _search(
     ahead: Potential, rows: Array, excess: float, slope: float, t: float, dt: float, limits: Limits
 ) -> tuple[float, float]:
-    """Return the λ that lowers the movers' overlap by `excess`, or else the best λ, and its drop.
+    """Return a λ that lowers the movers' overlap by a little over `excess`, or else the best λ, and its drop.
 
     `rows` holds their x, u and g (two rows each), w and C̃, and has room for three more.
     The drop saturates, so λ/drop is nearly linear in λ, and a secant on it converges in a step or two.
     """
-    largest, wanted = largest_multiplier(excess / dt, limits), excess * (1 + _SLACK / 2)
+    largest, wanted = largest_multiplier(excess / dt, limits), excess * (1 + _WINDOW / 2)
     best, best_drop, trial = 0.0, 0.0, wanted / slope
     for exact in (False, True):
         low, high, last, last_ratio, best, best_drop = 0.0, math.inf, 0.0, 1 / slope, 0.0, 0.0
         for _ in range(30 if exact else 4):
             trial = min(trial, largest)
-            drop = (
-                _true_drop(ahead, rows, trial, t, dt, limits)
-                if exact
-                else _estimated_drop(rows, trial, dt, limits)
-            )
+            if exact:
+                drop = _true_drop(ahead, rows, trial, t, dt, limits)
+            else:
+                drop = _estimated_drop(rows, trial, dt, limits)
             overshot = high == math.inf and drop < best_drop and trial > 2 * best  # into another hazard
             if drop >= excess or best_drop < drop:
                 best, best_drop = trial, drop
             low, high = (low, trial) if drop > wanted else (trial, high)
-            if (
-                abs(drop - wanted) <= excess * _SLACK / (2 if exact else 8)
-                or overshot
-                or low >= min(largest, 0.999 * high)
-            ):
+            near = abs(drop - wanted) <= excess * _WINDOW / (2 if exact else 8)
+            if near or overshot or low >= min(largest, 0.999 * high):
                 break
             ratio = trial / drop
             bend = (ratio - last_ratio) / (trial - last)
@@ -83,6 +83,20 @@ def _search(
             if not low < trial < high:
                 trial = 8 * low if high == math.inf else (low + high) / 2
     return best, best_drop
+
+
+@kernel
+def _needed_share(rows: Array, excess: float, drop: float, scale: float) -> float:
+    """Return a share θ of the movers' corrections, in rows 8 and 9, that still removes the excess.
+
+    C̃ is a mixture of Gaussians, so log C̃ + |x|²/2σ² is convex. Along a step d, C̃ then exceeds its chord by
+    a factor of at most exp(θ·(1 − θ)·q), with q = |d|²/2σ², which is `scale` times the squared correction.
+    """
+    bulge = 0.0
+    for i in range(rows.shape[1]):
+        q = scale * (rows[8, i] ** 2 + rows[9, i] ** 2)
+        bulge += rows[6, i] * max(rows[7, i], rows[10, i]) * q * (1 + q)
+    return 1 - min(max(drop - excess, 0.0) / (abs(drop) + bulge + 1e-300), _WINDOW)
 
 
 @kernel
@@ -122,8 +136,16 @@ def enforce(
         multiplier, drop = _search(ahead, rows, excess, dt * squares, t, dt, limits)
         others_cannot_help = found > 0.9 * size or drop + overlap - weighted_sum(rows[6], rows[7]) < excess
         if drop >= excess or cut == 0 or others_cannot_help:
+            for axis in range(2):
+                wanted, slopes, corrections = rows[2 + axis], rows[4 + axis], rows[8 + axis]
+                for j in range(found):
+                    corrections[j] = restrained(wanted[j], multiplier * slopes[j], limits) - clip(
+                        wanted[j], limits.speed
+                    )
+            share = _needed_share(rows, excess, drop, (dt / ahead.bandwidth) ** 2 / 2)
             for j in range(found):
-                out[0, movers[j]] = restrained(rows[2, j], multiplier * rows[4, j], limits)
-                out[1, movers[j]] = restrained(rows[3, j], multiplier * rows[5, j], limits)
+                i = movers[j]
+                out[0, i] = clip(out[0, i] + share * rows[8, j], limits.speed)
+                out[1, i] = clip(out[1, i] + share * rows[9, j], limits.speed)
             return drop >= excess
     return False

@@ -23,8 +23,9 @@ from mfcbf_gym.swarm.particles import Population, copy_vectors, weighted_sum
 
 METHODS = ("sampled", "continuous", "per_agent")
 _OFF, _SAMPLED, _CONTINUOUS, _PER_AGENT = range(-1, 3)
-_TURN = 6.0  # sideways speed for each unit of blocked speed, at circulation 1
-_LEAN = 4 / 3  # the tangent of the angle to the right beyond which u keeps to the right
+_TURN = 10.0  # sideways speed for each unit of correction, at circulation 1
+_SPELL = 1.5
+_LEAN = 1.7  # the tangent of the angle beyond which u keeps to its own side
 
 
 class Shield(NamedTuple):
@@ -70,19 +71,19 @@ def _solve(shield: Shield, swarm: Population, nominal: Array, overlap: float, t:
 
 
 @kernel
-def circulate(nominal: Array, safe: Array, strength: float, speed: float) -> Array:
-    """Return u plus a term at right angles to the correction, in proportion to the speed that it blocks.
+def circulate(nominal: Array, safe: Array, strength: float, phase: float, speed: float) -> Array:
+    """Return u plus a term at right angles to the correction, for the agents that head for a hazard.
 
-    The term turns left, unless u already leans well to the right. Turning whichever way u leans would
-    drive agents into the pocket between two hazards, where both sides lean inward.
+    Turning whichever way u leans would drive agents into the pocket between two hazards, so the term prefers
+    one side unless u leans well to the other. Some pockets open only one way, so the preferred side swaps as
+    `phase`, which is γ·t, passes each multiple of `_SPELL`.
     """
-    turned = np.empty_like(nominal)
+    turned, side = np.empty_like(nominal), 1.0 - 2 * (np.floor(phase / _SPELL) % 2)
     for i in range(nominal.shape[1]):
         x, y = clip(nominal[0, i], speed), clip(nominal[1, i], speed)
         lost_x, lost_y = x - safe[0, i], y - safe[1, i]
-        lost, ahead, left = lost_x**2 + lost_y**2, lost_x * x + lost_y * y, lost_x * y - lost_y * x
-        turn = _TURN * strength * min(max(ahead, 0.0) / (lost + 1e-300), 1.0)
-        turn = -turn if left < -_LEAN * ahead else turn
+        ahead, left = lost_x * x + lost_y * y, lost_x * y - lost_y * x
+        turn = _TURN * strength * (ahead > 0) * (-side if side * left < -_LEAN * ahead else side)
         turned[0, i], turned[1, i] = x - turn * lost_y, y + turn * lost_x
     return turned
 
@@ -99,7 +100,7 @@ def protect(shield: Shield, swarm: Population, t: float, dt: float) -> tuple[flo
     feasible = _solve(shield, swarm, swarm.nominal, overlap, t, dt)
     if shield.circulation > 0 and feasible:
         plain = swarm.velocities.copy()
-        turned = circulate(swarm.nominal, plain, shield.circulation, shield.limits.speed)
+        turned = circulate(swarm.nominal, plain, shield.circulation, shield.rate * t, shield.limits.speed)
         if not _solve(shield, swarm, turned, overlap, t, dt):
             copy_vectors(plain, swarm.velocities)
     return shield.threshold - overlap, feasible

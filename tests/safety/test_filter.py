@@ -122,12 +122,12 @@ def test_a_vanishing_gradient_is_reported(method):
     assert abs(result.velocities).max() < 1e-3
 
 
-def test_circulation_adds_a_sideways_term():
+def test_circulation_adds_a_sideways_term_that_swaps_sides():
     positions, nominal = [(1.0, 0.5)], [(1.0, 0.0)]
     straight = shield(method="continuous").apply(positions, nominal).velocities[0]
-    turned = shield(method="continuous", circulation=2).apply(positions, nominal).velocities[0]
-    assert turned[0] == pytest.approx(straight[0])
-    assert turned[1] == pytest.approx(12)  # six times the blocked speed, twice over
+    for t, side in ((0, 1), (20, -1), (35, 1)):
+        turned = shield(method="continuous", circulation=0.5).apply(positions, nominal, t=t).velocities[0]
+        assert turned == pytest.approx([straight[0], side * 5 * (1 - straight[0])])
 
 
 class Spread:
@@ -196,3 +196,19 @@ def test_bad_settings_are_named(options):
 def test_bad_velocities_are_refused(velocities):
     with pytest.raises(ValueError, match="velocities"):
         shield().apply([(0, 0)], velocities)
+
+
+@pytest.mark.parametrize("options", [{}, {"alpha": lambda h: 0.1 * h}])
+def test_the_sampled_filter_removes_hardly_more_than_it_must(options):
+    spare = []
+    for seed in range(20):
+        positions, nominal = swarm(seed)
+        safe = shield(dt=0.005, **options).apply(positions, nominal).velocities
+        now = plain.disks_potential(ROWS, 0.2, positions)[0].mean()
+        free, after = (
+            plain.disks_potential(ROWS, 0.2, positions + 0.005 * v, blur=0.0005)[0].mean()
+            for v in (nominal, safe)
+        )
+        allowed = now + 0.0005 * (3e-4 - now)
+        spare += [(allowed - after) / (free - allowed)] * bool(free > allowed)
+    assert 0 < np.mean(spare) < 0.005

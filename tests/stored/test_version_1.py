@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from running import make
 
 from mfcbf_gym.agents import make_agent
 from mfcbf_gym.agents.training import folder
@@ -13,7 +14,6 @@ from mfcbf_gym.cli import main
 from mfcbf_gym.experiments import episodes, runner
 from mfcbf_gym.rendering import rollout
 from mfcbf_gym.scenario import documents, load_scenario
-from running import make
 
 STORED = Path(__file__).parent / "v1"
 SCENARIO = STORED / "scenario.toml"
