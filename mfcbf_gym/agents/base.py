@@ -31,9 +31,8 @@ class Agent:
         first = parts[self._controlled]
         if first.ndim == 2:
             return self._act(parts), state
-        return np.stack(
-            [self._act({name: part[k] for name, part in parts.items()}) for k in range(len(first))]
-        ), state
+        actions = [self._act({name: part[k] for name, part in parts.items()}) for k in range(len(first))]
+        return np.stack(actions), state
 
     def _velocities(self, seen: dict[str, Array]) -> Array:
         """Return the (2, n) velocities at `_places`, from the observation's named parts."""

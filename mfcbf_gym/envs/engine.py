@@ -11,7 +11,7 @@ from mfcbf_gym.envs.world import World, decision_length, observe, record, start_
 from mfcbf_gym.safety.shield import Shield, protect
 from mfcbf_gym.swarm.checks import Array
 from mfcbf_gym.swarm.compiled import kernel
-from mfcbf_gym.swarm.interaction import pair_drift
+from mfcbf_gym.swarm.pairs import pair_drift
 from mfcbf_gym.swarm.particles import Population, euler_maruyama
 
 
@@ -61,14 +61,8 @@ def run(batch: Any, chosen: Array, actions: Array, readings: Array, observations
             steer(frame, actions[k], world.action_grid, world.max_speed, agents)
             barrier, feasible = protect(agents_shield, agents, step * dt, dt)
             if followers.weights.size:
-                pair_drift(
-                    frame,
-                    world.pairs,
-                    world.repulsion_strength,
-                    agents.positions,
-                    followers.positions,
-                    followers.nominal,
-                )
+                fit, strength = world.pairs, world.repulsion_strength
+                pair_drift(frame, fit, strength, agents.positions, followers.positions, followers.nominal)
                 their_barrier, theirs_holds = protect(followers_shield, followers, step * dt, dt)
                 barrier, feasible = min(barrier, their_barrier), feasible and theirs_holds
                 euler_maruyama(frame, followers, dt, step)

@@ -14,14 +14,14 @@ from mfcbf_gym.safety.hazards import as_hazards, moves
 from mfcbf_gym.safety.shield import Shield, no_shield
 from mfcbf_gym.scenario import Scenario, ShepherdingScenario, placement
 from mfcbf_gym.scenario.tasks import Group
-from mfcbf_gym.swarm import checks, fokker_planck, grids, interaction
+from mfcbf_gym.swarm import checks, fokker_planck, grids, interaction, pairs
 from mfcbf_gym.swarm.checks import Array
 from mfcbf_gym.swarm.domain import fold_all
 from mfcbf_gym.swarm.particles import Population, euler_maruyama, population
 
 _UNSHIELDED = (no_shield(), no_shield())
 _FIRST = np.zeros(1, np.int64)
-_NO_PAIRS = interaction.PairKernel(1.0, (np.float32(0),) * 6, np.empty((0, 0), np.float32), 0, 0.0)
+_NO_PAIRS = pairs.PairKernel(1.0, (np.float32(0),) * 6, np.empty((0, 0), np.float32), 0, 0.0)
 
 
 class Guard(Protocol):
@@ -55,14 +55,12 @@ class Episode:
         else:
             self.hazards = placement.draw_hazards(scenario, rng)
         swarms = [self._start(group, options.get(group.name), rng) for group in groups]
-        shapes, pairs, strength = region.pack(frame, self.hazards), _NO_PAIRS, 0.0
+        shapes, fit, strength = region.pack(frame, self.hazards), _NO_PAIRS, 0.0
         self.moving, self.compiled = any(map(moves, self.hazards)), form.name != "density"
         if isinstance(scenario, ShepherdingScenario):
             length, strength = scenario.repulsion_length, scenario.repulsion_strength
-            self.compiled = self.compiled and interaction.pairs_suit(
-                frame, length, groups[0].size, groups[1].size
-            )
-            pairs = interaction.fit_pairs(frame, length) if self.compiled else pairs
+            self.compiled = self.compiled and pairs.pairs_suit(frame, length, groups[0].size, groups[1].size)
+            fit = pairs.fit_pairs(frame, length) if self.compiled else fit
         self.world = world.World(
             frame=frame,
             timing=form.timing,
@@ -73,7 +71,7 @@ class Episode:
             agents=swarms[0],
             followers=swarms[1] if len(swarms) > 1 else population(np.empty((2, 0)), 0.0),
             agents_share=groups[0].size / sum(group.size for group in groups),
-            pairs=pairs,
+            pairs=fit,
             repulsion_strength=strength,
             gauges=self.observations.gauges(self.hazards, shapes, 0.0),
         )
@@ -136,7 +134,7 @@ class Episode:
         state, scenario = self.world, self.scenario
         assert isinstance(scenario, ShepherdingScenario)
         if self.compiled:
-            interaction.pair_drift(
+            pairs.pair_drift(
                 state.frame, state.pairs, state.repulsion_strength, leaders.positions, points, out
             )
             return

@@ -11,7 +11,7 @@ from mfcbf_gym.swarm import grids
 from mfcbf_gym.swarm.checks import Array
 from mfcbf_gym.swarm.compiled import kernel
 from mfcbf_gym.swarm.domain import Frame, period, wrap
-from mfcbf_gym.swarm.interaction import PairKernel
+from mfcbf_gym.swarm.pairs import PairKernel
 from mfcbf_gym.swarm.particles import Population
 
 # The columns of a step's readings. COST and the three sums of the filter run over its physics steps.

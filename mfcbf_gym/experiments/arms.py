@@ -122,9 +122,8 @@ def parse_settings(items: Sequence[str]) -> dict[str, Any]:
 def parse_agent(text: str) -> tuple[str, str]:
     """Read [label=]agent, and return the label and the agent."""
     label, _, agent = ("", "", text) if Path(text).is_dir() else text.rpartition("=")
-    return label or agent, str(Path(agent).resolve()) if agent not in AGENTS and Path(
-        agent
-    ).is_dir() else agent
+    is_folder = agent not in AGENTS and Path(agent).is_dir()
+    return label or agent, str(Path(agent).resolve()) if is_folder else agent
 
 
 def parse_filter(text: str) -> tuple[str, FilterSettings | None]:

@@ -17,12 +17,8 @@ from mfcbf_gym.swarm.domain import Frame, period, travel, wrap
 @inlined
 def _cubic(table: Array, first: np.uint32, f: float) -> tuple[float, float]:
     """Return the value and the slope of the cubic whose coefficients start at `first`."""
-    a, b, c, d = (
-        table[first],
-        table[first + np.uint32(1)],
-        table[first + np.uint32(2)],
-        table[first + np.uint32(3)],
-    )
+    a, b = table[first], table[first + np.uint32(1)]
+    c, d = table[first + np.uint32(2)], table[first + np.uint32(3)]
     return a + f * (b + f * (c + f * d)), b + f * (2 * c + 3 * f * d)
 
 
@@ -60,17 +56,11 @@ def add_disks(
             center_x, speed_x = (frame.width - own_x, -own_speed_x) if mirror & 1 else (own_x, own_speed_x)
             center_y, speed_y = (frame.height - own_y, -own_speed_y) if mirror & 2 else (own_y, own_speed_y)
             for i in range(x.size):
-                along, across = (
-                    wrap(x[i] - center_x, width) + shift_x,
-                    wrap(y[i] - center_y, height) + shift_y,
-                )
+                along = wrap(x[i] - center_x, width) + shift_x
+                across = wrap(y[i] - center_y, height) + shift_y
                 place = min((along * along + across * across) * per_unit, INTERVALS)
-                dx[i], dy[i], places[i], starts[i] = (
-                    along,
-                    across,
-                    place - np.floor(place),
-                    4 * np.int32(place),
-                )
+                dx[i], dy[i] = along, across
+                places[i], starts[i] = place - np.floor(place), 4 * np.int32(place)
             found = np.uint64(0)
             for i in range(x.size):
                 near[found] = i

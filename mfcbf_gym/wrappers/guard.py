@@ -46,9 +46,7 @@ class FilterGuard:
 
     def _build(self, hazards: Sequence[Hazard]) -> list[SafetyFilter]:
         filters = []
-        for index, (group, settings) in enumerate(
-            zip(self._scenario._groups, self._each_settings, strict=False)
-        ):
+        for index, settings in enumerate(self._each_settings):
             barrier = KernelOverlapBarrier(
                 hazards,
                 bandwidth=settings.bandwidth,
@@ -58,7 +56,7 @@ class FilterGuard:
             )
             safety_filter = SafetyFilter(
                 [barrier, *self._barriers] if index == 0 else barrier,
-                diffusion=group.diffusion,
+                diffusion=self._scenario._groups[index].diffusion,
                 rate=settings.rate,
                 alpha=self._alpha,
                 margin=settings.margin if hazards or self._barriers else 0.0,

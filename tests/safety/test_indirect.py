@@ -19,18 +19,14 @@ def test_the_half_space_is_the_derivative_of_the_followers_slack(rng):
     def drift(leaders, points, out):
         out[:] = plain.drift(leaders.positions.T, points.T, reach=4).T
 
-    y, u, x = (
-        rng.normal((-1, 0), 0.5, (10, 2)),
-        rng.normal(size=(10, 2)),
-        rng.normal((1.2, 0.5), 0.2, (50, 2)),
-    )
+    y = rng.normal((-1, 0), 0.5, (10, 2))
+    u = rng.normal(size=(10, 2))
+    x = rng.normal((1.2, 0.5), 0.2, (50, 2))
     barrier = KernelOverlapBarrier(ROWS, bandwidth=0.25, threshold=0.002)
     own, theirs = (SafetyFilter(barrier, diffusion=each, dt=1e-4) for each in (0, 0.005))
-    leaders, followers, v = (
-        population(y.T.copy(), 0.0),
-        population(x.T.copy(), 0.005),
-        plain.drift(y, x, reach=4),
-    )
+    leaders = population(y.T.copy(), 0.0)
+    followers = population(x.T.copy(), 0.005)
+    v = plain.drift(y, x, reach=4)
     followers.nominal[:] = v.T
     _, gradient, bound = IndirectFilter(own, theirs, drift, 1.0, np.pi).half_space(leaders, followers, 0.0)
     assert -(gradient.T * u).sum() / 10 == pytest.approx(
@@ -45,10 +41,8 @@ def test_the_followers_drift_is_untouched():
     env.reset(seed=3)
     task, start = env.unwrapped, env.unwrapped.positions
     for _ in range(10):
-        before, expected = (
-            task.followers,
-            task.scenario.repulsion_strength * plain.drift(task.positions, task.followers),
-        )
+        before = task.followers
+        expected = task.scenario.repulsion_strength * plain.drift(task.positions, task.followers)
         env.step(np.zeros(40))
         assert plain.TORUS.offset(task.followers - before) / task.dt == pytest.approx(expected, abs=1e-3)
     assert abs(task.positions - start).max() > 0.05

@@ -109,10 +109,8 @@ def test_the_certificate_of_the_papers_layout(bandwidth, lowest):
 def test_the_fraction_inside_never_exceeds_theorem_3s_bound(case, seed, bandwidth):
     """The worst swarm stands where C is lowest, inside and outside, and nearly attains the bound."""
     hazards, domain, *_ = CASES[case]
-    barrier, rng = (
-        KernelOverlapBarrier(hazards, bandwidth=bandwidth, threshold=0, domain=domain),
-        np.random.default_rng(seed),
-    )
+    barrier = KernelOverlapBarrier(hazards, bandwidth=bandwidth, threshold=0, domain=domain)
+    rng = np.random.default_rng(seed)
     points = plain.uniform(rng, 20_000, domain)
     points = points[np.argsort(barrier.potential(points)[0])]
     inside, number = barrier.inside(points), rng.integers(1, 10)

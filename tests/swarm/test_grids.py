@@ -11,11 +11,9 @@ DOMAINS = [Domain(size=(6, 4)), Domain(size=(6, 4), boundary="walls")]
 
 @pytest.mark.parametrize("domain", DOMAINS)
 def test_sampling_is_bilinear_and_depositing_is_its_adjoint(domain, rng):
-    field, points, weights = (
-        rng.normal(size=(2, 9, 7)),
-        plain.uniform(rng, 1500, domain).T.copy(),
-        rng.random(1500),
-    )
+    field = rng.normal(size=(2, 9, 7))
+    points = plain.uniform(rng, 1500, domain).T.copy()
+    weights = rng.random(1500)
     grids.sample(domain._frame, field, points, sampled := np.empty_like(points))
     cells = (points / [[6], [4]] + 0.5) * [[9], [7]] - 0.5
     mode = "grid-wrap" if domain.periodic else "nearest"

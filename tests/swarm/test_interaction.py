@@ -2,7 +2,7 @@ import numpy as np
 import plain
 import pytest
 
-from mfcbf_gym.swarm import Domain, grids, interaction
+from mfcbf_gym.swarm import Domain, grids, interaction, pairs
 
 DOMAINS = [plain.TORUS, Domain(size=(8, 6)), Domain(size=(8, 5), boundary="walls")]
 
@@ -12,8 +12,8 @@ DOMAINS = [plain.TORUS, Domain(size=(8, 6)), Domain(size=(8, 5), boundary="walls
 def test_pair_drift_matches_the_image_sum(domain, leaders, rng):
     sources, points = plain.uniform(rng, leaders, domain), plain.uniform(rng, 1100 // leaders, domain)
     points[0] = sources[0]  # g(0) = 0
-    fit, out = interaction.fit_pairs(domain._frame, np.pi), np.empty((2, len(points)))
-    interaction.pair_drift(domain._frame, fit, 1.22, sources.T.copy(), points.T.copy(), out)
+    fit, out = pairs.fit_pairs(domain._frame, np.pi), np.empty((2, len(points)))
+    pairs.pair_drift(domain._frame, fit, 1.22, sources.T.copy(), points.T.copy(), out)
     assert pytest.approx(1.22 * plain.drift(sources, points, domain), abs=1e-3) == out.T
 
 
@@ -34,5 +34,5 @@ def test_the_response_is_the_adjoint_of_the_field(domain, rng):
 
 
 def test_large_swarms_take_the_mesh():
-    assert interaction.pairs_suit(plain.TORUS._frame, np.pi, 100, 720)
-    assert not interaction.pairs_suit(plain.TORUS._frame, np.pi, 10_000, 1_000_000)
+    assert pairs.pairs_suit(plain.TORUS._frame, np.pi, 100, 720)
+    assert not pairs.pairs_suit(plain.TORUS._frame, np.pi, 10_000, 1_000_000)

@@ -35,9 +35,8 @@ class Ledger(VecEnvWrapper):
             np.array([info.get(key, 0.0) for info in infos]) for key in ("cost", "correction")
         )
         settings = self._settings
-        penalties = (settings["cost_penalty"] + self.multiplier) * costs + settings[
-            "correction_penalty"
-        ] * corrections
+        penalties = (settings["cost_penalty"] + self.multiplier) * costs
+        penalties += settings["correction_penalty"] * corrections
         shaped = rewards - self._last - (1 - settings["discount"]) * penalties
         self._last, self._length = rewards, self._length + 1
         self._sums += rewards, costs, corrections
