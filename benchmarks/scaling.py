@@ -1,7 +1,6 @@
 """The cost of an agent and the peak memory as the swarm grows. Each size runs in a process of its own."""
 
 import resource
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -19,10 +18,14 @@ def measure(name: str, size: int) -> None:
     env.reset(seed=0)
     action = np.random.default_rng(0).uniform(-1, 1, env.action_space.shape).astype(np.float32)
     time = seconds(lambda: env.step(action), max(300_000 // size, 2))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e6 if sys.platform == "darwin" else 1e6 / 1024
-    )
-    print(time / draw() * 720 / size, peak)
+    print(time / draw() * 720 / size, _peak_megabytes())
+
+
+def _peak_megabytes() -> float:
+    """On Linux, `getrusage` would count the parent's memory too."""
+    if (status := Path("/proc/self/status")).exists():
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
 def run() -> None:

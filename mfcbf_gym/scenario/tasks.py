@@ -8,7 +8,7 @@ from mfcbf_gym.safety.hazards import MOST_HAZARDS, Disk, Hazard, Point, as_hazar
 from mfcbf_gym.scenario.filtering import FilterSettings
 from mfcbf_gym.swarm import Domain, checks
 
-MOST_AGENTS = 4_000_000  # in one population; a million take about 300 MB
+MOST_AGENTS = 4_000_000  # in one population; each million takes about 200 MB
 MOST_CELLS = 512  # along one side of a grid
 PAPER_RATE = 0.1
 PAPER_MARGIN = 0.001  # in the authors' code, not in their text
