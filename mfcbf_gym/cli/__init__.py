@@ -63,9 +63,9 @@ def _parse(name: str, arguments: list[str]) -> Any:
     except SystemExit as stop:
         if not stop.code:
             raise
-    # tyro draws its complaint in a box of several lines; keep the words.
-    lines = re.sub(r"\x1b\[[\d;]*m", "", complaint.getvalue()).splitlines()
-    words = " ".join(line.strip("│| ") for line in lines if re.match(r"[│|] (?!──|----)", line))
+    # tyro's complaint is a title and several lines, in a box if the terminal can draw one; keep the words.
+    lines = re.sub(r"\x1b\[[\d;]*m|[│─╭╮╰╯]|-{4,}", "", complaint.getvalue()).strip().splitlines()
+    words = " ".join(" ".join(lines[1:]).split())
     words = re.sub(
         r"^Error parsing (\w+: )?|(Argument helptext|For full helptext|Perhaps you meant).*", "", words
     )

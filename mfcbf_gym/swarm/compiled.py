@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 
 import numba
 import platformdirs
+from numba.core.compiler import Compiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -52,10 +53,37 @@ def _cache_folder() -> str | None:
 _CACHE = _cache_folder()
 
 
+class _SelfContained(Compiler):
+    """Give each kernel private copies of the kernels that it calls.
+
+    Numba optimises a callee anew in each caller, which reorders its sums, and then runs whichever copy the
+    process loaded first. A seed's episode would depend on what ran before, and on whether the cache was warm.
+    """
+
+    def compile_extra(self, function: Any) -> Any:
+        library = self.state.library = self.state.targetctx.codegen().create_library(function.__qualname__)
+        library.enable_object_caching()
+        optimise = library._optimize_final_module
+
+        def optimise_privately() -> None:
+            optimise()
+            for each in library._final_module.functions:
+                if "mfcbf_gym" in each.name and each.linkage.name == "linkonce_odr":
+                    each.linkage = "internal"
+
+        library._optimize_final_module = optimise_privately
+        return super().compile_extra(function)
+
+
 def _compile(function: Function, **options: Any) -> Function:
     previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE or ""
     try:
-        options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+        options |= {
+            "nogil": True,
+            "error_model": "numpy",
+            "no_cfunc_wrapper": True,
+            "pipeline_class": _SelfContained,
+        }
         return numba.jit(nopython=True, cache=_CACHE is not None, **options)(function)
     finally:
         numba.config.CACHE_DIR = previous

@@ -84,9 +84,9 @@ def test_the_margin_is_what_makes_the_papers_filter_act():
 @pytest.mark.parametrize("name", ["Coverage", "CoverageField"])
 def test_a_start_inside_a_hazard_recovers(name):
     run = episode(make(name, {}, hazards=[(0, 0, 0.6)], horizon=60))
-    assert run["barrier"][0] < -0.01
-    assert run["barrier"][-1] > -2e-4
-    assert run["cost"][-1] < 0.005
+    assert run["barrier"][0] < -0.05
+    assert run["barrier"][-1] > -0.01  # it returns in expectation, and the noise moves it by about 0.003
+    assert run["cost"][-1] < run["cost"][0] / 10
 
 
 def test_the_wrapper_applies_what_the_standalone_filter_returns():
