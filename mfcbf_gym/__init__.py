@@ -1,8 +1,14 @@
 """Gymnasium environments for safe control of large stochastic swarms. Importing this registers them."""
 
+import sys as _sys
+
 import gymnasium as _gym
 
-__version__ = "1.0.0"
+from mfcbf_gym.moved import Forwarder as _Forwarder
+
+__version__ = "1.1.0"
+
+_sys.meta_path.append(_Forwarder())
 
 for _task in ("Coverage", "Shepherding"):
     for _suffix, _form in (("", "agents"), ("Field", "field"), ("Density", "density")):

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
-from mfcbf_gym.swarm import grids
-from mfcbf_gym.swarm.checks import Array
+from mfcbf_gym.geometry import grids
 
 
 class Agent:

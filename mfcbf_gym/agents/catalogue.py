@@ -4,13 +4,13 @@ import os
 from pathlib import Path
 from typing import Any
 
+from mfcbf_gym import checks
 from mfcbf_gym.agents.base import Agent
 from mfcbf_gym.agents.feedback_coverage import FeedbackCoverage
 from mfcbf_gym.agents.feedback_shepherd import FeedbackShepherd
 from mfcbf_gym.agents.nominal_shepherd import NominalShepherd
 from mfcbf_gym.agents.simple import Adversary, Random, Still
 from mfcbf_gym.envs.base import swarm_env
-from mfcbf_gym.swarm import checks
 
 SHIPPED = Path(__file__).parent / "shipped"
 AGENTS = {

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import fft
 
 from mfcbf_gym.agents.gridded import GridAgent
+from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
-from mfcbf_gym.swarm import grids
-from mfcbf_gym.swarm.checks import Array
+from mfcbf_gym.geometry import grids
 
 GAIN = 3.0  # K
 BANDWIDTH = 0.3

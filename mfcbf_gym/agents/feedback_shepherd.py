@@ -14,10 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mfcbf_gym.agents.gridded import GridAgent
+from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
+from mfcbf_gym.geometry import grids
 from mfcbf_gym.scenario import ShepherdingScenario
-from mfcbf_gym.swarm import grids, interaction
-from mfcbf_gym.swarm.checks import Array
+from mfcbf_gym.swarm import interaction
 from mfcbf_gym.swarm.navigation import cost_to_go
 
 BLUR = 0.25  # of the hazards, into a danger between 0 and 1

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 
 from mfcbf_gym.agents.base import Agent
+from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.envs.observations import masses
-from mfcbf_gym.safety import region
-from mfcbf_gym.safety.hazards import Disk, Hazard, Polygon
-from mfcbf_gym.swarm import grids
-from mfcbf_gym.swarm.checks import Array
+from mfcbf_gym.geometry import grids, region
+from mfcbf_gym.geometry.shapes import Disk, Hazard, Polygon
 
 
 class GridAgent(Agent):

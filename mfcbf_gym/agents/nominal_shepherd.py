@@ -10,10 +10,12 @@ import math
 import numpy as np
 
 from mfcbf_gym.agents.gridded import GridAgent
+from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
+from mfcbf_gym.geometry import grids
+from mfcbf_gym.geometry.domain import Domain
 from mfcbf_gym.scenario import ShepherdingScenario
-from mfcbf_gym.swarm import Domain, grids, interaction
-from mfcbf_gym.swarm.checks import Array
+from mfcbf_gym.swarm import interaction
 
 GAIN = 12.0
 BANDWIDTH = 0.5

@@ -7,7 +7,7 @@ model = SAC("MlpPolicy", env, policy_kwargs={"features_extractor_class": TorusFe
 import math
 from typing import Any
 
-from mfcbf_gym.swarm import checks
+from mfcbf_gym import checks
 
 checks.extra("rl", "stable_baselines3")
 

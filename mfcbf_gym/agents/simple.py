@@ -3,9 +3,9 @@
 import numpy as np
 
 from mfcbf_gym.agents.base import Agent
+from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
-from mfcbf_gym.swarm import grids
-from mfcbf_gym.swarm.checks import Array
+from mfcbf_gym.geometry import grids
 
 
 class Still(Agent):

@@ -5,9 +5,9 @@ from typing import Any
 
 from mfcbf_gym.agents.base import Agent
 from mfcbf_gym.agents.training import folder, models
+from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.envs.catalogue import env_id
-from mfcbf_gym.swarm.checks import Array
 
 
 class TrainedAgent(Agent):

@@ -12,12 +12,12 @@ from typing import Any
 import tyro
 
 import mfcbf_gym
+from mfcbf_gym import checks
 from mfcbf_gym.cli.benchmark import Benchmark
 from mfcbf_gym.cli.listing import Listing
 from mfcbf_gym.cli.render import Render
 from mfcbf_gym.cli.reproduce import Reproduce
 from mfcbf_gym.cli.train import Train
-from mfcbf_gym.swarm import checks
 
 __all__ = ["main"]
 

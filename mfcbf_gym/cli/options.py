@@ -9,12 +9,12 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from mfcbf_gym import checks
 from mfcbf_gym.envs.catalogue import choose_scenario
 from mfcbf_gym.experiments import runner
 from mfcbf_gym.experiments.arms import Arm, parse_agent, parse_settings
 from mfcbf_gym.experiments.statistics import Outcome
 from mfcbf_gym.scenario import Scenario
-from mfcbf_gym.swarm import checks
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

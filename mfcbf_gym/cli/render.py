@@ -6,13 +6,13 @@ import math
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+from mfcbf_gym import checks
 from mfcbf_gym.cli.options import TaskOptions
 from mfcbf_gym.envs.forms import Form
 from mfcbf_gym.experiments.arms import cross
 from mfcbf_gym.experiments.episodes import film
 from mfcbf_gym.rendering import rollout
 from mfcbf_gym.rendering.scene import Scene
-from mfcbf_gym.swarm import checks
 
 Frames = Iterable[Sequence[Scene]]
 

@@ -8,14 +8,15 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.utils import seeding
 
+from mfcbf_gym import checks
+from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import world
 from mfcbf_gym.envs.episode import Episode, Guard
 from mfcbf_gym.envs.forms import Form
 from mfcbf_gym.envs.observations import Observations, hazard_centers
-from mfcbf_gym.safety.hazards import Hazard
+from mfcbf_gym.geometry import grids
+from mfcbf_gym.geometry.shapes import Hazard
 from mfcbf_gym.scenario import Scenario, load_scenario
-from mfcbf_gym.swarm import checks, grids
-from mfcbf_gym.swarm.checks import Array
 
 if TYPE_CHECKING:
     from mfcbf_gym.rendering.viewer import Viewer

@@ -2,10 +2,10 @@
 
 import os
 
+from mfcbf_gym import checks
 from mfcbf_gym.envs.forms import FORMS
 from mfcbf_gym.scenario import Scenario, load_scenario
 from mfcbf_gym.scenario.tasks import TASKS
-from mfcbf_gym.swarm import checks
 
 
 def env_id(task: str, form: str) -> str:

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 from numba.typed import List
 
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import kernel
 from mfcbf_gym.envs.world import World, decision_length, observe, record, start_readings, steer
 from mfcbf_gym.safety.shield import Shield, protect
-from mfcbf_gym.swarm.checks import Array
-from mfcbf_gym.swarm.compiled import kernel
 from mfcbf_gym.swarm.pairs import pair_drift
 from mfcbf_gym.swarm.particles import Population, euler_maruyama
 

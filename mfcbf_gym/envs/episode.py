@@ -5,18 +5,19 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from mfcbf_gym import checks
+from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import engine, world
 from mfcbf_gym.envs.forms import Form
 from mfcbf_gym.envs.observations import Observations
-from mfcbf_gym.safety import region
+from mfcbf_gym.geometry import grids, region
+from mfcbf_gym.geometry.domain import fold_all
+from mfcbf_gym.geometry.shapes import as_hazards, moves
 from mfcbf_gym.safety.general import Transport
-from mfcbf_gym.safety.hazards import as_hazards, moves
 from mfcbf_gym.safety.shield import Shield, no_shield
 from mfcbf_gym.scenario import Scenario, ShepherdingScenario, placement
 from mfcbf_gym.scenario.tasks import Group
-from mfcbf_gym.swarm import checks, fokker_planck, grids, interaction, pairs
-from mfcbf_gym.swarm.checks import Array
-from mfcbf_gym.swarm.domain import fold_all
+from mfcbf_gym.swarm import fokker_planck, interaction, pairs
 from mfcbf_gym.swarm.particles import Population, euler_maruyama, population
 
 _UNSHIELDED = (no_shield(), no_shield())

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from mfcbf_gym import checks
+from mfcbf_gym.checks import Array
 from mfcbf_gym.envs.world import Timing
 from mfcbf_gym.scenario import Scenario
-from mfcbf_gym.swarm import checks
-from mfcbf_gym.swarm.checks import Array
 
 FORMS = ("agents", "field", "density")
 MOST_STEPS = 10**9

@@ -4,12 +4,12 @@ import numpy as np
 from gymnasium import spaces
 from scipy import ndimage
 
+from mfcbf_gym.checks import Array
 from mfcbf_gym.envs.base import SwarmEnv
 from mfcbf_gym.envs.observations import COVERAGE_BANDWIDTH, coverage_grid
-from mfcbf_gym.safety import region
+from mfcbf_gym.geometry import grids, region
 from mfcbf_gym.scenario import ShepherdingScenario
-from mfcbf_gym.swarm import grids, interaction
-from mfcbf_gym.swarm.checks import Array
+from mfcbf_gym.swarm import interaction
 
 WINDOW = 5  # points a side
 SPACING = 0.4  # between them

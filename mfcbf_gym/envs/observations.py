@@ -7,15 +7,14 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from mfcbf_gym.checks import Array
 from mfcbf_gym.envs.forms import Form
 from mfcbf_gym.envs.world import Gauges
-from mfcbf_gym.safety import region
+from mfcbf_gym.geometry import grids, region
+from mfcbf_gym.geometry.domain import Frame, fold_all
+from mfcbf_gym.geometry.shapes import Hazard, moves
 from mfcbf_gym.safety.assembly import tile
-from mfcbf_gym.safety.hazards import Hazard, moves
 from mfcbf_gym.scenario import Scenario, ShepherdingScenario
-from mfcbf_gym.swarm import grids
-from mfcbf_gym.swarm.checks import Array
-from mfcbf_gym.swarm.domain import Frame, fold_all
 
 COVERAGE_BANDWIDTH = 0.5
 

@@ -10,13 +10,13 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
+from mfcbf_gym import checks
+from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import engine, world
 from mfcbf_gym.envs.base import SwarmEnv
 from mfcbf_gym.envs.coverage import CoverageEnv
 from mfcbf_gym.envs.episode import Episode, Guard
 from mfcbf_gym.envs.shepherding import ShepherdingEnv
-from mfcbf_gym.swarm import checks
-from mfcbf_gym.swarm.checks import Array
 
 
 def usable_cores() -> int:

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import kernel
+from mfcbf_gym.geometry import grids
+from mfcbf_gym.geometry.domain import Frame, period, wrap
+from mfcbf_gym.geometry.region import Region, inside
 from mfcbf_gym.safety.halfspace import clip
-from mfcbf_gym.safety.region import Region, inside
-from mfcbf_gym.swarm import grids
-from mfcbf_gym.swarm.checks import Array
-from mfcbf_gym.swarm.compiled import kernel
-from mfcbf_gym.swarm.domain import Frame, period, wrap
 from mfcbf_gym.swarm.pairs import PairKernel
 from mfcbf_gym.swarm.particles import Population
 

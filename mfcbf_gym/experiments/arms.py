@@ -14,12 +14,12 @@ from typing import Any
 import gymnasium as gym
 
 import mfcbf_gym
+from mfcbf_gym import checks
 from mfcbf_gym.agents import make_agent
 from mfcbf_gym.agents.catalogue import AGENTS
 from mfcbf_gym.envs.catalogue import env_id
 from mfcbf_gym.safety.shield import METHODS
 from mfcbf_gym.scenario import FilterSettings, Scenario, documents
-from mfcbf_gym.swarm import checks
 from mfcbf_gym.wrappers import SafetyFilterWrapper
 
 

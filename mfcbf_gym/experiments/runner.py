@@ -7,12 +7,12 @@ from pathlib import Path
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
+from mfcbf_gym import checks
 from mfcbf_gym.envs.vector import usable_cores
 from mfcbf_gym.experiments import episodes, workers
 from mfcbf_gym.experiments.arms import Arm
 from mfcbf_gym.experiments.statistics import Outcome
 from mfcbf_gym.scenario import documents, files
-from mfcbf_gym.swarm import checks
 
 
 @contextlib.contextmanager

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mfcbf_gym.checks import Array
 from mfcbf_gym.experiments.arms import Arm
-from mfcbf_gym.swarm.checks import Array
 
 _RESAMPLES = 2000
 

@@ -10,10 +10,10 @@ from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any
 
+from mfcbf_gym import checks
 from mfcbf_gym.experiments.arms import Arm
 from mfcbf_gym.experiments.episodes import measure
 from mfcbf_gym.safety import LooseThresholdWarning
-from mfcbf_gym.swarm import checks
 
 Task = tuple[Arm, int, bool]  # the arguments of `measure`
 Finished = Generator[tuple[int, dict[str, Any]], None, None]  # each task's index and result, as they come

@@ -8,13 +8,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pygame
 
+from mfcbf_gym.checks import Array
 from mfcbf_gym.envs.observations import hazard_centers
+from mfcbf_gym.geometry import region
+from mfcbf_gym.geometry.domain import Domain
+from mfcbf_gym.geometry.shapes import Disk, Hazard, Polygon
 from mfcbf_gym.rendering.scene import Crowd, Scene
-from mfcbf_gym.safety import region
-from mfcbf_gym.safety.hazards import Disk, Hazard, Polygon
 from mfcbf_gym.scenario import ShepherdingScenario
-from mfcbf_gym.swarm import Domain
-from mfcbf_gym.swarm.checks import Array
 
 Colour = tuple[int, int, int]
 PAPER, INK, FRAME = (255, 255, 255), (35, 35, 45), (170, 170, 180)

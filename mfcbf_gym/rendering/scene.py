@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mfcbf_gym.checks import Array
 from mfcbf_gym.envs.episode import Episode
-from mfcbf_gym.safety import region
-from mfcbf_gym.safety.hazards import Hazard
+from mfcbf_gym.geometry import grids, region
+from mfcbf_gym.geometry.shapes import Hazard
 from mfcbf_gym.scenario import Scenario
-from mfcbf_gym.swarm import grids
-from mfcbf_gym.swarm.checks import Array
 
 MOST_DOTS = 5000  # a larger population shows as a heat map
 _HEAT_CELLS = 96

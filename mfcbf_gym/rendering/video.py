@@ -7,8 +7,8 @@ from pathlib import Path
 import imageio.v2 as imageio
 from PIL import Image
 
+from mfcbf_gym.checks import Array
 from mfcbf_gym.scenario import files
-from mfcbf_gym.swarm.checks import Array
 
 FORMATS = (".mp4", ".gif", ".png")
 

@@ -6,10 +6,10 @@ from typing import ClassVar
 
 import pygame
 
+from mfcbf_gym.checks import Array
 from mfcbf_gym.envs.episode import Episode
 from mfcbf_gym.rendering.painter import paint
 from mfcbf_gym.rendering.scene import capture
-from mfcbf_gym.swarm.checks import Array
 
 
 class Window:

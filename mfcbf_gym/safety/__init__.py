@@ -1,13 +1,13 @@
 """Mean-field control barrier functions, with no Gymnasium: hazards, barriers, the filter, certificates."""
 
+from mfcbf_gym.geometry.domain import Domain
+from mfcbf_gym.geometry.shapes import Disk, Mask, Polygon
 from mfcbf_gym.safety.barrier import Barrier, BarrierTerms
 from mfcbf_gym.safety.certificate import Certificate
 from mfcbf_gym.safety.crowding import CrowdingBarrier
 from mfcbf_gym.safety.filter import FilterResult, LooseThresholdWarning, SafetyFilter
-from mfcbf_gym.safety.hazards import Disk, Mask, Polygon
 from mfcbf_gym.safety.overlap import KernelOverlapBarrier
 from mfcbf_gym.safety.stability import StabilityCheck, check_stability
-from mfcbf_gym.swarm import Domain
 
 __all__ = [
     "Barrier",

@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfcbf_gym.safety import region, tables
-from mfcbf_gym.safety.hazards import Disk, Hazard, moves
+from mfcbf_gym.checks import Array
+from mfcbf_gym.geometry import grids, region
+from mfcbf_gym.geometry.domain import Domain, Frame
+from mfcbf_gym.geometry.shapes import Disk, Hazard, moves
+from mfcbf_gym.safety import tables
 from mfcbf_gym.safety.potential import Potential, values
-from mfcbf_gym.swarm import Domain, grids
-from mfcbf_gym.swarm.checks import Array
-from mfcbf_gym.swarm.domain import Frame
 
 MOST_SEPARATE_DISKS = 8  # beyond this a spline is faster, as its cost does not depend on the count
 Group = tuple[Hazard, ...]

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
-from mfcbf_gym.swarm.checks import Array
+from mfcbf_gym.checks import Array
 
 
 class BarrierTerms(NamedTuple):

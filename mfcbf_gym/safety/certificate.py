@@ -10,11 +10,13 @@ import functools
 
 import numpy as np
 
-from mfcbf_gym.safety import assembly, region
-from mfcbf_gym.safety.hazards import moves
+from mfcbf_gym import checks
+from mfcbf_gym.checks import Array
+from mfcbf_gym.geometry import grids, region
+from mfcbf_gym.geometry.domain import Domain
+from mfcbf_gym.geometry.shapes import moves
+from mfcbf_gym.safety import assembly
 from mfcbf_gym.safety.potential import Potential, values
-from mfcbf_gym.swarm import Domain, checks, grids
-from mfcbf_gym.swarm.checks import Array
 
 _SAFETY = 0.997  # covers the gaps between samples and the tables' error
 _NEGLIGIBLE = 1e-5  # of c_in; a smaller c_out counts as zero

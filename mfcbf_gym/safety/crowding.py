@@ -8,9 +8,10 @@ import math
 
 import numpy as np
 
+from mfcbf_gym import checks
+from mfcbf_gym.checks import Array
+from mfcbf_gym.geometry.domain import Domain
 from mfcbf_gym.safety.barrier import BarrierTerms
-from mfcbf_gym.swarm import Domain, checks
-from mfcbf_gym.swarm.checks import Array
 from mfcbf_gym.swarm.harmonics import harmonics
 
 _MOST_MODES = 256

@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import inlined, kernel
+from mfcbf_gym.geometry.domain import Frame, period, travel, wrap
 from mfcbf_gym.safety.tables import EVERYTHING, INTERVALS, REACH, VALUE
-from mfcbf_gym.swarm.checks import Array
-from mfcbf_gym.swarm.compiled import inlined, kernel
-from mfcbf_gym.swarm.domain import Frame, period, travel, wrap
 
 
 @inlined

@@ -7,13 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mfcbf_gym import checks
+from mfcbf_gym.checks import Array
+from mfcbf_gym.geometry.domain import Domain
 from mfcbf_gym.safety import general, shield, tables
 from mfcbf_gym.safety.barrier import Barrier
 from mfcbf_gym.safety.halfspace import Limits, limits_for
 from mfcbf_gym.safety.overlap import KernelOverlapBarrier, uniform_overlap
 from mfcbf_gym.safety.solvers import SOLVERS
-from mfcbf_gym.swarm import Domain, checks
-from mfcbf_gym.swarm.checks import Array
 from mfcbf_gym.swarm.particles import Population, population
 
 _USUAL_DT = 0.01  # sets the scale of a best effort when there is no box and no step

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mfcbf_gym.checks import Array
 from mfcbf_gym.safety import potential, solvers
 from mfcbf_gym.safety.barrier import Barrier, expected_value, terms_of
 from mfcbf_gym.safety.halfspace import Limits
 from mfcbf_gym.safety.overlap import KernelOverlapBarrier
 from mfcbf_gym.safety.shield import allowed_fall
 from mfcbf_gym.safety.tables import EVERYTHING
-from mfcbf_gym.swarm.checks import Array
 from mfcbf_gym.swarm.particles import Population
 
 Transport = Callable[[Array], Array]  # from a density's velocities to its cells' masses after the step

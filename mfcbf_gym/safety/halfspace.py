@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfcbf_gym.swarm.checks import Array
-from mfcbf_gym.swarm.compiled import inlined, kernel
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import inlined, kernel
 
 _NEGLIGIBLE = 0.03
 WILD = 50.0  # with no box, a correction of more than this many strides counts as no solution

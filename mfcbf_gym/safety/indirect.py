@@ -17,14 +17,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mfcbf_gym.checks import Array
+from mfcbf_gym.geometry import grids
+from mfcbf_gym.geometry.domain import fold_all
 from mfcbf_gym.safety import potential, solvers
 from mfcbf_gym.safety.filter import SafetyFilter
 from mfcbf_gym.safety.general import Transport
 from mfcbf_gym.safety.overlap import KernelOverlapBarrier
 from mfcbf_gym.safety.tables import EVERYTHING
-from mfcbf_gym.swarm import grids, interaction
-from mfcbf_gym.swarm.checks import Array
-from mfcbf_gym.swarm.domain import fold_all
+from mfcbf_gym.swarm import interaction
 from mfcbf_gym.swarm.particles import Population
 
 OUTER_RATE = 15.0  # k, unless the step is longer than 1/k

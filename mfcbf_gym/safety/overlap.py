@@ -6,15 +6,17 @@ from functools import cached_property
 
 import numpy as np
 
-from mfcbf_gym.safety import potential, region
+from mfcbf_gym import checks
+from mfcbf_gym.checks import Array
+from mfcbf_gym.geometry import region
+from mfcbf_gym.geometry.domain import Domain
+from mfcbf_gym.geometry.shapes import Hazard, as_hazards
+from mfcbf_gym.safety import potential
 from mfcbf_gym.safety.assembly import assemble
 from mfcbf_gym.safety.barrier import BarrierTerms
 from mfcbf_gym.safety.certificate import Certificate, certify
-from mfcbf_gym.safety.hazards import Hazard, as_hazards
 from mfcbf_gym.safety.potential import Potential
 from mfcbf_gym.safety.tables import EVERYTHING
-from mfcbf_gym.swarm import Domain, checks
-from mfcbf_gym.swarm.checks import Array
 from mfcbf_gym.swarm.particles import weighted_sum
 
 DEFAULT_MAX_FRACTION = 0.01

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import kernel
+from mfcbf_gym.geometry.domain import Frame
 from mfcbf_gym.safety.disk_lookup import add_disks
 from mfcbf_gym.safety.spline_lookup import add_layer
 from mfcbf_gym.safety.tables import ROWS, VALUE
-from mfcbf_gym.swarm.checks import Array
-from mfcbf_gym.swarm.compiled import kernel
-from mfcbf_gym.swarm.domain import Frame
 
 _BLOCK = 1024  # points at a time, so that a large swarm works in the cache
 

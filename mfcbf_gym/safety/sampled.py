@@ -12,11 +12,11 @@ import math
 
 import numpy as np
 
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import kernel
 from mfcbf_gym.safety.halfspace import Limits, clip, largest_multiplier, restrained
 from mfcbf_gym.safety.potential import Potential, evaluate
 from mfcbf_gym.safety.tables import GRADIENT, VALUE
-from mfcbf_gym.swarm.checks import Array
-from mfcbf_gym.swarm.compiled import kernel
 from mfcbf_gym.swarm.particles import Population, weighted_sum
 
 _STEEP = 0.03  # of the typical gradient among the agents that do the work

@@ -11,14 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import inlined, kernel
+from mfcbf_gym.geometry.domain import Domain
 from mfcbf_gym.safety import sampled
 from mfcbf_gym.safety.assembly import assemble
 from mfcbf_gym.safety.halfspace import Limits, clip, project, project_each
 from mfcbf_gym.safety.potential import Potential, evaluate
 from mfcbf_gym.safety.tables import EVERYTHING, VALUE
-from mfcbf_gym.swarm import Domain
-from mfcbf_gym.swarm.checks import Array
-from mfcbf_gym.swarm.compiled import inlined, kernel
 from mfcbf_gym.swarm.particles import Population, copy_vectors, weighted_sum
 
 METHODS = ("sampled", "continuous", "per_agent")

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from mfcbf_gym.checks import Array
 from mfcbf_gym.safety.halfspace import WILD, Limits, best_effort, largest_multiplier, project, project_each
-from mfcbf_gym.swarm.checks import Array
 
 SOLVERS = ("exact", "cvxpy")
 _SWEEPS = 60

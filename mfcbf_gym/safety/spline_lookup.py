@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import inlined, kernel
+from mfcbf_gym.geometry.domain import Frame, period, travel
 from mfcbf_gym.safety.tables import EVERYTHING, VALUE
-from mfcbf_gym.swarm.checks import Array
-from mfcbf_gym.swarm.compiled import inlined, kernel
-from mfcbf_gym.swarm.domain import Frame, period, travel
 
 Six = tuple[float, float, float, float, float, float]
 

@@ -11,9 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mfcbf_gym import checks
+from mfcbf_gym.checks import Array
+from mfcbf_gym.geometry.domain import Domain
 from mfcbf_gym.safety.assembly import tile
-from mfcbf_gym.swarm import Domain, checks
-from mfcbf_gym.swarm.checks import Array
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from typing import cast
 import numpy as np
 from scipy import special
 
-from mfcbf_gym.swarm.checks import Array
+from mfcbf_gym.checks import Array
 
 REACH = 9.0  # in bandwidths from the rim; G is below 1e-18 of its peak there, and counts as zero beyond
 INTERVALS = 1024

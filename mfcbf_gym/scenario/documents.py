@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from mfcbf_gym.safety.hazards import MOST_MASK_SIDE, Disk, Hazard, Mask, Polygon
+from mfcbf_gym import checks
+from mfcbf_gym.geometry.shapes import MOST_MASK_SIDE, Disk, Hazard, Mask, Polygon
 from mfcbf_gym.scenario.filtering import FilterSettings
 from mfcbf_gym.scenario.tasks import TASKS, Scenario
-from mfcbf_gym.swarm import checks
 
 SHAPES: dict[str, Any] = {"disk": Disk, "polygon": Polygon, "mask": Mask}
 

@@ -3,9 +3,9 @@
 import dataclasses
 from typing import Any, Literal
 
+from mfcbf_gym import checks
 from mfcbf_gym.safety.shield import METHODS
 from mfcbf_gym.safety.solvers import SOLVERS
-from mfcbf_gym.swarm import checks
 
 _CHOICES = {"method": METHODS, "followers": ("direct", "leaders", "off"), "solver": SOLVERS}
 

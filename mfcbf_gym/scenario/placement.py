@@ -5,11 +5,10 @@ import math
 
 import numpy as np
 
-from mfcbf_gym.safety import region
-from mfcbf_gym.safety.hazards import Disk, Hazard
+from mfcbf_gym.checks import Array
+from mfcbf_gym.geometry import grids, region
+from mfcbf_gym.geometry.shapes import Disk, Hazard
 from mfcbf_gym.scenario.tasks import Group, Scenario
-from mfcbf_gym.swarm import grids
-from mfcbf_gym.swarm.checks import Array
 
 _CANDIDATES = 32
 _MISSES = 2000  # batches of candidates that may fail in all, which bounds the time to an error

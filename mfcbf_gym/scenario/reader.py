@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from mfcbf_gym.safety.hazards import MOST_MASK_SIDE, Hazard, Point
+from mfcbf_gym import checks
+from mfcbf_gym.checks import Array
+from mfcbf_gym.geometry.shapes import MOST_MASK_SIDE, Hazard, Point
 from mfcbf_gym.scenario.documents import SHAPES, check_version
 from mfcbf_gym.scenario.tasks import TASKS, Scenario
-from mfcbf_gym.swarm import checks
-from mfcbf_gym.swarm.checks import Array
 
 VERSION = 1
 SHIPPED = Path(__file__).parent / "shipped"

@@ -4,9 +4,10 @@ import dataclasses
 import math
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
-from mfcbf_gym.safety.hazards import MOST_HAZARDS, Disk, Hazard, Point, as_hazards, as_shape
+from mfcbf_gym import checks
+from mfcbf_gym.geometry.domain import Domain
+from mfcbf_gym.geometry.shapes import MOST_HAZARDS, Disk, Hazard, Point, as_hazards, as_shape
 from mfcbf_gym.scenario.filtering import FilterSettings
-from mfcbf_gym.swarm import Domain, checks
 
 MOST_AGENTS = 4_000_000  # in one population; each million takes about 200 MB
 MOST_CELLS = 512  # along one side of a grid

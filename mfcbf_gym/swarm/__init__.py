@@ -1,5 +1,5 @@
-"""The physics: the domain, particles, their interaction, density estimates and the Fokker-Planck step."""
+"""The physics: particles, their noise and interaction, and the Fokker-Planck step."""
 
-from mfcbf_gym.swarm.domain import Domain
+from mfcbf_gym.geometry.domain import Domain
 
 __all__ = ["Domain"]

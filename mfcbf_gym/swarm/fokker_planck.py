@@ -10,10 +10,10 @@ import math
 
 import numpy as np
 
-from mfcbf_gym.swarm.checks import Array
-from mfcbf_gym.swarm.compiled import inlined, kernel
-from mfcbf_gym.swarm.domain import Frame
-from mfcbf_gym.swarm.grids import neighbour
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import inlined, kernel
+from mfcbf_gym.geometry.domain import Frame
+from mfcbf_gym.geometry.grids import neighbour
 
 _WIDEST = 0.6  # the variance, in cells squared, that one pass may add; the shares turn negative at 0.75
 

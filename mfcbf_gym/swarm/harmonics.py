@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from mfcbf_gym.swarm.checks import Array
-from mfcbf_gym.swarm.compiled import inlined, kernel
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import inlined, kernel
 
 _TAYLOR = tuple((1 / math.factorial(n), 1 / math.factorial(n + 1)) for n in range(14, -1, -2))
 

@@ -10,9 +10,9 @@ import math
 import numpy as np
 from scipy import fft
 
-from mfcbf_gym.swarm import grids
-from mfcbf_gym.swarm.checks import Array
-from mfcbf_gym.swarm.domain import Frame
+from mfcbf_gym.checks import Array
+from mfcbf_gym.geometry import grids
+from mfcbf_gym.geometry.domain import Frame
 
 MESH = (128, 128)
 

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from mfcbf_gym.swarm.checks import Array
-from mfcbf_gym.swarm.compiled import kernel
-from mfcbf_gym.swarm.domain import Frame
-from mfcbf_gym.swarm.grids import neighbour
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import kernel
+from mfcbf_gym.geometry.domain import Frame
+from mfcbf_gym.geometry.grids import neighbour
 
 
 @kernel

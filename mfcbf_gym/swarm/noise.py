@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from mfcbf_gym.swarm.compiled import inlined
+from mfcbf_gym.compiled import inlined
 from mfcbf_gym.swarm.harmonics import unit_circle
 
 

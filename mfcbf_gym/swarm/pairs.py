@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mfcbf_gym.swarm.checks import Array
-from mfcbf_gym.swarm.compiled import finite_kernel, kernel
-from mfcbf_gym.swarm.domain import Frame, fixed_point, period
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import finite_kernel, kernel
+from mfcbf_gym.geometry.domain import Frame, fixed_point, period
 from mfcbf_gym.swarm.harmonics import harmonics
 from mfcbf_gym.swarm.interaction import repulsion
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfcbf_gym.swarm.checks import Array
-from mfcbf_gym.swarm.compiled import kernel
-from mfcbf_gym.swarm.domain import Frame, fold_all
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import kernel
+from mfcbf_gym.geometry.domain import Frame, fold_all
 from mfcbf_gym.swarm.noise import normal_pair
 
 SCRATCH_ROWS = 15

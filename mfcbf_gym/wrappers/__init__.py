@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from mfcbf_gym.swarm import checks
+from mfcbf_gym import checks
 from mfcbf_gym.wrappers.safety_filter import SafetyFilterWrapper
 from mfcbf_gym.wrappers.vector import VectorSafetyFilterWrapper
 

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv, world
 from mfcbf_gym.envs.episode import Episode
+from mfcbf_gym.geometry.shapes import Hazard
 from mfcbf_gym.safety import Barrier, KernelOverlapBarrier, SafetyFilter
 from mfcbf_gym.safety.barrier import expected_value
 from mfcbf_gym.safety.filter import as_barriers, check_alpha, warn_if_loose
-from mfcbf_gym.safety.hazards import Hazard
 from mfcbf_gym.safety.indirect import IndirectFilter
 from mfcbf_gym.safety.shield import Shield, no_shield
 from mfcbf_gym.scenario import FilterSettings, ShepherdingScenario
-from mfcbf_gym.swarm.checks import Array
 from mfcbf_gym.wrappers.defaults import resolve
 
 

@@ -8,10 +8,10 @@ import numpy as np
 from gymnasium import spaces
 from pettingzoo import ParallelEnv
 
+from mfcbf_gym import checks
+from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.envs.local import LocalViews
-from mfcbf_gym.swarm import checks
-from mfcbf_gym.swarm.checks import Array
 
 MOST_AGENTS = 100_000  # each has its own entry in five dicts at every step
 

@@ -10,8 +10,8 @@ from gymnasium.vector.utils import iterate
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
+from mfcbf_gym.checks import Array
 from mfcbf_gym.envs.vector import SwarmVectorEnv
-from mfcbf_gym.swarm.checks import Array
 
 
 class SB3VecEnv(VecEnv):

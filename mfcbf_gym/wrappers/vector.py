@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import VectorEnv, VectorWrapper
 
+from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import world
 from mfcbf_gym.envs.vector import SwarmVectorEnv, with_masks
 from mfcbf_gym.safety import Barrier
-from mfcbf_gym.swarm.checks import Array
 from mfcbf_gym.wrappers.guard import FilterGuard, filter_info
 from mfcbf_gym.wrappers.safety_filter import refuse_second_filter
 

@@ -7,7 +7,8 @@ from stable_baselines3.common.evaluation import evaluate_policy
 
 from mfcbf_gym.agents import make_agent
 from mfcbf_gym.agents.nominal_shepherd import leader_reference
-from mfcbf_gym.swarm import grids, interaction
+from mfcbf_gym.geometry import grids
+from mfcbf_gym.swarm import interaction
 
 ANALYTIC = ["nominal", "random", "adversary", "feedback"]
 

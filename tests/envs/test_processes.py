@@ -7,7 +7,7 @@ import gymnasium as gym
 import pytest
 from running import make, same, steps
 
-from mfcbf_gym.swarm import compiled
+from mfcbf_gym import compiled
 from mfcbf_gym.wrappers import SafetyFilterWrapper
 
 pytestmark = pytest.mark.expensive

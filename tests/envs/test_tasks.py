@@ -3,7 +3,7 @@ import plain
 import pytest
 from running import episode, make, steps
 
-from mfcbf_gym.swarm import grids
+from mfcbf_gym.geometry import grids
 
 
 def test_the_papers_start():

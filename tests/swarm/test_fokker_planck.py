@@ -3,7 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mfcbf_gym.swarm import Domain, grids
+from mfcbf_gym.geometry import grids
+from mfcbf_gym.geometry.domain import Domain
 from mfcbf_gym.swarm.fokker_planck import transport
 
 

@@ -2,7 +2,9 @@ import numpy as np
 import plain
 import pytest
 
-from mfcbf_gym.swarm import Domain, grids, interaction, pairs
+from mfcbf_gym.geometry import grids
+from mfcbf_gym.geometry.domain import Domain
+from mfcbf_gym.swarm import interaction, pairs
 
 DOMAINS = [plain.TORUS, Domain(size=(8, 6)), Domain(size=(8, 5), boundary="walls")]
 

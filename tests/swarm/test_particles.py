@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mfcbf_gym.swarm import Domain
-from mfcbf_gym.swarm.domain import fold_all, travel
+from mfcbf_gym.geometry.domain import Domain, fold_all, travel
 from mfcbf_gym.swarm.particles import euler_maruyama, population
 
 WIDE = Domain(size=(100, 100))._frame

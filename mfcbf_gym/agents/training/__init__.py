@@ -2,8 +2,8 @@
 
 import os
 
+from mfcbf_gym import checks
 from mfcbf_gym.agents.training.settings import TrainSettings
-from mfcbf_gym.swarm import checks
 
 __all__ = ["TrainSettings", "train"]
 

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from mfcbf_gym.checks import Array
 from mfcbf_gym.scenario import Scenario, documents, files
-from mfcbf_gym.swarm.checks import Array
 
 VERSION = 1
 _PACKAGES = ("mfcbf-gym", "gymnasium", "numba", "numpy", "stable-baselines3", "torch")

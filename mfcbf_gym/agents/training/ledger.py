@@ -11,7 +11,7 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
-from mfcbf_gym.swarm.checks import Array
+from mfcbf_gym.checks import Array
 
 
 class Ledger(VecEnvWrapper):

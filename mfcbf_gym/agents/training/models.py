@@ -11,7 +11,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.sac.policies import SACPolicy
 
 from mfcbf_gym.agents.policy import TorusFeatures, TorusPolicy
-from mfcbf_gym.swarm.checks import Array
+from mfcbf_gym.checks import Array
 
 _SAC_NETWORK: dict[str, Any] = {"features_extractor_class": TorusFeatures, "net_arch": [128]}
 ROLLOUT = 50  # PPO's decisions an env between updates

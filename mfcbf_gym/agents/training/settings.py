@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any, Literal
 
-from mfcbf_gym.swarm import checks
+from mfcbf_gym import checks
 
 _TUNED: dict[str, dict[str, Any]] = {
     "coverage": {"steps": 64_000, "discount": 0.8, "multiplier_rate": 5.0},

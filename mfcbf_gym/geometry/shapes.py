@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from mfcbf_gym.swarm import Domain, checks
-from mfcbf_gym.swarm.checks import Array
+from mfcbf_gym import checks
+from mfcbf_gym.checks import Array
+from mfcbf_gym.geometry.domain import Domain
 
 Point = tuple[float, float]
 MOST_HAZARDS = 1000

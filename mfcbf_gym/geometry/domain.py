@@ -6,9 +6,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from mfcbf_gym.swarm import checks
-from mfcbf_gym.swarm.checks import Array
-from mfcbf_gym.swarm.compiled import inlined, kernel
+from mfcbf_gym import checks
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import inlined, kernel
 
 
 class Frame(NamedTuple):

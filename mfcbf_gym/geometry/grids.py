@@ -5,9 +5,9 @@ import math
 
 import numpy as np
 
-from mfcbf_gym.swarm.checks import Array
-from mfcbf_gym.swarm.compiled import inlined, kernel
-from mfcbf_gym.swarm.domain import Frame
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import inlined, kernel
+from mfcbf_gym.geometry.domain import Frame
 
 Shape = tuple[int, int]
 _BLOCK = 1024

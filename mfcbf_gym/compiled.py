@@ -37,8 +37,8 @@ def _candidates() -> Iterator[Path]:
 
 
 def _cache_folder() -> str | None:
-    sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].glob("*/*.py")))
-    digest = hashlib.sha256(b"".join(source for source in sources if b"swarm.compiled import" in source))
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
+    digest = hashlib.sha256(b"".join(source for source in sources if b"mfcbf_gym.compiled import" in source))
     for root in _candidates():
         folder = root / digest.hexdigest()[:16]
         try:

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfcbf_gym.safety.hazards import Disk, Hazard, Polygon, moves
-from mfcbf_gym.swarm import grids
-from mfcbf_gym.swarm.checks import Array
-from mfcbf_gym.swarm.compiled import inlined, kernel
-from mfcbf_gym.swarm.domain import Frame, period, travel, wrap
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import inlined, kernel
+from mfcbf_gym.geometry import grids
+from mfcbf_gym.geometry.domain import Frame, period, travel, wrap
+from mfcbf_gym.geometry.shapes import Disk, Hazard, Polygon, moves
 
 _DISK, _POLYGON, _MASK = range(3)
 _CELLS = 64

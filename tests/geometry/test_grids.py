@@ -3,7 +3,8 @@ import plain
 import pytest
 from scipy import ndimage
 
-from mfcbf_gym.swarm import Domain, grids
+from mfcbf_gym.geometry import grids
+from mfcbf_gym.geometry.domain import Domain
 from mfcbf_gym.swarm.navigation import cost_to_go
 
 DOMAINS = [Domain(size=(6, 4)), Domain(size=(6, 4), boundary="walls")]

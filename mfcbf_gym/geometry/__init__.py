@@ -1,0 +1,1 @@
+"""Where things are: the domain, grids over it, shapes, maps, their outlines, and the free floor."""
