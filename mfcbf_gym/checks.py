@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
-LARGEST = 1e9  # keeps squares and products of settings far from overflow
+LARGEST = 1e15  # keeps squares and products of settings far from overflow
 
 
 def number(name: str, value: Any, *, low: float = 0.0, high: float = LARGEST, strict: bool = False) -> float:
@@ -35,7 +35,9 @@ def positive(name: str, value: Any, *, high: float = LARGEST) -> float:
 
 
 def count(name: str, value: Any, *, low: int = 1, high: int = 2**62) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+    """Return an int in [low, high]. A float will do if it is whole, as 1e3 is."""
+    whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole:
         raise ValueError(f"{name} must be a whole number, got {reprlib.repr(value)}")
     if int(value) < low:
         raise ValueError(f"{name} must be at least {low}, got {value}")

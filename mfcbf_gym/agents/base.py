@@ -7,6 +7,7 @@ import numpy as np
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.geometry import grids
+from mfcbf_gym.swarm.limits import limit_all
 
 
 class Agent:
@@ -47,7 +48,9 @@ class Agent:
         )
 
     def _act(self, seen: dict[str, Array]) -> Array:
-        velocities = self._velocities(seen)
-        flat = (velocities if self._form.action_grid else velocities.T).astype(np.float32, order="C").ravel()
-        flat /= self._form.max_speed
-        return np.minimum(np.maximum(flat, -1, out=flat), 1, out=flat)
+        scaled = self._within_limit(self._velocities(seen)) / self._form.max_speed
+        return (scaled if self._form.action_grid else scaled.T).astype(np.float32, order="C").ravel()
+
+    def _within_limit(self, velocities: Array) -> Array:
+        velocities = np.ascontiguousarray(velocities, np.float64)
+        return limit_all(velocities, self._form.limits, np.empty_like(velocities))

@@ -8,6 +8,7 @@ from mfcbf_gym import checks
 from mfcbf_gym.agents.base import Agent
 from mfcbf_gym.agents.feedback_coverage import FeedbackCoverage
 from mfcbf_gym.agents.feedback_shepherd import FeedbackShepherd
+from mfcbf_gym.agents.floor_coverage import FloorCoverage
 from mfcbf_gym.agents.nominal_shepherd import NominalShepherd
 from mfcbf_gym.agents.simple import Adversary, Random, Still
 from mfcbf_gym.envs.base import swarm_env
@@ -37,6 +38,8 @@ def make_agent(name_or_run_folder: str | os.PathLike[str], env: Any, *, seed: in
         seed: for agents that draw random numbers.
     """
     task, name = swarm_env(env), name_or_run_folder
+    if (name, task.scenario.task) == ("feedback", "coverage") and task.scenario.version > 1:
+        return FloorCoverage(task)
     if name in _ANALYTIC[task.scenario.task]:
         return _ANALYTIC[task.scenario.task][str(name)](task, seed)
     folder = SHIPPED / f"{task.scenario.task}-{name}" if name in AGENTS else Path(name)

@@ -1,6 +1,7 @@
 """Coverage by density feedback: u = K·∇ψ/ρ with Δψ = ρ − ρ̄, so that ∂ρ/∂t = −K·(ρ − ρ̄).
 
-ρ̄ is the uniform density on the free area. Both densities are smoothed alike.
+ρ̄ is the uniform density on the free area. Both densities are smoothed alike. The constants are in the
+units of `pace`. A site has `floor_coverage` instead.
 """
 
 import numpy as np
@@ -20,7 +21,7 @@ _LARGEST_STEP = 1.0  # of K times the time that an action is held
 class FeedbackCoverage(GridAgent):
     def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
         super().__init__(env, 32)
-        self._gain = min(GAIN, _LARGEST_STEP / self._form.step_time)
+        self._gain = min(GAIN / self._time, _LARGEST_STEP / self._form.step_time)
         waves = [
             2 * np.pi * fft.fftfreq(cells, side / cells)
             if self._domain.periodic
@@ -30,13 +31,13 @@ class FeedbackCoverage(GridAgent):
         self._eigenvalues = -(waves[0][:, None] ** 2 + waves[1] ** 2)  # of Δ
         self._eigenvalues[0, 0] = np.inf
 
-    def _survey(self, shares: Array) -> Array:
-        free = 1 - shares + 1e-12
+    def _survey(self, covered: Array) -> Array:
+        free = 1 - covered + 1e-12
         return self._smooth(free / free.sum(), BANDWIDTH)
 
     def _velocities(self, seen: dict[str, Array]) -> Array:
         mass = self._smooth(self._masses(seen, "positions"), BANDWIDTH)
         forward, back = (fft.fft2, fft.ifft2) if self._domain.periodic else (fft.dctn, fft.idctn)
-        potential = back(forward(mass - self._surveyed(seen)) / self._eigenvalues).real.astype(np.float32)
+        potential = back(forward(mass - self._surveyed(seen)) / self._eigenvalues).real
         field = grids.gradient(self._frame, potential) / np.maximum(mass, _THINNEST / mass.size)
         return self._gain * self._sampled(field, seen)

@@ -7,6 +7,7 @@
 
 Leaders run at different speeds and keep a little apart. A single lump could not share itself between
 two places, and the filter, which bounds a mean, lets a few pass where it would stop them all.
+The constants are in the units of `pace`.
 """
 
 from typing import NamedTuple
@@ -16,7 +17,7 @@ import numpy as np
 from mfcbf_gym.agents.gridded import GridAgent
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
-from mfcbf_gym.geometry import grids
+from mfcbf_gym.geometry import grids, shares
 from mfcbf_gym.scenario import ShepherdingScenario
 from mfcbf_gym.swarm import interaction
 from mfcbf_gym.swarm.navigation import cost_to_go
@@ -26,7 +27,8 @@ CORE = 0.7  # W is zero within this share of the goal's radius
 FOLLOWERS_DETOUR = 14.0  # the extra length of a way through full danger
 LEADERS_DETOUR = 6.0  # more would wall the leaders in
 TRAVEL_COST = 0.1  # of a leader, for a unit of length, where Φ is at most about 1
-SPACING = 0.3  # the cost of a place where all leaders stand, blurred by the same length
+SPACING = 0.3  # the blur of the leaders, into a crowding
+_CROWDING_COST = 0.3  # of a place where all leaders stand
 _DANGER_COST = 10.0  # of a place in full danger
 _FAINTEST = 1e-3  # Φ is scaled by the followers' total need, or by this if there is none
 _LONGEST_STRIDE = 0.8  # in one action
@@ -42,22 +44,31 @@ class FeedbackShepherd(GridAgent):
         super().__init__(env, 32)
         assert isinstance(env.scenario, ShepherdingScenario)
         self._task = env.scenario
-        fastest = min(self._form.max_speed, _LONGEST_STRIDE / self._form.step_time)
+        fastest = min(self._form.max_speed, _LONGEST_STRIDE * self._length / self._form.step_time)
         self._speeds = fastest * (
             np.ones(1) if self._form.action_grid else np.linspace(1, 0.2, self._task.n_leaders)
         )
-        self._lump = 2 * np.pi * SPACING**2 / self._domain.area * np.prod(self._shape)  # 1 / its peak mass
+        self._lump = (
+            2 * np.pi * (SPACING * self._length) ** 2 / self._domain.area * np.prod(self._shape)
+        )  # 1 / its peak mass
 
-    def _survey(self, shares: Array) -> _Map:
+    def _survey(self, covered: Array) -> _Map:
         offsets = self._domain.offset(grids.centers(self._frame, self._shape).T - self._task.goal_center)
         distance = np.linalg.norm(offsets, axis=1).reshape(self._shape) / self._task.goal_radius
-        danger, ends = self._smooth(shares, BLUR), np.where(distance <= max(CORE, distance.min()), 0.0, 1e9)
+        if self._task.goal is not None:  # its core is where it is deepest
+            depth = self._smooth(shares.covered(self._frame, [self._task.goal], self._shape), BLUR)
+            distance = np.where(depth >= 0.9 * depth.max(), 0.0, 1.0)
+        danger = self._smooth(covered, BLUR)
+        ends = np.where(distance <= max(CORE, distance.min()), 0.0, 1e9 * self._length)
         way = cost_to_go(self._frame, ends, np.minimum(distance, 1) + FOLLOWERS_DETOUR * danger, 4)
         return _Map(danger, grids.gradient(self._frame, way))
 
     def _velocities(self, seen: dict[str, Array]) -> Array:
         frame, length, (danger, uphill) = self._frame, self._task.repulsion_length, self._surveyed(seen)
-        leaders, strength = self._masses(seen, "leaders"), self._task.repulsion_strength
+        leaders, strength = (
+            self._masses(seen, "leaders"),
+            self._task.repulsion_strength * self._time / self._length,
+        )
         drift = strength * interaction.mesh_field(frame, length, leaders)
         wishes = self._masses(seen, "followers") * (uphill + drift)
         effect = (
@@ -65,7 +76,7 @@ class FeedbackShepherd(GridAgent):
             * interaction.mesh_response(frame, length, wishes)
             / (np.hypot(*wishes).sum() + _FAINTEST)
         )
-        places = effect + _DANGER_COST * danger + SPACING * self._lump * self._smooth(leaders, SPACING)
-        way = cost_to_go(frame, places, TRAVEL_COST * (1 + LEADERS_DETOUR * danger), 1)
+        places = effect + _DANGER_COST * danger + _CROWDING_COST * self._lump * self._smooth(leaders, SPACING)
+        way = cost_to_go(frame, places * self._length, TRAVEL_COST * (1 + LEADERS_DETOUR * danger), 1)
         slope = self._sampled(grids.gradient(frame, way), seen)
         return -self._speeds * slope / np.maximum(np.hypot(*slope), TRAVEL_COST)

@@ -73,7 +73,8 @@ class NominalShepherd(GridAgent):
         )
         self._log_reference = np.log(reference, dtype=np.float32)
         # From masses to the densities of a domain of the paper's area, where the gain was tuned.
-        self._scale = -GAIN * reference.size / Domain().area / max(self._form.step_time / _LONGEST_HOLD, 1)
+        gain = GAIN * self._length**2 / max(self._form.step_time / _LONGEST_HOLD, self._time)
+        self._scale = -gain * reference.size / Domain().area
 
     def _velocities(self, seen: dict[str, Array]) -> Array:
         smooth = self._smooth(self._masses(seen, "leaders"), BANDWIDTH) + 1e-30

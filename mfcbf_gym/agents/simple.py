@@ -6,6 +6,7 @@ from mfcbf_gym.agents.base import Agent
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.geometry import grids
+from mfcbf_gym.geometry.shapes import moves
 
 
 class Still(Agent):
@@ -25,17 +26,41 @@ class Random(Agent):
 
 
 class Adversary(Agent):
-    """Heads for the nearest hazard, as fast as the speed box allows."""
+    """Heads for the nearest hazard as fast as it can: for its centre, or on a site for its rim."""
+
+    def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
+        super().__init__(env)
+        scenario, self._rims = env.scenario, None
+        still = [hazard for hazard in scenario._fixed if scenario.version > 1 and not moves(hazard)]
+        self._others = [
+            k
+            for k in range(scenario.n_hazards)
+            if not scenario.hazards or not still or moves(scenario.hazards[k])
+        ]
+        if still:
+            from scipy.spatial import KDTree
+
+            points = np.vstack([hazard._outline(scenario._units.length / 100) for hazard in still])
+            points, size = points - self._domain._corners[0], self._domain.size
+            self._rims = (
+                KDTree(points % size % size, boxsize=size) if self._domain.periodic else KDTree(points)
+            )
 
     def _velocities(self, seen: dict[str, Array]) -> Array:
         places, hazards = self._places(seen), seen["hazards"]
-        if self._form.action_grid:
-            targets = grids.centers(self._frame, hazards.shape).T[hazards.ravel() > 0.8 * hazards.max()]
-        else:
-            targets = hazards[hazards[:, 2] > 0, :2]
+        targets = []
+        if self._rims is not None:
+            corner = self._domain._corners[0]
+            targets.append(self._rims.data[self._rims.query(places.T - corner)[1]] + corner)
+        if not self._form.action_grid:
+            targets += [hazards[k, :2] for k in self._others if hazards[k, 2] > 0]
+        elif self._others or not targets:
+            targets += list(
+                grids.centers(self._frame, hazards.shape).T[hazards.ravel() > 0.8 * hazards.max()]
+            )
         heading, nearest = np.zeros_like(places), np.full(places.shape[1], np.inf)
         for target in targets:
             offsets = self._domain.offset(target - places.T).T
             distances = offsets[0] ** 2 + offsets[1] ** 2
             heading, nearest = np.where(distances < nearest, offsets, heading), np.minimum(distances, nearest)
-        return self._form.max_speed * heading / np.maximum(np.abs(heading).max(axis=0), 1e-12)
+        return self._form.max_speed * (heading / np.maximum(np.abs(heading).max(axis=0), 1e-300))

@@ -14,6 +14,7 @@ import tyro
 import mfcbf_gym
 from mfcbf_gym import checks
 from mfcbf_gym.cli.benchmark import Benchmark
+from mfcbf_gym.cli.check import Check
 from mfcbf_gym.cli.listing import Listing
 from mfcbf_gym.cli.render import Render
 from mfcbf_gym.cli.reproduce import Reproduce
@@ -22,6 +23,7 @@ from mfcbf_gym.cli.train import Train
 __all__ = ["main"]
 
 _COMMANDS = {
+    "check": Check,
     "reproduce": Reproduce,
     "benchmark": Benchmark,
     "train": Train,

@@ -14,10 +14,11 @@ class Benchmark(RunOptions, TaskOptions):
 
     out: Path = Path("results/benchmark")
     """The folder for the results. A rerun continues from the episodes there."""
-    agents: tuple[str, ...] = ("nominal",)
-    """Names, run folders or module:callable, each with an optional label, as in: mine=runs/a"""
+    agents: tuple[str, ...] | None = None
+    """Names, run folders or module:callable, each with an optional label, as in: mine=runs/a. By default
+    nominal, or on a site feedback."""
     filters: tuple[str, ...] = ("off", "default")
-    """off, default or a method. A label and settings are optional: loose=sampled:max_fraction=0.05,rate=1"""
+    """off, default or a method. A label and settings are optional: loose=risk:risk=0.5,rate=1"""
     thresholds: tuple[float, ...] = ()
     """Sweep the first filter that is on over these thresholds, with no margin."""
     max_fractions: tuple[float, ...] = ()
@@ -29,10 +30,9 @@ class Benchmark(RunOptions, TaskOptions):
         from mfcbf_gym.experiments import report
 
         scenario = self._scenario()
+        agents = (self._agent(scenario),) if self.agents is None else self.agents
         sweeps = {"threshold": self.thresholds, "max_fraction": self.max_fractions}
-        with self._run(
-            cross(scenario, self._form(self.agents), self.agents, self.filters, sweeps)
-        ) as outcomes:
+        with self._run(cross(scenario, self._form(agents), agents, self.filters, sweeps)) as outcomes:
             exports.write(self.out, outcomes)
             report.write(self.out / "report.html", outcomes, self.title)
         print_table(tables.summary(scenario.task, outcomes), 2, "Means over seeds, with 95 % intervals")

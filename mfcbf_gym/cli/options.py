@@ -29,7 +29,11 @@ class TaskOptions:
     """Settings to change, as in: --set n_agents=5000 horizon=20"""
 
     def _scenario(self) -> Scenario:
-        return choose_scenario(self.task, self.scenario).replace(**parse_settings(self.set))
+        return choose_scenario(self.task, self.scenario, parse_settings(self.set))
+
+    def _agent(self, scenario: Scenario) -> str:
+        """The paper's laws suit only the paper's tasks."""
+        return "nominal" if scenario.version == 1 else "feedback"
 
     def _form(self, agents: tuple[str, ...]) -> str:
         names = [parse_agent(text)[1] for text in agents]

@@ -13,6 +13,7 @@ from mfcbf_gym.experiments.arms import cross
 from mfcbf_gym.experiments.episodes import film
 from mfcbf_gym.rendering import rollout
 from mfcbf_gym.rendering.scene import Scene
+from mfcbf_gym.scenario import Scenario
 
 Frames = Iterable[Sequence[Scene]]
 
@@ -21,8 +22,8 @@ Frames = Iterable[Sequence[Scene]]
 class Render(TaskOptions):
     """Watch one seed with the filter off and on, side by side, in a window or as a file."""
 
-    agent: str = "nominal"
-    """A name, a run folder or module:callable."""
+    agent: str | None = None
+    """A name, a run folder or module:callable. By default nominal, or on a site feedback."""
     filters: tuple[str, ...] = ("off", "default")
     """One panel each, written as for benchmark."""
     seed: int = 0
@@ -33,8 +34,8 @@ class Render(TaskOptions):
     """Store the rollout as this .npz file."""
     replay: Path | None = None
     """Show a stored rollout, and run nothing."""
-    speed: float = 5.0
-    """Time units a second."""
+    speed: float | None = None
+    """Time units a second. By default 5, or on a site as many as suit its size and speed."""
     fps: float = 20.0
     """The most frames a second. There is at most one frame a step."""
     size: int = 512
@@ -45,7 +46,8 @@ class Render(TaskOptions):
         from mfcbf_gym.rendering.painter import paint
 
         size = checks.count("size", self.size, low=200, high=4096) // 2 * 2
-        checks.positive("speed", self.speed)
+        if self.speed is not None:
+            checks.positive("speed", self.speed)
         checks.positive("fps", self.fps, high=50)
         for name, path, formats in (("out", self.out, video.FORMATS), ("save", self.save, (".npz",))):
             if path is not None:
@@ -67,18 +69,23 @@ class Render(TaskOptions):
             play(pictures, fps)
 
     def _simulated(self) -> tuple[list[str], Frames, float]:
-        scenario, form = self._scenario(), self._form((self.agent,))
-        arms, step_time = cross(scenario, form, [self.agent], self.filters), Form.of(form, scenario).step_time
+        scenario = self._scenario()
+        agent, speed = self.agent or self._agent(scenario), self._speed(scenario)
+        form = self._form((agent,))
+        arms, step_time = cross(scenario, form, [agent], self.filters), Form.of(form, scenario).step_time
         for arm in arms:
             arm.check(self.seed)
-        every = max(math.ceil(self.speed / self.fps / step_time - 1e-9), 1)
+        every = max(math.ceil(speed / self.fps / step_time - 1e-9), 1)
         titles = [f"{arm.agent_label}, filter: {arm.filter_label}" for arm in arms]
         return (
             titles,
             zip(*(film(arm, self.seed, every) for arm in arms), strict=True),
-            self.speed / (every * step_time),
+            speed / (every * step_time),
         )
 
     def _replayed(self, path: Path) -> tuple[list[str], Frames, float]:
         titles, frames = rollout.load(path)
-        return titles, frames, self.speed / (frames[1][0].time - frames[0][0].time)
+        return titles, frames, self._speed(frames[0][0].scenario) / (frames[1][0].time - frames[0][0].time)
+
+    def _speed(self, scenario: Scenario) -> float:
+        return self.speed or 5 * scenario._units.time

@@ -44,13 +44,16 @@ class SwarmEnv(gym.Env[Any, Array]):
     ) -> None:
         if isinstance(scenario, (str, os.PathLike)):
             scenario = load_scenario(scenario)
-        scenario = self._scenario_type() if scenario is None else scenario
-        if not isinstance(scenario, self._scenario_type):
+        if scenario is None:
+            scenario = self._scenario_type._from_keywords(settings)
+        elif isinstance(scenario, self._scenario_type):
+            scenario = scenario.replace(**settings) if settings else scenario
+        else:
             kind = f"a {scenario.task} scenario" if isinstance(scenario, Scenario) else repr(scenario)
             raise ValueError(
                 f"scenario must be a {self._scenario_type.task} scenario or its path, got {kind}"
             )
-        self.scenario: Scenario = scenario.replace(**settings)
+        self.scenario: Scenario = scenario
         self.render_mode = render_mode and checks.choice(
             "render_mode", render_mode, self.metadata["render_modes"]
         )
@@ -58,7 +61,7 @@ class SwarmEnv(gym.Env[Any, Array]):
         self._observations = Observations(self.scenario, self._form)
         self.action_space = self._form.action_space()
         self.observation_space = self._observations.space()
-        playback = 1 if form == "agents" else 5  # time units a second
+        playback = (1 if form == "agents" else 5) * self.scenario._units.time  # in a second
         self.metadata = self.metadata | {"render_fps": max(round(playback / self._form.step_time), 1)}
         self._current: Episode | None = None
         self._guard: Guard | None = None  # set by SafetyFilterWrapper for the length of a step
@@ -67,6 +70,10 @@ class SwarmEnv(gym.Env[Any, Array]):
     def _score(self, readings: Any) -> tuple[Any, dict[str, Any]]:
         """Return the reward and the info, from one env's readings or from columns of many envs'."""
         raise NotImplementedError
+
+    def _losses(self, readings: Any) -> dict[str, Any]:
+        """A density has no individuals to lose."""
+        return {} if self._form.name == "density" else {"lost_fraction": readings[world.LOST]}
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -157,7 +164,7 @@ class SwarmEnv(gym.Env[Any, Array]):
 
     @property
     def hazards(self) -> tuple[Hazard, ...]:
-        """This episode's hazards, as they were at time 0."""
+        """This episode's hazards, as they were at time 0. A map is the last, as a `Mask`."""
         return self._episode.hazards
 
     @property

@@ -1,6 +1,7 @@
 """From a task, a form and a scenario's name to what `gym.make` takes."""
 
 import os
+from typing import Any
 
 from mfcbf_gym import checks
 from mfcbf_gym.envs.forms import FORMS
@@ -13,11 +14,13 @@ def env_id(task: str, form: str) -> str:
     return f"mfcbf/{task.title()}{suffix}-v0"
 
 
-def choose_scenario(task: str | None, source: str | os.PathLike[str] | None) -> Scenario:
-    """Return the scenario in a file, or else the paper's for the task, which is coverage by default."""
+def choose_scenario(
+    task: str | None, source: str | os.PathLike[str] | None, settings: dict[str, Any] | None = None
+) -> Scenario:
+    """Return the scenario in a file, or else the task's, which is coverage by default, with some settings."""
     if source is None:
-        return TASKS[checks.choice("task", task or "coverage", TASKS)]()
+        return TASKS[checks.choice("task", task or "coverage", TASKS)]._from_keywords(settings or {})
     scenario = load_scenario(source)
     if task not in (None, scenario.task):
         raise ValueError(f"task is {task}, but the scenario {source} is for {scenario.task}")
-    return scenario
+    return scenario.replace(**settings) if settings else scenario

@@ -20,11 +20,16 @@ class CoverageEnv(SwarmEnv):
 
     ## Reward and info
     The reward is 1 − `coverage_error`, the total-variation distance to the uniform density on the free
-    area, with both smoothed at bandwidth 0.5. `cost` is the fraction of the agents inside a hazard.
+    area, with both smoothed at bandwidth 0.5. `cost` is the fraction of the agents inside a hazard,
+    and `lost_fraction` the fraction whose path has touched one so far.
 
     ## Start and end
     720 agents start in the unit disk, among five random disks. `reset` takes the options `hazards` and
     `positions`. The episode is truncated at time 50.
+
+    ## Version 2
+    On a site the observation adds `map`, and `coverage_error` is smoothed on the floor, at a bandwidth of
+    its own. docs/site.md has the rest.
 
     ## Arguments
     The fields of `CoverageScenario`, and those of `SwarmEnv`.
@@ -34,4 +39,4 @@ class CoverageEnv(SwarmEnv):
 
     def _score(self, readings: Any) -> tuple[Any, dict[str, Any]]:
         error = readings[world.COVERAGE_ERROR]
-        return 1 - error, {"cost": readings[world.COST], "coverage_error": error}
+        return 1 - error, {"cost": readings[world.COST], "coverage_error": error} | self._losses(readings)

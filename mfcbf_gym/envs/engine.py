@@ -9,16 +9,26 @@ from numba.typed import List
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import kernel
-from mfcbf_gym.envs.world import World, decision_length, observe, record, start_readings, steer
-from mfcbf_gym.safety.shield import Shield, protect
+from mfcbf_gym.envs.world import (
+    Tally,
+    World,
+    decision_length,
+    move,
+    observe,
+    record,
+    start_readings,
+    steer,
+    tally,
+)
+from mfcbf_gym.safety.protection import Protection, protect, together
 from mfcbf_gym.swarm.pairs import pair_drift
-from mfcbf_gym.swarm.particles import Population, euler_maruyama
+from mfcbf_gym.swarm.particles import Population
 
 
 class Job(NamedTuple):
     world: World
-    agents_shield: Shield
-    followers_shield: Shield
+    agents_filter: Protection
+    followers_filter: Protection
 
 
 @kernel
@@ -42,6 +52,7 @@ def _lent(swarm: Population, lender: Population) -> Population:
         swarm.weights,
         swarm.nominal,
         swarm.velocities,
+        swarm.lost,
         lender.scratch,
         swarm.diffusion,
         swarm.key,
@@ -53,22 +64,20 @@ def run(batch: Any, chosen: Array, actions: Array, readings: Array, observations
     """Advance the `chosen` jobs by one decision. The other arrays have a row for each job in the batch."""
     lender = batch[chosen[0]].world  # all jobs use one's scratch space, which then stays in the cache
     for k in chosen:
-        world, agents_shield, followers_shield = batch[k]
+        world, agents_filter, followers_filter = batch[k]
         agents, followers = _lent(world.agents, lender.agents), _lent(world.followers, lender.followers)
         frame, dt, row = world.frame, world.timing.dt, readings[k]
         start_readings(row)
         for step in range(world.clock[0], world.clock[0] + decision_length(world.timing, world.clock[0])):
-            steer(frame, actions[k], world.action_grid, world.max_speed, agents)
-            barrier, feasible = protect(agents_shield, agents, step * dt, dt)
+            steer(frame, actions[k], world.action_grid, world.limits, agents)
+            verdict, theirs = protect(agents_filter, agents, step * dt, dt), Tally(0.0, 0.0, 0.0)
             if followers.weights.size:
                 fit, strength = world.pairs, world.repulsion_strength
                 pair_drift(frame, fit, strength, agents.positions, followers.positions, followers.nominal)
-                their_barrier, theirs_holds = protect(followers_shield, followers, step * dt, dt)
-                barrier, feasible = min(barrier, their_barrier), feasible and theirs_holds
-                euler_maruyama(frame, followers, dt, step)
-            euler_maruyama(frame, agents, dt, step)
-            record(
-                world.hazards, agents, followers, world.agents_share, (step + 1) * dt, barrier, feasible, row
-            )
+                verdict = together(verdict, protect(followers_filter, followers, step * dt, dt))
+                move(world.rims, followers, dt, step)
+                theirs = tally(world.hazards, followers, (step + 1) * dt)
+            move(world.rims, agents, dt, step)
+            record(tally(world.hazards, agents, (step + 1) * dt), theirs, world.agents_share, verdict, row)
             world.clock[0] = step + 1
         observe(world, row, observations[k])

@@ -9,30 +9,33 @@ from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import engine, world
 from mfcbf_gym.envs.forms import Form
+from mfcbf_gym.envs.gauges import Survey
 from mfcbf_gym.envs.observations import Observations
-from mfcbf_gym.geometry import grids, region
+from mfcbf_gym.geometry import grids, paths, region, shares
 from mfcbf_gym.geometry.domain import fold_all
-from mfcbf_gym.geometry.shapes import as_hazards, moves
+from mfcbf_gym.geometry.shapes import Disk, moves
 from mfcbf_gym.safety.general import Transport
-from mfcbf_gym.safety.shield import Shield, no_shield
+from mfcbf_gym.safety.protection import Protection, Unfiltered, Verdict, protect, together
 from mfcbf_gym.scenario import Scenario, ShepherdingScenario, placement
 from mfcbf_gym.scenario.tasks import Group
 from mfcbf_gym.swarm import fokker_planck, interaction, pairs
-from mfcbf_gym.swarm.particles import Population, euler_maruyama, population
+from mfcbf_gym.swarm.particles import Population, population
 
-_UNSHIELDED = (no_shield(), no_shield())
+Protections = tuple[Protection, Protection]  # the controlled agents' filter, and the followers'
+_UNFILTERED: Protections = (Unfiltered(), Unfiltered())
 _FIRST = np.zeros(1, np.int64)
 _NO_PAIRS = pairs.PairKernel(1.0, (np.float32(0),) * 6, np.empty((0, 0), np.float32), 0, 0.0)
+_RESOLVED = 2  # a disk with a radius of so many cells is fairly counted by the cells' centres
 
 
 class Guard(Protocol):
     """What stands between the nominal and the applied velocities at every physics step."""
 
-    def shields(self, episode: "Episode") -> tuple[Shield, Shield] | None:
-        """Return the compiled filters of the agents and the followers, or None if `protect` must run."""
+    def protections(self, episode: "Episode") -> Protections | None:
+        """Return the compiled filters, or None if `protect` must run."""
 
-    def protect(self, episode: "Episode") -> tuple[float, bool]:
-        """Set both populations' velocities. Return the smallest H, and whether all conditions hold."""
+    def protect(self, episode: "Episode") -> Verdict:
+        """Set both populations' velocities."""
 
     def collect(self, readings: Array) -> None:
         """Take note of a decision's readings."""
@@ -47,14 +50,15 @@ class Episode:
         self.scenario, self.form, self.observations = scenario, form, Observations(scenario, form)
         groups, frame = scenario._groups, scenario.domain._frame
         if "hazards" in options:
-            self.hazards = as_hazards(options["hazards"], scenario.domain)
-            if not form.observation_grid and len(self.hazards) > scenario.n_hazards:
+            listed = scenario._checked_hazards(options["hazards"])
+            if not form.observation_grid and len(listed) > scenario.n_hazards:
                 raise ValueError(
-                    f"hazards has {len(self.hazards)} rows, but the observation has room for "
-                    f"{scenario.n_hazards}; make the env with n_hazards={len(self.hazards)}"
+                    f"hazards has {len(listed)} rows, but the observation has room for "
+                    f"{scenario.n_hazards}; make the env with n_hazards={len(listed)}"
                 )
         else:
-            self.hazards = placement.draw_hazards(scenario, rng)
+            listed = placement.draw_hazards(scenario, rng)
+        self.hazards, self.survey = scenario._with_map(listed), Survey(scenario, form, listed)
         swarms = [self._start(group, options.get(group.name), rng) for group in groups]
         shapes, fit, strength = region.pack(frame, self.hazards), _NO_PAIRS, 0.0
         self.moving, self.compiled = any(map(moves, self.hazards)), form.name != "density"
@@ -66,19 +70,22 @@ class Episode:
             frame=frame,
             timing=form.timing,
             clock=np.zeros(1, np.int64),
-            max_speed=form.max_speed,
+            limits=form.limits,
             action_grid=form.action_grid,
             hazards=shapes,
+            rims=paths.outline_for_paths(frame, self.hazards, form.timing.dt),
             agents=swarms[0],
             followers=swarms[1] if len(swarms) > 1 else population(np.empty((2, 0)), 0.0),
             agents_share=groups[0].size / sum(group.size for group in groups),
             pairs=fit,
             repulsion_strength=strength,
-            gauges=self.observations.gauges(self.hazards, shapes, 0.0),
+            gauges=self.survey.gauges(0.0),
         )
         self.swarms = swarms
-        self.barrier = np.inf  # the smallest H of the last decision, for pictures
-        self._batch: tuple[tuple[Shield, Shield], Any] | None = None
+        for swarm in swarms if form.name != "density" else ():
+            swarm.lost[:] = self.inside(swarm)
+        self.barrier = self.risk_bound = np.inf  # of the last decision, for pictures
+        self._batch: tuple[Protections, Any] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_batch": None}
@@ -91,39 +98,42 @@ class Episode:
         """Return the readings and the flat observation of the present state."""
         state = self.world
         readings = np.empty(world.READINGS)
-        observation = np.empty(self.observations.size, np.float32)
+        observation = np.empty(self.observations.size)
         world.start_readings(readings)
-        self._record(np.inf, True, readings)
+        self._record(Verdict(np.inf, True, np.inf), readings)
         world.observe(state, readings, observation)
         return readings, observation
 
     def job(self, guard: Guard | None) -> engine.Job | None:
         """Return this episode as the engine runs it, if it can."""
-        shields = _UNSHIELDED if guard is None else guard.shields(self)
-        return engine.Job(self.world, *shields) if shields and self.compiled else None
+        filters = self._protections(guard)
+        return engine.Job(self.world, *filters) if filters and self.compiled else None
 
     def advance(self, action: Array, guard: Guard | None) -> tuple[Array, Array]:
         """Take one decision, given as a (1, size) array. Return the readings and the flat observation."""
         readings = np.empty((1, world.READINGS))
-        observation = np.empty((1, self.observations.size), np.float32)
-        shields = _UNSHIELDED if guard is None else guard.shields(self)
+        observation = np.empty((1, self.observations.size))
+        filters = self._protections(guard)
         if self.moving:
             self.foresee()
-        if shields and self.compiled:
-            if self._batch is None or self._batch[0] is not shields:
-                self._batch = shields, engine.new_batch(engine.Job(self.world, *shields), 1)
+        if filters and self.compiled:
+            if self._batch is None or self._batch[0] is not filters:
+                self._batch = filters, engine.new_batch(engine.Job(self.world, *filters), 1)
             engine.run(self._batch[1], _FIRST, action, readings, observation)
         else:
             self._advance_in_python(action[0], guard, readings[0])
             world.observe(self.world, readings[0], observation[0])
-        self.barrier = readings[0, world.BARRIER]
+        self.note(readings[0])
         return readings[0], observation[0]
+
+    def note(self, readings: Any) -> None:
+        self.barrier, self.risk_bound = readings[world.BARRIER], readings[world.RISK_BOUND]
 
     def foresee(self) -> None:
         """Bring the gauges to where moving hazards will be at the end of the next decision."""
         state = self.world
         end = self.time + world.decision_length(state.timing, state.clock[0]) * state.timing.dt
-        later = self.observations.gauges(self.hazards, state.hazards, end)
+        later = self.survey.gauges(end)
         state.gauges.target[:], state.gauges.scenery[:] = later.target, later.scenery
 
     def transport(self, swarm: Population) -> Transport | None:
@@ -147,37 +157,48 @@ class Episode:
             state.frame, interaction.mesh_field(state.frame, scenario.repulsion_length, mass), points, out
         )
 
+    def inside(self, swarm: Population) -> Array:
+        """Return whether each agent is inside a hazard, or the share of each of a density's cells that is."""
+        if self.form.name == "density":
+            cells = self.scenario.density_grid
+            least = _RESOLVED * max(self.scenario.size) / cells
+            if not all(isinstance(hazard, Disk) and hazard.radius >= least for hazard in self.hazards):
+                return shares.covered(self.world.frame, self.hazards, (cells, cells), self.time).ravel()
+        return region.inside(self.world.hazards, swarm.positions, self.time)
+
     def _advance_in_python(self, action: Array, guard: Guard | None, readings: Array) -> None:
         """The engine's loop, with room for Python barriers and solvers, the mesh and densities."""
-        state = self.world
+        state, dt = self.world, self.form.timing.dt
+        filters = self._protections(guard)
         world.start_readings(readings)
         for _ in range(world.decision_length(state.timing, state.clock[0])):
-            world.steer(state.frame, action, state.action_grid, state.max_speed, state.agents)
+            world.steer(state.frame, action, state.action_grid, state.limits, state.agents)
             if len(self.swarms) > 1:
                 self.drift(state.agents, state.followers.positions, state.followers.nominal)
-            barrier, feasible = (np.inf, True) if guard is None else guard.protect(self)
+            if filters is not None:
+                each = zip(filters, self.swarms, strict=False)
+                verdict = functools.reduce(together, [protect(*pair, self.time, dt) for pair in each])
+            elif guard is not None:
+                verdict = guard.protect(self)
             for swarm in self.swarms:
-                if guard is None:
-                    swarm.velocities[:] = swarm.nominal
                 if self.form.name == "density":
                     swarm.weights[:] = self._transported(swarm, swarm.velocities)
                 else:
-                    euler_maruyama(state.frame, swarm, state.timing.dt, state.clock[0])
+                    world.move(state.rims, swarm, dt, state.clock[0])
             state.clock[0] += 1
-            self._record(barrier, feasible, readings)
+            self._record(verdict, readings)
 
-    def _record(self, barrier: float, feasible: bool, readings: Array) -> None:
-        state = self.world
-        world.record(
-            state.hazards,
-            state.agents,
-            state.followers,
-            state.agents_share,
-            self.time,
-            barrier,
-            feasible,
-            readings,
-        )
+    def _protections(self, guard: Guard | None) -> Protections | None:
+        return _UNFILTERED if guard is None else guard.protections(self)
+
+    def _record(self, verdict: Verdict, readings: Array) -> None:
+        tallies = [
+            world.Tally(min(float(swarm.weights @ self.inside(swarm)), 1.0), 0.0, world.squared_change(swarm))
+            if self.form.name == "density"
+            else world.tally(self.world.hazards, swarm, self.time)
+            for swarm in self.swarms
+        ]
+        world.record(tallies[0], tallies[-1], self.world.agents_share, verdict, readings)
 
     def _transported(self, swarm: Population, velocities: Array) -> Array:
         mass = swarm.weights.reshape(self.scenario.density_grid, -1)
@@ -190,10 +211,8 @@ class Episode:
         key, shape = int(rng.integers(2**63)), (scenario.density_grid,) * 2
         if given is not None:
             positions = checks.points(group.name, given, None if density else group.size)
-            if not frame.periodic and np.any(np.abs(positions.T) > np.divide(scenario.size, 2) * (1 + 1e-6)):
-                raise ValueError(
-                    f"{group.name} must lie within the walls of the domain of size {scenario.size}"
-                )
+            if not frame.periodic and not scenario.domain._holds(positions.T):
+                raise ValueError(f"{group.name} must lie within the walls, {scenario.domain._describe()}")
         elif density:
             masses = placement.start_masses(scenario, group, self.hazards)
             return population(grids.centers(frame, shape), group.diffusion, weights=masses)

@@ -17,16 +17,18 @@ from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs.world import Timing
 from mfcbf_gym.scenario import Scenario
+from mfcbf_gym.swarm.limits import Limits
 
 FORMS = ("agents", "field", "density")
 MOST_STEPS = 10**9
+PAPER_PACE = {"agents": (0.01, 5.0), "field": (0.05, 1.0), "density": (0.05, 1.0)}  # dt and max_speed
 
 
 @dataclass(frozen=True)
 class Form:
     name: str
     timing: Timing
-    max_speed: float
+    limits: Limits  # of the controlled agents
     action_grid: int  # 0 for one velocity an agent
     observation_grid: int  # 0 for a list of positions
     action_shape: tuple[int, ...]  # before it is flattened
@@ -34,19 +36,34 @@ class Form:
     @classmethod
     def of(cls, name: str, scenario: Scenario) -> "Form":
         per_agent = checks.choice("form", name, FORMS) == "agents"
-        dt = scenario.dt or (0.01 if per_agent else 0.05)
+        dt = scenario.dt or PAPER_PACE[name][0]
+        limits = scenario._limits(scenario.max_speed or PAPER_PACE[name][1])[0]
         if not 1 - 1e-9 <= scenario.horizon / dt <= MOST_STEPS:
             raise ValueError(f"horizon must be 1 to {MOST_STEPS:,} times dt, got {scenario.horizon} and {dt}")
         steps = round(scenario.horizon / dt)
         if per_agent:
             return cls(
-                name, Timing(dt, 1, steps), scenario.max_speed or 5.0, 0, 0, (scenario._groups[0].size, 2)
+                name,
+                Timing(dt, 1, steps),
+                limits,
+                0,
+                0,
+                (scenario._groups[0].size, 2),
             )
         timing = Timing(dt, min(max(round(scenario.decision_interval / dt), 1), steps), steps)
         cells = scenario.action_grid
         return cls(
-            name, timing, scenario.max_speed or 1.0, cells, scenario.observation_grid, (2, cells, cells)
+            name,
+            timing,
+            limits,
+            cells,
+            scenario.observation_grid,
+            (2, cells, cells),
         )
+
+    @property
+    def max_speed(self) -> float:
+        return self.limits.speed
 
     @property
     def step_time(self) -> float:

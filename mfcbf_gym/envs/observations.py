@@ -1,7 +1,6 @@
 """What a policy sees. The kernels write one flat row; this gives it its space and its parts."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,14 +8,10 @@ from gymnasium import spaces
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs.forms import Form
-from mfcbf_gym.envs.world import Gauges
 from mfcbf_gym.geometry import grids, region
-from mfcbf_gym.geometry.domain import Frame, fold_all
-from mfcbf_gym.geometry.shapes import Hazard, moves
+from mfcbf_gym.geometry.domain import folded
 from mfcbf_gym.safety.assembly import tile
 from mfcbf_gym.scenario import Scenario, ShepherdingScenario
-
-COVERAGE_BANDWIDTH = 0.5
 
 
 class Observations:
@@ -31,6 +26,10 @@ class Observations:
             shapes = dict.fromkeys(
                 [*shapes, *["goal"] * isinstance(scenario, ShepherdingScenario)], (self._cells,) * 2
             )
+        elif scenario.version > 1:
+            shapes["map"] = map_shape(scenario)
+        # Single precision cannot hold a site's coordinates where its origin is far from 0.
+        self._dtype: Any = np.float64 if "map" in shapes else np.float32
         ends = np.cumsum([math.prod(shape) for shape in shapes.values()]).tolist()
         self._parts = [
             (name, end - math.prod(shape), end, shape)
@@ -41,12 +40,16 @@ class Observations:
     def space(self) -> spaces.Space[Any]:
         if self._cells:
             return spaces.Box(0.0, 1.0, (self.size,), np.float32)
-        width, height = self._scenario.size
-        high = np.array([width / 2, height / 2, 10 * max(width, height)], np.float32)
-        low = high * np.array([-1, -1, 0], np.float32)
+        low, high = np.c_[self._scenario.domain._corners, [0, 10 * max(self._scenario.size)]].astype(
+            self._dtype
+        )
         return spaces.Dict(
             {
-                name: spaces.Box(np.tile(low[:columns], (rows, 1)), np.tile(high[:columns], (rows, 1)))
+                name: spaces.Box(0.0, 1.0, (rows, columns), self._dtype)
+                if name == "map"
+                else spaces.Box(
+                    np.tile(low[:columns], (rows, 1)), np.tile(high[:columns], (rows, 1)), dtype=self._dtype
+                )
                 for name, _, _, (rows, columns) in self._parts
             }
         )
@@ -60,46 +63,15 @@ class Observations:
         }
 
     def present(self, flat: Array) -> Any:
+        """Return a copy of the kernels' row, or of a batch of rows, as the space has it."""
+        flat = flat.astype(self._dtype)
         return flat if self._cells else self.parts(flat)
-
-    def gauges(self, hazards: Sequence[Hazard], shapes: region.Region, t: float) -> Gauges:
-        """Return all that depends on where the hazards are at time t."""
-        scenario, frame = self._scenario, shapes.frame
-        herding = isinstance(scenario, ShepherdingScenario)
-        goal = (
-            (*scenario.goal_center, scenario.goal_radius)
-            if isinstance(scenario, ShepherdingScenario)
-            else (0.0,) * 3
-        )
-        shape, target = coverage_grid(frame), np.empty((0, 0))
-        if self._cells or not herding:
-            fine = (2 * max(shape[0], self._cells), 2 * max(shape[1], self._cells))
-            points = grids.centers(frame, fine)
-            danger = region.covered(shapes, fine, t, samples=3 if any(map(moves, hazards)) else 13).ravel()
-        if not herding:
-            target = coverage_target(frame, points, 1 - danger, shape)
-        if self._cells:
-            channels = [
-                grids.deposit(frame, points, danger / danger.size, (self._cells,) * 2).ravel()
-                * self._cells**2
-            ]
-            if herding:
-                offsets = scenario.domain.offset(grids.centers(frame, (self._cells,) * 2).T - goal[:2])
-                channels.append(1 - np.linalg.norm(offsets, axis=1) / farthest(scenario))
-            scenery = np.clip(np.concatenate(channels), 0, 1)
-        else:
-            scenery = np.zeros((scenario.n_hazards, 3))  # spare rows keep radius 0
-            scenery[: len(hazards), :2] = hazard_centers(shapes, t)
-            scenery[: len(hazards), 2] = [hazard.radius for hazard in hazards]
-        smooth_x, smooth_y = grids.smoothers(frame, shape, COVERAGE_BANDWIDTH)
-        return Gauges(smooth_x, smooth_y, target, goal, self._cells, scenery.ravel().astype(np.float32))
 
 
 def hazard_centers(shapes: region.Region, t: float) -> Array:
     centers = region.centers_at(shapes, t)
-    folded = np.ascontiguousarray(centers.T)
-    fold_all(shapes.frame, folded)
-    return np.where(np.abs(centers) < np.divide(shapes.frame[:2], 2), centers, folded.T)
+    within = np.abs(centers - shapes.frame[3:]) < np.divide(shapes.frame[:2], 2)
+    return np.where(within, centers, folded(shapes.frame, centers.T).T)
 
 
 def farthest(scenario: Scenario) -> float:
@@ -107,16 +79,10 @@ def farthest(scenario: Scenario) -> float:
     return math.hypot(*tile(scenario.domain)[:2]) / 2
 
 
-def coverage_grid(frame: Frame) -> grids.Shape:
-    return grids.shape_for(frame, 0.4 * COVERAGE_BANDWIDTH)
-
-
-def coverage_target(frame: Frame, points: Array, free: Array, shape: grids.Shape) -> Array:
-    """Return the smoothed masses of the uniform density on the free area, given each point's free share."""
-    if not free.any():
-        raise ValueError("hazards cover the whole domain, which leaves the agents no place")
-    smooth_x, smooth_y = grids.smoothers(frame, shape, COVERAGE_BANDWIDTH)
-    return smooth_x @ grids.deposit(frame, points, free / free.sum(), shape) @ smooth_y
+def map_shape(scenario: Scenario) -> grids.Shape:
+    return grids.shape_for(
+        scenario.domain._frame, max(scenario.size) / scenario.map_grid, low=2, high=scenario.map_grid
+    )
 
 
 def masses(channel: Array) -> Array:

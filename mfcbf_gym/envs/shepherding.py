@@ -24,6 +24,7 @@ class ShepherdingEnv(SwarmEnv):
     The reward, in [0, 1], is the mean of `goal_fraction` and of 1 − d/d_max, where d is the followers'
     mean distance to the goal. `cost` is the fraction of all agents inside a hazard, and
     `leaders_inside` and `followers_inside` give each population's at the end of the step.
+    `lost_fraction` is the fraction of all agents whose path has touched a hazard so far.
 
     ## Start and end
     100 leaders and 720 followers start anywhere clear of five random disks. `reset` takes the options
@@ -46,4 +47,4 @@ class ShepherdingEnv(SwarmEnv):
             "leaders_inside": readings[world.AGENTS_INSIDE],
             "followers_inside": readings[world.FOLLOWERS_INSIDE],
             "goal_fraction": readings[world.GOAL_FRACTION],
-        }
+        } | self._losses(readings)

@@ -37,9 +37,9 @@ class SwarmVectorEnv(VectorEnv):
     def __init__(
         self, task: type[SwarmEnv], *, num_envs: int = 1, num_threads: int | None = None, **settings: Any
     ) -> None:
-        self.num_envs = checks.count("num_envs", num_envs, high=100_000)
+        self.num_envs = num_envs = checks.count("num_envs", num_envs, high=100_000)
         self.num_threads = min(
-            usable_cores() if num_threads is None else checks.count("num_threads", num_threads), num_envs
+            usable_cores() if num_threads is None else checks.count("num_threads", num_threads), self.num_envs
         )
         if settings.get("render_mode") == "human":
             raise ValueError("render_mode must be 'rgb_array' in a vector env")
@@ -52,7 +52,7 @@ class SwarmVectorEnv(VectorEnv):
         self.observation_space = batch_space(first.observation_space, num_envs)
         self._guards: Sequence[Guard] | None = None  # set by the vector filter for the length of a step
         self._readings = np.zeros((num_envs, world.READINGS))
-        self._flat = np.zeros((num_envs, first._observations.size), np.float32)
+        self._flat = np.zeros((num_envs, first._observations.size))
         self._fresh = np.ones(num_envs, bool)  # the envs that the last call reset
         self._forget()
 
@@ -124,8 +124,8 @@ class SwarmVectorEnv(VectorEnv):
         )
 
     def render(self) -> tuple[Any, ...]:
-        for env, barrier in zip(self.envs, self._readings[:, world.BARRIER], strict=True):
-            env._episode.barrier = barrier
+        for env, readings in zip(self.envs, self._readings, strict=True):
+            env._episode.note(readings)
         return tuple(env.render() for env in self.envs)
 
     def close_extras(self, **kwargs: Any) -> None:
@@ -165,7 +165,7 @@ class SwarmVectorEnv(VectorEnv):
             )
 
     def _present(self) -> Any:
-        return self.envs[0]._observations.present(self._flat.copy())
+        return self.envs[0]._observations.present(self._flat)
 
     def _score(self, mask: Array) -> tuple[Array, dict[str, Any]]:
         rewards, infos = self.envs[0]._score(self._readings.T.copy())

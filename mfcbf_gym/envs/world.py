@@ -7,17 +7,20 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import kernel
-from mfcbf_gym.geometry import grids
+from mfcbf_gym.geometry import grids, mesh
 from mfcbf_gym.geometry.domain import Frame, period, wrap
+from mfcbf_gym.geometry.paths import first_touches
+from mfcbf_gym.geometry.pieces import Outline, gap_to
 from mfcbf_gym.geometry.region import Region, inside
-from mfcbf_gym.safety.halfspace import clip
+from mfcbf_gym.safety.protection import Verdict
+from mfcbf_gym.swarm.limits import Limits, clip, limit_all
 from mfcbf_gym.swarm.pairs import PairKernel
-from mfcbf_gym.swarm.particles import Population
+from mfcbf_gym.swarm.particles import Population, euler_maruyama
 
 # The columns of a step's readings. COST and the three sums of the filter run over its physics steps.
 COST, AGENTS_INSIDE, FOLLOWERS_INSIDE, COVERAGE_ERROR, GOAL_FRACTION, GOAL_DISTANCE = range(6)
-BARRIER, SQUARED_CHANGE, FAILURES, STEPS, FINISHED = range(6, 11)
-READINGS = 11
+BARRIER, SQUARED_CHANGE, FAILURES, STEPS, FINISHED, LOST, RISK_BOUND = range(6, 13)
+READINGS = 13
 
 
 class Timing(NamedTuple):
@@ -26,13 +29,24 @@ class Timing(NamedTuple):
     per_episode: int
 
 
+class Goal(NamedTuple):
+    x: float
+    y: float
+    radius: float
+    rim: Array  # its pieces; none if it is a disk
+    shape: Region
+
+
 class Gauges(NamedTuple):
     """What the measurements and the observation need, beside the agents."""
 
     smooth_x: Array
     smooth_y: Array
-    target: Array  # the smoothed uniform masses on the free area; empty in shepherding
-    goal: tuple[float, float, float]
+    floor: mesh.Smoother  # in place of the two matrices, in version 2
+    target: (
+        Array  # the uniform masses on the free area: smoothed, or on the floor's nodes; empty in shepherding
+    )
+    goal: Goal
     grid: int  # cells a side of the observation; 0 for one that lists positions
     scenery: Array  # the observation's last part, which shows the hazards and the goal
 
@@ -41,9 +55,10 @@ class World(NamedTuple):
     frame: Frame
     timing: Timing
     clock: Array  # (1,): physics steps so far
-    max_speed: float
+    limits: Limits
     action_grid: int  # cells a side; 0 for one velocity an agent
     hazards: Region
+    rims: Outline
     agents: Population  # the controlled ones
     followers: Population  # empty in coverage
     agents_share: float  # of both populations together
@@ -60,28 +75,67 @@ def decision_length(timing: Timing, done: int) -> int:
 
 
 @kernel
-def steer(frame: Frame, action: Array, cells: int, max_speed: float, agents: Population) -> None:
+def steer(frame: Frame, action: Array, cells: int, limits: Limits, agents: Population) -> None:
     """Set the agents' nominal velocities from a flat action."""
     if cells == 0:
         for i in range(agents.weights.size):
-            agents.nominal[0, i] = max_speed * clip(action[2 * i], 1.0)
-            agents.nominal[1, i] = max_speed * clip(action[2 * i + 1], 1.0)
-        return
-    field = np.empty(action.size)
-    for i in range(action.size):
-        field[i] = max_speed * (1 - 1e-15) * clip(action[i], 1.0)  # so that rounding cannot leave the box
-    grids.sample(frame, field.reshape(2, cells, cells), agents.positions, agents.nominal)
+            agents.nominal[0, i] = limits.speed * clip(action[2 * i], 1.0)
+            agents.nominal[1, i] = limits.speed * clip(action[2 * i + 1], 1.0)
+    else:
+        field = np.empty(action.size)
+        for i in range(action.size):
+            field[i] = (
+                limits.speed * (1 - 1e-15) * clip(action[i], 1.0)
+            )  # so that rounding cannot leave the box
+        grids.sample(frame, field.reshape(2, cells, cells), agents.positions, agents.nominal)
+    if limits.round:
+        limit_all(agents.nominal, limits, agents.nominal)
 
 
 @kernel
-def _tally(hazards: Region, swarm: Population, t: float) -> tuple[float, float]:
-    """Return the fraction inside and the mean squared correction."""
-    hit, fraction, change = inside(hazards, swarm.positions, t), 0.0, 0.0
-    for i in range(hit.size):
+def move(rims: Outline, swarm: Population, dt: float, step: int) -> None:
+    """Take a physics step, and mark the agents whose paths touch a hazard."""
+    (starts, steps), shares, lost = euler_maruyama(rims.frame, swarm, dt, step), swarm.scratch[-1], swarm.lost
+    for i in range(lost.size):
+        shares[i] = 0.0 if lost[i] else math.inf
+    first_touches(rims, starts, steps, step * dt, dt, shares)
+    for i in range(lost.size):
+        lost[i] = shares[i] <= 1
+
+
+class Tally(NamedTuple):
+    inside: float  # the fraction of a population
+    lost: float
+    squared_change: float  # the mean of the filter's correction, squared
+
+
+@kernel
+def squared_change(swarm: Population) -> float:
+    change = 0.0
+    for i in range(swarm.weights.size):
         dx, dy = swarm.velocities[0, i] - swarm.nominal[0, i], swarm.velocities[1, i] - swarm.nominal[1, i]
-        fraction += swarm.weights[i] * hit[i]
         change += swarm.weights[i] * (dx * dx + dy * dy)
-    return min(fraction, 1.0), change
+    return change
+
+
+@kernel
+def tally(hazards: Region, swarm: Population, t: float) -> Tally:
+    """Count a population of agents. Only those that are lost can be inside."""
+    lost, size, count, within = swarm.lost, max(swarm.lost.size, 1), 0, 0
+    for i in range(lost.size):
+        count += lost[i]
+    if count:
+        points, found = np.empty((2, count)), 0
+        for i in range(lost.size):
+            if lost[i]:
+                points[0, found], points[1, found], found = (
+                    swarm.positions[0, i],
+                    swarm.positions[1, i],
+                    found + 1,
+                )
+        for hit in inside(hazards, points, t):
+            within += hit
+    return Tally(min(within / size, 1.0), min(count / size, 1.0), squared_change(swarm))
 
 
 @kernel
@@ -91,30 +145,29 @@ def start_readings(readings: Array) -> None:
 
 
 @kernel
-def record(
-    hazards: Region,
-    agents: Population,
-    followers: Population,
-    share: float,
-    t: float,
-    barrier: float,
-    feasible: bool,
-    readings: Array,
-) -> None:
-    """Add the physics step that ended at time t to the readings."""
-    readings[AGENTS_INSIDE], change = _tally(hazards, agents, t)
-    readings[SQUARED_CHANGE] += share * change
-    if followers.weights.size:
-        readings[FOLLOWERS_INSIDE], change = _tally(hazards, followers, t)
-        readings[SQUARED_CHANGE] += (1 - share) * change
-    readings[COST] += share * readings[AGENTS_INSIDE] + (1 - share) * readings[FOLLOWERS_INSIDE]
-    readings[BARRIER] = min(readings[BARRIER], barrier)
-    readings[FAILURES] += not feasible
+def record(agents: Tally, followers: Tally, share: float, verdict: Verdict, readings: Array) -> None:
+    """Add a physics step to the readings."""
+    readings[AGENTS_INSIDE], readings[FOLLOWERS_INSIDE] = agents.inside, followers.inside
+    readings[COST] += share * agents.inside + (1 - share) * followers.inside
+    readings[LOST] = min(share * agents.lost + (1 - share) * followers.lost, 1.0)
+    readings[SQUARED_CHANGE] += share * agents.squared_change + (1 - share) * followers.squared_change
+    readings[BARRIER], readings[RISK_BOUND] = min(readings[BARRIER], verdict.barrier), verdict.risk_bound
+    readings[FAILURES] += not verdict.feasible
     readings[STEPS] += 1
 
 
 @kernel
 def _coverage_error(frame: Frame, gauges: Gauges, agents: Population) -> float:
+    if gauges.floor.passes:
+        held = mesh.deposit(
+            mesh.nodes_at(frame, gauges.floor.nodes, agents.positions), agents.weights, gauges.target.size
+        )
+        total = 1.0  # less what is on the floor
+        for node in range(held.size):
+            total, held[node] = total - held[node], held[node] - gauges.target[0, node]
+        for surplus in mesh.smooth(gauges.floor, held):
+            total += abs(surplus)
+        return min(max(total / 2, 0.0), 1.0)
     mass = grids.deposit(frame, agents.positions, agents.weights, gauges.target.shape).astype(np.float32)
     smooth, target, total = (gauges.smooth_x @ mass @ gauges.smooth_y).ravel(), gauges.target.ravel(), 0.0
     for i in range(smooth.size):
@@ -123,13 +176,22 @@ def _coverage_error(frame: Frame, gauges: Gauges, agents: Population) -> float:
 
 
 @kernel
-def _near_goal(frame: Frame, goal: tuple[float, float, float], followers: Population) -> tuple[float, float]:
+def _near_goal(frame: Frame, goal: Goal, followers: Population) -> tuple[float, float]:
     """Return the fraction in the goal, and the mean distance to it."""
     width, height = period(frame.width, frame.periodic), period(frame.height, frame.periodic)
     x, y, weights = followers.positions[0], followers.positions[1], followers.weights
     fraction, distance = 0.0, 0.0
+    if len(goal.rim):
+        within, rim = inside(goal.shape, followers.positions, 0.0), goal.rim
+        for i in range(x.size):
+            near_x, near_y = goal.x + wrap(x[i] - goal.x, width), goal.y + wrap(y[i] - goal.y, height)
+            beyond = 0.0 if within[i] else math.inf
+            for k in range(0 if within[i] else len(rim)):
+                beyond = min(beyond, gap_to(rim, k, near_x, near_y))
+            fraction, distance = fraction + weights[i] * within[i], distance + weights[i] * beyond
+        return min(fraction, 1.0), distance
     for i in range(x.size):
-        beyond = math.sqrt(wrap(x[i] - goal[0], width) ** 2 + wrap(y[i] - goal[1], height) ** 2) - goal[2]
+        beyond = math.sqrt(wrap(x[i] - goal.x, width) ** 2 + wrap(y[i] - goal.y, height) ** 2) - goal.radius
         fraction += weights[i] * (beyond <= 0)
         distance += weights[i] * max(beyond, 0.0)
     return min(fraction, 1.0), distance

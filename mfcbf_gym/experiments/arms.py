@@ -18,8 +18,8 @@ from mfcbf_gym import checks
 from mfcbf_gym.agents import make_agent
 from mfcbf_gym.agents.catalogue import AGENTS
 from mfcbf_gym.envs.catalogue import env_id
-from mfcbf_gym.safety.shield import METHODS
 from mfcbf_gym.scenario import FilterSettings, Scenario, documents
+from mfcbf_gym.scenario.filtering import METHODS
 from mfcbf_gym.wrappers import SafetyFilterWrapper
 
 

@@ -14,7 +14,7 @@ from mfcbf_gym.experiments.arms import Arm
 from mfcbf_gym.rendering import rollout
 from mfcbf_gym.rendering.scene import Scene, capture
 
-VERSION = 1
+VERSION = 2
 CURVE_POINTS = 200
 
 
@@ -53,7 +53,7 @@ def measure(arm: Arm, seed: int, snapshots: bool = False) -> dict[str, Any]:
         "version": VERSION,
         "seed": seed,
         "metrics": {name: float(value) for name, value in metrics.items()},
-        "times": [0.0, *(np.add.reduceat(times, edges[:-1]) / np.diff(edges)).round(9).tolist()],
+        "times": [0.0, *(float(f"{t:.12g}") for t in np.add.reduceat(times, edges[:-1]) / np.diff(edges))],
         "curves": curves,
     }
     if first is not None:

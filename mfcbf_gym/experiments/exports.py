@@ -8,7 +8,7 @@ from typing import Any
 from mfcbf_gym.experiments.statistics import Estimate, Outcome, by_task
 from mfcbf_gym.scenario import files
 
-VERSION = 1
+VERSION = 2
 
 
 def write(folder: Path, outcomes: list[Outcome]) -> None:

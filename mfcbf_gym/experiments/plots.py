@@ -10,11 +10,13 @@ from matplotlib.figure import Figure
 from mfcbf_gym.experiments.statistics import Outcome
 from mfcbf_gym.experiments.tables import COLUMNS, COST
 
+_LOST = {"lost_fraction": ("lost so far (%)", 100)}
 CURVES = {  # an info key's axis label and scale
-    "coverage": {"cost": ("agents inside (%)", 100), "coverage_error": ("coverage error", 1)},
+    "coverage": {"cost": ("agents inside (%)", 100), **_LOST, "coverage_error": ("coverage error", 1)},
     "shepherding": {
         "leaders_inside": ("leaders inside (%)", 100),
         "followers_inside": ("followers inside (%)", 100),
+        **_LOST,
         "goal_fraction": ("followers in the goal", 1),
     },
 }
@@ -46,7 +48,8 @@ def draw_curve(axes: Any, task: str, key: str, outcomes: list[Outcome]) -> list[
 
 def curves(task: str, outcomes: list[Outcome]) -> Figure:
     figure = Figure(figsize=(11, 3.6 + len(outcomes) // 3 * 0.22), layout="constrained")
-    for axes, key in zip(figure.subplots(1, len(CURVES[task])), CURVES[task], strict=True):
+    keys = [key for key in CURVES[task] if key in outcomes[0].first["curves"]]
+    for axes, key in zip(figure.subplots(1, len(keys)), keys, strict=True):
         lines = draw_curve(axes, task, key, outcomes)
     _legend(figure, lines, [outcome.arm.label for outcome in outcomes])
     return figure

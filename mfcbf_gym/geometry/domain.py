@@ -10,6 +10,8 @@ from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import inlined, kernel
 
+_FARTHEST = 1e10  # of the origin, in sizes: a position then still has six digits within the domain
+
 
 class Frame(NamedTuple):
     """A domain as the kernels see it."""
@@ -17,18 +19,31 @@ class Frame(NamedTuple):
     width: float
     height: float
     periodic: bool
+    x: float = 0.0  # of the centre
+    y: float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
 class Domain:
-    """The rectangle Ω, centred on the origin. The default is the paper's torus, [−π, π)²."""
+    """The rectangle Ω. `origin` is its lower-left corner; without one it is centred on 0.
+
+    The default is the paper's torus, [−π, π)².
+    """
 
     size: tuple[float, float] = (2 * math.pi, 2 * math.pi)
     boundary: Literal["periodic", "walls"] = "periodic"
+    origin: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "size", checks.pair("size", self.size, above=0.0))
         checks.choice("boundary", self.boundary, ("periodic", "walls"))
+        if self.origin is not None:
+            object.__setattr__(self, "origin", checks.pair("origin", self.origin))
+            if max(map(abs, self.origin)) > _FARTHEST * min(self.size):
+                raise ValueError(
+                    f"origin {self.origin} is so far from 0 that positions in a domain of size {self.size} "
+                    "would lose their precision"
+                )
 
     @property
     def periodic(self) -> bool:
@@ -39,8 +54,27 @@ class Domain:
         return self.size[0] * self.size[1]
 
     @property
+    def center(self) -> tuple[float, float]:
+        if self.origin is None:
+            return 0.0, 0.0
+        return self.origin[0] + self.size[0] / 2, self.origin[1] + self.size[1] / 2
+
+    @property
+    def _corners(self) -> Array:
+        """The lower-left corner above the upper-right one."""
+        return self.center + np.outer((-0.5, 0.5), self.size)
+
+    @property
     def _frame(self) -> Frame:
-        return Frame(*self.size, self.periodic)
+        return Frame(*self.size, self.periodic, *self.center)
+
+    def _holds(self, points: object) -> bool:
+        """Whether all (..., 2) points lie in the rectangle, give or take rounding."""
+        return bool(np.all(np.abs(np.asarray(points) - self.center) <= np.multiply(self.size, 0.5 + 5e-7)))
+
+    def _describe(self) -> str:
+        (left, bottom), (right, top) = self._corners
+        return f"x {left:.10g} to {right:.10g}, y {bottom:.10g} to {top:.10g}"
 
     def offset(self, difference: Array) -> Array:
         """Return the shortest vectors equivalent to differences of positions, shaped (..., 2)."""
@@ -56,9 +90,16 @@ def wrap(x: float, length: float) -> float:
 
 
 @inlined
-def fold(x: float, length: float, periodic: bool) -> float:
+def fold(x: float, length: float, periodic: bool, middle: float) -> float:
     """Bring a coordinate into the domain, by wrapping or by reflection."""
-    return wrap(x, length) if periodic else abs(wrap(x + length / 2, 2 * length)) - length / 2
+    x -= middle
+    return middle + (wrap(x, length) if periodic else abs(wrap(x + length / 2, 2 * length)) - length / 2)
+
+
+@inlined
+def heading(x: float, length: float, periodic: bool, middle: float) -> float:
+    """Return −1 where `fold` turns a direction round, and else 1."""
+    return -1.0 if not periodic and wrap(x - middle + length / 2, 2 * length) < 0 else 1.0
 
 
 @inlined
@@ -74,17 +115,25 @@ def fixed_point(x: float, length: float) -> np.int32:
 
 
 @inlined
-def travel(start: float, speed: float, t: float, length: float, periodic: bool) -> tuple[float, float]:
+def travel(
+    start: float, speed: float, t: float, length: float, periodic: bool, middle: float = 0.0
+) -> tuple[float, float]:
     """Return the coordinate and speed at time t of a point that wraps round or bounces off the walls."""
     if speed == 0:
         return start, speed
     free = start + speed * t
-    bounced = not periodic and wrap(free + length / 2, 2 * length) < 0
-    return fold(free, length, periodic), -speed if bounced else speed
+    return fold(free, length, periodic, middle), speed * heading(free, length, periodic, middle)
 
 
 @kernel
 def fold_all(frame: Frame, points: Array) -> None:
     for i in range(points.shape[1]):
-        points[0, i] = fold(points[0, i], frame.width, frame.periodic)
-        points[1, i] = fold(points[1, i], frame.height, frame.periodic)
+        points[0, i] = fold(points[0, i], frame.width, frame.periodic, frame.x)
+        points[1, i] = fold(points[1, i], frame.height, frame.periodic, frame.y)
+
+
+def folded(frame: Frame, points: Array) -> Array:
+    """Return a copy of (2, n) points, brought into the domain."""
+    result = np.array(points, float, order="C")
+    fold_all(frame, result)
+    return result

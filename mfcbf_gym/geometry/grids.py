@@ -13,9 +13,14 @@ Shape = tuple[int, int]
 _BLOCK = 1024
 
 
+def enough(amount: float) -> int:
+    """Round up, but not for a rounding error: that would make a result depend on the units."""
+    return math.ceil(amount * (1 - 1e-6))
+
+
 def shape_for(frame: Frame, spacing: float, *, low: int = 8, high: int = 256) -> Shape:
     """Return the grid whose cells are at most `spacing` wide, with `low` to `high` cells a side."""
-    columns, rows = (min(max(math.ceil(length / spacing), low), high) for length in frame[:2])
+    columns, rows = (min(max(enough(length / spacing), low), high) for length in frame[:2])
     return columns, rows
 
 
@@ -25,7 +30,23 @@ def centers(frame: Frame, shape: Shape) -> Array:
     axes = [
         ((np.arange(cells) + 0.5) / cells - 0.5) * length for cells, length in zip(shape, frame, strict=False)
     ]
-    return np.stack(np.meshgrid(*axes, indexing="ij")).reshape(2, -1)
+    return np.stack(np.meshgrid(*axes, indexing="ij")).reshape(2, -1) + np.array([[frame.x], [frame.y]])
+
+
+@inlined
+def cell_of(frame: Frame, columns: int, rows: int, x: float, y: float) -> np.uint32:
+    """Return the flat index of the cell that holds a point of the domain."""
+    column = np.minimum(np.maximum(np.int32(((x - frame.x) / frame.width + 0.5) * columns), 0), columns - 1)
+    row = np.minimum(np.maximum(np.int32(((y - frame.y) / frame.height + 0.5) * rows), 0), rows - 1)
+    return np.uint32(column * rows + row)
+
+
+@kernel
+def cells_of(frame: Frame, shape: Shape, points: Array) -> Array:
+    x, y, cells = points[0], points[1], np.empty(points.shape[1], np.uint32)
+    for i in range(cells.size):
+        cells[i] = cell_of(frame, shape[0], shape[1], x[i], y[i])
+    return cells
 
 
 @kernel
@@ -33,8 +54,8 @@ def _locate(frame: Frame, shape: Shape, x: Array, y: Array) -> tuple[Array, Arra
     """Return each point's lower left node in the flat, bordered grid, and its place beyond that node."""
     corners, right, up = np.empty(x.size, np.uint32), np.empty(x.size), np.empty(x.size)
     for i in range(x.size):
-        along = (x[i] / frame.width + 0.5) * shape[0] + 0.5
-        across = (y[i] / frame.height + 0.5) * shape[1] + 0.5
+        along = ((x[i] - frame.x) / frame.width + 0.5) * shape[0] + 0.5
+        across = ((y[i] - frame.y) / frame.height + 0.5) * shape[1] + 0.5
         column = np.minimum(np.maximum(np.int32(along), 0), shape[0])
         row = np.minimum(np.maximum(np.int32(across), 0), shape[1])
         corners[i], right[i], up[i] = column * (shape[1] + 2) + row, along - column, across - row
@@ -116,6 +137,11 @@ def smoothers(frame: Frame, shape: Shape, bandwidth: float) -> tuple[Array, Arra
             matrix += profile[(index[:, None] + index + 1) % repeat]
         matrices.append(np.where(matrix > 1e-12, matrix / profile.sum(), 0).astype(np.float32))
     return matrices[0], matrices[1]
+
+
+def smooth(frame: Frame, grid: Array, bandwidth: float) -> Array:
+    along, across = smoothers(frame, grid.shape, bandwidth)
+    return along @ grid.astype(np.float32) @ across
 
 
 @kernel

@@ -1,5 +1,6 @@
 """The union of some shapes, packed for the kernels: which points are inside it, and how much of each cell."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import inlined, kernel
 from mfcbf_gym.geometry import grids
 from mfcbf_gym.geometry.domain import Frame, period, travel, wrap
-from mfcbf_gym.geometry.shapes import Disk, Hazard, Polygon, moves
+from mfcbf_gym.geometry.shapes import Disk, Hazard, Mask, Polygon, moves
 
 _DISK, _POLYGON, _MASK = range(3)
 _CELLS = 64
@@ -25,9 +26,16 @@ class Region(NamedTuple):
     nearby: Array  # (_CELLS²,): false where no shape can be, so that most points are dismissed at once
 
 
+@functools.lru_cache(maxsize=4)
+def _joined(masks: tuple[Mask, ...]) -> Array:
+    """Episodes share this array, since a map can be large."""
+    return np.concatenate([mask.pixels.ravel() for mask in masks])
+
+
 def pack(frame: Frame, hazards: Sequence[Hazard]) -> Region:
     boxes = np.array([(*h.center, *h.velocity, h.size[0] / 2, h.size[1] / 2) for h in hazards]).reshape(-1, 6)
-    shapes, vertices, pixels = [], np.empty((0, 2)), np.empty(0, bool)
+    masks = tuple(hazard for hazard in hazards if isinstance(hazard, Mask))
+    shapes, vertices, pixels, used = [], np.empty((0, 2)), _joined(masks) if masks else np.empty(0, bool), 0
     for hazard in hazards:
         if isinstance(hazard, Disk):
             shapes.append((_DISK, 0, 0, 0))
@@ -35,11 +43,12 @@ def pack(frame: Frame, hazards: Sequence[Hazard]) -> Region:
             shapes.append((_POLYGON, len(vertices), len(hazard.vertices), 0))
             vertices = np.vstack([vertices, np.subtract(hazard.vertices, hazard.center)])
         else:
-            shapes.append((_MASK, pixels.size, hazard.pixels.shape[0], hazard.pixels.shape[1]))
-            pixels = np.concatenate([pixels, hazard.pixels.ravel()])
+            shapes.append((_MASK, used, hazard.pixels.shape[0], hazard.pixels.shape[1]))
+            used += hazard.pixels.size
     touched = []
-    for axis, length in enumerate((frame.width, frame.height)):
-        gap = np.abs(((np.arange(_CELLS) + 0.5) / _CELLS - 0.5) * length - boxes[:, axis, None]) % length
+    for axis, (length, middle) in enumerate(((frame.width, frame.x), (frame.height, frame.y))):
+        cells = middle + ((np.arange(_CELLS) + 0.5) / _CELLS - 0.5) * length
+        gap = np.abs(cells - boxes[:, axis, None]) % length
         touched.append(np.minimum(gap, length - gap) <= boxes[:, 4 + axis, None] + 0.51 * length / _CELLS)
     nearby = (touched[0].T @ touched[1]) | any(map(moves, hazards))
     return Region(frame, boxes, np.array(shapes, np.int64).reshape(-1, 4), vertices, pixels, nearby.ravel())
@@ -50,8 +59,8 @@ def centers_at(region: Region, t: float) -> Array:
     frame, boxes = region.frame, region.boxes
     centers = np.empty((len(boxes), 2))
     for k in range(len(boxes)):
-        centers[k, 0] = travel(boxes[k, 0], boxes[k, 2], t, frame.width, frame.periodic)[0]
-        centers[k, 1] = travel(boxes[k, 1], boxes[k, 3], t, frame.height, frame.periodic)[0]
+        centers[k, 0] = travel(boxes[k, 0], boxes[k, 2], t, frame.width, frame.periodic, frame.x)[0]
+        centers[k, 1] = travel(boxes[k, 1], boxes[k, 3], t, frame.height, frame.periodic, frame.y)[0]
     return centers
 
 
@@ -93,14 +102,14 @@ def _mark_shape(region: Region, k: int, centers: Array, x: Array, y: Array, hit:
 def inside(region: Region, points: Array, t: float) -> Array:
     """Return whether each of the (2, n) points lies in the union at time t."""
     result = np.zeros(points.shape[1], np.bool_)
-    centers, nearby = centers_at(region, t), region.nearby
+    frame, centers, nearby = region.frame, centers_at(region, t), region.nearby
     most = min(_BLOCK, result.size)
     cells, chosen, near = np.empty(most, np.uint32), np.empty(most, np.uint32), np.empty((2, most))
     for start in range(0, points.shape[1], _BLOCK):
         x, y, found = points[0][start : start + _BLOCK], points[1][start : start + _BLOCK], np.uint32(0)
         for i in range(x.size):
-            column = np.int32(np.floor((x[i] / region.frame.width + 0.5) * _CELLS)) & (_CELLS - 1)
-            row = np.int32(np.floor((y[i] / region.frame.height + 0.5) * _CELLS)) & (_CELLS - 1)
+            column = np.int32(np.floor(((x[i] - frame.x) / frame.width + 0.5) * _CELLS)) & (_CELLS - 1)
+            row = np.int32(np.floor(((y[i] - frame.y) / frame.height + 0.5) * _CELLS)) & (_CELLS - 1)
             cells[i] = column * _CELLS + row
         for i in range(x.size):
             chosen[found] = i

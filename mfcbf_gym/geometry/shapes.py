@@ -6,7 +6,7 @@ Every shape has a `center`, the `size` of its bounding box and the `radius` of a
 import math
 import reprlib
 from collections.abc import Iterable
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -19,7 +19,7 @@ from mfcbf_gym.geometry.domain import Domain
 Point = tuple[float, float]
 MOST_HAZARDS = 1000
 MOST_VERTICES = 1000
-MOST_MASK_SIDE = 2048
+MOST_MASK_SIDE = 12_000
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ class Mask:
             raise ValueError(
                 f"a mask must be 2-D and at most {MOST_MASK_SIDE} pixels a side, got {given.shape}"
             )
-        pixels = (given if given.dtype == bool else checks.real_array("mask", given)) != 0
+        pixels = np.array(given if given.dtype == bool else checks.real_array("mask", given), bool, order="C")
         if not pixels.any():
             raise ValueError("the mask marks no pixel as a hazard")
         pixels.flags.writeable = False
@@ -147,10 +147,37 @@ def as_shape(name: str, item: Any, domain: Domain) -> Hazard:
         raise ValueError(f"{name} spans {item.size}, more than the periodic domain's size {domain.size}")
     if item.radius > 10 * max(domain.size):
         raise ValueError(f"{name} has radius {item.radius:g}, far beyond the domain's size {domain.size}")
-    if not domain.periodic and np.any(np.abs(item.center) > np.divide(domain.size, 2)):
-        raise ValueError(f"{name} has its centre {item.center} beyond the walls")
+    if not domain.periodic and not domain._holds(item.center):
+        raise ValueError(f"{name} has its centre {item.center} beyond the walls, {domain._describe()}")
     return item
+
+
+def likely_mistake(name: str, shape: Hazard, domain: Domain) -> str | None:
+    """Say what is wrong with a shape that has a meaning, but hardly the one that its author had in mind."""
+    if not domain._holds(shape.center):
+        return f"{name} has its centre {shape.center} outside the domain, {domain._describe()}"
+    if isinstance(shape, Polygon):
+        import shapely
+
+        if "Self-intersection" in shapely.is_valid_reason(shapely.Polygon(shape.vertices)):
+            return f"{name} is a polygon that crosses itself; list its vertices in order round its edge"
+    return None
+
+
+def placed(shape: Hazard, center: Point) -> Hazard:
+    """Return the shape at rest, with its centre at a point."""
+    if isinstance(shape, Polygon):
+        return Polygon(tuple(np.subtract(shape.vertices, shape.center) + center))
+    return (
+        shape
+        if (shape.center, moves(shape)) == (center, False)
+        else replace(shape, center=center, velocity=(0, 0))
+    )
 
 
 def moves(hazard: Hazard) -> bool:
     return hazard.velocity != (0.0, 0.0)
+
+
+def top_speed(hazards: Iterable[Hazard]) -> float:
+    return max((math.hypot(*hazard.velocity) for hazard in hazards), default=0.0)

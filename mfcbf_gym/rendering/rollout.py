@@ -11,13 +11,16 @@ import numpy as np
 from mfcbf_gym.rendering.scene import Crowd, Scene
 from mfcbf_gym.scenario import documents, files
 
-VERSION = 1
+VERSION = 2
 
 
 def _pack(scenes: Sequence[Scene]) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return one run's scenes as a JSON header, and as arrays with a row for each frame."""
     first = scenes[0]
-    arrays = {name: np.array([getattr(scene, name) for scene in scenes]) for name in ("time", "barrier")}
+    arrays = {
+        name: np.array([getattr(scene, name) for scene in scenes])
+        for name in ("time", "barrier", "risk_bound")
+    }
     for k in range(len(first.crowds)):
         arrays |= {
             f"{name}_{k}": np.array([getattr(s.crowds[k], name) for s in scenes]) for name in Crowd._fields
@@ -36,9 +39,25 @@ def _unpack(header: dict[str, Any], arrays: Mapping[str, Any]) -> list[Scene]:
             float(time),
             float(barrier),
             tuple(Crowd(*(a[frame] for a in crowd)) for crowd in columns),
+            float(bound),
         )
-        for frame, (time, barrier) in enumerate(zip(arrays["time"], arrays["barrier"], strict=True))
+        for frame, (time, barrier, bound) in enumerate(
+            zip(arrays["time"], arrays["barrier"], arrays["risk_bound"], strict=True)
+        )
     ]
+
+
+def _from_version_1(arrays: dict[str, Any]) -> dict[str, Any]:
+    """It knew who is inside, but not who was lost, and had no risk filter."""
+    added = {}
+    for name, array in arrays.items():
+        if "/inside_" in name:
+            added[name.replace("inside", "lost")] = array
+        elif "/fraction_inside_" in name:
+            added[name.replace("inside", "lost")] = np.full(array.shape, np.nan)
+        elif name.endswith("/barrier"):
+            added[name.replace("barrier", "risk_bound")] = np.full(array.shape, np.inf)
+    return arrays | added
 
 
 def save(path: Any, titles: Sequence[str], frames: Sequence[Sequence[Scene]]) -> None:
@@ -67,6 +86,7 @@ def load(path: Any) -> tuple[list[str], list[tuple[Scene, ...]]]:
             }
         header = json.loads(arrays["header"].tobytes())
         documents.check_version(f"the rollout {path}", header, VERSION)
+        arrays = _from_version_1(arrays) if header["version"] == 1 else arrays
         runs = [
             _unpack(run, {name.removeprefix(f"run{k}/"): array for name, array in arrays.items()})
             for k, run in enumerate(header["runs"])

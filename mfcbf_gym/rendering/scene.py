@@ -6,7 +6,7 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs.episode import Episode
-from mfcbf_gym.geometry import grids, region
+from mfcbf_gym.geometry import grids
 from mfcbf_gym.geometry.shapes import Hazard
 from mfcbf_gym.scenario import Scenario
 
@@ -15,13 +15,15 @@ _HEAT_CELLS = 96
 
 
 class Crowd(NamedTuple):
-    """One population. Either the first three arrays are empty, or `heat` is."""
+    """One population. Either the arrays with a row an agent are empty, or `heat` is."""
 
     positions: Array  # (n, 2)
     corrections: Array  # (n, 2): the filter's change of velocity in the last physics step
     inside: Array  # (n,)
     heat: Array  # (X, Y): the density, as a multiple of a uniform one
     fraction_inside: Array  # a scalar
+    lost: Array  # (n,): whether each path has touched a hazard so far
+    fraction_lost: Array  # a scalar; NaN for a density
 
 
 class Scene(NamedTuple):
@@ -30,23 +32,35 @@ class Scene(NamedTuple):
     time: float
     barrier: float  # infinite with no filter
     crowds: tuple[Crowd, ...]
+    risk_bound: float = np.inf  # infinite without the risk filter
 
 
 def capture(episode: Episode) -> Scene:
     world, crowds = episode.world, []
     for swarm in episode.swarms:
-        inside = region.inside(world.hazards, swarm.positions, episode.time)
+        inside = episode.inside(swarm)
         dots, heat = slice(None), np.empty((0, 0))
         if episode.form.name == "density" or inside.size > MOST_DOTS:
             cells = episode.scenario.density_grid if episode.form.name == "density" else _HEAT_CELLS
             dots = slice(0)
             heat = grids.deposit(world.frame, swarm.positions, swarm.weights, (cells, cells)) * cells**2
         positions, corrections = swarm.positions[:, dots], swarm.velocities[:, dots] - swarm.nominal[:, dots]
-        fraction = np.array(swarm.weights[inside].sum())
+        lost = np.nan if episode.form.name == "density" else swarm.lost.mean()
         crowds.append(
-            Crowd(_single(positions.T), _single(corrections.T), inside[dots].copy(), _single(heat), fraction)
+            Crowd(
+                positions=positions.T.astype(
+                    np.float32 if episode.scenario.version == 1 else float, order="C"
+                ),
+                corrections=_single(corrections.T),
+                inside=inside[dots].astype(bool),
+                heat=_single(heat),
+                fraction_inside=np.array(swarm.weights @ inside),
+                lost=swarm.lost[dots].copy(),
+                fraction_lost=np.array(lost),
+            )
         )
-    return Scene(episode.scenario, episode.hazards, episode.time, float(episode.barrier), tuple(crowds))
+    barrier, bound = float(episode.barrier), float(episode.risk_bound)
+    return Scene(episode.scenario, episode.hazards, episode.time, barrier, tuple(crowds), bound)
 
 
 def _single(array: Array) -> Array:

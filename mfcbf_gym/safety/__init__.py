@@ -1,4 +1,4 @@
-"""Mean-field control barrier functions, with no Gymnasium: hazards, barriers, the filter, certificates."""
+"""Mean-field control barrier functions, with no Gymnasium: hazards, barriers, filters, certificates."""
 
 from mfcbf_gym.geometry.domain import Domain
 from mfcbf_gym.geometry.shapes import Disk, Mask, Polygon
@@ -7,6 +7,7 @@ from mfcbf_gym.safety.certificate import Certificate
 from mfcbf_gym.safety.crowding import CrowdingBarrier
 from mfcbf_gym.safety.filter import FilterResult, LooseThresholdWarning, SafetyFilter
 from mfcbf_gym.safety.overlap import KernelOverlapBarrier
+from mfcbf_gym.safety.risk.filter import RiskFilter, RiskResult
 from mfcbf_gym.safety.stability import StabilityCheck, check_stability
 
 __all__ = [
@@ -21,6 +22,8 @@ __all__ = [
     "LooseThresholdWarning",
     "Mask",
     "Polygon",
+    "RiskFilter",
+    "RiskResult",
     "SafetyFilter",
     "StabilityCheck",
     "check_stability",

@@ -4,7 +4,6 @@ Hazards that move as one form a group, and overlaps within a group count once. W
 overlap counts twice, which can only raise C and so errs on the safe side.
 """
 
-import dataclasses
 import functools
 import math
 from typing import NamedTuple
@@ -14,7 +13,7 @@ import numpy as np
 from mfcbf_gym.checks import Array
 from mfcbf_gym.geometry import grids, region
 from mfcbf_gym.geometry.domain import Domain, Frame
-from mfcbf_gym.geometry.shapes import Disk, Hazard, moves
+from mfcbf_gym.geometry.shapes import Disk, Hazard, moves, placed
 from mfcbf_gym.safety import tables
 from mfcbf_gym.safety.potential import Potential, values
 
@@ -40,7 +39,7 @@ def groups(hazards: Group, domain: Domain) -> list[Group]:
 def tile(domain: Domain) -> Frame:
     """Return the torus on which C repeats."""
     repeat = 1 if domain.periodic else 2
-    return Frame(repeat * domain.size[0], repeat * domain.size[1], True)
+    return Frame(repeat * domain.size[0], repeat * domain.size[1], True, *domain.center)
 
 
 @functools.lru_cache(maxsize=8)
@@ -54,7 +53,7 @@ def assemble(hazards: Group, domain: Domain, bandwidth: float, blur: float = 0.0
     shape = _pixels(domain, bandwidth)
     fits = max(shape) <= tables.MOST_PIXELS
     pixel = np.divide(tile(domain)[:2], shape)
-    first_node = (pixel - domain.size) / 2
+    first_node = domain._corners[0] + pixel / 2
     disks: list[Hazard] = []
     layers, splines, area = [], [], 0.0
     for group in groups(hazards, domain):
@@ -105,7 +104,7 @@ def _potential(domain: Domain, bandwidth: float, disks: Group) -> Potential:
 
 def _pixels(domain: Domain, bandwidth: float) -> grids.Shape:
     columns, rows = (
-        2 * math.ceil(side * tables.PIXELS_PER_BANDWIDTH / bandwidth / 2) for side in domain.size
+        2 * grids.enough(side * tables.PIXELS_PER_BANDWIDTH / bandwidth / 2) for side in domain.size
     )
     return (columns, rows) if domain.periodic else (2 * columns, 2 * rows)
 
@@ -115,15 +114,18 @@ def _separate_disks(group: Group, domain: Domain) -> bool:
     if not all(isinstance(hazard, Disk) for hazard in group):
         return False
     centers, radii = np.array([disk.center for disk in group]), np.array([disk.radius for disk in group])
-    room = np.divide(domain.size, 2) - (0 if domain.periodic or moves(group[0]) else np.abs(centers))
+    room = np.divide(domain.size, 2) - (
+        0 if domain.periodic or moves(group[0]) else np.abs(centers - domain.center)
+    )
     gaps = np.linalg.norm(domain.offset(centers[:, None] - centers), axis=2) - radii - radii[:, None]
     np.fill_diagonal(gaps, 0)
-    return bool(gaps.min() > -1e-9 and np.all(radii[:, None] <= room + 1e-9))
+    rounding = 1e-6 * radii.min()
+    return bool(gaps.min() > -rounding and np.all(radii[:, None] <= room + rounding))
 
 
 @functools.lru_cache(maxsize=2)
 def _raster(group: Group, domain: Domain, shape: grids.Shape) -> _Raster:
-    still = [dataclasses.replace(hazard, velocity=(0.0, 0.0)) for hazard in group]
+    still = [placed(hazard, hazard.center) for hazard in group]
     columns, rows = shape[0] // 2, shape[1] // 2
     pixel_area = tile(domain).width * tile(domain).height / (shape[0] * shape[1])
     if domain.periodic or moves(group[0]):

@@ -14,7 +14,7 @@ from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.geometry import grids, region
 from mfcbf_gym.geometry.domain import Domain
-from mfcbf_gym.geometry.shapes import moves
+from mfcbf_gym.geometry.shapes import moves, placed
 from mfcbf_gym.safety import assembly
 from mfcbf_gym.safety.potential import Potential, values
 
@@ -51,17 +51,15 @@ def certify(hazards: assembly.Group, domain: Domain, bandwidth: float) -> Certif
     whole, lowest_inside, lowest_outside = assembly.assemble(hazards, domain, bandwidth), 1.0, 0.0
     for group in assembly.groups(hazards, domain):
         moving = moves(group[0])
-        where = Domain(size=assembly.tile(domain)[:2]) if moving else domain
-        still = (
-            tuple(dataclasses.replace(hazard, velocity=(0.0, 0.0)) for hazard in group) if moving else group
-        )
+        where = Domain(size=assembly.tile(domain)[:2], origin=domain.origin) if moving else domain
+        still = tuple(placed(hazard, hazard.center) for hazard in group) if moving else group
         potential = assembly.assemble(still, where, bandwidth)._replace(scale=whole.scale)
         shapes, half = region.pack(where._frame, still), np.divide(where.size, 2)
         cells = grids.shape_for(where._frame, bandwidth / 2, high=512)
         points = grids.centers(where._frame, cells)
         level, within = values(potential, points, 0.0)[0], region.inside(shapes, points, 0.0)
         outline = np.vstack([hazard._outline(bandwidth / 8) for hazard in still])
-        outline = outline if where.periodic else np.clip(outline, -half, half)
+        outline = outline if where.periodic else np.clip(outline, *where._corners)
         rim = values(potential, np.ascontiguousarray(outline.T), 0.0).min()
         lowest_inside = min(lowest_inside, rim, level[within].min(initial=1.0))
         if not moving and level.min() > _NEGLIGIBLE * lowest_inside:

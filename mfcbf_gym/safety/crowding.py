@@ -21,8 +21,8 @@ _BLOCK = 16_384
 class _Axis:
     """The kernel along one axis: k(x, x') ∝ Σ_a strength_a·φ_a(x)·φ_a(x')."""
 
-    def __init__(self, length: float, periodic: bool, bandwidth: float) -> None:
-        self.start, self.repeat = -length / 2, length if periodic else 2 * length
+    def __init__(self, start: float, length: float, periodic: bool, bandwidth: float) -> None:
+        self.start, self.repeat = start, length if periodic else 2 * length
         self.modes = math.ceil(6 * self.repeat / (2 * math.pi * bandwidth)) + 1
         if self.modes > _MOST_MODES:
             raise ValueError(f"bandwidth {bandwidth} is too small for a domain of length {length:g}")
@@ -61,7 +61,8 @@ class CrowdingBarrier:
         self.bandwidth = checks.positive("bandwidth", bandwidth)
         self.domain = domain or Domain()
         self._x, self._y = (
-            _Axis(length, self.domain.periodic, self.bandwidth) for length in self.domain.size
+            _Axis(start, length, self.domain.periodic, self.bandwidth)
+            for start, length in zip(self.domain._corners[0], self.domain.size, strict=True)
         )
         self._strength = np.outer(self._x.strength, self._y.strength)
         self._decay = self._x.wavenumbers[:, None] ** 2 + self._y.wavenumbers**2

@@ -41,20 +41,20 @@ def add_disks(
     width, height = period(frame.width, frame.periodic), period(frame.height, frame.periodic)
     work, indices = np.empty((3, x.size)), np.empty((2, x.size), np.uint32)
     dx, dy, places, starts, near = work[0], work[1], work[2], indices[0], indices[1]
-    level = out[0][first:]
+    level, twice_right, twice_top = out[0][first:], 2 * frame.x + frame.width, 2 * frame.y + frame.height
     for disk in range(len(disks)):
         table, radius = tables[int(disks[disk, 5])].ravel(), disks[disk, 4] + reach * bandwidth
         per_unit = INTERVALS / (disks[disk, 4] + REACH * bandwidth) ** 2
         last = np.uint32(4 * min(radius**2 * per_unit, INTERVALS - 1))
-        own_x, own_speed_x = travel(disks[disk, 0], disks[disk, 2], t, frame.width, frame.periodic)
-        own_y, own_speed_y = travel(disks[disk, 1], disks[disk, 3], t, frame.height, frame.periodic)
+        own_x, own_speed_x = travel(disks[disk, 0], disks[disk, 2], t, frame.width, frame.periodic, frame.x)
+        own_y, own_speed_y = travel(disks[disk, 1], disks[disk, 3], t, frame.height, frame.periodic, frame.y)
         more_x, more_y = math.ceil(radius / width - 0.5), math.ceil(radius / height - 0.5)
         for image in range((1 if frame.periodic else 4) * (2 * more_x + 1) * (2 * more_y + 1)):
             mirror, cell = divmod(image, (2 * more_x + 1) * (2 * more_y + 1))
             shift_x = (cell // (2 * more_y + 1) - more_x) * width
             shift_y = (cell % (2 * more_y + 1) - more_y) * height
-            center_x, speed_x = (frame.width - own_x, -own_speed_x) if mirror & 1 else (own_x, own_speed_x)
-            center_y, speed_y = (frame.height - own_y, -own_speed_y) if mirror & 2 else (own_y, own_speed_y)
+            center_x, speed_x = (twice_right - own_x, -own_speed_x) if mirror & 1 else (own_x, own_speed_x)
+            center_y, speed_y = (twice_top - own_y, -own_speed_y) if mirror & 2 else (own_y, own_speed_y)
             for i in range(x.size):
                 along = wrap(x[i] - center_x, width) + shift_x
                 across = wrap(y[i] - center_y, height) + shift_y

@@ -4,17 +4,19 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.geometry.domain import Domain
-from mfcbf_gym.safety import general, shield, tables
+from mfcbf_gym.safety import general, shield, strides, tables
 from mfcbf_gym.safety.barrier import Barrier
-from mfcbf_gym.safety.halfspace import Limits, limits_for
+from mfcbf_gym.safety.halfspace import limits_for
 from mfcbf_gym.safety.overlap import KernelOverlapBarrier, uniform_overlap
 from mfcbf_gym.safety.solvers import SOLVERS
+from mfcbf_gym.swarm.limits import Limits
 from mfcbf_gym.swarm.particles import Population, population
 
 _USUAL_DT = 0.01  # sets the scale of a best effort when there is no box and no step
@@ -72,6 +74,7 @@ class SafetyFilter:
         self.max_speed = None if max_speed is None else checks.positive("max_speed", max_speed)
         self.solver = checks.choice("solver", solver, SOLVERS)
         self.circulation = checks.number("circulation", circulation, high=100.0)
+        self._round = False  # whether max_speed limits the speed itself, as an env of version 2 does
         if not self.barriers:
             raise ValueError("barrier must hold at least one barrier")
         if method == "sampled" and dt is None:
@@ -87,6 +90,11 @@ class SafetyFilter:
         swarm = population(checks.points("positions", positions), self.diffusion)
         swarm = swarm._replace(nominal=checks.points("velocities", velocities, swarm.weights.size))
         barrier, feasible = self._protect(swarm, checks.number("t", t, low=-1e15, high=1e15))
+        if not feasible and self.dt and self._lookouts:
+            fastest = min(self._limits.fastest, float(np.hypot(*swarm.nominal).max()))
+            strides.warn_if_long(
+                fastest, "max_speed", self.dt, min(each.bandwidth for each in self._lookouts)
+            )
         return FilterResult(np.ascontiguousarray(swarm.velocities.T), barrier, feasible)
 
     def _protect(
@@ -101,15 +109,37 @@ class SafetyFilter:
             self.barriers, self._alpha, self.margin, self.solver, limits, swarm, t, dt, transport
         )
         solve = getattr(problem, self.method)
-        velocities, feasible = solve(swarm.nominal)
+        nominal, clear = (
+            self._cut_short(swarm, swarm.nominal, t) if self.method == "sampled" else (swarm.nominal, True)
+        )
+        velocities, feasible = solve(nominal)
         if self.circulation and feasible:
-            sideways = shield.circulate(
-                swarm.nominal, velocities, self.circulation, self.rate * t, limits.speed
-            )
+            sideways = shield.circulate(nominal, velocities, self.circulation, self.rate * t, limits)
             turned, holds = solve(sideways)
             velocities = turned if holds else velocities
-        swarm.velocities[:] = velocities
-        return min(terms.value for terms in problem.terms), bool(feasible)
+        shortened, stays_clear = self._cut_short(swarm, velocities, t)
+        swarm.velocities[:] = shortened if self.method == "sampled" and not stays_clear else velocities
+        return min(terms.value for terms in problem.terms), bool(feasible and clear and stays_clear)
+
+    def _cut_short(self, swarm: Population, velocities: Array, t: float) -> tuple[Array, bool]:
+        clear = True
+        for lookout in self._lookouts:
+            velocities, misses = strides.cut_short(
+                lookout, swarm, velocities, self._limits, t, self.dt or _USUAL_DT
+            )
+            clear &= misses
+        return velocities, clear
+
+    @cached_property
+    def _lookouts(self) -> list[strides.Lookout]:
+        """With no dt there are no steps, and so no long ones."""
+        return [
+            strides.lookout(
+                each.domain._frame, each.hazards, each.bandwidth if self.dt else math.inf, self.dt or 0.0
+            )
+            for each in self.barriers
+            if isinstance(each, KernelOverlapBarrier)
+        ]
 
     def _compiled(self) -> shield.Shield | None:
         """Return this filter as the kernels run it, if they can."""
@@ -126,7 +156,15 @@ class SafetyFilter:
             ahead = barrier._blurred(2 * self.diffusion * self.dt)._replace(reach=reach)
         method = shield.METHODS.index(self.method)
         return shield.Shield(
-            method, now, ahead, barrier.threshold, self.rate, self.margin, self.circulation, self._limits
+            method,
+            now,
+            ahead,
+            barrier.threshold,
+            self.rate,
+            self.margin,
+            self.circulation,
+            self._limits,
+            self._lookouts[0],
         )
 
     def _alpha(self, barrier: float) -> float:
@@ -140,7 +178,7 @@ class SafetyFilter:
     @property
     def _limits(self) -> Limits:
         bandwidth = min(getattr(barrier, "bandwidth", 1.0) for barrier in self.barriers)
-        return limits_for(self.max_speed, bandwidth, self.dt or _USUAL_DT)
+        return limits_for(self.max_speed, bandwidth, self.dt or _USUAL_DT)._replace(round=self._round)
 
 
 def as_barriers(name: str, given: Barrier | Sequence[Barrier]) -> tuple[Barrier, ...]:

@@ -8,10 +8,10 @@ import numpy as np
 from mfcbf_gym.checks import Array
 from mfcbf_gym.safety import potential, solvers
 from mfcbf_gym.safety.barrier import Barrier, expected_value, terms_of
-from mfcbf_gym.safety.halfspace import Limits
 from mfcbf_gym.safety.overlap import KernelOverlapBarrier
 from mfcbf_gym.safety.shield import allowed_fall
 from mfcbf_gym.safety.tables import EVERYTHING
+from mfcbf_gym.swarm.limits import Limits, limit_all
 from mfcbf_gym.swarm.particles import Population
 
 Transport = Callable[[Array], Array]  # from a density's velocities to its cells' masses after the step
@@ -63,7 +63,7 @@ class Problem:
     def sampled(self, nominal: Array) -> Solution:
         """Solve the linearised QP, test the true step, and ask the next QP for what is still missing."""
         swarm, dt = self.swarm, self.dt
-        start = np.clip(nominal, -self.limits.speed, self.limits.speed)
+        start = limit_all(nominal, self.limits, np.empty_like(nominal))
         excess = self._violations(start)
         if np.all(excess <= 0):
             return start, True

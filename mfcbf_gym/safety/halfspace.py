@@ -1,42 +1,33 @@
-"""The exact QP for one constraint: minimise Σ w·|v − u|² subject to Σ w·g·v ≤ bound and a box on v.
+"""The exact QP for one constraint: minimise Σ w·|v − u|² subject to Σ w·g·v ≤ bound and a limit on v.
 
-The solution is v = clip(u − λ·g), where λ ≥ 0 is the root of a monotone, piecewise linear function.
+The solution is v = clip(u − λ·g), where λ ≥ 0 is the root of a monotone function.
 If there is no root, the best effort stops at the λ that moves at full speed just those agents whose
 gradient matters; all the others together could remove at most `_NEGLIGIBLE` of the excess.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import inlined, kernel
+from mfcbf_gym.swarm.limits import Limits, clip, limited, most_along
 
 _NEGLIGIBLE = 0.03
 WILD = 50.0  # with no box, a correction of more than this many strides counts as no solution
 
 
-class Limits(NamedTuple):
-    speed: float  # the box on each component of v; infinite if there is none
-    stride: float  # full speed: the box, or without one the largest correction that a best effort makes
-
-
 def limits_for(max_speed: float | None, bandwidth: float, dt: float) -> Limits:
-    """With no box, full speed is half a bandwidth a step, about as far as a gradient can be trusted."""
+    """With no limit, full speed is half a bandwidth a step, about as far as a gradient can be trusted."""
     return Limits(math.inf, bandwidth / (2 * dt)) if max_speed is None else Limits(max_speed, max_speed)
 
 
 @inlined
-def clip(value: float, limit: float) -> float:
-    return min(max(value, -limit), limit)
-
-
-@inlined
-def restrained(nominal: float, push: float, limits: Limits) -> float:
-    """Return a component of u − λg within the box, or with no box changed by at most a stride and itself."""
-    change = limits.stride + abs(nominal) if limits.speed == math.inf else math.inf
-    return clip(nominal - clip(push, change), limits.speed)
+def restrained(x: float, y: float, push_x: float, push_y: float, limits: Limits) -> tuple[float, float]:
+    """Return u − λg within the limit. With none, a component changes by at most a stride and itself."""
+    if limits.speed == math.inf:
+        return x - clip(push_x, limits.stride + abs(x)), y - clip(push_y, limits.stride + abs(y))
+    return limited(x - push_x, y - push_y, limits)
 
 
 @inlined
@@ -46,25 +37,28 @@ def largest_multiplier(excess: float, limits: Limits) -> float:
 
 @kernel
 def best_effort(nominal: Array, gradient: Array, multiplier: float, limits: Limits, out: Array) -> None:
-    for axis in range(2):
-        for i in range(nominal.shape[1]):
-            out[axis, i] = restrained(nominal[axis, i], multiplier * gradient[axis, i], limits)
+    for i in range(nominal.shape[1]):
+        out[0, i], out[1, i] = restrained(
+            nominal[0, i], nominal[1, i], multiplier * gradient[0, i], multiplier * gradient[1, i], limits
+        )
 
 
 @kernel
 def _flow(
-    nominal: Array, gradient: Array, weights: Array, multiplier: float, speed: float, out: Array
+    nominal: Array, gradient: Array, weights: Array, multiplier: float, limits: Limits, out: Array
 ) -> tuple[float, float, float]:
     """Write v(λ). Return Σ w·g·v, how fast that falls with λ, and its terms' size."""
     total = slope = size = 0.0
-    for axis in range(2):
-        for i in range(weights.size):
-            g = gradient[axis, i]
-            free = nominal[axis, i] - multiplier * g
-            out[axis, i] = clip(free, speed)
-            total += weights[i] * g * clip(free, speed)
-            size += abs(weights[i] * g * clip(free, speed))
-            slope += weights[i] * g * g * (abs(free) <= speed)
+    for i in range(weights.size):
+        g, h = gradient[0, i], gradient[1, i]
+        free_x, free_y = nominal[0, i] - multiplier * g, nominal[1, i] - multiplier * h
+        x, y = out[0, i], out[1, i] = limited(free_x, free_y, limits)
+        total += weights[i] * (g * x + h * y)
+        size += weights[i] * (abs(g * x) + abs(h * y))
+        if limits.round and (x != free_x or y != free_y):  # v slides along the rim
+            slope += weights[i] * (g * y - h * x) ** 2 / (limits.speed * np.sqrt(free_x**2 + free_y**2))
+        else:
+            slope += weights[i] * (g * g * (x == free_x) + h * h * (y == free_y))
     return total, slope, size
 
 
@@ -73,22 +67,21 @@ def project(
     nominal: Array, gradient: Array, weights: Array, bound: float, limits: Limits, out: Array
 ) -> tuple[float, bool]:
     """Write the solution or the best effort into `out`, all (2, N). Return λ and whether it is a solution."""
-    total, slope, size = _flow(nominal, gradient, weights, 0.0, limits.speed, out)
+    total, slope, size = _flow(nominal, gradient, weights, 0.0, limits, out)
     first_excess = total - bound
     if first_excess <= 0:
         return 0.0, True
     steepest = capacity = 0.0
-    for axis in range(2):
-        for i in range(weights.size):
-            steepest = max(steepest, abs(gradient[axis, i]))
-            capacity += weights[i] * abs(gradient[axis, i])
+    for i in range(weights.size):
+        steepest = max(steepest, abs(gradient[0, i]), abs(gradient[1, i]))
+        capacity += weights[i] * most_along(gradient[0, i], gradient[1, i], limits)
     if capacity > 1e-140 and -limits.speed * capacity <= bound:
         multiplier, low, high = 0.0, 0.0, math.inf
         for _ in range(200):  # Newton's method, kept within a bracket
             multiplier += (total - bound) / slope if slope > 0 else math.inf
             if not low < multiplier < high:
                 multiplier = (low + high) / 2 if high < math.inf else max(4 * low, limits.stride / steepest)
-            total, slope, size = _flow(nominal, gradient, weights, multiplier, limits.speed, out)
+            total, slope, size = _flow(nominal, gradient, weights, multiplier, limits, out)
             if abs(total - bound) <= 1e-12 * (size + first_excess):
                 if limits.speed < math.inf or multiplier * steepest <= WILD * limits.stride:
                     return multiplier, True
@@ -105,7 +98,7 @@ def project_each(nominal: Array, gradient: Array, bounds: Array, limits: Limits,
     own, slope, result = np.empty((2, 1)), np.empty((2, 1)), np.empty((2, 1))
     weight, feasible = np.ones(1), True
     for i in range(bounds.size):
-        x, y = clip(nominal[0, i], limits.speed), clip(nominal[1, i], limits.speed)
+        x, y = limited(nominal[0, i], nominal[1, i], limits)
         if gradient[0, i] * x + gradient[1, i] * y > bounds[i]:
             own[0, 0], own[1, 0] = nominal[0, i], nominal[1, i]
             slope[0, 0], slope[1, 0] = gradient[0, i], gradient[1, i]

@@ -28,7 +28,7 @@ from mfcbf_gym.safety.tables import EVERYTHING
 from mfcbf_gym.swarm import interaction
 from mfcbf_gym.swarm.particles import Population
 
-OUTER_RATE = 15.0  # k, unless the step is longer than 1/k
+OUTER_RATE = 15.0  # k, in the paper's units, unless the step is longer than 1/k
 _ROUNDS = 4
 
 
@@ -39,6 +39,7 @@ class IndirectFilter:
     drift: Callable[[Population, Array, Array], None]  # writes the leaders' push at (2, n) points
     strength: float  # κ
     length: float  # of the repulsion
+    outer_rate: float = OUTER_RATE
 
     def protect(
         self, leaders: Population, followers: Population, t: float, transport: Transport | None
@@ -68,7 +69,7 @@ class IndirectFilter:
 
     def half_space(self, leaders: Population, followers: Population, t: float) -> tuple[float, Array, float]:
         """Return the followers' H, ∇P at each leader, and the bound on Σ w·∇P·u."""
-        dt, frame = self.own.dt or 1 / OUTER_RATE, self._barrier.domain._frame
+        dt, frame = self.own.dt or 1 / self.outer_rate, self._barrier.domain._frame
         barrier, slack, slopes = self._slack(followers, followers.positions, followers.nominal, t)
         later, later_drift = followers.positions + dt * followers.nominal, np.empty_like(followers.nominal)
         fold_all(frame, later)
@@ -81,7 +82,7 @@ class IndirectFilter:
         harm = self.strength * interaction.mesh_response(frame, self.length, exposure)
         gradient = np.empty_like(leaders.positions)
         grids.sample(frame, grids.gradient(frame, harm), leaders.positions, gradient)
-        return barrier, gradient, min(OUTER_RATE, 1 / dt) * slack + change
+        return barrier, gradient, min(self.outer_rate, 1 / dt) * slack + change
 
     def _slack(
         self, followers: Population, points: Array, drift: Array, t: float

@@ -46,7 +46,7 @@ class KernelOverlapBarrier:
             raise ValueError("give threshold or max_fraction, not both")
         self.domain = domain or Domain()
         self.hazards = as_hazards(hazards, self.domain)
-        self.bandwidth = checks.number("bandwidth", bandwidth, low=1e-6)
+        self.bandwidth = checks.number("bandwidth", bandwidth, low=1e-7 * min(self.domain.size))
         self._potential = assemble(self.hazards, self.domain, self.bandwidth)
         if threshold is None:
             threshold = self.certificate.threshold(

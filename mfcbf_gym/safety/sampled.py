@@ -13,10 +13,11 @@ import math
 import numpy as np
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import kernel
-from mfcbf_gym.safety.halfspace import Limits, clip, largest_multiplier, restrained
+from mfcbf_gym.compiled import inlined, kernel
+from mfcbf_gym.safety.halfspace import largest_multiplier, restrained
 from mfcbf_gym.safety.potential import Potential, evaluate
 from mfcbf_gym.safety.tables import GRADIENT, VALUE
+from mfcbf_gym.swarm.limits import Limits, limit_all, limited
 from mfcbf_gym.swarm.particles import Population, weighted_sum
 
 _STEEP = 0.03  # of the typical gradient among the agents that do the work
@@ -24,17 +25,18 @@ _WINDOW = 0.08  # the search stops within this share beyond the excess
 _BEND = 0.49  # a step that would lower C̃ by z·C̃ on its tangent lowers it by about z·C̃/(1 + _BEND·z)
 
 
+@inlined
+def _corrected(rows: Array, i: int, multiplier: float, limits: Limits) -> tuple[float, float]:
+    return restrained(rows[2, i], rows[3, i], multiplier * rows[4, i], multiplier * rows[5, i], limits)
+
+
 @kernel
 def _estimated_drop(rows: Array, multiplier: float, dt: float, limits: Limits) -> float:
     """Return about how far λ lowers the movers' overlap, given that C̃ falls off like a Gaussian's tail."""
     drop, weights, level = 0.0, rows[6], rows[7]
     for i in range(weights.size):
-        linear = 0.0
-        for axis in range(2):
-            nominal, gradient = rows[2 + axis, i], rows[4 + axis, i]
-            linear += gradient * (
-                clip(nominal, limits.speed) - restrained(nominal, multiplier * gradient, limits)
-            )
+        before, after = limited(rows[2, i], rows[3, i], limits), _corrected(rows, i, multiplier, limits)
+        linear = rows[4, i] * (before[0] - after[0]) + rows[5, i] * (before[1] - after[1])
         drop += weights[i] * dt * linear * level[i] / (level[i] + _BEND * dt * linear + 1e-300)
     return drop
 
@@ -43,12 +45,21 @@ def _estimated_drop(rows: Array, multiplier: float, dt: float, limits: Limits) -
 def _true_drop(
     ahead: Potential, rows: Array, multiplier: float, t: float, dt: float, limits: Limits
 ) -> float:
-    for axis in range(2):
-        position, nominal, gradient, landing = rows[axis], rows[2 + axis], rows[4 + axis], rows[8 + axis]
-        for i in range(landing.size):
-            landing[i] = position[i] + dt * restrained(nominal[i], multiplier * gradient[i], limits)
+    for i in range(rows.shape[1]):
+        x, y = _corrected(rows, i, multiplier, limits)
+        rows[8, i], rows[9, i] = rows[0, i] + dt * x, rows[1, i] + dt * y
     evaluate(ahead, rows[8], rows[9], t + dt, VALUE, rows[10:])
     return weighted_sum(rows[6], rows[7]) - weighted_sum(rows[6], rows[10])
+
+
+@kernel
+def _throws(rows: Array, multiplier: float, squared_speed: float, limits: Limits) -> bool:
+    """Whether λ changes some mover's velocity by more than a speed."""
+    largest = 0.0
+    for i in range(rows.shape[1] if 8 * limits.speed**2 > squared_speed else 0):
+        before, after = limited(rows[2, i], rows[3, i], limits), _corrected(rows, i, multiplier, limits)
+        largest = max(largest, (before[0] - after[0]) ** 2 + (before[1] - after[1]) ** 2)
+    return largest > squared_speed
 
 
 @kernel
@@ -82,6 +93,12 @@ def _search(
             last, last_ratio, trial = trial, ratio, wanted * (ratio - bend * trial) / (1 - wanted * bend)
             if not low < trial < high:
                 trial = 8 * low if high == math.inf else (low + high) / 2
+    if best_drop >= excess and _throws(rows, best, (ahead.bandwidth / dt) ** 2, limits):
+        low = 0.0  # a drop that has saturated lies in the window however far it throws the agents
+        for _ in range(12):
+            trial = (low + best) / 2
+            drop = _true_drop(ahead, rows, trial, t, dt, limits)
+            low, best, best_drop = (low, trial, drop) if drop >= excess else (trial, best, best_drop)
     return best, best_drop
 
 
@@ -106,10 +123,10 @@ def enforce(
     """Write the safe velocities, or the best effort, into the swarm. Return whether the condition holds."""
     positions, weights, out, size = swarm.positions, swarm.weights, swarm.velocities, swarm.weights.size
     level, gradient, landing = swarm.scratch[0], swarm.scratch[1:3], swarm.scratch[3:5]
+    limit_all(nominal, limits, out)
     for axis in range(2):
         for i in range(size):
-            out[axis, i] = clip(nominal[axis, i], limits.speed)
-            landing[axis, i] = positions[axis, i] + clip(nominal[axis, i], limits.speed) * dt
+            landing[axis, i] = positions[axis, i] + out[axis, i] * dt
     evaluate(ahead, landing[0], landing[1], t + dt, GRADIENT, swarm.scratch)
     overlap = weighted_sum(weights, level)
     excess = overlap - allowed
@@ -136,16 +153,14 @@ def enforce(
         multiplier, drop = _search(ahead, rows, excess, dt * squares, t, dt, limits)
         others_cannot_help = found > 0.9 * size or drop + overlap - weighted_sum(rows[6], rows[7]) < excess
         if drop >= excess or cut == 0 or others_cannot_help:
-            for axis in range(2):
-                wanted, slopes, corrections = rows[2 + axis], rows[4 + axis], rows[8 + axis]
-                for j in range(found):
-                    corrections[j] = restrained(wanted[j], multiplier * slopes[j], limits) - clip(
-                        wanted[j], limits.speed
-                    )
+            for j in range(found):
+                x, y = _corrected(rows, j, multiplier, limits)
+                rows[8, j], rows[9, j] = x - out[0, movers[j]], y - out[1, movers[j]]
             share = _needed_share(rows, excess, drop, (dt / ahead.bandwidth) ** 2 / 2)
             for j in range(found):
                 i = movers[j]
-                out[0, i] = clip(out[0, i] + share * rows[8, j], limits.speed)
-                out[1, i] = clip(out[1, i] + share * rows[9, j], limits.speed)
+                out[0, i], out[1, i] = limited(
+                    out[0, i] + share * rows[8, j], out[1, i] + share * rows[9, j], limits
+                )
             return drop >= excess
     return False

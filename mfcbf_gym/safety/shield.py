@@ -14,11 +14,12 @@ import numpy as np
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import inlined, kernel
 from mfcbf_gym.geometry.domain import Domain
-from mfcbf_gym.safety import sampled
+from mfcbf_gym.safety import sampled, strides
 from mfcbf_gym.safety.assembly import assemble
-from mfcbf_gym.safety.halfspace import Limits, clip, project, project_each
+from mfcbf_gym.safety.halfspace import project, project_each
 from mfcbf_gym.safety.potential import Potential, evaluate
 from mfcbf_gym.safety.tables import EVERYTHING, VALUE
+from mfcbf_gym.swarm.limits import Limits, clip, limited
 from mfcbf_gym.swarm.particles import Population, copy_vectors, weighted_sum
 
 METHODS = ("sampled", "continuous", "per_agent")
@@ -37,11 +38,22 @@ class Shield(NamedTuple):
     margin: float
     circulation: float
     limits: Limits
+    lookout: strides.Lookout
 
 
 def no_shield() -> Shield:
     nothing = assemble((), Domain(), 1.0)
-    return Shield(_OFF, nothing, nothing, 0.0, 0.0, 0.0, 0.0, Limits(0.0, 0.0))
+    return Shield(
+        _OFF,
+        nothing,
+        nothing,
+        0.0,
+        0.0,
+        0.0,
+        0.0,
+        Limits(0.0, 0.0),
+        strides.lookout(nothing.frame, (), 1.0, 1.0),
+    )
 
 
 @inlined
@@ -71,7 +83,7 @@ def _solve(shield: Shield, swarm: Population, nominal: Array, overlap: float, t:
 
 
 @kernel
-def circulate(nominal: Array, safe: Array, strength: float, phase: float, speed: float) -> Array:
+def circulate(nominal: Array, safe: Array, strength: float, phase: float, limits: Limits) -> Array:
     """Return u plus a term at right angles to the correction, for the agents that head for a hazard.
 
     Turning whichever way u leans would drive agents into the pocket between two hazards, so the term prefers
@@ -80,7 +92,7 @@ def circulate(nominal: Array, safe: Array, strength: float, phase: float, speed:
     """
     turned, side = np.empty_like(nominal), 1.0 - 2 * (np.floor(phase / _SPELL) % 2)
     for i in range(nominal.shape[1]):
-        x, y = clip(nominal[0, i], speed), clip(nominal[1, i], speed)
+        x, y = limited(nominal[0, i], nominal[1, i], limits)
         lost_x, lost_y = x - safe[0, i], y - safe[1, i]
         ahead, left = lost_x * x + lost_y * y, lost_x * y - lost_y * x
         turn = _TURN * strength * (ahead > 0) * (-side if side * left < -_LEAN * ahead else side)
@@ -97,10 +109,16 @@ def protect(shield: Shield, swarm: Population, t: float, dt: float) -> tuple[flo
     order = VALUE if shield.method == _SAMPLED else EVERYTHING
     evaluate(shield.now, swarm.positions[0], swarm.positions[1], t, order, swarm.scratch)
     overlap = weighted_sum(swarm.weights, swarm.scratch[0])
-    feasible = _solve(shield, swarm, swarm.nominal, overlap, t, dt)
+    nominal, clear = swarm.nominal, True
+    if shield.method == _SAMPLED:
+        nominal, clear = strides.cut_short(shield.lookout, swarm, nominal, shield.limits, t, dt)
+    feasible = _solve(shield, swarm, nominal, overlap, t, dt)
     if shield.circulation > 0 and feasible:
         plain = swarm.velocities.copy()
-        turned = circulate(swarm.nominal, plain, shield.circulation, shield.rate * t, shield.limits.speed)
+        turned = circulate(nominal, plain, shield.circulation, shield.rate * t, shield.limits)
         if not _solve(shield, swarm, turned, overlap, t, dt):
             copy_vectors(plain, swarm.velocities)
-    return shield.threshold - overlap, feasible
+    shortened, stays_clear = strides.cut_short(shield.lookout, swarm, swarm.velocities, shield.limits, t, dt)
+    if shield.method == _SAMPLED and not stays_clear:
+        copy_vectors(shortened, swarm.velocities)
+    return shield.threshold - overlap, feasible and clear and stays_clear

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.safety.halfspace import WILD, Limits, best_effort, largest_multiplier, project, project_each
+from mfcbf_gym.safety.halfspace import WILD, best_effort, largest_multiplier, project, project_each
+from mfcbf_gym.swarm.limits import Limits, limit_all
 
 SOLVERS = ("exact", "cvxpy")
 _SWEEPS = 60
@@ -43,7 +44,7 @@ def solve(
     )
     if solution is not None:
         return solution, True
-    start = np.clip(nominal, -limits.speed, limits.speed)
+    start = limit_all(nominal, limits, np.empty_like(nominal))
     for k, gradient in enumerate(gradients):
         cap = largest_multiplier(abs((weights * gradient * start).sum() - bounds[k]), limits)
         pushes[k] = min(multipliers[k], cap) * gradient
@@ -74,7 +75,7 @@ def _with_cvxpy(
 ) -> Array | None:
     import cvxpy
 
-    start = np.clip(nominal, -limits.speed, limits.speed)
+    start = limit_all(nominal, limits, np.empty_like(nominal))
     if all(
         (weights * gradient * start).sum() <= bound for gradient, bound in zip(gradients, bounds, strict=True)
     ):
@@ -95,6 +96,7 @@ def _minimise(
     import cvxpy
 
     box = [velocity <= limits.speed, velocity >= -limits.speed] if limits.speed < math.inf else []
+    box = [cvxpy.norm(velocity, axis=0) <= limits.speed] if limits.round else box
     scale = np.sqrt(np.maximum(np.broadcast_to(weights, nominal.shape), 1e-9))
     problem = cvxpy.Problem(
         cvxpy.Minimize(cvxpy.sum_squares(cvxpy.multiply(scale, velocity - nominal))), rows + box
@@ -108,4 +110,4 @@ def _minimise(
         not box and np.abs(velocity.value - nominal).max() > WILD * limits.stride
     ):
         return None
-    return np.ascontiguousarray(np.clip(velocity.value, -limits.speed, limits.speed))
+    return limit_all(np.ascontiguousarray(velocity.value), limits, np.empty_like(nominal))

@@ -80,15 +80,15 @@ def add_layer(
 ) -> None:
     """Add a row of `Potential.layers`, with its mirror images, to the columns of `out` from `first` on."""
     width, height = period(frame.width, frame.periodic), period(frame.height, frame.periodic)
-    anchor_x, speed_x = travel(layer[0], layer[2], t, frame.width, frame.periodic)
-    anchor_y, speed_y = travel(layer[1], layer[3], t, frame.height, frame.periodic)
+    anchor_x, speed_x = travel(layer[0], layer[2], t, frame.width, frame.periodic, frame.x)
+    anchor_y, speed_y = travel(layer[1], layer[3], t, frame.height, frame.periodic, frame.y)
     columns, rows = spline.shape[0] - 6, spline.shape[1] - 6
     per_x, per_y, flat, stride = columns / width, rows / height, spline.ravel(), np.uint64(spline.shape[1])
     corners, within = np.empty(x.size, np.uint64), np.empty((2, x.size))
     for mirror in range(1 if frame.periodic or layer[4] else 4):
         flip_x, flip_y = 1.0 - 2 * (mirror & 1), 1.0 - (mirror & 2)
-        node_x = anchor_x + layer[5] + (mirror & 1) * frame.width
-        node_y = anchor_y + layer[6] + (mirror >> 1) * frame.height
+        node_x = anchor_x + layer[5] + (mirror & 1) * (frame.width - 2 * frame.x)
+        node_y = anchor_y + layer[6] + (mirror >> 1) * (frame.height - 2 * frame.y)
         for i in range(x.size):
             along, across = (flip_x * x[i] - node_x) / width, (flip_y * y[i] - node_y) / height
             along, across = abs(along - np.floor(along)) * columns, abs(across - np.floor(across)) * rows

@@ -1,4 +1,4 @@
-"""Frozen, validated settings. The classes' defaults are the paper's."""
+"""Frozen, validated settings. Their defaults are the paper's, or in version 2 follow from the site."""
 
 from mfcbf_gym.scenario.filtering import FilterSettings
 from mfcbf_gym.scenario.reader import load_scenario

@@ -18,7 +18,7 @@ SHAPES: dict[str, Any] = {"disk": Disk, "polygon": Polygon, "mask": Mask}
 def encode(value: Any) -> Any:
     """Turn a scenario, or any part of one, into lists, dicts, numbers and strings."""
     if isinstance(value, Scenario):
-        return {"task": value.task} | {name: encode(each) for name, each in vars(value).items()}
+        return {"task": value.task} | {name: encode(each) for name, each in value._settings().items()}
     if isinstance(value, FilterSettings):
         return {name: encode(each) for name, each in value.given().items()}
     if isinstance(value, Hazard):
@@ -44,7 +44,7 @@ def decode_shape(document: dict[str, Any]) -> Hazard:
 def decode(document: dict[str, Any]) -> Scenario:
     settings = dict(document)
     for name, value in document.items():
-        if name.endswith("start") and value is not None:
+        if name.endswith(("start", "map", "goal")) and value is not None:
             settings[name] = decode_shape(value)
         elif name == "hazards" and value is not None:
             settings[name] = [decode_shape(each) for each in value]

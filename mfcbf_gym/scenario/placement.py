@@ -6,7 +6,8 @@ import math
 import numpy as np
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.geometry import grids, region
+from mfcbf_gym.geometry import grids, pieces, region
+from mfcbf_gym.geometry.domain import folded
 from mfcbf_gym.geometry.shapes import Disk, Hazard
 from mfcbf_gym.scenario.tasks import Group, Scenario
 
@@ -27,9 +28,11 @@ def draw_hazards(scenario: Scenario, rng: np.random.Generator) -> tuple[Hazard, 
                 f"cannot place {number} hazards; "
                 "lower n_hazards, hazard_radius, hazard_gap or hazard_distance"
             )
-        candidates = rng.uniform(-half, half, (_CANDIDATES, 2))
+        candidates = domain.center + rng.uniform(-half, half, (_CANDIDATES, 2))
         distances = np.linalg.norm(domain.offset(candidates[:, None] - centers), axis=2)
         clear = distances[:, 1:].min(axis=1, initial=np.inf) >= 2 * radius + scenario.hazard_gap
+        if scenario.map is not None:
+            clear &= scenario._floor.holds(candidates.T)
         fitting = candidates[clear & (distances[:, 0] >= scenario.hazard_distance)]
         centers, work = np.vstack([centers, fitting[:1]]), work + distances.size
         if not len(fitting):
@@ -45,7 +48,15 @@ def _allowed(scenario: Scenario, group: Group, hazards: tuple[Hazard, ...], poin
     allowed = np.ones(points.shape[1], bool)
     if group.start is not None:
         allowed &= region.inside(region.pack(frame, [group.start]), points, 0.0)
-    if clearance is not None:
+    if scenario.version > 1:
+        allowed &= scenario._floor_among(hazards).holds(points)
+        if clearance is not None:
+            points = folded(frame, points)
+            allowed &= ~region.inside(region.pack(frame, hazards), points, 0.0)
+            allowed &= (
+                pieces.gaps_at(pieces.outline(frame, hazards, clearance, False), points, 0.0) >= clearance
+            )
+    elif clearance is not None:  # exact gaps would give the seeds of version 1 other starts
         grown = [
             dataclasses.replace(h, radius=h.radius + clearance) if isinstance(h, Disk) else h for h in hazards
         ]
@@ -69,9 +80,11 @@ def draw_agents(
     scenario: Scenario, group: Group, hazards: tuple[Hazard, ...], rng: np.random.Generator
 ) -> Array:
     """Return (2, N) positions, uniform over the allowed part of the start."""
-    low, high = np.divide(scenario.size, -2), np.divide(scenario.size, 2)
+    low, high = scenario.domain._corners
     if group.start is not None:
-        reach = np.minimum(np.divide(group.start.size, 2), high if scenario.domain.periodic else np.inf)
+        reach = np.minimum(
+            np.divide(group.start.size, 2), (high - low) / 2 if scenario.domain.periodic else np.inf
+        )
         corners = group.start.center + np.array([-reach, reach])
         low, high = corners if scenario.domain.periodic else np.clip(corners, low, high)
     batches, found, tried = [], 0, 0

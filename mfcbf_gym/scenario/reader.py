@@ -1,6 +1,5 @@
 """Read a scenario from TOML. A file is data alone: nothing in it is ever run."""
 
-import codecs
 import os
 import re
 import tomllib
@@ -8,25 +7,26 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from mfcbf_gym import checks
+from mfcbf_gym import checks, text
 from mfcbf_gym.checks import Array
-from mfcbf_gym.geometry.shapes import MOST_MASK_SIDE, Hazard, Point
+from mfcbf_gym.geometry.domain import Domain
+from mfcbf_gym.geometry.maps import read_map
+from mfcbf_gym.geometry.pictures import read_picture
+from mfcbf_gym.geometry.shapes import Hazard
 from mfcbf_gym.scenario.documents import SHAPES, check_version
-from mfcbf_gym.scenario.tasks import TASKS, Scenario
+from mfcbf_gym.scenario.tasks import TASKS, VERSION, Scenario
 
-VERSION = 1
 SHIPPED = Path(__file__).parent / "shipped"
-MOST_FILE_BYTES = 1_000_000
+MOST_MASK_SIDE = 2048
 MOST_MASK_BYTES = 20_000_000
 MOST_MASKS = 16
+_LIGHT = 0.805  # of white, in every channel: just above the grey that ROS maps use for the unknown
 
 # Each table's keys, and the settings that they stand for.
 _SHARED = {
-    "domain": {"size": "size", "boundary": "boundary"},
+    "domain": {key: key for key in ("size", "origin", "map", "boundary")},
     "time": {"horizon": "horizon", "dt": "dt", "decision_interval": "decision_interval"},
-    "grids": {"observation": "observation_grid", "action": "action_grid", "density": "density_grid"},
+    "grids": {key: f"{key}_grid" for key in ("observation", "action", "density", "map")},
     "random_hazards": {"count": "n_hazards"}
     | {key: f"hazard_{key}" for key in ("radius", "distance", "gap", "speed")},
 }
@@ -65,41 +65,23 @@ def load_scenario(source: str | os.PathLike[str]) -> Scenario:
         path = shipped_scenarios()[str(source)]
     try:
         return _build(_parse(path), path.parent)
-    except ValueError as error:
+    except (ValueError, FileNotFoundError) as error:
         raise ValueError(f"{path}: {error}") from None
 
 
 def _parse(path: Path) -> dict[str, Any]:
-    if path.stat().st_size > MOST_FILE_BYTES:
-        raise ValueError(f"a scenario file may have at most {MOST_FILE_BYTES:,} bytes")
-    text = re.sub(r"\r\n?", "\n", _decode(path.read_bytes()))
+    content = text.with_slashes(text.read_text(path), "path|map")
     try:
-        return tomllib.loads(text)
+        return tomllib.loads(content)
     except RecursionError:
         raise ValueError("its arrays or tables are nested too deeply") from None
     except tomllib.TOMLDecodeError as error:
         place = re.search(r"line (\d+)", str(error))
         line = (
-            text.split("\n")[int(place[1]) - 1].strip()[:80] if place else text.rstrip().split("\n")[-1][:80]
-        )
+            content.split("\n")[int(place[1]) - 1] if place else content.rstrip().split("\n")[-1]
+        ).strip()[:80]
         comma = "; write a decimal point, not a decimal comma" if re.search(r"=\s*-?\d+,\d", line) else ""
         raise ValueError(f"{error}: {line!r}{comma}") from None
-
-
-def _decode(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif 0 in data[:2]:  # TOML starts with an ASCII character, so a zero beside it can only be UTF-16
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
-    else:
-        encoding = "utf-8-sig"
-    try:
-        return data.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"line {line} is neither UTF-8 nor UTF-16; save the file as UTF-8") from None
 
 
 def _build(document: dict[str, Any], folder: Path) -> Scenario:
@@ -111,29 +93,53 @@ def _build(document: dict[str, Any], folder: Path) -> Scenario:
     task = checks.choice("task", document.get("task"), TASKS)
     checks.known(f"{task} key", document, [*loose, *_TABLES[task]])
     settings: dict[str, Any] = {
-        key: document[key] for key in ("start_clearance", "filter") if key in document
+        key: document[key] for key in ("version", "start_clearance", "filter") if key in document
     }
-    places: dict[str, str] = {}
+    places = {"size": "domain.size"}  # each setting's name in the file
     for table, keys in _TABLES[task].items():
         entries = _table(table, document.get(table, {}))
+        if table == "goal" and "shape" in entries:
+            settings["goal"], entries = entries, {}
         checks.known(f"[{table}] key", entries, keys)
         settings |= {keys[key]: value for key, value in entries.items()}
-        places |= {keys[key]: f"{table}.{key}" for key in entries}
-    size = checks.pair("domain.size", settings.get("size", Scenario.size), above=0.0)
-    for name in [name for name in settings if name.endswith("start")]:
-        everywhere = settings[name] == "everywhere"
-        settings[name] = None if everywhere else _shape(places[name], settings[name], folder, size)
+        places |= {name: f"{table}.{key}" for key, name in keys.items()}
     if "hazards" in document:
-        listed = document["hazards"]
+        listed = settings["hazards"] = document["hazards"]
         if not isinstance(listed, list) or "random_hazards" in document:
             raise ValueError("give each hazard a [[hazards]] table of its own, or else give [random_hazards]")
         masks = sum("path" in each for each in listed if isinstance(each, dict))
         checks.count("the number of masks", masks, low=0, high=MOST_MASKS)
-        settings["hazards"] = [_shape(f"hazards[{k}]", each, folder, size) for k, each in enumerate(listed)]
+    elif "random_hazards" in document and document["version"] > 1 and "n_hazards" not in settings:
+        raise ValueError("[random_hazards] needs a count")
     try:
-        return TASKS[task](**settings)
+        scenario = TASKS[task]._from_keywords(_with_files(settings, folder))
     except ValueError as error:  # name the setting as the file does
         raise ValueError(re.sub(r"^\w+", lambda word: places.get(word[0], word[0]), str(error))) from None
+    if scenario.version == 1 and scenario.hazards:
+        try:
+            scenario._check_reach()
+        except ValueError as error:
+            scenario._object(str(error))
+    return scenario
+
+
+def _with_files(settings: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """Turn the tables of shapes into shapes, and read the map and the masks."""
+    if "map" in settings:
+        if settings.keys() & {"size", "origin"}:
+            raise ValueError("map gives the size and the origin; leave those out")
+        settings = settings | read_map(text.file_beside(folder, "map", settings["map"]))._asdict()
+        settings["map"] = settings.pop("mask")
+    domain = Domain(**{key: settings[key] for key in ("size", "origin") if key in settings})
+    for name in [name for name in settings if name.endswith("start") or name == "goal"]:
+        settings[name] = (
+            None if settings[name] == "everywhere" else _shape(name, settings[name], folder, domain)
+        )
+    if "hazards" in settings:
+        settings["hazards"] = [
+            _shape(f"hazards[{k}]", each, folder, domain) for k, each in enumerate(settings["hazards"])
+        ]
+    return settings
 
 
 def _table(name: str, value: Any) -> dict[str, Any]:
@@ -142,7 +148,7 @@ def _table(name: str, value: Any) -> dict[str, Any]:
     return value
 
 
-def _shape(name: str, value: Any, folder: Path, size: Point) -> Hazard:
+def _shape(name: str, value: Any, folder: Path, domain: Domain) -> Hazard:
     fields = dict(_table(name, value))
     try:
         checks.known("key", fields, ["shape", "center", "radius", "vertices", "path", "size", "velocity"])
@@ -152,33 +158,21 @@ def _shape(name: str, value: Any, folder: Path, size: Point) -> Hazard:
         if missing := [key for key in required if key not in fields]:
             raise ValueError(f"a {kind} needs {missing[0]}")
         if kind == "mask":
-            fields = {"size": size, "pixels": _read_mask(folder, fields.pop("path"))} | fields
+            pixels = _read_mask(text.file_beside(folder, "path", fields.pop("path")))
+            fields = {"size": domain.size, "center": domain.center, "pixels": pixels} | fields
         return SHAPES[kind](**fields)
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from None
 
 
-def _read_mask(folder: Path, name: Any) -> Array:
-    """Dark pixels are hazards; light and transparent ones are free."""
-    from PIL import Image
-
-    path = folder / name.replace("\\", "/") if isinstance(name, str) else None
-    if path is None or not path.is_file():
-        raise ValueError(f"path {name!r} names no file; it is relative to {folder}")
-    too_large = ValueError(
-        f"path {name!r}: a mask may have {MOST_MASK_SIDE} pixels a side and {MOST_MASK_BYTES:,} bytes"
-    )
+def _read_mask(path: Path) -> Array:
+    """Pixels that are nearly white, or mostly transparent, are free."""
     if path.stat().st_size > MOST_MASK_BYTES:
-        raise too_large
-    try:
-        with warnings.catch_warnings(action="ignore"), Image.open(path, formats=["PNG"]) as image:
-            if max(image.size) > MOST_MASK_SIDE:
-                raise too_large
-            if image.mode.startswith("I"):  # 16-bit grey, which Pillow would clip rather than scale
-                return np.asarray(image) < 2**15
-            grey, opacity = np.moveaxis(np.asarray(image.convert("RGBA").convert("LA")), -1, 0)
-    except Image.DecompressionBombError:
-        raise too_large from None
-    except (OSError, SyntaxError):
-        raise ValueError(f"path {name!r} is not a readable PNG") from None
-    return (grey < 128) & (opacity >= 128)
+        raise ValueError(f"{path.name} is too large: a mask may have at most {MOST_MASK_BYTES:,} bytes")
+    channels, white, opacity = read_picture(path, ["PNG"], MOST_MASK_SIDE)
+    marked = (channels.min(axis=2) < _LIGHT * white) & (True if opacity is None else opacity >= 128)
+    if unclear := int((marked & (channels.max(axis=2) > white / 2)).sum()):
+        warnings.warn(
+            f"{path.name} has {unclear:,} grey or coloured pixels, which count as hazards", stacklevel=1
+        )
+    return marked

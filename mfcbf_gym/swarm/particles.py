@@ -23,7 +23,8 @@ class Population(NamedTuple):
     weights: Array  # (N,), with sum 1
     nominal: Array  # the velocities asked for, u
     velocities: Array  # the velocities applied, v
-    scratch: Array  # (SCRATCH_ROWS, N), for the filter
+    lost: Array  # (N,): whether each agent's path has touched a hazard
+    scratch: Array  # (SCRATCH_ROWS, N), for one stage of a step at a time
     diffusion: float
     key: int  # of the noise stream
 
@@ -34,13 +35,17 @@ def population(
     size = positions.shape[1]
     weights = np.full(size, 1 / max(size, 1)) if weights is None else weights
     nominal, velocities, scratch = np.zeros((2, size)), np.zeros((2, size)), np.zeros((SCRATCH_ROWS, size))
-    return Population(positions, weights, nominal, velocities, scratch, diffusion, key)
+    return Population(positions, weights, nominal, velocities, np.zeros(size, bool), scratch, diffusion, key)
 
 
 @kernel
-def euler_maruyama(frame: Frame, swarm: Population, dt: float, step: int) -> None:
-    """Move the agents in place. The noise depends on `step` and the key, never on the state."""
-    x, y = swarm.positions[0], swarm.positions[1]
+def euler_maruyama(frame: Frame, swarm: Population, dt: float, step: int) -> tuple[Array, Array]:
+    """Move the agents in place. The noise depends on `step` and the key, never on the state.
+
+    Return their paths, in the scratch space: where each began, and its straight step before any wall.
+    """
+    x, y, starts, steps = swarm.positions[0], swarm.positions[1], swarm.scratch[:2], swarm.scratch[2:4]
+    copy_vectors(swarm.positions, starts)
     for axis in range(2):
         coordinates, speeds = swarm.positions[axis], swarm.velocities[axis]
         for i in range(x.size):
@@ -51,7 +56,10 @@ def euler_maruyama(frame: Frame, swarm: Population, dt: float, step: int) -> Non
             along, across = normal_pair(swarm.key, first + i)
             x[i] += spread * along
             y[i] += spread * across
+    for i in range(x.size):
+        steps[0, i], steps[1, i] = x[i] - starts[0, i], y[i] - starts[1, i]
     fold_all(frame, swarm.positions)
+    return starts, steps
 
 
 @kernel

@@ -3,20 +3,23 @@
 import dataclasses
 from typing import Any
 
-from mfcbf_gym.scenario import FilterSettings, Scenario
-from mfcbf_gym.scenario.tasks import PAPER_MARGIN, PAPER_RATE
+from mfcbf_gym.safety.risk.tuning import DEFAULT_RISK
+from mfcbf_gym.scenario import FilterSettings, Scenario, defaults
 
-# Leaders cannot hold followers as far from the hazards as their own steering can, and trying to closes
-# the gaps that the herd must pass through.
-_THROUGH_LEADERS = FilterSettings(max_fraction=0.04, rate=0.5)
+_SHARED = {"followers": "direct", "correction_penalty": 0.0}
 
 
-def resolve(options: FilterSettings, scenario: Scenario) -> list[Any]:
-    """Return the settings of the controlled agents, and of the followers if they are protected.
+def resolve(options: FilterSettings, scenario: Scenario, form: str) -> list[Any]:
+    """Return the settings of the controlled agents, and of the followers if theirs differ and are used.
 
     What the options leave open comes from the scenario, and then from the defaults.
     """
     given = options.over(scenario.filter)
+    if given._asks_for_risk and form == "density":
+        raise ValueError('risk counts individuals, and a Density task has none; use method="sampled"')
+    if given._asks_for_risk or (scenario.version > 1 and form != "density" and not given._asks_for_overlap):
+        settings: dict[str, Any] = _SHARED | {"method": "risk", "risk": DEFAULT_RISK} | given.given()
+        return [FilterSettings(**settings)]
     own = _completed(given, scenario, 0)
     if len(scenario._groups) == 1 or own.followers == "off":
         return [own]
@@ -24,23 +27,30 @@ def resolve(options: FilterSettings, scenario: Scenario) -> list[Any]:
         return [dataclasses.replace(own, circulation=0.0), _completed(given, scenario, 1)]
     if own.threshold is None:  # to push followers off a rim, leaders must stand close to it
         own = dataclasses.replace(own, bandwidth=own.bandwidth / 2)
-    return [own, _completed(given.over(_THROUGH_LEADERS), scenario, 1)]
+    # Leaders cannot hold followers as far from the hazards as their own steering can, and trying to closes
+    # the gaps that the herd must pass through.
+    through_leaders = FilterSettings(max_fraction=0.04, rate=0.5 / scenario._units.time)
+    return [own, _completed(given.over(through_leaders), scenario, 1)]
+
+
+def penalty_unit(scenario: Scenario) -> float:
+    """Return the correction that costs one `correction_penalty`: in version 2, `max_speed`."""
+    return scenario._units.length / scenario._units.time
 
 
 def _completed(given: FilterSettings, scenario: Scenario, group: int) -> Any:
     """Only `threshold` and `max_fraction` may stay None. The paper's QP gets the paper's threshold."""
-    settings: dict[str, Any] = {
+    settings: dict[str, Any] = _SHARED | {
         "method": "sampled",
-        "followers": "direct",
         "solver": "exact",
         "margin": 0.0,
-        "rate": PAPER_RATE,
-        "bandwidth": scenario.paper_bandwidth,
+        "rate": defaults.PAPER_RATE / scenario._units.time,
+        "bandwidth": given.bandwidth or defaults.bandwidth(scenario),
         "circulation": 0.0,
-        "correction_penalty": 0.0,
     }
     if given.method == "continuous" and given.max_fraction is None:
-        settings |= {"margin": PAPER_MARGIN, "threshold": scenario._groups[group].paper_threshold}
+        settings["margin"] = defaults.PAPER_MARGIN / scenario._units.time
+        settings["threshold"] = scenario._groups[group].paper_threshold
     settings |= given.given()
     if isinstance(given.threshold, tuple):
         if len(scenario._groups) == 1:

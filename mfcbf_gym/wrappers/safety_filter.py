@@ -15,7 +15,8 @@ class SafetyFilterWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConst
 
     It adds to `info`: `barrier`, the smallest H at the start of the step's physics steps; `correction`,
     the RMS change of velocity over all agents; `filter_active`; and `filter_feasible`, which is false if
-    any physics step got only a best effort. docs/filter.md says what is guaranteed.
+    any physics step got only a best effort. The risk filter adds `risk_bound`. docs/filter.md says what is
+    guaranteed.
 
     Args:
         env: any mfcbf env.
@@ -23,7 +24,9 @@ class SafetyFilterWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConst
         alpha: a class-K function in place of `rate`·H.
         **options: the fields of `FilterSettings`. What is not given comes from the scenario.
 
-            method: "sampled" (default), "continuous" (the paper's QP) or "per_agent".
+            method: "risk" (the default in version 2), "sampled" (in version 1, and for densities),
+                "continuous" (the paper's QP) or "per_agent".
+            risk: selects "risk", and bounds the expected number of agents that ever touch a hazard.
             followers: "direct" (default), "leaders" (through the leaders' motion alone) or "off".
             solver: "exact" (default) or "cvxpy".
             max_fraction: sets the threshold by Theorem 3; 0.01 by default.
@@ -65,7 +68,7 @@ class SafetyFilterWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConst
         finally:
             self._task._guard = None
         report = self._guard.report(self._task._episode)
-        reward = float(reward) - self._guard.settings.correction_penalty * report["correction"]
+        reward = float(reward) - self._guard.penalty * report["correction"]
         return observation, reward, terminated, truncated, info | report
 
 

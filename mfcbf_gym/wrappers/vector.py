@@ -7,10 +7,9 @@ import numpy as np
 from gymnasium.vector import VectorEnv, VectorWrapper
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.envs import world
 from mfcbf_gym.envs.vector import SwarmVectorEnv, with_masks
 from mfcbf_gym.safety import Barrier
-from mfcbf_gym.wrappers.guard import FilterGuard, filter_info
+from mfcbf_gym.wrappers.guard import FilterGuard
 from mfcbf_gym.wrappers.safety_filter import refuse_second_filter
 
 
@@ -44,7 +43,7 @@ class VectorSafetyFilterWrapper(VectorWrapper):
         finally:
             self._tasks._guards = None
         report = self._report()
-        rewards = rewards - self._guards[0].settings.correction_penalty * report["correction"]
+        rewards = rewards - self._guards[0].penalty * report["correction"]
         return (
             observations,
             rewards,
@@ -56,5 +55,5 @@ class VectorSafetyFilterWrapper(VectorWrapper):
     def _report(self) -> dict[str, Array]:
         tasks = self._tasks
         for k in np.flatnonzero(tasks._fresh):
-            tasks._readings[k, world.BARRIER] = self._guards[k].barrier(tasks.envs[k]._episode)
-        return filter_info(tasks._readings.T.copy())
+            self._guards[k].judge(tasks.envs[k]._episode, tasks._readings[k])
+        return self._guards[0].info(tasks._readings.T.copy())

@@ -15,7 +15,7 @@ import numpy as np
 from mfcbf_gym.checks import Array
 from mfcbf_gym.scenario import Scenario, documents, files
 
-VERSION = 1
+VERSION = 2
 _PACKAGES = ("mfcbf-gym", "gymnasium", "numba", "numpy", "stable-baselines3", "torch")
 
 

@@ -19,6 +19,7 @@ from mfcbf_gym.agents.training.settings import TrainSettings
 from mfcbf_gym.envs.catalogue import choose_scenario, env_id
 from mfcbf_gym.scenario import documents, files
 from mfcbf_gym.wrappers import VectorSafetyFilterWrapper, to_sb3
+from mfcbf_gym.wrappers.defaults import penalty_unit
 
 # Benchmarks use small seeds. Evaluation and training keep clear of those, and of each other.
 _EVALUATION_SEED = 500_000
@@ -45,11 +46,8 @@ class Trainer(BaseCallback):
             if changed:
                 raise ValueError(f"cannot resume {self.path}: it was trained with another {changed[0]}")
         self._refuse_overwriting()
-        penalty = {
-            "correction_penalty": self.settings["correction_penalty"]
-            or self.scenario.filter.correction_penalty
-            or 0.0
-        }
+        weight = self.settings["correction_penalty"] or self.scenario.filter.correction_penalty or 0.0
+        penalty = {"correction_penalty": weight / penalty_unit(self.scenario)}
         self.ledger = Ledger(to_sb3(self._make_envs(self.settings["num_envs"])), self.settings | penalty)
         self.normalised = VecNormalize(self.ledger, norm_obs=False, gamma=self.settings["discount"])
         self.evaluation_envs = self._make_envs(self.settings["eval_episodes"])

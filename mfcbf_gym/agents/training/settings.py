@@ -53,10 +53,10 @@ class TrainSettings:
         checks.choice("task", self.task or "coverage", _TUNED)
         checks.choice("form", self.form, ("field", "density"))
         checks.choice("algorithm", self.algorithm, _LEARNING_RATES)
-        checks.count("seed", self.seed, low=0, high=2**32 - 1)
+        object.__setattr__(self, "seed", checks.count("seed", self.seed, low=0, high=2**32 - 1))
         for name in ("steps", "num_envs", "threads", "eval_every", "eval_episodes"):
             if getattr(self, name) is not None:
-                checks.count(name, getattr(self, name))
+                object.__setattr__(self, name, checks.count(name, getattr(self, name)))
         for name in ("correction_penalty", "cost_penalty", "cost_limit", "multiplier_rate", "learning_rate"):
             if getattr(self, name) is not None:
                 checks.number(name, getattr(self, name), strict=name.endswith("rate"))

@@ -1,0 +1,174 @@
+"""Coverage of a site: the density feedback u = K·∇ψ/ρ, Δψ = ρ − ρ̄, solved on a graph of the floor.
+
+The graph holds only the ground that agents can use, a berth away from the hazards. No flux crosses its
+rim, so the swarm flows round obstacles and through doors. At a bandwidth below the agents' spacing the law
+also keeps them apart, like equal charges, and they settle close to a lattice.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mfcbf_gym.agents.base import Agent
+from mfcbf_gym.checks import Array
+from mfcbf_gym.envs import SwarmEnv
+from mfcbf_gym.envs.observations import masses
+from mfcbf_gym.geometry import clearance, grids, mesh, paths, region
+from mfcbf_gym.geometry import floor as floors
+from mfcbf_gym.geometry.domain import Domain
+from mfcbf_gym.geometry.shapes import Disk, Hazard, moves
+from mfcbf_gym.safety.risk import tuning
+
+GAIN = 4.0  # K, in units of the speed over the spacing
+BANDWIDTH = 0.45  # of the spacing
+_BLOCK = 0.3  # of the spacing
+_MOST_NODES, _FEWEST_NODES = 30_000, 1000
+_THINNEST = 0.1  # the least ρ to divide by, as a share of a uniform density
+_LARGEST_STEP = 0.7  # of K times the time that an action is held
+
+
+class _Ground(NamedTuple):
+    graph: mesh.Mesh
+    usable: Array  # of each pixel
+    nearest: Array  # each pixel's nearest usable one, as a flat index
+    arms: Array  # (2 ends, 2, edges): from each end's centre to the edge's opening
+
+
+@functools.lru_cache(maxsize=2)
+def _ground(
+    domain: Domain, floor: floors.Floor, hazards: tuple[Hazard, ...], berth: float, block: float
+) -> _Ground:
+    from scipy import ndimage
+
+    frame = floor.frame
+    shape = (
+        floor.pixels.shape
+        if floor.pixels.size < 2 * floors.PIXELS
+        else floors.raster_shape(frame, floors.PIXELS)
+    )
+    margin = max(berth, 0.6 * clearance.pixel_size(frame, shape))
+    gaps = clearance.clearance(floor, hazards, shape, margin)
+    usable = gaps >= gaps.max()
+    nearest = np.ravel_multi_index(
+        ndimage.distance_transform_edt(~usable, return_distances=False, return_indices=True), shape
+    )
+    graph = mesh.build(frame, usable, block)
+    arms = np.array([domain.offset((graph.openings - graph.centers[:, end]).T).T for end in graph.ends])
+    return _Ground(graph, usable.ravel(), nearest.ravel().astype(np.int32), arms)
+
+
+class FloorCoverage(Agent):
+    """The graph knows the scenario's still hazards. Others are cut from the target, and left to the filter."""
+
+    def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
+        super().__init__(env)
+        scenario, form, floor = self._scenario, self._form, self._scenario._floor
+        still, dt = tuple(hazard for hazard in scenario._fixed if not moves(hazard)), form.timing.dt
+        spacing = math.sqrt(floor.area / (form.observation_grid**2 or scenario._groups[0].size))
+        block = math.sqrt(
+            np.clip((_BLOCK * spacing) ** 2, floor.area / _MOST_NODES, floor.area / _FEWEST_NODES)
+        )
+        berth = tuning.berth(tuning.steepness(form.max_speed, scenario.diffusion, dt), scenario.diffusion, dt)
+        self._ground = _ground(self._domain, floor, still, berth, block)
+        graph, spacing = self._ground.graph, max(spacing, block / _BLOCK)
+        self._smoothing = mesh.smoother(
+            graph, self._ground.usable.mean() * self._domain.area, BANDWIDTH * spacing
+        )
+        self._gain = min(GAIN * form.max_speed / spacing, _LARGEST_STEP / form.step_time)
+        self._rims = paths.outline_for_paths(self._frame, still, dt)
+        self._solver: Any = None
+        self._last_target: tuple[bytes | None, Array] = None, graph.shares
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_solver": None}
+
+    def _velocities(self, seen: dict[str, Array]) -> Array:
+        graph, places = self._ground.graph, self._places(seen)
+        if self._form.observation_grid:
+            cells = grids.cells_of(self._frame, seen["positions"].shape, graph.centers)
+            mass = (
+                masses(seen["positions"]).ravel()[cells]
+                * graph.shares
+                / np.bincount(cells, graph.shares)[cells]
+            )
+            return self._as_field(*self._flow(mass / max(mass.sum(), 1e-300), seen)[:2])
+        nodes = graph.nodes.ravel()[self._ground.nearest[self._pixels(places)]]
+        mass = np.bincount(nodes, minlength=graph.shares.size) / nodes.size
+        drift, _, funnel = self._flow(mass, seen)
+        off_centre = self._domain.offset((places - graph.centers[:, nodes]).T).T
+        return self._kept_clear(places, drift[:, nodes] - funnel[nodes] * off_centre)
+
+    def _flow(self, mass: Array, seen: dict[str, Array]) -> tuple[Array, Array, Array]:
+        """Return each node's velocity, its smoothed mass, and how hard it funnels agents to its openings."""
+        graph, arms, size = self._ground.graph, self._ground.arms, self._ground.graph.shares.size
+        mass = mesh.smooth(self._smoothing, mass)
+        potential = self._solve(mass - self._target(seen))
+        flux = graph.conductances * (potential[graph.ends[0]] - potential[graph.ends[1]])
+        ends, outflow = graph.ends.ravel(), np.stack([flux, -flux])
+        carried = [np.bincount(ends, (outflow * arms[:, axis]).ravel(), size) for axis in range(2)]
+        narrowness = (
+            1
+            - graph.conductances
+            * np.array([graph.block[0] / graph.block[1], graph.block[1] / graph.block[0]])[graph.axes]
+        )
+        funnel = np.bincount(
+            ends, (np.maximum(outflow, 0) * narrowness.clip(0) * (narrowness > 0.2)).ravel(), size
+        )
+        rate = self._gain / np.maximum(mass, _THINNEST * graph.shares)
+        return rate * carried, mass, 2 * rate * funnel
+
+    def _solve(self, surplus: Array) -> Array:
+        """Return −ψ. The small multiple of the areas fixes its constant in each part of the graph."""
+        if self._solver is None:
+            from scipy import sparse
+
+            graph = self._ground.graph
+            links = sparse.coo_array((graph.conductances, tuple(graph.ends)), shape=(surplus.size,) * 2)
+            matrix = sparse.csgraph.laplacian((links + links.T).tocsr()) + sparse.diags_array(
+                1e-4 * graph.shares
+            )
+            self._solver = sparse.linalg.splu(sparse.csc_array(matrix), permc_spec="MMD_AT_PLUS_A")
+        return self._solver.solve(surplus)
+
+    def _target(self, seen: dict[str, Array]) -> Array:
+        """Return ρ̄ on the nodes, less the hazards that are observed and are not in the graph."""
+        graph, observed, known = self._ground.graph, seen["hazards"], self._scenario.hazards
+        if self._last_target[0] != observed.tobytes():
+            if not self._form.observation_grid:
+                rows = [
+                    row
+                    for k, row in enumerate(observed.tolist())
+                    if row[2] and (not known or moves(known[k]))
+                ]
+                disks = region.pack(self._frame, [Disk((x, y), radius) for x, y, radius in rows])
+                taken = region.inside(disks, graph.centers, 0.0)
+            else:
+                taken = observed.ravel()[grids.cells_of(self._frame, observed.shape, graph.centers)] > 0.9
+            free = graph.shares * (1.001 - taken)
+            self._last_target = observed.tobytes(), mesh.smooth(self._smoothing, free / free.sum())
+        return self._last_target[1]
+
+    def _as_field(self, drift: Array, mass: Array) -> Array:
+        """Return the mean velocity of the mass round each of the action's nodes."""
+        shape, centers = (self._form.action_grid,) * 2, self._ground.graph.centers
+        x, y, total = (grids.deposit(self._frame, centers, w, shape).ravel() for w in (*(drift * mass), mass))
+        return np.array([x, y]) / np.maximum(total, _THINNEST / total.size)
+
+    def _kept_clear(self, places: Array, velocities: Array) -> Array:
+        """Slide each step along the rim of the usable ground, and stop it well short of any hazard."""
+        dt, ground = self._form.timing.dt, self._ground
+        steps = dt * self._within_limit(velocities)
+        pixels = self._pixels(places + steps)
+        astray, shape = ~ground.usable[pixels], ground.graph.nodes.shape
+        middles = (np.transpose(np.unravel_index(ground.nearest[pixels[astray]], shape)) + 0.5) / shape - 0.5
+        steps[:, astray] = self._domain.offset(
+            middles * self._domain.size + self._domain.center - places.T[astray]
+        ).T
+        shares = np.full(places.shape[1], np.inf)
+        paths.first_touches(self._rims, places, steps, 0.0, dt, shares)
+        return steps / dt * np.where(shares <= 1, shares / 2, 1)
+
+    def _pixels(self, points: Array) -> Array:
+        return floors.pixels_at(self._frame, self._ground.graph.nodes.shape, points)

@@ -1,0 +1,101 @@
+"""`mfcbf-gym check`."""
+
+import dataclasses
+import math
+from pathlib import Path
+from typing import Any
+
+import tyro
+
+from mfcbf_gym import checks
+from mfcbf_gym.envs.base import swarm_env
+from mfcbf_gym.envs.catalogue import choose_scenario
+from mfcbf_gym.experiments.arms import cross, parse_settings
+from mfcbf_gym.geometry import clearance
+from mfcbf_gym.geometry.floor import Floor
+from mfcbf_gym.scenario import FilterSettings, Scenario
+from mfcbf_gym.wrappers.defaults import resolve
+
+_MOST_LISTED = 8
+
+
+@dataclasses.dataclass(frozen=True)
+class Check:
+    """Draw a scenario's site, and print what was derived from it."""
+
+    file: tyro.conf.Positional[str]
+    """A TOML file or a shipped scenario's name."""
+    _: dataclasses.KW_ONLY
+    set: tuple[str, ...] = ()
+    """Settings to change, as in: --set dt=0.5 max_speed=2"""
+    out: Path | None = None
+    """The picture, a .png; by default results/check/NAME.png."""
+    seed: int = 0
+    """For the start, and for hazards that are drawn."""
+
+    def run(self) -> None:
+        from mfcbf_gym.rendering import plan
+
+        out = self.out or Path("results/check") / f"{Path(self.file).stem}.png"
+        checks.choice("--out format", out.suffix.lower(), (".png",))
+        scenario = choose_scenario(None, self.file, parse_settings(self.set))
+        env = cross(scenario, "agents", ["nominal"], ["off"])[0].make_env()
+        env.reset(seed=self.seed)
+        task, settings = swarm_env(env), resolve(FilterSettings(), scenario, "agents")[0]
+        floor, berths = scenario._floor_among(task.hazards), scenario._berths(task.dt, task.max_speed)
+        passages = clearance.narrow_passages(floor, task.hazards, max(berths))
+        names = ["agents"] if len(berths) == 1 else ["leaders", "followers"]
+        lines = {
+            "domain": f"{scenario.domain._describe()}, {scenario.boundary}",
+            "floor": _floor(floor, scenario),
+            "dt": f"{task.dt:.4g}, for {task._form.timing.per_episode:,} steps to the horizon {scenario.horizon:.4g}",
+            "filter": _filter(settings),
+            "berth": ", ".join(
+                f"{berth:.3g} for the {name}" for berth, name in zip(berths, names, strict=True)
+            )
+            + ", under the risk filter" * (settings.method != "risk"),
+            "derived": ", ".join(f"{name} {_number(getattr(scenario, name))}" for name in _derived(scenario)),
+            "passages": _passages(passages, max(berths)),
+        }
+        starts = [task.positions, task.followers][: len(berths)]
+        plan.write(out, Path(self.file).name, scenario, task.hazards, starts, max(berths), passages)
+        for name, text in (lines | {"picture": str(out)}).items():
+            if text:
+                print(f"{name:10}" + text.replace("\n", "\n" + " " * 10))
+
+
+def _derived(scenario: Scenario) -> list[str]:
+    drawn = scenario.hazards is None and scenario.n_hazards
+    return [name for name in vars(scenario)["_derived"] if name != "dt" and (drawn or "hazard" not in name)]
+
+
+def _number(value: Any) -> str:
+    return f"({value[0]:.10g}, {value[1]:.10g})" if isinstance(value, tuple) else f"{value:.4g}"
+
+
+def _floor(floor: Floor, scenario: Scenario) -> str:
+    spacing = math.sqrt(floor.area / scenario._groups[-1].size)
+    text = f"area {floor.area:.5g}, {floor.area / scenario.domain.area:.1%} of the domain; even spacing {spacing:.3g}"
+    if floor.parts_cut_off:
+        text += f"\ncut off from the start: area {floor.area_cut_off:.3g}, in {floor.parts_cut_off:,} closed part(s)"
+    return text
+
+
+def _filter(settings: Any) -> str:
+    if settings.method == "risk":
+        return f"risk = {settings.risk:g}, the expected number of agents lost in an episode, at most"
+    return f"{settings.method}, bandwidth {settings.bandwidth:.3g}; it bounds the share inside, not the number lost"
+
+
+def _passages(passages: list[clearance.Passage], berth: float) -> str:
+    if not passages:
+        return "none is too narrow"
+    lines = [
+        f"{len(passages):,} too narrow; agents need a width of {2 * berth:.3g}, or half that along a wall"
+    ]
+    for x, y, width, behind in passages[:_MOST_LISTED]:
+        digits = max(math.ceil(math.log10(max(abs(x), abs(y), berth) / berth)) + 1, 3)
+        way = f"the only way to an area of {behind:.3g}" if behind else "there is another way"
+        lines.append(f"at ({x:.{digits}g}, {y:.{digits}g}), about {width:.2g} wide: {way}")
+    lines += ["the picture marks the others"] * (len(passages) > _MOST_LISTED)
+    return "\n".join([*lines, "a shorter dt, less diffusion or a higher max_speed narrows the berth"])

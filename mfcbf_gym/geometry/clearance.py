@@ -1,0 +1,90 @@
+"""How far each point of the floor is from a hazard, and the passages that are too narrow for a berth."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import kernel
+from mfcbf_gym.geometry import floor as floors
+from mfcbf_gym.geometry import grids, pieces
+from mfcbf_gym.geometry.domain import Frame
+from mfcbf_gym.geometry.floor import Floor
+from mfcbf_gym.geometry.shapes import Hazard
+
+_RING = ((1, 0), (1, 1), (0, 1), (-1, 1), (-1, 0), (-1, -1), (0, -1), (1, -1))
+
+
+class Passage(NamedTuple):
+    x: float
+    y: float
+    width: float  # to about two pixels
+    area_behind: float  # of the floor that it alone leads to; 0 if there is another way
+
+
+def clearance(floor: Floor, hazards: tuple[Hazard, ...], shape: grids.Shape, reach: float) -> Array:
+    """Return the gap from each pixel's centre to the still hazards, up to `reach`. It is 0 off the floor."""
+    rims = pieces.with_images(floor.frame, pieces.still_pieces(hazards), reach, False, True)
+    x, y = ((2 * np.arange(n) + 1) * own // (2 * n) for n, own in zip(shape, floor.pixels.shape, strict=True))
+    return np.maximum(pieces.gaps_on_grid(floor.frame, rims, shape, reach), 0) * floor.pixels[np.ix_(x, y)]
+
+
+def pixel_size(frame: Frame, shape: tuple[int, ...]) -> float:
+    return max(frame.width / shape[0], frame.height / shape[1])
+
+
+def narrow_passages(floor: Floor, hazards: tuple[Hazard, ...], berth: float) -> list[Passage]:
+    """Return the passages in which no agent can keep a berth, those that close off most first."""
+    frame, shape = floor.frame, floors.raster_shape(floor.frame, 4 * floors.PIXELS)
+    pixel = pixel_size(frame, shape)
+    gaps = clearance(floor, hazards, shape, berth)
+    margin = np.flatnonzero((gaps > 0.51 * pixel) & (gaps < berth))  # a thin wall parts the pixels beside it
+    parts = floors.connected_parts(gaps >= berth, frame.periodic)
+    order = margin[np.argsort(-gaps.ravel()[margin], kind="stable")]
+    passages: list[Passage] = []
+    for cell, behind in _saddles(parts, floors.part_sizes(parts), order, frame.periodic):
+        column, row = divmod(cell, shape[1])
+        x, y = frame[3:] + ((np.array([column, row]) + 0.5) / shape - 0.5) * frame[:2]
+        by_a_wall = not frame.periodic and (column in (0, shape[0] - 1) or row in (0, shape[1] - 1))
+        width = (2 - by_a_wall) * gaps[column, row] + pixel / 2
+        passages.append(
+            Passage(float(x), float(y), float(width), behind * frame.width * frame.height / gaps.size)
+        )
+    return sorted(passages, key=lambda passage: (-passage.area_behind, -passage.width))
+
+
+@kernel
+def _saddles(parts: Array, sizes: Array, order: Array, periodic: bool) -> list[tuple[int, int]]:
+    """Grow the numbered parts by the pixels in order, from the clearest down.
+
+    Return each pixel where two fronts from roomy ground meet, with the size of the smaller part, or with 0
+    if they are of one part. A pixel that touches no part begins one, which is not roomy.
+    """
+    (columns, rows), total = parts.shape, sizes.size + order.size
+    leader, size, found = np.arange(total), np.zeros(total, np.int64), [(0, 0)][:0]
+    for part in range(sizes.size):
+        size[part] = sizes[part]
+    around = np.zeros(8, np.int64)
+    for index in range(order.size):
+        i, j = divmod(order[index], rows)
+        for k in range(8):
+            a, b = i + _RING[k][0], j + _RING[k][1]
+            around[k] = (
+                parts[a % columns, b % rows] if periodic or (0 <= a < columns and 0 <= b < rows) else 0
+            )
+        own = 0
+        for k in range(0, 8, 2):
+            if around[k] and not (around[k - 1] and around[k - 2]):  # a front that the last side is not in
+                other = around[k]
+                while leader[other] != other:
+                    leader[other] = leader[leader[other]]
+                    other = leader[other]
+                if own and own < sizes.size and other < sizes.size:
+                    found.append((order[index], 0 if own == other else min(size[own], size[other])))
+                if own and own != other:
+                    own, other = min(own, other), max(own, other)
+                    leader[other], size[own] = own, size[own] + size[other]
+                own = own or other
+        parts[i, j] = own or around[0] or sizes.size + index
+        size[parts[i, j]] += 1
+    return found

@@ -1,0 +1,144 @@
+"""A coarse graph of the floor, on which masses are smoothed without ever passing through a wall.
+
+The floor's pixels are cut into square blocks. A node is a connected part of a block, so that a wall splits
+a block in two however thin it is. An edge joins two nodes whose pixels touch, across an opening.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import kernel
+from mfcbf_gym.geometry import grids
+from mfcbf_gym.geometry.domain import Frame
+
+_MOST_SHARED = 0.8  # of a node's mass, in one pass of smoothing
+
+
+class Mesh(NamedTuple):
+    nodes: Array  # of each pixel, or −1 off the floor
+    shares: Array  # of the floor's area, for each node
+    centers: Array  # (2, nodes)
+    ends: Array  # (2, edges): each edge's node to the left or below, and its other one
+    axes: Array  # 0 for an edge along x, and 1 along y
+    openings: Array  # (2, edges): the middle of each edge's opening
+    conductances: Array  # the opening's width over the distance between the blocks
+    block: tuple[float, float]  # a block's width and height
+
+
+class Smoother(NamedTuple):
+    """Passes of diffusion on a mesh. In the open they come close to a Gaussian kernel."""
+
+    nodes: Array
+    ends: Array
+    rates: Array  # (2, edges): the share of each end's mass that crosses in a pass
+    passes: int
+
+
+NO_SMOOTHER = Smoother(np.empty((0, 0), np.int32), np.empty((2, 0), np.uint32), np.empty((2, 0)), 0)
+
+
+def build(frame: Frame, floor: Array, spacing: float) -> Mesh:
+    """Cut a grid of pixels, true on the floor, into blocks about `spacing` wide."""
+    blocks = np.minimum(grids.shape_for(frame, spacing, low=3, high=4096), floor.shape)
+    cuts = [np.arange(count + 1) * cells // count for count, cells in zip(blocks, floor.shape, strict=True)]
+    pixel, block = np.divide(frame[:2], floor.shape), np.divide(frame[:2], blocks)
+    corner = np.subtract(frame[3:], np.divide(frame[:2], 2))
+    nodes, sums = _number(floor, *cuts)
+    edges = []
+    for axis, grid in enumerate((nodes, nodes.T)):
+        lines = cuts[axis][0 if frame.periodic else 1 : -1]
+        before, after = grid[lines - 1], grid[lines]
+        line, along = np.nonzero((before >= 0) & (after >= 0))
+        pairs = before[line, along].astype(np.int64) * sums.shape[1] + after[line, along]
+        pairs, edge, width = np.unique(pairs, return_inverse=True, return_counts=True)
+        middle = np.array([np.bincount(edge, place) / width for place in (lines[line], along + 0.5)]).reshape(
+            2, -1
+        )
+        conductance = width * pixel[1 - axis] / block[axis]
+        edges.append(
+            [
+                *np.divmod(pairs, sums.shape[1]),
+                np.full(len(pairs), axis),
+                *middle[:: 1 - 2 * axis],
+                conductance,
+            ]
+        )
+    table = np.hstack(edges)
+    return Mesh(
+        nodes=nodes,
+        shares=sums[0] / sums[0].sum(),
+        centers=corner[:, None] + pixel[:, None] * sums[1:] / sums[0],
+        ends=table[:2].astype(np.uint32),
+        axes=table[2].astype(np.int64),
+        openings=corner[:, None] + pixel[:, None] * table[3:5],
+        conductances=table[5],
+        block=(float(block[0]), float(block[1])),
+    )
+
+
+def _number(floor: Array, cuts_x: Array, cuts_y: Array) -> tuple[Array, Array]:
+    """Return each pixel's node, and for each node its number of pixels and the sums of their x and y."""
+    from scipy import ndimage
+
+    nodes, sums, found = np.empty(floor.shape, np.int32), [], 0
+    spread = np.arange(floor.shape[1]) + np.searchsorted(cuts_y, np.arange(floor.shape[1]), side="right")
+    for left, right in itertools.pairwise(cuts_x):
+        parted = np.zeros((right - left, spread[-1] + 1), bool)  # with an empty row between blocks
+        parted[:, spread] = floor[left:right]
+        labels, count = ndimage.label(parted)
+        labels = labels[:, spread]
+        nodes[left:right] = np.where(labels > 0, labels + (found - 1), -1)
+        x, y = np.indices(labels.shape).reshape(2, -1) + 0.5
+        sums.append([np.bincount(labels.ravel(), each, count + 1)[1:] for each in (None, x + left, y)])
+        found += count
+    return nodes, np.hstack(sums)
+
+
+def smoother(mesh: Mesh, area: float, bandwidth: float) -> Smoother:
+    """A sliver of a node would give away more than it holds, so its edges conduct less."""
+    passes = grids.enough(2 * (bandwidth / min(mesh.block)) ** 2 / _MOST_SHARED)
+    flows, areas = mesh.conductances * bandwidth**2 / (2 * passes), mesh.shares * area
+    outflows = np.bincount(mesh.ends.ravel(), np.tile(flows, 2), areas.size)
+    flows = flows / np.maximum(outflows / (_MOST_SHARED * areas), 1)[mesh.ends].max(axis=0)
+    return Smoother(mesh.nodes, mesh.ends, flows / areas[mesh.ends], passes)
+
+
+@kernel
+def nodes_at(frame: Frame, nodes: Array, points: Array) -> Array:
+    """Return each point's node, or −1. A pixel that a rim cuts counts with one beside it."""
+    (columns, rows), flat = nodes.shape, nodes.ravel()
+    cells, found = grids.cells_of(frame, (columns, rows), points), np.empty(points.shape[1], np.int32)
+    for i in range(found.size):
+        found[i] = flat[cells[i]]
+        if found[i] < 0:
+            for side in (-1, 1):
+                x, y = points[0, i] + side * frame.width / columns, points[1, i] + side * frame.height / rows
+                along = flat[grids.cell_of(frame, columns, rows, x, points[1, i])]
+                found[i] = max(found[i], along, flat[grids.cell_of(frame, columns, rows, points[0, i], y)])
+    return found
+
+
+@kernel
+def deposit(nodes: Array, weights: Array, size: int) -> Array:
+    """Return each node's mass, from the points' nodes. What is off the floor is left out."""
+    mass = np.zeros(size)
+    for i in range(nodes.size):
+        if nodes[i] >= 0:
+            mass[nodes[i]] += weights[i]
+    return mass
+
+
+@kernel
+def smooth(smoothing: Smoother, mass: Array) -> Array:
+    first, second, forth, back = smoothing.ends[0], smoothing.ends[1], smoothing.rates[0], smoothing.rates[1]
+    mass, flows = mass.copy(), np.empty(first.size)
+    for _ in range(smoothing.passes):
+        for e in range(flows.size):
+            flows[e] = forth[e] * mass[first[e]] - back[e] * mass[second[e]]
+        for e in range(flows.size):
+            mass[first[e]] -= flows[e]
+            mass[second[e]] += flows[e]
+    return mass

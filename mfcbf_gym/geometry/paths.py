@@ -1,0 +1,107 @@
+"""Where straight paths first touch a hazard. A path wraps round the torus, or reflects off the walls."""
+
+import math
+
+import numpy as np
+
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import inlined, kernel
+from mfcbf_gym.geometry.domain import Frame, fold, heading
+from mfcbf_gym.geometry.grids import cell_of
+from mfcbf_gym.geometry.pieces import AX, AY, BX, BY, RADIUS, VX, VY, Outline, PieceGrid, moving_grid, outline
+from mfcbf_gym.geometry.shapes import Hazard, top_speed
+
+_MOST_LEGS = 10_000  # of one path; one that laps the domain for longer has seen all that it will
+_HAIR = 1e-7  # of a step or a piece: no path slips through between two of either by rounding
+
+
+@inlined
+def _contact(pieces: Array, k: int, x: float, y: float, dx: float, dy: float) -> float:
+    """Return the share of a step (dx, dy) at which it touches a piece; over 1 if it does not."""
+    x, y = x - pieces[k, AX], y - pieces[k, AY]
+    if pieces[k, RADIUS] > 0:
+        outside, closing = x * x + y * y - pieces[k, RADIUS] ** 2, -(x * dx + y * dy)
+        room = closing**2 - (dx * dx + dy * dy) * outside
+        if outside <= 0:
+            return 0.0
+        return outside / (closing + np.sqrt(room)) if closing > 0 and room >= 0 else math.inf
+    along_x, along_y = pieces[k, BX] - pieces[k, AX], pieces[k, BY] - pieces[k, AY]
+    cross = dx * along_y - dy * along_x
+    share, place = (y * along_x - x * along_y) / cross, (y * dx - x * dy) / cross
+    return share if cross != 0 and share >= -_HAIR and -_HAIR <= place <= 1 + _HAIR else math.inf
+
+
+@inlined
+def _to_wall(x: float, dx: float, length: float, periodic: bool, middle: float) -> float:
+    """Return the share of dx that leads to a wall, and a hair beyond."""
+    return math.inf if periodic or dx == 0 else (length * (0.5 + 1e-7) - (x - middle) * np.sign(dx)) / abs(dx)
+
+
+@kernel
+def _touches(
+    frame: Frame,
+    grid: PieceGrid,
+    reach: float,
+    drift: float,
+    starts: Array,
+    steps: Array,
+    dt: float,
+    shares: Array,
+) -> None:
+    """Lower the shares. `drift` is the furthest that a piece moves in dt, the time that a step takes."""
+    columns, rows, pieces, first, listed, clearance = grid
+    cells, lengths = np.empty(shares.size, np.uint32), np.empty(shares.size)
+    for i in range(shares.size):
+        cells[i] = cell_of(frame, columns, rows, starts[0, i], starts[1, i])
+        lengths[i] = np.sqrt(steps[0, i] ** 2 + steps[1, i] ** 2)
+    for i in range(shares.size):
+        if lengths[i] + drift < clearance[cells[i]] or shares[i] == 0:
+            continue
+        done = 0.0
+        for _ in range(_MOST_LEGS):  # in legs that stay within reach and between the walls
+            x, y = starts[0, i] + done * steps[0, i], starts[1, i] + done * steps[1, i]
+            dx = steps[0, i] * heading(x, frame.width, frame.periodic, frame.x)
+            dy = steps[1, i] * heading(y, frame.height, frame.periodic, frame.y)
+            x, y = (
+                fold(x, frame.width, frame.periodic, frame.x),
+                fold(y, frame.height, frame.periodic, frame.y),
+            )
+            leg = min(
+                1 - done,
+                (reach - drift) / (lengths[i] + 1e-300),
+                _to_wall(x, dx, frame.width, frame.periodic, frame.x),
+                _to_wall(y, dy, frame.height, frame.periodic, frame.y),
+            )
+            cell = cell_of(frame, columns, rows, x, y)
+            for entry in range(first[cell], first[cell + 1]):
+                k = listed[entry]
+                own_x, own_y = dt * pieces[k, VX], dt * pieces[k, VY]
+                share = _contact(pieces, k, x - done * own_x, y - done * own_y, dx - own_x, dy - own_y)
+                if share <= leg + _HAIR:
+                    shares[i] = min(shares[i], max(done + share, _HAIR), 1.0)
+            done += leg
+            if done >= min(shares[i], 1 - 1e-12):
+                break
+
+
+@kernel
+def first_touches(rims: Outline, starts: Array, steps: Array, t: float, dt: float, shares: Array) -> None:
+    """Lower each share to the part of its (2, n) step, from t to t + dt, that comes before a hazard's rim.
+
+    Give infinity for a path to test, and 0 for one to skip. The outline needs no mirror images, and its
+    reach must exceed the way that a hazard goes in dt.
+    """
+    if len(rims.still.pieces):
+        _touches(rims.frame, rims.still, rims.reach, 0.0, starts, steps, dt, shares)
+    if len(rims.moving):
+        fastest = 0.0
+        for piece in rims.moving:
+            fastest = max(fastest, np.sqrt(piece[VX] ** 2 + piece[VY] ** 2))
+        _touches(rims.frame, moving_grid(rims, t, dt), rims.reach, fastest * dt, starts, steps, dt, shares)
+
+
+def outline_for_paths(frame: Frame, hazards: tuple[Hazard, ...], dt: float) -> Outline:
+    """Return an outline for `first_touches`, with a reach that most steps stay within."""
+    return outline(
+        frame, hazards, math.sqrt(frame.width * frame.height) / 32 + dt * top_speed(hazards), False
+    )

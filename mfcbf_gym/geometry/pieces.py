@@ -1,0 +1,269 @@
+"""The hazards' rims, cut into convex pieces and sorted into cells, so that a point finds those near it.
+
+A piece is all that lies within a radius of a segment. A disk is one piece, and each edge of a polygon and
+each straight run of a mask's rim is one of radius zero. Beyond the domain lie the pieces' images: periodic
+ones, or mirror images in the walls, which a straight path meets where a reflected one meets the piece.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import inlined, kernel
+from mfcbf_gym.geometry.domain import Frame, travel
+from mfcbf_gym.geometry.grids import cell_of
+from mfcbf_gym.geometry.shapes import Disk, Hazard, Mask, Polygon, moves
+
+AX, AY, BX, BY, RADIUS, VX, VY = range(7)  # a piece's columns: its ends, its radius and its velocity
+COLUMNS = 7
+MOST_PIECES = 4_000_000
+_MOST_ENTRIES = 100_000_000  # in all cells' lists
+_MOST_CELLS = 1024  # a side
+_BEYOND = 1e-6  # of the domain: a rim that lies on a wall is kept, whichever way it was rounded
+
+
+class PieceGrid(NamedTuple):
+    """For each cell of the domain, the pieces and images that come within a reach of it."""
+
+    columns: int
+    rows: int
+    pieces: Array
+    starts: Array  # cell c lists listed[starts[c] : starts[c + 1]]
+    listed: Array
+    clearance: Array  # no point of a cell is nearer to a piece than this
+
+
+class Outline(NamedTuple):
+    frame: Frame
+    reach: float
+    mirrored: bool  # whether walls give images
+    still: PieceGrid
+    moving: Array  # pieces with their hazard's velocity, and then its centre at time 0
+
+
+def cut(hazard: Hazard) -> Array:
+    """Return a shape's pieces, a row each, without their velocity."""
+    if isinstance(hazard, Disk):
+        return np.array([[*hazard.center, *hazard.center, hazard.radius]])
+    if isinstance(hazard, Polygon):
+        ends = np.hstack([hazard.vertices, np.roll(hazard.vertices, -1, axis=0)])
+    else:
+        ends = _rim(hazard)
+    return np.pad(ends, ((0, 0), (0, 1)))
+
+
+@functools.lru_cache(maxsize=4)
+def _rim(mask: Mask) -> Array:
+    grid, runs = np.pad(mask.pixels, 1), []
+    for turned in (False, True):
+        edges = np.diff(grid.T if turned else grid, axis=0)
+        if np.count_nonzero(changes := np.diff(edges, axis=1)) > MOST_PIECES:
+            raise ValueError(
+                f"the mask's rim has over {MOST_PIECES:,} pieces; clear the picture of its speckle"
+            )
+        line, along = np.nonzero(changes)  # a run's start, then its end
+        runs.append(np.stack([line, along] if turned else [along, line], axis=1))
+    corners = (np.vstack(runs) / mask.pixels.shape[::-1] - 0.5) * mask.size * [1, -1] + mask.center
+    return corners.reshape(-1, 4)
+
+
+@inlined
+def offset_from(pieces: Array, k: int, x: float, y: float) -> tuple[float, float]:
+    """Return the vector to a point from the nearest point of a piece's segment."""
+    along_x, along_y = pieces[k, BX] - pieces[k, AX], pieces[k, BY] - pieces[k, AY]
+    dx, dy = x - pieces[k, AX], y - pieces[k, AY]
+    share = min(max((dx * along_x + dy * along_y) / (along_x**2 + along_y**2 + 1e-300), 0.0), 1.0)
+    return dx - share * along_x, dy - share * along_y
+
+
+@inlined
+def gap_to(pieces: Array, k: int, x: float, y: float) -> float:
+    dx, dy = offset_from(pieces, k, x, y)
+    return np.sqrt(dx * dx + dy * dy) - pieces[k, RADIUS]
+
+
+@inlined
+def _within(start: float, end: float, low: float, high: float) -> tuple[float, float]:
+    """Return the shares of the way from start to end between which it lies in [low, high]."""
+    if start == end:
+        return (0.0, 1.0) if low <= start <= high else (1.0, 0.0)
+    first, second = (low - start) / (end - start), (high - start) / (end - start)
+    return max(min(first, second), 0.0), min(max(first, second), 1.0)
+
+
+@inlined
+def _span(low: float, high: float, middle: float, length: float, cells: int) -> tuple[int, int]:
+    """Return the range of the cells whose centres lie in [low, high]."""
+    first, last = (
+        (((low - middle) / length + 0.5) * cells - 0.5),
+        (((high - middle) / length + 0.5) * cells - 0.5),
+    )
+    return int(min(max(np.ceil(first), 0), cells)), int(min(max(np.floor(last) + 1, 0), cells))
+
+
+@kernel
+def _visit(frame: Frame, pieces: Array, reach: float, gaps: Array, places: Array, listed: Array) -> None:
+    """Visit each cell whose centre is within reach of each piece, and keep its least gap.
+
+    Unless `places` is empty, advance the cell's place; unless `listed` is, list the piece there first.
+    """
+    columns, rows = gaps.shape
+    for k in range(len(pieces)):
+        ax, ay, bx, by, pad = (
+            pieces[k, AX],
+            pieces[k, AY],
+            pieces[k, BX],
+            pieces[k, BY],
+            reach + pieces[k, RADIUS],
+        )
+        left, right = _span(min(ax, bx) - pad, max(ax, bx) + pad, frame.x, frame.width, columns)
+        for i in range(left, right):
+            x = frame.x + ((i + 0.5) / columns - 0.5) * frame.width
+            first, last = _within(ax, bx, x - pad, x + pad)
+            one, other = ay + first * (by - ay), ay + last * (by - ay)
+            bottom, top = _span(min(one, other) - pad, max(one, other) + pad, frame.y, frame.height, rows)
+            for j in range(bottom, top):
+                gap = gap_to(pieces, k, x, frame.y + ((j + 0.5) / rows - 0.5) * frame.height)
+                if gap <= reach:
+                    gaps[i, j] = min(gaps[i, j], gap)
+                    if listed.size:
+                        listed[places[i * rows + j]] = k
+                    if places.size:
+                        places[i * rows + j] += 1
+
+
+def gaps_on_grid(frame: Frame, pieces: Array, shape: tuple[int, int], reach: float) -> Array:
+    """Return the gap from each cell's centre to the nearest piece, or the reach where that is less."""
+    gaps = np.full(shape, reach)
+    _visit(frame, pieces, reach, gaps, np.empty(0, np.int64), np.empty(0, np.int32))
+    return gaps
+
+
+@kernel
+def _sorted(frame: Frame, pieces: Array, reach: float, cell: float) -> PieceGrid:
+    columns, rows = (
+        min(int(frame.width / cell) + 1, _MOST_CELLS),
+        min(int(frame.height / cell) + 1, _MOST_CELLS),
+    )
+    corner = np.sqrt((frame.width / columns) ** 2 + (frame.height / rows) ** 2) / 2
+    gaps, starts = np.full((columns, rows), reach + corner), np.zeros(columns * rows + 2, np.int64)
+    _visit(frame, pieces, reach + corner, gaps, starts[2:], np.empty(0, np.int32))
+    for c in range(2, starts.size):
+        starts[c] += starts[c - 1]
+    if starts[-1] > _MOST_ENTRIES:
+        raise ValueError("dt is so long that a step has too many hazards within reach; shorten it")
+    listed, clearance = np.empty(starts[-1], np.int32), gaps.ravel()
+    _visit(frame, pieces, reach + corner, gaps, starts[1:], listed)
+    for c in range(clearance.size):
+        clearance[c] -= corner
+    return PieceGrid(columns, rows, pieces, starts, listed, clearance)
+
+
+@inlined
+def _images(
+    low: float, high: float, length: float, periodic: bool, mirrored: bool, reach: float
+) -> tuple[int, int]:
+    """Return a range of tiles that holds each one whose copy of [low, high] is within reach of tile 0."""
+    if periodic:
+        return int(np.ceil((-high - reach) / length - 0.5)), int(np.floor((reach - low) / length + 0.5)) + 1
+    if not mirrored:
+        return 0, 1
+    return -int(np.floor((reach - low) / length + 0.5)), int(np.floor((reach + high) / length + 0.5)) + 1
+
+
+@kernel
+def with_images(frame: Frame, pieces: Array, reach: float, mirrored: bool, still: bool) -> Array:
+    """Return the pieces and their images near the domain.
+
+    Still pieces are cut off at the walls. Moving ones are not, since each must keep its length.
+    """
+    out, mirror = np.empty((0, COLUMNS)), mirrored and not frame.periodic
+    for writing in (False, True):
+        found = 0
+        for k in range(len(pieces)):
+            ax, ay = pieces[k, AX] - frame.x, pieces[k, AY] - frame.y
+            bx, by, pad = pieces[k, BX] - frame.x, pieces[k, BY] - frame.y, reach + pieces[k, RADIUS]
+            if not frame.periodic and pieces[k, RADIUS] == 0 and still:
+                half_x, half_y = frame.width * (0.5 + _BEYOND), frame.height * (0.5 + _BEYOND)
+                along, across = _within(ax, bx, -half_x, half_x), _within(ay, by, -half_y, half_y)
+                first, last = max(along[0], across[0]), min(along[1], across[1])
+                if first > last:
+                    continue
+                ax, bx = ax + first * (bx - ax), ax + last * (bx - ax)
+                ay, by = ay + first * (by - ay), ay + last * (by - ay)
+            far_x, far_y = max(abs(ax), abs(bx)), max(abs(ay), abs(by))
+            low_x, high_x = (min(ax, bx), max(ax, bx)) if pad < frame.width or not mirror else (-far_x, far_x)
+            low_y, high_y = (
+                (min(ay, by), max(ay, by)) if pad < frame.height or not mirror else (-far_y, far_y)
+            )
+            left, right = _images(low_x, high_x, frame.width, frame.periodic, mirrored, pad)
+            bottom, top = _images(low_y, high_y, frame.height, frame.periodic, mirrored, pad)
+            for i in range(left, right):
+                for j in range(bottom, top):
+                    if writing:
+                        flip_x, x = 1 - 2 * (i & mirror), frame.x + i * frame.width
+                        flip_y, y = 1 - 2 * (j & mirror), frame.y + j * frame.height
+                        out[found, AX], out[found, BX] = x + flip_x * ax, x + flip_x * bx
+                        out[found, AY], out[found, BY] = y + flip_y * ay, y + flip_y * by
+                        out[found, VX], out[found, VY] = flip_x * pieces[k, VX], flip_y * pieces[k, VY]
+                        out[found, RADIUS] = pieces[k, RADIUS]
+                    found += 1
+        if not writing:
+            if found > _MOST_ENTRIES // 10:
+                raise ValueError("dt is so long that a step has too many hazards within reach; shorten it")
+            out = np.empty((found, COLUMNS))
+    return out
+
+
+def still_pieces(hazards: Sequence[Hazard]) -> Array:
+    rows = np.vstack([np.empty((0, 5)), *(cut(hazard) for hazard in hazards if not moves(hazard))])
+    return np.pad(rows, ((0, 0), (0, 2)))
+
+
+@functools.lru_cache(maxsize=8)
+def outline(frame: Frame, hazards: tuple[Hazard, ...], reach: float, mirrored: bool) -> Outline:
+    """Sort the still hazards' pieces for points that look no further than `reach`."""
+    pieces = with_images(frame, still_pieces(hazards), reach, mirrored, True)
+    side = math.sqrt(frame.width * frame.height)
+    cell = max(reach / (4 if len(pieces) < 100_000 else 1), side / min(64 + 4 * math.sqrt(len(pieces)), 512))
+    moving = [np.empty((0, COLUMNS + 2))]
+    for hazard in filter(moves, hazards):
+        rows = cut(hazard)
+        moving.append(np.hstack([rows, np.tile([*hazard.velocity, *hazard.center], (len(rows), 1))]))
+    return Outline(frame, reach, mirrored, _sorted(frame, pieces, reach, cell), np.vstack(moving))
+
+
+@kernel
+def moving_grid(rims: Outline, t: float, dt: float) -> PieceGrid:
+    """Sort the moving pieces as they are at time t, with their mean velocity over the next dt."""
+    frame, moving = rims.frame, rims.moving
+    pieces = np.empty((len(moving), COLUMNS))
+    for k in range(len(moving)):
+        for axis, (length, middle) in enumerate(((frame.width, frame.x), (frame.height, frame.y))):
+            start, speed = moving[k, COLUMNS + axis], moving[k, VX + axis]
+            now = travel(start, speed, t, length, frame.periodic, middle)[0]
+            if dt > 0 and not frame.periodic:
+                speed = (travel(start, speed, t + dt, length, False, middle)[0] - now) / dt
+            pieces[k, AX + axis] = moving[k, AX + axis] + (now - start)
+            pieces[k, BX + axis] = moving[k, BX + axis] + (now - start)
+            pieces[k, VX + axis] = speed
+        pieces[k, RADIUS] = moving[k, RADIUS]
+    side = np.sqrt(frame.width * frame.height)
+    cell = max(rims.reach, side / (8 + np.sqrt(len(pieces))))
+    return _sorted(frame, with_images(frame, pieces, rims.reach, rims.mirrored, False), rims.reach, cell)
+
+
+@kernel
+def gaps_at(rims: Outline, points: Array, t: float) -> Array:
+    """Return the gap from each (2, n) point of the domain to the nearest rim, up to the reach."""
+    gaps = np.full(points.shape[1], rims.reach)
+    for columns, rows, pieces, starts, listed, _ in (rims.still, moving_grid(rims, t, 0.0)):
+        for i in range(gaps.size):
+            cell = cell_of(rims.frame, columns, rows, points[0, i], points[1, i])
+            for entry in range(starts[cell], starts[cell + 1]):
+                gaps[i] = min(gaps[i], gap_to(pieces, listed[entry], points[0, i], points[1, i]))
+    return gaps

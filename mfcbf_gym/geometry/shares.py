@@ -1,0 +1,99 @@
+"""The exact share of each cell that hazards cover, which no sliver escapes as it does a sample."""
+
+import functools
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from mfcbf_gym.checks import Array
+from mfcbf_gym.geometry import grids, region
+from mfcbf_gym.geometry.domain import Frame
+from mfcbf_gym.geometry.shapes import Disk, Hazard, Mask, moves, placed
+
+
+def covered(frame: Frame, hazards: Sequence[Hazard], shape: grids.Shape, t: float = 0.0) -> Array:
+    """Return the shares at time t. Within a cell, masks and moving hazards count as unrelated to the rest."""
+    free = 1 - _still(frame, tuple(hazard for hazard in hazards if not moves(hazard)), shape)
+    if moving := [hazard for hazard in hazards if moves(hazard)]:
+        centers = region.centers_at(region.pack(frame, moving), t).tolist()
+        free *= 1 - _shares(
+            frame, [placed(h, (x, y)) for h, (x, y) in zip(moving, centers, strict=True)], shape
+        )
+    return 1 - free
+
+
+def _shares(frame: Frame, hazards: Sequence[Hazard], shape: grids.Shape) -> Array:
+    free = np.ones(shape)
+    if outlined := [hazard for hazard in hazards if not isinstance(hazard, Mask)]:
+        free -= _outlined(frame, outlined, shape)
+    for mask in hazards:
+        if isinstance(mask, Mask):
+            free *= 1 - _masked(frame, mask, shape)
+    return np.clip(1 - free, 0, 1)
+
+
+_still = functools.lru_cache(maxsize=8)(_shares)
+
+
+def _tiles(frame: Frame, hazard: Hazard, axis: int) -> Array:
+    """Return the centres, from the domain's middle, of a hazard's copies along an axis."""
+    center, length = hazard.center[axis] - frame[3 + axis], frame[axis]
+    if not frame.periodic:
+        return np.array([center])
+    reach = (hazard.size[axis] + length) / 2
+    return center + length * np.arange(np.ceil((-reach - center) / length), (reach - center) / length)
+
+
+def of_pixels(pixels: Array, shape: grids.Shape) -> Array:
+    """Return the share of each cell that is true, in a finer grid over the same rectangle."""
+    return _resampled(
+        pixels,
+        [np.linspace(0, cells, n + 1)[None] for cells, n in zip(shape, pixels.shape, strict=True)],
+        shape,
+    )
+
+
+def _masked(frame: Frame, mask: Mask, shape: grids.Shape) -> Array:
+    edges = []
+    for axis, pixels in enumerate(mask.pixels.shape[::-1]):
+        own = _tiles(frame, mask, axis)[:, None] + np.linspace(-0.5, 0.5, pixels + 1) * mask.size[axis]
+        edges.append((own / frame[axis] + 0.5) * shape[axis])
+    return _resampled(mask.pixels[::-1].T, edges, shape)
+
+
+def _resampled(pixels: Array, edges: list[Array], shape: grids.Shape) -> Array:
+    """`edges` gives, for each axis and each copy along it, where the pixels' edges lie, in cells."""
+    from scipy import sparse
+
+    overlaps = []  # of each cell with each pixel, along an axis
+    for copies, cells in zip(edges, shape, strict=True):
+        cell = np.arange(cells)[:, None]
+        total = sum(np.diff(np.clip(copy, cell, cell + 1), axis=1) for copy in copies)
+        overlaps.append(sparse.csr_array(np.asarray(total, np.float32)))
+    strips = np.array_split(pixels, pixels.size // 2**20 + 1, axis=1)
+    return np.clip((overlaps[1] @ np.hstack([overlaps[0] @ strip for strip in strips]).T).T, 0, 1).astype(
+        float
+    )
+
+
+def _outlined(frame: Frame, hazards: Sequence[Hazard], shape: grids.Shape) -> Array:
+    import shapely
+
+    per_length, copies = np.divide(shape, frame[:2]), []
+    for hazard in hazards:
+        if isinstance(hazard, Disk):
+            corners = shapely.get_coordinates(shapely.Point(0, 0).buffer(1, 32)) * hazard.radius
+        else:
+            corners = np.subtract(getattr(hazard, "vertices", ()), hazard.center)
+        for center in itertools.product(_tiles(frame, hazard, 0), _tiles(frame, hazard, 1)):
+            copies.append(
+                shapely.make_valid(shapely.Polygon((corners + center) * per_length + np.divide(shape, 2)))
+            )
+    union, (x, y) = shapely.union_all(copies), np.indices(shape)
+    shapely.prepare(union)
+    cells = shapely.box(x, y, x + 1, y + 1)
+    shares = shapely.contains(union, cells).astype(float)
+    cut = shapely.intersects(union, cells) & (shares == 0)
+    shares[cut] = shapely.area(shapely.intersection(cells[cut], union))
+    return shares

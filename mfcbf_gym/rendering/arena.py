@@ -1,0 +1,152 @@
+"""Paint the domain and all that is in it."""
+
+import functools
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+import pygame
+
+from mfcbf_gym.checks import Array
+from mfcbf_gym.envs.observations import hazard_centers
+from mfcbf_gym.geometry import region, shares
+from mfcbf_gym.geometry.domain import Domain
+from mfcbf_gym.geometry.floor import Floor
+from mfcbf_gym.geometry.shapes import Disk, Hazard, Mask, Polygon, moves
+from mfcbf_gym.rendering.scene import Crowd, Scene
+from mfcbf_gym.scenario import ShepherdingScenario
+
+Colour = tuple[int, int, int]
+PAPER, INK, FRAME = (255, 255, 255), (35, 35, 45), (170, 170, 180)
+MAGENTA, BLUE, ORANGE = (225, 0, 200), (20, 70, 220), (255, 140, 0)
+HAZARD, GOAL, GOAL_RIM = (250, 176, 166), (190, 235, 190), (40, 150, 60)
+HAZARD_RIM, CUT_OFF = (205, 85, 70), (222, 222, 228)
+_FINE = 2  # the arena is drawn this many times too large and shrunk, which smooths its edges
+_ARROW_TIME, _LONGEST_ARROW = 0.4, 0.05  # an arrow is the correction times a time, up to a share of the arena
+
+
+def draw(scene: Scene, pixels: tuple[int, int]) -> pygame.Surface:
+    return pygame.transform.smoothscale(_Arena(scene, pixels).draw(), pixels)
+
+
+def marker(surface: pygame.Surface, kind: str, x: float, y: float, radius: float, colour: Colour) -> None:
+    if kind == "diamond":
+        reach = 1.7 * radius
+        pygame.draw.polygon(surface, colour, [(x - reach, y), (x, y - reach), (x + reach, y), (x, y + reach)])
+    elif kind == "line":
+        pygame.draw.line(surface, colour, (x - 2 * radius, y), (x + 2 * radius, y), 2)
+    elif kind == "patch":
+        surface.fill(colour, (x - 2 * radius, y - 2 * radius, 4 * radius, 4 * radius))
+    else:
+        pygame.draw.circle(surface, colour, (x, y), radius)
+
+
+class _Arena:
+    def __init__(self, scene: Scene, pixels: tuple[int, int]) -> None:
+        self.scene, self.domain = scene, scene.scenario.domain
+        self.surface = pygame.Surface((_FINE * pixels[0], _FINE * pixels[1]))
+        self.extent = np.array(self.surface.get_size())
+        self.scale = self.extent / self.domain.size * [1, -1]
+
+    def draw(self) -> pygame.Surface:
+        scene, scenario = self.scene, self.scene.scenario
+        goal = scenario._goal if isinstance(scenario, ShepherdingScenario) else None
+        hazards = scene.hazards
+        self.surface.fill(PAPER)
+        if scenario.version > 1:
+            still, hazards = tuple(h for h in hazards if not moves(h)), tuple(filter(moves, hazards))
+            self.surface.blit(_site(scenario._floor_among(still), still, self.surface.get_size()))
+        if goal:
+            ground, self.surface = self.surface, self.surface.copy()
+            self._shape(goal, np.array(goal.center), GOAL)
+            ground.set_colorkey(PAPER)  # hazards lie over the goal
+            self.surface.blit(ground)
+        centers = hazard_centers(region.pack(self.domain._frame, hazards), scene.time)
+        for hazard, center in zip(hazards, centers, strict=True):
+            self._shape(hazard, center, HAZARD)
+        styles = [("diamond", BLUE), ("dot", MAGENTA)][-len(scene.crowds) :]
+        for crowd, (kind, colour) in reversed(list(zip(scene.crowds, styles, strict=True))):
+            if crowd.heat.size:
+                self._heat(crowd.heat, colour)
+            else:
+                self._dots(crowd, kind, colour)
+        if goal and not isinstance(goal, Mask):  # a heat map would hide the goal
+            self._shape(goal, np.array(goal.center), GOAL_RIM, _FINE + 1)
+        return self.surface
+
+    def _copies(self, points: Array, reach: float) -> Iterator[tuple[int, float, float]]:
+        """Yield each point's index and pixel, and again for each image within `reach` of the arena."""
+        pixels = (points - self.domain.center) * self.scale + self.extent / 2
+        for shift in _shifts(self.domain):
+            moved = pixels + shift * self.extent
+            visible = np.flatnonzero(np.all((moved > -reach) & (moved < self.extent + reach), axis=1))
+            yield from zip(
+                visible.tolist(), moved[visible, 0].tolist(), moved[visible, 1].tolist(), strict=True
+            )
+
+    def _shape(self, shape: Hazard, center: Array, colour: Colour, line: int = 0) -> None:
+        for _, x, y in self._copies(center[None], shape.radius * self.scale[0]):
+            if isinstance(shape, Disk):
+                pygame.draw.circle(self.surface, colour, (x, y), shape.radius * self.scale[0], line)
+            elif isinstance(shape, Polygon):
+                corners = np.subtract(shape.vertices, shape.center) * self.scale + (x, y)
+                pygame.draw.polygon(self.surface, colour, corners.tolist(), line)
+            else:
+                size = np.ceil(np.abs(shape.size * self.scale)).tolist()
+                stamp = pygame.transform.scale(_tinted(shape.pixels.T, colour), size)
+                self.surface.blit(stamp, stamp.get_rect(center=(x, y)))
+
+    def _heat(self, density: Array, colour: Colour) -> None:
+        """Opacity rises with the density. A border of one cell lets the smooth scaling cross the edges."""
+        padded = np.pad(density / (density + 1.5), 1, mode="wrap" if self.domain.periodic else "edge")[
+            :, ::-1
+        ]
+        cell = self.extent / density.shape
+        stamp = pygame.transform.smoothscale(_tinted(padded, colour), (self.extent + cell).round().tolist())
+        self.surface.blit(stamp, (-cell / 2).tolist())
+
+    def _dots(self, crowd: Crowd, kind: str, colour: Colour) -> None:
+        radius = max(self.extent.max() / 200, 2.5)
+        arrows = crowd.corrections * self.scale * _ARROW_TIME * self.scene.scenario._units.time
+        longest = _LONGEST_ARROW * self.extent.max()
+        lengths = np.linalg.norm(arrows, axis=1)
+        shown = lengths > radius
+        arrows = arrows[shown] * np.minimum(longest / lengths[shown], 1)[:, None]
+        for i, x, y in self._copies(crowd.positions[shown], longest):
+            pygame.draw.line(
+                self.surface,
+                ORANGE,
+                (x, y),
+                (x + arrows[i, 0], y + arrows[i, 1]),
+                max(round(radius * 0.7), 2),
+            )
+        for i, x, y in self._copies(crowd.positions, 2 * radius):
+            marker(self.surface, kind, x, y, radius, INK if crowd.lost[i] else colour)
+
+
+@functools.cache
+def _shifts(domain: Domain) -> Array:
+    return np.array(list(itertools.product((-1, 0, 1) if domain.periodic else (0,), repeat=2)))
+
+
+def _tinted(opacity: Array, colour: Colour) -> pygame.Surface:
+    surface = pygame.Surface(opacity.shape, pygame.SRCALPHA)
+    surface.fill(colour)
+    pygame.surfarray.pixels_alpha(surface)[:] = (255 * opacity).astype(np.uint8)
+    return surface
+
+
+@functools.lru_cache(maxsize=4)
+def _site(floor: Floor, still: tuple[Hazard, ...], pixels: tuple[int, int]) -> pygame.Surface:
+    """Paint what stands still. The floor's rim is drawn in, so that the thinnest wall shows."""
+    from scipy import ndimage
+
+    off = 1 - shares.of_pixels(floor.pixels, pixels)
+    covered = shares.covered(floor.frame, [hazard for hazard in still if isinstance(hazard, Mask)], pixels)
+    others = region.pack(floor.frame, [hazard for hazard in still if not isinstance(hazard, Mask)])
+    colours = np.where(
+        (covered + region.covered(others, pixels, samples=1) > 0.3)[..., None], HAZARD, CUT_OFF
+    )
+    colours[off < 1e-3] = PAPER
+    colours[(off >= 1e-3) & ndimage.binary_dilation(off < 1e-3, iterations=_FINE)] = HAZARD_RIM
+    return pygame.surfarray.make_surface(colours[:, ::-1].astype(np.uint8))

@@ -1,0 +1,49 @@
+"""Lead agents that are inside a hazard out by the shortest way."""
+
+import math
+
+import numpy as np
+
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import kernel
+from mfcbf_gym.geometry.pieces import RADIUS, offset_from
+from mfcbf_gym.geometry.region import Region, inside
+
+_RAYS, _RINGS, _GROWTH = 64, 96, 1.1
+_HAIR = 1e-5  # of the domain's size
+
+
+@kernel
+def way_out(
+    hazards: Region, still: Array, moving: Array, x: float, y: float, t: float
+) -> tuple[float, float]:
+    """Return the offset from a point inside the hazards to the nearest free one, or zero if there is none.
+
+    That is just beyond the nearest piece, unless another hazard or a wall is there. Then it searches rings.
+    """
+    frame, out_x, out_y, least = hazards.frame, 0.0, 0.0, math.inf
+    diagonal = np.sqrt(frame.width**2 + frame.height**2)
+    for pieces in (still, moving):
+        for k in range(len(pieces)):
+            dx, dy = offset_from(pieces, k, x, y)
+            distance = np.sqrt(dx * dx + dy * dy)
+            gap = distance - pieces[k, RADIUS]
+            if abs(gap) < least:
+                least, move = abs(gap), -gap - np.sign(gap) * _HAIR * diagonal
+                out_x, out_y = (move * dx / distance, move * dy / distance) if distance else (move, 0.0)
+    for ring in range(-1, _RINGS):
+        points = np.empty((2, 1 if ring < 0 else _RAYS))
+        radius = max(least, diagonal / _GROWTH ** (_RINGS - 1)) * _GROWTH**ring
+        for ray in range(points.shape[1]):
+            angle = 2 * math.pi * ray / _RAYS
+            points[0, ray] = x + (out_x if ring < 0 else radius * math.cos(angle))
+            points[1, ray] = y + (out_y if ring < 0 else radius * math.sin(angle))
+        blocked = inside(hazards, points, t)
+        for ray in range(blocked.size):
+            within = (
+                abs(points[0, ray] - frame.x) < frame.width / 2
+                and abs(points[1, ray] - frame.y) < frame.height / 2
+            )
+            if not blocked[ray] and (frame.periodic or within):
+                return points[0, ray] - x, points[1, ray] - y
+    return 0.0, 0.0

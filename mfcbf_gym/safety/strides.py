@@ -1,0 +1,74 @@
+"""Steps that are too long for the paper's barrier.
+
+It looks only at where a step ends. A step longer than the bandwidth can end beyond a hazard, or so deep
+in it that the gradient points onward. Where such a step touches a hazard, the filter vouches for nothing.
+"""
+
+import math
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import kernel
+from mfcbf_gym.geometry import paths, region
+from mfcbf_gym.geometry.domain import Frame
+from mfcbf_gym.geometry.pieces import Outline
+from mfcbf_gym.geometry.shapes import Hazard
+from mfcbf_gym.swarm.limits import Limits, limited
+from mfcbf_gym.swarm.particles import Population
+
+_NO_MASS = 1e-9  # a density's cells with less are not worth a flag
+
+
+class Lookout(NamedTuple):
+    hazards: region.Region
+    rims: Outline
+    bandwidth: float
+
+
+def lookout(frame: Frame, hazards: tuple[Hazard, ...], bandwidth: float, dt: float) -> Lookout:
+    return Lookout(region.pack(frame, hazards), paths.outline_for_paths(frame, hazards, dt), bandwidth)
+
+
+@kernel
+def cut_short(
+    watch: Lookout, swarm: Population, velocities: Array, limits: Limits, t: float, dt: float
+) -> tuple[Array, bool]:
+    """Return the velocities with each long step stopped at the first rim, and whether none had to be."""
+    short, size, fastest = (watch.bandwidth / dt) ** 2, swarm.weights.size, 0.0
+    for i in range(size if 2 * limits.speed**2 > short else 0):
+        fastest = max(fastest, velocities[0, i] ** 2 + velocities[1, i] ** 2)
+    if fastest <= short:
+        return velocities, True
+    steps, shares, within = (
+        np.empty((2, size)),
+        np.empty(size),
+        region.inside(watch.hazards, swarm.positions, t),
+    )
+    for i in range(size):
+        x, y = limited(velocities[0, i], velocities[1, i], limits)
+        steps[0, i], steps[1, i] = x * dt, y * dt
+        shares[i] = math.inf if x * x + y * y > short and not within[i] else 0.0
+    paths.first_touches(watch.rims, swarm.positions, steps, t, dt, shares)
+    result, mass = velocities.copy(), 0.0
+    for i in range(size):
+        if 0 < shares[i] <= 1:
+            result[0, i], result[1, i] = (
+                0.99 * shares[i] * steps[0, i] / dt,
+                0.99 * shares[i] * steps[1, i] / dt,
+            )
+            mass += swarm.weights[i]
+    return result, mass < _NO_MASS
+
+
+def warn_if_long(speed: float, source: str, dt: float, bandwidth: float) -> None:
+    """Explain a step that was flagged, if steps at this speed outrun the bandwidth."""
+    if speed * dt > bandwidth:
+        message = (
+            f"the filter cannot keep these agents out: at dt={dt:g} and this {source} a step may be "
+            f"{speed * dt:.3g} long, more than bandwidth={bandwidth:.3g}, and can jump a hazard. "
+            f"Such steps are flagged as infeasible. Lower dt or {source}, or filter with risk=0.01"
+        )
+        warnings.warn(message, stacklevel=1)

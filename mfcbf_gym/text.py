@@ -1,0 +1,51 @@
+"""Read the text of a settings file as editors save it, and the paths in it as people type them."""
+
+import codecs
+import os
+import re
+import reprlib
+from pathlib import Path
+
+MOST_BYTES = 1_000_000
+
+
+def read_text(path: Path) -> str:
+    """Return a UTF-8 or UTF-16 file's text, with plain line ends."""
+    if path.stat().st_size > MOST_BYTES:
+        raise ValueError(f"the file may have at most {MOST_BYTES:,} bytes")
+    data = path.read_bytes()
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif 0 in data[:2]:  # such a file starts with an ASCII character, so a zero beside it can only be UTF-16
+        encoding = "utf-16-le" if data[0] else "utf-16-be"
+    else:
+        encoding = "utf-8-sig"
+    try:
+        return re.sub(r"\r\n?", "\n", data.decode(encoding))
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ValueError(f"line {line} is neither UTF-8 nor UTF-16; save the file as UTF-8") from None
+
+
+def with_slashes(text: str, keys: str) -> str:
+    r"""Turn the backslashes in the keys' double-quoted paths into slashes, before they are read as escapes.
+
+    `keys` is a pattern. An escaped quote and a character's code, as in \u00e9, stay as they are.
+    """
+
+    def mended(found: re.Match[str]) -> str:
+        return found[1] + re.sub(r'\\\\|\\(?!"|u[\da-fA-F]{4}|U[\da-fA-F]{8})', "/", found[2])
+
+    return re.sub(rf"""(\b(?:{keys})["']?[ \t]*[=:][ \t]*)("(?:[^"\\\n]|\\.)*")""", mended, text)
+
+
+def file_beside(folder: Path, key: str, name: object) -> Path:
+    """Return the file that a key names, relative to the folder of the file that holds the key."""
+    if isinstance(name, str) and "\0" not in name:
+        path = folder / Path(os.path.expanduser(name.replace("\\", "/")))  # noqa: PTH111
+        if path.is_file():
+            return path
+    shown = repr(name) if isinstance(name, str) else reprlib.repr(name)
+    raise ValueError(f"{key} {shown} names no file; it is relative to {folder}")
