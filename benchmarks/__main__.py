@@ -10,6 +10,7 @@ from benchmarks import commands, filters, scaling, steps, throughput
 PARTS = {
     "filters": filters.run,
     "steps": steps.run,
+    "risk": steps.risk,
     "scaling": scaling.run,
     "throughput": throughput.run,
     "start-up": commands.start_up,

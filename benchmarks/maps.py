@@ -37,7 +37,7 @@ class Sheet:
     def save(self, path: Path, origin: tuple[float, float] = (0.0, 0.0)) -> Path:
         """Write the picture and its YAML file, and return the latter."""
         self.image.save(path.with_suffix(".png"), optimize=self.image.width < 1000)
-        keys = f"image: {path.stem}.png\nresolution: {self.resolution}\norigin: [{origin[0]}, {origin[1]}, 0.0]\n"
+        keys = f"image: {path.stem}.png\nresolution: {self.resolution}\norigin: {[*origin, 0.0]}\n"
         path.with_suffix(".yaml").write_text(keys + "negate: 0\nfree_thresh: 0.196\noccupied_thresh: 0.65\n")
         return path.with_suffix(".yaml")
 

@@ -38,3 +38,12 @@ def run() -> None:
     for name in ("Coverage", "Shepherding"):
         many, few = (cost(name, n_hazards=n, hazard_radius=0.15, seeds=3) for n in (50, 5))
         show(f"{name}-v0, fifty hazards against five, all of radius 0.15", many / few, "x")
+
+
+def risk() -> None:
+    """The two filters take turns, so that a slow spell of the machine falls on both."""
+    for name in ("Coverage", "Shepherding", "CoverageField", "ShepherdingField"):
+        for agent in (None, "nominal", "adversary"):
+            ratios = [cost(name, agent, 2, risk=0.01) / cost(name, agent, 2) for _ in range(3)]
+            what = f"{name}-v0, {agent or 'random actions'}: the risk filter against the default"
+            show(what, statistics.median(ratios), "x")

@@ -32,8 +32,8 @@ def draw() -> float:
     return seconds(lambda: _RNG.standard_normal((720, 2)), 200)
 
 
-def filtered(name: str, **settings: Any) -> gym.Env[Any, Any]:
-    return SafetyFilterWrapper(gym.make(f"mfcbf/{name}-v0", **settings))
+def filtered(name: str, risk: float | None = None, **settings: Any) -> gym.Env[Any, Any]:
+    return SafetyFilterWrapper(gym.make(f"mfcbf/{name}-v0", **settings), risk=risk)
 
 
 def in_new_process(code: str) -> str:

@@ -3,8 +3,9 @@
 import itertools
 
 import numpy as np
+import shapely
 
-from mfcbf_gym.safety import Domain
+from mfcbf_gym.safety import Disk, Domain, Polygon
 
 TORUS = Domain()
 
@@ -67,3 +68,29 @@ def drift(leaders, followers, domain=TORUS, length=np.pi, reach=8):
 
 def uniform(rng, size, domain=TORUS):
     return rng.uniform(-0.5, 0.5, (size, 2)) * domain.size
+
+
+def as_shapely(hazard, t=0.0):
+    """Return a shape at time t, if it meets no wall. A disk is a polygon within 1e-5 of its radius."""
+    if isinstance(hazard, Disk):
+        shape = shapely.Point(hazard.center).buffer(hazard.radius, 256)
+    elif isinstance(hazard, Polygon):
+        shape = shapely.Polygon(hazard.vertices)
+    else:
+        y, x = np.nonzero(hazard.pixels[::-1])
+        rows, columns = hazard.pixels.shape
+        shape = shapely.transform(
+            shapely.union_all(shapely.box(x, y, x + 1, y + 1)),
+            lambda points: (points / (columns, rows) - 0.5) * hazard.size + hazard.center,
+        )
+    return shapely.transform(shape, lambda points: points + np.multiply(hazard.velocity, t))
+
+
+def tiled(shape, domain):
+    """Return a Shapely shape's copies in the nine tiles: shifted, or mirrored in the walls."""
+    copies = []
+    for tile in itertools.product((-1, 0, 1), repeat=2):
+        flip = 1 if domain.periodic else 1 - 2 * np.abs(tile)
+        shift = domain.center + np.multiply(tile, domain.size)
+        copies.append(shapely.transform(shape, lambda p, f=flip, s=shift: s + f * (p - domain.center)))
+    return copies

@@ -5,6 +5,8 @@ import numpy as np
 from gymnasium.utils.env_checker import data_equivalence
 
 from mfcbf_gym.agents import make_agent
+from mfcbf_gym.safety import Disk, Mask, Polygon
+from mfcbf_gym.scenario import CoverageScenario
 from mfcbf_gym.wrappers import SafetyFilterWrapper
 
 NAMES = [
@@ -36,3 +38,31 @@ def steps(env, count=3, seed=0):
 
 def same(first, second):
     return data_equivalence(tuple(first), tuple(second), exact=True)
+
+
+def site(length=1.0, time=1.0, origin=(0.0, 0.0), **changes):
+    """Return a yard of 20 by 12 with a thin fence, a pond, a shed and a closed box, in any units."""
+
+    def at(*points):
+        return np.multiply(points, length) + origin
+
+    settings = {
+        "size": (20 * length, 12 * length),
+        "origin": origin,
+        "horizon": 60 * time,
+        "max_speed": length / time,
+        "diffusion": 1e-3 * length**2 / time,
+        "n_agents": 100,
+        "start": Disk(*at((2, 2)), 1.5 * length),
+        "hazards": [
+            Polygon(at((10, 0), (10.002, 0), (10.002, 10), (10, 10))),
+            Disk(*at((15, 4)), 1.5 * length),
+            Polygon(at((3, 7), (7, 7), (7, 10), (6, 10), (6, 8), (3, 8))),
+            Mask(
+                np.pad(np.zeros((3, 3)), 1, constant_values=1),
+                center=at((17, 9))[0],
+                size=(2.5 * length,) * 2,
+            ),
+        ],
+    }
+    return CoverageScenario(**settings | changes)

@@ -60,7 +60,7 @@ def _ground(
 
 
 class FloorCoverage(Agent):
-    """The graph knows the scenario's still hazards. Others are cut from the target, and left to the filter."""
+    """The graph knows the scenario's still hazards. Others leave the target, and are the filter's job."""
 
     def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
         super().__init__(env)

@@ -45,10 +45,11 @@ class Check:
         floor, berths = scenario._floor_among(task.hazards), scenario._berths(task.dt, task.max_speed)
         passages = clearance.narrow_passages(floor, task.hazards, max(berths))
         names = ["agents"] if len(berths) == 1 else ["leaders", "followers"]
+        steps = task._form.timing.per_episode
         lines = {
             "domain": f"{scenario.domain._describe()}, {scenario.boundary}",
             "floor": _floor(floor, scenario),
-            "dt": f"{task.dt:.4g}, for {task._form.timing.per_episode:,} steps to the horizon {scenario.horizon:.4g}",
+            "dt": f"{task.dt:.4g}, for {steps:,} steps to the horizon {scenario.horizon:.4g}",
             "filter": _filter(settings),
             "berth": ", ".join(
                 f"{berth:.3g} for the {name}" for berth, name in zip(berths, names, strict=True)
@@ -75,16 +76,17 @@ def _number(value: Any) -> str:
 
 def _floor(floor: Floor, scenario: Scenario) -> str:
     spacing = math.sqrt(floor.area / scenario._groups[-1].size)
-    text = f"area {floor.area:.5g}, {floor.area / scenario.domain.area:.1%} of the domain; even spacing {spacing:.3g}"
+    share = floor.area / scenario.domain.area
+    text = f"area {floor.area:.5g}, {share:.1%} of the domain; agents spread evenly are {spacing:.3g} apart"
     if floor.parts_cut_off:
-        text += f"\ncut off from the start: area {floor.area_cut_off:.3g}, in {floor.parts_cut_off:,} closed part(s)"
+        text += f"\nout of reach: {floor.parts_cut_off:,} closed part(s), of area {floor.area_cut_off:.3g}"
     return text
 
 
 def _filter(settings: Any) -> str:
     if settings.method == "risk":
         return f"risk = {settings.risk:g}, the expected number of agents lost in an episode, at most"
-    return f"{settings.method}, bandwidth {settings.bandwidth:.3g}; it bounds the share inside, not the number lost"
+    return f"{settings.method}, bandwidth {settings.bandwidth:.3g}; it bounds only the share inside"
 
 
 def _passages(passages: list[clearance.Passage], berth: float) -> str:

@@ -74,7 +74,8 @@ class Domain:
 
     def _describe(self) -> str:
         (left, bottom), (right, top) = self._corners
-        return f"x {left:.10g} to {right:.10g}, y {bottom:.10g} to {top:.10g}"
+        style = f".{5 + math.ceil(math.log10(np.abs(self._corners).max() / min(self.size)))}g"
+        return f"x {left:{style}} to {right:{style}}, y {bottom:{style}} to {top:{style}}"
 
     def offset(self, difference: Array) -> Array:
         """Return the shortest vectors equivalent to differences of positions, shaped (..., 2)."""

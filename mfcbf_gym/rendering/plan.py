@@ -62,9 +62,7 @@ def write(
     picture = np.full((*shape, 3), 255, np.uint8)
     for _, colour, where in layers:
         picture[where] = colour
-    figure = Figure(
-        figsize=(11, min(max(10 * frame.height / frame.width, 2), 11) + 1.2), layout="constrained"
-    )
+    figure = Figure(figsize=(11, min(max(10 * frame.height / frame.width, 2), 11) + 1.6), layout="compressed")
     axes = figure.subplots()
     axes.imshow(picture.swapaxes(0, 1), origin="lower", extent=(low[0], high[0], low[1], high[1]))
     handles: list[Any] = [
@@ -76,10 +74,12 @@ def write(
             axes.scatter(*points[:5000].T, s=4, color=_colour(colour), label=f"{name} at the start")
         )
     for closing, label, size, width in (
-        (True, "too narrow, and the only way", 160, 1.4),
+        (True, "too narrow, and shuts off floor", 160, 1.4),
         (False, "too narrow", 50, 0.7),
     ):
-        if places := [(each.x, each.y) for each in passages if bool(each.area_behind) == closing]:
+        if places := [
+            (each.x, each.y) for each in passages if (each.area_behind > floor.area / 1000) == closing
+        ]:
             style: dict[str, Any] = {
                 "s": size,
                 "linewidths": width,
@@ -89,7 +89,7 @@ def write(
             handles.append(axes.scatter(*np.transpose(places), label=label, **style))
     axes.set(xlabel="x", ylabel="y", xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     axes.ticklabel_format(useOffset=False, scilimits=(-4, 12))
-    axes.set_title(title, parse_math=False)
+    figure.suptitle(title, parse_math=False)
     figure.legend(handles=handles, loc="outside lower center", ncols=4, frameon=False)
     with files.replacing(path) as partial:
         figure.savefig(partial, dpi=130)

@@ -7,9 +7,7 @@ import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from mfcbf_gym.geometry import grids, shares
+from mfcbf_gym.geometry import grids
 from mfcbf_gym.geometry.shapes import Disk
 
 if TYPE_CHECKING:
@@ -38,6 +36,7 @@ SITE = {"boundary": "walls", "n_hazards": 0, "diffusion": 0.0, "start": None}  #
 _CROSSINGS = {"coverage": 5, "shepherding": 15}  # of the domain's diagonal, within the horizon
 _STRIDES = 200  # steps to cross a square of the floor's area
 _STEPS_A_DECISION = 20
+_FINEST = 250  # bandwidths along the domain, which is as many as the barrier's raster holds
 
 
 def from_site(scenario: "Scenario") -> Iterator[tuple[str, Any]]:
@@ -61,20 +60,10 @@ def from_site(scenario: "Scenario") -> Iterator[tuple[str, Any]]:
 
 
 def bandwidth(scenario: "Scenario") -> float:
-    """Return σ for the paper's barrier. On a site it is narrow enough to leave the widest room clear."""
-    from scipy import ndimage
-
+    """Return σ for the paper's barrier. On a site it is the narrowest that a density's cells can feel."""
     if scenario.version == 1:
         return scenario.paper_bandwidth
-    frame, finest = scenario.domain._frame, max(scenario.size) / 250  # the barrier's raster allows no finer
-    shape = grids.shape_for(frame, finest)
-    clear = shares.of_pixels(scenario._floor.pixels, shape) > 0.999
-    room = (
-        math.inf
-        if clear.all()
-        else ndimage.distance_transform_edt(clear, np.divide(scenario.size, shape)).max()
-    )
-    return max(min(scenario.paper_bandwidth * scenario._units.length, room / 8), finest)
+    return max(scenario.size) / min(2 * scenario.density_grid, _FINEST)
 
 
 def coverage_bandwidth(scenario: "Scenario") -> float:

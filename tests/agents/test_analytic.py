@@ -80,3 +80,18 @@ def test_feedback_fills_both_rooms_of_the_corridor():
 def test_an_unknown_agent_gets_the_nearest_name():
     with pytest.raises(ValueError, match="did you mean 'feedback'"):
         make_agent("feedbak", make("Coverage"))
+
+
+@pytest.mark.expensive
+@pytest.mark.parametrize(("length", "time"), [(0.03, 1), (40, 100)])
+@pytest.mark.parametrize("agent", ["nominal", "feedback"])
+@pytest.mark.parametrize("name", ["Shepherding", "ShepherdingField"])
+def test_shepherds_gather_the_followers_at_any_scale(name, agent, length, time):
+    lengths = {"hazard_radius": 0.5, "hazard_distance": 1.75, "hazard_gap": 0.25, "start_clearance": 0.25}
+    lengths |= {"size": np.full(2, 2 * np.pi), "goal_radius": 1, "repulsion_length": np.pi}
+    lengths |= {"repulsion_strength": 1.22 / time, "max_speed": (1 if "Field" in name else 5) / time}
+    settings = {key: value * length for key, value in lengths.items()} | {
+        "diffusion": 0.005 * length**2 / time
+    }
+    env = make(name, horizon=70 * time, dt=0.05 * time, decision_interval=time, **settings)
+    assert episode(env, agent)["goal_fraction"][-1] > 0.9

@@ -4,10 +4,10 @@ import numpy as np
 import pygame
 import pytest
 from PIL import Image
-from running import episode, make, steps
+from running import episode, make, site, steps
 
 from mfcbf_gym.cli import main
-from mfcbf_gym.rendering import painter
+from mfcbf_gym.rendering import axes, painter
 from mfcbf_gym.rendering.viewer import Window
 
 
@@ -92,3 +92,23 @@ def test_files_play_at_the_speed_asked_for_and_a_replay_is_the_same(tmp_path, mo
     with Image.open("a.gif") as gif, imageio.get_reader("a.mp4") as video:
         assert (gif.n_frames, gif.info["duration"], gif.width) == (11, 100, 480)
         assert video.get_meta_data()["duration"] == pytest.approx(1.1)
+
+
+@pytest.mark.parametrize("units", [(), (1e-6, 0.01, (0.5, -0.2))])
+def test_a_site_shows_its_thinnest_fence_and_who_is_lost_in_its_own_coordinates(units):
+    yard = site(*units, n_agents=2, diffusion=0)
+    env = make("Coverage", scenario=yard, render_mode="rgb_array")
+    env.reset(options={"positions": yard.origin + np.multiply([(0.499, 0.25), (0.25, 0.25)], yard.size)})
+    env.step(np.tile([1.0, 0.0], 2))
+    frame = env.render().astype(int)
+    rows, columns = np.nonzero(np.all(frame[30:] == painter.INK, axis=2)[: -painter.SIZE // 8])
+    (left, right), (top, bottom) = (columns.min(), columns.max()), (rows.min() + 30, rows.max() + 30)
+    y, middle = round(top + 0.75 * (bottom - top)), (left + right) // 2
+    assert frame[y - 2 : y + 3, round(left + 0.256 * (right - left)), 1].min() < 30  # magenta
+    assert frame[y - 2 : y + 3, middle : middle + 5].sum(axis=2).min() < 150  # black, beyond the fence
+    assert frame[(top + bottom) // 2, middle - 2 : middle + 3, 2].min() < 200  # the fence
+
+
+def test_ticks_are_round_and_tell_far_coordinates_apart():
+    assert axes.ticks(-4, 28, 4) == [(0.125, "0"), (0.4375, "10"), (0.75, "20")]
+    assert [label for _, label in axes.ticks(4_500_001, 4_500_005, 2)] == ["4500002", "4500004"]

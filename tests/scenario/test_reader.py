@@ -85,7 +85,7 @@ def test_files_as_editors_save_them(write, text, encoding):
         ("horizon = 2.0", 'horizon = "2"', r"time\.horizon must be a number"),
         ("horizon = 2.0", "horizon = true", r"time\.horizon must be a number"),
         ("horizon = 2.0", "horizon = \"__import__('os').abort()\"", r"time\.horizon must be a number"),
-        ("version = 1", "version = 2\nnovelty = 1", "version 2, newer"),
+        ("version = 1", "version = 3\nnovelty = 1", "version 3, newer"),
         ("version = 1", "", "no version"),
         ("walls.png", "none.png", "names no file"),
         ("plan/walls.png", "a.toml", "not a readable PNG"),

@@ -21,11 +21,11 @@ from mfcbf_gym.geometry.shapes import Hazard, top_speed
 from mfcbf_gym.safety.risk import tuning
 from mfcbf_gym.safety.risk.escape import way_out
 from mfcbf_gym.safety.risk.projection import project
-from mfcbf_gym.safety.risk.terms import ASKED, LEAST, Listing, Scale, list_terms, value
+from mfcbf_gym.safety.risk.terms import ASKED, NX, NY, Listing, Scale, list_terms, value
 from mfcbf_gym.swarm.limits import Limits, limit_all, limited
 from mfcbf_gym.swarm.particles import Population
 
-_UNSEEN = 0.01  # of a step's allowance, set aside for the terms that are left out
+_UNSEEN = 0.05  # of a step's allowance, set aside for the terms that are left out
 _FAINT = 0.05  # of it, at most, goes to agents that are too far off to be worth correcting
 _AIM = 0.9  # of what is left
 _ROUNDS = 6
@@ -82,7 +82,7 @@ def new_budget(
         steers=steers,
         hazards=region.pack(frame, hazards),
         rims=pieces.outline(frame, hazards, reach if hazards else 0.0, True),
-        scale=Scale(still, moving, dt, limits.speed, reach, cutoff),
+        scale=Scale(still, moving, dt, reach),
         limits=limits,
         berth=tuning.berth(moving, diffusion, dt),
         risk=risk,
@@ -114,45 +114,51 @@ def _listing(budget: Budget, swarm: Population, counted: Array, t: float, faint:
 
 
 @kernel
-def _level(listing: Listing, counted: Array, allowed: float, lowest: float) -> float:
+def _level(listing: Listing, counted: Array, speed: float, allowed: float, lowest: float) -> float:
     """Return about the τ at which the terms fit, each held at τ or as near to it as full flight brings it."""
-    terms, agents, starts, level = listing.terms, listing.agents, listing.starts, lowest
-    for _ in range(4):
+    terms, agents, starts = listing.terms, listing.agents, listing.starts
+    large, found = np.empty(starts[agents.size]), 0
+    for j in range(agents.size):
+        if listing.asked[j] <= lowest:
+            allowed -= listing.asked[j] * counted[agents[j]]
+        elif counted[agents[j]]:
+            for term in range(starts[j], starts[j + 1]):
+                least = value(terms, term, speed * terms[term, NX], speed * terms[term, NY])
+                large[found], found = terms[term, ASKED], found + 1
+                if least > lowest * agents.size:  # no likely level holds it
+                    allowed, found = allowed - min(least, terms[term, ASKED]), found - 1
+    level = lowest
+    for _ in range(5):
         fixed, held = 0.0, 0
-        for j in range(agents.size):
-            for term in range(starts[j], starts[j + 1] if counted[agents[j]] else 0):
-                if terms[term, ASKED] <= level:
-                    fixed += terms[term, ASKED]
-                elif terms[term, LEAST] > max(level, allowed / agents.size):
-                    fixed += terms[term, LEAST]
-                else:
-                    held += 1
-        last, level = level, max((allowed - fixed) / max(held, 1), lowest)
-        if level < 1.2 * last:
-            break
+        for j in range(found):
+            fixed, held = fixed + large[j] * (large[j] <= level), held + (large[j] > level)
+        level = max((allowed - fixed) / max(held, 1), lowest)
     return level
 
 
 @kernel
 def _hold(
-    budget: Budget, listing: Listing, swarm: Population, counted: Array, level: float, sums: Array
+    listing: Listing, swarm: Population, chosen: Array, level: float, limits: Limits, sums: Array
 ) -> None:
-    """Project the listed agents on a level, or on none if it is infinite, and write each one's Σ φ."""
-    terms, agents, starts, limits = listing.terms, listing.agents, listing.starts, budget.limits
-    nominal, velocities, cutoff = swarm.nominal, swarm.velocities, budget.scale.cutoff
-    own_level = min(budget.per_step, 0.1) if budget.steers else math.inf  # of an agent that is not counted
-    levels, logs = (own_level, level), (math.log(own_level), math.log(level))
+    """Project the chosen agents on a level, and write each one's Σ φ."""
+    terms, agents, starts, asked, log_level = (
+        listing.terms,
+        listing.agents,
+        listing.starts,
+        listing.asked,
+        math.log(level),
+    )
+    nominal, velocities = swarm.nominal, swarm.velocities
     for j in range(agents.size):
-        i, total, highest = agents[j], 0.0, 0.0
-        for term in range(starts[j], starts[j + 1]):
-            total, highest = total + terms[term, ASKED], max(highest, terms[term, ASKED])
-        if highest > levels[int(counted[i])]:
+        if asked[j] > level and chosen[agents[j]]:
+            i, total = agents[j], 0.0
             ux, uy = limited(nominal[0, i], nominal[1, i], limits)
-            vx, vy = project(terms, starts[j], starts[j + 1], logs[int(counted[i])], ux, uy, limits)
-            velocities[0, i], velocities[1, i], total = vx, vy, 0.0
+            vx, vy = velocities[0, i], velocities[1, i] = project(
+                terms, starts[j], starts[j + 1], log_level, ux, uy, limits
+            )
             for term in range(starts[j], starts[j + 1]):
-                total += value(terms, term, vx, vy, cutoff)
-        sums[j] = total
+                total += value(terms, term, vx, vy)
+            sums[j] = total
 
 
 @kernel
@@ -179,30 +185,28 @@ def _lead_out(budget: Budget, swarm: Population, t: float) -> None:
 @kernel
 def enforce(budget: Budget, swarm: Population, t: float) -> tuple[float, bool]:
     """Make the nominal velocities safe, and charge the bound. Return S and whether the step fits."""
-    size, lost, written_off, any_lost = swarm.weights.size, swarm.lost, budget.written_off, False
+    size, lost, written_off, any_out = swarm.weights.size, swarm.lost, budget.written_off, False
     counted = np.empty(size, np.bool_)
     for i in range(size):
-        counted[i], any_lost = not (lost[i] | written_off[i]), any_lost | lost[i]
+        counted[i], any_out = not (lost[i] | written_off[i]), any_out | lost[i] | written_off[i]
     limit_all(swarm.nominal, budget.limits, swarm.velocities)
     listing = _listing(budget, swarm, counted, t, _FAINT * budget.per_step / size)
     agents, spare = listing.agents, (1 - _UNSEEN) * budget.per_step - listing.rest
-    allowed, sums = budget.kept * listing.exposure + spare, np.empty(agents.size)
+    allowed, sums = budget.kept * listing.exposure + spare, listing.asked.copy()
     level, lowest, total = math.inf, 0.5 * spare / max(listing.starts[agents.size], 1), 0.0
     for attempt in range(_ROUNDS + 1):
-        _hold(budget, listing, swarm, counted, level, sums)
         total = 0.0
         for j in range(agents.size):
             total += sums[j] * counted[agents[j]]
         if total <= allowed or level <= lowest or not budget.steers:
             break
         if attempt == 0:
-            level = _level(listing, counted, _AIM * allowed, lowest)
+            level = _level(listing, counted, budget.limits.speed, _AIM * allowed, lowest)
         else:
-            level = (
-                lowest
-                if attempt == _ROUNDS - 1
-                else max(level * (_AIM * allowed / total) ** (attempt + 1), lowest)
-            )
+            level = max(level * (_AIM * allowed / total) ** (attempt + 1) * (attempt < _ROUNDS - 1), lowest)
+        _hold(listing, swarm, counted, level, budget.limits, sums)
+    if any_out and budget.steers:
+        _hold(listing, swarm, ~counted, min(budget.per_step, 0.1), budget.limits, sums)
     excess, hopeless = total - listing.exposure - spare, False
     feasible = excess <= 0
     if not feasible:
@@ -213,8 +217,10 @@ def enforce(budget: Budget, swarm: Population, t: float) -> tuple[float, bool]:
                 budget.bound[0] += 1
             excess += sums[j] * counted[agents[j]]
     budget.bound[0] += budget.per_step + max(excess, 0.0)
-    for j in range(agents.size):  # one that was written off, and is not lost yet, is in danger still
+    for j in range(
+        agents.size if any_out else 0
+    ):  # one that was written off, and is not lost yet, is in danger still
         hopeless |= written_off[agents[j]] and not lost[agents[j]] and sums[j] >= 1
-    if any_lost and budget.steers:
+    if any_out and budget.steers:
         _lead_out(budget, swarm, t)
     return listing.exposure, not budget.steers or (feasible and not hopeless)

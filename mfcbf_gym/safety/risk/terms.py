@@ -12,9 +12,12 @@ from mfcbf_gym.geometry.grids import cells_of
 from mfcbf_gym.geometry.pieces import RADIUS, VX, VY, PieceGrid, offset_from
 from mfcbf_gym.swarm.particles import Population
 
-# A term's columns. log φ = AT_REST − GAIN·n·v; ASKED is φ at the nominal v, and LEAST in full flight.
-NX, NY, GAIN, AT_REST, ASKED, LEAST = range(6)
+# A term's columns. log φ = AT_REST − GAIN·n·v; ASKED is φ at the nominal v.
+COLUMNS = 5
+NX, NY, GAIN, AT_REST, ASKED = range(COLUMNS)
 _LARGEST_EXPONENT = 300.0
+_BLOCK = 512  # agents at a time, so that a large swarm works in the cache
+_TAYLOR = tuple(1 / math.factorial(n) for n in range(9, -1, -1))
 
 
 class Scale(NamedTuple):
@@ -23,25 +26,68 @@ class Scale(NamedTuple):
     still: float  # k
     moving: float
     dt: float
-    speed: float
-    reach: float  # no piece beyond it counts
-    cutoff: float  # the log of a φ that is left out; each such term is charged at this
+    reach: float  # no piece beyond it counts; each such term is charged at a bound
 
 
 class Listing(NamedTuple):
     terms: Array
     agents: Array  # those whose terms are kept
     starts: Array  # the j-th of them has the terms from starts[j] to starts[j + 1]
-    exposures: Array  # and this part of S
+    asked: Array  # and this Σ φ
     exposure: float  # S
     rest: float  # Σ φ of all the others
 
 
 @inlined
-def value(terms: Array, j: int, vx: float, vy: float, cutoff: float) -> float:
+def _exp(x: float) -> float:
+    """The exponential, to eleven digits, in a form that vectorises."""
+    x = min(max(x, -_LARGEST_EXPONENT), _LARGEST_EXPONENT)
+    power = np.floor(x / math.log(2) + 0.5)
+    rest, total = x - power * math.log(2), 0.0
+    for coefficient in _TAYLOR:
+        total = total * rest + coefficient
+    return total * np.int64((np.int32(power) + 1023) << 52).view(np.float64)
+
+
+@inlined
+def value(terms: Array, j: int, vx: float, vy: float) -> float:
     """Return a term's φ at a velocity."""
-    exponent = terms[j, AT_REST] - terms[j, GAIN] * (terms[j, NX] * vx + terms[j, NY] * vy)
-    return math.exp(min(exponent, _LARGEST_EXPONENT)) if exponent > cutoff else 0.0
+    return _exp(terms[j, AT_REST] - terms[j, GAIN] * (terms[j, NX] * vx + terms[j, NY] * vy))
+
+
+@kernel
+def _pair_up(
+    grid: PieceGrid, cells: Array, agents: Array, swarm: Population, reach: float, pairs: Array, owners: Array
+) -> int:
+    """Write a column for each of the agents and each piece in its reach, and return their number.
+
+    A column holds the offset from the piece's segment, the piece's radius and velocity, and the agent's.
+    """
+    pieces, starts, listed, found = grid.pieces, grid.starts, grid.listed, np.uint64(0)
+    points, velocities = swarm.positions, swarm.velocities
+    for j in range(agents.size):
+        i = agents[j]
+        for entry in range(np.uint64(starts[cells[i]]), np.uint64(starts[cells[i] + np.uint32(1)])):
+            k = np.uint32(listed[entry])
+            dx, dy = offset_from(pieces, k, points[0, i], points[1, i])
+            pairs[0, found], pairs[1, found], pairs[2, found] = dx, dy, pieces[k, RADIUS]
+            pairs[3, found], pairs[4, found] = pieces[k, VX], pieces[k, VY]
+            pairs[5, found], pairs[6, found], owners[found] = velocities[0, i], velocities[1, i], j
+            found += np.uint64(dx * dx + dy * dy <= (reach + pieces[k, RADIUS]) ** 2)
+    return int(np.int64(found))
+
+
+@kernel
+def _weigh(pairs: Array, size: int, k: float, dt: float, noise: float) -> None:
+    """Turn the top of each column into the term's columns, and below them exp(−k·d)."""
+    x, y, radius, wx, wy, vx, vy = pairs[0], pairs[1], pairs[2], pairs[3], pairs[4], pairs[5], pairs[6]
+    for j in range(size):
+        distance = np.sqrt(x[j] * x[j] + y[j] * y[j])
+        inverse, gap = 1 / (distance + 1e-150), distance - radius[j]
+        nx, ny = x[j] * inverse + (distance == 0), y[j] * inverse
+        at_rest = k * (k * noise + dt * (nx * wx[j] + ny * wy[j]) - gap)
+        asked = _exp(at_rest - k * dt * (nx * vx[j] + ny * vy[j]))
+        x[j], y[j], radius[j], wx[j], wy[j], vx[j] = nx, ny, k * dt, at_rest, asked, _exp(min(-k * gap, 0.0))
 
 
 @kernel
@@ -58,68 +104,49 @@ def list_terms(
 
     `grids` holds the still pieces and, if `layers` is 2, the moving ones. The sums are of `counted` agents.
     """
-    (x, y), (vx, vy) = (swarm.positions[0], swarm.positions[1]), (swarm.velocities[0], swarm.velocities[1])
-    still, moving = grids
-    still_cells = cells_of(frame, (still.columns, still.rows), swarm.positions)
-    moving_cells = (
-        cells_of(frame, (moving.columns, moving.rows), swarm.positions) if layers > 1 else still_cells
-    )
-    still_starts, moving_starts, still_listed, moving_listed = (
-        still.starts,
-        moving.starts,
-        still.listed,
-        moving.listed,
-    )
-    still_pieces, moving_pieces = still.pieces, moving.pieces
-    near, found, room = np.empty(x.size + 1, np.uint32), 0, 0
-    for i in range(x.size):
-        entries = still_starts[still_cells[i] + 1] - still_starts[still_cells[i]]
-        if layers > 1:
-            entries += moving_starts[moving_cells[i] + 1] - moving_starts[moving_cells[i]]
-        near[found], found, room = i, found + (entries > 0), room + entries
-    terms, starts, exposures = np.empty((room, 6)), np.zeros(found + 1, np.int64), np.empty(found)
-    noise, dt, kept, exposure, rest = swarm.diffusion * scale.dt, scale.dt, 0, 0.0, 0.0
-    still_flight = math.exp(scale.still * (scale.still * noise - dt * scale.speed))
-
-    for index in range(found):
-        i, end, own, asked = near[index], starts[kept], 0.0, 0.0
+    size, steepness = swarm.weights.size, (scale.still, scale.moving)
+    cells, entries = np.empty((layers, size), np.uint32), np.zeros(size, np.int64)
+    for layer in range(layers):
+        columns, rows, lists = grids[layer].columns, grids[layer].rows, grids[layer].starts
+        cell = cells_of(frame, (columns, rows), swarm.positions)
+        for i in range(size):
+            cells[layer, i] = cell[i]
+            entries[i] += lists[cell[i] + np.uint32(1)] - lists[cell[i]]
+    near, found, room = np.empty(size + 1, np.uint32), 0, 0
+    for i in range(size):
+        near[found], found, room = i, found + (entries[i] > 0), room + entries[i]
+    terms, starts, asked = np.empty((room, COLUMNS)), np.zeros(found + 1, np.int64), np.empty(found)
+    kept, exposure, rest = 0, 0.0, 0.0
+    for first in range(0, found, _BLOCK):
+        agents, most = near[first : min(first + _BLOCK, found)].copy(), 1
+        for j in range(agents.size):
+            most += entries[agents[j]]
+        pairs, owners = np.empty((layers, 7, most)), np.empty((layers, most), np.uint32)
+        counts, sums, places = (
+            np.zeros(layers, np.int64),
+            np.zeros(agents.size),
+            np.zeros(agents.size, np.int64),
+        )
         for layer in range(layers):
-            if layer == 0:
-                k, first, last = scale.still, still_starts[still_cells[i]], still_starts[still_cells[i] + 1]
-            else:
-                k, first, last = (
-                    scale.moving,
-                    moving_starts[moving_cells[i]],
-                    moving_starts[moving_cells[i] + 1],
-                )
-            for entry in range(first, last):
-                if layer == 0:
-                    piece = still_listed[entry]
-                    dx, dy = offset_from(still_pieces, piece, x[i], y[i])
-                    radius, closing = still_pieces[piece, RADIUS], 0.0
-                else:
-                    piece = moving_listed[entry]
-                    dx, dy = offset_from(moving_pieces, piece, x[i], y[i])
-                    radius = moving_pieces[piece, RADIUS]
-                    closing = dx * moving_pieces[piece, VX] + dy * moving_pieces[piece, VY]
-                squared = dx * dx + dy * dy
-                if squared > (scale.reach + radius) ** 2:
-                    continue
-                distance = np.sqrt(squared)
-                inverse, gap = 1 / (distance + 1e-150), distance - radius
-                terms[end, NX], terms[end, NY] = dx * inverse + (distance == 0), dy * inverse
-                terms[end, GAIN], terms[end, AT_REST] = k * dt, k * (k * noise + dt * closing * inverse - gap)
-                now = math.exp(min(-k * gap, 0.0)) if -k * gap > scale.cutoff else 0.0
-                terms[end, ASKED] = phi = value(terms, end, vx[i], vy[i], scale.cutoff)
-                if layer == 0:
-                    terms[end, LEAST] = min(now * still_flight, phi)
-                else:
-                    terms[end, LEAST] = min(math.exp(terms[end, AT_REST] - k * dt * scale.speed), phi)
-                end, own, asked = end + 1, own + now, asked + phi
-        exposure += own * counted[i]
-        if asked > faint:
-            near[kept], exposures[kept], starts[kept + 1] = i, own, end
-            kept += 1
-        else:
-            rest += asked * counted[i]
-    return Listing(terms, near[:kept], starts, exposures, exposure, rest)
+            count = _pair_up(
+                grids[layer], cells[layer], agents, swarm, scale.reach, pairs[layer], owners[layer]
+            )
+            _weigh(pairs[layer], count, steepness[layer], scale.dt, swarm.diffusion * scale.dt)
+            counts[layer] = count
+            for j in range(count):
+                exposure += counted[agents[owners[layer, j]]] * pairs[layer, COLUMNS, j]
+                sums[owners[layer, j]] += pairs[layer, ASKED, j]
+                places[owners[layer, j]] += 1
+        for j in range(agents.size):  # from each agent's number of terms to the place of its first, or −1
+            keep = sums[j] > faint
+            near[kept], asked[kept], starts[kept + 1] = agents[j], sums[j], starts[kept] + places[j]
+            places[j] = (starts[kept] + 1) * keep - 1
+            kept, rest = kept + keep, rest + counted[agents[j]] * (1 - keep) * sums[j]
+        for layer in range(layers):
+            for j in range(counts[layer]):
+                place = places[owners[layer, j]]
+                if place >= 0:
+                    places[owners[layer, j]] += 1
+                    for column in range(COLUMNS):
+                        terms[np.uint64(place), column] = pairs[layer, column, j]
+    return Listing(terms, near[:kept], starts, asked[:kept], exposure, rest)
