@@ -28,3 +28,14 @@ run polygon "${shapes[@]}" --scenario benchmarks/scenarios/polygon.toml
 run transfer-100000 --agents ppo-filtered --filters default --set n_agents=100000
 run transfer-density --agents ppo-filtered --filters default --form density
 run nominal-leaders --task shepherding --seeds 20 --filters default:followers=leaders
+
+for task in coverage shepherding; do
+    risk=(--task $task --agents nominal feedback adversary random --filters risk)
+    few=$([ $task = coverage ] && echo n_agents=10 || echo n_followers=10)
+    run "risk-$task" "${risk[@]}"
+    run "risk-$task-long-steps" "${risk[@]}" --set dt=0.2
+    run "risk-$task-few" "${risk[@]}" --set "$few"
+    run "risk-$task-field" "${risk[@]}" --form field
+done
+run risk-bound --agents adversary --filters risk:risk=0.5 risk:risk=5 --set n_agents=50 dt=0.05 --seeds 500
+python -m benchmarks.sites

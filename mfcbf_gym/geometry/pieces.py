@@ -72,7 +72,7 @@ def _rim(mask: Mask) -> Array:
 
 
 @inlined
-def offset_from(pieces: Array, k: int, x: float, y: float) -> tuple[float, float]:
+def offset_from(pieces: Array, k: int | np.uint32, x: float, y: float) -> tuple[float, float]:
     """Return the vector to a point from the nearest point of a piece's segment."""
     along_x, along_y = pieces[k, BX] - pieces[k, AX], pieces[k, BY] - pieces[k, AY]
     dx, dy = x - pieces[k, AX], y - pieces[k, AY]

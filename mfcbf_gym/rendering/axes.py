@@ -26,7 +26,7 @@ def ticks(low: float, high: float, most: float) -> list[tuple[float, str]]:
 
 def margins(domain: Domain, font: pygame.font.Font) -> tuple[int, int]:
     """Return the room that `draw` needs to the left of the arena, and below it."""
-    labels = [label for _, label in ticks(*domain._corners[:, 1], 6)]
+    labels = [label for _, label in ticks(domain._corners[0, 1], domain._corners[1, 1], 6)]
     return max(font.size(label)[0] for label in labels) + 8, 2 * font.get_height() + 12
 
 

@@ -71,7 +71,9 @@ def write(
     names = ["agents"] if len(starts) == 1 else ["leaders", "followers"]
     for name, colour, points in zip(names, (arena.BLUE, arena.MAGENTA)[-len(starts) :], starts, strict=True):
         handles.append(
-            axes.scatter(*points[:5000].T, s=4, color=_colour(colour), label=f"{name} at the start")
+            axes.scatter(
+                points[:5000, 0], points[:5000, 1], s=4, color=_colour(colour), label=f"{name} at the start"
+            )
         )
     for closing, label, size, width in (
         (True, "too narrow, and shuts off floor", 160, 1.4),

@@ -75,6 +75,7 @@ class SafetyFilter:
         self.solver = checks.choice("solver", solver, SOLVERS)
         self.circulation = checks.number("circulation", circulation, high=100.0)
         self._round = False  # whether max_speed limits the speed itself, as an env of version 2 does
+        self._explained = False
         if not self.barriers:
             raise ValueError("barrier must hold at least one barrier")
         if method == "sampled" and dt is None:
@@ -90,11 +91,10 @@ class SafetyFilter:
         swarm = population(checks.points("positions", positions), self.diffusion)
         swarm = swarm._replace(nominal=checks.points("velocities", velocities, swarm.weights.size))
         barrier, feasible = self._protect(swarm, checks.number("t", t, low=-1e15, high=1e15))
-        if not feasible and self.dt and self._lookouts:
-            fastest = min(self._limits.fastest, float(np.hypot(*swarm.nominal).max()))
-            strides.warn_if_long(
-                fastest, "max_speed", self.dt, min(each.bandwidth for each in self._lookouts)
-            )
+        if not feasible and self.dt and self._lookouts and not self._explained:
+            limits, bandwidth = self._limits, min(each.bandwidth for each in self._lookouts)
+            fastest = limits.fastest if self.max_speed else float(np.hypot(*swarm.nominal).max())
+            self._explained = strides.warn_if_long(fastest, "max_speed", self.dt, bandwidth)
         return FilterResult(np.ascontiguousarray(swarm.velocities.T), barrier, feasible)
 
     def _protect(

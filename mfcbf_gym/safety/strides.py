@@ -63,8 +63,8 @@ def cut_short(
     return result, mass < _NO_MASS
 
 
-def warn_if_long(speed: float, source: str, dt: float, bandwidth: float) -> None:
-    """Explain a step that was flagged, if steps at this speed outrun the bandwidth."""
+def warn_if_long(speed: float, source: str, dt: float, bandwidth: float) -> bool:
+    """Explain a flagged step, if steps at this speed outrun the bandwidth. Return whether they do."""
     if speed * dt > bandwidth:
         message = (
             f"the filter cannot keep these agents out: at dt={dt:g} and this {source} a step may be "
@@ -72,3 +72,4 @@ def warn_if_long(speed: float, source: str, dt: float, bandwidth: float) -> None
             f"Such steps are flagged as infeasible. Lower dt or {source}, or filter with risk=0.01"
         )
         warnings.warn(message, stacklevel=1)
+    return speed * dt > bandwidth

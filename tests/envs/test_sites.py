@@ -89,7 +89,7 @@ def test_lost_fraction_agrees_with_shapely_on_whole_paths():
         )
         assert info["lost_fraction"] == pytest.approx(lost.mean())
     assert info["cost"] == pytest.approx(shapely.contains_xy(union, *env.unwrapped.positions.T).mean())
-    assert info["lost_fraction"] > info["cost"] + 0.05
+    assert info["lost_fraction"] > 2 * info["cost"] > 0
 
 
 @pytest.mark.parametrize("filter", [None, {}, {"method": "sampled"}, {"method": "continuous"}])
