@@ -23,7 +23,7 @@ _KEEP_INFINITIES = {"afn", "arcp", "contract", "nsz", "reassoc"}
 
 def _candidates() -> Iterator[Path]:
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-        yield Path(chosen)
+        yield Path(chosen).expanduser()
     yield platformdirs.user_cache_path("mfcbf-gym")
     if hasattr(os, "getuid"):
         try:
@@ -36,9 +36,18 @@ def _candidates() -> Iterator[Path]:
             yield private
 
 
+def kernel_sources(package: Path = Path(__file__).parent) -> list[Path]:
+    """Return the files that machine code can depend on: the lower packages whole, for their constants too."""
+    return [
+        path
+        for path in sorted(package.rglob("*.py"))
+        if path.relative_to(package).parts[0] in ("geometry", "swarm", "safety", "checks.py", "compiled.py")
+        or b"mfcbf_gym.compiled import" in path.read_bytes()
+    ]
+
+
 def _cache_folder() -> str | None:
-    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
-    digest = hashlib.sha256(b"".join(source for source in sources if b"mfcbf_gym.compiled import" in source))
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in kernel_sources()))
     for root in _candidates():
         folder = root / digest.hexdigest()[:16]
         try:

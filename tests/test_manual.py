@@ -4,6 +4,7 @@ import importlib
 import re
 import runpy
 import shlex
+import shutil
 from pathlib import Path
 
 import pytest
@@ -11,6 +12,7 @@ from running import make
 
 from mfcbf_gym import cli
 from mfcbf_gym.scenario import load_scenario
+from mfcbf_gym.scenario.reader import SHIPPED
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -36,6 +38,8 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
 
 @pages_with("toml")
 def test_the_scenarios_start(page, tmp_path):
+    for part in ("office.yaml", "office.png"):
+        shutil.copy(SHIPPED / part, tmp_path)
     for text in blocks(page, "toml"):
         (tmp_path / "a.toml").write_text(text)
         scenario = load_scenario(tmp_path / "a.toml")

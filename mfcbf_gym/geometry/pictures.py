@@ -1,9 +1,9 @@
 """Read a picture of a site as numbers. Row 0 is its top."""
 
-import warnings
+import struct
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,26 +20,30 @@ def read_picture(path: Path, formats: Sequence[str], most_side: int) -> Picture:
     """`formats` are Pillow's names for those that may be opened."""
     from PIL import Image
 
-    too_large = ValueError(f"{path.name} is too large: a side may have at most {most_side} pixels")
-    try:
-        with warnings.catch_warnings(action="ignore"), Image.open(path, formats=list(formats)) as image:
-            if max(image.size) > most_side:
-                raise too_large
-            if image.mode.startswith("I"):  # 16-bit grey, which Pillow would clip rather than scale
-                grey, clear = np.asarray(image).astype(np.uint16, copy=False), image.info.get("transparency")
-                return Picture(
-                    grey[..., None], 65535, None if clear is None else np.uint8(255) * (grey != clear)
-                )
-            if image.mode == "F":
-                raise OSError
-            if image.has_transparency_data:
-                colours = np.asarray(image.convert("RGBA"))
-                return Picture(colours[..., :3], 255, colours[..., 3])
-            return Picture(np.atleast_3d(image.convert("L" if image.mode in "1L" else "RGB")), 255, None)
-    except Image.DecompressionBombError:
-        raise too_large from None
-    except (OSError, SyntaxError, ValueError, EOFError) as error:
-        if error is too_large:
-            raise
-        names = " or ".join(formats).replace("PPM", "PGM")
-        raise ValueError(f"{path.name} is not a readable {names} picture") from None
+    Image.preinit()
+    with path.open("rb") as file:
+        start = file.read(16)
+        for opener, accepts in (Image.OPEN[name] for name in formats):
+            try:  # not by Image.open, which warns of a size that we allow
+                if accepts is None or not accepts(start):
+                    continue
+                file.seek(0)
+                image = opener(file, "")
+                if max(image.size) <= most_side:
+                    return _as_numbers(image)
+            except (OSError, SyntaxError, ValueError, EOFError, IndexError, TypeError, struct.error):
+                break
+            raise ValueError(f"{path.name} is too large: a side may have at most {most_side} pixels")
+    raise ValueError(f"{path.name} is not a readable {' or '.join(formats).replace('PPM', 'PGM')} picture")
+
+
+def _as_numbers(image: Any) -> Picture:
+    if image.mode.startswith("I"):  # 16-bit grey, which Pillow would clip rather than scale
+        grey, clear = np.asarray(image).astype(np.uint16, copy=False), image.info.get("transparency")
+        return Picture(grey[..., None], 65535, None if clear is None else np.uint8(255) * (grey != clear))
+    if image.mode == "F":
+        raise ValueError("floating-point pixels have no white")
+    if image.has_transparency_data:
+        colours = np.asarray(image.convert("RGBA"))
+        return Picture(colours[..., :3], 255, colours[..., 3])
+    return Picture(np.atleast_3d(image.convert("L" if image.mode in ("1", "L") else "RGB")), 255, None)

@@ -1,6 +1,7 @@
 """The QP for several constraints, Σ w·g_k·v ≤ bound_k: by exact steps on its dual, or by cvxpy."""
 
 import math
+import threading
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -13,6 +14,7 @@ from mfcbf_gym.swarm.limits import Limits, limit_all
 
 SOLVERS = ("exact", "cvxpy")
 _SWEEPS = 60
+_ONE_AT_A_TIME = threading.Lock()  # cvxpy keeps global state
 
 
 def solve(
@@ -102,9 +104,10 @@ def _minimise(
         cvxpy.Minimize(cvxpy.sum_squares(cvxpy.multiply(scale, velocity - nominal))), rows + box
     )
     try:
-        with warnings.catch_warnings(action="ignore"):  # the status says the same
+        with _ONE_AT_A_TIME:
             problem.solve(solver=cvxpy.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
     except cvxpy.SolverError:
+        warnings.warn("cvxpy failed, so the exact solver answers in its place", stacklevel=1)
         return None
     if problem.status != cvxpy.OPTIMAL or (
         not box and np.abs(velocity.value - nominal).max() > WILD * limits.stride

@@ -1,7 +1,9 @@
 import multiprocessing
 import os
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import gymnasium as gym
 import pytest
@@ -58,3 +60,16 @@ def test_the_cache_falls_back_when_the_home_cannot_be_written(tmp_path, monkeypa
     assert compiled._cache_folder().startswith(str(tmp_path / "mfcbf-gym-"))
     monkeypatch.setattr(compiled.tempfile, "gettempdir", lambda: str(blocked))
     assert compiled._cache_folder() is None
+
+
+def test_the_caches_digest_covers_every_module_that_a_kernels_file_imports():
+    covered = set(compiled.kernel_sources())
+    package = Path(compiled.__file__).parent
+    assert package / "safety/tables.py" in covered
+    for path in (path for path in covered if "@kernel" in path.read_text("utf-8")):
+        for module, names in re.findall(
+            r"^from mfcbf_gym\.(\S+) import (.*)", path.read_text("utf-8"), re.MULTILINE
+        ):
+            stems = [module, *(f"{module}.{name}" for name in re.findall(r"\w+", names))]
+            files = {package / f"{stem.replace('.', '/')}.py" for stem in stems}
+            assert {file for file in files if file.exists()} <= covered

@@ -1,3 +1,7 @@
+import time
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
 import cvxpy
 import numpy as np
 import pytest
@@ -52,4 +56,30 @@ def test_a_failure_of_cvxpy_falls_back_to_the_exact_solver(monkeypatch):
 
     arguments = (*problem(0, 1), limits_for(1.0, 0.2, 0.01))
     monkeypatch.setattr(cvxpy.Problem, "solve", fail)
-    assert np.array_equal(solvers.solve("cvxpy", *arguments)[0], solvers.solve("exact", *arguments)[0])
+    with pytest.warns(UserWarning, match="cvxpy failed"):
+        assert np.array_equal(solvers.solve("cvxpy", *arguments)[0], solvers.solve("exact", *arguments)[0])
+
+
+def test_cvxpys_own_answer_is_the_one_returned():
+    arguments = (*problem(0, 1), limits_for(1.0, 0.2, 0.01))
+    own = solvers._with_cvxpy(*arguments)
+    assert own is not None
+    assert np.array_equal(solvers.solve("cvxpy", *arguments)[0], own)
+    assert not np.array_equal(solvers.solve("exact", *arguments)[0], own)
+    each = arguments[0], arguments[1][0], np.full(30, -0.01), arguments[-1]
+    assert 0 < abs(solvers.solve_each("cvxpy", *each)[0] - solvers.solve_each("exact", *each)[0]).max() < 1e-5
+
+
+def test_cvxpy_in_threads_leaves_the_warnings_as_they_were(monkeypatch):
+    """The first thread to start is also the first to finish, which crosses any save and restore."""
+    solve, turns = cvxpy.Problem.solve, iter([0.1, 0.3])
+
+    def slow(*args, **kwargs):
+        time.sleep(next(turns))
+        return solve(*args, **kwargs)
+
+    monkeypatch.setattr(cvxpy.Problem, "solve", slow)
+    before = list(warnings.filters)
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(lambda s: solvers.solve("cvxpy", *problem(s, 1), limits_for(1.0, 0.2, 0.01)), (0, 1)))
+    assert warnings.filters == before
