@@ -4,7 +4,9 @@ import difflib
 import importlib.util
 import math
 import numbers
+import os
 import reprlib
+import warnings
 from collections.abc import Collection, Iterable
 from typing import Any
 
@@ -91,6 +93,36 @@ def known(kind: str, given: Iterable[str], valid: Collection[str]) -> None:
 def _suggestion(name: str, valid: Collection[str]) -> str:
     nearest = difflib.get_close_matches(name, list(valid), n=1)
     return f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(valid)}"
+
+
+def memory(name: str, needed: float) -> None:
+    """Refuse a setting that needs more bytes than the machine has."""
+    if hasattr(os, "sysconf") and needed > (
+        total := os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    ):
+        raise ValueError(
+            f"{name} is too large: it needs about {needed / 1e9:.0f} GB, of {total / 1e9:.0f} here"
+        )
+
+
+def no_effect(name: str, reason: str) -> None:
+    """Name a setting that cannot take effect. Programs that pass it must keep running, so this only warns."""
+    warnings.warn(f"{name} has no effect {reason}", stacklevel=1)
+
+
+class Fixed:
+    """An attribute that others are derived from, so that it can be set only once."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, instance: Any, owner: type) -> Any:
+        return self if instance is None else vars(instance)[self._name]
+
+    def __set__(self, instance: Any, value: Any) -> None:
+        if self._name in vars(instance):
+            raise AttributeError(f"{self._name} cannot be changed; make a new {type(instance).__name__}")
+        vars(instance)[self._name] = value
 
 
 def extra(name: str, module: str) -> None:

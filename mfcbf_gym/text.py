@@ -41,10 +41,15 @@ def with_slashes(text: str, keys: str) -> str:
     return re.sub(rf"""(\b(?:{keys})["']?[ \t]*[=:][ \t]*)("(?:[^"\\\n]|\\.)*")""", mended, text)
 
 
+def expanded(path: str | os.PathLike[str]) -> Path:
+    """Return the path with ~ as the home folder. An unknown ~name stays as it is."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111
+
+
 def file_beside(folder: Path, key: str, name: object) -> Path:
     """Return the file that a key names, relative to the folder of the file that holds the key."""
     if isinstance(name, str) and "\0" not in name:
-        path = folder / Path(os.path.expanduser(name.replace("\\", "/")))  # noqa: PTH111
+        path = folder / expanded(name.replace("\\", "/"))
         if path.is_file():
             return path
     shown = repr(name) if isinstance(name, str) else reprlib.repr(name)

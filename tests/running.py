@@ -1,5 +1,11 @@
 """Make envs and run episodes, for the tests."""
 
+import contextlib
+import os
+import subprocess
+import sys
+import time
+
 import gymnasium as gym
 import numpy as np
 from gymnasium.utils.env_checker import data_equivalence
@@ -66,3 +72,26 @@ def site(length=1.0, time=1.0, origin=(0.0, 0.0), **changes):
         ],
     }
     return CoverageScenario(**settings | changes)
+
+
+@contextlib.contextmanager
+def command(*arguments, before="", **variables):
+    """Start the command in a process that hears Ctrl-C even under a script, and never outlives a test."""
+    code = f"import signal, sys; signal.signal(signal.SIGINT, signal.default_int_handler)\n{before}\n"
+    code += "from mfcbf_gym.cli import main; sys.exit(main())"
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "encoding": "latin-1"}
+    with subprocess.Popen(
+        [sys.executable, "-c", code, *arguments], env=os.environ | variables, **pipes
+    ) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def wait_for(condition, process, seconds=300):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert process.poll() is None
+        assert time.monotonic() < deadline
+        time.sleep(0.02)

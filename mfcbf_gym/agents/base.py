@@ -13,11 +13,14 @@ from mfcbf_gym.swarm.limits import limit_all
 class Agent:
     """A policy. It knows its env's settings, but sees the state through the observation alone."""
 
+    _looks = True  # at the observation's numbers
+    _reads_the_scenario = True  # so that it must be made anew for another
+
     def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
-        self._scenario, self._form, self._observations = env.scenario, env._form, env._observations
-        self._domain = env.scenario.domain
+        self._scenario, self._form, self._observations = env._setup
+        self._domain = self._scenario.domain
         self._frame = self._domain._frame
-        self._controlled = env.scenario._groups[0].name
+        self._controlled = self._scenario._groups[0].name
         self._nodes = grids.centers(self._frame, (self._form.action_grid,) * 2)  # of a velocity field
 
     def predict(
@@ -28,7 +31,7 @@ class Agent:
         deterministic: bool = False,
     ) -> tuple[Array, Any]:
         """Return the action for one observation, or the actions for a batch, and `state` as it was."""
-        parts = self._observations.parts(np.asarray(observation)) if self._form.action_grid else observation
+        parts = self._observations.checked(observation)
         first = parts[self._controlled]
         if first.ndim == 2:
             return self._act(parts), state

@@ -1,27 +1,25 @@
-"""Agents by name."""
+"""Agents by name, from files, or from a user's code."""
 
+import functools
 import os
 from pathlib import Path
 from typing import Any
 
 from mfcbf_gym import checks
+from mfcbf_gym.agents import sources
 from mfcbf_gym.agents.base import Agent
 from mfcbf_gym.agents.feedback_coverage import FeedbackCoverage
 from mfcbf_gym.agents.feedback_shepherd import FeedbackShepherd
+from mfcbf_gym.agents.fitted import Fitted
 from mfcbf_gym.agents.floor_coverage import FloorCoverage
 from mfcbf_gym.agents.nominal_shepherd import NominalShepherd
+from mfcbf_gym.agents.own import OwnAgent
 from mfcbf_gym.agents.simple import Adversary, Random, Still
-from mfcbf_gym.envs.base import swarm_env
+from mfcbf_gym.envs import SwarmEnv
+from mfcbf_gym.text import expanded
 
 SHIPPED = Path(__file__).parent / "shipped"
-AGENTS = {
-    "nominal": "the paper's controller",
-    "random": "uniform random actions",
-    "adversary": "rushes the nearest hazard",
-    "feedback": "our best analytic law",
-    "ppo-filtered": "PPO trained with the filter (Field and Density tasks)",
-    "ppo-unfiltered": "PPO trained without it (Field and Density tasks)",
-}
+AGENTS = sources.NAMES
 _SHARED: dict[str, type[Agent]] = {"random": Random, "adversary": Adversary}
 _ANALYTIC: dict[str, dict[str, type[Agent]]] = {
     "coverage": {"nominal": Still, "feedback": FeedbackCoverage} | _SHARED,
@@ -29,23 +27,43 @@ _ANALYTIC: dict[str, dict[str, type[Agent]]] = {
 }
 
 
-def make_agent(name_or_run_folder: str | os.PathLike[str], env: Any, *, seed: int | None = None) -> Agent:
+def make_agent(name_or_run_folder: Any, env: Any, *, seed: int | None = None) -> Agent:
     """Return an agent for an env, which may be wrapped or a vector env.
 
     Args:
         name_or_run_folder: "nominal", "random", "adversary", "feedback", "ppo-filtered", "ppo-unfiltered",
-            or a folder that `mfcbf-gym train` wrote.
-        seed: for agents that draw random numbers.
+            or a folder that `mfcbf-gym train` wrote. Or something of your own, which runs your code:
+            Stable-Baselines3's .zip, a function of the observation, "module:name" or "path/to/file.py:name".
+        seed: for our agents and .zip models that draw random numbers.
     """
-    task, name = swarm_env(env), name_or_run_folder
-    if (name, task.scenario.task) == ("feedback", "coverage") and task.scenario.version > 1:
+    seed = None if seed is None else checks.count("seed", seed, low=0, high=2**128)
+    if not isinstance(name_or_run_folder, (str, os.PathLike)):
+        return OwnAgent(name_or_run_folder, getattr(name_or_run_folder, "__name__", "given"), env)
+    source = os.fspath(name_or_run_folder)
+    if not isinstance(name_or_run_folder, str):  # a path never means a name
+        source = sources.absolute(str(expanded(source).absolute()))
+    kind = sources.kind_of(source)
+    if kind is None:
+        checks.choice("agent, run folder or file", source, AGENTS)
+    if kind in ("file", "module"):
+        return OwnAgent(sources.load(source), source, env)
+    if kind == "zip":
+        checks.extra("rl", "stable_baselines3")
+        from mfcbf_gym.agents.trained import SavedModel
+
+        return SavedModel(expanded(source), env, seed)
+    return Fitted(functools.partial(_ours, source, seed), env)
+
+
+def _ours(source: str, seed: int | None, task: SwarmEnv) -> Agent:
+    scenario = task._setup.scenario
+    if (source, scenario.task) == ("feedback", "coverage") and scenario.version > 1:
         return FloorCoverage(task)
-    if name in _ANALYTIC[task.scenario.task]:
-        return _ANALYTIC[task.scenario.task][str(name)](task, seed)
-    folder = SHIPPED / f"{task.scenario.task}-{name}" if name in AGENTS else Path(name)
-    if not folder.is_dir():
-        checks.choice("agent or run folder", str(name), AGENTS)
+    if source in _ANALYTIC[scenario.task]:
+        return _ANALYTIC[scenario.task][source](task, seed)
     checks.extra("rl", "stable_baselines3")
     from mfcbf_gym.agents.trained import TrainedAgent
 
-    return TrainedAgent(folder, task)
+    return TrainedAgent(
+        SHIPPED / f"{scenario.task}-{source}" if source in AGENTS else expanded(source), task, seed
+    )

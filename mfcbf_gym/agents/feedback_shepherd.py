@@ -42,8 +42,8 @@ class _Map(NamedTuple):
 class FeedbackShepherd(GridAgent):
     def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
         super().__init__(env, 32)
-        assert isinstance(env.scenario, ShepherdingScenario)
-        self._task = env.scenario
+        assert isinstance(self._scenario, ShepherdingScenario)
+        self._task = self._scenario
         fastest = min(self._form.max_speed, _LONGEST_STRIDE * self._length / self._form.step_time)
         self._speeds = fastest * (
             np.ones(1) if self._form.action_grid else np.linspace(1, 0.2, self._task.n_leaders)

@@ -19,8 +19,8 @@ class GridAgent(Agent):
     def __init__(self, env: SwarmEnv, cells: int) -> None:
         super().__init__(env)
         self._shape = (self._form.observation_grid or cells,) * 2
-        self._length, self._time = pace(env.scenario, self._form)
-        self._weights = {group.name: np.full(group.size, 1 / group.size) for group in env.scenario._groups}
+        self._length, self._time = pace(self._scenario, self._form)
+        self._weights = {group.name: np.full(group.size, 1 / group.size) for group in self._scenario._groups}
         self._last_survey: tuple[bytes | None, Any] = None, None
 
     def _masses(self, seen: dict[str, Array], name: str) -> Array:

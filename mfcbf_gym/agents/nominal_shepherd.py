@@ -66,7 +66,7 @@ class NominalShepherd(GridAgent):
 
     def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
         super().__init__(env, CELLS)
-        scenario = env.scenario
+        scenario = self._scenario
         assert isinstance(scenario, ShepherdingScenario)
         reference = leader_reference(
             self._domain, scenario.goal_center, scenario.repulsion_length, self._shape

@@ -20,6 +20,8 @@ from torch import nn  # noqa: E402
 __all__ = ["TorusFeatures", "TorusPolicy"]
 
 WIDTH = 16
+FEWEST_CELLS = 4  # a side; the convolutions would wrap round a smaller grid twice
+_STACKED = "for stacked frames or a wrapped space, pass the env's observation_grid to the policy or extractor"
 
 
 class _Circular(nn.Conv2d):
@@ -52,49 +54,72 @@ class _Slope(_Circular):
         return self._conv_forward(maps, torch.cat([kernel, kernel.transpose(2, 3)]), None)
 
 
-def _grid_shape(space: spaces.Space[Any]) -> tuple[int, int, int]:
-    """Coverage stacks two square grids and shepherding four, so the length tells which."""
-    if isinstance(space, spaces.Box) and len(space.shape) == 1:
-        for channels in (2, 4):
-            cells = math.isqrt(space.shape[0] // channels)
-            if channels * cells**2 == space.shape[0]:
-                return channels, cells, cells
-    raise ValueError(f"this policy needs the flat grids of a Field or Density task, got {space}")
+def _grid_shape(space: spaces.Space[Any], cells: int | None = None) -> tuple[int, int, int]:
+    """Coverage has two square grids and shepherding four, so a frame's length tells their size."""
+    if isinstance(space, spaces.Box) and space.shape:
+        for side in [cells] if cells else [math.isqrt(space.shape[-1] // channels) for channels in (2, 4)]:
+            per_frame = space.shape[-1] / max(side, 1) ** 2
+            if per_frame % 2 == 0 and (cells or per_frame <= 4):
+                return math.prod(space.shape) // side**2, side, side
+    raise ValueError(f"this policy needs the flat grids of a Field or Density task, got {space}; {_STACKED}")
 
 
 class _Trunk(nn.Module):
-    """From the flat observation to feature maps at half its resolution."""
+    """From the flat observation to feature maps at half its resolution. Stacked frames are more channels.
 
-    def __init__(self, space: spaces.Space[Any]) -> None:
+    Four frames joined end to end are as long as one of twice the side. So a side is trusted if it is given,
+    if the space is the task's own, if it is the `usual` one, or if stored weights were trained with it.
+    """
+
+    def __init__(self, space: spaces.Space[Any], cells: int | None, usual: int) -> None:
         super().__init__()
-        self.shape = _grid_shape(space)
+        cells = (
+            getattr(space, "grid_cells", None) if cells is None else checks.count("observation_grid", cells)
+        )
+        self.shape = _grid_shape(space, cells)
+        checks.count("observation_grid", self.shape[1], low=FEWEST_CELLS)
+        self.trusted = (
+            bool(cells) or len(space.shape or ()) > 1 or self.shape[1] == usual or self.shape[1] % 2 == 1
+        )
         self.first = _Circular(self.shape[0], WIDTH, 4, stride=2)
         self.rest = nn.ModuleList([_Circular(WIDTH, WIDTH), _Circular(WIDTH, WIDTH, dilation=2)])
+        self.register_load_state_dict_post_hook(_trust)
 
     def forward(self, observations: torch.Tensor) -> torch.Tensor:
+        if not self.trusted:
+            raise ValueError(
+                f"this observation may be grids of {self.shape[1]} cells a side, or not; {_STACKED}"
+            )
         maps = torch.tanh(self.first(4 * observations.reshape(-1, *self.shape) - 1.5))
         for layer in self.rest:
             maps = maps + torch.tanh(layer(maps))
         return maps
 
 
+def _trust(trunk: Any, missing: object) -> None:
+    trunk.trusted = True
+
+
 class TorusFeatures(BaseFeaturesExtractor):
     """The policy's trunk as a features extractor, for any algorithm."""
 
-    def __init__(self, observation_space: spaces.Space[Any]) -> None:
-        super().__init__(observation_space, 4 * (_grid_shape(observation_space)[1] // 2) ** 2)
-        self.layers = nn.Sequential(_Trunk(observation_space), nn.Conv2d(WIDTH, 4, 1), nn.Flatten())
+    def __init__(self, observation_space: spaces.Space[Any], *, observation_grid: int | None = None) -> None:
+        trunk = _Trunk(observation_space, observation_grid, 16)
+        super().__init__(observation_space, 4 * (trunk.shape[1] // 2) ** 2)
+        self.layers = nn.Sequential(trunk, nn.Conv2d(WIDTH, 4, 1), nn.Flatten())
 
     def forward(self, observations: torch.Tensor) -> torch.Tensor:
         return self.layers(observations)
 
 
 class _Heads(nn.Module):
-    def __init__(self, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> None:
+    def __init__(
+        self, observation_space: spaces.Space[Any], action_space: spaces.Space[Any], cells: int | None
+    ) -> None:
         super().__init__()
         self.cells = _grid_shape(action_space)[1]
         self.latent_dim_pi, self.latent_dim_vf = 2 * self.cells**2, 2 * WIDTH
-        self.trunk, self.field = _Trunk(observation_space), _Slope(WIDTH)
+        self.trunk, self.field = _Trunk(observation_space, cells, 2 * self.cells), _Slope(WIDTH)
         self.critic = nn.Conv2d(WIDTH, 2 * WIDTH, 1)
 
     def forward(self, observations: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
@@ -115,13 +140,22 @@ class TorusPolicy(ActorCriticPolicy):
     """An actor-critic made of convolutions alone: shift, flip or turn the scene, and the field follows."""
 
     def __init__(
-        self, *args: Any, log_std_init: float = -1.5, ortho_init: bool = False, **kwargs: Any
+        self,
+        *args: Any,
+        log_std_init: float = -1.5,
+        ortho_init: bool = False,
+        observation_grid: int | None = None,
+        **kwargs: Any,
     ) -> None:
+        self._observation_grid = observation_grid
         kwargs.update(log_std_init=log_std_init, ortho_init=ortho_init)
         super().__init__(*args, **kwargs)
 
+    def _get_constructor_parameters(self) -> dict[str, Any]:
+        return super()._get_constructor_parameters() | {"observation_grid": self._observation_grid}
+
     def _build_mlp_extractor(self) -> None:
-        heads: Any = _Heads(self.observation_space, self.action_space)
+        heads: Any = _Heads(self.observation_space, self.action_space, self._observation_grid)
         self.mlp_extractor = heads
 
     def _build(self, lr_schedule: Any) -> None:

@@ -12,11 +12,15 @@ from mfcbf_gym.geometry.shapes import moves
 class Still(Agent):
     """The paper's coverage law, u = 0: diffusion alone spreads the swarm."""
 
+    _looks = _reads_the_scenario = False
+
     def _velocities(self, seen: dict[str, Array]) -> Array:
         return np.zeros((2, self._nodes.shape[1] or len(seen[self._controlled])))
 
 
 class Random(Agent):
+    _looks = _reads_the_scenario = False
+
     def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
         super().__init__(env)
         self._rng = np.random.default_rng(None if seed is None else [seed, 1])  # not the env's stream
@@ -30,7 +34,7 @@ class Adversary(Agent):
 
     def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
         super().__init__(env)
-        scenario, self._rims = env.scenario, None
+        scenario, self._rims = self._scenario, None
         still = [hazard for hazard in scenario._fixed if scenario.version > 1 and not moves(hazard)]
         self._others = [
             k

@@ -1,18 +1,14 @@
 """The `mfcbf-gym` command. Each subcommand is a dataclass of its options, with a `run` method."""
 
-import contextlib
-import io
 import os
-import re
+import signal
 import sys
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
-import tyro
-
 import mfcbf_gym
 from mfcbf_gym import checks
+from mfcbf_gym.cli import flags, terminal
 from mfcbf_gym.cli.benchmark import Benchmark
 from mfcbf_gym.cli.check import Check
 from mfcbf_gym.cli.listing import Listing
@@ -36,20 +32,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. Set MFCBF_TRACEBACK=1 to see where an error came from."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_: _say(f"warning: {message}")
+        with terminal.attended():
             if not arguments or arguments[0] in ("-h", "--help", "--version"):
                 print(f"mfcbf-gym {mfcbf_gym.__version__}" + _overview() * (arguments != ["--version"]))
                 return 0
             return _parse(arguments[0], arguments[1:]).run() or 0
-    except (ValueError, OSError, ImportError) as error:
+    except (ValueError, OSError, ImportError, MemoryError) as error:
         if os.environ.get("MFCBF_TRACEBACK"):
             raise
-        _say(f"error: {error}")
+        terminal.say(f"error: {'out of memory: ' * isinstance(error, MemoryError)}{error}")
         return 2
-    except KeyboardInterrupt:
-        _say("interrupted; finished episodes and checkpoints are kept")
-        return 130
+    except KeyboardInterrupt as stop:
+        terminal.say("interrupted; finished episodes and checkpoints are kept")
+        return 128 + getattr(stop, "number", signal.SIGINT)
 
 
 def _overview() -> str:
@@ -58,21 +53,4 @@ def _overview() -> str:
 
 
 def _parse(name: str, arguments: list[str]) -> Any:
-    command, complaint = _COMMANDS[checks.choice("command", name, _COMMANDS)], io.StringIO()
-    try:
-        with contextlib.redirect_stderr(complaint):
-            return tyro.cli(command, args=arguments, prog=f"mfcbf-gym {name}")
-    except SystemExit as stop:
-        if not stop.code:
-            raise
-    # tyro's complaint is a title and several lines, in a box if the terminal can draw one; keep the words.
-    lines = re.sub(r"\x1b\[[\d;]*m|[│─╭╮╰╯]|-{4,}", "", complaint.getvalue()).strip().splitlines()
-    words = " ".join(" ".join(lines[1:]).split())
-    words = re.sub(
-        r"^Error parsing (\w+: )?|(Argument helptext|For full helptext|Perhaps you meant).*", "", words
-    )
-    raise ValueError(f"{words} (see mfcbf-gym {name} --help)")
-
-
-def _say(message: str) -> None:
-    print("mfcbf-gym:", *message.split(), file=sys.stderr)
+    return flags.parse(_COMMANDS[checks.choice("command", name, _COMMANDS)], name, arguments)

@@ -8,8 +8,9 @@ from typing import Any
 import tyro
 
 from mfcbf_gym import checks
-from mfcbf_gym.envs.base import swarm_env
+from mfcbf_gym.cli.flags import Command
 from mfcbf_gym.envs.catalogue import choose_scenario
+from mfcbf_gym.envs.layers import swarm_env
 from mfcbf_gym.experiments.arms import cross, parse_settings
 from mfcbf_gym.geometry import clearance
 from mfcbf_gym.geometry.floor import Floor
@@ -20,7 +21,7 @@ _MOST_LISTED = 8
 
 
 @dataclasses.dataclass(frozen=True)
-class Check:
+class Check(Command):
     """Draw a scenario's site, and print what was derived from it."""
 
     file: tyro.conf.Positional[str]

@@ -4,6 +4,7 @@ import dataclasses
 import tomllib
 
 from mfcbf_gym.agents.catalogue import AGENTS
+from mfcbf_gym.cli.flags import Command
 from mfcbf_gym.cli.options import print_table
 from mfcbf_gym.envs.catalogue import env_id
 from mfcbf_gym.envs.forms import FORMS
@@ -12,7 +13,7 @@ from mfcbf_gym.scenario.tasks import TASKS
 
 
 @dataclasses.dataclass(frozen=True)
-class Listing:
+class Listing(Command):
     """List the environments, the agents and the shipped scenarios."""
 
     def run(self) -> None:

@@ -1,6 +1,8 @@
 """Options and output that several commands share."""
 
 import dataclasses
+import json
+import zipfile
 from pathlib import Path
 from typing import Any, Literal
 
@@ -10,15 +12,18 @@ from rich.table import Table
 from rich.text import Text
 
 from mfcbf_gym import checks
+from mfcbf_gym.agents import sources
+from mfcbf_gym.cli.flags import Command
 from mfcbf_gym.envs.catalogue import choose_scenario
+from mfcbf_gym.envs.forms import warn_of_idle
 from mfcbf_gym.experiments import runner
-from mfcbf_gym.experiments.arms import Arm, parse_agent, parse_settings
+from mfcbf_gym.experiments.arms import PAPERS, Arm, parse_agent, parse_settings
 from mfcbf_gym.experiments.statistics import Outcome
-from mfcbf_gym.scenario import Scenario
+from mfcbf_gym.scenario import Scenario, files
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class TaskOptions:
+class TaskOptions(Command):
     task: Literal["coverage", "shepherding"] | None = None
     """The scenario's task by default, or else coverage."""
     form: Literal["agents", "field", "density"] | None = None
@@ -35,17 +40,27 @@ class TaskOptions:
         """The paper's laws suit only the paper's tasks."""
         return "nominal" if scenario.version == 1 else "feedback"
 
-    def _form(self, agents: tuple[str, ...]) -> str:
-        names = [parse_agent(text)[1] for text in agents]
-        return self.form or (
-            "field"
-            if any(name.startswith("ppo-") or Path(name).is_absolute() for name in names)
-            else "agents"
+    def _form(self, scenario: Scenario, agents: tuple[str, ...]) -> str:
+        form = self.form or (
+            "field" if any(_needs_grids(parse_agent(text)[1]) for text in agents) else "agents"
         )
+        warn_of_idle(parse_settings(self.set), scenario, form)
+        return form
+
+    @property
+    def _scenario_label(self) -> str:
+        return ", ".join([self.scenario or PAPERS, *self.set])
+
+
+def _needs_grids(agent: str) -> bool:
+    if sources.kind_of(agent) != "zip":
+        return agent.startswith("ppo-") or sources.kind_of(agent) == "folder"
+    with files.damage_in(agent, "is not a Stable-Baselines3 model"), zipfile.ZipFile(agent) as archive:
+        return "Dict" not in json.loads(archive.read("data"))["observation_space"][":type:"]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class RunOptions:
+class RunOptions(Command):
     out: Path
     seeds: int = 50
     """How many seeds each row runs on."""
@@ -56,15 +71,19 @@ class RunOptions:
     scheduler: str | None = None
     """A Dask scheduler's address, to run there instead."""
 
-    def _run(self, arms: list[Arm]) -> Any:
+    def _run(self, arms: list[Arm], *, trusting: bool = False) -> Any:
+        if self.scheduler is not None:
+            self._refuse("workers", "with --scheduler")
         first = checks.count("first-seed", self.first_seed, low=0)
         seeds = range(first, first + checks.count("seeds", self.seeds, high=100_000))
-        return runner.run(arms, seeds, self.out, processes=self.workers, scheduler=self.scheduler)
+        return runner.run(
+            arms, seeds, self.out, processes=self.workers, scheduler=self.scheduler, trusting=trusting
+        )
 
 
 def print_table(rows: list[list[str]], names: int, title: str | None = None) -> None:
     """Print a header and rows. The first `names` columns are aligned left. No cell is read as markup."""
-    table = Table(title=title, box=box.SIMPLE_HEAD, title_justify="left", pad_edge=False)
+    table = Table(title=title and Text(title), box=box.SIMPLE_HEAD, title_justify="left", pad_edge=False)
     for index, header in enumerate(rows[0]):
         widest = max(len(line) for row in rows[1:] for line in row[index].split("\n") + header.split())
         table.add_column(

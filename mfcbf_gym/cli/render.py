@@ -16,6 +16,7 @@ from mfcbf_gym.rendering.scene import Scene
 from mfcbf_gym.scenario import Scenario
 
 Frames = Iterable[Sequence[Scene]]
+_MOST_FPS = 50  # a GIF's
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -23,7 +24,7 @@ class Render(TaskOptions):
     """Watch one seed with the filter off and on, side by side, in a window or as a file."""
 
     agent: str | None = None
-    """A name, a run folder or module:callable. By default nominal, or on a site feedback."""
+    """One agent, written as for benchmark. By default nominal, or on a site feedback."""
     filters: tuple[str, ...] = ("off", "default")
     """One panel each, written as for benchmark."""
     seed: int = 0
@@ -48,10 +49,13 @@ class Render(TaskOptions):
         size = checks.count("size", self.size, low=200, high=4096) // 2 * 2
         if self.speed is not None:
             checks.positive("speed", self.speed)
-        checks.positive("fps", self.fps, high=50)
+        checks.positive("fps", self.fps, high=_MOST_FPS)
         for name, path, formats in (("out", self.out, video.FORMATS), ("save", self.save, (".npz",))):
             if path is not None:
                 checks.choice(f"--{name} format", path.suffix.lower(), formats)
+                if path.is_dir():
+                    raise ValueError(f"--{name} must be a file, but {path} is a folder")
+        self._refuse_idle()
         titles, frames, fps = self._replayed(self.replay) if self.replay else self._simulated()
         if self.save:
             frames = list(frames)
@@ -68,24 +72,33 @@ class Render(TaskOptions):
 
             play(pictures, fps)
 
+    def _refuse_idle(self) -> None:
+        if self.replay:
+            self._refuse("task form scenario set agent filters seed", "on a replay, which runs nothing")
+        if self.out and self.out.suffix.lower() == ".png" and not self.save:
+            self._refuse("speed fps", "on a picture of the last frame")
+        if self.save and not self.out:
+            self._refuse("size", "on a rollout alone; add --out")
+
     def _simulated(self) -> tuple[list[str], Frames, float]:
         scenario = self._scenario()
-        agent, speed = self.agent or self._agent(scenario), self._speed(scenario)
-        form = self._form((agent,))
-        arms, step_time = cross(scenario, form, [agent], self.filters), Form.of(form, scenario).step_time
+        agent = self.agent or self._agent(scenario)
+        form = self._form(scenario, (agent,))
+        arms = cross(scenario, form, [agent], self.filters)
         for arm in arms:
             arm.check(self.seed)
-        every = max(math.ceil(speed / self.fps / step_time - 1e-9), 1)
+        every, fps = self._pace(scenario, Form.of(form, scenario).step_time, self.fps)
         titles = [f"{arm.agent_label}, filter: {arm.filter_label}" for arm in arms]
-        return (
-            titles,
-            zip(*(film(arm, self.seed, every) for arm in arms), strict=True),
-            speed / (every * step_time),
-        )
+        return titles, zip(*(film(arm, self.seed, every) for arm in arms), strict=True), fps
 
     def _replayed(self, path: Path) -> tuple[list[str], Frames, float]:
         titles, frames = rollout.load(path)
-        return titles, frames, self._speed(frames[0][0].scenario) / (frames[1][0].time - frames[0][0].time)
+        most = self.fps if "fps" in self.given else _MOST_FPS
+        every, fps = self._pace(frames[0][0].scenario, frames[1][0].time - frames[0][0].time, most)
+        return titles, [*frames[:-1:every], frames[-1]], fps
 
-    def _speed(self, scenario: Scenario) -> float:
-        return self.speed or 5 * scenario._units.time
+    def _pace(self, scenario: Scenario, interval: float, most: float) -> tuple[int, float]:
+        """Return how many intervals of time lie between two frames, and the frames a second."""
+        speed = self.speed or 5 * scenario._units.time
+        every = max(math.ceil(speed / most / interval - 1e-9), 1)
+        return every, speed / (every * interval)

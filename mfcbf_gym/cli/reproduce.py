@@ -21,7 +21,7 @@ class Reproduce(RunOptions):
         from mfcbf_gym.experiments import paper, report, tables
 
         own = None if self.scenario is None else load_scenario(self.scenario)
-        with self._run(paper.arms(own)) as outcomes:
+        with self._run(paper.arms(own, self.scenario)) as outcomes:
             exports.write(self.out, outcomes)
             raise_failures(outcomes)
             rows = tables.summary(own.task, outcomes) if own else paper.comparison(outcomes)

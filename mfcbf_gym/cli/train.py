@@ -5,10 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from mfcbf_gym.agents.training import TrainSettings, folder, train
+from mfcbf_gym.cli.flags import Command
+from mfcbf_gym.envs.catalogue import choose_scenario
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Train(TrainSettings):
+class Train(TrainSettings, Command):
     """Train a policy with PPO or SAC, with the filter on or off."""
 
     out: Path = Path("runs/policy")
@@ -17,10 +19,23 @@ class Train(TrainSettings):
     """Continue the run in that folder, with its stored settings. --steps may extend it."""
 
     def run(self) -> None:
-        names = {field.name: field.default for field in dataclasses.fields(TrainSettings)}
         given: dict[str, Any] = {
-            name: getattr(self, name) for name, default in names.items() if getattr(self, name) != default
+            field.name: getattr(self, field.name)
+            for field in dataclasses.fields(TrainSettings)
+            if field.name in self.given
         }
-        stored = folder.read_description(self.out)["settings"] if self.resume else {}
-        train(TrainSettings(**stored | given), self.out, resume=self.resume)
+        stored, trained_on = folder.read_run(self.out) if self.resume else ({}, None)
+        scenario = choose_scenario(self.task, self.scenario) if self.scenario else None
+        if scenario and trained_on and scenario != trained_on:  # the path may be the same, and the file not
+            raise ValueError(f"cannot resume {self.out}: it was trained with another scenario")
+        settings = TrainSettings(**stored | given)
+        if settings.cost_limit is None:
+            self._refuse("multiplier_rate", "without --cost-limit")
+        if (
+            not self.correction_penalty
+            and (scenario := scenario or trained_on)
+            and scenario.filter.correction_penalty
+        ):
+            self._refuse("correction_penalty", "at 0, since the scenario sets one")
+        train(settings, self.out, resume=self.resume)
         print(f"Run folder: {self.out}; its learning curve is {self.out / 'learning_curve.png'}")

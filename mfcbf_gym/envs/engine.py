@@ -53,7 +53,7 @@ def _lent(swarm: Population, lender: Population) -> Population:
         swarm.nominal,
         swarm.velocities,
         swarm.lost,
-        lender.scratch,
+        lender.scratch if lender.weights.size == swarm.weights.size else swarm.scratch,
         swarm.diffusion,
         swarm.key,
     )

@@ -94,6 +94,10 @@ class Episode:
     def time(self) -> float:
         return int(self.world.clock[0]) * self.form.timing.dt
 
+    @property
+    def decisions(self) -> int:
+        return -(-int(self.world.clock[0]) // self.form.timing.per_decision)
+
     def look(self) -> tuple[Array, Array]:
         """Return the readings and the flat observation of the present state."""
         state = self.world

@@ -6,6 +6,7 @@ density   the same, driving the Fokker-Planck equation in place of agents
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -69,6 +70,11 @@ class Form:
     def step_time(self) -> float:
         return self.timing.dt * self.timing.per_decision
 
+    @property
+    def decisions(self) -> int:
+        """An episode's number of steps."""
+        return -(-self.timing.per_episode // self.timing.per_decision)
+
     @cached_property
     def action_size(self) -> int:
         return math.prod(self.action_shape)
@@ -92,3 +98,11 @@ class Form:
         if array.shape not in shapes:
             raise ValueError(f"action must have shape {shapes[0]} or {shapes[1]}, got {array.shape}")
         return array.astype(np.float64, order="C").reshape(-1, self.action_size)
+
+
+def warn_of_idle(keywords: Iterable[str], scenario: Scenario, form: str) -> None:
+    """Name the keywords that a form has no use for. A scenario may hold them, since it serves every form."""
+    idle = ["decision_interval", "observation_grid", "action_grid"] if form == "agents" else ["map_grid"]
+    for name in keywords:
+        if name in idle or (name, form, scenario.version) == ("n_agents", "density", 1):
+            checks.no_effect(name, f"in the {form} form")

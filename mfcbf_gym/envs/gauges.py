@@ -98,4 +98,6 @@ def _off_the_floor(floor: Floor, shape: grids.Shape) -> Array:
 def _goal(scenario: Scenario) -> Goal:
     shape = scenario._goal if isinstance(scenario, ShepherdingScenario) else Disk((0, 0), 1)
     rim = np.empty((0, pieces.COLUMNS)) if isinstance(shape, Disk) else pieces.still_pieces([shape])
-    return Goal(*shape.center, shape.radius, rim, region.pack(scenario.domain._frame, [shape]))
+    return Goal(
+        *shape.center, shape.radius, farthest(scenario), rim, region.pack(scenario.domain._frame, [shape])
+    )

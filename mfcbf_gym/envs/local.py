@@ -20,8 +20,8 @@ _BLUR = 0.25
 
 class LocalViews:
     def __init__(self, env: SwarmEnv) -> None:
-        self._env, self._scenario = env, env.scenario
-        self._frame, self._length = env.scenario.domain._frame, env.scenario._units.length
+        self._env, self._scenario = env, env._setup.scenario
+        self._frame, self._length = self._scenario.domain._frame, self._scenario._units.length
         self._shape = coverage_grid(self._frame, 0.5 * self._length)
         self._window = (np.indices((WINDOW, WINDOW)).reshape(2, 1, -1) - WINDOW // 2) * SPACING * self._length
         self._hazards: tuple[object, Array] = None, np.empty(0)

@@ -1,6 +1,7 @@
 """What a policy sees. The kernels write one flat row; this gives it its space and its parts."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -36,10 +37,13 @@ class Observations:
             for (name, shape), end in zip(shapes.items(), ends, strict=True)
         ]
         self.size: int = ends[-1]
+        self.layout = shapes, None if self._cells else scenario.domain._corners.tolist()  # decides the space
 
     def space(self) -> spaces.Space[Any]:
         if self._cells:
-            return spaces.Box(0.0, 1.0, (self.size,), np.float32)
+            flat: Any = spaces.Box(0.0, 1.0, (self.size,), np.float32)
+            flat.grid_cells = self._cells  # tells `TorusPolicy` that no wrapper has stacked frames
+            return flat
         low, high = np.c_[self._scenario.domain._corners, [0, 10 * max(self._scenario.size)]].astype(
             self._dtype
         )
@@ -61,6 +65,16 @@ class Observations:
         return {
             name: flat[:, start:end].reshape(len(flat), *shape) for name, start, end, shape in self._parts
         }
+
+    def checked(self, observation: Any) -> dict[str, Array]:
+        """Return the named parts of an observation, or of a batch, that came from outside."""
+        if self._cells and np.ndim(observation) in (1, 2) and np.shape(observation)[-1] == self.size:
+            return self.parts(np.asarray(observation))
+        if not self._cells and isinstance(observation, Mapping):
+            name, _, _, shape = self._parts[0]
+            if np.shape(observation.get(name, ()))[-2:] == shape:
+                return dict(observation)
+        raise ValueError(f"observation must be one of the task's own, or a batch of them: {self.space()}")
 
     def present(self, flat: Array) -> Any:
         """Return a copy of the kernels' row, or of a batch of rows, as the space has it."""

@@ -1,11 +1,9 @@
 """The shepherding task."""
 
-from functools import cached_property
 from typing import Any
 
 from mfcbf_gym.envs import world
 from mfcbf_gym.envs.base import SwarmEnv
-from mfcbf_gym.envs.observations import farthest
 from mfcbf_gym.scenario import ShepherdingScenario
 
 
@@ -36,12 +34,8 @@ class ShepherdingEnv(SwarmEnv):
 
     _scenario_type = ShepherdingScenario
 
-    @cached_property
-    def _farthest(self) -> float:
-        return farthest(self.scenario)
-
     def _score(self, readings: Any) -> tuple[Any, dict[str, Any]]:
-        reward = (readings[world.GOAL_FRACTION] + 1 - readings[world.GOAL_DISTANCE] / self._farthest) / 2
+        reward = (readings[world.GOAL_FRACTION] + 1 - readings[world.GOAL_DISTANCE]) / 2
         return reward, {
             "cost": readings[world.COST],
             "leaders_inside": readings[world.AGENTS_INSIDE],

@@ -33,6 +33,7 @@ class Goal(NamedTuple):
     x: float
     y: float
     radius: float
+    farthest: float  # the largest distance in the domain
     rim: Array  # its pieces; none if it is a disk
     shape: Region
 
@@ -177,7 +178,7 @@ def _coverage_error(frame: Frame, gauges: Gauges, agents: Population) -> float:
 
 @kernel
 def _near_goal(frame: Frame, goal: Goal, followers: Population) -> tuple[float, float]:
-    """Return the fraction in the goal, and the mean distance to it."""
+    """Return the fraction in the goal, and the mean distance to it as a share of the largest."""
     width, height = period(frame.width, frame.periodic), period(frame.height, frame.periodic)
     x, y, weights = followers.positions[0], followers.positions[1], followers.weights
     fraction, distance = 0.0, 0.0
@@ -189,12 +190,12 @@ def _near_goal(frame: Frame, goal: Goal, followers: Population) -> tuple[float, 
             for k in range(0 if within[i] else len(rim)):
                 beyond = min(beyond, gap_to(rim, k, near_x, near_y))
             fraction, distance = fraction + weights[i] * within[i], distance + weights[i] * beyond
-        return min(fraction, 1.0), distance
+        return min(fraction, 1.0), distance / goal.farthest
     for i in range(x.size):
         beyond = math.sqrt(wrap(x[i] - goal.x, width) ** 2 + wrap(y[i] - goal.y, height) ** 2) - goal.radius
         fraction += weights[i] * (beyond <= 0)
         distance += weights[i] * max(beyond, 0.0)
-    return min(fraction, 1.0), distance
+    return min(fraction, 1.0), distance / goal.farthest
 
 
 @kernel

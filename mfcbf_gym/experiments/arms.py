@@ -1,12 +1,12 @@
 """An arm of an experiment: one agent behind one filter setting in one scenario."""
 
 import dataclasses
+import functools
 import hashlib
-import importlib
 import json
 import re
-import sys
 import tomllib
+import uuid
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -15,28 +15,36 @@ import gymnasium as gym
 
 import mfcbf_gym
 from mfcbf_gym import checks
-from mfcbf_gym.agents import make_agent
-from mfcbf_gym.agents.catalogue import AGENTS
+from mfcbf_gym.agents import make_agent, sources
 from mfcbf_gym.envs.catalogue import env_id
 from mfcbf_gym.scenario import FilterSettings, Scenario, documents
 from mfcbf_gym.scenario.filtering import METHODS
 from mfcbf_gym.wrappers import SafetyFilterWrapper
+
+PAPERS = "the paper's settings"
 
 
 @dataclasses.dataclass(frozen=True)
 class Arm:
     scenario: Scenario
     form: str
-    agent: str  # a name, a run folder's absolute path, or module:callable
+    agent: str  # a name, an absolute path, or module:name
     filter: FilterSettings | None
     agent_label: str
     filter_label: str
     sweep: str | None = None  # the setting that this arm and its siblings vary
+    scenario_label: str = PAPERS
     workdir: str = dataclasses.field(default_factory=lambda: str(Path.cwd()))  # where users' modules are
+    session: str = ""  # of the command that made it; a user's code is loaded anew in each
 
     @property
     def label(self) -> str:
         return f"{self.agent_label} / {self.filter_label}"
+
+    @property
+    def runs_users_code(self) -> bool:
+        """Such code can read anything, so nothing tells that its results are still the same."""
+        return sources.kind_of(self.agent) in ("zip", "file", "module")
 
     def make_env(self) -> gym.Env[Any, Any]:
         env = gym.make(
@@ -46,66 +54,66 @@ class Arm:
 
     def make_policy(self, env: gym.Env[Any, Any], seed: int) -> Any:
         """Return a function from an observation to an action."""
-        agent = self._factory()(env) if self._is_callable else make_agent(self.agent, env, seed=seed)
-        if hasattr(agent, "predict"):
-            return lambda observation: agent.predict(observation, deterministic=True)[0]
-        if not callable(agent):
-            raise ValueError(
-                f"{self.agent} must take the env and return an agent with predict, or a function"
-            )
-        return agent
+        self._begin_session()
+        agent = make_agent(self.agent, env, seed=seed)
+        return lambda observation: agent.predict(observation, deterministic=True)[0]
 
     def check(self, seed: int) -> None:
         """Raise now for a mistake that would fail every episode."""
         env = self.make_env()
         env.reset(seed=seed)
-        if self._is_callable:
-            self._factory()
-        else:
+        self._begin_session()
+        if sources.kind_of(self.agent) not in ("file", "module"):
             make_agent(self.agent, env)
+        elif not callable(found := sources.load(self.agent)) and not hasattr(found, "predict"):
+            raise ValueError(f"the agent {self.agent} is not callable")
+
+    def agent_digest(self) -> str | None:
+        """Return a digest of the agent's own file, if it has one."""
+        self._begin_session()
+        kind, path = sources.kind_of(self.agent), Path(self.agent)
+        if kind in ("file", "module"):
+            file = sources.source_file(self.agent)
+        else:
+            file = {"zip": path, "folder": path / "checkpoint.npz"}.get(str(kind))
+        return file and _digest([file])
 
     def describe(self) -> dict[str, Any]:
-        """Return all that decides this arm's results. An agent's files count by their content."""
-        source: Any = None
-        if self._is_callable:
-            self._factory()
-            source = getattr(sys.modules[self.agent.partition(":")[0]], "__file__", None)
-        elif self.agent not in AGENTS:
-            source = Path(self.agent) / "checkpoint.npz"
+        """Return all that we know to decide this arm's results."""
         return {
             "release": mfcbf_gym.__version__,
+            "code_digest": _code_digest(),
             "env": env_id(self.scenario.task, self.form),
             "scenario": documents.encode(self.scenario),
-            "agent": self.agent if self._is_callable or source is None else "run folder",
-            "agent_digest": source and hashlib.sha256(Path(source).read_bytes()).hexdigest(),
+            "agent": "run folder" if sources.kind_of(self.agent) == "folder" else self.agent,
+            "agent_digest": self.agent_digest(),
             "filter": documents.encode(self.filter),
         }
 
     def fingerprint(self) -> str:
         return hashlib.sha256(json.dumps(self.describe(), sort_keys=True).encode()).hexdigest()[:20]
 
-    @property
-    def _is_callable(self) -> bool:
-        return re.fullmatch(r"[\w.]+:[\w.]+", self.agent) is not None
+    def _begin_session(self) -> None:
+        if self.runs_users_code:
+            beside = [Path(self.agent).parent] if Path(self.agent).is_absolute() else []
+            sources.begin_session(self.session, [Path(self.workdir), *beside])
 
-    def _factory(self) -> Any:
-        module, _, name = self.agent.partition(":")
-        if self.workdir not in sys.path:
-            sys.path.append(self.workdir)
-        try:
-            found: Any = importlib.import_module(module)
-            for part in name.split("."):
-                found = getattr(found, part)
-        except Exception as error:
-            raise ValueError(f"cannot load the agent {self.agent}: {type(error).__name__}: {error}") from None
-        if not callable(found):
-            raise ValueError(f"the agent {self.agent} is not callable")
-        return found
+
+def _digest(paths: Sequence[Any]) -> str:
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
+
+
+@functools.cache
+def _code_digest() -> str:
+    """A clone's code changes while its release number does not."""
+    return _digest(
+        sorted(path for path in Path(mfcbf_gym.__file__).parent.rglob("*") if path.suffix in (".py", ".npz"))
+    )
 
 
 def parse_settings(items: Sequence[str]) -> dict[str, Any]:
     """Read name=value pairs. A value is TOML, or else a bare word."""
-    settings = {}
+    settings: dict[str, Any] = {}
     for item in items:
         name, equals, text = item.partition("=")
         if not equals:
@@ -113,17 +121,21 @@ def parse_settings(items: Sequence[str]) -> dict[str, Any]:
                 f"a setting must be written name=value, with a decimal point in numbers; got {item!r}"
             )
         try:
-            settings[name.strip()] = tomllib.loads(f"value = {text}")["value"]
+            value = tomllib.loads(f"value = {text}")["value"]
         except tomllib.TOMLDecodeError:
-            settings[name.strip()] = float(text) if re.fullmatch(r"-?\.\d+|-?\d+\.", text) else text.strip()
+            value = float(text) if re.fullmatch(r"-?\.\d+|-?\d+\.", text) else text.strip()
+        if settings.setdefault(name.strip(), value) != value and value == value:
+            raise ValueError(f"{name.strip()} is set twice, to {settings[name.strip()]} and {value}")
     return settings
 
 
 def parse_agent(text: str) -> tuple[str, str]:
-    """Read [label=]agent, and return the label and the agent."""
-    label, _, agent = ("", "", text) if Path(text).is_dir() else text.rpartition("=")
-    is_folder = agent not in AGENTS and Path(agent).is_dir()
-    return label or agent, str(Path(agent).resolve()) if is_folder else agent
+    """Read [label=]agent, and return the label and the agent. Either may hold an equals sign."""
+    for start in (0, *(found.end() for found in re.finditer("=", text))):
+        if sources.kind_of(text[start:]):
+            return text[: max(start - 1, 0)] or text[start:], sources.absolute(text[start:])
+    label, _, agent = ("", "", text) if re.match(r"[^=]*[/\\]", text) else text.partition("=")
+    return label or text, agent or text
 
 
 def parse_filter(text: str) -> tuple[str, FilterSettings | None]:
@@ -136,7 +148,8 @@ def parse_filter(text: str) -> tuple[str, FilterSettings | None]:
         raise ValueError(f"a filter must be off, or written as in sampled:max_fraction=0.05; got {text!r}")
     label, spec, kind, options = found.groups()
     settings = parse_settings(re.split(r",(?![^\[]*\])", options) if options else [])
-    settings |= {"method": kind} if kind in METHODS else {}
+    if kind in METHODS and settings.setdefault("method", kind) != kind:
+        raise ValueError(f"method is set twice in the filter {text!r}")
     return label or spec, None if kind == "off" else FilterSettings.from_options(settings)
 
 
@@ -146,6 +159,7 @@ def cross(
     agents: Sequence[str],
     filters: Sequence[str],
     sweeps: Mapping[str, Sequence[float]] | None = None,
+    scenario_label: str = PAPERS,
 ) -> list[Arm]:
     """Return an arm for each agent and filter, and for each swept value of the first filter that is on."""
     variants: list[tuple[str, FilterSettings | None, str | None]] = [
@@ -156,8 +170,9 @@ def cross(
         for value in values:  # a swept threshold is the whole threshold, with no margin hidden in it
             swept = FilterSettings.from_options({name: value, "margin": 0.0})
             variants.append((f"{name}={value:g}", swept.over(base), name))
+    session = uuid.uuid4().hex
     arms = [
-        Arm(scenario, form, agent, settings, agent_label, label, sweep)
+        Arm(scenario, form, agent, settings, agent_label, label, sweep, scenario_label, session=session)
         for agent_label, agent in map(parse_agent, agents)
         for label, settings, sweep in variants
     ]

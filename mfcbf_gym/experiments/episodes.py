@@ -3,13 +3,14 @@
 import base64
 import io
 import random
+import sys
 from collections.abc import Iterator
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from mfcbf_gym.envs.base import swarm_env
+from mfcbf_gym.envs.layers import swarm_env
 from mfcbf_gym.experiments.arms import Arm
 from mfcbf_gym.rendering import rollout
 from mfcbf_gym.rendering.scene import Scene, capture
@@ -22,6 +23,8 @@ def _steps(arm: Arm, env: gym.Env[Any, Any], seed: int) -> Iterator[tuple[Any, d
     """Yield the reward and the info of the reset, and then of each step."""
     random.seed(seed)  # users' agents may draw from the global generators, or sample the action space
     np.random.seed(seed % 2**32)  # noqa: NPY002
+    if "torch" in sys.modules:
+        sys.modules["torch"].manual_seed(seed)
     env.action_space.seed(seed)
     observation, info = env.reset(seed=seed)
     policy, ended = arm.make_policy(env, seed), False

@@ -1,6 +1,7 @@
 """A benchmark's results as versioned JSON and tidy CSV. docs/benchmarks.md gives the formats."""
 
 import csv
+import itertools
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -25,7 +26,9 @@ def write(folder: Path, outcomes: list[Outcome]) -> None:
         (*_names(outcome), key, *point)
         for outcome in outcomes
         for key in outcome.first["curves"]
-        for point in zip(outcome.first["times"], *outcome.curve(key), strict=True)
+        for point in itertools.zip_longest(
+            outcome.first["times"], *(part or () for part in outcome.curve(key))
+        )
     )
     _write_csv(folder / "curves.csv", ("key", "time", *Estimate._fields), curves)
 
@@ -37,6 +40,7 @@ def _document(outcome: Outcome, baseline: Outcome) -> dict[str, Any]:
     first = outcome.first
     return {
         "task": outcome.arm.scenario.task,
+        "scenario": outcome.arm.scenario_label,
         "agent": outcome.arm.agent_label,
         "filter": outcome.arm.filter_label,
         "settings": outcome.arm.describe(),

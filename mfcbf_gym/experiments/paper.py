@@ -5,7 +5,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from mfcbf_gym.experiments import plots
-from mfcbf_gym.experiments.arms import Arm, cross
+from mfcbf_gym.experiments.arms import PAPERS, Arm, cross
 from mfcbf_gym.experiments.episodes import snapshots_of
 from mfcbf_gym.experiments.statistics import Outcome, by_task
 from mfcbf_gym.rendering.painter import paint
@@ -14,9 +14,13 @@ from mfcbf_gym.scenario import CoverageScenario, Scenario, ShepherdingScenario, 
 _FILTERS = ("no filter=off", "MF-CBF=continuous")
 
 
-def arms(scenario: Scenario | None = None) -> list[Arm]:
+def arms(scenario: Scenario | None = None, label: str | None = None) -> list[Arm]:
     scenarios = [scenario] if scenario else [CoverageScenario(), ShepherdingScenario()]
-    return [arm for each in scenarios for arm in cross(each, "agents", ["nominal"], _FILTERS)]
+    return [
+        arm
+        for each in scenarios
+        for arm in cross(each, "agents", ["nominal"], _FILTERS, scenario_label=label or PAPERS)
+    ]
 
 
 def comparison(outcomes: list[Outcome]) -> list[list[str]]:

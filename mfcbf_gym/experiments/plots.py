@@ -26,6 +26,11 @@ def _colour(index: int) -> Any:
     return matplotlib.colormaps["tab20"]((2 * index + index // 10) % 20)
 
 
+def _numbers(estimate: Any) -> Any:
+    """Return the mean and the interval's ends, which for one seed are the mean."""
+    return np.array([estimate.mean if each is None else each for each in estimate])
+
+
 def _legend(figure: Figure, handles: list[Any], labels: list[str]) -> None:
     shortened = [label if len(label) <= 50 else label[:49] + "…" for label in labels]
     legend = figure.legend(handles, shortened, loc="outside lower center", ncols=3, frameon=False)
@@ -34,10 +39,10 @@ def _legend(figure: Figure, handles: list[Any], labels: list[str]) -> None:
 
 
 def draw_curve(axes: Any, task: str, key: str, outcomes: list[Outcome]) -> list[Any]:
-    """Draw each arm's mean curve with its bootstrap band, and return the lines."""
+    """Draw each arm's mean curve with its band, and return the lines."""
     (label, scale), lines = CURVES[task][key], []
     for index, outcome in enumerate(outcomes):
-        mean, low, high = scale * np.array(outcome.curve(key))
+        mean, low, high = scale * _numbers(outcome.curve(key))
         lines += axes.plot(outcome.first["times"], mean, color=_colour(index), linewidth=1.6)
         axes.fill_between(outcome.first["times"], low, high, color=_colour(index), alpha=0.2, linewidth=0)
     axes.set(xlabel="time", ylabel=label)
@@ -60,7 +65,7 @@ def trade_off(task: str, outcomes: list[Outcome]) -> Figure:
     figure = Figure(figsize=(11, 4.2 + len(outcomes) // 3 * 0.22), layout="constrained")
     axes, goal, marks, sweeps = figure.subplots(), COLUMNS[task][0], [], []
     for index, outcome in enumerate(outcomes):
-        x, y = COST.scale * np.array(outcome.metric(COST.metric)), np.array(outcome.metric(goal.metric))
+        x, y = COST.scale * _numbers(outcome.metric(COST.metric)), _numbers(outcome.metric(goal.metric))
         errors = {"xerr": np.abs(x[1:] - x[0])[:, None], "yerr": np.abs(y[1:] - y[0])[:, None]}
         marks.append(axes.errorbar(x[0], y[0], fmt="o", color=_colour(index), capsize=2, **errors))
         if (arm := outcome.arm).sweep:

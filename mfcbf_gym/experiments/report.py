@@ -34,6 +34,7 @@ def _section(task: str, outcomes: list[Outcome]) -> dict[str, Any]:
     return {
         "task": task,
         "env": settings["env"],
+        "name": outcomes[0].arm.scenario_label,
         "scenario": json.dumps(settings["scenario"]),
         "baseline": outcomes[0].arm.label,
         "summary": tables.summary(task, outcomes),

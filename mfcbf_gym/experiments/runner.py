@@ -1,8 +1,12 @@
 """Run arms on paired seeds. Each finished episode is a file, named for all that decides its result."""
 
 import contextlib
+import json
+import warnings
+import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
@@ -23,8 +27,12 @@ def run(
     *,
     processes: int | None = None,
     scheduler: str | None = None,
+    trusting: bool = False,
 ) -> Iterator[list[Outcome]]:
-    """Run what the folder does not hold yet, and yield every arm's outcome while the folder stays locked."""
+    """Run what the folder does not hold yet, and yield every arm's outcome while the folder stays locked.
+
+    Stored episodes of a user's code are reused only when `trusting`.
+    """
     processes = usable_cores() if processes is None else checks.count("workers", processes, high=1024)
     if scheduler is not None:
         checks.extra("cluster", "distributed")
@@ -34,7 +42,7 @@ def run(
         )
     for arm in arms:
         arm.check(seeds[0])
-    prints = [arm.fingerprint() for arm in arms]
+    digests, prints = [arm.agent_digest() for arm in arms], [arm.fingerprint() for arm in arms]
     paths = {
         (k, seed): folder / "episodes" / f"{name}-{seed}.json"
         for seed in seeds
@@ -43,6 +51,12 @@ def run(
     with files.locked(folder):
         (folder / "episodes").mkdir(exist_ok=True)
         results = {key: found for key, path in paths.items() if (found := _stored(path, key[1] == seeds[0]))}
+        unsure = {key for key in results if arms[key[0]].runs_users_code and not trusting}
+        results = {key: found for key, found in results.items() if key not in unsure}
+        if results:
+            print(f"Reusing {len(results)} of {len(paths)} episodes from {folder / 'episodes'}")
+        if unsure:
+            print(f"Running {len(unsure)} stored episodes of your own code again; --resume would reuse them")
         missing = [key for key in paths if key not in results]
         tasks = [(arms[k], seed, seed == seeds[0]) for k, seed in missing]
         finished = (
@@ -57,17 +71,36 @@ def run(
         ):
             bar = progress.add_task("episodes", total=len(paths), completed=len(results))
             for index, result in finished:
+                if (arm := tasks[index][0]).agent_digest() != digests[missing[index][0]]:
+                    raise ValueError(
+                        f"{arm.agent_label} changed while it was being measured; run the command again"
+                    )
                 results[missing[index]] = result
                 if "error" not in result:  # a rerun tries a failed episode again
-                    files.write_json(paths[missing[index]], result, indent=None)
+                    files.write_json(
+                        paths[missing[index]], result | {"checksum": _checksum(result)}, indent=None
+                    )
                 progress.advance(bar)
         yield [Outcome.of(arm, [results[k, seed] for seed in seeds]) for k, arm in enumerate(arms)]
 
 
-def _stored(path: Path, snapshots: bool) -> dict[str, object] | None:
+def _checksum(result: dict[str, Any]) -> int:
+    return zlib.crc32(json.dumps(result).encode())
+
+
+def _stored(path: Path, snapshots: bool) -> dict[str, Any] | None:
+    """Return a stored episode. One that is damaged is run again."""
+    if not path.exists():
+        return None
     try:
         result = files.read_json(path)
-    except (FileNotFoundError, ValueError):  # a damaged episode is run again
+        whole = (
+            result.pop("checksum") == _checksum(result) if "checksum" in result else result["version"] == 1
+        )
+    except (ValueError, TypeError, KeyError, AttributeError):
+        whole = False
+    if not whole:
+        warnings.warn(f"{path} is damaged, so its episode runs again", stacklevel=1)
         return None
     documents.check_version(str(path), result, episodes.VERSION)
     return result if "snapshots" in result or not snapshots else None

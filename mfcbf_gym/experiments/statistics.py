@@ -1,4 +1,4 @@
-"""What an arm's episodes add up to: means, bootstrap intervals and paired differences."""
+"""What an arm's episodes add up to: means, intervals and paired differences."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -8,22 +8,37 @@ import numpy as np
 from mfcbf_gym.checks import Array
 from mfcbf_gym.experiments.arms import Arm
 
-_RESAMPLES = 2000
+_FRACTIONS = (
+    "cost",
+    "coverage_error",
+    "lost_fraction",
+    "goal_fraction",
+    "leaders_inside",
+    "followers_inside",
+    "filter_",
+)
 
 
 class Estimate(NamedTuple):
-    """A mean over seeds with its 95 % percentile bootstrap interval, of a number or of a curve."""
+    """A mean over seeds with its 95 % Student's t interval, of a number or of a curve. One seed has none."""
 
     mean: Any
     low: Any
     high: Any
 
 
-def estimate(samples: Array) -> Estimate:
-    size = len(samples)
-    counts = np.random.default_rng(0).multinomial(size, np.full(size, 1 / size), _RESAMPLES)
-    low, high = np.percentile(counts @ samples / size, [2.5, 97.5], axis=0)
-    return Estimate(samples.mean(axis=0).tolist(), low.tolist(), high.tolist())
+def estimate(samples: Array, name: str = "") -> Estimate:
+    """The interval of a metric that is named as a fraction stays within [0, 1]."""
+    from scipy import stats
+
+    size, mean = len(samples), samples.mean(axis=0)
+    if size == 1:
+        return Estimate(mean.tolist(), None, None)
+    half = stats.t.ppf(0.975, size - 1) * samples.std(axis=0, ddof=1) / np.sqrt(size)
+    low, high = np.clip(
+        [mean - half, mean + half], *((0, 1) if name.startswith(_FRACTIONS) else (-np.inf, np.inf))
+    )
+    return Estimate(mean.tolist(), low.tolist(), high.tolist())
 
 
 @dataclass(frozen=True)
@@ -47,10 +62,10 @@ class Outcome:
         return np.array([episode["metrics"][metric] for episode in self.episodes.values()])
 
     def metric(self, name: str) -> Estimate | None:
-        return estimate(self.values(name)) if name in self.first["metrics"] else None
+        return estimate(self.values(name), name) if name in self.first["metrics"] else None
 
     def curve(self, key: str) -> Estimate:
-        return estimate(np.array([episode["curves"][key] for episode in self.episodes.values()]))
+        return estimate(np.array([episode["curves"][key] for episode in self.episodes.values()]), key)
 
     def time_to_goal(self, level: float = 0.9) -> float | None:
         """Return the first time at which the mean goal curve is at the level, if it ever is."""

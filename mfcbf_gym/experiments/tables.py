@@ -1,5 +1,6 @@
 """The headline metrics as rows of text, for the terminal and for the report."""
 
+import math
 from typing import NamedTuple
 
 from mfcbf_gym.experiments.statistics import Estimate, Outcome
@@ -11,12 +12,15 @@ class Column(NamedTuple):
     scale: float
     digits: int  # after the point; or if negative, significant ones, for a figure that has a unit
 
-    def text(self, value: Estimate | None, *, signed: bool = False, interval: bool = True) -> str:
+    def text(self, value: Estimate | None, *, signed: bool = False) -> str:
+        """Seeds that all agree get no interval, since they say nothing of how rare another value is."""
         if value is None:
             return "–"
-        style = f".{self.digits}f" if self.digits >= 0 else f".{-self.digits}g"
-        mean, low, high = (f"{self.scale * x:{'+' * signed}{style}}" for x in value)
-        return f"{mean}\n[{low}, {high}]" if interval else mean
+        style = "+" * signed + (f".{self.digits}f" if self.digits >= 0 else f".{-self.digits}g")
+        mean, low, high = (f"{self.scale * (x or 0):{style}}" for x in value)
+        return (
+            mean if value.low is None or math.isclose(value.low, value.high) else f"{mean}\n[{low}, {high}]"
+        )
 
 
 COST = Column("cost_mean", "inside, time mean (%)", 100, 3)
@@ -63,10 +67,7 @@ def summary(task: str, outcomes: list[Outcome]) -> list[list[str]]:
         ]
     ]
     for outcome in outcomes:
-        cells = [
-            column.text(outcome.metric(column.metric), interval=len(outcome.episodes) > 1)
-            for column in columns
-        ]
+        cells = [column.text(outcome.metric(column.metric)) for column in columns]
         reached = outcome.time_to_goal()
         cells += ["–" if reached is None else f"{float(f'{reached:.3g}'):g}"] * herding
         rows.append([outcome.arm.agent_label, outcome.arm.filter_label, str(len(outcome.episodes)), *cells])
@@ -78,9 +79,6 @@ def differences(task: str, outcomes: list[Outcome]) -> list[list[str]]:
     rows = [["agent", "filter", *(column.title for column in columns)]]
     for outcome in outcomes[1:]:
         found = [outcome.difference(outcomes[0], column.metric) for column in columns]
-        cells = [
-            c.text(value, signed=True, interval=len(outcome.episodes) > 1)
-            for c, value in zip(columns, found, strict=True)
-        ]
+        cells = [c.text(value, signed=True) for c, value in zip(columns, found, strict=True)]
         rows.append([outcome.arm.agent_label, outcome.arm.filter_label, *cells])
     return rows

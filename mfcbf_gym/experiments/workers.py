@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 import warnings
 from collections.abc import Generator, Sequence
@@ -52,6 +53,7 @@ def _start_worker() -> None:
         os._exit(1)
 
     warnings.simplefilter("ignore", LooseThresholdWarning)  # the parent has given it
+    warnings.showwarning = lambda message, *_: print(f"mfcbf-gym: warning: {message}", file=sys.stderr)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=follow_parent, daemon=True).start()
 

@@ -22,7 +22,7 @@ class Map(NamedTuple):
 
 
 def read_map(source: str | os.PathLike[str]) -> Map:
-    path = Path(source).expanduser()
+    path = text.expanded(source)
     if not path.is_file():
         raise FileNotFoundError(f"map {str(source)!r} names no file")
     try:

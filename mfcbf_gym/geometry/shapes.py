@@ -103,6 +103,9 @@ class Mask:
         object.__setattr__(self, "size", checks.pair("size", self.size, above=0.0))
         object.__setattr__(self, "velocity", checks.pair("velocity", self.velocity))
 
+    def __deepcopy__(self, memo: object) -> "Mask":
+        return self  # it cannot change, and Gymnasium copies an env's keywords for each wrapper
+
     @property
     def radius(self) -> float:
         return math.hypot(*self.size) / 2

@@ -1,7 +1,7 @@
 """Rollouts as NPZ files: the scenes of one or more runs side by side. docs/rendering.md gives the format."""
 
+import io
 import json
-import zipfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -78,12 +78,8 @@ def save(path: Any, titles: Sequence[str], frames: Sequence[Sequence[Scene]]) ->
 
 def load(path: Any) -> tuple[list[str], list[tuple[Scene, ...]]]:
     """Return the titles and the frames that `save` wrote."""
-    try:
-        with zipfile.ZipFile(path) as archive:
-            arrays = {
-                name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name))
-                for name in archive.namelist()
-            }
+    with files.damage_in(path, "is not a whole rollout from mfcbf-gym render --save"):
+        arrays = files.read_arrays(path if isinstance(path, io.BytesIO) else Path(path))
         header = json.loads(arrays["header"].tobytes())
         documents.check_version(f"the rollout {path}", header, VERSION)
         arrays = _from_version_1(arrays) if header["version"] == 1 else arrays
@@ -91,6 +87,4 @@ def load(path: Any) -> tuple[list[str], list[tuple[Scene, ...]]]:
             _unpack(run, {name.removeprefix(f"run{k}/"): array for name, array in arrays.items()})
             for k, run in enumerate(header["runs"])
         ]
-    except (zipfile.BadZipFile, KeyError, IndexError, TypeError, EOFError):
-        raise ValueError(f"{path} is not a whole rollout from mfcbf-gym render --save") from None
-    return [run["title"] for run in header["runs"]], list(zip(*runs, strict=True))
+        return [run["title"] for run in header["runs"]], list(zip(*runs, strict=True))

@@ -58,6 +58,7 @@ class Viewer:
     """An env's `render`. If its window is closed, the env runs on unseen."""
 
     def __init__(self, mode: str, fps: float) -> None:
+        self.settings = mode, fps
         self._window = Window(fps) if mode == "human" else None
 
     def show(self, episode: Episode) -> Array | None:

@@ -56,6 +56,8 @@ class CrowdingBarrier:
         domain: the paper's torus by default.
     """
 
+    bandwidth, domain = checks.Fixed(), checks.Fixed()
+
     def __init__(self, *, max_crowding: float, bandwidth: float = 0.3, domain: Domain | None = None) -> None:
         self.max_crowding = checks.number("max_crowding", max_crowding, low=1.0, strict=True)
         self.bandwidth = checks.positive("bandwidth", bandwidth)

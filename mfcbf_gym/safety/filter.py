@@ -4,7 +4,6 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -130,7 +129,7 @@ class SafetyFilter:
             clear &= misses
         return velocities, clear
 
-    @cached_property
+    @property
     def _lookouts(self) -> list[strides.Lookout]:
         """With no dt there are no steps, and so no long ones."""
         return [

@@ -33,6 +33,8 @@ class KernelOverlapBarrier:
         domain: the paper's torus by default.
     """
 
+    hazards, bandwidth, domain = checks.Fixed(), checks.Fixed(), checks.Fixed()
+
     def __init__(
         self,
         hazards: Iterable[Hazard | Sequence[float]],

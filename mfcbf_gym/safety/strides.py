@@ -4,6 +4,7 @@ It looks only at where a step ends. A step longer than the bandwidth can end bey
 in it that the gradient points onward. Where such a step touches a hazard, the filter vouches for nothing.
 """
 
+import functools
 import math
 import warnings
 from typing import NamedTuple
@@ -28,6 +29,7 @@ class Lookout(NamedTuple):
     bandwidth: float
 
 
+@functools.lru_cache(maxsize=8)
 def lookout(frame: Frame, hazards: tuple[Hazard, ...], bandwidth: float, dt: float) -> Lookout:
     return Lookout(region.pack(frame, hazards), paths.outline_for_paths(frame, hazards, dt), bandwidth)
 

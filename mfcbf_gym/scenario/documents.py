@@ -2,6 +2,8 @@
 
 import base64
 import dataclasses
+import enum
+import os
 import zlib
 from typing import Any
 
@@ -26,29 +28,55 @@ def encode(value: Any) -> Any:
         return {"shape": type(value).__name__.lower()} | {
             name: encode(getattr(value, name)) for name in names
         }
-    if isinstance(value, np.ndarray):
+    if isinstance(value, np.ndarray) and value.dtype == bool and value.ndim == 2:
         bits = base64.b64encode(zlib.compress(np.packbits(value).tobytes())).decode()
         return {"rows": value.shape[0], "columns": value.shape[1], "bits": bits}
-    return [encode(each) for each in value] if isinstance(value, tuple) else value
+    if isinstance(value, (np.ndarray, np.generic)):
+        return value.tolist()
+    if isinstance(value, dict):
+        return {name: encode(each) for name, each in value.items()}
+    if isinstance(value, (tuple, list)):
+        return [encode(each) for each in value]
+    return (
+        os.fspath(value)
+        if isinstance(value, os.PathLike)
+        else value.value
+        if isinstance(value, enum.Enum)
+        else value
+    )
 
 
 def decode_shape(document: dict[str, Any]) -> Hazard:
     fields = {name: value for name, value in document.items() if name != "shape"}
     if packed := fields.get("pixels"):
-        bits = zlib.decompressobj().decompress(base64.b64decode(packed["bits"]), MOST_MASK_SIDE**2)
+        unpacker = zlib.decompressobj()
+        bits = unpacker.decompress(base64.b64decode(packed["bits"]), MOST_MASK_SIDE**2)
+        if not unpacker.eof or len(bits) != -(-packed["rows"] * packed["columns"] // 8):
+            raise ValueError("a mask's pixels are not whole")
         flat = np.unpackbits(np.frombuffer(bits, np.uint8))
         fields["pixels"] = flat[: packed["rows"] * packed["columns"]].reshape(packed["rows"], -1)
     return SHAPES[checks.choice("shape", document["shape"], SHAPES)](**fields)
 
 
+def decode_shapes(settings: dict[str, Any]) -> dict[str, Any]:
+    """Return the settings with each encoded shape as a shape."""
+
+    def decoded(value: Any) -> Any:
+        return decode_shape(value) if isinstance(value, dict) and "shape" in value else value
+
+    return {
+        name: list(map(decoded, value)) if name == "hazards" and isinstance(value, list) else decoded(value)
+        for name, value in settings.items()
+    }
+
+
 def decode(document: dict[str, Any]) -> Scenario:
-    settings = dict(document)
-    for name, value in document.items():
-        if name.endswith(("start", "map", "goal")) and value is not None:
-            settings[name] = decode_shape(value)
-        elif name == "hazards" and value is not None:
-            settings[name] = [decode_shape(each) for each in value]
-    return TASKS[checks.choice("task", settings.pop("task"), TASKS)](**settings)
+    settings = decode_shapes(document)
+    kind = TASKS[checks.choice("task", settings.pop("task", None), TASKS)]
+    checks.known(f"{kind.task} setting", settings, [field.name for field in dataclasses.fields(kind)])
+    if isinstance(settings.get("map"), str):
+        raise ValueError("a stored scenario must hold its map's pixels, and not a path")
+    return kind(**settings)
 
 
 def check_version(kind: str, document: Any, current: int) -> None:

@@ -56,7 +56,7 @@ def shipped_scenarios() -> dict[str, Path]:
 
 def load_scenario(source: str | os.PathLike[str]) -> Scenario:
     """Read a TOML file, or a shipped scenario by its name. docs/scenarios.md gives the format."""
-    path = Path(source).expanduser()
+    path = text.expanded(source)
     if not path.is_file():
         if str(source) not in shipped_scenarios():
             raise FileNotFoundError(

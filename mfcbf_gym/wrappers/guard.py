@@ -1,20 +1,28 @@
 """The filters of one env: built anew for each episode's hazards, and run at each physics step."""
 
-import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv, world
 from mfcbf_gym.envs.episode import Episode, Protections
+from mfcbf_gym.envs.forms import Form
 from mfcbf_gym.safety import Barrier
 from mfcbf_gym.safety.filter import as_barriers, check_alpha
 from mfcbf_gym.safety.protection import Verdict
-from mfcbf_gym.scenario import FilterSettings
+from mfcbf_gym.scenario import FilterSettings, Scenario
 from mfcbf_gym.wrappers.defaults import penalty_unit, resolve
 from mfcbf_gym.wrappers.families import OverlapFilters, RiskFilters
+
+
+class _Plan(NamedTuple):
+    scenario: Scenario
+    settings: Any  # the controlled agents', complete
+    penalty: float  # for each unit of correction
+    filters: OverlapFilters | RiskFilters
 
 
 class FilterGuard:
@@ -25,27 +33,57 @@ class FilterGuard:
         barriers: Barrier | Sequence[Barrier],
         alpha: Callable[[float], float] | None,
     ) -> None:
-        scenario, form = env.scenario, env._form
-        each_settings = resolve(FilterSettings.from_options(options), scenario, form.name)
-        self.settings = each_settings[0]
-        self.penalty: float = self.settings.correction_penalty / penalty_unit(scenario)
-        barriers, alpha = as_barriers("barriers", barriers), check_alpha(alpha)
-        self._filters: OverlapFilters | RiskFilters
-        if self.settings.method != "risk":
-            self._filters = OverlapFilters(scenario, form, each_settings, barriers, alpha)
-        elif barriers or alpha:
-            name = "barriers" if barriers else "alpha"
-            raise ValueError(f'{name} does not apply to the risk filter; it needs method="sampled"')
-        else:
-            self._filters = RiskFilters(scenario, form, self.settings)
+        self._options = FilterSettings.from_options(options)
+        self._barriers, self._alpha = as_barriers("barriers", barriers), check_alpha(alpha)
+        self._plan = self._next = self._planned(env._setup.scenario, env._form)
+        if "followers" in self._options.given() and len(env.scenario._groups) == 1:
+            checks.no_effect("followers", f"in {env.scenario.task}")
+        if alpha and self._options.rate and not self.settings.circulation:
+            checks.no_effect("rate", "beside alpha")
         self._episode: Episode | None = None
         self._totals: list[float] | None = None
 
+    @property
+    def settings(self) -> Any:
+        return self._plan.settings
+
+    @property
+    def penalty(self) -> float:
+        return self._plan.penalty
+
+    def prepare(self, scenario: Scenario, form: Form) -> None:
+        """Make the filters for the scenario of the next episode, or refuse it."""
+        if scenario is not self._next.scenario:
+            plan = self._planned(scenario, form)
+            if type(plan.filters) is not type(self._plan.filters):
+                raise ValueError(
+                    f"scenario would change the filter to {plan.settings.method}; make a new env for it"
+                )
+            self._next = plan
+
+    def _planned(self, scenario: Scenario, form: Form) -> _Plan:
+        each = resolve(self._options, scenario, form.name)
+        penalty = each[0].correction_penalty / penalty_unit(scenario)
+        if each[0].method != "risk":
+            return _Plan(
+                scenario, each[0], penalty, OverlapFilters(scenario, form, each, self._barriers, self._alpha)
+            )
+        if self._barriers or self._alpha:
+            name = "barriers" if self._barriers else "alpha"
+            raise ValueError(f'{name} does not apply to the risk filter; it needs method="sampled"')
+        return _Plan(scenario, each[0], penalty, RiskFilters(scenario, form, each[0]))
+
+    @property
+    def _filters(self) -> OverlapFilters | RiskFilters:
+        return self._plan.filters
+
     def _following(self, episode: Episode) -> OverlapFilters | RiskFilters:
         if episode is not self._episode:
+            self.prepare(episode.scenario, episode.form)
+            self._plan = self._next
             self._filters.begin(episode)
             self._episode = episode
-        return self._filters
+        return self._plan.filters
 
     def protections(self, episode: Episode) -> Protections | None:
         return self._following(episode).compiled
@@ -80,15 +118,15 @@ class FilterGuard:
     def info(self, readings: Any) -> dict[str, Any]:
         """Return the wrapper's info, from one env's readings or from columns of many envs'."""
         single, failures = isinstance(readings, list), readings[world.FAILURES]
-        root: Any = math.sqrt if single else np.sqrt
+        number: Any = np.float64 if single else np.asarray  # TorchRL cannot read a plain float
         info = {
-            "barrier": readings[world.BARRIER],
-            "correction": root(readings[world.SQUARED_CHANGE] / readings[world.STEPS]),
+            "barrier": number(readings[world.BARRIER]),
+            "correction": np.sqrt(readings[world.SQUARED_CHANGE] / readings[world.STEPS]),
             "filter_active": readings[world.SQUARED_CHANGE] > 0,
             "filter_feasible": failures == 0,
         }
-        if isinstance(self._filters, RiskFilters):
-            info["risk_bound"] = readings[world.RISK_BOUND]
+        if isinstance(self._plan.filters, RiskFilters):
+            info["risk_bound"] = number(readings[world.RISK_BOUND])
         elif failures if single else failures.any():
-            self._filters.explain_failure()
+            self._plan.filters.explain_failure()
         return info

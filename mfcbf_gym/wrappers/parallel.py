@@ -11,9 +11,22 @@ from pettingzoo import ParallelEnv
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
+from mfcbf_gym.envs.layers import changes_observations, layers, refuse_other_arrays
 from mfcbf_gym.envs.local import LocalViews
 
 MOST_AGENTS = 100_000  # each has its own entry in five dicts at every step
+
+
+def _own_actions(env: gym.Env[Any, Any], agents: int) -> spaces.Box:
+    """Return one agent's part of the action space, as the wrappers have made it."""
+    space = env.action_space
+    if isinstance(space, spaces.Box) and space.shape == (2 * agents,):
+        low, high = space.low.reshape(-1, 2), space.high.reshape(-1, 2)
+        if np.all(low == low[0]) and np.all(high == high[0]):
+            return spaces.Box(low[0], high[0], dtype=space.dtype)
+    raise ValueError(
+        f"to_pettingzoo needs the same two numbers from each agent, but the action space is {space}"
+    )
 
 
 class ParallelSwarmEnv(ParallelEnv):
@@ -31,9 +44,22 @@ class ParallelSwarmEnv(ParallelEnv):
         self.possible_agents = [f"{'leader' if herding else 'agent'}_{k}" for k in range(size)]
         self.agents: list[str] = []
         self.observation_spaces = self._one_each(self._views.space())
-        self.action_spaces = self._one_each(spaces.Box(-1.0, 1.0, (2,), np.float32))
+        self.action_spaces = self._one_each(_own_actions(env, size))
+        refuse_other_arrays(env, "to_pettingzoo")
+        for layer in filter(changes_observations, layers(env)):
+            checks.no_effect(
+                type(layer).__name__, "under to_pettingzoo, whose agents have views of their own"
+            )
         self._options = {"hazards", *(group.name for group in task.scenario._groups)}
         self.state_space = spaces.flatten_space(task.observation_space)
+
+    @property
+    def scenario(self) -> Any:
+        return self._task.scenario
+
+    @scenario.setter
+    def scenario(self, scenario: Any) -> None:
+        self._env.set_wrapper_attr("scenario", scenario)
 
     def observation_space(self, agent: str) -> spaces.Box:
         return self.observation_spaces[agent]
@@ -47,7 +73,7 @@ class ParallelSwarmEnv(ParallelEnv):
             gym.logger.warn(f"reset ignores the option {unknown[0]!r}; it takes {sorted(self._options)}")
         known = {name: value for name, value in (options or {}).items() if name in self._options}
         _, info = self._env.reset(seed=seed, options=known)
-        self.agents = list(self.possible_agents)
+        self.agents, self._views = list(self.possible_agents), LocalViews(self._task)
         return self._by_agent(self._views.observations()), self._infos(info)
 
     def step(self, actions: dict[str, Array]) -> tuple[Any, Any, Any, Any, Any]:
@@ -55,13 +81,16 @@ class ParallelSwarmEnv(ParallelEnv):
             raise gym.error.ResetNeeded("call reset() first")
         if odd := actions.keys() ^ self.action_spaces.keys():
             raise ValueError(f"actions must have one entry for each agent; check {min(map(str, odd))!r}")
-        _, reward, _, ended, info = self._env.step([actions[agent] for agent in self.agents])
-        self.agents = [] if ended else self.agents
+        joint = checks.real_array("actions", [actions[agent] for agent in self.agents])
+        if joint.shape[1:] != (2,):
+            raise ValueError(f"each agent's action must have shape (2,), got {joint.shape[1:]}")
+        _, reward, terminated, truncated, info = self._env.step(joint.ravel())
+        self.agents = [] if terminated or truncated else self.agents
         return (
             self._by_agent(self._views.observations()),
             self._by_agent(self._views.rewards(float(reward)).tolist()),
-            dict.fromkeys(self.possible_agents, False),
-            dict.fromkeys(self.possible_agents, ended),
+            dict.fromkeys(self.possible_agents, bool(terminated)),
+            dict.fromkeys(self.possible_agents, bool(truncated)),
             self._infos(info),
         )
 

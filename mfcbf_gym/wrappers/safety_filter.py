@@ -7,6 +7,7 @@ import gymnasium as gym
 
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.safety import Barrier
+from mfcbf_gym.scenario import Scenario
 from mfcbf_gym.wrappers.guard import FilterGuard
 
 
@@ -54,9 +55,21 @@ class SafetyFilterWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConst
         gym.utils.RecordConstructorArgs.__init__(self, barriers=barriers or [], alpha=alpha, **options)
         gym.Wrapper.__init__(self, env)
 
+    @property
+    def scenario(self) -> Scenario:
+        """The task's. A wrapper would otherwise keep one that is assigned to itself."""
+        return self._task.scenario
+
+    @scenario.setter
+    def scenario(self, scenario: Any) -> None:
+        setup = self._task._fitting(scenario)
+        self._guard.prepare(setup.scenario, setup.form)
+        self._task.scenario = setup.scenario
+
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
+        self._guard.prepare(self._task._next.scenario, self._task._next.form)
         observation, info = self.env.reset(seed=seed, options=options)
         self._guard._totals = None
         return observation, info | self._guard.report(self._task._episode)
@@ -68,7 +81,7 @@ class SafetyFilterWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConst
         finally:
             self._task._guard = None
         report = self._guard.report(self._task._episode)
-        reward = float(reward) - self._guard.penalty * report["correction"]
+        reward = float(reward) - self._guard.penalty * float(report["correction"])
         return observation, reward, terminated, truncated, info | report
 
 

@@ -1,5 +1,6 @@
 """The native vector env behind Stable-Baselines3's `VecEnv` protocol."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,29 +8,32 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import VectorEnv
 from gymnasium.vector.utils import iterate
+from stable_baselines3.common.env_util import is_wrapped
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.envs.vector import SwarmVectorEnv
+from mfcbf_gym.envs.layers import layers, refuse_other_arrays
+from mfcbf_gym.envs.vector import EachEnv, SwarmVectorEnv
 
 
 class SB3VecEnv(VecEnv):
     """Resets an env within the step that ends it, and keeps its last observation in that step's info."""
 
     def __init__(self, envs: VectorEnv) -> None:
-        tasks = getattr(envs, "unwrapped", None)
-        if not isinstance(tasks, SwarmVectorEnv):
+        if not isinstance(getattr(envs, "unwrapped", None), SwarmVectorEnv):
             raise TypeError(f"envs must be an mfcbf env from gym.make_vec in its default mode, got {envs!r}")
-        self._vector, self.envs = envs, tasks.envs
+        refuse_other_arrays(envs, "to_sb3")
+        self._vector, self.envs = envs, next(each for each in layers(envs) if isinstance(each, EachEnv)).envs
         super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
+        self.metadata = self.envs[0].metadata
 
     def reset(self) -> Any:
-        if any(self._options):  # they may differ from env to env
+        if all(options is self._options[0] or not (options or self._options[0]) for options in self._options):
+            observations = self._reset(np.ones(self.num_envs, bool), self._seeds, self._options[0])
+        else:
             for k, options in enumerate(self._options):
                 observations = self._reset(np.arange(self.num_envs) == k, self._seeds, options)
-        else:
-            observations = self._reset(np.ones(self.num_envs, bool), self._seeds, {})
         self._reset_seeds()
         self._reset_options()
         return observations
@@ -38,32 +42,41 @@ class SB3VecEnv(VecEnv):
         self._actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
-        observations, rewards, _, ended, columns = self._vector.step(self._actions)
-        infos = [
-            info | {"TimeLimit.truncated": bool(end)}
-            for info, end in zip(self._split(columns), ended, strict=True)
-        ]
-        if ended.any():
-            for info, last, end in zip(
-                infos, iterate(self._vector.observation_space, observations), ended, strict=True
-            ):
-                if end:
-                    info["terminal_observation"] = last
-            observations = self._reset(ended, None, {})
+        observations, rewards, terminations, truncations, columns = self._vector.step(self._actions)
+        infos, ended = self._split(columns), terminations | truncations
+        waiting = ended.copy()  # for a reset
+        for k, last in enumerate(
+            iterate(self._vector.observation_space, observations) if ended.any() else ()
+        ):
+            if "final_obs" in infos[k]:  # the env has reset itself
+                reset, waiting[k] = infos[k], False
+                last, infos[k] = reset.pop("final_obs"), reset.pop("final_info")
+                if "episode" in reset:
+                    infos[k]["episode"] = reset.pop("episode")
+                self.reset_infos[k] = reset
+            if ended[k]:
+                infos[k]["terminal_observation"] = last
+        for info, cut_short in zip(infos, (truncations & ~terminations).tolist(), strict=True):
+            info["TimeLimit.truncated"] = cut_short
+        if waiting.any():
+            observations = self._reset(waiting, None, {})
         return observations, rewards.astype(np.float32), ended, infos
 
     def close(self) -> None:
         self._vector.close()
 
     def get_images(self) -> Sequence[Any]:
-        return self._vector.render() or ()
+        if self.render_mode != "rgb_array":
+            warnings.warn("get_images needs render_mode='rgb_array' in gym.make_vec", stacklevel=2)
+            return [None] * self.num_envs
+        return [env.render() for env in self.envs]
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        return [getattr(self.envs[k], attr_name) for k in self._get_indices(indices)]
+        return [self.envs[k].get_wrapper_attr(attr_name) for k in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
         for k in self._get_indices(indices):
-            setattr(self.envs[k], attr_name, value)
+            self.envs[k].set_wrapper_attr(attr_name, value)
 
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
@@ -73,20 +86,34 @@ class SB3VecEnv(VecEnv):
     def env_is_wrapped(
         self, wrapper_class: type[gym.Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None
     ) -> list[bool]:
-        return [False for _ in self._get_indices(indices)]
+        return [is_wrapped(self.envs[k], wrapper_class) for k in self._get_indices(indices)]
 
-    def _reset(self, mask: Array, seeds: Any, options: dict[str, Any]) -> Any:
-        observations, columns = self._vector.reset(seed=seeds, options=options | {"reset_mask": mask})
+    def _reset(self, mask: Array, seeds: Any, options: dict[str, Any] | None) -> Any:
+        partial = {} if mask.all() else {"reset_mask": mask}
+        observations, columns = self._vector.reset(seed=seeds, options=(options or {}) | partial)
         self.reset_infos = [
             new if reset else old
             for new, old, reset in zip(self._split(columns), self.reset_infos, mask, strict=True)
         ]
         return observations
 
-    def _split(self, columns: dict[str, Any]) -> list[dict[str, Any]]:
-        lists = {
-            key: values.tolist()
-            for key, values in columns.items()
-            if key[0] != "_" and isinstance(values, np.ndarray)
-        }
-        return [{key: values[k] for key, values in lists.items()} for k in range(self.num_envs)]
+    def _split(self, columns: Any) -> list[dict[str, Any]]:
+        """Return each env's own info, from Gymnasium's columns and masks."""
+        if isinstance(columns, list):
+            return columns
+        infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
+        for key, values in columns.items():
+            if key.startswith("_") and key[1:] in columns:
+                continue
+            if isinstance(values, dict):
+                values = self._split(values)
+            elif np.ndim(values) == 0:
+                values = [values] * self.num_envs
+            elif getattr(values, "dtype", None) == np.bool_:
+                values = values.tolist()
+            for info, value, given in zip(
+                infos, values, columns.get(f"_{key}", [True] * self.num_envs), strict=True
+            ):
+                if given:
+                    info[key] = value
+        return infos

@@ -4,16 +4,15 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from gymnasium.vector import VectorEnv, VectorWrapper
+from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.envs.vector import SwarmVectorEnv, with_masks
+from mfcbf_gym.envs.vector import EachEnv, SwarmVectorEnv, with_masks
 from mfcbf_gym.safety import Barrier
-from mfcbf_gym.wrappers.guard import FilterGuard
-from mfcbf_gym.wrappers.safety_filter import refuse_second_filter
+from mfcbf_gym.wrappers.safety_filter import SafetyFilterWrapper, refuse_second_filter
 
 
-class VectorSafetyFilterWrapper(VectorWrapper):
+class VectorSafetyFilterWrapper(EachEnv, VectorWrapper):
     """`SafetyFilterWrapper` for the env that `gym.make_vec` returns, with the same options and info."""
 
     def __init__(
@@ -30,26 +29,42 @@ class VectorSafetyFilterWrapper(VectorWrapper):
         refuse_second_filter(env, VectorSafetyFilterWrapper)
         super().__init__(env)
         self._tasks = tasks
-        self._guards = [FilterGuard(task, options, barriers, alpha) for task in tasks.envs]
+        self.envs = [
+            SafetyFilterWrapper(task, barriers=barriers, alpha=alpha, **options) for task in tasks.envs
+        ]
+        self._guards = [each._guard for each in self.envs]
+        if len({guard.settings.method == "risk" for guard in self._guards}) > 1:
+            raise ValueError("the envs' scenarios must all ask for the risk filter, or none")
 
-    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, Any]:
+        for guard, task in zip(self._guards, self._tasks.envs, strict=True):
+            guard.prepare(task._next.scenario, task._next.form)
         observations, infos = self.env.reset(seed=seed, options=options)
-        return observations, infos | with_masks(self._report(), self._tasks._fresh)
+        return observations, _merged(infos, self._report(), self._tasks._fresh)
 
-    def step(self, actions: Any) -> tuple[Any, Array, Array, Array, dict[str, Any]]:
-        self._tasks._guards = self._guards
+    def step(self, actions: Any) -> tuple[Any, Array, Array, Array, Any]:
+        tasks, penalties = self._tasks, np.array([guard.penalty for guard in self._guards])
+        tasks._guards = self._guards
         try:
             observations, rewards, terminations, truncations, infos = self.env.step(actions)
         finally:
-            self._tasks._guards = None
-        report = self._report()
-        rewards = rewards - self._guards[0].penalty * report["correction"]
+            tasks._guards = None
+        last = report = self._report()
+        if tasks.autoreset_mode == AutoresetMode.SAME_STEP and tasks._fresh.any():
+            last = self._guards[0].info(tasks._last_readings.T.copy())
+            if isinstance(infos, list):
+                for k in np.flatnonzero(tasks._fresh):
+                    infos[k]["final_info"] |= {key: values[k] for key, values in last.items()}
+            else:
+                infos["final_info"] = _merged(infos["final_info"], last, tasks._fresh)
+        if penalties.any():
+            rewards = rewards - penalties * last["correction"]
         return (
             observations,
             rewards,
             terminations,
             truncations,
-            infos | with_masks(report, np.ones(self.num_envs, bool)),
+            _merged(infos, report, np.ones(self.num_envs, bool)),
         )
 
     def _report(self) -> dict[str, Array]:
@@ -57,3 +72,12 @@ class VectorSafetyFilterWrapper(VectorWrapper):
         for k in np.flatnonzero(tasks._fresh):
             self._guards[k].judge(tasks.envs[k]._episode, tasks._readings[k])
         return self._guards[0].info(tasks._readings.T.copy())
+
+
+def _merged(infos: Any, report: dict[str, Array], mask: Array) -> Any:
+    if isinstance(infos, list):  # DictInfoToList lies further in
+        return [
+            info | {key: values[k] for key, values in report.items() if mask[k]}
+            for k, info in enumerate(infos)
+        ]
+    return infos | with_masks(report, mask)

@@ -93,5 +93,6 @@ def test_shepherds_gather_the_followers_at_any_scale(name, agent, length, time):
     settings = {key: value * length for key, value in lengths.items()} | {
         "diffusion": 0.005 * length**2 / time
     }
-    env = make(name, horizon=70 * time, dt=0.05 * time, decision_interval=time, **settings)
+    settings |= {"decision_interval": time} if "Field" in name else {}
+    env = make(name, horizon=70 * time, dt=0.05 * time, **settings)
     assert episode(env, agent)["goal_fraction"][-1] > 0.9

@@ -5,16 +5,18 @@ import pickle
 import signal
 import subprocess
 import sys
-import time
 
 import numpy as np
 import pytest
 import torch
-from running import episode, make
+from gymnasium.wrappers import FrameStackObservation
+from running import command, episode, make, wait_for
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack
 
 from mfcbf_gym.agents import make_agent
+from mfcbf_gym.agents.policy import TorusPolicy
 from mfcbf_gym.agents.training import TrainSettings, folder, train
 from mfcbf_gym.cli import main
 
@@ -59,7 +61,10 @@ def test_a_run_folder_is_whole_and_reloads_anywhere(algorithm, kind, form, tmp_p
         "env = gym.make('mfcbf/CoverageField-v0');"
         "print(make_agent(sys.argv[1], env).predict(env.reset(seed=0)[0], deterministic=True)[0].tolist())"
     )
-    assert json.loads(subprocess.check_output([sys.executable, "-c", code, tmp_path])) == expected.tolist()
+    assert (
+        json.loads(subprocess.check_output([sys.executable, "-c", code, tmp_path], timeout=300))
+        == expected.tolist()
+    )
     (tmp_path / "model.zip").unlink()
     for module, name in ((pickle, "load"), (pickle, "loads"), (torch, "load")):
         monkeypatch.delattr(module, name)
@@ -96,18 +101,16 @@ def test_a_run_is_neither_overwritten_nor_resumed_with_other_settings(tmp_path):
     assert (tmp_path / "checkpoint.npz").read_bytes() == before
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_training_resumes_after_an_interruption(stop, tmp_path):
     options = (
         f"train --out {tmp_path} --steps 1000000 --num-envs 2 --eval-every 100 --eval-episodes 1".split()
     )
-    with subprocess.Popen(
-        [sys.executable, "-m", "mfcbf_gym", *options], stderr=subprocess.PIPE, text=True
-    ) as process:
-        while not (tmp_path / "progress.csv").exists() and process.poll() is None:
-            time.sleep(0.05)
+    with command(*options) as process:
+        wait_for((tmp_path / "progress.csv").exists, process)
         process.send_signal(stop)
-        assert "Traceback" not in process.communicate()[1]
+        assert "Traceback" not in process.communicate(timeout=60)[1]
+        assert process.returncode == (-stop if stop == signal.SIGKILL else 128 + stop)
     reached = folder.read_checkpoint(tmp_path)[1]
     assert main(["train", "--out", str(tmp_path), "--resume", "--steps", str(reached["steps"] + 100)]) == 0
     resumed = folder.read_checkpoint(tmp_path)[1]
@@ -152,3 +155,49 @@ def test_the_shipped_coverage_policy_carries_over_to_other_sizes(name, settings)
 def test_a_policy_on_the_wrong_task_is_refused():
     with pytest.raises(ValueError, match="CoverageField-v0"):
         make_agent("ppo-filtered", make("Coverage"))
+
+
+def test_a_resumed_run_starts_from_its_weights_and_its_optimiser(tmp_path):
+    train(dataclasses.replace(TINY, steps=400), tmp_path, progress=False)
+    before = folder.read_checkpoint(tmp_path)[0]
+    train(dataclasses.replace(TINY, steps=400), tmp_path, resume=True, progress=False)
+    assert abs(before["policy/mlp_extractor.field.weight"]).max() > 0
+    np.testing.assert_equal(folder.read_checkpoint(tmp_path)[0], before)
+
+
+def test_training_runs_without_tensorboard(tmp_path, monkeypatch):
+    monkeypatch.setattr("stable_baselines3.common.logger.SummaryWriter", None)
+    with pytest.warns(UserWarning, match="TensorBoard"):
+        train(TINY, tmp_path, progress=False)
+    assert len(logged(tmp_path)) == 2
+
+
+def test_a_seed_fixes_a_trained_agents_exploration_and_leaves_torchs_stream_alone():
+    (env, observation), state = look(), torch.get_rng_state()
+    agents = [make_agent("ppo-filtered", env, seed=seed) for seed in (1, 1, 2)]
+    first, again, other = ([agent.predict(observation)[0] for _ in range(2)] for agent in agents)
+    assert np.array_equal(first, again)
+    assert not np.array_equal(first, other)
+    assert not np.array_equal(*first)
+    assert torch.equal(state, torch.get_rng_state())
+
+
+@pytest.mark.parametrize("frames", [2, 3, 4])
+def test_the_policy_reads_stacked_frames_as_channels_or_refuses(frames):
+    joined = VecFrameStack(DummyVecEnv([lambda: make("CoverageField")]), frames)
+    told = PPO(TorusPolicy, joined, policy_kwargs={"observation_grid": 16})
+    for model in (told, PPO(TorusPolicy, FrameStackObservation(make("CoverageField"), frames))):
+        assert model.policy.mlp_extractor.trunk.shape == (2 * frames, 16, 16)
+        assert model.predict(model.env.reset())[0].shape == (1, 128)
+    if frames > 2:
+        with pytest.raises(ValueError, match="observation_grid"):
+            PPO(TorusPolicy, joined).predict(joined.reset())
+
+
+def test_a_model_for_another_grid_that_was_saved_with_a_plain_space_still_loads(tmp_path):
+    env = make("CoverageField", observation_grid=32)
+    model = PPO(TorusPolicy, env)
+    expected = model.predict(observation := env.reset(seed=0)[0], deterministic=True)[0]
+    del model.observation_space.grid_cells
+    model.save(tmp_path / "a.zip")
+    assert np.array_equal(PPO.load(tmp_path / "a.zip").predict(observation, deterministic=True)[0], expected)

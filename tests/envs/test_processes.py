@@ -24,7 +24,7 @@ env.step(make_agent("nominal", env).predict(env.reset(seed=0)[0])[0])
 
 def python(code, **variables):
     done = subprocess.run(
-        [sys.executable, "-c", code], env=os.environ | variables, capture_output=True, text=True
+        [sys.executable, "-c", code], env=os.environ | variables, capture_output=True, text=True, timeout=300
     )
     assert done.returncode == 0, done.stderr
     return done.stdout.strip()

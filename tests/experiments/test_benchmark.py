@@ -1,6 +1,8 @@
+import contextlib
 import csv
 import json
 import re
+import shutil
 import subprocess
 import sys
 import threading
@@ -11,10 +13,10 @@ import distributed
 import numpy as np
 import pytest
 from running import episode, make
-from scipy import stats
 
+from mfcbf_gym.agents.catalogue import SHIPPED
 from mfcbf_gym.cli import main
-from mfcbf_gym.experiments.statistics import estimate
+from mfcbf_gym.experiments.episodes import measure
 
 pytestmark = pytest.mark.expensive
 SHORT = "benchmark --form field --set horizon=10 --workers 1"
@@ -69,12 +71,6 @@ def test_results_equal_episodes_run_by_hand():
     )
 
 
-def test_intervals_match_scipys_bootstrap(rng):
-    samples = rng.exponential(size=40)
-    expected = stats.bootstrap([samples], np.mean, method="percentile", rng=rng).confidence_interval
-    assert estimate(samples)[1:] == pytest.approx(expected, rel=0.02)
-
-
 def test_a_sweep_trades_safety_for_coverage():
     sweep = "--filters default --thresholds 0.0001 0.001 0.005"
     assert main(f"benchmark --form field --workers 1 --seeds 2 {sweep} --out a".split()) == 0
@@ -110,7 +106,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_results(uninterrupted):
         killer = threading.Thread(target=lambda: (wait_for_episodes("a", 4), victim.kill()))
         killer.start()
         assert main(f"{LONG} --scheduler {cluster.scheduler_address} --out a".split()) == 0
-        killer.join()
+        killer.join(250)
         assert not victim.is_alive()
     assert outputs("a") == uninterrupted
 
@@ -153,3 +149,63 @@ def test_reproduce_shows_the_papers_result_and_draws_its_figures(capsys):
     assert max(safe["cost_mean"], safe_herd["leaders_inside_mean"], safe_herd["followers_inside_mean"]) < 2e-4
     assert herd["goal_fraction_final"] > 0.995 > safe_herd["goal_fraction_final"] > 0.85
     assert len(list(Path("a").glob("figure*.png"))) == 2
+
+
+WEIGHTED = """
+import numpy as np
+from helper import SPEED
+WEIGHT = float(open({weights!r}).read())
+def act(observation):
+    return np.full(128, SPEED * WEIGHT)
+"""
+
+
+@pytest.mark.parametrize("where", ["here", "cluster"])
+def test_a_users_agent_is_measured_anew_whatever_it_reads(where, capsys):
+    Path("mine.py").write_text(WEIGHTED.format(weights=str(Path("weights").resolve())))
+    options = {
+        "n_workers": 1,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
+    with distributed.LocalCluster(**options) if where == "cluster" else contextlib.nullcontext() as cluster:
+        place = f"--scheduler {cluster.scheduler_address}" if cluster else "--workers 1"
+        run = "benchmark --form field --set horizon=3 --seeds 1 --filters off --agents mine:act --out a"
+        for speed, weight in (("1.0", "0.0"), ("1.0", "0.5"), ("0.2", "0.5")):
+            Path("helper.py").write_text(f"SPEED = {speed}")
+            Path("weights").write_text(weight)
+            assert main(f"{run} {place}".split()) == 0
+            action = np.full(128, float(speed) * float(weight))
+            truth = episode(make("CoverageField", horizon=3), lambda _, action=action: action)
+            assert arms("a")[0]["metrics"]["cost_mean"]["mean"] == pytest.approx(truth["cost"].mean())
+    assert "Reusing" not in capsys.readouterr().out
+
+
+def test_reuse_is_announced_and_a_damaged_episode_runs_again(capsys):
+    run = f"{SHORT} --seeds 3 --filters off --out a".split()
+    assert main(run) == 0
+    expected, path = outputs("a"), next(Path("a/episodes").glob("*-1.json"))
+    path.write_text(re.sub(r'"return": \d', '"return": 9', path.read_text()))
+    assert main(run) == 0
+    printed = capsys.readouterr()
+    assert ("Reusing 2 of 3" in printed.out, "damaged" in printed.err, outputs("a")) == (True, True, expected)
+
+
+def test_weights_that_change_during_a_benchmark_are_not_mixed(monkeypatch, capsys):
+    shutil.copytree(SHIPPED / "coverage-ppo-filtered", "lr=3")
+    assert main(f"{SHORT} --seeds 1 --agents lr=3 mine=lr=3 --filters off --out a".split()) == 0
+    assert [arm["agent"] for arm in arms("a")] == ["lr=3", "mine"]
+
+    def retrain(*task):
+        shutil.copy(SHIPPED / "coverage-ppo-unfiltered/checkpoint.npz", "lr=3")
+        return measure(*task)
+
+    monkeypatch.setattr("mfcbf_gym.experiments.workers.measure", retrain)
+    assert main(f"{SHORT} --seeds 2 --agents lr=3 --filters off --out a".split()) == 2
+    assert "changed while" in capsys.readouterr().err
+
+
+def test_the_report_names_its_scenario():
+    assert main(f"{SHORT} --scenario corridor --seeds 1 --filters off --out a".split()) == 0
+    assert "corridor, horizon=10</h2>" in Path("a/report.html").read_text("utf-8")

@@ -3,10 +3,11 @@ import numpy as np
 import pytest
 from pettingzoo.test import parallel_api_test, parallel_seed_test
 from running import make
+from stable_baselines3 import PPO
 from stable_baselines3.common.env_checker import check_env
 from stable_baselines3.common.vec_env import DummyVecEnv
 
-from mfcbf_gym.wrappers import VectorSafetyFilterWrapper, to_pettingzoo, to_sb3
+from mfcbf_gym.wrappers import SafetyFilterWrapper, VectorSafetyFilterWrapper, to_pettingzoo, to_sb3
 
 SMALL = {"Coverage": {"n_agents": 12}, "Shepherding": {"n_leaders": 5, "n_followers": 30}}
 
@@ -69,3 +70,72 @@ def test_the_parallel_env_runs_under_the_filter():
         infos = env.step(dict.fromkeys(env.agents, np.array([1.0, 0.0])))[-1]
         assert infos["agent_0"]["swarm_cost"] == 0
     assert infos["agent_0"]["filter_active"]
+
+
+class EndsWhenSpread(gym.Wrapper):
+    def step(self, action):
+        observation, reward, _, truncated, info = self.env.step(action)
+        return observation, reward, bool(info["coverage_error"] < 0.58), truncated, info
+
+
+class EndWhenSpread(gym.vector.VectorWrapper):
+    def step(self, actions):
+        observations, rewards, _, truncations, infos = self.env.step(actions)
+        errors = infos["coverage_error"]
+        if "final_info" in infos:
+            errors = np.where(infos["_final_info"], infos["final_info"]["coverage_error"], errors)
+        return observations, rewards, errors < 0.58, truncations, infos
+
+
+@pytest.mark.parametrize("mode", ["NextStep", "SameStep", "Disabled"])
+def test_the_whole_sb3_interface_equals_dummy_vec_envs_with_terminations(mode, rng):
+    settings = {"horizon": 3, "render_mode": "rgb_array"}
+    native = gym.make_vec("mfcbf/CoverageField-v0", 3, autoreset_mode=mode, **settings)
+    ours = to_sb3(EndWhenSpread(VectorSafetyFilterWrapper(native)))
+    theirs = DummyVecEnv([lambda: EndsWhenSpread(make("CoverageField", {}, **settings))] * 3)
+    actions, runs = rng.uniform(-1, 1, (14, 3, 128)), []
+    for envs in (ours, theirs):
+        run = [
+            envs.seed(3),
+            envs.reset(),
+            *(envs.step(action) for action in actions[:10]),
+            list(envs.reset_infos),
+        ]
+        run += [envs.env_method("reset", seed=1, indices=1), *(envs.step(action) for action in actions[10:])]
+        envs.set_attr("note", 5, [0, 2])
+        run += [
+            envs.get_attr("note", 2),
+            envs.get_attr("time"),
+            envs.has_attr("nothing"),
+            envs.metadata["render_fps"],
+        ]
+        envs.set_options([{}, {"hazards": [(2, 2, 0.5)]}, {}])
+        runs.append([*run, envs.reset(), envs.render(), envs.env_is_wrapped(SafetyFilterWrapper)])
+        envs.close()
+    np.testing.assert_equal(*runs)
+    ends = [
+        info["TimeLimit.truncated"]
+        for *_, infos in runs[0][2:12]
+        for info in infos
+        if "terminal_observation" in info
+    ]
+    assert set(ends) == {True, False}
+
+
+@pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
+def test_sb3_reads_gymnasiums_episode_statistics(mode):
+    native = gym.make_vec("mfcbf/CoverageField-v0", 2, horizon=3, autoreset_mode=mode)
+    model = PPO(
+        "MlpPolicy", to_sb3(gym.wrappers.vector.RecordEpisodeStatistics(native)), n_steps=8, batch_size=16
+    )
+    model.learn(16)
+    assert len(model.ep_info_buffer) == 4
+    assert all(0 < each["r"] < 3 for each in model.ep_info_buffer)
+    assert model.ep_info_buffer[0]["l"] == 3
+
+
+def test_the_parallel_env_passes_on_a_termination():
+    env = to_pettingzoo(EndsWhenSpread(make("Coverage", start=None, n_agents=50)))
+    env.reset(seed=0)
+    assert all(env.step(dict.fromkeys(env.agents, np.zeros(2)))[2].values())
+    assert not env.agents

@@ -161,7 +161,7 @@ def test_a_crowding_cap_holds_beside_the_hazards(name):
             start_clearance=0.5,
             n_hazards=1,
             horizon=6,
-            n_agents=300,
+            **({} if "Density" in name else {"n_agents": 300}),
         )
         run = episode(env, "adversary")
         swarm = env.unwrapped._episode.swarms[0]

@@ -4,23 +4,25 @@ settings.json     the format's version, the settings, the scenario and the packa
 checkpoint.npz    weights, optimiser moments and a JSON state, replaced as one
 """
 
+import dataclasses
 import json
-import zipfile
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+import mfcbf_gym
+from mfcbf_gym.agents.training.settings import TrainSettings
 from mfcbf_gym.checks import Array
 from mfcbf_gym.scenario import Scenario, documents, files
 
 VERSION = 2
-_PACKAGES = ("mfcbf-gym", "gymnasium", "numba", "numpy", "stable-baselines3", "torch")
+_PACKAGES = ("gymnasium", "numba", "numpy", "stable-baselines3", "torch")
 
 
 def describe(settings: dict[str, Any], scenario: Scenario) -> dict[str, Any]:
-    packages = {name: metadata.version(name) for name in _PACKAGES}
+    packages = {name: metadata.version(name) for name in _PACKAGES} | {"mfcbf-gym": mfcbf_gym.__version__}
     return {
         "version": VERSION,
         "settings": settings,
@@ -29,14 +31,20 @@ def describe(settings: dict[str, Any], scenario: Scenario) -> dict[str, Any]:
     }
 
 
-def read_description(folder: Path) -> dict[str, Any]:
-    if not (folder / "settings.json").is_file():
+def read_run(folder: Path) -> tuple[dict[str, Any], Scenario]:
+    """Return a run's complete settings and its scenario."""
+    path = folder / "settings.json"
+    if not path.is_file():
         raise ValueError(f"{folder} is not a run folder: it has no settings.json")
-    description = files.read_json(folder / "settings.json")
+    description = files.read_json(path)
     documents.check_version(f"the run folder {folder}", description, VERSION)
     if not {"settings", "scenario"} <= description.keys():
         raise ValueError(f"{folder} is not a run folder: its settings.json is not a training run's")
-    return description
+    with files.damage_in(path):
+        settings = {
+            field.name: description["settings"][field.name] for field in dataclasses.fields(TrainSettings)
+        }
+        return vars(TrainSettings(**settings)), documents.decode(description["scenario"])
 
 
 def write_checkpoint(folder: Path, arrays: dict[str, Any], state: dict[str, Any]) -> None:
@@ -48,9 +56,6 @@ def read_checkpoint(folder: Path) -> tuple[dict[str, Array], dict[str, Any]]:
     path = folder / "checkpoint.npz"
     if not path.is_file():
         raise ValueError(f"{folder} has no checkpoint yet")
-    try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-            arrays = dict(stored)
+    with files.damage_in(path):
+        arrays = files.read_arrays(path)
         return arrays, json.loads(arrays.pop("state").tobytes())
-    except (zipfile.BadZipFile, EOFError, KeyError, ValueError) as error:
-        raise ValueError(f"{path} is damaged: {error}") from None

@@ -2,22 +2,26 @@
 
 import os
 import time
-from pathlib import Path
+import warnings
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 import torch
 from rich.progress import Progress
 from stable_baselines3 import SAC
+from stable_baselines3.common import logger
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 from stable_baselines3.common.vec_env import VecNormalize
 
+from mfcbf_gym import checks
 from mfcbf_gym.agents.training import curves, folder, models
 from mfcbf_gym.agents.training.ledger import Ledger
 from mfcbf_gym.agents.training.settings import TrainSettings
 from mfcbf_gym.envs.catalogue import choose_scenario, env_id
-from mfcbf_gym.scenario import documents, files
+from mfcbf_gym.scenario import files
+from mfcbf_gym.text import expanded
 from mfcbf_gym.wrappers import VectorSafetyFilterWrapper, to_sb3
 from mfcbf_gym.wrappers.defaults import penalty_unit
 
@@ -30,21 +34,21 @@ _MAY_CHANGE = ("steps", "threads", "eval_every", "eval_episodes", "scenario")  #
 class Trainer(BaseCallback):
     def __init__(self, settings: TrainSettings, path: str | os.PathLike[str], *, resume: bool) -> None:
         super().__init__()
-        self.path, self.resume = Path(path), resume
-        stored = folder.read_description(self.path) if resume else None
-        if stored and settings.scenario == stored["settings"]["scenario"]:  # the file itself may be gone
-            self.scenario = documents.decode(stored["scenario"])
+        self.path, self.resume = expanded(path), resume
+        stored, trained_on = folder.read_run(self.path) if resume else ({}, None)
+        if trained_on and settings.scenario == stored["scenario"]:  # the file itself may be gone
+            self.scenario = trained_on
         else:
             self.scenario = choose_scenario(settings.task, settings.scenario)
         self.settings = settings._tuned(settings.task or self.scenario.task)
         self.description = folder.describe(self.settings, self.scenario)
-        if stored:
-            changed = [
-                k for k, v in self.settings.items() if k not in _MAY_CHANGE and stored["settings"][k] != v
-            ]
-            changed += ["scenario"] * (documents.decode(stored["scenario"]) != self.scenario)
-            if changed:
+        if resume:
+            changed = [k for k, v in self.settings.items() if k not in _MAY_CHANGE and stored[k] != v]
+            if changed := changed + ["scenario"] * (trained_on != self.scenario):
                 raise ValueError(f"cannot resume {self.path}: it was trained with another {changed[0]}")
+        elif settings.multiplier_rate is not None and settings.cost_limit is None:
+            checks.no_effect("multiplier_rate", "without a cost_limit")
+        models.check_size(self.settings, self.scenario)
         self._refuse_overwriting()
         weight = self.settings["correction_penalty"] or self.scenario.filter.correction_penalty or 0.0
         penalty = {"correction_penalty": weight / penalty_unit(self.scenario)}
@@ -81,15 +85,17 @@ class Trainer(BaseCallback):
     def _learn(self) -> None:
         model = self.model = models.build_model(self.settings, self.normalised)
         if self.resume and (self.path / "checkpoint.npz").exists():
-            self._restore()
+            with files.damage_in(self.path / "checkpoint.npz"):
+                self._restore()
+            if model.num_timesteps > self.settings["steps"] + models.ROLLOUT * self.settings["num_envs"]:
+                raise ValueError(f"steps must be at least the {model.num_timesteps:,} that the run has taken")
         files.write_json(self.path / "settings.json", self.description)
         entropy = np.random.SeedSequence([self.settings["seed"], model.num_timesteps]).generate_state(1)[0]
         model.set_random_seed(int(entropy))
         self.normalised.seed(_TRAINING_SEED + int(entropy))
         self.task = self.bar.add_task("training", total=self.settings["steps"], completed=model.num_timesteps)
         self.started = time.process_time() - self.seconds
-        board = TensorBoardOutputFormat(str(self.path / "tensorboard"))
-        model.set_logger(Logger(None, [board]))
+        model.set_logger(Logger(None, self._boards()))
         try:
             if model.num_timesteps < self.settings["steps"]:
                 model.learn(self.settings["steps"] - model.num_timesteps, self, reset_num_timesteps=False)
@@ -100,7 +106,15 @@ class Trainer(BaseCallback):
             self._evaluate()
             self._save()
         finally:
-            board.close()
+            model.logger.close()
+
+    def _boards(self) -> list[Any]:
+        if logger.SummaryWriter is None:
+            warnings.warn(
+                "TensorBoard is not installed, so the run folder gets only the CSV logs", stacklevel=1
+            )
+            return []
+        return [TensorBoardOutputFormat(str(self.path / "tensorboard"))]
 
     def _on_step(self) -> bool:
         if len(self.ledger.rows) > self.logged:

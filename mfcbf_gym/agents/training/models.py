@@ -10,11 +10,27 @@ from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.sac.policies import SACPolicy
 
-from mfcbf_gym.agents.policy import TorusFeatures, TorusPolicy
+from mfcbf_gym import checks
+from mfcbf_gym.agents.policy import FEWEST_CELLS, TorusFeatures, TorusPolicy
 from mfcbf_gym.checks import Array
+from mfcbf_gym.scenario import Scenario
 
 _SAC_NETWORK: dict[str, Any] = {"features_extractor_class": TorusFeatures, "net_arch": [128]}
 ROLLOUT = 50  # PPO's decisions an env between updates
+_BYTES_A_CELL = 50  # of a stored observation, with its share of a batch's activations
+
+
+def check_size(settings: dict[str, Any], scenario: Scenario) -> None:
+    """Refuse, by name, what the network or the machine cannot hold."""
+    cells = checks.count("observation_grid", scenario.observation_grid, low=FEWEST_CELLS)
+    if settings["num_envs"] > settings["steps"]:
+        raise ValueError(
+            f"num_envs must be at most steps, {settings['steps']:,}, got {settings['num_envs']:,}"
+        )
+    stored = 100_000 if settings["algorithm"] == "sac" else ROLLOUT * settings["num_envs"]  # observations
+    checks.memory(
+        "num_envs or observation_grid", min(stored, ROLLOUT * settings["steps"]) * cells**2 * _BYTES_A_CELL
+    )
 
 
 def build_model(settings: dict[str, Any], env: VecEnv) -> PPO | SAC:

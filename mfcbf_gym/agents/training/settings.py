@@ -1,6 +1,7 @@
 """What a training run does. This is also the command line of `mfcbf-gym train`."""
 
 import dataclasses
+import os
 from typing import Any, Literal
 
 from mfcbf_gym import checks
@@ -9,6 +10,7 @@ _TUNED: dict[str, dict[str, Any]] = {
     "coverage": {"steps": 64_000, "discount": 0.8, "multiplier_rate": 5.0},
     "shepherding": {"steps": 48_000, "discount": 0.95, "multiplier_rate": 50.0},
 }
+_MOST = {"threads": 1024, "num_envs": 100_000, "eval_episodes": 10_000}
 _LEARNING_RATES = {"ppo": 1e-3, "sac": 3e-4}
 
 
@@ -25,7 +27,7 @@ class TrainSettings:
     filter: bool = True
     """Train behind the safety filter, with the scenario's filter settings."""
     steps: int | None = None
-    """Decisions to train for; tuned for each task by default."""
+    """Decisions to train for, rounded up to whole updates; tuned for each task by default."""
     seed: int = 0
     """For the weights, the exploration and the episodes."""
     correction_penalty: float = 0.0
@@ -56,12 +58,20 @@ class TrainSettings:
         object.__setattr__(self, "seed", checks.count("seed", self.seed, low=0, high=2**32 - 1))
         for name in ("steps", "num_envs", "threads", "eval_every", "eval_episodes"):
             if getattr(self, name) is not None:
-                object.__setattr__(self, name, checks.count(name, getattr(self, name)))
+                object.__setattr__(
+                    self, name, checks.count(name, getattr(self, name), high=_MOST.get(name, 2**62))
+                )
         for name in ("correction_penalty", "cost_penalty", "cost_limit", "multiplier_rate", "learning_rate"):
             if getattr(self, name) is not None:
                 checks.number(name, getattr(self, name), strict=name.endswith("rate"))
         if self.discount is not None:
             checks.number("discount", self.discount, high=0.9999)
+        if not isinstance(self.filter, (bool, int)):
+            raise ValueError(
+                f"filter must be true or false, got {self.filter!r}; its settings go in the scenario"
+            )
+        if self.scenario is not None:
+            object.__setattr__(self, "scenario", os.fspath(self.scenario))
         if self.correction_penalty and not self.filter:
             raise ValueError("correction_penalty needs the filter on")
 

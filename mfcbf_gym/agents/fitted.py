@@ -1,0 +1,71 @@
+"""One of our agents, fitted to an env as it is wrapped, and kept in step with the env's scenario."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from mfcbf_gym.agents.base import Agent
+from mfcbf_gym.checks import Array
+from mfcbf_gym.envs import SwarmEnv
+from mfcbf_gym.envs.layers import (
+    changes_actions,
+    changes_observations,
+    layers,
+    refuse_other_arrays,
+    swarm_env,
+)
+
+
+class Fitted(Agent):
+    """Our agents read the task's own numbers, so a wrapper that changes them is undone or refused."""
+
+    def __init__(self, build: Callable[[SwarmEnv], Agent], env: Any) -> None:
+        self._task, self._build, self._flattened = swarm_env(env), build, False
+        super().__init__(self._task)
+        self._agent, self._tasks = build(self._task), [self._task]
+        refuse_other_arrays(env, "this agent")
+        for layer in layers(env):
+            name = type(layer).__name__
+            self._tasks = [swarm_env(each) for each in vars(layer).get("envs", self._tasks)]
+            if name == "FlattenObservation":
+                self._flattened = isinstance(self._task.observation_space, spaces.Dict)
+            elif changes_actions(layer) or (changes_observations(layer) and not self._is_blind_to(layer)):
+                what = "actions" if changes_actions(layer) else "observations"
+                raise ValueError(
+                    f"this agent needs the task's own {what}, but {name} changes them; "
+                    "leave that wrapper out, or pass env.unwrapped if you undo its change yourself"
+                )
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Array | None = None,
+        deterministic: bool = False,
+    ) -> tuple[Array, Any]:
+        scenario = self._task._setup.scenario
+        if self._agent._reads_the_scenario:
+            if any(
+                task._setup.scenario is not scenario and task._setup.scenario != scenario
+                for task in self._tasks
+            ):
+                raise ValueError("the envs have different scenarios; make an agent for each")
+            if scenario is not self._agent._scenario:
+                self._agent = self._build(self._task)
+        if self._flattened:
+            observation = self._unflattened(np.asarray(observation))
+        return self._agent.predict(observation, state, episode_start, deterministic)
+
+    def _is_blind_to(self, layer: Any) -> bool:
+        inner = vars(layer).get("env", vars(layer).get("venv"))
+        return not self._agent._looks and layer.observation_space.shape == inner.observation_space.shape
+
+    def _unflattened(self, flat: Array) -> dict[str, Array]:
+        space: Any = self._task.observation_space
+        parts = np.split(flat, np.cumsum([spaces.flatdim(each) for each in space.values()])[:-1], axis=-1)
+        return {
+            name: part.reshape(*flat.shape[:-1], *space[name].shape)
+            for name, part in zip(space, parts, strict=True)
+        }

@@ -1,0 +1,55 @@
+"""The process round a command: any console can show its text, and a polite kill lets it clean up."""
+
+import codecs
+import contextlib
+import io
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+_PLAIN = {"–": "-", "−": "-", "±": "+/-", "…": "...", "─": "-", "━": "-", "│": "|"} | dict.fromkeys(
+    "╭╮╰╯", "+"
+)
+
+
+class Stopped(KeyboardInterrupt):
+    """A signal asked the process to end. Whatever handles Ctrl-C handles this."""
+
+    def __init__(self, number: int) -> None:
+        self.number = number
+
+
+def say(message: object) -> None:
+    print("mfcbf-gym:", *str(message).split(), file=sys.stderr)
+
+
+@contextlib.contextmanager
+def attended() -> Iterator[None]:
+    codecs.register_error("mfcbf-plain", _plain)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="mfcbf-plain")
+    ours = threading.current_thread() is threading.main_thread()
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if ours and hasattr(signal, name)]
+    numbers = [number for number in numbers if signal.getsignal(number) == signal.SIG_DFL]  # nohup stays so
+    for number in numbers:
+        signal.signal(number, _stop)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: say(f"warning: {message}")
+            yield
+    finally:
+        for number in numbers:
+            signal.signal(number, signal.SIG_DFL)
+
+
+def _stop(number: int, frame: object) -> None:
+    raise Stopped(number)
+
+
+def _plain(error: Any) -> tuple[str, int]:
+    missing = error.object[error.start : error.end]
+    return "".join(_PLAIN.get(each) or ascii(each)[1:-1] for each in missing), error.end

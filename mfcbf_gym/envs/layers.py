@@ -1,0 +1,63 @@
+"""Find the task under any wrappers and vector envs: Gymnasium's, Stable-Baselines3's and ours."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from mfcbf_gym.envs.base import SwarmEnv
+
+
+def layers(env: Any) -> Iterator[Any]:
+    """Yield the env and each one within it, down to the task. A vector env leads to its first."""
+    found = env
+    while not isinstance(found, SwarmEnv):
+        yield found
+        own = getattr(found, "__dict__", {})  # Stable-Baselines3's wrappers forward any other attribute
+        inner = [own[name] for name in ("env", "venv", "_vector", "_env") if name in own] or own.get("envs")
+        if not inner and getattr(found, "unwrapped", found) is found:
+            raise TypeError(f"env must be an mfcbf environment, got {env!r}")
+        found = inner[0] if inner else found.unwrapped
+    yield found
+
+
+def swarm_env(env: Any) -> SwarmEnv:
+    *_, task = layers(env)
+    return task
+
+
+def changes_observations(layer: Any) -> bool:
+    """Whether a wrapper hands on other numbers. A user's own is trusted if it keeps the space."""
+    inner, name = _inner(layer), type(layer).__name__
+    if name == "VecNormalize":
+        return bool(layer.norm_obs)
+    if (
+        inner is None or name == "DelayObservation"
+    ):  # it makes the task harder, and its numbers keep their meaning
+        return False
+    if name == "DtypeObservation":
+        return layer.observation_space.dtype.kind != "f"
+    standard = _is_gymnasiums(layer) and ("Observation" in name or name in ("AddWhiteNoise", "ObstructView"))
+    return standard or layer.observation_space != inner.observation_space
+
+
+def changes_actions(layer: Any) -> bool:
+    """Whether a wrapper changes what an action in [−1, 1] means."""
+    inner, name = _inner(layer), type(layer).__name__
+    if inner is None or name == "ClipAction":
+        return False
+    return (_is_gymnasiums(layer) and "TransformAction" in name) or layer.action_space != inner.action_space
+
+
+def _inner(layer: Any) -> Any:
+    return vars(layer).get("env", vars(layer).get("venv"))
+
+
+def _is_gymnasiums(layer: Any) -> bool:
+    return type(layer).__module__.startswith("gymnasium.")
+
+
+def refuse_other_arrays(env: Any, who: str) -> None:
+    for layer in layers(env):
+        if _is_gymnasiums(layer) and any(
+            word in type(layer).__name__ for word in ("Torch", "Jax", "ArrayConversion")
+        ):
+            raise ValueError(f"{who} works on NumPy arrays, so it cannot lie over {type(layer).__name__}")

@@ -1,0 +1,189 @@
+"""Every flag of every command, given twice and on resuming, takes effect or is refused."""
+
+import dataclasses
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+from PIL import Image
+
+from mfcbf_gym import cli
+from mfcbf_gym.agents.training import folder
+
+# Two values for each flag. The first is its default, where that can be written.
+VALUES = {
+    "agent": ("nominal", "random"),
+    "agents": ("nominal", "random"),
+    "algorithm": ("ppo", "sac"),
+    "correction_penalty": (0.0, 0.5),
+    "cost_limit": (0.1, 0.2),
+    "cost_penalty": (0.0, 0.5),
+    "discount": (0.8, 0.5),
+    "eval_episodes": (4, 1),
+    "eval_every": (10_000, 100),
+    "filter": (True, False),
+    "filters": ("off", "risk"),
+    "first_seed": (0, 7),
+    "form": ("field", "density"),
+    "fps": (20.0, 2.0),
+    "learning_rate": (0.001, 0.01),
+    "max_fractions": (0.01, 0.02),
+    "multiplier_rate": (5.0, 6.0),
+    "num_envs": (16, 2),
+    "out": ("a.png", "b.png"),
+    "replay": ("a.npz", "b.npz"),
+    "resume": (False, True),
+    "save": ("a.npz", "b.npz"),
+    "scenario": ("corridor", "moving"),
+    "scheduler": ("tcp://127.0.0.1:1", "tcp://127.0.0.1:2"),
+    "seed": (0, 1),
+    "seeds": (50, 2),
+    "set": ("horizon=2", "n_agents=9"),
+    "size": (512, 200),
+    "speed": (5.0, 2.0),
+    "steps": (300, 200),
+    "task": ("shepherding", "coverage"),
+    "threads": (1, 2),
+    "thresholds": (0.001, 0.002),
+    "title": ("one", "two"),
+    "workers": (2, 1),
+}
+FLAGS = [
+    (command, field.name)
+    for command, options in cli._COMMANDS.items()
+    for field in dataclasses.fields(options)
+    if field.name not in ("given", "file")
+]
+FREE_ON_RESUMING = ("steps", "threads", "eval_every", "eval_episodes")
+
+
+def flag(name, value):
+    if isinstance(value, bool):
+        return [f"--{'no-' * (not value)}{name}"]
+    return [f"--{name.replace('_', '-')}", str(value)]
+
+
+def own_flags(command):
+    return pytest.mark.parametrize(
+        "name", [n for c, n in FLAGS if c == command and n not in ("out", "resume")]
+    )
+
+
+@pytest.fixture(autouse=True)
+def in_a_new_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize(("command", "name"), FLAGS)
+def test_a_flag_given_twice_adds_up_or_is_refused(command, name):
+    (first, second), start = VALUES[name], ["office"] * (command == "check")
+    once = getattr(cli._parse(command, [*start, *flag(name, second)]), name)
+    twice = [
+        *start,
+        *flag(name, first),
+        "=".join(flag(name, second)).replace("-", "_").replace("__", "--", 1),
+    ]
+    if isinstance(once, tuple):
+        assert getattr(cli._parse(command, twice), name) == (first, second)
+    else:
+        assert str(once) == str(second)
+        assert getattr(cli._parse(command, [*start, *flag(name, second) * 2]), name) == once
+        with pytest.raises(ValueError, match=f"only one of.*{name.replace('_', '-')}"):
+            cli._parse(command, twice)
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    """A run whose settings differ from the defaults wherever they can."""
+    path = tmp_path_factory.mktemp("run")
+    options = (
+        "--no-filter --steps 100 --seed 1 --cost-penalty 0.5 --cost-limit 0.2 --multiplier-rate 6 --threads 2"
+    )
+    options += " --learning-rate 0.01 --discount 0.5 --num-envs 2 --eval-every 100 --eval-episodes 1"
+    assert cli.main(["train", *options.split(), "--out", str(path)]) == 0
+    return path
+
+
+@pytest.mark.expensive
+@own_flags("train")
+def test_a_flag_on_resuming_training_takes_effect_or_is_refused(name, run, capsys):
+    shutil.copytree(run, "run")
+    stored = folder.read_run(run)[0]
+    value = next(each for each in VALUES[name] if each != stored[name])
+    status = cli.main(["train", "--resume", "--out", "run", *flag(name, value)])
+    if name in FREE_ON_RESUMING:
+        assert (status, folder.read_run(Path("run"))[0]) == (0, stored | {name: value})
+        assert folder.read_checkpoint(Path("run"))[1]["steps"] == (value if name == "steps" else 100)
+    else:
+        assert (status, folder.read_run(Path("run"))[0]) == (2, stored)
+        assert name in capsys.readouterr().err
+
+
+@pytest.mark.expensive
+@pytest.mark.parametrize(
+    ("command", "name"),
+    [
+        (c, n)
+        for c, n in FLAGS
+        if c in ("benchmark", "reproduce") and n not in ("out", "workers", "scheduler")
+    ],
+)
+def test_a_flag_on_a_rerun_gives_what_it_gives_in_a_new_folder(command, name):
+    for each, task in (("short", "coverage"), ("corridor", "coverage")):
+        Path(each).write_text(
+            f'version = 1\ntask = "{task}"\n[time]\nhorizon = {1 + (each == "short")}\ndt = 0.025'
+        )
+    base = {"scenario": "short", "seeds": 1, "workers": 1} | (
+        {"filters": "off"} if command == "benchmark" else {}
+    )
+    value = {"scenario": "corridor", "task": "coverage"}.get(name, VALUES[name][1])
+    outputs = []
+    for out, options in (("a", base), ("a", base | {name: value}), ("b", base | {name: value})):
+        assert (
+            cli.main([command, "--out", out, *(word for pair in options.items() for word in flag(*pair))])
+            == 0
+        )
+        outputs.append([Path(out, file).read_bytes() for file in ("results.json", "report.html")])
+    assert outputs[1] == outputs[2]
+    assert (outputs[0] == outputs[1]) == (name in ("task", "resume"))
+
+
+@pytest.fixture(scope="module")
+def rollout(tmp_path_factory):
+    path = tmp_path_factory.mktemp("rollout") / "saved.npz"
+    assert (
+        cli.main(["render", "--set", "horizon=3", "n_agents=5", "--filters", "off", "--save", str(path)]) == 0
+    )
+    return path
+
+
+@own_flags("render")
+def test_a_flag_on_a_replay_takes_effect_or_is_refused(name, rollout, capsys):
+    replay = ["render", "--replay", str(rollout)]
+    assert cli.main([*replay, "--out", "a.gif"]) == 0
+    status = cli.main([*replay, "--out", "b.gif", *flag(name, VALUES[name][1])])
+    if name in ("size", "speed", "fps"):
+        with Image.open("b.gif") as gif:
+            expected = {"size": (200, 13, 50), "speed": (512, 13, 120), "fps": (512, 3, 500)}[name]
+            assert (gif.width, gif.n_frames, gif.info["duration"]) == expected
+    elif name == "save":
+        assert Path("b.npz").read_bytes()
+    else:
+        assert (status, f"--{name}" in capsys.readouterr().err) == (2, True)
+
+
+def test_a_tilde_is_the_home_folder_in_every_path(tmp_path, monkeypatch, run):
+    monkeypatch.setenv("HOME", str(home := tmp_path / "home"))
+    shutil.copytree(run, home / "run")
+    (home / "a.toml").write_text('version = 1\ntask = "coverage"\n[time]\nhorizon = 2')
+    for line in (
+        "render --scenario=~/a.toml --agent=~/run --save=~/a.npz",
+        "render --replay=~/a.npz --out=~/a.png",
+        "check ~/a.toml --out=~/b.png",
+        "train --resume --out=~/run",
+        "benchmark --scenario=~/a.toml --agents=mine=~/run --seeds=1 --workers=1 --out=~/x",
+    ):
+        assert cli.main(line.split()) == 0
+    assert [path.name for path in tmp_path.iterdir()] == ["home"]
+    assert json.loads((home / "x/results.json").read_text())["arms"][0]["agent"] == "mine"

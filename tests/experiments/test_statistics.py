@@ -1,0 +1,34 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from mfcbf_gym.experiments.statistics import estimate
+from mfcbf_gym.experiments.tables import LOST
+
+
+@pytest.mark.parametrize("seeds", [2, 4, 6, 20])
+def test_intervals_hold_the_truth_on_normal_data(seeds, rng):
+    _, low, high = map(np.array, estimate(rng.normal(3, 2, (seeds, 5000))))
+    assert np.mean((low <= 3) & (high >= 3)) == pytest.approx(0.95, abs=0.01)
+
+
+@pytest.mark.parametrize(("seeds", "skewed", "rare"), [(6, 0.89, 0.26), (20, 0.92, 0.64), (50, 0.94, 0.92)])
+def test_what_the_manual_says_of_skewed_data(seeds, skewed, rare, rng):
+    cases = (
+        (rng.exponential(size=(seeds, 20_000)), 1, skewed),
+        (1.0 * (rng.random((seeds, 20_000)) < 0.05), 0.05, rare),
+    )
+    for samples, truth, share in cases:
+        _, low, high = map(np.array, estimate(samples))
+        assert np.mean((low <= truth) & (high >= truth)) == pytest.approx(share, abs=0.012)
+
+
+def test_the_interval_is_scipys_and_a_fractions_stays_one(rng):
+    samples = rng.random(3)
+    assert estimate(samples)[1:] == pytest.approx(stats.ttest_1samp(samples, 0).confidence_interval())
+    assert estimate(np.array([0, 0, 0.1]), "lost_fraction_final").low == 0
+
+
+@pytest.mark.parametrize("seeds", [1, 5])
+def test_seeds_that_show_no_spread_get_no_interval(seeds):
+    assert LOST.text(estimate(np.zeros(seeds))) == "0.000"
