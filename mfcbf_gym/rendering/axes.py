@@ -20,7 +20,7 @@ def ticks(low: float, high: float, most: float) -> list[tuple[float, str]]:
     """Return round coordinates, each with its share of the way from low to high."""
     step = round_step((high - low) / max(most, 1))
     values = step * np.arange(math.ceil(low / step - 1e-6), math.floor(high / step + 1e-6) + 1) + 0.0
-    digits = max(math.ceil(math.log10(max(abs(low), abs(high)) / step)) + 1, 6)
+    digits = max(math.ceil(math.log10(max(abs(low), abs(high)) / step)) + 1, 10)
     return [((value - low) / (high - low), f"{value:.{digits}g}") for value in values]
 
 
