@@ -5,8 +5,11 @@ on a read-only install. So the cache lives in the first writable place, under a 
 No kernel starts threads, which keeps `fork` safe and other libraries' thread pools untouched.
 """
 
+import functools
 import hashlib
+import multiprocessing
 import os
+import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -15,6 +18,7 @@ from typing import Any, TypeVar
 import numba
 import platformdirs
 from numba.core.compiler import Compiler
+from numba.extending import overload
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -62,6 +66,12 @@ def _cache_folder() -> str | None:
 _CACHE = _cache_folder()
 
 
+@functools.cache
+def _announce() -> None:
+    if sys.stderr is not None and sys.stderr.isatty() and multiprocessing.parent_process() is None:
+        print("mfcbf-gym: compiling kernels for later runs, which takes about a minute", file=sys.stderr)
+
+
 class _SelfContained(Compiler):
     """Give each kernel private copies of the kernels that it calls.
 
@@ -70,6 +80,7 @@ class _SelfContained(Compiler):
     """
 
     def compile_extra(self, function: Any) -> Any:
+        _announce()
         library = self.state.library = self.state.targetctx.codegen().create_library(function.__qualname__)
         library.enable_object_caching()
         optimise = library._optimize_final_module
@@ -106,6 +117,31 @@ def kernel(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """Compile a scalar helper into each loop that calls it, so that the loop vectorises."""
     return _compile(function, fastmath=_KEEP_INFINITIES, forceinline=True)
+
+
+def spliced(function: Function) -> Function:
+    """Compile a kernel that mainly calls others as a part of its caller.
+
+    Numba optimises all that a kernel calls once more within it, so each level of calls costs seconds.
+    """
+    return _compile(function, fastmath=_KEEP_INFINITIES, inline="always")
+
+
+def stage(function: Callable[..., Any]) -> Any:
+    """Make a function that runs the kernel registered for its first argument's class, a NamedTuple.
+
+    Python chooses at each call. A kernel chooses as it is compiled, and so never compiles the others.
+    """
+    generic = functools.singledispatch(function)
+
+    def choose(*types: Any) -> Any:
+        chosen: Any = generic.dispatch(types[0].instance_class)
+        return chosen.py_func
+
+    overload(generic, strict=False, jit_options={"fastmath": _KEEP_INFINITIES, "error_model": "numpy"})(
+        choose
+    )
+    return generic
 
 
 def finite_kernel(function: Function) -> Function:

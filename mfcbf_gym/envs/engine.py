@@ -5,6 +5,8 @@ A single env is a batch of one, so it and a vector env run the same machine code
 
 from typing import Any, NamedTuple
 
+from numba import types
+from numba.experimental import structref
 from numba.typed import List
 
 from mfcbf_gym.checks import Array
@@ -20,7 +22,8 @@ from mfcbf_gym.envs.world import (
     steer,
     tally,
 )
-from mfcbf_gym.safety.protection import Protection, protect, together
+from mfcbf_gym.safety.protection import Protection, protect
+from mfcbf_gym.safety.verdict import together
 from mfcbf_gym.swarm.pairs import pair_drift
 from mfcbf_gym.swarm.particles import Population
 
@@ -31,18 +34,30 @@ class Job(NamedTuple):
     followers_filter: Protection
 
 
+@structref.register
+class _HeldType(types.StructRef):
+    """A job behind a pointer. A list of the jobs themselves takes many seconds more to compile."""
+
+
+class _Held(structref.StructRefProxy):
+    job: Job
+
+
+structref.define_proxy(_Held, _HeldType, ["job"])
+
+
 @kernel
 def new_batch(job: Job, size: int) -> Any:
     """Return a typed list of jobs. Its Python methods compile on every start, so only kernels touch it."""
-    batch = List()
+    batch, held = List(), _Held(job)
     for _ in range(size):
-        batch.append(job)
+        batch.append(held)
     return batch
 
 
 @kernel
 def set_job(batch: Any, index: int, job: Job) -> None:
-    batch[index] = job
+    batch[index] = _Held(job)
 
 
 @kernel
@@ -62,9 +77,9 @@ def _lent(swarm: Population, lender: Population) -> Population:
 @kernel
 def run(batch: Any, chosen: Array, actions: Array, readings: Array, observations: Array) -> None:
     """Advance the `chosen` jobs by one decision. The other arrays have a row for each job in the batch."""
-    lender = batch[chosen[0]].world  # all jobs use one's scratch space, which then stays in the cache
+    lender = batch[chosen[0]].job.world  # all jobs use one's scratch space, which then stays in the cache
     for k in chosen:
-        world, agents_filter, followers_filter = batch[k]
+        world, agents_filter, followers_filter = batch[k].job
         agents, followers = _lent(world.agents, lender.agents), _lent(world.followers, lender.followers)
         frame, dt, row = world.frame, world.timing.dt, readings[k]
         start_readings(row)

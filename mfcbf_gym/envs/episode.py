@@ -15,7 +15,8 @@ from mfcbf_gym.geometry import grids, paths, region, shares
 from mfcbf_gym.geometry.domain import fold_all
 from mfcbf_gym.geometry.shapes import Disk, moves
 from mfcbf_gym.safety.general import Transport
-from mfcbf_gym.safety.protection import Protection, Unfiltered, Verdict, protect, together
+from mfcbf_gym.safety.protection import Protection, Unfiltered, protect
+from mfcbf_gym.safety.verdict import Verdict, together
 from mfcbf_gym.scenario import Scenario, ShepherdingScenario, placement
 from mfcbf_gym.scenario.tasks import Group
 from mfcbf_gym.swarm import fokker_planck, interaction, pairs

@@ -12,7 +12,7 @@ from mfcbf_gym.geometry.domain import Frame, period, wrap
 from mfcbf_gym.geometry.paths import first_touches
 from mfcbf_gym.geometry.pieces import Outline, gap_to
 from mfcbf_gym.geometry.region import Region, inside
-from mfcbf_gym.safety.protection import Verdict
+from mfcbf_gym.safety.verdict import Verdict
 from mfcbf_gym.swarm.limits import Limits, clip, limit_all
 from mfcbf_gym.swarm.pairs import PairKernel
 from mfcbf_gym.swarm.particles import Population, euler_maruyama

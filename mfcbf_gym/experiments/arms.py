@@ -76,7 +76,7 @@ class Arm:
             file = sources.source_file(self.agent)
         else:
             file = {"zip": path, "folder": path / "checkpoint.npz"}.get(str(kind))
-        return file and _digest([file])
+        return _digest([file]) if file else None
 
     def describe(self) -> dict[str, Any]:
         """Return all that we know to decide this arm's results."""

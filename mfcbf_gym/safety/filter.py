@@ -103,7 +103,7 @@ class SafetyFilter:
         dt, limits = self.dt or _USUAL_DT, self._limits
         compiled = self._compiled() if transport is None or self.method != "sampled" else None
         if compiled is not None:
-            return shield.protect(compiled, swarm, t, dt)
+            return shield.protect(compiled, swarm, t, dt)[:2]
         problem = general.Problem(
             self.barriers, self._alpha, self.margin, self.solver, limits, swarm, t, dt, transport
         )

@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import inlined, kernel
+from mfcbf_gym.compiled import inlined, kernel, spliced
 from mfcbf_gym.safety.halfspace import largest_multiplier, restrained
 from mfcbf_gym.safety.potential import Potential, evaluate
 from mfcbf_gym.safety.tables import GRADIENT, VALUE
@@ -41,7 +41,7 @@ def _estimated_drop(rows: Array, multiplier: float, dt: float, limits: Limits) -
     return drop
 
 
-@kernel
+@spliced
 def _true_drop(
     ahead: Potential, rows: Array, multiplier: float, t: float, dt: float, limits: Limits
 ) -> float:
@@ -62,7 +62,7 @@ def _throws(rows: Array, multiplier: float, squared_speed: float, limits: Limits
     return largest > squared_speed
 
 
-@kernel
+@spliced
 def _search(
     ahead: Potential, rows: Array, excess: float, slope: float, t: float, dt: float, limits: Limits
 ) -> tuple[float, float]:
@@ -116,7 +116,7 @@ def _needed_share(rows: Array, excess: float, drop: float, scale: float) -> floa
     return 1 - min(max(drop - excess, 0.0) / (abs(drop) + bulge + 1e-300), _WINDOW)
 
 
-@kernel
+@spliced
 def enforce(
     ahead: Potential, swarm: Population, nominal: Array, allowed: float, t: float, dt: float, limits: Limits
 ) -> bool:

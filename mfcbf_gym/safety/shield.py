@@ -12,13 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import inlined, kernel
+from mfcbf_gym.compiled import inlined, kernel, spliced
 from mfcbf_gym.geometry.domain import Domain
 from mfcbf_gym.safety import sampled, strides
 from mfcbf_gym.safety.assembly import assemble
 from mfcbf_gym.safety.halfspace import project, project_each
 from mfcbf_gym.safety.potential import Potential, evaluate
 from mfcbf_gym.safety.tables import EVERYTHING, VALUE
+from mfcbf_gym.safety.verdict import Verdict
 from mfcbf_gym.swarm.limits import Limits, clip, limited
 from mfcbf_gym.swarm.particles import Population, copy_vectors, weighted_sum
 
@@ -62,7 +63,7 @@ def allowed_fall(barrier: float, alpha: float, margin: float, dt: float) -> floa
     return clip(dt * alpha, abs(barrier)) - dt * margin
 
 
-@kernel
+@spliced
 def _solve(shield: Shield, swarm: Population, nominal: Array, overlap: float, t: float, dt: float) -> bool:
     barrier, rows = shield.threshold - overlap, swarm.scratch
     if shield.method == _SAMPLED:
@@ -101,24 +102,29 @@ def circulate(nominal: Array, safe: Array, strength: float, phase: float, limits
 
 
 @kernel
-def protect(shield: Shield, swarm: Population, t: float, dt: float) -> tuple[float, bool]:
-    """Turn the swarm's nominal velocities into its safe ones. Return H and whether the condition holds."""
+def protect(shield: Shield, swarm: Population, t: float, dt: float) -> Verdict:
+    """Turn the swarm's nominal velocities into its safe ones."""
     if shield.method == _OFF:
         copy_vectors(swarm.nominal, swarm.velocities)
-        return np.inf, True
+        return Verdict(np.inf, True, np.inf)
     order = VALUE if shield.method == _SAMPLED else EVERYTHING
     evaluate(shield.now, swarm.positions[0], swarm.positions[1], t, order, swarm.scratch)
     overlap = weighted_sum(swarm.weights, swarm.scratch[0])
     nominal, clear = swarm.nominal, True
     if shield.method == _SAMPLED:
         nominal, clear = strides.cut_short(shield.lookout, swarm, nominal, shield.limits, t, dt)
-    feasible = _solve(shield, swarm, nominal, overlap, t, dt)
-    if shield.circulation > 0 and feasible:
-        plain = swarm.velocities.copy()
-        turned = circulate(nominal, plain, shield.circulation, shield.rate * t, shield.limits)
-        if not _solve(shield, swarm, turned, overlap, t, dt):
+    feasible, plain = False, swarm.velocities
+    for turning in range(2 if shield.circulation > 0 else 1):  # a second time with the circulation added
+        holds = _solve(shield, swarm, nominal, overlap, t, dt)
+        if turning and not holds:
             copy_vectors(plain, swarm.velocities)
+        if turning or not holds:
+            break
+        feasible = True
+        if shield.circulation > 0:
+            plain = swarm.velocities.copy()
+            nominal = circulate(nominal, plain, shield.circulation, shield.rate * t, shield.limits)
     shortened, stays_clear = strides.cut_short(shield.lookout, swarm, swarm.velocities, shield.limits, t, dt)
     if shield.method == _SAMPLED and not stays_clear:
         copy_vectors(shortened, swarm.velocities)
-    return shield.threshold - overlap, feasible and clear and stays_clear
+    return Verdict(shield.threshold - overlap, feasible and clear and stays_clear, np.inf)

@@ -13,9 +13,9 @@ from mfcbf_gym.safety import Barrier, KernelOverlapBarrier, SafetyFilter, stride
 from mfcbf_gym.safety.barrier import expected_value
 from mfcbf_gym.safety.filter import warn_if_loose
 from mfcbf_gym.safety.indirect import OUTER_RATE, IndirectFilter
-from mfcbf_gym.safety.protection import Verdict
 from mfcbf_gym.safety.risk import budget
 from mfcbf_gym.safety.shield import no_shield
+from mfcbf_gym.safety.verdict import Verdict
 from mfcbf_gym.scenario import Scenario, ShepherdingScenario
 
 

@@ -12,7 +12,7 @@ from mfcbf_gym.envs.episode import Episode, Protections
 from mfcbf_gym.envs.forms import Form
 from mfcbf_gym.safety import Barrier
 from mfcbf_gym.safety.filter import as_barriers, check_alpha
-from mfcbf_gym.safety.protection import Verdict
+from mfcbf_gym.safety.verdict import Verdict
 from mfcbf_gym.scenario import FilterSettings, Scenario
 from mfcbf_gym.wrappers.defaults import penalty_unit, resolve
 from mfcbf_gym.wrappers.families import OverlapFilters, RiskFilters

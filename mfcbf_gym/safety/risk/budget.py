@@ -22,6 +22,7 @@ from mfcbf_gym.safety.risk import tuning
 from mfcbf_gym.safety.risk.escape import way_out
 from mfcbf_gym.safety.risk.projection import project
 from mfcbf_gym.safety.risk.terms import ASKED, NX, NY, Listing, Scale, list_terms, value
+from mfcbf_gym.safety.verdict import Verdict
 from mfcbf_gym.swarm.limits import Limits, limit_all, limited
 from mfcbf_gym.swarm.particles import Population
 
@@ -183,8 +184,8 @@ def _lead_out(budget: Budget, swarm: Population, t: float) -> None:
 
 
 @kernel
-def enforce(budget: Budget, swarm: Population, t: float) -> tuple[float, bool]:
-    """Make the nominal velocities safe, and charge the bound. Return S and whether the step fits."""
+def enforce(budget: Budget, swarm: Population, t: float, dt: float) -> Verdict:
+    """Make the nominal velocities safe, and charge the bound. `dt` must be the one that it was made for."""
     size, lost, written_off, any_out = swarm.weights.size, swarm.lost, budget.written_off, False
     counted = np.empty(size, np.bool_)
     for i in range(size):
@@ -223,4 +224,6 @@ def enforce(budget: Budget, swarm: Population, t: float) -> tuple[float, bool]:
         hopeless |= written_off[agents[j]] and not lost[agents[j]] and sums[j] >= 1
     if any_out and budget.steers:
         _lead_out(budget, swarm, t)
-    return listing.exposure, not budget.steers or (feasible and not hopeless)
+    if not budget.steers:
+        return Verdict(math.inf, True, budget.bound[0])
+    return Verdict(budget.risk - listing.exposure, feasible and not hopeless, budget.bound[0])

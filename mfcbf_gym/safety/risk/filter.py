@@ -96,11 +96,9 @@ class RiskFilter:
         swarm.nominal[:] = flips * nominal
         fold_all(frame, points)
         self._take_over(swarm, t)
-        feasible = budget.enforce(self._budget, swarm, t)[1]
+        _, feasible, bound = budget.enforce(self._budget, swarm, t, self._dt)
         self._last, self._time = swarm, t + self._dt
-        return RiskResult(
-            np.ascontiguousarray((flips * swarm.velocities).T), feasible, float(self._budget.bound[0])
-        )
+        return RiskResult(np.ascontiguousarray((flips * swarm.velocities).T), feasible, bound)
 
     def _take_over(self, swarm: Population, t: float) -> None:
         """Mark who is lost by now. An agent that cannot have come from its last place starts afresh."""
