@@ -11,6 +11,8 @@ PARTS = {
     "filters": filters.run,
     "steps": steps.run,
     "risk": steps.risk,
+    "moving": steps.moving,
+    "own-task": steps.own_task,
     "scaling": scaling.run,
     "throughput": throughput.run,
     "start-up": commands.start_up,

@@ -8,7 +8,7 @@ import numpy as np
 from mfcbf_gym.agents.training import TrainSettings, folder, train
 from mfcbf_gym.envs.catalogue import choose_scenario
 from mfcbf_gym.experiments import runner
-from mfcbf_gym.experiments.arms import cross
+from mfcbf_gym.experiments.candidates import cross
 from mfcbf_gym.experiments.statistics import Outcome
 
 WAYS = {"filtered": {}, "unfiltered": {"filter": False}, "lagrangian": {"filter": False, "cost_limit": 0.001}}
@@ -21,7 +21,7 @@ def cells(task: str, outcome: Outcome) -> list[str]:
     else:
         reached = outcome.time_to_goal()
         scores = [f"{outcome.values('goal_fraction_final').mean():.3f}", f"{reached or np.inf:.0f}"]
-    correction = f"{outcome.values('correction_mean').mean():.2f}" if outcome.arm.filter else "0"
+    correction = f"{outcome.values('correction_mean').mean():.2f}" if outcome.candidate.filter else "0"
     return [*scores, f"{100 * outcome.values('cost_mean').mean():.3f}", correction]
 
 
@@ -40,8 +40,8 @@ def table(task: str, root: Path) -> None:
             agents = list(map(str, runs))
             totals = [f"{folder.read_checkpoint(run)[1]['total_cost']:.1f}" for run in runs]
         for mode, spec in (("filtered", "default"), ("unfiltered", "off")):
-            arms = cross(choose_scenario(task, None), "field", agents, [spec])
-            with runner.run(arms, range(50), root / "evaluation") as outcomes:
+            candidates = cross(choose_scenario(task, None), "field", agents, [spec])
+            with runner.run(candidates, range(50), root / "evaluation") as outcomes:
                 columns = zip(*(cells(task, outcome) for outcome in outcomes), strict=True)
             rows.append([way, mode, *(" / ".join(column) for column in (*columns, totals))])
     print(*(f"| {' | '.join(row)} |" for row in rows), "", sep="\n")

@@ -45,9 +45,9 @@ def episode(env: Any, name: str, seed: int, steps: int = 10**9) -> int:
 
 def evenness(scenario: Scenario, positions: np.ndarray) -> float:
     """Return the distance within which 90 % of the floor has an agent, over sqrt(floor area / agents)."""
-    floor = scenario._floor
+    floor = scenario.floor
     points = (
-        scenario.domain._corners[0]
+        scenario.domain.corners[0]
         + (np.argwhere(floor.pixels)[::7] + 0.5) / floor.pixels.shape * scenario.size
     )
     return np.quantile(KDTree(positions).query(points)[0], 0.9) / np.sqrt(floor.area / len(positions))

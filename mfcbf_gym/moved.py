@@ -9,12 +9,30 @@ from types import ModuleType
 MOVED = {
     f"mfcbf_gym.{old}": f"mfcbf_gym.{new}"
     for old, new in {
+        "envs.coverage": "envs",
+        "envs.engine": "envs.step",
+        "envs.shepherding": "envs",
+        "envs.world": "swarm.world",
+        "experiments.arms": "experiments.candidates",
+        "safety.assembly": "safety.overlap.tabulation",
+        "safety.certificate": "safety.overlap.certificate",
+        "safety.disk_lookup": "safety.overlap.disk_lookup",
+        "safety.general": "safety.overlap.any_barriers",
+        "safety.halfspace": "safety.solvers.halfspace",
         "safety.hazards": "geometry.shapes",
+        "safety.indirect": "safety.overlap.through_leaders",
+        "safety.potential": "safety.overlap.potential",
         "safety.region": "geometry.region",
+        "safety.sampled": "safety.overlap.sampled",
+        "safety.shield": "safety.overlap.conditions",
+        "safety.spline_lookup": "safety.overlap.spline_lookup",
+        "safety.tables": "safety.overlap.tables",
+        "scenario.tasks": "scenario",
         "swarm.checks": "checks",
         "swarm.compiled": "compiled",
         "swarm.domain": "geometry.domain",
         "swarm.grids": "geometry.grids",
+        "wrappers.guard": "wrappers.env_filter",
     }.items()
 }
 

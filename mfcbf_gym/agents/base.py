@@ -17,10 +17,10 @@ class Agent:
     _reads_the_scenario = True  # so that it must be made anew for another
 
     def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
-        self._scenario, self._form, self._observations = env._setup
+        _, self._scenario, self._form, self._observations, _ = env.core.setup
         self._domain = self._scenario.domain
-        self._frame = self._domain._frame
-        self._controlled = self._scenario._groups[0].name
+        self._frame = self._domain.frame
+        self._controlled = self._scenario.groups[0].name
         self._nodes = grids.centers(self._frame, (self._form.action_grid,) * 2)  # of a velocity field
 
     def predict(
@@ -51,7 +51,10 @@ class Agent:
         )
 
     def _act(self, seen: dict[str, Array]) -> Array:
-        scaled = self._within_limit(self._velocities(seen)) / self._form.max_speed
+        return self._as_action(self._velocities(seen))
+
+    def _as_action(self, velocities: Array) -> Array:
+        scaled = self._within_limit(velocities) / self._form.max_speed
         return (scaled if self._form.action_grid else scaled.T).astype(np.float32, order="C").ravel()
 
     def _within_limit(self, velocities: Array) -> Array:

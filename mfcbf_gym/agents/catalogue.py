@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from mfcbf_gym import checks
+from mfcbf_gym import checks, user_code
 from mfcbf_gym.agents import sources
 from mfcbf_gym.agents.base import Agent
 from mfcbf_gym.agents.feedback_coverage import FeedbackCoverage
@@ -14,7 +14,7 @@ from mfcbf_gym.agents.fitted import Fitted
 from mfcbf_gym.agents.floor_coverage import FloorCoverage
 from mfcbf_gym.agents.nominal_shepherd import NominalShepherd
 from mfcbf_gym.agents.own import OwnAgent
-from mfcbf_gym.agents.simple import Adversary, Random, Still
+from mfcbf_gym.agents.simple import Adversary, Random, Still, TasksOwnLaw
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.text import expanded
 
@@ -46,7 +46,7 @@ def make_agent(name_or_run_folder: Any, env: Any, *, seed: int | None = None) ->
     if kind is None:
         checks.choice("agent, run folder or file", source, AGENTS)
     if kind in ("file", "module"):
-        return OwnAgent(sources.load(source), source, env)
+        return OwnAgent(user_code.load(source), source, env)
     if kind == "zip":
         checks.extra("rl", "stable_baselines3")
         from mfcbf_gym.agents.trained import SavedModel
@@ -55,11 +55,17 @@ def make_agent(name_or_run_folder: Any, env: Any, *, seed: int | None = None) ->
     return Fitted(functools.partial(_ours, source, seed), env)
 
 
-def _ours(source: str, seed: int | None, task: SwarmEnv) -> Agent:
-    scenario = task._setup.scenario
+def _ours(source: str, seed: int | None, tasks: list[SwarmEnv]) -> Agent:
+    task, scenario = tasks[0], tasks[0].core.setup.scenario
+    if scenario.task not in _ANALYTIC and source in AGENTS:
+        if source not in ("nominal", *_SHARED):
+            raise ValueError(
+                f"the agent {source} is only for our tasks; {scenario.task} has nominal, {', '.join(_SHARED)}"
+            )
+        return TasksOwnLaw(tasks) if source == "nominal" else _SHARED[source](task, seed)
     if (source, scenario.task) == ("feedback", "coverage") and scenario.version > 1:
         return FloorCoverage(task)
-    if source in _ANALYTIC[scenario.task]:
+    if source in _ANALYTIC.get(scenario.task, ()):
         return _ANALYTIC[scenario.task][source](task, seed)
     checks.extra("rl", "stable_baselines3")
     from mfcbf_gym.agents.trained import TrainedAgent

@@ -33,10 +33,10 @@ class FeedbackCoverage(GridAgent):
 
     def _survey(self, covered: Array) -> Array:
         free = 1 - covered + 1e-12
-        return self._smooth(free / free.sum(), BANDWIDTH)
+        return grids.smooth(self._frame, free / free.sum(), BANDWIDTH * self._length)
 
     def _velocities(self, seen: dict[str, Array]) -> Array:
-        mass = self._smooth(self._masses(seen, "positions"), BANDWIDTH)
+        mass = grids.smooth(self._frame, self._masses(seen, "positions"), BANDWIDTH * self._length)
         forward, back = (fft.fft2, fft.ifft2) if self._domain.periodic else (fft.dctn, fft.idctn)
         potential = back(forward(mass - self._surveyed(seen)) / self._eigenvalues).real
         field = grids.gradient(self._frame, potential) / np.maximum(mass, _THINNEST / mass.size)

@@ -18,9 +18,9 @@ from mfcbf_gym.agents.gridded import GridAgent
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.geometry import grids, shares
-from mfcbf_gym.scenario import ShepherdingScenario
 from mfcbf_gym.swarm import interaction
 from mfcbf_gym.swarm.navigation import cost_to_go
+from mfcbf_gym.tasks.shepherding import ShepherdingScenario
 
 BLUR = 0.25  # of the hazards, into a danger between 0 and 1
 CORE = 0.7  # W is zero within this share of the goal's radius
@@ -56,9 +56,11 @@ class FeedbackShepherd(GridAgent):
         offsets = self._domain.offset(grids.centers(self._frame, self._shape).T - self._task.goal_center)
         distance = np.linalg.norm(offsets, axis=1).reshape(self._shape) / self._task.goal_radius
         if self._task.goal is not None:  # its core is where it is deepest
-            depth = self._smooth(shares.covered(self._frame, [self._task.goal], self._shape), BLUR)
+            depth = grids.smooth(
+                self._frame, shares.covered(self._frame, [self._task.goal], self._shape), BLUR * self._length
+            )
             distance = np.where(depth >= 0.9 * depth.max(), 0.0, 1.0)
-        danger = self._smooth(covered, BLUR)
+        danger = grids.smooth(self._frame, covered, BLUR * self._length)
         ends = np.where(distance <= max(CORE, distance.min()), 0.0, 1e9 * self._length)
         way = cost_to_go(self._frame, ends, np.minimum(distance, 1) + FOLLOWERS_DETOUR * danger, 4)
         return _Map(danger, grids.gradient(self._frame, way))
@@ -76,7 +78,11 @@ class FeedbackShepherd(GridAgent):
             * interaction.mesh_response(frame, length, wishes)
             / (np.hypot(*wishes).sum() + _FAINTEST)
         )
-        places = effect + _DANGER_COST * danger + _CROWDING_COST * self._lump * self._smooth(leaders, SPACING)
+        places = (
+            effect
+            + _DANGER_COST * danger
+            + _CROWDING_COST * self._lump * grids.smooth(self._frame, leaders, SPACING * self._length)
+        )
         way = cost_to_go(frame, places * self._length, TRAVEL_COST * (1 + LEADERS_DETOUR * danger), 1)
         slope = self._sampled(grids.gradient(frame, way), seen)
         return -self._speeds * slope / np.maximum(np.hypot(*slope), TRAVEL_COST)

@@ -21,14 +21,16 @@ from mfcbf_gym.envs.layers import (
 class Fitted(Agent):
     """Our agents read the task's own numbers, so a wrapper that changes them is undone or refused."""
 
-    def __init__(self, build: Callable[[SwarmEnv], Agent], env: Any) -> None:
+    def __init__(self, build: Callable[[list[SwarmEnv]], Agent], env: Any) -> None:
         self._task, self._build, self._flattened = swarm_env(env), build, False
         super().__init__(self._task)
-        self._agent, self._tasks = build(self._task), [self._task]
+        self._tasks = [self._task]
+        for layer in layers(env):
+            self._tasks = [swarm_env(each) for each in vars(layer).get("envs", self._tasks)]
+        self._agent = build(self._tasks)
         refuse_other_arrays(env, "this agent")
         for layer in layers(env):
             name = type(layer).__name__
-            self._tasks = [swarm_env(each) for each in vars(layer).get("envs", self._tasks)]
             if name == "FlattenObservation":
                 self._flattened = isinstance(self._task.observation_space, spaces.Dict)
             elif changes_actions(layer) or (changes_observations(layer) and not self._is_blind_to(layer)):
@@ -45,15 +47,15 @@ class Fitted(Agent):
         episode_start: Array | None = None,
         deterministic: bool = False,
     ) -> tuple[Array, Any]:
-        scenario = self._task._setup.scenario
+        scenario = self._task.core.setup.scenario
         if self._agent._reads_the_scenario:
             if any(
-                task._setup.scenario is not scenario and task._setup.scenario != scenario
+                task.core.setup.scenario is not scenario and task.core.setup.scenario != scenario
                 for task in self._tasks
             ):
                 raise ValueError("the envs have different scenarios; make an agent for each")
             if scenario is not self._agent._scenario:
-                self._agent = self._build(self._task)
+                self._agent = self._build(self._tasks)
         if self._flattened:
             observation = self._unflattened(np.asarray(observation))
         return self._agent.predict(observation, state, episode_start, deterministic)

@@ -64,9 +64,9 @@ class FloorCoverage(Agent):
 
     def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
         super().__init__(env)
-        scenario, form, floor = self._scenario, self._form, self._scenario._floor
-        still, dt = tuple(hazard for hazard in scenario._fixed if not moves(hazard)), form.timing.dt
-        spacing = math.sqrt(floor.area / (form.observation_grid**2 or scenario._groups[0].size))
+        scenario, form, floor = self._scenario, self._form, self._scenario.floor
+        still, dt = tuple(hazard for hazard in scenario.fixed_hazards if not moves(hazard)), form.timing.dt
+        spacing = math.sqrt(floor.area / (form.observation_grid**2 or scenario.groups[0].size))
         block = math.sqrt(
             np.clip((_BLOCK * spacing) ** 2, floor.area / _MOST_NODES, floor.area / _FEWEST_NODES)
         )

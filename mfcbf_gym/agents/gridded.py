@@ -20,7 +20,7 @@ class GridAgent(Agent):
         super().__init__(env)
         self._shape = (self._form.observation_grid or cells,) * 2
         self._length, self._time = pace(self._scenario, self._form)
-        self._weights = {group.name: np.full(group.size, 1 / group.size) for group in self._scenario._groups}
+        self._weights = {group.name: np.full(group.size, 1 / group.size) for group in self._scenario.groups}
         self._last_survey: tuple[bytes | None, Any] = None, None
 
     def _masses(self, seen: dict[str, Array], name: str) -> Array:
@@ -28,10 +28,6 @@ class GridAgent(Agent):
             return masses(seen[name])
         points = np.array(seen[name].T, np.float64, order="C")
         return grids.deposit(self._frame, points, self._weights[name], self._shape)
-
-    def _smooth(self, grid: Array, bandwidth: float) -> Array:
-        """Smooth at a bandwidth in the paper's units."""
-        return grids.smooth(self._frame, grid, bandwidth * self._length)
 
     def _sampled(self, field: Array, seen: dict[str, Array]) -> Array:
         """Return a (2, columns, rows) field at the points that the action moves."""

@@ -14,8 +14,8 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.geometry import grids
 from mfcbf_gym.geometry.domain import Domain
-from mfcbf_gym.scenario import ShepherdingScenario
 from mfcbf_gym.swarm import interaction
+from mfcbf_gym.tasks.shepherding import ShepherdingScenario
 
 GAIN = 12.0
 BANDWIDTH = 0.5
@@ -28,7 +28,7 @@ _LONGEST_HOLD = 0.5  # an action held for longer gets a gain lower in proportion
 @functools.lru_cache(maxsize=8)
 def leader_reference(domain: Domain, goal: tuple[float, float], length: float, shape: grids.Shape) -> Array:
     """Return ρ̄_L as each cell's mass."""
-    frame = domain._frame
+    frame = domain.frame
     offsets = domain.offset(grids.centers(frame, shape).T - goal).T
     if domain.periodic:
         x, y = offsets * 2 * math.pi / np.array(domain.size)[:, None]
@@ -77,6 +77,6 @@ class NominalShepherd(GridAgent):
         self._scale = -gain * reference.size / Domain().area
 
     def _velocities(self, seen: dict[str, Array]) -> Array:
-        smooth = self._smooth(self._masses(seen, "leaders"), BANDWIDTH) + 1e-30
+        smooth = grids.smooth(self._frame, self._masses(seen, "leaders"), BANDWIDTH * self._length) + 1e-30
         field = grids.gradient(self._frame, smooth * (np.log(smooth) - self._log_reference))
         return self._scale * self._sampled(field, seen)

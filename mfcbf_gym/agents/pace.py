@@ -4,19 +4,19 @@ import math
 import statistics
 
 from mfcbf_gym.envs.forms import PAPER_PACE, Form
-from mfcbf_gym.scenario import Scenario, ShepherdingScenario, defaults
-from mfcbf_gym.scenario.tasks import Units
+from mfcbf_gym.scenario import Scenario, defaults
+from mfcbf_gym.scenario.settings import Units
 
 
 def pace(scenario: Scenario, form: Form) -> Units:
     """Three settings each suggest a time. Their median scales with all, and no single one upsets it."""
-    paper, (dt, speed) = defaults.PAPER[scenario.task], PAPER_PACE[form.name]
+    paper, (dt, speed) = scenario.paper, PAPER_PACE[form.name]
     length = math.sqrt(scenario.domain.area) / defaults.PAPER_SIDE
     times = [
         length * speed / form.max_speed,
         length**2 * paper["diffusion"] / scenario.diffusion if scenario.diffusion else math.inf,
-        length * paper["repulsion_strength"] / scenario.repulsion_strength
-        if isinstance(scenario, ShepherdingScenario) and scenario.repulsion_strength
+        length * paper["repulsion_strength"] / scenario.repulsion.strength
+        if scenario.repulsion and scenario.repulsion.strength
         else form.timing.dt / dt,
     ]
     return Units(length, statistics.median(times))

@@ -55,11 +55,11 @@ class _Slope(_Circular):
 
 
 def _grid_shape(space: spaces.Space[Any], cells: int | None = None) -> tuple[int, int, int]:
-    """Coverage has two square grids and shepherding four, so a frame's length tells their size."""
+    """Our tasks have two square grids or four, so a frame's length tells their size if `cells` does not."""
     if isinstance(space, spaces.Box) and space.shape:
         for side in [cells] if cells else [math.isqrt(space.shape[-1] // channels) for channels in (2, 4)]:
             per_frame = space.shape[-1] / max(side, 1) ** 2
-            if per_frame % 2 == 0 and (cells or per_frame <= 4):
+            if per_frame in (2, 4) or (cells and per_frame >= 2 and per_frame % 1 == 0):
                 return math.prod(space.shape) // side**2, side, side
     raise ValueError(f"this policy needs the flat grids of a Field or Density task, got {space}; {_STACKED}")
 

@@ -1,10 +1,13 @@
-"""Agents that ignore the task: they stand still, move at random, or rush the hazards."""
+"""Agents for any task: they stand still, move at random, rush the hazards, or do as the task says."""
+
+from typing import Any
 
 import numpy as np
 
 from mfcbf_gym.agents.base import Agent
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
+from mfcbf_gym.envs.episode import Episode
 from mfcbf_gym.geometry import grids
 from mfcbf_gym.geometry.shapes import moves
 
@@ -16,6 +19,42 @@ class Still(Agent):
 
     def _velocities(self, seen: dict[str, Array]) -> Array:
         return np.zeros((2, self._nodes.shape[1] or len(seen[self._controlled])))
+
+
+class TasksOwnLaw(Agent):
+    """A user's `Task.nominal`. Unlike the others, it reads each env's state, and not the observation."""
+
+    _looks = _reads_the_scenario = False
+
+    def __init__(self, envs: list[SwarmEnv]) -> None:
+        super().__init__(envs[0])
+        self._cores = [env.core for env in envs]
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Array | None = None,
+        deterministic: bool = False,
+    ) -> tuple[Array, Any]:
+        first = self._observations.checked(observation)[self._controlled]
+        if (len(first) if first.ndim > 2 else 1) != len(self._cores):
+            raise ValueError(
+                f"observation must have an entry for each of this agent's {len(self._cores)} envs"
+            )
+        actions = np.stack([self._action_in(core.episode) for core in self._cores])
+        return actions if first.ndim > 2 else actions[0], state
+
+    def _action_in(self, episode: Episode) -> Array:
+        """A field takes the mean velocity of the agents round each node."""
+        self._form, agents, velocities = episode.form, episode.world.agents, episode.task.nominal()
+        if cells := episode.form.action_grid:
+            *flows, mass = (
+                grids.deposit(episode.world.frame, agents.positions, each, (cells, cells)).ravel()
+                for each in (*velocities, np.ones(agents.weights.size))
+            )
+            velocities = np.array(flows) / np.maximum(mass, 1e-12)
+        return self._as_action(velocities)
 
 
 class Random(Agent):
@@ -35,7 +74,7 @@ class Adversary(Agent):
     def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
         super().__init__(env)
         scenario, self._rims = self._scenario, None
-        still = [hazard for hazard in scenario._fixed if scenario.version > 1 and not moves(hazard)]
+        still = [hazard for hazard in scenario.fixed_hazards if scenario.version > 1 and not moves(hazard)]
         self._others = [
             k
             for k in range(scenario.n_hazards)
@@ -44,8 +83,8 @@ class Adversary(Agent):
         if still:
             from scipy.spatial import KDTree
 
-            points = np.vstack([hazard._outline(scenario._units.length / 100) for hazard in still])
-            points, size = points - self._domain._corners[0], self._domain.size
+            points = np.vstack([hazard.outline(scenario.units.length / 100) for hazard in still])
+            points, size = points - self._domain.corners[0], self._domain.size
             self._rims = (
                 KDTree(points % size % size, boxsize=size) if self._domain.periodic else KDTree(points)
             )
@@ -54,7 +93,7 @@ class Adversary(Agent):
         places, hazards = self._places(seen), seen["hazards"]
         targets = []
         if self._rims is not None:
-            corner = self._domain._corners[0]
+            corner = self._domain.corners[0]
             targets.append(self._rims.data[self._rims.query(places.T - corner)[1]] + corner)
         if not self._form.action_grid:
             targets += [hazards[k, :2] for k in self._others if hazards[k, 2] > 0]

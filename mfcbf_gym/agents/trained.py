@@ -15,6 +15,7 @@ from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.envs.catalogue import env_id
 from mfcbf_gym.envs.layers import swarm_env
 from mfcbf_gym.scenario import files
+from mfcbf_gym.scenario.own import OwnScenario, same_task
 
 # The first of these attributes that a saved model has tells its algorithm. DDPG is a TD3.
 _ALGORITHMS: dict[str, Any] = {
@@ -56,14 +57,16 @@ class TrainedAgent(_Network):
 
     def __init__(self, path: Path, env: SwarmEnv, seed: int | None = None) -> None:
         settings, trained_on = folder.read_run(path)
-        if trained_on.task != env.scenario.task or not env._form.action_grid:
+        if not same_task(trained_on.task, env.scenario.task) or not env.core.setup.form.action_grid:
             fitting = " or ".join(env_id(trained_on.task, form) for form in ("field", "density"))
+            if isinstance(trained_on, OwnScenario):
+                fitting = f"the task {trained_on.task}, in the field form"
             raise ValueError(f"the policy {path.name} needs {fitting}")
         for name in ("observation_grid", "action_grid"):
             if getattr(trained_on, name) != getattr(env.scenario, name):
                 raise ValueError(f"the policy {path.name} needs {name}={getattr(trained_on, name)}")
         policy = models.build_policy(settings["algorithm"], env.observation_space, env.action_space)
-        with files.damage_in(path / "checkpoint.npz"):
+        with files.damage_in(path / "checkpoint.npz", "is damaged, or its task observed other things"):
             models.load_weights(policy, folder.read_checkpoint(path)[0])
         super().__init__(env, policy, seed)
 

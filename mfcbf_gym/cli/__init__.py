@@ -3,11 +3,13 @@
 import os
 import signal
 import sys
+import uuid
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import mfcbf_gym
-from mfcbf_gym import checks
+from mfcbf_gym import checks, user_code
 from mfcbf_gym.cli import flags, terminal
 from mfcbf_gym.cli.benchmark import Benchmark
 from mfcbf_gym.cli.check import Check
@@ -36,7 +38,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             if not arguments or arguments[0] in ("-h", "--help", "--version"):
                 print(f"mfcbf-gym {mfcbf_gym.__version__}" + _overview() * (arguments != ["--version"]))
                 return 0
-            return _parse(arguments[0], arguments[1:]).run() or 0
+            command = _parse(arguments[0], arguments[1:])
+            if ":" in (command.task or ""):
+                user_code.begin_session(uuid.uuid4().hex, [Path.cwd()])
+            return command.run() or 0
     except (ValueError, OSError, ImportError, MemoryError) as error:
         if os.environ.get("MFCBF_TRACEBACK"):
             raise

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from mfcbf_gym.cli.options import RunOptions, TaskOptions, print_table, raise_failures
 from mfcbf_gym.experiments import exports, tables
-from mfcbf_gym.experiments.arms import cross
+from mfcbf_gym.experiments.candidates import cross
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -35,7 +35,15 @@ class Benchmark(RunOptions, TaskOptions):
         agents = (self._agent(scenario),) if self.agents is None else self.agents
         sweeps = {"threshold": self.thresholds, "max_fraction": self.max_fractions}
         with self._run(
-            cross(scenario, self._form(scenario, agents), agents, self.filters, sweeps, self._scenario_label),
+            cross(
+                scenario,
+                self._form(scenario, agents),
+                agents,
+                self.filters,
+                sweeps,
+                self._scenario_label,
+                self.task,
+            ),
             trusting=self.resume,
         ) as outcomes:
             exports.write(self.out, outcomes)

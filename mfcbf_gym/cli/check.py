@@ -9,12 +9,12 @@ import tyro
 
 from mfcbf_gym import checks
 from mfcbf_gym.cli.flags import Command
-from mfcbf_gym.envs.catalogue import choose_scenario
 from mfcbf_gym.envs.layers import swarm_env
-from mfcbf_gym.experiments.arms import cross, parse_settings
+from mfcbf_gym.experiments.candidates import cross, parse_settings
 from mfcbf_gym.geometry import clearance
 from mfcbf_gym.geometry.floor import Floor
 from mfcbf_gym.scenario import FilterSettings, Scenario
+from mfcbf_gym.tasks.catalogue import choose_scenario
 from mfcbf_gym.wrappers.defaults import resolve
 
 _MOST_LISTED = 8
@@ -27,6 +27,8 @@ class Check(Command):
     file: tyro.conf.Positional[str]
     """A TOML file or a shipped scenario's name."""
     _: dataclasses.KW_ONLY
+    task: str | None = None
+    """Your own task, as module:Name or file.py:Name, if the file is for one."""
     set: tuple[str, ...] = ()
     """Settings to change, as in: --set dt=0.5 max_speed=2"""
     out: Path | None = None
@@ -39,16 +41,16 @@ class Check(Command):
 
         out = self.out or Path("results/check") / f"{Path(self.file).stem}.png"
         checks.choice("--out format", out.suffix.lower(), (".png",))
-        scenario = choose_scenario(None, self.file, parse_settings(self.set))
-        env = cross(scenario, "agents", ["nominal"], ["off"])[0].make_env()
+        scenario = choose_scenario(self.task, self.file, parse_settings(self.set))
+        env = cross(scenario, "agents", ["nominal"], ["off"], task=self.task)[0].make_env()
         env.reset(seed=self.seed)
         task, settings = swarm_env(env), resolve(FilterSettings(), scenario, "agents")[0]
-        floor, berths = scenario._floor_among(task.hazards), scenario._berths(task.dt, task.max_speed)
+        floor, berths = scenario.floor_among(task.hazards), scenario.berths(task.dt, task.max_speed)
         passages = clearance.narrow_passages(floor, task.hazards, max(berths))
-        names = ["agents"] if len(berths) == 1 else ["leaders", "followers"]
-        steps = task._form.timing.per_episode
+        names = [group.label for group in scenario.groups]
+        steps = task.core.setup.form.timing.per_episode
         lines = {
-            "domain": f"{scenario.domain._describe()}, {scenario.boundary}",
+            "domain": f"{scenario.domain.describe()}, {scenario.boundary}",
             "floor": _floor(floor, scenario),
             "dt": f"{task.dt:.4g}, for {steps:,} steps to the horizon {scenario.horizon:.4g}",
             "filter": _filter(settings),
@@ -68,7 +70,7 @@ class Check(Command):
 
 def _derived(scenario: Scenario) -> list[str]:
     drawn = scenario.hazards is None and scenario.n_hazards
-    return [name for name in vars(scenario)["_derived"] if name != "dt" and (drawn or "hazard" not in name)]
+    return [name for name in scenario.derived if name != "dt" and (drawn or "hazard" not in name)]
 
 
 def _number(value: Any) -> str:
@@ -76,7 +78,7 @@ def _number(value: Any) -> str:
 
 
 def _floor(floor: Floor, scenario: Scenario) -> str:
-    spacing = math.sqrt(floor.area / scenario._groups[-1].size)
+    spacing = math.sqrt(floor.area / scenario.groups[-1].size)
     share = floor.area / scenario.domain.area
     text = f"area {floor.area:.5g}, {share:.1%} of the domain; agents spread evenly are {spacing:.3g} apart"
     if floor.parts_cut_off:

@@ -6,19 +6,33 @@ import tomllib
 from mfcbf_gym.agents.catalogue import AGENTS
 from mfcbf_gym.cli.flags import Command
 from mfcbf_gym.cli.options import print_table
-from mfcbf_gym.envs.catalogue import env_id
-from mfcbf_gym.envs.forms import FORMS
+from mfcbf_gym.envs.catalogue import env_id, forms_of
 from mfcbf_gym.scenario.reader import shipped_scenarios
-from mfcbf_gym.scenario.tasks import TASKS
+from mfcbf_gym.tasks.catalogue import BUILT_IN, load_task, name_of, parameters_of
 
 
 @dataclasses.dataclass(frozen=True)
 class Listing(Command):
     """List the environments, the agents and the shipped scenarios."""
 
+    task: str | None = None
+    """List only this task's environments and parameters; your own is module:Name or file.py:Name."""
+
     def run(self) -> None:
-        envs = [[env_id(task, form), f"--task {task} --form {form}"] for task in TASKS for form in FORMS]
+        tasks = {self.task: load_task(self.task)} if self.task else BUILT_IN
+        envs = [
+            [env_id(name_of(task), form), f"--task {name} --form {form}"]
+            for name, task in tasks.items()
+            for form in forms_of(task)
+        ]
         print_table([["environment", "options"], *envs], 2)
+        if self.task:
+            if parameters := parameters_of(tasks[self.task]):
+                print_table(
+                    [["parameter", "default"], *([name, repr(value)] for name, value in parameters.items())],
+                    2,
+                )
+            return
         print_table([["agent", "description"], *map(list, AGENTS.items())], 2)
         files = {
             name: tomllib.loads(path.read_text(encoding="utf-8"))

@@ -14,18 +14,18 @@ from rich.text import Text
 from mfcbf_gym import checks
 from mfcbf_gym.agents import sources
 from mfcbf_gym.cli.flags import Command
-from mfcbf_gym.envs.catalogue import choose_scenario
 from mfcbf_gym.envs.forms import warn_of_idle
 from mfcbf_gym.experiments import runner
-from mfcbf_gym.experiments.arms import PAPERS, Arm, parse_agent, parse_settings
+from mfcbf_gym.experiments.candidates import PAPERS, Candidate, parse_agent, parse_settings
 from mfcbf_gym.experiments.statistics import Outcome
 from mfcbf_gym.scenario import Scenario, files
+from mfcbf_gym.tasks.catalogue import BUILT_IN, choose_scenario
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class TaskOptions(Command):
-    task: Literal["coverage", "shepherding"] | None = None
-    """The scenario's task by default, or else coverage."""
+    task: str | None = None
+    """One of ours, or your own as module:Name or file.py:Name. The scenario's by default, or coverage."""
     form: Literal["agents", "field", "density"] | None = None
     """By default agents, with one velocity each, or field if a trained policy needs it."""
     scenario: str | None = None
@@ -38,7 +38,7 @@ class TaskOptions(Command):
 
     def _agent(self, scenario: Scenario) -> str:
         """The paper's laws suit only the paper's tasks."""
-        return "nominal" if scenario.version == 1 else "feedback"
+        return "feedback" if scenario.version > 1 and scenario.task in BUILT_IN else "nominal"
 
     def _form(self, scenario: Scenario, agents: tuple[str, ...]) -> str:
         form = self.form or (
@@ -49,7 +49,8 @@ class TaskOptions(Command):
 
     @property
     def _scenario_label(self) -> str:
-        return ", ".join([self.scenario or PAPERS, *self.set])
+        own = self.task if self.task and self.task not in BUILT_IN else None
+        return ", ".join([self.scenario or own or PAPERS, *self.set])
 
 
 def _needs_grids(agent: str) -> bool:
@@ -71,13 +72,13 @@ class RunOptions(Command):
     scheduler: str | None = None
     """A Dask scheduler's address, to run there instead."""
 
-    def _run(self, arms: list[Arm], *, trusting: bool = False) -> Any:
+    def _run(self, candidates: list[Candidate], *, trusting: bool = False) -> Any:
         if self.scheduler is not None:
             self._refuse("workers", "with --scheduler")
         first = checks.count("first-seed", self.first_seed, low=0)
         seeds = range(first, first + checks.count("seeds", self.seeds, high=100_000))
         return runner.run(
-            arms, seeds, self.out, processes=self.workers, scheduler=self.scheduler, trusting=trusting
+            candidates, seeds, self.out, processes=self.workers, scheduler=self.scheduler, trusting=trusting
         )
 
 
@@ -99,7 +100,7 @@ def print_table(rows: list[list[str]], names: int, title: str | None = None) -> 
 
 
 def raise_failures(outcomes: list[Outcome]) -> None:
-    failures = [(o.arm.label, seed, error) for o in outcomes for seed, error in o.failures.items()]
+    failures = [(o.candidate.label, seed, error) for o in outcomes for seed, error in o.failures.items()]
     if failures:
         label, seed, error = failures[0]
         more = f" ({len(failures) - 1} more failures are in results.json)" * (len(failures) > 1)

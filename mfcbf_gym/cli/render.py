@@ -9,7 +9,7 @@ from pathlib import Path
 from mfcbf_gym import checks
 from mfcbf_gym.cli.options import TaskOptions
 from mfcbf_gym.envs.forms import Form
-from mfcbf_gym.experiments.arms import cross
+from mfcbf_gym.experiments.candidates import cross
 from mfcbf_gym.experiments.episodes import film
 from mfcbf_gym.rendering import rollout
 from mfcbf_gym.rendering.scene import Scene
@@ -84,12 +84,12 @@ class Render(TaskOptions):
         scenario = self._scenario()
         agent = self.agent or self._agent(scenario)
         form = self._form(scenario, (agent,))
-        arms = cross(scenario, form, [agent], self.filters)
-        for arm in arms:
-            arm.check(self.seed)
+        candidates = cross(scenario, form, [agent], self.filters, task=self.task)
+        for candidate in candidates:
+            candidate.check(self.seed)
         every, fps = self._pace(scenario, Form.of(form, scenario).step_time, self.fps)
-        titles = [f"{arm.agent_label}, filter: {arm.filter_label}" for arm in arms]
-        return titles, zip(*(film(arm, self.seed, every) for arm in arms), strict=True), fps
+        titles = [f"{candidate.agent_label}, filter: {candidate.filter_label}" for candidate in candidates]
+        return titles, zip(*(film(candidate, self.seed, every) for candidate in candidates), strict=True), fps
 
     def _replayed(self, path: Path) -> tuple[list[str], Frames, float]:
         titles, frames = rollout.load(path)
@@ -99,6 +99,6 @@ class Render(TaskOptions):
 
     def _pace(self, scenario: Scenario, interval: float, most: float) -> tuple[int, float]:
         """Return how many intervals of time lie between two frames, and the frames a second."""
-        speed = self.speed or 5 * scenario._units.time
+        speed = self.speed or 5 * scenario.units.time
         every = max(math.ceil(speed / most / interval - 1e-9), 1)
         return every, speed / (every * interval)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from mfcbf_gym.cli.options import RunOptions, print_table, raise_failures
 from mfcbf_gym.experiments import exports
-from mfcbf_gym.scenario import load_scenario
+from mfcbf_gym.tasks.catalogue import choose_scenario
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -16,12 +16,14 @@ class Reproduce(RunOptions):
     """The folder for the results. A rerun continues from the episodes there."""
     scenario: str | None = None
     """Run the paper's controller and filter on this scenario instead. Its figures then do not apply."""
+    task: str | None = None
+    """Or on this task alone: one of ours, or your own as module:Name or file.py:Name."""
 
     def run(self) -> None:
         from mfcbf_gym.experiments import paper, report, tables
 
-        own = None if self.scenario is None else load_scenario(self.scenario)
-        with self._run(paper.arms(own, self.scenario)) as outcomes:
+        own = choose_scenario(self.task, self.scenario) if self.task or self.scenario else None
+        with self._run(paper.candidates(own, self.scenario or self.task, self.task)) as outcomes:
             exports.write(self.out, outcomes)
             raise_failures(outcomes)
             rows = tables.summary(own.task, outcomes) if own else paper.comparison(outcomes)

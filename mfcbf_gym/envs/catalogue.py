@@ -1,26 +1,51 @@
-"""From a task, a form and a scenario's name to what `gym.make` takes."""
+"""Each task's ids, and the specs that `gym.make` takes."""
 
-import os
 from typing import Any
+
+import gymnasium as gym
+from gymnasium.envs.registration import EnvSpec
 
 from mfcbf_gym import checks
 from mfcbf_gym.envs.forms import FORMS
-from mfcbf_gym.scenario import Scenario, load_scenario
-from mfcbf_gym.scenario.tasks import TASKS
+from mfcbf_gym.tasks import Task
+from mfcbf_gym.tasks.catalogue import BUILT_IN, choose_scenario, load_task, name_of
+
+__all__ = ["choose_scenario", "env_id", "env_spec", "forms_of", "register_task"]
 
 
 def env_id(task: str, form: str) -> str:
+    """Ours are in the namespace mfcbf, and a user's have their class's name."""
     suffix = "" if checks.choice("form", form, FORMS) == "agents" else form.title()
-    return f"mfcbf/{task.title()}{suffix}-v0"
+    return f"mfcbf/{task.title()}{suffix}-v0" if task in BUILT_IN else f"{task.rpartition(':')[2]}{suffix}-v0"
 
 
-def choose_scenario(
-    task: str | None, source: str | os.PathLike[str] | None, settings: dict[str, Any] | None = None
-) -> Scenario:
-    """Return the scenario in a file, or else the task's, which is coverage by default, with some settings."""
-    if source is None:
-        return TASKS[checks.choice("task", task or "coverage", TASKS)]._from_keywords(settings or {})
-    scenario = load_scenario(source)
-    if task not in (None, scenario.task):
-        raise ValueError(f"task is {task}, but the scenario {source} is for {scenario.task}")
-    return scenario.replace(**settings) if settings else scenario
+def forms_of(task: type[Task]) -> tuple[str, ...]:
+    return FORMS if task.compiled_measures else FORMS[:2]
+
+
+def env_spec(task: type[Task], form: str) -> EnvSpec:
+    name = name_of(task)
+    ours = name in BUILT_IN
+    if ours:
+        entries = f"mfcbf_gym.envs:{task.__name__}Env", f"mfcbf_gym.envs.vector:make_{name}"
+    else:
+        entries = "mfcbf_gym.envs:SwarmEnv", "mfcbf_gym.envs.vector:SwarmVectorEnv"
+    return EnvSpec(
+        env_id(name, form),
+        entries[0],
+        vector_entry_point=entries[1],
+        kwargs={"form": form} | ({} if ours else {"task": task}),
+    )
+
+
+def register_task(task: Any) -> None:
+    """Register a task with Gymnasium. A class `Formation` gets `Formation-v0` and `FormationField-v0`.
+
+    Args:
+        task: a subclass of `Task`, "module:Name" or "path/to/file.py:Name".
+    """
+    for form in forms_of(found := load_task(task)):
+        spec = env_spec(found, form)
+        gym.register(
+            spec.id, spec.entry_point, vector_entry_point=spec.vector_entry_point, kwargs=spec.kwargs
+        )

@@ -16,9 +16,9 @@ from gymnasium import spaces
 
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
-from mfcbf_gym.envs.world import Timing
 from mfcbf_gym.scenario import Scenario
 from mfcbf_gym.swarm.limits import Limits
+from mfcbf_gym.swarm.world import Timing
 
 FORMS = ("agents", "field", "density")
 MOST_STEPS = 10**9
@@ -38,7 +38,7 @@ class Form:
     def of(cls, name: str, scenario: Scenario) -> "Form":
         per_agent = checks.choice("form", name, FORMS) == "agents"
         dt = scenario.dt or PAPER_PACE[name][0]
-        limits = scenario._limits(scenario.max_speed or PAPER_PACE[name][1])[0]
+        limits = scenario.limits(scenario.max_speed or PAPER_PACE[name][1])[0]
         if not 1 - 1e-9 <= scenario.horizon / dt <= MOST_STEPS:
             raise ValueError(f"horizon must be 1 to {MOST_STEPS:,} times dt, got {scenario.horizon} and {dt}")
         steps = round(scenario.horizon / dt)
@@ -49,7 +49,7 @@ class Form:
                 limits,
                 0,
                 0,
-                (scenario._groups[0].size, 2),
+                (scenario.groups[0].size, 2),
             )
         timing = Timing(dt, min(max(round(scenario.decision_interval / dt), 1), steps), steps)
         cells = scenario.action_grid
@@ -83,7 +83,7 @@ class Form:
         return spaces.Box(-1.0, 1.0, (self.action_size,), np.float32)
 
     def checked_actions(self, actions: Any, *batch: int) -> Array:
-        """Return one action, or a batch of them, as the rows of a new array."""
+        """Return one action, or a batch of them, flat and in a new array."""
         usual = (
             type(actions) is np.ndarray
             and actions.dtype.char == "f"
@@ -92,12 +92,12 @@ class Form:
         if usual:  # a step is so short that the full check would show
             flat = actions.ravel().astype(np.float64)
             if math.isfinite(flat.dot(flat)):
-                return flat.reshape(-1, self.action_size)
+                return flat.reshape(actions.shape) if batch else flat
         array = checks.real_array("action", actions)
         shapes = (*batch, self.action_size), (*batch, *self.action_shape)
         if array.shape not in shapes:
             raise ValueError(f"action must have shape {shapes[0]} or {shapes[1]}, got {array.shape}")
-        return array.astype(np.float64, order="C").reshape(-1, self.action_size)
+        return array.astype(np.float64, order="C").reshape(shapes[0])
 
 
 def warn_of_idle(keywords: Iterable[str], scenario: Scenario, form: str) -> None:

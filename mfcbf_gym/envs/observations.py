@@ -1,5 +1,6 @@
-"""What a policy sees. The kernels write one flat row; this gives it its space and its parts."""
+"""What a policy sees: the layout and the space of the observation, and the stage that writes it as a row."""
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -8,27 +9,41 @@ import numpy as np
 from gymnasium import spaces
 
 from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import Record, kernel, on_demand
 from mfcbf_gym.envs.forms import Form
-from mfcbf_gym.geometry import grids, region
-from mfcbf_gym.geometry.domain import folded
-from mfcbf_gym.safety.assembly import tile
-from mfcbf_gym.scenario import Scenario, ShepherdingScenario
+from mfcbf_gym.geometry import grids, region, shares
+from mfcbf_gym.geometry.domain import Frame, folded
+from mfcbf_gym.geometry.floor import Floor
+from mfcbf_gym.geometry.shapes import Hazard, moves
+from mfcbf_gym.scenario import Scenario, defaults
+from mfcbf_gym.swarm.world import World, now
+from mfcbf_gym.tasks import Task
+
+
+class Display(Record):
+    cells: int  # a side; 0 for an observation that lists positions
+    scenery: Array  # all that follows the populations: the hazards first
+    moving: bool
+    raster: region.Raster  # of the listed hazards; on a site with grids, of those that move
+    points: Array  # its cells' centres, if it is finer than the observation
+    off_floor: Array  # or else the share of each cell that is not floor
 
 
 class Observations:
-    """The layout of a task's observation."""
+    """The layout of a task's observation. `extras` are the shapes of what a user's task observes."""
 
-    def __init__(self, scenario: Scenario, form: Form) -> None:
-        self._scenario, self._cells = scenario, form.observation_grid
-        shapes = {group.name: (group.size, 2) for group in scenario._groups} | {
-            "hazards": (scenario.n_hazards, 3)
-        }
+    def __init__(
+        self, task: type[Task], scenario: Scenario, form: Form, extras: dict[str, tuple[int, ...]]
+    ) -> None:
+        self._scenario, self._cells, self.extras = scenario, form.observation_grid, extras
+        self._channels = task.fixed_channels(scenario, self._cells) if self._cells else {}
+        shapes: dict[str, Any] = {group.name: (group.size, 2) for group in scenario.groups}
+        shapes["hazards"] = (scenario.n_hazards, 3)
         if self._cells:
-            shapes = dict.fromkeys(
-                [*shapes, *["goal"] * isinstance(scenario, ShepherdingScenario)], (self._cells,) * 2
-            )
-        elif scenario.version > 1:
-            shapes["map"] = map_shape(scenario)
+            shapes = dict.fromkeys([*shapes, *self._channels, *extras], (self._cells,) * 2)
+        else:
+            shapes |= {"map": _map_shape(scenario)} if scenario.version > 1 else {}
+            shapes |= {name: shape or (1,) for name, shape in extras.items()}
         # Single precision cannot hold a site's coordinates where its origin is far from 0.
         self._dtype: Any = np.float64 if "map" in shapes else np.float32
         ends = np.cumsum([math.prod(shape) for shape in shapes.values()]).tolist()
@@ -37,26 +52,69 @@ class Observations:
             for (name, shape), end in zip(shapes.items(), ends, strict=True)
         ]
         self.size: int = ends[-1]
-        self.layout = shapes, None if self._cells else scenario.domain._corners.tolist()  # decides the space
+        self._layout = shapes, None if self._cells else scenario.domain.corners.tolist()
+
+    def __eq__(self, other: object) -> bool:
+        """Whether the spaces are the same."""
+        return isinstance(other, Observations) and self._layout == other._layout
 
     def space(self) -> spaces.Space[Any]:
         if self._cells:
             flat: Any = spaces.Box(0.0, 1.0, (self.size,), np.float32)
             flat.grid_cells = self._cells  # tells `TorusPolicy` that no wrapper has stacked frames
             return flat
-        low, high = np.c_[self._scenario.domain._corners, [0, 10 * max(self._scenario.size)]].astype(
+        low, high = np.c_[self._scenario.domain.corners, [0, 10 * max(self._scenario.size)]].astype(
             self._dtype
         )
         return spaces.Dict(
             {
-                name: spaces.Box(0.0, 1.0, (rows, columns), self._dtype)
-                if name == "map"
+                name: spaces.Box(0.0, 1.0, shape, self._dtype)
+                if name == "map" or len(shape) == 1
                 else spaces.Box(
-                    np.tile(low[:columns], (rows, 1)), np.tile(high[:columns], (rows, 1)), dtype=self._dtype
+                    *(np.tile(end[: shape[1]], (shape[0], 1)) for end in (low, high)), dtype=self._dtype
                 )
-                for name, _, _, (rows, columns) in self._parts
+                for name, _, _, shape in self._parts
             }
         )
+
+    def display(self, listed: tuple[Hazard, ...]) -> Display:
+        """Return the stage for an episode with these hazards, beside any map."""
+        scenario, cells, frame = self._scenario, self._cells, self._scenario.domain.frame
+        moving, points, off_floor = (
+            [hazard for hazard in listed if moves(hazard)],
+            np.empty((2, 0)),
+            np.empty(0),
+        )
+        if scenario.version > 1:
+            shape = (cells, cells) if cells else _map_shape(scenario)
+            off_floor = _off_the_floor(scenario.floor_among(scenario.with_map(listed)), shape)
+        if not cells:
+            rows = np.zeros((scenario.n_hazards, 3))  # spare rows keep radius 0
+            rows[: len(listed), 2] = [hazard.radius for hazard in listed]
+            raster, scenery = region.raster(region.pack(frame, listed), (1, 1), 1), [rows.ravel(), off_floor]
+        else:
+            scenery = [np.zeros(cells**2), *self._channels.values()]
+            if scenario.version > 1:
+                raster = region.raster(region.pack(frame, moving), (cells, cells))
+            else:
+                coarse = grids.shape_for(frame, defaults.PAPER_CELL)
+                raster = region.fine_raster(region.pack(frame, listed), coarse, cells, bool(moving))
+                points = grids.centers(frame, (raster.x.shape[1], raster.y.shape[1]))
+        display = Display(cells, np.concatenate(scenery), bool(moving), raster, points, off_floor)
+        (_draw_hazards if cells else _list_hazards).__wrapped__(display, 0.0)  # type: ignore[union-attr]
+        return display
+
+    def add(self, seen: Mapping[str, Array], flat: Array) -> None:
+        """Write what a user's task observes. On a grid, points show as a density and a number fills it."""
+        frame, parts = self._scenario.domain.frame, self.parts(flat)
+        for name, value in seen.items():
+            points = folded(frame, value.T) if value.ndim else value
+            if self._cells and value.ndim:
+                _show_masses(
+                    frame, points, np.full(len(value), 1 / len(value)), self._cells, parts[name].ravel()
+                )
+            else:
+                parts[name][...] = points.T
 
     def parts(self, flat: Array) -> dict[str, Array]:
         """Split a flat observation, or a batch of them, into named views."""
@@ -82,20 +140,67 @@ class Observations:
         return flat if self._cells else self.parts(flat)
 
 
-def hazard_centers(shapes: region.Region, t: float) -> Array:
-    centers = region.centers_at(shapes, t)
-    within = np.abs(centers - shapes.frame[3:]) < np.divide(shapes.frame[:2], 2)
-    return np.where(within, centers, folded(shapes.frame, centers.T).T)
+@on_demand
+def _list_hazards(display: Display, t: float) -> None:
+    """This and the next run once, and uncompiled, where no hazard moves."""
+    centers = region.centers_at(display.raster.region, t)
+    for k in range(len(centers)):
+        display.scenery[3 * k], display.scenery[3 * k + 1] = centers[k, 0], centers[k, 1]
 
 
-def farthest(scenario: Scenario) -> float:
-    """Return the largest distance between two points of the domain."""
-    return math.hypot(*tile(scenario.domain)[:2]) / 2
+@on_demand
+def _draw_hazards(display: Display, t: float) -> None:
+    danger, cells = region.covered_at(display.raster, t).ravel(), display.cells
+    if display.points.size:
+        danger = grids.deposit(
+            display.raster.region.frame, display.points, danger * (cells**2 / danger.size), (cells, cells)
+        ).ravel()
+        danger = np.minimum(np.maximum(danger, 0.0), 1.0)
+    else:
+        danger = np.maximum(danger, display.off_floor)
+    for i in range(danger.size):
+        display.scenery[i] = danger[i]
 
 
-def map_shape(scenario: Scenario) -> grids.Shape:
+@on_demand
+def _show_masses(frame: Frame, points: Array, weights: Array, cells: int, out: Array) -> None:
+    mass = grids.deposit(frame, points, weights, (cells, cells))
+    for i in range(cells):
+        for j in range(cells):
+            out[i * cells + j] = mass[i, j] / (mass[i, j] + 1 / mass.size)
+
+
+@kernel
+def show(display: Display, world: World, observation: Array) -> None:
+    """Write the populations and the scenery into the flat observation."""
+    used = 0
+    for swarm in (world.agents, world.followers):
+        out, x, y = observation[used:], swarm.positions[0], swarm.positions[1]
+        if display.cells and x.size:
+            _show_masses(world.frame, swarm.positions, swarm.weights, display.cells, out)
+            used += display.cells * display.cells
+        else:
+            for i in range(x.size):
+                out[2 * i], out[2 * i + 1] = x[i], y[i]
+            used += 2 * x.size
+    if display.moving and display.cells:
+        _draw_hazards(display, now(world))
+    elif display.moving:
+        _list_hazards(display, now(world))
+    out = observation[used:]
+    for i in range(display.scenery.size):
+        out[i] = display.scenery[i]
+
+
+@functools.lru_cache(maxsize=4)
+def _off_the_floor(floor: Floor, shape: grids.Shape) -> Array:
+    off = 1 - shares.of_pixels(floor.pixels, shape)
+    return np.where(off > 1e-5, off, 0.0).ravel()
+
+
+def _map_shape(scenario: Scenario) -> grids.Shape:
     return grids.shape_for(
-        scenario.domain._frame, max(scenario.size) / scenario.map_grid, low=2, high=scenario.map_grid
+        scenario.domain.frame, max(scenario.size) / scenario.map_grid, low=2, high=scenario.map_grid
     )
 
 

@@ -1,5 +1,6 @@
 """A native vector env: each thread steps its share of the envs in one compiled call."""
 
+import functools
 import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -13,11 +14,14 @@ from gymnasium.vector.utils import batch_space, iterate
 
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
-from mfcbf_gym.envs import engine, world
-from mfcbf_gym.envs.catalogue import env_id
-from mfcbf_gym.envs.episode import Episode, Guard
+from mfcbf_gym.compiled.records import address_like
+from mfcbf_gym.envs.catalogue import env_spec
+from mfcbf_gym.envs.episode import Episode, Filter
+from mfcbf_gym.envs.readings import FINISHED, REWARD
 from mfcbf_gym.envs.specs import SwarmSpec
+from mfcbf_gym.envs.step import Job, decide_many
 from mfcbf_gym.scenario import Scenario
+from mfcbf_gym.tasks.catalogue import BUILT_IN, load_task
 
 _BYTES_AN_AGENT, _BYTES_AN_ENV = 220, 100_000
 
@@ -44,7 +48,8 @@ class EachEnv:
             raise ValueError(f"values must be one for all envs, or a list of {len(self.envs)}")
         if name == "scenario":  # one that is refused leaves all as they were
             values = [
-                env.unwrapped._fitting(value).scenario for env, value in zip(self.envs, values, strict=True)
+                env.unwrapped.core.fitting(value).scenario
+                for env, value in zip(self.envs, values, strict=True)
             ]
         for env, value in zip(self.envs, values, strict=True):
             env.set_wrapper_attr(name, value)
@@ -72,7 +77,7 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
 
     def __init__(
         self,
-        task: str,
+        task: Any,
         *,
         num_envs: int = 1,
         num_threads: int | None = None,
@@ -94,35 +99,38 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
         if render_mode not in (None, "rgb_array"):
             raise ValueError("render_mode must be 'rgb_array' in a vector env")
         shared: dict[str, Any] = {"disable_env_checker": True, "render_mode": render_mode}
-        first: Any = gym.make(env_id(task, form), **shared, **settings).unwrapped
-        agents = sum(group.size for group in first.scenario._groups)
+        spec = env_spec(load_task(task), form)
+        first: Any = gym.make(spec, **shared, **settings).unwrapped
+        agents = sum(group.size for group in first.scenario.groups)
         checks.memory("num_envs", num_envs * (_BYTES_AN_ENV + _BYTES_AN_AGENT * agents))
-        others = (
-            gym.make(env_id(task, form), scenario=first.scenario, **shared) for _ in range(num_envs - 1)
-        )
+        others = (gym.make(spec, scenario=first.scenario, **shared) for _ in range(num_envs - 1))
         self.envs: list[Any] = [first, *(env.unwrapped for env in others)]
         self.metadata = first.metadata | {"autoreset_mode": self.autoreset_mode}
         self.single_action_space, self.single_observation_space = first.action_space, first.observation_space
         self.action_space = batch_space(first.action_space, num_envs)
         self.observation_space = batch_space(first.observation_space, num_envs)
-        self._guards: Sequence[Guard] | None = None  # set by the vector filter for the length of a step
-        self._readings = self._last_readings = np.zeros((num_envs, world.READINGS))
-        self._flat = np.zeros((num_envs, first._observations.size))
-        self._fresh = np.ones(num_envs, bool)  # the envs that the last call reset
+        self._shares = np.array_split(np.arange(num_envs), self.num_threads)  # each thread's envs
+        for share in self._shares:
+            for k in share:
+                self.envs[k].core.scratch = self.envs[share[0]].core.scratch
+        self.filters: Sequence[Filter] | None = None  # set by the vector filter for the length of a step
+        self.readings = self.last_readings = np.zeros((num_envs, REWARD + 1 + len(first.core.setup.measures)))
+        self._flat = np.zeros((num_envs, first.core.setup.observations.size))
+        self.fresh = np.ones(num_envs, bool)  # the envs that the last call reset
         self._ended = np.zeros(num_envs, bool)  # and those that wait for a reset
         self._forget()
 
     def _forget(self) -> None:
-        """Drop the threads and the engine's batch, which survive neither a pickle nor a fork."""
+        """Drop the threads and the jobs' addresses, which survive neither a pickle nor a fork."""
         self._pool: ThreadPoolExecutor | None = None
-        self._batch: Any = None
-        self._batch_guards: Sequence[Guard] | None = None
-        self._batched: list[Episode | None] = [None] * self.num_envs
-        self._compiled = np.zeros(self.num_envs, bool)
+        self._like: Job | None = None  # the first compiled job; those of its type run in one call
+        self._batch_filters: Sequence[Filter] | None = None
+        self._batched: list[tuple[Episode | None, Job | None]] = [(None, None)] * self.num_envs
+        self._addresses = np.zeros(self.num_envs, np.int64)  # 0 for a job that runs alone
         self._process = os.getpid()
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_pool": None, "_batch": None, "_process": None}
+        return vars(self) | {"_pool": None, "_process": None}
 
     @property
     def spec(self) -> EnvSpec | None:
@@ -130,7 +138,7 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
 
     @spec.setter
     def spec(self, spec: EnvSpec | None) -> None:
-        steps = self.envs[0]._form.decisions
+        steps = self.envs[0].core.setup.form.decisions
         self._spec = spec and SwarmSpec.of(spec, max_episode_steps=min(self._step_limit or steps, steps))
 
     @property  # type: ignore[misc]
@@ -157,31 +165,31 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
             raise ValueError(f"seed must be one integer or a list of {self.num_envs}")
         self._begin(mask, seed, options)
         self._ended = self._ended & ~mask
-        return self._present(), self._score(self._readings, mask)[1]
+        return self._present(), self._score(self.readings, mask)[1]
 
     def step(self, actions: Array) -> tuple[Any, Array, Array, Array, dict[str, Any]]:
         actions, everyone = (
-            self.envs[0]._form.checked_actions(actions, self.num_envs),
+            self.envs[0].core.setup.form.checked_actions(actions, self.num_envs),
             np.ones(self.num_envs, bool),
         )
         if self.autoreset_mode == AutoresetMode.DISABLED and self._ended.any():
             raise gym.error.ResetNeeded(f"env {self._ended.argmax()} has ended; reset it, with a reset_mask")
-        self._advance_all(np.flatnonzero(~self._ended), actions)
+        self._advance_all(actions)
         self._begin(self._ended)
-        self._last_readings, ended = self._readings, self._readings[:, world.FINISHED] > 0
+        self.last_readings, ended = self.readings, self.readings[:, FINISHED] > 0
         if self._step_limit is not None:
             ended |= np.array([env._episode.decisions for env in self.envs]) >= self._step_limit
-        rewards, infos = self._score(self._readings, everyone)
-        rewards, self._ended = np.where(self._fresh, 0.0, rewards), ended.copy()
+        rewards, infos = self._score(self.readings, everyone)
+        rewards, self._ended = np.where(self.fresh, 0.0, rewards), ended.copy()
         if self.autoreset_mode == AutoresetMode.SAME_STEP and ended.any():
             last = np.full(self.num_envs, None)
             for k, observation in enumerate(iterate(self.observation_space, self._present())):
                 last[k] = observation if ended[k] else None
-            final = {"final_obs": last, "final_info": self._score(self._readings, ended)[1]}
+            final = {"final_obs": last, "final_info": self._score(self.readings, ended)[1]}
             self._begin(ended)
             self._ended = ~everyone
             infos = (
-                self._score(self._readings, everyone)[1] | final | {f"_{key}": ended.copy() for key in final}
+                self._score(self.readings, everyone)[1] | final | {f"_{key}": ended.copy() for key in final}
             )
         return self._present(), rewards, ~everyone, ended, infos
 
@@ -199,36 +207,35 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
         """Reset some envs, or if one refuses, none."""
         seeds = seeds or [None] * self.num_envs
         drawn = {k: self.envs[k]._draw(seeds[k], options) for k in np.flatnonzero(mask).tolist()}
-        self._fresh = mask.copy()
+        looks = {k: episode.look() for k, (episode, _) in drawn.items()}
+        self.fresh = mask.copy()
         if drawn:
-            self._readings, self._flat = self._readings.copy(), self._flat.copy()
+            self.readings, self._flat = self.readings.copy(), self._flat.copy()
         for k, start in drawn.items():
             self.envs[k]._begin(*start, seeds[k])
-            self._readings[k], self._flat[k] = self.envs[k]._episode.look()
+            self.readings[k], self._flat[k] = looks[k]
 
-    def _guard(self, k: int) -> Guard | None:
-        return None if self._guards is None else self._guards[k]
+    def _filter(self, k: int) -> Filter | None:
+        return None if self.filters is None else self.filters[k]
 
     def _refresh_batch(self) -> None:
         """Follow each env's episode, whoever began it."""
-        if self._process != os.getpid() or self._guards is not self._batch_guards:
+        if self._process != os.getpid() or self.filters is not self._batch_filters:
             self._forget()
-            self._batch_guards = self._guards
+            self._batch_filters = self.filters
         for k, env in enumerate(self.envs):
-            if env._current is not self._batched[k] or env._current is None:
-                job = None if env._episode.moving else env._episode.job(self._guard(k))
-                if job is not None:
-                    self._batch = engine.new_batch(job, self.num_envs) if self._batch is None else self._batch
-                    engine.set_job(self._batch, k, job)
-                self._batched[k], self._compiled[k] = env._current, job is not None
+            if (episode := env.core.episode) is not self._batched[k][0]:
+                job = episode.job(self._filter(k))
+                self._like = self._like or (job if job.compiled else None)
+                self._batched[k] = episode, job
+                self._addresses[k] = address_like(self._like, job) if self._like else 0
 
-    def _advance_all(self, running: Array, actions: Array) -> None:
+    def _advance_all(self, actions: Array) -> None:
         self._refresh_batch()
-        self._readings, self._flat = np.empty_like(self._readings), np.empty_like(self._flat)
-        threads, size = self.num_threads, len(running)
-        shares = [running[k * size // threads : (k + 1) * size // threads] for k in range(threads)]
-        if self._pool is None and threads > 1:
-            self._pool = ThreadPoolExecutor(threads - 1)
+        self.readings, self._flat = np.empty_like(self.readings), np.empty_like(self._flat)
+        shares = [share[~self._ended[share]] for share in self._shares]
+        if self._pool is None and len(shares) > 1:
+            self._pool = ThreadPoolExecutor(len(shares) - 1)
         others = (
             [self._pool.submit(self._advance, share, actions) for share in shares[1:]] if self._pool else []
         )
@@ -237,24 +244,22 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
         finally:
             for other in others:
                 other.result()
-        for k in running if self.render_mode else ():
-            self.envs[k]._episode.note(self._readings[k])
+        for k in np.flatnonzero(~self._ended) if self.render_mode else ():
+            self.envs[k].core.episode.note(self.readings[k])
 
     def _advance(self, share: Array, actions: Array) -> None:
-        compiled = self._compiled[share]
-        if compiled.any():
-            engine.run(self._batch, share[compiled], actions, self._readings, self._flat)
-        for k in share[~compiled]:
-            self._readings[k], self._flat[k] = self.envs[k]._episode.advance(
-                actions[k : k + 1], self._guard(k)
-            )
+        together = self._addresses[share] != 0
+        if self._like and together.any():
+            decide_many(self._like, self._addresses, share[together], actions, self.readings, self._flat)
+        for k in share[~together]:
+            self.readings[k], self._flat[k] = self.envs[k].core.episode.advance(actions[k], self._filter(k))
 
     def _present(self) -> Any:
-        return self.envs[0]._observations.present(self._flat)
+        return self.envs[0].core.setup.observations.present(self._flat)
 
     def _score(self, readings: Array, mask: Array) -> tuple[Array, dict[str, Any]]:
-        rewards, infos = self.envs[0]._score(readings.T.copy())
-        return rewards, with_masks(infos, mask)
+        columns = readings.T.copy()
+        return columns[REWARD], with_masks(self.envs[0].core.info(columns), mask)
 
 
 def with_masks(infos: dict[str, Array], mask: Array) -> dict[str, Array]:
@@ -264,9 +269,5 @@ def with_masks(infos: dict[str, Array], mask: Array) -> dict[str, Array]:
     return infos | {f"_{key}": mask.copy() for key in infos}
 
 
-def make_coverage(**settings: Any) -> SwarmVectorEnv:
-    return SwarmVectorEnv("coverage", **settings)
-
-
-def make_shepherding(**settings: Any) -> SwarmVectorEnv:
-    return SwarmVectorEnv("shepherding", **settings)
+# The entry points that our tasks' ids are registered with.
+globals().update({f"make_{name}": functools.partial(SwarmVectorEnv, name) for name in BUILT_IN})

@@ -1,4 +1,4 @@
-"""Run one arm on one seed: for its figures, or for its pictures."""
+"""Run one candidate on one seed: for its figures, or for its pictures."""
 
 import base64
 import io
@@ -11,7 +11,7 @@ import gymnasium as gym
 import numpy as np
 
 from mfcbf_gym.envs.layers import swarm_env
-from mfcbf_gym.experiments.arms import Arm
+from mfcbf_gym.experiments.candidates import Candidate
 from mfcbf_gym.rendering import rollout
 from mfcbf_gym.rendering.scene import Scene, capture
 
@@ -19,7 +19,7 @@ VERSION = 2
 CURVE_POINTS = 200
 
 
-def _steps(arm: Arm, env: gym.Env[Any, Any], seed: int) -> Iterator[tuple[Any, dict[str, Any]]]:
+def _steps(candidate: Candidate, env: gym.Env[Any, Any], seed: int) -> Iterator[tuple[Any, dict[str, Any]]]:
     """Yield the reward and the info of the reset, and then of each step."""
     random.seed(seed)  # users' agents may draw from the global generators, or sample the action space
     np.random.seed(seed % 2**32)  # noqa: NPY002
@@ -27,25 +27,25 @@ def _steps(arm: Arm, env: gym.Env[Any, Any], seed: int) -> Iterator[tuple[Any, d
         sys.modules["torch"].manual_seed(seed)
     env.action_space.seed(seed)
     observation, info = env.reset(seed=seed)
-    policy, ended = arm.make_policy(env, seed), False
+    policy, ended = candidate.make_policy(env, seed), False
     yield 0.0, info
     while not ended:
         observation, reward, _, ended, info = env.step(policy(observation))
         yield reward, info
 
 
-def measure(arm: Arm, seed: int, snapshots: bool = False) -> dict[str, Any]:
+def measure(candidate: Candidate, seed: int, snapshots: bool = False) -> dict[str, Any]:
     """Return an episode's metrics and curves as plain data, or the error that stopped it."""
     try:
-        env = arm.make_env()
-        task, steps = swarm_env(env), _steps(arm, env, seed)
+        env = candidate.make_env()
+        task, steps = swarm_env(env), _steps(candidate, env, seed)
         _, start = next(steps)
-        first = capture(task._episode) if snapshots else None
+        first = capture(task.core.episode) if snapshots else None
         table = np.array([(reward, *info.values()) for reward, info in steps], float)
     except (Exception, SystemExit) as error:  # an agent's failure must not cost the other episodes
         return {"seed": seed, "error": f"{type(error).__name__}: {error}"}
     edges = np.unique(np.linspace(0, len(table), CURVE_POINTS + 1).round().astype(int))
-    times = np.minimum(np.arange(1, len(table) + 1) * task._form.step_time, task.time)
+    times = np.minimum(np.arange(1, len(table) + 1) * task.core.setup.form.step_time, task.time)
     metrics, curves = {"return": table[:, 0].sum()}, {}
     for key, column in zip(start, table.T[1:], strict=True):
         tail = column[-max(len(column) // 10, 1) :]
@@ -60,7 +60,7 @@ def measure(arm: Arm, seed: int, snapshots: bool = False) -> dict[str, Any]:
         "curves": curves,
     }
     if first is not None:
-        rollout.save(buffer := io.BytesIO(), [""], [[first], [capture(task._episode)]])
+        rollout.save(buffer := io.BytesIO(), [""], [[first], [capture(task.core.episode)]])
         result["snapshots"] = base64.b64encode(buffer.getvalue()).decode()
     return result
 
@@ -70,15 +70,17 @@ def snapshots_of(result: dict[str, Any]) -> list[Scene]:
     return [scene for (scene,) in rollout.load(io.BytesIO(base64.b64decode(result["snapshots"])))[1]]
 
 
-def film(arm: Arm, seed: int, every: int) -> Iterator[Scene]:
+def film(candidate: Candidate, seed: int, every: int) -> Iterator[Scene]:
     """Yield the scene at the start, after every so many steps, and at the end."""
-    env = arm.make_env()
+    env = candidate.make_env()
     task, step = swarm_env(env), 0
     try:
-        for step, _ in enumerate(_steps(arm, env, seed)):
+        for step, _ in enumerate(_steps(candidate, env, seed)):
             if step % every == 0:
-                yield capture(task._episode)
+                yield capture(task.core.episode)
     except Exception as error:
-        raise ValueError(f"{arm.label} failed on seed {seed}: {type(error).__name__}: {error}") from error
+        raise ValueError(
+            f"{candidate.label} failed on seed {seed}: {type(error).__name__}: {error}"
+        ) from error
     if step % every:
-        yield capture(task._episode)
+        yield capture(task.core.episode)

@@ -13,8 +13,8 @@ VERSION = 2
 
 
 def write(folder: Path, outcomes: list[Outcome]) -> None:
-    arms = [_document(outcome, group[0]) for group in by_task(outcomes).values() for outcome in group]
-    files.write_json(folder / "results.json", {"version": VERSION, "arms": arms}, indent=None)
+    candidates = [_document(outcome, group[0]) for group in by_task(outcomes).values() for outcome in group]
+    files.write_json(folder / "results.json", {"version": VERSION, "arms": candidates}, indent=None)
     metrics = (
         (*_names(outcome), seed, metric, value)
         for outcome in outcomes
@@ -39,11 +39,11 @@ def _document(outcome: Outcome, baseline: Outcome) -> dict[str, Any]:
 
     first = outcome.first
     return {
-        "task": outcome.arm.scenario.task,
-        "scenario": outcome.arm.scenario_label,
-        "agent": outcome.arm.agent_label,
-        "filter": outcome.arm.filter_label,
-        "settings": outcome.arm.describe(),
+        "task": outcome.candidate.scenario.task,
+        "scenario": outcome.candidate.scenario_label,
+        "agent": outcome.candidate.agent_label,
+        "filter": outcome.candidate.filter_label,
+        "settings": outcome.candidate.describe(),
         "episodes": [{"seed": seed} | episode["metrics"] for seed, episode in outcome.episodes.items()],
         "failures": [{"seed": seed, "error": error} for seed, error in outcome.failures.items()],
         "metrics": plain({name: outcome.metric(name) for name in first["metrics"]}),
@@ -55,7 +55,11 @@ def _document(outcome: Outcome, baseline: Outcome) -> dict[str, Any]:
 
 
 def _names(outcome: Outcome) -> tuple[str, str, str]:
-    return outcome.arm.scenario.task, _as_text(outcome.arm.agent_label), _as_text(outcome.arm.filter_label)
+    return (
+        outcome.candidate.scenario.task,
+        _as_text(outcome.candidate.agent_label),
+        _as_text(outcome.candidate.filter_label),
+    )
 
 
 def _as_text(name: str) -> str:

@@ -1,25 +1,31 @@
-"""The paper's experiments as a benchmark preset: its arms, its figures beside ours, and its two pictures."""
+"""The paper's experiments as a benchmark: its candidates, its figures beside ours, and its two pictures."""
 
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
 from mfcbf_gym.experiments import plots
-from mfcbf_gym.experiments.arms import PAPERS, Arm, cross
+from mfcbf_gym.experiments.candidates import PAPERS, Candidate, cross
 from mfcbf_gym.experiments.episodes import snapshots_of
 from mfcbf_gym.experiments.statistics import Outcome, by_task
 from mfcbf_gym.rendering.painter import paint
-from mfcbf_gym.scenario import CoverageScenario, Scenario, ShepherdingScenario, files
+from mfcbf_gym.scenario import Scenario, files
+from mfcbf_gym.tasks.coverage import CoverageScenario
+from mfcbf_gym.tasks.shepherding import ShepherdingScenario
 
 _FILTERS = ("no filter=off", "MF-CBF=continuous")
 
 
-def arms(scenario: Scenario | None = None, label: str | None = None) -> list[Arm]:
+def candidates(
+    scenario: Scenario | None = None, label: str | None = None, task: str | None = None
+) -> list[Candidate]:
     scenarios = [scenario] if scenario else [CoverageScenario(), ShepherdingScenario()]
     return [
-        arm
+        candidate
         for each in scenarios
-        for arm in cross(each, "agents", ["nominal"], _FILTERS, scenario_label=label or PAPERS)
+        for candidate in cross(
+            each, "agents", ["nominal"], _FILTERS, scenario_label=label or PAPERS, task=task
+        )
     ]
 
 
@@ -69,10 +75,12 @@ def write_figures(folder: Path, outcomes: list[Outcome]) -> list[Path]:
     for number, (task, group) in enumerate(by_task(outcomes).items(), start=1):
         figure = Figure(figsize=(9, 8.4), layout="constrained")
         top, bottom = figure.subfigures(2, 1, height_ratios=(2, 3.4), squeeze=False)[:, 0]
-        keys = [key for key in plots.CURVES[task] if key in ("cost", "leaders_inside", "followers_inside")]
+        keys = [key for key in plots.labels_of(task, group) if key.endswith(("cost", "_inside"))]
         for axes, key in zip(top.subplots(1, len(keys), squeeze=False)[0], keys, strict=True):
             axes.legend(
-                plots.draw_curve(axes, task, key, group), [o.arm.filter_label for o in group], frameon=False
+                plots.draw_curve(axes, task, key, group),
+                [o.candidate.filter_label for o in group],
+                frameon=False,
             )
         top.suptitle(f"Safe {task}: mean of {len(group[0].episodes)} seeds, with 95 % bands")
         frames = bottom.subplots()
@@ -80,7 +88,7 @@ def write_figures(folder: Path, outcomes: list[Outcome]) -> list[Path]:
             paint(snapshots_of(group[1].first), ("first frame, with the MF-CBF", "last frame"), 640)
         )
         frames.set_axis_off()
-        paths.append(folder / f"figure{number}_{task}.png")
+        paths.append(folder / f"figure{number}_{task.rpartition(':')[2]}.png")
         with files.replacing(paths[-1]) as partial:
             figure.savefig(partial, dpi=130)
     return paths

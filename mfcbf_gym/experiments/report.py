@@ -30,21 +30,26 @@ def write(path: Path, outcomes: list[Outcome], title: str, lead: list[list[str]]
 
 
 def _section(task: str, outcomes: list[Outcome]) -> dict[str, Any]:
-    finished, settings = [outcome for outcome in outcomes if outcome.episodes], outcomes[0].arm.describe()
+    finished, settings = (
+        [outcome for outcome in outcomes if outcome.episodes],
+        outcomes[0].candidate.describe(),
+    )
     return {
         "task": task,
         "env": settings["env"],
-        "name": outcomes[0].arm.scenario_label,
+        "name": outcomes[0].candidate.scenario_label,
         "scenario": json.dumps(settings["scenario"]),
-        "baseline": outcomes[0].arm.label,
+        "baseline": outcomes[0].candidate.label,
         "summary": tables.summary(task, outcomes),
         "differences": tables.differences(task, outcomes),
-        "failures": [(o.arm.label, seed, error) for o in outcomes for seed, error in o.failures.items()],
+        "failures": [
+            (o.candidate.label, seed, error) for o in outcomes for seed, error in o.failures.items()
+        ],
         "curves": finished and _embedded(plots.curves(task, finished)),
         "trade_off": finished and _embedded(plots.trade_off(task, finished)),
         "snapshots": [
             (
-                o.arm.label,
+                o.candidate.label,
                 o.first["seed"],
                 _embedded(Image.fromarray(paint(snapshots_of(o.first), ("start", "end"), 384))),
             )

@@ -1,4 +1,4 @@
-"""Run arms on paired seeds. Each finished episode is a file, named for all that decides its result."""
+"""Run candidates on paired seeds. Each finished episode is a file, named for all that decides its result."""
 
 import contextlib
 import json
@@ -14,14 +14,14 @@ from rich.progress import MofNCompleteColumn, Progress
 from mfcbf_gym import checks
 from mfcbf_gym.envs.vector import usable_cores
 from mfcbf_gym.experiments import episodes, workers
-from mfcbf_gym.experiments.arms import Arm
+from mfcbf_gym.experiments.candidates import Candidate
 from mfcbf_gym.experiments.statistics import Outcome
 from mfcbf_gym.scenario import documents, files
 
 
 @contextlib.contextmanager
 def run(
-    arms: Sequence[Arm],
+    candidates: Sequence[Candidate],
     seeds: Sequence[int],
     folder: Path,
     *,
@@ -29,7 +29,7 @@ def run(
     scheduler: str | None = None,
     trusting: bool = False,
 ) -> Iterator[list[Outcome]]:
-    """Run what the folder does not hold yet, and yield every arm's outcome while the folder stays locked.
+    """Run what the folder does not hold yet, and yield the outcomes while the folder stays locked.
 
     Stored episodes of a user's code are reused only when `trusting`.
     """
@@ -40,9 +40,12 @@ def run(
         raise FileExistsError(
             f"{folder} holds other files than a benchmark's; choose another folder with --out"
         )
-    for arm in arms:
-        arm.check(seeds[0])
-    digests, prints = [arm.agent_digest() for arm in arms], [arm.fingerprint() for arm in arms]
+    for candidate in candidates:
+        candidate.check(seeds[0])
+    digests, prints = (
+        [candidate.agent_digest() for candidate in candidates],
+        [candidate.fingerprint() for candidate in candidates],
+    )
     paths = {
         (k, seed): folder / "episodes" / f"{name}-{seed}.json"
         for seed in seeds
@@ -51,14 +54,14 @@ def run(
     with files.locked(folder):
         (folder / "episodes").mkdir(exist_ok=True)
         results = {key: found for key, path in paths.items() if (found := _stored(path, key[1] == seeds[0]))}
-        unsure = {key for key in results if arms[key[0]].runs_users_code and not trusting}
+        unsure = {key for key in results if candidates[key[0]].runs_users_code and not trusting}
         results = {key: found for key, found in results.items() if key not in unsure}
         if results:
             print(f"Reusing {len(results)} of {len(paths)} episodes from {folder / 'episodes'}")
         if unsure:
             print(f"Running {len(unsure)} stored episodes of your own code again; --resume would reuse them")
         missing = [key for key in paths if key not in results]
-        tasks = [(arms[k], seed, seed == seeds[0]) for k, seed in missing]
+        tasks = [(candidates[k], seed, seed == seeds[0]) for k, seed in missing]
         finished = (
             workers.run_on_cluster(tasks, scheduler)
             if scheduler and tasks
@@ -71,9 +74,9 @@ def run(
         ):
             bar = progress.add_task("episodes", total=len(paths), completed=len(results))
             for index, result in finished:
-                if (arm := tasks[index][0]).agent_digest() != digests[missing[index][0]]:
+                if (candidate := tasks[index][0]).agent_digest() != digests[missing[index][0]]:
                     raise ValueError(
-                        f"{arm.agent_label} changed while it was being measured; run the command again"
+                        f"{candidate.agent_label} changed while it was being measured; run the command again"
                     )
                 results[missing[index]] = result
                 if "error" not in result:  # a rerun tries a failed episode again
@@ -81,7 +84,10 @@ def run(
                         paths[missing[index]], result | {"checksum": _checksum(result)}, indent=None
                     )
                 progress.advance(bar)
-        yield [Outcome.of(arm, [results[k, seed] for seed in seeds]) for k, arm in enumerate(arms)]
+        yield [
+            Outcome.of(candidate, [results[k, seed] for seed in seeds])
+            for k, candidate in enumerate(candidates)
+        ]
 
 
 def _checksum(result: dict[str, Any]) -> int:

@@ -1,4 +1,4 @@
-"""What an arm's episodes add up to: means, intervals and paired differences."""
+"""What a candidate's episodes add up to: means, intervals and paired differences."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.experiments.arms import Arm
+from mfcbf_gym.experiments.candidates import Candidate
 
 _FRACTIONS = (
     "cost",
     "coverage_error",
     "lost_fraction",
     "goal_fraction",
+    "agents_inside",
     "leaders_inside",
     "followers_inside",
     "filter_",
@@ -35,23 +36,22 @@ def estimate(samples: Array, name: str = "") -> Estimate:
     if size == 1:
         return Estimate(mean.tolist(), None, None)
     half = stats.t.ppf(0.975, size - 1) * samples.std(axis=0, ddof=1) / np.sqrt(size)
-    low, high = np.clip(
-        [mean - half, mean + half], *((0, 1) if name.startswith(_FRACTIONS) else (-np.inf, np.inf))
-    )
+    fraction = name.startswith(_FRACTIONS) and samples.min() >= 0 and samples.max() <= 1
+    low, high = np.clip([mean - half, mean + half], *((0, 1) if fraction else (-np.inf, np.inf)))
     return Estimate(mean.tolist(), low.tolist(), high.tolist())
 
 
 @dataclass(frozen=True)
 class Outcome:
-    arm: Arm
+    candidate: Candidate
     episodes: dict[int, dict[str, Any]]  # by seed
     failures: dict[int, str]
 
     @classmethod
-    def of(cls, arm: Arm, results: list[dict[str, Any]]) -> "Outcome":
+    def of(cls, candidate: Candidate, results: list[dict[str, Any]]) -> "Outcome":
         finished = {result["seed"]: result for result in results if "error" not in result}
         return cls(
-            arm, finished, {result["seed"]: result["error"] for result in results if "error" in result}
+            candidate, finished, {result["seed"]: result["error"] for result in results if "error" in result}
         )
 
     @property
@@ -75,7 +75,7 @@ class Outcome:
         return self.first["times"][reached[0]] if reached.size else None
 
     def difference(self, baseline: "Outcome", name: str) -> Estimate | None:
-        """Return this arm's metric less the baseline's, seed by seed, on the seeds that both finished."""
+        """Return this metric less the baseline's, seed by seed, on the seeds that both finished."""
         shared = [seed for seed in self.episodes if seed in baseline.episodes]
         if not shared or name not in self.first["metrics"] or name not in baseline.first["metrics"]:
             return None
@@ -90,5 +90,5 @@ def by_task(outcomes: list[Outcome]) -> dict[str, list[Outcome]]:
     """Group the outcomes. The first of each task is the baseline of its paired differences."""
     grouped: dict[str, list[Outcome]] = {}
     for outcome in outcomes:
-        grouped.setdefault(outcome.arm.scenario.task, []).append(outcome)
+        grouped.setdefault(outcome.candidate.scenario.task, []).append(outcome)
     return grouped

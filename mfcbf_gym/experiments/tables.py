@@ -1,84 +1,90 @@
 """The headline metrics as rows of text, for the terminal and for the report."""
 
 import math
-from typing import NamedTuple
 
 from mfcbf_gym.experiments.statistics import Estimate, Outcome
+from mfcbf_gym.tasks.catalogue import BUILT_IN
+from mfcbf_gym.tasks.checked import SHARED_INFO
+from mfcbf_gym.tasks.task import Column
 
-
-class Column(NamedTuple):
-    metric: str
-    title: str
-    scale: float
-    digits: int  # after the point; or if negative, significant ones, for a figure that has a unit
-
-    def text(self, value: Estimate | None, *, signed: bool = False) -> str:
-        """Seeds that all agree get no interval, since they say nothing of how rare another value is."""
-        if value is None:
-            return "–"
-        style = "+" * signed + (f".{self.digits}f" if self.digits >= 0 else f".{-self.digits}g")
-        mean, low, high = (f"{self.scale * (x or 0):{style}}" for x in value)
-        return (
-            mean if value.low is None or math.isclose(value.low, value.high) else f"{mean}\n[{low}, {high}]"
-        )
-
-
-COST = Column("cost_mean", "inside, time mean (%)", 100, 3)
-LOST = Column("lost_fraction_final", "lost (%)", 100, 3)
+COST = Column("cost_mean", "inside, time mean (%)", 100)
+LOST = Column("lost_fraction_final", "lost (%)", 100)
 _FILTER = [
-    Column("risk_bound_final", "risk bound (agents)", 1, 3),
+    Column("risk_bound_final", "risk bound (agents)"),
     Column("correction_mean", "correction", 1, -3),
     Column("filter_feasible_mean", "feasible steps (%)", 100, 2),
 ]
-COLUMNS = {  # the task's own metric comes first
-    "coverage": [
-        Column("coverage_error_mean", "coverage error, time mean", 1, 3),
-        COST,
-        Column("cost_peak", "inside, peak (%)", 100, 2),
+
+
+def text(column: Column, value: Estimate | None, *, signed: bool = False) -> str:
+    """Seeds that all agree get no interval, since they say nothing of how rare another value is."""
+    if value is None:
+        return "–"
+    style = "+" * signed + (f".{column.digits}f" if column.digits >= 0 else f".{-column.digits}g")
+    mean, low, high = (f"{column.scale * (x or 0):{style}}" for x in value)
+    return mean if value.low is None or math.isclose(value.low, value.high) else f"{mean}\n[{low}, {high}]"
+
+
+def own_measures(outcomes: list[Outcome]) -> list[str]:
+    """Return the keys that a user's task adds to the info."""
+    return list({key: None for o in outcomes for key in o.first["curves"] if key not in SHARED_INFO})
+
+
+def columns_of(task: str, outcomes: list[Outcome]) -> list[Column]:
+    """Return the task's own figures, with the main one first, and then those of safety."""
+    if task in BUILT_IN:
+        own = list(BUILT_IN[task].table_columns)
+    else:
+        own = [Column("return", "return", 1, -4)]
+        own += [Column(f"{key}_final", f"{key} at the end", 1, -3) for key in own_measures(outcomes)]
+    labels = [group.label for group in outcomes[0].candidate.scenario.groups]
+    inside = [Column(f"{label}_inside_mean", f"{label} {COST.title}", 100) for label in labels]
+    return [
+        *own,
+        *(inside if len(labels) > 1 else [COST, Column("cost_peak", "inside, peak (%)", 100, 2)]),
         LOST,
-        *_FILTER,
-    ],
-    "shepherding": [
-        Column("goal_fraction_final", "in the goal at the end", 1, 3),
-        Column("leaders_inside_mean", "leaders inside, time mean (%)", 100, 3),
-        Column("followers_inside_mean", "followers inside, time mean (%)", 100, 3),
-        LOST,
-        *_FILTER,
-    ],
-}
+    ]
 
 
 def _measured(columns: list[Column], outcomes: list[Outcome]) -> list[Column]:
-    """Leave out the risk bound if no arm has one, and the lost if the arms are densities."""
+    """Leave out the risk bound if no candidate has one, and the lost if the candidates are densities."""
     present = {metric for outcome in outcomes for metric in outcome.first["metrics"]}
     return [c for c in columns if c.metric in present or not c.metric.startswith(("risk_bound", "lost"))]
 
 
 def summary(task: str, outcomes: list[Outcome]) -> list[list[str]]:
-    """Return a header and a row for each arm."""
-    herding, columns = task == "shepherding", _measured(COLUMNS[task], outcomes)
+    """Return a header and a row for each candidate."""
+    columns = _measured(columns_of(task, outcomes) + _FILTER, outcomes)
+    gathering = any("goal_fraction" in outcome.first["curves"] for outcome in outcomes)
     rows = [
         [
             "agent",
             "filter",
             "seeds",
             *(column.title for column in columns),
-            *["time to 0.9 in the goal"] * herding,
+            *["time to 0.9 in the goal"] * gathering,
         ]
     ]
     for outcome in outcomes:
-        cells = [column.text(outcome.metric(column.metric)) for column in columns]
+        cells = [text(column, outcome.metric(column.metric)) for column in columns]
         reached = outcome.time_to_goal()
-        cells += ["–" if reached is None else f"{float(f'{reached:.3g}'):g}"] * herding
-        rows.append([outcome.arm.agent_label, outcome.arm.filter_label, str(len(outcome.episodes)), *cells])
+        cells += ["–" if reached is None else f"{float(f'{reached:.3g}'):g}"] * gathering
+        rows.append(
+            [
+                outcome.candidate.agent_label,
+                outcome.candidate.filter_label,
+                str(len(outcome.episodes)),
+                *cells,
+            ]
+        )
     return rows
 
 
 def differences(task: str, outcomes: list[Outcome]) -> list[list[str]]:
-    columns = _measured(COLUMNS[task][: -len(_FILTER)], outcomes)
+    columns = _measured(columns_of(task, outcomes), outcomes)
     rows = [["agent", "filter", *(column.title for column in columns)]]
     for outcome in outcomes[1:]:
         found = [outcome.difference(outcomes[0], column.metric) for column in columns]
-        cells = [c.text(value, signed=True) for c, value in zip(columns, found, strict=True)]
-        rows.append([outcome.arm.agent_label, outcome.arm.filter_label, *cells])
+        cells = [text(c, value, signed=True) for c, value in zip(columns, found, strict=True)]
+        rows.append([outcome.candidate.agent_label, outcome.candidate.filter_label, *cells])
     return rows

@@ -12,11 +12,11 @@ from concurrent.futures.process import BrokenProcessPool
 from typing import Any
 
 from mfcbf_gym import checks
-from mfcbf_gym.experiments.arms import Arm
+from mfcbf_gym.experiments.candidates import Candidate
 from mfcbf_gym.experiments.episodes import measure
 from mfcbf_gym.safety import LooseThresholdWarning
 
-Task = tuple[Arm, int, bool]  # the arguments of `measure`
+Task = tuple[Candidate, int, bool]  # the arguments of `measure`
 Finished = Generator[tuple[int, dict[str, Any]], None, None]  # each task's index and result, as they come
 _ONE_AT_A_TIME = threading.Lock()
 
@@ -76,7 +76,7 @@ def run_on_cluster(tasks: Sequence[Task], scheduler: str) -> Finished:
     except (OSError, ValueError) as error:
         raise OSError(f"cannot reach the scheduler {scheduler}: {error}") from None
     with client:
-        prints = {arm: arm.fingerprint() for arm in {task[0] for task in tasks}}
+        prints = {candidate: candidate.fingerprint() for candidate in {task[0] for task in tasks}}
         futures = {
             client.submit(_measure_alone, task, prints[task[0]], pure=False): k
             for k, task in enumerate(tasks)

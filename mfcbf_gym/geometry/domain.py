@@ -60,22 +60,34 @@ class Domain:
         return self.origin[0] + self.size[0] / 2, self.origin[1] + self.size[1] / 2
 
     @property
-    def _corners(self) -> Array:
+    def corners(self) -> Array:
         """The lower-left corner above the upper-right one."""
         return self.center + np.outer((-0.5, 0.5), self.size)
 
     @property
-    def _frame(self) -> Frame:
+    def frame(self) -> Frame:
         return Frame(*self.size, self.periodic, *self.center)
 
-    def _holds(self, points: object) -> bool:
+    _frame = frame  # its name in release 1.0
+
+    def holds(self, points: object) -> bool:
         """Whether all (..., 2) points lie in the rectangle, give or take rounding."""
         return bool(np.all(np.abs(np.asarray(points) - self.center) <= np.multiply(self.size, 0.5 + 5e-7)))
 
-    def _describe(self) -> str:
-        (left, bottom), (right, top) = self._corners
-        style = f".{5 + math.ceil(math.log10(np.abs(self._corners).max() / min(self.size)))}g"
+    def describe(self) -> str:
+        (left, bottom), (right, top) = self.corners
+        style = f".{5 + math.ceil(math.log10(np.abs(self.corners).max() / min(self.size)))}g"
         return f"x {left:{style}} to {right:{style}}, y {bottom:{style}} to {top:{style}}"
+
+    @property
+    def tile(self) -> Frame:
+        """The torus that the domain repeats on: itself, or a room with its mirror images."""
+        return Frame(*(period(side, self.periodic) for side in self.size), True, *self.center)
+
+    @property
+    def farthest(self) -> float:
+        """The largest distance between two points."""
+        return math.hypot(*self.tile[:2]) / 2
 
     def offset(self, difference: Array) -> Array:
         """Return the shortest vectors equivalent to differences of positions, shaped (..., 2)."""

@@ -73,7 +73,7 @@ def part_sizes(labels: Array) -> Array:
 
 def _blocked(domain: Domain, hazards: tuple[Hazard, ...]) -> Array:
     """Return the pixels that hazards cover or cut through. A map keeps its own pixels, or splits them."""
-    frame, rest = domain._frame, list(hazards)
+    frame, rest = domain.frame, list(hazards)
     maps = [h for h in hazards if isinstance(h, Mask) and (h.size, h.center) == (domain.size, domain.center)]
     if maps:
         rest.remove(maps[0])
@@ -88,7 +88,7 @@ def _blocked(domain: Domain, hazards: tuple[Hazard, ...]) -> Array:
         columns, rows = max(_STRIP // blocked.shape[1], 1), blocked.shape[1]
         for first in range(0, len(blocked), columns):
             strip = blocked[first : first + columns]
-            middle = domain._corners[0, 0] + (first + len(strip) / 2) * pixel[0]
+            middle = domain.corners[0, 0] + (first + len(strip) / 2) * pixel[0]
             part = frame._replace(width=len(strip) * pixel[0], x=middle)
             strip |= pieces.gaps_on_grid(part, rims, (len(strip), rows), half) < half
             strip |= region.inside(shapes, grids.centers.__wrapped__(part, strip.shape), 0.0).reshape(
@@ -104,7 +104,7 @@ def free_floor(domain: Domain, hazards: tuple[Hazard, ...], start: Hazard | None
 
 @functools.lru_cache(maxsize=4)
 def _free_floor(domain: Domain, hazards: tuple[Hazard, ...], start: Hazard | None, name: str) -> Floor:
-    frame, labels = domain._frame, connected_parts(~_blocked(domain, hazards), domain.periodic)
+    frame, labels = domain.frame, connected_parts(~_blocked(domain, hazards), domain.periodic)
     sizes = part_sizes(labels)
     if not sizes.any():
         raise ValueError("hazards cover the whole domain, which leaves the agents no place")

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import inlined, kernel
+from mfcbf_gym.compiled import inlined, kernel, on_demand
 from mfcbf_gym.geometry.domain import Frame
 
 Shape = tuple[int, int]
@@ -24,13 +24,17 @@ def shape_for(frame: Frame, spacing: float, *, low: int = 8, high: int = 256) ->
     return columns, rows
 
 
+def axis(frame: Frame, index: int, cells: int) -> Array:
+    """Return the cells' centres along x, which is axis 0, or along y."""
+    return ((np.arange(cells) + 0.5) / cells - 0.5) * frame[index] + frame[3 + index]
+
+
 @functools.lru_cache(maxsize=8)
 def centers(frame: Frame, shape: Shape) -> Array:
     """Return the cells' centres, (2, cells), in the order of a flattened grid. Callers share the array."""
-    axes = [
-        ((np.arange(cells) + 0.5) / cells - 0.5) * length for cells, length in zip(shape, frame, strict=False)
-    ]
-    return np.stack(np.meshgrid(*axes, indexing="ij")).reshape(2, -1) + np.array([[frame.x], [frame.y]])
+    return np.stack(np.meshgrid(axis(frame, 0, shape[0]), axis(frame, 1, shape[1]), indexing="ij")).reshape(
+        2, -1
+    )
 
 
 @inlined
@@ -94,7 +98,7 @@ def _bilinear(grid: Array, k: np.uint32, stride: np.uint32, east: float, north: 
     return low + north * (high - low)
 
 
-@kernel
+@on_demand
 def sample(frame: Frame, field: Array, points: Array, out: Array) -> None:
     """Interpolate a (2, columns, rows) vector field bilinearly at points in the domain."""
     columns, rows, stride = field.shape[1], field.shape[2], np.uint32(field.shape[2] + 2)
@@ -142,6 +146,14 @@ def smoothers(frame: Frame, shape: Shape, bandwidth: float) -> tuple[Array, Arra
 def smooth(frame: Frame, grid: Array, bandwidth: float) -> Array:
     along, across = smoothers(frame, grid.shape, bandwidth)
     return along @ grid.astype(np.float32) @ across
+
+
+def read(frame: Frame, grid: Array, points: Array) -> Array:
+    """Interpolate at (2, ...) points, which may lie anywhere. Beyond a wall lies the room's mirror image."""
+    from scipy import ndimage
+
+    cells = [((points[k] - frame[3 + k]) / frame[k] + 0.5) * grid.shape[k] - 0.5 for k in range(2)]
+    return ndimage.map_coordinates(grid, cells, order=1, mode="grid-wrap" if frame.periodic else "reflect")
 
 
 @kernel

@@ -4,16 +4,19 @@ The floor's pixels are cut into square blocks. A node is a connected part of a b
 a block in two however thin it is. An edge joins two nodes whose pixels touch, across an opening.
 """
 
+import functools
 import itertools
 from typing import NamedTuple
 
 import numpy as np
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import kernel
+from mfcbf_gym.compiled import Record, kernel
 from mfcbf_gym.geometry import grids
 from mfcbf_gym.geometry.domain import Frame
+from mfcbf_gym.geometry.floor import Floor
 
+_BLOCKS_A_BANDWIDTH = 3
 _MOST_SHARED = 0.8  # of a node's mass, in one pass of smoothing
 
 
@@ -28,16 +31,13 @@ class Mesh(NamedTuple):
     block: tuple[float, float]  # a block's width and height
 
 
-class Smoother(NamedTuple):
+class Smoother(Record):
     """Passes of diffusion on a mesh. In the open they come close to a Gaussian kernel."""
 
     nodes: Array
     ends: Array
     rates: Array  # (2, edges): the share of each end's mass that crosses in a pass
     passes: int
-
-
-NO_SMOOTHER = Smoother(np.empty((0, 0), np.int32), np.empty((2, 0), np.uint32), np.empty((2, 0)), 0)
 
 
 def build(frame: Frame, floor: Array, spacing: float) -> Mesh:
@@ -104,6 +104,12 @@ def smoother(mesh: Mesh, area: float, bandwidth: float) -> Smoother:
     outflows = np.bincount(mesh.ends.ravel(), np.tile(flows, 2), areas.size)
     flows = flows / np.maximum(outflows / (_MOST_SHARED * areas), 1)[mesh.ends].max(axis=0)
     return Smoother(mesh.nodes, mesh.ends, flows / areas[mesh.ends], passes)
+
+
+@functools.lru_cache(maxsize=4)
+def smoothing_on(floor: Floor, bandwidth: float) -> tuple[Mesh, Smoother]:
+    graph = build(floor.frame, floor.pixels, bandwidth / _BLOCKS_A_BANDWIDTH)
+    return graph, smoother(graph, floor.area, bandwidth)
 
 
 @kernel

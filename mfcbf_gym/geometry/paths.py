@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import inlined, kernel
+from mfcbf_gym.compiled import inlined, kernel, on_demand
 from mfcbf_gym.geometry.domain import Frame, fold, heading
 from mfcbf_gym.geometry.grids import cell_of
 from mfcbf_gym.geometry.pieces import AX, AY, BX, BY, RADIUS, VX, VY, Outline, PieceGrid, moving_grid, outline
@@ -84,6 +84,14 @@ def _touches(
                 break
 
 
+@on_demand
+def _touches_moving(rims: Outline, starts: Array, steps: Array, t: float, dt: float, shares: Array) -> None:
+    fastest = 0.0
+    for piece in rims.moving:
+        fastest = max(fastest, np.sqrt(piece[VX] ** 2 + piece[VY] ** 2))
+    _touches(rims.frame, moving_grid(rims, t, dt), rims.reach, fastest * dt, starts, steps, dt, shares)
+
+
 @kernel
 def first_touches(rims: Outline, starts: Array, steps: Array, t: float, dt: float, shares: Array) -> None:
     """Lower each share to the part of its (2, n) step, from t to t + dt, that comes before a hazard's rim.
@@ -94,10 +102,7 @@ def first_touches(rims: Outline, starts: Array, steps: Array, t: float, dt: floa
     if len(rims.still.pieces):
         _touches(rims.frame, rims.still, rims.reach, 0.0, starts, steps, dt, shares)
     if len(rims.moving):
-        fastest = 0.0
-        for piece in rims.moving:
-            fastest = max(fastest, np.sqrt(piece[VX] ** 2 + piece[VY] ** 2))
-        _touches(rims.frame, moving_grid(rims, t, dt), rims.reach, fastest * dt, starts, steps, dt, shares)
+        _touches_moving(rims, starts, steps, t, dt, shares)
 
 
 def outline_for_paths(frame: Frame, hazards: tuple[Hazard, ...], dt: float) -> Outline:

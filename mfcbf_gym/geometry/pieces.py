@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import inlined, kernel
+from mfcbf_gym.compiled import Record, inlined, kernel
 from mfcbf_gym.geometry.domain import Frame, travel
 from mfcbf_gym.geometry.grids import cell_of
 from mfcbf_gym.geometry.shapes import Disk, Hazard, Mask, Polygon, moves
@@ -37,7 +37,7 @@ class PieceGrid(NamedTuple):
     clearance: Array  # no point of a cell is nearer to a piece than this
 
 
-class Outline(NamedTuple):
+class Outline(Record):
     frame: Frame
     reach: float
     mirrored: bool  # whether walls give images

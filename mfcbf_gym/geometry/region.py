@@ -2,25 +2,26 @@
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import inlined, kernel
+from mfcbf_gym.compiled import Record, inlined, kernel, on_demand
 from mfcbf_gym.geometry import grids
-from mfcbf_gym.geometry.domain import Frame, period, travel, wrap
+from mfcbf_gym.geometry.domain import Frame, fold, period, travel, wrap
 from mfcbf_gym.geometry.shapes import Disk, Hazard, Mask, Polygon, moves
 
 _DISK, _POLYGON, _MASK = range(3)
+X, Y, VX, VY, HALF_WIDTH, HALF_HEIGHT = range(6)  # a box's columns
+_KIND, _FIRST, _ROWS, _COLUMNS = range(4)  # a shape's: where its vertices or pixels start, and their numbers
 _CELLS = 64
 _BLOCK = 1024
 
 
-class Region(NamedTuple):
+class Region(Record):
     frame: Frame
-    boxes: Array  # a row a shape: x, y, vx, vy, half width, half height
-    shapes: Array  # a row a shape: its kind, where its data start, and their two dimensions
+    boxes: Array  # a row a shape
+    shapes: Array  # likewise
     vertices: Array  # of all polygons, about their centres
     pixels: Array  # of all masks, flat
     nearby: Array  # (_CELLS²,): false where no shape can be, so that most points are dismissed at once
@@ -48,23 +49,29 @@ def pack(frame: Frame, hazards: Sequence[Hazard]) -> Region:
     touched = []
     for axis, (length, middle) in enumerate(((frame.width, frame.x), (frame.height, frame.y))):
         cells = middle + ((np.arange(_CELLS) + 0.5) / _CELLS - 0.5) * length
-        gap = np.abs(cells - boxes[:, axis, None]) % length
-        touched.append(np.minimum(gap, length - gap) <= boxes[:, 4 + axis, None] + 0.51 * length / _CELLS)
+        gap = np.abs(cells - boxes[:, X + axis, None]) % length
+        touched.append(
+            np.minimum(gap, length - gap) <= boxes[:, HALF_WIDTH + axis, None] + 0.51 * length / _CELLS
+        )
     nearby = (touched[0].T @ touched[1]) | any(map(moves, hazards))
     return Region(frame, boxes, np.array(shapes, np.int64).reshape(-1, 4), vertices, pixels, nearby.ravel())
 
 
 @kernel
 def centers_at(region: Region, t: float) -> Array:
+    """Return the (K, 2) centres. One that was given outside the domain is brought into it."""
     frame, boxes = region.frame, region.boxes
     centers = np.empty((len(boxes), 2))
-    for k in range(len(boxes)):
-        centers[k, 0] = travel(boxes[k, 0], boxes[k, 2], t, frame.width, frame.periodic, frame.x)[0]
-        centers[k, 1] = travel(boxes[k, 1], boxes[k, 3], t, frame.height, frame.periodic, frame.y)[0]
+    for axis in range(2):
+        length, middle = (frame.height, frame.y) if axis else (frame.width, frame.x)
+        for k in range(len(boxes)):
+            place = travel(boxes[k, X + axis], boxes[k, VX + axis], t, length, frame.periodic, middle)[0]
+            within = abs(place - middle) < length / 2
+            centers[k, axis] = place if within else fold(place, length, frame.periodic, middle)
     return centers
 
 
-@kernel
+@inlined
 def _in_polygon(vertices: Array, x: float, y: float) -> bool:
     odd, last = False, len(vertices) - 1
     for this in range(len(vertices)):
@@ -75,27 +82,30 @@ def _in_polygon(vertices: Array, x: float, y: float) -> bool:
     return odd
 
 
-@inlined
-def _mark_shape(region: Region, k: int, centers: Array, x: Array, y: Array, hit: Array) -> None:
-    frame = region.frame
-    width, height = period(frame.width, frame.periodic), period(frame.height, frame.periodic)
-    kind, first = region.shapes[k, 0], region.shapes[k, 1]
-    rows, columns = region.shapes[k, 2], region.shapes[k, 3]
-    center_x, center_y, half_x, half_y = centers[k, 0], centers[k, 1], region.boxes[k, 4], region.boxes[k, 5]
-    if kind == _DISK:
-        for i in range(x.size):
-            hit[i] |= wrap(x[i] - center_x, width) ** 2 + wrap(y[i] - center_y, height) ** 2 < half_x**2
-        return
-    for i in range(x.size):
-        dx, dy = wrap(x[i] - center_x, width), wrap(y[i] - center_y, height)
-        if hit[i] or abs(dx) > half_x or abs(dy) > half_y:
+@on_demand
+def _mark_outlined(region: Region, k: int, dx: Array, dy: Array, hit: Array) -> None:
+    first, rows, columns = region.shapes[k, _FIRST], region.shapes[k, _ROWS], region.shapes[k, _COLUMNS]
+    half_x, half_y = region.boxes[k, HALF_WIDTH], region.boxes[k, HALF_HEIGHT]
+    for i in range(hit.size):
+        if hit[i] or abs(dx[i]) > half_x or abs(dy[i]) > half_y:
             continue
-        if kind == _POLYGON:
-            hit[i] = _in_polygon(region.vertices[first : first + rows], dx, dy)
+        if region.shapes[k, _KIND] == _POLYGON:
+            hit[i] = _in_polygon(region.vertices[first : first + rows], dx[i], dy[i])
         else:
-            row = min(int((half_y - dy) / (2 * half_y) * rows), rows - 1)
-            column = min(int((half_x + dx) / (2 * half_x) * columns), columns - 1)
+            row = min(int((half_y - dy[i]) / (2 * half_y) * rows), rows - 1)
+            column = min(int((half_x + dx[i]) / (2 * half_x) * columns), columns - 1)
             hit[i] = region.pixels[first + row * columns + column]
+
+
+@inlined
+def _mark(region: Region, k: int, dx: Array, dy: Array, hit: Array) -> None:
+    """Mark the points that lie in a shape, given their offsets from its centre."""
+    if region.shapes[k, _KIND] == _DISK:
+        radius = region.boxes[k, HALF_WIDTH]
+        for i in range(hit.size):
+            hit[i] |= dx[i] * dx[i] + dy[i] * dy[i] < radius * radius
+    else:
+        _mark_outlined(region, k, dx, dy, hit)
 
 
 @kernel
@@ -103,38 +113,100 @@ def inside(region: Region, points: Array, t: float) -> Array:
     """Return whether each of the (2, n) points lies in the union at time t."""
     result = np.zeros(points.shape[1], np.bool_)
     frame, centers, nearby = region.frame, centers_at(region, t), region.nearby
+    width, height = period(frame.width, frame.periodic), period(frame.height, frame.periodic)
     most = min(_BLOCK, result.size)
-    cells, chosen, near = np.empty(most, np.uint32), np.empty(most, np.uint32), np.empty((2, most))
+    cells, chosen, work = np.empty(most, np.uint32), np.empty(most, np.uint32), np.empty((4, most))
+    near_x, near_y, dx, dy = work[0], work[1], work[2], work[3]
     for start in range(0, points.shape[1], _BLOCK):
-        x, y, found = points[0][start : start + _BLOCK], points[1][start : start + _BLOCK], np.uint32(0)
+        x, y, found = points[0][start : start + _BLOCK], points[1][start : start + _BLOCK], 0
         for i in range(x.size):
             column = np.int32(np.floor(((x[i] - frame.x) / frame.width + 0.5) * _CELLS)) & (_CELLS - 1)
             row = np.int32(np.floor(((y[i] - frame.y) / frame.height + 0.5) * _CELLS)) & (_CELLS - 1)
             cells[i] = column * _CELLS + row
         for i in range(x.size):
-            chosen[found] = i
-            found += np.uint32(nearby[cells[i]])
+            chosen[np.uint64(found)] = i
+            found += nearby[cells[i]]
         for j in range(found):
-            near[0, j], near[1, j] = x[chosen[j]], y[chosen[j]]
-        hit, near_x, near_y = np.zeros(found, np.bool_), near[0][:found], near[1][:found]
+            near_x[j], near_y[j] = x[chosen[j]], y[chosen[j]]
+        hit = np.zeros(found, np.bool_)
         for k in range(len(centers) if found else 0):
-            _mark_shape(region, k, centers, near_x, near_y, hit)
+            center_x, center_y = centers[k, 0], centers[k, 1]
+            for j in range(found):
+                dx[j], dy[j] = wrap(near_x[j] - center_x, width), wrap(near_y[j] - center_y, height)
+            _mark(region, k, dx, dy, hit)
         for j in range(found):
             result[start + chosen[j]] = hit[j]
     return result
 
 
-def covered(region: Region, shape: grids.Shape, t: float = 0.0, samples: int = 13) -> Array:
-    """Return the share of each cell that the union covers, from a Fibonacci number of samples a cell.
+class Raster(Record):
+    """A grid over a region, with a Fibonacci number of samples a cell.
 
     No two samples share an x or a y, so an edge along an axis is placed to within 1/`samples` of a cell.
     """
-    frame, total = region.frame, np.zeros(shape[0] * shape[1])
-    middles = grids.centers(frame, shape)
-    cell = np.array([[frame.width / shape[0]], [frame.height / shape[1]]])
-    stride = round(samples * 0.618034)
-    for k in range(samples):
-        total += inside(
-            region, middles + cell * ((np.array([[k], [k * stride % samples]]) + 0.5) / samples - 0.5), t
+
+    region: Region
+    x: Array  # (samples, columns)
+    y: Array  # (samples, rows)
+
+
+def raster(region: Region, shape: grids.Shape, samples: int = 13) -> Raster:
+    order = np.arange(samples)[:, None]
+    x, y = (
+        grids.axis(region.frame, axis, cells) + region.frame[axis] / cells * ((places + 0.5) / samples - 0.5)
+        for axis, (cells, places) in enumerate(
+            zip(shape, (order, order * round(samples * 0.618034) % samples), strict=True)
         )
-    return total.reshape(shape) / samples
+    )
+    return Raster(region, x, y)
+
+
+def fine_raster(region: Region, shape: grids.Shape, cells: int, moving: bool) -> Raster:
+    """Return a raster twice as fine as a grid, or as `cells` a side. One that is redrawn has few samples."""
+    return raster(region, (2 * max(shape[0], cells), 2 * max(shape[1], cells)), 3 if moving else 13)
+
+
+@inlined
+def _spanned(line: Array, center: float, half: float, length: float, offsets: Array, chosen: Array) -> int:
+    """Write the coordinates' offsets from a centre, and list those within `half` of it."""
+    found = 0
+    for i in range(line.size):
+        offsets[i] = wrap(line[i] - center, length)
+    for i in range(line.size):
+        chosen[np.uint64(found)] = i
+        found += abs(offsets[i]) <= half
+    return found
+
+
+@kernel
+def covered_at(grid: Raster, t: float) -> Array:
+    """Return the share of each cell that the union covers at time t. Only the shapes' boxes are visited."""
+    region, frame, (samples, columns), rows = grid.region, grid.region.frame, grid.x.shape, grid.y.shape[1]
+    width, height = period(frame.width, frame.periodic), period(frame.height, frame.periodic)
+    centers, boxes, shares = centers_at(region, t), region.boxes, np.zeros((columns, rows))
+    counted = np.zeros((columns, rows))  # the last sample that did, so that overlaps count once
+    along, across, dx, dy = np.empty(columns), np.empty(rows), np.empty(rows), np.empty(rows)
+    some_columns, some_rows = np.empty(columns + 1, np.uint32), np.empty(rows + 1, np.uint32)
+    marks = np.zeros(rows, np.bool_)
+    for sample in range(samples):
+        for k in range(len(centers)):
+            wide = _spanned(grid.x[sample], centers[k, 0], boxes[k, HALF_WIDTH], width, along, some_columns)
+            high = _spanned(grid.y[sample], centers[k, 1], boxes[k, HALF_HEIGHT], height, across, some_rows)
+            hit = marks[:high]
+            for a in range(wide):
+                i = some_columns[a]
+                for b in range(high):
+                    dx[b], dy[b], hit[b] = along[i], across[some_rows[b]], False
+                _mark(region, k, dx, dy, hit)
+                for b in range(high):
+                    if hit[b] and counted[i, some_rows[b]] <= sample:
+                        counted[i, some_rows[b]] = sample + 1
+                        shares[i, some_rows[b]] += 1
+    for i in range(columns):
+        for j in range(rows):
+            shares[i, j] /= samples
+    return shares
+
+
+def covered(region: Region, shape: grids.Shape, t: float = 0.0, samples: int = 13) -> Array:
+    return covered_at(raster(region, shape, samples), float(t))

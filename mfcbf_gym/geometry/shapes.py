@@ -38,7 +38,7 @@ class Disk:
     def size(self) -> Point:
         return 2 * self.radius, 2 * self.radius
 
-    def _outline(self, spacing: float) -> Array:
+    def outline(self, spacing: float) -> Array:
         angles = np.linspace(0, 2 * math.pi, math.ceil(2 * math.pi * self.radius / spacing) + 8)
         return self.center + self.radius * np.stack([np.cos(angles), np.sin(angles)], axis=1)
 
@@ -71,7 +71,7 @@ class Polygon:
     def radius(self) -> float:
         return max(math.dist(vertex, self.center) for vertex in self.vertices)
 
-    def _outline(self, spacing: float) -> Array:
+    def outline(self, spacing: float) -> Array:
         edges = zip(self.vertices, (*self.vertices[1:], self.vertices[0]), strict=True)
         return np.vstack([np.linspace(a, b, math.ceil(math.dist(a, b) / spacing) + 1) for a, b in edges])
 
@@ -110,7 +110,7 @@ class Mask:
     def radius(self) -> float:
         return math.hypot(*self.size) / 2
 
-    def _outline(self, spacing: float) -> Array:
+    def outline(self, spacing: float) -> Array:
         """Return points along the pixel edges that part danger from safety."""
         grid = np.pad(self.pixels[::-1].T, 1)
         pixel = np.divide(self.size, self.pixels.shape[::-1])
@@ -150,15 +150,15 @@ def as_shape(name: str, item: Any, domain: Domain) -> Hazard:
         raise ValueError(f"{name} spans {item.size}, more than the periodic domain's size {domain.size}")
     if item.radius > 10 * max(domain.size):
         raise ValueError(f"{name} has radius {item.radius:g}, far beyond the domain's size {domain.size}")
-    if not domain.periodic and not domain._holds(item.center):
-        raise ValueError(f"{name} has its centre {item.center} beyond the walls, {domain._describe()}")
+    if not domain.periodic and not domain.holds(item.center):
+        raise ValueError(f"{name} has its centre {item.center} beyond the walls, {domain.describe()}")
     return item
 
 
 def likely_mistake(name: str, shape: Hazard, domain: Domain) -> str | None:
     """Say what is wrong with a shape that has a meaning, but hardly the one that its author had in mind."""
-    if not domain._holds(shape.center):
-        return f"{name} has its centre {shape.center} outside the domain, {domain._describe()}"
+    if not domain.holds(shape.center):
+        return f"{name} has its centre {shape.center} outside the domain, {domain.describe()}"
     if isinstance(shape, Polygon):
         import shapely
 

@@ -8,13 +8,11 @@ import numpy as np
 import pygame
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.envs.observations import hazard_centers
 from mfcbf_gym.geometry import region, shares
 from mfcbf_gym.geometry.domain import Domain
 from mfcbf_gym.geometry.floor import Floor
 from mfcbf_gym.geometry.shapes import Disk, Hazard, Mask, Polygon, moves
 from mfcbf_gym.rendering.scene import Crowd, Scene
-from mfcbf_gym.scenario import ShepherdingScenario
 
 Colour = tuple[int, int, int]
 PAPER, INK, FRAME = (255, 255, 255), (35, 35, 45), (170, 170, 180)
@@ -35,6 +33,8 @@ def marker(surface: pygame.Surface, kind: str, x: float, y: float, radius: float
         pygame.draw.polygon(surface, colour, [(x - reach, y), (x, y - reach), (x + reach, y), (x, y + reach)])
     elif kind == "line":
         pygame.draw.line(surface, colour, (x - 2 * radius, y), (x + 2 * radius, y), 2)
+    elif kind == "ring":
+        pygame.draw.circle(surface, colour, (x, y), 1.5 * radius, 1)
     elif kind == "patch":
         surface.fill(colour, (x - 2 * radius, y - 2 * radius, 4 * radius, 4 * radius))
     else:
@@ -50,28 +50,32 @@ class _Arena:
 
     def draw(self) -> pygame.Surface:
         scene, scenario = self.scene, self.scene.scenario
-        goal = scenario._goal if isinstance(scenario, ShepherdingScenario) else None
+        goals = [*filter(None, [scenario.goal_shape]), *scene.shapes]
         hazards = scene.hazards
         self.surface.fill(PAPER)
         if scenario.version > 1:
             still, hazards = tuple(h for h in hazards if not moves(h)), tuple(filter(moves, hazards))
-            self.surface.blit(_site(scenario._floor_among(still), still, self.surface.get_size()))
-        if goal:
+            self.surface.blit(_site(scenario.floor_among(still), still, self.surface.get_size()))
+        if goals:
             ground, self.surface = self.surface, self.surface.copy()
-            self._shape(goal, np.array(goal.center), GOAL)
+            for goal in goals:
+                self._shape(goal, np.array(goal.center), GOAL)
             ground.set_colorkey(PAPER)  # hazards lie over the goal
             self.surface.blit(ground)
-        centers = hazard_centers(region.pack(self.domain._frame, hazards), scene.time)
+        centers = region.centers_at(region.pack(self.domain.frame, hazards), scene.time)
         for hazard, center in zip(hazards, centers, strict=True):
             self._shape(hazard, center, HAZARD)
+        for _, x, y in self._copies(scene.points, reach := max(self.extent.max() / 130, 4)):
+            pygame.draw.circle(self.surface, GOAL_RIM, (x, y), reach, _FINE)
         styles = [("diamond", BLUE), ("dot", MAGENTA)][-len(scene.crowds) :]
         for crowd, (kind, colour) in reversed(list(zip(scene.crowds, styles, strict=True))):
             if crowd.heat.size:
                 self._heat(crowd.heat, colour)
             else:
                 self._dots(crowd, kind, colour)
-        if goal and not isinstance(goal, Mask):  # a heat map would hide the goal
-            self._shape(goal, np.array(goal.center), GOAL_RIM, _FINE + 1)
+        for goal in goals:  # a heat map would hide them
+            if not isinstance(goal, Mask):
+                self._shape(goal, np.array(goal.center), GOAL_RIM, _FINE + 1)
         return self.surface
 
     def _copies(self, points: Array, reach: float) -> Iterator[tuple[int, float, float]]:
@@ -107,7 +111,7 @@ class _Arena:
 
     def _dots(self, crowd: Crowd, kind: str, colour: Colour) -> None:
         radius = max(self.extent.max() / 200, 2.5)
-        arrows = crowd.corrections * self.scale * _ARROW_TIME * self.scene.scenario._units.time
+        arrows = crowd.corrections * self.scale * _ARROW_TIME * self.scene.scenario.units.time
         longest = _LONGEST_ARROW * self.extent.max()
         lengths = np.linalg.norm(arrows, axis=1)
         shown = lengths > radius

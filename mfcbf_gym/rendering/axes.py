@@ -26,12 +26,12 @@ def ticks(low: float, high: float, most: float) -> list[tuple[float, str]]:
 
 def margins(domain: Domain, font: pygame.font.Font) -> tuple[int, int]:
     """Return the room that `draw` needs to the left of the arena, and below it."""
-    labels = [label for _, label in ticks(domain._corners[0, 1], domain._corners[1, 1], 6)]
+    labels = [label for _, label in ticks(domain.corners[0, 1], domain.corners[1, 1], 6)]
     return max(font.size(label)[0] for label in labels) + 8, 2 * font.get_height() + 12
 
 
 def draw(canvas: pygame.Surface, box: pygame.Rect, domain: Domain, font: pygame.font.Font) -> None:
-    (left, bottom), (right, top) = domain._corners
+    (left, bottom), (right, top) = domain.corners
     widest = max(font.size(label)[0] for _, label in ticks(left, right, 6))
     for share, label in ticks(left, right, min(box.width / (1.5 * widest), 8)):
         x, text = box.left + share * box.width, font.render(label, True, GREY)

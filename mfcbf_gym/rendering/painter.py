@@ -49,7 +49,7 @@ def paint(scenes: Sequence[Scene], titles: Sequence[str] = ("",), size: int = SI
 
 
 def _status(scene: Scene) -> str:
-    sizes = [group.size for group in scene.scenario._groups]
+    sizes = [group.size for group in scene.scenario.groups]
     inside, lost = np.average(
         [(crowd.fraction_inside, crowd.fraction_lost) for crowd in scene.crowds], 0, sizes
     )
@@ -67,15 +67,12 @@ def _status(scene: Scene) -> str:
 
 
 def _legend(scenes: Sequence[Scene], font: pygame.font.Font, width: int) -> pygame.Surface:
-    entries = [("agents", "dot", MAGENTA), ("hazard", "patch", HAZARD)]
-    if len(scenes[0].crowds) == 2:
-        entries = [
-            ("leaders", "diamond", BLUE),
-            ("followers", "dot", MAGENTA),
-            entries[1],
-            ("goal", "patch", GOAL),
-        ]
-    if scenes[0].scenario.version > 1 and scenes[0].scenario._floor.parts_cut_off:
+    groups, styles = scenes[0].scenario.groups, [("diamond", BLUE), ("dot", MAGENTA)]
+    entries = [(group.label, *style) for group, style in zip(groups, styles[-len(groups) :], strict=True)]
+    entries.append(("hazard", "patch", HAZARD))
+    entries += [("goal", "patch", GOAL)] * bool(scenes[0].scenario.goal_shape or scenes[0].shapes)
+    entries += [("target", "ring", arena.GOAL_RIM)] * bool(len(scenes[0].points))
+    if scenes[0].scenario.version > 1 and scenes[0].scenario.floor.parts_cut_off:
         entries.append(("cut off", "patch", CUT_OFF))
     if any(len(crowd.positions) for crowd in scenes[0].crowds):
         entries.append(("lost" if math.isfinite(scenes[0].crowds[0].fraction_lost) else "inside", "dot", INK))

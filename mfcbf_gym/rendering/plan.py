@@ -15,7 +15,7 @@ from mfcbf_gym.geometry import floor as floors
 from mfcbf_gym.geometry.clearance import Passage
 from mfcbf_gym.geometry.shapes import Hazard, Mask, moves
 from mfcbf_gym.rendering import arena
-from mfcbf_gym.scenario import Scenario, ShepherdingScenario, files
+from mfcbf_gym.scenario import Scenario, files
 
 _BERTH = (255, 226, 130)
 
@@ -33,7 +33,7 @@ def write(
     berth: float,
     passages: Sequence[Passage],
 ) -> None:
-    floor, (low, high) = scenario._floor_among(hazards), scenario.domain._corners
+    floor, (low, high) = scenario.floor_among(hazards), scenario.domain.corners
     frame, shape = floor.frame, floors.raster_shape(floor.frame, floors.PIXELS)
     off = shares.of_pixels(floor.pixels, shape) < 0.999
     covered = shares.covered(frame, [hazard for hazard in hazards if isinstance(hazard, Mask)], shape) > 1e-3
@@ -54,10 +54,14 @@ def write(
             covered | (off & (gaps < rim)),
         ),
     ]
-    if isinstance(scenario, ShepherdingScenario):
+    if scenario.goal_shape:
         layers.insert(
             0,
-            ("goal", arena.GOAL, region.covered(region.pack(frame, [scenario._goal]), shape, samples=1) > 0),
+            (
+                "goal",
+                arena.GOAL,
+                region.covered(region.pack(frame, [scenario.goal_shape]), shape, samples=1) > 0,
+            ),
         )
     picture = np.full((*shape, 3), 255, np.uint8)
     for _, colour, where in layers:
@@ -68,7 +72,7 @@ def write(
     handles: list[Any] = [
         Patch(color=_colour(colour), label=name) for name, colour, where in layers if where.any()
     ]
-    names = ["agents"] if len(starts) == 1 else ["leaders", "followers"]
+    names = [group.label for group in scenario.groups]
     for name, colour, points in zip(names, (arena.BLUE, arena.MAGENTA)[-len(starts) :], starts, strict=True):
         handles.append(
             axes.scatter(

@@ -25,13 +25,25 @@ def _pack(scenes: Sequence[Scene]) -> tuple[dict[str, Any], dict[str, Any]]:
         arrays |= {
             f"{name}_{k}": np.array([getattr(s.crowds[k], name) for s in scenes]) for name in Crowd._fields
         }
-    return {"scenario": documents.encode(first.scenario), "hazards": documents.encode(first.hazards)}, arrays
+    header = {"scenario": documents.encode(first.scenario), "hazards": documents.encode(first.hazards)}
+    if any(scene.shapes or len(scene.points) for scene in scenes):  # a user's task draws them
+        drawings = list(dict.fromkeys(scene.shapes for scene in scenes))
+        header["drawings"] = documents.encode(drawings)
+        arrays["drawing"] = np.array([drawings.index(scene.shapes) for scene in scenes])
+        arrays["points"] = np.vstack([scene.points for scene in scenes])
+        arrays["points_ends"] = np.cumsum([len(scene.points) for scene in scenes])
+    return header, arrays
 
 
 def _unpack(header: dict[str, Any], arrays: Mapping[str, Any]) -> list[Scene]:
     scenario = documents.decode(header["scenario"])
     hazards = tuple(map(documents.decode_shape, header["hazards"]))
-    columns = [[arrays[f"{name}_{k}"] for name in Crowd._fields] for k in range(len(scenario._groups))]
+    columns = [[arrays[f"{name}_{k}"] for name in Crowd._fields] for k in range(len(scenario.groups))]
+    drawn: list[Any] = [()] * len(arrays["time"])
+    if "drawings" in header:
+        drawings = [tuple(map(documents.decode_shape, shapes)) for shapes in header["drawings"]]
+        points = np.split(arrays["points"], arrays["points_ends"][:-1])
+        drawn = [(drawings[k], each) for k, each in zip(arrays["drawing"], points, strict=True)]
     return [
         Scene(
             scenario,
@@ -40,6 +52,7 @@ def _unpack(header: dict[str, Any], arrays: Mapping[str, Any]) -> list[Scene]:
             float(barrier),
             tuple(Crowd(*(a[frame] for a in crowd)) for crowd in columns),
             float(bound),
+            *drawn[frame],
         )
         for frame, (time, barrier, bound) in enumerate(
             zip(arrays["time"], arrays["barrier"], arrays["risk_bound"], strict=True)

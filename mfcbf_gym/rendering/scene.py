@@ -33,6 +33,8 @@ class Scene(NamedTuple):
     barrier: float  # infinite with no filter
     crowds: tuple[Crowd, ...]
     risk_bound: float = np.inf  # infinite without the risk filter
+    shapes: tuple[Hazard, ...] = ()  # what a user's task draws
+    points: Array = np.empty((0, 2))
 
 
 def capture(episode: Episode) -> Scene:
@@ -60,7 +62,9 @@ def capture(episode: Episode) -> Scene:
             )
         )
     barrier, bound = float(episode.barrier), float(episode.risk_bound)
-    return Scene(episode.scenario, episode.hazards, episode.time, barrier, tuple(crowds), bound)
+    return Scene(
+        episode.scenario, episode.hazards, episode.time, barrier, tuple(crowds), bound, *episode.task.draw()
+    )
 
 
 def _single(array: Array) -> Array:

@@ -3,10 +3,10 @@
 from mfcbf_gym.geometry.domain import Domain
 from mfcbf_gym.geometry.shapes import Disk, Mask, Polygon
 from mfcbf_gym.safety.barrier import Barrier, BarrierTerms
-from mfcbf_gym.safety.certificate import Certificate
 from mfcbf_gym.safety.crowding import CrowdingBarrier
 from mfcbf_gym.safety.filter import FilterResult, LooseThresholdWarning, SafetyFilter
-from mfcbf_gym.safety.overlap import KernelOverlapBarrier
+from mfcbf_gym.safety.overlap.barrier import KernelOverlapBarrier
+from mfcbf_gym.safety.overlap.certificate import Certificate
 from mfcbf_gym.safety.risk.filter import RiskFilter, RiskResult
 from mfcbf_gym.safety.stability import StabilityCheck, check_stability
 

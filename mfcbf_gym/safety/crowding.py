@@ -64,7 +64,7 @@ class CrowdingBarrier:
         self.domain = domain or Domain()
         self._x, self._y = (
             _Axis(start, length, self.domain.periodic, self.bandwidth)
-            for start, length in zip(self.domain._corners[0], self.domain.size, strict=True)
+            for start, length in zip(self.domain.corners[0], self.domain.size, strict=True)
         )
         self._strength = np.outer(self._x.strength, self._y.strength)
         self._decay = self._x.wavenumbers[:, None] ** 2 + self._y.wavenumbers**2

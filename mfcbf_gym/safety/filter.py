@@ -1,22 +1,27 @@
 """The safety filter: the smallest change of a swarm's velocities that keeps its barriers' conditions."""
 
+import functools
 import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.geometry.domain import Domain
-from mfcbf_gym.safety import general, shield, strides, tables
 from mfcbf_gym.safety.barrier import Barrier
-from mfcbf_gym.safety.halfspace import limits_for
-from mfcbf_gym.safety.overlap import KernelOverlapBarrier, uniform_overlap
+from mfcbf_gym.safety.overlap import conditions, long_steps, tables
+from mfcbf_gym.safety.overlap.any_barriers import AnyBarriers, Transport
+from mfcbf_gym.safety.overlap.barrier import KernelOverlapBarrier, uniform_overlap
+from mfcbf_gym.safety.overlap.potential import Potential
+from mfcbf_gym.safety.overlap.step import OverlapFilter
+from mfcbf_gym.safety.protection import protect
 from mfcbf_gym.safety.solvers import SOLVERS
-from mfcbf_gym.swarm.limits import Limits
-from mfcbf_gym.swarm.particles import Population, population
+from mfcbf_gym.safety.solvers.halfspace import limits_for
+from mfcbf_gym.swarm.particles import population
 
 _USUAL_DT = 0.01  # sets the scale of a best effort when there is no box and no step
 
@@ -68,12 +73,11 @@ class SafetyFilter:
         self.rate = checks.positive("rate", rate)
         self.alpha = check_alpha(alpha)
         self.margin = checks.number("margin", margin)
-        self.method = checks.choice("method", method, shield.METHODS)
+        self.method = checks.choice("method", method, conditions.METHODS)
         self.dt = None if dt is None else checks.positive("dt", dt)
         self.max_speed = None if max_speed is None else checks.positive("max_speed", max_speed)
         self.solver = checks.choice("solver", solver, SOLVERS)
         self.circulation = checks.number("circulation", circulation, high=100.0)
-        self._round = False  # whether max_speed limits the speed itself, as an env of version 2 does
         self._explained = False
         if not self.barriers:
             raise ValueError("barrier must hold at least one barrier")
@@ -81,92 +85,55 @@ class SafetyFilter:
             raise ValueError('method="sampled" needs dt, the step over which the velocities are held')
         if method == "per_agent" and self._sole_overlap is None:
             raise ValueError('method="per_agent" takes a single KernelOverlapBarrier')
-        for each in self.barriers:
-            if isinstance(each, KernelOverlapBarrier) and each.hazards:
-                warn_if_loose(each.threshold, each.bandwidth, each.domain, self._alpha, self.margin)
+        for each in self._overlaps:
+            if each.hazards:
+                warn_if_loose(each.threshold, each.bandwidth, each.domain, self.class_k, self.margin)
 
     def apply(self, positions: Array, velocities: Array, *, t: float = 0.0) -> FilterResult:
         """Filter the (N, 2) nominal velocities of agents at (N, 2) positions, at time t."""
         swarm = population(checks.points("positions", positions), self.diffusion)
-        swarm = swarm._replace(nominal=checks.points("velocities", velocities, swarm.weights.size))
-        barrier, feasible = self._protect(swarm, checks.number("t", t, low=-1e15, high=1e15))
-        if not feasible and self.dt and self._lookouts and not self._explained:
-            limits, bandwidth = self._limits, min(each.bandwidth for each in self._lookouts)
-            fastest = limits.fastest if self.max_speed else float(np.hypot(*swarm.nominal).max())
-            self._explained = strides.warn_if_long(fastest, "max_speed", self.dt, bandwidth)
+        swarm.nominal[:] = checks.points("velocities", velocities, swarm.weights.size)
+        rules, t = self.as_stage(), checks.number("t", t, low=-1e15, high=1e15)
+        barrier, feasible, _ = protect(rules, swarm, t, self.dt or _USUAL_DT)
+        if not feasible and self.dt and self._overlaps and not self._explained:
+            bandwidth = min(each.bandwidth for each in self._overlaps)
+            fastest = rules.limits.fastest if self.max_speed else float(np.hypot(*swarm.nominal).max())
+            self._explained = long_steps.warn_if_long(fastest, "max_speed", self.dt, bandwidth)
         return FilterResult(np.ascontiguousarray(swarm.velocities.T), barrier, feasible)
 
-    def _protect(
-        self, swarm: Population, t: float, transport: general.Transport | None = None
-    ) -> tuple[float, bool]:
-        """Turn the swarm's nominal velocities into its safe ones. Return H and whether all holds."""
-        dt, limits = self.dt or _USUAL_DT, self._limits
-        compiled = self._compiled() if transport is None or self.method != "sampled" else None
-        if compiled is not None:
-            return shield.protect(compiled, swarm, t, dt)[:2]
-        problem = general.Problem(
-            self.barriers, self._alpha, self.margin, self.solver, limits, swarm, t, dt, transport
-        )
-        solve = getattr(problem, self.method)
-        nominal, clear = (
-            self._cut_short(swarm, swarm.nominal, t) if self.method == "sampled" else (swarm.nominal, True)
-        )
-        velocities, feasible = solve(nominal)
-        if self.circulation and feasible:
-            sideways = shield.circulate(nominal, velocities, self.circulation, self.rate * t, limits)
-            turned, holds = solve(sideways)
-            velocities = turned if holds else velocities
-        shortened, stays_clear = self._cut_short(swarm, velocities, t)
-        swarm.velocities[:] = shortened if self.method == "sampled" and not stays_clear else velocities
-        return min(terms.value for terms in problem.terms), bool(feasible and clear and stays_clear)
-
-    def _cut_short(self, swarm: Population, velocities: Array, t: float) -> tuple[Array, bool]:
-        clear = True
-        for lookout in self._lookouts:
-            velocities, misses = strides.cut_short(
-                lookout, swarm, velocities, self._limits, t, self.dt or _USUAL_DT
+    def as_stage(self, *, round: bool = False, transport: Transport | None = None) -> OverlapFilter:
+        """Return this filter as a step runs it. If `round`, max_speed limits the speed itself."""
+        bandwidth = min(getattr(barrier, "bandwidth", 1.0) for barrier in self.barriers)
+        limits = limits_for(self.max_speed, bandwidth, self.dt or _USUAL_DT)._replace(round=round)
+        lookouts: Any = [  # with no dt there are no steps, and so no long ones
+            long_steps.lookout(
+                each.domain.frame, each.hazards, each.bandwidth if self.dt else math.inf, self.dt or 0.0
             )
-            clear &= misses
-        return velocities, clear
-
-    @property
-    def _lookouts(self) -> list[strides.Lookout]:
-        """With no dt there are no steps, and so no long ones."""
-        return [
-            strides.lookout(
-                each.domain._frame, each.hazards, each.bandwidth if self.dt else math.inf, self.dt or 0.0
-            )
-            for each in self.barriers
-            if isinstance(each, KernelOverlapBarrier)
+            for each in self._overlaps
         ]
+        sampled, sole = self.method == "sampled", self._sole_overlap
+        if sole is None or self.alpha or self.solver != "exact" or (sampled and transport):
+            condition: Any = AnyBarriers(
+                self.method, self.barriers, self.class_k, self.margin, self.solver, transport
+            )
+        else:
+            condition, lookouts = self._compiled(sole), lookouts[0]
+        return OverlapFilter(condition, lookouts, sampled, limits, self.circulation, self.rate)
 
-    def _compiled(self) -> shield.Shield | None:
-        """Return this filter as the kernels run it, if they can."""
-        barrier = self._sole_overlap
-        if barrier is None or self.alpha is not None or self.solver != "exact":
-            return None
+    def _compiled(self, barrier: KernelOverlapBarrier) -> conditions.OneOverlap:
         now = ahead = barrier._potential
         if self.method == "sampled" and self.dt:
             # Skip the tail where C is below about a millionth of the threshold.
             peak = 2 * math.pi * barrier.bandwidth**2 * now.scale / 10
             floor = 1e-5 * (barrier.threshold - self.margin / self.rate)
             reach = min(math.sqrt(2 * math.log(max(peak / max(floor, 1e-30), 1e6))), tables.REACH)
-            now = now._replace(reach=reach)
-            ahead = barrier._blurred(2 * self.diffusion * self.dt)._replace(reach=reach)
-        method = shield.METHODS.index(self.method)
-        return shield.Shield(
-            method,
-            now,
-            ahead,
-            barrier.threshold,
-            self.rate,
-            self.margin,
-            self.circulation,
-            self._limits,
-            self._lookouts[0],
-        )
+            now, ahead = (
+                _cut_off(each, reach) for each in (now, barrier._blurred(2 * self.diffusion * self.dt))
+            )
+        method = conditions.METHODS.index(self.method)
+        return conditions.OneOverlap(method, now, ahead, barrier.threshold, self.rate, self.margin)
 
-    def _alpha(self, barrier: float) -> float:
+    def class_k(self, barrier: float) -> float:
         return self.rate * barrier if self.alpha is None else self.alpha(barrier)
 
     @property
@@ -175,9 +142,13 @@ class SafetyFilter:
         return first if len(self.barriers) == 1 and type(first) is KernelOverlapBarrier else None
 
     @property
-    def _limits(self) -> Limits:
-        bandwidth = min(getattr(barrier, "bandwidth", 1.0) for barrier in self.barriers)
-        return limits_for(self.max_speed, bandwidth, self.dt or _USUAL_DT)._replace(round=self._round)
+    def _overlaps(self) -> list[KernelOverlapBarrier]:
+        return [each for each in self.barriers if isinstance(each, KernelOverlapBarrier)]
+
+
+@functools.lru_cache(maxsize=4)
+def _cut_off(potential: Potential, reach: float) -> Potential:
+    return potential.replace(reach=reach)
 
 
 def as_barriers(name: str, given: Barrier | Sequence[Barrier]) -> tuple[Barrier, ...]:

@@ -1,34 +1,38 @@
-"""The filter's stage of a step, for each family of filters. A run compiles only the family that it uses."""
+"""The filter's stage of a step. Each family of filters registers its own, and a run compiles only that."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from mfcbf_gym.compiled import kernel, stage
-from mfcbf_gym.safety import shield
-from mfcbf_gym.safety.risk import budget
-from mfcbf_gym.safety.verdict import Verdict
+from mfcbf_gym.compiled import Record, inlined, kernel, stage
 from mfcbf_gym.swarm.particles import Population, copy_vectors
 
 
-class Unfiltered(NamedTuple):
-    nothing: int = 0
+class Verdict(NamedTuple):
+    barrier: float  # H; infinite with no filter
+    feasible: bool
+    risk_bound: float  # infinite where there is none
 
 
-Protection = Unfiltered | shield.Shield | budget.Budget
+@inlined
+def together(one: Verdict, other: Verdict) -> Verdict:
+    """Return the verdict on two populations."""
+    return Verdict(
+        min(one.barrier, other.barrier), one.feasible and other.feasible, one.risk_bound + other.risk_bound
+    )
 
 
 @stage
-def protect(protection: Protection, swarm: Population, t: float, dt: float) -> Verdict:
+def protect(protection: Any, swarm: Population, t: float, dt: float) -> Verdict:
     """Turn a swarm's nominal velocities into the ones that are applied."""
     raise NotImplementedError
 
 
+class Unfiltered(Record):
+    pass
+
+
+@protect.register(Unfiltered)
 @kernel
 def _pass_on(protection: Unfiltered, swarm: Population, t: float, dt: float) -> Verdict:
     copy_vectors(swarm.nominal, swarm.velocities)
     return Verdict(math.inf, True, math.inf)
-
-
-protect.register(Unfiltered, _pass_on)
-protect.register(shield.Shield, shield.protect)
-protect.register(budget.Budget, budget.enforce)

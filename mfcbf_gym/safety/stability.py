@@ -14,7 +14,6 @@ import numpy as np
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.geometry.domain import Domain
-from mfcbf_gym.safety.assembly import tile
 
 
 @dataclass(frozen=True)
@@ -67,7 +66,7 @@ def check_stability(
     laplacian = np.sum(
         [(sum(neighbours(target, axis, 1)) - 2 * target) / spacing[axis] ** 2 for axis in (0, 1)], axis=0
     )
-    poincare = (max(tile(domain)[:2]) / (2 * math.pi)) ** 2
+    poincare = (max(domain.tile[:2]) / (2 * math.pi)) ** 2
     decay = float(2 * diffusion / poincare - np.abs(divergence(velocities)).max())
     forcing = float(
         math.sqrt(2) * (norm(divergence(target[..., None] * velocities)).max() + diffusion * norm(laplacian))

@@ -12,7 +12,8 @@ import numpy as np
 from mfcbf_gym import checks
 from mfcbf_gym.geometry.shapes import MOST_MASK_SIDE, Disk, Hazard, Mask, Polygon
 from mfcbf_gym.scenario.filtering import FilterSettings
-from mfcbf_gym.scenario.tasks import TASKS, Scenario
+from mfcbf_gym.scenario.own import kind_of
+from mfcbf_gym.scenario.settings import Scenario
 
 SHAPES: dict[str, Any] = {"disk": Disk, "polygon": Polygon, "mask": Mask}
 
@@ -20,7 +21,7 @@ SHAPES: dict[str, Any] = {"disk": Disk, "polygon": Polygon, "mask": Mask}
 def encode(value: Any) -> Any:
     """Turn a scenario, or any part of one, into lists, dicts, numbers and strings."""
     if isinstance(value, Scenario):
-        return {"task": value.task} | {name: encode(each) for name, each in value._settings().items()}
+        return {"task": value.task} | {name: encode(each) for name, each in value.settings().items()}
     if isinstance(value, FilterSettings):
         return {name: encode(each) for name, each in value.given().items()}
     if isinstance(value, Hazard):
@@ -37,13 +38,11 @@ def encode(value: Any) -> Any:
         return {name: encode(each) for name, each in value.items()}
     if isinstance(value, (tuple, list)):
         return [encode(each) for each in value]
-    return (
-        os.fspath(value)
-        if isinstance(value, os.PathLike)
-        else value.value
-        if isinstance(value, enum.Enum)
-        else value
-    )
+    if isinstance(value, type):  # a user's task, in a spec
+        return f"{value.__module__}:{value.__qualname__}"
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.value if isinstance(value, enum.Enum) else value
 
 
 def decode_shape(document: dict[str, Any]) -> Hazard:
@@ -72,11 +71,11 @@ def decode_shapes(settings: dict[str, Any]) -> dict[str, Any]:
 
 def decode(document: dict[str, Any]) -> Scenario:
     settings = decode_shapes(document)
-    kind = TASKS[checks.choice("task", settings.pop("task", None), TASKS)]
-    checks.known(f"{kind.task} setting", settings, [field.name for field in dataclasses.fields(kind)])
+    kind, named = kind_of(settings.pop("task", None))
+    checks.known(f"{document['task']} setting", settings, [field.name for field in dataclasses.fields(kind)])
     if isinstance(settings.get("map"), str):
         raise ValueError("a stored scenario must hold its map's pixels, and not a path")
-    return kind(**settings)
+    return kind(**settings | named)
 
 
 def check_version(kind: str, document: Any, current: int) -> None:

@@ -4,11 +4,11 @@ import dataclasses
 from typing import Any, Literal
 
 from mfcbf_gym import checks
-from mfcbf_gym.safety import shield
+from mfcbf_gym.safety.overlap import conditions
 from mfcbf_gym.safety.risk.tuning import LEAST_RISK
 from mfcbf_gym.safety.solvers import SOLVERS
 
-METHODS = (*shield.METHODS, "risk")
+METHODS = (*conditions.METHODS, "risk")
 _OVERLAP_ONLY = ("max_fraction", "threshold", "margin", "bandwidth", "circulation", "solver")
 _IDLE = {"margin": 0, "circulation": 0, "solver": "exact"}  # these values ask nothing of the risk filter
 _CHOICES = {"method": METHODS, "followers": ("direct", "leaders", "off"), "solver": SOLVERS}
@@ -47,20 +47,20 @@ class FilterSettings:
             raise ValueError("give max_fraction, or threshold and margin, but not both")
         if self.risk is not None and self.method not in (None, "risk"):
             raise ValueError(f"risk belongs to method 'risk', but method is {self.method!r}")
-        if self._asks_for_risk:
+        if self.asks_for_risk:
             foreign = [name for name in _OVERLAP_ONLY if getattr(self, name) not in (None, _IDLE.get(name))]
             foreign += ['followers="leaders"'] * (self.followers == "leaders")
             if foreign:
                 raise ValueError(f'{foreign[0]} does not apply to the risk filter; it needs method="sampled"')
 
     @property
-    def _asks_for_risk(self) -> bool:
+    def asks_for_risk(self) -> bool:
         return self.method == "risk" or self.risk is not None
 
     @property
-    def _asks_for_overlap(self) -> bool:
+    def asks_for_overlap(self) -> bool:
         chosen = (self.method, self.max_fraction, self.threshold, self.margin)
-        return not self._asks_for_risk and any(each is not None for each in chosen)
+        return not self.asks_for_risk and any(each is not None for each in chosen)
 
     @classmethod
     def from_options(cls, options: dict[str, Any]) -> "FilterSettings":
@@ -73,9 +73,9 @@ class FilterSettings:
     def over(self, defaults: "FilterSettings") -> "FilterSettings":
         """Fill the gaps from `defaults`. One filter, or one way to set the threshold, replaces the other."""
         merged = defaults.given()
-        if self._asks_for_risk:
+        if self.asks_for_risk:
             merged |= dict.fromkeys(("method", *_OVERLAP_ONLY))
-        elif self._asks_for_overlap and defaults._asks_for_risk:
+        elif self.asks_for_overlap and defaults.asks_for_risk:
             merged |= {"method": None, "risk": None}
         if self.max_fraction is not None:
             merged |= {"threshold": None, "margin": None}

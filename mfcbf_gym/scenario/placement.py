@@ -9,7 +9,7 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.geometry import grids, pieces, region
 from mfcbf_gym.geometry.domain import folded
 from mfcbf_gym.geometry.shapes import Disk, Hazard
-from mfcbf_gym.scenario.tasks import Group, Scenario
+from mfcbf_gym.scenario.settings import Group, Scenario
 
 _CANDIDATES = 32
 _MISSES = 2000  # batches of candidates that may fail in all, which bounds the time to an error
@@ -21,7 +21,8 @@ def draw_hazards(scenario: Scenario, rng: np.random.Generator) -> tuple[Hazard, 
         return scenario.hazards
     domain, radius, number = scenario.domain, scenario.hazard_radius, scenario.n_hazards
     half = np.divide(domain.size, 2) - (0 if domain.periodic else radius)
-    centers, misses, work = np.array([scenario._focus]), 0, 0
+    kept_clear = scenario.goal_shape or scenario.groups[0].start or domain
+    centers, misses, work = np.array([kept_clear.center]), 0, 0
     while len(centers) <= number:
         if half.min() < 0 or misses >= _MISSES or work > 4e6 + _CANDIDATES * number**2:
             raise ValueError(
@@ -32,7 +33,7 @@ def draw_hazards(scenario: Scenario, rng: np.random.Generator) -> tuple[Hazard, 
         distances = np.linalg.norm(domain.offset(candidates[:, None] - centers), axis=2)
         clear = distances[:, 1:].min(axis=1, initial=np.inf) >= 2 * radius + scenario.hazard_gap
         if scenario.map is not None:
-            clear &= scenario._floor.holds(candidates.T)
+            clear &= scenario.floor.holds(candidates.T)
         fitting = candidates[clear & (distances[:, 0] >= scenario.hazard_distance)]
         centers, work = np.vstack([centers, fitting[:1]]), work + distances.size
         if not len(fitting):
@@ -44,12 +45,12 @@ def draw_hazards(scenario: Scenario, rng: np.random.Generator) -> tuple[Hazard, 
 
 
 def _allowed(scenario: Scenario, group: Group, hazards: tuple[Hazard, ...], points: Array) -> Array:
-    frame, clearance = scenario.domain._frame, scenario.start_clearance
+    frame, clearance = scenario.domain.frame, scenario.start_clearance
     allowed = np.ones(points.shape[1], bool)
     if group.start is not None:
         allowed &= region.inside(region.pack(frame, [group.start]), points, 0.0)
     if scenario.version > 1:
-        allowed &= scenario._floor_among(hazards).holds(points)
+        allowed &= scenario.floor_among(hazards).holds(points)
         if clearance is not None:
             points = folded(frame, points)
             allowed &= ~region.inside(region.pack(frame, hazards), points, 0.0)
@@ -70,9 +71,8 @@ def _allowed(scenario: Scenario, group: Group, hazards: tuple[Hazard, ...], poin
 
 
 def _no_room(group: Group) -> ValueError:
-    name = "agents" if group.name == "positions" else group.name
     return ValueError(
-        f"cannot place the {name}: their start has no room outside the hazards and start_clearance"
+        f"cannot place the {group.label}: their start has no room outside the hazards and start_clearance"
     )
 
 
@@ -80,7 +80,7 @@ def draw_agents(
     scenario: Scenario, group: Group, hazards: tuple[Hazard, ...], rng: np.random.Generator
 ) -> Array:
     """Return (2, N) positions, uniform over the allowed part of the start."""
-    low, high = scenario.domain._corners
+    low, high = scenario.domain.corners
     if group.start is not None:
         reach = np.minimum(
             np.divide(group.start.size, 2), (high - low) / 2 if scenario.domain.periodic else np.inf
@@ -101,7 +101,7 @@ def start_masses(scenario: Scenario, group: Group, hazards: tuple[Hazard, ...]) 
     """Return the same start as the masses of a density's cells."""
     cells = scenario.density_grid
     fine = max(512 // cells, 2)
-    points = grids.centers(scenario.domain._frame, (cells * fine, cells * fine))
+    points = grids.centers(scenario.domain.frame, (cells * fine, cells * fine))
     masses = _allowed(scenario, group, hazards, points).reshape(cells, fine, cells, fine).sum(axis=(1, 3))
     if not masses.any():
         raise _no_room(group)

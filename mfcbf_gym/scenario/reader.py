@@ -14,7 +14,8 @@ from mfcbf_gym.geometry.maps import read_map
 from mfcbf_gym.geometry.pictures import read_picture
 from mfcbf_gym.geometry.shapes import Hazard
 from mfcbf_gym.scenario.documents import SHAPES, check_version
-from mfcbf_gym.scenario.tasks import TASKS, VERSION, Scenario
+from mfcbf_gym.scenario.own import kind_of
+from mfcbf_gym.scenario.settings import KINDS, VERSION, Scenario
 
 SHIPPED = Path(__file__).parent / "shipped"
 MOST_MASK_SIDE = 2048
@@ -29,19 +30,6 @@ _SHARED = {
     "grids": {key: f"{key}_grid" for key in ("observation", "action", "density", "map")},
     "random_hazards": {"count": "n_hazards"}
     | {key: f"hazard_{key}" for key in ("radius", "distance", "gap", "speed")},
-}
-_TABLES = {
-    "coverage": _SHARED
-    | {
-        "agents": {"count": "n_agents", "diffusion": "diffusion", "max_speed": "max_speed", "start": "start"},
-    },
-    "shepherding": _SHARED
-    | {
-        "leaders": {"count": "n_leaders", "max_speed": "max_speed", "start": "leader_start"},
-        "followers": {"count": "n_followers", "diffusion": "diffusion", "start": "follower_start"},
-        "goal": {"center": "goal_center", "radius": "goal_radius"},
-        "repulsion": {"strength": "repulsion_strength", "length": "repulsion_length"},
-    },
 }
 _SHAPE_KEYS = {  # required, optional
     "disk": (("center", "radius"), ("velocity",)),
@@ -88,15 +76,19 @@ def _build(document: dict[str, Any], folder: Path) -> Scenario:
     if "version" in document:  # a newer file's keys are no mistake
         check_version("the file", document, VERSION)
     loose = ["version", "task", "description", "start_clearance", "hazards", "filter"]
-    checks.known("key", document, [*loose, *_TABLES["coverage"] | _TABLES["shepherding"]])
+    any_tasks = [table for kind in KINDS.values() for table in kind.tables]
+    checks.known("key", document, [*loose, *_SHARED, *dict.fromkeys(any_tasks), "parameters"])
     check_version("the file", document, VERSION)
-    task = checks.choice("task", document.get("task"), TASKS)
-    checks.known(f"{task} key", document, [*loose, *_TABLES[task]])
+    kind, named = kind_of(document.get("task"))
+    tables = _SHARED | kind.tables
+    checks.known(f"{document['task']} key", document, [*loose, *tables, *["parameters"] * bool(named)])
     settings: dict[str, Any] = {
-        key: document[key] for key in ("version", "start_clearance", "filter") if key in document
+        key: document[key]
+        for key in ("version", "start_clearance", "filter", "parameters")
+        if key in document
     }
     places = {"size": "domain.size"}  # each setting's name in the file
-    for table, keys in _TABLES[task].items():
+    for table, keys in tables.items():
         entries = _table(table, document.get(table, {}))
         if table == "goal" and "shape" in entries:
             settings["goal"], entries = entries, {}
@@ -112,12 +104,12 @@ def _build(document: dict[str, Any], folder: Path) -> Scenario:
     elif "random_hazards" in document and document["version"] > 1 and "n_hazards" not in settings:
         raise ValueError("[random_hazards] needs a count")
     try:
-        scenario = TASKS[task]._from_keywords(_with_files(settings, folder))
+        scenario = kind.from_keywords(_with_files(settings, folder), named)
     except ValueError as error:  # name the setting as the file does
         raise ValueError(re.sub(r"^\w+", lambda word: places.get(word[0], word[0]), str(error))) from None
     if scenario.version == 1 and scenario.hazards:
         try:
-            scenario._check_reach()
+            scenario.check_reach()
         except ValueError as error:
             scenario._object(str(error))
     return scenario

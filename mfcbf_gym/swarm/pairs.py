@@ -5,12 +5,12 @@ g is split into a radial part with a finite reach, and a smooth rest that is sum
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import finite_kernel, kernel
+from mfcbf_gym.compiled import Record, finite_kernel, kernel, on_demand
 from mfcbf_gym.geometry.domain import Frame, fixed_point, period
 from mfcbf_gym.swarm.harmonics import harmonics
 from mfcbf_gym.swarm.interaction import repulsion
@@ -21,7 +21,7 @@ FIT_TOLERANCE = 5e-4
 _BLOCK = 1024
 
 
-class PairKernel(NamedTuple):
+class PairKernel(Record):
     """g(d) ≈ d/|d|·P(|d|/reach) + a short Fourier series. The quintic P flattens to zero at the reach."""
 
     reach: float
@@ -111,7 +111,7 @@ def _sum_radial(frame: Frame, fit: PairKernel, leaders: Array, x: Array, y: Arra
     return sum_x, sum_y
 
 
-@kernel
+@on_demand
 def _add_series(
     frame: Frame, fit: PairKernel, leaders: Array, x: Array, y: Array, sum_x: Array, sum_y: Array
 ) -> None:

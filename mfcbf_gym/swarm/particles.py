@@ -1,19 +1,19 @@
 """A population of weighted points, and the Euler-Maruyama step x ← x + v·dt + √(2·D·dt)·ξ."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import kernel
+from mfcbf_gym.compiled import Record, inlined, kernel
 from mfcbf_gym.geometry.domain import Frame, fold_all
 from mfcbf_gym.swarm.noise import normal_pair
 
 SCRATCH_ROWS = 15
+PATH_START, PATH_STEP = 0, 2  # after a move, the scratch space holds each path in these pairs of rows
 
 
-class Population(NamedTuple):
+class Population(Record):
     """Agents of equal weight, or the cells of a density weighted by their mass.
 
     Vectors are (2, N), x above y, so that loops run over contiguous numbers.
@@ -30,25 +30,35 @@ class Population(NamedTuple):
 
 
 def population(
-    positions: Array, diffusion: float, *, weights: Array | None = None, key: int = 0
+    positions: Array,
+    diffusion: float,
+    *,
+    weights: Array | None = None,
+    key: int = 0,
+    shared: dict[int, Array] | None = None,
 ) -> Population:
-    size = positions.shape[1]
+    """Populations that never run at the same time may share their scratch space, by size, in `shared`."""
+    size, shared = positions.shape[1], {} if shared is None else shared
     weights = np.full(size, 1 / max(size, 1)) if weights is None else weights
-    nominal, velocities, scratch = np.zeros((2, size)), np.zeros((2, size)), np.zeros((SCRATCH_ROWS, size))
+    nominal, velocities = np.zeros((2, size)), np.zeros((2, size))
+    scratch = shared.setdefault(size, np.empty((SCRATCH_ROWS, size)))
     return Population(positions, weights, nominal, velocities, np.zeros(size, bool), scratch, diffusion, key)
 
 
-@kernel
-def euler_maruyama(frame: Frame, swarm: Population, dt: float, step: int) -> tuple[Array, Array]:
-    """Move the agents in place. The noise depends on `step` and the key, never on the state.
+@inlined
+def paths_of(swarm: Population) -> tuple[Array, Array]:
+    """Return where each agent's last move began, and its straight step before any wall; both (2, N)."""
+    return swarm.scratch[PATH_START : PATH_START + 2], swarm.scratch[PATH_STEP : PATH_STEP + 2]
 
-    Return their paths, in the scratch space: where each began, and its straight step before any wall.
-    """
-    x, y, starts, steps = swarm.positions[0], swarm.positions[1], swarm.scratch[:2], swarm.scratch[2:4]
-    copy_vectors(swarm.positions, starts)
+
+@kernel
+def euler_maruyama(frame: Frame, swarm: Population, dt: float, step: int) -> None:
+    """Move the agents in place. The noise depends on `step` and the key, never on the state."""
+    x, y, (starts, steps) = swarm.positions[0], swarm.positions[1], paths_of(swarm)
     for axis in range(2):
-        coordinates, speeds = swarm.positions[axis], swarm.velocities[axis]
+        coordinates, speeds, before = swarm.positions[axis], swarm.velocities[axis], starts[axis]
         for i in range(x.size):
+            before[i] = coordinates[i]
             coordinates[i] += speeds[i] * dt
     if swarm.diffusion > 0:
         spread, first = math.sqrt(2 * swarm.diffusion * dt), step * x.size
@@ -56,10 +66,10 @@ def euler_maruyama(frame: Frame, swarm: Population, dt: float, step: int) -> tup
             along, across = normal_pair(swarm.key, first + i)
             x[i] += spread * along
             y[i] += spread * across
-    for i in range(x.size):
-        steps[0, i], steps[1, i] = x[i] - starts[0, i], y[i] - starts[1, i]
+    for axis in range(2):
+        for i in range(x.size):
+            steps[axis, i] = swarm.positions[axis, i] - starts[axis, i]
     fold_all(frame, swarm.positions)
-    return starts, steps
 
 
 @kernel

@@ -10,7 +10,7 @@ __all__ = ["SafetyFilterWrapper", "VectorSafetyFilterWrapper", "to_pettingzoo", 
 
 
 def to_pettingzoo(env: Any) -> Any:
-    """Return `Coverage-v0` or `Shepherding-v0`, filtered or not, as a PettingZoo `ParallelEnv`."""
+    """Return an env with one action an agent, filtered or not, as a PettingZoo `ParallelEnv`."""
     checks.extra("multiagent", "pettingzoo")
     from mfcbf_gym.wrappers.parallel import ParallelSwarmEnv
 

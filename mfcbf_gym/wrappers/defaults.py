@@ -15,27 +15,31 @@ def resolve(options: FilterSettings, scenario: Scenario, form: str) -> list[Any]
     What the options leave open comes from the scenario, and then from the defaults.
     """
     given = options.over(scenario.filter)
-    if given._asks_for_risk and form == "density":
+    if given.asks_for_risk and form == "density":
         raise ValueError('risk counts individuals, and a Density task has none; use method="sampled"')
-    if given._asks_for_risk or (scenario.version > 1 and form != "density" and not given._asks_for_overlap):
+    if given.asks_for_risk or (scenario.version > 1 and form != "density" and not given.asks_for_overlap):
         settings: dict[str, Any] = _SHARED | {"method": "risk", "risk": DEFAULT_RISK} | given.given()
         return [FilterSettings(**settings)]
     own = _completed(given, scenario, 0)
-    if len(scenario._groups) == 1 or own.followers == "off":
+    if len(scenario.groups) == 1 or own.followers == "off":
         return [own]
     if own.followers == "direct":  # leaders that circle the hazards spoil the herding
         return [dataclasses.replace(own, circulation=0.0), _completed(given, scenario, 1)]
+    if scenario.repulsion is None:
+        raise ValueError(
+            f'followers must be "direct" or "off": {scenario.task} has no repulsion that we know'
+        )
     if own.threshold is None:  # to push followers off a rim, leaders must stand close to it
         own = dataclasses.replace(own, bandwidth=own.bandwidth / 2)
     # Leaders cannot hold followers as far from the hazards as their own steering can, and trying to closes
     # the gaps that the herd must pass through.
-    through_leaders = FilterSettings(max_fraction=0.04, rate=0.5 / scenario._units.time)
+    through_leaders = FilterSettings(max_fraction=0.04, rate=0.5 / scenario.units.time)
     return [own, _completed(given.over(through_leaders), scenario, 1)]
 
 
 def penalty_unit(scenario: Scenario) -> float:
     """Return the correction that costs one `correction_penalty`: in version 2, `max_speed`."""
-    return scenario._units.length / scenario._units.time
+    return scenario.units.length / scenario.units.time
 
 
 def _completed(given: FilterSettings, scenario: Scenario, group: int) -> Any:
@@ -44,16 +48,16 @@ def _completed(given: FilterSettings, scenario: Scenario, group: int) -> Any:
         "method": "sampled",
         "solver": "exact",
         "margin": 0.0,
-        "rate": defaults.PAPER_RATE / scenario._units.time,
+        "rate": defaults.PAPER_RATE / scenario.units.time,
         "bandwidth": given.bandwidth or defaults.bandwidth(scenario),
         "circulation": 0.0,
     }
     if given.method == "continuous" and given.max_fraction is None:
-        settings["margin"] = defaults.PAPER_MARGIN / scenario._units.time
-        settings["threshold"] = scenario._groups[group].paper_threshold
+        settings["margin"] = defaults.PAPER_MARGIN / scenario.units.time
+        settings["threshold"] = scenario.groups[group].paper_threshold
     settings |= given.given()
     if isinstance(given.threshold, tuple):
-        if len(scenario._groups) == 1:
-            raise ValueError("threshold must be one number in coverage")
+        if len(scenario.groups) == 1:
+            raise ValueError(f"threshold must be one number in {scenario.task}")
         settings["threshold"] = given.threshold[group]
     return FilterSettings(**settings)

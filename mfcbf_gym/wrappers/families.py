@@ -1,5 +1,6 @@
 """An episode's filters, one a population, from either family: the paper's barrier or the risk budget."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,14 +10,15 @@ import numpy as np
 from mfcbf_gym.envs.episode import Episode, Protections
 from mfcbf_gym.envs.forms import Form
 from mfcbf_gym.geometry.shapes import Hazard
-from mfcbf_gym.safety import Barrier, KernelOverlapBarrier, SafetyFilter, strides
+from mfcbf_gym.safety import Barrier, KernelOverlapBarrier, SafetyFilter
 from mfcbf_gym.safety.barrier import expected_value
 from mfcbf_gym.safety.filter import warn_if_loose
-from mfcbf_gym.safety.indirect import OUTER_RATE, IndirectFilter
+from mfcbf_gym.safety.overlap import long_steps
+from mfcbf_gym.safety.overlap.through_leaders import OUTER_RATE, IndirectFilter, ThroughLeaders
+from mfcbf_gym.safety.protection import Unfiltered, Verdict
 from mfcbf_gym.safety.risk import budget
-from mfcbf_gym.safety.shield import no_shield
-from mfcbf_gym.safety.verdict import Verdict
-from mfcbf_gym.scenario import Scenario, ShepherdingScenario
+from mfcbf_gym.scenario import Scenario
+from mfcbf_gym.swarm.drift import drift
 
 
 class RiskFilters:
@@ -24,13 +26,13 @@ class RiskFilters:
 
     def __init__(self, scenario: Scenario, form: Form, settings: Any) -> None:
         self._scenario, self._form, self._settings = scenario, form, settings
-        self._build(scenario._typical_hazards)  # refuses bad settings now
+        self._build(scenario.typical_hazards)  # refuses bad settings now
 
-    def begin(self, episode: Episode) -> None:
+    def begin(self, episode: Episode) -> Protections:
         self._budgets = self._build(episode.hazards)
         for each, swarm in zip(self._budgets, episode.swarms, strict=True):
             budget.enter(each, swarm, np.ones_like(swarm.lost), episode.time)
-        self.compiled: Protections | None = self._budgets[0], self._budgets[-1]
+        return self._budgets[0], self._budgets[-1]
 
     def judge(self, episode: Episode) -> Verdict:
         pairs = list(zip(self._budgets, episode.swarms, strict=True))
@@ -43,7 +45,7 @@ class RiskFilters:
 
     def _build(self, hazards: tuple[Hazard, ...]) -> list[budget.Budget]:
         scenario, settings, timing = self._scenario, self._settings, self._form.timing
-        groups = scenario._groups
+        groups = scenario.groups
         return [
             budget.new_budget(
                 hazards,
@@ -57,7 +59,7 @@ class RiskFilters:
                 rate=settings.rate,
                 steers=group is groups[0] or settings.followers != "off",
             )
-            for group, limits in zip(groups, scenario._limits(self._form.max_speed), strict=True)
+            for group, limits in zip(groups, scenario.limits(self._form.max_speed), strict=True)
         ]
 
 
@@ -72,38 +74,30 @@ class OverlapFilters:
     ) -> None:
         self._scenario, self._form, self._each_settings = scenario, form, each_settings
         self._barriers, self._alpha, self._explained = barriers, alpha, False
-        filters = self._build(scenario._fixed)  # refuses bad settings now
+        filters = self._build(scenario.fixed_hazards)  # refuses bad settings now
         if each_settings[0].threshold is not None and scenario.hazards is None and scenario.n_hazards:
             for each, settings in zip(filters, each_settings, strict=True):
                 warn_if_loose(
-                    settings.threshold, settings.bandwidth, scenario.domain, each._alpha, settings.margin
+                    settings.threshold, settings.bandwidth, scenario.domain, each.class_k, settings.margin
                 )
 
-    def begin(self, episode: Episode) -> None:
+    def begin(self, episode: Episode) -> Protections:
         scenario, self._filters = self._scenario, self._build(episode.hazards)
-        self._indirect: IndirectFilter | None = None
-        self.compiled: Protections | None = None
-        if isinstance(scenario, ShepherdingScenario) and self._each_settings[0].followers == "leaders":
-            own, theirs = self._filters
-            repulsion = scenario.repulsion_strength, scenario.repulsion_length
-            self._indirect = IndirectFilter(
-                own, theirs, episode.drift, *repulsion, OUTER_RATE / scenario._units.time
-            )
-        elif self._form.name != "density":
-            first, second, *_ = [*(each._compiled() for each in self._filters), no_shield()]
-            self.compiled = (first, second) if first and second else None
-
-    def protect(self, episode: Episode) -> Verdict:
-        leaders, followers = episode.world.agents, episode.world.followers
-        followers.velocities[:] = followers.nominal
-        if self._indirect is not None:
-            results = [self._indirect.protect(leaders, followers, episode.time, episode.transport(leaders))]
-        else:
-            pairs = zip(self._filters, episode.swarms, strict=False)
-            results = [each._protect(swarm, episode.time, episode.transport(swarm)) for each, swarm in pairs]
-        return Verdict(
-            min(barrier for barrier, _ in results), all(feasible for _, feasible in results), math.inf
+        first, second, *_ = (
+            *(
+                each.as_stage(
+                    round=self._form.limits.round and swarm is episode.world.agents,
+                    transport=episode.transport(swarm),
+                )
+                for each, swarm in zip(self._filters, episode.swarms, strict=False)
+            ),
+            Unfiltered(),
         )
+        if scenario.repulsion and self._each_settings[0].followers == "leaders":
+            push, rate = functools.partial(drift, episode.stages.drift), OUTER_RATE / scenario.units.time
+            condition = IndirectFilter(self._filters[0], self._filters[1], push, *scenario.repulsion, rate)
+            return ThroughLeaders(condition, first, episode.world.followers), Unfiltered()
+        return first, second
 
     def judge(self, episode: Episode) -> Verdict:
         barrier = min(
@@ -117,9 +111,9 @@ class OverlapFilters:
         """Warn, once, if an infeasible step may come from steps that are too long."""
         if not self._explained:
             self._explained, scenario = True, self._scenario
-            drift = scenario.repulsion_strength if isinstance(scenario, ShepherdingScenario) else 0.0
-            speed, source = max((self._form.limits.fastest, "max_speed"), (drift, "repulsion_strength"))
-            strides.warn_if_long(speed, source, self._form.timing.dt, self._each_settings[0].bandwidth)
+            push = scenario.repulsion.strength if scenario.repulsion else 0.0
+            speed, source = max((self._form.limits.fastest, "max_speed"), (push, "repulsion_strength"))
+            long_steps.warn_if_long(speed, source, self._form.timing.dt, self._each_settings[0].bandwidth)
 
     def _build(self, hazards: Sequence[Hazard]) -> list[SafetyFilter]:
         filters = []
@@ -133,7 +127,7 @@ class OverlapFilters:
             )
             safety_filter = SafetyFilter(
                 [barrier, *self._barriers] if index == 0 else barrier,
-                diffusion=self._scenario._groups[index].diffusion,
+                diffusion=self._scenario.groups[index].diffusion,
                 rate=settings.rate,
                 alpha=self._alpha,
                 margin=settings.margin if hazards or self._barriers else 0.0,
@@ -143,6 +137,5 @@ class OverlapFilters:
                 solver=settings.solver,
                 circulation=settings.circulation,
             )
-            safety_filter._round = index == 0 and self._form.limits.round
             filters.append(safety_filter)
         return filters

@@ -34,14 +34,17 @@ class ParallelSwarmEnv(ParallelEnv):
 
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         task = getattr(env, "unwrapped", None)
-        if not isinstance(task, SwarmEnv) or task._form.name != "agents":
-            raise TypeError(f"env must be mfcbf/Coverage-v0 or mfcbf/Shepherding-v0, got {env!r}")
-        herding, size = task.scenario.task == "shepherding", task.scenario._groups[0].size
-        checks.count("n_leaders" if herding else "n_agents", size, high=MOST_AGENTS)
-        self._env, self._task, self._views = env, task, LocalViews(task)
-        self.metadata = env.metadata | {"name": f"mfcbf_{task.scenario.task}_v0", "is_parallelizable": True}
+        if not isinstance(task, SwarmEnv) or task.core.setup.form.name != "agents":
+            raise TypeError(f"env must have one action an agent, as mfcbf/Coverage-v0 has, got {env!r}")
+        label, size = task.scenario.groups[0].label, task.scenario.groups[0].size
+        checks.count(f"n_{label}", size, high=MOST_AGENTS)
+        self._env, self._task, self._views = env, task, LocalViews(task.core)
+        self.metadata = env.metadata | {
+            "name": f"mfcbf_{task.core.setup.task.__name__.lower()}_v0",
+            "is_parallelizable": True,
+        }
         self.render_mode = env.render_mode
-        self.possible_agents = [f"{'leader' if herding else 'agent'}_{k}" for k in range(size)]
+        self.possible_agents = [f"{label[:-1]}_{k}" for k in range(size)]
         self.agents: list[str] = []
         self.observation_spaces = self._one_each(self._views.space())
         self.action_spaces = self._one_each(_own_actions(env, size))
@@ -50,7 +53,7 @@ class ParallelSwarmEnv(ParallelEnv):
             checks.no_effect(
                 type(layer).__name__, "under to_pettingzoo, whose agents have views of their own"
             )
-        self._options = {"hazards", *(group.name for group in task.scenario._groups)}
+        self._options = {"hazards", *(group.name for group in task.scenario.groups)}
         self.state_space = spaces.flatten_space(task.observation_space)
 
     @property
@@ -73,7 +76,7 @@ class ParallelSwarmEnv(ParallelEnv):
             gym.logger.warn(f"reset ignores the option {unknown[0]!r}; it takes {sorted(self._options)}")
         known = {name: value for name, value in (options or {}).items() if name in self._options}
         _, info = self._env.reset(seed=seed, options=known)
-        self.agents, self._views = list(self.possible_agents), LocalViews(self._task)
+        self.agents, self._views = list(self.possible_agents), LocalViews(self._task.core)
         return self._by_agent(self._views.observations()), self._infos(info)
 
     def step(self, actions: dict[str, Array]) -> tuple[Any, Any, Any, Any, Any]:
@@ -96,7 +99,7 @@ class ParallelSwarmEnv(ParallelEnv):
 
     def state(self) -> Array:
         """Return the whole task's observation, flat, as a centralised critic takes it."""
-        observation = self._task._observations.present(self._task._episode.look()[1])
+        observation = self._task.core.setup.observations.present(self._task.core.episode.look()[1])
         return np.asarray(spaces.flatten(self._task.observation_space, observation))
 
     def render(self) -> Any:

@@ -8,7 +8,7 @@ import gymnasium as gym
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.safety import Barrier
 from mfcbf_gym.scenario import Scenario
-from mfcbf_gym.wrappers.guard import FilterGuard
+from mfcbf_gym.wrappers.env_filter import EnvFilter
 
 
 class SafetyFilterWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
@@ -51,37 +51,39 @@ class SafetyFilterWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConst
                 f"env must be a single mfcbf env; a vector env takes VectorSafetyFilterWrapper: got {env!r}"
             )
         refuse_second_filter(env, SafetyFilterWrapper)
-        self._task, self._guard = task, FilterGuard(task, options, barriers, alpha)
+        self._core, self._filter = task.core, EnvFilter(task.core, options, barriers, alpha)
         gym.utils.RecordConstructorArgs.__init__(self, barriers=barriers or [], alpha=alpha, **options)
         gym.Wrapper.__init__(self, env)
+
+    _guard = property(lambda self: self._filter)  # its name in release 1.0
 
     @property
     def scenario(self) -> Scenario:
         """The task's. A wrapper would otherwise keep one that is assigned to itself."""
-        return self._task.scenario
+        return self._core.upcoming.scenario
 
     @scenario.setter
     def scenario(self, scenario: Any) -> None:
-        setup = self._task._fitting(scenario)
-        self._guard.prepare(setup.scenario, setup.form)
-        self._task.scenario = setup.scenario
+        setup = self._core.fitting(scenario)
+        self._filter.prepare(setup.scenario, setup.form)
+        self._core.upcoming = setup
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        self._guard.prepare(self._task._next.scenario, self._task._next.form)
+        self._filter.prepare(self._core.upcoming.scenario, self._core.upcoming.form)
         observation, info = self.env.reset(seed=seed, options=options)
-        self._guard._totals = None
-        return observation, info | self._guard.report(self._task._episode)
+        self._filter._totals = None
+        return observation, info | self._filter.report(self._core.episode)
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
-        self._task._guard = self._guard
+        self._core.filter = self._filter
         try:
             observation, reward, terminated, truncated, info = self.env.step(action)
         finally:
-            self._task._guard = None
-        report = self._guard.report(self._task._episode)
-        reward = float(reward) - self._guard.penalty * float(report["correction"])
+            self._core.filter = None
+        report = self._filter.report(self._core.episode)
+        reward = float(reward) - self._filter.penalty * float(report["correction"])
         return observation, reward, terminated, truncated, info | report
 
 

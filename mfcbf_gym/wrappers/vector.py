@@ -32,31 +32,31 @@ class VectorSafetyFilterWrapper(EachEnv, VectorWrapper):
         self.envs = [
             SafetyFilterWrapper(task, barriers=barriers, alpha=alpha, **options) for task in tasks.envs
         ]
-        self._guards = [each._guard for each in self.envs]
-        if len({guard.settings.method == "risk" for guard in self._guards}) > 1:
+        self._filters = [each._filter for each in self.envs]
+        if len({each.settings.method == "risk" for each in self._filters}) > 1:
             raise ValueError("the envs' scenarios must all ask for the risk filter, or none")
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, Any]:
-        for guard, task in zip(self._guards, self._tasks.envs, strict=True):
-            guard.prepare(task._next.scenario, task._next.form)
+        for each, task in zip(self._filters, self._tasks.envs, strict=True):
+            each.prepare(task.core.upcoming.scenario, task.core.upcoming.form)
         observations, infos = self.env.reset(seed=seed, options=options)
-        return observations, _merged(infos, self._report(), self._tasks._fresh)
+        return observations, _merged(infos, self._report(), self._tasks.fresh)
 
     def step(self, actions: Any) -> tuple[Any, Array, Array, Array, Any]:
-        tasks, penalties = self._tasks, np.array([guard.penalty for guard in self._guards])
-        tasks._guards = self._guards
+        tasks, penalties = self._tasks, np.array([each.penalty for each in self._filters])
+        tasks.filters = self._filters
         try:
             observations, rewards, terminations, truncations, infos = self.env.step(actions)
         finally:
-            tasks._guards = None
+            tasks.filters = None
         last = report = self._report()
-        if tasks.autoreset_mode == AutoresetMode.SAME_STEP and tasks._fresh.any():
-            last = self._guards[0].info(tasks._last_readings.T.copy())
+        if tasks.autoreset_mode == AutoresetMode.SAME_STEP and tasks.fresh.any():
+            last = self._filters[0].info(tasks.last_readings.T.copy())
             if isinstance(infos, list):
-                for k in np.flatnonzero(tasks._fresh):
+                for k in np.flatnonzero(tasks.fresh):
                     infos[k]["final_info"] |= {key: values[k] for key, values in last.items()}
             else:
-                infos["final_info"] = _merged(infos["final_info"], last, tasks._fresh)
+                infos["final_info"] = _merged(infos["final_info"], last, tasks.fresh)
         if penalties.any():
             rewards = rewards - penalties * last["correction"]
         return (
@@ -69,9 +69,9 @@ class VectorSafetyFilterWrapper(EachEnv, VectorWrapper):
 
     def _report(self) -> dict[str, Array]:
         tasks = self._tasks
-        for k in np.flatnonzero(tasks._fresh):
-            self._guards[k].judge(tasks.envs[k]._episode, tasks._readings[k])
-        return self._guards[0].info(tasks._readings.T.copy())
+        for k in np.flatnonzero(tasks.fresh):
+            self._filters[k].judge(tasks.envs[k].core.episode, tasks.readings[k])
+        return self._filters[0].info(tasks.readings.T.copy())
 
 
 def _merged(infos: Any, report: dict[str, Array], mask: Array) -> Any:

@@ -35,8 +35,8 @@ def test_feedback_acts_on_the_observation_alone(name):
 
 def test_the_leaders_reference_holds_the_followers_von_mises_profile():
     reference = leader_reference(plain.TORUS, (0.0, 0.0), np.pi, (64, 64))
-    x, y = grids.centers(plain.TORUS._frame, (64, 64))
-    drift = interaction.mesh_field(plain.TORUS._frame, np.pi, reference)[0].ravel()
+    x, y = grids.centers(plain.TORUS.frame, (64, 64))
+    drift = interaction.mesh_field(plain.TORUS.frame, np.pi, reference)[0].ravel()
     assert np.corrcoef(drift, -9 * np.sin(x) - np.sin(x - y))[0, 1] > 0.9999
     assert (reference.sum(), reference.min() * reference.size) == pytest.approx((1, 0.04))
 

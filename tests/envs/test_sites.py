@@ -134,7 +134,7 @@ def test_a_policy_sees_the_map_whole_and_nearby():
     assert plan.shape == (64, 39)
     assert (plan[48, 13], plan[16, 9], plan[31:33, 9].sum() > 0) == (pytest.approx(1), 0, True)
     channel = make("CoverageField", scenario=site()).reset(seed=0)[0].reshape(2, 16, 16)[1]
-    assert channel.mean() == pytest.approx(1 - site()._floor.area / 240, rel=1e-4)
+    assert channel.mean() == pytest.approx(1 - site().floor.area / 240, rel=1e-4)
     near, far = (view[25:50].reshape(5, 5) for view in to_pettingzoo(env).reset(options=options)[0].values())
     assert (near[2].min() > 0.85, near[0].max(), far.max()) == (True, 0, 0)
 
@@ -143,7 +143,7 @@ def test_a_goal_may_be_any_shape():
     env = make("Shepherding", scenario=paddock(), n_followers=3)
     env.reset(seed=0, options={"followers": [(16.1, 8.1), (15.5, 10), (13, 4)]})
     reward, info = (
-        env.unwrapped._present_reward(),
+        env.unwrapped.core.present_reward(),
         env.reset(seed=0, options={"followers": env.unwrapped.followers})[1],
     )
     assert info["goal_fraction"] == pytest.approx(1 / 3)
@@ -162,7 +162,7 @@ def test_a_strip_thinner_than_a_cell_costs_its_share_of_a_density():
 def test_feedback_covers_a_site_evenly_and_an_adversary_loses_nobody(scenario, rng):
     env = make("Coverage", {}, scenario=scenario)
     assert episode(env, "feedback")["lost_fraction"][-1] == 0
-    task, floor = env.unwrapped, env.unwrapped.scenario._floor
+    task, floor = env.unwrapped, env.unwrapped.scenario.floor
     points = task.scenario.domain.center + plain.uniform(rng, 20_000, task.scenario.domain)
     distances = KDTree(task.positions).query(points[floor.holds(points.T)])[0]
     assert np.quantile(distances, 0.9) < 0.7 * np.sqrt(floor.area / len(task.positions))

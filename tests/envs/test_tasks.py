@@ -46,7 +46,7 @@ def test_the_field_spaces_do_not_depend_on_the_swarms_size():
 def test_coverage_error_is_the_total_variation_distance(rng):
     rows, points = [(2, 1, 0.8), (-3, 0, 0.5)], rng.normal(0, 1, (50, 2)).clip(-3, 3)
     _, info = make("Coverage", n_agents=50).reset(options={"hazards": rows, "positions": points})
-    cells, fine = (grids.centers(plain.TORUS._frame, (n, n)).T for n in (30, 90))
+    cells, fine = (grids.centers(plain.TORUS.frame, (n, n)).T for n in (30, 90))
 
     def smoothed(sources):
         mass = np.exp(-(plain.TORUS.offset(cells[:, None] - sources) ** 2).sum(axis=2) / 0.5).sum(axis=1)

@@ -18,8 +18,8 @@ def test_the_floor_is_the_free_part_that_holds_the_start():
     yard = site()
     free = shapely.box(0, 0, 20, 12) - shapely.union_all([plain.as_shapely(h) for h in yard.hazards])
     pocket, main = sorted(shapely.area(free.geoms))
-    assert yard._floor.area == pytest.approx(main, rel=0.004)
-    assert (yard._floor.parts_cut_off, yard._floor.area_cut_off) == (1, pytest.approx(pocket, rel=0.03))
+    assert yard.floor.area == pytest.approx(main, rel=0.004)
+    assert (yard.floor.parts_cut_off, yard.floor.area_cut_off) == (1, pytest.approx(pocket, rel=0.03))
 
 
 @pytest.mark.parametrize(("boundary", "area"), [("walls", 18), ("periodic", 60)])
@@ -67,7 +67,7 @@ def test_shares_are_exact_for_slivers_too(boundary, rng):
     ]
     x, y = np.indices((10, 6))
     exact = shapely.area(shapely.intersection(shapely.box(x, y, x + 1, y + 1), shapely.union_all(copies)))
-    assert shares.covered(domain._frame, hazards, (10, 6)) == pytest.approx(exact, rel=2e-3, abs=1e-7)
+    assert shares.covered(domain.frame, hazards, (10, 6)) == pytest.approx(exact, rel=2e-3, abs=1e-7)
 
 
 def test_only_real_bottlenecks_are_narrow_passages():

@@ -11,7 +11,7 @@ from mfcbf_gym.safety import Disk, Domain, Mask, Polygon
 
 def touched(domain, hazards, starts, steps, t=0.0, dt=1.0):
     shares = np.full(len(starts), np.inf)
-    rims = paths.outline_for_paths(domain._frame, tuple(hazards), dt)
+    rims = paths.outline_for_paths(domain.frame, tuple(hazards), dt)
     paths.first_touches(
         rims, np.array(starts, float).T.copy(), np.array(steps, float).T.copy(), t, dt, shares
     )
@@ -27,7 +27,7 @@ def test_paths_touch_what_shapely_says_they_do(seed, boundary, length):
         Mask(rng.random((5, 6)) < 0.4, center=(105, -47), size=(2, 1.5)),
     ]
     starts = domain.origin + rng.random((400, 2)) * domain.size
-    starts = starts[~region.inside(region.pack(domain._frame, hazards), starts.T.copy(), 0.0)]
+    starts = starts[~region.inside(region.pack(domain.frame, hazards), starts.T.copy(), 0.0)]
     steps = rng.uniform(-length, length, starts.shape)
     union = shapely.union_all([copy for h in hazards for copy in plain.tiled(plain.as_shapely(h), domain)])
     lines = shapely.linestrings(np.stack([starts, starts + steps], axis=1))

@@ -58,7 +58,7 @@ def test_values_computed_elsewhere_by_brute_force():
     result = shield.apply(known["positions"], known["nominal_velocities"])
     assert result.barrier == pytest.approx(known["barrier"])
     assert result.velocities == pytest.approx(np.array(known["safe_velocities"]), abs=1e-6)
-    pushes = interaction.repulsion(plain.TORUS._frame, np.pi, np.transpose(known["follower_minus_leader"]))
+    pushes = interaction.repulsion(plain.TORUS.frame, np.pi, np.transpose(known["follower_minus_leader"]))
     assert pytest.approx(np.array(known["repulsion"]), abs=1e-5) == pushes.T
 
 

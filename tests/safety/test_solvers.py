@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from mfcbf_gym.safety import solvers
-from mfcbf_gym.safety.halfspace import limits_for
+from mfcbf_gym.safety.solvers.halfspace import limits_for
 
 
 def problem(seed, constraints):
@@ -62,7 +62,7 @@ def test_a_failure_of_cvxpy_falls_back_to_the_exact_solver(monkeypatch):
 
 def test_cvxpys_own_answer_is_the_one_returned():
     arguments = (*problem(0, 1), limits_for(1.0, 0.2, 0.01))
-    own = solvers._with_cvxpy(*arguments)
+    own = solvers.several._with_cvxpy(*arguments)
     assert own is not None
     assert np.array_equal(solvers.solve("cvxpy", *arguments)[0], own)
     assert not np.array_equal(solvers.solve("exact", *arguments)[0], own)

@@ -26,7 +26,7 @@ def read(path):
 def test_the_scenario_file_means_what_it_did_and_derives_the_same():
     stored, loaded = folder.read_run(STORED / "run")[1], load_scenario(SCENARIO)
     derived = {
-        name: getattr(stored, name) for name in loaded._derived if not name.startswith(("goal", "hazard"))
+        name: getattr(stored, name) for name in loaded.derived if not name.startswith(("goal", "hazard"))
     }
     assert derived == pytest.approx({name: getattr(loaded, name) for name in derived})
     assert (loaded.map, loaded.goal, loaded.hazards, loaded.filter) == (

@@ -102,7 +102,7 @@ def test_the_vector_env_equals_single_ones_across_a_reset(name, settings):
     ],
 )
 def test_which_filter_a_site_gets(name, stored, options, method):
-    assert make(name, options, scenario=site(filter=stored))._guard.settings.method == method
+    assert make(name, options, scenario=site(filter=stored))._filter.settings.method == method
 
 
 @pytest.mark.parametrize(

@@ -47,7 +47,7 @@ class Ledger(VecEnvWrapper):
 
     def _open_round(self) -> None:
         self._sums, self._length = np.zeros((3, self.num_envs)), 0
-        self._last = np.array(self.venv.env_method("_present_reward"))
+        self._last = np.array([core.present_reward() for core in self.venv.get_attr("core")])
 
     def _close_round(self) -> None:
         total, cost, correction = (self._sums.mean(axis=1) / [1, self._length, self._length]).tolist()

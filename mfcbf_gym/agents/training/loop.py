@@ -19,8 +19,9 @@ from mfcbf_gym import checks
 from mfcbf_gym.agents.training import curves, folder, models
 from mfcbf_gym.agents.training.ledger import Ledger
 from mfcbf_gym.agents.training.settings import TrainSettings
-from mfcbf_gym.envs.catalogue import choose_scenario, env_id
+from mfcbf_gym.envs.catalogue import env_spec
 from mfcbf_gym.scenario import files
+from mfcbf_gym.tasks.catalogue import choose_scenario, task_of
 from mfcbf_gym.text import expanded
 from mfcbf_gym.wrappers import VectorSafetyFilterWrapper, to_sb3
 from mfcbf_gym.wrappers.defaults import penalty_unit
@@ -40,7 +41,8 @@ class Trainer(BaseCallback):
             self.scenario = trained_on
         else:
             self.scenario = choose_scenario(settings.task, settings.scenario)
-        self.settings = settings._tuned(settings.task or self.scenario.task)
+        self.task_type = task_of(self.scenario, settings.task, str(self.path))
+        self.settings = settings.tuned(self.scenario.task)
         self.description = folder.describe(self.settings, self.scenario)
         if resume:
             changed = [k for k, v in self.settings.items() if k not in _MAY_CHANGE and stored[k] != v]
@@ -78,8 +80,8 @@ class Trainer(BaseCallback):
             )
 
     def _make_envs(self, count: int) -> gym.vector.VectorEnv:
-        name = env_id(self.scenario.task, self.settings["form"])
-        envs = gym.make_vec(name, count, scenario=self.scenario, num_threads=self.settings["threads"])
+        spec = env_spec(self.task_type, self.settings["form"])
+        envs = gym.make_vec(spec, count, scenario=self.scenario, num_threads=self.settings["threads"])
         return VectorSafetyFilterWrapper(envs, correction_penalty=0.0) if self.settings["filter"] else envs
 
     def _learn(self) -> None:

@@ -5,6 +5,7 @@ import os
 from typing import Any, Literal
 
 from mfcbf_gym import checks
+from mfcbf_gym.tasks.catalogue import BUILT_IN
 
 _TUNED: dict[str, dict[str, Any]] = {
     "coverage": {"steps": 64_000, "discount": 0.8, "multiplier_rate": 5.0},
@@ -16,8 +17,8 @@ _LEARNING_RATES = {"ppo": 1e-3, "sac": 3e-4}
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class TrainSettings:
-    task: Literal["coverage", "shepherding"] | None = None
-    """The scenario's task by default, or else coverage."""
+    task: str | None = None
+    """One of ours, or your own as module:Name or file.py:Name. The scenario's by default, or coverage."""
     form: Literal["field", "density"] = "field"
     """Train on agents, or on their density."""
     scenario: str | None = None
@@ -52,7 +53,8 @@ class TrainSettings:
     """In each evaluation."""
 
     def __post_init__(self) -> None:
-        checks.choice("task", self.task or "coverage", _TUNED)
+        if isinstance(self.task, str) and ":" not in self.task:
+            checks.choice("task", self.task, BUILT_IN)
         checks.choice("form", self.form, ("field", "density"))
         checks.choice("algorithm", self.algorithm, _LEARNING_RATES)
         object.__setattr__(self, "seed", checks.count("seed", self.seed, low=0, high=2**32 - 1))
@@ -75,12 +77,13 @@ class TrainSettings:
         if self.correction_penalty and not self.filter:
             raise ValueError("correction_penalty needs the filter on")
 
-    def _tuned(self, task: str) -> dict[str, Any]:
+    def tuned(self, task: str) -> dict[str, Any]:
         """Return the settings with every default filled in."""
         given = {name: value for name, value in vars(self).items() if value is not None}
         return (
             vars(self)
-            | {"task": task, "learning_rate": _LEARNING_RATES[self.algorithm]}
-            | _TUNED[task]
+            | {"learning_rate": _LEARNING_RATES[self.algorithm]}
+            | _TUNED.get(task, _TUNED["coverage"])
             | given
+            | {"task": task}
         )

@@ -9,20 +9,19 @@ whose φ cannot be brought below 1: it is written off, and counts as 1. Both are
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import kernel
+from mfcbf_gym.compiled import Record, kernel
 from mfcbf_gym.geometry import pieces, region
 from mfcbf_gym.geometry.domain import Domain
 from mfcbf_gym.geometry.shapes import Hazard, top_speed
+from mfcbf_gym.safety.protection import Verdict, protect
 from mfcbf_gym.safety.risk import tuning
 from mfcbf_gym.safety.risk.escape import way_out
 from mfcbf_gym.safety.risk.projection import project
 from mfcbf_gym.safety.risk.terms import ASKED, NX, NY, Listing, Scale, list_terms, value
-from mfcbf_gym.safety.verdict import Verdict
 from mfcbf_gym.swarm.limits import Limits, limit_all, limited
 from mfcbf_gym.swarm.particles import Population
 
@@ -33,7 +32,7 @@ _ROUNDS = 6
 _MOST_LAPS = 20  # of the domain, within the reach
 
 
-class Budget(NamedTuple):
+class Budget(Record):
     """One population's filter for one episode."""
 
     steers: bool  # if not, it only keeps the account
@@ -62,7 +61,7 @@ def new_budget(
     rate: float | None,
     steers: bool = True,
 ) -> Budget:
-    frame, per_step = domain._frame, risk * dt / horizon
+    frame, per_step = domain.frame, risk * dt / horizon
     still = tuning.steepness(limits.speed, diffusion, dt)
     moving = tuning.moving_steepness(hazards, domain, limits.speed, diffusion, dt)
     stride = dt * (limits.fastest + top_speed(hazards))
@@ -183,6 +182,7 @@ def _lead_out(budget: Budget, swarm: Population, t: float) -> None:
             )
 
 
+@protect.register(Budget)
 @kernel
 def enforce(budget: Budget, swarm: Population, t: float, dt: float) -> Verdict:
     """Make the nominal velocities safe, and charge the bound. `dt` must be the one that it was made for."""

@@ -67,7 +67,7 @@ class RiskFilter:
         self._risk = checks.number("risk", risk, low=tuning.LEAST_RISK)
         self._rate = None if rate is None else checks.positive("rate", rate)
         self._longest_step = 2 * speed * self._dt + 10 * math.sqrt(2 * self._diffusion * self._dt)
-        self._rims = paths.outline_for_paths(self._domain._frame, self._hazards, self._dt)
+        self._rims = paths.outline_for_paths(self._domain.frame, self._hazards, self._dt)
         self._budget = self._new_budget(0)
         self.reset()
 
@@ -89,7 +89,7 @@ class RiskFilter:
         points = checks.points("positions", positions)
         nominal = checks.points("velocities", velocities, points.shape[1])
         t = self._time if t is None else checks.number("t", t, low=-checks.LARGEST)
-        frame = self._domain._frame
+        frame = self._domain.frame
         swarm, flips = population(points, self._diffusion), np.ones_like(points)
         if not frame.periodic:  # beyond a wall lies the room's mirror image
             flips -= 2 * (np.floor((points.T - self._domain.center) / self._domain.size + 0.5).T % 2)
@@ -105,7 +105,7 @@ class RiskFilter:
         size, last = swarm.weights.size, self._last
         fresh = np.ones(size, bool)
         if size != self._budget.written_off.size:
-            self._budget = self._new_budget(size)._replace(bound=self._budget.bound)
+            self._budget = self._new_budget(size).replace(bound=self._budget.bound)
         elif last is not None:
             steps = np.ascontiguousarray(self._domain.offset((swarm.positions - last.positions).T).T)
             fresh = np.hypot(*steps) > self._longest_step

@@ -15,6 +15,8 @@ from mfcbf_gym.swarm.particles import Population
 # A term's columns. log φ = AT_REST − GAIN·n·v; ASKED is φ at the nominal v.
 COLUMNS = 5
 NX, NY, GAIN, AT_REST, ASKED = range(COLUMNS)
+# Before it is weighed: the offset from the piece's segment, the piece's radius and velocity, and the agent's.
+_DX, _DY, _RADIUS, _WX, _WY, _VX, _VY = range(7)
 _LARGEST_EXPONENT = 300.0
 _BLOCK = 512  # agents at a time, so that a large swarm works in the cache
 _TAYLOR = tuple(1 / math.factorial(n) for n in range(9, -1, -1))
@@ -59,10 +61,7 @@ def value(terms: Array, j: int, vx: float, vy: float) -> float:
 def _pair_up(
     grid: PieceGrid, cells: Array, agents: Array, swarm: Population, reach: float, pairs: Array, owners: Array
 ) -> int:
-    """Write a column for each of the agents and each piece in its reach, and return their number.
-
-    A column holds the offset from the piece's segment, the piece's radius and velocity, and the agent's.
-    """
+    """Write a column for each of the agents and each piece in its reach, and return their number."""
     pieces, starts, listed, found = grid.pieces, grid.starts, grid.listed, np.uint64(0)
     points, velocities = swarm.positions, swarm.velocities
     for j in range(agents.size):
@@ -70,9 +69,9 @@ def _pair_up(
         for entry in range(np.uint64(starts[cells[i]]), np.uint64(starts[cells[i] + np.uint32(1)])):
             k = np.uint32(listed[entry])
             dx, dy = offset_from(pieces, k, points[0, i], points[1, i])
-            pairs[0, found], pairs[1, found], pairs[2, found] = dx, dy, pieces[k, RADIUS]
-            pairs[3, found], pairs[4, found] = pieces[k, VX], pieces[k, VY]
-            pairs[5, found], pairs[6, found], owners[found] = velocities[0, i], velocities[1, i], j
+            pairs[_DX, found], pairs[_DY, found], pairs[_RADIUS, found] = dx, dy, pieces[k, RADIUS]
+            pairs[_WX, found], pairs[_WY, found] = pieces[k, VX], pieces[k, VY]
+            pairs[_VX, found], pairs[_VY, found], owners[found] = velocities[0, i], velocities[1, i], j
             found += np.uint64(dx * dx + dy * dy <= (reach + pieces[k, RADIUS]) ** 2)
     return int(np.int64(found))
 
@@ -80,7 +79,15 @@ def _pair_up(
 @kernel
 def _weigh(pairs: Array, size: int, k: float, dt: float, noise: float) -> None:
     """Turn the top of each column into the term's columns, and below them exp(−k·d)."""
-    x, y, radius, wx, wy, vx, vy = pairs[0], pairs[1], pairs[2], pairs[3], pairs[4], pairs[5], pairs[6]
+    x, y, radius, wx, wy, vx, vy = (
+        pairs[_DX],
+        pairs[_DY],
+        pairs[_RADIUS],
+        pairs[_WX],
+        pairs[_WY],
+        pairs[_VX],
+        pairs[_VY],
+    )
     for j in range(size):
         distance = np.sqrt(x[j] * x[j] + y[j] * y[j])
         inverse, gap = 1 / (distance + 1e-150), distance - radius[j]
@@ -121,7 +128,7 @@ def list_terms(
         agents, most = near[first : min(first + _BLOCK, found)].copy(), 1
         for j in range(agents.size):
             most += entries[agents[j]]
-        pairs, owners = np.empty((layers, 7, most)), np.empty((layers, most), np.uint32)
+        pairs, owners = np.empty((layers, _VY + 1, most)), np.empty((layers, most), np.uint32)
         counts, sums, places = (
             np.zeros(layers, np.int64),
             np.zeros(agents.size),

@@ -1,0 +1,105 @@
+"""This tree beside another commit: `python -m benchmarks.against COMMIT`, in a clone.
+
+It gives the first filtered step from an empty cache, the cost of a step, and the gap between the episodes.
+"""
+
+import argparse
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.timing import show
+
+NAMES = ("Coverage", "Shepherding", "CoverageField", "ShepherdingField")
+_SERVER = """
+import json, sys, time
+import gymnasium as gym, numpy as np
+from mfcbf_gym.wrappers import SafetyFilterWrapper
+
+def run(name, seed, steps, filtered=True, **settings):
+    env = gym.make(f"mfcbf/{name}-v0", **settings)
+    env = SafetyFilterWrapper(env) if filtered else env
+    actions = np.random.default_rng(seed).uniform(-1, 1, (100, *env.action_space.shape)).astype(np.float32)
+    env.reset(seed=seed)
+    env.step(actions[0])
+    start = time.perf_counter()
+    for k in range(steps):
+        observation, reward, _, _, info = env.step(actions[k % 100])
+    seconds = time.perf_counter() - start
+    if filtered:
+        return seconds
+    seen = gym.spaces.flatten(env.observation_space, observation)
+    return [*env.unwrapped.density.ravel().tolist(), *seen.tolist(), reward, info["cost"]]
+
+for line in sys.stdin:
+    print(json.dumps(run(**json.loads(line))), flush=True)
+"""
+
+
+class Tree:
+    """A process that runs episodes from one source tree."""
+
+    def __init__(self, folder: Path, cache: Path) -> None:
+        variables = {"NUMBA_CACHE_DIR": str(cache), "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+        pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        self.process = subprocess.Popen(
+            [sys.executable, "-c", _SERVER], cwd=folder, env=os.environ | variables, **pipes
+        )
+
+    def run(self, **request: Any) -> Any:
+        print(json.dumps(request), file=self.process.stdin, flush=True)
+        return json.loads(self.process.stdout.readline())
+
+
+def first_step(folder: Path, cache: Path, name: str) -> float:
+    start, tree = time.perf_counter(), Tree(folder, cache)
+    tree.run(name=name, seed=0, steps=0)
+    tree.process.communicate()
+    return time.perf_counter() - start
+
+
+def compare(ours: Path, theirs: Path, caches: Path, parts: list[str]) -> None:
+    for name in NAMES if "first-step" in parts else ():
+        mine, other = (first_step(folder, caches / name, name) for folder in (ours, theirs))
+        show(f"{name}-v0: the first step from an empty cache, {mine:.0f} s", mine / other, "x")
+    trees = [Tree(folder, caches / NAMES[0]) for folder in (ours, theirs)]
+    for name in NAMES if "steps" in parts else ():
+        steps = 49 if "Field" in name else 2000
+        times = [[tree.run(name=name, seed=seed, steps=steps) for tree in trees] for seed in range(21)]
+        show(f"{name}-v0: a filtered step", statistics.median(mine / other for mine, other in times), "x")
+    for name in (*NAMES, "CoverageDensity", "ShepherdingDensity") if "episodes" in parts else ():
+        gaps = []
+        for settings in ({}, {"hazard_speed": 0.5}, {"boundary": "walls"}):
+            request = {
+                "name": name,
+                "seed": 3,
+                "steps": 20 if name not in NAMES[:2] else 500,
+                "filtered": False,
+            }
+            gaps.append(np.abs(np.subtract(*(tree.run(**request, **settings) for tree in trees))).max())
+        print(f"{name}-v0: unfiltered episodes differ by at most {max(gaps):.1e}")
+    for tree in trees:
+        tree.process.communicate()
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser("python -m benchmarks.against", description=__doc__)
+    parser.add_argument("commit")
+    parser.add_argument(
+        "--parts", nargs="+", choices=(every := ["first-step", "steps", "episodes"]), default=every
+    )
+    options, root = parser.parse_args(), Path(__file__).parents[1]
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(
+            ["git", "archive", options.commit], cwd=root, check=True, capture_output=True
+        )
+        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        compare(root, Path(folder), Path(folder) / "caches", options.parts)

@@ -1,0 +1,158 @@
+"""The decorators that compile hot loops, and the place where their machine code is cached.
+
+Numba's own cache notices a change to a kernel's file but not to the helpers and constants that it uses, and
+fails on a read-only install. So the cache lives in the first writable place, under a digest of all kernels.
+No kernel starts threads, which keeps `fork` safe and other libraries' thread pools untouched.
+"""
+
+import functools
+import gc
+import hashlib
+import multiprocessing
+import os
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+import platformdirs
+from numba.core import event
+from numba.extending import register_jitable
+
+from mfcbf_gym.compiled.linking import link
+from mfcbf_gym.compiled.records import Record
+
+__all__ = ["Record", "finite_kernel", "inlined", "kernel", "on_demand", "pipeline", "stage"]
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_OPTIONS = {
+    "fastmath": {"afn", "arcp", "contract", "nsz", "reassoc"},  # all but the two that drop NaN and infinity
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
+_PLAIN_RESULTS = {None: numba.types.none, bool: numba.types.boolean, float: numba.types.float64}
+
+
+def _candidates() -> Iterator[Path]:
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        yield Path(chosen).expanduser()
+    yield platformdirs.user_cache_path("mfcbf-gym")
+    if hasattr(os, "getuid"):
+        try:
+            private = Path(tempfile.gettempdir()) / f"mfcbf-gym-{os.getuid()}"
+            private.mkdir(mode=0o700, exist_ok=True)
+            status = private.lstat()
+        except OSError:
+            return
+        if status.st_uid == os.getuid() and not status.st_mode & 0o022:  # a cache is code: trust only ours
+            yield private
+
+
+def kernel_sources(package: Path = Path(__file__).parents[1]) -> list[Path]:
+    """Return the files that machine code can depend on: the lower packages whole, for their constants too."""
+    return [
+        path
+        for path in sorted(package.rglob("*.py"))
+        if path.relative_to(package).parts[0] in ("geometry", "swarm", "safety", "checks.py", "compiled")
+        or b"mfcbf_gym.compiled import" in path.read_bytes()
+    ]
+
+
+def _cache_folder() -> str | None:
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in kernel_sources()))
+    for root in _candidates():
+        folder = root / digest.hexdigest()[:16]
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError:
+            continue
+        return str(folder)
+    return None
+
+
+_CACHE = _cache_folder()
+
+
+@functools.cache
+def _announce() -> None:
+    if sys.stderr is not None and sys.stderr.isatty() and multiprocessing.parent_process() is None:
+        print("mfcbf-gym: compiling the kernels that this run needs; later runs reuse them", file=sys.stderr)
+
+
+class _Compiling(event.Listener):
+    """Say that our kernels are being compiled, and pause the collector, which would add a tenth to it."""
+
+    outermost: Any = None
+
+    def on_start(self, happening: Any) -> None:
+        dispatcher = happening.data["dispatcher"]
+        if dispatcher in _DISPATCHERS:
+            _announce()
+            if gc.isenabled():
+                self.outermost = dispatcher
+                gc.disable()
+
+    def on_end(self, happening: Any) -> None:
+        if happening.data["dispatcher"] is self.outermost:
+            self.outermost = None
+            gc.enable()
+
+
+_DISPATCHERS: set[Any] = set()
+event.register("numba:compile", _Compiling())
+
+
+def _kernel(function: Any, *, lazy: bool = False, either: bool = False, **options: Any) -> Any:
+    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE or ""
+    try:
+        dispatcher = numba.njit(cache=_CACHE is not None, nogil=True, **_OPTIONS | options)(function)
+    finally:
+        numba.config.CACHE_DIR = previous
+
+    @functools.wraps(function)
+    def entry(*arguments: Any) -> Any:
+        return (function if either and not arguments[0].compiled else dispatcher)(*arguments)
+
+    vars(entry).update(dispatcher=dispatcher)
+    _DISPATCHERS.add(dispatcher)
+    link(entry, lambda _: entry, _PLAIN_RESULTS[function.__annotations__["return"]] if lazy else None)
+    return entry
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that releases the GIL and may reorder sums."""
+    return _kernel(function)
+
+
+def finite_kernel(function: Function) -> Function:
+    """Compile a kernel that never meets NaN or infinity, which allows the fast inverse square root."""
+    return _kernel(function, fastmath=True)
+
+
+def on_demand(function: Function) -> Function:
+    """Compile a kernel that few runs need when it is first called. It returns None, a bool or a float."""
+    return _kernel(function, lazy=True)
+
+
+def pipeline(function: Function) -> Function:
+    """Compile a sequence of stages, which a `Record` holds. If one is Python, Python runs this text."""
+    return _kernel(function, either=True)
+
+
+def inlined(function: Function) -> Function:
+    """Compile a scalar helper into each loop that calls it, so that the loop vectorises."""
+    return register_jitable(forceinline=True, **_OPTIONS)(function)
+
+
+def stage(function: Callable[..., Any]) -> Any:
+    """Make a function that runs the one registered for its first argument's class.
+
+    Python chooses at each call. A kernel chooses as it is compiled, and so never compiles the others.
+    """
+    generic = functools.singledispatch(function)
+    link(generic, lambda arguments: generic.dispatch(arguments[0].instance_class))
+    return generic

@@ -1,0 +1,172 @@
+"""Frozen dataclasses that kernels read through one pointer.
+
+Numba unpacks a NamedTuple's arrays one by one at each call, which is slow to run and slower to compile.
+A record writes its fields once into a table of 64-bit words: a number's value, an array's address and shape,
+or the address of another record's table. Kernels borrow the arrays, so they must not keep them.
+"""
+
+import dataclasses
+import functools
+import hashlib
+import struct
+from collections.abc import Iterator
+from typing import Any, ClassVar, Self, dataclass_transform
+
+import numba
+import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import (
+    NativeValue,
+    infer_getattr,
+    intrinsic,
+    lower_getattr_generic,
+    models,
+    register_model,
+    unbox,
+)
+
+_NUMBERS = {
+    bool: (types.boolean, "q"),
+    int: (types.int64, "q"),
+    float: (types.float64, "d"),
+    np.float32: (types.float32, "fxxxx"),
+}
+_NUMBERS |= {np.bool_: _NUMBERS[bool], np.int64: _NUMBERS[int], np.float64: _NUMBERS[float]}
+
+
+@dataclass_transform(frozen_default=True, eq_default=False)
+class Record:
+    """Its fields are numbers, contiguous arrays, records and tuples of these.
+
+    One that holds any other object is not `compiled`, and only Python can read it.
+    """
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, eq=False)(cls)
+
+    def __post_init__(self) -> None:
+        words: list[bytes] = []
+        fields = tuple(
+            (name, _write(float(value) if self.__dataclass_fields__[name].type is float else value, words))
+            for name, value in vars(self).items()
+        )
+        if all(kind for _, kind in fields):
+            table = np.frombuffer(b"".join(words), np.uint8)
+            vars(self).update(
+                _numba_type_=_type(type(self), fields), _table=table, _address=table.ctypes.data
+            )
+
+    @property
+    def compiled(self) -> bool:
+        return "_table" in vars(self)
+
+    def replace(self, **changes: Any) -> Self:
+        return type(self)(**{name: getattr(self, name) for name in self.__dataclass_fields__} | changes)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), tuple(getattr(self, name) for name in self.__dataclass_fields__)
+
+
+def _write(value: Any, words: list[bytes]) -> Any:
+    """Append a value's words, and return its Numba type; None if it has none."""
+    if type(value) in _NUMBERS:
+        kind, code = _NUMBERS[type(value)]
+        words.append(struct.pack(code, int(value) if code == "q" else value))
+        return kind
+    if isinstance(value, np.ndarray):
+        if not value.flags.c_contiguous:
+            raise TypeError("a record's arrays must be contiguous")
+        words.append(struct.pack(f"{1 + value.ndim}q", value.ctypes.data, *value.shape))
+        return _array_type(value.dtype, value.ndim)
+    if isinstance(value, tuple):
+        kinds = tuple(_write(each, words) for each in value)
+        return _tuple_type(kinds, type(value)) if all(kinds) else None
+    if isinstance(value, Record) and value.compiled:
+        words.append(struct.pack("q", vars(value)["_address"]))
+        return vars(value)["_numba_type_"]
+    return None
+
+
+class RecordType(types.Type):
+    def __init__(self, instance_class: type, fields: tuple[tuple[str, Any], ...]) -> None:
+        self.instance_class, self.fields = instance_class, dict(fields)
+        layout = hashlib.sha256(repr((instance_class, fields)).encode()).hexdigest()[:12]
+        super().__init__(f"{instance_class.__name__}_{layout}")
+
+
+_type = functools.cache(RecordType)
+_array_type = functools.cache(lambda dtype, ndim: types.Array(numba.from_dtype(dtype), ndim, "C"))
+_tuple_type = functools.cache(types.BaseTuple.from_types)
+register_model(RecordType)(models.OpaqueModel)
+
+
+@unbox(RecordType)
+def _unbox(kind: RecordType, record: Any, c: Any) -> NativeValue:
+    address = c.pyapi.object_getattr_string(record, "_address")
+    table = c.pyapi.long_as_voidptr(address)
+    c.pyapi.decref(address)
+    return NativeValue(table)
+
+
+@infer_getattr
+class _Fields(AttributeTemplate):
+    key = RecordType
+
+    def generic_resolve(self, kind: RecordType, name: str) -> Any:
+        return kind.fields.get(name)
+
+
+@lower_getattr_generic(RecordType)
+def _field(context: Any, builder: Any, kind: RecordType, table: Any, name: str) -> Any:
+    before = list(kind.fields.values())[: list(kind.fields).index(name)]
+    return _read(context, builder, kind.fields[name], table, iter(range(sum(map(_size, before)), 2**31)))
+
+
+def _size(kind: Any) -> int:
+    return sum(map(_size, kind)) if isinstance(kind, types.BaseTuple) else 1 + getattr(kind, "ndim", 0)
+
+
+def _read(context: Any, builder: Any, kind: Any, table: Any, words: Iterator[int]) -> Any:
+    """Emit the loads that undo `_write`. They are marked as constant, so that they leave any loop."""
+
+    def load(as_type: Any) -> Any:
+        place = cgutils.pointer_add(
+            builder, table, 8 * next(words), context.get_value_type(as_type).as_pointer()
+        )
+        value = builder.load(place)
+        value.set_metadata("invariant.load", builder.module.add_metadata([]))
+        return value
+
+    if isinstance(kind, types.BaseTuple):
+        return context.make_tuple(
+            builder, kind, [_read(context, builder, each, table, words) for each in kind]
+        )
+    if kind == types.boolean:
+        return cgutils.is_not_null(builder, load(types.int64))
+    if not isinstance(kind, types.Array):
+        return load(kind)
+    data, shape = load(types.CPointer(kind.dtype)), [load(types.int64) for _ in range(kind.ndim)]
+    strides = [context.get_constant(types.int64, context.get_abi_sizeof(context.get_data_type(kind.dtype)))]
+    for length in shape[:0:-1]:
+        strides.insert(0, builder.mul(strides[0], length))
+    array = context.make_array(kind)(context, builder)
+    context.populate_array(array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None)
+    return array._getvalue()
+
+
+def address_like(like: Record, record: Record) -> int:
+    """Return a record's address for `record_at`, or 0 if it is not compiled, or not of the other's type."""
+    alike = record.compiled and vars(record)["_numba_type_"] is vars(like).get("_numba_type_")
+    return vars(record)["_address"] if alike else 0
+
+
+@intrinsic
+def record_at(typing: Any, like: RecordType, address: Any) -> Any:
+    """In a kernel, return the record at an address. Its owner must keep it alive."""
+    return like(like, address), lambda context, builder, _, values: builder.inttoptr(
+        values[1], values[0].type
+    )

@@ -1,0 +1,69 @@
+"""All of an env but Gymnasium's protocol. The wrappers, the agents and the pictures work with this."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from mfcbf_gym.checks import Array
+from mfcbf_gym.envs import readings as books
+from mfcbf_gym.envs.episode import Episode, Filter, Setup
+from mfcbf_gym.envs.forms import Form
+from mfcbf_gym.envs.observations import Observations
+from mfcbf_gym.tasks import Task
+from mfcbf_gym.tasks.catalogue import scenario_for
+
+
+class Core:
+    def __init__(self, task: type[Task], form: str, scenario: Any, settings: dict[str, Any]) -> None:
+        self.setup = self.upcoming = _set_up(task, form, scenario, settings)  # the next episode's may differ
+        self.current: Episode | None = None
+        self.filter: Filter | None = None  # set by SafetyFilterWrapper for the length of a step
+        self.scratch: dict[int, Array] = {}  # envs that one thread steps share it, so it stays in the cache
+        groups = self.setup.scenario.groups
+        inside = zip(groups, (books.AGENTS_INSIDE, books.FOLLOWERS_INSIDE), strict=False)
+        self._info = (
+            {"cost": books.COST}
+            | {f"{group.label}_inside": column for group, column in inside if len(groups) > 1}
+            | {name: books.REWARD + 1 + k for k, name in enumerate(self.setup.measures)}
+            | ({} if form == "density" else {"lost_fraction": books.LOST})
+        )
+
+    @property
+    def episode(self) -> Episode:
+        if self.current is None:
+            raise gym.error.ResetNeeded("call reset() first")
+        return self.current
+
+    def fitting(self, scenario: Any) -> Setup:
+        """Set another scenario up, unless it needs other spaces, which wrappers and policies have copied."""
+        new, old = _set_up(self.setup.task, self.setup.form.name, scenario, {}), self.setup
+        if (
+            any(getattr(new, name) != getattr(old, name) for name in ("measures", "observations"))
+            or new.form.action_shape != old.form.action_shape
+        ):
+            raise ValueError("scenario would change the env's spaces; make a new env for it")
+        return new
+
+    def info(self, readings: Array) -> dict[str, Any]:
+        """Return the info, from one env's readings or from columns of many envs'."""
+        return {name: readings[column] for name, column in self._info.items()}
+
+    def present_reward(self) -> float:
+        """Return the reward that the present state earns, which `reset` does not."""
+        return float(self.episode.look()[0][books.REWARD])
+
+
+def _set_up(task: type[Task], name: str, source: Any, settings: dict[str, Any]) -> Setup:
+    scenario = scenario_for(task, source, settings)
+    form = Form.of(name, scenario)
+    setup = Setup(task, scenario, form, Observations(task, scenario, form, {}), task.compiled_measures)
+    if task.compiled_measures:
+        return setup
+    if name == "density":
+        raise ValueError(f'form must be "agents" or "field": {task.__name__} is written for individuals')
+    trial = Episode(setup, np.random.default_rng(0), {}, {}).task  # shows what the task measures and observes
+    extras = {key: value.shape for key, value in trial.observe().items()}
+    return Setup(
+        task, scenario, form, Observations(task, scenario, form, extras), tuple(trial.measures(trial.state))
+    )

@@ -1,0 +1,114 @@
+"""The books of a step: who is inside a hazard, who is lost, and what the filter did."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import Record, inlined, kernel, stage
+from mfcbf_gym.geometry import region, shares
+from mfcbf_gym.geometry.paths import first_touches
+from mfcbf_gym.geometry.pieces import Outline
+from mfcbf_gym.geometry.shapes import Disk, Hazard
+from mfcbf_gym.safety.protection import Verdict
+from mfcbf_gym.swarm.particles import Population, paths_of
+
+# The columns of a step's readings. COST and the filter's three sums run over its physics steps.
+# The task's measures follow REWARD.
+COST, AGENTS_INSIDE, FOLLOWERS_INSIDE, LOST, FINISHED = range(5)
+BARRIER, RISK_BOUND, SQUARED_CHANGE, FAILURES, STEPS, REWARD = range(5, 11)
+_RESOLVED = 2  # a disk with a radius of so many cells is fairly counted by the cells' centres
+
+
+class Tally(NamedTuple):
+    inside: float  # the fraction of a population
+    lost: float
+    squared_change: float  # the mean of the filter's correction, squared
+
+
+@stage
+def tally(counter: Any, swarm: Population, t: float, dt: float) -> Tally:
+    """Count a population at time t, after a move that took dt. With a dt of 0, it has not moved."""
+    raise NotImplementedError
+
+
+@kernel
+def _squared_change(swarm: Population) -> float:
+    change = 0.0
+    for i in range(swarm.weights.size):
+        dx, dy = swarm.velocities[0, i] - swarm.nominal[0, i], swarm.velocities[1, i] - swarm.nominal[1, i]
+        change += swarm.weights[i] * (dx * dx + dy * dy)
+    return change
+
+
+class Individuals(Record):
+    """An agent is lost once its path has touched a hazard. Only those that are lost can be inside."""
+
+    hazards: region.Region
+    rims: Outline
+
+    def inside(self, swarm: Population, t: float) -> Array:
+        return region.inside(self.hazards, swarm.positions, t)
+
+
+@tally.register(Individuals)
+@kernel
+def _tally_agents(counter: Individuals, swarm: Population, t: float, dt: float) -> Tally:
+    lost, touches, size, count, within = swarm.lost, swarm.scratch[-1], max(swarm.lost.size, 1), 0, 0
+    if dt > 0:
+        for i in range(lost.size):
+            touches[i] = 0.0 if lost[i] else math.inf
+        starts, steps = paths_of(swarm)
+        first_touches(counter.rims, starts, steps, t - dt, dt, touches)
+        for i in range(lost.size):
+            lost[i] = touches[i] <= 1
+    for i in range(lost.size):
+        count += lost[i]
+    if count:
+        points, found = np.empty((2, count)), 0
+        for i in range(lost.size):
+            if lost[i]:
+                points[0, found], points[1, found] = swarm.positions[0, i], swarm.positions[1, i]
+                found += 1
+        hit = region.inside(counter.hazards, points, t)
+        for i in range(count):
+            within += hit[i]
+    return Tally(min(within / size, 1.0), min(count / size, 1.0), _squared_change(swarm))
+
+
+class Cells:
+    """A density has no individuals to lose. Its cells count by their covered share."""
+
+    def __init__(self, packed: region.Region, hazards: tuple[Hazard, ...], cells: int) -> None:
+        least = _RESOLVED * max(packed.frame[:2]) / cells
+        self._packed, self._hazards, self._shape = packed, hazards, (cells, cells)
+        self._by_centers = all(isinstance(hazard, Disk) and hazard.radius >= least for hazard in hazards)
+
+    def inside(self, swarm: Population, t: float) -> Array:
+        if self._by_centers:
+            return region.inside(self._packed, swarm.positions, t)
+        return shares.covered(self._packed.frame, self._hazards, self._shape, t).ravel()
+
+
+@tally.register(Cells)
+def _tally_cells(counter: Cells, swarm: Population, t: float, dt: float) -> Tally:
+    return Tally(min(float(swarm.weights @ counter.inside(swarm, t)), 1.0), 0.0, _squared_change(swarm))
+
+
+@inlined
+def open_books(readings: Array) -> None:
+    for column in range(REWARD):
+        readings[column] = math.inf if column == BARRIER else 0.0
+
+
+@inlined
+def record(agents: Tally, followers: Tally, share: float, verdict: Verdict, readings: Array) -> None:
+    """Add a physics step to the readings. `share` is the agents', of both populations."""
+    readings[AGENTS_INSIDE], readings[FOLLOWERS_INSIDE] = agents.inside, followers.inside
+    readings[COST] += share * agents.inside + (1 - share) * followers.inside
+    readings[LOST] = min(share * agents.lost + (1 - share) * followers.lost, 1.0)
+    readings[SQUARED_CHANGE] += share * agents.squared_change + (1 - share) * followers.squared_change
+    readings[BARRIER], readings[RISK_BOUND] = min(readings[BARRIER], verdict.barrier), verdict.risk_bound
+    readings[FAILURES] += not verdict.feasible
+    readings[STEPS] += 1

@@ -1,0 +1,187 @@
+"""A candidate in a comparison: one agent behind one filter setting in one scenario."""
+
+import dataclasses
+import functools
+import hashlib
+import json
+import re
+import tomllib
+import uuid
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+
+import mfcbf_gym
+from mfcbf_gym import checks, user_code
+from mfcbf_gym.agents import make_agent, sources
+from mfcbf_gym.envs.catalogue import env_id, env_spec
+from mfcbf_gym.scenario import FilterSettings, Scenario, documents
+from mfcbf_gym.scenario.filtering import METHODS
+from mfcbf_gym.tasks.catalogue import task_of
+from mfcbf_gym.wrappers import SafetyFilterWrapper
+
+PAPERS = "the paper's settings"
+
+
+@dataclasses.dataclass(frozen=True)
+class Candidate:
+    scenario: Scenario
+    form: str
+    agent: str  # a name, an absolute path, or module:name
+    filter: FilterSettings | None
+    agent_label: str
+    filter_label: str
+    sweep: str | None = None  # the setting that this candidate and its siblings vary
+    scenario_label: str = PAPERS
+    workdir: str = dataclasses.field(default_factory=lambda: str(Path.cwd()))  # where users' modules are
+    own_task: str | None = None  # module:Name or an absolute file.py:Name, as the user gave it
+    session: str = ""  # of the command that made it; a user's code is loaded anew in each
+
+    @property
+    def label(self) -> str:
+        return f"{self.agent_label} / {self.filter_label}"
+
+    @property
+    def runs_users_code(self) -> bool:
+        """Such code can read anything, so nothing tells that its results are still the same."""
+        return bool(self.own_task) or sources.kind_of(self.agent) in ("zip", "file", "module")
+
+    def make_env(self) -> gym.Env[Any, Any]:
+        self._begin_session()
+        spec = env_spec(task_of(self.scenario, self.own_task, "the scenario"), self.form)
+        env = gym.make(spec, scenario=self.scenario, disable_env_checker=True)
+        return env if self.filter is None else SafetyFilterWrapper(env, **self.filter.given())
+
+    def make_policy(self, env: gym.Env[Any, Any], seed: int) -> Any:
+        """Return a function from an observation to an action."""
+        agent = make_agent(self.agent, env, seed=seed)
+        return lambda observation: agent.predict(observation, deterministic=True)[0]
+
+    def check(self, seed: int) -> None:
+        """Raise now for a mistake that would fail every episode."""
+        env = self.make_env()
+        env.reset(seed=seed)
+        if sources.kind_of(self.agent) not in ("file", "module"):
+            make_agent(self.agent, env)
+        elif not callable(found := user_code.load(self.agent)) and not hasattr(found, "predict"):
+            raise ValueError(f"the agent {self.agent} is not callable")
+
+    def agent_digest(self) -> str | None:
+        """Return a digest of the agent's own file and of a user's task's, if there are any."""
+        self._begin_session()
+        kind, path = sources.kind_of(self.agent), Path(self.agent)
+        if kind in ("file", "module"):
+            file = user_code.source_file(self.agent)
+        else:
+            file = {"zip": path, "folder": path / "checkpoint.npz"}.get(str(kind))
+        own = [each for each in (file, self.own_task and user_code.source_file(self.own_task)) if each]
+        return _digest(own) if own else None
+
+    def describe(self) -> dict[str, Any]:
+        """Return all that we know to decide this candidate's results."""
+        return {
+            "release": mfcbf_gym.__version__,
+            "code_digest": _code_digest(),
+            "env": env_id(self.scenario.task, self.form),
+            "scenario": documents.encode(self.scenario),
+            "agent": "run folder" if sources.kind_of(self.agent) == "folder" else self.agent,
+            "agent_digest": self.agent_digest(),
+            "filter": documents.encode(self.filter),
+        }
+
+    def fingerprint(self) -> str:
+        return hashlib.sha256(json.dumps(self.describe(), sort_keys=True).encode()).hexdigest()[:20]
+
+    def _begin_session(self) -> None:
+        if self.runs_users_code:
+            beside = [
+                Path(each).parent for each in (self.agent, self.own_task) if each and Path(each).is_absolute()
+            ]
+            user_code.begin_session(self.session, [Path(self.workdir), *beside])
+
+
+def _digest(paths: Sequence[Any]) -> str:
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
+
+
+@functools.cache
+def _code_digest() -> str:
+    """A clone's code changes while its release number does not."""
+    return _digest(
+        sorted(path for path in Path(mfcbf_gym.__file__).parent.rglob("*") if path.suffix in (".py", ".npz"))
+    )
+
+
+def parse_settings(items: Sequence[str]) -> dict[str, Any]:
+    """Read name=value pairs. A value is TOML, or else a bare word."""
+    settings: dict[str, Any] = {}
+    for item in items:
+        name, equals, text = item.partition("=")
+        if not equals:
+            raise ValueError(
+                f"a setting must be written name=value, with a decimal point in numbers; got {item!r}"
+            )
+        try:
+            value = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            value = float(text) if re.fullmatch(r"-?\.\d+|-?\d+\.", text) else text.strip()
+        if settings.setdefault(name.strip(), value) != value and value == value:
+            raise ValueError(f"{name.strip()} is set twice, to {settings[name.strip()]} and {value}")
+    return settings
+
+
+def parse_agent(text: str) -> tuple[str, str]:
+    """Read [label=]agent, and return the label and the agent. Either may hold an equals sign."""
+    for start in (0, *(found.end() for found in re.finditer("=", text))):
+        if sources.kind_of(text[start:]):
+            return text[: max(start - 1, 0)] or text[start:], sources.absolute(text[start:])
+    label, _, agent = ("", "", text) if re.match(r"[^=]*[/\\]", text) else text.partition("=")
+    return label or text, agent or text
+
+
+def parse_filter(text: str) -> tuple[str, FilterSettings | None]:
+    """Read [label=]kind[:name=value,...], where kind is off, default or a method."""
+    kinds = ("off", "default", *METHODS)
+    found = re.fullmatch(rf"(?:(.*?)=)??(({'|'.join(kinds)})(?::(.*))?)", text, re.DOTALL)
+    if found is None:
+        checks.choice("filter", text.partition(":")[0].rpartition("=")[2], kinds)
+    if found is None or (found[3] == "off" and found[4]):
+        raise ValueError(f"a filter must be off, or written as in sampled:max_fraction=0.05; got {text!r}")
+    label, spec, kind, options = found.groups()
+    settings = parse_settings(re.split(r",(?![^\[]*\])", options) if options else [])
+    if kind in METHODS and settings.setdefault("method", kind) != kind:
+        raise ValueError(f"method is set twice in the filter {text!r}")
+    return label or spec, None if kind == "off" else FilterSettings.from_options(settings)
+
+
+def cross(
+    scenario: Scenario,
+    form: str,
+    agents: Sequence[str],
+    filters: Sequence[str],
+    sweeps: Mapping[str, Sequence[float]] | None = None,
+    scenario_label: str = PAPERS,
+    task: str | None = None,
+) -> list[Candidate]:
+    """Return a candidate for each agent and filter, and each swept value of the first filter that is on."""
+    variants: list[tuple[str, FilterSettings | None, str | None]] = [
+        (*parse_filter(text), None) for text in filters
+    ]
+    base = next((settings for _, settings, _ in variants if settings is not None), FilterSettings())
+    for name, values in (sweeps or {}).items():
+        for value in values:  # a swept threshold is the whole threshold, with no margin hidden in it
+            swept = FilterSettings.from_options({name: value, "margin": 0.0})
+            variants.append((f"{name}={value:g}", swept.over(base), name))
+    shared: dict[str, Any] = {"session": uuid.uuid4().hex}
+    shared["own_task"] = user_code.absolute(task) if task and ":" in task else None
+    candidates = [
+        Candidate(scenario, form, agent, settings, agent_label, label, sweep, scenario_label, **shared)
+        for agent_label, agent in map(parse_agent, agents)
+        for label, settings, sweep in variants
+    ]
+    labels = [candidate.label for candidate in candidates]
+    if not candidates or len(set(labels)) < len(labels):
+        raise ValueError("agents and filters each need at least one entry, and no entry twice")
+    return candidates

@@ -1,0 +1,135 @@
+"""The conditions that are solved in Python: any barriers, any α, cvxpy, and densities."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mfcbf_gym.checks import Array
+from mfcbf_gym.safety import solvers
+from mfcbf_gym.safety.barrier import Barrier, BarrierTerms, expected_value, terms_of
+from mfcbf_gym.safety.overlap import potential
+from mfcbf_gym.safety.overlap.barrier import KernelOverlapBarrier
+from mfcbf_gym.safety.overlap.conditions import allowed_fall, allowed_flow, assess, solve
+from mfcbf_gym.safety.overlap.tables import CHANGE, EVERYTHING, LAPLACIAN, LEVEL
+from mfcbf_gym.swarm.limits import Limits, limit_all
+from mfcbf_gym.swarm.particles import Population
+
+Transport = Callable[[Array], Array]  # from a density's velocities to its cells' masses after the step
+Solution = tuple[Array, bool]
+_ROUNDS = 20
+_SLACK = 0.004  # of the excess; more would act like a tighter threshold, as `sampled` explains
+
+
+@dataclass
+class AnyBarriers:
+    method: str
+    barriers: Sequence[Barrier]
+    alpha: Callable[[float], float]
+    margin: float
+    solver: str
+    transport: Transport | None
+    terms: list[BarrierTerms] = field(default_factory=list)  # at the last assessment
+    alphas: Array = field(default_factory=lambda: np.empty(0))
+
+
+@assess.register(AnyBarriers)
+def _assess(condition: AnyBarriers, swarm: Population, t: float) -> float:
+    condition.terms = [terms_of(barrier, swarm.positions, swarm.weights, t) for barrier in condition.barriers]
+    condition.alphas = np.array([condition.alpha(terms.value) for terms in condition.terms], float)
+    if not np.isfinite(condition.alphas).all():
+        raise ValueError(f"alpha must return finite numbers, got {condition.alphas}")
+    return min(terms.value for terms in condition.terms)
+
+
+@solve.register(AnyBarriers)
+def _solve(
+    condition: AnyBarriers,
+    swarm: Population,
+    nominal: Array,
+    limits: Limits,
+    barrier: float,
+    t: float,
+    dt: float,
+) -> bool:
+    method = {"sampled": _sampled, "continuous": _continuous, "per_agent": _per_agent}[condition.method]
+    swarm.velocities[:], feasible = method(condition, swarm, nominal, limits, t, dt)
+    return bool(feasible)
+
+
+def _continuous(
+    condition: AnyBarriers, swarm: Population, nominal: Array, limits: Limits, t: float, dt: float
+) -> Solution:
+    """A barrier's terms are those of H, and so the opposite of C's."""
+    bounds = [
+        allowed_flow(
+            alpha, condition.margin, swarm.diffusion, -swarm.weights @ terms.laplacian, -terms.time_derivative
+        )
+        for alpha, terms in zip(condition.alphas, condition.terms, strict=True)
+    ]
+    gradients = [-terms.gradient for terms in condition.terms]
+    return solvers.solve(condition.solver, nominal, gradients, swarm.weights, np.array(bounds), limits)
+
+
+def _per_agent(
+    condition: AnyBarriers, swarm: Population, nominal: Array, limits: Limits, t: float, dt: float
+) -> Solution:
+    (barrier,) = condition.barriers
+    assert isinstance(barrier, KernelOverlapBarrier)
+    rows = potential.values(barrier._potential, swarm.positions, t, EVERYTHING)
+    alphas = np.vectorize(condition.alpha, otypes=[float])(barrier.threshold - rows[LEVEL])
+    bounds = allowed_flow(alphas, condition.margin, swarm.diffusion, rows[LAPLACIAN], rows[CHANGE])
+    return solvers.solve_each(condition.solver, nominal, potential.slopes(rows), bounds, limits)
+
+
+def _sampled(
+    condition: AnyBarriers, swarm: Population, nominal: Array, limits: Limits, t: float, dt: float
+) -> Solution:
+    """Solve the linearised QP, test the true step, and ask the next QP for what is still missing."""
+    start = limit_all(nominal, limits, np.empty_like(nominal))
+    excess = _violations(condition, swarm, start, t, dt)
+    if np.all(excess <= 0):
+        return start, True
+    landing = swarm.positions + start * dt
+    gradients = [
+        -terms_of(barrier, landing, swarm.weights, t + dt).gradient for barrier in condition.barriers
+    ]
+    flows = np.array([(swarm.weights * gradient * start).sum() for gradient in gradients])
+    best, least, safe = start, np.inf, None
+    demand, last_demand, last = excess + _SLACK / 2 * np.abs(excess), np.zeros_like(excess), excess
+    size = np.abs(excess) + 1e-300
+    for attempt in range(_ROUNDS):
+        result, solved = solvers.solve(
+            condition.solver, nominal, gradients, swarm.weights, flows - demand / dt, limits
+        )
+        left = _violations(condition, swarm, result, t, dt)
+        if np.all(left <= 0):
+            safe = result
+            if attempt >= 5 or not solved or np.any(left >= -_SLACK * size):
+                break
+        elif (left / size).max() < least:
+            best, least = result, (left / size).max()
+        if not solved:
+            break
+        gain = np.clip((last - left) / (demand - last_demand + 1e-300), 0.1, 2.0)
+        last_demand, last = demand, left
+        demand = demand + np.where((left > 0) | (demand > 0), left + _SLACK / 2 * size, 0.0) / gain
+    return (best, False) if safe is None else (safe, True)
+
+
+def _violations(condition: AnyBarriers, swarm: Population, velocities: Array, t: float, dt: float) -> Array:
+    """Return by how much each barrier's expected fall exceeds what is allowed."""
+    if condition.transport is None:
+        after = swarm.positions + velocities * dt, swarm.weights, t + dt, 2 * swarm.diffusion * dt
+    else:
+        after = swarm.positions, condition.transport(velocities), t + dt, 0.0
+    return np.array(
+        [
+            terms.value
+            - expected_value(barrier, *after)
+            - allowed_fall(terms.value, alpha, condition.margin, dt)
+            for barrier, terms, alpha in zip(
+                condition.barriers, condition.terms, condition.alphas, strict=True
+            )
+        ]
+    )

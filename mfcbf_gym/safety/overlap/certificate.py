@@ -1,0 +1,80 @@
+"""Theorem 3: a bound on the overlap R is a bound on the fraction of the swarm inside the hazards.
+
+    B(μ) = μ·c_in + (1 − μ)·c_out,   c_in = inf of C inside,   c_out = inf of C outside.
+
+The infima are found by sampling and then lowered a little, so that they err on the safe side.
+"""
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from mfcbf_gym import checks
+from mfcbf_gym.checks import Array
+from mfcbf_gym.geometry import grids, region
+from mfcbf_gym.geometry.domain import Domain
+from mfcbf_gym.geometry.shapes import moves, placed
+from mfcbf_gym.safety.overlap import tabulation
+from mfcbf_gym.safety.overlap.potential import Potential, values
+
+_SAFETY = 0.997  # covers the gaps between samples and the tables' error
+_NEGLIGIBLE = 1e-5  # of c_in; a smaller c_out counts as zero
+
+
+@dataclasses.dataclass(frozen=True)
+class Certificate:
+    """Lower bounds on C inside the hazards (c_in) and outside them (c_out), valid at all times."""
+
+    inside: float
+    outside: float
+
+    def threshold(self, max_fraction: float) -> float:
+        """Return B(μ): an overlap below it means that less than the fraction μ is inside."""
+        fraction = checks.number("max_fraction", max_fraction, high=1.0)
+        if self.inside <= self.outside:
+            raise ValueError(
+                "max_fraction cannot be certified, as the bandwidth blurs the hazards into the free area"
+            )
+        return fraction * self.inside + (1 - fraction) * self.outside
+
+    def fraction_bound(self, overlap: float) -> float:
+        """Return the largest fraction that can be inside when the overlap is R. It holds on every sample."""
+        if self.inside <= self.outside:
+            return 1.0
+        return min(max((overlap - self.outside) / (self.inside - self.outside), 0.0), 1.0)
+
+
+@functools.lru_cache(maxsize=8)
+def certify(hazards: tabulation.Group, domain: Domain, bandwidth: float) -> Certificate:
+    """Bound each rigid group by its own share of C; the others can only add to it."""
+    whole, lowest_inside, lowest_outside = tabulation.tabulate(hazards, domain, bandwidth), 1.0, 0.0
+    for group in tabulation.groups(hazards, domain):
+        moving = moves(group[0])
+        where = Domain(size=domain.tile[:2], origin=domain.origin) if moving else domain
+        still = tuple(placed(hazard, hazard.center) for hazard in group) if moving else group
+        potential = tabulation.tabulate(still, where, bandwidth).replace(scale=whole.scale)
+        shapes, half = region.pack(where.frame, still), np.divide(where.size, 2)
+        cells = grids.shape_for(where.frame, bandwidth / 2, high=512)
+        points = grids.centers(where.frame, cells)
+        level, within = values(potential, points, 0.0)[0], region.inside(shapes, points, 0.0)
+        outline = np.vstack([hazard.outline(bandwidth / 8) for hazard in still])
+        outline = outline if where.periodic else np.clip(outline, *where.corners)
+        rim = values(potential, np.ascontiguousarray(outline.T), 0.0).min()
+        lowest_inside = min(lowest_inside, rim, level[within].min(initial=1.0))
+        if not moving and level.min() > _NEGLIGIBLE * lowest_inside:
+            lowest_outside = _descend(
+                potential, points[:, np.argsort(level)[:256]], float(max(2 * half / cells))
+            )
+    return Certificate(float(_SAFETY * lowest_inside), float(_SAFETY * lowest_outside))
+
+
+def _descend(potential: Potential, points: Array, step: float) -> float:
+    """Return the lowest C that a shrinking pattern search finds from each of the points."""
+    pattern = np.indices((3, 3)).reshape(2, 1, 9) - 1.0
+    for _ in range(8):
+        step *= 0.5
+        tried = points[:, :, None] + step * pattern
+        level = values(potential, np.ascontiguousarray(tried.reshape(2, -1)), 0.0).reshape(-1, 9)
+        points = tried[:, np.arange(len(level)), level.argmin(axis=1)]
+    return float(level.min())

@@ -1,0 +1,99 @@
+"""Steps that are too long for the paper's barrier.
+
+It looks only at where a step ends. A step longer than the bandwidth can end beyond a hazard, or so deep
+in it that the gradient points onward. Where such a step touches a hazard, the filter vouches for nothing.
+"""
+
+import functools
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import Record, kernel, on_demand, stage
+from mfcbf_gym.geometry import paths, region
+from mfcbf_gym.geometry.domain import Frame
+from mfcbf_gym.geometry.pieces import Outline
+from mfcbf_gym.geometry.shapes import Hazard
+from mfcbf_gym.swarm.limits import Limits, limited
+from mfcbf_gym.swarm.particles import Population, copy_vectors
+
+_NO_MASS = 1e-9  # a density's cells with less are not worth a flag
+
+
+class Lookout(Record):
+    hazards: region.Region
+    rims: Outline
+    bandwidth: float
+
+
+@functools.lru_cache(maxsize=8)
+def lookout(frame: Frame, hazards: tuple[Hazard, ...], bandwidth: float, dt: float) -> Lookout:
+    return Lookout(region.pack(frame, hazards), paths.outline_for_paths(frame, hazards, dt), bandwidth)
+
+
+@stage
+def cut_short(
+    watch: Any, swarm: Population, velocities: Array, limits: Limits, t: float, dt: float
+) -> tuple[Array, bool]:
+    """Return the velocities with each long step stopped at the first rim, and whether none had to be."""
+    raise NotImplementedError
+
+
+@on_demand
+def _stop_at_rims(
+    watch: Lookout, swarm: Population, velocities: Array, limits: Limits, t: float, dt: float
+) -> bool:
+    size, within = swarm.weights.size, region.inside(watch.hazards, swarm.positions, t)
+    steps, shares, mass = np.empty((2, size)), np.empty(size), 0.0
+    for i in range(size):
+        x, y = limited(velocities[0, i], velocities[1, i], limits)
+        steps[0, i], steps[1, i] = x * dt, y * dt
+        shares[i] = math.inf if x * x + y * y > (watch.bandwidth / dt) ** 2 and not within[i] else 0.0
+    paths.first_touches(watch.rims, swarm.positions, steps, t, dt, shares)
+    for i in range(size):
+        if 0 < shares[i] <= 1:
+            for axis in range(2):
+                velocities[axis, i] = 0.99 * shares[i] * steps[axis, i] / dt
+            mass += swarm.weights[i]
+    return mass < _NO_MASS
+
+
+@cut_short.register(Lookout)
+@kernel
+def _cut_short(
+    watch: Lookout, swarm: Population, velocities: Array, limits: Limits, t: float, dt: float
+) -> tuple[Array, bool]:
+    short, long = (watch.bandwidth / dt) ** 2, False
+    for i in range(swarm.weights.size if 2 * limits.speed * limits.speed > short else 0):
+        long |= velocities[0, i] * velocities[0, i] + velocities[1, i] * velocities[1, i] > short
+    if not long:
+        return velocities, True
+    result = np.empty(velocities.shape)
+    copy_vectors(velocities, result)
+    return result, _stop_at_rims(watch, swarm, result, limits, t, dt)
+
+
+@cut_short.register(list)
+def _cut_short_by_each(
+    watch: list[Lookout], swarm: Population, velocities: Array, limits: Limits, t: float, dt: float
+) -> tuple[Array, bool]:
+    clear = True
+    for each in watch:
+        shortened, misses = cut_short(each, swarm, velocities, limits, t, dt)
+        velocities, clear = shortened.copy(), clear and misses
+    return velocities, clear
+
+
+def warn_if_long(speed: float, source: str, dt: float, bandwidth: float) -> bool:
+    """Explain a flagged step, if steps at this speed outrun the bandwidth. Return whether they do."""
+    if speed * dt > bandwidth:
+        message = (
+            f"the filter cannot keep these agents out: at dt={dt:g} and this {source} a step may be "
+            f"{speed * dt:.3g} long, more than bandwidth={bandwidth:.3g}, and can jump a hazard. "
+            f"Such steps are flagged as infeasible. Lower dt or {source}, or filter with risk=0.01"
+        )
+        warnings.warn(message, stacklevel=1)
+    return speed * dt > bandwidth

@@ -1,0 +1,69 @@
+"""Evaluate C(x) = ∫ exp(−|x − y|²/2σ²) ρ_O(y) dy and its derivatives, from the tables.
+
+The kernel is summed over periodic images, and between walls over mirror images too. C is then even
+about each wall, so ∂C/∂n = 0 there: the wall term of the integration by parts is exactly zero, and C
+at a point beyond a wall is C at its reflection.
+"""
+
+import numpy as np
+
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import Record, inlined, kernel
+from mfcbf_gym.geometry.domain import Frame
+from mfcbf_gym.safety.overlap.disk_lookup import add_disks
+from mfcbf_gym.safety.overlap.spline_lookup import add_layer
+from mfcbf_gym.safety.overlap.tables import SLOPE_X, SLOPE_Y, VALUE
+
+_BLOCK = 1024  # points at a time, so that a large swarm works in the cache
+
+
+class Potential(Record):
+    frame: Frame
+    bandwidth: float
+    reach: float  # disks further than this many bandwidths from a point are skipped
+    scale: float  # C over the tables' G: one over the hazards' area, unless C is blurred
+    disks: Array  # a row a disk
+    disk_tables: Array
+    layers: Array  # a row a spline
+    splines: Array
+
+
+@kernel
+def evaluate(potential: Potential, x: Array, y: Array, t: float, order: int, out: Array) -> None:
+    """Write C at the points into the first row of `out`, and its derivatives below, `order` rows in all."""
+    frame, scale, disks, layers = potential.frame, potential.scale, potential.disks, potential.layers
+    for start in range(0, x.size, _BLOCK):
+        some_x, some_y = x[start : start + _BLOCK], y[start : start + _BLOCK]
+        for row in range(order):
+            for i in range(some_x.size):
+                out[row, np.uint64(start + i)] = 0.0
+        if len(disks):
+            add_disks(
+                frame,
+                disks,
+                potential.disk_tables,
+                potential.bandwidth,
+                potential.reach,
+                scale,
+                some_x,
+                some_y,
+                t,
+                order,
+                out,
+                start,
+            )
+        for k in range(len(layers)):
+            add_layer(frame, layers[k], potential.splines[k], scale, some_x, some_y, t, order, out, start)
+
+
+@inlined
+def slopes(rows: Array) -> Array:
+    """Return ∇C, (2, n), from an evaluation."""
+    return rows[SLOPE_X : SLOPE_Y + 1]
+
+
+def values(potential: Potential, points: Array, t: float, order: int = VALUE) -> Array:
+    """Return the rows that `evaluate` fills, for (2, n) points."""
+    out = np.empty((order, points.shape[1]))
+    evaluate(potential, points[0], points[1], float(t), order, out)
+    return out

@@ -1,0 +1,173 @@
+"""The sampled condition: Σ w·C̃(x + v·dt) ≤ allowed, with C̃ the mean of C over the step's noise.
+
+The search runs along v = clip(u − λ·g), with g = ∇C̃(x + u·dt), first on a cheap estimate and then on the
+true C̃. It moves only the agents with a steep gradient, unless only the others can close the gap.
+
+It stops a little beyond the root, and then takes back the share of the correction that is provably spare.
+That matters: a step's excess is far above its allowance dt·α(H), so even a few per cent too much at every
+step would act like a much tighter threshold.
+"""
+
+import math
+
+import numpy as np
+
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import inlined, kernel, on_demand
+from mfcbf_gym.safety.overlap.potential import Potential, evaluate, slopes
+from mfcbf_gym.safety.overlap.tables import GRADIENT, LEVEL, VALUE
+from mfcbf_gym.safety.solvers.halfspace import largest_multiplier, restrained
+from mfcbf_gym.swarm.limits import Limits, limit_all, limited
+from mfcbf_gym.swarm.particles import Population, weighted_sum
+
+# The movers' rows: position, u, g, w and C̃ under u; then a trial's landing or correction, and C̃ under it.
+_ROWS = 11
+_X, _Y, _UX, _UY, _GX, _GY, _WEIGHT, _BEFORE, _NEXT_X, _NEXT_Y, _AFTER = range(_ROWS)
+_LANDING = GRADIENT  # in the scratch space, below C̃ and g. The movers' rows follow its first
+_STEEP = 0.03  # of the typical gradient among the agents that do the work
+_WINDOW = 0.08  # the search stops within this share beyond the excess
+_BEND = 0.49  # a step that would lower C̃ by z·C̃ on its tangent lowers it by about z·C̃/(1 + _BEND·z)
+
+
+@inlined
+def _corrected(rows: Array, i: int, multiplier: float, limits: Limits) -> tuple[float, float]:
+    return restrained(
+        rows[_UX, i], rows[_UY, i], multiplier * rows[_GX, i], multiplier * rows[_GY, i], limits
+    )
+
+
+@kernel
+def _estimated_drop(rows: Array, multiplier: float, dt: float, limits: Limits) -> float:
+    """Return about how far λ lowers the movers' overlap, given that C̃ falls off like a Gaussian's tail."""
+    drop, weights, level = 0.0, rows[_WEIGHT], rows[_BEFORE]
+    for i in range(weights.size):
+        before, after = limited(rows[_UX, i], rows[_UY, i], limits), _corrected(rows, i, multiplier, limits)
+        linear = rows[_GX, i] * (before[0] - after[0]) + rows[_GY, i] * (before[1] - after[1])
+        drop += weights[i] * dt * linear * level[i] / (level[i] + _BEND * dt * linear + 1e-300)
+    return drop
+
+
+@kernel
+def _true_drop(
+    ahead: Potential, rows: Array, multiplier: float, t: float, dt: float, limits: Limits
+) -> float:
+    for i in range(rows.shape[1]):
+        x, y = _corrected(rows, i, multiplier, limits)
+        rows[_NEXT_X, i], rows[_NEXT_Y, i] = rows[_X, i] + dt * x, rows[_Y, i] + dt * y
+    evaluate(ahead, rows[_NEXT_X], rows[_NEXT_Y], t + dt, VALUE, rows[_AFTER:])
+    return weighted_sum(rows[_WEIGHT], rows[_BEFORE]) - weighted_sum(rows[_WEIGHT], rows[_AFTER])
+
+
+@kernel
+def _throws(rows: Array, multiplier: float, squared_speed: float, limits: Limits) -> bool:
+    """Whether λ changes some mover's velocity by more than a speed."""
+    largest = 0.0
+    for i in range(rows.shape[1] if 8 * limits.speed**2 > squared_speed else 0):
+        before, after = limited(rows[_UX, i], rows[_UY, i], limits), _corrected(rows, i, multiplier, limits)
+        largest = max(largest, (before[0] - after[0]) ** 2 + (before[1] - after[1]) ** 2)
+    return largest > squared_speed
+
+
+@kernel
+def _search(
+    ahead: Potential, rows: Array, excess: float, slope: float, t: float, dt: float, limits: Limits
+) -> tuple[float, float]:
+    """Return a λ that lowers the movers' overlap by a little over `excess`, or else the best λ, and its drop.
+
+    The drop saturates, so λ/drop is nearly linear in λ, and a secant on it converges in a step or two.
+    """
+    largest, wanted = largest_multiplier(excess / dt, limits), excess * (1 + _WINDOW / 2)
+    best, best_drop, trial = 0.0, 0.0, wanted / slope
+    for exact in (False, True):
+        low, high, last, last_ratio, best, best_drop = 0.0, math.inf, 0.0, 1 / slope, 0.0, 0.0
+        for _ in range(30 if exact else 4):
+            trial = min(trial, largest)
+            if exact:
+                drop = _true_drop(ahead, rows, trial, t, dt, limits)
+            else:
+                drop = _estimated_drop(rows, trial, dt, limits)
+            overshot = high == math.inf and drop < best_drop and trial > 2 * best  # into another hazard
+            if drop >= excess or best_drop < drop:
+                best, best_drop = trial, drop
+            low, high = (low, trial) if drop > wanted else (trial, high)
+            near = abs(drop - wanted) <= excess * _WINDOW / (2 if exact else 8)
+            if near or overshot or low >= min(largest, 0.999 * high):
+                break
+            ratio = trial / drop
+            bend = (ratio - last_ratio) / (trial - last)
+            last, last_ratio, trial = trial, ratio, wanted * (ratio - bend * trial) / (1 - wanted * bend)
+            if not low < trial < high:
+                trial = 8 * low if high == math.inf else (low + high) / 2
+    if best_drop >= excess and _throws(rows, best, (ahead.bandwidth / dt) ** 2, limits):
+        low = 0.0  # a drop that has saturated lies in the window however far it throws the agents
+        for _ in range(12):
+            trial = (low + best) / 2
+            drop = _true_drop(ahead, rows, trial, t, dt, limits)
+            low, best, best_drop = (low, trial, drop) if drop >= excess else (trial, best, best_drop)
+    return best, best_drop
+
+
+@kernel
+def _needed_share(rows: Array, excess: float, drop: float, scale: float) -> float:
+    """Return a share θ of the movers' corrections, in the `_NEXT` rows, that still removes the excess.
+
+    C̃ is a mixture of Gaussians, so log C̃ + |x|²/2σ² is convex. Along a step d, C̃ then exceeds its chord by
+    a factor of at most exp(θ·(1 − θ)·q), with q = |d|²/2σ², which is `scale` times the squared correction.
+    """
+    bulge = 0.0
+    for i in range(rows.shape[1]):
+        q = scale * (rows[_NEXT_X, i] ** 2 + rows[_NEXT_Y, i] ** 2)
+        bulge += rows[_WEIGHT, i] * max(rows[_BEFORE, i], rows[_AFTER, i]) * q * (1 + q)
+    return 1 - min(max(drop - excess, 0.0) / (abs(drop) + bulge + 1e-300), _WINDOW)
+
+
+@on_demand
+def enforce(
+    ahead: Potential, swarm: Population, nominal: Array, allowed: float, t: float, dt: float, limits: Limits
+) -> bool:
+    """Write the safe velocities, or the best effort, into the swarm. Return whether the condition holds."""
+    positions, weights, out, size = swarm.positions, swarm.weights, swarm.velocities, swarm.weights.size
+    level, gradient, landing = swarm.scratch[LEVEL], slopes(swarm.scratch), swarm.scratch[_LANDING:]
+    limit_all(nominal, limits, out)
+    for axis in range(2):
+        for i in range(size):
+            landing[axis, i] = positions[axis, i] + out[axis, i] * dt
+    evaluate(ahead, landing[0], landing[1], t + dt, GRADIENT, swarm.scratch)
+    overlap = weighted_sum(weights, level)
+    excess = overlap - allowed
+    if excess <= 0:
+        return True
+    steepness, squares, fourths = landing[0], 1e-300, 0.0
+    for i in range(size):
+        steepness[i] = gradient[0, i] ** 2 + gradient[1, i] ** 2
+        squares += weights[i] * steepness[i]
+        fourths += weights[i] * steepness[i] ** 2
+    movers = np.empty(size + 1, np.uint32)
+    for cut in (_STEEP**2 * fourths / squares, 0.0):
+        found = np.uint32(0)
+        for i in range(size):
+            movers[found] = i
+            found += np.uint32(steepness[i] > cut)
+        rows = swarm.scratch[_LANDING + 1 :].ravel()[: _ROWS * found].reshape(_ROWS, found)
+        for j in range(found):
+            i = movers[j]
+            rows[_X, j], rows[_Y, j] = positions[0, i], positions[1, i]
+            rows[_UX, j], rows[_UY, j] = nominal[0, i], nominal[1, i]
+            rows[_GX, j], rows[_GY, j] = gradient[0, i], gradient[1, i]
+            rows[_WEIGHT, j], rows[_BEFORE, j] = weights[i], level[i]
+        multiplier, drop = _search(ahead, rows, excess, dt * squares, t, dt, limits)
+        others_cannot_help = (
+            found > 0.9 * size or drop + overlap - weighted_sum(rows[_WEIGHT], rows[_BEFORE]) < excess
+        )
+        if drop >= excess or cut == 0 or others_cannot_help:
+            for j in range(found):
+                x, y = _corrected(rows, j, multiplier, limits)
+                rows[_NEXT_X, j], rows[_NEXT_Y, j] = x - out[0, movers[j]], y - out[1, movers[j]]
+            share = _needed_share(rows, excess, drop, (dt / ahead.bandwidth) ** 2 / 2)
+            for j in range(found):
+                i = movers[j]
+                out[0, i], out[1, i] = limited(
+                    out[0, i] + share * rows[_NEXT_X, j], out[1, i] + share * rows[_NEXT_Y, j], limits
+                )
+            return drop >= excess
+    return False

@@ -1,0 +1,66 @@
+"""One step of the paper's filter: solve the condition, turn aside if asked to, and check for long steps."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import Record, on_demand, pipeline
+from mfcbf_gym.safety.overlap.conditions import assess, solve
+from mfcbf_gym.safety.overlap.long_steps import cut_short
+from mfcbf_gym.safety.protection import Verdict, protect
+from mfcbf_gym.swarm.limits import Limits, limited
+from mfcbf_gym.swarm.particles import Population, copy_vectors
+
+_TURN = 10.0  # sideways speed for each unit of correction, at circulation 1
+_SPELL = 1.5
+_LEAN = 1.7  # the tangent of the angle beyond which u keeps to its own side
+
+
+class OverlapFilter(Record):
+    condition: Any  # a `OneOverlap`, which is compiled, or `AnyBarriers`
+    lookout: Any  # for long steps
+    shortens: bool  # whether it stops them at the rim; the paper's own methods only flag them
+    limits: Limits
+    circulation: float
+    rate: float
+
+
+@on_demand
+def _circulate(
+    nominal: Array, safe: Array, strength: float, phase: float, limits: Limits, out: Array
+) -> None:
+    """Write u plus a term at right angles to the correction, for the agents that head for a hazard.
+
+    Turning whichever way u leans would drive agents into the pocket between two hazards, so the term prefers
+    one side unless u leans well to the other. Some pockets open only one way, so the preferred side swaps as
+    `phase`, which is γ·t, passes each multiple of `_SPELL`.
+    """
+    side = 1.0 - 2 * (np.floor(phase / _SPELL) % 2)
+    for i in range(nominal.shape[1]):
+        x, y = limited(nominal[0, i], nominal[1, i], limits)
+        lost_x, lost_y = x - safe[0, i], y - safe[1, i]
+        ahead, left = lost_x * x + lost_y * y, lost_x * y - lost_y * x
+        turn = _TURN * strength * (ahead > 0) * (-side if side * left < -_LEAN * ahead else side)
+        out[0, i], out[1, i] = x - turn * lost_y, y + turn * lost_x
+
+
+@protect.register(OverlapFilter)
+@pipeline
+def _protect(rules: OverlapFilter, swarm: Population, t: float, dt: float) -> Verdict:
+    condition, limits, nominal = rules.condition, rules.limits, swarm.nominal
+    barrier, clear = assess(condition, swarm, t), True
+    if rules.shortens:
+        nominal, clear = cut_short(rules.lookout, swarm, nominal, limits, t, dt)
+    feasible = solve(condition, swarm, nominal, limits, barrier, t, dt)
+    if feasible and rules.circulation > 0:
+        plain, turned = np.empty(nominal.shape), np.empty(nominal.shape)
+        copy_vectors(swarm.velocities, plain)
+        _circulate(nominal, plain, rules.circulation, rules.rate * t, limits, turned)
+        if not solve(condition, swarm, turned, limits, barrier, t, dt):
+            copy_vectors(plain, swarm.velocities)
+    shortened, stays_clear = cut_short(rules.lookout, swarm, swarm.velocities, limits, t, dt)
+    if rules.shortens and not stays_clear:
+        copy_vectors(shortened, swarm.velocities)
+    return Verdict(barrier, feasible and clear and stays_clear, math.inf)

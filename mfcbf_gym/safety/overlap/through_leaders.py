@@ -1,0 +1,118 @@
+"""Protect followers through the leaders' motion alone, with a barrier of second order.
+
+The followers' H depends on the leaders' positions y through its rate of change, not on their velocities:
+
+    ψ = dH/dt + α(H) − m = α(H) − m − Σ_i w_i·(∇C·v + D·ΔC + ∂C/∂t)(x_i),     v = κ·Σ_j w_j·g(· − y_j).
+
+The part with v is Σ_j w_j·P(y_j), where P(y) = κ·Σ_i w_i·∇C(x_i)·g(x_i − y) is the harm that a leader at y
+does. So dψ/dt ≥ −k·ψ is one half-space for the leaders' velocities:
+
+    Σ_j w_j·∇P(y_j)·u_j ≤ k·ψ + ∂ψ/∂t,
+
+with ∂ψ/∂t the change from the followers' drift and the hazards' motion. docs/filter.md gives its limits.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mfcbf_gym.checks import Array
+from mfcbf_gym.geometry import grids
+from mfcbf_gym.geometry.domain import fold_all
+from mfcbf_gym.safety import solvers
+from mfcbf_gym.safety.filter import SafetyFilter
+from mfcbf_gym.safety.overlap import potential
+from mfcbf_gym.safety.overlap.barrier import KernelOverlapBarrier
+from mfcbf_gym.safety.overlap.step import OverlapFilter
+from mfcbf_gym.safety.overlap.tables import CHANGE, EVERYTHING, LAPLACIAN, LEVEL
+from mfcbf_gym.safety.protection import Verdict, protect
+from mfcbf_gym.swarm import interaction
+from mfcbf_gym.swarm.particles import Population
+
+OUTER_RATE = 15.0  # k, in the paper's units, unless the step is longer than 1/k
+_ROUNDS = 4
+
+
+@dataclass(frozen=True)
+class IndirectFilter:
+    own: SafetyFilter  # the leaders', which has the last word
+    theirs: SafetyFilter  # the followers' barrier, α and margin; it never runs
+    drift: Callable[[Population, Array, Array], None]  # writes the leaders' push at (2, n) points
+    strength: float  # κ
+    length: float  # of the repulsion
+    outer_rate: float = OUTER_RATE
+
+    def half_space(self, leaders: Population, followers: Population, t: float) -> tuple[float, Array, float]:
+        """Return the followers' H, ∇P at each leader, and the bound on Σ w·∇P·u."""
+        dt, frame = self.own.dt or 1 / self.outer_rate, self._barrier.domain.frame
+        barrier, slack, slopes = self._slack(followers, followers.positions, followers.nominal, t)
+        later, later_drift = followers.positions + dt * followers.nominal, np.empty_like(followers.nominal)
+        fold_all(frame, later)
+        self.drift(leaders, later, later_drift)
+        change = (self._slack(followers, later, later_drift, t + dt)[1] - slack) / dt
+        shape = grids.shape_for(frame, 0.8 * self._barrier.bandwidth)
+        exposure = np.array(
+            [grids.deposit(frame, followers.positions, followers.weights * s, shape) for s in slopes]
+        )
+        harm = self.strength * interaction.mesh_response(frame, self.length, exposure)
+        gradient = np.empty_like(leaders.positions)
+        grids.sample(frame, grids.gradient(frame, harm), leaders.positions, gradient)
+        return barrier, gradient, min(self.outer_rate, 1 / dt) * slack + change
+
+    def _slack(
+        self, followers: Population, points: Array, drift: Array, t: float
+    ) -> tuple[float, float, Array]:
+        """Return H, ψ and ∇C for followers at these points."""
+        rows = potential.values(self._barrier._potential, points, t, EVERYTHING)
+        barrier = self._barrier.threshold - float(followers.weights @ rows[LEVEL])
+        growth = (
+            (potential.slopes(rows) * drift).sum(axis=0)
+            + followers.diffusion * rows[LAPLACIAN]
+            + rows[CHANGE]
+        )
+        return (
+            barrier,
+            self.theirs.class_k(barrier) - self.theirs.margin - float(followers.weights @ growth),
+            potential.slopes(rows),
+        )
+
+    @property
+    def _barrier(self) -> KernelOverlapBarrier:
+        (barrier,) = self.theirs.barriers
+        assert isinstance(barrier, KernelOverlapBarrier)
+        return barrier
+
+
+@dataclass(frozen=True)
+class ThroughLeaders:
+    """The leaders' stage, in one episode."""
+
+    condition: IndirectFilter
+    own: OverlapFilter
+    followers: Population
+
+
+@protect.register(ThroughLeaders)
+def _protect(rules: ThroughLeaders, leaders: Population, t: float, dt: float) -> Verdict:
+    """Each round solves the followers' half-space, and lets the leaders' own filter amend the result.
+
+    The next round tightens the half-space by what that took back.
+    """
+    their_barrier, gradient, bound = rules.condition.half_space(leaders, rules.followers, t)
+    tightened, tolerance = bound, 1e-9 * abs(bound)
+    for _ in range(_ROUNDS):
+        wanted, solvable = solvers.solve(
+            rules.condition.own.solver,
+            leaders.nominal,
+            [gradient],
+            leaders.weights,
+            np.array([tightened]),
+            rules.own.limits,
+        )
+        barrier, feasible, _ = protect(rules.own, leaders.replace(nominal=wanted), t, dt)
+        excess = float((leaders.weights * gradient * leaders.velocities).sum()) - bound
+        if excess <= tolerance or not solvable or not feasible:
+            break
+        tightened = float((leaders.weights * gradient * wanted).sum()) - 2 * excess
+    return Verdict(min(barrier, their_barrier), feasible and excess <= tolerance, np.inf)

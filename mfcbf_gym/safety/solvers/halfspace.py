@@ -1,0 +1,108 @@
+"""The exact QP for one constraint: minimise Σ w·|v − u|² subject to Σ w·g·v ≤ bound and a limit on v.
+
+The solution is v = clip(u − λ·g), where λ ≥ 0 is the root of a monotone function.
+If there is no root, the best effort stops at the λ that moves at full speed just those agents whose
+gradient matters; all the others together could remove at most `_NEGLIGIBLE` of the excess.
+"""
+
+import math
+
+import numpy as np
+
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import inlined, kernel, on_demand
+from mfcbf_gym.swarm.limits import Limits, clip, limited, most_along
+
+_NEGLIGIBLE = 0.03
+WILD = 50.0  # with no box, a correction of more than this many strides counts as no solution
+
+
+def limits_for(max_speed: float | None, bandwidth: float, dt: float) -> Limits:
+    """With no limit, full speed is half a bandwidth a step, about as far as a gradient can be trusted."""
+    return Limits(math.inf, bandwidth / (2 * dt)) if max_speed is None else Limits(max_speed, max_speed)
+
+
+@inlined
+def restrained(x: float, y: float, push_x: float, push_y: float, limits: Limits) -> tuple[float, float]:
+    """Return u − λg within the limit. With none, a component changes by at most a stride and itself."""
+    if limits.speed == math.inf:
+        return x - clip(push_x, limits.stride + abs(x)), y - clip(push_y, limits.stride + abs(y))
+    return limited(x - push_x, y - push_y, limits)
+
+
+@inlined
+def largest_multiplier(excess: float, limits: Limits) -> float:
+    return limits.stride**2 / (_NEGLIGIBLE * max(excess, 1e-150))
+
+
+@kernel
+def best_effort(nominal: Array, gradient: Array, multiplier: float, limits: Limits, out: Array) -> None:
+    for i in range(nominal.shape[1]):
+        out[0, i], out[1, i] = restrained(
+            nominal[0, i], nominal[1, i], multiplier * gradient[0, i], multiplier * gradient[1, i], limits
+        )
+
+
+@kernel
+def _flow(
+    nominal: Array, gradient: Array, weights: Array, multiplier: float, limits: Limits, out: Array
+) -> tuple[float, float, float]:
+    """Write v(λ). Return Σ w·g·v, how fast that falls with λ, and its terms' size."""
+    total = slope = size = 0.0
+    for i in range(weights.size):
+        g, h = gradient[0, i], gradient[1, i]
+        free_x, free_y = nominal[0, i] - multiplier * g, nominal[1, i] - multiplier * h
+        x, y = out[0, i], out[1, i] = limited(free_x, free_y, limits)
+        total += weights[i] * (g * x + h * y)
+        size += weights[i] * (abs(g * x) + abs(h * y))
+        if limits.round and (x != free_x or y != free_y):  # v slides along the rim
+            slope += weights[i] * (g * y - h * x) ** 2 / (limits.speed * np.sqrt(free_x**2 + free_y**2))
+        else:
+            slope += weights[i] * (g * g * (x == free_x) + h * h * (y == free_y))
+    return total, slope, size
+
+
+@kernel
+def project(
+    nominal: Array, gradient: Array, weights: Array, bound: float, limits: Limits, out: Array
+) -> tuple[float, bool]:
+    """Write the solution or the best effort into `out`, all (2, N). Return λ and whether it is a solution."""
+    total, slope, size = _flow(nominal, gradient, weights, 0.0, limits, out)
+    first_excess = total - bound
+    if first_excess <= 0:
+        return 0.0, True
+    steepest = capacity = 0.0
+    for i in range(weights.size):
+        steepest = max(steepest, abs(gradient[0, i]), abs(gradient[1, i]))
+        capacity += weights[i] * most_along(gradient[0, i], gradient[1, i], limits)
+    if capacity > 1e-140 and -limits.speed * capacity <= bound:
+        multiplier, low, high = 0.0, 0.0, math.inf
+        for _ in range(200):  # Newton's method, kept within a bracket
+            multiplier += (total - bound) / slope if slope > 0 else math.inf
+            if not low < multiplier < high:
+                multiplier = (low + high) / 2 if high < math.inf else max(4 * low, limits.stride / steepest)
+            total, slope, size = _flow(nominal, gradient, weights, multiplier, limits, out)
+            if abs(total - bound) <= 1e-12 * (size + first_excess):
+                if limits.speed < math.inf or multiplier * steepest <= WILD * limits.stride:
+                    return multiplier, True
+                break
+            low, high = (multiplier, high) if total > bound else (low, multiplier)
+    multiplier = largest_multiplier(first_excess, limits)
+    best_effort(nominal, gradient, multiplier, limits, out)
+    return multiplier, False
+
+
+@on_demand
+def project_each(nominal: Array, gradient: Array, bounds: Array, limits: Limits, out: Array) -> bool:
+    """Solve the QP for each agent on its own, with g_i·v_i ≤ bounds[i]. Return whether all had a solution."""
+    own, slope, result = np.empty((2, 1)), np.empty((2, 1)), np.empty((2, 1))
+    weight, feasible = np.ones(1), True
+    for i in range(bounds.size):
+        x, y = limited(nominal[0, i], nominal[1, i], limits)
+        if gradient[0, i] * x + gradient[1, i] * y > bounds[i]:
+            own[0, 0], own[1, 0] = nominal[0, i], nominal[1, i]
+            slope[0, 0], slope[1, 0] = gradient[0, i], gradient[1, i]
+            feasible &= project(own, slope, weight, bounds[i], limits, result)[1]
+            x, y = result[0, 0], result[1, 0]
+        out[0, i], out[1, i] = x, y
+    return feasible

@@ -1,0 +1,92 @@
+"""The settings of a user's task. They name the task, and can be read and stored without its code."""
+
+import dataclasses
+import re
+from typing import Any, ClassVar, Self
+
+from mfcbf_gym import checks
+from mfcbf_gym.geometry.shapes import Disk, Hazard
+from mfcbf_gym.scenario import defaults
+from mfcbf_gym.scenario.settings import KINDS, MOST_AGENTS, UNSET, Group, Scenario
+from mfcbf_gym.swarm.limits import Limits
+
+_NAME = re.compile(r"[\w.]+:[\w.]+")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class OwnScenario(Scenario):
+    paper: ClassVar[dict[str, Any]] = defaults.PAPER_SWARM | {"start": Disk((0.0, 0.0), 1.0)}
+    tables: ClassVar[dict[str, dict[str, str]]] = {
+        "agents": {"count": "n_agents", "diffusion": "diffusion", "max_speed": "max_speed", "start": "start"},
+        "followers": {"count": "n_followers"}
+        | {key: f"follower_{key}" for key in ("diffusion", "speed", "start")},
+    }
+    starts: ClassVar[tuple[str, ...]] = ("start", "follower_start")
+
+    task: str  # type: ignore[misc]  # module:Name
+    parameters: Any = ()  # the task's own, as sorted pairs of a name and a value
+    n_agents: int = 720
+    start: Hazard | None = UNSET
+    n_followers: int = 0
+    follower_start: Hazard | None = None
+    follower_diffusion: float = 0.0
+    follower_speed: float | None = None  # their limit under the risk filter; by default the agents'
+
+    @classmethod
+    def from_keywords(cls, settings: dict[str, Any], kept: dict[str, Any] | None = None) -> Self:
+        """A keyword may also be one of the parameters."""
+        held = dict((kept or {}).get("parameters", ()))
+        checks.known("setting", settings, [*cls.keywords(), *held])
+        rest = {name: value for name, value in settings.items() if name not in held}
+        held |= {name: value for name, value in settings.items() if name in held}
+        built = super().from_keywords(rest, (kept or {}) | {"parameters": held})
+        if not built.n_followers and (idle := [name for name in rest if name.startswith("follower_")]):
+            raise ValueError(f"{idle[0]} applies to followers, but their number is 0")
+        return built
+
+    @property
+    def groups(self) -> tuple[Group, ...]:
+        agents = Group("positions", "agents", self.n_agents, self.diffusion, self.start, 0.01)
+        followers = Group(
+            "followers", "followers", self.n_followers, self.follower_diffusion, self.follower_start, 0.01
+        )
+        return (agents, followers) if self.n_followers else (agents,)
+
+    def limits(self, max_speed: float) -> tuple[Limits, ...]:
+        theirs = self.follower_speed or max_speed
+        return (*super().limits(max_speed), Limits(theirs, theirs, True))[: len(self.groups)]
+
+    def check(self) -> None:
+        super().check()
+        if not isinstance(self.task, str) or not _NAME.fullmatch(self.task):
+            raise ValueError(f"task must be written module:Name, got {self.task!r}")
+        self.settle("n_agents", checks.count("n_agents", self.n_agents, high=MOST_AGENTS))
+        self.settle("n_followers", checks.count("n_followers", self.n_followers, low=0, high=MOST_AGENTS))
+        self.check_numbers("follower_diffusion")
+        self.check_numbers("follower_speed", positive=True, optional=True)
+        try:
+            given = sorted(dict(self.parameters).items())
+        except (TypeError, ValueError):
+            raise ValueError(f"parameters must be a table, got {self.parameters!r:.60}") from None
+        self.settle("parameters", tuple((name, _plain(name, value)) for name, value in given))
+
+
+def _plain(name: str, value: Any) -> Any:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, (list, tuple)):
+        return tuple(_plain(name, each) for each in value)
+    if not (value is None or isinstance(value, (str, int))):
+        checks.number(name, value, low=-checks.LARGEST)
+    return value
+
+
+def kind_of(task: Any) -> tuple[type[Scenario], dict[str, Any]]:
+    """Return the class of a stored task's settings, and what it must be told. Nothing is imported."""
+    if isinstance(task, str) and _NAME.fullmatch(task):
+        return OwnScenario, {"task": task}
+    return KINDS[checks.choice("task", task, KINDS)], {}
+
+
+def same_task(one: str, other: str) -> bool:
+    """A user's task is known by its class's name, so that its file may move."""
+    return one.rpartition(":")[1:] == other.rpartition(":")[1:]

@@ -1,0 +1,302 @@
+"""The settings that all tasks share. Each field is also a keyword argument of `gym.make`."""
+
+import dataclasses
+import math
+import os
+import warnings
+from collections.abc import Iterator
+from typing import Any, ClassVar, Literal, NamedTuple, Self
+
+from mfcbf_gym import checks
+from mfcbf_gym.geometry import maps, shapes
+from mfcbf_gym.geometry.domain import Domain
+from mfcbf_gym.geometry.floor import Floor, free_floor
+from mfcbf_gym.geometry.shapes import MOST_HAZARDS, Disk, Hazard, Mask, Point
+from mfcbf_gym.safety.risk import tuning
+from mfcbf_gym.scenario import defaults
+from mfcbf_gym.scenario.filtering import FilterSettings
+from mfcbf_gym.swarm.limits import Limits
+
+VERSION = 2
+MOST_AGENTS = 4_000_000  # in one population; each million takes about 200 MB
+MOST_CELLS = 512  # along one side of a grid
+UNSET: Any = ...  # left to `defaults`
+KINDS: dict[str, type["Scenario"]] = {}  # our tasks' settings, by the task's name
+
+
+class Group(NamedTuple):
+    """One population's settings."""
+
+    name: str  # its key in `reset(options=...)` and in the observation
+    label: str  # what people call it
+    size: int
+    diffusion: float
+    start: Hazard | None
+    paper_threshold: float
+
+
+class Repulsion(NamedTuple):
+    strength: float  # κ
+    length: float  # L_r
+
+
+class Units(NamedTuple):
+    """What stands for the paper's unit of length and of time, on a floor that is not its square."""
+
+    length: float
+    time: float
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Scenario:
+    """Each task adds its own. docs/tasks.md lists the defaults of both versions."""
+
+    task: ClassVar[str]
+    paper: ClassVar[dict[str, Any]]  # the defaults of version 1
+    paper_bandwidth: ClassVar[float] = 0.2
+    crossings: ClassVar[float] = 5  # of the domain's diagonal, within the horizon of version 2
+    tables: ClassVar[dict[str, dict[str, str]]]  # the task's own in a file, with each key's setting
+    starts: ClassVar[tuple[str, ...]]  # the settings that hold the populations' starts
+    derived: ClassVar[tuple[str, ...]]  # an instance's settings that follow from its site
+
+    version: int = UNSET  # 1: the paper's defaults; 2: the site's own. A map or an origin implies 2
+    size: Point = UNSET
+    origin: Point | None = None  # the lower-left corner; without it the domain is centred on 0
+    map: Mask | str | os.PathLike[str] | None = None  # a ROS map's YAML file, which is read into a Mask
+    boundary: Literal["periodic", "walls"] = UNSET
+    horizon: float = UNSET
+    diffusion: float = UNSET  # D; where there are leaders, the followers' alone
+    dt: float | None = None  # in version 1, 0.01 with one velocity an agent and 0.05 with a velocity field
+    max_speed: float | None = None  # in version 1, 5 and 1 likewise
+    hazards: tuple[Hazard, ...] | None = None  # fixed shapes; without them each reset draws disks
+    n_hazards: int = UNSET
+    hazard_radius: float = UNSET
+    hazard_distance: float = UNSET  # the least from a drawn centre to the middle of the start or goal
+    hazard_gap: float = UNSET  # the least between two drawn rims
+    hazard_speed: float = 0.0  # of drawn disks, each in a random direction
+    start_clearance: float | None = UNSET  # agents start at least this far outside the hazards
+    decision_interval: float = UNSET  # the time that a velocity field is held
+    observation_grid: int = 16
+    action_grid: int = 8
+    density_grid: int = 64
+    map_grid: int = 64  # cells along the longer side of the observed map
+    filter: FilterSettings = dataclasses.field(default_factory=FilterSettings)
+
+    def __init_subclass__(cls) -> None:
+        if isinstance(vars(cls).get("task"), str):
+            KINDS.setdefault(cls.task, cls)
+
+    def __post_init__(self) -> None:
+        self._set_version()
+        self._set_domain()
+        self.check()
+        derived: list[str] = []
+        if self.version > 1:
+            if self.max_speed is None:
+                raise ValueError("max_speed is required in version 2, where no default has a unit")
+            self.check_reach()
+            self.settle("dt", self.dt or UNSET)
+            for name, value in defaults.from_site(self):
+                derived += self._fill({name: value})
+            self.check()
+            self.check_reach()
+        self.settle("derived", tuple(derived))
+
+    @property
+    def domain(self) -> Domain:
+        return Domain(size=self.size, boundary=self.boundary, origin=self.origin)
+
+    def replace(self, **settings: Any) -> Self:
+        """Return a copy with some settings changed, and those that were derived derived anew.
+
+        `bandwidth` and `rate` go to the filter's settings.
+        """
+        if settings.get("version", self.version) != self.version:
+            raise ValueError(
+                f"version cannot be changed: this scenario has version {self.version}'s defaults"
+            )
+        kept = self.settings() | dict.fromkeys(self.derived, UNSET)
+        if settings.get("map") is not None:
+            kept |= {"size": UNSET, "origin": None}
+        return self.from_keywords(settings, kept)
+
+    @classmethod
+    def keywords(cls) -> list[str]:
+        return [*(field.name for field in dataclasses.fields(cls)), "bandwidth", "rate"]
+
+    @classmethod
+    def from_keywords(cls, settings: dict[str, Any], kept: dict[str, Any] | None = None) -> Self:
+        """Build a scenario from the keywords of `gym.make`, over those that are kept from another."""
+        checks.known(f"{getattr(cls, 'task', 'task')} setting", settings := dict(settings), cls.keywords())
+        filtering = FilterSettings(bandwidth=settings.pop("bandwidth", None), rate=settings.pop("rate", None))
+        built = cls(**(kept or {}) | settings)
+        drawn = [name for name in settings if name.startswith("hazard_")]
+        drawn += ["n_hazards"] * (settings.get("n_hazards", built.n_hazards) != built.n_hazards)
+        if drawn and built.hazards is not None:
+            raise ValueError(f"{drawn[0]} applies to drawn hazards, but fixed ones are given in hazards")
+        if drawn and built.version > 1 and not built.n_hazards:
+            raise ValueError(f"{drawn[0]} applies to drawn hazards, but their number is 0")
+        if "map_grid" in settings and built.version == 1:
+            raise ValueError("map_grid needs version 2, whose observation shows the map")
+        built.settle("filter", filtering.over(built.filter))
+        return built
+
+    def settings(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    @property
+    def groups(self) -> tuple[Group, ...]:
+        """The controlled agents, then the followers if there are any."""
+        raise NotImplementedError
+
+    @property
+    def goal_shape(self) -> Hazard | None:
+        return None
+
+    @property
+    def repulsion(self) -> Repulsion | None:
+        return None
+
+    @property
+    def focus(self) -> Point:
+        """The middle of the goal, or with none of the domain."""
+        return (self.goal_shape or self.domain).center
+
+    def site_defaults(self, length: float, speed: float) -> Iterator[tuple[str, Any]]:
+        """Yield the task's own defaults of version 2, from the site's unit of length and `max_speed`."""
+        yield from ()
+
+    @property
+    def units(self) -> Units:
+        if self.version == 1 or self.max_speed is None:
+            return Units(1.0, 1.0)
+        length = math.sqrt(self.floor.area) / defaults.PAPER_SIDE
+        return Units(length, length / self.max_speed)
+
+    @property
+    def fixed_hazards(self) -> tuple[Hazard, ...]:
+        return self.with_map(self.hazards or ())
+
+    def with_map(self, hazards: tuple[Hazard, ...]) -> tuple[Hazard, ...]:
+        return (*hazards, self.map) if isinstance(self.map, Mask) else hazards
+
+    @property
+    def typical_hazards(self) -> tuple[Hazard, ...]:
+        """The fixed hazards, and one like those that are drawn."""
+        if self.hazards is not None or not self.n_hazards:
+            return self.fixed_hazards
+        return self.with_map((Disk(self.domain.center, self.hazard_radius, velocity=(self.hazard_speed, 0)),))
+
+    @property
+    def floor(self) -> Floor:
+        return self.floor_among(self.fixed_hazards)
+
+    def floor_among(self, hazards: tuple[Hazard, ...]) -> Floor:
+        name = next((name for name in reversed(self.starts) if getattr(self, name)), self.starts[0])
+        return free_floor(self.domain, hazards, getattr(self, name), name)
+
+    def limits(self, max_speed: float) -> tuple[Limits, ...]:
+        """Return each population's limit under the risk filter."""
+        return (Limits(max_speed, max_speed, self.version > 1),)
+
+    def berths(self, dt: float, max_speed: float) -> list[float]:
+        """Return how far from the hazards the risk filter keeps each population."""
+        return [
+            tuning.berth(
+                tuning.moving_steepness(self.typical_hazards, self.domain, limits.speed, group.diffusion, dt),
+                group.diffusion,
+                dt,
+            )
+            for group, limits in zip(self.groups, self.limits(max_speed), strict=True)
+        ]
+
+    def checked_hazards(self, given: Any) -> tuple[Hazard, ...]:
+        hazards = shapes.as_hazards(given, self.domain)
+        for index, hazard in enumerate(hazards):
+            self._object(shapes.likely_mistake(f"hazards[{index}]", hazard, self.domain))
+        return hazards
+
+    def _object(self, mistake: str | None) -> None:
+        """Refuse a likely mistake. Version 1 only warns, since whatever it once ran must still run."""
+        if mistake and self.version > 1:
+            raise ValueError(mistake)
+        if mistake:
+            warnings.warn(mistake, stacklevel=1)
+
+    def settle(self, name: str, value: object) -> None:
+        object.__setattr__(self, name, value)
+
+    def _fill(self, values: dict[str, Any]) -> list[str]:
+        """Set those of the values that are unset, and return their names."""
+        unset = [name for name in values if getattr(self, name, None) is UNSET]
+        for name in unset:
+            self.settle(name, values[name])
+        return unset
+
+    def _set_version(self) -> None:
+        placed = [name for name in ("map", "origin") if getattr(self, name) is not None]
+        self._fill({"version": 2 if placed else 1})
+        self.settle("version", checks.count("version", self.version, high=VERSION))
+        if placed and self.version == 1:
+            raise ValueError(f"{placed[0]} needs version 2")
+        self._fill(self.paper if self.version == 1 else defaults.SITE)
+
+    def _set_domain(self) -> None:
+        if isinstance(self.map, Mask):
+            (x, y), (width, height) = self.map.center, self.map.size
+            plan = maps.Map(self.map.size, (x - width / 2, y - height / 2), self.map)
+        elif isinstance(self.map, (str, os.PathLike)):
+            plan = maps.read_map(self.map)
+        elif self.map is not None:
+            raise ValueError(
+                f"map must be the path of a ROS map's YAML file, or a Mask, got {self.map!r:.60}"
+            )
+        elif self.size is UNSET:
+            raise ValueError("size or map is required in version 2, where no default has a unit")
+        if self.map is not None:
+            self._fill({"size": plan.size})
+            self.settle("origin", plan.origin if self.origin is None else self.origin)
+            own = Domain(size=plan.size, origin=plan.origin)
+            if self.domain.size != own.size or not own.holds(self.domain.corners):
+                raise ValueError("size and origin come from the map; give one or the other")
+            self.settle("map", plan.mask and shapes.placed(plan.mask, self.domain.center))
+        self.settle("size", self.domain.size)
+        self.settle("origin", self.domain.origin)
+
+    def check(self) -> None:
+        """Check the settings that are set."""
+        self.check_numbers("horizon", "hazard_radius", "decision_interval", positive=True)
+        self.check_numbers("dt", "max_speed", positive=True, optional=True)
+        self.check_numbers("diffusion", "hazard_distance", "hazard_gap", "hazard_speed")
+        self.check_numbers("start_clearance", optional=True)
+        for name in ("observation_grid", "action_grid", "density_grid", "map_grid"):
+            self.settle(name, checks.count(name, getattr(self, name), low=2, high=MOST_CELLS))
+        self.settle("n_hazards", checks.count("n_hazards", self.n_hazards, low=0, high=MOST_HAZARDS))
+        if self.hazards is not None:
+            self.settle("hazards", self.checked_hazards(self.hazards))
+            self.settle("n_hazards", len(self.hazards))
+        if isinstance(self.filter, dict):
+            self.settle("filter", FilterSettings.from_options(self.filter))
+        if not isinstance(self.filter, FilterSettings):
+            raise ValueError(f"filter must be FilterSettings or a dict of them, got {self.filter!r}")
+        for start in self.starts:
+            self.check_place(start)
+
+    def check_numbers(self, *names: str, positive: bool = False, optional: bool = False) -> None:
+        for name in names:
+            value = getattr(self, name)
+            if value is not UNSET and (value is not None or not optional):
+                self.settle(name, checks.number(name, value, strict=positive))
+
+    def check_place(self, name: str) -> None:
+        if getattr(self, name) is not None:
+            self.settle(name, shapes.as_shape(name, getattr(self, name), self.domain))
+            self._object(shapes.likely_mistake(name, getattr(self, name), self.domain))
+            self._object(f"{name} cannot have a velocity" if shapes.moves(getattr(self, name)) else None)
+
+    def check_reach(self) -> None:
+        """Refuse a start that lies outside the floor."""
+        ground = self.floor
+        for name in self.starts:
+            if getattr(self, name) is not None and not ground.meets(getattr(self, name)):
+                raise ValueError(f"{name} lies outside the floor: hazards cover it, or cut it off")

@@ -1,0 +1,82 @@
+"""The door for dynamics: how commands become velocities for the filter, and how safe velocities move a swarm.
+
+A dynamics is a class with a function for each of the three stages.
+"""
+
+import math
+from typing import Any
+
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import Record, kernel, stage
+from mfcbf_gym.geometry.domain import Frame
+from mfcbf_gym.swarm.fokker_planck import transport
+from mfcbf_gym.swarm.limits import Limits, clip, limit_all
+from mfcbf_gym.swarm.particles import Population, euler_maruyama
+
+
+@stage
+def command(dynamics: Any, swarm: Population, commands: Array) -> None:
+    """Set the nominal velocities from each agent's own command: two numbers in [−1, 1], flat."""
+    raise NotImplementedError
+
+
+@stage
+def track(dynamics: Any, swarm: Population) -> None:
+    """Turn the velocities that a field asks for, in `nominal`, into those that the agents would take."""
+    raise NotImplementedError
+
+
+@stage
+def move(dynamics: Any, swarm: Population, dt: float, step: int) -> None:
+    """Apply the safe velocities for a physics step, and leave the paths in the scratch space."""
+    raise NotImplementedError
+
+
+class SingleIntegrator(Record):
+    """dx = v·dt + √(2D)·dW, and the command is the velocity."""
+
+    frame: Frame
+    limits: Limits
+
+
+@track.register(SingleIntegrator)
+@kernel
+def _limit(dynamics: SingleIntegrator, swarm: Population) -> None:
+    if dynamics.limits.round:
+        limit_all(swarm.nominal, dynamics.limits, swarm.nominal)
+
+
+@command.register(SingleIntegrator)
+@kernel
+def _scale(dynamics: SingleIntegrator, swarm: Population, commands: Array) -> None:
+    speed, x, y = dynamics.limits.speed, swarm.nominal[0], swarm.nominal[1]
+    for i in range(x.size):
+        x[i], y[i] = speed * clip(commands[2 * i], 1.0), speed * clip(commands[2 * i + 1], 1.0)
+    _limit(dynamics, swarm)
+
+
+@move.register(SingleIntegrator)
+@kernel
+def _integrate(dynamics: SingleIntegrator, swarm: Population, dt: float, step: int) -> None:
+    euler_maruyama(dynamics.frame, swarm, dt, step)
+
+
+class Density:
+    """The same motion, of the masses in a square grid of cells."""
+
+    def __init__(self, cells: SingleIntegrator) -> None:
+        self.cells = cells
+
+    def masses_after(self, swarm: Population, dt: float, velocities: Array) -> Array:
+        mass = swarm.weights.reshape(math.isqrt(swarm.weights.size), -1)
+        return transport(self.cells.frame, mass, velocities, swarm.diffusion, dt).ravel()
+
+
+@track.register(Density)
+def _limit_cells(dynamics: Density, swarm: Population) -> None:
+    track(dynamics.cells, swarm)
+
+
+@move.register(Density)
+def _carry(dynamics: Density, swarm: Population, dt: float, step: int) -> None:
+    swarm.weights[:] = dynamics.masses_after(swarm, dt, swarm.velocities)

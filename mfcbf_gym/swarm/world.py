@@ -1,0 +1,30 @@
+"""An episode's state, as every stage of a step sees it."""
+
+from typing import NamedTuple
+
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import Record, inlined
+from mfcbf_gym.geometry.domain import Frame
+from mfcbf_gym.geometry.region import Region
+from mfcbf_gym.swarm.particles import Population
+
+
+class Timing(NamedTuple):
+    dt: float
+    per_decision: int  # physics steps
+    per_episode: int
+
+
+class World(Record):
+    frame: Frame
+    timing: Timing
+    clock: Array  # (1,): physics steps so far
+    hazards: Region
+    agents: Population  # the controlled ones
+    followers: Population  # it may be empty
+    agents_share: float  # of both populations together
+
+
+@inlined
+def now(world: World) -> float:
+    return int(world.clock[0]) * world.timing.dt

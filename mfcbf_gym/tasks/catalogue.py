@@ -1,0 +1,116 @@
+"""Tasks by name, and their scenarios. Only a user's own argument ever imports a user's task."""
+
+import inspect
+import os
+from pathlib import Path
+from typing import Any
+
+from mfcbf_gym import checks, user_code
+from mfcbf_gym.scenario import Scenario, documents, load_scenario
+from mfcbf_gym.scenario.own import OwnScenario, same_task
+from mfcbf_gym.tasks.coverage import Coverage
+from mfcbf_gym.tasks.shepherding import Shepherding
+from mfcbf_gym.tasks.task import Task
+
+BUILT_IN: dict[str, type[Task]] = {task.scenario_type.task: task for task in (Coverage, Shepherding)}
+DEFAULT = "coverage"
+
+
+def load_task(source: Any) -> type[Task]:
+    """Return the task that a name, module:Name or path/to/file.py:Name stands for."""
+    found = source
+    if isinstance(source, str):
+        found = (
+            user_code.load(source, "task")
+            if ":" in source
+            else BUILT_IN[checks.choice("task", source, BUILT_IN)]
+        )
+    if not (inspect.isclass(found) and issubclass(found, Task)):
+        raise ValueError(f"task must be a subclass of mfcbf_gym.tasks.Task, but {source} is not")
+    return found
+
+
+def name_of(task: type[Task]) -> str:
+    """Return the name that stored files record."""
+    if task.scenario_type is not OwnScenario:
+        return task.scenario_type.task
+    return f"{user_code.plain_name(task.__module__)}:{task.__name__}"
+
+
+def parameters_of(task: type[Task]) -> dict[str, Any]:
+    """Return the annotated attributes of a user's task that have a default."""
+    names = [
+        name
+        for base in reversed(task.__mro__)
+        for name, kind in inspect.get_annotations(base).items()
+        if hasattr(task, name) and not hasattr(Task, name) and "ClassVar" not in str(kind) and name[0] != "_"
+    ]
+    if taken := [name for name in names if name in OwnScenario.keywords()]:
+        raise ValueError(f"{task.__name__}.{taken[0]} is a setting of every task; give it in defaults")
+    return {name: getattr(task, name) for name in names}
+
+
+def scenario_for(task: type[Task], source: Any, settings: dict[str, Any]) -> Scenario:
+    """Return a scenario of this task: the given one, a file's or the task's default, with some settings."""
+    if source is None:
+        if task.scenario_type is not OwnScenario:
+            return task.scenario_type.from_keywords(settings)
+        kept = {"task": name_of(task), "parameters": parameters_of(task)}
+        source = OwnScenario.from_keywords(_over_defaults(task, settings), kept)
+        settings = {}
+    elif isinstance(source, (str, os.PathLike)):
+        source = load_scenario(source)
+    elif isinstance(source, dict):  # from a spec's JSON
+        source = documents.decode(source)
+    if not (isinstance(source, Scenario) and same_task(source.task, name_of(task))):
+        kind = f"a {source.task} scenario" if isinstance(source, Scenario) else repr(source)
+        raise ValueError(f"scenario must be a {name_of(task)} scenario or its path, got {kind}")
+    if isinstance(source, OwnScenario) and dict(source.parameters).keys() != parameters_of(task).keys():
+        source = source.replace(parameters=parameters_of(task) | dict(source.parameters))
+    scenario = source.replace(**settings) if settings else source
+    if isinstance(scenario, OwnScenario):
+        _check_fit(task, scenario)
+    return scenario
+
+
+def _over_defaults(task: type[Task], settings: dict[str, Any]) -> dict[str, Any]:
+    """A setting also takes the place of the defaults that it would contradict."""
+    defaults = dict(task.defaults)
+    drawn = [name for name in defaults | settings if name.startswith("hazard_") or name == "n_hazards"]
+    replaced = drawn * ("hazards" in settings) + ["hazards"] * any(name in settings for name in drawn)
+    replaced += ["size", "origin"] * ("map" in settings) + ["map"] * ("size" in settings)
+    return {name: value for name, value in defaults.items() if name not in replaced} | settings
+
+
+def _check_fit(task: type[Task], scenario: OwnScenario) -> None:
+    defaults = parameters_of(task)
+    for name, value in scenario.parameters:
+        default = defaults[checks.choice(f"parameter of {task.__name__}", name, defaults)]
+        numbers = type(default) is float and type(value) is int
+        if isinstance(default, (bool, int, float, str)) and not (numbers or isinstance(default, type(value))):
+            raise ValueError(f"{name} must be a {type(default).__name__}, as {default!r} is, got {value!r}")
+    if task.drift is not Task.drift and not scenario.n_followers:
+        raise ValueError(f"n_followers must be at least 1, since {task.__name__} has a drift")
+
+
+def choose_scenario(
+    task: Any, source: str | os.PathLike[str] | None, settings: dict[str, Any] | None = None
+) -> Scenario:
+    """Return the scenario that a command's options name. The task is the file's by default."""
+    if source is None:
+        return scenario_for(load_task(task or DEFAULT), None, settings or {})
+    scenario = load_scenario(source)
+    chosen = task_of(scenario, task, f"the scenario {Path(source)}")
+    return scenario_for(chosen, scenario, settings or {})
+
+
+def task_of(scenario: Scenario, given: Any, holder: str) -> type[Task]:
+    """Return a stored scenario's task. One of a user's must be `given` as well."""
+    if given is None and isinstance(scenario, OwnScenario):
+        raise ValueError(
+            f"{holder} is for a task of your own, which no file may import; pass --task {scenario.task}"
+        )
+    task = load_task(given or scenario.task)
+    if not same_task(name_of(task), scenario.task):
+        raise ValueError(f"task is {name_of(task)}, but {holder} is for {scenario.task}")
+    return task

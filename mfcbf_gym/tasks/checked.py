@@ -1,0 +1,153 @@
+"""A task's NumPy methods as stages of the step. Whatever they return is checked, and an error names them."""
+
+import reprlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from mfcbf_gym import checks
+from mfcbf_gym.checks import Array
+from mfcbf_gym.geometry import region
+from mfcbf_gym.geometry.shapes import Hazard
+from mfcbf_gym.swarm.drift import drift
+from mfcbf_gym.swarm.particles import Population
+from mfcbf_gym.swarm.world import World, now
+from mfcbf_gym.tasks.task import State, Task, measure
+
+SHARED_INFO = (  # every task's keys, and those that Gymnasium's and our wrappers add
+    *("cost", "lost_fraction", "agents_inside", "followers_inside", "swarm_cost", "return", "episode"),
+    *("barrier", "correction", "filter_active", "filter_feasible", "risk_bound", "final_obs", "final_info"),
+)
+_SHARED_PARTS = ("positions", "followers", "hazards", "map")
+
+
+def starts_of(task: Task, rng: np.random.Generator) -> dict[str, Array]:
+    """Run `start`, and return the (N, 2) positions of the populations that it places."""
+    name, scenario = f"{type(task).__name__}.start", task.scenario
+    sizes = {group.name: group.size for group in scenario.groups}
+    given = task.start(rng)
+    given = {} if given is None else _named(name, given)
+    checks.known(f"population in the result of {name}:", given, sizes)
+    starts = {key: checks.points(f"{key} in the result of {name}", given[key], sizes[key]).T for key in given}
+    if not scenario.domain.periodic and not all(map(scenario.domain.holds, starts.values())):
+        raise ValueError(f"{name} must place agents within the walls, {scenario.domain.describe()}")
+    return starts
+
+
+class Checked:
+    """`measures` and `observed` are what the first calls returned; every later call must agree with them."""
+
+    def __init__(
+        self, task: Task, world: World, measures: tuple[str, ...], observed: Mapping[str, tuple[int, ...]]
+    ) -> None:
+        self._task, self._world, self._measures, self._observed = task, world, measures, observed
+
+    @property
+    def state(self) -> State:
+        world, agents = self._world, self._world.agents
+        positions, velocities, followers = (
+            each.copy().T for each in (agents.positions, agents.velocities, world.followers.positions)
+        )
+        return State(
+            now(world),
+            positions,
+            velocities,
+            agents.lost.copy(),
+            followers,
+            region.centers_at(world.hazards, now(world)),
+        )
+
+    def drift(self) -> Array:
+        return checks.points(
+            self._result("drift"), self._task.drift(self.state), self._world.followers.weights.size
+        )
+
+    def measures(self, state: State) -> dict[str, float]:
+        given = _named(self._name("measure"), self._task.measure(state), SHARED_INFO)
+        return {key: _number(f"{key} in {self._result('measure')}", value) for key, value in given.items()}
+
+    def scores(self) -> list[float]:
+        """Return the reward, and then the measures."""
+        measures = self.measures(state := self.state)
+        if measures.keys() != set(self._measures):
+            raise ValueError(
+                f"{self._name('measure')} must always return {list(self._measures)}, got {list(measures)}"
+            )
+        reward = _number(self._result("reward"), self._task.reward(state, dict(measures)))
+        return [reward, *(measures[key] for key in self._measures)]
+
+    def own_rewards(self) -> Array | None:
+        given, size = self._task.own_rewards(self.state), self._world.agents.weights.size
+        if given is not None and (given := checks.real_array(self._result("own_rewards"), given)).shape != (
+            size,
+        ):
+            raise ValueError(f"{self._result('own_rewards')} must have shape ({size},), got {given.shape}")
+        return given
+
+    def observe(self) -> dict[str, Array]:
+        """Return (K, 2) points and single numbers, by name."""
+        seen = {}
+        for key, value in _named(
+            self._name("observe"), self._task.observe(self.state), _SHARED_PARTS
+        ).items():
+            name = f"{key} in {self._result('observe')}"
+            if checks.real_array(name, value).ndim:
+                seen[key] = checks.points(name, value).T
+            else:
+                seen[key] = np.array(checks.number(name, float(value), high=1.0))
+        shapes = {key: value.shape for key, value in seen.items()}
+        if self._observed and shapes != self._observed:
+            raise ValueError(f"{self._name('observe')} must always return {self._observed}, got {shapes}")
+        return seen
+
+    def draw(self) -> tuple[tuple[Hazard, ...], Array]:
+        """Return the shapes, and all the points as (K, 2)."""
+        given = self._task.draw(self.state)
+        if not isinstance(given, (list, tuple)):
+            raise ValueError(f"{self._name('draw')} must return a list of shapes and of (K, 2) points")
+        points = [
+            checks.points(f"points in {self._result('draw')}", each).T
+            for each in given
+            if not isinstance(each, Hazard) and np.size(each)
+        ]
+        return tuple(each for each in given if isinstance(each, Hazard)), np.vstack(
+            [np.empty((0, 2)), *points]
+        )
+
+    def nominal(self) -> Array:
+        return checks.points(
+            self._result("nominal"), self._task.nominal(self.state), self._world.agents.weights.size
+        )
+
+    def _name(self, method: str) -> str:
+        return f"{type(self._task).__name__}.{method}"
+
+    def _result(self, method: str) -> str:
+        return f"the result of {self._name(method)}"
+
+
+@drift.register(Checked)
+def _drift(task: Checked, leaders: Population, points: Array, out: Array) -> None:
+    out[:] = task.drift()
+
+
+@measure.register(Checked)
+def _measure(task: Checked, world: World, out: Array) -> None:
+    out[:] = task.scores()
+
+
+def _named(method: str, given: Any, taken: tuple[str, ...] = ()) -> Mapping[str, Any]:
+    if not isinstance(given, Mapping) or not all(isinstance(key, str) for key in given):
+        raise ValueError(f"{method} must return a dict with names as keys, got {reprlib.repr(given)}")
+    if clashes := [key for key in given if key in taken or key.startswith("_")]:
+        raise ValueError(f"{method} cannot use the name {clashes[0]!r}, which the env needs itself")
+    return given
+
+
+def _number(name: str, value: Any) -> float:
+    if (
+        array := checks.real_array(name, float(value) if isinstance(value, (bool, np.bool_)) else value)
+    ).ndim:
+        raise ValueError(f"{name} must be one number, got shape {array.shape}")
+    return float(array)

@@ -1,0 +1,193 @@
+"""The coverage task."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+
+from mfcbf_gym import checks
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import Record, kernel, on_demand
+from mfcbf_gym.geometry import grids, mesh, region
+from mfcbf_gym.geometry.shapes import Disk, Hazard, moves
+from mfcbf_gym.scenario import defaults
+from mfcbf_gym.scenario.settings import MOST_AGENTS, UNSET, Group, Scenario
+from mfcbf_gym.swarm.drift import NoFollowers
+from mfcbf_gym.swarm.world import World, now
+from mfcbf_gym.tasks.task import Column, State, Task, measure
+
+BANDWIDTH = 0.5  # of `coverage_error`, in the paper's unit of length
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class CoverageScenario(Scenario):
+    task: ClassVar[str] = "coverage"
+    paper: ClassVar[dict[str, Any]] = defaults.PAPER_SWARM | {"start": Disk((0.0, 0.0), 1.0)}
+    tables: ClassVar[dict[str, dict[str, str]]] = {
+        "agents": {"count": "n_agents", "diffusion": "diffusion", "max_speed": "max_speed", "start": "start"}
+    }
+    starts: ClassVar[tuple[str, ...]] = ("start",)
+
+    n_agents: int = 720
+    start: Hazard | None = UNSET  # agents start uniformly in this shape; None is everywhere
+
+    @property
+    def groups(self) -> tuple[Group, ...]:
+        return (Group("positions", "agents", self.n_agents, self.diffusion, self.start, 0.01),)
+
+    def check(self) -> None:
+        super().check()
+        self.settle("n_agents", checks.count("n_agents", self.n_agents, high=MOST_AGENTS))
+
+
+class Coverage(Task):
+    """Spread a noisy swarm evenly over the area that is free of hazards.
+
+    ## Action
+    In [−1, 1], scaled by `max_speed`. `Coverage-v0` takes one velocity an agent: x0, y0, x1, ….
+    `CoverageField-v0` and `CoverageDensity-v0` take a flat (2, 8, 8) velocity field.
+
+    ## Observation
+    `Coverage-v0`: a Dict of `positions`, (N, 2), and `hazards`, rows of x, y and radius.
+    The others: a flat (2, 16, 16) stack of the density and the hazards, in [0, 1].
+
+    ## Reward and info
+    The reward is 1 − `coverage_error`, the total-variation distance to the uniform density on the free
+    area, with both smoothed at bandwidth 0.5. `cost` is the fraction of the agents inside a hazard,
+    and `lost_fraction` the fraction whose path has touched one so far.
+
+    ## Start and end
+    720 agents start in the unit disk, among five random disks. `reset` takes the options `hazards` and
+    `positions`. The episode is truncated at time 50.
+
+    ## Version 2
+    On a site the observation adds `map`, and `coverage_error` is smoothed on the floor, at a bandwidth of
+    its own. docs/site.md has the rest.
+
+    ## Arguments
+    The fields of `CoverageScenario`, and those of `SwarmEnv`.
+    """
+
+    scenario_type = CoverageScenario
+    compiled_measures = ("coverage_error",)
+    table_columns = (Column("coverage_error_mean", "coverage error, time mean"),)
+    report_curves: ClassVar[Mapping[str, tuple[str, float]]] = {"coverage_error": ("coverage error", 1)}
+
+    def compiled_stages(self, world: World, form: str) -> tuple[Any, Any]:
+        """Version 1 smooths over the whole domain, and version 2 on the floor."""
+        scenario, moving = self.scenario, [hazard for hazard in self.hazards if moves(hazard)]
+        self._world = world
+        if scenario.version == 1:
+            shape = grids.shape_for(world.frame, defaults.PAPER_CELL)
+            cells = 0 if form == "agents" else scenario.observation_grid
+            raster = region.fine_raster(world.hazards, shape, cells, bool(moving))
+            points = grids.centers(world.frame, (raster.x.shape[1], raster.y.shape[1]))
+            everywhere = grids.deposit(world.frame, points, np.ones(points.shape[1]), shape)
+            along, across = grids.smoothers(world.frame, shape, BANDWIDTH)
+            exact = along.astype(float), across.astype(float)
+            self._gauge: Any = _OnDomain(
+                along, across, np.empty(shape), bool(moving), raster, points, everywhere, exact
+            )
+            _aim_on_domain.__wrapped__(self._gauge, 0.0)  # type: ignore[attr-defined]
+        else:  # at a bandwidth no less than the spacing of evenly spread agents
+            bandwidth = max(
+                BANDWIDTH * scenario.units.length, math.sqrt(scenario.floor.area / scenario.n_agents)
+            )
+            graph, smoother = mesh.smoothing_on(scenario.floor_among(self.hazards), bandwidth)
+            shapes = region.pack(world.frame, moving)
+            self._gauge = _OnFloor(smoother, np.empty(graph.shares.size), shapes, graph.centers, graph.shares)
+            _aim_on_floor.__wrapped__(self._gauge, 0.0)  # type: ignore[attr-defined]
+        return NoFollowers(), self._gauge
+
+    def own_rewards(self, state: State) -> Array:
+        """Return ρ̄/(ρ̄ + ρ) where each agent stands."""
+        frame, agents, target = self._world.frame, self._world.agents, self._gauge.target
+        if isinstance(self._gauge, _OnDomain):
+            mass = grids.smooth(
+                frame, grids.deposit(frame, agents.positions, agents.weights, target.shape), BANDWIDTH
+            )
+            return grids.read(frame, target / (target + mass + 1e-12 / mass.size), agents.positions).clip(
+                0, 1
+            )
+        nodes = mesh.nodes_at(frame, self._gauge.smoother.nodes, agents.positions)
+        mass = mesh.smooth(self._gauge.smoother, mesh.deposit(nodes, agents.weights, target.size))
+        return np.where(nodes >= 0, (target / (target + mass + 1e-300))[nodes], 0.0).clip(0, 1)
+
+
+class _OnDomain(Record):
+    along: Array  # the matrices that smooth a grid
+    across: Array
+    target: Array  # the uniform masses on the free area, smoothed
+    moving: bool
+    raster: region.Raster  # of the hazards, on a finer grid
+    points: Array  # that grid's centres
+    everywhere: Array  # a mass of 1 at each, deposited
+    exact: tuple[Array, Array]  # the matrices in double precision
+
+
+@on_demand
+def _aim_on_domain(gauge: _OnDomain, t: float) -> None:
+    """Set the target. Where no hazard moves it runs once, and uncompiled."""
+    danger = region.covered_at(gauge.raster, t).ravel()
+    taken = np.nonzero(danger)[0]
+    points = np.stack((gauge.points[0][taken], gauge.points[1][taken]))
+    free = gauge.everywhere - grids.deposit(
+        gauge.raster.region.frame, points, danger[taken], gauge.target.shape
+    )
+    if (total := free.sum()) < 1e-6:
+        raise ValueError("hazards cover the whole domain, which leaves the agents no place")
+    np.dot(gauge.exact[0] @ (free / total), gauge.exact[1], gauge.target)
+
+
+@measure.register(_OnDomain)
+@kernel
+def _measure_on_domain(gauge: _OnDomain, world: World, out: Array) -> None:
+    if gauge.moving:
+        _aim_on_domain(gauge, now(world))
+    mass = grids.deposit(world.frame, world.agents.positions, world.agents.weights, gauge.target.shape)
+    single, halfway = np.empty(mass.shape, np.float32), np.empty(mass.shape, np.float32)
+    for i in range(mass.shape[0]):
+        for j in range(mass.shape[1]):
+            single[i, j] = mass[i, j]
+    smooth, total = np.dot(np.dot(gauge.along, single, halfway), gauge.across, single), 0.0
+    for i in range(mass.shape[0]):
+        for j in range(mass.shape[1]):
+            total += abs(smooth[i, j] - gauge.target[i, j])
+    out[1] = min(total / 2, 1.0)
+    out[0] = 1 - out[1]
+
+
+class _OnFloor(Record):
+    smoother: mesh.Smoother
+    target: Array  # the uniform masses on the nodes that no moving hazard covers
+    moving: region.Region
+    centers: Array  # of the nodes
+    shares: Array
+
+
+@on_demand
+def _aim_on_floor(gauge: _OnFloor, t: float) -> None:
+    free = gauge.shares * ~region.inside(gauge.moving, gauge.centers, t)
+    if not (total := free.sum()):
+        raise ValueError("hazards cover the whole domain, which leaves the agents no place")
+    np.divide(free, total, gauge.target)
+
+
+@measure.register(_OnFloor)
+@kernel
+def _measure_on_floor(gauge: _OnFloor, world: World, out: Array) -> None:
+    if len(gauge.moving.boxes):
+        _aim_on_floor(gauge, now(world))
+    nodes = mesh.nodes_at(world.frame, gauge.smoother.nodes, world.agents.positions)
+    held, total = (
+        mesh.deposit(nodes, world.agents.weights, gauge.target.size),
+        1.0,
+    )  # less what is on the floor
+    for node in range(held.size):
+        total, held[node] = total - held[node], held[node] - gauge.target[node]
+    for surplus in mesh.smooth(gauge.smoother, held):
+        total += abs(surplus)
+    out[1] = min(max(total / 2, 0.0), 1.0)
+    out[0] = 1 - out[1]

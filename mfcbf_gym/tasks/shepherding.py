@@ -1,0 +1,210 @@
+"""The shepherding task."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+
+from mfcbf_gym import checks
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import Record, kernel, on_demand
+from mfcbf_gym.geometry import grids, pieces, region
+from mfcbf_gym.geometry.domain import period, wrap
+from mfcbf_gym.geometry.shapes import Disk, Hazard, Point
+from mfcbf_gym.scenario import defaults
+from mfcbf_gym.scenario.settings import MOST_AGENTS, UNSET, Group, Repulsion, Scenario
+from mfcbf_gym.swarm import drift, interaction
+from mfcbf_gym.swarm.limits import Limits
+from mfcbf_gym.swarm.world import World
+from mfcbf_gym.tasks.task import Column, State, Task, measure
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ShepherdingScenario(Scenario):
+    task: ClassVar[str] = "shepherding"
+    paper: ClassVar[dict[str, Any]] = (
+        defaults.PAPER_SWARM
+        | {"horizon": 100.0, "diffusion": 0.005, "start_clearance": 0.25}
+        | {"goal_center": (0.0, 0.0), "goal_radius": 1.0, "repulsion_length": math.pi}
+        | {"repulsion_strength": 10 * 100 / 820}  # κ of the authors' code, whatever the numbers of agents
+    )
+    paper_bandwidth: ClassVar[float] = 0.25
+    crossings: ClassVar[float] = 15
+    tables: ClassVar[dict[str, dict[str, str]]] = {
+        "leaders": {"count": "n_leaders", "max_speed": "max_speed", "start": "leader_start"},
+        "followers": {"count": "n_followers", "diffusion": "diffusion", "start": "follower_start"},
+        "goal": {"center": "goal_center", "radius": "goal_radius"},
+        "repulsion": {"strength": "repulsion_strength", "length": "repulsion_length"},
+    }
+    starts: ClassVar[tuple[str, ...]] = ("leader_start", "follower_start")
+
+    n_leaders: int = 100
+    n_followers: int = 720
+    leader_start: Hazard | None = None
+    follower_start: Hazard | None = None
+    goal: Hazard | None = None  # any shape, in place of the disk that the next two give
+    goal_center: Point = UNSET
+    goal_radius: float = UNSET
+    repulsion_strength: float = UNSET  # κ
+    repulsion_length: float = UNSET  # L_r
+
+    @property
+    def groups(self) -> tuple[Group, ...]:
+        return (
+            Group("leaders", "leaders", self.n_leaders, 0.0, self.leader_start, 0.013),
+            Group("followers", "followers", self.n_followers, self.diffusion, self.follower_start, 0.01),
+        )
+
+    @property
+    def goal_shape(self) -> Hazard:
+        return self.goal or Disk(self.goal_center, self.goal_radius)
+
+    @property
+    def repulsion(self) -> Repulsion:
+        return Repulsion(self.repulsion_strength, self.repulsion_length)
+
+    def limits(self, max_speed: float) -> tuple[Limits, ...]:
+        """Followers have no limit of their own, so they get one well above any drift."""
+        theirs = max(max_speed, 2 * self.repulsion_strength)
+        return *super().limits(max_speed), Limits(theirs, theirs, True)
+
+    def site_defaults(self, length: float, speed: float) -> Iterator[tuple[str, Any]]:
+        yield "goal_center", self.goal.center if self.goal else self.domain.center
+        yield "goal_radius", self.goal.radius if self.goal else length
+        yield "repulsion_strength", speed / 4
+        yield "repulsion_length", min(self.size) / (2 if self.domain.periodic else 6)
+
+    def replace(self, **settings: Any) -> "ShepherdingScenario":
+        anew = {} if settings.get("goal") is None else {"goal_center": UNSET, "goal_radius": UNSET}
+        return super().replace(**anew | settings)
+
+    def check(self) -> None:
+        super().check()
+        for name in ("n_leaders", "n_followers"):
+            self.settle(name, checks.count(name, getattr(self, name), high=MOST_AGENTS))
+        self.check_numbers("goal_radius", "repulsion_length", positive=True)
+        self.check_numbers("repulsion_strength")
+        if self.goal is not None and self.version == 1:
+            raise ValueError("goal needs version 2; in version 1, give goal_center and goal_radius")
+        self.check_place("goal")
+        if self.goal_center is not UNSET:
+            self.settle("goal_center", checks.pair("goal_center", self.goal_center))
+            if not self.domain.holds(self.goal_center):
+                raise ValueError(
+                    f"goal_center {self.goal_center} lies outside the domain, {self.domain.describe()}"
+                )
+        for name in ("center", "radius") if self.goal else ():
+            if getattr(self, f"goal_{name}") not in (UNSET, getattr(self.goal, name)):
+                raise ValueError(f"goal_{name} comes from the goal's shape; give one or the other")
+        if self.domain.periodic and self.repulsion_length is not UNSET:  # this bounds the sum over images
+            checks.positive("repulsion_length", self.repulsion_length, high=3 * min(self.size))
+
+    def check_reach(self) -> None:
+        super().check_reach()
+        if UNSET not in (self.goal_center, self.goal_radius) and not self.floor.meets(self.goal_shape):
+            raise ValueError("the goal cannot be reached from the start: hazards cover it, or cut it off")
+
+
+class Shepherding(Task):
+    """Steer leaders so that their repulsion drives noisy followers into a goal.
+
+    ## Action
+    In [−1, 1], scaled by `max_speed`. `Shepherding-v0` takes one velocity a leader: x0, y0, x1, ….
+    `ShepherdingField-v0` and `ShepherdingDensity-v0` take a flat (2, 8, 8) velocity field.
+
+    ## Observation
+    `Shepherding-v0`: a Dict of `leaders` and `followers`, each (N, 2), and `hazards`, rows of x, y and
+    radius. The others: a flat (4, 16, 16) stack of leaders, followers, hazards and nearness to the goal.
+
+    ## Reward and info
+    The reward, in [0, 1], is the mean of `goal_fraction` and of 1 − d/d_max, where d is the followers'
+    mean distance to the goal. `cost` is the fraction of all agents inside a hazard, and
+    `leaders_inside` and `followers_inside` give each population's at the end of the step.
+    `lost_fraction` is the fraction of all agents whose path has touched a hazard so far.
+
+    ## Start and end
+    100 leaders and 720 followers start anywhere clear of five random disks. `reset` takes the options
+    `hazards`, `leaders` and `followers`. The episode is truncated at time 100.
+
+    ## Arguments
+    The fields of `ShepherdingScenario`, and those of `SwarmEnv`.
+    """
+
+    scenario_type = ShepherdingScenario
+    compiled_measures = ("goal_fraction",)
+    table_columns = (Column("goal_fraction_final", "in the goal at the end"),)
+    report_curves: ClassVar[Mapping[str, tuple[str, float]]] = {"goal_fraction": ("followers in the goal", 1)}
+
+    def compiled_stages(self, world: World, form: str) -> tuple[Any, Any]:
+        scenario, shape = self.scenario, self.scenario.goal_shape
+        if form == "density":
+            push = drift.MeshRepulsion(world.frame, *scenario.repulsion, (scenario.density_grid,) * 2)
+        else:
+            push = drift.repulsion(world.frame, *scenario.repulsion, scenario.n_leaders, scenario.n_followers)
+        rim = np.empty((0, pieces.COLUMNS)) if isinstance(shape, Disk) else pieces.still_pieces([shape])
+        return push, _Goal(
+            *shape.center, shape.radius, scenario.domain.farthest, rim, region.pack(world.frame, [shape])
+        )
+
+    @classmethod
+    def fixed_channels(cls, scenario: Any, cells: int) -> Mapping[str, Array]:
+        domain = scenario.domain
+        offsets = domain.offset(grids.centers(domain.frame, (cells, cells)).T - scenario.focus)
+        return {"goal": np.clip(1 - np.linalg.norm(offsets, axis=1) / domain.farthest, 0, 1)}
+
+    def own_rewards(self, state: State) -> Array:
+        """Return (1 + p)/2, with p each leader's mean push on the followers toward the goal."""
+        scenario, frame, length = self.scenario, self.scenario.domain.frame, self.scenario.units.length
+        goalward = scenario.domain.offset(scenario.focus - state.followers).T
+        goalward = goalward / len(state.followers) / np.maximum(np.hypot(*goalward), 1e-12 * length)
+        shape, points = (
+            grids.shape_for(frame, defaults.PAPER_CELL * length),
+            np.ascontiguousarray(state.followers.T),
+        )
+        wishes = np.array(
+            [grids.deposit(frame, points, np.ascontiguousarray(each), shape) for each in goalward]
+        )
+        pushes = interaction.mesh_response(frame, scenario.repulsion_length, wishes)
+        return grids.read(frame, (1 + pushes) / 2, state.positions.T).clip(0, 1)
+
+
+class _Goal(Record):
+    x: float
+    y: float
+    radius: float
+    farthest: float  # the largest distance in the domain
+    rim: Array  # its pieces; none if it is a disk
+    shape: region.Region
+
+
+@on_demand
+def _gaps_to_rim(goal: _Goal, world: World, gaps: Array) -> None:
+    frame, x, y = world.frame, world.followers.positions[0], world.followers.positions[1]
+    width, height = period(frame.width, frame.periodic), period(frame.height, frame.periodic)
+    within = region.inside(goal.shape, world.followers.positions, 0.0)
+    for i in range(x.size):
+        near_x, near_y = goal.x + wrap(x[i] - goal.x, width), goal.y + wrap(y[i] - goal.y, height)
+        gaps[i] = 0.0 if within[i] else math.inf
+        for k in range(0 if within[i] else len(goal.rim)):
+            gaps[i] = min(gaps[i], pieces.gap_to(goal.rim, k, near_x, near_y))
+
+
+@measure.register(_Goal)
+@kernel
+def _measure(goal: _Goal, world: World, out: Array) -> None:
+    frame, x, y = world.frame, world.followers.positions[0], world.followers.positions[1]
+    width, height = period(frame.width, frame.periodic), period(frame.height, frame.periodic)
+    gaps, weights, fraction, distance = np.empty(x.size), world.followers.weights, 0.0, 0.0
+    if len(goal.rim):
+        _gaps_to_rim(goal, world, gaps)
+    else:
+        for i in range(x.size):
+            dx, dy = wrap(x[i] - goal.x, width), wrap(y[i] - goal.y, height)
+            gaps[i] = math.sqrt(dx * dx + dy * dy) - goal.radius
+    for i in range(x.size):
+        fraction += weights[i] * (gaps[i] <= 0)
+        distance += weights[i] * max(gaps[i], 0.0)
+    out[1] = min(fraction, 1.0)
+    out[0] = (out[1] + 1 - distance / goal.farthest) / 2

@@ -1,0 +1,101 @@
+"""What a task says: who starts where, how followers drift, and what is measured, rewarded and shown."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import stage
+from mfcbf_gym.geometry.shapes import Hazard
+from mfcbf_gym.scenario.own import OwnScenario
+from mfcbf_gym.scenario.settings import Scenario
+from mfcbf_gym.swarm.world import World
+
+
+@dataclasses.dataclass(frozen=True)
+class State:
+    """One moment of an episode. The arrays are copies, so a task may keep or change them."""
+
+    time: float
+    positions: Array  # (N, 2): the controlled agents
+    velocities: Array  # (N, 2): theirs in the last physics step, after the filter
+    lost: Array  # (N,): whether each one's path has touched a hazard
+    followers: Array  # (M, 2)
+    hazard_centers: Array  # (K, 2)
+
+
+class Column(NamedTuple):
+    """A figure in a benchmark's table."""
+
+    metric: str
+    title: str
+    scale: float = 1.0
+    digits: int = 3  # after the point; or if negative, significant ones, for a figure that has a unit
+
+
+class Task:
+    """Subclass this and write `reward`; the other methods are optional. Each episode gets a new instance.
+
+    An annotated attribute with a default, such as `radius: float = 2.0`, is a parameter. It can be set
+    wherever a setting can.
+    """
+
+    defaults: ClassVar[Mapping[str, Any]] = {}  # the settings to use where no scenario is given
+    scenario: Any  # the settings, from `start` on
+    hazards: tuple[Hazard, ...]  # this episode's, as at time 0
+
+    def start(self, rng: np.random.Generator) -> Mapping[str, Array] | None:
+        """Draw what the episode needs. Return "positions" or "followers" to place them yourself."""
+        return None
+
+    def drift(self, state: State) -> Array:
+        """Return the followers' velocities, (M, 2). It is called at every physics step."""
+        return np.zeros_like(state.followers)
+
+    def measure(self, state: State) -> Mapping[str, float]:
+        """Return the figures for `info`, by name."""
+        return {}
+
+    def reward(self, state: State, measures: Mapping[str, float]) -> float:
+        """Return the step's reward. Danger has a `cost` of its own."""
+        raise ValueError(f"{type(self).__name__}.reward is missing; every task needs one")
+
+    def own_rewards(self, state: State) -> Array | None:
+        """Return each agent's part, (N,). PettingZoo gives it the mean of that and of the task's reward."""
+        return None
+
+    def observe(self, state: State) -> Mapping[str, Array | float]:
+        """Return what else a policy sees, by name: (K, 2) points, or a number in [0, 1]."""
+        return {}
+
+    def draw(self, state: State) -> Sequence[Hazard | Array]:
+        """Return shapes and (K, 2) points to draw. By default, the points that are observed."""
+        return [np.asarray(each) for each in self.observe(state).values() if np.ndim(each)]
+
+    def nominal(self, state: State) -> Array:
+        """Return the velocities, (N, 2), that the agent `nominal` asks for."""
+        return np.zeros_like(state.positions)
+
+    # The rest is for the package's own tasks, whose `drift`, `measure` and `reward` are compiled.
+
+    scenario_type: ClassVar[type[Scenario]] = OwnScenario
+    compiled_measures: ClassVar[tuple[str, ...]] = ()
+    table_columns: ClassVar[tuple[Column, ...]] = ()  # the task's own figure first
+    report_curves: ClassVar[Mapping[str, tuple[str, float]]] = {}  # an info key's axis label and scale
+
+    def compiled_stages(self, world: World, form: str) -> tuple[Any, Any] | None:
+        """Return the objects that the stages `drift` and `measure` take, in place of the NumPy methods."""
+        return None
+
+    @classmethod
+    def fixed_channels(cls, scenario: Any, cells: int) -> Mapping[str, Array]:
+        """Return the grids that a field's observation has after the hazards'."""
+        return {}
+
+
+@stage
+def measure(gauge: Any, world: World, out: Array) -> None:
+    """Write the reward, and after it the task's measures."""
+    raise NotImplementedError
