@@ -8,6 +8,7 @@ No kernel starts threads, which keeps `fork` safe and other libraries' thread po
 import functools
 import gc
 import hashlib
+import inspect
 import multiprocessing
 import os
 import sys
@@ -24,7 +25,7 @@ from numba.extending import register_jitable
 from mfcbf_gym.compiled.linking import link
 from mfcbf_gym.compiled.records import Record
 
-__all__ = ["Record", "finite_kernel", "inlined", "kernel", "on_demand", "pipeline", "stage"]
+__all__ = ["Record", "finite_kernel", "in_python", "inlined", "kernel", "on_demand", "pipeline", "stage"]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -136,6 +137,11 @@ def finite_kernel(function: Function) -> Function:
 def on_demand(function: Function) -> Function:
     """Compile a kernel that few runs need when it is first called. It returns None, a bool or a float."""
     return _kernel(function, lazy=True)
+
+
+def in_python(function: Function) -> Function:
+    """Return a kernel's own text, for a run that needs it only once and should not wait for the compiler."""
+    return inspect.unwrap(function)
 
 
 def pipeline(function: Function) -> Function:

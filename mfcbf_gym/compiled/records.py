@@ -98,7 +98,7 @@ class RecordType(types.Type):
         super().__init__(f"{instance_class.__name__}_{layout}")
 
 
-_type = functools.cache(RecordType)
+_type: Any = functools.cache(RecordType)
 _array_type = functools.cache(lambda dtype, ndim: types.Array(numba.from_dtype(dtype), ndim, "C"))
 _tuple_type = functools.cache(types.BaseTuple.from_types)
 register_model(RecordType)(models.OpaqueModel)

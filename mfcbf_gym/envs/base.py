@@ -146,7 +146,7 @@ class SwarmEnv(gym.Env[Any, Array]):
         if core.upcoming is not core.setup:
             core.setup = core.upcoming
             self.metadata["render_fps"] = core.setup.render_fps
-            keywords = {
+            keywords: dict[str, Any] = {
                 "form": core.setup.form.name,
                 "render_mode": self.render_mode,
                 "scenario": self.scenario,

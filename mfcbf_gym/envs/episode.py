@@ -75,6 +75,7 @@ class Episode:
         )
         self.task = Checked(task, self.world, setup.measures, setup.observations.extras)
         dynamics: Any = SingleIntegrator(frame, form.limits)
+        counter: Any
         if form.name == "density":
             dynamics, counter = (
                 Density(dynamics),

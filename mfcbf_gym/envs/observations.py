@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium import spaces
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import Record, kernel, on_demand
+from mfcbf_gym.compiled import Record, in_python, kernel, on_demand
 from mfcbf_gym.envs.forms import Form
 from mfcbf_gym.geometry import grids, region, shares
 from mfcbf_gym.geometry.domain import Frame, folded
@@ -66,16 +66,14 @@ class Observations:
         low, high = np.c_[self._scenario.domain.corners, [0, 10 * max(self._scenario.size)]].astype(
             self._dtype
         )
-        return spaces.Dict(
-            {
-                name: spaces.Box(0.0, 1.0, shape, self._dtype)
-                if name == "map" or len(shape) == 1
-                else spaces.Box(
-                    *(np.tile(end[: shape[1]], (shape[0], 1)) for end in (low, high)), dtype=self._dtype
-                )
-                for name, _, _, shape in self._parts
-            }
-        )
+        boxes: dict[str, Any] = {}
+        for name, _, _, shape in self._parts:
+            if name == "map" or len(shape) == 1:
+                boxes[name] = spaces.Box(0.0, 1.0, shape, self._dtype)
+            else:
+                least, most = (np.tile(end[: shape[1]], (shape[0], 1)) for end in (low, high))
+                boxes[name] = spaces.Box(least, most, dtype=self._dtype)
+        return spaces.Dict(boxes)
 
     def display(self, listed: tuple[Hazard, ...]) -> Display:
         """Return the stage for an episode with these hazards, beside any map."""
@@ -101,7 +99,7 @@ class Observations:
                 raster = region.fine_raster(region.pack(frame, listed), coarse, cells, bool(moving))
                 points = grids.centers(frame, (raster.x.shape[1], raster.y.shape[1]))
         display = Display(cells, np.concatenate(scenery), bool(moving), raster, points, off_floor)
-        (_draw_hazards if cells else _list_hazards).__wrapped__(display, 0.0)  # type: ignore[union-attr]
+        in_python(_draw_hazards if cells else _list_hazards)(display, 0.0)
         return display
 
     def add(self, seen: Mapping[str, Array], flat: Array) -> None:
@@ -142,7 +140,6 @@ class Observations:
 
 @on_demand
 def _list_hazards(display: Display, t: float) -> None:
-    """This and the next run once, and uncompiled, where no hazard moves."""
     centers = region.centers_at(display.raster.region, t)
     for k in range(len(centers)):
         display.scenery[3 * k], display.scenery[3 * k + 1] = centers[k, 0], centers[k, 1]

@@ -82,7 +82,8 @@ class Domain:
     @property
     def tile(self) -> Frame:
         """The torus that the domain repeats on: itself, or a room with its mirror images."""
-        return Frame(*(period(side, self.periodic) for side in self.size), True, *self.center)
+        width, height = (period(side, self.periodic) for side in self.size)
+        return Frame(width, height, True, *self.center)
 
     @property
     def farthest(self) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import Record, kernel, on_demand
+from mfcbf_gym.compiled import Record, in_python, kernel, on_demand
 from mfcbf_gym.geometry import grids, mesh, region
 from mfcbf_gym.geometry.shapes import Disk, Hazard, moves
 from mfcbf_gym.scenario import defaults
@@ -90,7 +90,7 @@ class Coverage(Task):
             self._gauge: Any = _OnDomain(
                 along, across, np.empty(shape), bool(moving), raster, points, everywhere, exact
             )
-            _aim_on_domain.__wrapped__(self._gauge, 0.0)  # type: ignore[attr-defined]
+            in_python(_aim_on_domain)(self._gauge, 0.0)
         else:  # at a bandwidth no less than the spacing of evenly spread agents
             bandwidth = max(
                 BANDWIDTH * scenario.units.length, math.sqrt(scenario.floor.area / scenario.n_agents)
@@ -98,7 +98,7 @@ class Coverage(Task):
             graph, smoother = mesh.smoothing_on(scenario.floor_among(self.hazards), bandwidth)
             shapes = region.pack(world.frame, moving)
             self._gauge = _OnFloor(smoother, np.empty(graph.shares.size), shapes, graph.centers, graph.shares)
-            _aim_on_floor.__wrapped__(self._gauge, 0.0)  # type: ignore[attr-defined]
+            in_python(_aim_on_floor)(self._gauge, 0.0)
         return NoFollowers(), self._gauge
 
     def own_rewards(self, state: State) -> Array:
@@ -127,18 +127,35 @@ class _OnDomain(Record):
     exact: tuple[Array, Array]  # the matrices in double precision
 
 
+@kernel
+def _free_masses(gauge: _OnDomain, t: float) -> Array:
+    """Return the uniform masses on the free area. Only the fine cells that are covered need a deposit."""
+    danger, found = region.covered_at(gauge.raster, t).ravel(), 0
+    taken = np.empty(danger.size + 1, np.uint32)
+    for cell in range(danger.size):
+        taken[np.uint64(found)] = cell
+        found += danger[cell] > 0
+    points, shares, total = np.empty((2, found)), np.empty(found), float(danger.size)
+    for k in range(found):
+        points[0, k], points[1, k], shares[k] = (
+            gauge.points[0, taken[k]],
+            gauge.points[1, taken[k]],
+            danger[taken[k]],
+        )
+        total -= shares[k]
+    if total < 1e-6:
+        raise ValueError("hazards cover the whole domain, which leaves the agents no place")
+    free = grids.deposit(gauge.raster.region.frame, points, shares, gauge.target.shape)
+    for i in range(free.shape[0]):
+        for j in range(free.shape[1]):
+            free[i, j] = (gauge.everywhere[i, j] - free[i, j]) / total
+    return free
+
+
 @on_demand
 def _aim_on_domain(gauge: _OnDomain, t: float) -> None:
-    """Set the target. Where no hazard moves it runs once, and uncompiled."""
-    danger = region.covered_at(gauge.raster, t).ravel()
-    taken = np.nonzero(danger)[0]
-    points = np.stack((gauge.points[0][taken], gauge.points[1][taken]))
-    free = gauge.everywhere - grids.deposit(
-        gauge.raster.region.frame, points, danger[taken], gauge.target.shape
-    )
-    if (total := free.sum()) < 1e-6:
-        raise ValueError("hazards cover the whole domain, which leaves the agents no place")
-    np.dot(gauge.exact[0] @ (free / total), gauge.exact[1], gauge.target)
+    along, across = gauge.exact
+    np.dot(np.dot(along, _free_masses(gauge, t)), across, gauge.target)
 
 
 @measure.register(_OnDomain)
@@ -172,7 +189,7 @@ def _aim_on_floor(gauge: _OnFloor, t: float) -> None:
     free = gauge.shares * ~region.inside(gauge.moving, gauge.centers, t)
     if not (total := free.sum()):
         raise ValueError("hazards cover the whole domain, which leaves the agents no place")
-    np.divide(free, total, gauge.target)
+    gauge.target[:] = free / total
 
 
 @measure.register(_OnFloor)

@@ -138,7 +138,8 @@ class Shepherding(Task):
     report_curves: ClassVar[Mapping[str, tuple[str, float]]] = {"goal_fraction": ("followers in the goal", 1)}
 
     def compiled_stages(self, world: World, form: str) -> tuple[Any, Any]:
-        scenario, shape = self.scenario, self.scenario.goal_shape
+        scenario: ShepherdingScenario = self.scenario
+        shape = scenario.goal_shape
         if form == "density":
             push = drift.MeshRepulsion(world.frame, *scenario.repulsion, (scenario.density_grid,) * 2)
         else:

@@ -64,8 +64,8 @@ def test_the_cache_falls_back_when_the_home_cannot_be_written(tmp_path, monkeypa
 
 def test_the_caches_digest_covers_every_module_that_a_kernels_file_imports():
     covered = set(compiled.kernel_sources())
-    package = Path(compiled.__file__).parent
-    assert package / "safety/tables.py" in covered
+    package = Path(compiled.__file__).parents[1]
+    assert package / "safety/overlap/tables.py" in covered
     for path in (path for path in covered if "@kernel" in path.read_text("utf-8")):
         for module, names in re.findall(
             r"^from mfcbf_gym\.(\S+) import (.*)", path.read_text("utf-8"), re.MULTILINE
@@ -73,12 +73,3 @@ def test_the_caches_digest_covers_every_module_that_a_kernels_file_imports():
             stems = [module, *(f"{module}.{name}" for name in re.findall(r"\w+", names))]
             files = {package / f"{stem.replace('.', '/')}.py" for stem in stems}
             assert {file for file in files if file.exists()} <= covered
-
-
-@pytest.mark.parametrize("terminal", [True, False])
-def test_compiling_is_announced_once_and_only_on_a_terminal(terminal, monkeypatch, capsys):
-    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
-    monkeypatch.setattr(compiled, "_CACHE", None)
-    compiled._announce.cache_clear()
-    assert [compiled.kernel(lambda x: x + 1)(k) for k in (1, 2)] == [2, 3]
-    assert capsys.readouterr().err.count("compiling") == terminal

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from mfcbf_gym.experiments.statistics import estimate
-from mfcbf_gym.experiments.tables import LOST
+from mfcbf_gym.experiments.tables import LOST, text
 
 
 @pytest.mark.parametrize("seeds", [2, 4, 6, 20])
@@ -31,4 +31,4 @@ def test_the_interval_is_scipys_and_a_fractions_stays_one(rng):
 
 @pytest.mark.parametrize("seeds", [1, 5])
 def test_seeds_that_show_no_spread_get_no_interval(seeds):
-    assert LOST.text(estimate(np.zeros(seeds))) == "0.000"
+    assert text(LOST, estimate(np.zeros(seeds))) == "0.000"

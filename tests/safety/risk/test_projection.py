@@ -1,4 +1,5 @@
 import cvxpy
+import numba
 import numpy as np
 import pytest
 
@@ -40,4 +41,5 @@ def test_the_projection_is_cvxpys_after_the_least_equal_relief(round, rng):
 
 def test_the_exponential_is_numpys():
     exponents = np.linspace(-299, 299, 1001)
-    assert [terms._exp(x) for x in exponents] == pytest.approx(np.exp(exponents), rel=2e-11, abs=0)
+    exponential = numba.njit(lambda x: terms._exp(x))
+    assert [exponential(x) for x in exponents] == pytest.approx(np.exp(exponents), rel=2e-11, abs=0)
