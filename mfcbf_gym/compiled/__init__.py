@@ -22,7 +22,7 @@ import platformdirs
 from numba.core import event
 from numba.extending import register_jitable
 
-from mfcbf_gym.compiled.linking import link
+from mfcbf_gym.compiled.linking import forwarder, link
 from mfcbf_gym.compiled.records import Record
 
 __all__ = ["Record", "finite_kernel", "in_python", "inlined", "kernel", "on_demand", "pipeline", "stage"]
@@ -107,19 +107,24 @@ _DISPATCHERS: set[Any] = set()
 event.register("numba:compile", _Compiling())
 
 
-def _kernel(function: Any, *, lazy: bool = False, either: bool = False, **options: Any) -> Any:
+def _dispatcher(function: Any, **options: Any) -> Any:
     previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE or ""
     try:
         dispatcher = numba.njit(cache=_CACHE is not None, nogil=True, **_OPTIONS | options)(function)
     finally:
         numba.config.CACHE_DIR = previous
+    _DISPATCHERS.add(dispatcher)
+    return dispatcher
 
+
+def _kernel(function: Any, *, lazy: bool = False, either: bool = False, **options: Any) -> Any:
     @functools.wraps(function)
     def entry(*arguments: Any) -> Any:
-        return (function if either and not arguments[0].compiled else dispatcher)(*arguments)
+        return (function if either and not arguments[0].compiled else from_python)(*arguments)
 
-    vars(entry).update(dispatcher=dispatcher)
-    _DISPATCHERS.add(dispatcher)
+    # Code that unpacks Python's arguments is slow to compile, so only the kernels that Python calls get it.
+    from_python = _dispatcher(forwarder(entry))
+    vars(entry).update(dispatcher=_dispatcher(function, no_cpython_wrapper=True, **options))
     link(entry, lambda _: entry, _PLAIN_RESULTS[function.__annotations__["return"]] if lazy else None)
     return entry
 

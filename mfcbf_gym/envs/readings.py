@@ -58,7 +58,7 @@ def _tally_agents(counter: Individuals, swarm: Population, t: float, dt: float) 
     lost, touches, size, count, within = swarm.lost, swarm.scratch[-1], max(swarm.lost.size, 1), 0, 0
     if dt > 0:
         for i in range(lost.size):
-            touches[i] = 0.0 if lost[i] else math.inf
+            touches[i] = 2.0 * (not lost[i])
         starts, steps = paths_of(swarm)
         first_touches(counter.rims, starts, steps, t - dt, dt, touches)
         for i in range(lost.size):

@@ -38,10 +38,16 @@ def centers(frame: Frame, shape: Shape) -> Array:
 
 
 @inlined
+def _clamped(place: float, last: int) -> np.int32:
+    """Return the index from 0 to `last` at a place. All in 32 bits, which is what vectorises."""
+    return np.minimum(np.maximum(np.int32(place), np.int32(0)), np.int32(last))
+
+
+@inlined
 def cell_of(frame: Frame, columns: int, rows: int, x: float, y: float) -> np.uint32:
     """Return the flat index of the cell that holds a point of the domain."""
-    column = np.minimum(np.maximum(np.int32(((x - frame.x) / frame.width + 0.5) * columns), 0), columns - 1)
-    row = np.minimum(np.maximum(np.int32(((y - frame.y) / frame.height + 0.5) * rows), 0), rows - 1)
+    column = _clamped(((x - frame.x) / frame.width + 0.5) * columns, columns - 1)
+    row = _clamped(((y - frame.y) / frame.height + 0.5) * rows, rows - 1)
     return np.uint32(column * rows + row)
 
 
@@ -60,8 +66,7 @@ def _locate(frame: Frame, shape: Shape, x: Array, y: Array) -> tuple[Array, Arra
     for i in range(x.size):
         along = ((x[i] - frame.x) / frame.width + 0.5) * shape[0] + 0.5
         across = ((y[i] - frame.y) / frame.height + 0.5) * shape[1] + 0.5
-        column = np.minimum(np.maximum(np.int32(along), 0), shape[0])
-        row = np.minimum(np.maximum(np.int32(across), 0), shape[1])
+        column, row = _clamped(along, shape[0]), _clamped(across, shape[1])
         corners[i], right[i], up[i] = column * (shape[1] + 2) + row, along - column, across - row
     return corners, right, up
 

@@ -38,6 +38,21 @@ def _to_wall(x: float, dx: float, length: float, periodic: bool, middle: float) 
 
 
 @kernel
+def _near(frame: Frame, grid: PieceGrid, drift: float, starts: Array, steps: Array) -> Array:
+    """Return the paths that are long enough to reach a piece."""
+    size, clearance, found = starts.shape[1], grid.clearance, np.uint64(0)
+    cells, near, lengths = np.empty(size, np.uint32), np.empty(size, np.uint32), np.empty(size)
+    for i in range(size):
+        cells[i] = cell_of(frame, grid.columns, grid.rows, starts[0, i], starts[1, i])
+        lengths[i] = np.sqrt(steps[0, i] ** 2 + steps[1, i] ** 2) + drift
+    for i in range(size):
+        if lengths[i] >= clearance[cells[i]]:
+            near[found] = i
+            found += np.uint64(1)
+    return near[:found]
+
+
+@kernel
 def _touches(
     frame: Frame,
     grid: PieceGrid,
@@ -49,15 +64,11 @@ def _touches(
     shares: Array,
 ) -> None:
     """Lower the shares. `drift` is the furthest that a piece moves in dt, the time that a step takes."""
-    columns, rows, pieces, first, listed, clearance = grid
-    cells, lengths = np.empty(shares.size, np.uint32), np.empty(shares.size)
-    for i in range(shares.size):
-        cells[i] = cell_of(frame, columns, rows, starts[0, i], starts[1, i])
-        lengths[i] = np.sqrt(steps[0, i] ** 2 + steps[1, i] ** 2)
-    for i in range(shares.size):
-        if lengths[i] + drift < clearance[cells[i]] or shares[i] == 0:
+    columns, rows, pieces, first, listed, _ = grid
+    for i in _near(frame, grid, drift, starts, steps):
+        if shares[i] == 0:
             continue
-        done = 0.0
+        done, length = 0.0, np.sqrt(steps[0, i] ** 2 + steps[1, i] ** 2)
         for _ in range(_MOST_LEGS):  # in legs that stay within reach and between the walls
             x, y = starts[0, i] + done * steps[0, i], starts[1, i] + done * steps[1, i]
             dx = steps[0, i] * heading(x, frame.width, frame.periodic, frame.x)
@@ -68,7 +79,7 @@ def _touches(
             )
             leg = min(
                 1 - done,
-                (reach - drift) / (lengths[i] + 1e-300),
+                (reach - drift) / (length + 1e-300),
                 _to_wall(x, dx, frame.width, frame.periodic, frame.x),
                 _to_wall(y, dy, frame.height, frame.periodic, frame.y),
             )
@@ -96,7 +107,7 @@ def _touches_moving(rims: Outline, starts: Array, steps: Array, t: float, dt: fl
 def first_touches(rims: Outline, starts: Array, steps: Array, t: float, dt: float, shares: Array) -> None:
     """Lower each share to the part of its (2, n) step, from t to t + dt, that comes before a hazard's rim.
 
-    Give infinity for a path to test, and 0 for one to skip. The outline needs no mirror images, and its
+    Give more than 1 for a path to test, and 0 for one to skip. The outline needs no mirror images, and its
     reach must exceed the way that a hazard goes in dt.
     """
     if len(rims.still.pieces):

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import Record, inlined, kernel
+from mfcbf_gym.compiled import Record, in_python, inlined, kernel
 from mfcbf_gym.geometry.domain import Frame, travel
 from mfcbf_gym.geometry.grids import cell_of
 from mfcbf_gym.geometry.shapes import Disk, Hazard, Mask, Polygon, moves
@@ -152,15 +152,12 @@ def _sorted(frame: Frame, pieces: Array, reach: float, cell: float) -> PieceGrid
     corner = np.sqrt((frame.width / columns) ** 2 + (frame.height / rows) ** 2) / 2
     gaps, starts = np.full((columns, rows), reach + corner), np.zeros(columns * rows + 2, np.int64)
     _visit(frame, pieces, reach + corner, gaps, starts[2:], np.empty(0, np.int32))
-    for c in range(2, starts.size):
-        starts[c] += starts[c - 1]
+    starts = np.cumsum(starts)
     if starts[-1] > _MOST_ENTRIES:
         raise ValueError("dt is so long that a step has too many hazards within reach; shorten it")
-    listed, clearance = np.empty(starts[-1], np.int32), gaps.ravel()
+    listed = np.empty(starts[-1], np.int32)
     _visit(frame, pieces, reach + corner, gaps, starts[1:], listed)
-    for c in range(clearance.size):
-        clearance[c] -= corner
-    return PieceGrid(columns, rows, pieces, starts, listed, clearance)
+    return PieceGrid(columns, rows, pieces, starts, listed, gaps.ravel() - corner)
 
 
 @inlined
@@ -234,7 +231,7 @@ def outline(frame: Frame, hazards: tuple[Hazard, ...], reach: float, mirrored: b
     for hazard in filter(moves, hazards):
         rows = cut(hazard)
         moving.append(np.hstack([rows, np.tile([*hazard.velocity, *hazard.center], (len(rows), 1))]))
-    return Outline(frame, reach, mirrored, _sorted(frame, pieces, reach, cell), np.vstack(moving))
+    return Outline(frame, reach, mirrored, in_python(_sorted)(frame, pieces, reach, cell), np.vstack(moving))
 
 
 @kernel

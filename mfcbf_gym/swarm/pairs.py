@@ -88,8 +88,10 @@ def _sum_radial(frame: Frame, fit: PairKernel, leaders: Array, x: Array, y: Arra
     unit_x, unit_y = np.float32(2.0**-32 * width / fit.reach), np.float32(2.0**-32 * height / fit.reach)
     p0, p1, p2, p3, p4, p5 = fit.radial
     size, count = (x.size + 15) // 16 * 16, leaders.shape[1]  # whole vectors
-    fixed_x, fixed_y = np.zeros(size, np.int32), np.zeros(size, np.int32)
-    sum_x, sum_y = np.zeros(size, np.float32), np.zeros(size, np.float32)
+    fixed_x, fixed_y = np.empty(size, np.int32), np.empty(size, np.int32)
+    sum_x, sum_y = np.empty(size, np.float32), np.empty(size, np.float32)
+    for i in range(size):
+        fixed_x[i] = fixed_y[i] = sum_x[i] = sum_y[i] = 0
     for i in range(x.size):
         fixed_x[i], fixed_y[i] = fixed_point(x[i], width), fixed_point(y[i], height)
 
@@ -118,7 +120,8 @@ def _add_series(
     rows, single = 2 * fit.modes, np.float32
     along = harmonics(leaders[0], frame.width, fit.modes, single)
     across = harmonics(leaders[1], frame.height, fit.modes, single)
-    coefficients = (fit.series @ (along @ across.T).ravel()).reshape(2 * rows, rows)
+    moments, coefficients = np.empty((rows, rows), single), np.empty((2 * rows, rows), single)
+    np.dot(fit.series, np.dot(along, across.T, moments).ravel(), coefficients.ravel())
     along = harmonics(x, frame.width, fit.modes, single)
     across = harmonics(y, frame.height, fit.modes, single)
     for row in range(rows):

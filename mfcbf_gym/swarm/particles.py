@@ -6,7 +6,7 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel
-from mfcbf_gym.geometry.domain import Frame, fold_all
+from mfcbf_gym.geometry.domain import Frame, fold
 from mfcbf_gym.swarm.noise import normal_pair
 
 SCRATCH_ROWS = 15
@@ -66,10 +66,11 @@ def euler_maruyama(frame: Frame, swarm: Population, dt: float, step: int) -> Non
             along, across = normal_pair(swarm.key, first + i)
             x[i] += spread * along
             y[i] += spread * across
-    for axis in range(2):
+    for axis, (length, middle) in enumerate(((frame.width, frame.x), (frame.height, frame.y))):
+        coordinates, before, way = swarm.positions[axis], starts[axis], steps[axis]
         for i in range(x.size):
-            steps[axis, i] = swarm.positions[axis, i] - starts[axis, i]
-    fold_all(frame, swarm.positions)
+            way[i] = coordinates[i] - before[i]
+            coordinates[i] = fold(coordinates[i], length, frame.periodic, middle)
 
 
 @kernel
