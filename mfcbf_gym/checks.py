@@ -48,6 +48,12 @@ def count(name: str, value: Any, *, low: int = 1, high: int = 2**62) -> int:
     return int(value)
 
 
+def switch(name: str, value: Any) -> bool:
+    if not isinstance(value, (bool, np.bool_)):
+        raise ValueError(f"{name} must be true or false, got {reprlib.repr(value)}")
+    return bool(value)
+
+
 def pair(name: str, value: Any, *, above: float = -LARGEST) -> tuple[float, float]:
     if not isinstance(value, (tuple, list, np.ndarray)) or np.shape(np.array(value, object)) != (2,):
         raise ValueError(f"{name} must be two numbers, as in [1.5, 2.0], got {reprlib.repr(value)}")

@@ -93,10 +93,11 @@ def test_a_kernel_on_demand_that_returns_another_type_is_refused():
         compiled.kernel(lambda x: wrong(x))(1.0)
 
 
-def test_a_pipeline_is_one_text_for_compiled_and_python_stages():
-    @compiled.stage
-    def size(thing): ...
+@compiled.stage
+def size(thing): ...
 
+
+def test_a_pipeline_is_one_text_for_compiled_and_python_stages():
     size.register(Inner, compiled.kernel(lambda thing: thing.flags.size))
     size.register(list, lambda thing: len(thing))
     run = compiled.pipeline(lambda job: job.count + size(job.inner))

@@ -7,6 +7,8 @@ import numpy as np
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.geometry import grids
+from mfcbf_gym.geometry.domain import folded
+from mfcbf_gym.swarm import robots
 from mfcbf_gym.swarm.limits import limit_all
 
 
@@ -51,9 +53,25 @@ class Agent:
         )
 
     def _act(self, seen: dict[str, Array]) -> Array:
-        return self._as_action(self._velocities(seen))
+        """The laws give velocities. With robots they steer the point that the filter does."""
+        model = self._form.model
+        if model is None or self._form.action_grid:
+            return self._as_action(self._velocities(seen))
+        positions = self._places(seen)
+        state = np.array(seen.get(model.observed, np.empty((positions.shape[1], 0))).T, float, order="C")
+        points = robots.steered_points(model, positions, state)
+        points = points + self._form.handling.lag * state if self._form.handling.lag else points
+        points = (
+            folded(self._frame, points).T if self._domain.periodic else points.T.clip(*self._domain.corners)
+        )
+        return self._as_action(self._velocities(seen | {self._controlled: points}), positions, state)
 
-    def _as_action(self, velocities: Array) -> Array:
+    def _as_action(self, velocities: Array, *robots_state: Array) -> Array:
+        """Robots with a command each need their positions and their state as well."""
+        if self._form.model is not None and not self._form.action_grid:
+            commands = np.empty(velocities.shape)
+            robots.commands_for(self._form.model, *robots_state, self._within_limit(velocities), commands)
+            return commands.T.astype(np.float32, order="C").ravel()
         scaled = self._within_limit(velocities) / self._form.max_speed
         return (scaled if self._form.action_grid else scaled.T).astype(np.float32, order="C").ravel()
 

@@ -12,6 +12,7 @@ from mfcbf_gym.agents.feedback_coverage import FeedbackCoverage
 from mfcbf_gym.agents.feedback_shepherd import FeedbackShepherd
 from mfcbf_gym.agents.fitted import Fitted
 from mfcbf_gym.agents.floor_coverage import FloorCoverage
+from mfcbf_gym.agents.navigator import Navigator, Straight
 from mfcbf_gym.agents.nominal_shepherd import NominalShepherd
 from mfcbf_gym.agents.own import OwnAgent
 from mfcbf_gym.agents.simple import Adversary, Random, Still, TasksOwnLaw
@@ -24,6 +25,7 @@ _SHARED: dict[str, type[Agent]] = {"random": Random, "adversary": Adversary}
 _ANALYTIC: dict[str, dict[str, type[Agent]]] = {
     "coverage": {"nominal": Still, "feedback": FeedbackCoverage} | _SHARED,
     "shepherding": {"nominal": NominalShepherd, "feedback": FeedbackShepherd} | _SHARED,
+    "navigation": {"nominal": Straight, "feedback": Navigator} | _SHARED,
 }
 
 
@@ -67,6 +69,10 @@ def _ours(source: str, seed: int | None, tasks: list[SwarmEnv]) -> Agent:
         return FloorCoverage(task)
     if source in _ANALYTIC.get(scenario.task, ()):
         return _ANALYTIC[scenario.task][source](task, seed)
+    if source in AGENTS and not (SHIPPED / f"{scenario.task}-{source}").is_dir():
+        raise ValueError(
+            f"{scenario.task} has no agent {source}; it has {', '.join(_ANALYTIC[scenario.task])}"
+        )
     checks.extra("rl", "stable_baselines3")
     from mfcbf_gym.agents.trained import TrainedAgent
 

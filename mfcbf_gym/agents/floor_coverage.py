@@ -5,20 +5,18 @@ rim, so the swarm flows round obstacles and through doors. At a bandwidth below 
 also keeps them apart, like equal charges, and they settle close to a lattice.
 """
 
-import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from mfcbf_gym.agents.base import Agent
+from mfcbf_gym.agents.ground import ground
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.envs.observations import masses
-from mfcbf_gym.geometry import clearance, grids, mesh, paths, region
-from mfcbf_gym.geometry import floor as floors
-from mfcbf_gym.geometry.domain import Domain
-from mfcbf_gym.geometry.shapes import Disk, Hazard, moves
+from mfcbf_gym.geometry import grids, mesh, paths, region
+from mfcbf_gym.geometry.shapes import Disk, moves
 from mfcbf_gym.safety.risk import tuning
 
 GAIN = 4.0  # K, in units of the speed over the spacing
@@ -27,36 +25,6 @@ _BLOCK = 0.3  # of the spacing
 _MOST_NODES, _FEWEST_NODES = 30_000, 1000
 _THINNEST = 0.1  # the least ρ to divide by, as a share of a uniform density
 _LARGEST_STEP = 0.7  # of K times the time that an action is held
-
-
-class _Ground(NamedTuple):
-    graph: mesh.Mesh
-    usable: Array  # of each pixel
-    nearest: Array  # each pixel's nearest usable one, as a flat index
-    arms: Array  # (2 ends, 2, edges): from each end's centre to the edge's opening
-
-
-@functools.lru_cache(maxsize=2)
-def _ground(
-    domain: Domain, floor: floors.Floor, hazards: tuple[Hazard, ...], berth: float, block: float
-) -> _Ground:
-    from scipy import ndimage
-
-    frame = floor.frame
-    shape = (
-        floor.pixels.shape
-        if floor.pixels.size < 2 * floors.PIXELS
-        else floors.raster_shape(frame, floors.PIXELS)
-    )
-    margin = max(berth, 0.6 * clearance.pixel_size(frame, shape))
-    gaps = clearance.clearance(floor, hazards, shape, margin)
-    usable = gaps >= gaps.max()
-    nearest = np.ravel_multi_index(
-        ndimage.distance_transform_edt(~usable, return_distances=False, return_indices=True), shape
-    )
-    graph = mesh.build(frame, usable, block)
-    arms = np.array([domain.offset((graph.openings - graph.centers[:, end]).T).T for end in graph.ends])
-    return _Ground(graph, usable.ravel(), nearest.ravel().astype(np.int32), arms)
 
 
 class FloorCoverage(Agent):
@@ -70,8 +38,13 @@ class FloorCoverage(Agent):
         block = math.sqrt(
             np.clip((_BLOCK * spacing) ** 2, floor.area / _MOST_NODES, floor.area / _FEWEST_NODES)
         )
-        berth = tuning.berth(tuning.steepness(form.max_speed, scenario.diffusion, dt), scenario.diffusion, dt)
-        self._ground = _ground(self._domain, floor, still, berth, block)
+        handling, pace = form.handling, (scenario.diffusion, dt, form.handling)
+        margin = (
+            tuning.berth(tuning.steepness(handling.limits.speed, *pace), *pace)
+            + handling.radius
+            + handling.offset
+        )
+        self._ground = ground(self._domain, floor, still, margin, block, handling.radius > 0)
         graph, spacing = self._ground.graph, max(spacing, block / _BLOCK)
         self._smoothing = mesh.smoother(
             graph, self._ground.usable.mean() * self._domain.area, BANDWIDTH * spacing
@@ -94,7 +67,7 @@ class FloorCoverage(Agent):
                 / np.bincount(cells, graph.shares)[cells]
             )
             return self._as_field(*self._flow(mass / max(mass.sum(), 1e-300), seen)[:2])
-        nodes = graph.nodes.ravel()[self._ground.nearest[self._pixels(places)]]
+        nodes = self._ground.nodes_near(self._domain, places)
         mass = np.bincount(nodes, minlength=graph.shares.size) / nodes.size
         drift, _, funnel = self._flow(mass, seen)
         off_centre = self._domain.offset((places - graph.centers[:, nodes]).T).T
@@ -160,7 +133,7 @@ class FloorCoverage(Agent):
         """Slide each step along the rim of the usable ground, and stop it well short of any hazard."""
         dt, ground = self._form.timing.dt, self._ground
         steps = dt * self._within_limit(velocities)
-        pixels = self._pixels(places + steps)
+        pixels = ground.pixels_at(self._domain, places + steps)
         astray, shape = ~ground.usable[pixels], ground.graph.nodes.shape
         middles = (np.transpose(np.unravel_index(ground.nearest[pixels[astray]], shape)) + 0.5) / shape - 0.5
         steps[:, astray] = self._domain.offset(
@@ -169,6 +142,3 @@ class FloorCoverage(Agent):
         shares = np.full(places.shape[1], np.inf)
         paths.first_touches(self._rims, places, steps, 0.0, dt, shares)
         return steps / dt * np.where(shares <= 1, shares / 2, 1)
-
-    def _pixels(self, points: Array) -> Array:
-        return floors.pixels_at(self._frame, self._ground.graph.nodes.shape, points)

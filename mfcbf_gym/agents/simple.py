@@ -15,7 +15,9 @@ from mfcbf_gym.geometry.shapes import moves
 class Still(Agent):
     """The paper's coverage law, u = 0: diffusion alone spreads the swarm."""
 
-    _looks = _reads_the_scenario = False
+    def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
+        super().__init__(env)
+        self._looks = self._reads_the_scenario = self._form.model is not None  # robots must brake
 
     def _velocities(self, seen: dict[str, Array]) -> Array:
         return np.zeros((2, self._nodes.shape[1] or len(seen[self._controlled])))
@@ -54,7 +56,7 @@ class TasksOwnLaw(Agent):
                 for each in (*velocities, np.ones(agents.weights.size))
             )
             velocities = np.array(flows) / np.maximum(mass, 1e-12)
-        return self._as_action(velocities)
+        return self._as_action(velocities, agents.positions, agents.state)
 
 
 class Random(Agent):
@@ -64,12 +66,20 @@ class Random(Agent):
         super().__init__(env)
         self._rng = np.random.default_rng(None if seed is None else [seed, 1])  # not the env's stream
 
+    def _act(self, seen: dict[str, Array]) -> Array:
+        if self._form.model is None or self._form.action_grid:
+            return super()._act(seen)
+        return self._rng.uniform(-1, 1, self._form.action_size).astype(np.float32)
+
     def _velocities(self, seen: dict[str, Array]) -> Array:
         return self._rng.uniform(-self._form.max_speed, self._form.max_speed, self._places(seen).shape)
 
 
 class Adversary(Agent):
-    """Heads for the nearest hazard as fast as it can: for its centre, or on a site for its rim."""
+    """Heads for the nearest hazard as fast as it can: for its centre, or on a site for its rim.
+
+    Bodies that have no hazard rush their common centre.
+    """
 
     def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
         super().__init__(env)
@@ -101,6 +111,8 @@ class Adversary(Agent):
             targets += list(
                 grids.centers(self._frame, hazards.shape).T[hazards.ravel() > 0.8 * hazards.max()]
             )
+        if not targets and self._scenario.agent_radius:
+            targets.append(self._domain.center if self._form.action_grid else places.mean(axis=1))
         heading, nearest = np.zeros_like(places), np.full(places.shape[1], np.inf)
         for target in targets:
             offsets = self._domain.offset(target - places.T).T

@@ -34,6 +34,7 @@ _OPTIONS = {
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
 }
+_LOWER = ("checks.py", "compiled", "geometry", "swarm", "safety", "scenario")
 _PLAIN_RESULTS = {None: numba.types.none, bool: numba.types.boolean, float: numba.types.float64}
 
 
@@ -57,8 +58,7 @@ def kernel_sources(package: Path = Path(__file__).parents[1]) -> list[Path]:
     return [
         path
         for path in sorted(package.rglob("*.py"))
-        if path.relative_to(package).parts[0] in ("geometry", "swarm", "safety", "checks.py", "compiled")
-        or b"mfcbf_gym.compiled import" in path.read_bytes()
+        if path.relative_to(package).parts[0] in _LOWER or b"mfcbf_gym.compiled import" in path.read_bytes()
     ]
 
 

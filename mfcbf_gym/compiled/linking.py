@@ -42,7 +42,8 @@ def link(entry: Callable[..., Any], choose: Choice, returns: Any = None) -> None
 def forwarder(entry: Callable[..., Any]) -> Callable[..., Any]:
     """Return a function that only calls `entry`. It names each argument, since Numba is slow with `*args`."""
     function, scope = inspect.unwrap(entry), {"entry": entry, "__name__": entry.__module__}
-    names, name = ", ".join(inspect.signature(function).parameters), f"{function.__name__}_from_python"
+    names = ", ".join(inspect.signature(function).parameters)
+    name = f"{function.__name__.strip('<>')}_from_python"
     exec(compile(f"def {name}({names}): return entry({names})", inspect.getfile(function), "exec"), scope)
     return scope[name]  # type: ignore[return-value]
 

@@ -130,9 +130,7 @@ class SwarmEnv(gym.Env[Any, Array]):
 
     def _draw(self, seed: int | None, options: dict[str, Any] | None) -> tuple[Episode, np.random.Generator]:
         """Draw an episode from a copy of the generator, so that a refused reset changes nothing."""
-        checks.known(
-            "reset option", options or {}, ["hazards", *(group.name for group in self.scenario.groups)]
-        )
+        checks.known("reset option", options or {}, self.scenario.reset_options)
         rng = (
             copy.deepcopy(self.np_random)
             if seed is None
@@ -182,6 +180,19 @@ class SwarmEnv(gym.Env[Any, Array]):
     def followers(self) -> Array:
         """The followers, (N, 2); there may be none. In a Density task, the centres of the cells."""
         return self._episode.world.followers.positions.T.copy()
+
+    @property
+    def goals(self) -> Array:
+        """Each agent's own goal, (N, 2), in a task that has them."""
+        if not self.scenario.has_goals:
+            raise AttributeError(f"the agents of {self.scenario.task} have no goals of their own")
+        return self._episode.world.goals.T.copy()
+
+    @property
+    def states(self) -> Array:
+        """The controlled agents, (N, K): x, y and then a velocity, a unit heading or a user's own columns."""
+        agents = self._episode.world.agents
+        return np.hstack([agents.positions.T, agents.state.T])
 
     @property
     def hazards(self) -> tuple[Hazard, ...]:

@@ -20,7 +20,7 @@ def env_id(task: str, form: str) -> str:
 
 
 def forms_of(task: type[Task]) -> tuple[str, ...]:
-    return FORMS if task.compiled_measures else FORMS[:2]
+    return task.scenario_type.forms
 
 
 def env_spec(task: type[Task], form: str) -> EnvSpec:

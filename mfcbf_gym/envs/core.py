@@ -10,6 +10,7 @@ from mfcbf_gym.envs import readings as books
 from mfcbf_gym.envs.episode import Episode, Filter, Setup
 from mfcbf_gym.envs.forms import Form
 from mfcbf_gym.envs.observations import Observations
+from mfcbf_gym.scenario import spacing
 from mfcbf_gym.tasks import Task
 from mfcbf_gym.tasks.catalogue import scenario_for
 
@@ -27,6 +28,7 @@ class Core:
             | {f"{group.label}_inside": column for group, column in inside if len(groups) > 1}
             | {name: books.REWARD + 1 + k for k, name in enumerate(self.setup.measures)}
             | ({} if form == "density" else {"lost_fraction": books.LOST})
+            | ({"collided_fraction": books.COLLIDED} if groups[0].radius else {})
         )
 
     @property
@@ -39,7 +41,8 @@ class Core:
         """Set another scenario up, unless it needs other spaces, which wrappers and policies have copied."""
         new, old = _set_up(self.setup.task, self.setup.form.name, scenario, {}), self.setup
         if (
-            any(getattr(new, name) != getattr(old, name) for name in ("measures", "observations"))
+            bool(new.scenario.agent_radius) != bool(old.scenario.agent_radius)
+            or any(getattr(new, name) != getattr(old, name) for name in ("measures", "observations"))
             or new.form.action_shape != old.form.action_shape
         ):
             raise ValueError("scenario would change the env's spaces; make a new env for it")
@@ -58,10 +61,10 @@ def _set_up(task: type[Task], name: str, source: Any, settings: dict[str, Any]) 
     scenario = scenario_for(task, source, settings)
     form = Form.of(name, scenario)
     setup = Setup(task, scenario, form, Observations(task, scenario, form, {}), task.compiled_measures)
+    if scenario.agent_radius and (task.compiled_measures or task.start is Task.start):
+        spacing.check_room(scenario, form.handling, form.timing.dt)
     if task.compiled_measures:
         return setup
-    if name == "density":
-        raise ValueError(f'form must be "agents" or "field": {task.__name__} is written for individuals')
     trial = Episode(setup, np.random.default_rng(0), {}, {}).task  # shows what the task measures and observes
     extras = {key: value.shape for key, value in trial.observe().items()}
     return Setup(

@@ -11,12 +11,14 @@ from mfcbf_gym.envs import readings as books
 from mfcbf_gym.envs import step
 from mfcbf_gym.envs.forms import Form
 from mfcbf_gym.envs.observations import Observations
-from mfcbf_gym.geometry import grids, paths, region
-from mfcbf_gym.geometry.domain import fold_all
+from mfcbf_gym.geometry import grids, region
+from mfcbf_gym.geometry.domain import fold_all, folded
 from mfcbf_gym.safety.protection import Unfiltered
-from mfcbf_gym.scenario import Scenario, placement
+from mfcbf_gym.scenario import Scenario, placement, spacing
 from mfcbf_gym.scenario.settings import Group
+from mfcbf_gym.swarm import contacts
 from mfcbf_gym.swarm.dynamics import Density, SingleIntegrator
+from mfcbf_gym.swarm.own_dynamics import robots_of
 from mfcbf_gym.swarm.particles import Population, population
 from mfcbf_gym.swarm.world import World, now
 from mfcbf_gym.tasks import Task
@@ -64,6 +66,8 @@ class Episode:
         vars(task).update(getattr(scenario, "parameters", ()), scenario=scenario, hazards=self.hazards)
         given = starts_of(task, rng) | {name: each for name, each in options.items() if each is not None}
         self.swarms = [self._start(group, given.get(group.name), rng, scratch) for group in groups]
+        if form.model is not None:
+            self.swarms[0] = self.swarms[0].replace(state=form.model.start(self.swarms[0].positions, rng))
         self.world = World(
             frame=frame,
             timing=form.timing,
@@ -71,22 +75,21 @@ class Episode:
             hazards=region.pack(frame, self.hazards),
             agents=self.swarms[0],
             followers=self.swarms[1] if len(groups) > 1 else population(np.empty((2, 0)), 0.0),
+            goals=self._goals(given.get("goals"), rng),
             agents_share=groups[0].size / sum(group.size for group in groups),
         )
         self.task = Checked(task, self.world, setup.measures, setup.observations.extras)
-        dynamics: Any = SingleIntegrator(frame, form.limits)
-        counter: Any
+        direct: Any = SingleIntegrator(frame, form.limits)
         if form.name == "density":
-            dynamics, counter = (
-                Density(dynamics),
-                books.Cells(self.world.hazards, self.hazards, scenario.density_grid),
-            )
+            direct = Density(direct)
+            self._counters: list[Any] = [books.Cells(self.world.hazards, self.hazards, scenario.density_grid)]
         else:
-            counter = books.Individuals(
-                self.world.hazards, paths.outline_for_paths(frame, self.hazards, form.timing.dt)
-            )
-            for swarm in self.swarms:
-                swarm.lost[:] = counter.inside(swarm, 0.0)
+            self._counters = [
+                contacts.individuals(frame, self.hazards, form.timing.dt, group.radius) for group in groups
+            ]
+            for counter, swarm in zip(self._counters, self.swarms, strict=True):
+                contacts.mark_start(counter, swarm)
+        dynamics = direct if form.model is None else robots_of(form.model, form.limits, groups[0].size)
         drift, gauge = task.compiled_stages(self.world, form.name) or (self.task, self.task)
         display = self.observations.display(listed)
         self.stages = step.Job(
@@ -96,8 +99,9 @@ class Episode:
             dynamics,
             drift,
             *_UNFILTERED,
-            dynamics,
-            counter,
+            direct,
+            self._counters[0],
+            self._counters[-1],
             gauge,
             display,
         )
@@ -140,7 +144,7 @@ class Episode:
 
     def inside(self, swarm: Population) -> Array:
         """Return whether each agent is inside a hazard, or the share of each of a density's cells that is."""
-        return self.stages.counter.inside(swarm, self.time)
+        return self._counters[0 if swarm is self.world.agents else -1].inside(swarm, self.time)
 
     def transport(self, swarm: Population) -> Any:
         """Return the map from a density's velocities to its masses a step later; None for agents."""
@@ -164,18 +168,35 @@ class Episode:
             )
         return listed
 
+    def _checked(self, name: str, given: Any, size: int | None, radius: float) -> Array:
+        domain, points = self.scenario.domain, checks.points(name, given, size)
+        if not domain.periodic and not domain.holds(points.T):
+            raise ValueError(f"{name} must lie within the walls, {domain.describe()}")
+        spacing.refuse_overlap(name, domain, points, radius)
+        return points
+
+    def _goals(self, given: Any, rng: np.random.Generator) -> Array:
+        scenario, form = self.scenario, self.form
+        if not scenario.has_goals:
+            return np.empty((2, 0))
+        if given is not None:
+            return folded(scenario.domain.frame, self._checked("goals", given, scenario.groups[0].size, 0.0))
+        return spacing.draw_bodies(scenario, form.handling, form.timing.dt, self.hazards, rng, goals=True)
+
     def _start(
         self, group: Group, given: Any, rng: np.random.Generator, scratch: dict[int, Array]
     ) -> Population:
         scenario, frame, density = self.scenario, self.scenario.domain.frame, self.form.name == "density"
         key, shape = int(rng.integers(2**63)), (scenario.density_grid,) * 2
         if given is not None:
-            positions = checks.points(group.name, given, None if density else group.size)
-            if not frame.periodic and not scenario.domain.holds(positions.T):
-                raise ValueError(f"{group.name} must lie within the walls, {scenario.domain.describe()}")
+            positions = self._checked(group.name, given, None if density else group.size, group.radius)
         elif density:
             masses = placement.start_masses(scenario, group, self.hazards)
             return population(grids.centers(frame, shape), group.diffusion, weights=masses)
+        elif group.radius:
+            positions = spacing.draw_bodies(
+                scenario, self.form.handling, self.form.timing.dt, self.hazards, rng
+            )
         else:
             positions = placement.draw_agents(scenario, group, self.hazards, rng)
         fold_all(frame, positions)

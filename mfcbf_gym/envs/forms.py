@@ -18,6 +18,7 @@ from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.scenario import Scenario
 from mfcbf_gym.swarm.limits import Limits
+from mfcbf_gym.swarm.robots import Handling
 from mfcbf_gym.swarm.world import Timing
 
 FORMS = ("agents", "field", "density")
@@ -33,6 +34,8 @@ class Form:
     action_grid: int  # 0 for one velocity an agent
     observation_grid: int  # 0 for a list of positions
     action_shape: tuple[int, ...]  # before it is flattened
+    model: Any  # of the controlled robots; None if their command is their velocity
+    handling: Handling
 
     @classmethod
     def of(cls, name: str, scenario: Scenario) -> "Form":
@@ -42,25 +45,13 @@ class Form:
         if not 1 - 1e-9 <= scenario.horizon / dt <= MOST_STEPS:
             raise ValueError(f"horizon must be 1 to {MOST_STEPS:,} times dt, got {scenario.horizon} and {dt}")
         steps = round(scenario.horizon / dt)
+        scenario.check_form(name)
+        robots = scenario.robots(dt, limits.speed)
         if per_agent:
-            return cls(
-                name,
-                Timing(dt, 1, steps),
-                limits,
-                0,
-                0,
-                (scenario.groups[0].size, 2),
-            )
+            return cls(name, Timing(dt, 1, steps), limits, 0, 0, (scenario.groups[0].size, 2), *robots)
         timing = Timing(dt, min(max(round(scenario.decision_interval / dt), 1), steps), steps)
         cells = scenario.action_grid
-        return cls(
-            name,
-            timing,
-            limits,
-            cells,
-            scenario.observation_grid,
-            (2, cells, cells),
-        )
+        return cls(name, timing, limits, cells, scenario.observation_grid, (2, cells, cells), *robots)
 
     @property
     def max_speed(self) -> float:

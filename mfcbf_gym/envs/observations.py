@@ -38,6 +38,15 @@ class Observations:
         self._scenario, self._cells, self.extras = scenario, form.observation_grid, extras
         self._channels = task.fixed_channels(scenario, self._cells) if self._cells else {}
         shapes: dict[str, Any] = {group.name: (group.size, 2) for group in scenario.groups}
+        self._state, self._largest = None, 0.0  # the name of the robots' state, and its bound
+        if form.model is not None and not self._cells:
+            self._state, self._largest = (
+                form.model.observed,
+                form.model.largest_state(scenario.groups[0].diffusion),
+            )
+            trial = form.model.start(np.array([scenario.domain.center]).T, np.random.default_rng(0))
+            shapes |= {self._state: (scenario.groups[0].size, len(trial))} if len(trial) else {}
+        shapes |= {"goals": (scenario.groups[0].size, 2)} if scenario.has_goals else {}
         shapes["hazards"] = (scenario.n_hazards, 3)
         if self._cells:
             shapes = dict.fromkeys([*shapes, *self._channels, *extras], (self._cells,) * 2)
@@ -52,7 +61,7 @@ class Observations:
             for (name, shape), end in zip(shapes.items(), ends, strict=True)
         ]
         self.size: int = ends[-1]
-        self._layout = shapes, None if self._cells else scenario.domain.corners.tolist()
+        self._layout = shapes, None if self._cells else (scenario.domain.corners.tolist(), self._largest)
 
     def __eq__(self, other: object) -> bool:
         """Whether the spaces are the same."""
@@ -68,7 +77,9 @@ class Observations:
         )
         boxes: dict[str, Any] = {}
         for name, _, _, shape in self._parts:
-            if name == "map" or len(shape) == 1:
+            if name == self._state:
+                boxes[name] = spaces.Box(-self._largest, self._largest, shape, self._dtype)
+            elif name == "map" or len(shape) == 1:
                 boxes[name] = spaces.Box(0.0, 1.0, shape, self._dtype)
             else:
                 least, most = (np.tile(end[: shape[1]], (shape[0], 1)) for end in (low, high))
@@ -180,6 +191,11 @@ def show(display: Display, world: World, observation: Array) -> None:
             for i in range(x.size):
                 out[2 * i], out[2 * i + 1] = x[i], y[i]
             used += 2 * x.size
+    for rows in (world.agents.state, world.goals):
+        for k in range(0 if display.cells else len(rows)):
+            for i in range(rows.shape[1]):
+                observation[used + len(rows) * i + k] = rows[k, i]
+        used += 0 if display.cells else rows.size
     if display.moving and display.cells:
         _draw_hazards(display, now(world))
     elif display.moving:

@@ -3,27 +3,25 @@
 import math
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import Record, inlined, kernel, stage
+from mfcbf_gym.compiled import inlined, kernel, stage
 from mfcbf_gym.geometry import region, shares
-from mfcbf_gym.geometry.paths import first_touches
-from mfcbf_gym.geometry.pieces import Outline
 from mfcbf_gym.geometry.shapes import Disk, Hazard
 from mfcbf_gym.safety.protection import Verdict
-from mfcbf_gym.swarm.particles import Population, paths_of
+from mfcbf_gym.swarm.contacts import Individuals, mark_contacts
+from mfcbf_gym.swarm.particles import Population
 
 # The columns of a step's readings. COST and the filter's three sums run over its physics steps.
 # The task's measures follow REWARD.
-COST, AGENTS_INSIDE, FOLLOWERS_INSIDE, LOST, FINISHED = range(5)
-BARRIER, RISK_BOUND, SQUARED_CHANGE, FAILURES, STEPS, REWARD = range(5, 11)
+COST, AGENTS_INSIDE, FOLLOWERS_INSIDE, LOST, COLLIDED, FINISHED = range(6)
+BARRIER, RISK_BOUND, SQUARED_CHANGE, FAILURES, STEPS, REWARD = range(6, 12)
 _RESOLVED = 2  # a disk with a radius of so many cells is fairly counted by the cells' centres
 
 
 class Tally(NamedTuple):
     inside: float  # the fraction of a population
     lost: float
+    collided: float
     squared_change: float  # the mean of the filter's correction, squared
 
 
@@ -42,39 +40,21 @@ def _squared_change(swarm: Population) -> float:
     return change
 
 
-class Individuals(Record):
-    """An agent is lost once its path has touched a hazard. Only those that are lost can be inside."""
-
-    hazards: region.Region
-    rims: Outline
-
-    def inside(self, swarm: Population, t: float) -> Array:
-        return region.inside(self.hazards, swarm.positions, t)
-
-
 @tally.register(Individuals)
 @kernel
 def _tally_agents(counter: Individuals, swarm: Population, t: float, dt: float) -> Tally:
-    lost, touches, size, count, within = swarm.lost, swarm.scratch[-1], max(swarm.lost.size, 1), 0, 0
+    size, touching, lost, collided = max(swarm.lost.size, 1), 0, 0, 0
     if dt > 0:
-        for i in range(lost.size):
-            touches[i] = 2.0 * (not lost[i])
-        starts, steps = paths_of(swarm)
-        first_touches(counter.rims, starts, steps, t - dt, dt, touches)
-        for i in range(lost.size):
-            lost[i] = touches[i] <= 1
-    for i in range(lost.size):
-        count += lost[i]
-    if count:
-        points, found = np.empty((2, count)), 0
-        for i in range(lost.size):
-            if lost[i]:
-                points[0, found], points[1, found] = swarm.positions[0, i], swarm.positions[1, i]
-                found += 1
-        hit = region.inside(counter.hazards, points, t)
-        for i in range(count):
-            within += hit[i]
-    return Tally(min(within / size, 1.0), min(count / size, 1.0), _squared_change(swarm))
+        mark_contacts(counter, swarm, t, dt)
+    for i in range(swarm.lost.size):
+        touching, lost, collided = (
+            touching + swarm.touching[i],
+            lost + swarm.lost[i],
+            collided + swarm.collided[i],
+        )
+    return Tally(
+        min(touching / size, 1.0), min(lost / size, 1.0), min(collided / size, 1.0), _squared_change(swarm)
+    )
 
 
 class Cells:
@@ -93,7 +73,7 @@ class Cells:
 
 @tally.register(Cells)
 def _tally_cells(counter: Cells, swarm: Population, t: float, dt: float) -> Tally:
-    return Tally(min(float(swarm.weights @ counter.inside(swarm, t)), 1.0), 0.0, _squared_change(swarm))
+    return Tally(min(float(swarm.weights @ counter.inside(swarm, t)), 1.0), 0.0, 0.0, _squared_change(swarm))
 
 
 @inlined
@@ -108,6 +88,7 @@ def record(agents: Tally, followers: Tally, share: float, verdict: Verdict, read
     readings[AGENTS_INSIDE], readings[FOLLOWERS_INSIDE] = agents.inside, followers.inside
     readings[COST] += share * agents.inside + (1 - share) * followers.inside
     readings[LOST] = min(share * agents.lost + (1 - share) * followers.lost, 1.0)
+    readings[COLLIDED] = agents.collided
     readings[SQUARED_CHANGE] += share * agents.squared_change + (1 - share) * followers.squared_change
     readings[BARRIER], readings[RISK_BOUND] = min(readings[BARRIER], verdict.barrier), verdict.risk_bound
     readings[FAILURES] += not verdict.feasible

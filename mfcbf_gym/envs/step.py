@@ -35,6 +35,7 @@ class Job(Record):
     followers_filter: Any
     followers_dynamics: Any
     counter: Any
+    followers_counter: Any
     gauge: Any
     display: Display
 
@@ -53,11 +54,11 @@ def decide(job: Job, action: Array, readings: Array, observation: Array) -> None
             command(job.dynamics, agents, action)
         if followers.weights.size:
             drift(job.drift, agents, followers.positions, followers.nominal)
-        verdict, theirs = protect(job.agents_filter, agents, step * dt, dt), Tally(0.0, 0.0, 0.0)
+        verdict, theirs = protect(job.agents_filter, agents, step * dt, dt), Tally(0.0, 0.0, 0.0, 0.0)
         if followers.weights.size:
             verdict = together(verdict, protect(job.followers_filter, followers, step * dt, dt))
             move(job.followers_dynamics, followers, dt, step)
-            theirs = tally(job.counter, followers, (step + 1) * dt, dt)
+            theirs = tally(job.followers_counter, followers, (step + 1) * dt, dt)
         move(job.dynamics, agents, dt, step)
         record(tally(job.counter, agents, (step + 1) * dt, dt), theirs, world.agents_share, verdict, readings)
         world.clock[0] = step + 1
@@ -69,7 +70,9 @@ def look(job: Job, readings: Array, observation: Array) -> None:
     world = job.world
     agents = tally(job.counter, world.agents, now(world), 0.0)
     followers = (
-        tally(job.counter, world.followers, now(world), 0.0) if world.followers.weights.size else agents
+        tally(job.followers_counter, world.followers, now(world), 0.0)
+        if world.followers.weights.size
+        else agents
     )
     open_books(readings)
     record(agents, followers, world.agents_share, Verdict(math.inf, True, math.inf), readings)

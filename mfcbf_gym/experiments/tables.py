@@ -9,6 +9,7 @@ from mfcbf_gym.tasks.task import Column
 
 COST = Column("cost_mean", "inside, time mean (%)", 100)
 LOST = Column("lost_fraction_final", "lost (%)", 100)
+_COLLIDED = Column("collided_fraction_final", "collided (%)", 100)
 _FILTER = [
     Column("risk_bound_final", "risk bound (agents)"),
     Column("correction_mean", "correction", 1, -3),
@@ -43,6 +44,7 @@ def columns_of(task: str, outcomes: list[Outcome]) -> list[Column]:
         *own,
         *(inside if len(labels) > 1 else [COST, Column("cost_peak", "inside, peak (%)", 100, 2)]),
         LOST,
+        *[_COLLIDED] * bool(outcomes[0].candidate.scenario.agent_radius),
     ]
 
 

@@ -1,5 +1,6 @@
 """How far each point of the floor is from a hazard, and the passages that are too narrow for a berth."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -22,11 +23,43 @@ class Passage(NamedTuple):
     area_behind: float  # of the floor that it alone leads to; 0 if there is another way
 
 
-def clearance(floor: Floor, hazards: tuple[Hazard, ...], shape: grids.Shape, reach: float) -> Array:
-    """Return the gap from each pixel's centre to the still hazards, up to `reach`. It is 0 off the floor."""
-    rims = pieces.with_images(floor.frame, pieces.still_pieces(hazards), reach, False, True)
+def clearance(
+    floor: Floor, hazards: tuple[Hazard, ...], shape: grids.Shape, reach: float, walls: bool = False
+) -> Array:
+    """Return the gap from each pixel's centre to the still hazards, up to `reach`. It is 0 off the floor.
+
+    For bodies, `walls` count as hazards.
+    """
+    frame = floor.frame
+    rims = pieces.with_images(frame, pieces.still_pieces(hazards), reach, False, True)
     x, y = ((2 * np.arange(n) + 1) * own // (2 * n) for n, own in zip(shape, floor.pixels.shape, strict=True))
-    return np.maximum(pieces.gaps_on_grid(floor.frame, rims, shape, reach), 0) * floor.pixels[np.ix_(x, y)]
+    gaps = np.maximum(pieces.gaps_on_grid(frame, rims, shape, reach), 0) * floor.pixels[np.ix_(x, y)]
+    if walls and not frame.periodic:
+        x, y = (frame[k] / 2 - np.abs(grids.axis(frame, k, shape[k]) - frame[3 + k]) for k in range(2))
+        gaps = np.minimum(gaps, np.minimum.outer(x, y))
+    return gaps
+
+
+def working_shape(floor: Floor) -> grids.Shape:
+    """Return the floor's own grid, unless that is very fine."""
+    columns, rows = floor.pixels.shape
+    return (
+        (columns, rows)
+        if floor.pixels.size < 2 * floors.PIXELS
+        else floors.raster_shape(floor.frame, floors.PIXELS)
+    )
+
+
+@functools.lru_cache(maxsize=4)
+def floor_for_bodies(floor: Floor, hazards: tuple[Hazard, ...], margin: float, start: Hazard | None) -> Floor:
+    """Return the floor a margin from hazards and walls: all that the start reaches, or the largest part."""
+    frame, shape = floor.frame, working_shape(floor)
+    labels = floors.connected_parts(clearance(floor, hazards, shape, margin, True) >= margin, frame.periodic)
+    under = (
+        labels.ravel()[floors.pixels_at(frame, shape, floors.points_in(start, frame))] if start else labels
+    )
+    pixels = (labels == floors.part_sizes(under).argmax()) & (labels > 0)
+    return Floor(frame, pixels, float(pixels.mean()) * frame.width * frame.height, 0, 0.0)
 
 
 def pixel_size(frame: Frame, shape: tuple[int, ...]) -> float:

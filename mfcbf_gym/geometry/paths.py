@@ -16,19 +16,29 @@ _HAIR = 1e-7  # of a step or a piece: no path slips through between two of eithe
 
 
 @inlined
-def _contact(pieces: Array, k: int, x: float, y: float, dx: float, dy: float) -> float:
+def _reaches_disk(x: float, y: float, dx: float, dy: float, radius: float) -> float:
+    outside, closing = x * x + y * y - radius * radius, -(x * dx + y * dy)
+    room = closing**2 - (dx * dx + dy * dy) * outside
+    if outside <= 0:
+        return 0.0
+    return outside / (closing + np.sqrt(room)) if closing > 0 and room >= 0 else math.inf
+
+
+@inlined
+def _contact(pieces: Array, k: int, x: float, y: float, dx: float, dy: float, body: float) -> float:
     """Return the share of a step (dx, dy) at which it touches a piece; over 1 if it does not."""
-    x, y = x - pieces[k, AX], y - pieces[k, AY]
+    x, y, radius = x - pieces[k, AX], y - pieces[k, AY], pieces[k, RADIUS] + body
     if pieces[k, RADIUS] > 0:
-        outside, closing = x * x + y * y - pieces[k, RADIUS] ** 2, -(x * dx + y * dy)
-        room = closing**2 - (dx * dx + dy * dy) * outside
-        if outside <= 0:
-            return 0.0
-        return outside / (closing + np.sqrt(room)) if closing > 0 and room >= 0 else math.inf
+        return _reaches_disk(x, y, dx, dy, radius)
     along_x, along_y = pieces[k, BX] - pieces[k, AX], pieces[k, BY] - pieces[k, AY]
-    cross = dx * along_y - dy * along_x
-    share, place = (y * along_x - x * along_y) / cross, (y * dx - x * dy) / cross
-    return share if cross != 0 and share >= -_HAIR and -_HAIR <= place <= 1 + _HAIR else math.inf
+    squared, height, cross = along_x**2 + along_y**2, y * along_x - x * along_y, dx * along_y - dy * along_x
+    wide = body * np.sqrt(squared)  # heights are in units of the segment's length
+    share = 0.0 if abs(height) < wide else (height - math.copysign(wide, height)) / cross
+    place = ((x + share * dx) * along_x + (y + share * dy) * along_y) / squared
+    side = share if share >= -_HAIR and -_HAIR <= place <= 1 + _HAIR else math.inf
+    if not body:
+        return side
+    return min(side, _reaches_disk(x, y, dx, dy, body), _reaches_disk(x - along_x, y - along_y, dx, dy, body))
 
 
 @inlined
@@ -54,9 +64,8 @@ def _near(frame: Frame, grid: PieceGrid, drift: float, starts: Array, steps: Arr
 
 @kernel
 def _touches(
-    frame: Frame,
+    rims: Outline,
     grid: PieceGrid,
-    reach: float,
     drift: float,
     starts: Array,
     steps: Array,
@@ -65,7 +74,8 @@ def _touches(
 ) -> None:
     """Lower the shares. `drift` is the furthest that a piece moves in dt, the time that a step takes."""
     columns, rows, pieces, first, listed, _ = grid
-    for i in _near(frame, grid, drift, starts, steps):
+    frame, reach = rims.frame, rims.reach - rims.body
+    for i in _near(frame, grid, drift + rims.body, starts, steps):
         if shares[i] == 0:
             continue
         done, length = 0.0, np.sqrt(steps[0, i] ** 2 + steps[1, i] ** 2)
@@ -87,7 +97,9 @@ def _touches(
             for entry in range(first[cell], first[cell + 1]):
                 k = listed[entry]
                 own_x, own_y = dt * pieces[k, VX], dt * pieces[k, VY]
-                share = _contact(pieces, k, x - done * own_x, y - done * own_y, dx - own_x, dy - own_y)
+                share = _contact(
+                    pieces, k, x - done * own_x, y - done * own_y, dx - own_x, dy - own_y, rims.body
+                )
                 if share <= leg + _HAIR:
                     shares[i] = min(shares[i], max(done + share, _HAIR), 1.0)
             done += leg
@@ -100,7 +112,7 @@ def _touches_moving(rims: Outline, starts: Array, steps: Array, t: float, dt: fl
     fastest = 0.0
     for piece in rims.moving:
         fastest = max(fastest, np.sqrt(piece[VX] ** 2 + piece[VY] ** 2))
-    _touches(rims.frame, moving_grid(rims, t, dt), rims.reach, fastest * dt, starts, steps, dt, shares)
+    _touches(rims, moving_grid(rims, t, dt), fastest * dt, starts, steps, dt, shares)
 
 
 @kernel
@@ -111,13 +123,12 @@ def first_touches(rims: Outline, starts: Array, steps: Array, t: float, dt: floa
     reach must exceed the way that a hazard goes in dt.
     """
     if len(rims.still.pieces):
-        _touches(rims.frame, rims.still, rims.reach, 0.0, starts, steps, dt, shares)
+        _touches(rims, rims.still, 0.0, starts, steps, dt, shares)
     if len(rims.moving):
         _touches_moving(rims, starts, steps, t, dt, shares)
 
 
-def outline_for_paths(frame: Frame, hazards: tuple[Hazard, ...], dt: float) -> Outline:
+def outline_for_paths(frame: Frame, hazards: tuple[Hazard, ...], dt: float, body: float = 0.0) -> Outline:
     """Return an outline for `first_touches`, with a reach that most steps stay within."""
-    return outline(
-        frame, hazards, math.sqrt(frame.width * frame.height) / 32 + dt * top_speed(hazards), False
-    )
+    reach = math.sqrt(frame.width * frame.height) / 32 + dt * top_speed(hazards) + body
+    return outline(frame, hazards, reach, False).replace(body=body)

@@ -43,6 +43,7 @@ class Outline(Record):
     mirrored: bool  # whether walls give images
     still: PieceGrid
     moving: Array  # pieces with their hazard's velocity, and then its centre at time 0
+    body: float = 0.0  # the radius of what travels along paths
 
 
 def cut(hazard: Hazard) -> Array:

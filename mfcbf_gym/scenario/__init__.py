@@ -8,9 +8,17 @@ from mfcbf_gym.scenario.settings import KINDS, Scenario
 
 if TYPE_CHECKING:
     from mfcbf_gym.tasks.coverage import CoverageScenario
+    from mfcbf_gym.tasks.navigation import NavigationScenario
     from mfcbf_gym.tasks.shepherding import ShepherdingScenario
 
-__all__ = ["CoverageScenario", "FilterSettings", "Scenario", "ShepherdingScenario", "load_scenario"]
+__all__ = [
+    "CoverageScenario",
+    "FilterSettings",
+    "NavigationScenario",
+    "Scenario",
+    "ShepherdingScenario",
+    "load_scenario",
+]
 
 
 def __getattr__(name: str) -> Any:

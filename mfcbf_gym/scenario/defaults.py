@@ -29,6 +29,7 @@ PAPER_SWARM: dict[str, Any] = _DRAWN | {  # a task's `paper` starts from these
 SITE = {"boundary": "walls", "n_hazards": 0, "diffusion": 0.0, "start": None}  # these need no unit
 
 _STRIDES = 200  # steps to cross a square of the floor's area
+_BODY_STRIDE = 0.3  # of a radius, in a step at most
 _STEPS_A_DECISION = 20
 _FINEST = 250  # bandwidths along the domain, which is as many as the barrier's raster holds
 
@@ -43,9 +44,11 @@ def from_site(scenario: "Scenario") -> Iterator[tuple[str, Any]]:
     yield "horizon", scenario.crossings * math.hypot(*scenario.size) / slowest
     stride = PAPER_SIDE * length / _STRIDES
     longest = stride / max(speed, 2 * scenario.diffusion / stride)  # for the drift, and for the noise
+    longest = min(longest, _BODY_STRIDE * scenario.agent_radius / speed or longest)
     yield "dt", scenario.horizon / grids.enough(scenario.horizon / longest)
     yield "decision_interval", _STEPS_A_DECISION * site.dt
-    yield "start_clearance", max(scenario.berths(site.dt, speed))
+    if scenario.start_clearance is ...:
+        yield "start_clearance", max(scenario.berths(site.dt, speed))
 
 
 def bandwidth(scenario: "Scenario") -> float:

@@ -14,6 +14,7 @@ from mfcbf_gym.geometry.shapes import MOST_MASK_SIDE, Disk, Hazard, Mask, Polygo
 from mfcbf_gym.scenario.filtering import FilterSettings
 from mfcbf_gym.scenario.own import kind_of
 from mfcbf_gym.scenario.settings import Scenario
+from mfcbf_gym.swarm import Dynamics
 
 SHAPES: dict[str, Any] = {"disk": Disk, "polygon": Polygon, "mask": Mask}
 
@@ -40,6 +41,8 @@ def encode(value: Any) -> Any:
         return [encode(each) for each in value]
     if isinstance(value, type):  # a user's task, in a spec
         return f"{value.__module__}:{value.__qualname__}"
+    if isinstance(value, Dynamics):
+        return encode(type(value))
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     return value.value if isinstance(value, enum.Enum) else value

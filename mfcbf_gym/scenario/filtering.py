@@ -20,6 +20,7 @@ class FilterSettings:
 
     method: Literal["sampled", "continuous", "per_agent", "risk"] | None = None
     risk: float | None = None
+    progress: bool | None = None
     followers: Literal["direct", "leaders", "off"] | None = None
     solver: Literal["exact", "cvxpy"] | None = None
     max_fraction: float | None = None
@@ -34,6 +35,8 @@ class FilterSettings:
         for name, value in self.given().items():
             if name in _CHOICES:
                 checks.choice(name, value, _CHOICES[name])
+            elif name == "progress":
+                value = checks.switch(name, value)
             elif name == "circulation" and isinstance(value, bool):
                 value = float(value)
             elif name == "threshold" and isinstance(value, (list, tuple)):
@@ -76,7 +79,7 @@ class FilterSettings:
         if self.asks_for_risk:
             merged |= dict.fromkeys(("method", *_OVERLAP_ONLY))
         elif self.asks_for_overlap and defaults.asks_for_risk:
-            merged |= {"method": None, "risk": None}
+            merged |= {"method": None, "risk": None, "progress": None}
         if self.max_fraction is not None:
             merged |= {"threshold": None, "margin": None}
         elif self.threshold is not None or self.margin is not None:

@@ -21,6 +21,7 @@ class OwnScenario(Scenario):
         "followers": {"count": "n_followers"}
         | {key: f"follower_{key}" for key in ("diffusion", "speed", "start")},
     }
+    forms: ClassVar[tuple[str, ...]] = ("agents", "field")
     starts: ClassVar[tuple[str, ...]] = ("start", "follower_start")
 
     task: str  # type: ignore[misc]  # module:Name
@@ -46,7 +47,9 @@ class OwnScenario(Scenario):
 
     @property
     def groups(self) -> tuple[Group, ...]:
-        agents = Group("positions", "agents", self.n_agents, self.diffusion, self.start, 0.01)
+        agents = Group(
+            "positions", "agents", self.n_agents, self.diffusion, self.start, 0.01, self.agent_radius
+        )
         followers = Group(
             "followers", "followers", self.n_followers, self.follower_diffusion, self.follower_start, 0.01
         )

@@ -13,6 +13,7 @@ from mfcbf_gym.geometry.domain import Domain
 from mfcbf_gym.geometry.maps import read_map
 from mfcbf_gym.geometry.pictures import read_picture
 from mfcbf_gym.geometry.shapes import Hazard
+from mfcbf_gym.scenario import robots
 from mfcbf_gym.scenario.documents import SHAPES, check_version
 from mfcbf_gym.scenario.own import kind_of
 from mfcbf_gym.scenario.settings import KINDS, VERSION, Scenario
@@ -80,7 +81,8 @@ def _build(document: dict[str, Any], folder: Path) -> Scenario:
     checks.known("key", document, [*loose, *_SHARED, *dict.fromkeys(any_tasks), "parameters"])
     check_version("the file", document, VERSION)
     kind, named = kind_of(document.get("task"))
-    tables = _SHARED | kind.tables
+    tables, controlled = _SHARED | kind.tables, next(iter(kind.tables))
+    tables[controlled] = tables[controlled] | robots.KEYS
     checks.known(f"{document['task']} key", document, [*loose, *tables, *["parameters"] * bool(named)])
     settings: dict[str, Any] = {
         key: document[key]
@@ -104,6 +106,7 @@ def _build(document: dict[str, Any], folder: Path) -> Scenario:
     elif "random_hazards" in document and document["version"] > 1 and "n_hazards" not in settings:
         raise ValueError("[random_hazards] needs a count")
     try:
+        checks.choice("dynamics", settings.get("dynamics", robots.DYNAMICS[0]), robots.DYNAMICS)
         scenario = kind.from_keywords(_with_files(settings, folder), named)
     except ValueError as error:  # name the setting as the file does
         raise ValueError(re.sub(r"^\w+", lambda word: places.get(word[0], word[0]), str(error))) from None

@@ -13,9 +13,10 @@ from mfcbf_gym.geometry.domain import Domain
 from mfcbf_gym.geometry.floor import Floor, free_floor
 from mfcbf_gym.geometry.shapes import MOST_HAZARDS, Disk, Hazard, Mask, Point
 from mfcbf_gym.safety.risk import tuning
-from mfcbf_gym.scenario import defaults
+from mfcbf_gym.scenario import defaults, robots
 from mfcbf_gym.scenario.filtering import FilterSettings
 from mfcbf_gym.swarm.limits import Limits
+from mfcbf_gym.swarm.robots import Handling, direct
 
 VERSION = 2
 MOST_AGENTS = 4_000_000  # in one population; each million takes about 200 MB
@@ -33,6 +34,7 @@ class Group(NamedTuple):
     diffusion: float
     start: Hazard | None
     paper_threshold: float
+    radius: float = 0.0
 
 
 class Repulsion(NamedTuple):
@@ -52,11 +54,14 @@ class Scenario:
     """Each task adds its own. docs/tasks.md lists the defaults of both versions."""
 
     task: ClassVar[str]
-    paper: ClassVar[dict[str, Any]]  # the defaults of version 1
+    paper: ClassVar[dict[str, Any]]  # the defaults of version 1; empty if the task has none
     paper_bandwidth: ClassVar[float] = 0.2
     crossings: ClassVar[float] = 5  # of the domain's diagonal, within the horizon of version 2
     tables: ClassVar[dict[str, dict[str, str]]]  # the task's own in a file, with each key's setting
     starts: ClassVar[tuple[str, ...]]  # the settings that hold the populations' starts
+    forms: ClassVar[tuple[str, ...]] = ("agents", "field", "density")
+    has_goals: ClassVar[bool] = False  # whether each agent has one of its own
+    spacing: ClassVar[float] = 2.0  # the least between two starts, in radii
     derived: ClassVar[tuple[str, ...]]  # an instance's settings that follow from its site
 
     version: int = UNSET  # 1: the paper's defaults; 2: the site's own. A map or an origin implies 2
@@ -68,6 +73,10 @@ class Scenario:
     diffusion: float = UNSET  # D; where there are leaders, the followers' alone
     dt: float | None = None  # in version 1, 0.01 with one velocity an agent and 0.05 with a velocity field
     max_speed: float | None = None  # in version 1, 5 and 1 likewise
+    agent_radius: float = 0.0  # of the controlled agents' bodies; 0 for points
+    dynamics: Any = "single_integrator"  # one of `robots.DYNAMICS`, or a user's `Dynamics`
+    max_acceleration: float | None = None  # of a double integrator
+    max_turn_rate: float | None = None  # of a unicycle
     hazards: tuple[Hazard, ...] | None = None  # fixed shapes; without them each reset draws disks
     n_hazards: int = UNSET
     hazard_radius: float = UNSET
@@ -118,6 +127,8 @@ class Scenario:
         kept = self.settings() | dict.fromkeys(self.derived, UNSET)
         if settings.get("map") is not None:
             kept |= {"size": UNSET, "origin": None}
+        if settings.get("dynamics", self.dynamics) != self.dynamics:
+            kept |= dict.fromkeys(robots.LIMITS)
         return self.from_keywords(settings, kept)
 
     @classmethod
@@ -162,6 +173,35 @@ class Scenario:
         """The middle of the goal, or with none of the domain."""
         return (self.goal_shape or self.domain).center
 
+    @property
+    def has_robots(self) -> bool:
+        """Whether the controlled agents are more than points with a velocity."""
+        return bool(self.agent_radius) or self.dynamics != "single_integrator"
+
+    @property
+    def reset_options(self) -> list[str]:
+        return ["hazards", *(group.name for group in self.groups), *["goals"] * self.has_goals]
+
+    def robots(self, dt: float, max_speed: float) -> tuple[Any, Handling]:
+        """Return the controlled agents' model, or None for a single integrator, and their handling."""
+        limits = self.limits(max_speed)[0]
+        model = robots.model_of(self, limits, dt)
+        if model is None:
+            return None, direct(limits, self.agent_radius)
+        return model, model.handling(self.agent_radius, self.groups[0].diffusion)
+
+    def handlings(self, dt: float, max_speed: float) -> list[Handling]:
+        """Return each population's."""
+        return [self.robots(dt, max_speed)[1], *map(direct, self.limits(max_speed)[1:])]
+
+    def check_form(self, form: str) -> None:
+        if form not in self.forms:
+            allowed = " or ".join(f'"{each}"' for each in self.forms)
+            raise ValueError(f"form must be {allowed}: {self.task} is written for individuals")
+        if form == "density" and self.has_robots:
+            name = "agent_radius" if self.agent_radius else "dynamics"
+            raise ValueError(f"{name} needs individuals, and a Density task has none")
+
     def site_defaults(self, length: float, speed: float) -> Iterator[tuple[str, Any]]:
         """Yield the task's own defaults of version 2, from the site's unit of length and `max_speed`."""
         yield from ()
@@ -200,15 +240,13 @@ class Scenario:
         return (Limits(max_speed, max_speed, self.version > 1),)
 
     def berths(self, dt: float, max_speed: float) -> list[float]:
-        """Return how far from the hazards the risk filter keeps each population."""
-        return [
-            tuning.berth(
-                tuning.moving_steepness(self.typical_hazards, self.domain, limits.speed, group.diffusion, dt),
-                group.diffusion,
-                dt,
-            )
-            for group, limits in zip(self.groups, self.limits(max_speed), strict=True)
-        ]
+        """Return how far from the hazards the risk filter keeps each population's bodies."""
+        berths = []
+        for group, handling in zip(self.groups, self.handlings(dt, max_speed), strict=True):
+            pace = group.diffusion, dt, handling
+            k = tuning.moving_steepness(self.typical_hazards, self.domain, handling.limits.speed, *pace)
+            berths.append(tuning.berth(k, *pace) + 2 * handling.offset)
+        return berths
 
     def checked_hazards(self, given: Any) -> tuple[Hazard, ...]:
         hazards = shapes.as_hazards(given, self.domain)
@@ -235,10 +273,10 @@ class Scenario:
 
     def _set_version(self) -> None:
         placed = [name for name in ("map", "origin") if getattr(self, name) is not None]
-        self._fill({"version": 2 if placed else 1})
+        self._fill({"version": 2 if placed or not self.paper else 1})
         self.settle("version", checks.count("version", self.version, high=VERSION))
-        if placed and self.version == 1:
-            raise ValueError(f"{placed[0]} needs version 2")
+        if self.version == 1 and (placed or not self.paper):
+            raise ValueError(f"{(*placed, self.task)[0]} needs version 2")
         self._fill(self.paper if self.version == 1 else defaults.SITE)
 
     def _set_domain(self) -> None:
@@ -269,6 +307,7 @@ class Scenario:
         self.check_numbers("dt", "max_speed", positive=True, optional=True)
         self.check_numbers("diffusion", "hazard_distance", "hazard_gap", "hazard_speed")
         self.check_numbers("start_clearance", optional=True)
+        robots.check(self)
         for name in ("observation_grid", "action_grid", "density_grid", "map_grid"):
             self.settle(name, checks.count(name, getattr(self, name), low=2, high=MOST_CELLS))
         self.settle("n_hazards", checks.count("n_hazards", self.n_hazards, low=0, high=MOST_HAZARDS))

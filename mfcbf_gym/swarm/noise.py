@@ -11,6 +11,8 @@ import numpy as np
 from mfcbf_gym.compiled import inlined
 from mfcbf_gym.swarm.harmonics import unit_circle
 
+LARGEST_DRAW = 6.7
+
 
 @inlined
 def _hash(key: int, counter: int) -> np.uint64:

@@ -24,6 +24,9 @@ class Population(Record):
     nominal: Array  # the velocities asked for, u
     velocities: Array  # the velocities applied, v
     lost: Array  # (N,): whether each agent's path has touched a hazard
+    collided: Array  # (N,): whether its body has touched another
+    touching: Array  # (N,): whether a point is inside a hazard, or a body touched anything in the last step
+    state: Array  # (K, N): what else the dynamics keeps, such as velocities or headings
     scratch: Array  # (SCRATCH_ROWS, N), for one stage of a step at a time
     diffusion: float
     key: int  # of the noise stream
@@ -42,7 +45,10 @@ def population(
     weights = np.full(size, 1 / max(size, 1)) if weights is None else weights
     nominal, velocities = np.zeros((2, size)), np.zeros((2, size))
     scratch = shared.setdefault(size, np.empty((SCRATCH_ROWS, size)))
-    return Population(positions, weights, nominal, velocities, np.zeros(size, bool), scratch, diffusion, key)
+    (lost, collided, touching), state = np.zeros((3, size), bool), np.empty((0, size))
+    return Population(
+        positions, weights, nominal, velocities, lost, collided, touching, state, scratch, diffusion, key
+    )
 
 
 @inlined
@@ -51,21 +57,30 @@ def paths_of(swarm: Population) -> tuple[Array, Array]:
     return swarm.scratch[PATH_START : PATH_START + 2], swarm.scratch[PATH_STEP : PATH_STEP + 2]
 
 
+@inlined
+def add_noise(key: int, step: int, spread: float, x: Array, y: Array) -> None:
+    """The noise depends on `step` and the key, never on the state."""
+    for i in range(x.size if spread > 0 else 0):
+        along, across = normal_pair(key, step * x.size + i)
+        x[i] += spread * along
+        y[i] += spread * across
+
+
 @kernel
 def euler_maruyama(frame: Frame, swarm: Population, dt: float, step: int) -> None:
-    """Move the agents in place. The noise depends on `step` and the key, never on the state."""
+    glide(frame, swarm, swarm.velocities, swarm.diffusion, dt, step)
+
+
+@kernel
+def glide(frame: Frame, swarm: Population, velocities: Array, diffusion: float, dt: float, step: int) -> None:
+    """Move the agents in place, and leave their paths in the scratch space."""
     x, y, (starts, steps) = swarm.positions[0], swarm.positions[1], paths_of(swarm)
     for axis in range(2):
-        coordinates, speeds, before = swarm.positions[axis], swarm.velocities[axis], starts[axis]
+        coordinates, speeds, before = swarm.positions[axis], velocities[axis], starts[axis]
         for i in range(x.size):
             before[i] = coordinates[i]
             coordinates[i] += speeds[i] * dt
-    if swarm.diffusion > 0:
-        spread, first = math.sqrt(2 * swarm.diffusion * dt), step * x.size
-        for i in range(x.size):
-            along, across = normal_pair(swarm.key, first + i)
-            x[i] += spread * along
-            y[i] += spread * across
+    add_noise(swarm.key, step, math.sqrt(2 * diffusion * dt), x, y)
     for axis, (length, middle) in enumerate(((frame.width, frame.x), (frame.height, frame.y))):
         coordinates, before, way = swarm.positions[axis], starts[axis], steps[axis]
         for i in range(x.size):

@@ -22,6 +22,7 @@ class World(Record):
     hazards: Region
     agents: Population  # the controlled ones
     followers: Population  # it may be empty
+    goals: Array  # (2, N), or empty if the agents have none of their own
     agents_share: float  # of both populations together
 
 

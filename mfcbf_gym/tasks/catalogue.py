@@ -6,13 +6,16 @@ from pathlib import Path
 from typing import Any
 
 from mfcbf_gym import checks, user_code
-from mfcbf_gym.scenario import Scenario, documents, load_scenario
+from mfcbf_gym.scenario import Scenario, documents, load_scenario, robots
 from mfcbf_gym.scenario.own import OwnScenario, same_task
 from mfcbf_gym.tasks.coverage import Coverage
+from mfcbf_gym.tasks.navigation import Navigation
 from mfcbf_gym.tasks.shepherding import Shepherding
 from mfcbf_gym.tasks.task import Task
 
-BUILT_IN: dict[str, type[Task]] = {task.scenario_type.task: task for task in (Coverage, Shepherding)}
+BUILT_IN: dict[str, type[Task]] = {
+    task.scenario_type.task: task for task in (Coverage, Shepherding, Navigation)
+}
 DEFAULT = "coverage"
 
 
@@ -54,7 +57,7 @@ def scenario_for(task: type[Task], source: Any, settings: dict[str, Any]) -> Sce
     """Return a scenario of this task: the given one, a file's or the task's default, with some settings."""
     if source is None:
         if task.scenario_type is not OwnScenario:
-            return task.scenario_type.from_keywords(settings)
+            return task.scenario_type.from_keywords(_over_defaults(task, settings))
         kept = {"task": name_of(task), "parameters": parameters_of(task)}
         source = OwnScenario.from_keywords(_over_defaults(task, settings), kept)
         settings = {}
@@ -79,6 +82,8 @@ def _over_defaults(task: type[Task], settings: dict[str, Any]) -> dict[str, Any]
     drawn = [name for name in defaults | settings if name.startswith("hazard_") or name == "n_hazards"]
     replaced = drawn * ("hazards" in settings) + ["hazards"] * any(name in settings for name in drawn)
     replaced += ["size", "origin"] * ("map" in settings) + ["map"] * ("size" in settings)
+    if settings.get("dynamics", defaults.get("dynamics")) != defaults.get("dynamics"):
+        replaced += robots.LIMITS
     return {name: value for name, value in defaults.items() if name not in replaced} | settings
 
 

@@ -16,10 +16,19 @@ from mfcbf_gym.swarm.world import World, now
 from mfcbf_gym.tasks.task import State, Task, measure
 
 SHARED_INFO = (  # every task's keys, and those that Gymnasium's and our wrappers add
-    *("cost", "lost_fraction", "agents_inside", "followers_inside", "swarm_cost", "return", "episode"),
+    *(
+        "cost",
+        "lost_fraction",
+        "collided_fraction",
+        "agents_inside",
+        "followers_inside",
+        "swarm_cost",
+        "return",
+        "episode",
+    ),
     *("barrier", "correction", "filter_active", "filter_feasible", "risk_bound", "final_obs", "final_info"),
 )
-_SHARED_PARTS = ("positions", "followers", "hazards", "map")
+_SHARED_PARTS = ("positions", "followers", "hazards", "map", "velocities", "headings", "states")
 
 
 def starts_of(task: Task, rng: np.random.Generator) -> dict[str, Array]:

@@ -35,7 +35,9 @@ class CoverageScenario(Scenario):
 
     @property
     def groups(self) -> tuple[Group, ...]:
-        return (Group("positions", "agents", self.n_agents, self.diffusion, self.start, 0.01),)
+        return (
+            Group("positions", "agents", self.n_agents, self.diffusion, self.start, 0.01, self.agent_radius),
+        )
 
     def check(self) -> None:
         super().check()

@@ -53,7 +53,7 @@ class ShepherdingScenario(Scenario):
     @property
     def groups(self) -> tuple[Group, ...]:
         return (
-            Group("leaders", "leaders", self.n_leaders, 0.0, self.leader_start, 0.013),
+            Group("leaders", "leaders", self.n_leaders, 0.0, self.leader_start, 0.013, self.agent_radius),
             Group("followers", "followers", self.n_followers, self.diffusion, self.follower_start, 0.01),
         )
 

@@ -6,7 +6,7 @@ from typing import Any
 from mfcbf_gym.safety.risk.tuning import DEFAULT_RISK
 from mfcbf_gym.scenario import FilterSettings, Scenario, defaults
 
-_SHARED = {"followers": "direct", "correction_penalty": 0.0}
+_SHARED: dict[str, Any] = {"followers": "direct", "correction_penalty": 0.0}
 
 
 def resolve(options: FilterSettings, scenario: Scenario, form: str) -> list[Any]:
@@ -17,9 +17,21 @@ def resolve(options: FilterSettings, scenario: Scenario, form: str) -> list[Any]
     given = options.over(scenario.filter)
     if given.asks_for_risk and form == "density":
         raise ValueError('risk counts individuals, and a Density task has none; use method="sampled"')
-    if given.asks_for_risk or (scenario.version > 1 and form != "density" and not given.asks_for_overlap):
-        settings: dict[str, Any] = _SHARED | {"method": "risk", "risk": DEFAULT_RISK} | given.given()
-        return [FilterSettings(**settings)]
+    by_default = scenario.has_robots or (scenario.version > 1 and form != "density")
+    if given.asks_for_risk or (by_default and not given.asks_for_overlap):
+        settings: dict[str, Any] = {
+            "method": "risk",
+            "risk": DEFAULT_RISK,
+            "progress": scenario.agent_radius > 0,
+        }
+        return [FilterSettings(**_SHARED | settings | given.given())]
+    if scenario.has_robots:
+        name = "agent_radius" if scenario.agent_radius else "dynamics"
+        raise ValueError(
+            f'method must be "risk" with this {name}: the paper\'s barrier knows only points with a velocity'
+        )
+    if given.progress is not None:
+        raise ValueError("progress belongs to the risk filter; give a risk, or use circulation")
     own = _completed(given, scenario, 0)
     if len(scenario.groups) == 1 or own.followers == "off":
         return [own]

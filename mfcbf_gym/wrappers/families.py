@@ -16,9 +16,11 @@ from mfcbf_gym.safety.filter import warn_if_loose
 from mfcbf_gym.safety.overlap import long_steps
 from mfcbf_gym.safety.overlap.through_leaders import OUTER_RATE, IndirectFilter, ThroughLeaders
 from mfcbf_gym.safety.protection import Unfiltered, Verdict
-from mfcbf_gym.safety.risk import budget
+from mfcbf_gym.safety.risk import account
+from mfcbf_gym.safety.risk.build import new_protection
 from mfcbf_gym.scenario import Scenario
 from mfcbf_gym.swarm.drift import drift
+from mfcbf_gym.swarm.dynamics import SingleIntegrator
 
 
 class RiskFilters:
@@ -26,40 +28,45 @@ class RiskFilters:
 
     def __init__(self, scenario: Scenario, form: Form, settings: Any) -> None:
         self._scenario, self._form, self._settings = scenario, form, settings
-        self._build(scenario.typical_hazards)  # refuses bad settings now
+        self._build(scenario.typical_hazards, None)  # refuses bad settings now
 
     def begin(self, episode: Episode) -> Protections:
-        self._budgets = self._build(episode.hazards)
+        self._budgets = self._build(episode.hazards, episode.stages.dynamics)
         for each, swarm in zip(self._budgets, episode.swarms, strict=True):
-            budget.enter(each, swarm, np.ones_like(swarm.lost), episode.time)
+            account.enter(each, swarm, np.ones_like(swarm.lost), episode.time)
         return self._budgets[0], self._budgets[-1]
 
     def judge(self, episode: Episode) -> Verdict:
-        pairs = list(zip(self._budgets, episode.swarms, strict=True))
+        steered = 1 if self._settings.followers == "off" else None
         barrier = min(
-            each.risk - budget.exposure(each, swarm, ~swarm.lost, episode.time)
-            for each, swarm in pairs
-            if each.steers
+            each.account.risk - account.exposure(each, swarm, np.ones_like(swarm.lost), episode.time)
+            for each, swarm in zip(self._budgets[:steered], episode.swarms, strict=False)
         )
-        return Verdict(barrier, True, sum(float(each.bound[0]) for each in self._budgets))
+        return Verdict(barrier, True, sum(float(each.account.bound[0]) for each in self._budgets))
 
-    def _build(self, hazards: tuple[Hazard, ...]) -> list[budget.Budget]:
+    def _build(self, hazards: tuple[Hazard, ...], dynamics: Any) -> list[Any]:
         scenario, settings, timing = self._scenario, self._settings, self._form.timing
         groups = scenario.groups
         return [
-            budget.new_budget(
+            new_protection(
                 hazards,
                 scenario.domain,
                 group.size,
+                dynamics=dynamics
+                if group is groups[0]
+                else SingleIntegrator(scenario.domain.frame, handling.limits),
+                handling=handling,
                 diffusion=group.diffusion,
                 dt=timing.dt,
-                limits=limits,
                 horizon=timing.dt * timing.per_episode,
                 risk=settings.risk * group.size / sum(each.size for each in groups),
                 rate=settings.rate,
+                progress=settings.progress and group is groups[0],
                 steers=group is groups[0] or settings.followers != "off",
             )
-            for group, limits in zip(groups, scenario.limits(self._form.max_speed), strict=True)
+            for group, handling in zip(
+                groups, scenario.handlings(timing.dt, self._form.max_speed), strict=True
+            )
         ]
 
 

@@ -53,7 +53,7 @@ class ParallelSwarmEnv(ParallelEnv):
             checks.no_effect(
                 type(layer).__name__, "under to_pettingzoo, whose agents have views of their own"
             )
-        self._options = {"hazards", *(group.name for group in task.scenario.groups)}
+        self._options = set(task.scenario.reset_options)
         self.state_space = spaces.flatten_space(task.observation_space)
 
     @property

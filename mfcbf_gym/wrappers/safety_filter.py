@@ -27,7 +27,9 @@ class SafetyFilterWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConst
 
             method: "risk" (the default in version 2), "sampled" (in version 1, and for densities),
                 "continuous" (the paper's QP) or "per_agent".
-            risk: selects "risk", and bounds the expected number of agents that ever touch a hazard.
+            risk: selects "risk", and bounds the expected number of agents that ever touch a hazard,
+                or with bodies a wall or each other. It is the only filter for robots.
+            progress: whether the risk filter steers blocked agents round; by default only with bodies.
             followers: "direct" (default), "leaders" (through the leaders' motion alone) or "off".
             solver: "exact" (default) or "cvxpy".
             max_fraction: sets the threshold by Theorem 3; 0.01 by default.

@@ -12,8 +12,13 @@ half-plane, where the exponential is at least 1. So by optional stopping, for an
     E[agents that ever touch a hazard] ≤ S at the start + risk + what any steps went over S + risk·dt/T.
 
     tuning      k, and the berth that follows from it
-    terms       the terms of a step
-    budget      the condition, and the account of the bound
+    account     the bound so far
+    terms       the terms of a step, for points
+    budget      their solver
+    rows        the terms for robots, with walls and pairs
+    crowd       their solver
+    progress    the way past whatever blocks an agent
     escape      the way out, for agents that are inside
+    build       the filter that suits a population
     filter      `RiskFilter`
 """

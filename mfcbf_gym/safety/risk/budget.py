@@ -1,11 +1,10 @@
-"""Keep a population's step within its share of the risk, and keep the account of the bound.
+"""The risk filter for points: keep a population's step within its share of the risk.
 
 1. Velocities that meet the condition pass unchanged.
 2. Otherwise find the level τ at which Σ min(φ, τ) just fits, and project each agent on its φ ≤ τ.
 3. Test the true sum, and lower τ while it is too large.
 
-An agent that is lost leaves the sums, so that its retreat cannot pay for the others' approach. So does one
-whose φ cannot be brought below 1: it is written off, and counts as 1. Both are still kept from the hazards.
+Agents that have left the account are still kept from the hazards.
 """
 
 import math
@@ -13,23 +12,21 @@ import math
 import numpy as np
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import Record, kernel
+from mfcbf_gym.compiled import Record, inlined, kernel
 from mfcbf_gym.geometry import pieces, region
-from mfcbf_gym.geometry.domain import Domain
-from mfcbf_gym.geometry.shapes import Hazard, top_speed
 from mfcbf_gym.safety.protection import Verdict, protect
-from mfcbf_gym.safety.risk import tuning
-from mfcbf_gym.safety.risk.escape import way_out
+from mfcbf_gym.safety.risk.account import UNSEEN, Account, charge, exposure
+from mfcbf_gym.safety.risk.escape import lead_out
+from mfcbf_gym.safety.risk.progress import follow_rims
 from mfcbf_gym.safety.risk.projection import project
+from mfcbf_gym.safety.risk.rows import Sight, list_rows
 from mfcbf_gym.safety.risk.terms import ASKED, NX, NY, Listing, Scale, list_terms, value
 from mfcbf_gym.swarm.limits import Limits, limit_all, limited
-from mfcbf_gym.swarm.particles import Population
+from mfcbf_gym.swarm.particles import Population, copy_vectors
 
-_UNSEEN = 0.05  # of a step's allowance, set aside for the terms that are left out
-_FAINT = 0.05  # of it, at most, goes to agents that are too far off to be worth correcting
+_FAINT = 0.05  # of a step's share, at most, goes to agents that are too far off to be worth correcting
 _AIM = 0.9  # of what is left
 _ROUNDS = 6
-_MOST_LAPS = 20  # of the domain, within the reach
 
 
 class Budget(Record):
@@ -41,69 +38,28 @@ class Budget(Record):
     scale: Scale
     limits: Limits
     berth: float
-    risk: float
-    per_step: float  # risk·dt/T
     kept: float  # 1 − γ·dt
-    bound: Array  # (1,): on the expected number lost so far
-    written_off: Array
+    account: Account
 
 
-def new_budget(
-    hazards: tuple[Hazard, ...],
-    domain: Domain,
-    agents: int,
-    *,
-    diffusion: float,
-    dt: float,
-    limits: Limits,
-    horizon: float,
-    risk: float,
-    rate: float | None,
-    steers: bool = True,
-) -> Budget:
-    frame, per_step = domain.frame, risk * dt / horizon
-    still = tuning.steepness(limits.speed, diffusion, dt)
-    moving = tuning.moving_steepness(hazards, domain, limits.speed, diffusion, dt)
-    stride = dt * (limits.fastest + top_speed(hazards))
-    terms = 2 ** math.ceil(math.log2(agents + 1)) * max(sum(len(pieces.cut(hazard)) for hazard in hazards), 1)
-    cutoff, reach = 0.0, 0.0
-    for _ in range(3):  # the images that are left out depend on the reach, but weakly
-        rings = np.arange(60)  # each 1/k wide
-        tiles = np.prod(2 * (reach + (rings[:, None] + 1) / moving) / domain.size + 4, axis=1)
-        cutoff = math.log(_UNSEEN * per_step / (terms * (tiles * np.exp(-rings)).sum()))
-        cutoff = min(cutoff, -1.0)
-        reach = stride + max(k * diffusion * dt - cutoff / k for k in (still, moving))
-    if hazards and reach > _MOST_LAPS * min(domain.size):
-        raise ValueError(
-            f"risk cannot be bounded: at max_speed {limits.speed:g}, diffusion {diffusion:g} and dt {dt:g}, "
-            f"agents must look {reach:.3g} ahead, in a domain of size {domain.size}"
-        )
-    return Budget(
-        steers=steers,
-        hazards=region.pack(frame, hazards),
-        rims=pieces.outline(frame, hazards, reach if hazards else 0.0, True),
-        scale=Scale(still, moving, dt, reach),
-        limits=limits,
-        berth=tuning.berth(moving, diffusion, dt),
-        risk=risk,
-        per_step=per_step,
-        kept=max(1 - dt * (tuning.DECAYS / horizon if rate is None else rate), 0.0),
-        bound=np.zeros(1),
-        written_off=np.zeros(agents, bool),
-    )
+class Detouring(Record):
+    """The same, but agents that it would stall are sent round the hazards."""
+
+    budget: Budget
+    sight: Sight
+    account: Account
+    berth: float
+    sides: Array
 
 
-def exposure(budget: Budget, swarm: Population, chosen: Array, t: float) -> float:
-    """Return the chosen agents' part of S."""
-    return _listing(budget, swarm, chosen, float(t), math.inf).exposure
+@exposure.register(Budget)
+def _exposure(budget: Budget, swarm: Population, chosen: Array, t: float) -> float:
+    return _listing(budget, swarm, chosen & ~swarm.lost, t, math.inf).exposure
 
 
-def enter(budget: Budget, swarm: Population, chosen: Array, t: float) -> None:
-    """Charge the bound with the agents that start here: 1 for each that is lost, and the others' exposure."""
-    budget.written_off[chosen] = False
-    budget.bound[0] += np.count_nonzero(chosen & swarm.lost) + exposure(
-        budget, swarm, chosen & ~swarm.lost, t
-    )
+@exposure.register(Detouring)
+def _exposure_on_detours(rules: Detouring, swarm: Population, chosen: Array, t: float) -> float:
+    return _exposure(rules.budget, swarm, chosen, t)
 
 
 @kernel
@@ -161,69 +117,67 @@ def _hold(
             sums[j] = total
 
 
-@kernel
-def _lead_out(budget: Budget, swarm: Population, t: float) -> None:
-    """Send the agents that are inside out at full speed, but no further than a berth beyond the rim."""
-    rims, dt, within = budget.rims, budget.scale.dt, region.inside(budget.hazards, swarm.positions, t)
-    moving = pieces.moving_grid(rims, t, dt).pieces
-    for i in range(within.size):
-        if within[i]:
-            dx, dy = way_out(
-                budget.hazards, rims.still.pieces, moving, swarm.positions[0, i], swarm.positions[1, i], t
-            )
-            distance = np.sqrt(dx * dx + dy * dy) + 1e-150
-            speed = (
-                budget.limits.speed
-                if len(moving)
-                else min(budget.limits.speed, (distance + budget.berth) / dt)
-            )
-            swarm.velocities[0, i], swarm.velocities[1, i] = limited(
-                speed * dx / distance, speed * dy / distance, budget.limits
-            )
+@inlined
+def _asked(budget: Budget, swarm: Population, t: float) -> tuple[Listing, Array, float]:
+    """Return the terms at the nominal velocities, who counts, and what is spare of the step's share."""
+    size, account = swarm.weights.size, budget.account
+    counted = np.empty(size, np.bool_)
+    for i in range(size):
+        counted[i] = not (swarm.lost[i] | account.written_off[i])
+    limit_all(swarm.nominal, budget.limits, swarm.velocities)
+    listing = _listing(budget, swarm, counted, t, _FAINT * account.per_step / size)
+    return listing, counted, (1 - UNSEEN) * account.per_step - listing.rest
+
+
+@inlined
+def _total(listing: Listing, sums: Array, counted: Array) -> float:
+    total = 0.0
+    for j in range(sums.size):
+        total += sums[j] * counted[listing.agents[j]]
+    return total
 
 
 @protect.register(Budget)
 @kernel
 def enforce(budget: Budget, swarm: Population, t: float, dt: float) -> Verdict:
     """Make the nominal velocities safe, and charge the bound. `dt` must be the one that it was made for."""
-    size, lost, written_off, any_out = swarm.weights.size, swarm.lost, budget.written_off, False
-    counted = np.empty(size, np.bool_)
-    for i in range(size):
-        counted[i], any_out = not (lost[i] | written_off[i]), any_out | lost[i] | written_off[i]
-    limit_all(swarm.nominal, budget.limits, swarm.velocities)
-    listing = _listing(budget, swarm, counted, t, _FAINT * budget.per_step / size)
-    agents, spare = listing.agents, (1 - _UNSEEN) * budget.per_step - listing.rest
+    (listing, counted, spare), account, counting = _asked(budget, swarm, t), budget.account, 0
     allowed, sums = budget.kept * listing.exposure + spare, listing.asked.copy()
-    level, lowest, total = math.inf, 0.5 * spare / max(listing.starts[agents.size], 1), 0.0
-    for attempt in range(_ROUNDS + 1):
-        total = 0.0
-        for j in range(agents.size):
-            total += sums[j] * counted[agents[j]]
-        if total <= allowed or level <= lowest or not budget.steers:
+    level, lowest = math.inf, 0.5 * spare / max(listing.starts[sums.size], 1)
+    for attempt in range(_ROUNDS if budget.steers else 0):
+        total = _total(listing, sums, counted)
+        if total <= allowed or level <= lowest:
             break
         if attempt == 0:
             level = _level(listing, counted, budget.limits.speed, _AIM * allowed, lowest)
         else:
             level = max(level * (_AIM * allowed / total) ** (attempt + 1) * (attempt < _ROUNDS - 1), lowest)
         _hold(listing, swarm, counted, level, budget.limits, sums)
-    if any_out and budget.steers:
-        _hold(listing, swarm, ~counted, min(budget.per_step, 0.1), budget.limits, sums)
-    excess, hopeless = total - listing.exposure - spare, False
-    feasible = excess <= 0
-    if not feasible:
-        excess = -listing.exposure - spare
-        for j in range(agents.size):
-            if counted[agents[j]] and sums[j] >= 1:
-                written_off[agents[j]], counted[agents[j]] = True, False
-                budget.bound[0] += 1
-            excess += sums[j] * counted[agents[j]]
-    budget.bound[0] += budget.per_step + max(excess, 0.0)
-    for j in range(
-        agents.size if any_out else 0
-    ):  # one that was written off, and is not lost yet, is in danger still
-        hopeless |= written_off[agents[j]] and not lost[agents[j]] and sums[j] >= 1
-    if any_out and budget.steers:
-        _lead_out(budget, swarm, t)
+    for i in range(counted.size):
+        counting += counted[i]
+    if counting < counted.size and budget.steers:
+        _hold(listing, swarm, ~counted, min(account.per_step, 0.1), budget.limits, sums)
+        lead_out(
+            budget.hazards, budget.rims, swarm.positions, budget.limits, budget.berth, t, dt, swarm.velocities
+        )
+    feasible = charge(account, listing.agents, sums, swarm.lost, listing.exposure + spare)
     if not budget.steers:
-        return Verdict(math.inf, True, budget.bound[0])
-    return Verdict(budget.risk - listing.exposure, feasible and not hopeless, budget.bound[0])
+        return Verdict(math.inf, True, account.bound[0])
+    return Verdict(account.risk - listing.exposure, feasible, account.bound[0])
+
+
+@protect.register(Detouring)
+@kernel
+def _enforce_on_detours(rules: Detouring, swarm: Population, t: float, dt: float) -> Verdict:
+    budget = rules.budget
+    listing, counted, spare = _asked(budget, swarm, t)
+    if _total(listing, listing.asked, counted) <= budget.kept * listing.exposure + spare:
+        return enforce(budget, swarm, t, dt)
+    nominal, rows = (
+        swarm.nominal.copy(),
+        list_rows(rules.sight, swarm, swarm.positions, budget.limits.speed, t),
+    )
+    follow_rims(rows, rules.sides, limit_all(nominal, budget.limits, swarm.nominal))
+    verdict = enforce(budget, swarm, t, dt)
+    copy_vectors(nominal, swarm.nominal)
+    return verdict

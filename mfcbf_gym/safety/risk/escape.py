@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import kernel
-from mfcbf_gym.geometry.pieces import RADIUS, offset_from
+from mfcbf_gym.compiled import kernel, on_demand
+from mfcbf_gym.geometry.pieces import RADIUS, Outline, moving_grid, offset_from
 from mfcbf_gym.geometry.region import Region, inside
+from mfcbf_gym.swarm.limits import Limits, limited
 
 _RAYS, _RINGS, _GROWTH = 64, 96, 1.1
 _HAIR = 1e-5  # of the domain's size
@@ -47,3 +48,24 @@ def way_out(
             if not blocked[ray] and (frame.periodic or within):
                 return points[0, ray] - x, points[1, ray] - y
     return 0.0, 0.0
+
+
+@on_demand
+def lead_out(
+    hazards: Region,
+    rims: Outline,
+    points: Array,
+    limits: Limits,
+    berth: float,
+    t: float,
+    dt: float,
+    out: Array,
+) -> None:
+    """Send the points that are inside out at full speed, but no further than a berth beyond the rim."""
+    within, moving = inside(hazards, points, t), moving_grid(rims, t, dt).pieces
+    for i in range(within.size):
+        if within[i]:
+            dx, dy = way_out(hazards, rims.still.pieces, moving, points[0, i], points[1, i], t)
+            distance = np.sqrt(dx * dx + dy * dy) + 1e-150
+            speed = limits.speed if len(moving) else min(limits.speed, (distance + berth) / dt)
+            out[0, i], out[1, i] = limited(speed * dx / distance, speed * dy / distance, limits)

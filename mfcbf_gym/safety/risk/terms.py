@@ -52,6 +52,12 @@ def _exp(x: float) -> float:
 
 
 @inlined
+def at_rest(k: float, noise: float, approach: float, gap: float) -> float:
+    """Return log φ for an agent that stands still. `noise` is D·dt, and the piece comes `approach` closer."""
+    return k * (k * noise + approach - gap)
+
+
+@inlined
 def value(terms: Array, j: int, vx: float, vy: float) -> float:
     """Return a term's φ at a velocity."""
     return _exp(terms[j, AT_REST] - terms[j, GAIN] * (terms[j, NX] * vx + terms[j, NY] * vy))
@@ -92,9 +98,9 @@ def _weigh(pairs: Array, size: int, k: float, dt: float, noise: float) -> None:
         distance = np.sqrt(x[j] * x[j] + y[j] * y[j])
         inverse, gap = 1 / (distance + 1e-150), distance - radius[j]
         nx, ny = x[j] * inverse + (distance == 0), y[j] * inverse
-        at_rest = k * (k * noise + dt * (nx * wx[j] + ny * wy[j]) - gap)
-        asked = _exp(at_rest - k * dt * (nx * vx[j] + ny * vy[j]))
-        x[j], y[j], radius[j], wx[j], wy[j], vx[j] = nx, ny, k * dt, at_rest, asked, _exp(min(-k * gap, 0.0))
+        still = at_rest(k, noise, dt * (nx * wx[j] + ny * wy[j]), gap)
+        asked = _exp(still - k * dt * (nx * vx[j] + ny * vy[j]))
+        x[j], y[j], radius[j], wx[j], wy[j], vx[j] = nx, ny, k * dt, still, asked, _exp(min(-k * gap, 0.0))
 
 
 @kernel

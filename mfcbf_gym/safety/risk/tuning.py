@@ -5,35 +5,49 @@ from collections.abc import Sequence
 
 from mfcbf_gym.geometry.domain import Domain
 from mfcbf_gym.geometry.shapes import Hazard, moves, top_speed
+from mfcbf_gym.swarm.robots import Handling
 
 DEFAULT_RISK = 0.01
 LEAST_RISK = 1e-12
 DECAYS = 20.0  # γ·T by default
 _DEPTH = 15.0  # about −log of the level that terms are held at
+_DEPTH_IN_A_CROWD = 22.0
 _HOLD = 0.8  # an agent can hold a term still only if k < speed/D
+_HOLD_IN_A_CROWD = 0.3  # which cannot part at full speed
+_BODY = 400.0  # k·radius at most: the berth is then a twentieth of a radius, for a real robot's errors
 _NOISE = 20.0  # k²·D·dt at most: the berth, _DEPTH/k + k·D·dt, is least near here
 _STRIDE = 200.0  # k·speed·dt at most, which keeps φ finite
 _DODGE = 1.5  # of the way that a moving hazard goes while an agent runs its radius
 
 
-def steepness(speed: float, diffusion: float, dt: float) -> float:
-    """Return k for hazards that stand still."""
-    noisy = (_HOLD * speed / diffusion, math.sqrt(_NOISE / (diffusion * dt))) if diffusion else ()
-    return min(*noisy, _STRIDE / (speed * dt), math.inf)
+def steepness(speed: float, diffusion: float, dt: float, handling: Handling | None = None) -> float:
+    """Return k for hazards that stand still, and for pairs."""
+    radius = handling.radius if handling else 0.0
+    agile = speed * (handling.agility / handling.limits.speed if handling else 1)
+    hold, both = (_HOLD_IN_A_CROWD, 2) if radius else (_HOLD, 1)
+    noisy = (hold * agile / diffusion, math.sqrt(_NOISE / (both * diffusion * dt))) if diffusion else ()
+    return min(*noisy, _STRIDE / (speed * dt), _BODY / radius if radius else math.inf)
 
 
 def moving_steepness(
-    hazards: Sequence[Hazard], domain: Domain, speed: float, diffusion: float, dt: float
+    hazards: Sequence[Hazard],
+    domain: Domain,
+    speed: float,
+    diffusion: float,
+    dt: float,
+    handling: Handling | None = None,
 ) -> float:
     """Return k for moving hazards. They use up some of the speed, and agents need time to dodge them."""
-    theirs, still = top_speed(hazards), steepness(speed, diffusion, dt)
+    theirs, still = top_speed(hazards), steepness(speed, diffusion, dt, handling)
     if not theirs:
         return still
     radius = min(max(hazard.radius for hazard in hazards if moves(hazard)), min(domain.size) / 10)
     warning = _DODGE * radius * min(theirs / speed, 1)
-    return min(still, steepness(max(speed - theirs, speed / 4), diffusion, dt), _DEPTH / warning)
+    return min(still, steepness(max(speed - theirs, speed / 4), diffusion, dt, handling), _DEPTH / warning)
 
 
-def berth(k: float, diffusion: float, dt: float) -> float:
-    """Return about how far from a hazard the filter keeps a swarm that presses on it."""
+def berth(k: float, diffusion: float, dt: float, handling: Handling | None = None) -> float:
+    """Return about how far the filter keeps a swarm from a hazard that it presses on, and bodies apart."""
+    if handling and handling.radius:
+        return _DEPTH_IN_A_CROWD / k + 2 * k * diffusion * dt
     return _DEPTH / k + k * diffusion * dt

@@ -1,0 +1,45 @@
+"""The ground that agents can use, a margin away from the hazards, and a graph of it."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from mfcbf_gym.checks import Array
+from mfcbf_gym.geometry import clearance, mesh
+from mfcbf_gym.geometry import floor as floors
+from mfcbf_gym.geometry.domain import Domain
+from mfcbf_gym.geometry.shapes import Hazard
+
+
+class Ground(NamedTuple):
+    graph: mesh.Mesh
+    usable: Array  # of each pixel
+    nearest: Array  # each pixel's nearest usable one, as a flat index
+    arms: Array  # (2 ends, 2, edges): from each end's centre to the edge's opening
+
+    def pixels_at(self, domain: Domain, points: Array) -> Array:
+        return floors.pixels_at(domain.frame, self.graph.nodes.shape, points)
+
+    def nodes_near(self, domain: Domain, points: Array) -> Array:
+        return self.graph.nodes.ravel()[self.nearest[self.pixels_at(domain, points)]]
+
+
+@functools.lru_cache(maxsize=2)
+def ground(
+    domain: Domain, floor: floors.Floor, hazards: tuple[Hazard, ...], margin: float, block: float, walls: bool
+) -> Ground:
+    """`walls` says whether the margin is kept from the domain's walls too."""
+    from scipy import ndimage
+
+    frame, shape = floor.frame, clearance.working_shape(floor)
+    gaps = clearance.clearance(
+        floor, hazards, shape, max(margin, 0.6 * clearance.pixel_size(frame, shape)), walls
+    )
+    usable = gaps >= gaps.max()
+    nearest = np.ravel_multi_index(
+        ndimage.distance_transform_edt(~usable, return_distances=False, return_indices=True), shape
+    )
+    graph = mesh.build(frame, usable, block)
+    arms = np.array([domain.offset((graph.openings - graph.centers[:, end]).T).T for end in graph.ends])
+    return Ground(graph, usable.ravel(), nearest.ravel().astype(np.int32), arms)

@@ -1,0 +1,140 @@
+"""Draw places for bodies: apart from each other, clear of hazards and walls, and where a body can get to.
+
+They are first put on a hexagonal lattice, which holds the densest crowd that fits, and then shaken.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import kernel
+from mfcbf_gym.geometry import clearance, pieces, region
+from mfcbf_gym.geometry.domain import Domain, Frame, folded
+from mfcbf_gym.geometry.shapes import Hazard, moves
+from mfcbf_gym.scenario.settings import Scenario
+from mfcbf_gym.swarm.neighbours import AROUND, around, nearest, offset, sort_into_cells
+from mfcbf_gym.swarm.robots import Handling
+
+_SHAKES = 24
+_HAIR = 1 + 1e-6
+_MOST_SITES = 20_000_000
+
+
+def draw_bodies(
+    scenario: Scenario,
+    handling: Handling,
+    dt: float,
+    hazards: tuple[Hazard, ...],
+    rng: np.random.Generator,
+    *,
+    goals: bool = False,
+) -> Array:
+    """Return (2, N) starts or goals. Where there is room, they are as far apart as the filter keeps them."""
+    size, frame = scenario.groups[0].size, scenario.domain.frame
+    sites, pitch, allowed, wanted = _sites(scenario, handling, dt, hazards, goals)
+    points = np.ascontiguousarray(sites[:, rng.choice(sites.shape[1], size, replace=False)])
+    for shake in range(_SHAKES):
+        stride = pitch / 2 ** (shake % 3)
+        moved = points + rng.uniform(-stride, stride, (2, size))
+        moved = folded(frame, moved) if frame.periodic else moved
+        _shake(frame, points, moved, allowed(moved), min(pitch, wanted) / math.sqrt(_HAIR), stride)
+    return points
+
+
+def check_room(scenario: Scenario, handling: Handling, dt: float) -> None:
+    """Refuse a crowd that cannot fit, even without the hazards that are drawn."""
+    for goals in (False, True)[: 1 + scenario.has_goals]:
+        _sites(scenario, handling, dt, scenario.fixed_hazards, goals)
+
+
+def refuse_overlap(name: str, domain: Domain, points: Array, radius: float) -> None:
+    others = (
+        nearest(domain.frame, folded(domain.frame, points), 2 * radius, 1)[:, 0] if radius else np.empty(0)
+    )
+    if (others >= 0).any():
+        first = int(np.argmax(others >= 0))
+        raise ValueError(f"{name} must be two radii apart, but rows {first} and {others[first]} overlap")
+
+
+@functools.lru_cache(maxsize=4)
+def _sites(
+    scenario: Scenario, handling: Handling, dt: float, hazards: tuple[Hazard, ...], goals: bool
+) -> tuple[Array, float, Callable[[Array], Array], float]:
+    """Return a lattice with room for all, its pitch, the test of a place, and the spacing that is wanted."""
+    group, domain, radius = scenario.groups[0], scenario.domain, handling.radius
+    berth = scenario.berths(dt, scenario.max_speed or handling.limits.speed)[0]
+    least = scenario.spacing * radius * _HAIR
+    wanted, shape = (
+        max(least, 2 * (radius + handling.offset) + berth),
+        scenario.goal_shape if goals else group.start,
+    )
+    margin = radius * _HAIR + (berth if scenario.start_clearance is None else scenario.start_clearance)
+    allowed = functools.partial(_allowed, scenario, hazards, shape, margin)
+    low, high = domain.corners + (0 if domain.periodic else [[margin], [-margin]])
+    if shape is not None and not domain.periodic:
+        low, high = np.clip(shape.center + np.outer((-0.5, 0.5), shape.size), low, high)
+    area = np.prod(shape.size if shape is not None and domain.periodic else (high - low).clip(0))
+    pitch, sites = max(math.sqrt(area / (2 * group.size)), wanted), np.empty((2, 0))
+    while (high >= low).all() and np.prod((high - low) / pitch) < _MOST_SITES:
+        sites = _lattice(low, high, pitch, domain.periodic)
+        sites = sites[:, allowed(sites)]
+        if sites.shape[1] >= group.size:
+            return sites, pitch, allowed, wanted
+        if pitch == least:
+            break
+        pitch = max(0.9 * pitch, wanted if pitch > wanted else least)
+    raise ValueError(
+        f"cannot place {group.size:,} {'goals' if goals else group.label} of agent_radius {radius:g}: "
+        f"{'the goal' if goals else 'their start'} has room for about {sites.shape[1]:,}, "
+        f"{scenario.spacing:g} radii apart and clear of the hazards and walls"
+    )
+
+
+def _lattice(low: Array, high: Array, pitch: float, periodic: bool) -> Array:
+    """Return (2, n) points at least a pitch apart, across a torus's seams too."""
+    span, steps = high - low, pitch * np.array([1, math.sqrt(0.75)])
+    if periodic:
+        counts = np.maximum(np.floor(span / steps / (1, 2)) * (1, 2), 1)
+        steps = span / counts
+    else:
+        counts = np.floor(span / steps) + 1
+        low = low + (span - steps * (counts - 1)) / 2 * (counts[0] == 1, 1)
+    column, row = np.indices(counts.astype(int)).reshape(2, -1)
+    return low[:, None] + steps[:, None] * np.array([column + row % 2 / 2, row]) + pitch * 1e-9
+
+
+def _allowed(
+    scenario: Scenario, hazards: tuple[Hazard, ...], shape: Hazard | None, margin: float, points: Array
+) -> Array:
+    domain, frame, points = scenario.domain, scenario.domain.frame, np.ascontiguousarray(points)
+    allowed = domain.periodic | np.all(
+        np.abs(points.T - domain.center) <= np.divide(domain.size, 2) - margin, axis=1
+    )
+    if shape is not None:
+        allowed &= region.inside(region.pack(frame, [shape]), points, 0.0)
+    if hazards:
+        allowed &= ~region.inside(region.pack(frame, hazards), points, 0.0)
+        allowed &= pieces.gaps_at(pieces.outline(frame, hazards, margin, False), points, 0.0) >= margin
+    if scenario.version > 1 and (still := tuple(hazard for hazard in hazards if not moves(hazard))):
+        start = scenario.groups[0].start
+        allowed &= clearance.floor_for_bodies(scenario.floor_among(still), still, margin, start).holds(points)
+    return allowed
+
+
+@kernel
+def _shake(frame: Frame, points: Array, moved: Array, allowed: Array, spacing: float, stride: float) -> None:
+    """Move each point in turn, unless that brings it too near another. A move is within ±stride an axis."""
+    cells = sort_into_cells(frame, points, spacing + 2 * stride)
+    for i in range(allowed.size):
+        x, y, free = points[0, i], points[1, i], allowed[i]
+        points[0, i], points[1, i] = moved[0, i], moved[1, i]
+        for k in range(AROUND if free else 0):
+            first, last = around(cells, i, k)
+            for entry in range(first, last):
+                dx, dy = offset(frame, points, i, cells.agents[entry])
+                free &= dx * dx + dy * dy >= spacing * spacing or cells.agents[entry] == i
+        if not free:
+            points[0, i], points[1, i] = x, y

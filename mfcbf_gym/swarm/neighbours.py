@@ -1,0 +1,100 @@
+"""Cell lists, by which each agent finds those near it at a cost that does not grow with the swarm.
+
+Cells are a reach wide. A large domain's cells wrap round a table of a few entries an agent, so that the
+cost does not grow with the domain either. What shares an entry by chance is told apart by its distance.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import inlined, kernel
+from mfcbf_gym.geometry.domain import Frame, wrap
+
+AROUND = 9  # a cell and those that touch it
+_ENTRIES_AN_AGENT = 4
+
+
+class Cells(NamedTuple):
+    columns: int  # of the table; 1, or at least 3
+    rows: int
+    column: Array  # of each agent
+    row: Array
+    starts: Array  # entry e holds agents[starts[e] : starts[e + 1]]
+    agents: Array
+
+
+@inlined
+def _across(length: float, reach: float, most: int) -> tuple[int, int]:
+    """Return the number of cells along a side, and that of the table's entries, which divides it."""
+    cells = int(min(length / (reach + 1e-300), 2.0**40))
+    entries = min(cells, max(most, 3)) if cells >= 3 else 1
+    return max(cells // entries, 1) * entries, entries
+
+
+@kernel
+def sort_into_cells(frame: Frame, points: Array, reach: float) -> Cells:
+    size, room = points.shape[1], _ENTRIES_AN_AGENT * points.shape[1]
+    short = _across(frame.height, reach, int(math.sqrt(room)))[1]
+    wide, columns = _across(frame.width, reach, room // short)
+    high, rows = _across(frame.height, reach, room // columns)
+    column, row, agents = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size, np.int64)
+    starts = np.zeros(columns * rows + 2, np.int64)
+    for i in range(size):
+        column[i] = int(np.floor(((points[0, i] - frame.x) / frame.width + 0.5) * wide)) % columns
+        row[i] = int(np.floor(((points[1, i] - frame.y) / frame.height + 0.5) * high)) % rows
+        starts[column[i] * rows + row[i] + 2] += 1
+    for entry in range(2, starts.size):
+        starts[entry] += starts[entry - 1]
+    for i in range(size):
+        entry = column[i] * rows + row[i] + 1
+        agents[starts[entry]] = i
+        starts[entry] += 1
+    return Cells(columns, rows, column, row, starts, agents)
+
+
+@inlined
+def _beside(index: int, shift: int, count: int) -> int:
+    return count - 1 if index + shift < 0 else 0 if index + shift == count else index + shift
+
+
+@inlined
+def around(cells: Cells, i: int, k: int) -> tuple[int, int]:
+    """Return the range of `cells.agents` that lies in the k-th cell round agent i."""
+    right, up = k // 3 - 1, k % 3 - 1
+    if (right and cells.columns == 1) or (up and cells.rows == 1):
+        return 0, 0
+    entry = _beside(cells.column[i], right, cells.columns) * cells.rows + _beside(
+        cells.row[i], up, cells.rows
+    )
+    return cells.starts[entry], cells.starts[entry + 1]
+
+
+@inlined
+def offset(frame: Frame, points: Array, i: int, j: int) -> tuple[float, float]:
+    """Return the shortest vector to point i from point j."""
+    dx, dy = points[0, i] - points[0, j], points[1, i] - points[1, j]
+    return (wrap(dx, frame.width), wrap(dy, frame.height)) if frame.periodic else (dx, dy)
+
+
+@kernel
+def nearest(frame: Frame, points: Array, reach: float, count: int) -> Array:
+    """Return each agent's nearest others within reach, (N, count), the nearest first and then −1."""
+    cells, squares = sort_into_cells(frame, points, reach), np.empty(count)
+    found = np.empty((points.shape[1], count), np.int64)
+    for i in range(len(found)):
+        for place in range(count):
+            found[i, place], squares[place] = -1, reach * reach
+        for k in range(AROUND):
+            first, last = around(cells, i, k)
+            for entry in range(first, last):
+                j, place = cells.agents[entry], count - 1
+                dx, dy = offset(frame, points, i, j)
+                if j != i and dx * dx + dy * dy < squares[place]:
+                    while place and dx * dx + dy * dy < squares[place - 1]:
+                        found[i, place], squares[place] = found[i, place - 1], squares[place - 1]
+                        place -= 1
+                    found[i, place], squares[place] = j, dx * dx + dy * dy
+    return found

@@ -1,0 +1,130 @@
+"""The door for a user's dynamics in plain NumPy. Each method's result is checked, and an error names it."""
+
+from typing import Any
+
+import numpy as np
+
+from mfcbf_gym import checks
+from mfcbf_gym.checks import Array
+from mfcbf_gym.geometry.domain import Frame
+from mfcbf_gym.swarm import robots
+from mfcbf_gym.swarm.limits import Limits
+from mfcbf_gym.swarm.particles import Population, glide
+
+_FASTEST = 2  # of `max_speed`: the most that the steered point may move at
+
+
+class Dynamics:
+    """Subclass this, and pass an instance as `dynamics`. docs/robots.md has an example.
+
+    `states` is (N, K): a row a robot, which starts with the x and y of its body's centre. `commands` is
+    (N, 2), in [−1, 1]. The methods must keep nothing between calls, since the filter tries commands out.
+    """
+
+    offset: float = 0.0  # the furthest that `point` lies from the body's centre
+
+    def start(self, positions: Array, rng: np.random.Generator) -> Array:
+        """Return the first states, at (N, 2) positions."""
+        return positions
+
+    def step(self, states: Array, commands: Array, dt: float) -> Array:
+        """Return the states a step later. The env adds the noise, to x and y."""
+        raise ValueError(f"{type(self).__name__}.step is missing; every dynamics needs one")
+
+    def point(self, states: Array) -> Array:
+        """Return the (N, 2) points that the filter steers."""
+        return states[:, :2]
+
+    def command(self, states: Array, velocities: Array, dt: float) -> Array:
+        """Return the commands that best give the points (N, 2) velocities. Zero must stop them."""
+        raise ValueError(f"{type(self).__name__}.command is missing; every dynamics needs one")
+
+
+class OwnModel:
+    observed = "states"
+
+    def __init__(self, dynamics: Dynamics, frame: Frame, limits: Limits, dt: float) -> None:
+        self.dynamics, self.frame, self.limits, self.dt = dynamics, frame, limits, dt
+        self.offset = checks.number(self._name("offset"), dynamics.offset)
+
+    def handling(self, radius: float, diffusion: float) -> robots.Handling:
+        return robots.Handling(self.limits, _FASTEST * self.limits.fastest, radius, self.offset)
+
+    def largest_state(self, diffusion: float) -> float:
+        return checks.LARGEST
+
+    def start(self, positions: Array, rng: np.random.Generator) -> Array:
+        states = checks.real_array(self._result("start"), self.dynamics.start(positions.T.copy(), rng))
+        if states.ndim != 2 or not np.array_equal(states[:, :2], positions.T):
+            raise ValueError(
+                f"{self._result('start')} must have a row a robot, which begins with its position"
+            )
+        return np.array(states[:, 2:].T, float, order="C")
+
+    def stepped(self, positions: Array, state: Array, commands: Array) -> tuple[Array, Array]:
+        states = _rows(positions, state)
+        after = checks.real_array(
+            self._result("step"), self.dynamics.step(states, commands.T.copy(), self.dt)
+        )
+        if after.shape != states.shape:
+            raise ValueError(f"{self._result('step')} must have shape {states.shape}, got {after.shape}")
+        return np.array(after[:, :2].T, float, order="C"), after[:, 2:].T
+
+    def points(self, positions: Array, state: Array) -> Array:
+        given = self.dynamics.point(_rows(positions, state))
+        points = checks.points(self._result("point"), given, positions.shape[1])
+        if (far := np.hypot(*(points - positions)).max()) > self.offset * (1 + 1e-6):
+            raise ValueError(
+                f"{self._name('point')} lies {far:.6g} from the body, but offset is {self.offset:g}"
+            )
+        return points
+
+    def velocities(self, positions: Array, state: Array, commands: Array) -> Array:
+        velocities = (
+            self.points(*self.stepped(positions, state, commands)) - self.points(positions, state)
+        ) / self.dt
+        if (speed := np.hypot(*velocities).max()) > _FASTEST * self.limits.fastest:
+            raise ValueError(f"{self._name('step')} moves its point at {speed:.3g}, over twice max_speed")
+        return velocities
+
+    def commands(self, positions: Array, state: Array, velocities: Array) -> Array:
+        given = self.dynamics.command(_rows(positions, state), velocities.T.copy(), self.dt)
+        return checks.points(self._result("command"), given, positions.shape[1]).clip(-1, 1)
+
+    def _name(self, method: str) -> str:
+        return f"{type(self.dynamics).__name__}.{method}"
+
+    def _result(self, method: str) -> str:
+        return f"the result of {self._name(method)}"
+
+
+class OwnRobots(robots.Robots):
+    """Their point may be unable to take some velocities, so the filter tries commands out."""
+
+
+def _rows(positions: Array, state: Array) -> Array:
+    return np.hstack([positions.T, state.T])
+
+
+robots.steered_points.register(OwnModel, OwnModel.points)
+
+
+@robots.velocities_under.register(OwnModel)
+def _velocities(model: OwnModel, positions: Array, state: Array, commands: Array, out: Array) -> None:
+    out[:] = model.velocities(positions, state, commands)
+
+
+@robots.commands_for.register(OwnModel)
+def _commands(model: OwnModel, positions: Array, state: Array, velocities: Array, out: Array) -> None:
+    out[:] = model.commands(positions, state, velocities)
+
+
+@robots.advance.register(OwnModel)
+def _advance(model: OwnModel, swarm: Population, commands: Array, step: int) -> None:
+    positions, swarm.state[:] = model.stepped(swarm.positions, swarm.state, commands)
+    glide(model.frame, swarm, (positions - swarm.positions) / model.dt, swarm.diffusion, model.dt, step)
+
+
+def robots_of(model: Any, limits: Limits, size: int) -> robots.Robots:
+    kind = OwnRobots if isinstance(model, OwnModel) else robots.Robots
+    return kind(model, limits, np.zeros((2, size)), np.zeros((2, size)))

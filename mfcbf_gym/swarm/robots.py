@@ -1,0 +1,127 @@
+"""Robots: dynamics whose command is not a velocity.
+
+The filter steers a point that goes with each robot, and whose velocity the command sets. A *model* says
+which point that is, with a function for each of the four stages here. Commands are (2, N), in [−1, 1].
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import Record, inlined, kernel, pipeline, stage
+from mfcbf_gym.geometry.domain import Frame, heading
+from mfcbf_gym.swarm.dynamics import command, move, track
+from mfcbf_gym.swarm.limits import Limits, clip, limit_all
+from mfcbf_gym.swarm.particles import Population, copy_vectors, paths_of
+
+
+class Handling(NamedTuple):
+    """All that the filter needs to know of a population's build."""
+
+    limits: Limits  # the steered point can take any velocity within them
+    fastest: float  # and no command makes it faster than this
+    radius: float = 0.0
+    offset: float = 0.0  # the furthest that the point lies from the body's centre
+    lag: float = 0.0  # τ: with inertia the point is x + τ·ẋ, and the population's `state` is ẋ
+    sideways: float = 0.0  # unless 0, `state` is a heading, and only this share of the limit acts across it
+
+    @property
+    def agility(self) -> float:
+        """The speed at which the point can leave in any direction."""
+        return self.limits.speed * min(self.sideways or 1.0, 1.0)
+
+
+def direct(limits: Limits, radius: float = 0.0) -> Handling:
+    """Return the handling of agents whose command is their velocity."""
+    return Handling(limits, limits.fastest, radius)
+
+
+@stage
+def steered_points(model: Any, positions: Array, state: Array) -> Array:
+    """Return where the steered points are. With inertia, return the positions that trail them."""
+    raise NotImplementedError
+
+
+@stage
+def velocities_under(model: Any, positions: Array, state: Array, commands: Array, out: Array) -> None:
+    """Write the steered points' mean velocities over a step."""
+    raise NotImplementedError
+
+
+@stage
+def commands_for(model: Any, positions: Array, state: Array, velocities: Array, out: Array) -> None:
+    """Write the commands that come nearest to giving the steered points these velocities."""
+    raise NotImplementedError
+
+
+@stage
+def advance(model: Any, swarm: Population, commands: Array, step: int) -> None:
+    """Move the robots, with noise, and leave their paths in the scratch space."""
+    raise NotImplementedError
+
+
+class Robots(Record):
+    model: Any
+    limits: Limits  # of a velocity field
+    commands: Array
+    planned: Array  # the velocities that they give
+
+
+@kernel
+def _unpack(flat: Array, out: Array) -> None:
+    for i in range(out.shape[1]):
+        out[0, i], out[1, i] = clip(flat[2 * i], 1.0), clip(flat[2 * i + 1], 1.0)
+
+
+@kernel
+def _take_changed(planned: Array, velocities: Array, commands: Array, out: Array) -> None:
+    for i in range(planned.shape[1]):
+        if velocities[0, i] != planned[0, i] or velocities[1, i] != planned[1, i]:
+            out[0, i], out[1, i] = commands[0, i], commands[1, i]
+
+
+@pipeline
+def plan(robots: Robots, swarm: Population, out: Array) -> None:
+    """Write the velocities that the present commands give."""
+    velocities_under(robots.model, swarm.positions, swarm.state, robots.commands, robots.planned)
+    copy_vectors(robots.planned, out)
+
+
+@command.register(Robots)
+@pipeline
+def _command(robots: Robots, swarm: Population, commands: Array) -> None:
+    _unpack(commands, robots.commands)
+    plan(robots, swarm, swarm.nominal)
+
+
+@track.register(Robots)
+@pipeline
+def _track(robots: Robots, swarm: Population) -> None:
+    limit_all(swarm.nominal, robots.limits, swarm.nominal)
+    commands_for(robots.model, swarm.positions, swarm.state, swarm.nominal, robots.commands)
+    plan(robots, swarm, swarm.nominal)
+
+
+@pipeline
+def obey(robots: Robots, swarm: Population) -> None:
+    """Find commands for the velocities that a filter has changed, and leave those that they really give."""
+    commands = np.empty(robots.commands.shape)
+    commands_for(robots.model, swarm.positions, swarm.state, swarm.velocities, commands)
+    _take_changed(robots.planned, swarm.velocities, commands, robots.commands)
+    plan(robots, swarm, swarm.velocities)
+
+
+@move.register(Robots)
+@pipeline
+def _move(robots: Robots, swarm: Population, dt: float, step: int) -> None:
+    advance(robots.model, swarm, robots.commands, step)
+
+
+@inlined
+def turn_round_at_walls(frame: Frame, swarm: Population) -> None:
+    """Mirror the vectors in `state` of the robots whose last move a wall has reflected."""
+    starts, steps = paths_of(swarm)
+    for i in range(0 if frame.periodic else starts.shape[1]):
+        swarm.state[0, i] *= heading(starts[0, i] + steps[0, i], frame.width, False, frame.x)
+        swarm.state[1, i] *= heading(starts[1, i] + steps[1, i], frame.height, False, frame.y)

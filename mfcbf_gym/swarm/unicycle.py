@@ -1,0 +1,104 @@
+"""Robots that steer, whose command is a speed s, forward or back, and a turn rate ω:
+
+    x ← x + s·h·dt + √(2·D·dt)·ξ,      and then the heading h turns by ω·dt.
+
+The steered point lies ℓ ahead of the axle, so it can move sideways at about ℓ·ω.
+"""
+
+import math
+
+import numpy as np
+
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import Record, inlined, kernel
+from mfcbf_gym.geometry.domain import Frame
+from mfcbf_gym.swarm import robots
+from mfcbf_gym.swarm.limits import Limits, clip
+from mfcbf_gym.swarm.particles import Population, glide
+
+_SHARPEST = math.pi / 4  # of the turns in one step that the filter counts on
+_AHEAD = 0.4  # ℓ, in radii
+_NOISE = 19.0  # ℓ is at least the berth that noise needs at a sideways speed of ℓ·ω, this many D/(ℓ·ω)
+
+
+class Unicycle(Record):
+    frame: Frame
+    speed: float
+    turn_rate: float
+    dt: float
+    offset: float  # ℓ
+
+    observed = "headings"
+
+    def handling(self, radius: float, diffusion: float) -> robots.Handling:
+        turn = min(self.turn_rate * self.dt, _SHARPEST)
+        forward = self.speed - self.offset * (1 - math.cos(turn)) / self.dt
+        sideways = self.offset * math.sin(turn) / self.dt / forward
+        fastest = self.speed + self.offset * self.turn_rate
+        return robots.Handling(Limits(forward, forward), fastest, radius, self.offset, sideways=sideways)
+
+    def largest_state(self, diffusion: float) -> float:
+        return 1.0
+
+    def start(self, positions: Array, rng: np.random.Generator) -> Array:
+        angles = rng.uniform(-math.pi, math.pi, positions.shape[1])
+        return np.array([np.cos(angles), np.sin(angles)])
+
+
+def unicycle(
+    frame: Frame, speed: float, turn_rate: float, dt: float, size: float, diffusion: float
+) -> Unicycle:
+    """A short ℓ wastes little room. Beyond the turning circle's radius, a longer one gains nothing."""
+    offset = min(speed / turn_rate, max(_AHEAD * size, math.sqrt(_NOISE * diffusion / turn_rate)))
+    return Unicycle(frame, speed, turn_rate, dt, offset)
+
+
+@inlined
+def _turned(model: Unicycle, state: Array, commands: Array, i: int) -> tuple[float, float]:
+    angle = commands[1, i] * model.turn_rate * model.dt
+    cosine, sine = math.cos(angle), math.sin(angle)
+    return cosine * state[0, i] - sine * state[1, i], sine * state[0, i] + cosine * state[1, i]
+
+
+@robots.steered_points.register(Unicycle)
+@kernel
+def _points(model: Unicycle, positions: Array, state: Array) -> Array:
+    points = np.empty(positions.shape)
+    for axis in range(2):
+        for i in range(positions.shape[1]):
+            points[axis, i] = positions[axis, i] + model.offset * state[axis, i]
+    return points
+
+
+@robots.velocities_under.register(Unicycle)
+@kernel
+def _velocities(model: Unicycle, positions: Array, state: Array, commands: Array, out: Array) -> None:
+    for i in range(out.shape[1]):
+        (x, y), speed = _turned(model, state, commands, i), model.speed * commands[0, i]
+        out[0, i] = speed * state[0, i] + model.offset * (x - state[0, i]) / model.dt
+        out[1, i] = speed * state[1, i] + model.offset * (y - state[1, i]) / model.dt
+
+
+@robots.commands_for.register(Unicycle)
+@kernel
+def _commands(model: Unicycle, positions: Array, state: Array, velocities: Array, out: Array) -> None:
+    most = model.turn_rate * model.dt
+    for i in range(out.shape[1]):
+        ahead = state[0, i] * velocities[0, i] + state[1, i] * velocities[1, i]
+        left = state[0, i] * velocities[1, i] - state[1, i] * velocities[0, i]
+        angle = clip(math.asin(clip(left * model.dt / model.offset, math.sin(_SHARPEST))), most)
+        speed = ahead + model.offset * (1 - math.cos(angle)) / model.dt
+        out[0, i], out[1, i] = clip(speed / model.speed, 1.0), angle / most
+
+
+@robots.advance.register(Unicycle)
+@kernel
+def _advance(model: Unicycle, swarm: Population, commands: Array, step: int) -> None:
+    state, velocities = swarm.state, np.empty(swarm.state.shape)
+    for i in range(state.shape[1]):
+        (x, y), speed = _turned(model, state, commands, i), model.speed * commands[0, i]
+        velocities[0, i], velocities[1, i] = speed * state[0, i], speed * state[1, i]
+        length = np.sqrt(x * x + y * y)
+        state[0, i], state[1, i] = clip(x / length, 1.0), clip(y / length, 1.0)
+    glide(model.frame, swarm, velocities, swarm.diffusion, model.dt, step)
+    robots.turn_round_at_walls(model.frame, swarm)

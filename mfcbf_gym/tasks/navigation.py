@@ -1,0 +1,135 @@
+"""The navigation task."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+
+from mfcbf_gym import checks
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import Record, inlined, kernel
+from mfcbf_gym.geometry.domain import period, wrap
+from mfcbf_gym.geometry.shapes import Hazard
+from mfcbf_gym.scenario.settings import MOST_AGENTS, UNSET, Group, Scenario
+from mfcbf_gym.swarm.drift import NoFollowers
+from mfcbf_gym.swarm.world import World
+from mfcbf_gym.tasks.task import Column, State, Task, measure
+
+ARRIVED = 2.0  # radii from the goal
+_RADII_APART = 5.0  # of evenly spread robots, by default
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class NavigationScenario(Scenario):
+    task: ClassVar[str] = "navigation"
+    paper: ClassVar[dict[str, Any]] = {}
+    tables: ClassVar[dict[str, dict[str, str]]] = {
+        "agents": {"count": "n_agents", "diffusion": "diffusion", "max_speed": "max_speed", "start": "start"},
+        "goal": {},
+    }
+    starts: ClassVar[tuple[str, ...]] = ("start",)
+    forms: ClassVar[tuple[str, ...]] = ("agents",)
+    has_goals: ClassVar[bool] = True
+    spacing: ClassVar[float] = 4.0
+
+    n_agents: int = 256
+    agent_radius: float = UNSET
+    dynamics: Any = "double_integrator"
+    start: Hazard | None = None
+    goal: Hazard | None = None  # the goals are drawn in this shape; None is everywhere
+
+    @property
+    def groups(self) -> tuple[Group, ...]:
+        return (
+            Group("positions", "agents", self.n_agents, self.diffusion, self.start, 0.01, self.agent_radius),
+        )
+
+    @property
+    def goal_shape(self) -> Hazard | None:
+        return self.goal
+
+    def site_defaults(self, length: float, speed: float) -> Iterator[tuple[str, Any]]:
+        yield "agent_radius", math.sqrt(self.floor.area / self.n_agents) / _RADII_APART
+
+    def check(self) -> None:
+        super().check()
+        self.settle("n_agents", checks.count("n_agents", self.n_agents, high=MOST_AGENTS))
+        self.check_numbers("agent_radius", positive=True)
+        self.check_place("goal")
+
+    def check_reach(self) -> None:
+        super().check_reach()
+        if self.goal is not None and not self.floor.meets(self.goal):
+            raise ValueError("the goal cannot be reached from the start: hazards cover it, or cut it off")
+
+
+class Navigation(Task):
+    """Bring each robot to a goal of its own, without touching another, a wall or a hazard.
+
+    ## Action
+    Each robot's own command, in [−1, 1] and flat: by default an acceleration, scaled by `max_acceleration`.
+
+    ## Observation
+    A Dict of `positions`, `goals` and `velocities`, each (N, 2), with `hazards` and `map` as on any site.
+    Unicycles have `headings` in place of `velocities`.
+
+    ## Reward and info
+    The reward, in [0, 1], is the mean of `goal_fraction`, the share within two radii of their goals, and of
+    1 − d/d_max, where d is the mean distance to them. `cost` is the share that touched anything in the step.
+    `collided_fraction` is the share that has touched another so far, and `lost_fraction` a hazard or a wall.
+
+    ## Start and end
+    256 double integrators of radius 0.05 start at rest in a walled 4 × 4 room. Starts and goals are each four
+    radii apart. `reset` takes the options `hazards`, `positions` and `goals`. It is truncated at time 60.
+
+    ## Arguments
+    The fields of `NavigationScenario`, and those of `SwarmEnv`.
+    """
+
+    defaults: ClassVar[Mapping[str, Any]] = {
+        "size": (4.0, 4.0),
+        "agent_radius": 0.05,
+        "dynamics": "double_integrator",
+        "max_speed": 0.5,
+        "max_acceleration": 10.0,
+        "dt": 0.03,
+        "horizon": 60.0,
+    }
+    scenario_type = NavigationScenario
+    compiled_measures = ("goal_fraction",)
+    table_columns = (Column("goal_fraction_final", "arrived at the end"),)
+    report_curves: ClassVar[Mapping[str, tuple[str, float]]] = {"goal_fraction": ("robots at their goals", 1)}
+
+    def compiled_stages(self, world: World, form: str) -> tuple[Any, Any]:
+        self._world = world
+        self._gauge = _Goals(ARRIVED * self.scenario.agent_radius, self.scenario.domain.farthest)
+        return NoFollowers(), self._gauge
+
+    def own_rewards(self, state: State) -> Array:
+        """Return the same reward, of each robot alone."""
+        offsets = self.scenario.domain.offset(self._world.goals.T - state.positions)
+        return _reward(self._gauge, np.linalg.norm(offsets, axis=1))
+
+
+class _Goals(Record):
+    near: float
+    farthest: float  # the largest distance in the domain
+
+
+@inlined
+def _reward(gauge: _Goals, distance: Any) -> Any:
+    return ((distance <= gauge.near) + 1 - distance / gauge.farthest) / 2
+
+
+@measure.register(_Goals)
+@kernel
+def _measure(gauge: _Goals, world: World, out: Array) -> None:
+    frame, points, goals, arrived, reward = world.frame, world.agents.positions, world.goals, 0, 0.0
+    width, height = period(frame.width, frame.periodic), period(frame.height, frame.periodic)
+    for i in range(goals.shape[1]):
+        dx, dy = wrap(goals[0, i] - points[0, i], width), wrap(goals[1, i] - points[1, i], height)
+        distance = math.sqrt(dx * dx + dy * dy)
+        arrived, reward = arrived + (distance <= gauge.near), reward + _reward(gauge, distance)
+    out[0], out[1] = min(reward / goals.shape[1], 1.0), min(arrived / goals.shape[1], 1.0)
