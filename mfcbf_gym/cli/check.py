@@ -9,6 +9,7 @@ import tyro
 
 from mfcbf_gym import checks
 from mfcbf_gym.cli.flags import Command
+from mfcbf_gym.envs.forms import Form
 from mfcbf_gym.envs.layers import swarm_env
 from mfcbf_gym.experiments.candidates import cross, parse_settings
 from mfcbf_gym.geometry import clearance
@@ -46,23 +47,25 @@ class Check(Command):
         env.reset(seed=self.seed)
         task, settings = swarm_env(env), resolve(FilterSettings(), scenario, "agents")[0]
         floor, berths = scenario.floor_among(task.hazards), scenario.berths(task.dt, task.max_speed)
-        passages = clearance.narrow_passages(floor, task.hazards, max(berths))
+        margin = max(berth + group.radius for berth, group in zip(berths, scenario.groups, strict=True))
+        passages = clearance.narrow_passages(floor, task.hazards, margin, scenario.agent_radius > 0)
         names = [group.label for group in scenario.groups]
         steps = task.core.setup.form.timing.per_episode
         lines = {
             "domain": f"{scenario.domain.describe()}, {scenario.boundary}",
             "floor": _floor(floor, scenario),
             "dt": f"{task.dt:.4g}, for {steps:,} steps to the horizon {scenario.horizon:.4g}",
+            "robots": _robots(scenario, task.core.setup.form, floor),
             "filter": _filter(settings),
             "berth": ", ".join(
                 f"{berth:.3g} for the {name}" for berth, name in zip(berths, names, strict=True)
             )
             + ", under the risk filter" * (settings.method != "risk"),
             "derived": ", ".join(f"{name} {_number(getattr(scenario, name))}" for name in _derived(scenario)),
-            "passages": _passages(passages, max(berths)),
+            "passages": _passages(passages, margin, scenario.agent_radius > 0),
         }
         starts = [task.positions, task.followers][: len(berths)]
-        plan.write(out, Path(self.file).name, scenario, task.hazards, starts, max(berths), passages)
+        plan.write(out, Path(self.file).name, scenario, task.hazards, starts, margin, passages)
         for name, text in (lines | {"picture": str(out)}).items():
             if text:
                 print(f"{name:10}" + text.replace("\n", "\n" + " " * 10))
@@ -86,18 +89,29 @@ def _floor(floor: Floor, scenario: Scenario) -> str:
     return text
 
 
+def _robots(scenario: Scenario, form: Form, floor: Floor) -> str:
+    if not scenario.has_robots:
+        return ""
+    covered = scenario.groups[0].size * math.pi * scenario.agent_radius**2 / floor.area
+    text = f"radius {scenario.agent_radius:.4g}, covering {covered:.1%} of the floor; {scenario.dynamics}"
+    if form.handling.lag:
+        return f"{text}, max_acceleration {form.model.acceleration:.4g}"
+    if form.handling.sideways:
+        return f"{text}, max_turn_rate {form.model.turn_rate:.4g}, steered {form.model.offset:.3g} ahead"
+    return text
+
+
 def _filter(settings: Any) -> str:
     if settings.method == "risk":
         return f"risk = {settings.risk:g}, the expected number of agents lost in an episode, at most"
     return f"{settings.method}, bandwidth {settings.bandwidth:.3g}; it bounds only the share inside"
 
 
-def _passages(passages: list[clearance.Passage], berth: float) -> str:
+def _passages(passages: list[clearance.Passage], berth: float, bodies: bool) -> str:
     if not passages:
         return "none is too narrow"
-    lines = [
-        f"{len(passages):,} too narrow; agents need a width of {2 * berth:.3g}, or half that along a wall"
-    ]
+    along = "" if bodies else ", or half that along a wall"
+    lines = [f"{len(passages):,} too narrow; agents need a width of {2 * berth:.3g}{along}"]
     for x, y, width, behind in passages[:_MOST_LISTED]:
         digits = max(math.ceil(math.log10(max(abs(x), abs(y), berth) / berth)) + 1, 3)
         way = f"the only way to an area of {behind:.3g}" if behind else "there is another way"

@@ -50,7 +50,10 @@ class TaskOptions(Command):
     @property
     def _scenario_label(self) -> str:
         own = self.task if self.task and self.task not in BUILT_IN else None
-        return ", ".join([self.scenario or own or PAPERS, *self.set])
+        papers = own or BUILT_IN[self.task or "coverage"].scenario_type.paper
+        return ", ".join(
+            [self.scenario or own or (PAPERS if papers else f"{self.task}'s defaults"), *self.set]
+        )
 
 
 def _needs_grids(agent: str) -> bool:

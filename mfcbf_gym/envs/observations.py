@@ -46,6 +46,7 @@ class Observations:
             )
             trial = form.model.start(np.array([scenario.domain.center]).T, np.random.default_rng(0))
             shapes |= {self._state: (scenario.groups[0].size, len(trial))} if len(trial) else {}
+        self.state_size: int = shapes.get(self._state or "", (0, 0))[1]
         shapes |= {"goals": (scenario.groups[0].size, 2)} if scenario.has_goals else {}
         shapes["hazards"] = (scenario.n_hazards, 3)
         if self._cells:

@@ -66,11 +66,13 @@ def pixel_size(frame: Frame, shape: tuple[int, ...]) -> float:
     return max(frame.width / shape[0], frame.height / shape[1])
 
 
-def narrow_passages(floor: Floor, hazards: tuple[Hazard, ...], berth: float) -> list[Passage]:
+def narrow_passages(
+    floor: Floor, hazards: tuple[Hazard, ...], berth: float, walls: bool = False
+) -> list[Passage]:
     """Return the passages in which no agent can keep a berth, those that close off most first."""
     frame, shape = floor.frame, floors.raster_shape(floor.frame, 4 * floors.PIXELS)
     pixel = pixel_size(frame, shape)
-    gaps = clearance(floor, hazards, shape, berth)
+    gaps = clearance(floor, hazards, shape, berth, walls)
     margin = np.flatnonzero((gaps > 0.51 * pixel) & (gaps < berth))  # a thin wall parts the pixels beside it
     parts = floors.connected_parts(gaps >= berth, frame.periodic)
     order = margin[np.argsort(-gaps.ravel()[margin], kind="stable")]

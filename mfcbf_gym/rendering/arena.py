@@ -13,18 +13,25 @@ from mfcbf_gym.geometry.domain import Domain
 from mfcbf_gym.geometry.floor import Floor
 from mfcbf_gym.geometry.shapes import Disk, Hazard, Mask, Polygon, moves
 from mfcbf_gym.rendering.scene import Crowd, Scene
+from mfcbf_gym.scenario import Scenario
 
 Colour = tuple[int, int, int]
 PAPER, INK, FRAME = (255, 255, 255), (35, 35, 45), (170, 170, 180)
 MAGENTA, BLUE, ORANGE = (225, 0, 200), (20, 70, 220), (255, 140, 0)
 HAZARD, GOAL, GOAL_RIM = (250, 176, 166), (190, 235, 190), (40, 150, 60)
-HAZARD_RIM, CUT_OFF = (205, 85, 70), (222, 222, 228)
+HAZARD_RIM, CUT_OFF, RED = (205, 85, 70), (222, 222, 228), (230, 0, 0)
 _FINE = 2  # the arena is drawn this many times too large and shrunk, which smooths its edges
 _ARROW_TIME, _LONGEST_ARROW = 0.4, 0.05  # an arrow is the correction times a time, up to a share of the arena
 
 
 def draw(scene: Scene, pixels: tuple[int, int]) -> pygame.Surface:
     return pygame.transform.smoothscale(_Arena(scene, pixels).draw(), pixels)
+
+
+def styles(scenario: Scenario) -> list[tuple[str, Colour]]:
+    """Return each population's marker and colour."""
+    both = [("dot" if scenario.has_robots else "diamond", BLUE), ("dot", MAGENTA)]
+    return both[: len(scenario.groups)] if scenario.has_robots else both[-len(scenario.groups) :]
 
 
 def marker(surface: pygame.Surface, kind: str, x: float, y: float, radius: float, colour: Colour) -> None:
@@ -47,6 +54,7 @@ class _Arena:
         self.surface = pygame.Surface((_FINE * pixels[0], _FINE * pixels[1]))
         self.extent = np.array(self.surface.get_size())
         self.scale = self.extent / self.domain.size * [1, -1]
+        self.dot = max(self.extent.max() / 200, 2.5)  # its radius
 
     def draw(self) -> pygame.Surface:
         scene, scenario = self.scene, self.scene.scenario
@@ -67,10 +75,11 @@ class _Arena:
             self._shape(hazard, center, HAZARD)
         for _, x, y in self._copies(scene.points, reach := max(self.extent.max() / 130, 4)):
             pygame.draw.circle(self.surface, GOAL_RIM, (x, y), reach, _FINE)
-        styles = [("diamond", BLUE), ("dot", MAGENTA)][-len(scene.crowds) :]
-        for crowd, (kind, colour) in reversed(list(zip(scene.crowds, styles, strict=True))):
+        for crowd, (kind, colour) in reversed(list(zip(scene.crowds, styles(scenario), strict=True))):
             if crowd.heat.size:
                 self._heat(crowd.heat, colour)
+            elif len(crowd.headings):
+                self._robots(crowd, colour)
             else:
                 self._dots(crowd, kind, colour)
         for goal in goals:  # a heat map would hide them
@@ -110,22 +119,37 @@ class _Arena:
         self.surface.blit(stamp, (-cell / 2).tolist())
 
     def _dots(self, crowd: Crowd, kind: str, colour: Colour) -> None:
-        radius = max(self.extent.max() / 200, 2.5)
+        self._corrections(crowd, _LONGEST_ARROW * self.extent.max())
+        for i, x, y in self._copies(crowd.positions, 2 * self.dot):
+            marker(self.surface, kind, x, y, self.dot, INK if crowd.lost[i] else colour)
+
+    def _robots(self, crowd: Crowd, colour: Colour) -> None:
+        """Bodies are to scale. Robots that have none are dots, with a heading that juts out."""
+        body = self.scene.scenario.agent_radius * self.scale[0]
+        radius, line = (max(body, 1.5), max(round(body / 4), 1)) if body else (self.dot, _FINE)
+        if len(crowd.goals):
+            ways = self.domain.offset(crowd.goals - crowd.positions) * self.scale
+            for i, x, y in self._copies(crowd.positions, self.extent.max()):
+                pygame.draw.line(self.surface, GOAL, (x, y), (x + ways[i, 0], y + ways[i, 1]), 1)
+            for _, x, y in self._copies(crowd.goals, 2 * radius):
+                pygame.draw.circle(self.surface, GOAL_RIM, (x, y), 1.35 * radius + 1, max(line - 1, 1))
+        self._corrections(crowd, 2.5 * radius)
+        noses = crowd.headings * (1, -1) * radius * (1 if body else 2)
+        for i, x, y in self._copies(crowd.positions, 2 * radius):
+            own = RED if crowd.collided[i] else INK if crowd.lost[i] else colour
+            marker(self.surface, "dot", x, y, radius, own)
+            if noses[i].any():
+                pygame.draw.line(
+                    self.surface, PAPER if body else own, (x, y), (x + noses[i, 0], y + noses[i, 1]), line
+                )
+
+    def _corrections(self, crowd: Crowd, longest: float) -> None:
         arrows = crowd.corrections * self.scale * _ARROW_TIME * self.scene.scenario.units.time
-        longest = _LONGEST_ARROW * self.extent.max()
-        lengths = np.linalg.norm(arrows, axis=1)
-        shown = lengths > radius
+        lengths, width = np.linalg.norm(arrows, axis=1), max(round(min(self.dot, longest / 5) * 0.7), 2)
+        shown = lengths > self.dot
         arrows = arrows[shown] * np.minimum(longest / lengths[shown], 1)[:, None]
         for i, x, y in self._copies(crowd.positions[shown], longest):
-            pygame.draw.line(
-                self.surface,
-                ORANGE,
-                (x, y),
-                (x + arrows[i, 0], y + arrows[i, 1]),
-                max(round(radius * 0.7), 2),
-            )
-        for i, x, y in self._copies(crowd.positions, 2 * radius):
-            marker(self.surface, kind, x, y, radius, INK if crowd.lost[i] else colour)
+            pygame.draw.line(self.surface, ORANGE, (x, y), (x + arrows[i, 0], y + arrows[i, 1]), width)
 
 
 @functools.cache

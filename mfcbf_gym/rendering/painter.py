@@ -8,7 +8,7 @@ import pygame
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.rendering import arena, axes
-from mfcbf_gym.rendering.arena import BLUE, CUT_OFF, FRAME, GOAL, HAZARD, INK, MAGENTA, ORANGE, PAPER
+from mfcbf_gym.rendering.arena import CUT_OFF, FRAME, GOAL, HAZARD, INK, ORANGE, PAPER
 from mfcbf_gym.rendering.scene import Scene
 
 SIZE = 512
@@ -53,10 +53,11 @@ def _status(scene: Scene) -> str:
     inside, lost = np.average(
         [(crowd.fraction_inside, crowd.fraction_lost) for crowd in scene.crowds], 0, sizes
     )
+    collided = float(scene.crowds[0].fraction_collided)
     digits = max(2 - math.floor(math.log10(scene.scenario.horizon) + 1e-9), 0)
     parts = [
         f"t = {scene.time:.{digits}f}",
-        f"inside {inside:.1%}",
+        f"collided {collided:.1%}" if math.isfinite(collided) else f"inside {inside:.1%}",
         *[f"lost {lost:.1%}"] * math.isfinite(lost),
     ]
     if math.isfinite(scene.risk_bound):
@@ -67,15 +68,19 @@ def _status(scene: Scene) -> str:
 
 
 def _legend(scenes: Sequence[Scene], font: pygame.font.Font, width: int) -> pygame.Surface:
-    groups, styles = scenes[0].scenario.groups, [("diamond", BLUE), ("dot", MAGENTA)]
-    entries = [(group.label, *style) for group, style in zip(groups, styles[-len(groups) :], strict=True)]
-    entries.append(("hazard", "patch", HAZARD))
-    entries += [("goal", "patch", GOAL)] * bool(scenes[0].scenario.goal_shape or scenes[0].shapes)
+    scenario = scenes[0].scenario
+    entries = [
+        (group.label, *style) for group, style in zip(scenario.groups, arena.styles(scenario), strict=True)
+    ]
+    entries += [("hazard", "patch", HAZARD)] * bool(scenes[0].hazards)
+    entries += [("own goal", "ring", arena.GOAL_RIM)] * bool(len(scenes[0].crowds[0].goals))
+    entries += [("goal", "patch", GOAL)] * bool(scenario.goal_shape or scenes[0].shapes)
     entries += [("target", "ring", arena.GOAL_RIM)] * bool(len(scenes[0].points))
-    if scenes[0].scenario.version > 1 and scenes[0].scenario.floor.parts_cut_off:
+    if scenario.version > 1 and scenario.floor.parts_cut_off:
         entries.append(("cut off", "patch", CUT_OFF))
     if any(len(crowd.positions) for crowd in scenes[0].crowds):
         entries.append(("lost" if math.isfinite(scenes[0].crowds[0].fraction_lost) else "inside", "dot", INK))
+        entries += [("collided", "dot", arena.RED)] * bool(scenario.agent_radius)
         entries += [("correction", "line", ORANGE)] * any(math.isfinite(scene.barrier) for scene in scenes)
     height, x, row = font.get_height(), 0, 0
     strip = pygame.Surface((width, 4 * (height + 2)))

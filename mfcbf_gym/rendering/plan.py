@@ -43,10 +43,18 @@ def write(
     )
     rim = clearance.pixel_size(frame, shape)
     gaps = clearance.clearance(
-        dataclasses.replace(floor, pixels=np.ones((1, 1), bool)), hazards, shape, max(berth, rim)
+        dataclasses.replace(floor, pixels=np.ones((1, 1), bool)),
+        hazards,
+        shape,
+        max(berth, rim),
+        scenario.agent_radius > 0,
     )
     layers = [
-        ("within the berth", _BERTH, gaps < berth),
+        (
+            "within a radius and the berth" if scenario.agent_radius else "within the berth",
+            _BERTH,
+            gaps < berth,
+        ),
         ("cut off", arena.CUT_OFF, off & ~covered & (gaps >= rim)),
         (
             "hazard" + " at time 0" * any(map(moves, hazards)),
@@ -73,7 +81,7 @@ def write(
         Patch(color=_colour(colour), label=name) for name, colour, where in layers if where.any()
     ]
     names = [group.label for group in scenario.groups]
-    for name, colour, points in zip(names, (arena.BLUE, arena.MAGENTA)[-len(starts) :], starts, strict=True):
+    for name, (_, colour), points in zip(names, arena.styles(scenario), starts, strict=True):
         handles.append(
             axes.scatter(
                 points[:5000, 0], points[:5000, 1], s=4, color=_colour(colour), label=f"{name} at the start"

@@ -9,9 +9,11 @@ from mfcbf_gym.envs.episode import Episode
 from mfcbf_gym.geometry import grids
 from mfcbf_gym.geometry.shapes import Hazard
 from mfcbf_gym.scenario import Scenario
+from mfcbf_gym.swarm.robots import steered_points
 
 MOST_DOTS = 5000  # a larger population shows as a heat map
 _HEAT_CELLS = 96
+_STANDING = 0.02  # of max_speed
 
 
 class Crowd(NamedTuple):
@@ -24,6 +26,10 @@ class Crowd(NamedTuple):
     fraction_inside: Array  # a scalar
     lost: Array  # (n,): whether each path has touched a hazard so far
     fraction_lost: Array  # a scalar; NaN for a density
+    headings: Array = np.empty((0, 2))  # of robots: unit vectors, or 0 for one that has none
+    goals: Array = np.empty((0, 2))
+    collided: Array = np.empty(0, bool)  # of bodies
+    fraction_collided: Array = np.array(np.nan)
 
 
 class Scene(NamedTuple):
@@ -61,9 +67,27 @@ def capture(episode: Episode) -> Scene:
                 fraction_lost=np.array(lost),
             )
         )
+    if episode.scenario.has_robots:
+        crowds[0] = _with_robots(crowds[0], episode)
     barrier, bound = float(episode.barrier), float(episode.risk_bound)
     return Scene(
         episode.scenario, episode.hazards, episode.time, barrier, tuple(crowds), bound, *episode.task.draw()
+    )
+
+
+def _with_robots(crowd: Crowd, episode: Episode) -> Crowd:
+    """A robot heads for its steered point, or if that is its centre, the way that it moves."""
+    form, agents, shown = episode.form, episode.world.agents, slice(len(crowd.positions))
+    ahead = agents.state if form.handling.lag else agents.velocities
+    least = _STANDING * form.max_speed
+    if form.handling.offset:
+        ahead, least = steered_points(form.model, agents.positions, agents.state) - agents.positions, 0.0
+    lengths = np.hypot(*ahead)
+    return crowd._replace(
+        headings=_single((ahead / np.where(lengths > least, lengths, np.inf)).T[shown]),
+        goals=episode.world.goals.T[shown].copy(),
+        collided=agents.collided[shown].copy(),
+        fraction_collided=np.array(agents.collided.mean() if form.handling.radius else np.nan),
     )
 
 

@@ -17,7 +17,9 @@ half-plane, where the exponential is at least 1. So by optional stopping, for an
     budget      their solver
     rows        the terms for robots, with walls and pairs
     crowd       their solver
-    progress    the way past whatever blocks an agent
+    choice      one robot's part in it
+    detours     progress: the way round a hazard
+    precedence  and past other robots
     escape      the way out, for agents that are inside
     build       the filter that suits a population
     filter      `RiskFilter`

@@ -16,8 +16,8 @@ from mfcbf_gym.compiled import Record, inlined, kernel
 from mfcbf_gym.geometry import pieces, region
 from mfcbf_gym.safety.protection import Verdict, protect
 from mfcbf_gym.safety.risk.account import UNSEEN, Account, charge, exposure
+from mfcbf_gym.safety.risk.detours import follow_rims
 from mfcbf_gym.safety.risk.escape import lead_out
-from mfcbf_gym.safety.risk.progress import follow_rims
 from mfcbf_gym.safety.risk.projection import project
 from mfcbf_gym.safety.risk.rows import Sight, list_rows
 from mfcbf_gym.safety.risk.terms import ASKED, NX, NY, Listing, Scale, list_terms, value
@@ -177,7 +177,7 @@ def _enforce_on_detours(rules: Detouring, swarm: Population, t: float, dt: float
         swarm.nominal.copy(),
         list_rows(rules.sight, swarm, swarm.positions, budget.limits.speed, t),
     )
-    follow_rims(rows, rules.sides, limit_all(nominal, budget.limits, swarm.nominal))
+    follow_rims(rules.sight, rows, rules.sides, limit_all(nominal, budget.limits, swarm.nominal))
     verdict = enforce(budget, swarm, t, dt)
     copy_vectors(nominal, swarm.nominal)
     return verdict

@@ -12,6 +12,7 @@ from mfcbf_gym.safety.risk import tuning
 from mfcbf_gym.safety.risk.account import UNSEEN, Account
 from mfcbf_gym.safety.risk.budget import Budget, Detouring
 from mfcbf_gym.safety.risk.crowd import Crowd
+from mfcbf_gym.safety.risk.precedence import new_precedence
 from mfcbf_gym.safety.risk.rows import Sight
 from mfcbf_gym.safety.risk.terms import Scale
 from mfcbf_gym.swarm.dynamics import SingleIntegrator
@@ -20,6 +21,8 @@ from mfcbf_gym.swarm.robots import Handling
 
 _MOST_LAPS = 20  # of the domain, within the reach
 _TERMS_A_ROBOT = 8  # that can be at the level at once: six neighbours, and a corner
+_JAM = 100  # noise lifts terms in a jam, which cannot part at once. So they are held this much lower
+_KEPT_BY_ROBOTS = 0.1  # of a term that is above the level, in a step, by default
 
 
 def new_protection(
@@ -41,16 +44,18 @@ def new_protection(
     scale, faintest = _scale(hazards, domain, agents, handling, diffusion, dt, per_step)
     shapes = region.pack(frame, hazards)
     rims = pieces.outline(frame, hazards, scale.reach if hazards else 0.0, not handling.radius)
-    kept = max(1 - dt * (tuning.DECAYS / horizon if rate is None else rate), 0.0)
     berth = tuning.berth(scale.moving, diffusion, dt, handling)
     points = isinstance(dynamics, SingleIntegrator) and not handling.radius
+    kept = max(1 - dt * (rate or tuning.DECAYS / horizon), 0.0) if rate or points else _KEPT_BY_ROBOTS
     account = Account(risk, per_step, np.zeros(1), np.zeros(agents * (1 if points else 2), bool))
-    level = min((1 - UNSEEN) * per_step / max(agents, 1) / (1 if points else _TERMS_A_ROBOT), 0.1)
+    terms = max(agents, 1) * (1 if points else _TERMS_A_ROBOT * (_JAM if diffusion else 1))
+    level = min((1 - UNSEEN) * per_step / terms, 0.1)
     sight = Sight(shapes, rims, scale, handling, faintest, math.log(level), math.log(max(kept, 1e-300)))
     if not points:
         speed = handling.fastest if isinstance(dynamics, OwnRobots) else limits.speed
         speed *= 1 if limits.round else math.hypot(1, handling.sideways or 1)
-        return Crowd(sight, account, dynamics, speed, berth, progress, np.zeros(agents))
+        precedence = new_precedence(handling, dt, agents)
+        return Crowd(sight, account, dynamics, speed, berth, progress, np.zeros(agents), precedence)
     budget = Budget(steers, shapes, rims, scale, limits, berth, kept, account)
     return Detouring(budget, sight, account, berth, np.zeros(agents)) if progress and steers else budget
 

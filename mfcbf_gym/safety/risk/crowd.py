@@ -17,18 +17,21 @@ import numpy as np
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel, on_demand, pipeline, stage
 from mfcbf_gym.safety.protection import Verdict, protect
-from mfcbf_gym.safety.risk import account, progress
+from mfcbf_gym.safety.risk import account
+from mfcbf_gym.safety.risk.choice import nearest, new_desk, possible, worst_lack
+from mfcbf_gym.safety.risk.detours import follow_rims
 from mfcbf_gym.safety.risk.escape import lead_out
-from mfcbf_gym.safety.risk.projection import project
+from mfcbf_gym.safety.risk.precedence import Precedence, give_way, reorder
 from mfcbf_gym.safety.risk.rows import GAP, NEED, Rows, Sight, lack, list_rows, relative
-from mfcbf_gym.safety.risk.terms import AT_REST, GAIN, NX, NY, value
+from mfcbf_gym.safety.risk.terms import GAIN, NX, NY, value
 from mfcbf_gym.swarm import robots
 from mfcbf_gym.swarm.dynamics import SingleIntegrator
-from mfcbf_gym.swarm.limits import clip, limited
+from mfcbf_gym.swarm.limits import clip
 from mfcbf_gym.swarm.own_dynamics import OwnRobots
 from mfcbf_gym.swarm.particles import Population, copy_vectors
 
 _SWEEPS = 3
+_ROUNDING = 1e-8  # of the speed limit
 _TRIED = tuple(itertools.product((-1.0, -0.3, 0.0, 0.3, 1.0), repeat=2))  # commands of a user's dynamics
 _OVER = 0.1  # of a term's exponent: so much above the level still counts as held
 
@@ -43,6 +46,7 @@ class Crowd(Record):
     berth: float
     progress: bool
     sides: Array  # of each robot, for `follow_rims`
+    precedence: Precedence
 
 
 @stage
@@ -123,53 +127,41 @@ def _choose(rows: Rows, options: Array, wishes: Array) -> Array:
 
 
 @inlined
-def _axes(handling: robots.Handling, state: Array, i: int) -> tuple[float, float, float]:
-    """Return a robot's forward axis, and the scale across it at which its limits are `handling.limits`."""
-    return (state[0, i], state[1, i], handling.sideways) if handling.sideways else (1.0, 0.0, 1.0)
-
-
-@inlined
-def _nearest(
-    handling: robots.Handling, state: Array, i: int, planes: Array, count: int, x: float, y: float
-) -> tuple[float, float]:
-    """Project a velocity on a robot's limits and on the half-planes n·v ≥ planes[:, AT_REST]."""
-    c, s, scale = _axes(handling, state, i)
-    for k in range(count):
-        ahead, left = c * planes[k, NX] + s * planes[k, NY], scale * (c * planes[k, NY] - s * planes[k, NX])
-        length = np.sqrt(ahead * ahead + left * left)
-        planes[k, NX], planes[k, NY], planes[k, GAIN] = ahead / length, left / length, length
-    ahead, left = limited(c * x + s * y, (c * y - s * x) / scale, handling.limits)
-    ahead, left = project(planes, 0, count, 0.0, ahead, left, handling.limits)
-    return c * ahead - s * scale * left, s * ahead + c * scale * left
+def _own_need(rows: Rows, row: int, i: int, wishes: Array, velocities: Array, first_sweep: bool) -> float:
+    """Return the least n·v that a term asks of robot i. At first, the one catching up gets the slack."""
+    nx, ny, need, j = rows.terms[row, NX], rows.terms[row, NY], rows.terms[row, NEED], rows.partners[row]
+    if j < 0:
+        return need
+    if not first_sweep:
+        return need + nx * velocities[0, j] + ny * velocities[1, j]
+    mean = (nx * (wishes[0, i] + wishes[0, j]) + ny * (wishes[1, i] + wishes[1, j])) / 2
+    return need / 2 + clip(mean, max(-need / 2, 0.0))
 
 
 @kernel
 def _solve(handling: robots.Handling, swarm: Population, rows: Rows, wishes: Array) -> None:
-    terms, starts, velocities, size, most = rows.terms, rows.starts, swarm.velocities, wishes.shape[1], 0
+    """From a standstill, give each robot in turn the safe velocity nearest to its wish. None loses safety."""
+    desk, velocities, size, rounding = (
+        new_desk(rows),
+        swarm.velocities,
+        swarm.lost.size,
+        _ROUNDING * handling.fastest,
+    )
     for i in range(size):
-        most = max(most, starts[i + 1] - starts[i])
-    planes = np.empty((most, AT_REST + 1))
-    for i in range(size):
+        velocities[0, i], velocities[1, i] = 0.0, 0.0
         if wishes[0, i] != swarm.nominal[0, i] or wishes[1, i] != swarm.nominal[1, i]:
-            wishes[0, i], wishes[1, i] = _nearest(
-                handling, swarm.state, i, planes, 0, wishes[0, i], wishes[1, i]
-            )
+            wishes[0, i], wishes[1, i] = possible(handling, swarm.state, i, wishes[0, i], wishes[1, i])
     for sweep in range(_SWEEPS):
         for turn in range(size):
             i = size - 1 - turn if sweep & 1 else turn
-            x, y, count, held = wishes[0, i], wishes[1, i], starts[i + 1] - starts[i], True
-            for k in range(count):
-                row = starts[i] + k
-                nx, ny, need, j = terms[row, NX], terms[row, NY], terms[row, NEED], rows.partners[row]
-                if j >= 0 and sweep:
-                    need += nx * velocities[0, j] + ny * velocities[1, j]
-                elif j >= 0:  # any slack goes to the one that is catching up
-                    mean = (nx * (x + wishes[0, j]) + ny * (y + wishes[1, j])) / 2
-                    need = need / 2 + clip(mean, max(-need / 2, 0.0))
-                planes[k, NX], planes[k, NY], planes[k, AT_REST] = nx, ny, need
-                held &= nx * x + ny * y >= need
-            if not held:
-                x, y = _nearest(handling, swarm.state, i, planes, count, x, y)
+            x, y, first = wishes[0, i], wishes[1, i], rows.starts[i]
+            for row in range(first, rows.starts[i + 1]):
+                desk.needs[row - first] = _own_need(rows, row, i, wishes, velocities, sweep == 0)
+            if worst_lack(rows, desk, i, x, y) > rounding:
+                x, y = nearest(handling, swarm.state, rows, desk, i, x, y)
+                before = worst_lack(rows, desk, i, velocities[0, i], velocities[1, i])
+                if worst_lack(rows, desk, i, x, y) > before + rounding:
+                    continue
             velocities[0, i], velocities[1, i] = x, y
 
 
@@ -239,15 +231,16 @@ def _exposure(crowd: Crowd, swarm: Population, chosen: Array, t: float) -> float
 def _enforce(crowd: Crowd, swarm: Population, t: float, dt: float) -> Verdict:
     rows = list_rows(crowd.sight, swarm, _points(crowd.dynamics, swarm), crowd.speed, t)
     short, overlapping = _trouble(rows, swarm)
+    reorder(crowd.precedence, swarm)
     copy_vectors(swarm.nominal, swarm.velocities)
     if short or overlapping:
         wishes = swarm.nominal.copy()
         if crowd.progress:
-            progress.follow_rims(rows, crowd.sides, wishes)
+            follow_rims(crowd.sight, rows, crowd.sides, wishes)
         if overlapping:
             _part(crowd.sight, swarm, rows, crowd.berth, t, wishes)
         if crowd.progress:
-            progress.give_way(rows, wishes)
+            give_way(crowd.precedence, swarm.state, rows, wishes)
         _solve(crowd.sight.handling, swarm, rows, wishes)
         _carry_out(crowd.dynamics, swarm, rows, wishes)
     return _charge(crowd.account, rows, swarm, dt)

@@ -46,7 +46,7 @@ class RiskFilter:
         max_speed: the limit on an agent's speed.
         horizon: T, the time over which `risk` is spent.
         risk: the expected number of agents, at most, that touch a hazard within the horizon.
-        rate: γ, how fast a swarm that is too close backs off; 20/T by default.
+        rate: γ, how fast a swarm that is too close backs off; by default 20/T, or with bodies 0.9/dt.
         agent_radius: the radius of a disk round each position that holds its body.
         progress: whether to steer blocked agents round hazards and each other. If not, they get only the
             smallest correction, and may stall.

@@ -1,0 +1,197 @@
+"""The figures of docs/robots.md: `python -m benchmarks.robots`. Collisions are counted here, not from `info`."""
+
+import argparse
+import importlib.util
+import itertools
+import os
+import statistics
+import time
+from collections.abc import Callable, Iterable
+from typing import Any
+
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from benchmarks import avoiders
+from benchmarks.avoiders import Avoider
+from benchmarks.timing import filtered, in_new_process, seconds, show
+from examples import own_robots
+from mfcbf_gym.agents import make_agent
+from mfcbf_gym.safety import Domain, RiskFilter
+from mfcbf_gym.scenario.reader import SHIPPED
+
+UNICYCLES = {"n_agents": 100, "dynamics": "unicycle", "max_turn_rate": 4}
+ON_A_MAP = {"n_agents": 100, "agent_radius": 0.25, "max_speed": 1, "horizon": 300}
+ROWS: dict[str, tuple[str, dict[str, Any]]] = {
+    "the defaults": ("feedback", {}),
+    "1,024 in 8 by 8": ("feedback", {"n_agents": 1024, "size": (8, 8), "horizon": 150}),
+    "100 unicycles": ("feedback", UNICYCLES),
+    "with noise": ("feedback", {"diffusion": 1e-5}),
+    "the office": ("feedback", ON_A_MAP | {"map": SHIPPED / "office.yaml"}),
+    "a rush to the centre": ("adversary", {}),
+    "the same with noise": ("adversary", {"diffusion": 1e-5}),
+    "random unicycles": ("random", UNICYCLES),
+}
+_SCALE = """
+import resource
+from benchmarks.robots import step_time
+print(step_time({count}) / {count}, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+"""
+
+
+def colliding(before: np.ndarray, after: np.ndarray, radius: float) -> set[int]:
+    """Return the robots whose bodies overlap at some time, as they go straight from one place to the next."""
+    steps = after - before
+    reach = 2 * radius + 2 * np.linalg.norm(steps, axis=1).max()
+    i, j = KDTree(before).query_pairs(reach, output_type="ndarray").T
+    offsets, closing = before[i] - before[j], steps[i] - steps[j]
+    share = np.clip(-(offsets * closing).sum(axis=1) / ((closing**2).sum(axis=1) + 1e-300), 0, 1)
+    hit = np.linalg.norm(offsets + share[:, None] * closing, axis=1) < 2 * radius
+    return {*i[hit], *j[hit]}
+
+
+def navigate(name: str, agent: str, seeds: Iterable[int], **settings: Any) -> None:
+    env, results = filtered("Navigation", **settings), []
+    task, radius = env.unwrapped, env.unwrapped.scenario.agent_radius
+    for seed in seeds:
+        policy, (observation, info), ended = make_agent(agent, env, seed=seed), env.reset(seed=seed), False
+        collided, flagged, when = set(), 0, np.inf
+        while not ended:
+            before = observation["positions"]
+            observation, _, _, ended, info = env.step(policy.predict(observation)[0])
+            collided |= colliding(before, observation["positions"], radius)
+            arrived = np.mean(np.linalg.norm(observation["positions"] - task.goals, axis=1) <= 2 * radius)
+            flagged, when = (
+                flagged + (not info["filter_feasible"]),
+                min(when, task.time if arrived >= 0.95 else np.inf),
+            )
+        results.append(
+            (len(collided), info["lost_fraction"] * len(before), flagged, info["risk_bound"], arrived, when)
+        )
+    collided, lost, flagged, bound, arrived, when = np.transpose(results)
+    print(
+        f"{name}, {len(results)} seeds: {collided.sum():.0f} collided, {lost.sum():.0f} lost, {flagged.sum():.0f} steps "
+        f"flagged, mean bound {bound.mean():.3f}; arrived {arrived.mean():.4f}, at worst {arrived.min():.3f}; "
+        f"0.95 by t = {np.median(when):.0f} in the median",
+        flush=True,
+    )
+
+
+def arrivals(maps: list[str]) -> None:
+    rows = {path: ("feedback", ON_A_MAP | {"map": path}) for path in maps} or ROWS
+    for name, (agent, settings) in rows.items():
+        navigate(name, agent, range(20), **settings)
+
+
+def bound(_: list[str]) -> None:
+    crowd = {"n_agents": 20, "size": (1.5, 1.5), "diffusion": 1e-4, "horizon": 15}
+    for risk, dynamics in itertools.product((5, 500), ("single_integrator", "double_integrator", "unicycle")):
+        navigate(f"risk {risk}, {dynamics}", "adversary", range(100), risk=risk, dynamics=dynamics, **crowd)
+
+
+def timed(avoid: Avoider, times: list[float]) -> Avoider:
+    def call(points: np.ndarray, wishes: np.ndarray) -> np.ndarray:
+        start = time.perf_counter()
+        velocities = avoid(points, wishes)
+        times.append(time.perf_counter() - start)
+        return velocities
+
+    return call
+
+
+def rivals(size: Any, disks: Any, radius: float, speed: float, dt: float) -> dict[str, Callable[[], Avoider]]:
+    def ours(progress: bool) -> Avoider:
+        room, pace = Domain(size=size, boundary="walls"), {"dt": dt, "max_speed": speed, "horizon": 100}
+        shield = RiskFilter(disks, domain=room, diffusion=0, agent_radius=radius, progress=progress, **pace)
+        return lambda points, wishes: shield.apply(points, wishes).velocities
+
+    return {
+        "RiskFilter": lambda: ours(True),
+        "progress=False": lambda: ours(False),
+        "pairwise QP": lambda: avoiders.pairwise_qp(size, disks, radius, speed),
+    } | (
+        {"ORCA": lambda: avoiders.orca(size, disks, radius, speed, dt)}
+        if importlib.util.find_spec("pyrvo")
+        else {}
+    )
+
+
+def swap(avoid: Avoider, seed: int) -> tuple[int, int]:
+    """The Robotarium's bodies are 0.135 across, and centred 0.025 ahead of the axle."""
+    axles, headings, arrived = own_robots.swap(avoid, seed)
+    bodies, radius = axles + 0.025 * headings, 0.0675
+    touched = set(np.nonzero(np.linalg.norm(bodies, axis=2) < own_robots.POST.radius + radius)[1])
+    return len(touched.union(*(colliding(*pair, radius) for pair in itertools.pairwise(bodies)))), arrived
+
+
+def cross(avoid: Avoider, seed: int) -> tuple[int, int]:
+    """Navigation's starts and goals, for single integrators that head straight there."""
+    task = filtered("Navigation").unwrapped
+    task.reset(seed=seed)
+    points, goals, collided = task.positions, task.goals, set()
+    for _ in range(1000):
+        left = goals - points
+        after = points + 0.03 * avoid(
+            points, 0.5 * left / np.linalg.norm(left, axis=1, keepdims=True).clip(0.05)
+        )
+        collided, points = collided | colliding(points, after, 0.05), after
+    return len(collided), int(np.sum(np.linalg.norm(goals - points, axis=1) <= 0.1))
+
+
+def comparison(_: list[str]) -> None:
+    ring = own_robots.ROOM.size, [own_robots.POST], own_robots.RADIUS, own_robots.SPEED, own_robots.DT
+    for trial, site, seeds in ((swap, ring, 20), (cross, ((4, 4), [], 0.05, 0.5, 0.03), 5)):
+        methods = rivals(*site)
+        times: dict[str, list[float]] = {name: [] for name in methods}
+        results: dict[str, list[Any]] = {name: [] for name in methods}
+        for seed, name in itertools.product(range(seeds), methods):
+            results[name].append(trial(timed(methods[name](), times[name]), seed))
+        for name, each in results.items():
+            (touched, arrived), cost = np.transpose(each), statistics.fmean(sorted(times[name])[:-seeds])
+            ours = statistics.fmean(sorted(times["RiskFilter"])[:-seeds])  # without the calls that load code
+            print(
+                f"{trial.__name__}, {name}, {seeds} seeds: {touched.sum()} touched; {arrived.mean():.1f} arrived, "
+                f"at worst {arrived.min()}; a call takes {1e6 * cost:.0f} µs, {cost / ours:.1f} times ours",
+                flush=True,
+            )
+
+
+def under_way(count: int) -> tuple[Any, Any, Any]:
+    env = filtered("Navigation", n_agents=count, size=(count**0.5 / 4,) * 2)
+    return env, make_agent("feedback", env), env.reset(seed=0)[0]
+
+
+def step_time(count: int) -> float:
+    """Return the time of a filtered step in the first two seconds, when all robots are under way."""
+    (env, agent, observation), times = under_way(count), []
+    for _ in range(66):
+        action, start = agent.predict(observation)[0], time.perf_counter()
+        observation = env.step(action)[0]
+        times.append(time.perf_counter() - start)
+    return statistics.median(times[33:])
+
+
+def cost(_: list[str]) -> None:
+    (env, agent, observation), rng, ratios = under_way(1024), np.random.default_rng(0), []
+    for _ in range(1000):
+        action, start = agent.predict(observation)[0], time.perf_counter()
+        observation = env.step(action)[0]
+        ratios.append((time.perf_counter() - start) / seconds(lambda: rng.standard_normal(2048), 3, 3))
+    blocks = np.median(np.reshape(ratios, (-1, 50)), axis=1)
+    show("a whole filtered step of 1,024 robots to t = 30, against 2,048 normals", blocks.mean(), "x")
+    show("the same at the height of the jam", blocks.max(), "x")
+    for count in (1024, 10_000, 100_000):
+        each, memory = map(float, in_new_process(_SCALE.format(count=count)).split())
+        show(f"{count:,} robots in {memory:.0f} MB: a robot's step", 1e9 * each, "ns")
+
+
+if __name__ == "__main__":
+    parts = {each.__name__: each for each in (arrivals, bound, comparison, cost)}
+    parser = argparse.ArgumentParser("python -m benchmarks.robots", description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--maps", nargs="+", default=[], help="ROS maps in metres, in place of our rows")
+    options = parser.parse_args()
+    for part in options.parts:
+        parts[part](options.maps)
