@@ -16,10 +16,8 @@ _HORIZON = 1.0  # ORCA's, in seconds
 _SPARE = 1.05  # both get the margin that the risk filter keeps, in radii
 
 
-def pairwise_qp(
-    size: tuple[float, float], disks: Sequence[Disk], radius: float, speed: float, every_pair: bool = False
-) -> Avoider:
-    """One QP for all, with ḣ ≥ −γ·h for each gap h (Wang, Ames and Egerstedt, 2017), set up anew each call."""
+def pairwise_qp(size: tuple[float, float], disks: Sequence[Disk], radius: float, speed: float) -> Avoider:
+    """One QP for all, with ḣ ≥ −γ·h for each gap h. Its pairs change, so each call sets it up anew."""
     angles = 2 * np.pi * np.arange(_SIDES) / _SIDES
     radius, sides = _SPARE * radius, np.c_[np.cos(angles), np.sin(angles)]
 
@@ -30,7 +28,7 @@ def pairwise_qp(
             places = np.arange(len(agents)).repeat(2), (2 * agents[:, None] + (0, 1)).ravel()
             return sparse.coo_array((normals.ravel(), places), shape=(len(agents), 2 * count))
 
-        reach = np.inf if every_pair else 2 * radius + 2 * speed / _RATE  # no further pair can bind
+        reach = 2 * radius + 2 * speed / _RATE  # no further pair can bind
         i, j = KDTree(points).query_pairs(reach, output_type="ndarray").T
         offsets = points[i] - points[j]
         distances = np.linalg.norm(offsets, axis=1, keepdims=True)
@@ -59,7 +57,7 @@ def pairwise_qp(
 
 
 def orca(size: tuple[float, float], disks: Sequence[Disk], radius: float, speed: float, dt: float) -> Avoider:
-    """RVO2 (van den Berg and others, 2011) through `pyrvo`, with the jitter that its examples add."""
+    """The RVO2 library, through `pyrvo`. A little jitter breaks symmetries, in which it would stall."""
     import pyrvo
 
     rng, reach = np.random.default_rng(0), 2 * radius + 2 * speed * _HORIZON

@@ -1,4 +1,4 @@
-"""The figures of docs/robots.md: `python -m benchmarks.robots`. Collisions are counted here, not from `info`."""
+"""The figures of docs/robots.md: `python -m benchmarks.robots`. It counts collisions without `info`."""
 
 import argparse
 import importlib.util
@@ -72,9 +72,9 @@ def navigate(name: str, agent: str, seeds: Iterable[int], **settings: Any) -> No
         )
     collided, lost, flagged, bound, arrived, when = np.transpose(results)
     print(
-        f"{name}, {len(results)} seeds: {collided.sum():.0f} collided, {lost.sum():.0f} lost, {flagged.sum():.0f} steps "
-        f"flagged, mean bound {bound.mean():.3f}; arrived {arrived.mean():.4f}, at worst {arrived.min():.3f}; "
-        f"0.95 by t = {np.median(when):.0f} in the median",
+        f"{name}, {len(results)} seeds: {collided.sum():.0f} collided, {lost.sum():.0f} lost, "
+        f"{flagged.sum():.0f} steps flagged, mean bound {bound.mean():.3f}; arrived {arrived.mean():.4f}, "
+        f"at worst {arrived.min():.3f}; 0.95 by t = {np.median(when):.0f} in the median",
         flush=True,
     )
 
@@ -86,9 +86,14 @@ def arrivals(maps: list[str]) -> None:
 
 
 def bound(_: list[str]) -> None:
-    crowd = {"n_agents": 20, "size": (1.5, 1.5), "diffusion": 1e-4, "horizon": 15}
-    for risk, dynamics in itertools.product((5, 500), ("single_integrator", "double_integrator", "unicycle")):
-        navigate(f"risk {risk}, {dynamics}", "adversary", range(100), risk=risk, dynamics=dynamics, **crowd)
+    """The second room is too small for the berth that its noise needs."""
+    rooms = (
+        {"n_agents": 64, "size": (2, 2), "diffusion": 1e-4},
+        {"n_agents": 16, "size": (1, 1), "diffusion": 2e-3, "start_clearance": 0.08},
+    )
+    for room, dynamics in itertools.product(rooms, ("single_integrator", "double_integrator", "unicycle")):
+        name = f"risk 5, diffusion {room['diffusion']}, {dynamics}"
+        navigate(name, "adversary", range(20), risk=5, dynamics=dynamics, horizon=15, **room)
 
 
 def timed(avoid: Avoider, times: list[float]) -> Avoider:
@@ -152,8 +157,9 @@ def comparison(_: list[str]) -> None:
             (touched, arrived), cost = np.transpose(each), statistics.fmean(sorted(times[name])[:-seeds])
             ours = statistics.fmean(sorted(times["RiskFilter"])[:-seeds])  # without the calls that load code
             print(
-                f"{trial.__name__}, {name}, {seeds} seeds: {touched.sum()} touched; {arrived.mean():.1f} arrived, "
-                f"at worst {arrived.min()}; a call takes {1e6 * cost:.0f} µs, {cost / ours:.1f} times ours",
+                f"{trial.__name__}, {name}, {seeds} seeds: {touched.sum()} touched; "
+                f"{arrived.mean():.1f} arrived, at worst {arrived.min()}; "
+                f"a call takes {1e6 * cost:.0f} µs, {cost / ours:.1f} times ours",
                 flush=True,
             )
 

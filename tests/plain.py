@@ -94,3 +94,13 @@ def tiled(shape, domain):
         shift = domain.center + np.multiply(tile, domain.size)
         copies.append(shapely.transform(shape, lambda p, f=flip, s=shift: s + f * (p - domain.center)))
     return copies
+
+
+def least_gaps(before, after, domain=None):
+    """Return each point's least distance to another, as all go straight from one place to the next."""
+    wrapped = domain.offset if domain else np.asarray
+    offsets, steps = wrapped(before[:, None] - before), wrapped(after - before)
+    closing = steps[:, None] - steps
+    share = np.clip(-(offsets * closing).sum(axis=2) / ((closing**2).sum(axis=2) + 1e-300), 0, 1)
+    gaps = np.linalg.norm(offsets + share[..., None] * closing, axis=2)
+    return (gaps + np.diag(np.full(len(gaps), np.inf))).min(axis=1)

@@ -89,7 +89,7 @@ def _sites(
     raise ValueError(
         f"cannot place {group.size:,} {'goals' if goals else group.label} of agent_radius {radius:g}: "
         f"{'the goal' if goals else 'their start'} has room for about {sites.shape[1]:,}, "
-        f"{scenario.spacing:g} radii apart and clear of the hazards and walls"
+        f"{scenario.spacing:g} radii apart and {margin - radius:.3g} (start_clearance) from hazards and walls"
     )
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -34,6 +35,13 @@ class RiskFilters:
         self._budgets = self._build(episode.hazards, episode.stages.dynamics)
         for each, swarm in zip(self._budgets, episode.swarms, strict=True):
             account.enter(each, swarm, np.ones_like(swarm.lost), episode.time)
+        if self._scenario.agent_radius and self._budgets[0].account.bound[0] > self._settings.risk:
+            berth = self._scenario.berths(self._form.timing.dt, self._form.max_speed)[0]
+            warnings.warn(
+                f"the bodies start within the berth of {berth:.3g} that the filter keeps round them, so risk "
+                "cannot be met; give them a larger start, or lower their number, agent_radius or diffusion",
+                stacklevel=1,
+            )
         return self._budgets[0], self._budgets[-1]
 
     def judge(self, episode: Episode) -> Verdict:

@@ -80,6 +80,8 @@ class Trainer(BaseCallback):
             )
 
     def _make_envs(self, count: int) -> gym.vector.VectorEnv:
+        if "field" not in self.scenario.forms:
+            raise ValueError(f"task must have a field form to be trained, and {self.scenario.task} has none")
         spec = env_spec(self.task_type, self.settings["form"])
         envs = gym.make_vec(spec, count, scenario=self.scenario, num_threads=self.settings["threads"])
         return VectorSafetyFilterWrapper(envs, correction_penalty=0.0) if self.settings["filter"] else envs

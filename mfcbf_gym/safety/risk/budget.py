@@ -177,7 +177,9 @@ def _enforce_on_detours(rules: Detouring, swarm: Population, t: float, dt: float
         swarm.nominal.copy(),
         list_rows(rules.sight, swarm, swarm.positions, budget.limits.speed, t),
     )
-    follow_rims(rules.sight, rows, rules.sides, limit_all(nominal, budget.limits, swarm.nominal))
+    follow_rims(
+        rules.sight, rows, swarm.positions, rules.sides, limit_all(nominal, budget.limits, swarm.nominal)
+    )
     verdict = enforce(budget, swarm, t, dt)
     copy_vectors(nominal, swarm.nominal)
     return verdict

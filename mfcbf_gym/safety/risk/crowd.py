@@ -139,7 +139,7 @@ def _own_need(rows: Rows, row: int, i: int, wishes: Array, velocities: Array, fi
 
 
 @kernel
-def _solve(handling: robots.Handling, swarm: Population, rows: Rows, wishes: Array) -> None:
+def _solve(handling: robots.Handling, swarm: Population, rows: Rows, queue: Array, wishes: Array) -> None:
     """From a standstill, give each robot in turn the safe velocity nearest to its wish. None loses safety."""
     desk, velocities, size, rounding = (
         new_desk(rows),
@@ -153,7 +153,7 @@ def _solve(handling: robots.Handling, swarm: Population, rows: Rows, wishes: Arr
             wishes[0, i], wishes[1, i] = possible(handling, swarm.state, i, wishes[0, i], wishes[1, i])
     for sweep in range(_SWEEPS):
         for turn in range(size):
-            i = size - 1 - turn if sweep & 1 else turn
+            i = queue[size - 1 - turn] if sweep else turn  # those that make way go first
             x, y, first = wishes[0, i], wishes[1, i], rows.starts[i]
             for row in range(first, rows.starts[i + 1]):
                 desk.needs[row - first] = _own_need(rows, row, i, wishes, velocities, sweep == 0)
@@ -236,11 +236,11 @@ def _enforce(crowd: Crowd, swarm: Population, t: float, dt: float) -> Verdict:
     if short or overlapping:
         wishes = swarm.nominal.copy()
         if crowd.progress:
-            follow_rims(crowd.sight, rows, crowd.sides, wishes)
+            follow_rims(crowd.sight, rows, swarm.positions, crowd.sides, wishes)
         if overlapping:
             _part(crowd.sight, swarm, rows, crowd.berth, t, wishes)
         if crowd.progress:
             give_way(crowd.precedence, swarm.state, rows, wishes)
-        _solve(crowd.sight.handling, swarm, rows, wishes)
+        _solve(crowd.sight.handling, swarm, rows, crowd.precedence.queue, wishes)
         _carry_out(crowd.dynamics, swarm, rows, wishes)
     return _charge(crowd.account, rows, swarm, dt)

@@ -26,8 +26,17 @@ def _most_in_the_way(rows: Rows, i: int, wishes: Array, kind: int, least: float)
     return worst
 
 
+@inlined
+def _meets_a_wall(sight: Sight, rows: Rows, points: Array, i: int, wishes: Array, speed: float) -> bool:
+    """A wall is a term for bodies. Points would only bounce off it."""
+    frame, dt = sight.rims.frame, sight.scale.dt
+    x, y = points[0, i] + dt * wishes[0, i] - frame.x, points[1, i] + dt * wishes[1, i] - frame.y
+    beyond = not frame.periodic and (abs(x) > frame.width / 2 or abs(y) > frame.height / 2)
+    return beyond or _most_in_the_way(rows, i, wishes, WALL, 0.3 * speed) >= 0
+
+
 @kernel
-def follow_rims(sight: Sight, rows: Rows, sides: Array, wishes: Array) -> None:
+def follow_rims(sight: Sight, rows: Rows, points: Array, sides: Array, wishes: Array) -> None:
     """Send an agent that the hazards stall along their rim, at the speed that it wished for.
 
     It turns to the side that it leans to, and keeps that side until it would slide on by itself, which gets
@@ -54,8 +63,9 @@ def follow_rims(sight: Sight, rows: Rows, sides: Array, wishes: Array) -> None:
             along = max(np.sqrt(max(speed**2 - need**2, 0.0)), min(lack(rows, row, wishes, i), speed + need))
             wishes[0, i] = need * nx - sides[i] * along * ny
             wishes[1, i] = need * ny + sides[i] * along * nx
-            if _most_in_the_way(rows, i, wishes, WALL, 0.3 * speed) >= 0:
+            if _meets_a_wall(sight, rows, points, i, wishes, speed):
                 sides[i] = -sides[i]
+                wishes[0, i], wishes[1, i] = 2 * need * nx - wishes[0, i], 2 * need * ny - wishes[1, i]
             row = _most_in_the_way(rows, i, wishes, HAZARD, 0.1 * speed)
             if row < 0:
                 break

@@ -1,7 +1,7 @@
 """Get robots past each other, by changing the velocities that they wish for.
 
 They choose in order, each clear of those before it, and one that is in the way chooses next, so that a
-push travels down a whole queue. That is priority inheritance (Okumura and others, 2022), in the plane.
+push travels down a whole queue. It is Okumura and others' priority inheritance, taken off its grid.
 Safety never rests on it: the filter then treats the wishes as it would any policy's.
 """
 
@@ -10,7 +10,7 @@ import numpy as np
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel
 from mfcbf_gym.safety.risk.choice import FREE, nearest, new_desk, worst_lack
-from mfcbf_gym.safety.risk.rows import Rows, lack
+from mfcbf_gym.safety.risk.rows import HAZARD, NEED, Rows, lack
 from mfcbf_gym.safety.risk.terms import NX, NY
 from mfcbf_gym.swarm.particles import Population
 from mfcbf_gym.swarm.robots import Handling
@@ -27,6 +27,7 @@ class Precedence(Record):
     handling: Handling  # as if robots could move any way: a sideways wish is what makes a unicycle turn
     patience: float  # in steps
     order: Array
+    queue: Array  # the order in which they last chose
     leading: Array  # whether nobody pushed each robot, when they last chose
     waited: Array  # for how many steps it has led in vain
 
@@ -34,7 +35,9 @@ class Precedence(Record):
 def new_precedence(handling: Handling, dt: float, size: int) -> Precedence:
     patience = (_PATIENCE * handling.radius / handling.agility + handling.lag) / dt + 2
     anyway = handling._replace(sideways=0.0)
-    return Precedence(anyway, patience, np.arange(size), np.zeros(size, bool), np.zeros(size))
+    return Precedence(
+        anyway, patience, np.arange(size), np.arange(size), np.zeros(size, bool), np.zeros(size)
+    )
 
 
 @kernel
@@ -69,7 +72,12 @@ def _aside(rows: Rows, row: int, wishes: Array, i: int) -> tuple[float, float]:
 @kernel
 def give_way(precedence: Precedence, state: Array, rows: Rows, wishes: Array) -> None:
     order, size, desk = precedence.order, precedence.order.size, new_desk(rows)
-    queue, turns, queued, best = np.empty(size, np.int64), np.full(size, size), 0, 0
+    driven = _CRAWL * precedence.handling.limits.speed
+    queue, turns, queued, best = precedence.queue, np.full(size, size), 0, 0
+    for i in range(size):  # those that a hazard drives before it cannot wait
+        for row in range(rows.starts[i], rows.starts[i + 1]):
+            if rows.partners[row] == HAZARD and rows.terms[row, NEED] > driven and turns[i] == size:
+                queue[queued], turns[i], queued = i, queued, queued + 1
     for turn in range(size):
         leading = turn == queued
         if leading:

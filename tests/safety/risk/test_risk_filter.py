@@ -86,7 +86,7 @@ def test_safe_velocities_pass_unchanged(rng):
 def test_no_step_jumps_a_thin_fence_nor_reaches_it_off_a_wall_or_round_the_torus(boundary, start, speed):
     fences = [Polygon([(x, 20), (x + 1e-3, 20), (x + 1e-3, 23), (x, 23)]) for x in (10.3, 10.8, 13.7)]
     domain = Domain(size=(4, 3), origin=(10, 20), boundary=boundary)
-    shield = RiskFilter(fences, domain=domain, diffusion=0, dt=2, max_speed=1, horizon=10)
+    shield = RiskFilter(fences, domain=domain, diffusion=0, dt=2, max_speed=1, horizon=10, progress=False)
     way = 2 * shield.apply([(start, 21.5)], [(speed, 0)]).velocities[0, 0]
     room = 0.3 if start < 11 else 0.35 if domain.periodic else 0.05 + 0.299
     assert room - 0.2 < way < room
