@@ -9,7 +9,7 @@ from mfcbf_gym.text import expanded
 NAMES = {
     "nominal": "the paper's controller",
     "random": "uniform random actions",
-    "adversary": "rushes the nearest hazard",
+    "adversary": "rushes the nearest hazard; bodies that have none rush each other",
     "feedback": "our best analytic law",
     "ppo-filtered": "PPO trained with the filter (Field and Density tasks)",
     "ppo-unfiltered": "PPO trained without it (Field and Density tasks)",
