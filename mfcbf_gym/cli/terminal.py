@@ -2,12 +2,13 @@
 
 import codecs
 import contextlib
+import functools
 import io
 import signal
 import sys
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 _PLAIN = {"–": "-", "−": "-", "±": "+/-", "…": "...", "─": "-", "━": "-", "│": "|"} | dict.fromkeys(
@@ -37,17 +38,28 @@ def attended() -> Iterator[None]:
     numbers = [number for number in numbers if signal.getsignal(number) == signal.SIG_DFL]  # nohup stays so
     for number in numbers:
         signal.signal(number, _stop)
+    usual, sys.unraisablehook = sys.unraisablehook, functools.partial(_stop_again, sys.unraisablehook)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: say(f"warning: {message}")
             yield
     finally:
+        sys.unraisablehook = usual
         for number in numbers:
             signal.signal(number, signal.SIG_DFL)
 
 
 def _stop(number: int, frame: object) -> None:
     raise Stopped(number)
+
+
+def _stop_again(usual: Callable[[Any], object], dropped: Any) -> None:
+    """Python drops what a finaliser or a callback from C raises, and the compiler is full of both."""
+    if isinstance(dropped.exc_value, KeyboardInterrupt):
+        number = getattr(dropped.exc_value, "number", signal.SIGINT)
+        threading.Timer(0.01, signal.raise_signal, [number]).start()
+    else:
+        usual(dropped)
 
 
 def _plain(error: Any) -> tuple[str, int]:

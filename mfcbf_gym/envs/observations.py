@@ -3,14 +3,13 @@
 import functools
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from gymnasium import spaces
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, in_python, kernel, on_demand
-from mfcbf_gym.envs.forms import Form
 from mfcbf_gym.geometry import grids, region, shares
 from mfcbf_gym.geometry.domain import Frame, folded
 from mfcbf_gym.geometry.floor import Floor
@@ -18,6 +17,9 @@ from mfcbf_gym.geometry.shapes import Hazard, moves
 from mfcbf_gym.scenario import Scenario, defaults
 from mfcbf_gym.swarm.world import World, now
 from mfcbf_gym.tasks import Task
+
+if TYPE_CHECKING:
+    from mfcbf_gym.envs.forms import Form
 
 
 class Display(Record):
@@ -33,7 +35,7 @@ class Observations:
     """The layout of a task's observation. `extras` are the shapes of what a user's task observes."""
 
     def __init__(
-        self, task: type[Task], scenario: Scenario, form: Form, extras: dict[str, tuple[int, ...]]
+        self, task: type[Task], scenario: Scenario, form: "Form", extras: dict[str, tuple[int, ...]]
     ) -> None:
         self._scenario, self._cells, self.extras = scenario, form.observation_grid, extras
         self._channels = task.fixed_channels(scenario, self._cells) if self._cells else {}

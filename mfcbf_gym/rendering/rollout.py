@@ -14,7 +14,7 @@ from mfcbf_gym.scenario import Scenario, documents, files
 VERSION = 2
 
 
-def _fields(scenario: Scenario, crowd: int) -> list[str]:
+def _stored(scenario: Scenario, crowd: int) -> list[str]:
     """Only robots have the fields that have a default."""
     robots = scenario.has_robots and crowd == 0
     return [name for name in Crowd._fields if robots or name not in Crowd._field_defaults]
@@ -28,7 +28,7 @@ def _pack(scenes: Sequence[Scene]) -> tuple[dict[str, Any], dict[str, Any]]:
         for name in ("time", "barrier", "risk_bound")
     }
     for k in range(len(first.crowds)):
-        for name in _fields(first.scenario, k):
+        for name in _stored(first.scenario, k):
             arrays[f"{name}_{k}"] = np.array([getattr(scene.crowds[k], name) for scene in scenes])
     header = {"scenario": documents.encode(first.scenario), "hazards": documents.encode(first.hazards)}
     if any(scene.shapes or len(scene.points) for scene in scenes):  # a user's task draws them
@@ -43,7 +43,7 @@ def _pack(scenes: Sequence[Scene]) -> tuple[dict[str, Any], dict[str, Any]]:
 def _unpack(header: dict[str, Any], arrays: Mapping[str, Any]) -> list[Scene]:
     scenario = documents.decode(header["scenario"])
     hazards = tuple(map(documents.decode_shape, header["hazards"]))
-    columns = [[arrays[f"{name}_{k}"] for name in _fields(scenario, k)] for k in range(len(scenario.groups))]
+    columns = [[arrays[f"{name}_{k}"] for name in _stored(scenario, k)] for k in range(len(scenario.groups))]
     drawn: list[Any] = [()] * len(arrays["time"])
     if "drawings" in header:
         drawings = [tuple(map(documents.decode_shape, shapes)) for shapes in header["drawings"]]

@@ -26,9 +26,8 @@ def test_gymnasiums_checks(name, filter):
 
 
 def test_a_spec_remakes_the_env_also_through_json(name, filter):
-    env = make(
-        name, None if filter is None else {"max_fraction": 0.02}, diffusion=0.02, hazards=[[2, 2, 0.5]]
-    )
+    options, noise = ({"risk": 0.02}, 1e-5) if name == "Navigation" else ({"max_fraction": 0.02}, 0.02)
+    env = make(name, None if filter is None else options, diffusion=noise, hazards=[[2, 2, 0.5]])
     runs = []
     for each in (env, gym.make(env.spec), gym.make(EnvSpec.from_json(env.spec.to_json()))):
         runs.append([each.reset(seed=1), *steps(each)])
@@ -93,7 +92,7 @@ def test_no_hazards_is_a_valid_scenario(name, filter):
     observation, *_, info = steps(env, 1)[0]
     assert observation in env.observation_space
     assert info["cost"] == 0
-    assert not info.get("filter_active")
+    assert name == "Navigation" or not info.get("filter_active")  # bodies still have each other
 
 
 def test_every_kind_of_hazard_in_a_room(name, filter):

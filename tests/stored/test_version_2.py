@@ -65,3 +65,13 @@ def test_the_rollout_replays(tmp_path):
     )
     assert [crowd.lost.shape for crowd in on.crowds] == [(3,), (5,)]
     assert main(["render", "--replay", str(STORED / "rollout.npz"), "--out", str(tmp_path / "a.png")]) == 0
+
+
+def test_robots_open_from_their_file_and_their_rollout(tmp_path):
+    (scene,) = rollout.load(STORED / "robots.npz")[1][-1]
+    for scenario in (scene.scenario, load_scenario(STORED / "robots.toml")):
+        assert (scenario.agent_radius, scenario.dynamics, scenario.max_turn_rate) == (0.1, "unicycle", 3)
+        assert (scenario.dt, scenario.goal.radius) == (pytest.approx(1 / 82), 0.9)
+    (robots,) = scene.crowds
+    assert (robots.headings.shape, robots.goals.shape, robots.collided.shape) == ((6, 2), (6, 2), (6,))
+    assert main(["render", "--replay", str(STORED / "robots.npz"), "--out", str(tmp_path / "a.png")]) == 0

@@ -46,11 +46,14 @@ def test_the_nominal_shepherd_gathers_more_than_under_the_papers_filter():
     )
 
 
-def test_the_wrapper_applies_what_the_standalone_filter_returns():
+@pytest.mark.parametrize("progress", [False, True])
+def test_the_wrapper_applies_what_the_standalone_filter_returns(progress):
     yard = site(diffusion=0, start=Disk((9, 4), 0.9), dt=0.5)
-    env, action = make("Coverage", {}, scenario=yard), np.tile([1.0, 0.0], (100, 1))
+    env, action = make("Coverage", {"progress": progress}, scenario=yard), np.tile([1.0, 0.0], (100, 1))
     env.reset(seed=0)
-    shield = RiskFilter(yard.hazards, domain=yard.domain, diffusion=0, dt=0.5, max_speed=1, horizon=60)
+    shield = RiskFilter(
+        yard.hazards, domain=yard.domain, diffusion=0, dt=0.5, max_speed=1, horizon=60, progress=progress
+    )
     for _ in range(3):
         start = env.unwrapped.positions
         expected, info = shield.apply(start, action), env.step(action)[-1]
