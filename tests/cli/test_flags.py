@@ -1,6 +1,7 @@
 """Every flag of every command, given twice and on resuming, takes effect or is refused."""
 
 import dataclasses
+import functools
 import json
 import shutil
 from pathlib import Path
@@ -120,6 +121,20 @@ def test_a_flag_on_resuming_training_takes_effect_or_is_refused(name, run, capsy
         assert name in capsys.readouterr().err
 
 
+def outputs(command, out, **changes):
+    for name, horizon in (("short", 2), ("corridor", 1)):
+        Path(name).write_text(f'version = 1\ntask = "coverage"\n[time]\nhorizon = {horizon}\ndt = 0.025')
+    options = {"scenario": "short", "seeds": 1, "workers": 1, "out": out}
+    options |= ({"filters": "off"} if command == "benchmark" else {}) | changes
+    assert cli.main([command, *(word for pair in options.items() for word in flag(*pair))]) == 0
+    return [Path(out, file).read_bytes() for file in ("results.json", "report.html")]
+
+
+@pytest.fixture(scope="module")
+def first_run(tmp_path_factory):
+    return functools.cache(lambda command: (out := tmp_path_factory.mktemp(command), outputs(command, out)))
+
+
 @pytest.mark.expensive
 @pytest.mark.parametrize(
     ("command", "name"),
@@ -129,24 +144,13 @@ def test_a_flag_on_resuming_training_takes_effect_or_is_refused(name, run, capsy
         if c in ("benchmark", "reproduce") and n not in ("out", "workers", "scheduler")
     ],
 )
-def test_a_flag_on_a_rerun_gives_what_it_gives_in_a_new_folder(command, name):
-    for each, task in (("short", "coverage"), ("corridor", "coverage")):
-        Path(each).write_text(
-            f'version = 1\ntask = "{task}"\n[time]\nhorizon = {1 + (each == "short")}\ndt = 0.025'
-        )
-    base = {"scenario": "short", "seeds": 1, "workers": 1} | (
-        {"filters": "off"} if command == "benchmark" else {}
-    )
-    value = {"scenario": "corridor", "task": "coverage"}.get(name, VALUES[name][1])
-    outputs = []
-    for out, options in (("a", base), ("a", base | {name: value}), ("b", base | {name: value})):
-        assert (
-            cli.main([command, "--out", out, *(word for pair in options.items() for word in flag(*pair))])
-            == 0
-        )
-        outputs.append([Path(out, file).read_bytes() for file in ("results.json", "report.html")])
-    assert outputs[1] == outputs[2]
-    assert (outputs[0] == outputs[1]) == (name in ("task", "resume"))
+def test_a_flag_on_a_rerun_gives_what_it_gives_in_a_new_folder(command, name, first_run):
+    used, before = first_run(command)
+    shutil.copytree(used, "a")
+    change = {name: {"scenario": "corridor", "task": "coverage"}.get(name, VALUES[name][1])}
+    rerun = outputs(command, "a", **change)
+    assert rerun == outputs(command, "b", **change)
+    assert (rerun == before) == (name in ("task", "resume"))
 
 
 @pytest.fixture(scope="module")

@@ -45,7 +45,7 @@ def test_a_stopped_render_leaves_nothing_behind(stop):
 @pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGINT])
 def test_a_signal_that_lands_in_a_finaliser_still_stops_the_command(stop):
     doomed = f"type('Doomed', (), dict(__del__=lambda _: signal.raise_signal({stop:d})))()"
-    work = f"lambda _: ({doomed}, [time.sleep(0.01) for _ in range(500)]) and 0"
+    work = f"lambda _: (bool({doomed}), [time.sleep(0.01) for _ in range(500)]) and 0"
     with command("list", before=f"import time, mfcbf_gym.cli as cli; cli.Listing.run = {work}") as process:
         errors = process.communicate(timeout=60)[1]
     assert (process.returncode, len(errors.splitlines())) == (128 + stop, 1)
