@@ -35,9 +35,9 @@ ROWS: dict[str, tuple[str, dict[str, Any]]] = {
     "random unicycles": ("random", UNICYCLES),
 }
 _SCALE = """
-import resource
 from benchmarks.robots import step_time
-print(step_time({count}) / {count}, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+from benchmarks.timing import peak_megabytes
+print(step_time({count}) / {count}, peak_megabytes())
 """
 
 

@@ -1,11 +1,10 @@
 """The cost of an agent and the peak memory as the swarm grows. Each size runs in a process of its own."""
 
-import resource
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.timing import draw, filtered, in_new_process, seconds, show
+from benchmarks.timing import draw, filtered, in_new_process, peak_megabytes, seconds, show
 
 SIZES = (1000, 10_000, 100_000, 1_000_000)
 PICTURE = Path("results/scaling.png")
@@ -18,14 +17,7 @@ def measure(name: str, size: int) -> None:
     env.reset(seed=0)
     action = np.random.default_rng(0).uniform(-1, 1, env.action_space.shape).astype(np.float32)
     time = seconds(lambda: env.step(action), max(300_000 // size, 2))
-    print(time / draw() * 720 / size, _peak_megabytes())
-
-
-def _peak_megabytes() -> float:
-    """On Linux, `getrusage` would count the parent's memory too."""
-    if (status := Path("/proc/self/status")).exists():
-        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    print(time / draw() * 720 / size, peak_megabytes())
 
 
 def run() -> None:

@@ -20,8 +20,9 @@ from mfcbf_gym.scenario import CoverageScenario, Scenario, load_scenario
 
 SEEDS = range(10)
 _LOAD_AND_RUN = """
-import resource, time
+import time
 from benchmarks.sites import episode, filtered
+from benchmarks.timing import peak_megabytes
 episode(filtered("Coverage", scenario="micro", horizon=1), "feedback", 0)  # loads the kernels
 start = time.perf_counter()
 env = filtered("Coverage", {settings})
@@ -29,7 +30,7 @@ env.reset(seed=0)
 episode(env, "feedback", 0, steps=1)
 loaded = time.perf_counter()
 episode(env, "feedback", 0)
-print(loaded - start, time.perf_counter() - loaded, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+print(loaded - start, time.perf_counter() - loaded, peak_megabytes())
 """
 
 

@@ -1,10 +1,12 @@
 """The unit of cost, and how things are timed against it."""
 
+import resource
 import statistics
 import subprocess
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
@@ -38,6 +40,13 @@ def filtered(name: str, risk: float | None = None, **settings: Any) -> gym.Env[A
 
 def in_new_process(code: str) -> str:
     return subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True).stdout
+
+
+def peak_megabytes() -> float:
+    """On Linux, `getrusage` would count the parent's memory too."""
+    if (status := Path("/proc/self/status")).exists():
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
 def show(what: str, value: float, unit: str) -> None:
