@@ -15,7 +15,9 @@ from mfcbf_gym.agents.floor_coverage import FloorCoverage
 from mfcbf_gym.agents.navigator import Navigator, Straight
 from mfcbf_gym.agents.nominal_shepherd import NominalShepherd
 from mfcbf_gym.agents.own import OwnAgent
+from mfcbf_gym.agents.sheepdog import Sheepdog
 from mfcbf_gym.agents.simple import Adversary, Random, Still, TasksOwnLaw
+from mfcbf_gym.agents.strombom import Strombom
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.text import expanded
 
@@ -24,7 +26,7 @@ AGENTS = sources.NAMES
 _SHARED: dict[str, type[Agent]] = {"random": Random, "adversary": Adversary}
 _ANALYTIC: dict[str, dict[str, type[Agent]]] = {
     "coverage": {"nominal": Still, "feedback": FeedbackCoverage} | _SHARED,
-    "shepherding": {"nominal": NominalShepherd, "feedback": FeedbackShepherd} | _SHARED,
+    "shepherding": {"nominal": NominalShepherd, "feedback": FeedbackShepherd, "strombom": Strombom} | _SHARED,
     "navigation": {"nominal": Straight, "feedback": Navigator} | _SHARED,
 }
 
@@ -67,6 +69,8 @@ def _ours(source: str, seed: int | None, tasks: list[SwarmEnv]) -> Agent:
         return TasksOwnLaw(tasks) if source == "nominal" else _SHARED[source](task, seed)
     if (source, scenario.task) == ("feedback", "coverage") and scenario.version > 1:
         return FloorCoverage(task)
+    if source == "feedback" and scenario.flock:
+        return Sheepdog(task)
     if source in _ANALYTIC.get(scenario.task, ()):
         return _ANALYTIC[scenario.task][source](task, seed)
     if source in AGENTS and not (SHIPPED / f"{scenario.task}-{source}").is_dir():

@@ -66,16 +66,20 @@ class FeedbackShepherd(GridAgent):
         return _Map(danger, grids.gradient(self._frame, way))
 
     def _velocities(self, seen: dict[str, Array]) -> Array:
-        frame, length, (danger, uphill) = self._frame, self._task.repulsion_length, self._surveyed(seen)
+        frame, (_, length, mirrored), (danger, uphill) = (
+            self._frame,
+            self._task.repulsion,
+            self._surveyed(seen),
+        )
         leaders, strength = (
             self._masses(seen, "leaders"),
             self._task.repulsion_strength * self._time / self._length,
         )
-        drift = strength * interaction.mesh_field(frame, length, leaders)
+        drift = strength * interaction.mesh_field(frame, length, leaders, mirrored)
         wishes = self._masses(seen, "followers") * (uphill + drift)
         effect = (
             strength
-            * interaction.mesh_response(frame, length, wishes)
+            * interaction.mesh_response(frame, length, wishes, mirrored)
             / (np.hypot(*wishes).sum() + _FAINTEST)
         )
         places = (

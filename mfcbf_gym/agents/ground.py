@@ -1,14 +1,15 @@
 """The ground that agents can use, a margin away from the hazards, and a graph of it."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.geometry import clearance, mesh
+from mfcbf_gym.geometry import clearance, mesh, paths
 from mfcbf_gym.geometry import floor as floors
 from mfcbf_gym.geometry.domain import Domain
+from mfcbf_gym.geometry.pieces import Outline
 from mfcbf_gym.geometry.shapes import Hazard
 
 
@@ -23,6 +24,26 @@ class Ground(NamedTuple):
 
     def nodes_near(self, domain: Domain, points: Array) -> Array:
         return self.graph.nodes.ravel()[self.nearest[self.pixels_at(domain, points)]]
+
+    def links(self, domain: Domain, rims: Outline | None = None) -> Any:
+        """Return the distances to each node's neighbours, and to theirs, which gives the diagonals.
+
+        With `rims`, they must be in plain sight.
+        """
+        from scipy import sparse
+
+        graph = self.graph
+        sides = sparse.coo_array(
+            (np.ones(graph.axes.size), tuple(graph.ends)), shape=(graph.shares.size,) * 2
+        )
+        sides = (sides + sides.T).tocsr()
+        links = (sides + sides @ sides).tocoo()
+        starts = np.ascontiguousarray(graph.centers[:, links.row])
+        steps = np.ascontiguousarray(domain.offset((graph.centers[:, links.col] - starts).T).T)
+        kept = np.full(links.nnz, True)
+        if rims is not None:
+            kept = (links.row != links.col) & paths.are_clear(rims, starts, steps)
+        return sparse.csr_array((np.hypot(*steps)[kept], (links.row[kept], links.col[kept])), links.shape)
 
 
 @functools.lru_cache(maxsize=2)

@@ -4,7 +4,6 @@ Neither law looks at the other robots. Getting past them is the filter's job.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -48,22 +47,7 @@ class Navigator(Straight):
             margin = radius + scenario.berths(dt, self._form.max_speed)[0]
             self._ground = ground(self._domain, floor, self._still, margin, block, True)
             self._rims = paths.outline_for_paths(self._frame, self._still, dt, radius)
-            self._links = self._link()
-
-    def _link(self) -> Any:
-        """Join each node to its neighbours, and to theirs, which gives the diagonals."""
-        from scipy import sparse
-
-        graph = self._ground.graph
-        links = sparse.coo_array(
-            (np.ones(graph.axes.size), tuple(graph.ends)), shape=(graph.shares.size,) * 2
-        )
-        links = (links + links.T).tocsr()
-        links = (links + links @ links).tocoo()
-        links.data = np.linalg.norm(
-            self._domain.offset((graph.centers[:, links.row] - graph.centers[:, links.col]).T), axis=1
-        )
-        return links.tocsr()
+            self._links = self._ground.links(self._domain)
 
     def _routes(self, goals: Array) -> tuple[Array, Array]:
         """Return each robot's row in a table of the next node on the way, from every node."""
@@ -79,7 +63,10 @@ class Navigator(Straight):
         return self._tables[key]
 
     def _way(self, places: Array, goals: Array, left: Array) -> Array:
-        if not self._still or (hidden := np.flatnonzero(~self._in_sight(places, left))).size == 0:
+        if (
+            not self._still
+            or (hidden := np.flatnonzero(~paths.are_clear(self._rims, places, left))).size == 0
+        ):
             return left
         (rows, hops), centers, way = self._routes(goals), self._ground.graph.centers, left.copy()
         places, rows = places[:, hidden].copy(), rows[hidden]
@@ -87,14 +74,9 @@ class Navigator(Straight):
         for hop in range(1, _LOOKS[-1] + 1):
             nodes = hops[rows, nodes]
             ahead += [self._domain.offset((centers[:, nodes] - places).T).T] * (hop in _LOOKS)
-        visible = self._in_sight(np.tile(places, len(ahead)), np.hstack(ahead)).reshape(len(ahead), -1)
+        visible = paths.are_clear(self._rims, np.tile(places, len(ahead)), np.hstack(ahead)).reshape(
+            len(ahead), -1
+        )
         furthest = (visible * np.arange(len(ahead))[:, None]).argmax(axis=0)
         way[:, hidden] = np.array(ahead)[furthest, :, np.arange(hidden.size)].T
         return way
-
-    def _in_sight(self, places: Array, offsets: Array) -> Array:
-        shares = np.full(places.shape[1], np.inf)
-        paths.first_touches(
-            self._rims, np.ascontiguousarray(places), np.ascontiguousarray(offsets), 0.0, 0.0, shares
-        )
-        return shares > 1

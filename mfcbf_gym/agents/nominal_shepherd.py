@@ -69,7 +69,7 @@ class NominalShepherd(GridAgent):
         scenario = self._scenario
         assert isinstance(scenario, ShepherdingScenario)
         reference = leader_reference(
-            self._domain, scenario.goal_center, scenario.repulsion_length, self._shape
+            self._domain, scenario.goal_center, scenario.repulsion.length, self._shape
         )
         self._log_reference = np.log(reference, dtype=np.float32)
         # From masses to the densities of a domain of the paper's area, where the gain was tuned.

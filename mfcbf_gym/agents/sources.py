@@ -11,6 +11,7 @@ NAMES = {
     "random": "uniform random actions",
     "adversary": "rushes the nearest hazard; bodies that have none rush each other",
     "feedback": "our best analytic law",
+    "strombom": "the collect-and-drive shepherd of Strömbom and others (2014)",
     "ppo-filtered": "PPO trained with the filter (Field and Density tasks)",
     "ppo-unfiltered": "PPO trained without it (Field and Density tasks)",
 }

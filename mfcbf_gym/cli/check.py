@@ -48,6 +48,8 @@ class Check(Command):
         task, settings = swarm_env(env), resolve(FilterSettings(), scenario, "agents")[0]
         floor, berths = scenario.floor_among(task.hazards), scenario.berths(task.dt, task.max_speed)
         margin = max(berth + group.radius for berth, group in zip(berths, scenario.groups, strict=True))
+        if scenario.flock:
+            margin = max(margin, scenario.flock.radius_of(scenario.groups[1].size))
         passages = clearance.narrow_passages(floor, task.hazards, margin, scenario.agent_radius > 0)
         names = [group.label for group in scenario.groups]
         steps = task.core.setup.form.timing.per_episode
@@ -56,13 +58,14 @@ class Check(Command):
             "floor": _floor(floor, scenario),
             "dt": f"{task.dt:.4g}, for {steps:,} steps to the horizon {scenario.horizon:.4g}",
             "robots": _robots(scenario, task.core.setup.form, floor),
+            "flock": _flock(scenario, settings),
             "filter": _filter(settings),
             "berth": ", ".join(
                 f"{berth:.3g} for the {name}" for berth, name in zip(berths, names, strict=True)
             )
             + ", under the risk filter" * (settings.method != "risk"),
             "derived": ", ".join(f"{name} {_number(getattr(scenario, name))}" for name in _derived(scenario)),
-            "passages": _passages(passages, margin, scenario.agent_radius > 0),
+            "passages": _passages(passages, margin, scenario),
         }
         starts = [task.positions, task.followers][: len(berths)]
         plan.write(out, Path(self.file).name, scenario, task.hazards, starts, margin, passages)
@@ -73,10 +76,13 @@ class Check(Command):
 
 def _derived(scenario: Scenario) -> list[str]:
     drawn = scenario.hazards is None and scenario.n_hazards
-    return [name for name in scenario.derived if name != "dt" and (drawn or "hazard" not in name)]
+    names = [name for name in scenario.derived if name != "dt" and getattr(scenario, name) is not False]
+    return [name for name in names if drawn or "hazard" not in name]
 
 
 def _number(value: Any) -> str:
+    if value is True:
+        return "true"
     return f"({value[0]:.10g}, {value[1]:.10g})" if isinstance(value, tuple) else f"{value:.4g}"
 
 
@@ -101,20 +107,32 @@ def _robots(scenario: Scenario, form: Form, floor: Floor) -> str:
     return text
 
 
+def _flock(scenario: Scenario, settings: Any) -> str:
+    if not scenario.flock:
+        return ""
+    radius = scenario.flock.radius_of(scenario.groups[1].size)
+    acts = {"leaders": "guards it through the leaders", "direct": "steers it", "off": "does not guard it"}
+    return (
+        f"about {2 * radius:.3g} across when driven; " * bool(radius)
+        + f"the filter {acts[settings.followers]}"
+    )
+
+
 def _filter(settings: Any) -> str:
     if settings.method == "risk":
         return f"risk = {settings.risk:g}, the expected number of agents lost in an episode, at most"
     return f"{settings.method}, bandwidth {settings.bandwidth:.3g}; it bounds only the share inside"
 
 
-def _passages(passages: list[clearance.Passage], berth: float, bodies: bool) -> str:
+def _passages(passages: list[clearance.Passage], berth: float, scenario: Scenario) -> str:
     if not passages:
         return "none is too narrow"
-    along = "" if bodies else ", or half that along a wall"
+    along = "" if scenario.agent_radius or scenario.flock else ", or half that along a wall"
     lines = [f"{len(passages):,} too narrow; agents need a width of {2 * berth:.3g}{along}"]
     for x, y, width, behind in passages[:_MOST_LISTED]:
         digits = max(math.ceil(math.log10(max(abs(x), abs(y), berth) / berth)) + 1, 3)
         way = f"the only way to an area of {behind:.3g}" if behind else "there is another way"
         lines.append(f"at ({x:.{digits}g}, {y:.{digits}g}), about {width:.2g} wide: {way}")
     lines += ["the picture marks the others"] * (len(passages) > _MOST_LISTED)
-    return "\n".join([*lines, "a shorter dt, less diffusion or a higher max_speed narrows the berth"])
+    advice = "a shorter dt, less diffusion or a higher max_speed narrows the berth"
+    return "\n".join([*lines, "a smaller flock needs less" if scenario.flock else advice])

@@ -128,6 +128,13 @@ def first_touches(rims: Outline, starts: Array, steps: Array, t: float, dt: floa
         _touches_moving(rims, starts, steps, t, dt, shares)
 
 
+def are_clear(rims: Outline, starts: Array, steps: Array) -> Array:
+    """Return whether each of the (2, n) steps keeps off the hazards, as they are at time 0."""
+    shares = np.full(starts.shape[1], np.inf)
+    first_touches(rims, np.ascontiguousarray(starts), np.ascontiguousarray(steps), 0.0, 0.0, shares)
+    return shares > 1
+
+
 def outline_for_paths(frame: Frame, hazards: tuple[Hazard, ...], dt: float, body: float = 0.0) -> Outline:
     """Return an outline for `first_touches`, with a reach that most steps stay within."""
     reach = math.sqrt(frame.width * frame.height) / 32 + dt * top_speed(hazards) + body

@@ -19,7 +19,7 @@ Colour = tuple[int, int, int]
 PAPER, INK, FRAME = (255, 255, 255), (35, 35, 45), (170, 170, 180)
 MAGENTA, BLUE, ORANGE = (225, 0, 200), (20, 70, 220), (255, 140, 0)
 HAZARD, GOAL, GOAL_RIM = (250, 176, 166), (190, 235, 190), (40, 150, 60)
-HAZARD_RIM, CUT_OFF, RED = (205, 85, 70), (222, 222, 228), (230, 0, 0)
+HAZARD_RIM, CUT_OFF, RED, RANGE = (205, 85, 70), (222, 222, 228), (230, 0, 0), (120, 155, 240)
 _FINE = 2  # the arena is drawn this many times too large and shrunk, which smooths its edges
 _ARROW_TIME, _LONGEST_ARROW = 0.4, 0.05  # an arrow is the correction times a time, up to a share of the arena
 
@@ -75,6 +75,9 @@ class _Arena:
             self._shape(hazard, center, HAZARD)
         for _, x, y in self._copies(scene.points, reach := max(self.extent.max() / 130, 4)):
             pygame.draw.circle(self.surface, GOAL_RIM, (x, y), reach, _FINE)
+        if flock := scenario.flock:
+            for _, x, y in self._copies(scene.crowds[0].positions, reach := flock.range * self.scale[0]):
+                pygame.draw.circle(self.surface, RANGE, (x, y), reach, _FINE)
         for crowd, (kind, colour) in reversed(list(zip(scene.crowds, styles(scenario), strict=True))):
             if crowd.heat.size:
                 self._heat(crowd.heat, colour)

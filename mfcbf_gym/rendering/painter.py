@@ -74,6 +74,7 @@ def _legend(scenes: Sequence[Scene], font: pygame.font.Font, width: int) -> pyga
     entries = [
         (group.label, *style) for group, style in zip(scenario.groups, arena.styles(scenario), strict=True)
     ]
+    entries += [("leaders' range", "ring", arena.RANGE)] * bool(scenario.flock)
     entries += [("hazard", "patch", HAZARD)] * bool(scenes[0].hazards)
     entries += [("own goal", "ring", arena.GOAL_RIM)] * bool(len(scenes[0].crowds[0].goals))
     entries += [("goal", "patch", GOAL)] * bool(scenario.goal_shape or scenes[0].shapes)

@@ -51,7 +51,11 @@ def write(
     )
     layers = [
         (
-            "within a radius and the berth" if scenario.agent_radius else "within the berth",
+            "within the flock's radius"
+            if scenario.flock
+            else "within a radius and the berth"
+            if scenario.agent_radius
+            else "within the berth",
             _BERTH,
             gaps < berth,
         ),

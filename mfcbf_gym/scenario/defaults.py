@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from mfcbf_gym.geometry import grids
+from mfcbf_gym.scenario import flocks
 
 if TYPE_CHECKING:
     from mfcbf_gym.scenario.settings import Scenario
@@ -45,6 +46,7 @@ def from_site(scenario: "Scenario") -> Iterator[tuple[str, Any]]:
     stride = PAPER_SIDE * length / _STRIDES
     longest = stride / max(speed, 2 * scenario.diffusion / stride)  # for the drift, and for the noise
     longest = min(longest, _BODY_STRIDE * scenario.agent_radius / speed or longest)
+    longest = min(longest, flocks.longest_step(scenario)) if scenario.flock else longest
     yield "dt", scenario.horizon / grids.enough(scenario.horizon / longest)
     yield "decision_interval", _STEPS_A_DECISION * site.dt
     if scenario.start_clearance is ...:

@@ -52,7 +52,6 @@ class FilterSettings:
             raise ValueError(f"risk belongs to method 'risk', but method is {self.method!r}")
         if self.asks_for_risk:
             foreign = [name for name in _OVERLAP_ONLY if getattr(self, name) not in (None, _IDLE.get(name))]
-            foreign += ['followers="leaders"'] * (self.followers == "leaders")
             if foreign:
                 raise ValueError(f'{foreign[0]} does not apply to the risk filter; it needs method="sampled"')
 

@@ -16,7 +16,7 @@ from mfcbf_gym.geometry.shapes import Hazard
 from mfcbf_gym.scenario import robots
 from mfcbf_gym.scenario.documents import SHAPES, check_version
 from mfcbf_gym.scenario.own import kind_of
-from mfcbf_gym.scenario.settings import KINDS, VERSION, Scenario
+from mfcbf_gym.scenario.settings import KINDS, UNSET, VERSION, Scenario
 
 SHIPPED = Path(__file__).parent / "shipped"
 MOST_MASK_SIDE = 2048
@@ -94,6 +94,8 @@ def _build(document: dict[str, Any], folder: Path) -> Scenario:
         entries = _table(table, document.get(table, {}))
         if table == "goal" and "shape" in entries:
             settings["goal"], entries = entries, {}
+        if table == "flock" and table in document:
+            entries = {"spacing": UNSET} | entries  # an empty table asks for a flock too
         checks.known(f"[{table}] key", entries, keys)
         settings |= {keys[key]: value for key, value in entries.items()}
         places |= {name: f"{table}.{key}" for key, name in keys.items()}

@@ -15,6 +15,8 @@ from mfcbf_gym.geometry.shapes import MOST_HAZARDS, Disk, Hazard, Mask, Point
 from mfcbf_gym.safety.risk import tuning
 from mfcbf_gym.scenario import defaults, robots
 from mfcbf_gym.scenario.filtering import FilterSettings
+from mfcbf_gym.swarm.flock import Flock
+from mfcbf_gym.swarm.interaction import Repulsion
 from mfcbf_gym.swarm.limits import Limits
 from mfcbf_gym.swarm.robots import Handling, direct
 
@@ -35,11 +37,6 @@ class Group(NamedTuple):
     start: Hazard | None
     paper_threshold: float
     radius: float = 0.0
-
-
-class Repulsion(NamedTuple):
-    strength: float  # κ
-    length: float  # L_r
 
 
 class Units(NamedTuple):
@@ -166,6 +163,11 @@ class Scenario:
 
     @property
     def repulsion(self) -> Repulsion | None:
+        return None
+
+    @property
+    def flock(self) -> Flock | None:
+        """The model of followers that feel the leaders only within a range."""
         return None
 
     @property

@@ -2,12 +2,18 @@
 
 from typing import Any
 
+import numpy as np
+
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, kernel, stage
 from mfcbf_gym.geometry import grids
 from mfcbf_gym.geometry.domain import Frame
 from mfcbf_gym.swarm import interaction, pairs
+from mfcbf_gym.swarm.exponential import exp
+from mfcbf_gym.swarm.interaction import Repulsion
 from mfcbf_gym.swarm.particles import Population
+
+_MOST_PLAIN_PAIRS = 1_000_000  # the mesh is faster beyond this
 
 
 @stage
@@ -38,19 +44,63 @@ def _by_pairs(model: PairRepulsion, leaders: Population, points: Array, out: Arr
     pairs.pair_drift(model.frame, model.fit, model.strength, leaders.positions, points, out)
 
 
+class PlainRepulsion(Record):
+    """The exact sum in a room, for lengths that the fit cannot follow."""
+
+    strength: float
+    length: float
+
+
+@drift.register(PlainRepulsion)
+@kernel
+def _plainly(model: PlainRepulsion, leaders: Population, points: Array, out: Array) -> None:
+    x, y, share = leaders.positions[0], leaders.positions[1], model.strength / leaders.weights.size
+    for i in range(points.shape[1]):
+        sum_x = sum_y = 0.0
+        for j in range(x.size):
+            dx, dy = points[0, i] - x[j], points[1, i] - y[j]
+            distance = np.sqrt(dx * dx + dy * dy) + 1e-150
+            size = exp(-distance / model.length) / distance
+            sum_x, sum_y = sum_x + size * dx, sum_y + size * dy
+        out[0, i], out[1, i] = share * sum_x, share * sum_y
+
+
+class MirroredRepulsion(Record):
+    frame: Frame
+    on_the_tile: PairRepulsion
+
+
+@drift.register(MirroredRepulsion)
+@kernel
+def _with_images(model: MirroredRepulsion, leaders: Population, points: Array, out: Array) -> None:
+    frame, tile, images = model.frame, model.on_the_tile, np.empty((2, 4 * leaders.weights.size))
+    for k in range(images.shape[1]):
+        x, y = leaders.positions[0, k // 4], leaders.positions[1, k // 4]
+        images[0, k] = 2 * frame.x + frame.width - x if k & 1 else x
+        images[1, k] = 2 * frame.y + frame.height - y if k & 2 else y
+    pairs.pair_drift(tile.frame, tile.fit, tile.strength, images, points, out)
+
+
 class MeshRepulsion:
-    def __init__(self, frame: Frame, strength: float, length: float, shape: grids.Shape) -> None:
-        self.frame, self.strength, self.length, self.shape = frame, strength, length, shape
+    def __init__(self, frame: Frame, law: Repulsion, shape: grids.Shape) -> None:
+        self.frame, self.law, self.shape = frame, law, shape
 
 
 @drift.register(MeshRepulsion)
 def _on_a_mesh(model: MeshRepulsion, leaders: Population, points: Array, out: Array) -> None:
-    mass = model.strength * grids.deposit(model.frame, leaders.positions, leaders.weights, model.shape)
-    grids.sample(model.frame, interaction.mesh_field(model.frame, model.length, mass), points, out)
+    frame, (strength, length, mirrored) = model.frame, model.law
+    mass = strength * grids.deposit(frame, leaders.positions, leaders.weights, model.shape)
+    grids.sample(frame, interaction.mesh_field(frame, length, mass, mirrored), points, out)
 
 
-def repulsion(frame: Frame, strength: float, length: float, leaders: int, followers: int) -> Any:
+def repulsion(frame: Frame, law: Repulsion, leaders: int, followers: int) -> Any:
     """Return the model that suits these numbers of agents."""
-    if pairs.pairs_suit(frame, length, leaders, followers):
+    strength, length, mirrored = law
+    if mirrored:
+        if pairs.pairs_suit(tile := interaction.tile_of(frame), length, 4 * leaders, followers):
+            return MirroredRepulsion(frame, PairRepulsion(tile, 4 * strength, pairs.fit_pairs(tile, length)))
+    elif pairs.pairs_suit(frame, length, leaders, followers):
         return PairRepulsion(frame, strength, pairs.fit_pairs(frame, length))
-    return MeshRepulsion(frame, strength, length, interaction.MESH)
+    elif not frame.periodic and leaders * followers <= _MOST_PLAIN_PAIRS:
+        return PlainRepulsion(strength, length)
+    return MeshRepulsion(frame, law, interaction.MESH)

@@ -1,6 +1,6 @@
 """The door for dynamics: how commands become velocities for the filter, and how safe velocities move a swarm.
 
-A dynamics is a class with a function for each of the three stages.
+A dynamics is a class with a function for each of the four stages.
 """
 
 import math
@@ -23,6 +23,12 @@ def command(dynamics: Any, swarm: Population, commands: Array) -> None:
 @stage
 def track(dynamics: Any, swarm: Population) -> None:
     """Turn the velocities that a field asks for, in `nominal`, into those that the agents would take."""
+    raise NotImplementedError
+
+
+@stage
+def adopt(dynamics: Any, swarm: Population) -> None:
+    """Take up the velocities that a filter has written, and leave those that the agents will really have."""
     raise NotImplementedError
 
 
@@ -53,6 +59,12 @@ def _scale(dynamics: SingleIntegrator, swarm: Population, commands: Array) -> No
     for i in range(x.size):
         x[i], y[i] = speed * clip(commands[2 * i], 1.0), speed * clip(commands[2 * i + 1], 1.0)
     _limit(dynamics, swarm)
+
+
+@adopt.register(SingleIntegrator)
+@kernel
+def _as_they_are(dynamics: SingleIntegrator, swarm: Population) -> None:
+    pass
 
 
 @move.register(SingleIntegrator)

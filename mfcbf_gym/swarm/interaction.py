@@ -1,11 +1,13 @@
 """The leaders' repulsion of the followers: v(x) = κ · Σ_j w_j · g(x − y_j), g(d) = d/|d| · exp(−|d|/L).
 
-On a torus g is summed over all periodic images; between walls it has none. Small swarms use `pairs`.
-Large swarms, densities and domains that the fit cannot follow use the convolution on a mesh that is here.
+On a torus g is summed over all periodic images; between walls it has none, or if it is `mirrored`, those in
+the walls. Small swarms use `pairs`. Large swarms, densities and domains that the fit cannot follow use the
+convolution on a mesh that is here.
 """
 
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -15,6 +17,12 @@ from mfcbf_gym.geometry import grids
 from mfcbf_gym.geometry.domain import Frame
 
 MESH = (128, 128)
+
+
+class Repulsion(NamedTuple):
+    strength: float  # κ
+    length: float  # L, or a flock's range
+    mirrored: bool = False
 
 
 def repulsion(frame: Frame, length: float, offsets: Array) -> Array:
@@ -35,25 +43,40 @@ def potential_spectrum(wavenumber_squared: Array, length: float) -> Array:
     return 2 * math.pi * length**3 / (1 + wavenumber_squared * length**2) ** 1.5
 
 
+def tile_of(frame: Frame) -> Frame:
+    """Return the torus that a room and its mirror images make."""
+    return frame._replace(width=2 * frame.width, height=2 * frame.height, periodic=True)
+
+
+def with_mirror_images(grid: Array) -> Array:
+    """Return a room's grid as one of its tile."""
+    return np.pad(grid, [(0, cells) for cells in grid.shape], "symmetric")
+
+
 @functools.lru_cache(maxsize=8)
-def _mesh_spectrum(frame: Frame, length: float, shape: grids.Shape) -> Array:
+def _mesh_spectrum(frame: Frame, length: float, shape: grids.Shape, mirrored: bool) -> Array:
     repeat = [cells if frame.periodic else 2 * cells for cells in shape]  # padding keeps a room's sides apart
     axes = [fft.fftfreq(n) * n * side / cells for n, side, cells in zip(repeat, frame, shape, strict=False)]
-    offsets = np.stack(np.meshgrid(*axes, indexing="ij"))
+    offsets, frame = np.stack(np.meshgrid(*axes, indexing="ij")), tile_of(frame) if mirrored else frame
     return fft.rfft2(repulsion(frame, length, offsets.reshape(2, -1)).reshape(offsets.shape))
 
 
-def mesh_field(frame: Frame, length: float, mass: Array) -> Array:
+def mesh_field(frame: Frame, length: float, mass: Array, mirrored: bool = False) -> Array:
     """Return g convolved with a grid of masses, (2, columns, rows)."""
     columns, rows = mass.shape
     padded = mass.shape if frame.periodic else (2 * columns, 2 * rows)
-    spectrum = _mesh_spectrum(frame, length, (columns, rows)) * fft.rfft2(mass, padded)
+    sources = fft.rfft2(with_mirror_images(mass) if mirrored else mass, padded)
+    spectrum = _mesh_spectrum(frame, length, (columns, rows), mirrored) * sources
     return np.ascontiguousarray(fft.irfft2(spectrum, padded)[:, :columns, :rows])
 
 
-def mesh_response(frame: Frame, length: float, vectors: Array) -> Array:
+def mesh_response(frame: Frame, length: float, vectors: Array, mirrored: bool = False) -> Array:
     """Return Σ_x a(x)·g(x − y) at each cell y, for a (2, columns, rows) field a: `mesh_field`'s adjoint."""
     columns, rows = vectors.shape[1:]
     padded = (columns, rows) if frame.periodic else (2 * columns, 2 * rows)
-    spectrum = _mesh_spectrum(frame, length, (columns, rows)).conj() * fft.rfft2(vectors, padded)
-    return np.ascontiguousarray(fft.irfft2(spectrum[0] + spectrum[1], padded)[:columns, :rows])
+    spectrum = _mesh_spectrum(frame, length, (columns, rows), mirrored).conj() * fft.rfft2(vectors, padded)
+    response = fft.irfft2(spectrum[0] + spectrum[1], padded)
+    if mirrored:
+        response = response + response[::-1]
+        response = response + response[:, ::-1]
+    return np.ascontiguousarray(response[:columns, :rows])

@@ -20,6 +20,8 @@ _ENTRIES_AN_AGENT = 4
 class Cells(NamedTuple):
     columns: int  # of the table; 1, or at least 3
     rows: int
+    wide: int  # cells across the domain
+    high: int
     column: Array  # of each agent
     row: Array
     starts: Array  # entry e holds agents[starts[e] : starts[e + 1]]
@@ -34,6 +36,11 @@ def _across(length: float, reach: float, most: int) -> tuple[int, int]:
     return max(cells // entries, 1) * entries, entries
 
 
+@inlined
+def _entry(x: float, middle: float, length: float, cells: int, entries: int) -> int:
+    return int(np.floor(((x - middle) / length + 0.5) * cells)) % entries
+
+
 @kernel
 def sort_into_cells(frame: Frame, points: Array, reach: float) -> Cells:
     size, room = points.shape[1], _ENTRIES_AN_AGENT * points.shape[1]
@@ -43,8 +50,8 @@ def sort_into_cells(frame: Frame, points: Array, reach: float) -> Cells:
     column, row, agents = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size, np.int64)
     starts = np.zeros(columns * rows + 2, np.int64)
     for i in range(size):
-        column[i] = int(np.floor(((points[0, i] - frame.x) / frame.width + 0.5) * wide)) % columns
-        row[i] = int(np.floor(((points[1, i] - frame.y) / frame.height + 0.5) * high)) % rows
+        column[i] = _entry(points[0, i], frame.x, frame.width, wide, columns)
+        row[i] = _entry(points[1, i], frame.y, frame.height, high, rows)
         starts[column[i] * rows + row[i] + 2] += 1
     for entry in range(2, starts.size):
         starts[entry] += starts[entry - 1]
@@ -52,7 +59,16 @@ def sort_into_cells(frame: Frame, points: Array, reach: float) -> Cells:
         entry = column[i] * rows + row[i] + 1
         agents[starts[entry]] = i
         starts[entry] += 1
-    return Cells(columns, rows, column, row, starts, agents)
+    return Cells(columns, rows, wide, high, column, row, starts, agents)
+
+
+@kernel
+def in_order(cells: Cells, vectors: Array) -> Array:
+    """Return the agents' (2, N) vectors in the order of `cells.agents`, so that a cell's lie together."""
+    out = np.empty(vectors.shape)
+    for entry in range(cells.agents.size):
+        out[0, entry], out[1, entry] = vectors[0, cells.agents[entry]], vectors[1, cells.agents[entry]]
+    return out
 
 
 @inlined
@@ -61,22 +77,37 @@ def _beside(index: int, shift: int, count: int) -> int:
 
 
 @inlined
-def around(cells: Cells, i: int, k: int) -> tuple[int, int]:
-    """Return the range of `cells.agents` that lies in the k-th cell round agent i."""
+def _around(cells: Cells, column: int, row: int, k: int) -> tuple[int, int]:
     right, up = k // 3 - 1, k % 3 - 1
     if (right and cells.columns == 1) or (up and cells.rows == 1):
         return 0, 0
-    entry = _beside(cells.column[i], right, cells.columns) * cells.rows + _beside(
-        cells.row[i], up, cells.rows
-    )
+    entry = _beside(column, right, cells.columns) * cells.rows + _beside(row, up, cells.rows)
     return cells.starts[entry], cells.starts[entry + 1]
+
+
+@inlined
+def around(cells: Cells, i: int, k: int) -> tuple[int, int]:
+    """Return the range of `cells.agents` that lies in the k-th cell round agent i."""
+    return _around(cells, cells.column[i], cells.row[i], k)
+
+
+@inlined
+def around_point(frame: Frame, cells: Cells, x: float, y: float, k: int) -> tuple[int, int]:
+    """Return the same round any point."""
+    column = _entry(x, frame.x, frame.width, cells.wide, cells.columns)
+    return _around(cells, column, _entry(y, frame.y, frame.height, cells.high, cells.rows), k)
+
+
+@inlined
+def shortest(frame: Frame, dx: float, dy: float) -> tuple[float, float]:
+    """Return the shortest vector that a difference of positions stands for."""
+    return (wrap(dx, frame.width), wrap(dy, frame.height)) if frame.periodic else (dx, dy)
 
 
 @inlined
 def offset(frame: Frame, points: Array, i: int, j: int) -> tuple[float, float]:
     """Return the shortest vector to point i from point j."""
-    dx, dy = points[0, i] - points[0, j], points[1, i] - points[1, j]
-    return (wrap(dx, frame.width), wrap(dy, frame.height)) if frame.periodic else (dx, dy)
+    return shortest(frame, points[0, i] - points[0, j], points[1, i] - points[1, j])
 
 
 @kernel

@@ -11,7 +11,7 @@ import numpy as np
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel, pipeline, stage
 from mfcbf_gym.geometry.domain import Frame, heading
-from mfcbf_gym.swarm.dynamics import command, move, track
+from mfcbf_gym.swarm.dynamics import adopt, command, move, track
 from mfcbf_gym.swarm.limits import Limits, clip, limit_all
 from mfcbf_gym.swarm.particles import Population, copy_vectors, paths_of
 
@@ -103,9 +103,9 @@ def _track(robots: Robots, swarm: Population) -> None:
     plan(robots, swarm, swarm.nominal)
 
 
+@adopt.register(Robots)
 @pipeline
-def obey(robots: Robots, swarm: Population) -> None:
-    """Find commands for the velocities that a filter has changed, and leave those that they really give."""
+def _adopt(robots: Robots, swarm: Population) -> None:
     commands = np.empty(robots.commands.shape)
     commands_for(robots.model, swarm.positions, swarm.state, swarm.velocities, commands)
     _take_changed(robots.planned, swarm.velocities, commands, robots.commands)

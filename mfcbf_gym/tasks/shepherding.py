@@ -13,9 +13,11 @@ from mfcbf_gym.compiled import Record, kernel, on_demand
 from mfcbf_gym.geometry import grids, pieces, region
 from mfcbf_gym.geometry.domain import period, wrap
 from mfcbf_gym.geometry.shapes import Disk, Hazard, Point
-from mfcbf_gym.scenario import defaults
-from mfcbf_gym.scenario.settings import MOST_AGENTS, UNSET, Group, Repulsion, Scenario
+from mfcbf_gym.scenario import defaults, flocks
+from mfcbf_gym.scenario.settings import MOST_AGENTS, UNSET, Group, Scenario
 from mfcbf_gym.swarm import drift, interaction
+from mfcbf_gym.swarm.flock import Flock, work_of
+from mfcbf_gym.swarm.interaction import Repulsion
 from mfcbf_gym.swarm.limits import Limits
 from mfcbf_gym.swarm.world import World
 from mfcbf_gym.tasks.task import Column, State, Task, measure
@@ -28,15 +30,18 @@ class ShepherdingScenario(Scenario):
         defaults.PAPER_SWARM
         | {"horizon": 100.0, "diffusion": 0.005, "start_clearance": 0.25}
         | {"goal_center": (0.0, 0.0), "goal_radius": 1.0, "repulsion_length": math.pi}
+        | {"repulsion_mirrored": False}
         | {"repulsion_strength": 10 * 100 / 820}  # κ of the authors' code, whatever the numbers of agents
     )
     paper_bandwidth: ClassVar[float] = 0.25
     crossings: ClassVar[float] = 15
     tables: ClassVar[dict[str, dict[str, str]]] = {
         "leaders": {"count": "n_leaders", "max_speed": "max_speed", "start": "leader_start"},
-        "followers": {"count": "n_followers", "diffusion": "diffusion", "start": "follower_start"},
+        "followers": {"count": "n_followers", "diffusion": "diffusion", "start": "follower_start"}
+        | {"max_speed": "follower_speed"},
         "goal": {"center": "goal_center", "radius": "goal_radius"},
-        "repulsion": {"strength": "repulsion_strength", "length": "repulsion_length"},
+        "repulsion": {key: f"repulsion_{key}" for key in ("strength", "length", "mirrored", "range")},
+        "flock": flocks.KEYS,
     }
     starts: ClassVar[tuple[str, ...]] = ("leader_start", "follower_start")
 
@@ -48,7 +53,14 @@ class ShepherdingScenario(Scenario):
     goal_center: Point = UNSET
     goal_radius: float = UNSET
     repulsion_strength: float = UNSET  # κ
-    repulsion_length: float = UNSET  # L_r
+    repulsion_length: float = UNSET  # L_r; None with a range
+    repulsion_mirrored: bool = UNSET  # whether the leaders' mirror images in the walls push too
+    repulsion_range: float | None = None  # R. Beyond it a leader pushes nobody
+    follower_speed: float | None = None  # caps the drift, where there is a range
+    flock_cohesion: float | None = None  # any of these four makes the followers a flock
+    flock_sight: float | None = None
+    flock_separation: float | None = None
+    flock_spacing: float | None = None
 
     @property
     def groups(self) -> tuple[Group, ...]:
@@ -63,28 +75,50 @@ class ShepherdingScenario(Scenario):
 
     @property
     def repulsion(self) -> Repulsion:
-        return Repulsion(self.repulsion_strength, self.repulsion_length)
+        length = self.repulsion_range or self.repulsion_length
+        return Repulsion(self.repulsion_strength, length, self.repulsion_mirrored)
+
+    @property
+    def flock(self) -> Flock | None:
+        return flocks.model_of(self) if self.repulsion_range else None
+
+    @property
+    def _has_images(self) -> bool:
+        return self.domain.periodic or self.repulsion_mirrored is True
 
     def limits(self, max_speed: float) -> tuple[Limits, ...]:
-        """Followers have no limit of their own, so they get one well above any drift."""
+        """The paper's followers have no limit of their own, so they get one well above any drift."""
+        if self.repulsion_range:
+            return *super().limits(max_speed), flocks.limits(self)
         theirs = max(max_speed, 2 * self.repulsion_strength)
         return *super().limits(max_speed), Limits(theirs, theirs, True)
 
     def site_defaults(self, length: float, speed: float) -> Iterator[tuple[str, Any]]:
         yield "goal_center", self.goal.center if self.goal else self.domain.center
         yield "goal_radius", self.goal.radius if self.goal else length
-        yield "repulsion_strength", speed / 4
-        yield "repulsion_length", min(self.size) / (2 if self.domain.periodic else 6)
+        yield "repulsion_strength", speed / (2 if self.repulsion_range else 4)
+        yield "repulsion_mirrored", not (self.domain.periodic or self.repulsion_range)
+        yield "repulsion_length", min(self.size) / (2 if self._has_images else 6)
+        yield from flocks.defaults(self)
 
     def replace(self, **settings: Any) -> "ShepherdingScenario":
         anew = {} if settings.get("goal") is None else {"goal_center": UNSET, "goal_radius": UNSET}
+        if "repulsion_range" in settings and bool(settings["repulsion_range"]) != bool(self.repulsion_range):
+            anew["repulsion_length"] = UNSET
         return super().replace(**anew | settings)
+
+    def check_form(self, form: str) -> None:
+        super().check_form(form)
+        if form == "density" and self.repulsion_range:
+            raise ValueError("repulsion_range needs individuals, and a Density task has none")
 
     def check(self) -> None:
         super().check()
         for name in ("n_leaders", "n_followers"):
             self.settle(name, checks.count(name, getattr(self, name), high=MOST_AGENTS))
-        self.check_numbers("goal_radius", "repulsion_length", positive=True)
+        flocks.check(self)
+        self.check_numbers("goal_radius", positive=True)
+        self.check_numbers("repulsion_length", positive=True, optional=bool(self.repulsion_range))
         self.check_numbers("repulsion_strength")
         if self.goal is not None and self.version == 1:
             raise ValueError("goal needs version 2; in version 1, give goal_center and goal_radius")
@@ -98,7 +132,11 @@ class ShepherdingScenario(Scenario):
         for name in ("center", "radius") if self.goal else ():
             if getattr(self, f"goal_{name}") not in (UNSET, getattr(self.goal, name)):
                 raise ValueError(f"goal_{name} comes from the goal's shape; give one or the other")
-        if self.domain.periodic and self.repulsion_length is not UNSET:  # this bounds the sum over images
+        if self.repulsion_mirrored is not UNSET:
+            self.settle("repulsion_mirrored", checks.switch("repulsion_mirrored", self.repulsion_mirrored))
+            if self.repulsion_mirrored and (self.domain.periodic or self.repulsion_range):
+                raise ValueError("repulsion_mirrored needs walls, and a length in place of a range")
+        if self._has_images and self.repulsion_length not in (UNSET, None):  # it bounds the sum over images
             checks.positive("repulsion_length", self.repulsion_length, high=3 * min(self.size))
 
     def check_reach(self) -> None:
@@ -140,10 +178,11 @@ class Shepherding(Task):
     def compiled_stages(self, world: World, form: str) -> tuple[Any, Any]:
         scenario: ShepherdingScenario = self.scenario
         shape = scenario.goal_shape
+        push: Any = scenario.flock
         if form == "density":
-            push = drift.MeshRepulsion(world.frame, *scenario.repulsion, (scenario.density_grid,) * 2)
-        else:
-            push = drift.repulsion(world.frame, *scenario.repulsion, scenario.n_leaders, scenario.n_followers)
+            push = drift.MeshRepulsion(world.frame, scenario.repulsion, (scenario.density_grid,) * 2)
+        elif push is None:
+            push = drift.repulsion(world.frame, scenario.repulsion, scenario.n_leaders, scenario.n_followers)
         rim = np.empty((0, pieces.COLUMNS)) if isinstance(shape, Disk) else pieces.still_pieces([shape])
         return push, _Goal(
             *shape.center, shape.radius, scenario.domain.farthest, rim, region.pack(world.frame, [shape])
@@ -160,14 +199,15 @@ class Shepherding(Task):
         scenario, frame, length = self.scenario, self.scenario.domain.frame, self.scenario.units.length
         goalward = scenario.domain.offset(scenario.focus - state.followers).T
         goalward = goalward / len(state.followers) / np.maximum(np.hypot(*goalward), 1e-12 * length)
-        shape, points = (
-            grids.shape_for(frame, defaults.PAPER_CELL * length),
-            np.ascontiguousarray(state.followers.T),
+        points, goalward = np.ascontiguousarray(state.followers.T), np.ascontiguousarray(goalward)
+        if flock := scenario.flock:
+            work = work_of(flock, np.ascontiguousarray(state.positions.T), points, goalward)
+            return ((1 + work / (flock.strength or 1)) / 2).clip(0, 1)
+        shape = grids.shape_for(frame, defaults.PAPER_CELL * length)
+        wishes = np.array([grids.deposit(frame, points, each, shape) for each in goalward])
+        pushes = interaction.mesh_response(
+            frame, scenario.repulsion_length, wishes, scenario.repulsion_mirrored
         )
-        wishes = np.array(
-            [grids.deposit(frame, points, np.ascontiguousarray(each), shape) for each in goalward]
-        )
-        pushes = interaction.mesh_response(frame, scenario.repulsion_length, wishes)
         return grids.read(frame, (1 + pushes) / 2, state.positions.T).clip(0, 1)
 
 

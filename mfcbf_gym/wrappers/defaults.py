@@ -14,11 +14,18 @@ def resolve(options: FilterSettings, scenario: Scenario, form: str) -> list[Any]
 
     What the options leave open comes from the scenario, and then from the defaults.
     """
-    given = options.over(scenario.filter)
+    given = options.over(scenario.filter).over(
+        FilterSettings(followers="leaders" if scenario.flock else None)
+    )
     if given.asks_for_risk and form == "density":
         raise ValueError('risk counts individuals, and a Density task has none; use method="sampled"')
     by_default = scenario.has_robots or (scenario.version > 1 and form != "density")
     if given.asks_for_risk or (by_default and not given.asks_for_overlap):
+        if given.followers == "leaders" and not scenario.flock:
+            raise ValueError(
+                'followers="leaders" does not apply to the risk filter without a repulsion_range; '
+                'it needs method="sampled"'
+            )
         settings: dict[str, Any] = {
             "method": "risk",
             "risk": DEFAULT_RISK,
@@ -33,7 +40,7 @@ def resolve(options: FilterSettings, scenario: Scenario, form: str) -> list[Any]
     if given.progress is not None:
         raise ValueError("progress belongs to the risk filter; give a risk, or use circulation")
     own = _completed(given, scenario, 0)
-    if len(scenario.groups) == 1 or own.followers == "off":
+    if len(scenario.groups) == 1 or own.followers == "off" or (scenario.flock and own.followers == "leaders"):
         return [own]
     if own.followers == "direct":  # leaders that circle the hazards spoil the herding
         return [dataclasses.replace(own, circulation=0.0), _completed(given, scenario, 1)]

@@ -13,6 +13,7 @@ from mfcbf_gym.envs.episode import Episode, Protections
 from mfcbf_gym.envs.forms import Form
 from mfcbf_gym.safety import Barrier
 from mfcbf_gym.safety.filter import as_barriers, check_alpha
+from mfcbf_gym.safety.restraint import restrain
 from mfcbf_gym.scenario import FilterSettings, Scenario
 from mfcbf_gym.wrappers.defaults import penalty_unit, resolve
 from mfcbf_gym.wrappers.families import OverlapFilters, RiskFilters
@@ -78,8 +79,18 @@ class EnvFilter:
         if episode is not self._episode:
             self.prepare(episode.scenario, episode.form)
             self._plan = self._next
-            self._episode, self._protections = episode, self._plan.filters.begin(episode)
+            self._episode, self._protections = episode, self._begin(episode)
         return self._protections
+
+    def _begin(self, episode: Episode) -> Protections:
+        (own, theirs), flock, form = self._plan.filters.begin(episode), episode.scenario.flock, episode.form
+        if flock and episode.hazards and self.settings.followers == "leaders":
+            leaders, pace = (
+                (own, episode.stages.dynamics, form.handling),
+                (form.timing.dt, episode.scenario.horizon),
+            )
+            own = restrain(*leaders, flock, episode.world.followers, episode.hazards, *pace)
+        return own, theirs
 
     def judge(self, episode: Episode, readings: Any) -> None:
         """Write the filter's readings of a state that it has not stepped from yet."""

@@ -45,7 +45,7 @@ class RiskFilters:
         return self._budgets[0], self._budgets[-1]
 
     def judge(self, episode: Episode) -> Verdict:
-        steered = 1 if self._settings.followers == "off" else None
+        steered = None if self._settings.followers == "direct" else 1
         barrier = min(
             each.account.risk - account.exposure(each, swarm, np.ones_like(swarm.lost), episode.time)
             for each, swarm in zip(self._budgets[:steered], episode.swarms, strict=False)
@@ -70,7 +70,7 @@ class RiskFilters:
                 risk=settings.risk * group.size / sum(each.size for each in groups),
                 rate=settings.rate,
                 progress=settings.progress and group is groups[0],
-                steers=group is groups[0] or settings.followers != "off",
+                steers=group is groups[0] or settings.followers == "direct",
             )
             for group, handling in zip(
                 groups, scenario.handlings(timing.dt, self._form.max_speed), strict=True
@@ -108,7 +108,7 @@ class OverlapFilters:
             ),
             Unfiltered(),
         )
-        if scenario.repulsion and self._each_settings[0].followers == "leaders":
+        if scenario.repulsion and not scenario.flock and self._each_settings[0].followers == "leaders":
             push, rate = functools.partial(drift, episode.stages.drift), OUTER_RATE / scenario.units.time
             condition = IndirectFilter(self._filters[0], self._filters[1], push, *scenario.repulsion, rate)
             return ThroughLeaders(condition, first, episode.world.followers), Unfiltered()

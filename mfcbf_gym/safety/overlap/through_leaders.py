@@ -41,6 +41,7 @@ class IndirectFilter:
     drift: Callable[[Population, Array, Array], None]  # writes the leaders' push at (2, n) points
     strength: float  # κ
     length: float  # of the repulsion
+    mirrored: bool = False
     outer_rate: float = OUTER_RATE
 
     def half_space(self, leaders: Population, followers: Population, t: float) -> tuple[float, Array, float]:
@@ -55,7 +56,7 @@ class IndirectFilter:
         exposure = np.array(
             [grids.deposit(frame, followers.positions, followers.weights * s, shape) for s in slopes]
         )
-        harm = self.strength * interaction.mesh_response(frame, self.length, exposure)
+        harm = self.strength * interaction.mesh_response(frame, self.length, exposure, self.mirrored)
         gradient = np.empty_like(leaders.positions)
         grids.sample(frame, grids.gradient(frame, harm), leaders.positions, gradient)
         return barrier, gradient, min(self.outer_rate, 1 / dt) * slack + change

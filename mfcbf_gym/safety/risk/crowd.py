@@ -25,7 +25,7 @@ from mfcbf_gym.safety.risk.precedence import Precedence, give_way, reorder
 from mfcbf_gym.safety.risk.rows import GAP, NEED, Rows, Sight, lack, list_rows, relative
 from mfcbf_gym.safety.risk.terms import GAIN, NX, NY, value
 from mfcbf_gym.swarm import robots
-from mfcbf_gym.swarm.dynamics import SingleIntegrator
+from mfcbf_gym.swarm.dynamics import SingleIntegrator, adopt
 from mfcbf_gym.swarm.limits import clip
 from mfcbf_gym.swarm.own_dynamics import OwnRobots
 from mfcbf_gym.swarm.particles import Population, copy_vectors
@@ -72,22 +72,16 @@ def _steered_points(dynamics: robots.Robots, swarm: Population) -> Array:
     return robots.steered_points(dynamics.model, swarm.positions, swarm.state)
 
 
-@_carry_out.register(SingleIntegrator)
+@_carry_out.register(Record)
 @kernel
-def _as_they_are(dynamics: SingleIntegrator, swarm: Population, rows: Rows, wishes: Array) -> None:
-    pass
-
-
-@_carry_out.register(robots.Robots)
-@kernel
-def _by_commands(dynamics: robots.Robots, swarm: Population, rows: Rows, wishes: Array) -> None:
-    robots.obey(dynamics, swarm)
+def _by_commands(dynamics: Record, swarm: Population, rows: Rows, wishes: Array) -> None:
+    adopt(dynamics, swarm)
 
 
 @_carry_out.register(OwnRobots)
 def _by_trial(dynamics: OwnRobots, swarm: Population, rows: Rows, wishes: Array) -> None:
     """If the commands miss, let each robot choose among stopping, its command and a few others."""
-    robots.obey(dynamics, swarm)
+    adopt(dynamics, swarm)
     if any(_shortfalls(rows, swarm.velocities)):
         model, place = dynamics.model, (swarm.positions, swarm.state)
         commands = [model.commands(*place, np.zeros_like(wishes)), dynamics.commands]

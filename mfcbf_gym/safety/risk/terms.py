@@ -1,6 +1,5 @@
 """List a step's terms: for each agent, the pieces near it and what its velocity would make of them."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ from mfcbf_gym.compiled import inlined, kernel
 from mfcbf_gym.geometry.domain import Frame
 from mfcbf_gym.geometry.grids import cells_of
 from mfcbf_gym.geometry.pieces import RADIUS, VX, VY, PieceGrid, offset_from
+from mfcbf_gym.swarm.exponential import exp
 from mfcbf_gym.swarm.particles import Population
 
 # A term's columns. log φ = AT_REST − GAIN·n·v; ASKED is φ at the nominal v.
@@ -17,9 +17,7 @@ COLUMNS = 5
 NX, NY, GAIN, AT_REST, ASKED = range(COLUMNS)
 # Before it is weighed: the offset from the piece's segment, the piece's radius and velocity, and the agent's.
 _DX, _DY, _RADIUS, _WX, _WY, _VX, _VY = range(7)
-_LARGEST_EXPONENT = 300.0
 _BLOCK = 512  # agents at a time, so that a large swarm works in the cache
-_TAYLOR = tuple(1 / math.factorial(n) for n in range(9, -1, -1))
 
 
 class Scale(NamedTuple):
@@ -41,17 +39,6 @@ class Listing(NamedTuple):
 
 
 @inlined
-def _exp(x: float) -> float:
-    """The exponential, to eleven digits, in a form that vectorises."""
-    x = min(max(x, -_LARGEST_EXPONENT), _LARGEST_EXPONENT)
-    power = np.floor(x / math.log(2) + 0.5)
-    rest, total = x - power * math.log(2), 0.0
-    for coefficient in _TAYLOR:
-        total = total * rest + coefficient
-    return total * np.int64((np.int32(power) + 1023) << 52).view(np.float64)
-
-
-@inlined
 def at_rest(k: float, noise: float, approach: float, gap: float) -> float:
     """Return log φ for an agent that stands still. `noise` is D·dt, and the piece comes `approach` closer."""
     return k * (k * noise + approach - gap)
@@ -60,7 +47,7 @@ def at_rest(k: float, noise: float, approach: float, gap: float) -> float:
 @inlined
 def value(terms: Array, j: int, vx: float, vy: float) -> float:
     """Return a term's φ at a velocity."""
-    return _exp(terms[j, AT_REST] - terms[j, GAIN] * (terms[j, NX] * vx + terms[j, NY] * vy))
+    return exp(terms[j, AT_REST] - terms[j, GAIN] * (terms[j, NX] * vx + terms[j, NY] * vy))
 
 
 @kernel
@@ -99,8 +86,8 @@ def _weigh(pairs: Array, size: int, k: float, dt: float, noise: float) -> None:
         inverse, gap = 1 / (distance + 1e-150), distance - radius[j]
         nx, ny = x[j] * inverse + (distance == 0), y[j] * inverse
         still = at_rest(k, noise, dt * (nx * wx[j] + ny * wy[j]), gap)
-        asked = _exp(still - k * dt * (nx * vx[j] + ny * vy[j]))
-        x[j], y[j], radius[j], wx[j], wy[j], vx[j] = nx, ny, k * dt, still, asked, _exp(min(-k * gap, 0.0))
+        asked = exp(still - k * dt * (nx * vx[j] + ny * vy[j]))
+        x[j], y[j], radius[j], wx[j], wy[j], vx[j] = nx, ny, k * dt, still, asked, exp(min(-k * gap, 0.0))
 
 
 @kernel

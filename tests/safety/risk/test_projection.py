@@ -3,8 +3,8 @@ import numba
 import numpy as np
 import pytest
 
-from mfcbf_gym.safety.risk import terms
 from mfcbf_gym.safety.risk.projection import project
+from mfcbf_gym.swarm.exponential import exp
 from mfcbf_gym.swarm.limits import Limits
 
 
@@ -41,5 +41,5 @@ def test_the_projection_is_cvxpys_after_the_least_equal_relief(round, rng):
 
 def test_the_exponential_is_numpys():
     exponents = np.linspace(-299, 299, 1001)
-    exponential = numba.njit(lambda x: terms._exp(x))
+    exponential = numba.njit(lambda x: exp(x))
     assert [exponential(x) for x in exponents] == pytest.approx(np.exp(exponents), rel=2e-11, abs=0)

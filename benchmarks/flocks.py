@@ -1,0 +1,115 @@
+"""The figures of docs/flocks.md: `python -m benchmarks.flocks [FILE ...]`. By default, on our own paddocks."""
+
+import argparse
+import os
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+
+import gymnasium as gym
+import numpy as np
+
+from benchmarks.hostile import into_the_pond
+from benchmarks.timing import filtered, seconds, show
+from mfcbf_gym.agents import make_agent
+from mfcbf_gym.safety import Disk, Polygon
+from mfcbf_gym.scenario import Scenario, ShepherdingScenario, load_scenario
+
+PENNED = 0.95
+OWN = ["paddock", *(str(Path(__file__).parent / "scenarios" / f"{name}.toml") for name in ("ford", "marsh"))]
+_LENGTHS = ("size", "origin", "repulsion_range", "flock_sight", "flock_spacing")
+_SPEEDS = ("max_speed", "follower_speed", "repulsion_strength", "flock_cohesion", "flock_separation")
+
+
+def in_units(scenario: Any, length: float, time: float) -> Scenario:
+    """Return a paddock with its lengths and its times multiplied. What was derived is derived anew."""
+
+    def scaled(shape: Any) -> Any:
+        if isinstance(shape, Disk):
+            return Disk(np.multiply(shape.center, length), shape.radius * length)
+        return Polygon(np.multiply(shape.vertices, length))
+
+    factors = dict.fromkeys(_LENGTHS, length) | dict.fromkeys(_SPEEDS, length / time)
+    factors |= {"horizon": time, "diffusion": length**2 / time}
+    return ShepherdingScenario(
+        **{name: np.multiply(getattr(scenario, name), factor).tolist() for name, factor in factors.items()},
+        **{name: scaled(getattr(scenario, name)) for name in ("leader_start", "follower_start")},
+        goal=scaled(scenario.goal_shape),
+        hazards=[scaled(hazard) for hazard in scenario.hazards],
+        n_leaders=scenario.n_leaders,
+        n_followers=scenario.n_followers,
+    )
+
+
+def episode(scenario: Scenario, name: str, guarded: bool, seed: int) -> list[float]:
+    """Return the time to pen the flock, its shares in the goal and lost at the end, and the risk bound."""
+    env = (filtered("Shepherding", scenario=scenario) if guarded else gym.make("mfcbf/Shepherding-v0", scenario=scenario))
+    agent, penned, ended = make_agent(into_the_pond if name == "pond" else name, env), np.inf, False
+    observation, _ = env.reset(seed=seed)
+    while not ended:
+        observation, _, _, ended, info = env.step(agent.predict(observation)[0])
+        penned = min(penned, env.unwrapped.time if info["goal_fraction"] >= PENNED else np.inf)
+    lost = info["lost_fraction"] * sum(group.size for group in scenario.groups)
+    return [penned, info["goal_fraction"], lost, info.get("risk_bound", np.nan)]
+
+
+def row(pool: Any, label: str, scenario: Scenario, agent: str, guarded: bool, seeds: int) -> None:
+    runs = [pool.submit(episode, scenario, agent, guarded, seed) for seed in range(seeds)]
+    times, final, lost, bound = np.array([run.result() for run in runs]).T
+    cells = [
+        f"{np.isfinite(times).sum()} of {seeds}",
+        f"{np.median(times):.3g}".replace("inf", "–"),
+        f"{final.mean():.3f}",
+        f"{100 * lost.mean() / scenario.groups[1].size:.2f}",
+        f"{lost.mean():.2f} / {bound.mean():.2f}" if guarded else "",
+    ]
+    print(f"| {label} | `{agent}` | {'on' if guarded else 'off'} | {' | '.join(cells)} |", flush=True)
+
+
+def penning(pool: Any, paddocks: dict[str, Scenario], seeds: int) -> None:
+    for name, scenario in paddocks.items():
+        for agent in ("feedback", "strombom", "pond"):
+            for guarded in (True, False):
+                row(pool, name, scenario, agent, guarded, seeds)
+
+
+def sizes(pool: Any, paddocks: dict[str, Scenario], seeds: int) -> None:
+    name, scenario = next(iter(paddocks.items()))
+    for key, count in (("n_leaders", 1), ("n_leaders", 10), ("n_followers", 30), ("n_followers", 1000)):
+        row(pool, f"{name}, {key}={count}", scenario.replace(**{key: count}), "feedback", True, seeds)
+
+
+def units(pool: Any, paddocks: dict[str, Scenario], seeds: int) -> None:
+    name, scenario = next(iter(paddocks.items()))
+    row(pool, f"{name}, feet and minutes", in_units(scenario, 1 / 0.3048, 1 / 60), "feedback", True, seeds)
+
+
+def cost(pool: Any, paddocks: dict[str, Scenario], seeds: int) -> None:
+    """Time filtered steps in ever larger fields, with a dog to 50 sheep and a pond to 1,000."""
+    scenario, times = load_scenario("paddock"), {}
+    for count in (1000, 10_000, 100_000):
+        side, starts = 7.5 * count**0.5, {"leader_start": None, "follower_start": None}
+        ponds = {"hazards": None, "n_hazards": count // 1000, "hazard_radius": 15, "hazard_distance": 0}
+        large = scenario.replace(**starts, goal=Disk((30, 30), 25), hazards=[], size=(side, side))
+        env = filtered("Shepherding", scenario=large, n_followers=count, n_leaders=count // 50, hazard_gap=5, **ponds)
+        env.reset(seed=0)
+        action = np.random.default_rng(0).uniform(-1, 1, env.action_space.shape).astype(np.float32)
+        times[count] = seconds(lambda: env.step(action), 4) / count  # noqa: B023
+        show(f"a follower's step among {count:,}, against one among 1,000", times[count] / times[1000], "x")
+    show("a follower's step among 100,000", 1e6 * times[count], "µs")
+
+
+PARTS = {part.__name__: part for part in (penning, sizes, units, cost)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser("python -m benchmarks.flocks", description=__doc__)
+    parser.add_argument("files", nargs="*", default=OWN, help="paddocks; the first serves for sizes and units")
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--seeds", type=int, default=50)
+    options = parser.parse_args()
+    print("| paddock | agent | filter | penned | median time | in the goal | lost (%) | lost / bound |")
+    with ProcessPoolExecutor() as workers:
+        for part in options.parts:
+            PARTS[part](workers, {Path(file).stem: load_scenario(file) for file in options.files}, options.seeds)
