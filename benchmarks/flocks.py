@@ -1,4 +1,4 @@
-"""The figures of docs/flocks.md: `python -m benchmarks.flocks [FILE ...]`. By default, on our own paddocks."""
+"""The figures of docs/flocks.md: `python -m benchmarks.flocks [FILE ...]`. By default, on our paddocks."""
 
 import argparse
 import os
@@ -45,7 +45,11 @@ def in_units(scenario: Any, length: float, time: float) -> Scenario:
 
 def episode(scenario: Scenario, name: str, guarded: bool, seed: int) -> list[float]:
     """Return the time to pen the flock, its shares in the goal and lost at the end, and the risk bound."""
-    env = (filtered("Shepherding", scenario=scenario) if guarded else gym.make("mfcbf/Shepherding-v0", scenario=scenario))
+    env = (
+        filtered("Shepherding", scenario=scenario)
+        if guarded
+        else gym.make("mfcbf/Shepherding-v0", scenario=scenario)
+    )
     agent, penned, ended = make_agent(into_the_pond if name == "pond" else name, env), np.inf, False
     observation, _ = env.reset(seed=seed)
     while not ended:
@@ -93,7 +97,9 @@ def cost(pool: Any, paddocks: dict[str, Scenario], seeds: int) -> None:
         side, starts = 7.5 * count**0.5, {"leader_start": None, "follower_start": None}
         ponds = {"hazards": None, "n_hazards": count // 1000, "hazard_radius": 15, "hazard_distance": 0}
         large = scenario.replace(**starts, goal=Disk((30, 30), 25), hazards=[], size=(side, side))
-        env = filtered("Shepherding", scenario=large, n_followers=count, n_leaders=count // 50, hazard_gap=5, **ponds)
+        env = filtered(
+            "Shepherding", scenario=large, n_followers=count, n_leaders=count // 50, hazard_gap=5, **ponds
+        )
         env.reset(seed=0)
         action = np.random.default_rng(0).uniform(-1, 1, env.action_space.shape).astype(np.float32)
         times[count] = seconds(lambda: env.step(action), 4) / count  # noqa: B023
@@ -105,11 +111,15 @@ PARTS = {part.__name__: part for part in (penning, sizes, units, cost)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser("python -m benchmarks.flocks", description=__doc__)
-    parser.add_argument("files", nargs="*", default=OWN, help="paddocks; the first serves for sizes and units")
+    parser.add_argument(
+        "files", nargs="*", default=OWN, help="paddocks; the first serves for sizes and units"
+    )
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--seeds", type=int, default=50)
     options = parser.parse_args()
     print("| paddock | agent | filter | penned | median time | in the goal | lost (%) | lost / bound |")
     with ProcessPoolExecutor() as workers:
         for part in options.parts:
-            PARTS[part](workers, {Path(file).stem: load_scenario(file) for file in options.files}, options.seeds)
+            PARTS[part](
+                workers, {Path(file).stem: load_scenario(file) for file in options.files}, options.seeds
+            )

@@ -66,6 +66,27 @@ def drift(leaders, followers, domain=TORUS, length=np.pi, reach=8):
     return total
 
 
+def flock_drift(leaders, followers, s):
+    """Return the drift of a flock with the settings s, summed over all pairs."""
+
+    def pushes(sources, strength, reach):
+        offsets = s.domain.offset(followers[:, None] - sources)
+        distances = np.linalg.norm(offsets, axis=2, keepdims=True)
+        sizes = strength * np.maximum(0, 1 - distances / reach)
+        return (sizes * offsets / np.maximum(distances, 1e-300)).sum(axis=1), sizes.sum(axis=1)
+
+    total, alarm = pushes(leaders, s.repulsion_strength, s.repulsion_range)
+    if s.flock_spacing:
+        offsets = s.domain.offset(followers - followers[:, None])
+        seen = np.linalg.norm(offsets, axis=2, keepdims=True) <= s.flock_sight
+        c = (offsets * seen).sum(axis=1) / seen.sum(axis=1)
+        length = np.maximum(np.linalg.norm(c, axis=1, keepdims=True), 1.5 * s.flock_spacing)
+        total += np.minimum(s.flock_cohesion, alarm) * c / length
+        total += pushes(followers, s.flock_separation, s.flock_spacing)[0]
+    speeds = np.linalg.norm(total, axis=1, keepdims=True)
+    return total / np.maximum(speeds / (s.follower_speed or np.inf), 1)
+
+
 def uniform(rng, size, domain=TORUS):
     return rng.uniform(-0.5, 0.5, (size, 2)) * domain.size
 

@@ -12,7 +12,7 @@ from gymnasium.utils.env_checker import data_equivalence
 
 from mfcbf_gym.agents import make_agent
 from mfcbf_gym.safety import Disk, Mask, Polygon
-from mfcbf_gym.scenario import CoverageScenario
+from mfcbf_gym.scenario import CoverageScenario, ShepherdingScenario
 from mfcbf_gym.wrappers import SafetyFilterWrapper
 
 NAMES = [
@@ -72,6 +72,35 @@ def site(length=1.0, time=1.0, origin=(0.0, 0.0), **changes):
         ],
     }
     return CoverageScenario(**settings | changes)
+
+
+def paddock(length=1.0, time=1.0, **changes):
+    """Return a field of 200 by 120 with a gate in a fence, a pond and a corner pen, in any units."""
+
+    def box(left, bottom, right, top):
+        return Polygon(np.multiply([(left, bottom), (right, bottom), (right, top), (left, top)], length))
+
+    speeds = {"max_speed": 4, "follower_speed": 1.5, "repulsion_strength": 2}
+    speeds |= {"flock_cohesion": 1, "flock_separation": 2}
+    lengths = {"repulsion_range": 30, "flock_sight": 25, "flock_spacing": 2}
+    settings = {name: value * length / time for name, value in speeds.items()}
+    settings |= {name: value * length for name, value in lengths.items()} | {
+        "size": (200 * length, 120 * length),
+        "origin": (0, 0),
+        "horizon": 360 * time,
+        "diffusion": 0.02 * length**2 / time,
+        "n_leaders": 3,
+        "n_followers": 60,
+        "leader_start": box(2, 2, 8, 8),
+        "follower_start": box(25, 30, 60, 95),
+        "goal": box(160, 80, 200, 120),
+        "hazards": [
+            box(100, 0, 101, 60),
+            box(100, 90, 101, 120),
+            Disk((155 * length, 35 * length), 18 * length),
+        ],
+    }
+    return ShepherdingScenario(**settings | changes)
 
 
 @contextlib.contextmanager

@@ -33,9 +33,9 @@ from mfcbf_gym.swarm.neighbours import AROUND, around_point, shortest, sort_into
 from mfcbf_gym.swarm.particles import Population, copy_vectors
 from mfcbf_gym.swarm.robots import Handling
 
-_SHARE = 0.003  # of the flock: so much threat on the flock's rays is a blame of 1
+_SHARE = 0.002  # so much threat, for each follower near a leader, is a blame of 1
 _OWN = 5.0  # a threat on a follower's own ray counts so many times
-_CREDIT = 0.5  # of the threat at rest of those that are led clear, which is allowed on top
+_CREDIT = 0.2  # of the threat at rest of those that are led clear, which is allowed on top
 _PRESSED = 0.6  # sights beyond a leader's range, within which those behind press followers on
 _SWELL = 0.4  # of its radius, by which a flock widens once it is left alone
 _SIGMAS = 4.0  # a ray's length, beyond the drift
@@ -155,15 +155,8 @@ def _needs(rules: Restraint, leaders: Array, t: float, dt: float) -> Array:
     furthest = reach + _PRESSED * rules.flock.sight
     cells = sort_into_cells(frame, points, furthest)
     for j in range(len(needs)):
-        x, y, blame, allowed, away_x, away_y, pushing = (
-            leaders[0, j],
-            leaders[1, j],
-            0.0,
-            _SHARE * lost.size,
-            0.0,
-            0.0,
-            False,
-        )
+        x, y, pushing = leaders[0, j], leaders[1, j], False
+        blame = allowed = away_x = away_y = 0.0
         for k in range(AROUND):
             first, last = around_point(frame, cells, x, y, k)
             for i in cells.agents[first:last]:
@@ -174,8 +167,8 @@ def _needs(rules: Restraint, leaders: Array, t: float, dt: float) -> Array:
                     dx, dy = dx / distance, dy / distance
                     part = _blame(far, i, dx, dy) + _OWN * (distance < reach) * _blame(near, i, dx, dy)
                     blame, away_x, away_y = blame + part, away_x - part * dx, away_y - part * dy
-                    if far[0, i] == far[1, i] == 0:
-                        allowed += _CREDIT * _chance(gaps[i], rules.spreads[0])
+                    clear = far[0, i] == 0 and far[1, i] == 0
+                    allowed += _SHARE + (_CREDIT * _chance(gaps[i], rules.spreads[0]) if clear else 0.0)
         if pushing and _FULL * blame > allowed:
             needs[j, _AWAY_X], needs[j, _AWAY_Y] = _along_walls(frame, x, y, away_x, away_y, rules.speed * dt)
             needs[j, _NEED] = rules.speed * min(math.log(blame / allowed) / math.log(_FULL), 1.0)

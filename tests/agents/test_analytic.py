@@ -96,3 +96,15 @@ def test_shepherds_gather_the_followers_at_any_scale(name, agent, length, time):
     settings |= {"decision_interval": time} if "Field" in name else {}
     env = make(name, horizon=70 * time, dt=0.05 * time, **settings)
     assert episode(env, agent)["goal_fraction"][-1] > 0.9
+
+
+@pytest.mark.expensive
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"boundary": "walls", "repulsion_mirrored": True, "dt": 0.05, "horizon": 60},
+        {"size": (30, 20), "origin": (0, 0), "max_speed": 2, "diffusion": 0.002, "dt": 0.3, "horizon": 300},
+    ],
+)
+def test_feedback_gathers_the_papers_followers_between_walls_that_mirror_the_push(settings):
+    assert episode(make("Shepherding", n_followers=200, **settings), "feedback")["goal_fraction"][-1] > 0.9

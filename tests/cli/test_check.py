@@ -35,3 +35,10 @@ def test_a_site_needs_no_other_setting_and_the_lost_are_reported(tmp_path, capsy
     arm = json.loads((tmp_path / "results.json").read_text())["arms"][1]
     figures = [arm["metrics"][f"{key}_final"]["mean"] for key in ("lost_fraction", "risk_bound")]
     assert (arm["agent"], figures[0], round(figures[1], 3)) == ("feedback", 0, 0.01)
+
+
+def test_check_finds_a_gate_that_is_too_narrow_for_the_flock(tmp_path, capsys):
+    assert main(["check", "paddock", "--out", str(tmp_path / "a.png")]) == 0
+    assert "none is too narrow" in capsys.readouterr().out
+    assert main(["check", "paddock", "--set", "n_followers=1000", "--out", str(tmp_path / "a.png")]) == 0
+    assert "at (160, 64" in capsys.readouterr().out

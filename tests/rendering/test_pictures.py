@@ -4,10 +4,10 @@ import numpy as np
 import pygame
 import pytest
 from PIL import Image
-from running import episode, make, site, steps
+from running import episode, make, paddock, site, steps
 
 from mfcbf_gym.cli import main
-from mfcbf_gym.rendering import axes, painter
+from mfcbf_gym.rendering import arena, axes, painter
 from mfcbf_gym.rendering.viewer import Window
 
 
@@ -112,3 +112,16 @@ def test_a_site_shows_its_thinnest_fence_and_who_is_lost_in_its_own_coordinates(
 def test_ticks_are_round_and_tell_far_coordinates_apart():
     assert axes.ticks(-4, 28, 4) == [(0.125, "0"), (0.4375, "10"), (0.75, "20")]
     assert [label for _, label in axes.ticks(4_500_001, 4_500_005, 2)] == ["4500002", "4500004"]
+
+
+def test_a_dogs_range_is_a_ring_round_it():
+    env = make("Shepherding", scenario=paddock(n_leaders=1), render_mode="rgb_array")
+    env.reset(seed=0, options={"leaders": [(50, 60)]})
+    frame = env.render()[:-30]
+    ring, dog, pen = (
+        np.array(np.nonzero(abs(frame[50:-35].astype(int) - colour).max(axis=2) < 30))
+        for colour in (arena.RANGE, arena.BLUE, arena.GOAL_RIM)
+    )
+    radii = np.hypot(*(ring - dog.mean(axis=1, keepdims=True)))
+    assert np.median(radii) / np.ptp(pen[1]) == pytest.approx(30 / 40, rel=0.05)
+    assert radii.size > 100

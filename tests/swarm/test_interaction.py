@@ -1,6 +1,7 @@
 import numpy as np
 import plain
 import pytest
+from running import make
 
 from mfcbf_gym.geometry import grids
 from mfcbf_gym.geometry.domain import Domain
@@ -28,13 +29,34 @@ def test_the_mesh_drift_is_within_its_stated_error(domain, rng):
     assert np.sqrt(np.mean(error**2)) < 2e-3
 
 
-@pytest.mark.parametrize("domain", DOMAINS)
-def test_the_response_is_the_adjoint_of_the_field(domain, rng):
+@pytest.mark.parametrize(("domain", "mirrored"), [*((each, False) for each in DOMAINS), (DOMAINS[2], True)])
+def test_the_response_is_the_adjoint_of_the_field(domain, mirrored, rng):
     mass, vectors = rng.random((12, 10)), rng.normal(size=(2, 12, 10))
-    pushed = (vectors * interaction.mesh_field(domain.frame, 2.0, mass)).sum()
-    assert (mass * interaction.mesh_response(domain.frame, 2.0, vectors)).sum() == pytest.approx(pushed)
+    pushed = (vectors * interaction.mesh_field(domain.frame, 2.0, mass, mirrored)).sum()
+    assert (mass * interaction.mesh_response(domain.frame, 2.0, vectors, mirrored)).sum() == pytest.approx(
+        pushed
+    )
 
 
 def test_large_swarms_take_the_mesh():
     assert pairs.pairs_suit(plain.TORUS.frame, np.pi, 100, 720)
     assert not pairs.pairs_suit(plain.TORUS.frame, np.pi, 10_000, 1_000_000)
+
+
+@pytest.mark.parametrize(
+    ("mirrored", "length", "leaders", "error"),
+    [(False, 0.5, 3, 1e-9), (True, 2, 3, 2e-3), (True, 2, 1500, 1e-2)],
+)
+def test_a_rooms_drift_is_the_sum_over_the_leaders_and_any_mirror_images(mirrored, length, leaders, error):
+    settings = {"repulsion_length": length, "repulsion_mirrored": mirrored, "repulsion_strength": 1}
+    env = make("Shepherding", size=(8, 5), origin=(10, -20), max_speed=1, n_leaders=leaders, **settings)
+    seen, _ = env.reset(seed=0)
+    sources, points = seen["leaders"] - (10, -20), seen["followers"][:30] - (10, -20)
+    env.step(np.zeros(2 * leaders))
+    if mirrored:
+        images = np.vstack([sources * flip for flip in ((1, 1), (-1, 1), (1, -1), (-1, -1))])
+        expected = 4 * plain.drift(images, points, Domain(size=(16, 10)), length, 3)
+    else:
+        expected = plain.drift(sources, points, DOMAINS[2], length)
+    moved = (env.unwrapped.followers - seen["followers"])[:30] / env.unwrapped.dt
+    assert moved == pytest.approx(expected, abs=error)
