@@ -16,6 +16,7 @@ _MOST_NODES, _FEWEST_NODES = 30_000, 1500
 _ROOM = 0.35  # of the range, that it wants beyond its radius
 _WALL = 2.4  # what ground at a wall adds to the way, since no leader gets behind a flock there
 _AHEAD = 3  # hops to the node that it heads for
+_HAIR = 1e-7  # breaks the lattice's ties, which rounding would break one way in metres and another in feet
 _KEPT = 64  # layouts, for the envs of a batch
 
 
@@ -40,23 +41,39 @@ class Drove:
         self.centers = np.ascontiguousarray(self._ground.graph.centers)
         self.rims = paths.outline_for_paths(floor.frame, still, dt, body)
         self.links = self._ground.links(domain, self.rims)
+        self.links.data *= 1 + _HAIR * np.sin(np.arange(self.links.nnz) ** 2.0)
         self._stand_ins = self._linked_neighbours()
         self._radius = max(flock.radius_of(scenario.groups[1].size), self.block)
         self._margin = _ROOM * flock.range
         self._room = self._radius + self._margin
-        walls = (np.divide(domain.size, 2) - np.abs(self.centers.T - domain.center)).min(axis=1)
-        self._walls, self._gaps = walls + (np.inf if domain.periodic else 0), self._gaps_to_hazards()
+        self._walls, self._gaps = self.to_walls(self.centers).min(axis=0), self._gaps_to_hazards()
+        self.posts = self.centers if body or domain.periodic else self._reaching_corners()
         self._depths = self._depths_in(goal)
+        corners = np.copysign(np.divide(domain.size, 2), self.centers.T - domain.center) + domain.center
+        self.cornered = np.hypot(*self.to_walls(self.centers)) < flock.range
+        self.cornered &= self._depths[self.nodes_at(np.ascontiguousarray(corners.T))] == 0
         self._known: dict[bytes, Routes] = {}
 
     def nodes_at(self, points: Array) -> Array:
         return self._stand_ins[self._ground.nodes_near(self._domain, points)]
+
+    def to_walls(self, points: Array) -> Array:
+        """Return the distances from (2, n) points to the nearer wall, along each axis."""
+        gaps = np.divide(self._domain.size, 2) - np.abs(points.T - self._domain.center)
+        return gaps.T + (np.inf if self._domain.periodic else 0)
 
     def routes(self, disks: Array) -> Routes:
         """`disks` has rows of x, y and radius."""
         if (key := disks.tobytes()) not in self._known:
             self._known = dict(list(self._known.items())[-_KEPT:]) | {key: self._find(disks[disks[:, 2] > 0])}
         return self._known[key]
+
+    def _reaching_corners(self) -> Array:
+        """Return the centres, with those in the domain's corners moved right in, behind any follower."""
+        gaps = self.to_walls(self.centers)
+        steps = np.ascontiguousarray(np.copysign(gaps, (self.centers.T - self._domain.center).T))
+        steps *= gaps.max(axis=0) < 0.75 * self.block
+        return self.centers + steps * paths.are_clear(self.rims, self.centers, steps)
 
     def _linked_neighbours(self) -> Array:
         """Return each node, or if it wraps round a post so that its centre sees nothing, a neighbour."""
@@ -75,7 +92,8 @@ class Drove:
         left, below = np.array(free.shape) // 4 * self._domain.periodic
         wrapped = np.pad(free, ((left, left), (below, below)), "wrap")
         gaps = ndimage.distance_transform_edt(wrapped, np.divide(self._domain.size, free.shape))
-        x, y = np.unravel_index(self._ground.pixels_at(self._domain, self.centers), free.shape)
+        pixels = self._ground.pixels_at(self._domain, self.centers + _HAIR * self.block)
+        x, y = np.unravel_index(pixels, free.shape)
         return gaps[x + left, y + below]
 
     def _depths_in(self, goal: Hazard) -> Array:

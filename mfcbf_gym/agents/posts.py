@@ -19,6 +19,7 @@ from mfcbf_gym.swarm.flock import Flock, pushes, repel
 from mfcbf_gym.swarm.neighbours import AROUND, around_point, in_order, shortest, sort_into_cells
 
 _TOLL = 10.0  # what a harm as large as the best post's help adds to each unit of the way
+_IN_A_CORNER = 0.5  # the same, where the only way behind followers is past them
 _FAINT = 0.12  # a best post that helps less than this is worth less of a way
 _TURNS = 16  # directions in which a leader at its post tries a step
 _LOOKS = 2  # it heads for the node so far along its way, if that is in sight
@@ -30,6 +31,7 @@ class Field(Record):
     flock: Flock
     rims: Outline
     centers: Array  # (2, nodes)
+    cornered: Array  # whether each is in range of a corner that followers must be got out of
     starts: Array
     others: Array
     lengths: Array
@@ -101,7 +103,7 @@ def _best_way(field: Field, harm: Array, own: int, x: float, y: float) -> Array:
     steps, clear = _in_sight(field, x, y, _centers(field, near))
     for k, node in enumerate(near):
         if clear[k]:
-            costs[node] = math.hypot(steps[0, k], steps[1, k]) * _slowness(field, harm[node])
+            costs[node] = math.hypot(steps[0, k], steps[1, k]) * _slowness(field, harm, node)
             heapq.heappush(heap, (costs[node], node))
     while heap and heap[0][0] + lowest < least:
         cost, node = heapq.heappop(heap)
@@ -110,7 +112,7 @@ def _best_way(field: Field, harm: Array, own: int, x: float, y: float) -> Array:
                 best, least = node, cost + field.worth * harm[node]
             for link in range(field.starts[node], field.starts[node + 1]):
                 other = field.others[link]
-                total = cost + field.lengths[link] * _slowness(field, harm[other])
+                total = cost + field.lengths[link] * _slowness(field, harm, other)
                 if total < costs[other] and total + lowest < least:
                     costs[other], before[other] = total, node
                     heapq.heappush(heap, (total, other))
@@ -121,8 +123,8 @@ def _best_way(field: Field, harm: Array, own: int, x: float, y: float) -> Array:
 
 
 @inlined
-def _slowness(field: Field, harm: float) -> float:
-    return 1 + _TOLL * max(harm, 0.0)
+def _slowness(field: Field, harm: Array, node: int) -> float:
+    return 1 + (_IN_A_CORNER if field.cornered[node] else _TOLL) * max(harm[node], 0.0)
 
 
 @kernel
@@ -155,7 +157,8 @@ def next_steps(field: Field, wishes: Wishes, leaders: Array, nodes: Array) -> Ar
         way = _best_way(field, harm / max(-harm.min(), _FAINT), nodes[j], x, y)
         ahead, clear = _in_sight(field, x, y, _centers(field, way[:_LOOKS]))
         steps[0, j], steps[1, j] = ahead[0, -1 if clear[-1] else 0], ahead[1, -1 if clear[-1] else 0]
-        if way.size == 1 and math.hypot(steps[0, j], steps[1, j]) < field.block:
+        leeway = field.stride / 4 if field.cornered[way[-1]] else field.block
+        if way.size == 1 and math.hypot(steps[0, j], steps[1, j]) < leeway:
             steps[0, j], steps[1, j] = _shuffle(field, wishes, others, x, y)
         else:
             posts[0, j], posts[1, j] = field.centers[0, way[-1]], field.centers[1, way[-1]]

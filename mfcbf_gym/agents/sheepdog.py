@@ -55,9 +55,8 @@ class Sheepdog(Agent):
         assert scenario.flock is not None
         flock, drove = self._flock, self._drove = scenario.flock, Drove(scenario, dt, speed)
         links = drove.links.indptr.astype(np.int64), drove.links.indices.astype(np.int64), drove.links.data
-        self._field = Field(
-            flock, drove.rims, drove.centers, *links, drove.block, speed * dt, math.hypot(*scenario.size)
-        )
+        pace = drove.block, speed * dt, math.hypot(*scenario.size)
+        self._field = Field(flock, drove.rims, drove.posts, drove.cornered, *links, *pace)
         self._pace = min(_PACE * flock.strength, flock.limits.speed) or speed
         self._unknown = [
             k for k in range(scenario.n_hazards) if not scenario.hazards or moves(scenario.hazards[k])
@@ -86,8 +85,11 @@ class Sheepdog(Agent):
         urge = (lengths / (2 * drove.block) - 0.25).clip(0, 1)
         exposed = (1 - urge) * (_RIM - routes.depths[parcels.nodes] / drove.block).clip(0, 1)
         weights = self._weights(parcels, lengths, joins, perils, urge + exposed)
-        pushes = np.ascontiguousarray(self._pace * (urge * headings + exposed * own))
-        return Wishes(parcels.places, pushes, weights / self._pace**2)
+        # In a corner no leader can stand far enough behind for a gentle push.
+        cornered = np.hypot(*drove.to_walls(parcels.places)) / self._flock.range
+        pace = np.maximum(self._pace, urge * self._flock.strength * (1 - cornered).clip(0))
+        pushes = np.ascontiguousarray(pace * (urge * headings + exposed * own))
+        return Wishes(parcels.places, pushes, weights / pace**2)
 
     def _weights(self, parcels: _Parcels, lengths: Array, joins: Array, perils: Array, keen: Array) -> Array:
         """Those of the group that counts most add up to about 1."""

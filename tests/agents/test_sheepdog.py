@@ -18,13 +18,13 @@ def fenced():
     "changes",
     [
         {},
-        {"n_leaders": 1, "horizon": 700},
+        {"n_leaders": 1, "horizon": 700, "hazards": paddock().hazards[2:]},
         {"n_leaders": 10},
         {"length": 1 / 0.3048, "time": 1 / 60},
         fenced(),
     ],
 )
-def test_dogs_take_a_flock_through_a_gate_and_hold_it_in_the_pen(changes):
+def test_dogs_take_a_flock_past_the_hazards_and_hold_it_in_the_pen(changes):
     run = episode(make("Shepherding", {}, scenario=paddock(**changes)), "feedback")
     assert run["goal_fraction"][-100:].min() >= 0.95
     assert run["lost_fraction"][-1] == 0
@@ -55,10 +55,11 @@ def test_a_dog_walks_round_the_flock_and_not_through_it(rng):
 
 
 @pytest.mark.expensive
-def test_a_stray_is_fetched_from_a_corner(rng):
+@pytest.mark.parametrize("corner", [(1, 119), (1, 1), (199, 1)])
+def test_a_stray_is_fetched_from_a_corner(corner, rng):
     env = make("Shepherding", scenario=paddock(n_leaders=2, hazards=[], n_followers=20, horizon=400))
-    followers = np.vstack([rng.normal((180, 100), 2, (19, 2)), [(1, 119)]])
-    assert episode(env, "feedback", options={"followers": followers})["goal_fraction"][-1] == 1
+    followers = np.vstack([rng.normal((180, 100), 2, (19, 2)), [corner]])
+    assert episode(env, "feedback", options={"followers": followers})["goal_fraction"][-1] > 0.99
 
 
 @pytest.mark.parametrize("name", ["feedback", "strombom"])

@@ -41,4 +41,4 @@ def test_check_finds_a_gate_that_is_too_narrow_for_the_flock(tmp_path, capsys):
     assert main(["check", "paddock", "--out", str(tmp_path / "a.png")]) == 0
     assert "none is too narrow" in capsys.readouterr().out
     assert main(["check", "paddock", "--set", "n_followers=1000", "--out", str(tmp_path / "a.png")]) == 0
-    assert "at (160, 64" in capsys.readouterr().out
+    assert "about 38 wide: the only way" in capsys.readouterr().out

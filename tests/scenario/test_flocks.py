@@ -19,7 +19,7 @@ def test_an_empty_table_makes_a_flock_whose_settings_follow_the_push(tmp_path):
     names = "follower_speed", "flock_cohesion", "flock_sight", "flock_separation", "flock_spacing"
     assert [getattr(scenario, name) for name in names] == [1.5, 1, 30, 2, 2]
     assert scenario.replace(repulsion_range=20).flock_spacing == 1
-    assert scenario.replace(flock_spacing=0.1).dt <= 0.1 / 6
+    assert scenario.replace(flock_spacing=0.1).dt == pytest.approx(0.1 / 6, rel=1e-4)
     assert load(tmp_path, "[repulsion]\nrange = 40\n").flock_spacing is None
 
 
