@@ -10,6 +10,8 @@ run no-margin --filters continuous:margin=0
 run coverage --agents nominal feedback --filters default
 run shepherding --task shepherding --filters default circulation=default:circulation=1
 run feedback --task shepherding --agents feedback --filters default leaders=default:followers=leaders
+run room --task shepherding --agents nominal feedback --filters default --set boundary=walls
+run mirrored --task shepherding --agents nominal feedback --filters default --set boundary=walls repulsion_mirrored=true
 run field --task shepherding --form field --agents nominal feedback --filters default
 
 for task in coverage shepherding; do
@@ -39,3 +41,4 @@ for task in coverage shepherding; do
 done
 run risk-bound --agents adversary --filters risk:risk=0.5 risk:risk=5 --set n_agents=50 dt=0.05 --seeds 500
 python -m benchmarks.sites
+python -m benchmarks.flocks

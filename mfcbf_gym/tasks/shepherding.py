@@ -166,6 +166,9 @@ class Shepherding(Task):
     100 leaders and 720 followers start anywhere clear of five random disks. `reset` takes the options
     `hazards`, `leaders` and `followers`. The episode is truncated at time 100.
 
+    ## Flocks
+    With a `repulsion_range`, a few leaders herd followers that flock. docs/flocks.md has the model.
+
     ## Arguments
     The fields of `ShepherdingScenario`, and those of `SwarmEnv`.
     """

@@ -30,7 +30,7 @@ class SafetyFilterWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConst
             risk: selects "risk", and bounds the expected number of agents that ever touch a hazard,
                 or with bodies a wall or each other. It is the only filter for robots.
             progress: whether the risk filter steers blocked agents round; by default only with bodies.
-            followers: "direct" (default), "leaders" (through the leaders' motion alone) or "off".
+            followers: "direct" (default), "leaders" (by their motion alone; a flock's default) or "off".
             solver: "exact" (default) or "cvxpy".
             max_fraction: sets the threshold by Theorem 3; 0.01 by default.
             threshold, margin: instead of `max_fraction`; "continuous" defaults to the paper's.
