@@ -1,11 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test benchmark
+.PHONY: run test benchmark figures
 
-# A short reproduction of the paper. It prints where the pictures are.
+# A short reproduction of the paper, and a swarm on a floor plan. It prints where the pictures are.
 run: .venv/.core
 	$(BIN)/mfcbf-gym reproduce --seeds 6
+	$(BIN)/mfcbf-gym render --scenario office --filters default --size 900 --out results/office.png
 
 # One thread a process, because pytest starts a process for each core.
 test: .venv/.all
@@ -17,6 +18,11 @@ test: .venv/.all
 
 benchmark: .venv/.core
 	$(BIN)/python -m benchmarks
+
+# Every table and picture in docs/. It takes hours.
+figures: .venv/.all
+	$(BIN)/python -m pip install --quiet vmas pyrvo
+	$(BIN)/python -m benchmarks.figures
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

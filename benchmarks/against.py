@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.timing import show
+from benchmarks.tables import show
 
 NAMES = ("Coverage", "Shepherding", "CoverageField", "ShepherdingField")
 _SERVER = """

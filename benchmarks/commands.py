@@ -1,11 +1,13 @@
 """The wall time of a new process's first step, and of the whole reproduction."""
 
+import os
 import subprocess
 import sys
 import tempfile
 import time
 
-from benchmarks.timing import draw, in_new_process, seconds, show
+from benchmarks import tables
+from benchmarks.tables import show, table
 
 _FIRST_STEP = """
 import gymnasium as gym
@@ -16,17 +18,19 @@ env.step(env.action_space.sample())
 """
 
 
-def start_up() -> None:
+def _wall(*arguments: str, **variables: str) -> float:
+    start = time.perf_counter()
+    subprocess.run([sys.executable, *arguments], check=True, capture_output=True, env=os.environ | variables)
+    return time.perf_counter() - start
+
+
+def run() -> None:
+    table("commands", "a new process", "")
     for name in ("Coverage", "Shepherding"):
-        code = _FIRST_STEP.format(name)
-        show(f"a new process, to its first step of {name}-v0", seconds(lambda: in_new_process(code), 1), "s")  # noqa: B023
-
-
-def reproduce() -> None:
+        with tempfile.TemporaryDirectory() as cache:
+            for state in ("from an empty cache", "once compiled"):
+                wall = _wall("-c", _FIRST_STEP.format(name), NUMBA_CACHE_DIR=cache)
+                show(f"to its first filtered step of `{name}-v0`, {state}", wall, "s")
     with tempfile.TemporaryDirectory() as folder:
-        unit, start = draw(), time.perf_counter()
-        command = [sys.executable, "-m", "mfcbf_gym", "reproduce", "--workers", "2", "--out", folder]
-        subprocess.run(command, check=True)
-        wall = time.perf_counter() - start
-    show("mfcbf-gym reproduce on two cores", wall, "s")
-    show("the same", 2 * wall / (unit + draw()) / 1e6, "million draws")
+        options = "--workers", "2", "--seeds", str(len(tables.seeds(50))), "--out", folder
+        show("`mfcbf-gym reproduce`, on two cores", _wall("-m", "mfcbf_gym", "reproduce", *options), "s")

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from benchmarks.timing import filtered, seconds, show
+from benchmarks.tables import show, table
+from benchmarks.timing import filtered, seconds
 from mfcbf_gym.safety import Domain, KernelOverlapBarrier, SafetyFilter
 
 BANDWIDTH, THRESHOLD, DIFFUSION, RATE, MARGIN = 0.2, 0.01, 0.05, 0.1, 0.001
@@ -35,15 +36,16 @@ def run() -> None:
         for solver in ("exact", "cvxpy")
     )
     ours, theirs = exact.apply(positions, nominal).velocities, from_cloud(cloud, positions, nominal)
+    table("solvers", "the paper's QP", "")
     show(
-        "the point cloud's error in the correction",
+        "a 5,000-point cloud's error in the correction",
         100 * np.linalg.norm(theirs - ours) / np.linalg.norm(ours),
         "%",
     )
     time = seconds(lambda: exact.apply(positions, nominal), 1000)
     show(
-        "the filter against a 5,000-point cloud",
+        "against that cloud, in NumPy",
         seconds(lambda: from_cloud(cloud, positions, nominal), 2) / time,
-        "x",
+        "times faster",
     )
-    show("the filter against cvxpy", seconds(lambda: general.apply(positions, nominal), 10) / time, "x")
+    show("against cvxpy", seconds(lambda: general.apply(positions, nominal), 10) / time, "times faster")

@@ -12,13 +12,15 @@ import gymnasium as gym
 import numpy as np
 
 from benchmarks.hostile import into_the_pond
-from benchmarks.timing import filtered, seconds, show
+from benchmarks.tables import rounded, row, seeds, show, table
+from benchmarks.timing import filtered, seconds
 from mfcbf_gym.agents import make_agent
 from mfcbf_gym.safety import Disk, Polygon
 from mfcbf_gym.scenario import Scenario, ShepherdingScenario, load_scenario
 
 PENNED = 0.95
 OWN = ["paddock", *(str(Path(__file__).parent / "scenarios" / f"{name}.toml") for name in ("ford", "marsh"))]
+_COLUMNS = "seeds penned", "median time", "in the goal at the end", "lost (%)", "`risk_bound` (%)"
 _LENGTHS = ("size", "origin", "repulsion_range", "flock_sight", "flock_spacing")
 _SPEEDS = ("max_speed", "follower_speed", "repulsion_strength", "flock_cohesion", "flock_separation")
 
@@ -55,42 +57,43 @@ def episode(scenario: Scenario, name: str, guarded: bool, seed: int) -> list[flo
     while not ended:
         observation, _, _, ended, info = env.step(agent.predict(observation)[0])
         penned = min(penned, env.unwrapped.time if info["goal_fraction"] >= PENNED else np.inf)
-    lost = info["lost_fraction"] * sum(group.size for group in scenario.groups)
-    return [penned, info["goal_fraction"], lost, info.get("risk_bound", np.nan)]
+    return [penned, info["goal_fraction"], info["lost_fraction"], info.get("risk_bound", np.nan)]
 
 
-def row(pool: Any, label: str, scenario: Scenario, agent: str, guarded: bool, seeds: int) -> None:
-    runs = [pool.submit(episode, scenario, agent, guarded, seed) for seed in range(seeds)]
+def measure(pool: Any, scenario: Scenario, agent: str, guarded: bool, count: int = 50) -> list[str]:
+    runs = [pool.submit(episode, scenario, agent, guarded, seed) for seed in seeds(count)]
     times, final, lost, bound = np.array([run.result() for run in runs]).T
-    cells = [
-        f"{np.isfinite(times).sum()} of {seeds}",
-        f"{np.median(times):.3g}".replace("inf", "–"),
+    size = sum(group.size for group in scenario.groups)
+    return [
+        f"{np.isfinite(times).sum()}",
+        rounded(np.median(times), 3),
         f"{final.mean():.3f}",
-        f"{100 * lost.mean() / scenario.groups[1].size:.2f}",
-        f"{lost.mean():.2f} / {bound.mean():.2f}" if guarded else "",
+        f"{100 * lost.mean():.2f}",
+        f"{100 * bound.mean() / size:.2f}" if guarded else "",
     ]
-    print(f"| {label} | `{agent}` | {'on' if guarded else 'off'} | {' | '.join(cells)} |", flush=True)
 
 
-def penning(pool: Any, paddocks: dict[str, Scenario], seeds: int) -> None:
+def penning(pool: Any, paddocks: dict[str, Scenario]) -> None:
+    table("penning", "paddock", "agent", "filter", *_COLUMNS)
     for name, scenario in paddocks.items():
-        for agent in ("feedback", "strombom", "pond"):
+        for agent, label in (
+            ("feedback", "`feedback`"),
+            ("strombom", "`strombom`"),
+            ("pond", "into the pond"),
+        ):
             for guarded in (True, False):
-                row(pool, name, scenario, agent, guarded, seeds)
+                row(name, label, "on" if guarded else "off", *measure(pool, scenario, agent, guarded))
 
 
-def sizes(pool: Any, paddocks: dict[str, Scenario], seeds: int) -> None:
+def sizes(pool: Any, paddocks: dict[str, Scenario]) -> None:
     name, scenario = next(iter(paddocks.items()))
+    table("flock-sizes", f"`feedback` in {name}, 20 seeds", *_COLUMNS)
     for key, count in (("n_leaders", 1), ("n_leaders", 10), ("n_followers", 30), ("n_followers", 1000)):
-        row(pool, f"{name}, {key}={count}", scenario.replace(**{key: count}), "feedback", True, seeds)
+        row(f"`{key}={count}`", *measure(pool, scenario.replace(**{key: count}), "feedback", True, 20))
+    row("in feet and minutes", *measure(pool, in_units(scenario, 1 / 0.3048, 1 / 60), "feedback", True, 20))
 
 
-def units(pool: Any, paddocks: dict[str, Scenario], seeds: int) -> None:
-    name, scenario = next(iter(paddocks.items()))
-    row(pool, f"{name}, feet and minutes", in_units(scenario, 1 / 0.3048, 1 / 60), "feedback", True, seeds)
-
-
-def cost(pool: Any, paddocks: dict[str, Scenario], seeds: int) -> None:
+def cost(pool: Any, paddocks: dict[str, Scenario]) -> None:
     """Time filtered steps in ever larger fields, with a dog to 50 sheep and a pond to 1,000."""
     scenario, times = load_scenario("paddock"), {}
     for count in (1000, 10_000, 100_000):
@@ -103,23 +106,19 @@ def cost(pool: Any, paddocks: dict[str, Scenario], seeds: int) -> None:
         env.reset(seed=0)
         action = np.random.default_rng(0).uniform(-1, 1, env.action_space.shape).astype(np.float32)
         times[count] = seconds(lambda: env.step(action), 4) / count  # noqa: B023
-        show(f"a follower's step among {count:,}, against one among 1,000", times[count] / times[1000], "x")
-    show("a follower's step among 100,000", 1e6 * times[count], "µs")
+    table("flock-cost", "a sheep's filtered step", "")
+    show("among 1,000", 1e6 * times[1000], "µs")
+    for count in (10_000, 100_000):
+        show(f"among {count:,}, against that", times[count] / times[1000], "times")
 
-
-PARTS = {part.__name__: part for part in (penning, sizes, units, cost)}
 
 if __name__ == "__main__":
+    parts = {part.__name__: part for part in (penning, sizes, cost)}
     parser = argparse.ArgumentParser("python -m benchmarks.flocks", description=__doc__)
-    parser.add_argument(
-        "files", nargs="*", default=OWN, help="paddocks; the first serves for sizes and units"
-    )
-    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
-    parser.add_argument("--seeds", type=int, default=50)
+    parser.add_argument("files", nargs="*", default=OWN, help="paddocks; the first serves for the sizes")
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     options = parser.parse_args()
-    print("| paddock | agent | filter | penned | median time | in the goal | lost (%) | lost / bound |")
+    given = {Path(file).stem if file in OWN else file: load_scenario(file) for file in options.files}
     with ProcessPoolExecutor() as workers:
         for part in options.parts:
-            PARTS[part](
-                workers, {Path(file).stem: load_scenario(file) for file in options.files}, options.seeds
-            )
+            parts[part](workers, given)

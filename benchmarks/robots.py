@@ -6,7 +6,7 @@ import itertools
 import os
 import statistics
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
@@ -16,7 +16,8 @@ from scipy.spatial import KDTree
 
 from benchmarks import avoiders
 from benchmarks.avoiders import Avoider
-from benchmarks.timing import filtered, in_new_process, seconds, show
+from benchmarks.tables import rounded, row, seeds, show, table
+from benchmarks.timing import filtered, in_new_process, seconds
 from examples import own_robots
 from mfcbf_gym.agents import make_agent
 from mfcbf_gym.safety import Domain, RiskFilter
@@ -26,13 +27,16 @@ UNICYCLES = {"n_agents": 100, "dynamics": "unicycle", "max_turn_rate": 4}
 ON_A_MAP = {"n_agents": 100, "agent_radius": 0.25, "max_speed": 1, "horizon": 300}
 ROWS: dict[str, tuple[str, dict[str, Any]]] = {
     "the defaults": ("feedback", {}),
-    "1,024 in 8 by 8": ("feedback", {"n_agents": 1024, "size": (8, 8), "horizon": 150}),
-    "100 unicycles": ("feedback", UNICYCLES),
-    "with noise": ("feedback", {"diffusion": 1e-5}),
-    "the office": ("feedback", ON_A_MAP | {"map": SHIPPED / "office.yaml"}),
-    "a rush to the centre": ("adversary", {}),
-    "the same with noise": ("adversary", {"diffusion": 1e-5}),
-    "random unicycles": ("random", UNICYCLES),
+    "1,024 robots in 8 × 8, to t = 150": ("feedback", {"n_agents": 1024, "size": (8, 8), "horizon": 150}),
+    "100 unicycles, `max_turn_rate=4`": ("feedback", UNICYCLES),
+    "`diffusion=1e-5`": ("feedback", {"diffusion": 1e-5}),
+    "100 of radius 0.25 m at 1 m/s on the office's map, to 300 s": (
+        "feedback",
+        ON_A_MAP | {"map": SHIPPED / "office.yaml"},
+    ),
+    "all rush their centre": ("adversary", {}),
+    "the same, with that noise": ("adversary", {"diffusion": 1e-5}),
+    "those unicycles, at random": ("random", UNICYCLES),
 }
 _SCALE = """
 from benchmarks.robots import step_time
@@ -52,10 +56,11 @@ def colliding(before: np.ndarray, after: np.ndarray, radius: float) -> set[int]:
     return {*i[hit], *j[hit]}
 
 
-def navigate(name: str, agent: str, seeds: Iterable[int], **settings: Any) -> None:
+def navigate(agent: str, **settings: Any) -> np.ndarray:
+    """Return, by seed, the robots that touched, the steps flagged, the bound, the arrived and their time."""
     env, results = filtered("Navigation", **settings), []
     task, radius = env.unwrapped, env.unwrapped.scenario.agent_radius
-    for seed in seeds:
+    for seed in seeds(20):
         policy, (observation, info), ended = make_agent(agent, env, seed=seed), env.reset(seed=seed), False
         collided, flagged, when = set(), 0, np.inf
         while not ended:
@@ -67,33 +72,46 @@ def navigate(name: str, agent: str, seeds: Iterable[int], **settings: Any) -> No
                 flagged + (not info["filter_feasible"]),
                 min(when, task.time if arrived >= 0.95 else np.inf),
             )
-        results.append(
-            (len(collided), info["lost_fraction"] * len(before), flagged, info["risk_bound"], arrived, when)
-        )
-    collided, lost, flagged, bound, arrived, when = np.transpose(results)
-    print(
-        f"{name}, {len(results)} seeds: {collided.sum():.0f} collided, {lost.sum():.0f} lost, "
-        f"{flagged.sum():.0f} steps flagged, mean bound {bound.mean():.3f}; arrived {arrived.mean():.4f}, "
-        f"at worst {arrived.min():.3f}; 0.95 by t = {np.median(when):.0f} in the median",
-        flush=True,
-    )
+        touched = len(collided) + round(info["lost_fraction"] * len(before))
+        results.append((touched, flagged, info["risk_bound"], arrived, when))
+    return np.transpose(results)
 
 
 def arrivals(maps: list[str]) -> None:
-    rows = {path: ("feedback", ON_A_MAP | {"map": path}) for path in maps} or ROWS
-    for name, (agent, settings) in rows.items():
-        navigate(name, agent, range(20), **settings)
+    table(
+        "arrivals",
+        "`Navigation-v0`",
+        "touched",
+        "steps flagged",
+        "arrived: mean, worst",
+        "median time to 0.95",
+    )
+    for name, (agent, settings) in (
+        {path: ("feedback", ON_A_MAP | {"map": path}) for path in maps} or ROWS
+    ).items():
+        touched, flagged, _, arrived, when = navigate(agent, **settings)
+        task = f"{rounded(arrived.mean(), 3)}, {rounded(arrived.min(), 3)}", rounded(np.median(when))
+        row(name, int(touched.sum()), int(flagged.sum()), *(task if agent == "feedback" else ("", "")))
 
 
 def bound(_: list[str]) -> None:
     """The second room is too small for the berth that its noise needs."""
-    rooms = (
-        {"n_agents": 64, "size": (2, 2), "diffusion": 1e-4},
-        {"n_agents": 16, "size": (1, 1), "diffusion": 2e-3, "start_clearance": 0.08},
-    )
-    for room, dynamics in itertools.product(rooms, ("single_integrator", "double_integrator", "unicycle")):
-        name = f"risk 5, diffusion {room['diffusion']}, {dynamics}"
-        navigate(name, "adversary", range(20), risk=5, dynamics=dynamics, horizon=15, **room)
+    kinds = "single_integrator", "double_integrator", "unicycle"
+    table("robots-bound", "touched / `risk_bound`", *(kind.replace("_", " ") + "s" for kind in kinds))
+    rooms: dict[str, dict[str, Any]] = {
+        "64 in 2 × 2, `diffusion=1e-4`": {"n_agents": 64, "size": (2, 2), "diffusion": 1e-4},
+        "16 in 1 × 1, `diffusion=2e-3`": {
+            "n_agents": 16,
+            "size": (1, 1),
+            "diffusion": 2e-3,
+            "start_clearance": 0.08,
+        },
+    }
+    for name, room in rooms.items():
+        means = (
+            navigate("adversary", risk=5, dynamics=kind, horizon=15, **room).mean(axis=1) for kind in kinds
+        )
+        row(name, *(f"{rounded(each[0])} / {rounded(each[2])}" for each in means))
 
 
 def timed(avoid: Avoider, times: list[float]) -> Avoider:
@@ -113,11 +131,11 @@ def rivals(size: Any, disks: Any, radius: float, speed: float, dt: float) -> dic
         return lambda points, wishes: shield.apply(points, wishes).velocities
 
     return {
-        "RiskFilter": lambda: ours(True),
-        "progress=False": lambda: ours(False),
-        "pairwise QP": lambda: avoiders.pairwise_qp(size, disks, radius, speed),
+        "`RiskFilter`": lambda: ours(True),
+        "with `progress=False`": lambda: ours(False),
+        "a pairwise CBF-QP in OSQP": lambda: avoiders.pairwise_qp(size, disks, radius, speed),
     } | (
-        {"ORCA": lambda: avoiders.orca(size, disks, radius, speed, dt)}
+        {"ORCA, through `pyrvo`": lambda: avoiders.orca(size, disks, radius, speed, dt)}
         if importlib.util.find_spec("pyrvo")
         else {}
     )
@@ -147,21 +165,19 @@ def cross(avoid: Avoider, seed: int) -> tuple[int, int]:
 
 def comparison(_: list[str]) -> None:
     ring = own_robots.ROOM.size, [own_robots.POST], own_robots.RADIUS, own_robots.SPEED, own_robots.DT
-    for trial, site, seeds in ((swap, ring, 20), (cross, ((4, 4), [], 0.05, 0.5, 0.03), 5)):
+    table("avoiders", "trial", "method", "touched, in all", "arrived", "a call (µs)", "against ours")
+    for trial, site, count in ((swap, ring, 20), (cross, ((4, 4), [], 0.05, 0.5, 0.03), 5)):
         methods = rivals(*site)
         times: dict[str, list[float]] = {name: [] for name in methods}
         results: dict[str, list[Any]] = {name: [] for name in methods}
-        for seed, name in itertools.product(range(seeds), methods):
+        for seed, name in itertools.product(seeds(count), methods):
             results[name].append(trial(timed(methods[name](), times[name]), seed))
+        # Without the slowest calls, which load code.
+        costs = {name: statistics.fmean(sorted(each)[:-count]) for name, each in times.items()}
         for name, each in results.items():
-            (touched, arrived), cost = np.transpose(each), statistics.fmean(sorted(times[name])[:-seeds])
-            ours = statistics.fmean(sorted(times["RiskFilter"])[:-seeds])  # without the calls that load code
-            print(
-                f"{trial.__name__}, {name}, {seeds} seeds: {touched.sum()} touched; "
-                f"{arrived.mean():.1f} arrived, at worst {arrived.min()}; "
-                f"a call takes {1e6 * cost:.0f} µs, {cost / ours:.1f} times ours",
-                flush=True,
-            )
+            (touched, arrived), ratio = np.transpose(each), costs[name] / costs["`RiskFilter`"]
+            speed = rounded(1e6 * costs[name]), f"{rounded(ratio)} times"
+            row(trial.__name__, name, touched.sum(), f"{arrived.mean():.1f}", *speed)
 
 
 def under_way(count: int) -> tuple[Any, Any, Any]:
@@ -186,11 +202,12 @@ def cost(_: list[str]) -> None:
         observation = env.step(action)[0]
         ratios.append((time.perf_counter() - start) / seconds(lambda: rng.standard_normal(2048), 3, 3))
     blocks = np.median(np.reshape(ratios, (-1, 50)), axis=1)
-    show("a whole filtered step of 1,024 robots to t = 30, against 2,048 normals", blocks.mean(), "x")
-    show("the same at the height of the jam", blocks.max(), "x")
+    table("robots-cost", "", "")
+    show("a step of 1,024 robots, against drawing 2,048 normals", blocks.mean(), "times")
+    show("the same at the height of the jam", blocks.max(), "times")
     for count in (1024, 10_000, 100_000):
         each, memory = map(float, in_new_process(_SCALE.format(count=count)).split())
-        show(f"{count:,} robots in {memory:.0f} MB: a robot's step", 1e9 * each, "ns")
+        show(f"a robot's step among {count:,}, which take {rounded(memory)} MB", 1e6 * each, "µs")
 
 
 if __name__ == "__main__":

@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.timing import draw, filtered, in_new_process, peak_megabytes, seconds, show
+from benchmarks.tables import rounded, row, table
+from benchmarks.timing import draw, filtered, in_new_process, peak_megabytes, seconds
 
 SIZES = (1000, 10_000, 100_000, 1_000_000)
-PICTURE = Path("results/scaling.png")
 
 
 def measure(name: str, size: int) -> None:
@@ -20,29 +20,31 @@ def measure(name: str, size: int) -> None:
     print(time / draw() * 720 / size, peak_megabytes())
 
 
-def run() -> None:
+def run(plot: Path) -> None:
     tables = {}
+    table(
+        "scaling",
+        "a million agents, filtered",
+        "peak memory (MB)",
+        "an agent's cost, against one among 10,000",
+    )
     for name in ("Coverage", "Shepherding"):
         calls = [f"from benchmarks.scaling import measure; measure({name!r}, {size})" for size in SIZES]
-        table = tables[name] = np.array([in_new_process(call).split() for call in calls], float)
-        for size, (cost, _) in zip(SIZES, table, strict=True):
-            show(f"{name}-v0 with {size:,} agents: a step, for each 720 of them", cost, "draws")
-        show(f"{name}-v0: an agent's cost at 1,000,000 against 10,000", table[3, 0] / table[1, 0], "x")
-        show(f"{name}-v0: peak memory at 1,000,000", table[3, 1], "MB")
-    _plot(tables)
+        found = tables[name] = np.array([in_new_process(call).split() for call in calls], float)
+        row(f"`{name}-v0`", rounded(found[3, 1]), f"{found[3, 0] / found[1, 0]:.1f} times")
+    _plot(tables, plot)
 
 
-def _plot(tables: dict[str, np.ndarray]) -> None:
+def _plot(tables: dict[str, np.ndarray], path: Path) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(9, 3.2), layout="constrained")
     for column, (axes, label) in enumerate(
         zip(figure.subplots(1, 2), ("draws a step, for 720 agents", "peak memory (MB)"), strict=True)
     ):
-        for name, table in tables.items():
-            axes.semilogx(SIZES, table[:, column], "o-", label=f"{name}-v0")
+        for name, found in tables.items():
+            axes.semilogx(SIZES, found[:, column], "o-", label=f"{name}-v0")
         axes.set(xlabel="agents, or followers with a hundredth as many leaders", ylabel=label, ylim=(0, None))
     axes.legend(frameon=False)
-    PICTURE.parent.mkdir(exist_ok=True)
-    figure.savefig(PICTURE, dpi=100)
-    print(f"The plot is {PICTURE}")
+    figure.savefig(path, dpi=100)
+    print(f"\nThe plot is {path}")

@@ -13,12 +13,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from benchmarks import maps
-from benchmarks.timing import filtered, in_new_process, seconds, show
+from benchmarks.tables import rounded, row, seeds, show, table
+from benchmarks.timing import filtered, in_new_process, seconds
 from mfcbf_gym.agents import make_agent
 from mfcbf_gym.safety import Disk, Mask
 from mfcbf_gym.scenario import CoverageScenario, Scenario, load_scenario
 
-SEEDS = range(10)
+SEEDS = seeds(10)
 _LOAD_AND_RUN = """
 import time
 from benchmarks.sites import episode, filtered
@@ -59,15 +60,10 @@ def safety(name: str, scenario: Scenario) -> None:
     for seed in SEEDS:
         lost += episode(env, "feedback", seed)
         spreads.append(evenness(scenario, env.unwrapped.positions))
-    show(f"{name}: feedback, lost in {len(SEEDS)} episodes", lost, "agents")
-    show(f"{name}: feedback, evenness in the worst of them", max(spreads), "")
     for dt in (scenario.dt, 1.0):
         env = filtered("Coverage", scenario=scenario, dt=dt)
-        show(
-            f"{name}: adversary at dt {dt:.2g}, lost",
-            sum(episode(env, "adversary", s) for s in SEEDS),
-            "agents",
-        )
+        lost += sum(episode(env, "adversary", seed) for seed in SEEDS)
+    row(name, lost, f"{max(spreads):.2f}")
 
 
 def step_time(scenario: Scenario, **settings: Any) -> float:
@@ -82,18 +78,17 @@ def step_time(scenario: Scenario, **settings: Any) -> float:
 def cost(name: str, scenario: Scenario) -> None:
     assert isinstance(scenario.map, Mask)
     few, many = (step_time(scenario, n_agents=count) / count for count in (2000, 200_000))
-    show(f"{name}: an agent's step among 200,000, against 2,000", many / few, "x")
+    show(f"{name}: an agent's step among 200,000, against 2,000", many / few, "times")
     finer = Mask(
         scenario.map.pixels.repeat(2, 0).repeat(2, 1), center=scenario.map.center, size=scenario.size
     )
     ratio = step_time(scenario, n_agents=2000, map=finer) / step_time(scenario, n_agents=2000)
-    show(f"{name}: a step at four times the pixels", ratio, "x")
+    show(f"{name}: a step at four times the pixels", ratio, "times")
 
 
 def loading(name: str, settings: str) -> None:
     load, run, memory = map(float, in_new_process(_LOAD_AND_RUN.format(settings=settings)).split())
-    show(f"{name}: from the file to the first step, against an episode", load / run, "x")
-    show(f"{name}: peak memory", memory, "MB")
+    row(name, f"{load / run:.1f}", rounded(memory))
 
 
 def own_sites(folder: Path) -> dict[str, Scenario]:
@@ -102,8 +97,8 @@ def own_sites(folder: Path) -> dict[str, Scenario]:
         return CoverageScenario(map=sheet.save(folder / name), horizon=240, **robots)
 
     return {name: load_scenario(name) for name in ("office", "warehouse", "micro")} | {
-        "store": drawn(maps.store(), "store", (5, 5), 400),
-        "maze": drawn(maps.maze(), "maze", (12, 12), 200),
+        "a store of 1,000 × 1,600 pixels": drawn(maps.store(), "store", (5, 5), 400),
+        "a maze": drawn(maps.maze(), "maze", (12, 12), 200),
     }
 
 
@@ -113,12 +108,18 @@ if __name__ == "__main__":
     files = parser.parse_args().files
     with tempfile.TemporaryDirectory() as folder:
         sites = {Path(file).stem: load_scenario(file) for file in files} or own_sites(Path(folder))
+        table("sites", "site", "agents lost", "the spread under `feedback`, in the worst seed")
         for name, scenario in sites.items():
             safety(name, scenario)
-        for file in files or ["office"]:
-            if (scenario := load_scenario(file)).map:
-                cost(Path(file).stem, scenario)
-                loading(Path(file).stem, f"scenario={file!r}")
+        mapped = [file for file in files or ["office"] if load_scenario(file).map]
+        table("site-cost", "", "")
+        for file in mapped:
+            cost(Path(file).stem, load_scenario(file))
+        table("site-loading", "site", "from the file to the first step, in episodes", "peak memory (MB)")
+        for file in mapped:
+            loading(Path(file).stem, f"scenario={file!r}")
         for side in () if files else (4000, 8000):
             large = maps.maze(24 / side).save(Path(folder) / "large")
-            loading(f"the maze at {side} pixels a side", f"map={str(large)!r}, max_speed=1, diffusion=0.001")
+            loading(
+                f"the maze at {side:,} pixels a side", f"map={str(large)!r}, max_speed=1, diffusion=0.001"
+            )

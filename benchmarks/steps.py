@@ -9,7 +9,9 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from benchmarks.timing import draw, filtered, seconds, show
+from benchmarks import tables
+from benchmarks.tables import rounded, row, show, table
+from benchmarks.timing import draw, filtered, seconds
 from mfcbf_gym import register_task
 from mfcbf_gym.agents import make_agent
 from mfcbf_gym.wrappers import SafetyFilterWrapper
@@ -20,7 +22,7 @@ def cost(name: str, agent: str | None = None, seeds: int = 5, **settings: Any) -
     env, costs = filtered(name, **settings), []
     actions = np.random.default_rng(0).uniform(-1, 1, (100, *env.action_space.shape)).astype(np.float32)
     policy = make_agent(agent, env) if agent else None
-    for seed in range(seeds):
+    for seed in tables.seeds(seeds):
         env.reset(seed=seed)
         observation, _, _, ended, _ = env.step(actions[0])
         count, begun, unit, start = 0, env.unwrapped.time, draw(), time.perf_counter()
@@ -34,25 +36,33 @@ def cost(name: str, agent: str | None = None, seeds: int = 5, **settings: Any) -
     return statistics.median(costs)
 
 
+def ratio(name: str, changed: dict[str, Any], agent: str | None = None, **settings: Any) -> float:
+    """The two take turns, so that a slow spell of the machine falls on both."""
+    return statistics.median(
+        cost(name, agent, 2, **settings | changed) / cost(name, agent, 2, **settings) for _ in tables.seeds(3)
+    )
+
+
 def run() -> None:
+    ratios = "the risk filter (times)", "moving hazards (times)", "fifty hazards against five (times)"
+    table("steps", "task", "random actions (draws)", "with `nominal` (draws)", *ratios)
+    for name in ("Coverage", "Shepherding", "CoverageField", "ShepherdingField"):
+        field = "Field" in name
+        risks = [ratio(name, {"risk": 0.01}, agent) for agent in (None, "nominal", "adversary")]
+        row(
+            f"`{name}-v0`",
+            rounded(cost(name)),
+            "" if field else rounded(cost(name, "nominal")),
+            f"{min(risks):.1f} to {max(risks):.1f}",
+            f"{ratio(name, {'hazard_speed': 0.2 if field else 1.0}):.1f}",  # a fifth of max_speed
+            "" if field else f"{ratio(name, {'n_hazards': 50}, hazard_radius=0.15):.1f}",
+        )
+    table("unit", "", "")
     show("one draw", 1e6 * draw(), "µs")
-    for name in ("Coverage", "Shepherding", "CoverageField", "ShepherdingField"):
-        show(f"{name}-v0, random actions", cost(name), "draws")
-    for name in ("Coverage", "Shepherding"):
-        show(f"{name}-v0, with the nominal agent", cost(name, "nominal"), "draws")
-    for name in ("Coverage", "Shepherding"):
-        many, few = (cost(name, n_hazards=n, hazard_radius=0.15, seeds=3) for n in (50, 5))
-        show(f"{name}-v0, fifty hazards against five, all of radius 0.15", many / few, "x")
+    show("a step of the example task against one of `Coverage-v0`, at 10,000 agents", own_task(), "times")
 
 
-def moving() -> None:
-    for name in ("Coverage", "Shepherding", "CoverageField", "ShepherdingField"):
-        speed = 0.2 if "Field" in name else 1.0  # a fifth of max_speed
-        ratios = [cost(name, seeds=2, hazard_speed=speed) / cost(name, seeds=2) for _ in range(3)]
-        show(f"{name}-v0, moving hazards against still ones", statistics.median(ratios), "x")
-
-
-def own_task() -> None:
+def own_task() -> float:
     register_task(f"{Path(__file__).parents[1] / 'examples/formation.py'}:Formation")
     times = []
     for name in ("Formation-v0", "mfcbf/Coverage-v0") * 3:
@@ -60,15 +70,4 @@ def own_task() -> None:
         actions = itertools.cycle(np.random.default_rng(0).uniform(-1, 1, (7, 20_000)).astype(np.float32))
         env.reset(seed=0)
         times.append(seconds(lambda: env.step(next(actions)), 100))  # noqa: B023
-    show(
-        "Formation against Coverage-v0, at 10,000 agents", np.median(np.divide(times[::2], times[1::2])), "x"
-    )
-
-
-def risk() -> None:
-    """The two filters take turns, so that a slow spell of the machine falls on both."""
-    for name in ("Coverage", "Shepherding", "CoverageField", "ShepherdingField"):
-        for agent in (None, "nominal", "adversary"):
-            ratios = [cost(name, agent, 2, risk=0.01) / cost(name, agent, 2) for _ in range(3)]
-            what = f"{name}-v0, {agent or 'random actions'}: the risk filter against the default"
-            show(what, statistics.median(ratios), "x")
+    return float(np.median(np.divide(times[::2], times[1::2])))

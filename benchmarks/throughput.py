@@ -7,7 +7,8 @@ from collections.abc import Callable
 import gymnasium as gym
 import numpy as np
 
-from benchmarks.timing import seconds, show
+from benchmarks.tables import rounded, row, table
+from benchmarks.timing import seconds
 from mfcbf_gym.wrappers import VectorSafetyFilterWrapper
 
 
@@ -36,24 +37,18 @@ def _vmas_rate() -> float:
 
 
 def run() -> None:
-    rates = {}
-    for name, count, calls in (
-        ("Coverage", 64, 50),
-        ("Shepherding", 64, 20),
-        ("CoverageField", 16, 10),
-        ("ShepherdingField", 16, 5),
+    theirs = _vmas_rate() if importlib.util.find_spec("vmas") else None
+    columns = "two threads against one", "million agent-steps a second", *["against VMAS"] * bool(theirs)
+    table("throughput", "filtered envs", *columns)
+    for name, count, agents, calls in (
+        ("Coverage", 64, 720, 50),
+        ("Shepherding", 64, 820, 20),
+        ("CoverageField", 16, 720, 10),
+        ("ShepherdingField", 16, 820, 5),
     ):
         steppers = [_stepper(name, count, threads) for threads in (1, 2)]
         # The best of many rounds, as a virtual machine's two cores may at times share a real one.
         one, two = np.min([[seconds(each, calls, 1) for each in steppers] for _ in range(25)], axis=0)
-        show(f"{count} of {name}-v0, two threads against one", one / two, "x")
-        if name.startswith("Coverage"):
-            rates[name] = count * 720 * (20 if "Field" in name else 1) / one
-            show(f"{count} of {name}-v0, agent-steps a second on one thread", rates[name] / 1e6, "million")
-    if importlib.util.find_spec("vmas") is None:
-        print("VMAS is not installed; pip install vmas adds the comparison")
-        return
-    theirs = _vmas_rate()
-    show("VMAS navigation, agent-steps a second", theirs / 1e6, "million")
-    for name, rate in rates.items():
-        show(f"{name}-v0 against VMAS", rate / theirs, "x")
+        rate = count * agents * (20 if "Field" in name else 1) / one
+        against = [f"{rounded(rate / theirs)} times"] if theirs else []
+        row(f"{count} of `{name}-v0`", f"{one / two:.1f} times", rounded(rate / 1e6), *against)

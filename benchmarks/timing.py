@@ -47,7 +47,3 @@ def peak_megabytes() -> float:
     if (status := Path("/proc/self/status")).exists():
         return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-
-
-def show(what: str, value: float, unit: str) -> None:
-    print(f"{what:72}{value:>12,.{2 if value < 100 else 0}f} {unit}", flush=True)

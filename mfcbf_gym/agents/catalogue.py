@@ -1,7 +1,9 @@
 """Agents by name, from files, or from a user's code."""
 
 import functools
+import json
 import os
+import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +20,9 @@ from mfcbf_gym.agents.own import OwnAgent
 from mfcbf_gym.agents.sheepdog import Sheepdog
 from mfcbf_gym.agents.simple import Adversary, Random, Still, TasksOwnLaw
 from mfcbf_gym.agents.strombom import Strombom
+from mfcbf_gym.agents.training import folder
 from mfcbf_gym.envs import SwarmEnv
+from mfcbf_gym.scenario import files
 from mfcbf_gym.text import expanded
 
 SHIPPED = Path(__file__).parent / "shipped"
@@ -59,6 +63,19 @@ def make_agent(name_or_run_folder: Any, env: Any, *, seed: int | None = None) ->
     return Fitted(functools.partial(_ours, source, seed), env)
 
 
+def needs_grids(source: str, task: str) -> bool:
+    """Whether an agent gives a velocity field, and cannot give each agent an action."""
+    kind, path = sources.kind_of(source), _run_folder(source, task)
+    if kind == "zip":
+        with files.damage_in(source, "is not a Stable-Baselines3 model"), zipfile.ZipFile(source) as archive:
+            return "Dict" not in json.loads(archive.read("data"))["observation_space"][":type:"]
+    return kind in ("name", "folder") and path.is_dir() and folder.read_run(path)[0]["form"] != "agents"
+
+
+def _run_folder(source: str, task: str) -> Path:
+    return SHIPPED / f"{task}-{source}" if source in AGENTS else expanded(source)
+
+
 def _ours(source: str, seed: int | None, tasks: list[SwarmEnv]) -> Agent:
     task, scenario = tasks[0], tasks[0].core.setup.scenario
     if scenario.task not in _ANALYTIC and source in AGENTS:
@@ -73,13 +90,11 @@ def _ours(source: str, seed: int | None, tasks: list[SwarmEnv]) -> Agent:
         return Sheepdog(task)
     if source in _ANALYTIC.get(scenario.task, ()):
         return _ANALYTIC[scenario.task][source](task, seed)
-    if source in AGENTS and not (SHIPPED / f"{scenario.task}-{source}").is_dir():
-        raise ValueError(
-            f"{scenario.task} has no agent {source}; it has {', '.join(_ANALYTIC[scenario.task])}"
-        )
+    if source in AGENTS and not _run_folder(source, scenario.task).is_dir():
+        shipped = [name for name in AGENTS if _run_folder(name, scenario.task).is_dir()]
+        others = ", ".join([*_ANALYTIC[scenario.task], *shipped])
+        raise ValueError(f"{scenario.task} has no agent {source}; it has {others}")
     checks.extra("rl", "stable_baselines3")
     from mfcbf_gym.agents.trained import TrainedAgent
 
-    return TrainedAgent(
-        SHIPPED / f"{scenario.task}-{source}" if source in AGENTS else expanded(source), task, seed
-    )
+    return TrainedAgent(_run_folder(source, scenario.task), task, seed)

@@ -1,4 +1,4 @@
-"""A small convolutional policy for the Field and Density tasks. Its padding is circular, as the torus is.
+"""A small convolutional policy for the Field and Density tasks. Its padding follows the env's boundary.
 
 model = PPO(TorusPolicy, env)
 model = SAC("MlpPolicy", env, policy_kwargs={"features_extractor_class": TorusFeatures})
@@ -17,41 +17,13 @@ from stable_baselines3.common.policies import ActorCriticPolicy  # noqa: E402
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor  # noqa: E402
 from torch import nn  # noqa: E402
 
+from mfcbf_gym.agents.layers import Detail, Slopes, Symmetric  # noqa: E402
+
 __all__ = ["TorusFeatures", "TorusPolicy"]
 
 WIDTH = 16
 FEWEST_CELLS = 4  # a side; the convolutions would wrap round a smaller grid twice
 _STACKED = "for stacked frames or a wrapped space, pass the env's observation_grid to the policy or extractor"
-
-
-class _Circular(nn.Conv2d):
-    """A circularly padded convolution whose kernel is the same under every flip and quarter turn."""
-
-    def __init__(
-        self, inputs: int, outputs: int, size: int = 3, *, stride: int = 1, dilation: int = 1
-    ) -> None:
-        super().__init__(
-            inputs, outputs, size, stride, padding=dilation, dilation=dilation, padding_mode="circular"
-        )
-
-    def forward(self, maps: torch.Tensor) -> torch.Tensor:
-        kernel = self.weight + self.weight.flip(2)
-        kernel = kernel + kernel.flip(3)
-        return self._conv_forward(maps, (kernel + kernel.transpose(2, 3)) / math.sqrt(8), self.bias)
-
-
-class _Slope(_Circular):
-    """From scalar maps to a vector field that flips and turns with them, as a gradient does."""
-
-    def __init__(self, inputs: int) -> None:
-        super().__init__(inputs, 1)
-        nn.init.zeros_(self.weight)  # start from u = 0
-        self.bias = None
-
-    def forward(self, maps: torch.Tensor) -> torch.Tensor:
-        kernel = self.weight - self.weight.flip(2)
-        kernel = (kernel + kernel.flip(3)) / 2
-        return self._conv_forward(maps, torch.cat([kernel, kernel.transpose(2, 3)]), None)
 
 
 def _grid_shape(space: spaces.Space[Any], cells: int | None = None) -> tuple[int, int, int]:
@@ -71,7 +43,7 @@ class _Trunk(nn.Module):
     if the space is the task's own, if it is the `usual` one, or if stored weights were trained with it.
     """
 
-    def __init__(self, space: spaces.Space[Any], cells: int | None, usual: int) -> None:
+    def __init__(self, space: spaces.Space[Any], cells: int | None, usual: int, walls: bool | None) -> None:
         super().__init__()
         cells = (
             getattr(space, "grid_cells", None) if cells is None else checks.count("observation_grid", cells)
@@ -81,8 +53,9 @@ class _Trunk(nn.Module):
         self.trusted = (
             bool(cells) or len(space.shape or ()) > 1 or self.shape[1] == usual or self.shape[1] % 2 == 1
         )
-        self.first = _Circular(self.shape[0], WIDTH, 4, stride=2)
-        self.rest = nn.ModuleList([_Circular(WIDTH, WIDTH), _Circular(WIDTH, WIDTH, dilation=2)])
+        self.walls = bool(getattr(space, "walls", False) if walls is None else checks.switch("walls", walls))
+        self.first = Symmetric(self.shape[0], WIDTH, self.walls, 4, stride=2)
+        self.rest = nn.ModuleList(Symmetric(WIDTH, WIDTH, self.walls, dilation=step) for step in (1, 2))
         self.register_load_state_dict_post_hook(_trust)
 
     def forward(self, observations: torch.Tensor) -> torch.Tensor:
@@ -103,8 +76,14 @@ def _trust(trunk: Any, missing: object) -> None:
 class TorusFeatures(BaseFeaturesExtractor):
     """The policy's trunk as a features extractor, for any algorithm."""
 
-    def __init__(self, observation_space: spaces.Space[Any], *, observation_grid: int | None = None) -> None:
-        trunk = _Trunk(observation_space, observation_grid, 16)
+    def __init__(
+        self,
+        observation_space: spaces.Space[Any],
+        *,
+        observation_grid: int | None = None,
+        walls: bool | None = None,
+    ) -> None:
+        trunk = _Trunk(observation_space, observation_grid, 16, walls)
         super().__init__(observation_space, 4 * (trunk.shape[1] // 2) ** 2)
         self.layers = nn.Sequential(trunk, nn.Conv2d(WIDTH, 4, 1), nn.Flatten())
 
@@ -114,17 +93,27 @@ class TorusFeatures(BaseFeaturesExtractor):
 
 class _Heads(nn.Module):
     def __init__(
-        self, observation_space: spaces.Space[Any], action_space: spaces.Space[Any], cells: int | None
+        self,
+        observation_space: spaces.Space[Any],
+        action_space: spaces.Space[Any],
+        cells: int | None,
+        walls: bool | None,
+        sharp: bool,
     ) -> None:
         super().__init__()
         self.cells = _grid_shape(action_space)[1]
         self.latent_dim_pi, self.latent_dim_vf = 2 * self.cells**2, 2 * WIDTH
-        self.trunk, self.field = _Trunk(observation_space, cells, 2 * self.cells), _Slope(WIDTH)
+        self.trunk = _Trunk(observation_space, cells, 2 * self.cells, walls)
+        self.field = Slopes(WIDTH, 1, self.trunk.walls)
+        nn.init.zeros_(self.field.weight)  # start from u = 0
         self.critic = nn.Conv2d(WIDTH, 2 * WIDTH, 1)
+        self.detail = Detail(self.trunk.shape[0], WIDTH, self.trunk.walls) if sharp else None
 
     def forward(self, observations: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         maps = self.trunk(observations)
         field = self.field(maps)
+        if self.detail:
+            field = field + self.detail(observations.reshape(-1, *self.trunk.shape), maps)
         if field.shape[-1] != self.cells:
             field = nn.functional.adaptive_avg_pool2d(field, self.cells)
         return field.flatten(1), torch.relu(self.critic(maps)).mean(dim=(2, 3))
@@ -137,7 +126,11 @@ class _Heads(nn.Module):
 
 
 class TorusPolicy(ActorCriticPolicy):
-    """An actor-critic made of convolutions alone: shift, flip or turn the scene, and the field follows."""
+    """An actor-critic made of convolutions alone: shift, flip or turn the scene, and the field follows.
+
+    The task's own space tells `observation_grid` and `walls`. Give them where a wrapper has replaced it.
+    `sharp` adds a part that sees the grids in full, so that the field can turn within a cell of a hazard.
+    """
 
     def __init__(
         self,
@@ -145,17 +138,20 @@ class TorusPolicy(ActorCriticPolicy):
         log_std_init: float = -1.5,
         ortho_init: bool = False,
         observation_grid: int | None = None,
+        walls: bool | None = None,
+        sharp: bool = False,
         **kwargs: Any,
     ) -> None:
-        self._observation_grid = observation_grid
+        self._layout: dict[str, Any] = {"observation_grid": observation_grid, "walls": walls}
+        self._layout["sharp"] = checks.switch("sharp", sharp)
         kwargs.update(log_std_init=log_std_init, ortho_init=ortho_init)
         super().__init__(*args, **kwargs)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
-        return super()._get_constructor_parameters() | {"observation_grid": self._observation_grid}
+        return super()._get_constructor_parameters() | self._layout
 
     def _build_mlp_extractor(self) -> None:
-        heads: Any = _Heads(self.observation_space, self.action_space, self._observation_grid)
+        heads: Any = _Heads(self.observation_space, self.action_space, *self._layout.values())
         self.mlp_extractor = heads
 
     def _build(self, lr_schedule: Any) -> None:

@@ -12,8 +12,10 @@ NAMES = {
     "adversary": "rushes the nearest hazard; bodies that have none rush each other",
     "feedback": "our best analytic law",
     "strombom": "the collect-and-drive shepherd of Strömbom and others (2014)",
-    "ppo-filtered": "PPO trained with the filter (Field and Density tasks)",
+    "ppo-filtered": "PPO trained with the filter (Field and Density tasks; navigation)",
     "ppo-unfiltered": "PPO trained without it (Field and Density tasks)",
+    "ppo-taught": "PPO that the filter taught to do without it (coverage's Field and Density tasks)",
+    "ppo-lagrangian": "PPO that met a limit on its cost, with no filter (the same)",
 }
 Kind = Literal["name", "folder", "zip", "file", "module"]
 

@@ -9,12 +9,14 @@ from gymnasium import spaces
 from stable_baselines3.common.save_util import load_from_zip_file
 
 from mfcbf_gym.agents.base import Agent
-from mfcbf_gym.agents.training import folder, models
+from mfcbf_gym.agents.each import ForEachAgent
+from mfcbf_gym.agents.training import folder, models, shared
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.envs.catalogue import env_id
 from mfcbf_gym.envs.layers import swarm_env
-from mfcbf_gym.scenario import files
+from mfcbf_gym.envs.local import LocalViews
+from mfcbf_gym.scenario import Scenario, files
 from mfcbf_gym.scenario.own import OwnScenario, same_task
 
 # The first of these attributes that a saved model has tells its algorithm. DDPG is a TD3.
@@ -53,22 +55,36 @@ class _Network(Agent):
 
 
 class TrainedAgent(_Network):
-    """A policy fits any env with its task and grids: any number of agents, Field or Density."""
+    """It fits any number of agents on any site. A field needs its grids, and a shared policy its robots."""
 
     def __init__(self, path: Path, env: SwarmEnv, seed: int | None = None) -> None:
         settings, trained_on = folder.read_run(path)
-        if not same_task(trained_on.task, env.scenario.task) or not env.core.setup.form.action_grid:
-            fitting = " or ".join(env_id(trained_on.task, form) for form in ("field", "density"))
-            if isinstance(trained_on, OwnScenario):
-                fitting = f"the task {trained_on.task}, in the field form"
-            raise ValueError(f"the policy {path.name} needs {fitting}")
-        for name in ("observation_grid", "action_grid"):
-            if getattr(trained_on, name) != getattr(env.scenario, name):
-                raise ValueError(f"the policy {path.name} needs {name}={getattr(trained_on, name)}")
-        policy = models.build_policy(settings["algorithm"], env.observation_space, env.action_space)
+        setup, self._reads_the_scenario = env.core.setup, settings["form"] == "agents"
+        if need := _lack(settings["form"], trained_on, setup.form.name, setup.scenario):
+            raise ValueError(f"the policy {path.name} needs {need}")
+        sees, does = env.observation_space, env.action_space
+        if settings["form"] == "agents":
+            sees, does = LocalViews(setup).space(), shared.COMMAND
+        walls = not (setup.scenario.domain.periodic or folder.joins_walls(path))
+        policy = models.build_policy(settings, sees, does, walls)
         with files.damage_in(path / "checkpoint.npz", "is damaged, or its task observed other things"):
             models.load_weights(policy, folder.read_checkpoint(path)[0])
-        super().__init__(env, policy, seed)
+        super().__init__(env, ForEachAgent(policy, setup) if settings["form"] == "agents" else policy, seed)
+
+
+def _lack(form: str, trained_on: Scenario, given_form: str, given: Scenario) -> str | None:
+    """Return what a policy needs and an env does not have."""
+    forms = ("agents",) if form == "agents" else ("field", "density")
+    if not same_task(trained_on.task, given.task) or given_form not in forms:
+        if isinstance(trained_on, OwnScenario):
+            return f"the task {trained_on.task}, in the {forms[0]} form"
+        return " or ".join(env_id(trained_on.task, each) for each in forms)
+    for name in ("dynamics",) if form == "agents" else ("observation_grid", "action_grid"):
+        if getattr(trained_on, name) != getattr(given, name):
+            return f"{name}={getattr(trained_on, name)}"
+    if form == "agents" and bool(trained_on.agent_radius) != bool(given.agent_radius):
+        return "an agent_radius" if trained_on.agent_radius else "agent_radius=0"
+    return None
 
 
 class SavedModel(_Network):

@@ -3,9 +3,13 @@
 import dataclasses
 from pathlib import Path
 
+from mfcbf_gym import checks
+from mfcbf_gym.agents.catalogue import AGENTS
 from mfcbf_gym.cli.options import RunOptions, TaskOptions, print_table, raise_failures
-from mfcbf_gym.experiments import exports, tables
+from mfcbf_gym.experiments import exports, scores, tables
 from mfcbf_gym.experiments.candidates import cross
+from mfcbf_gym.experiments.statistics import Outcome
+from mfcbf_gym.experiments.suite import SUITES, Suite, enter
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -23,6 +27,8 @@ class Benchmark(RunOptions, TaskOptions):
     """Sweep the first filter that is on over these thresholds, with no margin."""
     max_fractions: tuple[float, ...] = ()
     """Sweep it over these values of max_fraction."""
+    suite: str | None = None
+    """Score the agents, by default all of ours, on a fixed set of tasks with the filter on and off: v1."""
     title: str = "mfcbf-gym benchmark"
     """The report's heading."""
     resume: bool = False
@@ -31,6 +37,9 @@ class Benchmark(RunOptions, TaskOptions):
     def run(self) -> None:
         from mfcbf_gym.experiments import report
 
+        if self.suite is not None:
+            self._run_suite(SUITES[checks.choice("suite", self.suite, SUITES)])
+            return
         scenario = self._scenario()
         agents = (self._agent(scenario),) if self.agents is None else self.agents
         sweeps = {"threshold": self.thresholds, "max_fraction": self.max_fractions}
@@ -53,5 +62,26 @@ class Benchmark(RunOptions, TaskOptions):
             2,
             f"{self._scenario_label}: means over seeds, with 95 % intervals",
         )
+        self._conclude(outcomes)
+
+    def _run_suite(self, chosen: Suite) -> None:
+        from mfcbf_gym.experiments import report
+
+        self._refuse("task form scenario set filters thresholds max_fractions first_seed", "with --suite")
+        seeds = checks.count("seeds", self.seeds) if "seeds" in self.given else chosen.seeds
+        entrants = enter(chosen, list(AGENTS) if self.agents is None else self.agents)
+        options = dataclasses.replace(self, seeds=seeds, first_seed=chosen.first_seed)
+        with options._run(entrants.candidates, trusting=self.resume) as outcomes:
+            rows = scores.standings(chosen, entrants, outcomes)
+            exports.write(self.out, outcomes, scores.document(chosen, seeds, rows))
+            report.write(
+                self.out / "report.html", outcomes, self.title, suite=report.overview(chosen, seeds, rows)
+            )
+        usual = f", where the suite has {chosen.seeds}" * (seeds != chosen.seeds)
+        print_table(scores.by_task(chosen, rows), 2, "The mean score, and the share lost or collided")
+        print_table(scores.overall(chosen, rows), 2, f"Suite {chosen.name}, on {seeds} seeds a task{usual}")
+        self._conclude(outcomes)
+
+    def _conclude(self, outcomes: list[Outcome]) -> None:
         print(f"Report: {self.out / 'report.html'}, beside results.csv, curves.csv and results.json")
         raise_failures(outcomes)

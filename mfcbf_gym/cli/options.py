@@ -1,8 +1,6 @@
 """Options and output that several commands share."""
 
 import dataclasses
-import json
-import zipfile
 from pathlib import Path
 from typing import Any, Literal
 
@@ -12,13 +10,13 @@ from rich.table import Table
 from rich.text import Text
 
 from mfcbf_gym import checks
-from mfcbf_gym.agents import sources
+from mfcbf_gym.agents.catalogue import needs_grids
 from mfcbf_gym.cli.flags import Command
 from mfcbf_gym.envs.forms import warn_of_idle
 from mfcbf_gym.experiments import runner
 from mfcbf_gym.experiments.candidates import PAPERS, Candidate, parse_agent, parse_settings
 from mfcbf_gym.experiments.statistics import Outcome
-from mfcbf_gym.scenario import Scenario, files
+from mfcbf_gym.scenario import Scenario
 from mfcbf_gym.tasks.catalogue import BUILT_IN, choose_scenario
 
 
@@ -42,7 +40,7 @@ class TaskOptions(Command):
 
     def _form(self, scenario: Scenario, agents: tuple[str, ...]) -> str:
         form = self.form or (
-            "field" if any(_needs_grids(parse_agent(text)[1]) for text in agents) else "agents"
+            "field" if any(needs_grids(parse_agent(text)[1], scenario.task) for text in agents) else "agents"
         )
         warn_of_idle(parse_settings(self.set), scenario, form)
         return form
@@ -54,13 +52,6 @@ class TaskOptions(Command):
         return ", ".join(
             [self.scenario or own or (PAPERS if papers else f"{self.task}'s defaults"), *self.set]
         )
-
-
-def _needs_grids(agent: str) -> bool:
-    if sources.kind_of(agent) != "zip":
-        return agent.startswith("ppo-") or sources.kind_of(agent) == "folder"
-    with files.damage_in(agent, "is not a Stable-Baselines3 model"), zipfile.ZipFile(agent) as archive:
-        return "Dict" not in json.loads(archive.read("data"))["observation_space"][":type:"]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -1,14 +1,22 @@
-"""Each controlled agent's own view of an episode: what it sees nearby, what it earns and what it costs."""
+"""Each controlled agent's own view of an episode: what it sees nearby, what it earns and what it costs.
+
+A view holds nothing that the task's observation does not, so a shared policy can be given either.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.envs.core import Core
+from mfcbf_gym.envs.episode import Episode, Setup
 from mfcbf_gym.geometry import grids, mesh, pieces, region
 from mfcbf_gym.geometry.domain import folded
-from mfcbf_gym.geometry.shapes import moves
-from mfcbf_gym.scenario import defaults
+from mfcbf_gym.geometry.shapes import Disk, Hazard, moves, placed
+from mfcbf_gym.scenario import Scenario, defaults
 from mfcbf_gym.swarm.neighbours import nearest
 
 WINDOW = 5  # points a side
@@ -20,97 +28,142 @@ _OWN_LENGTH = 5.0  # radii. With goals of their own, robots see the same in a ro
 
 
 class LocalViews:
-    def __init__(self, core: Core) -> None:
-        self._core, self._scenario = core, core.setup.scenario
-        self._frame, self._length = self._scenario.domain.frame, self._scenario.units.length
-        self._shape = grids.shape_for(self._frame, defaults.PAPER_CELL * self._length)
-        if self._scenario.has_goals:
-            self._length = _OWN_LENGTH * self._scenario.agent_radius
+    """Of one env. docs/tasks.md lists a view's parts, and docs/robots.md those of robots."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._scenario, self._form, self._layout = setup.scenario, setup.form, setup.observations
+        scenario = self._scenario
+        self._length = _OWN_LENGTH * scenario.agent_radius if scenario.has_goals else scenario.units.length
         self._window = (np.indices((WINDOW, WINDOW)).reshape(2, 1, -1) - WINDOW // 2) * SPACING * self._length
-        self._hazards: tuple[object, Array] = None, np.empty(0)
+        self._ground = _Ground(scenario, (), self._length)
 
     def space(self) -> spaces.Box:
-        scenario, observations = self._scenario, self._core.setup.observations
-        extras = sum(WINDOW**2 if shape else 1 for shape in observations.extras.values())
+        scenario, extras = self._scenario, self._layout.extras.values()
         windows = 1 if scenario.has_goals else len(scenario.groups) + 1
-        robots = observations.state_size + 5 * NEIGHBOURS * (scenario.agent_radius > 0)
-        return spaces.Box(-1.0, 1.0, (windows * WINDOW**2 + 2 + extras + robots,), np.float32)
+        robots = self._layout.state_size + 5 * NEIGHBOURS * (scenario.agent_radius > 0)
+        size = windows * WINDOW**2 + 2 + sum(WINDOW**2 if shape else 1 for shape in extras) + robots
+        return spaces.Box(-1.0, 1.0, (size,), np.float32)
 
-    def observations(self) -> Array:
-        """Return a row an agent. docs/tasks.md lists its parts, and docs/robots.md those of robots."""
-        episode, domain = self._core.episode, self._scenario.domain
-        positions = episode.world.agents.positions
-        points = positions[:, :, None] + self._window
-        if self._scenario.has_goals:
-            left = domain.offset((episode.world.goals - positions).T)
-            parts = [self._danger(points), left / (np.linalg.norm(left, axis=1)[:, None] + self._length)]
+    def of_episode(self, episode: Episode) -> Array:
+        """Return a row an agent."""
+        extras = episode.task.observe() if self._layout.extras else {}
+        swarms, world = [swarm.positions for swarm in episode.swarms], episode.world
+        return self._rows(swarms, world.agents.state.T, world.goals.T, extras, episode.hazards, episode.time)
+
+    def of_observation(self, seen: Mapping[str, Array]) -> Array:
+        """Return the same from an observation's parts. Hazards that the scenario lacks count as disks."""
+        scenario, model = self._scenario, self._form.model
+        swarms = [np.array(seen[group.name].T, float, order="C") for group in scenario.groups]
+        state = seen[model.observed] if self._layout.state_size else np.empty((swarms[0].shape[1], 0))
+        listed: list[Hazard] = []
+        for k, (x, y, radius) in enumerate(seen["hazards"].tolist()):
+            known = scenario.hazards[k] if scenario.hazards else None
+            if known and np.isclose(known.radius, radius, rtol=1e-6, atol=0):
+                moved = np.hypot(*scenario.domain.offset(np.subtract((x, y), known.center))) > 1e-5 * radius
+                listed.append(replace(placed(known, (x, y)), velocity=known.velocity) if moved else known)
+            elif radius:
+                listed.append(Disk((x, y), radius, velocity=(scenario.hazard_speed, 0)))
+        return self._rows(swarms, state, seen.get("goals"), seen, scenario.with_map(tuple(listed)), 0.0)
+
+    def _rows(
+        self,
+        swarms: list[Array],
+        state: Array,
+        goals: Any,
+        extras: Any,
+        hazards: tuple[Hazard, ...],
+        t: float,
+    ) -> Array:
+        scenario, domain, positions = self._scenario, self._scenario.domain, swarms[0]
+        if hazards != self._ground.hazards:
+            self._ground = _Ground(scenario, hazards, self._length)
+        ground, points = self._ground, positions[:, :, None] + self._window
+        if scenario.has_goals:
+            left = domain.offset(goals - positions.T)
+            parts = [ground.danger(points, t), left / (np.linalg.norm(left, axis=1)[:, None] + self._length)]
         else:
-            parts = [self._crowding(swarm.positions, points) for swarm in episode.swarms]
-            parts += [self._danger(points), domain.offset(positions.T - self._scenario.focus) / domain.size]
-        seen = episode.task.observe() if episode.observations.extras else {}
-        for value in map(seen.__getitem__, episode.observations.extras):
+            parts = [ground.crowding(swarm, points) for swarm in swarms]
+            parts += [ground.danger(points, t), domain.offset(positions.T - scenario.focus) / domain.size]
+        for name, shape in self._layout.extras.items():
             parts.append(
-                self._crowding(folded(self._frame, value.T), points)
-                if value.ndim
-                else np.full((len(positions.T), 1), value)
+                ground.crowding(folded(domain.frame, np.array(extras[name].T, float)), points)
+                if shape
+                else np.full((len(positions.T), 1), extras[name])
             )
-        parts += [self._own_state(), *([self._neighbours()] if self._scenario.agent_radius else [])]
-        return np.hstack(parts).clip(-1, 1).astype(np.float32)
+        handling = self._form.handling
+        if handling.lag or handling.sideways:
+            motion = state = state / self._form.max_speed if handling.lag else state
+        else:
+            motion, state = np.zeros(positions.T.shape), state / (1 + np.abs(state))
+        parts += [state, *([self._neighbours(positions, motion)] if scenario.agent_radius else [])]
+        return np.hstack(parts, dtype=np.float32).clip(-1, 1)
 
-    def rewards(self, shared: float) -> Array:
-        """Return each agent's reward: the mean of the task's and of the agent's own part, if it has one."""
-        own = self._core.episode.task.own_rewards()
-        return np.full(self._scenario.groups[0].size, shared) if own is None else (shared + own) / 2
-
-    def costs(self) -> Array:
-        episode = self._core.episode
-        return episode.inside(episode.world.agents).astype(float)
-
-    def _own_state(self) -> Array:
-        form, state = self._core.episode.form, self._core.episode.world.agents.state.T
-        if form.handling.lag:
-            return state / form.max_speed
-        return state if form.handling.sideways else state / (1 + np.abs(state))
-
-    def _neighbours(self) -> Array:
-        """Return 1, the offset and the velocity of each of the nearest; zeros where there are fewer."""
-        form, agents = self._core.episode.form, self._core.episode.world.agents
-        sight, velocities = (
-            _SIGHT * form.handling.radius,
-            agents.state if form.handling.lag else agents.velocities,
-        )
-        others = nearest(self._frame, agents.positions, sight, NEIGHBOURS)
-        offsets = self._scenario.domain.offset(agents.positions.T[others] - agents.positions.T[:, None])
-        rows = np.dstack([np.ones(others.shape), offsets / sight, velocities.T[others] / form.max_speed])
+    def _neighbours(self, positions: Array, motion: Array) -> Array:
+        """Return 1, the offset and the motion of each of the nearest; zeros where there are fewer."""
+        domain, sight = self._scenario.domain, _SIGHT * self._form.handling.radius
+        others = nearest(domain.frame, positions, sight, NEIGHBOURS)
+        offsets = domain.offset(positions.T[others] - positions.T[:, None])
+        rows = np.dstack([np.ones(others.shape), offsets / sight, motion[others]])
         return (rows * (others >= 0)[..., None]).reshape(len(others), -1)
 
-    def _crowding(self, others: Array, points: Array) -> Array:
-        """Return d/(1 + d) at (2, ...) points, with d the others' density as a multiple of a uniform one."""
+
+class _Ground:
+    """What windows show among one set of hazards. Points are (2, agents, window)."""
+
+    def __init__(self, scenario: Scenario, hazards: tuple[Hazard, ...], length: float) -> None:
+        self.hazards, self._scenario, self._length = hazards, scenario, length
+        self._frame = scenario.domain.frame
+        self._shape = grids.shape_for(self._frame, defaults.PAPER_CELL * scenario.units.length)
+        self._covered: Array | None = None
+
+    def crowding(self, others: Array, points: Array) -> Array:
+        """Return d/(1 + d), with d the others' density as a multiple of a uniform one."""
         frame, weights = self._frame, np.full(others.shape[1], 1 / others.shape[1])
         if self._scenario.version == 1:
             mass = grids.smooth(frame, grids.deposit(frame, others, weights, self._shape), _BLUR)
             return grids.read(frame, mass / (mass + 1 / mass.size), points)
-        graph, smoothing = mesh.smoothing_on(
-            self._scenario.floor_among(self._core.episode.hazards), _BLUR * self._length
-        )
+        graph, smoothing = self._smoothing
         mass = mesh.smooth(
             smoothing, mesh.deposit(mesh.nodes_at(frame, graph.nodes, others), weights, graph.shares.size)
         )
         nodes = mesh.nodes_at(frame, graph.nodes, folded(frame, points.reshape(2, -1)))
         return np.where(nodes >= 0, (mass / (mass + graph.shares))[nodes], 0.0).reshape(points.shape[1:])
 
-    def _danger(self, points: Array) -> Array:
+    def danger(self, points: Array, t: float) -> Array:
         """Return the covered share; on a site, the nearness to a hazard, so that the thinnest post shows."""
-        episode = self._core.episode
         if self._scenario.version == 1:
-            if self._hazards[0] is not episode or any(map(moves, episode.hazards)):
-                self._hazards = episode, region.covered(episode.world.hazards, self._shape, episode.time, 5)
-            return grids.read(self._frame, self._hazards[1], points)
-        flat, reach = folded(self._frame, points.reshape(2, -1)), SPACING * self._length
-        gaps = pieces.gaps_at(pieces.outline(self._frame, episode.hazards, reach, False), flat, episode.time)
-        nearness = np.where(region.inside(episode.world.hazards, flat, episode.time), 1.0, 1 - gaps / reach)
+            if self._covered is None or any(map(moves, self.hazards)):
+                self._covered = region.covered(self._packed, self._shape, t, 5)
+            return grids.read(self._frame, self._covered, points)
+        nearness, reach = np.zeros(points.shape[1:]), SPACING * self._length
+        if self.hazards:
+            flat = folded(self._frame, points.reshape(2, -1))
+            gaps = np.where(region.inside(self._packed, flat, t), 0.0, pieces.gaps_at(self._rims, flat, t))
+            nearness = 1 - gaps.reshape(nearness.shape) / reach
         if self._scenario.agent_radius and not self._frame.periodic:
             domain = self._scenario.domain
-            beyond = np.abs(points.reshape(2, -1).T - domain.center) - np.divide(domain.size, 2)
-            nearness = np.maximum(nearness, 1 + beyond.max(axis=1) / reach)
-        return nearness.reshape(points.shape[1:])
+            for along, middle, size in zip(points, domain.center, domain.size, strict=True):
+                nearness = np.maximum(nearness, 1 + (np.abs(along - middle) - size / 2) / reach)
+        return nearness
+
+    @cached_property
+    def _packed(self) -> region.Region:
+        return region.pack(self._frame, self.hazards)
+
+    @cached_property
+    def _rims(self) -> pieces.Outline:
+        return pieces.outline(self._frame, self.hazards, SPACING * self._length, False)
+
+    @cached_property
+    def _smoothing(self) -> tuple[mesh.Mesh, mesh.Smoother]:
+        return mesh.smoothing_on(self._scenario.floor_among(self.hazards), _BLUR * self._length)
+
+
+def own_rewards(episode: Episode, shared: float) -> Array:
+    """Return each agent's reward: the mean of the task's and of the agent's own part, if it has one."""
+    own = episode.task.own_rewards()
+    return np.full(episode.world.agents.weights.size, shared) if own is None else (shared + own) / 2
+
+
+def own_costs(episode: Episode) -> Array:
+    return episode.inside(episode.world.agents).astype(float)

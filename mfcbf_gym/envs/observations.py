@@ -74,6 +74,7 @@ class Observations:
         if self._cells:
             flat: Any = spaces.Box(0.0, 1.0, (self.size,), np.float32)
             flat.grid_cells = self._cells  # tells `TorusPolicy` that no wrapper has stacked frames
+            flat.walls = not self._scenario.domain.periodic  # and how to pad
             return flat
         low, high = np.c_[self._scenario.domain.corners, [0, 10 * max(self._scenario.size)]].astype(
             self._dtype

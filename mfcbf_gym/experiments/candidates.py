@@ -38,6 +38,12 @@ class Candidate:
     workdir: str = dataclasses.field(default_factory=lambda: str(Path.cwd()))  # where users' modules are
     own_task: str | None = None  # module:Name or an absolute file.py:Name, as the user gave it
     session: str = ""  # of the command that made it; a user's code is loaded anew in each
+    suite_task: str | None = None
+
+    @property
+    def group(self) -> str:
+        """The name of what it is compared on."""
+        return self.suite_task or self.scenario.task
 
     @property
     def label(self) -> str:

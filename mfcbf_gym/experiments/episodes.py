@@ -2,6 +2,7 @@
 
 import base64
 import io
+import itertools
 import random
 import sys
 from collections.abc import Iterator
@@ -63,6 +64,16 @@ def measure(candidate: Candidate, seed: int, snapshots: bool = False) -> dict[st
         rollout.save(buffer := io.BytesIO(), [""], [[first], [capture(task.core.episode)]])
         result["snapshots"] = base64.b64encode(buffer.getvalue()).decode()
     return result
+
+
+def misfit(candidate: Candidate, seed: int) -> str | None:
+    """Return why an agent cannot take the first step of an episode, if it cannot."""
+    steps = _steps(candidate, candidate.make_env(), seed)
+    try:
+        list(itertools.islice(steps, 2))
+    except (Exception, SystemExit) as error:
+        return str(error) if type(error) is ValueError else f"{type(error).__name__}: {error}"
+    return None
 
 
 def snapshots_of(result: dict[str, Any]) -> list[Scene]:

@@ -12,9 +12,10 @@ from mfcbf_gym.scenario import files
 VERSION = 2
 
 
-def write(folder: Path, outcomes: list[Outcome]) -> None:
+def write(folder: Path, outcomes: list[Outcome], suite: dict[str, Any] | None = None) -> None:
     candidates = [_document(outcome, group[0]) for group in by_task(outcomes).values() for outcome in group]
-    files.write_json(folder / "results.json", {"version": VERSION, "arms": candidates}, indent=None)
+    results = {"version": VERSION, "arms": candidates} | ({"suite": suite} if suite else {})
+    files.write_json(folder / "results.json", results, indent=None)
     metrics = (
         (*_names(outcome), seed, metric, value)
         for outcome in outcomes
@@ -56,7 +57,7 @@ def _document(outcome: Outcome, baseline: Outcome) -> dict[str, Any]:
 
 def _names(outcome: Outcome) -> tuple[str, str, str]:
     return (
-        outcome.candidate.scenario.task,
+        outcome.candidate.group,
         _as_text(outcome.candidate.agent_label),
         _as_text(outcome.candidate.filter_label),
     )

@@ -7,6 +7,7 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
+from mfcbf_gym.experiments.scores import Standing
 from mfcbf_gym.experiments.statistics import Outcome
 from mfcbf_gym.experiments.tables import COST, columns_of, own_measures
 from mfcbf_gym.tasks.catalogue import BUILT_IN
@@ -90,4 +91,27 @@ def trade_off(task: str, outcomes: list[Outcome]) -> Figure:
     axes.set(xlabel=COST.title, ylabel=goal.title, xlim=(-0.001, max(axes.get_xlim()[1] * 1.5, 0.1)))
     axes.spines[["top", "right"]].set_visible(False)
     _legend(figure, marks, [outcome.candidate.label for outcome in outcomes])
+    return figure
+
+
+def standings(rows: list[Standing], tasks: int) -> Figure:
+    """Plot a suite's scores with their intervals, and the losses beside them."""
+    agents = {row.agent: tasks - len(row.absent) for row in rows}
+    figure = Figure(figsize=(11, 1.2 + 0.4 * len(agents)), layout="constrained")
+    (score, lost), marks = figure.subplots(1, 2, sharey=True, width_ratios=(3, 2)), {}
+    for row in (row for row in rows if row.iqm):
+        off, x = row.filter == "off", _numbers(row.iqm)
+        y, colour = list(agents).index(row.agent) + 0.3 * off - 0.15, _colour(off)
+        errors = np.abs(x[1:] - x[0])[:, None]
+        marks[f"filter {row.filter}"] = score.errorbar(x[0], y, xerr=errors, fmt="o", color=colour, capsize=2)
+        lost.barh(y, 100 * (row.safety("lost") or 0), 0.3, color=colour)
+    names = [f"{name[:30]} ({count} of {tasks})" for name, count in agents.items()]
+    score.set_yticks(range(len(agents)), names, parse_math=False)
+    score.set(xlabel="score: interquartile mean", ylim=(len(agents) - 0.5, -0.5))
+    lost.set(xlabel="lost (%)", xlim=(0, None))
+    for axes in (score, lost):
+        axes.grid(axis="x", color="0.9")
+        axes.set_axisbelow(True)
+        axes.spines[["top", "right"]].set_visible(False)
+    _legend(figure, list(marks.values()), list(marks))
     return figure

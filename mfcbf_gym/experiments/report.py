@@ -12,21 +12,43 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import mfcbf_gym
-from mfcbf_gym.experiments import plots, tables
+from mfcbf_gym.experiments import plots, scores, tables
 from mfcbf_gym.experiments.episodes import snapshots_of
 from mfcbf_gym.experiments.statistics import Outcome, by_task
+from mfcbf_gym.experiments.suite import Suite
 from mfcbf_gym.rendering.painter import paint
 from mfcbf_gym.scenario import files
 
 
-def write(path: Path, outcomes: list[Outcome], title: str, lead: list[list[str]] | None = None) -> None:
-    """`lead` is a table to show before the tasks' sections."""
+def write(
+    path: Path,
+    outcomes: list[Outcome],
+    title: str,
+    lead: list[list[str]] | None = None,
+    suite: dict[str, Any] | None = None,
+) -> None:
+    """`lead` is a table to show before the tasks' sections, and `suite` is from `overview`."""
     source = (Path(__file__).parent / "report.html.jinja").read_text(encoding="utf-8")
     template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(source)
-    sections = [_section(task, group) for task, group in by_task(outcomes).items()]
+    sections = [_section(group[0].candidate.scenario.task, group) for group in by_task(outcomes).values()]
     with files.replacing(path) as partial:
-        page = template.render(title=title, lead=lead, sections=sections, release=mfcbf_gym.__version__)
+        page = template.render(
+            title=title, lead=lead, suite=suite, sections=sections, release=mfcbf_gym.__version__
+        )
         partial.write_text(page, encoding="utf-8")
+
+
+def overview(suite: Suite, seeds: int, rows: list[scores.Standing]) -> dict[str, Any]:
+    absences = {(row.agent, task): reason for row in rows for task, reason in row.absent.items()}
+    return {
+        "name": suite.name,
+        "seeds": seeds,
+        "usual_seeds": suite.seeds,
+        "overall": scores.overall(suite, rows),
+        "by_task": scores.by_task(suite, rows),
+        "picture": _embedded(plots.standings(rows, len(suite.forms))),
+        "absent": [(*key, reason) for key, reason in absences.items()],
+    }
 
 
 def _section(task: str, outcomes: list[Outcome]) -> dict[str, Any]:

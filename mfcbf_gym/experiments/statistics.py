@@ -90,5 +90,5 @@ def by_task(outcomes: list[Outcome]) -> dict[str, list[Outcome]]:
     """Group the outcomes. The first of each task is the baseline of its paired differences."""
     grouped: dict[str, list[Outcome]] = {}
     for outcome in outcomes:
-        grouped.setdefault(outcome.candidate.scenario.task, []).append(outcome)
+        grouped.setdefault(outcome.candidate.group, []).append(outcome)
     return grouped

@@ -12,7 +12,7 @@ from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.envs.layers import changes_observations, layers, refuse_other_arrays
-from mfcbf_gym.envs.local import LocalViews
+from mfcbf_gym.envs.local import LocalViews, own_costs, own_rewards
 
 MOST_AGENTS = 100_000  # each has its own entry in five dicts at every step
 
@@ -38,7 +38,7 @@ class ParallelSwarmEnv(ParallelEnv):
             raise TypeError(f"env must have one action an agent, as mfcbf/Coverage-v0 has, got {env!r}")
         label, size = task.scenario.groups[0].label, task.scenario.groups[0].size
         checks.count(f"n_{label}", size, high=MOST_AGENTS)
-        self._env, self._task, self._views = env, task, LocalViews(task.core)
+        self._env, self._task, self._views = env, task, LocalViews(task.core.setup)
         self.metadata = env.metadata | {
             "name": f"mfcbf_{task.core.setup.task.__name__.lower()}_v0",
             "is_parallelizable": True,
@@ -76,8 +76,8 @@ class ParallelSwarmEnv(ParallelEnv):
             gym.logger.warn(f"reset ignores the option {unknown[0]!r}; it takes {sorted(self._options)}")
         known = {name: value for name, value in (options or {}).items() if name in self._options}
         _, info = self._env.reset(seed=seed, options=known)
-        self.agents, self._views = list(self.possible_agents), LocalViews(self._task.core)
-        return self._by_agent(self._views.observations()), self._infos(info)
+        self.agents, self._views = list(self.possible_agents), LocalViews(self._task.core.setup)
+        return self._observations(), self._infos(info)
 
     def step(self, actions: dict[str, Array]) -> tuple[Any, Any, Any, Any, Any]:
         if not self.agents:
@@ -90,8 +90,8 @@ class ParallelSwarmEnv(ParallelEnv):
         _, reward, terminated, truncated, info = self._env.step(joint.ravel())
         self.agents = [] if terminated or truncated else self.agents
         return (
-            self._by_agent(self._views.observations()),
-            self._by_agent(self._views.rewards(float(reward)).tolist()),
+            self._observations(),
+            self._by_agent(own_rewards(self._task.core.episode, float(reward)).tolist()),
             dict.fromkeys(self.possible_agents, bool(terminated)),
             dict.fromkeys(self.possible_agents, bool(truncated)),
             self._infos(info),
@@ -114,6 +114,10 @@ class ParallelSwarmEnv(ParallelEnv):
     def _by_agent(self, rows: Any) -> dict[str, Any]:
         return dict(zip(self.possible_agents, rows, strict=True))
 
+    def _observations(self) -> dict[str, Array]:
+        return self._by_agent(self._views.of_episode(self._task.core.episode))
+
     def _infos(self, info: dict[str, Any]) -> dict[str, dict[str, Any]]:
         shared = info | {"swarm_cost": info["cost"]}
-        return self._by_agent([shared | {"cost": cost} for cost in self._views.costs().tolist()])
+        costs = own_costs(self._task.core.episode).tolist()
+        return self._by_agent([shared | {"cost": cost} for cost in costs])

@@ -16,8 +16,10 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack
 
 from mfcbf_gym.agents import make_agent
+from mfcbf_gym.agents.catalogue import SHIPPED
 from mfcbf_gym.agents.policy import TorusPolicy
-from mfcbf_gym.agents.training import TrainSettings, folder, train
+from mfcbf_gym.agents.training import TrainSettings, folder, models, train
+from mfcbf_gym.agents.training.multiplier import Multiplier
 from mfcbf_gym.cli import main
 
 pytestmark = pytest.mark.expensive
@@ -85,10 +87,33 @@ def test_penalties_change_the_learner_but_not_the_logged_return(tmp_path):
 
 @pytest.mark.parametrize(("limit", "rises"), [(0.0, True), (0.5, False)])
 def test_the_multiplier_rises_only_above_the_limit(limit, rises, tmp_path):
-    train(dataclasses.replace(TINY, filter=False, cost_limit=limit), tmp_path, progress=False)
+    train(
+        dataclasses.replace(TINY, filter=False, cost_limit=limit, multiplier_rate=5), tmp_path, progress=False
+    )
     rows = logged(tmp_path)
     assert rows[-1]["multiplier"] == pytest.approx(rises * 5 * sum(row["cost"] for row in rows))
     assert rows[-1]["total_cost"] == pytest.approx(100 * sum(row["cost"] for row in rows))
+
+
+@pytest.mark.parametrize(("start", "limit"), [(0.07, 0.001), (0.5, 0.0001), (0.02, 0.01)])
+def test_the_pid_law_holds_a_cost_that_answers_slowly_below_its_limit(start, limit):
+    multiplier, cost = Multiplier("cost", limit), start
+    for _ in range(250):
+        multiplier.follow({"cost": cost})
+        cost += 0.2 * (start / (1 + multiplier.value) ** 1.3 - cost)
+    assert cost == pytest.approx(0.6 * limit, rel=0.02)
+    assert multiplier.value == pytest.approx((start / cost) ** (1 / 1.3) - 1, rel=0.05)
+
+
+def test_the_books_count_the_agents_lost_in_unfinished_episodes_too(tmp_path):
+    (tmp_path / "a.toml").write_text(
+        'version = 1\ntask = "coverage"\n[time]\nhorizon = 40\n[agents]\ncount = 7\n'
+        '[[hazards]]\nshape = "disk"\ncenter = [0, 0]\nradius = 1.2\n'
+    )
+    settings = dataclasses.replace(TINY, scenario=tmp_path / "a.toml", filter=False)
+    train(settings, tmp_path / "run", progress=False)
+    assert [row["total_lost"] for row in logged(tmp_path / "run")] == [14, 28]
+    assert folder.read_checkpoint(tmp_path / "run")[1]["total_lost"] == 42
 
 
 def test_a_run_is_neither_overwritten_nor_resumed_with_other_settings(tmp_path):
@@ -130,6 +155,23 @@ def test_the_policy_follows_shifts_flips_and_turns_of_the_torus():
     )
     assert field(grids[:, ::-1]) == pytest.approx(field(grids)[:, ::-1] * [[[-1]], [[1]]], abs=1e-5)
     assert field(grids.swapaxes(1, 2)) == pytest.approx(field(grids).swapaxes(1, 2)[::-1], abs=1e-5)
+
+
+def test_in_a_room_the_policy_acts_as_on_a_torus_of_its_mirror_images(rng):
+    grids = rng.random((2, 16, 16), np.float32)
+    room = make_agent("ppo-filtered", make("CoverageField", boundary="walls"))
+    torus = PPO(TorusPolicy, make("CoverageField", observation_grid=32, action_grid=16)).policy
+    weights = folder.read_checkpoint(SHIPPED / "coverage-ppo-filtered")[0]
+    models.load_weights(torus, weights | {"policy/log_std": np.zeros(512, np.float32)})
+    images = np.pad(grids, ((0, 0), (0, 16), (0, 16)), "symmetric")
+    expected = torus.predict(images.ravel(), deterministic=True)[0].reshape(2, 16, 16)[:, :8, :8]
+    assert room.predict(grids.ravel(), deterministic=True)[0] == pytest.approx(expected.ravel(), abs=1e-5)
+
+
+@pytest.mark.parametrize("boundary", ["walls", "periodic"])
+def test_a_saved_model_keeps_its_boundary(boundary, tmp_path):
+    PPO(TorusPolicy, make("CoverageField", boundary=boundary)).save(tmp_path / "a.zip")
+    assert PPO.load(tmp_path / "a.zip").policy.mlp_extractor.field.walls == (boundary == "walls")
 
 
 @pytest.mark.parametrize("name", ["ppo-filtered", "ppo-unfiltered"])

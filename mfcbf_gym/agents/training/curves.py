@@ -23,7 +23,7 @@ def write_logs(folder: Path, training: Rows, evaluations: Rows) -> None:
         ("evaluations", "evaluation", "o--", evaluations),
     ):
         with files.replacing(folder / f"{name}.csv") as partial, partial.open("w", newline="") as file:
-            writer = csv.DictWriter(file, list(rows[0]) if rows else ["steps", *_PANELS])
+            writer = csv.DictWriter(file, list(rows[-1]) if rows else ["steps", *_PANELS])
             writer.writeheader()
             writer.writerows(rows)
         for axes, (key, title) in zip(panels, _PANELS.items(), strict=True):

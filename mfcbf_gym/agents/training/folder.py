@@ -17,16 +17,18 @@ from mfcbf_gym.agents.training.settings import TrainSettings
 from mfcbf_gym.checks import Array
 from mfcbf_gym.scenario import Scenario, documents, files
 
-VERSION = 2
+VERSION = 3
+_NEW_IN_3 = {"correction_limit": None, "sharp": False}
 _PACKAGES = ("gymnasium", "numba", "numpy", "stable-baselines3", "torch")
 
 
-def describe(settings: dict[str, Any], scenario: Scenario) -> dict[str, Any]:
+def describe(settings: dict[str, Any], scenario: Scenario, joins_walls: bool) -> dict[str, Any]:
     packages = {name: metadata.version(name) for name in _PACKAGES} | {"mfcbf-gym": mfcbf_gym.__version__}
     return {
         "version": VERSION,
         "settings": settings,
         "scenario": documents.encode(scenario),
+        "joins_walls": joins_walls,
         "packages": packages,
     }
 
@@ -41,10 +43,15 @@ def read_run(folder: Path) -> tuple[dict[str, Any], Scenario]:
     if not {"settings", "scenario"} <= description.keys():
         raise ValueError(f"{folder} is not a run folder: its settings.json is not a training run's")
     with files.damage_in(path):
-        settings = {
-            field.name: description["settings"][field.name] for field in dataclasses.fields(TrainSettings)
-        }
+        stored = _NEW_IN_3 | description["settings"]
+        settings = {field.name: stored[field.name] for field in dataclasses.fields(TrainSettings)}
         return vars(TrainSettings(**settings)), documents.decode(description["scenario"])
+
+
+def joins_walls(folder: Path) -> bool:
+    """Whether the policy pads a room as a torus, as those that were trained in one did before version 3."""
+    description = files.read_json(folder / "settings.json")
+    return bool(description.get("joins_walls", not read_run(folder)[1].domain.periodic))
 
 
 def write_checkpoint(folder: Path, arrays: dict[str, Any], state: dict[str, Any]) -> None:

@@ -11,18 +11,24 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
+from mfcbf_gym.agents.training.multiplier import Multiplier
 from mfcbf_gym.checks import Array
 
 
 class Ledger(VecEnvWrapper):
-    _last: Array  # each env's reward in the step before
+    _last: Array  # each learner's reward in the step before
     _length: int  # of the round so far
+    _lost: int  # agents, in that round
 
     def __init__(self, venv: VecEnv, settings: dict[str, Any]) -> None:
         super().__init__(venv)
-        self._settings = settings
-        self.steps, self.total_cost, self.multiplier = 0, 0.0, 0.0
+        self._settings, self.cores = settings, venv.get_attr("core")
+        self.steps, self.total_cost, self.total_lost = 0, 0.0, 0
+        self.multipliers = {
+            "multiplier": Multiplier("cost", settings["cost_limit"], settings["multiplier_rate"])
+        }
         self.rows: list[dict[str, float]] = []  # one for each round of episodes
+        self._size = sum(group.size for group in self.cores[0].setup.scenario.groups)
 
     def reset(self) -> Any:
         observations = self.venv.reset()
@@ -31,28 +37,41 @@ class Ledger(VecEnvWrapper):
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, ended, infos = self.venv.step_wait()
-        costs, corrections = (
-            np.array([info.get(key, 0.0) for info in infos]) for key in ("cost", "correction")
+        costs, corrections, lost = (
+            np.array([info.get(key, 0.0) for info in infos])
+            for key in ("cost", "correction", "lost_fraction")
         )
-        settings = self._settings
-        penalties = (settings["cost_penalty"] + self.multiplier) * costs
-        penalties += settings["correction_penalty"] * corrections
-        shaped = rewards - self._last - (1 - settings["discount"]) * penalties
-        self._last, self._length = rewards, self._length + 1
+        shaped = self._shaped(*self._learners_own(rewards, costs, corrections))
         self._sums += rewards, costs, corrections
-        self.steps, self.total_cost = self.steps + self.num_envs, self.total_cost + float(costs.sum())
+        self._length, self.steps = self._length + 1, self.steps + len(infos)
+        self.total_cost += float(costs.sum())
+        before, self._lost = self._lost, round(self._size * lost.sum())
+        self.total_lost += self._lost - before
         if ended.any():  # all envs share a horizon, so they end together
             self._close_round()
         return observations, shaped, ended, infos
 
+    def _learners_own(self, rewards: Array, costs: Array, corrections: Array) -> tuple[Array, Array, Array]:
+        """Return each learner's figures, from each env's."""
+        return rewards, costs, corrections
+
+    def _shaped(self, rewards: Array, costs: Array, corrections: Array) -> Array:
+        settings = self._settings
+        penalties = (settings["cost_penalty"] + self.multipliers["multiplier"].value) * costs
+        penalties += settings["correction_penalty"] * corrections
+        before, self._last = self._last, rewards
+        return rewards - before - (1 - settings["discount"]) * penalties
+
     def _open_round(self) -> None:
-        self._sums, self._length = np.zeros((3, self.num_envs)), 0
-        self._last = np.array([core.present_reward() for core in self.venv.get_attr("core")])
+        self._sums, self._length, self._lost = np.zeros((3, len(self.cores))), 0, 0
+        rewards = np.array([core.present_reward() for core in self.cores])
+        self._last = self._learners_own(rewards, *self._sums[1:])[0]
 
     def _close_round(self) -> None:
         total, cost, correction = (self._sums.mean(axis=1) / [1, self._length, self._length]).tolist()
-        if (limit := self._settings["cost_limit"]) is not None:
-            self.multiplier = max(self.multiplier + self._settings["multiplier_rate"] * (cost - limit), 0.0)
         row = {"steps": self.steps, "return": total, "cost": cost, "correction": correction}
-        self.rows.append(row | {"total_cost": self.total_cost, "multiplier": self.multiplier})
+        for multiplier in self.multipliers.values():
+            multiplier.follow(row)
+        weights = {name: multiplier.value for name, multiplier in self.multipliers.items()}
+        self.rows.append(row | {"total_cost": self.total_cost} | weights | {"total_lost": self.total_lost})
         self._open_round()

@@ -16,9 +16,11 @@ from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 from stable_baselines3.common.vec_env import VecNormalize
 
 from mfcbf_gym import checks
-from mfcbf_gym.agents.training import curves, folder, models
+from mfcbf_gym.agents.each import ForEachAgent
+from mfcbf_gym.agents.training import curves, folder, models, shared
 from mfcbf_gym.agents.training.ledger import Ledger
-from mfcbf_gym.agents.training.settings import TrainSettings
+from mfcbf_gym.agents.training.settings import PRACTICE, TrainSettings
+from mfcbf_gym.agents.training.taught import TaughtLedger
 from mfcbf_gym.envs.catalogue import env_spec
 from mfcbf_gym.scenario import files
 from mfcbf_gym.tasks.catalogue import choose_scenario, task_of
@@ -40,10 +42,15 @@ class Trainer(BaseCallback):
         if trained_on and settings.scenario == stored["scenario"]:  # the file itself may be gone
             self.scenario = trained_on
         else:
-            self.scenario = choose_scenario(settings.task, settings.scenario)
+            practice = None if settings.scenario else PRACTICE.get(str(settings.task))
+            self.scenario = choose_scenario(settings.task, settings.scenario, practice)
         self.task_type = task_of(self.scenario, settings.task, str(self.path))
-        self.settings = settings.tuned(self.scenario.task)
-        self.description = folder.describe(self.settings, self.scenario)
+        self.settings = settings.tuned(self.scenario)
+        if resume and settings.multiplier_rate is None:  # earlier releases stored a default
+            self.settings["multiplier_rate"] = stored["multiplier_rate"]
+        self.description = folder.describe(
+            self.settings, self.scenario, resume and folder.joins_walls(self.path)
+        )
         if resume:
             changed = [k for k, v in self.settings.items() if k not in _MAY_CHANGE and stored[k] != v]
             if changed := changed + ["scenario"] * (trained_on != self.scenario):
@@ -54,8 +61,14 @@ class Trainer(BaseCallback):
         self._refuse_overwriting()
         weight = self.settings["correction_penalty"] or self.scenario.filter.correction_penalty or 0.0
         penalty = {"correction_penalty": weight / penalty_unit(self.scenario)}
-        self.ledger = Ledger(to_sb3(self._make_envs(self.settings["num_envs"])), self.settings | penalty)
-        self.normalised = VecNormalize(self.ledger, norm_obs=False, gamma=self.settings["discount"])
+        envs, discount = to_sb3(self._make_envs(self.settings["num_envs"])), self.settings["discount"]
+        if self.settings["form"] == "agents":
+            self.ledger: Any = shared.AgentsLedger(envs, self.settings | penalty)
+            self.normalised: Any = shared.EachAgent(self.ledger, discount)
+        else:
+            kind = Ledger if self.settings["correction_limit"] is None else TaughtLedger
+            self.ledger = kind(envs, self.settings | penalty)
+            self.normalised = VecNormalize(self.ledger, norm_obs=False, gamma=discount)
         self.evaluation_envs = self._make_envs(self.settings["eval_episodes"])
         self.evaluation_envs.reset(seed=_EVALUATION_SEED)  # a bad scenario fails before any file exists
         self.evaluations: curves.Rows = []
@@ -80,14 +93,13 @@ class Trainer(BaseCallback):
             )
 
     def _make_envs(self, count: int) -> gym.vector.VectorEnv:
-        if "field" not in self.scenario.forms:
-            raise ValueError(f"task must have a field form to be trained, and {self.scenario.task} has none")
         spec = env_spec(self.task_type, self.settings["form"])
         envs = gym.make_vec(spec, count, scenario=self.scenario, num_threads=self.settings["threads"])
         return VectorSafetyFilterWrapper(envs, correction_penalty=0.0) if self.settings["filter"] else envs
 
     def _learn(self) -> None:
-        model = self.model = models.build_model(self.settings, self.normalised)
+        walls = not (self.scenario.domain.periodic or self.description["joins_walls"])
+        model = self.model = models.build_model(self.settings, self.normalised, walls)
         if self.resume and (self.path / "checkpoint.npz").exists():
             with files.damage_in(self.path / "checkpoint.npz"):
                 self._restore()
@@ -146,8 +158,11 @@ class Trainer(BaseCallback):
             return
         envs, sums, length, ended = self.evaluation_envs, np.zeros(3), 0, False
         observations, _ = envs.reset(seed=_EVALUATION_SEED)
+        policy: Any = self.model.policy
+        if self.settings["form"] == "agents":
+            policy = ForEachAgent(policy, self.ledger.cores[0].setup)
         while not ended:
-            actions = self.model.predict(observations, deterministic=True)[0]
+            actions = policy.predict(observations, deterministic=True)[0]
             observations, rewards, _, truncations, infos = envs.step(actions)
             sums += rewards.mean(), infos["cost"].mean(), np.mean(infos.get("correction", 0.0))
             length, ended = length + 1, bool(truncations[0])
@@ -165,7 +180,9 @@ class Trainer(BaseCallback):
             "steps": self.model.num_timesteps,
             "cpu_seconds": time.process_time() - self.started,
             "total_cost": ledger.total_cost,
-            "multiplier": ledger.multiplier,
+            "total_lost": ledger.total_lost,
+            **{name: each.value for name, each in ledger.multipliers.items()},
+            "memories": {name: [each.integral, each.error] for name, each in ledger.multipliers.items()},
             "normalization": statistics,
             "training": ledger.rows,
             "evaluations": self.evaluations,
@@ -182,7 +199,12 @@ class Trainer(BaseCallback):
         ledger = self.ledger
         self.model.num_timesteps = self.saved_at = ledger.steps = state["steps"]
         ledger.total_cost = state["total_cost"]
-        ledger.multiplier = state["multiplier"]
+        ledger.total_lost = state.get("total_lost", 0)
+        for name, each in ledger.multipliers.items():
+            each.value, each.integral, each.error = (
+                state[name],
+                *state.get("memories", {}).get(name, (0.0, 0.0)),
+            )
         ledger.rows = state["training"]
         self.seconds = state["cpu_seconds"]
         self.evaluations = state["evaluations"]

@@ -6,48 +6,62 @@ import torch
 from gymnasium import spaces
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.sac.policies import SACPolicy
 
 from mfcbf_gym import checks
 from mfcbf_gym.agents.policy import FEWEST_CELLS, TorusFeatures, TorusPolicy
+from mfcbf_gym.agents.training.shared import SharedPPO
+from mfcbf_gym.agents.training.taught import TaughtPPO
 from mfcbf_gym.checks import Array
 from mfcbf_gym.scenario import Scenario
 
 _SAC_NETWORK: dict[str, Any] = {"features_extractor_class": TorusFeatures, "net_arch": [128]}
+_SHARED_NETWORK: dict[str, Any] = {"net_arch": [64, 64], "log_std_init": -0.7}
 ROLLOUT = 50  # PPO's decisions an env between updates
 _BYTES_A_CELL = 50  # of a stored observation, with its share of a batch's activations
+_BYTES_A_VIEW = 3000
 
 
 def check_size(settings: dict[str, Any], scenario: Scenario) -> None:
     """Refuse, by name, what the network or the machine cannot hold."""
-    cells = checks.count("observation_grid", scenario.observation_grid, low=FEWEST_CELLS)
     if settings["num_envs"] > settings["steps"]:
         raise ValueError(
             f"num_envs must be at most steps, {settings['steps']:,}, got {settings['num_envs']:,}"
         )
+    if settings["form"] == "agents":
+        checks.memory("num_envs", settings["num_envs"] * scenario.groups[0].size * _BYTES_A_VIEW)
+        return
+    cells = checks.count("observation_grid", scenario.observation_grid, low=FEWEST_CELLS)
     stored = 100_000 if settings["algorithm"] == "sac" else ROLLOUT * settings["num_envs"]  # observations
     checks.memory(
         "num_envs or observation_grid", min(stored, ROLLOUT * settings["steps"]) * cells**2 * _BYTES_A_CELL
     )
 
 
-def build_model(settings: dict[str, Any], env: VecEnv) -> PPO | SAC:
-    shared = {"gamma": settings["discount"], "seed": settings["seed"], "device": "cpu"}
+def build_model(settings: dict[str, Any], env: VecEnv, walls: bool) -> PPO | SAC:
+    policy, options = _policy(settings, walls)
+    shared = {
+        "gamma": settings["discount"],
+        "seed": settings["seed"],
+        "device": "cpu",
+        "policy_kwargs": options,
+    }
     if settings["algorithm"] == "sac":
         return SAC(
-            SACPolicy,
+            policy,
             env,
             learning_rate=settings["learning_rate"],
             buffer_size=min(settings["steps"] + env.num_envs, 100_000),
             batch_size=128,
             ent_coef="auto_0.001",
-            policy_kwargs=dict(_SAC_NETWORK),
             **shared,
         )
-    return PPO(
-        TorusPolicy,
+    kind = PPO if settings["correction_limit"] is None else TaughtPPO
+    return (SharedPPO if settings["form"] == "agents" else kind)(
+        policy,
         env,
         learning_rate=LinearSchedule(settings["learning_rate"], settings["learning_rate"] / 10, 1.0),
         n_steps=ROLLOUT,
@@ -59,11 +73,18 @@ def build_model(settings: dict[str, Any], env: VecEnv) -> PPO | SAC:
     )
 
 
-def build_policy(algorithm: str, observation_space: spaces.Space[Any], action_space: Any) -> Any:
+def build_policy(settings: dict[str, Any], observed: spaces.Space[Any], actions: Any, walls: bool) -> Any:
+    policy, options = _policy(settings, walls)
     with torch.random.fork_rng(devices=[]):  # loading an agent must not disturb the caller's seed
-        if algorithm == "sac":
-            return SACPolicy(observation_space, action_space, lambda _: 0.0, **_SAC_NETWORK)
-        return TorusPolicy(observation_space, action_space, lambda _: 0.0)
+        return policy(observed, actions, lambda _: 0.0, **options)
+
+
+def _policy(settings: dict[str, Any], walls: bool) -> tuple[Any, dict[str, Any]]:
+    if settings["form"] == "agents":
+        return ActorCriticPolicy, dict(_SHARED_NETWORK)
+    if settings["algorithm"] == "sac":
+        return SACPolicy, _SAC_NETWORK | {"features_extractor_kwargs": {"walls": walls}}
+    return TorusPolicy, {"walls": walls, "sharp": settings["sharp"]}
 
 
 def _optimisers(model: BaseAlgorithm) -> list[Any]:

@@ -5,12 +5,21 @@ import os
 from typing import Any, Literal
 
 from mfcbf_gym import checks
+from mfcbf_gym.envs.forms import FORMS
+from mfcbf_gym.scenario import Scenario
 from mfcbf_gym.tasks.catalogue import BUILT_IN
 
 _TUNED: dict[str, dict[str, Any]] = {
-    "coverage": {"steps": 64_000, "discount": 0.8, "multiplier_rate": 5.0},
-    "shepherding": {"steps": 48_000, "discount": 0.95, "multiplier_rate": 50.0},
+    "coverage": {"steps": 64_000, "discount": 0.8},
+    "shepherding": {"steps": 48_000, "discount": 0.95},
 }
+_TUNED_SHARED: dict[str, dict[str, Any]] = {  # where all agents share a policy, a decision is a physics step
+    "coverage": {"steps": 100_000, "discount": 0.95},
+    "shepherding": {"steps": 500_000, "discount": 0.98},
+    "navigation": {"steps": 100_000, "discount": 0.95},
+}
+# Where no scenario is given. Robots see the same in any room, and learn nothing once they have arrived.
+PRACTICE: dict[str, dict[str, Any]] = {"navigation": {"n_agents": 64, "size": (2.4, 2.4), "horizon": 9.0}}
 _MOST = {"threads": 1024, "num_envs": 100_000, "eval_episodes": 10_000}
 _LEARNING_RATES = {"ppo": 1e-3, "sac": 3e-4}
 
@@ -19,8 +28,9 @@ _LEARNING_RATES = {"ppo": 1e-3, "sac": 3e-4}
 class TrainSettings:
     task: str | None = None
     """One of ours, or your own as module:Name or file.py:Name. The scenario's by default, or coverage."""
-    form: Literal["field", "density"] = "field"
-    """Train on agents, or on their density."""
+    form: Literal["agents", "field", "density"] | None = None
+    """A velocity field for the agents or for their density, or one policy that all agents share. By default
+    field, or agents for navigation and for a flock."""
     scenario: str | None = None
     """A TOML file or a shipped scenario's name; the paper's settings by default."""
     algorithm: Literal["ppo", "sac"] = "ppo"
@@ -33,12 +43,16 @@ class TrainSettings:
     """For the weights, the exploration and the episodes."""
     correction_penalty: float = 0.0
     """The weight of the filter's correction, taken off the reward."""
+    correction_limit: float | None = None
+    """Let the filter teach the policy, until its mean correction is this share of max_speed."""
     cost_penalty: float = 0.0
     """A fixed weight of the cost, taken off the reward."""
     cost_limit: float | None = None
     """Learn a Lagrange multiplier that holds the mean cost of a step below this."""
     multiplier_rate: float | None = None
-    """The multiplier's step per unit of excess cost, after each round of episodes; tuned for each task."""
+    """Move that multiplier by this step per unit of excess cost, in place of the PID law."""
+    sharp: bool = False
+    """Use the network whose field can turn within a cell of a hazard."""
     learning_rate: float | None = None
     """Tuned for each algorithm by default."""
     discount: float | None = None
@@ -55,7 +69,8 @@ class TrainSettings:
     def __post_init__(self) -> None:
         if isinstance(self.task, str) and ":" not in self.task:
             checks.choice("task", self.task, BUILT_IN)
-        checks.choice("form", self.form, ("field", "density"))
+        if self.form is not None:
+            checks.choice("form", self.form, FORMS)
         checks.choice("algorithm", self.algorithm, _LEARNING_RATES)
         object.__setattr__(self, "seed", checks.count("seed", self.seed, low=0, high=2**32 - 1))
         for name in ("steps", "num_envs", "threads", "eval_every", "eval_episodes"):
@@ -63,7 +78,8 @@ class TrainSettings:
                 object.__setattr__(
                     self, name, checks.count(name, getattr(self, name), high=_MOST.get(name, 2**62))
                 )
-        for name in ("correction_penalty", "cost_penalty", "cost_limit", "multiplier_rate", "learning_rate"):
+        limits = "correction_penalty", "correction_limit", "cost_penalty", "cost_limit"
+        for name in (*limits, "multiplier_rate", "learning_rate"):
             if getattr(self, name) is not None:
                 checks.number(name, getattr(self, name), strict=name.endswith("rate"))
         if self.discount is not None:
@@ -76,14 +92,28 @@ class TrainSettings:
             object.__setattr__(self, "scenario", os.fspath(self.scenario))
         if self.correction_penalty and not self.filter:
             raise ValueError("correction_penalty needs the filter on")
+        if self.correction_limit is not None and not self.filter:
+            raise ValueError("correction_limit needs the filter on")
+        checks.switch("sharp", self.sharp)
 
-    def tuned(self, task: str) -> dict[str, Any]:
+    def tuned(self, scenario: Scenario) -> dict[str, Any]:
         """Return the settings with every default filled in."""
         given = {name: value for name, value in vars(self).items() if value is not None}
+        form = self.form or ("agents" if scenario.flock or "field" not in scenario.forms else "field")
+        if form not in scenario.forms:
+            raise ValueError(f"form must be {' or '.join(scenario.forms)} in {scenario.task}, got {form!r}")
+        if form == "agents" and self.algorithm != "ppo":
+            raise ValueError('algorithm must be "ppo" for a policy that all agents share')
+        if (form == "agents" or self.algorithm != "ppo") and (
+            self.sharp or self.correction_limit is not None
+        ):
+            name = "sharp" if self.sharp else "correction_limit"
+            raise ValueError(f"{name} needs PPO, and the field or the density form")
+        tuned = _TUNED_SHARED if form == "agents" else _TUNED
         return (
             vars(self)
-            | {"learning_rate": _LEARNING_RATES[self.algorithm]}
-            | _TUNED.get(task, _TUNED["coverage"])
+            | {"form": form, "learning_rate": _LEARNING_RATES[self.algorithm]}
+            | tuned.get(scenario.task, tuned["coverage"])
             | given
-            | {"task": task}
+            | {"task": scenario.task}
         )

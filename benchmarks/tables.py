@@ -1,0 +1,43 @@
+"""Print figures as the manual's tables. A comment names each, here and in the page that holds it."""
+
+import os
+import re
+from pathlib import Path
+
+_ROOT = Path(__file__).parents[1]
+TRIAL = "MFCBF_FIGURES_TRIAL"  # set, it cuts the seeds and the training short
+TABLE = re.compile(r"^<!-- figures: (\S+) -->\n(?:\|.*\n)*", re.MULTILINE)
+
+
+def seeds(count: int) -> range:
+    return range(1 if TRIAL in os.environ else count)
+
+
+def table(name: str, *header: str) -> None:
+    print(f"\n<!-- figures: {name} -->")
+    row(*header)
+    row(*["---"] * len(header))
+
+
+def row(*cells: object) -> None:
+    print("|", " | ".join(str(cell).replace("\n", " ") for cell in cells), "|", flush=True)
+
+
+def rounded(value: float, digits: int = 2) -> str:
+    """Return so many significant digits, with no exponent."""
+    return f"{float(f'{value:.{digits}g}'):,.6f}".rstrip("0").rstrip(".").replace("inf", "–")
+
+
+def show(what: str, value: float, unit: str) -> None:
+    row(what, f"{rounded(value)} {unit}")
+
+
+def folder(name: str) -> Path:
+    """Return where a part keeps its work."""
+    return _ROOT / "results" / ("trial" if TRIAL in os.environ else "figures") / name
+
+
+def picture(name: str) -> Path:
+    path = folder(name) if TRIAL in os.environ else _ROOT / "docs" / name
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return path

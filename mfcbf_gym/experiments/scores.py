@@ -1,0 +1,104 @@
+"""A suite's scores, and their interquartile mean with a stratified bootstrap (Agarwal and others, 2021)."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mfcbf_gym.checks import Array
+from mfcbf_gym.experiments import tables
+from mfcbf_gym.experiments.statistics import Estimate, Outcome
+from mfcbf_gym.experiments.suite import ANCHORS, FILTERS, Entrants, Suite
+from mfcbf_gym.tasks.task import Column
+
+_RESAMPLES = 2000
+_IQM = Column("iqm", "score: interquartile mean", 1, 2)
+SAFETY = {"inside": "cost_mean", "lost": "lost_fraction_final", "collided": "collided_fraction_final"}
+
+
+class Standing(NamedTuple):
+    """Of an agent with the filter on or off. One whose episodes failed in a task has no `iqm`."""
+
+    agent: str
+    filter: str
+    iqm: Estimate | None
+    tasks: dict[str, dict[str, float]]  # the mean score and the figures of safety
+    absent: dict[str, str]  # the reasons
+    failed: list[str]
+
+    def safety(self, name: str) -> float | None:
+        """Return a figure's mean over the tasks that have it."""
+        values = [figures[name] for figures in self.tasks.values() if name in figures]
+        return float(np.mean(values)) if values else None
+
+
+def normalised(returns: Array) -> Array:
+    """Return each episode's score, from the (3, ..., seeds) returns of an agent and of the two anchors."""
+    low, high = returns[1:].mean(axis=-1, keepdims=True)
+    return (returns[0] - low) / (high - low)
+
+
+def interquartile_mean(returns: Array) -> Estimate:
+    """From (3, tasks, seeds) returns. Each task's seeds are redrawn on their own, the anchors' with them."""
+    from scipy import stats
+
+    _, tasks, seeds = returns.shape
+    mean = float(stats.trim_mean(normalised(returns).ravel(), 0.25))
+    if seeds == 1:
+        return Estimate(mean, None, None)
+    rng, rows = np.random.default_rng(0), np.arange(tasks)[:, None]
+    redrawn = (
+        normalised(returns[:, rows, rng.integers(seeds, size=(tasks, seeds))]) for _ in range(_RESAMPLES)
+    )
+    means = [stats.trim_mean(scores.ravel(), 0.25) for scores in redrawn]
+    return Estimate(mean, *np.percentile(means, [2.5, 97.5]).tolist())
+
+
+def standings(suite: Suite, entrants: Entrants, outcomes: list[Outcome]) -> list[Standing]:
+    found = {(o.candidate.agent_label, o.candidate.filter_label, o.candidate.group): o for o in outcomes}
+
+    def standing(agent: str, switch: str) -> Standing:
+        absent = {task: reason for (label, task), reason in entrants.absent.items() if label == agent}
+        tasks, returns, failed = {}, [], []
+        for task in (task for task in suite.forms if task not in absent):
+            own, *anchors = found[agent, switch, task], *(found[name, "on", task] for name in ANCHORS)
+            if any(outcome.failures for outcome in (own, *anchors)):
+                failed.append(task)
+                continue
+            returns.append(np.array([outcome.values("return") for outcome in (own, *anchors)]))
+            figures = {name: each.mean for name, key in SAFETY.items() if (each := own.metric(key))}
+            tasks[task] = {"score": float(normalised(returns[-1]).mean())} | figures
+        iqm = None if failed else interquartile_mean(np.stack(returns, axis=1))
+        return Standing(agent, switch, iqm, tasks, absent, failed)
+
+    return [standing(agent, switch) for agent in entrants.labels for switch in FILTERS]
+
+
+def overall(suite: Suite, rows: list[Standing]) -> list[list[str]]:
+    table = [["agent", "filter", "tasks", _IQM.title, *(f"{name} (%)" for name in SAFETY)]]
+    for row in rows:
+        count = f"{len(suite.forms) - len(row.absent)} of {len(suite.forms)}"
+        iqm = tables.text(_IQM, row.iqm) if row.iqm else "failed"
+        table.append([row.agent, row.filter, count, iqm, *(_percent(row.safety(name)) for name in SAFETY)])
+    return table
+
+
+def by_task(suite: Suite, rows: list[Standing]) -> list[list[str]]:
+    """A cell has the mean score, and below it the share that was lost, or that collided if it is more."""
+
+    def cell(row: Standing, task: str) -> str:
+        if (figures := row.tasks.get(task)) is None:
+            return "absent" if task in row.absent else "failed"
+        touched = max(figures["lost"], figures.get("collided", 0.0))
+        return f"{round(figures['score'], 2) + 0:.2f}\n({_percent(touched)} %)"
+
+    table = [[row.agent, row.filter, *(cell(row, task) for task in suite.forms)] for row in rows]
+    return [["agent", "filter", *suite.forms], *table]
+
+
+def document(suite: Suite, seeds: int, rows: list[Standing]) -> dict[str, Any]:
+    plain = [row._asdict() | {"iqm": row.iqm and row.iqm._asdict()} for row in rows]
+    return {"name": suite.name, "seeds": seeds, "standings": plain}
+
+
+def _percent(share: float | None) -> str:
+    return "–" if share is None else f"{float(f'{100 * share:.2g}'):.4f}".rstrip("0").rstrip(".")

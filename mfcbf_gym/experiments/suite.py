@@ -1,0 +1,55 @@
+"""A suite: fixed tasks on seeds of their own. A released one never changes; a change gets a new name."""
+
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from mfcbf_gym.experiments import episodes
+from mfcbf_gym.experiments.candidates import Candidate, cross, parse_agent
+from mfcbf_gym.scenario import load_scenario
+
+FILTERS = {"on": "on=default", "off": "off"}
+ANCHORS = "random", "feedback"  # behind the filter, they score 0 and 1
+
+
+class Suite(NamedTuple):
+    name: str
+    forms: dict[str, str]  # by task, whose scenario is the file of that name
+    first_seed: int
+    seeds: int
+
+    def path(self, task: str) -> Path:
+        return Path(__file__).parent / "suites" / self.name / f"{task}.toml"
+
+
+_V1 = dict.fromkeys(("coverage", "shepherding", "moving", "hall"), "field")
+_V1 |= dict.fromkeys(("floor-plan", "navigation", "doorway", "paddock"), "agents")
+SUITES = {"v1": Suite("v1", _V1, 7_000_000, 20)}
+
+
+class Entrants(NamedTuple):
+    labels: list[str]  # of the agents
+    candidates: list[Candidate]
+    absent: dict[tuple[str, str], str]  # the reason, by an agent's label and a task
+
+
+def enter(suite: Suite, agents: Sequence[str]) -> Entrants:
+    """Add the anchors. An agent is absent from a task in which it cannot take a first step."""
+    given = dict(map(parse_agent, agents))
+    if taken := [name for name in ANCHORS if given.get(name, name) != name]:
+        raise ValueError(f"the label {taken[0]} belongs to one of the suite's anchors; choose another")
+    agents = [*(name for name in ANCHORS if name not in given), *agents]
+    entrants = Entrants([parse_agent(text)[0] for text in agents], [], {})
+    for task, form in suite.forms.items():
+        rows = cross(load_scenario(suite.path(task)), form, agents, list(FILTERS.values()), None, task)
+        for row in rows:
+            if row.filter_label == "on" and (reason := episodes.misfit(row, suite.first_seed - 1)):
+                entrants.absent[row.agent_label, task] = reason
+            if (row.agent_label, task) not in entrants.absent:
+                entrants.candidates.append(dataclasses.replace(row, suite_task=task))
+    for label in entrants.labels:
+        if all((label, task) in entrants.absent for task in suite.forms):
+            reasons = dict.fromkeys(entrants.absent[label, task] for task in suite.forms)
+            raise ValueError(f"{label} fits no task of the suite: {'; or '.join(list(reasons)[:2])}")
+    return entrants
