@@ -1,10 +1,13 @@
-"""Read the text of a settings file as editors save it, and the paths in it as people type them."""
+"""Read the text of a settings file as editors save it, and paths and settings as people type them."""
 
 import codecs
 import os
 import re
 import reprlib
+import tomllib
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 MOST_BYTES = 1_000_000
 
@@ -54,3 +57,21 @@ def file_beside(folder: Path, key: str, name: object) -> Path:
             return path
     shown = repr(name) if isinstance(name, str) else reprlib.repr(name)
     raise ValueError(f"{key} {shown} names no file; it is relative to {folder}")
+
+
+def parse_settings(items: Sequence[str]) -> dict[str, Any]:
+    """Read name=value pairs. A value is TOML, or else a bare word."""
+    settings: dict[str, Any] = {}
+    for item in items:
+        name, equals, text = item.partition("=")
+        if not equals:
+            raise ValueError(
+                f"a setting must be written name=value, with a decimal point in numbers; got {item!r}"
+            )
+        try:
+            value = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            value = float(text) if re.fullmatch(r"-?\.\d+|-?\d+\.", text) else text.strip()
+        if settings.setdefault(name.strip(), value) != value and value == value:
+            raise ValueError(f"{name.strip()} is set twice, to {settings[name.strip()]} and {value}")
+    return settings

@@ -11,11 +11,12 @@ from mfcbf_gym import checks
 from mfcbf_gym.cli.flags import Command
 from mfcbf_gym.envs.forms import Form
 from mfcbf_gym.envs.layers import swarm_env
-from mfcbf_gym.experiments.candidates import cross, parse_settings
+from mfcbf_gym.experiments.candidates import cross
 from mfcbf_gym.geometry import clearance
 from mfcbf_gym.geometry.floor import Floor
 from mfcbf_gym.scenario import FilterSettings, Scenario
 from mfcbf_gym.tasks.catalogue import choose_scenario
+from mfcbf_gym.text import parse_settings
 from mfcbf_gym.wrappers.defaults import resolve
 
 _MOST_LISTED = 8

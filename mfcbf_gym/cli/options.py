@@ -14,10 +14,11 @@ from mfcbf_gym.agents.catalogue import needs_grids
 from mfcbf_gym.cli.flags import Command
 from mfcbf_gym.envs.forms import warn_of_idle
 from mfcbf_gym.experiments import runner
-from mfcbf_gym.experiments.candidates import PAPERS, Candidate, parse_agent, parse_settings
+from mfcbf_gym.experiments.candidates import PAPERS, Candidate, parse_agent
 from mfcbf_gym.experiments.statistics import Outcome
 from mfcbf_gym.scenario import Scenario
 from mfcbf_gym.tasks.catalogue import BUILT_IN, choose_scenario
+from mfcbf_gym.text import parse_settings
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

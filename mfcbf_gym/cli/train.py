@@ -6,7 +6,7 @@ from typing import Any
 
 from mfcbf_gym.agents.training import TrainSettings, folder, train
 from mfcbf_gym.cli.flags import Command
-from mfcbf_gym.tasks.catalogue import choose_scenario, task_of
+from mfcbf_gym.tasks.catalogue import task_of
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -27,10 +27,10 @@ class Train(TrainSettings, Command):
         stored, trained_on = folder.read_run(self.out) if self.resume else ({}, None)
         if trained_on:  # the stored name of a user's task must not be imported
             task_of(trained_on, self.task, str(self.out))
-        scenario = choose_scenario(self.task, self.scenario) if self.scenario else None
+        settings = TrainSettings(**stored | given)
+        scenario = settings.chosen_scenario() if self.scenario else None
         if scenario and trained_on and scenario != trained_on:  # the path may be the same, and the file not
             raise ValueError(f"cannot resume {self.out}: it was trained with another scenario")
-        settings = TrainSettings(**stored | given)
         if settings.cost_limit is None:
             self._refuse("multiplier_rate", "without --cost-limit")
         if (

@@ -5,7 +5,6 @@ import functools
 import hashlib
 import json
 import re
-import tomllib
 import uuid
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -20,6 +19,7 @@ from mfcbf_gym.envs.catalogue import env_id, env_spec
 from mfcbf_gym.scenario import FilterSettings, Scenario, documents
 from mfcbf_gym.scenario.filtering import METHODS
 from mfcbf_gym.tasks.catalogue import task_of
+from mfcbf_gym.text import parse_settings
 from mfcbf_gym.wrappers import SafetyFilterWrapper
 
 PAPERS = "the paper's settings"
@@ -118,24 +118,6 @@ def _code_digest() -> str:
     return _digest(
         sorted(path for path in Path(mfcbf_gym.__file__).parent.rglob("*") if path.suffix in (".py", ".npz"))
     )
-
-
-def parse_settings(items: Sequence[str]) -> dict[str, Any]:
-    """Read name=value pairs. A value is TOML, or else a bare word."""
-    settings: dict[str, Any] = {}
-    for item in items:
-        name, equals, text = item.partition("=")
-        if not equals:
-            raise ValueError(
-                f"a setting must be written name=value, with a decimal point in numbers; got {item!r}"
-            )
-        try:
-            value = tomllib.loads(f"value = {text}")["value"]
-        except tomllib.TOMLDecodeError:
-            value = float(text) if re.fullmatch(r"-?\.\d+|-?\d+\.", text) else text.strip()
-        if settings.setdefault(name.strip(), value) != value and value == value:
-            raise ValueError(f"{name.strip()} is set twice, to {settings[name.strip()]} and {value}")
-    return settings
 
 
 def parse_agent(text: str) -> tuple[str, str]:

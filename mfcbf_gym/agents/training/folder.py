@@ -18,7 +18,7 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.scenario import Scenario, documents, files
 
 VERSION = 3
-_NEW_IN_3 = {"correction_limit": None, "sharp": False}
+_NEW_IN_3: dict[str, Any] = {"set": (), "correction_limit": None, "sharp": False}
 _PACKAGES = ("gymnasium", "numba", "numpy", "stable-baselines3", "torch")
 
 

@@ -35,21 +35,36 @@ class Ledger(VecEnvWrapper):
         self._open_round()
         return observations
 
+    def step_async(self, actions: Array) -> None:
+        self._actions = actions
+
     def step_wait(self) -> VecEnvStepReturn:
-        observations, rewards, ended, infos = self.venv.step_wait()
+        for _ in range(self._hold()):
+            observations, rewards, ended, infos = self.venv.step(self._actions)
+            costs, corrections = self._enter(rewards, infos)
+            if ended.any():  # all envs share a horizon, so they end together
+                break
+        shaped = self._shaped(*self._learners_own(rewards, costs, corrections))
+        self.steps += len(infos)
+        if ended.any():
+            self._close_round()
+        return observations, shaped, ended, infos
+
+    def _hold(self) -> int:
+        """Return the number of the env's steps that a learner's decision lasts."""
+        return 1
+
+    def _enter(self, rewards: Array, infos: list[dict[str, Any]]) -> tuple[Array, Array]:
+        """Add a step to the books, and return its costs and corrections."""
         costs, corrections, lost = (
             np.array([info.get(key, 0.0) for info in infos])
             for key in ("cost", "correction", "lost_fraction")
         )
-        shaped = self._shaped(*self._learners_own(rewards, costs, corrections))
         self._sums += rewards, costs, corrections
-        self._length, self.steps = self._length + 1, self.steps + len(infos)
-        self.total_cost += float(costs.sum())
+        self._length, self.total_cost = self._length + 1, self.total_cost + float(costs.sum())
         before, self._lost = self._lost, round(self._size * lost.sum())
         self.total_lost += self._lost - before
-        if ended.any():  # all envs share a horizon, so they end together
-            self._close_round()
-        return observations, shaped, ended, infos
+        return costs, corrections
 
     def _learners_own(self, rewards: Array, costs: Array, corrections: Array) -> tuple[Array, Array, Array]:
         """Return each learner's figures, from each env's."""

@@ -19,11 +19,11 @@ from mfcbf_gym import checks
 from mfcbf_gym.agents.each import ForEachAgent
 from mfcbf_gym.agents.training import curves, folder, models, shared
 from mfcbf_gym.agents.training.ledger import Ledger
-from mfcbf_gym.agents.training.settings import PRACTICE, TrainSettings
+from mfcbf_gym.agents.training.settings import TrainSettings
 from mfcbf_gym.agents.training.taught import TaughtLedger
 from mfcbf_gym.envs.catalogue import env_spec
 from mfcbf_gym.scenario import files
-from mfcbf_gym.tasks.catalogue import choose_scenario, task_of
+from mfcbf_gym.tasks.catalogue import task_of
 from mfcbf_gym.text import expanded
 from mfcbf_gym.wrappers import VectorSafetyFilterWrapper, to_sb3
 from mfcbf_gym.wrappers.defaults import penalty_unit
@@ -31,7 +31,8 @@ from mfcbf_gym.wrappers.defaults import penalty_unit
 # Benchmarks use small seeds. Evaluation and training keep clear of those, and of each other.
 _EVALUATION_SEED = 500_000
 _TRAINING_SEED = 10**9
-_MAY_CHANGE = ("steps", "threads", "eval_every", "eval_episodes", "scenario")  # on resuming
+_MAY_CHANGE = ("steps", "threads", "eval_every", "eval_episodes", "scenario", "set")  # on resuming
+_TUNED_ONCE = ("form", "discount", "learning_rate", "multiplier_rate", "sharp")  # a run keeps its defaults
 
 
 class Trainer(BaseCallback):
@@ -39,15 +40,15 @@ class Trainer(BaseCallback):
         super().__init__()
         self.path, self.resume = expanded(path), resume
         stored, trained_on = folder.read_run(self.path) if resume else ({}, None)
-        if trained_on and settings.scenario == stored["scenario"]:  # the file itself may be gone
-            self.scenario = trained_on
+        if trained_on and all(getattr(settings, key) == stored[key] for key in ("scenario", "set")):
+            self.scenario = trained_on  # the file itself may be gone
         else:
-            practice = None if settings.scenario else PRACTICE.get(str(settings.task))
-            self.scenario = choose_scenario(settings.task, settings.scenario, practice)
+            self.scenario = settings.chosen_scenario()
         self.task_type = task_of(self.scenario, settings.task, str(self.path))
         self.settings = settings.tuned(self.scenario)
-        if resume and settings.multiplier_rate is None:  # earlier releases stored a default
-            self.settings["multiplier_rate"] = stored["multiplier_rate"]
+        self.settings |= {
+            key: stored[key] for key in _TUNED_ONCE if resume and getattr(settings, key) is None
+        }
         self.description = folder.describe(
             self.settings, self.scenario, resume and folder.joins_walls(self.path)
         )
@@ -99,7 +100,7 @@ class Trainer(BaseCallback):
 
     def _learn(self) -> None:
         walls = not (self.scenario.domain.periodic or self.description["joins_walls"])
-        model = self.model = models.build_model(self.settings, self.normalised, walls)
+        model = self.model = models.build_model(self.settings, self.scenario, self.normalised, walls)
         if self.resume and (self.path / "checkpoint.npz").exists():
             with files.damage_in(self.path / "checkpoint.npz"):
                 self._restore()
@@ -201,10 +202,8 @@ class Trainer(BaseCallback):
         ledger.total_cost = state["total_cost"]
         ledger.total_lost = state.get("total_lost", 0)
         for name, each in ledger.multipliers.items():
-            each.value, each.integral, each.error = (
-                state[name],
-                *state.get("memories", {}).get(name, (0.0, 0.0)),
-            )
+            each.value = state[name]
+            each.integral, each.error = state.get("memories", {}).get(name, (0.0, 0.0))
         ledger.rows = state["training"]
         self.seconds = state["cpu_seconds"]
         self.evaluations = state["evaluations"]

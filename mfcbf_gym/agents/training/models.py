@@ -19,7 +19,8 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.scenario import Scenario
 
 _SAC_NETWORK: dict[str, Any] = {"features_extractor_class": TorusFeatures, "net_arch": [128]}
-_SHARED_NETWORK: dict[str, Any] = {"net_arch": [64, 64], "log_std_init": -0.7}
+_SHARED_NETWORK: dict[str, Any] = {"net_arch": [64, 64]}
+_BOLD = -0.7  # the logarithm of an exploration that can find a door
 ROLLOUT = 50  # PPO's decisions an env between updates
 _BYTES_A_CELL = 50  # of a stored observation, with its share of a batch's activations
 _BYTES_A_VIEW = 3000
@@ -41,8 +42,10 @@ def check_size(settings: dict[str, Any], scenario: Scenario) -> None:
     )
 
 
-def build_model(settings: dict[str, Any], env: VecEnv, walls: bool) -> PPO | SAC:
+def build_model(settings: dict[str, Any], scenario: Scenario, env: VecEnv, walls: bool) -> PPO | SAC:
     policy, options = _policy(settings, walls)
+    if settings["form"] == "agents" or (settings["sharp"] and scenario.version > 1):
+        options["log_std_init"] = _BOLD
     shared = {
         "gamma": settings["discount"],
         "seed": settings["seed"],

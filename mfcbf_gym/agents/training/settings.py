@@ -7,19 +7,22 @@ from typing import Any, Literal
 from mfcbf_gym import checks
 from mfcbf_gym.envs.forms import FORMS
 from mfcbf_gym.scenario import Scenario
-from mfcbf_gym.tasks.catalogue import BUILT_IN
+from mfcbf_gym.tasks.catalogue import BUILT_IN, choose_scenario
+from mfcbf_gym.text import parse_settings
 
 _TUNED: dict[str, dict[str, Any]] = {
     "coverage": {"steps": 64_000, "discount": 0.8},
     "shepherding": {"steps": 48_000, "discount": 0.95},
 }
-_TUNED_SHARED: dict[str, dict[str, Any]] = {  # where all agents share a policy, a decision is a physics step
-    "coverage": {"steps": 100_000, "discount": 0.95},
-    "shepherding": {"steps": 500_000, "discount": 0.98},
-    "navigation": {"steps": 100_000, "discount": 0.95},
+_TUNED_SHARED: dict[str, dict[str, Any]] = {  # where all agents share a policy
+    "coverage": {"steps": 48_000, "discount": 0.9},
+    "shepherding": {"steps": 96_000, "discount": 0.95},
+    "navigation": {"steps": 48_000, "discount": 0.95},
 }
-# Where no scenario is given. Robots see the same in any room, and learn nothing once they have arrived.
-PRACTICE: dict[str, dict[str, Any]] = {"navigation": {"n_agents": 64, "size": (2.4, 2.4), "horizon": 9.0}}
+_CAREFUL = {"steps": 160_000, "learning_rate": 5e-4, "sharp": True}  # for a field that must meet a limit
+_ON_A_SITE = _CAREFUL | {"discount": 0.9}  # and for one that covers a site
+# Unless a scenario or setting is given. Robots see the same in any room, and learn nothing once home.
+_PRACTICE: dict[str, dict[str, Any]] = {"navigation": {"n_agents": 64, "size": (2.4, 2.4), "horizon": 9.0}}
 _MOST = {"threads": 1024, "num_envs": 100_000, "eval_episodes": 10_000}
 _LEARNING_RATES = {"ppo": 1e-3, "sac": 3e-4}
 
@@ -33,8 +36,10 @@ class TrainSettings:
     field, or agents for navigation and for a flock."""
     scenario: str | None = None
     """A TOML file or a shipped scenario's name; the paper's settings by default."""
+    set: tuple[str, ...] = ()
+    """The scenario's settings to change, as in: --set observation_grid=32 action_grid=16"""
     algorithm: Literal["ppo", "sac"] = "ppo"
-    """PPO is the one that is tuned."""
+    """PPO learns much faster."""
     filter: bool = True
     """Train behind the safety filter, with the scenario's filter settings."""
     steps: int | None = None
@@ -44,15 +49,16 @@ class TrainSettings:
     correction_penalty: float = 0.0
     """The weight of the filter's correction, taken off the reward."""
     correction_limit: float | None = None
-    """Let the filter teach the policy, until its mean correction is this share of max_speed."""
+    """Let the filter teach the policy, until its mean correction is below this share of max_speed."""
     cost_penalty: float = 0.0
     """A fixed weight of the cost, taken off the reward."""
     cost_limit: float | None = None
     """Learn a Lagrange multiplier that holds the mean cost of a step below this."""
     multiplier_rate: float | None = None
     """Move that multiplier by this step per unit of excess cost, in place of the PID law."""
-    sharp: bool = False
-    """Use the network whose field can turn within a cell of a hazard."""
+    sharp: bool | None = None
+    """Use the network whose field can turn within a cell of a hazard; by default with a limit, and to cover a
+    site."""
     learning_rate: float | None = None
     """Tuned for each algorithm by default."""
     discount: float | None = None
@@ -94,7 +100,15 @@ class TrainSettings:
             raise ValueError("correction_penalty needs the filter on")
         if self.correction_limit is not None and not self.filter:
             raise ValueError("correction_limit needs the filter on")
-        checks.switch("sharp", self.sharp)
+        if self.sharp is not None:
+            object.__setattr__(self, "sharp", checks.switch("sharp", self.sharp))
+        if not isinstance(self.set, (tuple, list)) or not all(isinstance(each, str) for each in self.set):
+            raise ValueError(f'set must be a list of texts, as in ["horizon=20"], got {self.set!r}')
+        object.__setattr__(self, "set", tuple(self.set))
+
+    def chosen_scenario(self) -> Scenario:
+        practice = {} if self.scenario or self.set else _PRACTICE.get(str(self.task), {})
+        return choose_scenario(self.task, self.scenario, practice | parse_settings(self.set))
 
     def tuned(self, scenario: Scenario) -> dict[str, Any]:
         """Return the settings with every default filled in."""
@@ -104,16 +118,15 @@ class TrainSettings:
             raise ValueError(f"form must be {' or '.join(scenario.forms)} in {scenario.task}, got {form!r}")
         if form == "agents" and self.algorithm != "ppo":
             raise ValueError('algorithm must be "ppo" for a policy that all agents share')
-        if (form == "agents" or self.algorithm != "ppo") and (
-            self.sharp or self.correction_limit is not None
-        ):
-            name = "sharp" if self.sharp else "correction_limit"
-            raise ValueError(f"{name} needs PPO, and the field or the density form")
         tuned = _TUNED_SHARED if form == "agents" else _TUNED
-        return (
-            vars(self)
-            | {"form": form, "learning_rate": _LEARNING_RATES[self.algorithm]}
-            | tuned.get(scenario.task, tuned["coverage"])
-            | given
-            | {"task": scenario.task}
-        )
+        defaults = {"form": form, "learning_rate": _LEARNING_RATES[self.algorithm], "sharp": False}
+        defaults |= tuned.get(scenario.task, tuned["coverage"])
+        if form == "agents" or self.algorithm != "ppo":
+            if self.sharp or self.correction_limit is not None:
+                name = "sharp" if self.sharp else "correction_limit"
+                raise ValueError(f"{name} needs PPO, and the field or the density form")
+        elif scenario.task == "coverage" and scenario.version > 1:
+            defaults |= _ON_A_SITE
+        elif self.cost_limit is not None or self.correction_limit is not None:
+            defaults |= _CAREFUL
+        return vars(self) | defaults | given | {"task": scenario.task}

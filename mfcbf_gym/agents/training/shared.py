@@ -15,11 +15,18 @@ from mfcbf_gym.envs import local
 
 LEARNERS = 64  # of an env's agents, at most. The others act on the same policy, and are not learnt from
 COMMAND = spaces.Box(-1.0, 1.0, (2,), np.float32)
+_STRIDE = 0.2  # that a point can go in a decision, in the scenario's unit of length
 _CLIP = 10.0  # of a normalised reward
 
 
 class AgentsLedger(Ledger):
     """Each learner has its own reward, cost and correction. An episode's last step teaches nothing."""
+
+    def _hold(self) -> int:
+        """One physics step changes too little to learn from. Only a velocity can be held for longer."""
+        scenario, form = self.cores[0].setup.scenario, self.cores[0].setup.form
+        steps = _STRIDE * scenario.units.length / (form.max_speed * form.timing.dt)
+        return 1 if scenario.has_robots else max(round(steps), 1)
 
     def _learners_own(self, rewards: Array, costs: Array, corrections: Array) -> tuple[Array, Array, Array]:
         figures = []
