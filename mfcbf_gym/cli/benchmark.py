@@ -77,9 +77,9 @@ class Benchmark(RunOptions, TaskOptions):
             report.write(
                 self.out / "report.html", outcomes, self.title, suite=report.overview(chosen, seeds, rows)
             )
-        usual = f", where the suite has {chosen.seeds}" * (seeds != chosen.seeds)
+        usual = f", with --seeds {seeds} in place of its own {chosen.seeds}" * (seeds != chosen.seeds)
         print_table(scores.by_task(chosen, rows), 2, "The mean score, and the share lost or collided")
-        print_table(scores.overall(chosen, rows), 2, f"Suite {chosen.name}, on {seeds} seeds a task{usual}")
+        print_table(scores.overall(chosen, rows), 2, f"Suite {chosen.name}{usual}")
         self._conclude(outcomes)
 
     def _conclude(self, outcomes: list[Outcome]) -> None:

@@ -72,17 +72,8 @@ def test_the_run_resumes_and_its_model_serves_pettingzoo_and_batches(tmp_path):
 )
 def test_any_task_trains_a_shared_policy_and_the_commands_choose_its_form(options, tmp_path):
     run = str(tmp_path / "run")
-    assert (
-        main(
-            [
-                "train",
-                *options.split(),
-                *["--steps", "50", "--num-envs", "1", "--eval-episodes", "1", "--out"],
-                run,
-            ]
-        )
-        == 0
-    )
+    brief = "--steps 50 --num-envs 1 --eval-episodes 1 --set horizon=5"
+    assert main(f"train {options} {brief} --out {run}".split()) == 0
     assert folder.read_run(tmp_path / "run")[0]["form"] == "agents"
     site = options.split()[:2] * options.startswith("--scenario")
     assert (

@@ -20,7 +20,9 @@ from mfcbf_gym.agents.catalogue import SHIPPED
 from mfcbf_gym.agents.policy import TorusPolicy
 from mfcbf_gym.agents.training import TrainSettings, folder, models, train
 from mfcbf_gym.agents.training.multiplier import Multiplier
+from mfcbf_gym.agents.training.taught import lesson
 from mfcbf_gym.cli import main
+from mfcbf_gym.geometry.grids import sample
 
 pytestmark = pytest.mark.expensive
 TINY = TrainSettings(steps=200, num_envs=2, eval_episodes=1, eval_every=100)
@@ -116,6 +118,43 @@ def test_the_books_count_the_agents_lost_in_unfinished_episodes_too(tmp_path):
     assert folder.read_checkpoint(tmp_path / "run")[1]["total_lost"] == 42
 
 
+def test_a_lesson_is_the_downhill_gradient_of_the_squared_correction(rng):
+    env = make("CoverageField", {}, decision_interval=0.05, diffusion=0, start=None, max_speed=2)
+    env.reset(seed=0)
+    action, before = rng.uniform(-0.5, 0.5, 128), env.unwrapped.positions.T.copy()
+    env.step(action)
+    running = env.unwrapped.core.episode
+    running.world.agents.positions[:] = before
+    safe, step = running.world.agents.velocities / 2, 1e-3 * rng.normal(size=128)
+
+    def loss(field):
+        sample(running.world.frame, field.reshape(2, 8, 8), before, asked := np.empty(before.shape))
+        return ((safe - asked) ** 2).sum(axis=0).mean() / 2
+
+    fall = (loss(action - step) - loss(action + step)) / 2
+    assert lesson(running) @ step == pytest.approx(fall, rel=1e-6, abs=0)
+    assert abs(fall) > 1e-9
+
+
+def test_a_taught_policy_leans_less_on_the_filter_and_its_weight_survives_a_resume(tmp_path, monkeypatch):
+    monkeypatch.setattr("mfcbf_gym.agents.training.multiplier._GAINS", (0.5, 1.5, 0.3))
+    short = dataclasses.replace(TINY, steps=4000, num_envs=8, eval_every=10_000, learning_rate=0.002)
+    for name, limit in (("free", 10.0), ("taught", 0.01)):
+        train(dataclasses.replace(short, correction_limit=limit), tmp_path / name, progress=False)
+    free, taught = (logged(tmp_path / name)[-1] for name in ("free", "taught"))
+    assert taught["correction"] < free["correction"] / 2
+    assert free["teaching"] == 0
+    assert main(["train", "--resume", "--steps", "4400", "--out", str(tmp_path / "taught")]) == 0
+    assert logged(tmp_path / "taught")[-1]["teaching"] > taught["teaching"] / 20 > 5
+
+
+@pytest.mark.parametrize("name", ["ppo-taught", "ppo-lagrangian"])
+def test_the_shipped_safe_policies_need_no_filter(name):
+    runs = [episode(make("CoverageField"), name, seed) for seed in range(2000, 2010)]
+    assert np.mean([run["cost"] for run in runs]) < 0.001
+    assert np.mean([run["coverage_error"] for run in runs]) < 0.14
+
+
 def test_a_run_is_neither_overwritten_nor_resumed_with_other_settings(tmp_path):
     train(TINY, tmp_path, progress=False)
     before = (tmp_path / "checkpoint.npz").read_bytes()
@@ -143,9 +182,12 @@ def test_training_resumes_after_an_interruption(stop, tmp_path):
     assert resumed["training"][:-1] == reached["training"]
 
 
-def test_the_policy_follows_shifts_flips_and_turns_of_the_torus():
-    env, observation = look("ShepherdingField")
-    agent, grids = make_agent("ppo-filtered", env), observation.reshape(4, 16, 16)
+@pytest.mark.parametrize(
+    ("task", "name"), [("ShepherdingField", "ppo-filtered"), ("CoverageField", "ppo-taught")]
+)
+def test_the_policy_follows_shifts_flips_and_turns_of_the_torus(task, name):
+    env, observation = look(task)
+    agent, grids = make_agent(name, env), observation.reshape(-1, 16, 16)
 
     def field(seen):
         return agent.predict(seen.ravel(), deterministic=True)[0].reshape(2, 8, 8)
@@ -159,9 +201,10 @@ def test_the_policy_follows_shifts_flips_and_turns_of_the_torus():
 
 def test_in_a_room_the_policy_acts_as_on_a_torus_of_its_mirror_images(rng):
     grids = rng.random((2, 16, 16), np.float32)
-    room = make_agent("ppo-filtered", make("CoverageField", boundary="walls"))
-    torus = PPO(TorusPolicy, make("CoverageField", observation_grid=32, action_grid=16)).policy
-    weights = folder.read_checkpoint(SHIPPED / "coverage-ppo-filtered")[0]
+    room = make_agent("ppo-taught", make("CoverageField", boundary="walls"))
+    doubled = make("CoverageField", observation_grid=32, action_grid=16)
+    torus = PPO(TorusPolicy, doubled, policy_kwargs={"sharp": True}).policy
+    weights = folder.read_checkpoint(SHIPPED / "coverage-ppo-taught")[0]
     models.load_weights(torus, weights | {"policy/log_std": np.zeros(512, np.float32)})
     images = np.pad(grids, ((0, 0), (0, 16), (0, 16)), "symmetric")
     expected = torus.predict(images.ravel(), deterministic=True)[0].reshape(2, 16, 16)[:, :8, :8]

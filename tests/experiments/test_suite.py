@@ -30,12 +30,8 @@ def small(tmp_path, monkeypatch):
     (tmp_path / "mine.py").write_text(MINE)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setitem(suite.SUITES, "v1", V1._replace(forms={"coverage": "field", "navigation": "agents"}))
-    return lambda *agents: main(
-        [
-            *["benchmark", "--suite", "v1", "--seeds", "2", "--workers", "1", "--out", "out", "--agents"],
-            *agents,
-        ]
-    )
+    command = "benchmark --suite v1 --seeds 2 --workers 1 --out out --agents"
+    return lambda *agents: main([*command.split(), *agents])
 
 
 def standings(folder):
@@ -45,7 +41,7 @@ def standings(folder):
 
 def test_the_first_suite_never_changes():
     text = repr(V1) + "".join(V1.path(task).read_text(encoding="utf-8") for task in V1.forms)
-    assert hashlib.sha256(text.encode()).hexdigest()[:16] == "DIGEST"
+    assert hashlib.sha256(text.encode()).hexdigest()[:16] == "04880724604dd33b"
     assert {load_scenario(V1.path(task)).task for task in V1.forms} == {
         "coverage",
         "shepherding",

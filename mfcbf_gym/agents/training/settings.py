@@ -16,7 +16,7 @@ _TUNED: dict[str, dict[str, Any]] = {
 }
 _TUNED_SHARED: dict[str, dict[str, Any]] = {  # where all agents share a policy
     "coverage": {"steps": 48_000, "discount": 0.9},
-    "shepherding": {"steps": 96_000, "discount": 0.95},
+    "shepherding": {"steps": 64_000, "discount": 0.95},
     "navigation": {"steps": 48_000, "discount": 0.95},
 }
 _CAREFUL = {"steps": 160_000, "learning_rate": 5e-4, "sharp": True}  # for a field that must meet a limit
