@@ -135,17 +135,14 @@ def navigation() -> None:
 
 
 def floor_plan() -> None:
-    ways = {
-        "field": TrainSettings(scenario="office"),
-        "agents": TrainSettings(scenario="office", form="agents", num_envs=4),
-    }
-    columns = "error, time mean", "at the end", "agents lost"
-    table("trained-office", "form", "agent", *columns, "lost in training", "minutes")
-    for form, runs in trained("office", ways).items():
-        for name, paths in (("random", []), ("feedback", []), ("trained", runs)):
-            found = outcomes("coverage", list(map(str, paths)) or [name], form=form, scenario="office")
-            errors = (each(found, mean, f"coverage_error_{when}") for when in ("mean", "final"))
-            row(form, name if paths else f"`{name}`", *errors, each(found, agents_in), *in_training(paths))
+    (runs,) = trained("office", {"field": TrainSettings(scenario="office")}).values()
+    table(
+        "trained-office", "", "error, time mean", "at the end", "agents lost", "lost in training", "minutes"
+    )
+    for name, paths in (("random", []), ("feedback", []), ("trained", runs)):
+        found = outcomes("coverage", list(map(str, paths)) or [name], form="field", scenario="office")
+        errors = (each(found, mean, f"coverage_error_{when}") for when in ("mean", "final"))
+        row(name if paths else f"`{name}`", *errors, each(found, agents_in), *in_training(paths))
 
 
 def dogs() -> None:

@@ -13,6 +13,9 @@ from mfcbf_gym.tasks.catalogue import task_of
 class Train(TrainSettings, Command):
     """Train a policy with PPO or SAC, with the filter on or off."""
 
+    sharp: bool = False
+    """Use the network whose field can turn within a cell of a hazard. If neither flag is given, it is
+    on with a limit, and to cover a site."""
     out: Path = Path("runs/policy")
     """The run folder. One that is not empty is never overwritten."""
     resume: bool = False

@@ -78,6 +78,8 @@ def decode(document: dict[str, Any]) -> Scenario:
     checks.known(f"{document['task']} setting", settings, [field.name for field in dataclasses.fields(kind)])
     if isinstance(settings.get("map"), str):
         raise ValueError("a stored scenario must hold its map's pixels, and not a path")
+    if "repulsion_length" in settings:  # stored before walls could mirror it
+        settings.setdefault("repulsion_mirrored", False)
     return kind(**settings | named)
 
 

@@ -189,7 +189,8 @@ class _OnFloor(Record):
 @on_demand
 def _aim_on_floor(gauge: _OnFloor, t: float) -> None:
     free = gauge.shares * ~region.inside(gauge.moving, gauge.centers, t)
-    if not (total := free.sum()):
+    total = free.sum()
+    if total == 0:
         raise ValueError("hazards cover the whole domain, which leaves the agents no place")
     gauge.target[:] = free / total
 

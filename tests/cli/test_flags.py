@@ -144,7 +144,7 @@ def first_run(tmp_path_factory):
     [
         (c, n)
         for c, n in FLAGS
-        if c in ("benchmark", "reproduce") and n not in ("out", "workers", "scheduler")
+        if c in ("benchmark", "reproduce") and n not in ("out", "workers", "scheduler", "suite")
     ],
 )
 def test_a_flag_on_a_rerun_gives_what_it_gives_in_a_new_folder(command, name, first_run):

@@ -168,3 +168,14 @@ def test_feedback_covers_a_site_evenly_and_an_adversary_loses_nobody(scenario, r
     assert np.quantile(distances, 0.9) < 0.7 * np.sqrt(floor.area / len(task.positions))
     assert episode(make("Coverage", {}, scenario=scenario, dt=1), "adversary")["lost_fraction"][-1] == 0
     assert episode(make("Coverage", scenario=scenario, dt=1), "adversary")["lost_fraction"][-1] == 1
+
+
+def test_the_coverage_target_follows_a_hazard_that_moves():
+    room = {"size": (10, 6), "origin": (0, 0), "max_speed": 1, "dt": 0.5, "n_agents": 400}
+    left = np.random.default_rng(0).uniform(0, (5, 6), (400, 2))
+    errors = []
+    for hazard in (Disk((3, 3), 2.5, velocity=(1, 0)), Disk((7, 3), 2.5)):
+        env = make("Coverage", hazards=[hazard], horizon=4, **room)
+        errors.append(episode(env, "nominal", options={"positions": left})["coverage_error"])
+    assert errors[0][0] > errors[0][-1] + 0.2
+    assert errors[0][-1] == pytest.approx(errors[1][-1], abs=0.04)

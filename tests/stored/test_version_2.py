@@ -25,6 +25,8 @@ def read(path):
 
 def test_the_scenario_file_means_what_it_did_and_derives_the_same():
     stored, loaded = folder.read_run(STORED / "run")[1], load_scenario(SCENARIO)
+    assert (stored.repulsion_mirrored, loaded.repulsion_mirrored) == (False, True)
+    loaded = loaded.replace(repulsion_mirrored=False)
     derived = {
         name: getattr(stored, name) for name in loaded.derived if not name.startswith(("goal", "hazard"))
     }

@@ -53,8 +53,9 @@ class Trainer(BaseCallback):
             self.settings, self.scenario, resume and folder.joins_walls(self.path)
         )
         if resume:
+            other = "scenario" if settings.set == stored["set"] else "set of settings"
             changed = [k for k, v in self.settings.items() if k not in _MAY_CHANGE and stored[k] != v]
-            if changed := changed + ["scenario"] * (trained_on != self.scenario):
+            if changed := changed + [other] * (trained_on != self.scenario):
                 raise ValueError(f"cannot resume {self.path}: it was trained with another {changed[0]}")
         elif settings.multiplier_rate is not None and settings.cost_limit is None:
             checks.no_effect("multiplier_rate", "without a cost_limit")

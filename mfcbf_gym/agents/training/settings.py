@@ -124,7 +124,7 @@ class TrainSettings:
         if form == "agents" or self.algorithm != "ppo":
             if self.sharp or self.correction_limit is not None:
                 name = "sharp" if self.sharp else "correction_limit"
-                raise ValueError(f"{name} needs PPO, and the field or the density form")
+                raise ValueError(f"{name} needs the algorithm ppo, and the field or the density form")
         elif scenario.task == "coverage" and scenario.version > 1:
             defaults |= _ON_A_SITE
         elif self.cost_limit is not None or self.correction_limit is not None:
