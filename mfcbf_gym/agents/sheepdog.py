@@ -1,6 +1,6 @@
 """A few leaders that pen a flock.
 
-1. The followers on one node of the floor form a parcel, and those in its sight are its group.
+1. The followers are taken in parcels, each with the group that it sees.
 2. A parcel wishes to be pushed toward the largest group, or once it is there along the group's way to the
    goal, so that a group moves as a body. In the goal, only parcels near the rim wish for a push.
 3. Parcels count for more in a large group, far from the goal and near a hazard. Those that are ahead count
@@ -9,20 +9,17 @@
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from mfcbf_gym.agents.base import Agent
 from mfcbf_gym.agents.drove import Drove, Routes
+from mfcbf_gym.agents.parcels import Parcels, parcels_of
 from mfcbf_gym.agents.posts import Field, Wishes, next_steps
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import kernel
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.geometry import paths
 from mfcbf_gym.geometry.shapes import moves
-from mfcbf_gym.swarm.flock import Flock
-from mfcbf_gym.swarm.neighbours import AROUND, around, offset, shortest, sort_into_cells
 
 _PACE = 0.52  # the push that is wished for, as a share of κ
 _JOINING = 0.8  # of a group's heading, toward the largest
@@ -36,14 +33,6 @@ _LEAD = 3.3  # ranges, over which a lead brings the weight down to that
 _STRAYS = 0.04  # of the flock: the others do not wait for fewer
 _CARE = 1.7  # what full peril adds to a parcel's weight
 _FAINT = 0.02  # wishes that add up to less than this are not worth a long way
-
-
-class _Parcels(NamedTuple):
-    nodes: Array
-    places: Array  # (2, n)
-    counts: Array
-    middles: Array  # (2, n): of each one's group
-    sizes: Array  # of each one's group
 
 
 class Sheepdog(Agent):
@@ -65,11 +54,11 @@ class Sheepdog(Agent):
     def _velocities(self, seen: dict[str, Array]) -> Array:
         drove, leaders = self._drove, self._places(seen)
         followers = np.array(seen["followers"].T, float, order="C")
-        parcels = _parcels(self._flock, drove.centers, followers, drove.nodes_at(followers))
+        parcels = parcels_of(self._flock, drove.centers, followers, drove.nodes_at(followers))
         wishes = self._wishes(parcels, drove.routes(seen["hazards"][self._unknown]))
         return next_steps(self._field, wishes, leaders, drove.nodes_at(leaders)) / self._form.timing.dt
 
-    def _wishes(self, parcels: _Parcels, routes: Routes) -> Wishes:
+    def _wishes(self, parcels: Parcels, routes: Routes) -> Wishes:
         drove, groups = self._drove, self._drove.nodes_at(parcels.middles)
         lengths, perils, own = (
             routes.lengths[groups],
@@ -91,7 +80,7 @@ class Sheepdog(Agent):
         pushes = np.ascontiguousarray(pace * (urge * headings + exposed * own))
         return Wishes(parcels.places, pushes, weights / pace**2)
 
-    def _weights(self, parcels: _Parcels, lengths: Array, joins: Array, perils: Array, keen: Array) -> Array:
+    def _weights(self, parcels: Parcels, lengths: Array, joins: Array, perils: Array, keen: Array) -> Array:
         """Those of the group that counts most add up to about 1."""
         reach, order, total = self._flock.range, np.argsort(lengths), parcels.counts.sum()
         last = lengths[order[np.searchsorted(np.cumsum(parcels.counts[order]), (1 - _STRAYS) * total)]]
@@ -107,35 +96,3 @@ class Sheepdog(Agent):
 
 def _blend(one: Array | float, other: Array | float, share: Array) -> Array:
     return (1 - share) * one + share * other
-
-
-@kernel
-def _parcels(flock: Flock, centers: Array, followers: Array, nodes: Array) -> _Parcels:
-    frame, parcel, found = flock.frame, np.full(centers.shape[1], -1), 0
-    own, sums = np.empty(nodes.size, np.int64), np.zeros((3, nodes.size))
-    for i, node in enumerate(nodes):
-        if parcel[node] < 0:
-            parcel[node], own[found], found = found, node, found + 1
-        dx, dy = shortest(frame, followers[0, i] - centers[0, node], followers[1, i] - centers[1, node])
-        p = parcel[node]
-        sums[0, p], sums[1, p], sums[2, p] = sums[0, p] + dx, sums[1, p] + dy, sums[2, p] + 1
-    places, counts, middles, sizes = (
-        np.empty((2, found)),
-        sums[2, :found],
-        np.empty((2, found)),
-        np.zeros(found),
-    )
-    for axis in range(2):
-        for p in range(found):
-            places[axis, p] = centers[axis, own[p]] + sums[axis, p] / counts[p]
-    cells = sort_into_cells(frame, places, flock.sight)
-    for p in range(found):
-        x = y = 0.0
-        for k in range(AROUND):
-            first, last = around(cells, p, k)
-            for other in cells.agents[first:last]:
-                dx, dy = offset(frame, places, other, p)
-                count = counts[other] * (dx * dx + dy * dy <= flock.sight**2)
-                x, y, sizes[p] = x + count * dx, y + count * dy, sizes[p] + count
-        middles[0, p], middles[1, p] = places[0, p] + x / sizes[p], places[1, p] + y / sizes[p]
-    return _Parcels(own[:found], places, counts, middles, sizes)

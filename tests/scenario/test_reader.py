@@ -117,5 +117,6 @@ def test_a_scenario_survives_json():
 
 @pytest.mark.parametrize("name", shipped_scenarios())
 def test_shipped_scenarios_run_safely(name):
-    env = make(f"{load_scenario(name).task.title()}Field", {}, scenario=name, horizon=20)
+    scenario = load_scenario(name)
+    env = make(scenario.task.title() + "Field" * (not scenario.flock), {}, scenario=name, horizon=20)
     assert episode(env, "feedback")["cost"].mean() < 2e-3

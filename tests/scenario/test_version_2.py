@@ -40,6 +40,7 @@ def test_every_derived_setting_scales_with_the_site(kind):
         for s, t in ((1, 1), (7, 3))
     )
     powers = {"horizon": 3, "dt": 3, "decision_interval": 3, "repulsion_strength": 7 / 3}
+    powers["repulsion_mirrored"] = 1
     assert len(one.derived) >= 7
     for name in one.derived:
         assert getattr(other, name) == pytest.approx(np.multiply(getattr(one, name), powers.get(name, 7)))

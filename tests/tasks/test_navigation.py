@@ -232,7 +232,7 @@ def test_a_file_describes_robots_and_the_commands_take_it(tmp_path, capsys):
     printed = capsys.readouterr().out
     assert "radius 0.2, covering 9.3% of the floor; unicycle, max_turn_rate 3" in printed
     assert "collided" in printed
-    assert main(["train", "--scenario", str(path), "--out", str(tmp_path / "run")]) == 2
+    assert main(["train", "--scenario", str(path), "--form", "field", "--out", str(tmp_path / "run")]) == 2
     assert main(["render", "--scenario", str(path), "--save", str(tmp_path / "a.npz")]) == 0
     off, on = (scene.crowds[0] for scene in rollout.load(tmp_path / "a.npz")[1][-1])
     assert (off.fraction_collided == off.collided.mean() > 0, on.fraction_collided) == (True, 0)

@@ -110,8 +110,9 @@ class TrainSettings:
         practice = {} if self.scenario or self.set else _PRACTICE.get(str(self.task), {})
         return choose_scenario(self.task, self.scenario, practice | parse_settings(self.set))
 
-    def tuned(self, scenario: Scenario) -> dict[str, Any]:
-        """Return the settings with every default filled in."""
+    def tuned(self, task: str | Scenario) -> dict[str, Any]:
+        """Return the settings with every default filled in, for a scenario or a task's usual one."""
+        scenario = choose_scenario(task, None) if isinstance(task, str) else task
         given = {name: value for name, value in vars(self).items() if value is not None}
         form = self.form or ("agents" if scenario.flock or "field" not in scenario.forms else "field")
         if form not in scenario.forms:

@@ -1,0 +1,50 @@
+"""The followers on one node of the floor form a parcel, and those in its sight are its group."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import kernel
+from mfcbf_gym.swarm.flock import Flock
+from mfcbf_gym.swarm.neighbours import AROUND, around, offset, shortest, sort_into_cells
+
+
+class Parcels(NamedTuple):
+    nodes: Array
+    places: Array  # (2, n)
+    counts: Array
+    middles: Array  # (2, n): of each one's group
+    sizes: Array  # of each one's group
+
+
+@kernel
+def parcels_of(flock: Flock, centers: Array, followers: Array, nodes: Array) -> Parcels:
+    frame, parcel, found = flock.frame, np.full(centers.shape[1], -1), 0
+    own, sums = np.empty(nodes.size, np.int64), np.zeros((3, nodes.size))
+    for i, node in enumerate(nodes):
+        if parcel[node] < 0:
+            parcel[node], own[found], found = found, node, found + 1
+        dx, dy = shortest(frame, followers[0, i] - centers[0, node], followers[1, i] - centers[1, node])
+        p = parcel[node]
+        sums[0, p], sums[1, p], sums[2, p] = sums[0, p] + dx, sums[1, p] + dy, sums[2, p] + 1
+    places, counts, middles, sizes = (
+        np.empty((2, found)),
+        sums[2, :found],
+        np.empty((2, found)),
+        np.zeros(found),
+    )
+    for axis in range(2):
+        for p in range(found):
+            places[axis, p] = centers[axis, own[p]] + sums[axis, p] / counts[p]
+    cells = sort_into_cells(frame, places, flock.sight)
+    for p in range(found):
+        x = y = 0.0
+        for k in range(AROUND):
+            first, last = around(cells, p, k)
+            for other in cells.agents[first:last]:
+                dx, dy = offset(frame, places, other, p)
+                count = counts[other] * (dx * dx + dy * dy <= flock.sight**2)
+                x, y, sizes[p] = x + count * dx, y + count * dy, sizes[p] + count
+        middles[0, p], middles[1, p] = places[0, p] + x / sizes[p], places[1, p] + y / sizes[p]
+    return Parcels(own[:found], places, counts, middles, sizes)
