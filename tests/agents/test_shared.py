@@ -98,3 +98,16 @@ def test_what_does_not_fit_is_named(tmp_path):
         with pytest.raises(ValueError, match=message):
             train(dataclasses.replace(TINY, **changes), tmp_path / "run")
     assert not (tmp_path / "run").exists()
+
+
+def test_navigation_practises_in_a_small_room_unless_it_is_given_one():
+    changes = (), ("dynamics=unicycle",), ("size=[5,5]",)
+    chosen = [TrainSettings(task="navigation", set=each).chosen_scenario() for each in changes]
+    assert [(each.n_agents, each.horizon) for each in chosen] == [(64, 9), (64, 9), (256, 60)]
+    assert chosen[1].dynamics == "unicycle"
+
+
+@pytest.mark.expensive
+def test_a_setting_that_a_shared_policy_cannot_use_is_named(tmp_path):
+    with pytest.warns(UserWarning, match="action_grid"):
+        train(dataclasses.replace(TINY, set=("action_grid=4", "horizon=1")), tmp_path, progress=False)

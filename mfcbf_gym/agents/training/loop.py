@@ -22,9 +22,10 @@ from mfcbf_gym.agents.training.ledger import Ledger
 from mfcbf_gym.agents.training.settings import TrainSettings
 from mfcbf_gym.agents.training.taught import TaughtLedger
 from mfcbf_gym.envs.catalogue import env_spec
+from mfcbf_gym.envs.forms import warn_of_idle
 from mfcbf_gym.scenario import files
 from mfcbf_gym.tasks.catalogue import task_of
-from mfcbf_gym.text import expanded
+from mfcbf_gym.text import expanded, parse_settings
 from mfcbf_gym.wrappers import VectorSafetyFilterWrapper, to_sb3
 from mfcbf_gym.wrappers.defaults import penalty_unit
 
@@ -59,6 +60,7 @@ class Trainer(BaseCallback):
                 raise ValueError(f"cannot resume {self.path}: it was trained with another {changed[0]}")
         elif settings.multiplier_rate is not None and settings.cost_limit is None:
             checks.no_effect("multiplier_rate", "without a cost_limit")
+        warn_of_idle(parse_settings(settings.set), self.scenario, self.settings["form"])
         models.check_size(self.settings, self.scenario)
         self._refuse_overwriting()
         weight = self.settings["correction_penalty"] or self.scenario.filter.correction_penalty or 0.0

@@ -21,8 +21,9 @@ _TUNED_SHARED: dict[str, dict[str, Any]] = {  # where all agents share a policy
 }
 _CAREFUL = {"steps": 160_000, "learning_rate": 5e-4, "sharp": True}  # for a field that must meet a limit
 _ON_A_SITE = _CAREFUL | {"discount": 0.9}  # and for one that covers a site
-# Unless a scenario or setting is given. Robots see the same in any room, and learn nothing once home.
+# Unless the user gives a room. Robots see the same in any room, and learn nothing once home.
 _PRACTICE: dict[str, dict[str, Any]] = {"navigation": {"n_agents": 64, "size": (2.4, 2.4), "horizon": 9.0}}
+_ROOM = {"n_agents", "agent_radius", "size", "map"}
 _MOST = {"threads": 1024, "num_envs": 100_000, "eval_episodes": 10_000}
 _LEARNING_RATES = {"ppo": 1e-3, "sac": 3e-4}
 
@@ -107,8 +108,9 @@ class TrainSettings:
         object.__setattr__(self, "set", tuple(self.set))
 
     def chosen_scenario(self) -> Scenario:
-        practice = {} if self.scenario or self.set else _PRACTICE.get(str(self.task), {})
-        return choose_scenario(self.task, self.scenario, practice | parse_settings(self.set))
+        changes = parse_settings(self.set)
+        practice = {} if self.scenario or _ROOM & changes.keys() else _PRACTICE.get(str(self.task), {})
+        return choose_scenario(self.task, self.scenario, practice | changes)
 
     def tuned(self, task: str | Scenario) -> dict[str, Any]:
         """Return the settings with every default filled in, for a scenario or a task's usual one."""
