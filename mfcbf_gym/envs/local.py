@@ -77,34 +77,49 @@ class LocalViews:
         scenario, domain, positions = self._scenario, self._scenario.domain, swarms[0]
         if hazards != self._ground.hazards:
             self._ground = _Ground(scenario, hazards, self._length)
-        ground, points = self._ground, positions[:, :, None] + self._window
+        ground, handling = self._ground, self._form.handling
+        ahead = state if handling.sideways else None  # a unicycle sees in the frame of its commands
+        window = self._window if ahead is None else _turned(self._window, ahead.T[..., None])
+        points = positions[:, :, None] + window
         if scenario.has_goals:
-            left = domain.offset(goals - positions.T)
+            left = _seen_along(ahead, domain.offset(goals - positions.T))
             parts = [ground.danger(points, t), left / (np.linalg.norm(left, axis=1)[:, None] + self._length)]
         else:
             parts = [ground.crowding(swarm, points) for swarm in swarms]
-            parts += [ground.danger(points, t), domain.offset(positions.T - scenario.focus) / domain.size]
+            offsets = domain.offset(positions.T - scenario.focus) / domain.size
+            parts += [ground.danger(points, t), _seen_along(ahead, offsets)]
         for name, shape in self._layout.extras.items():
             parts.append(
                 ground.crowding(folded(domain.frame, np.array(extras[name].T, float)), points)
                 if shape
                 else np.full((len(positions.T), 1), extras[name])
             )
-        handling = self._form.handling
         if handling.lag or handling.sideways:
             motion = state = state / self._form.max_speed if handling.lag else state
         else:
             motion, state = np.zeros(positions.T.shape), state / (1 + np.abs(state))
-        parts += [state, *([self._neighbours(positions, motion)] if scenario.agent_radius else [])]
+        parts += [state, *([self._neighbours(positions, motion, ahead)] if scenario.agent_radius else [])]
         return np.hstack(parts, dtype=np.float32).clip(-1, 1)
 
-    def _neighbours(self, positions: Array, motion: Array) -> Array:
+    def _neighbours(self, positions: Array, motion: Array, ahead: Array | None) -> Array:
         """Return 1, the offset and the motion of each of the nearest; zeros where there are fewer."""
         domain, sight = self._scenario.domain, _SIGHT * self._form.handling.radius
         others = nearest(domain.frame, positions, sight, NEIGHBOURS)
         offsets = domain.offset(positions.T[others] - positions.T[:, None])
-        rows = np.dstack([np.ones(others.shape), offsets / sight, motion[others]])
+        seen = (_seen_along(ahead, vectors) for vectors in (offsets / sight, motion[others]))
+        rows = np.dstack([np.ones(others.shape), *seen])
         return (rows * (others >= 0)[..., None]).reshape(len(others), -1)
+
+
+def _turned(vectors: Array, headings: Array) -> Array:
+    """Turn by the angles of unit vectors. The first axis of both is x and y."""
+    (x, y), (cosine, sine) = vectors, headings
+    return np.array([cosine * x - sine * y, sine * x + cosine * y])
+
+
+def _seen_along(headings: Array | None, vectors: Array) -> Array:
+    """Return (agents, ..., 2) vectors as ahead of each agent and to its left, if agents have headings."""
+    return vectors if headings is None else _turned(vectors.T, (headings * (1, -1)).T).T
 
 
 class _Ground:

@@ -12,6 +12,7 @@ _FRACTIONS = (
     "cost",
     "coverage_error",
     "lost_fraction",
+    "collided_fraction",
     "goal_fraction",
     "agents_inside",
     "leaders_inside",

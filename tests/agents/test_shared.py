@@ -44,6 +44,19 @@ def test_the_observation_gives_the_views_that_pettingzoo_shows(name, settings):
     assert ours == pytest.approx(np.array(list(theirs.values())), abs=1e-4)
 
 
+@pytest.mark.parametrize("angle", [0.0, 0.7, 2.5, -1.9])
+def test_a_unicycle_sees_the_same_whichever_way_the_scene_is_turned(angle):
+    turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+    env = make("Navigation", n_agents=2, dynamics="unicycle", n_hazards=1, hazard_distance=0)
+    scene = {"positions": [(0, 0), (0, 0.2)], "headings": [(1, 0), (0, -1)], "goals": [(0.75, 0), (1, 1)]}
+    seen = {name: np.array(points) @ turn for name, points in scene.items()}
+    seen["hazards"] = np.array([[*np.array([0.2, -0.1]) @ turn, 0.02]])
+    view = LocalViews(env.unwrapped.core.setup).of_observation(seen)[0]
+    assert np.argwhere(view[:25].reshape(5, 5) > 0.5).tolist() == [[4, 1]]  # two ahead, one to the right
+    assert view[25:27] == pytest.approx([0.75, 0], abs=1e-6)
+    assert view[29:34] == pytest.approx([1, 0, 0.5, 0, -1], abs=1e-6)
+
+
 @pytest.mark.expensive
 def test_robots_learn_their_way_in_a_small_room_and_find_it_in_a_large_one(tmp_path):
     train(TrainSettings(task="navigation", steps=4800, num_envs=4, eval_episodes=1), tmp_path, progress=False)

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from running import make
 from scipy import stats
 
 from mfcbf_gym.experiments.statistics import estimate
@@ -27,6 +28,14 @@ def test_the_interval_is_scipys_and_a_fractions_stays_one(rng):
     samples = rng.random(3)
     assert estimate(samples)[1:] == pytest.approx(stats.ttest_1samp(samples, 0).confidence_interval())
     assert estimate(np.array([0, 0, 0.1]), "lost_fraction_final").low == 0
+
+
+def test_every_share_that_an_env_reports_has_an_interval_within_one():
+    infos = [make(name, {}).reset(seed=0)[1] for name in ("Coverage", "Shepherding", "Navigation")]
+    shares = {key for info in infos for key in info if key.endswith(("_fraction", "_inside"))}
+    assert len(shares) >= 5
+    for key in shares:
+        assert estimate(np.array([0, 1, 1]), f"{key}_final")[1:] == (0, 1), key
 
 
 @pytest.mark.parametrize("seeds", [1, 5])

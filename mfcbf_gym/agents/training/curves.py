@@ -19,7 +19,7 @@ def write_logs(folder: Path, training: Rows, evaluations: Rows) -> None:
     figure = Figure(figsize=(11, 3.2), layout="constrained")
     panels = figure.subplots(1, len(_PANELS))
     for name, label, style, rows in (
-        ("progress", "training", "-", training),
+        ("progress", "training", ".-", training),
         ("evaluations", "evaluation", "o--", evaluations),
     ):
         with files.replacing(folder / f"{name}.csv") as partial, partial.open("w", newline="") as file:
