@@ -39,8 +39,8 @@ def make_agent(name_or_run_folder: Any, env: Any, *, seed: int | None = None) ->
     """Return an agent for an env, which may be wrapped or a vector env.
 
     Args:
-        name_or_run_folder: "nominal", "random", "adversary", "feedback", "ppo-filtered", "ppo-unfiltered",
-            or a folder that `mfcbf-gym train` wrote. Or something of your own, which runs your code:
+        name_or_run_folder: a name that `mfcbf-gym list` shows, such as "feedback" or "ppo-filtered", or a
+            folder that `mfcbf-gym train` wrote. Or something of your own, which runs your code:
             Stable-Baselines3's .zip, a function of the observation, "module:name" or "path/to/file.py:name".
         seed: for our agents and .zip models that draw random numbers.
     """
