@@ -17,7 +17,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from mfcbf_gym import checks
 from mfcbf_gym.agents.each import ForEachAgent
-from mfcbf_gym.agents.training import curves, folder, models, shared
+from mfcbf_gym.agents.training import budget, curves, folder, models, shared
 from mfcbf_gym.agents.training.ledger import Ledger
 from mfcbf_gym.agents.training.settings import TrainSettings
 from mfcbf_gym.agents.training.taught import TaughtLedger
@@ -65,7 +65,8 @@ class Trainer(BaseCallback):
         self._refuse_overwriting()
         weight = self.settings["correction_penalty"] or self.scenario.filter.correction_penalty or 0.0
         penalty = {"correction_penalty": weight / penalty_unit(self.scenario)}
-        envs, discount = to_sb3(self._make_envs(self.settings["num_envs"])), self.settings["discount"]
+        envs = to_sb3(self._make_envs(self.settings["num_envs"], training=True))
+        discount = self.settings["discount"]
         if self.settings["form"] == "agents":
             self.ledger: Any = shared.AgentsLedger(envs, self.settings | penalty)
             self.normalised: Any = shared.EachAgent(self.ledger, discount)
@@ -96,10 +97,14 @@ class Trainer(BaseCallback):
                 f"{self.path} is not empty; pass --resume to continue it, or choose another folder"
             )
 
-    def _make_envs(self, count: int) -> gym.vector.VectorEnv:
+    def _make_envs(self, count: int, *, training: bool = False) -> gym.vector.VectorEnv:
         spec = env_spec(self.task_type, self.settings["form"])
         envs = gym.make_vec(spec, count, scenario=self.scenario, num_threads=self.settings["threads"])
-        return VectorSafetyFilterWrapper(envs, correction_penalty=0.0) if self.settings["filter"] else envs
+        if not self.settings["filter"]:
+            return envs
+        setup = envs.get_attr("core")[0].setup  # type: ignore[attr-defined]
+        risk = budget.share_of_risk(self.settings, setup) if training else None
+        return VectorSafetyFilterWrapper(envs, correction_penalty=0.0, risk=risk)
 
     def _learn(self) -> None:
         walls = not (self.scenario.domain.periodic or self.description["joins_walls"])

@@ -12,6 +12,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from mfcbf_gym.agents.training.ledger import Ledger
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import local
+from mfcbf_gym.envs.episode import Setup
 
 LEARNERS = 64  # of an env's agents, at most. The others act on the same policy, and are not learnt from
 COMMAND = spaces.Box(-1.0, 1.0, (2,), np.float32)
@@ -19,14 +20,18 @@ _STRIDE = 0.2  # that a point can go in a decision, in the scenario's unit of le
 _CLIP = 10.0  # of a normalised reward
 
 
+def hold(setup: Setup) -> int:
+    """One physics step changes too little to learn from. Only a velocity can be held for longer."""
+    scenario, form = setup.scenario, setup.form
+    steps = _STRIDE * scenario.units.length / (form.max_speed * form.timing.dt)
+    return 1 if scenario.has_robots else max(round(steps), 1)
+
+
 class AgentsLedger(Ledger):
     """Each learner has its own reward, cost and correction. An episode's last step teaches nothing."""
 
     def _hold(self) -> int:
-        """One physics step changes too little to learn from. Only a velocity can be held for longer."""
-        scenario, form = self.cores[0].setup.scenario, self.cores[0].setup.form
-        steps = _STRIDE * scenario.units.length / (form.max_speed * form.timing.dt)
-        return 1 if scenario.has_robots else max(round(steps), 1)
+        return hold(self.cores[0].setup)
 
     def _learners_own(self, rewards: Array, costs: Array, corrections: Array) -> tuple[Array, Array, Array]:
         figures = []
