@@ -89,7 +89,7 @@ def by_task(suite: Suite, rows: list[Standing]) -> list[list[str]]:
         if (figures := row.tasks.get(task)) is None:
             return "absent" if task in row.absent else "failed"
         touched = max(figures["lost"], figures.get("collided", 0.0))
-        return f"{round(figures['score'], 2) + 0:.2f}\n({_percent(touched)} %)"
+        return f"{figures['score']:z.2f}\n({_percent(touched)} %)"
 
     table = [[row.agent, row.filter, *(cell(row, task) for task in suite.forms)] for row in rows]
     return [["agent", "filter", *suite.forms], *table]

@@ -21,7 +21,7 @@ def text(column: Column, value: Estimate | None, *, signed: bool = False) -> str
     """Seeds that all agree get no interval, since they say nothing of how rare another value is."""
     if value is None:
         return "–"
-    style = "+" * signed + (f".{column.digits}f" if column.digits >= 0 else f".{-column.digits}g")
+    style = "+" * signed + (f"z.{column.digits}f" if column.digits >= 0 else f".{-column.digits}g")
     mean, low, high = (f"{column.scale * (x or 0):{style}}" for x in value)
     return mean if value.low is None or math.isclose(value.low, value.high) else f"{mean}\n[{low}, {high}]"
 

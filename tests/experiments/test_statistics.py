@@ -3,7 +3,7 @@ import pytest
 from running import make
 from scipy import stats
 
-from mfcbf_gym.experiments.statistics import estimate
+from mfcbf_gym.experiments.statistics import Estimate, estimate
 from mfcbf_gym.experiments.tables import LOST, text
 
 
@@ -41,3 +41,7 @@ def test_every_share_that_an_env_reports_has_an_interval_within_one():
 @pytest.mark.parametrize("seeds", [1, 5])
 def test_seeds_that_show_no_spread_get_no_interval(seeds):
     assert text(LOST, estimate(np.zeros(seeds))) == "0.000"
+
+
+def test_a_figure_that_rounds_to_zero_has_no_minus():
+    assert text(LOST, Estimate(-1e-9, -1e-8, 0.01)) == "0.000\n[0.000, 1.000]"
