@@ -83,4 +83,4 @@ def test_the_listed_names_are_the_exported_ones():
     ],
 )
 def test_the_examples_do_what_they_say(name, holds):
-    assert holds(runpy.run_path(ROOT / "examples" / f"{name}.py"))
+    assert holds(runpy.run_path(str(ROOT / "examples" / f"{name}.py")))

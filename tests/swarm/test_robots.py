@@ -12,7 +12,7 @@ from running import make
 from mfcbf_gym.safety import Disk, Polygon
 from mfcbf_gym.swarm import Dynamics
 
-Car = runpy.run_path(Path(__file__).parents[2] / "examples/car.py")["Car"]
+Car = runpy.run_path(str(Path(__file__).parents[2] / "examples/car.py"))["Car"]
 
 
 def alone(**settings):

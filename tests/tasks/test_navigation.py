@@ -107,7 +107,7 @@ def test_coverage_and_shepherding_take_robots(dynamics):
 
 
 def test_cars_of_your_own_arrive():
-    found = runpy.run_path(CAR, run_name="__main__")["info"]
+    found = runpy.run_path(str(CAR), run_name="__main__")["info"]
     assert (found["goal_fraction"] >= 0.9, found["collided_fraction"], found["lost_fraction"]) == (True, 0, 0)
 
 
@@ -197,7 +197,7 @@ def test_a_robot_sees_the_walls_its_goal_its_motion_and_its_neighbours():
 
 @pytest.mark.parametrize("name", ["Navigation", "Coverage"])
 @pytest.mark.parametrize(
-    "dynamics", [*DYNAMICS, runpy.run_path(CAR)["Car"]()], ids=lambda each: str(each)[:8]
+    "dynamics", [*DYNAMICS, runpy.run_path(str(CAR))["Car"]()], ids=lambda each: str(each)[:8]
 )
 def test_pettingzoo_takes_robots(name, dynamics):
     robots = {"n_agents": 4, "agent_radius": 0.05, "max_speed": 0.5, "diffusion": 0, "horizon": 0.3}

@@ -122,7 +122,7 @@ def test_bodies_that_overlap_count_at_once_and_are_parted():
 
 
 def test_twenty_unicycles_swap_sides_in_a_loop_of_their_own():
-    example = runpy.run_path(Path(__file__).parents[3] / "examples/own_robots.py", run_name="__main__")
+    example = runpy.run_path(str(Path(__file__).parents[3] / "examples/own_robots.py"), run_name="__main__")
     bodies = example["axles"] + 0.025 * example["headings"]
     assert example["arrived"] >= 19
     assert min(plain.least_gaps(*pair).min() for pair in itertools.pairwise(bodies)) > 0.135
