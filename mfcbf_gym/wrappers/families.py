@@ -24,6 +24,11 @@ from mfcbf_gym.swarm.drift import drift
 from mfcbf_gym.swarm.dynamics import SingleIntegrator
 
 
+def steered_groups(scenario: Scenario, settings: Any) -> int:
+    """Return how many of the populations, from the first, the risk filter steers."""
+    return len(scenario.groups) if settings.followers == "direct" else 1
+
+
 class RiskFilters:
     """The populations share the risk by their numbers. Followers are in the bound, steered or not."""
 
@@ -45,7 +50,7 @@ class RiskFilters:
         return self._budgets[0], self._budgets[-1]
 
     def judge(self, episode: Episode) -> Verdict:
-        steered = None if self._settings.followers == "direct" else 1
+        steered = steered_groups(self._scenario, self._settings)
         barrier = min(
             each.account.risk - account.exposure(each, swarm, np.ones_like(swarm.lost), episode.time)
             for each, swarm in zip(self._budgets[:steered], episode.swarms, strict=False)
@@ -70,10 +75,10 @@ class RiskFilters:
                 risk=settings.risk * group.size / sum(each.size for each in groups),
                 rate=settings.rate,
                 progress=settings.progress and group is groups[0],
-                steers=group is groups[0] or settings.followers == "direct",
+                steers=index < steered_groups(scenario, settings),
             )
-            for group, handling in zip(
-                groups, scenario.handlings(timing.dt, self._form.max_speed), strict=True
+            for index, (group, handling) in enumerate(
+                zip(groups, scenario.handlings(timing.dt, self._form.max_speed), strict=True)
             )
         ]
 
