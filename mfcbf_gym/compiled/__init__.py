@@ -1,29 +1,33 @@
-"""The decorators that compile hot loops, and the place where their machine code is cached.
+"""The decorators that compile hot loops. With NUMBA_DISABLE_JIT=1 they leave them as Python, to debug.
 
-Numba's own cache notices a change to a kernel's file but not to the helpers and constants that it uses, and
-fails on a read-only install. So the cache lives in the first writable place, under a digest of all kernels.
 No kernel starts threads, which keeps `fork` safe and other libraries' thread pools untouched.
 """
 
 import functools
 import gc
-import hashlib
 import inspect
 import multiprocessing
-import os
 import sys
-import tempfile
-from collections.abc import Callable, Iterator
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
-import platformdirs
-from numba.core import event
-from numba.extending import register_jitable
+import numpy as np
 
-from mfcbf_gym.compiled.linking import forwarder, link
-from mfcbf_gym.compiled.records import Record
+try:
+    from numba.core import event
+    from numba.extending import register_jitable
+
+    from mfcbf_gym.compiled import cache
+    from mfcbf_gym.compiled.linking import forwarder, link
+    from mfcbf_gym.compiled.records import Record
+
+    cache.check_numba()
+except (ImportError, AttributeError) as error:
+    raise ImportError(
+        f"Numba {numba.__version__} lacks an internal that mfcbf-gym compiles with ({error}); "
+        'install one that is tested: pip install "numba>=0.61,<0.69"'
+    ) from error
 
 __all__ = ["Record", "finite_kernel", "in_python", "inlined", "kernel", "on_demand", "pipeline", "stage"]
 
@@ -34,48 +38,8 @@ _OPTIONS = {
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
 }
-_LOWER = ("checks.py", "compiled", "geometry", "swarm", "safety", "scenario")
 _PLAIN_RESULTS = {None: numba.types.none, bool: numba.types.boolean, float: numba.types.float64}
-
-
-def _candidates() -> Iterator[Path]:
-    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-        yield Path(chosen).expanduser()
-    yield platformdirs.user_cache_path("mfcbf-gym")
-    if hasattr(os, "getuid"):
-        try:
-            private = Path(tempfile.gettempdir()) / f"mfcbf-gym-{os.getuid()}"
-            private.mkdir(mode=0o700, exist_ok=True)
-            status = private.lstat()
-        except OSError:
-            return
-        if status.st_uid == os.getuid() and not status.st_mode & 0o022:  # a cache is code: trust only ours
-            yield private
-
-
-def kernel_sources(package: Path = Path(__file__).parents[1]) -> list[Path]:
-    """Return the files that machine code can depend on: the lower packages whole, for their constants too."""
-    return [
-        path
-        for path in sorted(package.rglob("*.py"))
-        if path.relative_to(package).parts[0] in _LOWER or b"mfcbf_gym.compiled import" in path.read_bytes()
-    ]
-
-
-def _cache_folder() -> str | None:
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in kernel_sources()))
-    for root in _candidates():
-        folder = root / digest.hexdigest()[:16]
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-        except OSError:
-            continue
-        return str(folder)
-    return None
-
-
-_CACHE = _cache_folder()
+_CACHE = cache.choose_folder()
 
 
 @functools.cache
@@ -108,16 +72,17 @@ event.register("numba:compile", _Compiling())
 
 
 def _dispatcher(function: Any, **options: Any) -> Any:
-    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE or ""
-    try:
-        dispatcher = numba.njit(cache=_CACHE is not None, nogil=True, **_OPTIONS | options)(function)
-    finally:
-        numba.config.CACHE_DIR = previous
+    dispatcher = numba.njit(nogil=True, **_OPTIONS | options)(function)
+    if _CACHE is not None:
+        dispatcher._cache = cache.KernelCache(_CACHE, function)
     _DISPATCHERS.add(dispatcher)
     return dispatcher
 
 
 def _kernel(function: Any, *, lazy: bool = False, either: bool = False, **options: Any) -> Any:
+    if numba.config.DISABLE_JIT:  # machine code overflows and divides by zero without a word
+        return np.errstate(all="ignore")(function)
+
     @functools.wraps(function)
     def entry(*arguments: Any) -> Any:
         return (function if either and not arguments[0].compiled else from_python)(*arguments)

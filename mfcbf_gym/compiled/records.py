@@ -54,7 +54,7 @@ class Record:
             (name, _write(float(value) if self.__dataclass_fields__[name].type is float else value, words))
             for name, value in vars(self).items()
         )
-        if all(kind for _, kind in fields):
+        if all(kind for _, kind in fields) and not numba.config.DISABLE_JIT:
             table = np.frombuffer(b"".join(words), np.uint8)
             vars(self).update(
                 _numba_type_=_type(type(self), fields), _table=table, _address=table.ctypes.data

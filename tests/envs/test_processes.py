@@ -1,15 +1,12 @@
 import multiprocessing
 import os
-import re
 import subprocess
 import sys
-from pathlib import Path
 
 import gymnasium as gym
 import pytest
 from running import make, same, steps
 
-from mfcbf_gym import compiled
 from mfcbf_gym.wrappers import SafetyFilterWrapper
 
 pytestmark = pytest.mark.expensive
@@ -52,24 +49,27 @@ def test_workers_run_after_the_parent_has_stepped(context):
     workers.close()
 
 
-def test_the_cache_falls_back_when_the_home_cannot_be_written(tmp_path, monkeypatch):
-    (blocked := tmp_path / "a file").touch()
-    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
-    monkeypatch.setattr(compiled.platformdirs, "user_cache_path", lambda _: blocked / "cache")
-    monkeypatch.setattr(compiled.tempfile, "gettempdir", lambda: str(tmp_path))
-    assert compiled._cache_folder().startswith(str(tmp_path / "mfcbf-gym-"))
-    monkeypatch.setattr(compiled.tempfile, "gettempdir", lambda: str(blocked))
-    assert compiled._cache_folder() is None
+def test_the_envs_run_as_plain_python_with_the_compiler_off():
+    code = """
+import gymnasium as gym, numpy as np, mfcbf_gym
+from mfcbf_gym.wrappers import VectorSafetyFilterWrapper
+few = {"n_leaders": 3, "n_followers": 5, "n_hazards": 1}
+for name, options, settings in [
+    ("Coverage", {}, {"n_agents": 5, "n_hazards": 1}),
+    ("Shepherding", {"risk": 0.1}, few | {"hazard_speed": 1, "boundary": "walls"}),
+    ("Navigation", {}, {"n_agents": 12, "size": (1, 1), "diffusion": 1e-5}),
+]:
+    envs = VectorSafetyFilterWrapper(gym.make_vec(f"mfcbf/{name}-v0", 2, **settings), **options)
+    envs.reset(seed=0)
+    for _ in range(10):
+        rewards = envs.step(np.ones(envs.action_space.shape))[1]
+    print(*rewards)
+"""
+    plain, compiled = (python(code, NUMBA_DISABLE_JIT=switch).split() for switch in "10")
+    assert len(plain) == 6
+    assert list(map(float, plain)) == pytest.approx(list(map(float, compiled)), abs=1e-4)
 
 
-def test_the_caches_digest_covers_every_module_that_a_kernels_file_imports():
-    covered = set(compiled.kernel_sources())
-    package = Path(compiled.__file__).parents[1]
-    assert package / "safety/overlap/tables.py" in covered
-    for path in (path for path in covered if "@kernel" in path.read_text("utf-8")):
-        for module, names in re.findall(
-            r"^from mfcbf_gym\.(\S+) import (.*)", path.read_text("utf-8"), re.MULTILINE
-        ):
-            stems = [module, *(f"{module}.{name}" for name in re.findall(r"\w+", names))]
-            files = {package / f"{stem.replace('.', '/')}.py" for stem in stems}
-            assert {file for file in files if file.exists()} <= covered
+def test_a_numba_that_has_changed_is_named():
+    code = "import numba.core.compiler as c; del c.CompileResult._rebuild\n"
+    assert "pip install" in python(code + "try: import mfcbf_gym\nexcept ImportError as e: print(e)")
