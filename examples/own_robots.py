@@ -35,8 +35,10 @@ def swap(make_safe, seed=0):
 
         vx, vy = make_safe(points, wanted).T
 
-        speeds = np.clip(headings[:, 0] * vx + headings[:, 1] * vy, -TOP_SPEED, TOP_SPEED)
-        turns = np.clip((headings[:, 0] * vy - headings[:, 1] * vx) / AHEAD, -TOP_TURN, TOP_TURN)
+        # Invert the step exactly: the filter checks that each point goes where it was sent.
+        turned = np.arcsin((headings[:, 0] * vy - headings[:, 1] * vx) * DT / AHEAD)
+        ahead = headings[:, 0] * vx + headings[:, 1] * vy + AHEAD * (1 - np.cos(turned)) / DT
+        speeds, turns = np.clip(ahead, -TOP_SPEED, TOP_SPEED), np.clip(turned / DT, -TOP_TURN, TOP_TURN)
         axles, angles = axles + DT * speeds[:, None] * headings, angles + DT * turns
     return *np.swapaxes(path, 0, 1), int(np.sum(np.linalg.norm(left, axis=1) < 0.05))
 

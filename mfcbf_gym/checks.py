@@ -73,13 +73,13 @@ def real_array(name: str, value: Any) -> Array:
     return array
 
 
-def points(name: str, value: Any, rows: int | None = None) -> Array:
+def points(name: str, value: Any, rows: int | None = None, *, least: int = 1) -> Array:
     """Check an (N, 2) array and return a copy in the kernels' layout, (2, N)."""
     array = real_array(name, value)
-    if array.ndim != 2 or array.shape[1] != 2 or len(array) == 0 or rows not in (None, len(array)):
-        raise ValueError(f"{name} must have shape ({rows or 'N'}, 2), got {array.shape}")
+    if array.ndim != 2 or array.shape[1] != 2 or len(array) < least or rows not in (None, len(array)):
+        raise ValueError(f"{name} must have shape ({'N' if rows is None else rows}, 2), got {array.shape}")
     result = np.array(array.T, dtype=np.float64, order="C")
-    if max(result.max(), -result.min()) > LARGEST:
+    if max(result.max(initial=0), -result.min(initial=0)) > LARGEST:
         raise ValueError(f"{name} must be at most {LARGEST:g} in size")
     return result
 

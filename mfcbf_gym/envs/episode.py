@@ -18,7 +18,7 @@ from mfcbf_gym.scenario import Scenario, placement, spacing
 from mfcbf_gym.scenario.settings import Group
 from mfcbf_gym.swarm import contacts
 from mfcbf_gym.swarm.dynamics import Density, SingleIntegrator
-from mfcbf_gym.swarm.own_dynamics import robots_of
+from mfcbf_gym.swarm.own_dynamics import OwnRobots, robots_of
 from mfcbf_gym.swarm.particles import Population, population
 from mfcbf_gym.swarm.world import World, now
 from mfcbf_gym.tasks import Task
@@ -90,6 +90,9 @@ class Episode:
             for counter, swarm in zip(self._counters, self.swarms, strict=True):
                 contacts.mark_start(counter, swarm)
         dynamics = direct if form.model is None else robots_of(form.model, form.limits, groups[0].size)
+        counter = self._counters[0]
+        if isinstance(dynamics, OwnRobots):
+            counter = books.CurvedPaths(counter, dynamics.model)
         drift, gauge = task.compiled_stages(self.world, form.name) or (self.task, self.task)
         display = self.observations.display(listed)
         self.stages = step.Job(
@@ -100,7 +103,7 @@ class Episode:
             drift,
             *_UNFILTERED,
             direct,
-            self._counters[0],
+            counter,
             self._counters[-1],
             gauge,
             display,

@@ -8,13 +8,14 @@ from mfcbf_gym.compiled import inlined, kernel, stage
 from mfcbf_gym.geometry import region, shares
 from mfcbf_gym.geometry.shapes import Disk, Hazard
 from mfcbf_gym.safety.protection import Verdict
-from mfcbf_gym.swarm.contacts import Individuals, mark_contacts
+from mfcbf_gym.swarm.contacts import Individuals, count_touches, mark_contacts, mark_contacts_along
+from mfcbf_gym.swarm.own_dynamics import OwnModel
 from mfcbf_gym.swarm.particles import Population
 
 # The columns of a step's readings. COST and the filter's three sums run over its physics steps.
 # The task's measures follow REWARD.
 COST, AGENTS_INSIDE, FOLLOWERS_INSIDE, LOST, COLLIDED, FINISHED = range(6)
-BARRIER, RISK_BOUND, SQUARED_CHANGE, FAILURES, STEPS, REWARD = range(6, 12)
+BARRIER, RISK_BOUND, PATH_ERROR, SQUARED_CHANGE, FAILURES, STEPS, REWARD = range(6, 13)
 _RESOLVED = 2  # a disk with a radius of so many cells is fairly counted by the cells' centres
 
 
@@ -23,6 +24,11 @@ class Tally(NamedTuple):
     lost: float
     collided: float
     squared_change: float  # the mean of the filter's correction, squared
+    touches: int  # the number that are lost, and the number that have collided
+    path_error: float  # of a user's dynamics, as `OwnModel` has it
+
+
+NOBODY = Tally(0.0, 0.0, 0.0, 0.0, 0, 0.0)
 
 
 @stage
@@ -43,18 +49,26 @@ def _squared_change(swarm: Population) -> float:
 @tally.register(Individuals)
 @kernel
 def _tally_agents(counter: Individuals, swarm: Population, t: float, dt: float) -> Tally:
-    size, touching, lost, collided = max(swarm.lost.size, 1), 0, 0, 0
     if dt > 0:
         mark_contacts(counter, swarm, t, dt)
-    for i in range(swarm.lost.size):
-        touching, lost, collided = (
-            touching + swarm.touching[i],
-            lost + swarm.lost[i],
-            collided + swarm.collided[i],
-        )
-    return Tally(
-        min(touching / size, 1.0), min(lost / size, 1.0), min(collided / size, 1.0), _squared_change(swarm)
-    )
+    size, (touching, lost, collided) = max(swarm.lost.size, 1), count_touches(swarm)
+    shares = min(touching / size, 1.0), min(lost / size, 1.0), min(collided / size, 1.0)
+    return Tally(shares[0], shares[1], shares[2], _squared_change(swarm), lost + collided, 0.0)
+
+
+class CurvedPaths:
+    """Individuals with a user's dynamics, whose paths need not be straight."""
+
+    def __init__(self, individuals: Individuals, model: OwnModel) -> None:
+        self.individuals, self.model = individuals, model
+
+
+@tally.register(CurvedPaths)
+def _tally_along_curves(counter: CurvedPaths, swarm: Population, t: float, dt: float) -> Tally:
+    if dt > 0 and counter.model.waypoints is not None:
+        mark_contacts_along(counter.individuals, swarm, counter.model.waypoints, t, dt)
+        dt = 0.0
+    return Tally(*tally(counter.individuals, swarm, t, dt)[:-1], counter.model.path_error)
 
 
 class Cells:
@@ -73,7 +87,8 @@ class Cells:
 
 @tally.register(Cells)
 def _tally_cells(counter: Cells, swarm: Population, t: float, dt: float) -> Tally:
-    return Tally(min(float(swarm.weights @ counter.inside(swarm, t)), 1.0), 0.0, 0.0, _squared_change(swarm))
+    inside = min(float(swarm.weights @ counter.inside(swarm, t)), 1.0)
+    return NOBODY._replace(inside=inside, squared_change=_squared_change(swarm))
 
 
 @inlined
@@ -90,6 +105,7 @@ def record(agents: Tally, followers: Tally, share: float, verdict: Verdict, read
     readings[LOST] = min(share * agents.lost + (1 - share) * followers.lost, 1.0)
     readings[COLLIDED] = agents.collided
     readings[SQUARED_CHANGE] += share * agents.squared_change + (1 - share) * followers.squared_change
-    readings[BARRIER], readings[RISK_BOUND] = min(readings[BARRIER], verdict.barrier), verdict.risk_bound
+    readings[BARRIER], readings[PATH_ERROR] = min(readings[BARRIER], verdict.barrier), agents.path_error
+    readings[RISK_BOUND] = max(verdict.risk_bound, agents.touches + followers.touches)
     readings[FAILURES] += not verdict.feasible
     readings[STEPS] += 1

@@ -15,7 +15,7 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel, on_demand, pipeline
 from mfcbf_gym.compiled.records import record_at
 from mfcbf_gym.envs.observations import Display, show
-from mfcbf_gym.envs.readings import COST, FINISHED, REWARD, STEPS, Tally, open_books, record, tally
+from mfcbf_gym.envs.readings import COST, FINISHED, NOBODY, REWARD, STEPS, open_books, record, tally
 from mfcbf_gym.geometry import grids
 from mfcbf_gym.safety.protection import Verdict, protect, together
 from mfcbf_gym.swarm.drift import drift
@@ -54,7 +54,7 @@ def decide(job: Job, action: Array, readings: Array, observation: Array) -> None
             command(job.dynamics, agents, action)
         if followers.weights.size:
             drift(job.drift, agents, followers.positions, followers.nominal)
-        verdict, theirs = protect(job.agents_filter, agents, step * dt, dt), Tally(0.0, 0.0, 0.0, 0.0)
+        verdict, theirs = protect(job.agents_filter, agents, step * dt, dt), NOBODY
         if followers.weights.size:
             verdict = together(verdict, protect(job.followers_filter, followers, step * dt, dt))
             move(job.followers_dynamics, followers, dt, step)

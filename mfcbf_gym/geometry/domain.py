@@ -139,6 +139,12 @@ def travel(
     return fold(free, length, periodic, middle), speed * heading(free, length, periodic, middle)
 
 
+@inlined
+def to_wall(x: float, dx: float, length: float, periodic: bool, middle: float) -> float:
+    """Return the multiple of dx that leads from x to a wall, and just beyond it."""
+    return math.inf if periodic or dx == 0 else (length * (0.5 + 1e-7) - (x - middle) * np.sign(dx)) / abs(dx)
+
+
 @kernel
 def fold_all(frame: Frame, points: Array) -> None:
     for i in range(points.shape[1]):

@@ -1,4 +1,8 @@
-"""Where straight paths first touch a hazard. A path wraps round the torus, or reflects off the walls."""
+"""Where paths first touch a hazard.
+
+An agent's path is straight, but wraps round the torus or reflects off the walls, and so does a hazard's. Both
+are followed in legs, from one bounce to the next.
+"""
 
 import math
 
@@ -6,12 +10,27 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import inlined, kernel, on_demand
-from mfcbf_gym.geometry.domain import Frame, fold, heading
+from mfcbf_gym.geometry.domain import Frame, fold, heading, to_wall
 from mfcbf_gym.geometry.grids import cell_of
-from mfcbf_gym.geometry.pieces import AX, AY, BX, BY, RADIUS, VX, VY, Outline, PieceGrid, moving_grid, outline
+from mfcbf_gym.geometry.pieces import (
+    AX,
+    AY,
+    BX,
+    BY,
+    MEAN_VX,
+    MEAN_VY,
+    RADIUS,
+    VX,
+    VY,
+    Outline,
+    PieceGrid,
+    axis_motion,
+    moving_grid,
+    outline,
+)
 from mfcbf_gym.geometry.shapes import Hazard, top_speed
 
-_MOST_LEGS = 10_000  # of one path; one that laps the domain for longer has seen all that it will
+MOST_LEGS = 10_000  # of one path; one that laps the domain for longer has seen all that it will
 _HAIR = 1e-7  # of a step or a piece: no path slips through between two of either by rounding
 
 
@@ -42,9 +61,23 @@ def _contact(pieces: Array, k: int, x: float, y: float, dx: float, dy: float, bo
 
 
 @inlined
-def _to_wall(x: float, dx: float, length: float, periodic: bool, middle: float) -> float:
-    """Return the share of dx that leads to a wall, and a hair beyond."""
-    return math.inf if periodic or dx == 0 else (length * (0.5 + 1e-7) - (x - middle) * np.sign(dx)) / abs(dx)
+def leg_of(
+    frame: Frame, starts: Array, steps: Array, i: int, done: float
+) -> tuple[float, float, float, float, float]:
+    """Return where a path is after a share of its step, the step as walls have turned it, and the share
+    that leads on to the next wall.
+    """
+    x, y = starts[0, i] + done * steps[0, i], starts[1, i] + done * steps[1, i]
+    dx = steps[0, i] * heading(x, frame.width, frame.periodic, frame.x)
+    dy = steps[1, i] * heading(y, frame.height, frame.periodic, frame.y)
+    x, y = fold(x, frame.width, frame.periodic, frame.x), fold(y, frame.height, frame.periodic, frame.y)
+    along = to_wall(x, dx, frame.width, frame.periodic, frame.x)
+    return x, y, dx, dy, min(along, to_wall(y, dy, frame.height, frame.periodic, frame.y))
+
+
+@inlined
+def _usual_leg(frame: Frame) -> float:
+    return math.sqrt(frame.width * frame.height) / 32
 
 
 @kernel
@@ -70,60 +103,61 @@ def _touches(
     starts: Array,
     steps: Array,
     dt: float,
+    part: tuple[float, float],
     shares: Array,
 ) -> None:
-    """Lower the shares. `drift` is the furthest that a piece moves in dt, the time that a step takes."""
+    """Lower the shares, within a part of the step in which the pieces go straight, and no further than `drift`.
+
+    The grid shows the start of that part. The whole step takes dt.
+    """
     columns, rows, pieces, first, listed, _ = grid
-    frame, reach = rims.frame, rims.reach - rims.body
+    frame, reach, (begin, end) = rims.frame, rims.reach - rims.body, part
     for i in _near(frame, grid, drift + rims.body, starts, steps):
-        if shares[i] == 0:
+        if shares[i] <= begin:
             continue
-        done, length = 0.0, np.sqrt(steps[0, i] ** 2 + steps[1, i] ** 2)
-        for _ in range(_MOST_LEGS):  # in legs that stay within reach and between the walls
-            x, y = starts[0, i] + done * steps[0, i], starts[1, i] + done * steps[1, i]
-            dx = steps[0, i] * heading(x, frame.width, frame.periodic, frame.x)
-            dy = steps[1, i] * heading(y, frame.height, frame.periodic, frame.y)
-            x, y = (
-                fold(x, frame.width, frame.periodic, frame.x),
-                fold(y, frame.height, frame.periodic, frame.y),
-            )
-            leg = min(
-                1 - done,
-                (reach - drift) / (length + 1e-300),
-                _to_wall(x, dx, frame.width, frame.periodic, frame.x),
-                _to_wall(y, dy, frame.height, frame.periodic, frame.y),
-            )
-            cell = cell_of(frame, columns, rows, x, y)
+        done, length = begin, np.sqrt(steps[0, i] ** 2 + steps[1, i] ** 2)
+        for _ in range(MOST_LEGS):
+            x, y, dx, dy, leg = leg_of(frame, starts, steps, i, done)
+            leg = min(leg, end - done, (reach - drift) / (length + 1e-300))
+            cell, since = cell_of(frame, columns, rows, x, y), done - begin
             for entry in range(first[cell], first[cell + 1]):
                 k = listed[entry]
-                own_x, own_y = dt * pieces[k, VX], dt * pieces[k, VY]
+                own_x, own_y = dt * pieces[k, MEAN_VX], dt * pieces[k, MEAN_VY]
                 share = _contact(
-                    pieces, k, x - done * own_x, y - done * own_y, dx - own_x, dy - own_y, rims.body
+                    pieces, k, x - since * own_x, y - since * own_y, dx - own_x, dy - own_y, rims.body
                 )
                 if share <= leg + _HAIR:
                     shares[i] = min(shares[i], max(done + share, _HAIR), 1.0)
             done += leg
-            if done >= min(shares[i], 1 - 1e-12):
+            if done >= min(shares[i], end - 1e-12):
                 break
 
 
 @on_demand
 def _touches_moving(rims: Outline, starts: Array, steps: Array, t: float, dt: float, shares: Array) -> None:
-    fastest = 0.0
+    fastest, begin = 0.0, 0.0
     for piece in rims.moving:
         fastest = max(fastest, np.sqrt(piece[VX] ** 2 + piece[VY] ** 2))
-    _touches(rims, moving_grid(rims, t, dt), fastest * dt, starts, steps, dt, shares)
+    for _ in range(MOST_LEGS):
+        now, time = t + begin * dt, (rims.reach - rims.body - _usual_leg(rims.frame) / 2) / fastest
+        for k in range(0 if rims.frame.periodic else len(rims.moving)):
+            time = min(time, axis_motion(rims, k, 0, now)[2], axis_motion(rims, k, 1, now)[2])
+        end = begin + time / dt if time < (1 - begin) * dt else 1.0
+        time = (end - begin) * dt
+        _touches(rims, moving_grid(rims, now, time), fastest * time, starts, steps, dt, (begin, end), shares)
+        if end == 1:
+            break
+        begin = end
 
 
 @kernel
 def first_touches(rims: Outline, starts: Array, steps: Array, t: float, dt: float, shares: Array) -> None:
     """Lower each share to the part of its (2, n) step, from t to t + dt, that comes before a hazard's rim.
 
-    Give more than 1 for a path to test, and 0 for one to skip. The outline needs no mirror images, and its
-    reach must exceed the way that a hazard goes in dt.
+    Give more than 1 for a path to test, and 0 for one to skip. The outline is `outline_for_paths`.
     """
     if len(rims.still.pieces):
-        _touches(rims, rims.still, 0.0, starts, steps, dt, shares)
+        _touches(rims, rims.still, 0.0, starts, steps, dt, (0.0, 1.0), shares)
     if len(rims.moving):
         _touches_moving(rims, starts, steps, t, dt, shares)
 
@@ -137,5 +171,5 @@ def are_clear(rims: Outline, starts: Array, steps: Array) -> Array:
 
 def outline_for_paths(frame: Frame, hazards: tuple[Hazard, ...], dt: float, body: float = 0.0) -> Outline:
     """Return an outline for `first_touches`, with a reach that most steps stay within."""
-    reach = math.sqrt(frame.width * frame.height) / 32 + dt * top_speed(hazards) + body
+    reach = _usual_leg(frame) + dt * top_speed(hazards) + body
     return outline(frame, hazards, reach, False).replace(body=body)

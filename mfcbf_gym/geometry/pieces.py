@@ -14,12 +14,13 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, in_python, inlined, kernel
-from mfcbf_gym.geometry.domain import Frame, travel
+from mfcbf_gym.geometry.domain import Frame, to_wall, travel
 from mfcbf_gym.geometry.grids import cell_of
 from mfcbf_gym.geometry.shapes import Disk, Hazard, Mask, Polygon, moves
 
-AX, AY, BX, BY, RADIUS, VX, VY = range(7)  # a piece's columns: its ends, its radius and its velocity
-COLUMNS = 7
+# A piece's columns: its ends, its radius, its velocity, and the mean velocity that a bounce will give it.
+COLUMNS = 9
+AX, AY, BX, BY, RADIUS, VX, VY, MEAN_VX, MEAN_VY = range(COLUMNS)
 MOST_PIECES = 4_000_000
 _MOST_ENTRIES = 100_000_000  # in all cells' lists
 _MOST_CELLS = 1024  # a side
@@ -42,7 +43,7 @@ class Outline(Record):
     reach: float
     mirrored: bool  # whether walls give images
     still: PieceGrid
-    moving: Array  # pieces with their hazard's velocity, and then its centre at time 0
+    moving: Array  # pieces, and then their hazard's centre, all at time 0
     body: float = 0.0  # the radius of what travels along paths
 
 
@@ -85,6 +86,13 @@ def offset_from(pieces: Array, k: int | np.uint32, x: float, y: float) -> tuple[
 def gap_to(pieces: Array, k: int, x: float, y: float) -> float:
     dx, dy = offset_from(pieces, k, x, y)
     return np.sqrt(dx * dx + dy * dy) - pieces[k, RADIUS]
+
+
+@inlined
+def fastest_toward(pieces: Array, k: int | np.uint32, dx: float, dy: float) -> tuple[float, float]:
+    """Return a velocity that takes a piece at least as far along (dx, dy) as its path does, at each time."""
+    vx, vy, mean_x, mean_y = pieces[k, VX], pieces[k, VY], pieces[k, MEAN_VX], pieces[k, MEAN_VY]
+    return mean_x if dx * mean_x > dx * vx else vx, mean_y if dy * mean_y > dy * vy else vy
 
 
 @inlined
@@ -207,7 +215,11 @@ def with_images(frame: Frame, pieces: Array, reach: float, mirrored: bool, still
                         flip_y, y = 1 - 2 * (j & mirror), frame.y + j * frame.height
                         out[found, AX], out[found, BX] = x + flip_x * ax, x + flip_x * bx
                         out[found, AY], out[found, BY] = y + flip_y * ay, y + flip_y * by
-                        out[found, VX], out[found, VY] = flip_x * pieces[k, VX], flip_y * pieces[k, VY]
+                        for v in (VX, MEAN_VX):
+                            out[found, v], out[found, v + 1] = (
+                                flip_x * pieces[k, v],
+                                flip_y * pieces[k, v + 1],
+                            )
                         out[found, RADIUS] = pieces[k, RADIUS]
                     found += 1
         if not writing:
@@ -219,7 +231,7 @@ def with_images(frame: Frame, pieces: Array, reach: float, mirrored: bool, still
 
 def still_pieces(hazards: Sequence[Hazard]) -> Array:
     rows = np.vstack([np.empty((0, 5)), *(cut(hazard) for hazard in hazards if not moves(hazard))])
-    return np.pad(rows, ((0, 0), (0, 2)))
+    return np.pad(rows, ((0, 0), (0, COLUMNS - VX)))
 
 
 @functools.lru_cache(maxsize=8)
@@ -231,24 +243,37 @@ def outline(frame: Frame, hazards: tuple[Hazard, ...], reach: float, mirrored: b
     moving = [np.empty((0, COLUMNS + 2))]
     for hazard in filter(moves, hazards):
         rows = cut(hazard)
-        moving.append(np.hstack([rows, np.tile([*hazard.velocity, *hazard.center], (len(rows), 1))]))
+        moving.append(np.hstack([rows, np.tile([*hazard.velocity * 2, *hazard.center], (len(rows), 1))]))
     return Outline(frame, reach, mirrored, in_python(_sorted)(frame, pieces, reach, cell), np.vstack(moving))
 
 
+@inlined
+def axis_motion(rims: Outline, k: int, axis: int, t: float) -> tuple[float, float, float]:
+    """Return the centre of a moving piece's hazard along an axis, its speed, and the time until it bounces."""
+    frame = rims.frame
+    length, middle = (frame.height, frame.y) if axis else (frame.width, frame.x)
+    start, speed = rims.moving[k, COLUMNS + axis], rims.moving[k, VX + axis]
+    now, speed = travel(start, speed, t, length, frame.periodic, middle)
+    return now, speed, to_wall(now, speed, length, frame.periodic, middle)
+
+
 @kernel
-def moving_grid(rims: Outline, t: float, dt: float) -> PieceGrid:
-    """Sort the moving pieces as they are at time t, with their mean velocity over the next dt."""
+def moving_grid(rims: Outline, t: float, ahead: float) -> PieceGrid:
+    """Sort the moving pieces as they are at time t.
+
+    On each axis, a piece's mean velocity from t to any time up to t + ahead lies between its two velocities.
+    """
     frame, moving = rims.frame, rims.moving
     pieces = np.empty((len(moving), COLUMNS))
     for k in range(len(moving)):
-        for axis, (length, middle) in enumerate(((frame.width, frame.x), (frame.height, frame.y))):
-            start, speed = moving[k, COLUMNS + axis], moving[k, VX + axis]
-            now = travel(start, speed, t, length, frame.periodic, middle)[0]
-            if dt > 0 and not frame.periodic:
-                speed = (travel(start, speed, t + dt, length, False, middle)[0] - now) / dt
-            pieces[k, AX + axis] = moving[k, AX + axis] + (now - start)
-            pieces[k, BX + axis] = moving[k, BX + axis] + (now - start)
-            pieces[k, VX + axis] = speed
+        for axis, length in enumerate((frame.width, frame.height)):
+            now, speed, until = axis_motion(rims, k, axis, t)
+            pieces[k, AX + axis] = moving[k, AX + axis] + (now - moving[k, COLUMNS + axis])
+            pieces[k, BX + axis] = moving[k, BX + axis] + (now - moving[k, COLUMNS + axis])
+            pieces[k, VX + axis] = pieces[k, MEAN_VX + axis] = speed
+            if until < ahead:  # the mean falls until the second bounce
+                time = min(ahead, until + length / abs(speed))
+                pieces[k, MEAN_VX + axis] = (axis_motion(rims, k, axis, t + time)[0] - now) / time
         pieces[k, RADIUS] = moving[k, RADIUS]
     side = np.sqrt(frame.width * frame.height)
     cell = max(rims.reach, side / (8 + np.sqrt(len(pieces))))

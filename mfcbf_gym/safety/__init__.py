@@ -8,6 +8,7 @@ from mfcbf_gym.safety.filter import FilterResult, LooseThresholdWarning, SafetyF
 from mfcbf_gym.safety.overlap.barrier import KernelOverlapBarrier
 from mfcbf_gym.safety.overlap.certificate import Certificate
 from mfcbf_gym.safety.risk.filter import RiskFilter, RiskResult
+from mfcbf_gym.safety.risk.model_check import ModelWarning
 from mfcbf_gym.safety.stability import StabilityCheck, check_stability
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "KernelOverlapBarrier",
     "LooseThresholdWarning",
     "Mask",
+    "ModelWarning",
     "Polygon",
     "RiskFilter",
     "RiskResult",

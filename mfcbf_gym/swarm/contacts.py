@@ -1,16 +1,16 @@
-"""Who touches a hazard or another agent, anywhere along a step's straight path."""
+"""Who touches a hazard or another agent, anywhere along its path in a step."""
 
 from typing import Any
 
 import numpy as np
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import Record, inlined, kernel, stage
+from mfcbf_gym.compiled import Record, inlined, kernel, on_demand, stage
 from mfcbf_gym.geometry import paths, region
-from mfcbf_gym.geometry.domain import Frame
+from mfcbf_gym.geometry.domain import Frame, to_wall
 from mfcbf_gym.geometry.pieces import Outline
 from mfcbf_gym.geometry.shapes import Hazard
-from mfcbf_gym.swarm.neighbours import AROUND, around, offset, sort_into_cells
+from mfcbf_gym.swarm.neighbours import AROUND, around, offset, shortest, sort_into_cells
 from mfcbf_gym.swarm.particles import Population, paths_of
 
 
@@ -78,44 +78,102 @@ def _of_bodies(kind: Individuals, swarm: Population, t: float, dt: float) -> Non
     paths.first_touches(kind.rims, starts, steps, t - dt, dt, shares)
     within = region.inside(kind.hazards, swarm.positions, t) if suspects else touching
     for i in range(touching.size):
-        right, up = abs(starts[0, i] + steps[0, i] - frame.x), abs(starts[1, i] + steps[1, i] - frame.y)
-        at_a_wall = not frame.periodic and max(right - frame.width / 2, up - frame.height / 2) > -radius
+        at_a_wall = not frame.periodic and _beyond_walls(frame, swarm, i) > -radius
         touching[i] = shares[i] <= 1 or within[i] or at_a_wall
         swarm.lost[i] |= touching[i]
     _mark_collisions(frame, radius, swarm)
 
 
 @inlined
-def _chord(frame: Frame, swarm: Population, i: int) -> tuple[float, float]:
-    """Return an agent's step. One that a wall has reflected counts from its start to its end."""
+def _passes_within(x: float, y: float, dx: float, dy: float, distance: float) -> bool:
+    """Whether the segment from (x, y), along (dx, dy), comes within a distance of 0."""
+    share = min(max(-(x * dx + y * dy) / (dx * dx + dy * dy + 1e-300), 0.0), 1.0)
+    return (x + share * dx) ** 2 + (y + share * dy) ** 2 < distance * distance
+
+
+@on_demand
+def _collide_in_legs(frame: Frame, swarm: Population, i: int, j: int, distance: float) -> bool:
+    """A leg ends where a wall reflects either agent, or where another of their periodic images is nearest."""
+    (starts, steps), done = paths_of(swarm), 0.0
+    for _ in range(paths.MOST_LEGS):
+        one, other = paths.leg_of(frame, starts, steps, i, done), paths.leg_of(frame, starts, steps, j, done)
+        x, y = shortest(frame, one[0] - other[0], one[1] - other[1])
+        dx, dy, leg = one[2] - other[2], one[3] - other[3], min(one[4], other[4], 1 - done)
+        if frame.periodic:
+            leg = min(leg, to_wall(x, dx, frame.width, False, 0.0), to_wall(y, dy, frame.height, False, 0.0))
+        if _passes_within(x, y, leg * dx, leg * dy, distance):
+            return True
+        done += leg
+        if done >= 1 - 1e-12:
+            break
+    return False
+
+
+@inlined
+def _beyond_walls(frame: Frame, swarm: Population, i: int) -> float:
+    """Return how far beyond the walls an agent's step would end if they did not reflect it."""
     starts, steps = paths_of(swarm)
-    if frame.periodic:
-        return steps[0, i], steps[1, i]
-    return swarm.positions[0, i] - starts[0, i], swarm.positions[1, i] - starts[1, i]
+    right, up = abs(starts[0, i] + steps[0, i] - frame.x), abs(starts[1, i] + steps[1, i] - frame.y)
+    return max(right - frame.width / 2, up - frame.height / 2)
 
 
 @kernel
 def _mark_collisions(frame: Frame, radius: float, swarm: Population) -> None:
-    starts, size, longest = paths_of(swarm)[0], swarm.lost.size, 0.0
+    (starts, steps), size, longest = paths_of(swarm), swarm.lost.size, 0.0
     for i in range(size):
-        dx, dy = _chord(frame, swarm, i)
-        longest = max(longest, dx * dx + dy * dy)
+        longest = max(longest, steps[0, i] ** 2 + steps[1, i] ** 2)
     reach = 2 * (radius + np.sqrt(longest))
-    cells = sort_into_cells(frame, starts, reach)
+    cells, straight = sort_into_cells(frame, starts, reach), np.empty(size, np.bool_)
+    one_image = 2 * reach < min(frame.width, frame.height)
     for i in range(size):
-        own, hit = _chord(frame, swarm, i), False
+        straight[i] = one_image if frame.periodic else _beyond_walls(frame, swarm, i) <= 0
+    for i in range(size):
+        hit = False
         for k in range(AROUND):
             first, last = around(cells, i, k)
             while first < last and not hit:
                 j, first = cells.agents[first], first + 1
                 x, y = offset(frame, starts, i, j)
                 if j != i and x * x + y * y < reach * reach:
-                    other = _chord(frame, swarm, j)
-                    dx, dy = own[0] - other[0], own[1] - other[1]
-                    share = min(max(-(x * dx + y * dy) / (dx * dx + dy * dy + 1e-300), 0.0), 1.0)
-                    hit = (x + share * dx) ** 2 + (y + share * dy) ** 2 < 4 * radius * radius
+                    if straight[i] and straight[j]:
+                        dx, dy = steps[0, i] - steps[0, j], steps[1, i] - steps[1, j]
+                        hit = _passes_within(x, y, dx, dy, 2 * radius)
+                    else:
+                        hit = _collide_in_legs(frame, swarm, i, j, 2 * radius)
         swarm.touching[i] |= hit
         swarm.collided[i] |= hit
+
+
+@inlined
+def count_touches(swarm: Population) -> tuple[int, int, int]:
+    """Return how many agents are touching anything, are lost, and have collided."""
+    touching = lost = collided = 0
+    for i in range(swarm.lost.size):
+        touching += swarm.touching[i]
+        lost += swarm.lost[i]
+        collided += swarm.collided[i]
+    return touching, lost, collided
+
+
+def mark_contacts_along(kind: Individuals, swarm: Population, waypoints: Array, t: float, dt: float) -> None:
+    """As `mark_contacts`, for paths through (K, 2, N) points, evenly spaced in time and before any wall."""
+    frame, (starts, steps), legs = kind.rims.frame, paths_of(swarm), len(waypoints) - 1
+    ends, touched = swarm.positions.copy(), np.zeros_like(swarm.touching)
+    for leg in range(legs):
+        _set_leg(frame, waypoints[leg], waypoints[leg + 1], starts, steps, swarm.positions)
+        mark_contacts(kind, swarm, t - dt * (legs - leg - 1) / legs, dt / legs)
+        touched |= swarm.touching
+    swarm.positions[:] = ends
+    if isinstance(kind, Bodies):
+        swarm.touching[:] = touched
+
+
+@kernel
+def _set_leg(frame: Frame, before: Array, after: Array, starts: Array, steps: Array, ends: Array) -> None:
+    whole = after - before
+    for i in range(whole.shape[1]):
+        starts[0, i], starts[1, i], steps[0, i], steps[1, i], _ = paths.leg_of(frame, before, whole, i, 0.0)
+        ends[0, i], ends[1, i] = paths.leg_of(frame, before, whole, i, 1.0)[:2]
 
 
 @inlined

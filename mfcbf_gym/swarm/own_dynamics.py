@@ -1,5 +1,7 @@
 """The door for a user's dynamics in plain NumPy. Each method's result is checked, and an error names it."""
 
+import copy
+import math
 from typing import Any
 
 import numpy as np
@@ -8,10 +10,13 @@ from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.geometry.domain import Frame
 from mfcbf_gym.swarm import robots
+from mfcbf_gym.swarm.dynamics import move
 from mfcbf_gym.swarm.limits import Limits
-from mfcbf_gym.swarm.particles import Population, glide
+from mfcbf_gym.swarm.particles import Population, glide, paths_of
 
 _FASTEST = 2  # of `max_speed`: the most that the steered point may move at
+_CHORD_ERROR = 1e-3  # of a step at full speed: a curved path is cut into legs that are this near to it
+_MOST_LEGS = 64
 
 
 class Dynamics:
@@ -28,7 +33,7 @@ class Dynamics:
         return positions
 
     def step(self, states: Array, commands: Array, dt: float) -> Array:
-        """Return the states a step later. The env adds the noise, to x and y."""
+        """Return the states a time dt later; a shorter dt gives the path. The env adds noise to x and y."""
         raise ValueError(f"{type(self).__name__}.step is missing; every dynamics needs one")
 
     def point(self, states: Array) -> Array:
@@ -46,6 +51,10 @@ class OwnModel:
     def __init__(self, dynamics: Dynamics, frame: Frame, limits: Limits, dt: float) -> None:
         self.dynamics, self.frame, self.limits, self.dt = dynamics, frame, limits, dt
         self.offset = checks.number(self._name("offset"), dynamics.offset)
+        self.waypoints: Array | None = None  # of the last move, (K, 2, N), unless it was straight
+        self.path_error = (
+            0.0  # the furthest that a body has been from its point's planned path, less `offset`
+        )
 
     def handling(self, radius: float, diffusion: float) -> robots.Handling:
         return robots.Handling(self.limits, _FASTEST * self.limits.fastest, radius, self.offset)
@@ -61,14 +70,23 @@ class OwnModel:
             )
         return np.array(states[:, 2:].T, float, order="C")
 
-    def stepped(self, positions: Array, state: Array, commands: Array) -> tuple[Array, Array]:
+    def stepped(
+        self, positions: Array, state: Array, commands: Array, share: float = 1.0
+    ) -> tuple[Array, Array]:
         states = _rows(positions, state)
         after = checks.real_array(
-            self._result("step"), self.dynamics.step(states, commands.T.copy(), self.dt)
+            self._result("step"), self.dynamics.step(states, commands.T.copy(), share * self.dt)
         )
         if after.shape != states.shape:
             raise ValueError(f"{self._result('step')} must have shape {states.shape}, got {after.shape}")
         return np.array(after[:, :2].T, float, order="C"), after[:, 2:].T
+
+    def path(self, positions: Array, state: Array, commands: Array, ends: Array) -> list[Array]:
+        """Return the positions at even times in a step, without its start: enough to go straight between."""
+        middles = self.stepped(positions, state, commands, 0.5)[0]
+        bend = np.abs(middles - (positions + ends) / 2).max()
+        legs = min(math.ceil(math.sqrt(bend / (_CHORD_ERROR * self.limits.speed * self.dt))), _MOST_LEGS)
+        return [*(self.stepped(positions, state, commands, k / legs)[0] for k in range(1, legs)), ends]
 
     def points(self, positions: Array, state: Array) -> Array:
         given = self.dynamics.point(_rows(positions, state))
@@ -119,12 +137,23 @@ def _commands(model: OwnModel, positions: Array, state: Array, velocities: Array
     out[:] = model.commands(positions, state, velocities)
 
 
-@robots.advance.register(OwnModel)
-def _advance(model: OwnModel, swarm: Population, commands: Array, step: int) -> None:
-    positions, swarm.state[:] = model.stepped(swarm.positions, swarm.state, commands)
-    glide(model.frame, swarm, (positions - swarm.positions) / model.dt, swarm.diffusion, model.dt, step)
+@move.register(OwnRobots)
+def _move(own: OwnRobots, swarm: Population, dt: float, step: int) -> None:
+    model, before = own.model, swarm.positions
+    ends, state = model.stepped(before, swarm.state, own.commands)
+    path, points = model.path(before, swarm.state, own.commands, ends), model.points(before, swarm.state)
+    for k, places in enumerate(path, start=1):
+        error = np.hypot(*(places - points - k / len(path) * dt * own.planned)).max() - model.offset
+        model.path_error = max(model.path_error, error)
+    swarm.state[:], model.waypoints = state, None
+    glide(model.frame, swarm, (ends - before) / dt, swarm.diffusion, dt, step)
+    if len(path) > 1:  # the noise is spread evenly along it
+        starts, steps = paths_of(swarm)
+        shares = np.linspace(0, 1, len(path) + 1)[:, None, None]
+        model.waypoints = np.array([starts, *path]) + shares * (starts + steps - ends)
 
 
 def robots_of(model: Any, limits: Limits, size: int) -> robots.Robots:
-    kind = OwnRobots if isinstance(model, OwnModel) else robots.Robots
+    own = isinstance(model, OwnModel)
+    kind, model = (OwnRobots, copy.copy(model)) if own else (robots.Robots, model)
     return kind(model, limits, np.zeros((2, size)), np.zeros((2, size)))

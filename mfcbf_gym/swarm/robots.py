@@ -25,6 +25,7 @@ class Handling(NamedTuple):
     offset: float = 0.0  # the furthest that the point lies from the body's centre
     lag: float = 0.0  # τ: with inertia the point is x + τ·ẋ, and the population's `state` is ẋ
     sideways: float = 0.0  # unless 0, `state` is a heading, and only this share of the limit acts across it
+    rounding: float = 0.0  # the furthest that the rounding of positions can move it in a step
 
     @property
     def agility(self) -> float:

@@ -26,7 +26,8 @@ SHARED_INFO = (  # every task's keys, and those that Gymnasium's and our wrapper
         "return",
         "episode",
     ),
-    *("barrier", "correction", "filter_active", "filter_feasible", "risk_bound", "final_obs", "final_info"),
+    *("barrier", "correction", "filter_active", "filter_feasible", "risk_bound", "model_holds"),
+    *("final_obs", "final_info"),
 )
 _SHARED_PARTS = ("positions", "followers", "hazards", "map", "velocities", "headings", "states")
 

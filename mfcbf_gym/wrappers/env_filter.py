@@ -128,6 +128,7 @@ class EnvFilter:
         }
         if isinstance(self._plan.filters, RiskFilters):
             info["risk_bound"] = number(readings[books.RISK_BOUND])
+            info["model_holds"] = self._plan.filters.model_holds(readings[books.PATH_ERROR])
         elif failures if single else failures.any():
             self._plan.filters.explain_failure()
         return info

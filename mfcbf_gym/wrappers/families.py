@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from mfcbf_gym.checks import Array
 from mfcbf_gym.envs.episode import Episode, Protections
 from mfcbf_gym.envs.forms import Form
 from mfcbf_gym.geometry.shapes import Hazard
-from mfcbf_gym.safety import Barrier, KernelOverlapBarrier, SafetyFilter
+from mfcbf_gym.safety import Barrier, KernelOverlapBarrier, ModelWarning, SafetyFilter
 from mfcbf_gym.safety.barrier import expected_value
 from mfcbf_gym.safety.filter import warn_if_loose
 from mfcbf_gym.safety.overlap import long_steps
@@ -22,6 +23,8 @@ from mfcbf_gym.safety.risk.build import new_protection
 from mfcbf_gym.scenario import Scenario
 from mfcbf_gym.swarm.drift import drift
 from mfcbf_gym.swarm.dynamics import SingleIntegrator
+
+_SMALL_ERROR = 0.03  # of a radius or of a step at full speed: at most half of any safety margin
 
 
 def steered_groups(scenario: Scenario, settings: Any) -> int:
@@ -35,6 +38,8 @@ class RiskFilters:
     def __init__(self, scenario: Scenario, form: Form, settings: Any) -> None:
         self._scenario, self._form, self._settings = scenario, form, settings
         self._build(scenario.typical_hazards, None)  # refuses bad settings now
+        self._tolerance = _SMALL_ERROR * max(scenario.agent_radius, form.max_speed * form.timing.dt)
+        self._warned = False
 
     def begin(self, episode: Episode) -> Protections:
         self._budgets = self._build(episode.hazards, episode.stages.dynamics)
@@ -56,6 +61,22 @@ class RiskFilters:
             for each, swarm in zip(self._budgets[:steered], episode.swarms, strict=False)
         )
         return Verdict(barrier, True, sum(float(each.account.bound[0]) for each in self._budgets))
+
+    def model_holds(self, path_error: float | Array) -> Any:
+        """Our dynamics are the filter's model. A user's may bend, or do other than it said that it would."""
+        holds = path_error <= self._tolerance
+        if not (self._form.model is None or self._warned or holds is True or np.all(holds)):
+            self._warned, name = True, type(self._scenario.dynamics).__name__
+            error = np.max(path_error)
+            warnings.warn(
+                f"{name}.step took a body {error:.3g} further from the straight path that the filter planned "
+                f"than its offset allows, so risk_bound no longer holds. {name}.offset = "
+                f"{self._form.handling.offset + 1.01 * error:.3g} would cover it, and so may a shorter dt. "
+                "The method must draw nothing at random, and keep nothing between calls",
+                ModelWarning,
+                stacklevel=1,
+            )
+        return holds
 
     def _build(self, hazards: tuple[Hazard, ...], dynamics: Any) -> list[Any]:
         scenario, settings, timing = self._scenario, self._settings, self._form.timing

@@ -16,8 +16,8 @@ class SafetyFilterWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConst
 
     It adds to `info`: `barrier`, the smallest H at the start of the step's physics steps; `correction`,
     the RMS change of velocity over all agents; `filter_active`; and `filter_feasible`, which is false if
-    any physics step got only a best effort. The risk filter adds `risk_bound`. docs/filter.md says what is
-    guaranteed.
+    any physics step got only a best effort. The risk filter adds `risk_bound` and `model_holds`.
+    docs/filter.md says what is guaranteed.
 
     Args:
         env: any mfcbf env.

@@ -21,6 +21,7 @@ half-plane, where the exponential is at least 1. So by optional stopping, for an
     detours     progress: the way round a hazard
     precedence  and past other robots
     escape      the way out, for agents that are inside
+    model_check whether agents moved as the filter predicted
     build       the filter that suits a population
     filter      `RiskFilter`
 """

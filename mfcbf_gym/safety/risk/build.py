@@ -40,6 +40,7 @@ def new_protection(
     progress: bool,
     steers: bool = True,
 ) -> Budget | Detouring | Crowd:
+    handling = handling._replace(rounding=max(handling.rounding, tuning.rounding_in(domain, np.float64)))
     frame, limits, per_step = domain.frame, handling.limits, risk * dt / horizon
     scale, faintest = _scale(hazards, domain, agents, handling, diffusion, dt, per_step)
     shapes = region.pack(frame, hazards)
@@ -48,7 +49,9 @@ def new_protection(
     points = isinstance(dynamics, SingleIntegrator) and not handling.radius
     kept = max(1 - dt * (rate or tuning.DECAYS / horizon), 0.0) if rate or points else _KEPT_BY_ROBOTS
     account = Account(risk, per_step, np.zeros(1), np.zeros(agents * (1 if points else 2), bool))
-    terms = max(agents, 1) * (1 if points else _TERMS_A_ROBOT * (_JAM if diffusion else 1))
+    terms = max(agents, 1) * (
+        1 if points else _TERMS_A_ROBOT * (_JAM if diffusion or handling.rounding else 1)
+    )
     level = min((1 - UNSEEN) * per_step / terms, 0.1)
     sight = Sight(shapes, rims, scale, handling, faintest, math.log(level), math.log(max(kept, 1e-300)))
     if not points:
@@ -73,7 +76,7 @@ def _scale(
     speed = handling.limits.speed
     still = tuning.steepness(speed, diffusion, dt, handling)
     moving = tuning.moving_steepness(hazards, domain, speed, diffusion, dt, handling)
-    room = handling.radius + 2 * handling.offset
+    room = handling.radius + 2 * handling.offset + handling.rounding
     stride = room + (dt + handling.lag) * (handling.fastest + top_speed(hazards))
     most = 2 ** math.ceil(math.log2(agents + 1))
     terms = most * max(
@@ -92,4 +95,4 @@ def _scale(
             f"risk cannot be bounded: at max_speed {speed:g}, diffusion {diffusion:g} and dt {dt:g}, "
             f"agents must look {between if laps else reach:.3g} ahead, in a domain of size {domain.size}"
         )
-    return Scale(still, moving, dt, reach), faintest
+    return Scale(still, moving, dt, reach, handling.rounding), faintest

@@ -1,6 +1,7 @@
 """The risk filter on its own, for any simulator or robots."""
 
 import math
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,19 +10,21 @@ import numpy as np
 
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import Record, kernel
-from mfcbf_gym.geometry.domain import Domain, Frame, fold, heading, wrap
-from mfcbf_gym.geometry.shapes import Hazard, as_hazards, likely_mistake
+from mfcbf_gym.compiled import Record, inlined, kernel
+from mfcbf_gym.geometry.domain import Domain, Frame, fold, heading
+from mfcbf_gym.geometry.shapes import Hazard, as_hazards, likely_mistake, moves
 from mfcbf_gym.safety.protection import protect
-from mfcbf_gym.safety.risk import account, tuning
+from mfcbf_gym.safety.risk import account, model_check, tuning
 from mfcbf_gym.safety.risk.build import new_protection
+from mfcbf_gym.safety.risk.model_check import ModelCheck, ModelWarning, Motion
 from mfcbf_gym.swarm import contacts
 from mfcbf_gym.swarm.dynamics import SingleIntegrator
 from mfcbf_gym.swarm.limits import Limits, clip, limited
 from mfcbf_gym.swarm.particles import Population, paths_of, population
 from mfcbf_gym.swarm.robots import direct
 
-_DONE, _NEWCOMERS, _BAD_INPUT = range(3)
+_DONE, _NEWCOMERS, _UNEXPECTED, _BAD_INPUT = range(4)
+_LONGEST_PATH = 100  # steps; after a longer pause all agents start afresh
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,7 @@ class RiskResult:
     velocities: Array  # (N, 2), finite and within the speed limit
     feasible: bool  # false if this step goes over its share of the risk
     risk_bound: float  # on the expected number of agents that have touched anything, by this step's end
+    model_holds: bool = True  # false once agents have moved other than as declared, until the next reset
 
 
 class RiskFilter:
@@ -36,13 +40,15 @@ class RiskFilter:
 
     With an `agent_radius`, none touches a wall or another agent either.
 
-    Call `apply` once a step, with the same agents in the same order, and `reset` between episodes.
+    Call `apply` once a step, with the same agents in the same order, and `reset` between episodes. Each call
+    compares the positions with what the last one predicted, and reports the outcome as `model_holds`.
 
     Args:
         hazards: disks, polygons, masks or rows (x, y, radius).
         domain: the paper's torus by default.
         diffusion: D.
         dt: the step over which the velocities are held.
+        max_dt: the longest that a step may take, if the loop's steps vary. Any shorter one is safe too.
         max_speed: the limit on an agent's speed.
         horizon: T, the time over which `risk` is spent.
         risk: the expected number of agents, at most, that touch a hazard within the horizon.
@@ -65,6 +71,7 @@ class RiskFilter:
         rate: float | None = None,
         agent_radius: float = 0.0,
         progress: bool = True,
+        max_dt: float | None = None,
     ) -> None:
         if not isinstance(domain, Domain | None):
             raise ValueError(f"domain must be a Domain, got {domain!r}")
@@ -73,19 +80,25 @@ class RiskFilter:
         for index, hazard in enumerate(self._hazards):
             if mistake := likely_mistake(f"hazards[{index}]", hazard, self._domain):
                 raise ValueError(mistake)
-        self._diffusion, self._dt = checks.number("diffusion", diffusion), checks.positive("dt", dt)
+        diffusion, dt = checks.number("diffusion", diffusion), checks.positive("dt", dt)
         speed, radius = checks.positive("max_speed", max_speed), checks.number("agent_radius", agent_radius)
-        limits = Limits(speed, speed, True)
-        self._settings: dict[str, Any] = {
+        longest = dt if max_dt is None else checks.number("max_dt", max_dt, low=dt)
+        self._motion = Motion(dt, longest, diffusion, speed, checks.number("horizon", horizon, low=dt) / dt)
+        self._steps_vary, limits = max_dt is not None, Limits(speed, speed, True)
+        self._handling = direct(limits, radius)
+        self._settings: dict[
+            str, Any
+        ] = {  # each step is made safe for `max_dt`, on a step's share of the risk
             "dynamics": SingleIntegrator(self._domain.frame, limits),
-            "handling": direct(limits, radius),
-            "horizon": checks.number("horizon", horizon, low=self._dt),
+            "diffusion": diffusion,
+            "dt": longest,
+            "horizon": horizon * (longest / dt),
             "risk": checks.number("risk", risk, low=tuning.LEAST_RISK),
             "rate": None if rate is None else checks.positive("rate", rate),
             "progress": checks.switch("progress", progress),
         }
-        self._longest_step = 2 * speed * self._dt + 10 * math.sqrt(2 * self._diffusion * self._dt)
-        self._kind = contacts.individuals(self._domain.frame, self._hazards, self._dt, radius)
+        self._needs_time = self._steps_vary and any(map(moves, self._hazards))
+        self._kind = contacts.individuals(self._domain.frame, self._hazards, longest, radius)
         self.reset()
 
     @property
@@ -95,47 +108,78 @@ class RiskFilter:
 
     def reset(self) -> None:
         """Begin an episode: the bound and the time start at 0."""
-        self._loop, self._time = self._new_loop(0), 0.0
+        self._loop, self._holds = self._new_loop(0, tuning.rounding_in(self._domain, np.float64)), True
+        self._last_time: float | None = None
 
     def apply(self, positions: Array, velocities: Array, *, t: float | None = None) -> RiskResult:
         """Filter the (N, 2) nominal velocities of agents at (N, 2) positions.
 
-        The time t says where moving hazards are. By default it grows by dt with each call.
+        The time t says where moving hazards are, and how long the last step took. By default it grows by dt
+        with each call. The filter allows for the rounding of positions that are not in double precision.
         """
-        t = self._time if t is None else checks.number("t", t, low=-checks.LARGEST)
-        loop, outcome = self._loop, _BAD_INPUT
-        safe = np.empty((loop.fresh.size, 2))
+        loop, outcome, (now, elapsed) = self._loop, _BAD_INPUT, self._clock(t)
+        safe, fitted = np.empty((loop.fresh.size, 2)), t is None and self._steps_vary
         if _is_like(safe, positions) and _is_like(safe, velocities):  # the full check would take longest
-            outcome, feasible, bound = _apply(loop, positions, velocities, t, safe)
+            outcome, feasible, bound, holds = _apply(loop, positions, velocities, now, elapsed, fitted, safe)
         if outcome == _BAD_INPUT:
-            positions = checks.points("positions", positions).T.copy()
-            velocities = checks.points("velocities", velocities, len(positions)).T.copy()
-            if len(positions) != len(safe):
-                loop, safe = self._new_loop(len(positions)), np.empty_like(positions)
-                loop.protection.account.bound[:] = self._loop.protection.account.bound
-            outcome, feasible, bound = _apply(loop, positions, velocities, t, safe)
+            given = checks.real_array("positions", positions)
+            positions = checks.points("positions", given, least=0).T.copy()
+            velocities = checks.points("velocities", velocities, len(positions), least=0).T.copy()
+            loop, safe = self._loop_for(len(positions), given.dtype), np.empty_like(positions)
+            outcome, feasible, bound, holds = _apply(loop, positions, velocities, now, elapsed, fitted, safe)
+        problem = None
+        if self._holds and (not holds or (self._loop is loop and not 0 <= elapsed <= self._motion.max_dt)):
+            problem = model_check.diagnosis(loop.check, self._motion, elapsed)
         if outcome == _NEWCOMERS:
-            account.enter(loop.protection, loop.swarm, loop.fresh, t)
-            outcome, feasible, bound = _filter(loop, t, safe)
-        self._loop, self._time = loop, t + self._dt
-        return RiskResult(safe, feasible, bound)
+            account.enter(loop.protection, loop.swarm, loop.fresh, now)
+        if outcome != _DONE:
+            feasible, bound = _filter(loop, now, safe)
+        self._loop, self._last_time, self._holds = loop, now, self._holds and not problem
+        if problem:
+            warnings.warn(f"risk_bound no longer holds: {problem}", ModelWarning, stacklevel=2)
+        return RiskResult(safe, feasible, bound, self._holds)
 
-    def _new_loop(self, agents: int) -> "_Loop":
-        protection = new_protection(
-            self._hazards, self._domain, agents, diffusion=self._diffusion, dt=self._dt, **self._settings
-        )
-        swarm = population(np.full((2, agents), np.inf), self._diffusion)
-        fresh, flips = np.ones(agents, bool), np.ones((2, agents))
+    def _clock(self, t: Any) -> tuple[float, float]:
+        """Return the time, and how much of it has passed since the last call."""
+        motion, last = self._motion, self._last_time
+        if t is None:
+            if self._needs_time:
+                raise ValueError("t is required with max_dt, to say where the moving hazards are")
+            return (0.0 if last is None else last + motion.dt), motion.dt
+        now = checks.number("t", t, low=-checks.LARGEST)
+        elapsed = motion.dt if last is None else now - last
+        rounding = 2 * float(np.spacing(abs(t))) if isinstance(t, np.floating) else 2 * math.ulp(now)
+        for usual in (motion.dt, motion.max_dt):
+            if abs(elapsed - usual) <= rounding + 1e-6 * usual:
+                return now, usual
+        return now, elapsed
+
+    def _loop_for(self, agents: int, precision: np.dtype[Any]) -> "_Loop":
+        """Other agents, or coarser positions, start afresh on the same bound."""
+        old = self._loop
+        rounding = tuning.rounding_in(self._domain, precision) if precision.kind == "f" else 0.0
+        if agents == old.fresh.size and rounding <= old.check.rounding:
+            return old
+        new = self._new_loop(agents, max(rounding, old.check.rounding))
+        new.protection.account.bound[:], new.touches[:] = old.protection.account.bound, old.touches
+        return new
+
+    def _new_loop(self, agents: int, rounding: float) -> "_Loop":
+        frame, motion, handling = self._domain.frame, self._motion, self._handling._replace(rounding=rounding)
+        noise = math.sqrt(2 * motion.diffusion * motion.max_dt)
         return _Loop(
-            self._domain.frame,
-            self._settings["handling"].limits,
-            protection,
-            self._kind,
-            swarm,
-            self._dt,
-            self._longest_step,
-            fresh,
-            flips,
+            frame=frame,
+            limits=handling.limits,
+            protection=new_protection(
+                self._hazards, self._domain, agents, handling=handling, **self._settings
+            ),
+            kind=self._kind,
+            check=model_check.new_model_check(frame, motion, rounding, agents),
+            swarm=population(np.full((2, agents), np.inf), motion.diffusion),
+            jump=2 * motion.max_speed * motion.max_dt + 10 * noise + rounding,
+            fresh=np.ones(agents, bool),
+            flips=np.ones((2, agents)),
+            touches=np.zeros(1),
         )
 
 
@@ -144,11 +188,12 @@ class _Loop(Record):
     limits: Limits
     protection: Any
     kind: contacts.Individuals
+    check: ModelCheck
     swarm: Population  # as at the last call
-    dt: float
-    longest_step: float
-    fresh: Array  # the agents that cannot have come from their last places, and start afresh
+    jump: float  # an agent that is further than this from its predicted place starts afresh
+    fresh: Array  # those that have
     flips: Array  # −1 where a point is beyond a wall, in the room's mirror image
+    touches: Array  # (1,): the agents that were seen to be lost, and those seen to collide
 
 
 def _is_like(array: Array, other: Any) -> bool:
@@ -157,41 +202,59 @@ def _is_like(array: Array, other: Any) -> bool:
 
 
 @kernel
-def _filter(loop: _Loop, t: float, safe: Array) -> tuple[int, bool, float]:
-    verdict = protect(loop.protection, loop.swarm, t, loop.dt)
+def _filter(loop: _Loop, t: float, safe: Array) -> tuple[bool, float]:
+    feasible, check, bound = True, loop.check, loop.protection.account.bound[0]
+    if len(safe):
+        _, feasible, bound = protect(loop.protection, loop.swarm, t, check.max_dt)
     for i in range(len(safe)):
         for axis in range(2):
-            safe[i, axis] = loop.flips[axis, i] * loop.swarm.velocities[axis, i]
-    return _DONE, verdict.feasible, verdict.risk_bound
+            safe[i, axis] = check.velocities[i, axis] = loop.flips[axis, i] * loop.swarm.velocities[axis, i]
+    return feasible, max(bound, loop.touches[0])
+
+
+@inlined
+def _take_over(loop: _Loop, positions: Array, i: int, elapsed: float) -> None:
+    """Bring an agent into the domain, and write its path: the predicted one, and its residual."""
+    frame, swarm, check, (starts, steps) = loop.frame, loop.swarm, loop.check, paths_of(loop.swarm)
+    stops_at_walls = loop.kind.rims.body and not frame.periodic
+    for axis, (length, middle) in enumerate(((frame.width, frame.x), (frame.height, frame.y))):
+        place = check.positions[i, axis] = positions[i, axis]
+        way = loop.flips[axis, i] * (elapsed * check.velocities[i, axis] + check.residuals[i, axis])
+        if stops_at_walls:
+            place = middle + clip(place - middle, length * (0.5 - 1e-12))
+            way = place - swarm.positions[axis, i]
+        loop.flips[axis, i] = heading(place, length, frame.periodic, middle)
+        starts[axis, i], steps[axis, i] = swarm.positions[axis, i], way
+        swarm.positions[axis, i] = fold(place, length, frame.periodic, middle)
 
 
 @kernel
 def _apply(
-    loop: _Loop, positions: Array, velocities: Array, t: float, safe: Array
-) -> tuple[int, bool, float]:
-    """Take the agents over, mark who has touched what since the last call, and if none is new, filter."""
-    frame, swarm, (starts, steps), newcomers = loop.frame, loop.swarm, paths_of(loop.swarm), False
+    loop: _Loop, positions: Array, velocities: Array, t: float, elapsed: float, fitted: bool, safe: Array
+) -> tuple[int, bool, float, bool]:
+    """Test the model, mark who has touched what since the last call, and if all is as usual, filter."""
+    swarm, check, newcomers = loop.swarm, loop.check, False
     for i in range(len(safe)):
         for axis in range(2):
             if not (abs(positions[i, axis]) <= checks.LARGEST and abs(velocities[i, axis]) <= checks.LARGEST):
-                return _BAD_INPUT, False, math.inf
+                return _BAD_INPUT, False, math.inf, True
+    if fitted:
+        elapsed = min(max(model_check.fitted_step(check, positions, elapsed), 0.0), check.max_dt)
+    holds, on_time = model_check.passes(check, positions, elapsed, fitted), 0 <= elapsed <= check.max_dt
     for i in range(len(safe)):
-        for axis, (length, middle) in enumerate(((frame.width, frame.x), (frame.height, frame.y))):
-            place = positions[i, axis]
-            if loop.kind.rims.body and not frame.periodic:
-                place = middle + clip(place - middle, length * (0.5 - 1e-12))
-            loop.flips[axis, i] = heading(place, length, frame.periodic, middle)
-            starts[axis, i], swarm.positions[axis, i] = (
-                swarm.positions[axis, i],
-                fold(place, length, frame.periodic, middle),
-            )
-            way = swarm.positions[axis, i] - starts[axis, i]
-            steps[axis, i] = wrap(way, length) if frame.periodic else way
+        _take_over(loop, positions, i, elapsed)
         x, y = loop.flips[0, i] * velocities[i, 0], loop.flips[1, i] * velocities[i, 1]
         swarm.nominal[0, i], swarm.nominal[1, i] = limited(x, y, loop.limits)
-        loop.fresh[i] = not steps[0, i] ** 2 + steps[1, i] ** 2 <= loop.longest_step**2
+        near = check.residuals[i, 0] ** 2 + check.residuals[i, 1] ** 2 <= loop.jump**2
+        loop.fresh[i] = not (near and 0 <= elapsed <= _LONGEST_PATH * check.max_dt)
         if loop.fresh[i]:
             contacts.start_afresh(swarm, i)
             newcomers = True
-    contacts.mark_contacts(loop.kind, swarm, t, loop.dt)
-    return (_NEWCOMERS, False, math.inf) if newcomers else _filter(loop, t, safe)
+    _, lost, collided = contacts.count_touches(swarm)
+    contacts.mark_contacts(loop.kind, swarm, t, min(max(elapsed, 0.0), _LONGEST_PATH * check.max_dt))
+    _, lost_now, collided_now = contacts.count_touches(swarm)
+    loop.touches[0] += lost_now + collided_now - lost - collided
+    if newcomers or not (holds and on_time):
+        return _NEWCOMERS if newcomers else _UNEXPECTED, False, math.inf, holds
+    feasible, bound = _filter(loop, t, safe)
+    return _DONE, feasible, bound, holds

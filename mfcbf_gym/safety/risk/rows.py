@@ -57,7 +57,8 @@ def _write(
     if row < len(rows.terms):
         (nx, ny, gap, approach), terms, dt = geometry, rows.terms, sight.scale.dt
         terms[row, NX], terms[row, NY], terms[row, GAIN], terms[row, GAP] = nx, ny, k * dt, gap
-        terms[row, AT_REST], rows.partners[row] = at_rest(k, noise, dt * approach, gap), partner
+        closer = dt * approach + sight.scale.rounding * (1 + (partner >= 0))
+        terms[row, AT_REST], rows.partners[row] = at_rest(k, noise, closer, gap), partner
         level = max(sight.log_level, sight.log_kept * (gap > 0) - k * gap)
         terms[row, NEED] = (terms[row, AT_REST] - level) / (k * dt)
 
@@ -79,7 +80,7 @@ def _momentum(sight: Sight, swarm: Population, i: int) -> tuple[float, float]:
 @inlined
 def _visible(sight: Sight, k: float, noise: float) -> float:
     """Return the gap beyond which a step's end leaves a term too faint to list."""
-    return k * noise - sight.faintest / k
+    return k * noise + 2 * sight.scale.rounding - sight.faintest / k
 
 
 @inlined
@@ -108,8 +109,14 @@ def _add_pieces(
         )
         dx, dy = pieces.offset_from(shapes, piece, x + coast * ux, y + coast * uy)
         nx, ny, gap = _normal_and_gap(dx, dy, ux, uy, handling.lag - coast, room)
-        if gap - dt * (handling.fastest + nx * wx + ny * wy) < _visible(sight, k, noise):
-            _write(sight, rows, row, HAZARD, (nx, ny, gap, nx * wx + ny * wy), k, noise)
+        worst_x, worst_y = pieces.fastest_toward(shapes, piece, nx, ny)
+        approach = nx * worst_x + ny * worst_y
+        if handling.lag:  # look τ ahead along the hazard's path too, where it may have bounced
+            turned = nx * (wx if worst_x == wx else -wx) + ny * (wy if worst_y == wy else -wy)
+            gap -= max(approach * (handling.lag + dt) - turned * dt - handling.lag * (nx * wx + ny * wy), 0.0)
+            approach = turned
+        if gap - dt * (handling.fastest + approach) < _visible(sight, k, noise):
+            _write(sight, rows, row, HAZARD, (nx, ny, gap, approach), k, noise)
             row += 1
     return row
 
@@ -145,7 +152,9 @@ def _fill(sight: Sight, swarm: Population, points: Array, speed: float, t: float
     furthest = _visible(sight, k, noise) + 2 * dt * speed
     reach = room + furthest + 2 * handling.lag * np.sqrt(momentum)
     cells, row = sort_into_cells(frame, points, reach), 0
-    moving = pieces.moving_grid(sight.rims, t, dt) if len(sight.rims.moving) else sight.rims.still
+    moving = (
+        pieces.moving_grid(sight.rims, t, dt + handling.lag) if len(sight.rims.moving) else sight.rims.still
+    )
     for i in range(size):
         rows.starts[i], own = row, _momentum(sight, swarm, i)
         if len(sight.rims.still.pieces) and not inside[i]:  # within a hazard, the normals would hold it in

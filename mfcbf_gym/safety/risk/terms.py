@@ -8,7 +8,7 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import inlined, kernel
 from mfcbf_gym.geometry.domain import Frame
 from mfcbf_gym.geometry.grids import cells_of
-from mfcbf_gym.geometry.pieces import RADIUS, VX, VY, PieceGrid, offset_from
+from mfcbf_gym.geometry.pieces import RADIUS, PieceGrid, fastest_toward, offset_from
 from mfcbf_gym.swarm.exponential import exp
 from mfcbf_gym.swarm.particles import Population
 
@@ -27,6 +27,7 @@ class Scale(NamedTuple):
     moving: float
     dt: float
     reach: float  # no piece beyond it counts; each such term is charged at a bound
+    rounding: float  # what rounding may take off an agent's gap in a step
 
 
 class Listing(NamedTuple):
@@ -63,14 +64,14 @@ def _pair_up(
             k = np.uint32(listed[entry])
             dx, dy = offset_from(pieces, k, points[0, i], points[1, i])
             pairs[_DX, found], pairs[_DY, found], pairs[_RADIUS, found] = dx, dy, pieces[k, RADIUS]
-            pairs[_WX, found], pairs[_WY, found] = pieces[k, VX], pieces[k, VY]
+            pairs[_WX, found], pairs[_WY, found] = fastest_toward(pieces, k, dx, dy)
             pairs[_VX, found], pairs[_VY, found], owners[found] = velocities[0, i], velocities[1, i], j
             found += np.uint64(dx * dx + dy * dy <= (reach + pieces[k, RADIUS]) ** 2)
     return int(np.int64(found))
 
 
 @kernel
-def _weigh(pairs: Array, size: int, k: float, dt: float, noise: float) -> None:
+def _weigh(pairs: Array, size: int, k: float, dt: float, noise: float, rounding: float) -> None:
     """Turn the top of each column into the term's columns, and below them exp(−k·d)."""
     x, y, radius, wx, wy, vx, vy = (
         pairs[_DX],
@@ -85,7 +86,7 @@ def _weigh(pairs: Array, size: int, k: float, dt: float, noise: float) -> None:
         distance = np.sqrt(x[j] * x[j] + y[j] * y[j])
         inverse, gap = 1 / (distance + 1e-150), distance - radius[j]
         nx, ny = x[j] * inverse + (distance == 0), y[j] * inverse
-        still = at_rest(k, noise, dt * (nx * wx[j] + ny * wy[j]), gap)
+        still = at_rest(k, noise, dt * (nx * wx[j] + ny * wy[j]) + rounding, gap)
         asked = exp(still - k * dt * (nx * vx[j] + ny * vy[j]))
         x[j], y[j], radius[j], wx[j], wy[j], vx[j] = nx, ny, k * dt, still, asked, exp(min(-k * gap, 0.0))
 
@@ -131,7 +132,9 @@ def list_terms(
             count = _pair_up(
                 grids[layer], cells[layer], agents, swarm, scale.reach, pairs[layer], owners[layer]
             )
-            _weigh(pairs[layer], count, steepness[layer], scale.dt, swarm.diffusion * scale.dt)
+            _weigh(
+                pairs[layer], count, steepness[layer], scale.dt, swarm.diffusion * scale.dt, scale.rounding
+            )
             counts[layer] = count
             for j in range(count):
                 exposure += counted[agents[owners[layer, j]]] * pairs[layer, COLUMNS, j]

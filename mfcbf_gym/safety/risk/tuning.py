@@ -3,6 +3,9 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
+from numpy.typing import DTypeLike
+
 from mfcbf_gym.geometry.domain import Domain
 from mfcbf_gym.geometry.shapes import Hazard, moves, top_speed
 from mfcbf_gym.swarm.robots import Handling
@@ -17,6 +20,7 @@ _HOLD_IN_A_CROWD = 0.3  # which cannot part at full speed
 _BODY = 400.0  # k·radius at most: the berth is then a twentieth of a radius, for a real robot's errors
 _NOISE = 20.0  # k²·D·dt at most: the berth, _DEPTH/k + k·D·dt, is least near here
 _STRIDE = 200.0  # k·speed·dt at most, which keeps φ finite
+_ROUNDING = 4.0  # k times what rounding can take off a gap in a step, at most
 _DODGE = 1.5  # of the way that a moving hazard goes while an agent runs its radius
 
 
@@ -26,7 +30,15 @@ def steepness(speed: float, diffusion: float, dt: float, handling: Handling | No
     agile = speed * (handling.agility / handling.limits.speed if handling else 1)
     hold, both = (_HOLD_IN_A_CROWD, 2) if radius else (_HOLD, 1)
     noisy = (hold * agile / diffusion, math.sqrt(_NOISE / (both * diffusion * dt))) if diffusion else ()
-    return min(*noisy, _STRIDE / (speed * dt), _BODY / radius if radius else math.inf)
+    coarse = [_ROUNDING / (both * handling.rounding)] if handling and handling.rounding else []
+    return min(*noisy, *coarse, _STRIDE / (speed * dt), _BODY / radius if radius else math.inf)
+
+
+def rounding_in(domain: Domain, precision: DTypeLike) -> float:
+    """Return the furthest that rounding to a float type can move a position in a step; 0 if negligible."""
+    largest = min(np.abs(domain.corners).max(), float(np.finfo(precision).max) / 2)  # type: ignore[arg-type]
+    spacing = float(np.spacing(np.array(largest, precision)))
+    return math.sqrt(2) * spacing if spacing > 1e-9 * min(domain.size) else 0.0
 
 
 def moving_steepness(
@@ -49,5 +61,5 @@ def moving_steepness(
 def berth(k: float, diffusion: float, dt: float, handling: Handling | None = None) -> float:
     """Return about how far the filter keeps a swarm from a hazard that it presses on, and bodies apart."""
     if handling and handling.radius:
-        return _DEPTH_IN_A_CROWD / k + 2 * k * diffusion * dt
-    return _DEPTH / k + k * diffusion * dt
+        return _DEPTH_IN_A_CROWD / k + 2 * (k * diffusion * dt + handling.rounding)
+    return _DEPTH / k + k * diffusion * dt + (handling.rounding if handling else 0.0)
