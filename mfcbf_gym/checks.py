@@ -84,6 +84,16 @@ def points(name: str, value: Any, rows: int | None = None, *, least: int = 1) ->
     return result
 
 
+def plain(name: str, value: Any) -> Any:
+    """Return None, a text, a number or nested tuples of these, as JSON can hold them."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, (list, tuple)):
+        return tuple(plain(name, each) for each in value)
+    if not (value is None or isinstance(value, (str, int))):
+        number(name, value, low=-LARGEST)
+    return value
+
+
 def choice(name: str, value: Any, options: Collection[str]) -> Any:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"unknown {name} {reprlib.repr(value)}; {_suggestion(str(value), options)}")
@@ -97,7 +107,7 @@ def known(kind: str, given: Iterable[str], valid: Collection[str]) -> None:
 
 
 def _suggestion(name: str, valid: Collection[str]) -> str:
-    nearest = difflib.get_close_matches(name, list(valid), n=1)
+    nearest = difflib.get_close_matches(name[:100], list(valid), n=1)
     return f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(valid)}"
 
 

@@ -23,6 +23,8 @@ MOVED = {
         "safety.indirect": "safety.overlap.through_leaders",
         "safety.potential": "safety.overlap.potential",
         "safety.region": "geometry.region",
+        "safety.risk.detours": "safety.deadlock.boundary_following",
+        "safety.risk.precedence": "safety.deadlock.priorities",
         "safety.sampled": "safety.overlap.sampled",
         "safety.shield": "safety.overlap.conditions",
         "safety.spline_lookup": "safety.overlap.spline_lookup",

@@ -5,11 +5,13 @@ import os
 import re
 import reprlib
 import tomllib
+import warnings
 from collections.abc import Sequence
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 MOST_BYTES = 1_000_000
+_LONGEST_PATH = 4096
 
 
 def read_text(path: Path) -> str:
@@ -44,19 +46,37 @@ def with_slashes(text: str, keys: str) -> str:
     return re.sub(rf"""(\b(?:{keys})["']?[ \t]*[=:][ \t]*)("(?:[^"\\\n]|\\.)*")""", mended, text)
 
 
+def with_plain_spaces(text: str) -> str:
+    """Make no-break spaces plain beside punctuation and at a line's ends. Those within a name stay."""
+
+    def mended(found: re.Match[str]) -> str:
+        beside = text[found.start() - 1 : found.start()] or "\n", text[found.end() : found.end() + 1] or "\n"
+        return " " * len(found[0]) if set(beside) & set("\n:=,#[]{} ") else found[0]
+
+    return re.sub("[\u00a0\u2007\u202f]+", mended, text)
+
+
 def expanded(path: str | os.PathLike[str]) -> Path:
     """Return the path with ~ as the home folder. An unknown ~name stays as it is."""
     return Path(os.path.expanduser(path))  # noqa: PTH111
 
 
 def file_beside(folder: Path, key: str, name: object) -> Path:
-    """Return the file that a key names, relative to the folder of the file that holds the key."""
-    if isinstance(name, str) and "\0" not in name:
-        path = folder / expanded(name.replace("\\", "/"))
-        if path.is_file():
-            return path
-    shown = repr(name) if isinstance(name, str) else reprlib.repr(name)
-    raise ValueError(f"{key} {shown} names no file; it is relative to {folder}")
+    """Return the file that a key names, relative to the folder of the file that holds the key.
+
+    An absolute path may be another machine's. Then a file of that name in the folder stands in for it.
+    """
+    if not isinstance(name, str) or "\0" in name or len(name) > _LONGEST_PATH:
+        raise ValueError(f"{key} must be a file's path, got {reprlib.repr(name)}")
+    given = expanded(name.replace("\\", "/"))
+    if os.path.isfile(folder / given):  # noqa: PTH113  pathlib's raises for a folder that we may not read
+        return folder / given
+    if not PureWindowsPath(given).anchor:
+        raise ValueError(f"{key} {name!r} names no file; it is relative to {folder}")
+    if not os.path.isfile(beside := folder / given.name):  # noqa: PTH113
+        raise ValueError(f"{key} {name!r} names no file, and there is no {given.name} in {folder}")
+    warnings.warn(f"{key} {name!r} names no file here, so {beside} is used in its place", stacklevel=1)
+    return beside
 
 
 def parse_settings(items: Sequence[str]) -> dict[str, Any]:

@@ -17,9 +17,12 @@ class Agent:
 
     _looks = True  # at the observation's numbers
     _reads_the_scenario = True  # so that it must be made anew for another
+    _plans = False  # on the still hazards of a site, so that it must be made anew for those given to `reset`
 
     def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
         _, self._scenario, self._form, self._observations, _ = env.core.setup
+        if self._plans and self._scenario.version > 1:
+            self._scenario = env.core.known_scenario
         self._domain = self._scenario.domain
         self._frame = self._domain.frame
         self._controlled = self._scenario.groups[0].name

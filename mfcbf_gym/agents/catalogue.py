@@ -23,6 +23,7 @@ from mfcbf_gym.agents.strombom import Strombom
 from mfcbf_gym.agents.training import folder
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.scenario import files
+from mfcbf_gym.tasks.built_in import overrides
 from mfcbf_gym.text import expanded
 
 SHIPPED = Path(__file__).parent / "shipped"
@@ -84,6 +85,8 @@ def _ours(source: str, seed: int | None, tasks: list[SwarmEnv]) -> Agent:
                 f"the agent {source} is only for our tasks; {scenario.task} has nominal, {', '.join(_SHARED)}"
             )
         return TasksOwnLaw(tasks) if source == "nominal" else _SHARED[source](task, seed)
+    if source == "nominal" and overrides(task.core.setup.task, "nominal"):
+        return TasksOwnLaw(tasks)
     if (source, scenario.task) == ("feedback", "coverage") and scenario.version > 1:
         return FloorCoverage(task)
     if source == "feedback" and scenario.flock:

@@ -28,7 +28,7 @@ class Routes(NamedTuple):
 
 
 class Drove:
-    """It knows the scenario's still hazards. Others are given to `routes` as disks."""
+    """It knows the still hazards. Others are given to `routes` as disks."""
 
     def __init__(self, scenario: Scenario, dt: float, speed: float) -> None:
         flock, goal, domain, floor = scenario.flock, scenario.goal_shape, scenario.domain, scenario.floor

@@ -28,6 +28,7 @@ class Fitted(Agent):
         for layer in layers(env):
             self._tasks = [swarm_env(each) for each in vars(layer).get("envs", self._tasks)]
         self._agent = build(self._tasks)
+        self._planners = [self._agent]  # for each layout that an env's episode has
         refuse_other_arrays(env, "this agent")
         for layer in layers(env):
             name = type(layer).__name__
@@ -54,11 +55,37 @@ class Fitted(Agent):
                 for task in self._tasks
             ):
                 raise ValueError("the envs have different scenarios; make an agent for each")
-            if scenario is not self._agent._scenario:
-                self._agent = self._build(self._tasks)
+            if scenario is not self._scenario:
+                self._scenario, self._agent = scenario, self._build(self._tasks)
+                self._planners = [self._agent]
         if self._flattened:
             observation = self._unflattened(np.asarray(observation))
+        if self._agent._plans and scenario.version > 1:
+            agents = self._planner_for_each()
+            if len(self._planners) > 1:
+                return self._each_on_its_own(agents, observation), state
         return self._agent.predict(observation, state, episode_start, deterministic)
+
+    def _planner_for_each(self) -> list[Agent]:
+        """`reset` may have given each env other hazards."""
+        agents = []
+        for task in self._tasks:
+            hazards = task.core.known_scenario.hazards
+            fitting = [each for each in self._planners if each._scenario.hazards == hazards]
+            agents.append(fitting[0] if fitting else self._build([task]))
+            self._planners += [] if fitting else [agents[-1]]
+        self._agent, self._planners = agents[0], list(dict.fromkeys(agents))
+        return agents
+
+    def _each_on_its_own(self, agents: list[Agent], observation: Any) -> Array:
+        parts = self._observations.checked(observation)
+        if parts[self._controlled].shape[:-2] != (len(agents),):
+            raise ValueError(
+                f"observation must have an entry for each of {len(agents)} envs, whose hazards differ"
+            )
+        return np.stack(
+            [each._act({name: part[k] for name, part in parts.items()}) for k, each in enumerate(agents)]
+        )
 
     def _is_blind_to(self, layer: Any) -> bool:
         inner = vars(layer).get("env", vars(layer).get("venv"))

@@ -28,7 +28,9 @@ _LARGEST_STEP = 0.7  # of K times the time that an action is held
 
 
 class FloorCoverage(Agent):
-    """The graph knows the scenario's still hazards. Others leave the target, and are the filter's job."""
+    """The graph knows the still hazards. Others leave the target, and are the filter's job."""
+
+    _plans = True
 
     def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
         super().__init__(env)
@@ -133,12 +135,9 @@ class FloorCoverage(Agent):
         """Slide each step along the rim of the usable ground, and stop it well short of any hazard."""
         dt, ground = self._form.timing.dt, self._ground
         steps = dt * self._within_limit(velocities)
-        pixels = ground.pixels_at(self._domain, places + steps)
-        astray, shape = ~ground.usable[pixels], ground.graph.nodes.shape
-        middles = (np.transpose(np.unravel_index(ground.nearest[pixels[astray]], shape)) + 0.5) / shape - 0.5
-        steps[:, astray] = self._domain.offset(
-            middles * self._domain.size + self._domain.center - places.T[astray]
-        ).T
+        astray = ~ground.usable[ground.pixels_at(self._domain, places + steps)]
+        middles = ground.points_near(self._domain, (places + steps)[:, astray])
+        steps[:, astray] = self._domain.offset((middles - places[:, astray]).T).T
         shares = np.full(places.shape[1], np.inf)
         paths.first_touches(self._rims, places, steps, 0.0, dt, shares)
         return steps / dt * np.where(shares <= 1, shares / 2, 1)

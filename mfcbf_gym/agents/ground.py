@@ -25,6 +25,12 @@ class Ground(NamedTuple):
     def nodes_near(self, domain: Domain, points: Array) -> Array:
         return self.graph.nodes.ravel()[self.nearest[self.pixels_at(domain, points)]]
 
+    def points_near(self, domain: Domain, points: Array) -> Array:
+        """Return the middles of the usable pixels that are nearest to (2, n) points."""
+        shape = self.graph.nodes.shape
+        pixels = np.transpose(np.unravel_index(self.nearest[self.pixels_at(domain, points)], shape))
+        return (((pixels + 0.5) / shape - 0.5) * domain.size + domain.center).T
+
     def links(self, domain: Domain, rims: Outline | None = None) -> Any:
         """Return the distances to each node's neighbours, and to theirs, which gives the diagonals.
 

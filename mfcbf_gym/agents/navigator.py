@@ -13,8 +13,8 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.geometry import paths
 from mfcbf_gym.geometry.shapes import moves
+from mfcbf_gym.tasks.navigation import approach
 
-_SETTLING = 1.0  # radii from the goal at which a robot starts to slow down
 _BLOCK = 1.0  # of the graph, in radii
 _MOST_NODES, _FEWEST_NODES, _MOST_ENTRIES = 20_000, 1000, 30_000_000
 _LOOKS = (1, 2, 4, 8, 16)  # so many hops ahead
@@ -23,18 +23,18 @@ _LOOKS = (1, 2, 4, 8, 16)  # so many hops ahead
 class Straight(Agent):
     def _velocities(self, seen: dict[str, Array]) -> Array:
         places, goals = self._places(seen), np.array(seen["goals"].T, float, order="C")
-        left = self._domain.offset((goals - places).T).T
-        way = self._way(places, goals, left)
-        time = max(_SETTLING * self._scenario.agent_radius / self._form.max_speed, self._form.timing.dt)
-        return way * np.minimum(np.hypot(*left) / time, self._form.max_speed) / (np.hypot(*way) + 1e-300)
+        return approach(self._scenario, *self._way(places, goals))
 
-    def _way(self, places: Array, goals: Array, left: Array) -> Array:
-        """Return the (2, N) offsets to the points that the robots head for."""
-        return left
+    def _way(self, places: Array, goals: Array) -> tuple[Array, Array]:
+        """Return the (2, N) offsets to the points that the robots head for, and how far off they stop."""
+        left = self._domain.offset((goals - places).T).T
+        return left, np.hypot(*left)
 
 
 class Navigator(Straight):
-    """It knows the scenario's still hazards. The filter leads it round those that are drawn, or move."""
+    """It knows the still hazards. The filter leads it round those that are drawn, or move."""
+
+    _plans = True
 
     def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
         super().__init__(env)
@@ -62,21 +62,27 @@ class Navigator(Straight):
             self._tables[key] = rows, hops
         return self._tables[key]
 
-    def _way(self, places: Array, goals: Array, left: Array) -> Array:
+    def _way(self, places: Array, goals: Array) -> tuple[Array, Array]:
+        """A goal that is too near to a hazard is approached by way of the nearest point that is not."""
+        left, distance = super()._way(places, goals)
         if (
             not self._still
             or (hidden := np.flatnonzero(~paths.are_clear(self._rims, places, left))).size == 0
         ):
-            return left
+            return left, distance
         (rows, hops), centers, way = self._routes(goals), self._ground.graph.centers, left.copy()
         places, rows = places[:, hidden].copy(), rows[hidden]
         nodes, ahead = self._ground.nodes_near(self._domain, places), []
         for hop in range(1, _LOOKS[-1] + 1):
             nodes = hops[rows, nodes]
             ahead += [self._domain.offset((centers[:, nodes] - places).T).T] * (hop in _LOOKS)
+        ends = self._ground.points_near(self._domain, goals[:, hidden])
+        ahead.append(self._domain.offset((ends - places).T).T)
         visible = paths.are_clear(self._rims, np.tile(places, len(ahead)), np.hstack(ahead)).reshape(
             len(ahead), -1
         )
         furthest = (visible * np.arange(len(ahead))[:, None]).argmax(axis=0)
         way[:, hidden] = np.array(ahead)[furthest, :, np.arange(hidden.size)].T
-        return way
+        last = hidden[furthest == len(ahead) - 1]
+        distance[last] = np.hypot(*way[:, last])
+        return way, distance

@@ -36,6 +36,8 @@ _FAINT = 0.02  # wishes that add up to less than this are not worth a long way
 
 
 class Sheepdog(Agent):
+    _plans = True
+
     def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
         super().__init__(env)
         scenario, dt, speed = self._scenario, self._form.timing.dt, self._form.max_speed

@@ -81,6 +81,8 @@ class Adversary(Agent):
     Bodies that have no hazard rush their common centre.
     """
 
+    _plans = True
+
     def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
         super().__init__(env)
         scenario, self._rims = self._scenario, None

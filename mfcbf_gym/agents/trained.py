@@ -1,5 +1,6 @@
 """Trained policies as agents: a run folder's, or a model that Stable-Baselines3 saved."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -68,7 +69,14 @@ class TrainedAgent(_Network):
         walls = not (setup.scenario.domain.periodic or folder.joins_walls(path))
         policy = models.build_policy(settings, sees, does, walls)
         with files.damage_in(path / "checkpoint.npz", "is damaged, or its task observed other things"):
-            models.load_weights(policy, folder.read_checkpoint(path)[0])
+            weights, state = folder.read_checkpoint(path)
+            models.load_weights(policy, weights)
+        if state["steps"] < settings["steps"]:
+            warnings.warn(
+                f"the policy {path} has trained for only {state['steps']:,} of its {settings['steps']:,} "
+                "steps; train --resume finishes it",
+                stacklevel=1,
+            )
         super().__init__(env, ForEachAgent(policy, setup) if settings["form"] == "agents" else policy, seed)
 
 

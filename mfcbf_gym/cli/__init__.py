@@ -48,7 +48,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         terminal.say(f"error: {'out of memory: ' * isinstance(error, MemoryError)}{error}")
         return 2
     except KeyboardInterrupt as stop:
-        terminal.say("interrupted; finished episodes and checkpoints are kept")
+        terminal.say("interrupted; any finished episodes and updates are saved")
         return 128 + getattr(stop, "number", signal.SIGINT)
 
 

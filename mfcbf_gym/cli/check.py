@@ -1,10 +1,12 @@
 """`mfcbf-gym check`."""
 
 import dataclasses
+import json
 import math
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import tyro
 
 from mfcbf_gym import checks
@@ -12,14 +14,15 @@ from mfcbf_gym.cli.flags import Command
 from mfcbf_gym.envs.forms import Form
 from mfcbf_gym.envs.layers import swarm_env
 from mfcbf_gym.experiments.candidates import cross
-from mfcbf_gym.geometry import clearance
+from mfcbf_gym.geometry import clearance, maps
 from mfcbf_gym.geometry.floor import Floor
-from mfcbf_gym.scenario import FilterSettings, Scenario
+from mfcbf_gym.scenario import FilterSettings, Scenario, files
 from mfcbf_gym.tasks.catalogue import choose_scenario
-from mfcbf_gym.text import parse_settings
+from mfcbf_gym.text import expanded, parse_settings
 from mfcbf_gym.wrappers.defaults import resolve
 
 _MOST_LISTED = 8
+_ON_A_MAP = {"n_agents": 100, "max_speed": 1.0}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,7 +30,7 @@ class Check(Command):
     """Draw a scenario's site, and print what was derived from it."""
 
     file: tyro.conf.Positional[str]
-    """A TOML file or a shipped scenario's name."""
+    """A TOML file, a shipped scenario's name, or a ROS map's YAML file."""
     _: dataclasses.KW_ONLY
     task: str | None = None
     """Your own task, as module:Name or file.py:Name, if the file is for one."""
@@ -43,7 +46,16 @@ class Check(Command):
 
         out = self.out or Path("results/check") / f"{Path(self.file).stem}.png"
         checks.choice("--out format", out.suffix.lower(), (".png",))
-        scenario = choose_scenario(self.task, self.file, parse_settings(self.set))
+        files.check_writable(out)
+        given, is_map = (
+            parse_settings(self.set),
+            Path(self.file).suffix.lower() in maps.SUFFIXES + maps.PICTURES,
+        )
+        if is_map:
+            self._refuse("task", "on a map")
+            scenario = choose_scenario(None, None, _ON_A_MAP | given | {"map": self.file})
+        else:
+            scenario = choose_scenario(self.task, self.file, given)
         env = cross(scenario, "agents", ["nominal"], ["off"], task=self.task)[0].make_env()
         env.reset(seed=self.seed)
         task, settings = swarm_env(env), resolve(FilterSettings(), scenario, "agents")[0]
@@ -73,6 +85,33 @@ class Check(Command):
         for name, text in (lines | {"picture": str(out)}).items():
             if text:
                 print(f"{name:10}" + text.replace("\n", "\n" + " " * 10))
+        if is_map:
+            print(f"\nA scenario to start from, to save as a .toml file:\n\n{_starter(self.file, scenario)}")
+
+
+def _starter(path: str, scenario: Any) -> str:
+    """The start is in the middle of the widest stretch of floor that was seen to be free."""
+    from scipy import ndimage
+
+    floor, domain = scenario.floor, scenario.domain
+    seen = floor.pixels & ~scenario.map_file.unseen(floor.pixels.shape)
+    stride = math.ceil(max(seen.shape) / 2000)
+    ground = np.pad((seen if seen.any() else floor.pixels)[::stride, ::stride], 1)
+    room = ndimage.distance_transform_edt(ground)[1:-1, 1:-1]
+    pixel = np.divide(domain.size, seen.shape) * stride
+    center = domain.corners[0] + pixel * (
+        np.unravel_index(room.argmax(), room.shape) + np.array(0.5 / stride)
+    )
+    radius = 0.8 * room.max() * pixel.min()
+    x, y = center.round(2 - math.floor(math.log10(radius))).tolist()
+    lines = ["version = 2", 'task = "coverage"', "", "[domain]"]
+    lines += [f"map = {json.dumps(expanded(path).resolve().as_posix(), ensure_ascii=False)}"]
+    if scenario.unknown or scenario.map_file.grey is not None:
+        lines += [
+            f'unknown = "{scenario.unknown or "hazard"}"  # "hazard" or "free": what the grey pixels are'
+        ]
+    lines += ["", "[agents]", f"count = {scenario.n_agents}", f"max_speed = {scenario.max_speed}"]
+    return "\n".join([*lines, f'start = {{ shape = "disk", center = [{x}, {y}], radius = {radius:.2g} }}'])
 
 
 def _derived(scenario: Scenario) -> list[str]:
@@ -93,6 +132,14 @@ def _floor(floor: Floor, scenario: Scenario) -> str:
     text = f"area {floor.area:.5g}, {share:.1%} of the domain; agents spread evenly are {spacing:.3g} apart"
     if floor.parts_cut_off:
         text += f"\nout of reach: {floor.parts_cut_off:,} closed part(s), of area {floor.area_cut_off:.3g}"
+    if floor.area_to_pick:
+        text += (
+            f"\none of them has an area of {floor.area_to_pick:.3g}: a start picks the part that is the floor"
+        )
+    if scenario.map_file and (unseen := scenario.map_file.unseen_area(floor)):
+        text += (
+            f"\n{unseen:.4g} of the floor is grey or unknown in the map; [domain] unknown says what that is"
+        )
     return text
 
 

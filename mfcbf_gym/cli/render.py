@@ -13,7 +13,7 @@ from mfcbf_gym.experiments.candidates import cross
 from mfcbf_gym.experiments.episodes import film
 from mfcbf_gym.rendering import rollout
 from mfcbf_gym.rendering.scene import Scene
-from mfcbf_gym.scenario import Scenario
+from mfcbf_gym.scenario import Scenario, files
 
 Frames = Iterable[Sequence[Scene]]
 _MOST_FPS = 50  # a GIF's
@@ -55,6 +55,7 @@ class Render(TaskOptions):
                 checks.choice(f"--{name} format", path.suffix.lower(), formats)
                 if path.is_dir():
                     raise ValueError(f"--{name} must be a file, but {path} is a folder")
+                files.check_writable(path)
         self._refuse_idle()
         titles, frames, fps = self._replayed(self.replay) if self.replay else self._simulated()
         if self.save:

@@ -30,6 +30,8 @@ class Train(TrainSettings, Command):
         stored, trained_on = folder.read_run(self.out) if self.resume else ({}, None)
         if trained_on:  # the stored name of a user's task must not be imported
             task_of(trained_on, self.task, str(self.out))
+            if ":" in stored["task"] and self.task is None:
+                raise ValueError(f"{self.out} is for a task of your own; pass --task {stored['task']}")
         settings = TrainSettings(**stored | given)
         scenario = settings.chosen_scenario() if self.scenario else None
         if scenario and trained_on and scenario != trained_on:  # the path may be the same, and the file not

@@ -11,7 +11,7 @@ from gymnasium.utils import seeding
 
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
-from mfcbf_gym.envs.core import Core
+from mfcbf_gym.envs.core import Core, NotResetError
 from mfcbf_gym.envs.episode import Episode
 from mfcbf_gym.envs.forms import warn_of_idle
 from mfcbf_gym.envs.readings import FINISHED, REWARD
@@ -72,12 +72,20 @@ class SwarmEnv(gym.Env[Any, Array]):
         if (
             ours
             and "core" in vars(self)
-            and name in (*self.scenario.keywords(), *dict(getattr(self.scenario, "parameters", ())))
+            and name in (*self.scenario.keywords(), *dict(self.scenario.parameters))
         ):
             raise AttributeError(
                 f"{name} cannot be set on the env; assign env.unwrapped.scenario.replace({name}=...)"
             )
         super().__setattr__(name, value)
+
+    def has_wrapper_attr(self, name: str) -> bool:
+        """Parts of the state count before the first reset too."""
+        try:
+            getattr(self, name)
+        except AttributeError as error:
+            return isinstance(error, NotResetError)
+        return True
 
     @property
     def spec(self) -> EnvSpec | None:
@@ -85,7 +93,7 @@ class SwarmEnv(gym.Env[Any, Array]):
 
     @spec.setter
     def spec(self, spec: EnvSpec | None) -> None:
-        self._spec = spec and SwarmSpec.of(spec, max_episode_steps=self.core.setup.form.decisions)
+        self._spec = spec and SwarmSpec.of(spec, self.core.setup.form.decisions)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -150,7 +158,7 @@ class SwarmEnv(gym.Env[Any, Array]):
                 "scenario": self.scenario,
             }
             keywords |= {} if self._task else {"task": core.setup.task}
-            self.spec = self.spec and SwarmSpec.of(self.spec, kwargs=keywords)
+            self.spec = self.spec and SwarmSpec.of(self.spec, core.setup.form.decisions, kwargs=keywords)
         if seed is not None:
             self._np_random_seed = int(seed)
 

@@ -46,6 +46,10 @@ def register_task(task: Any) -> None:
     """
     for form in forms_of(found := load_task(task)):
         spec = env_spec(found, form)
+        if spec.namespace == "mfcbf" and spec.id in gym.registry:
+            if found not in BUILT_IN.values():
+                raise ValueError(f"{spec.id} is one of ours; give the task's class another name")
+            continue
         gym.register(
             spec.id, spec.entry_point, vector_entry_point=spec.vector_entry_point, kwargs=spec.kwargs
         )

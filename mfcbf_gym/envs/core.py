@@ -10,9 +10,14 @@ from mfcbf_gym.envs import readings as books
 from mfcbf_gym.envs.episode import Episode, Filter, Setup
 from mfcbf_gym.envs.forms import Form
 from mfcbf_gym.envs.observations import Observations
-from mfcbf_gym.scenario import spacing
+from mfcbf_gym.scenario import Scenario, spacing
 from mfcbf_gym.tasks import Task
+from mfcbf_gym.tasks.built_in import overrides
 from mfcbf_gym.tasks.catalogue import scenario_for
+
+
+class NotResetError(gym.error.ResetNeeded, AttributeError):
+    """Also an AttributeError, so that asking whether an env has a part of its state does not raise."""
 
 
 class Core:
@@ -34,8 +39,13 @@ class Core:
     @property
     def episode(self) -> Episode:
         if self.current is None:
-            raise gym.error.ResetNeeded("call reset() first")
+            raise NotResetError("call reset() first")
         return self.current
+
+    @property
+    def known_scenario(self) -> Scenario:
+        """The scenario, with any hazards that were given to `reset` in place of its own."""
+        return self.current.known_scenario if self.current else self.setup.scenario
 
     def fitting(self, scenario: Any) -> Setup:
         """Set another scenario up, unless it needs other spaces, which wrappers and policies have copied."""
@@ -61,9 +71,9 @@ def _set_up(task: type[Task], name: str, source: Any, settings: dict[str, Any]) 
     scenario = scenario_for(task, source, settings)
     form = Form.of(name, scenario)
     setup = Setup(task, scenario, form, Observations(task, scenario, form, {}), task.compiled_measures)
-    if scenario.agent_radius and (task.compiled_measures or task.start is Task.start):
+    if scenario.agent_radius and not overrides(task, "start"):
         spacing.check_room(scenario, form.handling, form.timing.dt)
-    if task.compiled_measures:
+    if task.compiled_measures and not overrides(task, "measure", "observe"):
         return setup
     trial = Episode(setup, np.random.default_rng(0), {}, {}).task  # shows what the task measures and observes
     extras = {key: value.shape for key, value in trial.observe().items()}

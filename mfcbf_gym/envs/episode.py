@@ -22,6 +22,7 @@ from mfcbf_gym.swarm.own_dynamics import OwnRobots, robots_of
 from mfcbf_gym.swarm.particles import Population, population
 from mfcbf_gym.swarm.world import World, now
 from mfcbf_gym.tasks import Task
+from mfcbf_gym.tasks.built_in import overrides
 from mfcbf_gym.tasks.checked import Checked, starts_of
 
 Protections = tuple[Any, Any]  # the filter's stage for the controlled agents, and for the followers
@@ -63,7 +64,8 @@ class Episode:
         self.observations, self._columns = setup.observations, books.REWARD + 1 + len(setup.measures)
         groups, frame, listed = scenario.groups, scenario.domain.frame, self._draw_hazards(options, rng)
         self.hazards, task = scenario.with_map(listed), setup.task()
-        vars(task).update(getattr(scenario, "parameters", ()), scenario=scenario, hazards=self.hazards)
+        vars(task).update(scenario.parameters, scenario=scenario, hazards=self.hazards)
+        self.known_scenario = scenario.with_layout(listed) if "hazards" in options else scenario  # to agents
         given = starts_of(task, rng) | {name: each for name, each in options.items() if each is not None}
         self.swarms = [self._start(group, given.get(group.name), rng, scratch) for group in groups]
         if form.model is not None:
@@ -94,6 +96,8 @@ class Episode:
         if isinstance(dynamics, OwnRobots):
             counter = books.CurvedPaths(counter, dynamics.model)
         drift, gauge = task.compiled_stages(self.world, form.name) or (self.task, self.task)
+        drift = self.task if overrides(setup.task, "drift") else drift
+        gauge = self.task if overrides(setup.task, "measure", "reward") else gauge
         display = self.observations.display(listed)
         self.stages = step.Job(
             self.world,
@@ -183,7 +187,9 @@ class Episode:
         if not scenario.has_goals:
             return np.empty((2, 0))
         if given is not None:
-            return folded(scenario.domain.frame, self._checked("goals", given, scenario.groups[0].size, 0.0))
+            goals = folded(scenario.domain.frame, self._checked("goals", given, scenario.groups[0].size, 0.0))
+            spacing.warn_of_unreachable(scenario, self.hazards, self.swarms[0].positions, goals)
+            return goals
         return spacing.draw_bodies(scenario, form.handling, form.timing.dt, self.hazards, rng, goals=True)
 
     def _start(

@@ -182,3 +182,8 @@ def own_rewards(episode: Episode, shared: float) -> Array:
 
 def own_costs(episode: Episode) -> Array:
     return episode.inside(episode.world.agents).astype(float)
+
+
+def own_corrections(episode: Episode) -> Array:
+    """Return the size of the filter's change to each agent's velocity, in the last physics step."""
+    return np.hypot(*(episode.world.agents.velocities - episode.world.agents.nominal))

@@ -68,7 +68,7 @@ def _tally_along_curves(counter: CurvedPaths, swarm: Population, t: float, dt: f
     if dt > 0 and counter.model.waypoints is not None:
         mark_contacts_along(counter.individuals, swarm, counter.model.waypoints, t, dt)
         dt = 0.0
-    return Tally(*tally(counter.individuals, swarm, t, dt)[:-1], counter.model.path_error)
+    return tally(counter.individuals, swarm, t, dt)._replace(path_error=counter.model.path_error)
 
 
 class Cells:

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import sys
 from typing import Any
 
 from gymnasium.envs.registration import EnvSpec
@@ -10,13 +11,30 @@ from mfcbf_gym.scenario import documents
 
 
 class SwarmSpec(EnvSpec):
+    _limit: int | None  # that the user set
+    _length: int | None = None  # of an episode, which follows from the settings
+
     @classmethod
-    def of(cls, spec: EnvSpec, **changes: Any) -> "SwarmSpec":
+    def of(cls, spec: EnvSpec, length: int, **changes: Any) -> "SwarmSpec":
         given = {field.name: getattr(spec, field.name) for field in dataclasses.fields(spec) if field.init}
-        return cls(**given | changes)
+        given["max_episode_steps"] = _limit_of(spec)
+        made = cls(**given | changes)
+        made._length = length
+        return made
+
+    @property
+    def max_episode_steps(self) -> int | None:
+        """Gymnasium's `make` is not told the length. It would impose it on an env with another horizon."""
+        making = sys._getframe(1).f_globals.get("__name__") == EnvSpec.__module__
+        return self._limit if making else self._limit or self._length
+
+    @max_episode_steps.setter
+    def max_episode_steps(self, limit: int | None) -> None:
+        self._limit = limit
 
     def to_json(self) -> str:
         plain = copy.copy(self)
+        plain._length = None
         plain.kwargs = documents.encode(self.kwargs)
         plain.additional_wrappers = tuple(
             dataclasses.replace(each, kwargs=documents.encode(each.kwargs))
@@ -25,4 +43,14 @@ class SwarmSpec(EnvSpec):
         return EnvSpec.to_json(plain)
 
     def __eq__(self, other: object) -> bool:
-        return vars(self) == vars(other) if isinstance(other, EnvSpec) else NotImplemented
+        if not isinstance(other, EnvSpec):
+            return NotImplemented
+        names = [field.name for field in dataclasses.fields(self) if field.name != "max_episode_steps"]
+        alike = all(getattr(self, name) == getattr(other, name) for name in names)
+        return alike and (
+            self._limit == _limit_of(other) or self.max_episode_steps == other.max_episode_steps
+        )
+
+
+def _limit_of(spec: EnvSpec) -> int | None:
+    return spec._limit if isinstance(spec, SwarmSpec) else spec.max_episode_steps

@@ -15,6 +15,7 @@ from gymnasium.vector.utils import batch_space, iterate
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled.records import address_like
+from mfcbf_gym.cores import usable_cores
 from mfcbf_gym.envs.catalogue import env_spec
 from mfcbf_gym.envs.episode import Episode, Filter
 from mfcbf_gym.envs.readings import FINISHED, REWARD
@@ -24,10 +25,6 @@ from mfcbf_gym.scenario import Scenario
 from mfcbf_gym.tasks.catalogue import BUILT_IN, load_task
 
 _BYTES_AN_AGENT, _BYTES_AN_ENV = 220, 100_000
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class EachEnv:
@@ -139,7 +136,8 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
     @spec.setter
     def spec(self, spec: EnvSpec | None) -> None:
         steps = self.envs[0].core.setup.form.decisions
-        self._spec = spec and SwarmSpec.of(spec, max_episode_steps=min(self._step_limit or steps, steps))
+        limit = self._step_limit if (self._step_limit or steps) < steps else None
+        self._spec = spec and SwarmSpec.of(spec, steps, max_episode_steps=limit)
 
     @property  # type: ignore[misc]
     def np_random(self) -> Any:

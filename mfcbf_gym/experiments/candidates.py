@@ -15,7 +15,8 @@ import gymnasium as gym
 import mfcbf_gym
 from mfcbf_gym import checks, user_code
 from mfcbf_gym.agents import make_agent, sources
-from mfcbf_gym.envs.catalogue import env_id, env_spec
+from mfcbf_gym.envs.catalogue import env_spec
+from mfcbf_gym.experiments.seeding import seed_globally
 from mfcbf_gym.scenario import FilterSettings, Scenario, documents
 from mfcbf_gym.scenario.filtering import METHODS
 from mfcbf_gym.tasks.catalogue import task_of
@@ -87,10 +88,11 @@ class Candidate:
 
     def describe(self) -> dict[str, Any]:
         """Return all that we know to decide this candidate's results."""
+        self._begin_session()
         return {
             "release": mfcbf_gym.__version__,
             "code_digest": _code_digest(),
-            "env": env_id(self.scenario.task, self.form),
+            "env": env_spec(task_of(self.scenario, self.own_task, "the scenario"), self.form).id,
             "scenario": documents.encode(self.scenario),
             "agent": "run folder" if sources.kind_of(self.agent) == "folder" else self.agent,
             "agent_digest": self.agent_digest(),
@@ -106,6 +108,10 @@ class Candidate:
                 Path(each).parent for each in (self.agent, self.own_task) if each and Path(each).is_absolute()
             ]
             user_code.begin_session(self.session, [Path(self.workdir), *beside])
+            for what, source in (("task", self.own_task), ("agent", self.agent)):
+                if source and sources.kind_of(source) in ("file", "module"):
+                    seed_globally(0)  # whatever it draws as it is imported is the same in every process
+                    user_code.load(source, what)
 
 
 def _digest(paths: Sequence[Any]) -> str:

@@ -3,8 +3,6 @@
 import base64
 import io
 import itertools
-import random
-import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,6 +11,7 @@ import numpy as np
 
 from mfcbf_gym.envs.layers import swarm_env
 from mfcbf_gym.experiments.candidates import Candidate
+from mfcbf_gym.experiments.seeding import seed_globally
 from mfcbf_gym.rendering import rollout
 from mfcbf_gym.rendering.scene import Scene, capture
 
@@ -22,11 +21,8 @@ CURVE_POINTS = 200
 
 def _steps(candidate: Candidate, env: gym.Env[Any, Any], seed: int) -> Iterator[tuple[Any, dict[str, Any]]]:
     """Yield the reward and the info of the reset, and then of each step."""
-    random.seed(seed)  # users' agents may draw from the global generators, or sample the action space
-    np.random.seed(seed % 2**32)  # noqa: NPY002
-    if "torch" in sys.modules:
-        sys.modules["torch"].manual_seed(seed)
-    env.action_space.seed(seed)
+    seed_globally(seed)
+    env.action_space.seed(seed)  # a user's agent may sample it
     observation, info = env.reset(seed=seed)
     policy, ended = candidate.make_policy(env, seed), False
     yield 0.0, info

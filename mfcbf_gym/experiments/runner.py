@@ -12,7 +12,6 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
 from mfcbf_gym import checks
-from mfcbf_gym.envs.vector import usable_cores
 from mfcbf_gym.experiments import episodes, workers
 from mfcbf_gym.experiments.candidates import Candidate
 from mfcbf_gym.experiments.statistics import Outcome
@@ -33,9 +32,10 @@ def run(
 
     Stored episodes of a user's code are reused only when `trusting`.
     """
-    processes = usable_cores() if processes is None else checks.count("workers", processes, high=1024)
+    processes = workers.count_workers(processes)
     if scheduler is not None:
         checks.extra("cluster", "distributed")
+    files.check_writable(folder / "results.json")
     if files.has_content(folder) and not (folder / "episodes").is_dir():
         raise FileExistsError(
             f"{folder} holds other files than a benchmark's; choose another folder with --out"
@@ -62,11 +62,12 @@ def run(
             print(f"Running {len(unsure)} stored episodes of your own code again; --resume would reuse them")
         missing = [key for key in paths if key not in results]
         tasks = [(candidates[k], seed, seed == seeds[0]) for k, seed in missing]
-        finished = (
-            workers.run_on_cluster(tasks, scheduler)
-            if scheduler and tasks
-            else workers.run_locally(tasks, processes)
-        )
+        if scheduler and tasks:
+            from mfcbf_gym.experiments.cluster import run_on_cluster
+
+            finished = run_on_cluster(tasks, scheduler)
+        else:
+            finished = workers.run_locally(tasks, processes)
         columns = (*Progress.get_default_columns(), MofNCompleteColumn())
         with (
             contextlib.closing(finished),

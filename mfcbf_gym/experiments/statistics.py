@@ -18,7 +18,9 @@ _FRACTIONS = (
     "leaders_inside",
     "followers_inside",
     "filter_",
+    "model_holds",
 )
+_SIZES = ("correction", "risk_bound")  # these cannot be negative either
 
 
 class Estimate(NamedTuple):
@@ -29,8 +31,8 @@ class Estimate(NamedTuple):
     high: Any
 
 
-def estimate(samples: Array, name: str = "") -> Estimate:
-    """The interval of a metric that is named as a fraction stays within [0, 1]."""
+def estimate(samples: Array, name: str = "", *, never_negative: bool = False) -> Estimate:
+    """The interval stays within the values that the named metric can take."""
     from scipy import stats
 
     size, mean = len(samples), samples.mean(axis=0)
@@ -38,7 +40,8 @@ def estimate(samples: Array, name: str = "") -> Estimate:
         return Estimate(mean.tolist(), None, None)
     half = stats.t.ppf(0.975, size - 1) * samples.std(axis=0, ddof=1) / np.sqrt(size)
     fraction = name.startswith(_FRACTIONS) and samples.min() >= 0 and samples.max() <= 1
-    low, high = np.clip([mean - half, mean + half], *((0, 1) if fraction else (-np.inf, np.inf)))
+    least = 0 if fraction or ((never_negative or name.startswith(_SIZES)) and samples.min() >= 0) else -np.inf
+    low, high = np.clip([mean - half, mean + half], least, 1 if fraction else np.inf)
     return Estimate(mean.tolist(), low.tolist(), high.tolist())
 
 
@@ -63,7 +66,15 @@ class Outcome:
         return np.array([episode["metrics"][metric] for episode in self.episodes.values()])
 
     def metric(self, name: str) -> Estimate | None:
-        return estimate(self.values(name), name) if name in self.first["metrics"] else None
+        if name not in self.first["metrics"]:
+            return None
+        return estimate(self.values(name), name, never_negative=name == "return" and self._earns_only)
+
+    @property
+    def _earns_only(self) -> bool:
+        """Our tasks' rewards are in [0, 1], unless a penalty is taken off."""
+        options = self.candidate.filter and self.candidate.filter.over(self.candidate.scenario.filter)
+        return not (self.candidate.own_task or (options and options.correction_penalty))
 
     def curve(self, key: str) -> Estimate:
         return estimate(np.array([episode["curves"][key] for episode in self.episodes.values()]), key)

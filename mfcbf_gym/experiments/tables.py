@@ -31,13 +31,21 @@ def own_measures(outcomes: list[Outcome]) -> list[str]:
     return list({key: None for o in outcomes for key in o.first["curves"] if key not in SHARED_INFO})
 
 
+def _users_columns(outcomes: list[Outcome], shown: tuple[str, ...]) -> list[Column]:
+    keys = [key for key in own_measures(outcomes) if key not in shown]
+    return [
+        Column("return", "return", 1, -4),
+        *(Column(f"{key}_final", f"{key} at the end", 1, -3) for key in keys),
+    ]
+
+
 def columns_of(task: str, outcomes: list[Outcome]) -> list[Column]:
     """Return the task's own figures, with the main one first, and then those of safety."""
     if task in BUILT_IN:
-        own = list(BUILT_IN[task].table_columns)
+        own, usual = list(BUILT_IN[task].table_columns), BUILT_IN[task].compiled_measures
+        own += _users_columns(outcomes, usual) if outcomes[0].candidate.own_task else []
     else:
-        own = [Column("return", "return", 1, -4)]
-        own += [Column(f"{key}_final", f"{key} at the end", 1, -3) for key in own_measures(outcomes)]
+        own = _users_columns(outcomes, ())
     labels = [group.label for group in outcomes[0].candidate.scenario.groups]
     inside = [Column(f"{label}_inside_mean", f"{label} {COST.title}", 100) for label in labels]
     return [

@@ -1,4 +1,4 @@
-"""Where episodes run: here, in local processes, or on a Dask cluster. The results are the same."""
+"""Where episodes run: here, or in local processes. The results are the same, as on a cluster."""
 
 import multiprocessing
 import os
@@ -12,13 +12,19 @@ from concurrent.futures.process import BrokenProcessPool
 from typing import Any
 
 from mfcbf_gym import checks
+from mfcbf_gym.cores import usable_cores
 from mfcbf_gym.experiments.candidates import Candidate
 from mfcbf_gym.experiments.episodes import measure
 from mfcbf_gym.safety import LooseThresholdWarning
 
 Task = tuple[Candidate, int, bool]  # the arguments of `measure`
 Finished = Generator[tuple[int, dict[str, Any]], None, None]  # each task's index and result, as they come
-_ONE_AT_A_TIME = threading.Lock()
+_MOST_ON_WINDOWS = 61  # processes that it can wait for
+
+
+def count_workers(given: int | None) -> int:
+    most = _MOST_ON_WINDOWS if sys.platform == "win32" else 1024
+    return min(usable_cores(), most) if given is None else checks.count("workers", given, high=most)
 
 
 def run_locally(tasks: Sequence[Task], workers: int) -> Finished:
@@ -52,38 +58,8 @@ def _start_worker() -> None:
         parent.join()
         os._exit(1)
 
-    warnings.simplefilter("ignore", LooseThresholdWarning)  # the parent has given it
+    warnings.simplefilter("ignore", LooseThresholdWarning)  # the parent has given these
+    warnings.filterwarnings("ignore", ".* has trained for only ")
     warnings.showwarning = lambda message, *_: print(f"mfcbf-gym: warning: {message}", file=sys.stderr)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=follow_parent, daemon=True).start()
-
-
-def _measure_alone(task: Task, fingerprint: str) -> dict[str, Any]:
-    """A worker's threads share the global random generators, and its files may differ from the client's."""
-    with _ONE_AT_A_TIME:
-        if task[0].fingerprint() != fingerprint:
-            raise ValueError("the worker has another release of mfcbf-gym, or another copy of the agent")
-        return measure(*task)
-
-
-def run_on_cluster(tasks: Sequence[Task], scheduler: str) -> Finished:
-    """Dask reruns the episodes of a worker that it loses."""
-    checks.extra("cluster", "distributed")
-    import distributed
-
-    try:
-        client = distributed.Client(scheduler, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise OSError(f"cannot reach the scheduler {scheduler}: {error}") from None
-    with client:
-        prints = {candidate: candidate.fingerprint() for candidate in {task[0] for task in tasks}}
-        futures = {
-            client.submit(_measure_alone, task, prints[task[0]], pure=False): k
-            for k, task in enumerate(tasks)
-        }
-        for future in distributed.as_completed(futures, loop=client.loop):
-            try:
-                result = future.result()
-            except Exception as error:  # such as an episode that kills each worker it is given to
-                result = {"seed": tasks[futures[future]][1], "error": f"{type(error).__name__}: {error}"}
-            yield futures[future], result

@@ -62,6 +62,19 @@ def floor_for_bodies(floor: Floor, hazards: tuple[Hazard, ...], margin: float, s
     return Floor(frame, pixels, float(pixels.mean()) * frame.width * frame.height, 0, 0.0)
 
 
+@functools.lru_cache(maxsize=2)
+def parts_for_bodies(frame: Frame, hazards: tuple[Hazard, ...], radius: float) -> Array:
+    """Number the parts of the domain that a body cannot pass between. A doubtful passage counts as open."""
+    shape, everywhere = (
+        floors.raster_shape(frame, floors.PIXELS),
+        Floor(frame, np.ones((1, 1), bool), 0, 0, 0),
+    )
+    margin = max(radius - pixel_size(frame, shape), 0.51 * pixel_size(frame, shape))
+    return floors.connected_parts(
+        clearance(everywhere, hazards, shape, margin, True) >= margin, frame.periodic
+    )
+
+
 def pixel_size(frame: Frame, shape: tuple[int, ...]) -> float:
     return max(frame.width / shape[0], frame.height / shape[1])
 

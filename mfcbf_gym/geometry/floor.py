@@ -24,6 +24,7 @@ class Floor:
     area: float
     parts_cut_off: int  # of the free area
     area_cut_off: float
+    area_to_pick: float = 0.0  # of the largest other part that a start could choose
 
     def holds(self, points: Array) -> Array:
         """Return whether each of the (2, n) points lies on the floor."""
@@ -119,4 +120,6 @@ def _free_floor(domain: Domain, hazards: tuple[Hazard, ...], start: Hazard | Non
         chosen = votes.argmax()
     pixel = domain.area / labels.size
     others = int(np.count_nonzero(sizes)) - 1, float((sizes.sum() - sizes[chosen]) * pixel)
-    return Floor(frame, labels == chosen, float(sizes[chosen] * pixel), *others)
+    rest = np.delete(sizes, chosen)
+    to_pick = float(rest[rest >= _POCKET * sizes.max()].max(initial=0) * pixel)
+    return Floor(frame, labels == chosen, float(sizes[chosen] * pixel), *others, to_pick)

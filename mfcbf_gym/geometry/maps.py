@@ -1,18 +1,32 @@
-"""Read a ROS map: a YAML file and its picture. Whatever is not known to be free is a hazard."""
+"""Read a ROS map: a YAML file and its picture. Whatever is not known to be free is a hazard, by default."""
 
+import dataclasses
+import math
 import os
 import reprlib
+import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mfcbf_gym import checks, text
+from mfcbf_gym.checks import Array
+from mfcbf_gym.geometry.floor import Floor
 from mfcbf_gym.geometry.pictures import read_picture
 from mfcbf_gym.geometry.shapes import MOST_MASK_SIDE, Mask, Point
 
+SUFFIXES = (".yaml", ".yml")
+PICTURES = (".pgm", ".png", ".bmp", ".jpg", ".jpeg")
+UNKNOWN = ("hazard", "free")  # what a scenario may take unknown pixels for
 _KEYS = ("image", "resolution", "origin", "negate", "free_thresh", "occupied_thresh")
 _FORMATS = ("PPM", "PNG", "BMP", "JPEG")
+_WHITE = 0.05  # the largest occupancy of a pixel that a saver has surely seen to be free
+_NOTABLE = 0.005  # of the floor
+_STRAIGHT = 1e-6  # a yaw that is 0 but for rounding
+
+# A pixel is one of these. GREY is free by the file's threshold, but is how savers write the unknown.
+_FREE, _GREY, _UNKNOWN, _OCCUPIED = range(4)
 
 
 class Map(NamedTuple):
@@ -21,37 +35,78 @@ class Map(NamedTuple):
     mask: Mask | None  # None if all of it is free
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class MapFile:
+    """A map as it was read, before its unknown pixels are taken for one thing or the other."""
+
+    name: str
+    size: Point
+    origin: Point
+    kinds: Array  # of the pixels, the top row first
+    grey: int | None  # the value, of 255, that most `_GREY` pixels have, if there is one
+    is_new: bool = True  # whether no scenario has warned of it yet
+
+    def __deepcopy__(self, memo: object) -> "MapFile":
+        return self
+
+    def resolved(self, unknown: str | None) -> Map:
+        blocked = self.kinds >= {"hazard": _GREY, None: _UNKNOWN, "free": _OCCUPIED}[unknown]
+        if blocked.all():
+            raise ValueError(f"map {self.name}: no pixel is free; check negate and free_thresh")
+        center = self.origin[0] + self.size[0] / 2, self.origin[1] + self.size[1] / 2
+        return Map(
+            self.size, self.origin, Mask(blocked, center=center, size=self.size) if blocked.any() else None
+        )
+
+    def unseen(self, shape: tuple[int, ...]) -> Array:
+        """Return which cells of a grid over the map, indexed [x, y], are mostly grey or unknown."""
+        unseen = ((self.kinds == _GREY) | (self.kinds == _UNKNOWN))[::-1].T
+        x, y = ((2 * np.arange(n) + 1) * own // (2 * n) for n, own in zip(shape, unseen.shape, strict=True))
+        return unseen[np.ix_(x, y)]
+
+    def unseen_area(self, floor: Floor) -> float:
+        return floor.area * float(self.unseen(floor.pixels.shape)[floor.pixels].mean())
+
+    def warn_of_grey(self, floor: Floor) -> None:
+        if (
+            self.is_new
+            and self.grey is not None
+            and (area := self.unseen_area(floor)) > _NOTABLE * floor.area
+        ):
+            warnings.warn(
+                f"map {self.name}: the floor has an area of {floor.area:.4g}, of which "
+                f"{floor.area - area:.4g} is white and {area:.4g} is grey {self.grey}. Its free_thresh makes "
+                "that grey free, but savers write the unknown so. Under [domain], set "
+                'unknown = "hazard", or "free" if it is floor',
+                stacklevel=1,
+            )
+
+
 def read_map(source: str | os.PathLike[str]) -> Map:
+    return read_map_file(source).resolved(None)
+
+
+def read_map_file(source: str | os.PathLike[str]) -> MapFile:
     path = text.expanded(source)
     if not path.is_file():
         raise FileNotFoundError(f"map {str(source)!r} names no file")
     try:
-        return _build(_parse(path), path.parent)
+        return _build(_parse(path), path)
     except ValueError as error:
         raise ValueError(f"map {path.name}: {error}") from None
 
 
 def _parse(path: Path) -> dict[str, Any]:
-    import yaml
+    from mfcbf_gym.geometry.plain_yaml import read_keys
 
-    if path.suffix.lower() in (".pgm", ".png", ".bmp", ".jpg", ".jpeg"):
+    if path.suffix.lower() in PICTURES:
         raise ValueError("this is a picture; name the map's YAML file, which gives its scale")
-    content = text.with_slashes(text.read_text(path), "image").expandtabs(1)
-    try:
-        document, tree = yaml.safe_load(content), yaml.compose(content, yaml.SafeLoader)
-    except (yaml.YAMLError, RecursionError) as error:
-        mark = getattr(error, "problem_mark", None)
-        cause = getattr(error, "problem", None) or "it cannot be parsed"
-        raise ValueError(
-            f"not plain YAML: {cause}" + (f", in line {mark.line + 1}" if mark else "")
-        ) from None
-    if tree is None or not isinstance(document, dict):
+    document = read_keys(text.with_slashes(text.read_text(path), "image"), (*_KEYS, "mode"))
+    if not document:
         raise ValueError(f"it must hold the keys {', '.join(_KEYS)}")
     for key in _KEYS:
         if document.get(key) is None:
             raise ValueError(f"the key {key} is missing")
-        if sum(name.value == key for name, _ in tree.value) > 1:
-            raise ValueError(f"the key {key} is given twice")
     return document
 
 
@@ -67,37 +122,39 @@ def _number(name: str, value: Any, **bounds: Any) -> float:
     return checks.number(name, value, **bounds)
 
 
-def _build(document: dict[str, Any], folder: Path) -> Map:
+def _build(document: dict[str, Any], path: Path) -> MapFile:
     resolution, origin = _number("resolution", document["resolution"], strict=True), document["origin"]
     if not isinstance(origin, list) or len(origin) != 3:
         raise ValueError(f"origin must be [x, y, yaw], got {reprlib.repr(origin)}")
     x, y, yaw = (_number("origin", each, low=-checks.LARGEST) for each in origin)
-    if yaw:
+    if abs(math.remainder(yaw, 2 * math.pi)) > _STRAIGHT:
         raise ValueError(f"origin has a yaw of {yaw:g}; turn the picture, and set the yaw to 0")
     negate = document["negate"]
     if negate not in (0, 1, "0", "1"):
         raise ValueError(f"negate must be 0 or 1, got {reprlib.repr(negate)}")
     most_free = _number("free_thresh", document["free_thresh"], high=1.0)
-    if most_free > _number("occupied_thresh", document["occupied_thresh"], high=1.0):
+    least_occupied = _number("occupied_thresh", document["occupied_thresh"], high=1.0)
+    if most_free > least_occupied:
         raise ValueError("free_thresh must be at most occupied_thresh")
     mode = document.get("mode", "trinary")
-    raw = (
-        checks.choice("mode", mode.lower() if isinstance(mode, str) else mode, ("trinary", "scale", "raw"))
-        == "raw"
-    )
-    if raw and int(negate):
+    mode = checks.choice("mode", mode.lower() if isinstance(mode, str) else mode, ("trinary", "scale", "raw"))
+    if (raw := mode == "raw") and int(negate):
         raise ValueError("negate has no meaning in mode raw; set it to 0")
-    picture = read_picture(text.file_beside(folder, "image", document["image"]), _FORMATS, MOST_MASK_SIDE)
+    picture = read_picture(
+        text.file_beside(path.parent, "image", document["image"]), _FORMATS, MOST_MASK_SIDE
+    )
     rows, columns, channels = picture.channels.shape
     white = picture.white * channels
     grey = np.arange(white + 1)
     occupancy = np.round(255 * grey / white) / 100 if raw else (grey if int(negate) else white - grey) / white
     total = picture.channels[..., 0] if channels == 1 else picture.channels.sum(axis=2, dtype=np.uint16)
-    blocked = (occupancy > most_free)[total]
+    between = occupancy < least_occupied if mode == "trinary" else occupancy > 1
+    kind_of = np.where(occupancy <= most_free, _FREE, np.where(between, _UNKNOWN, _OCCUPIED)).astype(np.uint8)
+    counts: Any = sum(np.bincount(strip.ravel(), minlength=white + 1) for strip in np.array_split(total, 64))
+    if not raw and counts[occupancy <= min(_WHITE, most_free)].any():
+        kind_of[(occupancy > _WHITE) & (occupancy <= most_free)] = _GREY
+    kinds, greys = kind_of[total], counts * (kind_of == _GREY)
     if picture.opacity is not None:
-        blocked |= picture.opacity < 255
-    if blocked.all():
-        raise ValueError("no pixel is free; check negate and free_thresh")
-    size = columns * resolution, rows * resolution
-    center = x + size[0] / 2, y + size[1] / 2
-    return Map(size, (x, y), Mask(blocked, center=center, size=size) if blocked.any() else None)
+        kinds[(picture.opacity < 255) & ((kinds != _OCCUPIED) | (picture.opacity == 0))] = _UNKNOWN
+    usual = round(255 * int(greys.argmax()) / white) if 2 * greys.max() > greys.sum() else None
+    return MapFile(path.name, (columns * resolution, rows * resolution), (x, y), kinds, usual)

@@ -106,7 +106,7 @@ def _touches(
     part: tuple[float, float],
     shares: Array,
 ) -> None:
-    """Lower the shares, within a part of the step in which the pieces go straight, and no further than `drift`.
+    """Lower the shares, within a part of the step in which the pieces go straight, by `drift` at most.
 
     The grid shows the start of that part. The whole step takes dt.
     """

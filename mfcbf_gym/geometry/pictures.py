@@ -37,12 +37,23 @@ def read_picture(path: Path, formats: Sequence[str], most_side: int) -> Picture:
     raise ValueError(f"{path.name} is not a readable {' or '.join(formats).replace('PPM', 'PGM')} picture")
 
 
+def _transparent_colour(image: Any) -> Array:
+    """Pillow scales a PNG's pixels to 8 bits, but not the colour that it names as transparent."""
+    colour, stored_as = np.array(image.info["transparency"]), image.tile[0][3]
+    white = {"1": 1, "L;2": 3, "L;4": 15}.get(stored_as, 255)
+    return colour >> 8 if "16" in stored_as else colour * (255 // white) if colour.max() <= white else colour
+
+
 def _as_numbers(image: Any) -> Picture:
     if image.mode.startswith("I"):  # 16-bit grey, which Pillow would clip rather than scale
         grey, clear = np.asarray(image).astype(np.uint16, copy=False), image.info.get("transparency")
         return Picture(grey[..., None], 65535, None if clear is None else np.uint8(255) * (grey != clear))
     if image.mode == "F":
         raise ValueError("floating-point pixels have no white")
+    if image.format == "PNG" and image.mode in ("1", "L", "RGB") and "transparency" in image.info:
+        clear = _transparent_colour(image)
+        channels = np.atleast_3d(image.convert("L" if image.mode == "1" else image.mode))
+        return Picture(channels, 255, np.uint8(255) * (channels != clear).any(axis=2))
     if image.has_transparency_data:
         colours = np.asarray(image.convert("RGBA"))
         return Picture(colours[..., :3], 255, colours[..., 3])

@@ -249,7 +249,7 @@ def outline(frame: Frame, hazards: tuple[Hazard, ...], reach: float, mirrored: b
 
 @inlined
 def axis_motion(rims: Outline, k: int, axis: int, t: float) -> tuple[float, float, float]:
-    """Return the centre of a moving piece's hazard along an axis, its speed, and the time until it bounces."""
+    """Return the centre of a moving piece's hazard on an axis, its speed, and the time until it bounces."""
     frame = rims.frame
     length, middle = (frame.height, frame.y) if axis else (frame.width, frame.x)
     start, speed = rims.moving[k, COLUMNS + axis], rims.moving[k, VX + axis]

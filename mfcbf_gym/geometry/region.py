@@ -16,6 +16,7 @@ X, Y, VX, VY, HALF_WIDTH, HALF_HEIGHT = range(6)  # a box's columns
 _KIND, _FIRST, _ROWS, _COLUMNS = range(4)  # a shape's: where its vertices or pixels start, and their numbers
 _CELLS = 64
 _BLOCK = 1024
+_FEW_VERTICES = 32
 
 
 class Region(Record):
@@ -83,9 +84,40 @@ def _in_polygon(vertices: Array, x: float, y: float) -> bool:
 
 
 @on_demand
+def _mark_by_columns(vertices: Array, half_x: float, half_y: float, dx: Array, dy: Array, hit: Array) -> None:
+    """The even-odd rule for a large polygon. Points that rise along one vertical line share its crossings."""
+    flips, first = np.zeros(hit.size + 1, np.bool_), 0
+    while first < hit.size:
+        x, end = dx[first], first + 1
+        while end < hit.size and dx[end] == x and dy[end] > dy[end - 1]:
+            end += 1
+        if abs(x) <= half_x and dy[first] <= half_y and dy[end - 1] >= -half_y:
+            scale, last = (end - 1 - first) / (dy[end - 1] - dy[first] + 1e-300), len(vertices) - 1
+            for this in range(len(vertices)):
+                ax, ay, bx, by = vertices[last, 0], vertices[last, 1], vertices[this, 0], vertices[this, 1]
+                if (ax > x) != (bx > x):
+                    y = ay + (x - ax) / (bx - ax) * (by - ay)
+                    above = first + int(min(max((y - dy[first]) * scale + 1, 0), end - first))  # a guess
+                    while above > first and dy[above - 1] >= y:
+                        above -= 1
+                    while above < end and dy[above] < y:
+                        above += 1
+                    flips[above] ^= above < end
+                last = this
+            odd = False
+            for i in range(first, end):
+                odd ^= flips[i]
+                hit[i] |= odd
+        first = end
+
+
+@on_demand
 def _mark_outlined(region: Region, k: int, dx: Array, dy: Array, hit: Array) -> None:
     first, rows, columns = region.shapes[k, _FIRST], region.shapes[k, _ROWS], region.shapes[k, _COLUMNS]
     half_x, half_y = region.boxes[k, HALF_WIDTH], region.boxes[k, HALF_HEIGHT]
+    if region.shapes[k, _KIND] == _POLYGON and rows > _FEW_VERTICES:
+        _mark_by_columns(region.vertices[first : first + rows], half_x, half_y, dx, dy, hit)
+        return
     for i in range(hit.size):
         if hit[i] or abs(dx[i]) > half_x or abs(dy[i]) > half_y:
             continue

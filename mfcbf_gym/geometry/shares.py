@@ -3,6 +3,7 @@
 import functools
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -62,15 +63,21 @@ def _masked(frame: Frame, mask: Mask, shape: grids.Shape) -> Array:
     return _resampled(mask.pixels[::-1].T, edges, shape)
 
 
-def _resampled(pixels: Array, edges: list[Array], shape: grids.Shape) -> Array:
-    """`edges` gives, for each axis and each copy along it, where the pixels' edges lie, in cells."""
+def _overlaps(copies: Array, cells: int) -> Any:
+    """Return the sparse matrix of each cell's overlap with each pixel, along an axis."""
     from scipy import sparse
 
-    overlaps = []  # of each cell with each pixel, along an axis
-    for copies, cells in zip(edges, shape, strict=True):
-        cell = np.arange(cells)[:, None]
-        total = sum(np.diff(np.clip(copy, cell, cell + 1), axis=1) for copy in copies)
-        overlaps.append(sparse.csr_array(np.asarray(total, np.float32)))
+    total = sparse.csr_array((cells, copies.shape[1] - 1))
+    for edges in copies:
+        cuts = np.union1d(edges.clip(0, cells), np.arange(cells + 1).clip(edges[0], edges[-1]).clip(0, cells))
+        places = cuts[:-1].astype(int), np.searchsorted(edges, cuts[:-1], side="right") - 1
+        total += sparse.csr_array((np.diff(cuts), places), total.shape)
+    return total.astype(np.float32)
+
+
+def _resampled(pixels: Array, edges: list[Array], shape: grids.Shape) -> Array:
+    """`edges` gives, for each axis and each copy along it, where the pixels' edges lie, in cells."""
+    overlaps = [_overlaps(copies, cells) for copies, cells in zip(edges, shape, strict=True)]
     strips = np.array_split(pixels, pixels.size // 2**20 + 1, axis=1)
     return np.clip((overlaps[1] @ np.hstack([overlaps[0] @ strip for strip in strips]).T).T, 0, 1).astype(
         float

@@ -18,6 +18,7 @@ from mfcbf_gym.rendering import arena
 from mfcbf_gym.scenario import Scenario, files
 
 _BERTH = (255, 226, 130)
+UNSEEN = (190, 205, 235)
 
 
 def _colour(colour: arena.Colour) -> Any:
@@ -66,6 +67,10 @@ def write(
             covered | (off & (gaps < rim)),
         ),
     ]
+    if scenario.map_file:
+        layers.insert(
+            0, ("grey or unknown, and taken as floor", UNSEEN, scenario.map_file.unseen(shape) & ~off)
+        )
     if scenario.goal_shape:
         layers.insert(
             0,

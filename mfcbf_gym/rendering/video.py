@@ -5,6 +5,7 @@ import itertools
 import signal
 import subprocess
 import tempfile
+import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -62,6 +63,21 @@ def _encode(path: Path, frames: Iterator[Array], fps: float) -> None:
             encoder.wait()
         log.seek(0)
         complaint = log.read(300).decode(errors="replace").strip()
-    if status or complaint or not whole:
+    if status or not whole or (complaint and not _is_complete(path)):
         cause = complaint or (signal.strsignal(-status) if status < 0 else f"status {status}")
         raise OSError(f"the video encoder failed: {cause}")
+    if complaint:
+        warnings.warn(f"the video is whole, but its encoder said: {complaint}", stacklevel=1)
+
+
+def _is_complete(path: Path) -> bool:
+    """ffmpeg may end with status 0 on a full disk. An MP4 is a row of boxes, and its index is one."""
+    size, place, kinds = path.stat().st_size, 0, set()
+    with path.open("rb") as file:
+        while place < size:
+            file.seek(place)
+            head = file.read(16)
+            length = int.from_bytes(head[8:] if head[:4] == b"\0\0\0\1" else head[:4])
+            kinds.add(head[4:8])
+            place += length or size
+    return place == size and b"moov" in kinds

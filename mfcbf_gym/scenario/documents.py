@@ -13,7 +13,7 @@ from mfcbf_gym import checks
 from mfcbf_gym.geometry.shapes import MOST_MASK_SIDE, Disk, Hazard, Mask, Polygon
 from mfcbf_gym.scenario.filtering import FilterSettings
 from mfcbf_gym.scenario.own import kind_of
-from mfcbf_gym.scenario.settings import Scenario
+from mfcbf_gym.scenario.settings import KINDS, Scenario
 from mfcbf_gym.swarm import Dynamics
 
 SHAPES: dict[str, Any] = {"disk": Disk, "polygon": Polygon, "mask": Mask}
@@ -22,7 +22,10 @@ SHAPES: dict[str, Any] = {"disk": Disk, "polygon": Polygon, "mask": Mask}
 def encode(value: Any) -> Any:
     """Turn a scenario, or any part of one, into lists, dicts, numbers and strings."""
     if isinstance(value, Scenario):
-        return {"task": value.task} | {name: encode(each) for name, each in value.settings().items()}
+        settings = {name: encode(each) for name, each in value.settings().items()}
+        if value.task in KINDS and not value.parameters:  # only a subclass of one of our tasks has any
+            del settings["parameters"]
+        return {"task": value.task} | settings
     if isinstance(value, FilterSettings):
         return {name: encode(each) for name, each in value.given().items()}
     if isinstance(value, Hazard):

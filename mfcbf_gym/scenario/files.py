@@ -4,7 +4,10 @@ import contextlib
 import io
 import json
 import os
+import sys
+import tempfile
 import uuid
+import warnings
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,23 +15,42 @@ from typing import Any
 
 import numpy as np
 
+_LOCKED: set[Path] = set()  # the folders that this process holds
+_UNDER_LOCK = ".partial-locked-"  # begins the name of what their holder is writing
+
+
+@contextlib.contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    """Name the user's file in an error, and not a temporary one."""
+    try:
+        yield
+    except OSError as error:
+        message = f"cannot write {path}: {error.strerror or error}"
+        raise (OSError(error.errno, message) if error.errno else OSError(message)) from None
+
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a temporary path with the same suffix, which takes the place of `path` if all goes well."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".partial-{uuid.uuid4().hex}{path.suffix}")
-    try:
-        yield partial
-        with partial.open("rb+") as written:
-            os.fsync(written.fileno())
-        partial.replace(path)
-    except OSError as error:
-        if error.errno is None:
-            raise
-        raise OSError(error.errno, f"cannot write {path}: {error.strerror}") from None
-    finally:
-        partial.unlink(missing_ok=True)
+    prefix = _UNDER_LOCK if path.parent in _LOCKED else ".partial-"
+    partial = path.with_name(f"{prefix}{uuid.uuid4().hex}{path.suffix}")
+    with _writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            yield partial
+            with partial.open("rb+") as written:
+                os.fsync(written.fileno())
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+def check_writable(path: Path) -> None:
+    """Raise now, and leave nothing behind, if the file could not be written after a long run."""
+    with _writing(path):
+        if path.is_dir():
+            raise OSError("it is a folder")
+        tempfile.TemporaryFile(dir=next(each for each in path.absolute().parents if each.exists())).close()
 
 
 def write_json(path: Path, document: Any, *, indent: int | None = 1) -> None:
@@ -75,15 +97,41 @@ def locked(folder: Path) -> Iterator[None]:
     """Hold a folder against other processes, and clear what a killed one left half written."""
     import filelock
 
-    folder.mkdir(parents=True, exist_ok=True)
+    with _writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        lockable = _can_lock(folder)
+    if not lockable:
+        warnings.warn(
+            f"the disk of {folder} has no locks, so run only one command there at a time", stacklevel=1
+        )
+        yield
+        return
     try:
         lock = filelock.FileLock(folder / ".lock").acquire(timeout=0)
     except filelock.Timeout:
         raise ValueError(f"{folder} is in use by another process") from None
     with lock:
-        for partial in folder.rglob(".partial-*"):
+        for partial in (*folder.glob(f"{_UNDER_LOCK}*"), *folder.glob("episodes/.partial-*.json")):
             partial.unlink()
-        yield
+        _LOCKED.add(folder)
+        try:
+            yield
+        finally:
+            _LOCKED.discard(folder)
+
+
+def _can_lock(folder: Path) -> bool:
+    """Some clusters' disks refuse `flock`, which filelock may take for a lock that is held."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    with tempfile.TemporaryFile(dir=folder) as probe:
+        try:
+            fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            return False
+    return True
 
 
 def has_content(folder: Path) -> bool:

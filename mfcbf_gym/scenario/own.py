@@ -25,7 +25,6 @@ class OwnScenario(Scenario):
     starts: ClassVar[tuple[str, ...]] = ("start", "follower_start")
 
     task: str  # type: ignore[misc]  # module:Name
-    parameters: Any = ()  # the task's own, as sorted pairs of a name and a value
     n_agents: int = 720
     start: Hazard | None = UNSET
     n_followers: int = 0
@@ -35,13 +34,9 @@ class OwnScenario(Scenario):
 
     @classmethod
     def from_keywords(cls, settings: dict[str, Any], kept: dict[str, Any] | None = None) -> Self:
-        """A keyword may also be one of the parameters."""
-        held = dict((kept or {}).get("parameters", ()))
-        checks.known("setting", settings, [*cls.keywords(), *held])
-        rest = {name: value for name, value in settings.items() if name not in held}
-        held |= {name: value for name, value in settings.items() if name in held}
-        built = super().from_keywords(rest, (kept or {}) | {"parameters": held})
-        if not built.n_followers and (idle := [name for name in rest if name.startswith("follower_")]):
+        built = super().from_keywords(settings, kept)
+        idle = [name for name in settings if name.startswith("follower_") and name in cls.keywords()]
+        if idle and not built.n_followers:
             raise ValueError(f"{idle[0]} applies to followers, but their number is 0")
         return built
 
@@ -67,20 +62,6 @@ class OwnScenario(Scenario):
         self.settle("n_followers", checks.count("n_followers", self.n_followers, low=0, high=MOST_AGENTS))
         self.check_numbers("follower_diffusion")
         self.check_numbers("follower_speed", positive=True, optional=True)
-        try:
-            given = sorted(dict(self.parameters).items())
-        except (TypeError, ValueError):
-            raise ValueError(f"parameters must be a table, got {self.parameters!r:.60}") from None
-        self.settle("parameters", tuple((name, _plain(name, value)) for name, value in given))
-
-
-def _plain(name: str, value: Any) -> Any:
-    value = value.tolist() if hasattr(value, "tolist") else value
-    if isinstance(value, (list, tuple)):
-        return tuple(_plain(name, each) for each in value)
-    if not (value is None or isinstance(value, (str, int))):
-        checks.number(name, value, low=-checks.LARGEST)
-    return value
 
 
 def kind_of(task: Any) -> tuple[type[Scenario], dict[str, Any]]:

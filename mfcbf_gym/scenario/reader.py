@@ -9,8 +9,8 @@ from typing import Any
 
 from mfcbf_gym import checks, text
 from mfcbf_gym.checks import Array
+from mfcbf_gym.geometry import maps
 from mfcbf_gym.geometry.domain import Domain
-from mfcbf_gym.geometry.maps import read_map
 from mfcbf_gym.geometry.pictures import read_picture
 from mfcbf_gym.geometry.shapes import Hazard
 from mfcbf_gym.scenario import robots
@@ -22,11 +22,15 @@ SHIPPED = Path(__file__).parent / "shipped"
 MOST_MASK_SIDE = 2048
 MOST_MASK_BYTES = 20_000_000
 MOST_MASKS = 16
+MOST_DOTS = 16  # in one key, since tomllib's memory grows with their square
+_DOTTED = re.compile(
+    rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{MOST_DOTS + 1}}}"""
+)
 _LIGHT = 0.805  # of white, in every channel: just above the grey that ROS maps use for the unknown
 
 # Each table's keys, and the settings that they stand for.
 _SHARED = {
-    "domain": {key: key for key in ("size", "origin", "map", "boundary")},
+    "domain": {key: key for key in ("size", "origin", "map", "unknown", "boundary")},
     "time": {"horizon": "horizon", "dt": "dt", "decision_interval": "decision_interval"},
     "grids": {key: f"{key}_grid" for key in ("observation", "action", "density", "map")},
     "random_hazards": {"count": "n_hazards"}
@@ -45,6 +49,11 @@ def shipped_scenarios() -> dict[str, Path]:
 
 def load_scenario(source: str | os.PathLike[str]) -> Scenario:
     """Read a TOML file, or a shipped scenario by its name. docs/scenarios.md gives the format."""
+    return read_scenario(source, None)
+
+
+def read_scenario(source: str | os.PathLike[str], unknown: str | None) -> Scenario:
+    """`unknown` takes the place of the file's, so that a map that it settles gives no warning."""
     path = text.expanded(source)
     if not path.is_file():
         if str(source) not in shipped_scenarios():
@@ -53,15 +62,25 @@ def load_scenario(source: str | os.PathLike[str]) -> Scenario:
             )
         path = shipped_scenarios()[str(source)]
     try:
-        return _build(_parse(path), path.parent)
+        document = _parse(path)
+        if unknown is not None and isinstance(document.get("domain"), dict):
+            document["domain"]["unknown"] = unknown
+        return _build(document, path.parent)
     except (ValueError, FileNotFoundError) as error:
         raise ValueError(f"{path}: {error}") from None
 
 
 def _parse(path: Path) -> dict[str, Any]:
+    if path.suffix.lower() in maps.SUFFIXES + maps.PICTURES:
+        raise ValueError("this is a map; `mfcbf-gym check` on its YAML file prints a scenario to start from")
     content = text.with_slashes(text.read_text(path), "path|map")
+    if _DOTTED.search(content):
+        raise ValueError(f"a key may have at most {MOST_DOTS} dots")
     try:
-        return tomllib.loads(content)
+        try:
+            return tomllib.loads(content)
+        except tomllib.TOMLDecodeError:
+            return tomllib.loads(text.with_plain_spaces(content))
     except RecursionError:
         raise ValueError("its arrays or tables are nested too deeply") from None
     except tomllib.TOMLDecodeError as error:
@@ -125,8 +144,8 @@ def _with_files(settings: dict[str, Any], folder: Path) -> dict[str, Any]:
     if "map" in settings:
         if settings.keys() & {"size", "origin"}:
             raise ValueError("map gives the size and the origin; leave those out")
-        settings = settings | read_map(text.file_beside(folder, "map", settings["map"]))._asdict()
-        settings["map"] = settings.pop("mask")
+        file = maps.read_map_file(text.file_beside(folder, "map", settings["map"]))
+        settings = settings | {"map": file, "size": file.size, "origin": file.origin}
     domain = Domain(**{key: settings[key] for key in ("size", "origin") if key in settings})
     for name in [name for name in settings if name.endswith("start") or name == "goal"]:
         settings[name] = (

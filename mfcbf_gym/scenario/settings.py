@@ -1,5 +1,6 @@
 """The settings that all tasks share. Each field is also a keyword argument of `gym.make`."""
 
+import copy
 import dataclasses
 import math
 import os
@@ -23,6 +24,7 @@ from mfcbf_gym.swarm.robots import Handling, direct
 VERSION = 2
 MOST_AGENTS = 4_000_000  # in one population; each million takes about 200 MB
 MOST_CELLS = 512  # along one side of a grid
+MOST_ELONGATION = 10_000  # of a site. Smoothing along a thinner one would take minutes a step
 UNSET: Any = ...  # left to `defaults`
 KINDS: dict[str, type["Scenario"]] = {}  # our tasks' settings, by the task's name
 
@@ -60,11 +62,13 @@ class Scenario:
     has_goals: ClassVar[bool] = False  # whether each agent has one of its own
     spacing: ClassVar[float] = 2.0  # the least between two starts, in radii
     derived: ClassVar[tuple[str, ...]]  # an instance's settings that follow from its site
+    map_file: ClassVar[maps.MapFile | None] = None  # an instance's, if its map was read from one
 
     version: int = UNSET  # 1: the paper's defaults; 2: the site's own. A map or an origin implies 2
     size: Point = UNSET
     origin: Point | None = None  # the lower-left corner; without it the domain is centred on 0
     map: Mask | str | os.PathLike[str] | None = None  # a ROS map's YAML file, which is read into a Mask
+    unknown: Literal["hazard", "free"] | None = dataclasses.field(default=None, compare=False)  # of the map
     boundary: Literal["periodic", "walls"] = UNSET
     horizon: float = UNSET
     diffusion: float = UNSET  # D; where there are leaders, the followers' alone
@@ -87,6 +91,7 @@ class Scenario:
     density_grid: int = 64
     map_grid: int = 64  # cells along the longer side of the observed map
     filter: FilterSettings = dataclasses.field(default_factory=FilterSettings)
+    parameters: Any = ()  # those of a user's task, as sorted pairs of a name and a value
 
     def __init_subclass__(cls) -> None:
         if isinstance(vars(cls).get("task"), str):
@@ -107,6 +112,10 @@ class Scenario:
             self.check()
             self.check_reach()
         self.settle("derived", tuple(derived))
+        if self.map_file:
+            if self.unknown is None:
+                self.map_file.warn_of_grey(self.floor)
+            self.settle("map_file", dataclasses.replace(self.map_file, is_new=False))
 
     @property
     def domain(self) -> Domain:
@@ -122,6 +131,8 @@ class Scenario:
                 f"version cannot be changed: this scenario has version {self.version}'s defaults"
             )
         kept = self.settings() | dict.fromkeys(self.derived, UNSET)
+        if "map" not in settings and self.map_file and (self.map or self.unknown or "unknown" in settings):
+            kept |= {"map": self.map_file, "unknown": self.unknown}
         if settings.get("map") is not None:
             kept |= {"size": UNSET, "origin": None}
         if settings.get("dynamics", self.dynamics) != self.dynamics:
@@ -134,10 +145,17 @@ class Scenario:
 
     @classmethod
     def from_keywords(cls, settings: dict[str, Any], kept: dict[str, Any] | None = None) -> Self:
-        """Build a scenario from the keywords of `gym.make`, over those that are kept from another."""
-        checks.known(f"{getattr(cls, 'task', 'task')} setting", settings := dict(settings), cls.keywords())
+        """Build a scenario from the keywords of `gym.make`, over those that are kept from another.
+
+        A keyword may also be one of the parameters that are kept.
+        """
+        settings, held = dict(settings), dict((kept or {}).get("parameters", ()))
+        checks.known(f"{getattr(cls, 'task', 'task')} setting", settings, [*cls.keywords(), *held])
+        kept = (kept or {}) | {
+            "parameters": {name: settings.pop(name, value) for name, value in held.items()}
+        }
         filtering = FilterSettings(bandwidth=settings.pop("bandwidth", None), rate=settings.pop("rate", None))
-        built = cls(**(kept or {}) | settings)
+        built = cls(**kept | settings)
         drawn = [name for name in settings if name.startswith("hazard_")]
         drawn += ["n_hazards"] * (settings.get("n_hazards", built.n_hazards) != built.n_hazards)
         if drawn and built.hazards is not None:
@@ -150,7 +168,8 @@ class Scenario:
         return built
 
     def settings(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        """Return all that describes the scenario. `unknown` has done its work on `map`."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self) if field.compare}
 
     @property
     def groups(self) -> tuple[Group, ...]:
@@ -219,6 +238,13 @@ class Scenario:
     def fixed_hazards(self) -> tuple[Hazard, ...]:
         return self.with_map(self.hazards or ())
 
+    def with_layout(self, hazards: tuple[Hazard, ...]) -> Self:
+        """Return a copy that has these hazards, and derives nothing from them."""
+        other = copy.copy(self)
+        other.settle("hazards", hazards)
+        other.settle("n_hazards", len(hazards))
+        return other
+
     def with_map(self, hazards: tuple[Hazard, ...]) -> tuple[Hazard, ...]:
         return (*hazards, self.map) if isinstance(self.map, Mask) else hazards
 
@@ -282,11 +308,17 @@ class Scenario:
         self._fill(self.paper if self.version == 1 else defaults.SITE)
 
     def _set_domain(self) -> None:
+        if self.unknown is not None:
+            checks.choice("unknown", self.unknown, maps.UNKNOWN)
+            if self.map is None or isinstance(self.map, Mask):
+                raise ValueError("unknown applies only to a map that is read from its YAML file")
         if isinstance(self.map, Mask):
             (x, y), (width, height) = self.map.center, self.map.size
             plan = maps.Map(self.map.size, (x - width / 2, y - height / 2), self.map)
-        elif isinstance(self.map, (str, os.PathLike)):
-            plan = maps.read_map(self.map)
+        elif isinstance(self.map, (str, os.PathLike, maps.MapFile)):
+            file = self.map if isinstance(self.map, maps.MapFile) else maps.read_map_file(self.map)
+            self.settle("map_file", file)
+            plan = file.resolved(self.unknown)
         elif self.map is not None:
             raise ValueError(
                 f"map must be the path of a ROS map's YAML file, or a Mask, got {self.map!r:.60}"
@@ -301,6 +333,10 @@ class Scenario:
                 raise ValueError("size and origin come from the map; give one or the other")
             self.settle("map", plan.mask and shapes.placed(plan.mask, self.domain.center))
         self.settle("size", self.domain.size)
+        if self.version > 1 and max(self.size) > MOST_ELONGATION * min(self.size):
+            raise ValueError(
+                f"size {self.size} is too thin: one side may be at most {MOST_ELONGATION:,} times the other"
+            )
         self.settle("origin", self.domain.origin)
 
     def check(self) -> None:
@@ -322,6 +358,11 @@ class Scenario:
             raise ValueError(f"filter must be FilterSettings or a dict of them, got {self.filter!r}")
         for start in self.starts:
             self.check_place(start)
+        try:
+            given = sorted(dict(self.parameters).items())
+        except (TypeError, ValueError):
+            raise ValueError(f"parameters must be a table, got {self.parameters!r:.60}") from None
+        self.settle("parameters", tuple((name, checks.plain(name, value)) for name, value in given))
 
     def check_numbers(self, *names: str, positive: bool = False, optional: bool = False) -> None:
         for name in names:

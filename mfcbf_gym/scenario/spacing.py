@@ -5,13 +5,14 @@ They are first put on a hexagonal lattice, which holds the densest crowd that fi
 
 import functools
 import math
+import warnings
 from collections.abc import Callable
 
 import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import kernel
-from mfcbf_gym.geometry import clearance, pieces, region
+from mfcbf_gym.geometry import clearance, floor, pieces, region
 from mfcbf_gym.geometry.domain import Domain, Frame, folded
 from mfcbf_gym.geometry.shapes import Hazard, moves
 from mfcbf_gym.scenario.settings import Scenario
@@ -57,6 +58,26 @@ def refuse_overlap(name: str, domain: Domain, points: Array, radius: float) -> N
     if (others >= 0).any():
         first = int(np.argmax(others >= 0))
         raise ValueError(f"{name} must be two radii apart, but rows {first} and {others[first]} overlap")
+
+
+def warn_of_unreachable(scenario: Scenario, hazards: tuple[Hazard, ...], starts: Array, goals: Array) -> None:
+    """Name the (2, N) goals at which a body has no room, or which hazards part from its start."""
+    domain, frame, radius = scenario.domain, scenario.domain.frame, scenario.agent_radius
+    to_walls = (np.divide(domain.size, 2) - np.abs(goals.T - domain.center)).min(axis=1)
+    bad = (to_walls < radius) & (not domain.periodic)
+    if still := tuple(hazard for hazard in hazards if not moves(hazard)):
+        bad |= region.inside(region.pack(frame, still), goals, 0.0)
+        bad |= pieces.gaps_at(pieces.outline(frame, still, radius, False), goals, 0.0) < radius
+        parts = clearance.parts_for_bodies(frame, still, radius)
+        here, there = (parts.ravel()[floor.pixels_at(frame, parts.shape, each)] for each in (starts, goals))
+        bad |= (here != there) & (here > 0) & (there > 0)
+    if rows := np.flatnonzero(bad).tolist():
+        named = ", ".join(f"goals[{k}] at ({goals[0, k]:.6g}, {goals[1, k]:.6g})" for k in rows[:5])
+        warnings.warn(
+            f"{named}{f' and {len(rows) - 5:,} more' * (len(rows) > 5)} cannot be reached: in a hazard, "
+            "within agent_radius of one or of a wall, or cut off from the start",
+            stacklevel=1,
+        )
 
 
 @functools.lru_cache(maxsize=4)

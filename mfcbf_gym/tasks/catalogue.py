@@ -6,8 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from mfcbf_gym import checks, user_code
-from mfcbf_gym.scenario import Scenario, documents, load_scenario, robots
+from mfcbf_gym.scenario import Scenario, documents, robots
 from mfcbf_gym.scenario.own import OwnScenario, same_task
+from mfcbf_gym.scenario.reader import read_scenario
+from mfcbf_gym.tasks.built_in import built_in_base, overrides
 from mfcbf_gym.tasks.coverage import Coverage
 from mfcbf_gym.tasks.navigation import Navigation
 from mfcbf_gym.tasks.shepherding import Shepherding
@@ -35,9 +37,14 @@ def load_task(source: Any) -> type[Task]:
 
 def name_of(task: type[Task]) -> str:
     """Return the name that stored files record."""
-    if task.scenario_type is not OwnScenario:
+    if task in BUILT_IN.values():
         return task.scenario_type.task
     return f"{user_code.plain_name(task.__module__)}:{task.__name__}"
+
+
+def scenario_name(task: type[Task]) -> str:
+    """Return the `task` of its scenarios. A subclass of one of ours takes the scenarios of its base."""
+    return name_of(task) if task.scenario_type is OwnScenario else task.scenario_type.task
 
 
 def parameters_of(task: type[Task]) -> dict[str, Any]:
@@ -46,33 +53,34 @@ def parameters_of(task: type[Task]) -> dict[str, Any]:
         name
         for base in reversed(task.__mro__)
         for name, kind in inspect.get_annotations(base).items()
-        if hasattr(task, name) and not hasattr(Task, name) and "ClassVar" not in str(kind) and name[0] != "_"
+        if hasattr(task, name)
+        and not hasattr(built_in_base(task), name)
+        and "ClassVar" not in str(kind)
+        and name[0] != "_"
     ]
-    if taken := [name for name in names if name in OwnScenario.keywords()]:
-        raise ValueError(f"{task.__name__}.{taken[0]} is a setting of every task; give it in defaults")
+    if taken := [name for name in names if name in task.scenario_type.keywords()]:
+        raise ValueError(f"{task.__name__}.{taken[0]} is a setting of the task already; give it in defaults")
     return {name: getattr(task, name) for name in names}
 
 
 def scenario_for(task: type[Task], source: Any, settings: dict[str, Any]) -> Scenario:
     """Return a scenario of this task: the given one, a file's or the task's default, with some settings."""
     if source is None:
-        if task.scenario_type is not OwnScenario:
-            return task.scenario_type.from_keywords(_over_defaults(task, settings))
-        kept = {"task": name_of(task), "parameters": parameters_of(task)}
-        source = OwnScenario.from_keywords(_over_defaults(task, settings), kept)
+        kept: dict[str, Any] = {"parameters": parameters_of(task)}
+        kept |= {"task": name_of(task)} if task.scenario_type is OwnScenario else {}
+        source = task.scenario_type.from_keywords(_over_defaults(task, settings), kept)
         settings = {}
     elif isinstance(source, (str, os.PathLike)):
-        source = load_scenario(source)
+        source = read_scenario(source, settings.get("unknown"))
     elif isinstance(source, dict):  # from a spec's JSON
         source = documents.decode(source)
-    if not (isinstance(source, Scenario) and same_task(source.task, name_of(task))):
+    if not (isinstance(source, Scenario) and same_task(source.task, scenario_name(task))):
         kind = f"a {source.task} scenario" if isinstance(source, Scenario) else repr(source)
-        raise ValueError(f"scenario must be a {name_of(task)} scenario or its path, got {kind}")
-    if isinstance(source, OwnScenario) and dict(source.parameters).keys() != parameters_of(task).keys():
+        raise ValueError(f"scenario must be a {scenario_name(task)} scenario or its path, got {kind}")
+    if dict(source.parameters).keys() != parameters_of(task).keys():
         source = source.replace(parameters=parameters_of(task) | dict(source.parameters))
     scenario = source.replace(**settings) if settings else source
-    if isinstance(scenario, OwnScenario):
-        _check_fit(task, scenario)
+    _check_fit(task, scenario)
     return scenario
 
 
@@ -87,15 +95,17 @@ def _over_defaults(task: type[Task], settings: dict[str, Any]) -> dict[str, Any]
     return {name: value for name, value in defaults.items() if name not in replaced} | settings
 
 
-def _check_fit(task: type[Task], scenario: OwnScenario) -> None:
+def _check_fit(task: type[Task], scenario: Scenario) -> None:
     defaults = parameters_of(task)
     for name, value in scenario.parameters:
         default = defaults[checks.choice(f"parameter of {task.__name__}", name, defaults)]
         numbers = type(default) is float and type(value) is int
         if isinstance(default, (bool, int, float, str)) and not (numbers or isinstance(default, type(value))):
             raise ValueError(f"{name} must be a {type(default).__name__}, as {default!r} is, got {value!r}")
-    if task.drift is not Task.drift and not scenario.n_followers:
-        raise ValueError(f"n_followers must be at least 1, since {task.__name__} has a drift")
+    if overrides(task, "drift") and len(scenario.groups) == 1:
+        if isinstance(scenario, OwnScenario):
+            raise ValueError(f"n_followers must be at least 1, since {task.__name__} has a drift")
+        raise ValueError(f"{task.__name__}.drift has no effect, since {scenario.task} has no followers")
 
 
 def choose_scenario(
@@ -104,7 +114,7 @@ def choose_scenario(
     """Return the scenario that a command's options name. The task is the file's by default."""
     if source is None:
         return scenario_for(load_task(task or DEFAULT), None, settings or {})
-    scenario = load_scenario(source)
+    scenario = read_scenario(source, (settings or {}).get("unknown"))
     chosen = task_of(scenario, task, f"the scenario {Path(source)}")
     return scenario_for(chosen, scenario, settings or {})
 
@@ -116,6 +126,6 @@ def task_of(scenario: Scenario, given: Any, holder: str) -> type[Task]:
             f"{holder} is for a task of your own, which no file may import; pass --task {scenario.task}"
         )
     task = load_task(given or scenario.task)
-    if not same_task(name_of(task), scenario.task):
+    if not same_task(scenario_name(task), scenario.task):
         raise ValueError(f"task is {name_of(task)}, but {holder} is for {scenario.task}")
     return task

@@ -13,6 +13,7 @@ from mfcbf_gym.geometry.shapes import Hazard
 from mfcbf_gym.swarm.drift import drift
 from mfcbf_gym.swarm.particles import Population
 from mfcbf_gym.swarm.world import World, now
+from mfcbf_gym.tasks.built_in import built_in_base
 from mfcbf_gym.tasks.task import State, Task, measure
 
 SHARED_INFO = (  # every task's keys, and those that Gymnasium's and our wrappers add
@@ -36,6 +37,7 @@ def starts_of(task: Task, rng: np.random.Generator) -> dict[str, Array]:
     """Run `start`, and return the (N, 2) positions of the populations that it places."""
     name, scenario = f"{type(task).__name__}.start", task.scenario
     sizes = {group.name: group.size for group in scenario.groups}
+    sizes |= {"goals": scenario.groups[0].size} if scenario.has_goals else {}
     given = task.start(rng)
     given = {} if given is None else _named(name, given)
     checks.known(f"population in the result of {name}:", given, sizes)
@@ -75,6 +77,8 @@ class Checked:
 
     def measures(self, state: State) -> dict[str, float]:
         given = _named(self._name("measure"), self._task.measure(state), SHARED_INFO)
+        if not given.keys() >= set(self._task.compiled_measures):  # a subclass keeps its base's keys
+            given = {**built_in_base(type(self._task)).measure(self._task, state), **given}
         return {key: _number(f"{key} in {self._result('measure')}", value) for key, value in given.items()}
 
     def scores(self) -> list[float]:
@@ -99,7 +103,9 @@ class Checked:
         """Return (K, 2) points and single numbers, by name."""
         seen = {}
         for key, value in _named(
-            self._name("observe"), self._task.observe(self.state), _SHARED_PARTS
+            self._name("observe"),
+            self._task.observe(self.state),
+            (*_SHARED_PARTS, *self._task.scenario.reset_options),
         ).items():
             name = f"{key} in {self._result('observe')}"
             if checks.real_array(name, value).ndim:

@@ -16,7 +16,8 @@ from mfcbf_gym.scenario import defaults
 from mfcbf_gym.scenario.settings import MOST_AGENTS, UNSET, Group, Scenario
 from mfcbf_gym.swarm.drift import NoFollowers
 from mfcbf_gym.swarm.world import World, now
-from mfcbf_gym.tasks.task import Column, State, Task, measure
+from mfcbf_gym.tasks.built_in import BuiltInTask
+from mfcbf_gym.tasks.task import Column, State, measure
 
 BANDWIDTH = 0.5  # of `coverage_error`, in the paper's unit of length
 
@@ -44,7 +45,7 @@ class CoverageScenario(Scenario):
         self.settle("n_agents", checks.count("n_agents", self.n_agents, high=MOST_AGENTS))
 
 
-class Coverage(Task):
+class Coverage(BuiltInTask):
     """Spread a noisy swarm evenly over the area that is free of hazards.
 
     ## Action
@@ -74,13 +75,13 @@ class Coverage(Task):
 
     scenario_type = CoverageScenario
     compiled_measures = ("coverage_error",)
+    reward_slope = -1.0
     table_columns = (Column("coverage_error_mean", "coverage error, time mean"),)
     report_curves: ClassVar[Mapping[str, tuple[str, float]]] = {"coverage_error": ("coverage error", 1)}
 
-    def compiled_stages(self, world: World, form: str) -> tuple[Any, Any]:
+    def build_stages(self, world: World, form: str) -> tuple[Any, Any]:
         """Version 1 smooths over the whole domain, and version 2 on the floor."""
         scenario, moving = self.scenario, [hazard for hazard in self.hazards if moves(hazard)]
-        self._world = world
         if scenario.version == 1:
             shape = grids.shape_for(world.frame, defaults.PAPER_CELL)
             cells = 0 if form == "agents" else scenario.observation_grid
@@ -89,19 +90,19 @@ class Coverage(Task):
             everywhere = grids.deposit(world.frame, points, np.ones(points.shape[1]), shape)
             along, across = grids.smoothers(world.frame, shape, BANDWIDTH)
             exact = along.astype(float), across.astype(float)
-            self._gauge: Any = _OnDomain(
+            gauge: Any = _OnDomain(
                 along, across, np.empty(shape), bool(moving), raster, points, everywhere, exact
             )
-            in_python(_aim_on_domain)(self._gauge, 0.0)
+            in_python(_aim_on_domain)(gauge, 0.0)
         else:  # at a bandwidth no less than the spacing of evenly spread agents
             bandwidth = max(
                 BANDWIDTH * scenario.units.length, math.sqrt(scenario.floor.area / scenario.n_agents)
             )
             graph, smoother = mesh.smoothing_on(scenario.floor_among(self.hazards), bandwidth)
             shapes = region.pack(world.frame, moving)
-            self._gauge = _OnFloor(smoother, np.empty(graph.shares.size), shapes, graph.centers, graph.shares)
-            in_python(_aim_on_floor)(self._gauge, 0.0)
-        return NoFollowers(), self._gauge
+            gauge = _OnFloor(smoother, np.empty(graph.shares.size), shapes, graph.centers, graph.shares)
+            in_python(_aim_on_floor)(gauge, 0.0)
+        return NoFollowers(), gauge
 
     def own_rewards(self, state: State) -> Array:
         """Return ρ̄/(ρ̄ + ρ) where each agent stands."""

@@ -15,7 +15,8 @@ from mfcbf_gym.geometry.shapes import Hazard
 from mfcbf_gym.scenario.settings import MOST_AGENTS, UNSET, Group, Scenario
 from mfcbf_gym.swarm.drift import NoFollowers
 from mfcbf_gym.swarm.world import World
-from mfcbf_gym.tasks.task import Column, State, Task, measure
+from mfcbf_gym.tasks.built_in import BuiltInTask
+from mfcbf_gym.tasks.task import Column, State, measure
 
 ARRIVED = 2.0  # radii from the goal
 _RADII_APART = 5.0  # of evenly spread robots, by default
@@ -65,7 +66,7 @@ class NavigationScenario(Scenario):
             raise ValueError("the goal cannot be reached from the start: hazards cover it, or cut it off")
 
 
-class Navigation(Task):
+class Navigation(BuiltInTask):
     """Bring each robot to a goal of its own, without touching another, a wall or a hazard.
 
     ## Action
@@ -102,15 +103,24 @@ class Navigation(Task):
     table_columns = (Column("goal_fraction_final", "arrived at the end"),)
     report_curves: ClassVar[Mapping[str, tuple[str, float]]] = {"goal_fraction": ("robots at their goals", 1)}
 
-    def compiled_stages(self, world: World, form: str) -> tuple[Any, Any]:
-        self._world = world
-        self._gauge = _Goals(ARRIVED * self.scenario.agent_radius, self.scenario.domain.farthest)
-        return NoFollowers(), self._gauge
+    def build_stages(self, world: World, form: str) -> tuple[Any, Any]:
+        return NoFollowers(), _Goals(ARRIVED * self.scenario.agent_radius, self.scenario.domain.farthest)
+
+    def nominal(self, state: State) -> Array:
+        """Head straight for the goals."""
+        ways = self.scenario.domain.offset(self._world.goals.T - state.positions).T
+        return approach(self.scenario, ways, np.hypot(*ways)).T
 
     def own_rewards(self, state: State) -> Array:
         """Return the same reward, of each robot alone."""
         offsets = self.scenario.domain.offset(self._world.goals.T - state.positions)
         return _reward(self._gauge, np.linalg.norm(offsets, axis=1))
+
+
+def approach(scenario: Any, ways: Array, distances: Array) -> Array:
+    """Return (2, N) velocities along the ways, which slow down within a radius of stopping."""
+    time = max(scenario.agent_radius / scenario.max_speed, scenario.dt)
+    return ways * np.minimum(distances / time, scenario.max_speed) / (np.hypot(*ways) + 1e-300)
 
 
 class _Goals(Record):

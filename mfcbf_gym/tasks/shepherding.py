@@ -20,7 +20,8 @@ from mfcbf_gym.swarm.flock import Flock, work_of
 from mfcbf_gym.swarm.interaction import Repulsion
 from mfcbf_gym.swarm.limits import Limits
 from mfcbf_gym.swarm.world import World
-from mfcbf_gym.tasks.task import Column, State, Task, measure
+from mfcbf_gym.tasks.built_in import BuiltInTask
+from mfcbf_gym.tasks.task import Column, State, measure
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -145,7 +146,7 @@ class ShepherdingScenario(Scenario):
             raise ValueError("the goal cannot be reached from the start: hazards cover it, or cut it off")
 
 
-class Shepherding(Task):
+class Shepherding(BuiltInTask):
     """Steer leaders so that their repulsion drives noisy followers into a goal.
 
     ## Action
@@ -178,7 +179,7 @@ class Shepherding(Task):
     table_columns = (Column("goal_fraction_final", "in the goal at the end"),)
     report_curves: ClassVar[Mapping[str, tuple[str, float]]] = {"goal_fraction": ("followers in the goal", 1)}
 
-    def compiled_stages(self, world: World, form: str) -> tuple[Any, Any]:
+    def build_stages(self, world: World, form: str) -> tuple[Any, Any]:
         scenario: ShepherdingScenario = self.scenario
         shape = scenario.goal_shape
         push: Any = scenario.flock
@@ -189,6 +190,11 @@ class Shepherding(Task):
         rim = np.empty((0, pieces.COLUMNS)) if isinstance(shape, Disk) else pieces.still_pieces([shape])
         return push, _Goal(
             *shape.center, shape.radius, scenario.domain.farthest, rim, region.pack(world.frame, [shape])
+        )
+
+    def nominal(self, state: State) -> Array:
+        raise ValueError(
+            'Shepherding.nominal is the agent make_agent("nominal", env), which no task can call'
         )
 
     @classmethod

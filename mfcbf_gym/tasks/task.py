@@ -78,7 +78,7 @@ class Task:
         """Return the velocities, (N, 2), that the agent `nominal` asks for."""
         return np.zeros_like(state.positions)
 
-    # The rest is for the package's own tasks, whose `drift`, `measure` and `reward` are compiled.
+    # The rest is for the package's own tasks, in which `drift`, `measure` and `reward` run compiled.
 
     scenario_type: ClassVar[type[Scenario]] = OwnScenario
     compiled_measures: ClassVar[tuple[str, ...]] = ()

@@ -1,5 +1,6 @@
 """The filters of one env: built anew for each episode's hazards, and run at each physics step."""
 
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -131,4 +132,6 @@ class EnvFilter:
             info["model_holds"] = self._plan.filters.model_holds(readings[books.PATH_ERROR])
         elif failures if single else failures.any():
             self._plan.filters.explain_failure()
+        if single and "torchrl" in sys.modules:  # it needs a dtype. Other programs may rely on plain booleans
+            info = {key: np.bool_(value) if type(value) is bool else value for key, value in info.items()}
         return info

@@ -135,6 +135,8 @@ class OverlapFilters:
             Unfiltered(),
         )
         if scenario.repulsion and not scenario.flock and self._each_settings[0].followers == "leaders":
+            if episode.stages.drift is episode.task:
+                raise ValueError('followers must be "direct" or "off": the task has a drift of its own')
             push, rate = functools.partial(drift, episode.stages.drift), OUTER_RATE / scenario.units.time
             condition = IndirectFilter(self._filters[0], self._filters[1], push, *scenario.repulsion, rate)
             return ThroughLeaders(condition, first, episode.world.followers), Unfiltered()

@@ -12,7 +12,7 @@ from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.envs.layers import changes_observations, layers, refuse_other_arrays
-from mfcbf_gym.envs.local import LocalViews, own_costs, own_rewards
+from mfcbf_gym.envs.local import LocalViews, own_corrections, own_costs, own_rewards
 
 MOST_AGENTS = 100_000  # each has its own entry in five dicts at every step
 
@@ -34,6 +34,8 @@ class ParallelSwarmEnv(ParallelEnv):
 
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         task = getattr(env, "unwrapped", None)
+        if isinstance(env, gym.vector.VectorEnv):
+            raise TypeError("to_pettingzoo needs a single env from gym.make, and not a vector env")
         if not isinstance(task, SwarmEnv) or task.core.setup.form.name != "agents":
             raise TypeError(f"env must have one action an agent, as mfcbf/Coverage-v0 has, got {env!r}")
         label, size = task.scenario.groups[0].label, task.scenario.groups[0].size
@@ -119,5 +121,9 @@ class ParallelSwarmEnv(ParallelEnv):
 
     def _infos(self, info: dict[str, Any]) -> dict[str, dict[str, Any]]:
         shared = info | {"swarm_cost": info["cost"]}
-        costs = own_costs(self._task.core.episode).tolist()
-        return self._by_agent([shared | {"cost": cost} for cost in costs])
+        episode = self._task.core.episode
+        infos = [shared | {"cost": cost} for cost in own_costs(episode).tolist()]
+        if "correction" in info:
+            for own, correction in zip(infos, own_corrections(episode).tolist(), strict=True):
+                own["own_correction"] = correction
+        return self._by_agent(infos)

@@ -71,6 +71,9 @@ class SB3VecEnv(VecEnv):
             return [None] * self.num_envs
         return [env.render() for env in self.envs]
 
+    def has_attr(self, attr_name: str) -> bool:
+        return all(env.has_wrapper_attr(attr_name) for env in self.envs)
+
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         return [self.envs[k].get_wrapper_attr(attr_name) for k in self._get_indices(indices)]
 

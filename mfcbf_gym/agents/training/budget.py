@@ -10,14 +10,33 @@ from mfcbf_gym.scenario import FilterSettings
 from mfcbf_gym.wrappers.defaults import resolve
 from mfcbf_gym.wrappers.families import steered_groups
 
+_RESERVE = 0.05  # of what is left, kept for a run that is extended
 
-def share_of_risk(settings: dict[str, Any], setup: Setup) -> float | None:
-    """Return an episode's part of `risk`. None if the filter has no risk, or steers nobody who has noise."""
-    scenario, form = setup.scenario, setup.form
-    chosen = resolve(FilterSettings(), scenario, form.name)[0]
-    steered = scenario.groups[: steered_groups(scenario, chosen)]
-    if chosen.risk is None or not any(group.diffusion for group in steered):
+
+def run_risk(setup: Setup) -> float | None:
+    """Return what a whole run may spend. None if the filter has no risk, or steers nobody who has noise."""
+    chosen = resolve(FilterSettings(), setup.scenario, setup.form.name)[0]
+    steered = setup.scenario.groups[: steered_groups(setup.scenario, chosen)]
+    return chosen.risk if any(group.diffusion for group in steered) else None
+
+
+def round_length(settings: dict[str, Any], setup: Setup) -> int:
+    """Return the steps that one episode in each env takes."""
+    decisions = math.ceil(setup.form.decisions / (shared.hold(setup) if setup.form.name == "agents" else 1))
+    return decisions * settings["num_envs"]
+
+
+def share_of_risk(
+    settings: dict[str, Any], setup: Setup, left: float | None = None, done: int = 0
+) -> float | None:
+    """Return an episode's part of the risk that is `left`, once so many steps are `done`."""
+    if (risk := run_risk(setup)) is None:
         return None
-    decisions = math.ceil(form.decisions / (shared.hold(setup) if form.name == "agents" else 1))
-    rounds = math.ceil((settings["steps"] / settings["num_envs"] + models.ROLLOUT) / decisions)
-    return max(chosen.risk / (rounds * settings["num_envs"]), LEAST_RISK)
+    return max(
+        (1 - _RESERVE) * (risk if left is None else left) / most_episodes(settings, setup, done), LEAST_RISK
+    )
+
+
+def most_episodes(settings: dict[str, Any], setup: Setup, done: int) -> int:
+    steps = max(settings["steps"] - done, 0) + models.ROLLOUT * settings["num_envs"]
+    return math.ceil(steps / round_length(settings, setup)) * settings["num_envs"]

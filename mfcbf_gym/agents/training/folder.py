@@ -1,6 +1,6 @@
 """A run folder's format. All that we read back is JSON and plain arrays; nothing is unpickled.
 
-settings.json     the format's version, the settings, the scenario and the packages' versions
+settings.json     the format's version, the settings, the scenario, the packages' versions and the risk left
 checkpoint.npz    weights, optimiser moments and a JSON state, replaced as one
 """
 
@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 import mfcbf_gym
+from mfcbf_gym import checks
 from mfcbf_gym.agents.training.settings import TrainSettings
 from mfcbf_gym.checks import Array
 from mfcbf_gym.scenario import Scenario, documents, files
@@ -52,6 +53,14 @@ def joins_walls(folder: Path) -> bool:
     """Whether the policy pads a room as a torus, as those that were trained in one did before version 3."""
     description = files.read_json(folder / "settings.json")
     return bool(description.get("joins_walls", not read_run(folder)[1].domain.periodic))
+
+
+def risk_left(folder: Path, risk: float, steps: int) -> float:
+    """Return what a run that has taken so many steps has not spent. Earlier releases did not record it."""
+    description = files.read_json(folder / "settings.json")
+    with files.damage_in(folder / "settings.json"):
+        unspent = risk * max(1 - steps / description["settings"]["steps"], 0)
+        return checks.number("risk_left", description.get("risk_left", unspent))
 
 
 def write_checkpoint(folder: Path, arrays: dict[str, Any], state: dict[str, Any]) -> None:

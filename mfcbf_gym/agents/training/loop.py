@@ -1,5 +1,6 @@
 """The training loop: learn, evaluate, save, and pick up again after an interruption."""
 
+import contextlib
 import os
 import time
 import warnings
@@ -20,11 +21,15 @@ from mfcbf_gym.agents.each import ForEachAgent
 from mfcbf_gym.agents.training import budget, curves, folder, models, shared
 from mfcbf_gym.agents.training.ledger import Ledger
 from mfcbf_gym.agents.training.settings import TrainSettings
+from mfcbf_gym.agents.training.signals import uninterrupted
 from mfcbf_gym.agents.training.taught import TaughtLedger
 from mfcbf_gym.envs.catalogue import env_spec
+from mfcbf_gym.envs.episode import Setup
 from mfcbf_gym.envs.forms import warn_of_idle
+from mfcbf_gym.envs.layers import swarm_env
 from mfcbf_gym.scenario import files
-from mfcbf_gym.tasks.catalogue import task_of
+from mfcbf_gym.scenario.own import same_task
+from mfcbf_gym.tasks.catalogue import name_of, task_of
 from mfcbf_gym.text import expanded, parse_settings
 from mfcbf_gym.wrappers import VectorSafetyFilterWrapper, to_sb3
 from mfcbf_gym.wrappers.defaults import penalty_unit
@@ -47,6 +52,9 @@ class Trainer(BaseCallback):
             self.scenario = settings.chosen_scenario()
         self.task_type = task_of(self.scenario, settings.task, str(self.path))
         self.settings = settings.tuned(self.scenario)
+        self.settings["task"] = name_of(self.task_type)
+        if resume and same_task(stored["task"], self.settings["task"]):  # its file may have moved
+            self.settings["task"] = stored["task"]
         self.settings |= {
             key: stored[key] for key in _TUNED_ONCE if resume and getattr(settings, key) is None
         }
@@ -63,9 +71,13 @@ class Trainer(BaseCallback):
         warn_of_idle(parse_settings(settings.set), self.scenario, self.settings["form"])
         models.check_size(self.settings, self.scenario)
         self._refuse_overwriting()
+        files.check_writable(self.path / "settings.json")
         weight = self.settings["correction_penalty"] or self.scenario.filter.correction_penalty or 0.0
         penalty = {"correction_penalty": weight / penalty_unit(self.scenario)}
-        envs = to_sb3(self._make_envs(self.settings["num_envs"], training=True))
+        self.evaluation_envs = self._make_envs(self.settings["eval_episodes"])
+        self.evaluation_envs.reset(seed=_EVALUATION_SEED)  # a bad scenario fails before any file exists
+        self._plan_rounds(swarm_env(self.evaluation_envs).core.setup)
+        envs = to_sb3(self._make_envs(self.settings["num_envs"], self.episode_risk))
         discount = self.settings["discount"]
         if self.settings["form"] == "agents":
             self.ledger: Any = shared.AgentsLedger(envs, self.settings | penalty)
@@ -74,10 +86,36 @@ class Trainer(BaseCallback):
             kind = Ledger if self.settings["correction_limit"] is None else TaughtLedger
             self.ledger = kind(envs, self.settings | penalty)
             self.normalised = VecNormalize(self.ledger, norm_obs=False, gamma=discount)
-        self.evaluation_envs = self._make_envs(self.settings["eval_episodes"])
-        self.evaluation_envs.reset(seed=_EVALUATION_SEED)  # a bad scenario fails before any file exists
         self.evaluations: curves.Rows = []
         self.seconds, self.saved_at, self.logged = 0.0, 0, 0
+        self.trained, self.updating = 0, contextlib.ExitStack()  # the steps that updates have used
+
+    def _plan_rounds(self, setup: Setup) -> None:
+        """Share out the risk that the run has left, and warn if none of its episodes will end."""
+        settings, started = self.settings, self.resume and (self.path / "checkpoint.npz").exists()
+        with files.damage_in(self.path / "checkpoint.npz"):
+            done = int(folder.read_checkpoint(self.path)[1]["steps"]) if started else 0
+        self.most_episodes = budget.most_episodes(settings, setup, done)
+        self.risk_left = budget.run_risk(setup) if settings["filter"] else None
+        if self.resume and self.risk_left is not None:
+            self.risk_left = folder.risk_left(self.path, self.risk_left, done)
+        self.episode_risk = budget.share_of_risk(settings, setup, self.risk_left, done)
+        update = settings["num_envs"] * (models.ROLLOUT if settings["algorithm"] == "ppo" else 1)
+        if not done and -(-settings["steps"] // update) * update < (
+            needed := budget.round_length(settings, setup)
+        ):
+            warnings.warn(
+                f"no training episode ends within {settings['steps']:,} steps, so progress.csv gets no row "
+                f"and no multiplier moves. One takes {needed:,} steps; fewer with a lower num_envs",
+                stacklevel=1,
+            )
+
+    def _describe(self, episodes: int) -> None:
+        """Write settings.json, with the risk that is left once so many more episodes have begun."""
+        left = {}
+        if self.risk_left is not None and self.episode_risk is not None:
+            left["risk_left"] = max(self.risk_left - episodes * self.episode_risk, 0.0)
+        files.write_json(self.path / "settings.json", self.description | left)
 
     def run(self, *, progress: bool) -> None:
         threads = torch.get_num_threads()
@@ -97,13 +135,11 @@ class Trainer(BaseCallback):
                 f"{self.path} is not empty; pass --resume to continue it, or choose another folder"
             )
 
-    def _make_envs(self, count: int, *, training: bool = False) -> gym.vector.VectorEnv:
+    def _make_envs(self, count: int, risk: float | None = None) -> gym.vector.VectorEnv:
         spec = env_spec(self.task_type, self.settings["form"])
         envs = gym.make_vec(spec, count, scenario=self.scenario, num_threads=self.settings["threads"])
         if not self.settings["filter"]:
             return envs
-        setup = envs.get_attr("core")[0].setup  # type: ignore[attr-defined]
-        risk = budget.share_of_risk(self.settings, setup) if training else None
         return VectorSafetyFilterWrapper(envs, correction_penalty=0.0, risk=risk)
 
     def _learn(self) -> None:
@@ -114,7 +150,8 @@ class Trainer(BaseCallback):
                 self._restore()
             if model.num_timesteps > self.settings["steps"] + models.ROLLOUT * self.settings["num_envs"]:
                 raise ValueError(f"steps must be at least the {model.num_timesteps:,} that the run has taken")
-        files.write_json(self.path / "settings.json", self.description)
+        self._describe(self.most_episodes)  # all is counted as spent, in case the run is killed
+        rounds_before, self.trained = len(self.ledger.rows), model.num_timesteps
         entropy = np.random.SeedSequence([self.settings["seed"], model.num_timesteps]).generate_state(1)[0]
         model.set_random_seed(int(entropy))
         self.normalised.seed(_TRAINING_SEED + int(entropy))
@@ -122,16 +159,27 @@ class Trainer(BaseCallback):
         self.started = time.process_time() - self.seconds
         model.set_logger(Logger(None, self._boards()))
         try:
-            if model.num_timesteps < self.settings["steps"]:
-                model.learn(self.settings["steps"] - model.num_timesteps, self, reset_num_timesteps=False)
-        except KeyboardInterrupt:
-            self._save()
-            raise
-        else:
+            with self.updating:
+                if model.num_timesteps < self.settings["steps"]:
+                    model.learn(self.settings["steps"] - model.num_timesteps, self, reset_num_timesteps=False)
+                self.trained = model.num_timesteps
+            self._save()  # an evaluation can take long
             self._evaluate()
-            self._save()
+            self._finish(rounds_before)
+        except KeyboardInterrupt:
+            self._finish(rounds_before)
+            raise
         finally:
             model.logger.close()
+
+    @uninterrupted()
+    def _finish(self, rounds_before: int) -> None:
+        """Save the state of the last update, and give back the risk of the episodes that never began."""
+        begun = (len(self.ledger.rows) - rounds_before + 1) * self.settings["num_envs"]
+        self.model.num_timesteps = self.trained
+        self.ledger.rows = [row for row in self.ledger.rows if row["steps"] <= self.trained]
+        self._save()
+        self._describe(min(begun, self.most_episodes))
 
     def _boards(self) -> list[Any]:
         if logger.SummaryWriter is None:
@@ -150,8 +198,13 @@ class Trainer(BaseCallback):
         self.bar.update(self.task, completed=self.num_timesteps)
         return True
 
+    def _on_rollout_end(self) -> None:
+        self.updating.enter_context(uninterrupted())
+
     def _on_rollout_start(self) -> None:
-        """Between an update and the next rollout, the model and the books agree."""
+        """Between an update and the next rollout, the model and the log agree."""
+        self.trained = self.model.num_timesteps
+        self.updating.close()
         if self.model.num_timesteps - self.saved_at >= self.settings["eval_every"]:
             self._evaluate()
             self._save()
@@ -181,6 +234,7 @@ class Trainer(BaseCallback):
         )
         self._log("eval", self.evaluations[-1])
 
+    @uninterrupted()
     def _save(self) -> None:
         """The checkpoint is the one source for resuming; the other files are views of it."""
         ledger, self.saved_at = self.ledger, self.model.num_timesteps

@@ -36,9 +36,9 @@ class AgentsLedger(Ledger):
     def _learners_own(self, rewards: Array, costs: Array, corrections: Array) -> tuple[Array, Array, Array]:
         figures = []
         for core, shared in zip(self.cores, rewards, strict=True):
-            episode, agents = core.episode, core.episode.world.agents
-            own = local.own_rewards(episode, shared), local.own_costs(episode)
-            figures.append(np.array([*own, np.hypot(*(agents.velocities - agents.nominal))])[:, :LEARNERS])
+            episode = core.episode
+            own = local.own_rewards(episode, shared), local.own_costs(episode), local.own_corrections(episode)
+            figures.append(np.array(own)[:, :LEARNERS])
         rewards, own_costs, corrections = np.hstack(figures)
         if self.cores[0].episode.world.followers.weights.size:  # whom all agents answer for
             own_costs = np.repeat(costs, own_costs.size // costs.size)

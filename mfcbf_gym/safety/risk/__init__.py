@@ -18,8 +18,6 @@ half-plane, where the exponential is at least 1. So by optional stopping, for an
     rows        the terms for robots, with walls and pairs
     crowd       their solver
     choice      one robot's part in it
-    detours     progress: the way round a hazard
-    precedence  and past other robots
     escape      the way out, for agents that are inside
     model_check whether agents moved as the filter predicted
     build       the filter that suits a population

@@ -14,9 +14,10 @@ import numpy as np
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel
 from mfcbf_gym.geometry import pieces, region
+from mfcbf_gym.safety.deadlock.boundary_following import follow_boundaries
+from mfcbf_gym.safety.deadlock.memory import Memory, observe
 from mfcbf_gym.safety.protection import Verdict, protect
 from mfcbf_gym.safety.risk.account import UNSEEN, Account, charge, exposure
-from mfcbf_gym.safety.risk.detours import follow_rims
 from mfcbf_gym.safety.risk.escape import lead_out
 from mfcbf_gym.safety.risk.projection import project
 from mfcbf_gym.safety.risk.rows import Sight, list_rows
@@ -49,7 +50,7 @@ class Detouring(Record):
     sight: Sight
     account: Account
     berth: float
-    sides: Array
+    memory: Memory
 
 
 @exposure.register(Budget)
@@ -177,8 +178,9 @@ def _enforce_on_detours(rules: Detouring, swarm: Population, t: float, dt: float
         swarm.nominal.copy(),
         list_rows(rules.sight, swarm, swarm.positions, budget.limits.speed, t),
     )
-    follow_rims(
-        rules.sight, rows, swarm.positions, rules.sides, limit_all(nominal, budget.limits, swarm.nominal)
+    observe(rules.memory, swarm, swarm.positions, rows)
+    follow_boundaries(
+        rules.sight, rules.memory, swarm, rows, t, limit_all(nominal, budget.limits, swarm.nominal)
     )
     verdict = enforce(budget, swarm, t, dt)
     copy_vectors(nominal, swarm.nominal)

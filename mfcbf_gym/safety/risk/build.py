@@ -8,11 +8,12 @@ import numpy as np
 from mfcbf_gym.geometry import pieces, region
 from mfcbf_gym.geometry.domain import Domain
 from mfcbf_gym.geometry.shapes import Hazard, top_speed
+from mfcbf_gym.safety.deadlock.memory import new_memory
+from mfcbf_gym.safety.deadlock.priorities import new_priorities
 from mfcbf_gym.safety.risk import tuning
 from mfcbf_gym.safety.risk.account import UNSEEN, Account
 from mfcbf_gym.safety.risk.budget import Budget, Detouring
 from mfcbf_gym.safety.risk.crowd import Crowd
-from mfcbf_gym.safety.risk.precedence import new_precedence
 from mfcbf_gym.safety.risk.rows import Sight
 from mfcbf_gym.safety.risk.terms import Scale
 from mfcbf_gym.swarm.dynamics import SingleIntegrator
@@ -57,10 +58,12 @@ def new_protection(
     if not points:
         speed = handling.fastest if isinstance(dynamics, OwnRobots) else limits.speed
         speed *= 1 if limits.round else math.hypot(1, handling.sideways or 1)
-        precedence = new_precedence(handling, dt, agents)
-        return Crowd(sight, account, dynamics, speed, berth, progress, np.zeros(agents), precedence)
+        memory, priorities = new_memory(frame, handling, dt, agents), new_priorities(handling, agents)
+        return Crowd(sight, account, dynamics, speed, berth, progress, memory, priorities)
     budget = Budget(steers, shapes, rims, scale, limits, berth, kept, account)
-    return Detouring(budget, sight, account, berth, np.zeros(agents)) if progress and steers else budget
+    if progress and steers:
+        return Detouring(budget, sight, account, berth, new_memory(frame, handling, dt, agents))
+    return budget
 
 
 def _scale(

@@ -16,12 +16,14 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel, on_demand, pipeline, stage
+from mfcbf_gym.safety.deadlock.boundary_following import follow_boundaries
+from mfcbf_gym.safety.deadlock.memory import Memory, observe
+from mfcbf_gym.safety.deadlock.priorities import Priorities, give_way, reorder
+from mfcbf_gym.safety.deadlock.queueing import wait_in_queues
 from mfcbf_gym.safety.protection import Verdict, protect
 from mfcbf_gym.safety.risk import account
 from mfcbf_gym.safety.risk.choice import nearest, new_desk, possible, worst_lack
-from mfcbf_gym.safety.risk.detours import follow_rims
 from mfcbf_gym.safety.risk.escape import lead_out
-from mfcbf_gym.safety.risk.precedence import Precedence, give_way, reorder
 from mfcbf_gym.safety.risk.rows import GAP, NEED, Rows, Sight, lack, list_rows, relative
 from mfcbf_gym.safety.risk.terms import GAIN, NX, NY, value
 from mfcbf_gym.swarm import robots
@@ -45,8 +47,8 @@ class Crowd(Record):
     speed: float  # no velocity that it gives a point is beyond this
     berth: float
     progress: bool
-    sides: Array  # of each robot, for `follow_rims`
-    precedence: Precedence
+    memory: Memory
+    priorities: Priorities
 
 
 @stage
@@ -223,18 +225,21 @@ def _exposure(crowd: Crowd, swarm: Population, chosen: Array, t: float) -> float
 @protect.register(Crowd)
 @pipeline
 def _enforce(crowd: Crowd, swarm: Population, t: float, dt: float) -> Verdict:
-    rows = list_rows(crowd.sight, swarm, _points(crowd.dynamics, swarm), crowd.speed, t)
+    points, memory = _points(crowd.dynamics, swarm), crowd.memory
+    rows = list_rows(crowd.sight, swarm, points, crowd.speed, t)
     short, overlapping = _trouble(rows, swarm)
-    reorder(crowd.precedence, swarm)
+    reorder(crowd.priorities, memory, swarm)
     copy_vectors(swarm.nominal, swarm.velocities)
     if short or overlapping:
-        wishes = swarm.nominal.copy()
+        wishes, places = swarm.nominal.copy(), np.empty(0, np.int8)
         if crowd.progress:
-            follow_rims(crowd.sight, rows, swarm.positions, crowd.sides, wishes)
+            observe(memory, swarm, points, rows)
+            follow_boundaries(crowd.sight, memory, swarm, rows, t, wishes)
+            places = wait_in_queues(crowd.sight, memory, crowd.priorities.holonomic, swarm, rows, t, wishes)
         if overlapping:
             _part(crowd.sight, swarm, rows, crowd.berth, t, wishes)
         if crowd.progress:
-            give_way(crowd.precedence, swarm.state, rows, wishes)
-        _solve(crowd.sight.handling, swarm, rows, crowd.precedence.queue, wishes)
+            give_way(crowd.priorities, memory, swarm.state, rows, places, wishes)
+        _solve(crowd.sight.handling, swarm, rows, crowd.priorities.queue, wishes)
         _carry_out(crowd.dynamics, swarm, rows, wishes)
     return _charge(crowd.account, rows, swarm, dt)

@@ -144,8 +144,8 @@ def diagnosis(check: ModelCheck, motion: Motion, elapsed: float) -> str:
         found += f". If a step took {step:.4g}, max_dt={longest:g} would cover it"
     variance = max(np.mean(sizes**2), sizes.max() ** 2 / 9, 2 * check.variance)
     return (
-        f"{found}. If this is noise, diffusion={_rounded_up(variance / (2 * motion.max_dt)):g} would cover it. "
-        "Late positions, motors that lag and agents that ignore their commands are not noise, and need a "
+        f"{found}. If this is noise, diffusion={_rounded_up(variance / (2 * motion.max_dt)):g} would cover "
+        "it. Late positions, motors that lag and agents that ignore their commands are not noise, and need a "
         "larger agent_radius"
     )
 

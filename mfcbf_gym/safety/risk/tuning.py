@@ -36,7 +36,7 @@ def steepness(speed: float, diffusion: float, dt: float, handling: Handling | No
 
 def rounding_in(domain: Domain, precision: DTypeLike) -> float:
     """Return the furthest that rounding to a float type can move a position in a step; 0 if negligible."""
-    largest = min(np.abs(domain.corners).max(), float(np.finfo(precision).max) / 2)  # type: ignore[arg-type]
+    largest = min(np.abs(domain.corners).max(), float(np.finfo(precision).max) / 2)
     spacing = float(np.spacing(np.array(largest, precision)))
     return math.sqrt(2) * spacing if spacing > 1e-9 * min(domain.size) else 0.0
 

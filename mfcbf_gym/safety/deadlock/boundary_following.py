@@ -1,0 +1,86 @@
+"""Send an agent that a hazard stalls along its boundary, or if that leads no nearer, let it come to rest."""
+
+import numpy as np
+
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import inlined, kernel
+from mfcbf_gym.safety.deadlock.lookahead import DOWNHILL, side_to_take
+from mfcbf_gym.safety.deadlock.memory import SLOW, Memory, intended
+from mfcbf_gym.safety.risk.projection import project
+from mfcbf_gym.safety.risk.rows import HAZARD, NEED, Rows, Sight, lack
+from mfcbf_gym.safety.risk.terms import NX, NY
+from mfcbf_gym.swarm.limits import limited
+from mfcbf_gym.swarm.particles import Population
+
+_CORNERS = 3  # that one step may follow a boundary round
+_STALLED = 0.25  # of its nominal velocity: an agent that gains less by sliding has stalled
+_SETTLED = 0.05  # and one that is stuck stops
+_BETWEEN_LOOKS = 10  # steps
+
+
+@inlined
+def _most_violated(rows: Rows, i: int, velocities: Array, least: float) -> int:
+    """Return the hazard's constraint that a velocity violates most, by over `least`, or −1."""
+    worst = -1
+    for row in range(rows.starts[i], rows.starts[i + 1]):
+        if rows.partners[row] == HAZARD and lack(rows, row, velocities, i) > least:
+            worst, least = row, lack(rows, row, velocities, i)
+    return worst
+
+
+@inlined
+def look_ahead(sight: Sight, memory: Memory, i: int, preferred: float, t: float) -> float:
+    side = side_to_take(sight, memory, i, preferred, t)
+    memory.stuck[i], memory.look_in[i] = abs(side) < 1, _BETWEEN_LOOKS
+    return side
+
+
+@kernel
+def follow_boundaries(
+    sight: Sight, memory: Memory, swarm: Population, rows: Rows, t: float, velocities: Array
+) -> None:
+    """Change the nominal `velocities`. An agent keeps its side until it would slide on by itself."""
+    terms, limits, sides = rows.terms, sight.handling.limits, memory.sides
+    for i in range(sides.size):
+        last, ahead, (dx, dy) = rows.starts[i], False, (memory.directions[0, i], memory.directions[1, i])
+        while last < rows.starts[i + 1] and rows.partners[last] < 0:
+            ahead |= rows.partners[last] == HAZARD and terms[last, NX] * dx + terms[last, NY] * dy <= 0
+            last += 1
+        sides[i] *= ahead
+        if not (sides[i] or _most_violated(rows, i, velocities, 0.0) >= 0):
+            continue
+        ux, uy, guess = intended(memory, swarm, i)
+        ux, uy = limited(ux, uy, limits)
+        if guess:
+            velocities[0, i], velocities[1, i] = ux, uy
+        row = _most_violated(rows, i, velocities, 0.0)
+        if row < 0:
+            continue
+        vx, vy = project(terms, rows.starts[i], last, sight.log_level, ux, uy, limits)
+        speed, lean = np.sqrt(ux * ux + uy * uy), terms[row, NX] * uy - terms[row, NY] * ux
+        if vx * ux + vy * uy >= _STALLED * speed**2 and sides[i] * lean >= 0:
+            sides[i] = 0
+            continue
+        preferred = -1.0 if lean < -1e-9 * speed else 1.0
+        if memory.look_in[i] <= 0 or not (sides[i] or memory.stuck[i]):
+            sides[i] = look_ahead(sight, memory, i, np.sign(sides[i] or preferred), t)
+        if memory.stuck[i] and len(sight.rims.moving) and terms[row, NEED] > SLOW * limits.speed:
+            sides[i] = preferred  # a hazard that drives it back must be dodged
+        if abs(sides[i]) == DOWNHILL and sides[i] * lean <= 0:
+            sides[i] = 0
+        if not sides[i]:
+            moving = vx * ux + vy * uy >= _SETTLED * speed**2
+            velocities[0, i], velocities[1, i] = moving * vx, moving * vy
+            continue
+        side, alone = np.sign(sides[i]), last == rows.starts[i + 1]
+        memory.detour_left[i] -= alone * memory.dt * speed * min(sight.handling.sideways or 1.0, 1.0)
+        for _ in range(_CORNERS):
+            nx, ny, need = terms[row, NX], terms[row, NY], terms[row, NEED]
+            along = max(
+                np.sqrt(max(speed**2 - need**2, 0.0)), min(lack(rows, row, velocities, i), speed + need)
+            )
+            velocities[0, i] = need * nx - side * along * ny
+            velocities[1, i] = need * ny + side * along * nx
+            row = _most_violated(rows, i, velocities, 0.1 * speed)
+            if row < 0:
+                break

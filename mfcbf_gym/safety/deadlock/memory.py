@@ -1,0 +1,187 @@
+"""What deadlock resolution keeps of each agent.
+
+The filter is not told the goals. But nominal velocities that head for a point cross there, so two of them,
+from different places, give an estimate, and a third confirms it.
+"""
+
+import math
+
+import numpy as np
+
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import Record, inlined, kernel
+from mfcbf_gym.geometry.domain import Frame
+from mfcbf_gym.safety.risk.rows import Rows
+from mfcbf_gym.swarm.neighbours import shortest
+from mfcbf_gym.swarm.particles import Population
+from mfcbf_gym.swarm.robots import Handling
+
+SLOW = 0.1  # of the speed limit: a robot that asks for less is parked
+_PATIENCE = 2.0  # radii, at the speed with which a robot can leave in any direction
+_PARALLAX = 5e-4  # the least angle between two velocities for an estimate
+_AGREEMENT = 0.1  # of the distance to the goal, between two estimates
+_STEADY = 0.9  # the cosine between two steps' nominal velocities, below which the goal has changed
+_CLOSE = 5.0  # radii
+_SLOWING = 0.7  # of its top speed
+_ON_COURSE = 0.02  # the angle by which a velocity may miss the goal
+
+
+class Memory(Record):
+    """Vectors are (2, N)."""
+
+    frame: Frame
+    handling: Handling
+    dt: float
+    patience: float  # in steps
+    points: Array  # the steered points, when they were last near anything
+    directions: Array  # of the nominal velocities there; 0 for one that is 0
+    earlier: Array  # (4, N): the point and the direction that the next estimate starts from
+    goals: Array
+    goal_known: Array
+    top_speeds: Array  # of the nominal velocities so far
+    goal_final: (
+        Array  # whether it has slowed down for that goal or overshot it, as it would not for a waypoint
+    )
+    lingered: Array  # the way, in radii, that it has gone while close to that goal
+    witnesses: Array  # (N, 2): two robots that show its goal to be wanted by several, or −1
+    progress: Array  # the way that each has gone along its nominal velocities
+    progress_at_stall: Array  # the most at which it has followed a boundary
+    detour_left: Array  # the way that it may still follow one, without gaining on that
+    sides: Array  # 1 or −1 while it follows one, and else 0
+    stuck: Array  # whether a hazard keeps it from getting nearer
+    look_in: Array  # the steps until that is looked into again
+    queueing: Array  # whether it let others go first in this step
+    places_back: Array  # how far back it is in a queue at a hazard or a shared goal; infinite in none
+    failures: Array  # how often it has led in vain, with no progress between
+    progress_at_failure: Array
+    backoff: Array  # the steps for which it pushes nobody after a failure
+    pause: Array  # the steps that it waits after it was pushed back in a queue
+
+
+def new_memory(frame: Frame, handling: Handling, dt: float, size: int) -> Memory:
+    def zeros(*shape: int, kind: type = float) -> Array:
+        return np.zeros((*shape, size), kind)
+
+    return Memory(
+        frame=frame,
+        handling=handling,
+        dt=dt,
+        patience=(_PATIENCE * handling.radius / handling.agility + handling.lag) / dt + 2,
+        points=zeros(2),
+        directions=zeros(2),
+        earlier=zeros(4),
+        goals=zeros(2),
+        goal_known=zeros(kind=bool),
+        top_speeds=zeros(),
+        goal_final=zeros(kind=bool),
+        lingered=zeros(),
+        witnesses=np.full((size, 2), -1),
+        progress=zeros(),
+        progress_at_stall=zeros() - math.inf,
+        detour_left=zeros(),
+        sides=zeros(),
+        stuck=zeros(kind=bool),
+        look_in=zeros(),
+        queueing=zeros(kind=bool),
+        places_back=zeros() + math.inf,
+        failures=zeros(),
+        progress_at_failure=zeros() - math.inf,
+        backoff=zeros(),
+        pause=zeros(),
+    )
+
+
+@inlined
+def to_goal(memory: Memory, i: int, x: float, y: float) -> tuple[float, float]:
+    return shortest(memory.frame, memory.goals[0, i] - x, memory.goals[1, i] - y)
+
+
+@inlined
+def squared_way(memory: Memory, i: int) -> float:
+    """Return the square of an agent's distance from its goal."""
+    x, y = to_goal(memory, i, memory.points[0, i], memory.points[1, i])
+    return x * x + y * y
+
+
+@inlined
+def intended(memory: Memory, swarm: Population, i: int) -> tuple[float, float, bool]:
+    """Return the velocity that an agent would take if it could turn at once, and whether that is a guess.
+
+    A unicycle at its full turn rate shows only the part along its heading. We assume full speed.
+    """
+    handling, ux, uy = memory.handling, swarm.nominal[0, i], swarm.nominal[1, i]
+    if not handling.sideways:
+        return ux, uy, False
+    cosine, sine, most = swarm.state[0, i], swarm.state[1, i], handling.sideways * handling.limits.speed
+    ahead, left = cosine * ux + sine * uy, cosine * uy - sine * ux
+    if abs(left) < 0.999 * most:
+        return ux, uy, False
+    arm = handling.offset / memory.dt
+    speed = handling.limits.speed + arm - np.sqrt(arm * arm - most * most)
+    left = math.copysign(np.sqrt(max(speed * speed - ahead * ahead, left * left)), left)
+    return cosine * ahead - sine * left, sine * ahead + cosine * left, True
+
+
+@inlined
+def _forget_goal(memory: Memory, i: int) -> None:
+    memory.goal_known[i], memory.goal_final[i], memory.lingered[i] = False, False, 0.0
+    memory.witnesses[i, 0], memory.look_in[i] = -1, 0
+
+
+@inlined
+def _estimate_goal(memory: Memory, i: int, speed: float, guess: bool, turned: bool) -> None:
+    x, y, dx, dy = memory.points[0, i], memory.points[1, i], memory.directions[0, i], memory.directions[1, i]
+    earlier, (gx, gy), radius = memory.earlier, to_goal(memory, i, x, y), memory.handling.radius
+    distance, memory.top_speeds[i] = np.sqrt(gx * gx + gy * gy), max(memory.top_speeds[i], speed)
+    if speed < 0.1 * SLOW * memory.handling.limits.speed:  # it is there
+        if distance > radius:
+            _forget_goal(memory, i)
+        memory.goals[0, i], memory.goals[1, i], memory.goal_known[i], memory.goal_final[i] = x, y, True, True
+        return
+    if memory.goal_known[i]:
+        along = gx * dx + gy * dy
+        missed = abs(gx * dy - gy * dx) if along > 0 else distance
+        if guess or missed <= _ON_COURSE * distance + 0.25 * radius * (along > 0):
+            if not guess:  # follow a goal that drifts
+                memory.goals[0, i], memory.goals[1, i] = x + along * dx, y + along * dy
+            overshot = turned and distance < speed * memory.dt + 0.1 * radius
+            memory.goal_final[i] |= overshot or speed < _SLOWING * memory.top_speeds[i]
+            return
+        _forget_goal(memory, i)
+        memory.progress_at_stall[i] = -math.inf
+    sine = dx * earlier[3, i] - dy * earlier[2, i]
+    if abs(sine) > _PARALLAX:
+        back_x, back_y = shortest(memory.frame, earlier[0, i] - x, earlier[1, i] - y)
+        way = (back_x * earlier[3, i] - back_y * earlier[2, i]) / sine
+        memory.goals[0, i], memory.goals[1, i] = x + way * dx, y + way * dy
+        if way > 0 and (way * dx - gx) ** 2 + (way * dy - gy) ** 2 < (_AGREEMENT * way) ** 2:
+            memory.goal_known[i], memory.look_in[i] = True, 0
+    if abs(sine) > _PARALLAX or dx * earlier[2, i] + dy * earlier[3, i] <= 0:
+        earlier[0, i], earlier[1, i], earlier[2, i], earlier[3, i] = x, y, dx, dy
+
+
+@kernel
+def observe(memory: Memory, swarm: Population, points: Array, rows: Rows) -> None:
+    """Take note of the agents that are near anything."""
+    handling, last, directions = memory.handling, memory.points, memory.directions
+    for i in range(points.shape[1]):
+        if rows.starts[i] == rows.starts[i + 1]:
+            memory.sides[i], memory.stuck[i], memory.look_in[i] = 0, False, 0
+            continue
+        x, y, (ux, uy, guess) = points[0, i], points[1, i], intended(memory, swarm, i)
+        if handling.lag:
+            x, y = x + handling.lag * swarm.state[0, i], y + handling.lag * swarm.state[1, i]
+        speed, (way_x, way_y) = (
+            np.sqrt(ux * ux + uy * uy),
+            shortest(memory.frame, x - last[0, i], y - last[1, i]),
+        )
+        dx, dy = ux / (speed + 1e-300), uy / (speed + 1e-300)
+        memory.progress[i] += (way_x * (dx + directions[0, i]) + way_y * (dy + directions[1, i])) / 2
+        cosine = dx * directions[0, i] + dy * directions[1, i]
+        if cosine < _STEADY and not guess:
+            memory.sides[i], memory.progress_at_stall[i], memory.backoff[i] = 0, -math.inf, 0
+        if memory.goal_known[i] and squared_way(memory, i) < (_CLOSE * handling.radius) ** 2:
+            memory.lingered[i] += np.sqrt(way_x * way_x + way_y * way_y) / handling.radius
+        last[0, i], last[1, i], directions[0, i], directions[1, i] = x, y, dx, dy
+        memory.look_in[i] -= 1
+        _estimate_goal(memory, i, speed, guess, cosine < -0.9)

@@ -1,0 +1,137 @@
+"""Get robots past each other, by changing their nominal velocities.
+
+They choose in order, each clear of those before it, and one that is in the way chooses next, so that a
+push travels down a whole line. It is Okumura and others' priority inheritance, taken off its grid.
+"""
+
+import numpy as np
+
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import Record, inlined, kernel
+from mfcbf_gym.safety.deadlock.memory import SLOW, Memory
+from mfcbf_gym.safety.deadlock.queueing import AHEAD
+from mfcbf_gym.safety.risk.choice import FREE, nearest, new_desk, worst_lack
+from mfcbf_gym.safety.risk.rows import HAZARD, NEED, Rows, lack
+from mfcbf_gym.safety.risk.terms import NX, NY
+from mfcbf_gym.swarm.particles import Population
+from mfcbf_gym.swarm.robots import Handling
+
+_SIDESTEP = 1.5  # sideways speed, for each unit by which a robot is pushed back
+_RETREAT = 0.7  # of the speed limit, at most, which leaves a robot speed to step aside with
+_BACKOFF = 5.0
+_HEAD_ON = 0.1  # within about this angle of head-on, both keep to their right
+
+
+class Priorities(Record):
+    """The highest goes to the robot that has been under way for longest, while it gets on."""
+
+    holonomic: Handling  # as if robots could move any way: a sideways velocity is what makes a unicycle turn
+    order: Array
+    queue: Array  # the order in which they last chose
+    leading: Array  # whether nobody pushed each robot, when they last chose
+    waited: Array  # for how many steps it has led in vain
+
+
+def new_priorities(handling: Handling, size: int) -> Priorities:
+    holonomic = handling._replace(sideways=0.0)
+    return Priorities(holonomic, np.arange(size), np.arange(size), np.zeros(size, bool), np.zeros(size))
+
+
+@inlined
+def _note_failure(memory: Memory, i: int) -> None:
+    """A robot that fails again where it failed before waits ever longer to try again."""
+    if memory.progress[i] > memory.progress_at_failure[i] + memory.handling.radius:
+        memory.failures[i], memory.progress_at_failure[i] = 0, memory.progress[i]
+    else:
+        memory.failures[i] = min(memory.failures[i] + 1, 20)
+        memory.backoff[i] = memory.patience * _BACKOFF ** memory.failures[i]
+
+
+@kernel
+def reorder(priorities: Priorities, memory: Memory, swarm: Population) -> None:
+    """Send to the back those at rest, and those whose way cannot be cleared, as when another is wedged."""
+    order, waited, asked, had = priorities.order, priorities.waited, swarm.nominal, swarm.velocities
+    last, kept = np.empty(order.size, np.int64), 0
+    for place in range(order.size):
+        i = order[place]
+        square, gained = (
+            asked[0, i] ** 2 + asked[1, i] ** 2,
+            asked[0, i] * had[0, i] + asked[1, i] * had[1, i],
+        )
+        in_vain = priorities.leading[i] and not memory.queueing[i] and gained < SLOW * square
+        waited[i] = max(waited[i] + (1 if in_vain else -1), 0)
+        at_rest = memory.stuck[i] or square < (SLOW * memory.handling.limits.speed) ** 2
+        memory.backoff[i] -= 1
+        if waited[i] > memory.patience:
+            _note_failure(memory, i)
+        if at_rest or waited[i] > memory.patience:
+            last[place - kept], waited[i] = i, 0
+        else:
+            order[kept], kept = i, kept + 1
+    for place in range(kept, order.size):
+        order[place] = last[place - kept]
+
+
+@inlined
+def _aside(rows: Rows, row: int, velocities: Array, i: int) -> tuple[float, float]:
+    """Return a step out of the path of the partner that pushes a robot."""
+    j, nx, ny, push = (
+        rows.partners[row],
+        rows.terms[row, NX],
+        rows.terms[row, NY],
+        lack(rows, row, velocities, i),
+    )
+    across = (velocities[0, j] - velocities[0, i]) * ny - (velocities[1, j] - velocities[1, i]) * nx
+    step = _SIDESTEP * push * (1.0 if across >= -_HEAD_ON * push else -1.0)
+    return -step * ny, step * nx
+
+
+@kernel
+def give_way(
+    priorities: Priorities, memory: Memory, state: Array, rows: Rows, places: Array, velocities: Array
+) -> None:
+    """`places` is what `wait_in_queues` returned. Those that wait choose after all others."""
+    order, size, desk, handling = (
+        priorities.order,
+        priorities.order.size,
+        new_desk(rows),
+        priorities.holonomic,
+    )
+    queue, turns, queued, best = priorities.queue, np.full(size, size), 0, 0
+    for i in range(size):  # those that a hazard drives before it cannot wait
+        for row in range(rows.starts[i], rows.starts[i + 1]):
+            driven = rows.partners[row] == HAZARD and rows.terms[row, NEED] > SLOW * handling.limits.speed
+            if driven and turns[i] == size:
+                queue[queued], turns[i], queued = i, queued, queued + 1
+    for turn in range(size):
+        leading = turn == queued
+        if leading:
+            while turns[order[best % size]] < size or (best < size and memory.queueing[order[best]]):
+                best += 1
+            queue[turn], turns[order[best % size]], queued = order[best % size], turn, queued + 1
+        i, hardest, pusher = queue[turn], 0.0, -1
+        x, y, first, priorities.leading[i] = velocities[0, i], velocities[1, i], rows.starts[i], leading
+        for row in range(first, rows.starts[i + 1]):
+            j, push = rows.partners[row], lack(rows, row, velocities, i)
+            need = push + rows.terms[row, NX] * x + rows.terms[row, NY] * y
+            desk.needs[row - first] = FREE if j >= 0 and turns[j] > turn else need
+            if j >= 0 and turns[j] < turn and push > hardest:
+                hardest, pusher = push, row
+        in_line = pusher >= 0 and memory.queueing[i] and memory.queueing[rows.partners[pusher]]
+        if in_line or (pusher >= 0 and places[pusher] == AHEAD):  # back up, and do not rush forward again
+            vx, vy = nearest(handling, state, rows, desk, i, x, y)
+            if vx * memory.directions[0, i] + vy * memory.directions[1, i] < -1e-6 * handling.limits.speed:
+                memory.pause[i], memory.queueing[i] = memory.patience, True
+            velocities[0, i], velocities[1, i] = vx, vy
+        elif pusher >= 0:
+            dx, dy = _aside(rows, pusher, velocities, i)
+            for row in range(first, rows.starts[i + 1]):
+                if rows.partners[row] >= 0:
+                    desk.needs[row - first] = min(desk.needs[row - first], _RETREAT * handling.limits.speed)
+            velocities[0, i], velocities[1, i] = nearest(handling, state, rows, desk, i, x + dx, y + dy)
+        elif worst_lack(rows, desk, i, x, y):
+            velocities[0, i], velocities[1, i] = nearest(handling, state, rows, desk, i, x, y)
+        for row in range(first, rows.starts[i + 1]):
+            j = rows.partners[row]
+            if j >= 0 and turns[j] == size and lack(rows, row, velocities, i) > 0:
+                queue[queued], turns[j], queued = j, queued, queued + 1

@@ -1,0 +1,141 @@
+"""Form queues where a hazard holds robots up, and round a goal that several share.
+
+A robot in a queue does not push one that is ahead of it. It keeps a gap, slides past if that still takes it
+mostly forward, and otherwise waits.
+"""
+
+import numpy as np
+
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import inlined, kernel
+from mfcbf_gym.safety.deadlock.boundary_following import look_ahead
+from mfcbf_gym.safety.deadlock.memory import SLOW, Memory, intended, squared_way, to_goal
+from mfcbf_gym.safety.risk.choice import FREE, nearest, new_desk
+from mfcbf_gym.safety.risk.rows import HAZARD, NEED, WALL, Rows, Sight
+from mfcbf_gym.safety.risk.terms import NX, NY
+from mfcbf_gym.swarm.particles import Population
+from mfcbf_gym.swarm.robots import Handling
+
+UNRELATED, AHEAD, BEHIND = range(3)  # where another robot is in a robot's queue
+_LONGEST = 50  # places. The count rises each step without a cause at its front, and then the queue ends
+_LINGERING = 7.0  # radii: more than a robot goes near a waypoint
+_PASSING = 0.5  # of its nominal velocity: the least that a robot must gain to slide past one that is ahead
+_PROBING = 1e-4  # the same, while it must move to learn whether it shares the other's goal
+_SQUEEZING = 0.15  # and past those behind it, which it pushes back otherwise
+
+
+@inlined
+def _squared_between_goals(memory: Memory, i: int, j: int) -> float:
+    x, y = to_goal(memory, i, memory.goals[0, j], memory.goals[1, j])
+    return x * x + y * y
+
+
+@inlined
+def _same_goal(memory: Memory, i: int, j: int) -> bool:
+    """Whether two robots cannot both be at their goals."""
+    room = 2.1 * (memory.handling.radius + memory.handling.offset)
+    return memory.goal_known[i] and memory.goal_known[j] and _squared_between_goals(memory, i, j) < room**2
+
+
+@inlined
+def _compete(memory: Memory, i: int, j: int) -> bool:
+    """Whether i wants the place at which j is known to stop, and would not just pass through it."""
+    if not (memory.goal_final[j] and _same_goal(memory, i, j)):
+        return False
+    very_same = _squared_between_goals(memory, i, j) < (0.05 * memory.handling.radius) ** 2
+    return memory.goal_final[i] or (very_same and memory.lingered[i] > _LINGERING)
+
+
+@inlined
+def _goal_is_shared(memory: Memory, i: int) -> bool:
+    return memory.witnesses[i, 0] >= 0 and _compete(memory, memory.witnesses[i, 0], memory.witnesses[i, 1])
+
+
+@inlined
+def _place(memory: Memory, rows: Rows, row: int, i: int, courses: Array) -> int:
+    """Return where a constraint's other robot is. If two head for one point, the nearer is ahead."""
+    j, witnesses = rows.partners[row], memory.witnesses
+    if memory.stuck[j] and not memory.stuck[i]:
+        return UNRELATED
+    if _same_goal(memory, i, j):
+        if _compete(memory, i, j):
+            witnesses[i, 0], witnesses[i, 1] = i, j
+        elif _goal_is_shared(memory, j):
+            witnesses[i, 0], witnesses[i, 1] = witnesses[j, 0], witnesses[j, 1]
+        if _goal_is_shared(memory, i):
+            return AHEAD if (squared_way(memory, j), j) < (squared_way(memory, i), i) else BEHIND
+    elif memory.goal_known[i] and _goal_is_shared(memory, j):
+        if 4 * _squared_between_goals(memory, i, j) > squared_way(memory, i):  # more than a poor estimate
+            return UNRELATED
+    in_a_queue = min(memory.places_back[i], memory.places_back[j]) < _LONGEST
+    if not in_a_queue or courses[0, i] * courses[0, j] + courses[1, i] * courses[1, j] <= 0:
+        return UNRELATED
+    x, y = courses[0, i] + courses[0, j], courses[1, i] + courses[1, j]
+    lead = rows.terms[row, NX] * x + rows.terms[row, NY] * y
+    return AHEAD if lead < -1e-9 or (lead <= 1e-9 and j < i) else BEHIND
+
+
+@kernel
+def _courses(memory: Memory, velocities: Array) -> Array:
+    """Return the unit vector along which each robot is going, or 0 for one that is parked."""
+    courses = np.empty(velocities.shape)
+    for i in range(velocities.shape[1]):
+        x, y = velocities[0, i], velocities[1, i]
+        if memory.sides[i]:
+            speed = np.sqrt(x * x + y * y) + 1e-300
+            courses[0, i], courses[1, i] = x / speed, y / speed
+        else:
+            going = memory.stuck[i] or x * x + y * y > (SLOW * memory.handling.limits.speed) ** 2
+            courses[0, i], courses[1, i] = going * memory.directions[0, i], going * memory.directions[1, i]
+    return courses
+
+
+@kernel
+def wait_in_queues(
+    sight: Sight,
+    memory: Memory,
+    holonomic: Handling,
+    swarm: Population,
+    rows: Rows,
+    t: float,
+    velocities: Array,
+) -> Array:
+    """Change the nominal `velocities`, and return where each constraint's other robot is in the queue."""
+    size, desk, courses = velocities.shape[1], new_desk(rows), _courses(memory, velocities)
+    places = np.zeros(rows.starts[size], np.int8)
+    for i in range(size):
+        x, y, first, shared = velocities[0, i], velocities[1, i], rows.starts[i], _goal_is_shared(memory, i)
+        if memory.places_back[i] < _LONGEST and x == swarm.nominal[0, i] and y == swarm.nominal[1, i]:
+            x, y, _ = intended(memory, swarm, i)
+        passing = _PASSING
+        blocked, held_up, places_back = False, False, 0.0 if shared else memory.places_back[i] + 1
+        for row in range(first, rows.starts[i + 1]):
+            j, least = rows.partners[row], min(rows.terms[row, NEED], 0.0)  # as if the other stood still
+            desk.needs[row - first] = rows.terms[row, NEED] if j < 0 else FREE
+            away = rows.terms[row, NX] * x + rows.terms[row, NY] * y
+            if j == HAZARD or (j == WALL and away < least):
+                places_back = 0.0
+            if j < 0:
+                continue
+            if away < least and (memory.stuck[j] or memory.stuck[i]) and memory.look_in[i] <= 0:
+                look_ahead(sight, memory, i, 1.0, t)
+            places[row] = _place(memory, rows, row, i, courses)
+            if places[row] == AHEAD:  # a step's gap leaves the other room to back up
+                least = min(least + holonomic.limits.speed * (not shared), 0.0)
+                places_back = min(places_back, memory.places_back[j] + 1)
+            passive = memory.stuck[i] or memory.backoff[i] > 0
+            if places[row] or passive:
+                desk.needs[row - first], blocked = least, blocked or away < least
+                held_up |= away < least and (places[row] == AHEAD or passive)
+            if not memory.goal_known[i] and _goal_is_shared(memory, j):
+                passing = _PROBING
+        pausing, memory.places_back[i] = memory.pause[i] > 0, places_back
+        memory.queueing[i], memory.pause[i] = held_up or pausing, memory.pause[i] - 1
+        if blocked and not pausing:
+            vx, vy = nearest(holonomic, swarm.state, rows, desk, i, x, y)
+            if vx * x + vy * y >= (passing if held_up else _SQUEEZING) * (x * x + y * y):
+                velocities[0, i], velocities[1, i] = vx, vy
+                continue
+        if held_up or pausing:
+            velocities[0, i], velocities[1, i] = 0.0, 0.0
+    return places

@@ -1,0 +1,67 @@
+"""What our own tasks share: compiled stages, and the same as NumPy methods for a subclass to build on."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from mfcbf_gym.checks import Array
+from mfcbf_gym.swarm.drift import drift
+from mfcbf_gym.swarm.particles import Population
+from mfcbf_gym.swarm.world import World
+from mfcbf_gym.tasks.task import State, Task, measure
+
+
+class BuiltInTask(Task):
+    """A stage runs compiled unless a subclass overrides a method of it."""
+
+    reward_slope = 0.5  # the reward's change for each unit of the task's one measure
+
+    def compiled_stages(self, world: World, form: str) -> tuple[Any, Any]:
+        self._world = world
+        self._push, self._gauge = self.build_stages(world, form)
+        return self._push, self._gauge
+
+    def build_stages(self, world: World, form: str) -> tuple[Any, Any]:
+        """Return the objects that the stages `drift` and `measure` take."""
+        raise NotImplementedError
+
+    def drift(self, state: State) -> Array:
+        world = self._world_at(state)
+        velocities = np.empty_like(world.followers.positions)
+        drift(self._push, world.agents, world.followers.positions, velocities)
+        return velocities.T
+
+    def measure(self, state: State) -> Mapping[str, float]:
+        return {self.compiled_measures[0]: self._scores(state)[1]}
+
+    def reward(self, state: State, measures: Mapping[str, float]) -> float:
+        reward, usual = self._scores(state)
+        return reward + self.reward_slope * (measures[self.compiled_measures[0]] - usual)
+
+    def _scores(self, state: State) -> list[float]:
+        scores = np.empty(2)
+        measure(self._gauge, self._world_at(state), scores)
+        return scores.tolist()
+
+    def _world_at(self, state: State) -> World:
+        def placed(swarm: Population, points: Array) -> Population:
+            if np.shape(points) != swarm.positions.T.shape:
+                raise ValueError(f"the state must keep its shapes, such as {swarm.positions.T.shape}")
+            return swarm.replace(positions=np.array(np.transpose(points), float, order="C"))
+
+        world = self._world
+        return world.replace(
+            clock=np.array([round(state.time / world.timing.dt)]),
+            agents=placed(world.agents, state.positions),
+            followers=placed(world.followers, state.followers),
+        )
+
+
+def built_in_base(task: type[Task]) -> type[Task]:
+    """Return the task of ours that this one is, or derives from; or else `Task`."""
+    return next((base for base in task.__mro__ if BuiltInTask in base.__bases__), Task)
+
+
+def overrides(task: type[Task], *methods: str) -> bool:
+    return any(getattr(task, name) is not getattr(built_in_base(task), name) for name in methods)
