@@ -19,9 +19,21 @@ import numpy as np
 from benchmarks.tables import show
 
 NAMES = ("Coverage", "Shepherding", "CoverageField", "ShepherdingField")
+# More steps to time, each under `feedback` and the risk filter: a name, and its settings as Python text.
+OTHERS = {
+    "Navigation-v0": ("Navigation", "{}"),
+    "its unicycles": ("Navigation", "dict(n_agents=100, dynamics='unicycle', max_turn_rate=4)"),
+    "its cars": ("Navigation", "dict(n_agents=30, dynamics=runpy.run_path('examples/car.py')['Car']())"),
+    "the office": ("Coverage", "dict(scenario='office')"),
+    "its robots": ("Coverage", "dict(scenario='office', agent_radius=0.1, n_agents=60)"),
+    "moving hazards": ("Coverage", "dict(boundary='walls', hazard_speed=0.5, filter=dict(risk=0.01))"),
+    "the paddock": ("Shepherding", "dict(scenario='paddock')"),
+}
 _SERVER = """
-import json, sys, time
+import json, runpy, sys, time
 import gymnasium as gym, numpy as np
+from mfcbf_gym.agents import make_agent
+from mfcbf_gym.safety import Disk, Domain, RiskFilter
 from mfcbf_gym.wrappers import SafetyFilterWrapper
 
 def run(name, seed, steps, filtered=True, **settings):
@@ -39,8 +51,29 @@ def run(name, seed, steps, filtered=True, **settings):
     seen = gym.spaces.flatten(env.observation_space, observation)
     return [*env.unwrapped.density.ravel().tolist(), *seen.tolist(), reward, info["cost"]]
 
+def steered(name, seed, settings):
+    env = SafetyFilterWrapper(gym.make(f"mfcbf/{name}-v0", **eval(settings)))
+    agent, seen, seconds = make_agent("feedback", env), env.reset(seed=seed)[0], 0.0
+    for k in range(600):
+        action, start = agent.predict(seen)[0], time.perf_counter()
+        seen = env.step(action)[0]
+        seconds += (time.perf_counter() - start) * (k > 0)
+    return seconds
+
+def alone(seed, radius):
+    pace = dict(diffusion=0, dt=0.03, max_speed=0.5, horizon=60, agent_radius=radius)
+    shield = RiskFilter([Disk((0, 0), 0.1)], domain=Domain(size=(4, 4), boundary="walls"), **pace)
+    points = np.mgrid[-1.8:1.8:14j, -1.8:1.8:14j].reshape(2, -1).T.copy()
+    goals, seconds = np.random.default_rng(seed).permutation(points), 0.0
+    for k in range(600):
+        nominal, start = 10 * (goals - points), time.perf_counter()
+        velocities = shield.apply(points, nominal).velocities
+        seconds, points = seconds + (time.perf_counter() - start) * (k > 0), points + 0.03 * velocities
+    return seconds
+
 for line in sys.stdin:
-    print(json.dumps(run(**json.loads(line))), flush=True)
+    request = json.loads(line)
+    print(json.dumps(globals()[request.pop("call", "run")](**request)), flush=True)
 """
 
 
@@ -75,6 +108,11 @@ def compare(ours: Path, theirs: Path, caches: Path, parts: list[str]) -> None:
         steps = 49 if "Field" in name else 2000
         times = [[tree.run(name=name, seed=seed, steps=steps) for tree in trees] for seed in range(21)]
         show(f"{name}-v0: a filtered step", statistics.median(mine / other for mine, other in times), "x")
+    requests = {label: {"call": "steered", "name": a, "settings": b} for label, (a, b) in OTHERS.items()}
+    requests |= {f"RiskFilter, radius {radius}": {"call": "alone", "radius": radius} for radius in (0, 0.05)}
+    for label, request in requests.items() if "steps" in parts else ():
+        times = [[tree.run(seed=seed, **request) for tree in trees] for seed in range(21)]
+        show(f"{label}: a filtered step", statistics.median(mine / other for mine, other in times), "x")
     for name in (*NAMES, "CoverageDensity", "ShepherdingDensity") if "episodes" in parts else ():
         gaps = []
         for settings in ({}, {"hazard_speed": 0.5}, {"boundary": "walls"}):

@@ -93,10 +93,13 @@ def _starter(path: str, scenario: Any) -> str:
     """The start is in the middle of the widest stretch of floor that was seen to be free."""
     from scipy import ndimage
 
-    floor, domain = scenario.floor, scenario.domain
-    seen = floor.pixels & ~scenario.map_file.unseen(floor.pixels.shape)
+    has_grey = scenario.map_file.grey is not None and scenario.unknown is None
+    seen, domain = (
+        (scenario.replace(unknown="hazard") if has_grey else scenario).floor.pixels,
+        scenario.domain,
+    )
     stride = math.ceil(max(seen.shape) / 2000)
-    ground = np.pad((seen if seen.any() else floor.pixels)[::stride, ::stride], 1)
+    ground = np.pad(seen[::stride, ::stride], 1)
     room = ndimage.distance_transform_edt(ground)[1:-1, 1:-1]
     pixel = np.divide(domain.size, seen.shape) * stride
     center = domain.corners[0] + pixel * (
@@ -106,7 +109,7 @@ def _starter(path: str, scenario: Any) -> str:
     x, y = center.round(2 - math.floor(math.log10(radius))).tolist()
     lines = ["version = 2", 'task = "coverage"', "", "[domain]"]
     lines += [f"map = {json.dumps(expanded(path).resolve().as_posix(), ensure_ascii=False)}"]
-    if scenario.unknown or scenario.map_file.grey is not None:
+    if scenario.unknown or has_grey:
         lines += [
             f'unknown = "{scenario.unknown or "hazard"}"  # "hazard" or "free": what the grey pixels are'
         ]

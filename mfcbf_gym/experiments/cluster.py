@@ -1,11 +1,11 @@
 """Run episodes on a Dask cluster. Only workers whose code gives the same fingerprints as ours get any."""
 
+import collections
 import functools
 import pickle
 import queue
 import threading
 import time
-import uuid
 import warnings
 import zlib
 from collections.abc import Sequence
@@ -18,13 +18,14 @@ from mfcbf_gym.experiments.episodes import measure
 from mfcbf_gym.experiments.workers import Finished, Task
 
 PATIENCE = 5.0  # seconds without a worker that can run, before we say so
+_ATTEMPTS = 3  # at an episode whose workers all die
 _BETWEEN_LOOKS = 0.5  # seconds
 _ONE_AT_A_TIME = threading.Lock()  # a worker's threads share the global random generators
 _OTHER_CODE = "it has another release of mfcbf-gym, or another copy of an agent or of the task"
 
 
 def run_on_cluster(tasks: Sequence[Task], scheduler: str) -> Finished:
-    """Dask reruns the episodes of a worker that it loses. It holds each candidate once, compressed."""
+    """The scheduler holds each candidate once, compressed, and two episodes for each worker."""
     try:
         client = distributed.Client(scheduler, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
@@ -35,73 +36,87 @@ def run_on_cluster(tasks: Sequence[Task], scheduler: str) -> Finished:
             for each in {task[0] for task in tasks}
         }
         workers, done = _Workers(client, list(shared.values())), queue.SimpleQueue[Any]()
-        futures = {}
-        for index, (candidate, *rest) in enumerate(tasks):
-            future = client.submit(
-                _measure, *shared[candidate], *rest, pure=False, resources={workers.permit: 1}
-            )
-            futures[future] = index
-            future.add_done_callback(done.put)
-        while futures:
-            workers.look()
+        waiting, attempts = collections.deque(range(len(tasks))), collections.Counter[int]()
+        running: dict[Any, tuple[int, set[str]]] = {}  # each future's task, and the workers that it may use
+        while waiting or running:
+            able = workers.look()
+            for future, (index, allowed) in list(running.items()):
+                if not allowed & workers.present.keys():  # Dask reruns it only on one of those
+                    del running[future]
+                    future.cancel()
+                    if attempts[index] < _ATTEMPTS:
+                        waiting.appendleft(index)
+                    else:
+                        yield index, {"seed": tasks[index][1], "error": "each worker that ran it has died"}
+            while waiting and len(running) < 2 * len(able):
+                candidate, *rest = tasks[index := waiting.popleft()]
+                future = client.submit(_measure, *shared[candidate], *rest, workers=able, pure=False)
+                running[future], attempts[index] = (index, able), attempts[index] + 1
+                future.add_done_callback(done.put)
             try:
                 future = done.get(timeout=_BETWEEN_LOOKS)
             except queue.Empty:
                 continue
-            index = futures.pop(future)
-            try:
-                result = future.result()
-            except Exception as error:  # such as an episode that kills each worker it is given to
-                result = {"seed": tasks[index][1], "error": f"{type(error).__name__}: {error}"}
-            yield index, result
+            if future in running:
+                index = running.pop(future)[0]
+                yield index, _result(future, tasks[index])
+
+
+def _result(future: Any, task: Task) -> dict[str, Any]:
+    try:
+        return future.result()
+    except Exception as error:  # such as an episode that kills each worker it is given to
+        return {"seed": task[1], "error": f"{type(error).__name__}: {error}"}
 
 
 class _Workers:
-    """Checks each worker as it joins, and gives those that pass the resource that episodes require."""
+    """Checks each worker as it joins."""
 
     def __init__(self, client: Any, candidates: list[tuple[Any, str]]) -> None:
-        self.permit = f"mfcbf-gym-{uuid.uuid4().hex}"
         self._client, self._candidates = client, candidates
-        self._checks: dict[str, Any] = {}  # by address; None once it has been read
-        self._refused: dict[str, str] = {}
+        self.present: dict[str, Any] = {}  # what the scheduler knows, by address
+        self._checks: dict[str, Any] = {}
+        self._refusals: dict[str, str] = {}  # empty for a worker that has passed
         self._looked, self._last_able, self._said = -_BETWEEN_LOOKS, time.monotonic(), ""
 
-    def look(self) -> None:
-        if time.monotonic() < self._looked + _BETWEEN_LOOKS:
-            return
-        self._looked, present = time.monotonic(), self._client.scheduler_info(n_workers=-1)["workers"]
-        for address in present.keys() - self._checks.keys():
-            self._checks[address] = self._client.submit(
-                _check, self._candidates, workers=[address], pure=False
+    def look(self) -> set[str]:
+        """Return the addresses of those that can run episodes now."""
+        if time.monotonic() > self._looked + _BETWEEN_LOOKS:
+            self._looked = time.monotonic()
+            self.present = self._client.scheduler_info(n_workers=-1)["workers"]
+            for address in self.present.keys() - self._refusals.keys():
+                self._check(address)
+            self._explain_waiting()
+        return {
+            address
+            for address, worker in self.present.items()
+            if self._refusals.get(address) == "" and worker["status"] != "paused"
+        }
+
+    def _check(self, address: str) -> None:
+        if address not in self._checks:
+            self._checks[address] = self._client.submit(_check, self._candidates, workers=address, pure=False)
+        if self._checks[address].done():
+            error, name = self._checks[address].exception(), self.present[address]["name"]
+            self._refusals[address] = (
+                f"the worker {name} at {address} gets no episodes: {error}" if error else ""
             )
-        for address, check in self._checks.items():
-            if check is not None and check.done() and address in present:
-                self._checks[address] = None
-                self._decide(address, f"{present[address]['name']} at {address}", check)
-        usable = [worker for address, worker in present.items() if address not in self._refused]
+            if error:
+                warnings.warn(self._refusals[address], stacklevel=1)
+
+    def _explain_waiting(self) -> None:
+        usable = [worker for address, worker in self.present.items() if not self._refusals.get(address)]
         if any(worker["status"] != "paused" for worker in usable):
             self._last_able, self._said = time.monotonic(), ""
         elif time.monotonic() > self._last_able + PATIENCE:
-            if present and not usable:
-                raise ValueError(f"no worker can run the episodes: {self._refused[min(present)]}")
+            if self.present and not usable:
+                raise ValueError(f"no worker can run the episodes: {self._refusals[min(self.present)]}")
             state = f"all {len(usable)} workers are paused for memory" if usable else "it has no worker"
             if state != self._said:
                 self._said = state
                 warnings.warn(
                     f"waiting for the cluster at {self._client.scheduler.address}: {state}", stacklevel=1
                 )
-
-    def _decide(self, address: str, name: str, check: Any) -> None:
-        try:
-            check.result()
-            self._client.run(_grant, self.permit, workers=[address])
-        except Exception as error:
-            self._refused[address] = f"the worker {name} gets no episodes: {error}"
-            warnings.warn(self._refused[address], stacklevel=1)
-
-
-async def _grant(permit: str, dask_worker: Any) -> None:
-    await dask_worker.set_resources(**{permit: 1})
 
 
 @functools.lru_cache(maxsize=4)

@@ -92,12 +92,13 @@ def _mark_by_columns(vertices: Array, half_x: float, half_y: float, dx: Array, d
         while end < hit.size and dx[end] == x and dy[end] > dy[end - 1]:
             end += 1
         if abs(x) <= half_x and dy[first] <= half_y and dy[end - 1] >= -half_y:
-            scale, last = (end - 1 - first) / (dy[end - 1] - dy[first] + 1e-300), len(vertices) - 1
+            scale = (end - 1 - first) / (dy[end - 1] - dy[first]) if end > first + 1 else 0.0
+            last = len(vertices) - 1
             for this in range(len(vertices)):
                 ax, ay, bx, by = vertices[last, 0], vertices[last, 1], vertices[this, 0], vertices[this, 1]
                 if (ax > x) != (bx > x):
                     y = ay + (x - ax) / (bx - ax) * (by - ay)
-                    above = first + int(min(max((y - dy[first]) * scale + 1, 0), end - first))  # a guess
+                    above = min(max(first + int((y - dy[first]) * scale + 1), first), end)  # a guess
                     while above > first and dy[above - 1] >= y:
                         above -= 1
                     while above < end and dy[above] < y:

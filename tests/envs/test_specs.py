@@ -54,3 +54,14 @@ def test_a_spec_is_made_again_from_its_json(settings):
 def test_a_plain_spec_equals_its_json():
     spec = make("Coverage", horizon=1).spec
     assert EnvSpec.from_json(spec.to_json()) == spec
+
+
+@pytest.mark.parametrize("through", [lambda spec: spec, lambda spec: EnvSpec.from_json(spec.to_json())])
+def test_a_spec_with_another_horizon_keeps_only_a_limit_that_the_user_set(through):
+    def length(**limit):
+        env = gym.make(through(make("CoverageField", {}, horizon=3, **limit).spec), horizon=7)
+        return len(episode(env)["cost"]), env.spec.max_episode_steps
+
+    assert (length(), length(max_episode_steps=5)) == ((7, 7), (5, 5))
+    spec = gym.make_vec("mfcbf/CoverageField-v0", 2, horizon=3).spec
+    assert gym.make_vec(through(spec), horizon=7).spec.max_episode_steps == 7

@@ -3,8 +3,10 @@ import pytest
 from running import make
 from scipy import stats
 
-from mfcbf_gym.experiments.statistics import Estimate, estimate
+from mfcbf_gym.experiments.candidates import cross
+from mfcbf_gym.experiments.statistics import Estimate, Outcome, estimate
 from mfcbf_gym.experiments.tables import LOST, text
+from mfcbf_gym.scenario import CoverageScenario
 
 
 @pytest.mark.parametrize("seeds", [2, 4, 6, 20])
@@ -45,3 +47,17 @@ def test_seeds_that_show_no_spread_get_no_interval(seeds):
 
 def test_a_figure_that_rounds_to_zero_has_no_minus():
     assert text(LOST, Estimate(-1e-9, -1e-8, 0.01)) == "0.000\n[0.000, 1.000]"
+
+
+def test_only_what_can_be_negative_has_an_interval_below_zero():
+    results = [
+        {
+            "seed": seed,
+            "metrics": dict.fromkeys(("correction_mean", "risk_bound_final", "return", "barrier_mean"), x),
+        }
+        for seed, x in enumerate([0.0, 0.1, 3.0])
+    ]
+    rows = cross(CoverageScenario(), "agents", ["nominal"], ["default", "default:correction_penalty=1"])
+    free, penalised = (Outcome.of(row, results) for row in rows)
+    assert [free.metric(name).low < 0 for name in results[0]["metrics"]] == [False, False, False, True]
+    assert penalised.metric("return").low < 0

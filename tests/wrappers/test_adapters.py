@@ -1,8 +1,10 @@
+import sys
+
 import gymnasium as gym
 import numpy as np
 import pytest
 from pettingzoo.test import parallel_api_test, parallel_seed_test
-from running import make
+from running import make, steps
 from stable_baselines3 import PPO
 from stable_baselines3.common.env_checker import check_env
 from stable_baselines3.common.vec_env import DummyVecEnv
@@ -139,3 +141,33 @@ def test_the_parallel_env_passes_on_a_termination():
     env.reset(seed=0)
     assert all(env.step(dict.fromkeys(env.agents, np.zeros(2)))[2].values())
     assert not env.agents
+
+
+def test_pettingzoo_says_that_it_needs_a_single_env():
+    with pytest.raises(TypeError, match="needs a single env"):
+        to_pettingzoo(gym.make_vec("mfcbf/Coverage-v0", 2))
+
+
+def test_each_agent_is_told_its_own_correction():
+    env = to_pettingzoo(make("Navigation", {"progress": False}, n_agents=2, dynamics="single_integrator"))
+    env.reset(options={"positions": [(1.945, 0), (0, 0)]})
+    pressing, free = env.step(dict.fromkeys(env.agents, (1, 0)))[-1].values()
+    assert (pressing["own_correction"], free["own_correction"]) == (
+        pytest.approx(0.5 - (0.005 - 0.002) / 0.03, abs=0.02),
+        0,
+    )
+    assert free["correction"] == pytest.approx(pressing["own_correction"] / 2**0.5)
+
+
+@pytest.mark.parametrize(("name", "has"), [("Navigation", True), ("Coverage", False)])
+def test_asking_for_a_part_of_the_state_before_the_first_reset_does_not_raise(name, has):
+    assert to_sb3(gym.make_vec(f"mfcbf/{name}-v0", 2)).has_attr("goals") == has
+    assert make(name, {}).has_wrapper_attr("goals") == has
+    assert not hasattr(make(name).unwrapped, "goals")
+
+
+def test_the_flags_have_a_dtype_for_torchrl_and_are_plain_for_everyone_else(monkeypatch):
+    env = make("Navigation", {}, n_agents=2)
+    assert [env.reset(seed=0)[1][key] is True for key in ("filter_feasible", "model_holds")] == [True, True]
+    monkeypatch.setitem(sys.modules, "torchrl", sys)
+    assert {value.dtype.kind for value in steps(env)[0][-1].values()} == {"f", "b"}

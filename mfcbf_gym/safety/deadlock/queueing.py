@@ -21,6 +21,7 @@ _LONGEST = 50  # places. The count rises each step without a cause at its front,
 _LINGERING = 7.0  # radii: more than a robot goes near a waypoint
 _PASSING = 0.5  # of its nominal velocity: the least that a robot must gain to slide past one that is ahead
 _PROBING = 1e-4  # the same, while it must move to learn whether it shares the other's goal
+_OUTSIDE = 1.5  # times its own distance from a crowd's goal, which is more than a poor estimate errs by
 _SQUEEZING = 0.15  # and past those behind it, which it pushes back otherwise
 
 
@@ -52,6 +53,22 @@ def _goal_is_shared(memory: Memory, i: int) -> bool:
 
 
 @inlined
+def _passes_by(memory: Memory, i: int, j: int) -> bool:
+    """Whether j waits in a crowd round a shared goal, and i's own goal lies outside that crowd."""
+    if not (memory.goal_known[i] and _goal_is_shared(memory, j)):
+        return False
+    x, y = to_goal(memory, memory.witnesses[j, 1], memory.points[0, i], memory.points[1, i])
+    return _squared_between_goals(memory, i, memory.witnesses[j, 1]) > _OUTSIDE**2 * (x * x + y * y)
+
+
+@inlined
+def _join(memory: Memory, i: int, j: int) -> None:
+    """Let i wait for the same shared goal as j, if j has one."""
+    if _goal_is_shared(memory, j):
+        memory.witnesses[i, 0], memory.witnesses[i, 1] = memory.witnesses[j, 0], memory.witnesses[j, 1]
+
+
+@inlined
 def _place(memory: Memory, rows: Rows, row: int, i: int, courses: Array) -> int:
     """Return where a constraint's other robot is. If two head for one point, the nearer is ahead."""
     j, witnesses = rows.partners[row], memory.witnesses
@@ -60,13 +77,12 @@ def _place(memory: Memory, rows: Rows, row: int, i: int, courses: Array) -> int:
     if _same_goal(memory, i, j):
         if _compete(memory, i, j):
             witnesses[i, 0], witnesses[i, 1] = i, j
-        elif _goal_is_shared(memory, j):
-            witnesses[i, 0], witnesses[i, 1] = witnesses[j, 0], witnesses[j, 1]
+        else:
+            _join(memory, i, j)
         if _goal_is_shared(memory, i):
             return AHEAD if (squared_way(memory, j), j) < (squared_way(memory, i), i) else BEHIND
-    elif memory.goal_known[i] and _goal_is_shared(memory, j):
-        if 4 * _squared_between_goals(memory, i, j) > squared_way(memory, i):  # more than a poor estimate
-            return UNRELATED
+    elif _passes_by(memory, i, j):
+        return UNRELATED
     in_a_queue = min(memory.places_back[i], memory.places_back[j]) < _LONGEST
     if not in_a_queue or courses[0, i] * courses[0, j] + courses[1, i] * courses[1, j] <= 0:
         return UNRELATED
@@ -104,10 +120,11 @@ def wait_in_queues(
     size, desk, courses = velocities.shape[1], new_desk(rows), _courses(memory, velocities)
     places = np.zeros(rows.starts[size], np.int8)
     for i in range(size):
+        if _passes_by(memory, i, i):
+            memory.witnesses[i, 0] = -1
         x, y, first, shared = velocities[0, i], velocities[1, i], rows.starts[i], _goal_is_shared(memory, i)
         if memory.places_back[i] < _LONGEST and x == swarm.nominal[0, i] and y == swarm.nominal[1, i]:
             x, y, _ = intended(memory, swarm, i)
-        passing = _PASSING
         blocked, held_up, places_back = False, False, 0.0 if shared else memory.places_back[i] + 1
         for row in range(first, rows.starts[i + 1]):
             j, least = rows.partners[row], min(rows.terms[row, NEED], 0.0)  # as if the other stood still
@@ -123,12 +140,12 @@ def wait_in_queues(
             if places[row] == AHEAD:  # a step's gap leaves the other room to back up
                 least = min(least + holonomic.limits.speed * (not shared), 0.0)
                 places_back = min(places_back, memory.places_back[j] + 1)
+                _join(memory, i, j)
             passive = memory.stuck[i] or memory.backoff[i] > 0
             if places[row] or passive:
                 desk.needs[row - first], blocked = least, blocked or away < least
                 held_up |= away < least and (places[row] == AHEAD or passive)
-            if not memory.goal_known[i] and _goal_is_shared(memory, j):
-                passing = _PROBING
+        passing = _PROBING if shared and not memory.goal_known[i] else _PASSING
         pausing, memory.places_back[i] = memory.pause[i] > 0, places_back
         memory.queueing[i], memory.pause[i] = held_up or pausing, memory.pause[i] - 1
         if blocked and not pausing:
