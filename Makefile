@@ -21,7 +21,7 @@ benchmark: .venv/.core
 
 # Every table and picture in docs/. It takes hours.
 figures: .venv/.all
-	$(BIN)/python -m pip install --quiet vmas pyrvo
+	$(BIN)/python -m pip install --quiet vmas
 	$(BIN)/python -m benchmarks.figures
 
 $(BIN)/python:

@@ -1,7 +1,6 @@
 """The figures of docs/robots.md: `python -m benchmarks.robots`. It counts collisions without `info`."""
 
 import argparse
-import importlib.util
 import itertools
 import os
 import statistics
@@ -14,15 +13,19 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 import numpy as np
 from scipy.spatial import KDTree
 
-from benchmarks import avoiders
-from benchmarks.avoiders import Avoider
 from benchmarks.tables import rounded, row, seeds, show, table
 from benchmarks.timing import filtered, in_new_process, seconds
 from examples import own_robots
+from examples.orca import Orca
 from mfcbf_gym.agents import make_agent
-from mfcbf_gym.safety import Domain, RiskFilter
+from mfcbf_gym.safety import Domain, Filter, RiskFilter
+from mfcbf_gym.safety.base import Plant
+from mfcbf_gym.safety.pairwise import Pairwise
 from mfcbf_gym.scenario.reader import SHIPPED
+from mfcbf_gym.swarm.limits import Limits
+from mfcbf_gym.swarm.robots import direct
 
+Avoider = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from positions and nominal velocities
 UNICYCLES = {"n_agents": 100, "dynamics": "unicycle", "max_turn_rate": 4}
 ON_A_MAP = {"n_agents": 100, "agent_radius": 0.25, "max_speed": 1, "horizon": 300}
 ROWS: dict[str, tuple[str, dict[str, Any]]] = {
@@ -125,20 +128,26 @@ def timed(avoid: Avoider, times: list[float]) -> Avoider:
 
 
 def rivals(size: Any, disks: Any, radius: float, speed: float, dt: float) -> dict[str, Callable[[], Avoider]]:
+    room = Domain(size=size, boundary="walls")
+
     def ours(progress: bool) -> Avoider:
-        room, pace = Domain(size=size, boundary="walls"), {"dt": dt, "max_speed": speed, "horizon": 100}
-        shield = RiskFilter(disks, domain=room, diffusion=0, agent_radius=radius, progress=progress, **pace)
+        motion = {"diffusion": 0, "dt": dt, "max_speed": speed, "horizon": 100}
+        shield = RiskFilter(disks, domain=room, agent_radius=radius, progress=progress, **motion)
         return lambda points, wishes: shield.apply(points, wishes).velocities
+
+    def other(method: Filter) -> Avoider:
+        plant = Plant(0, 0.0, direct(Limits(speed, speed, True), radius), None)
+        started = method.for_episode(room, tuple(disks), dt, 100, plant)
+        return lambda points, wishes: getattr(
+            result := started.apply(points, wishes, 0.0), "velocities", result
+        )
 
     return {
         "`RiskFilter`": lambda: ours(True),
         "with `progress=False`": lambda: ours(False),
-        "a pairwise CBF-QP in OSQP": lambda: avoiders.pairwise_qp(size, disks, radius, speed),
-    } | (
-        {"ORCA, through `pyrvo`": lambda: avoiders.orca(size, disks, radius, speed, dt)}
-        if importlib.util.find_spec("pyrvo")
-        else {}
-    )
+        '`method="pairwise"`': lambda: other(Pairwise()),
+        "ORCA, through `pyrvo`": lambda: other(Orca()),
+    }
 
 
 def swap(avoid: Avoider, seed: int) -> tuple[int, int]:

@@ -68,7 +68,7 @@ def real_array(name: str, value: Any) -> Array:
         raise ValueError(f"{name} must be a rectangular array of numbers") from None
     if array.dtype.kind not in "fiu":
         raise ValueError(f"{name} must hold numbers, got {reprlib.repr(value)}")
-    if not np.isfinite(array).all():
+    if np.count_nonzero(np.isfinite(array)) < array.size:
         raise ValueError(f"{name} must be finite, but holds NaN or infinity")
     return array
 
@@ -79,7 +79,7 @@ def points(name: str, value: Any, rows: int | None = None, *, least: int = 1) ->
     if array.ndim != 2 or array.shape[1] != 2 or len(array) < least or rows not in (None, len(array)):
         raise ValueError(f"{name} must have shape ({'N' if rows is None else rows}, 2), got {array.shape}")
     result = np.array(array.T, dtype=np.float64, order="C")
-    if max(result.max(initial=0), -result.min(initial=0)) > LARGEST:
+    if np.count_nonzero(np.abs(result) > LARGEST):
         raise ValueError(f"{name} must be at most {LARGEST:g} in size")
     return result
 

@@ -23,6 +23,7 @@ MOVED = {
         "safety.indirect": "safety.overlap.through_leaders",
         "safety.potential": "safety.overlap.potential",
         "safety.region": "geometry.region",
+        "safety.risk.build": "safety.risk.method",
         "safety.risk.detours": "safety.deadlock.boundary_following",
         "safety.risk.precedence": "safety.deadlock.priorities",
         "safety.sampled": "safety.overlap.sampled",
@@ -34,6 +35,7 @@ MOVED = {
         "swarm.compiled": "compiled",
         "swarm.domain": "geometry.domain",
         "swarm.grids": "geometry.grids",
+        "wrappers.families": "wrappers.env_filter",
         "wrappers.guard": "wrappers.env_filter",
     }.items()
 }

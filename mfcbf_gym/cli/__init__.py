@@ -39,7 +39,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 print(f"mfcbf-gym {mfcbf_gym.__version__}" + _overview() * (arguments != ["--version"]))
                 return 0
             command = _parse(arguments[0], arguments[1:])
-            if ":" in (command.task or ""):
+            if ":" in f"{command.task} {getattr(command, 'method', None)}":
                 user_code.begin_session(uuid.uuid4().hex, [Path.cwd()])
             return command.run() or 0
     except (ValueError, OSError, ImportError, MemoryError) as error:

@@ -22,13 +22,15 @@ class Benchmark(RunOptions, TaskOptions):
     """Names, run folders, .zip models, module:name or file.py:name, each with an optional label, as in
     mine=runs/a. By default nominal, or on a site feedback."""
     filters: tuple[str, ...] = ("off", "default")
-    """off, default or a method. A label and settings are optional: loose=risk:risk=0.5,rate=1"""
+    """off, default, a method, or your own as module:Name or file.py:Name.
+    A label and settings are optional: loose=risk:risk=0.5,rate=1"""
     thresholds: tuple[float, ...] = ()
     """Sweep the first filter that is on over these thresholds, with no margin."""
     max_fractions: tuple[float, ...] = ()
     """Sweep it over these values of max_fraction."""
     suite: str | None = None
-    """Score the agents, by default all of ours, on a fixed set of tasks with the filter on and off: v1."""
+    """Score the agents, by default all of ours, on a fixed set of tasks with the filter on and off, and
+    behind any --filters: v1."""
     title: str = "mfcbf-gym benchmark"
     """The report's heading."""
     resume: bool = False
@@ -67,9 +69,13 @@ class Benchmark(RunOptions, TaskOptions):
     def _run_suite(self, chosen: Suite) -> None:
         from mfcbf_gym.experiments import report
 
-        self._refuse("task form scenario set filters thresholds max_fractions first_seed", "with --suite")
+        self._refuse("task form scenario set thresholds max_fractions first_seed", "with --suite")
         seeds = checks.count("seeds", self.seeds) if "seeds" in self.given else chosen.seeds
-        entrants = enter(chosen, list(AGENTS) if self.agents is None else self.agents)
+        entrants = enter(
+            chosen,
+            list(AGENTS) if self.agents is None else self.agents,
+            self.filters * ("filters" in self.given),
+        )
         options = dataclasses.replace(self, seeds=seeds, first_seed=chosen.first_seed)
         with options._run(entrants.candidates, trusting=self.resume) as outcomes:
             rows = scores.standings(chosen, entrants, outcomes)

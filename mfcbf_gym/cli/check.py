@@ -172,6 +172,8 @@ def _flock(scenario: Scenario, settings: Any) -> str:
 def _filter(settings: Any) -> str:
     if settings.method == "risk":
         return f"risk = {settings.risk:g}, the expected number of agents lost in an episode, at most"
+    if settings.asks_for_other:
+        return f"{settings.method}, which bounds no risk"
     return f"{settings.method}, bandwidth {settings.bandwidth:.3g}; it bounds only the share inside"
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from mfcbf_gym.agents.training import TrainSettings, folder, train
+from mfcbf_gym.agents.training.settings import chosen_filter
 from mfcbf_gym.cli.flags import Command
 from mfcbf_gym.tasks.catalogue import task_of
 
@@ -32,6 +33,8 @@ class Train(TrainSettings, Command):
             task_of(trained_on, self.task, str(self.out))
             if ":" in stored["task"] and self.task is None:
                 raise ValueError(f"{self.out} is for a task of your own; pass --task {stored['task']}")
+            if chosen_filter(stored["method"]).source and self.method is None:
+                raise ValueError(f"{self.out} is for a filter of your own; pass --method {stored['method']}")
         settings = TrainSettings(**stored | given)
         scenario = settings.chosen_scenario() if self.scenario else None
         if scenario and trained_on and scenario != trained_on:  # the path may be the same, and the file not

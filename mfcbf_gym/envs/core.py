@@ -7,7 +7,7 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import readings as books
-from mfcbf_gym.envs.episode import Episode, Filter, Setup
+from mfcbf_gym.envs.episode import Episode, Filters, Setup
 from mfcbf_gym.envs.forms import Form
 from mfcbf_gym.envs.observations import Observations
 from mfcbf_gym.scenario import Scenario, spacing
@@ -24,7 +24,7 @@ class Core:
     def __init__(self, task: type[Task], form: str, scenario: Any, settings: dict[str, Any]) -> None:
         self.setup = self.upcoming = _set_up(task, form, scenario, settings)  # the next episode's may differ
         self.current: Episode | None = None
-        self.filter: Filter | None = None  # set by SafetyFilterWrapper for the length of a step
+        self.filter: Filters | None = None  # set by SafetyFilterWrapper for the length of a step
         self.scratch: dict[int, Array] = {}  # envs that one thread steps share it, so it stays in the cache
         groups = self.setup.scenario.groups
         inside = zip(groups, (books.AGENTS_INSIDE, books.FOLLOWERS_INSIDE), strict=False)

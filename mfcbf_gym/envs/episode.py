@@ -44,7 +44,7 @@ class Setup(NamedTuple):
         return max(round(playback / self.form.step_time), 1)
 
 
-class Filter(Protocol):
+class Filters(Protocol):
     """What stands between the nominal and the applied velocities at every physics step."""
 
     def protections(self, episode: "Episode") -> Protections:
@@ -123,7 +123,7 @@ class Episode:
     def decisions(self) -> int:
         return -(-int(self.world.clock[0]) // self.form.timing.per_decision)
 
-    def job(self, safety: Filter | None) -> step.Job:
+    def job(self, safety: Filters | None) -> step.Job:
         """Return the stages, with a filter's among them."""
         protections = _UNFILTERED if safety is None else safety.protections(self)
         if protections is not self._filtered[0]:
@@ -139,7 +139,7 @@ class Episode:
         step.look(self.stages, readings, observation)
         return readings, self._completed(observation)
 
-    def advance(self, action: Array, safety: Filter | None) -> tuple[Array, Array]:
+    def advance(self, action: Array, safety: Filters | None) -> tuple[Array, Array]:
         """Take one decision. Return the readings and the flat observation."""
         readings, observation = np.empty(self._columns), np.empty(self.observations.size)
         step.decide(self.job(safety), action, readings, observation)

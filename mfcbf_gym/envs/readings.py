@@ -12,10 +12,10 @@ from mfcbf_gym.swarm.contacts import Individuals, count_touches, mark_contacts, 
 from mfcbf_gym.swarm.own_dynamics import OwnModel
 from mfcbf_gym.swarm.particles import Population
 
-# The columns of a step's readings. COST and the filter's three sums run over its physics steps.
+# The columns of a step's readings. COST and the filter's four sums run over its physics steps.
 # The task's measures follow REWARD.
 COST, AGENTS_INSIDE, FOLLOWERS_INSIDE, LOST, COLLIDED, FINISHED = range(6)
-BARRIER, RISK_BOUND, PATH_ERROR, SQUARED_CHANGE, FAILURES, STEPS, REWARD = range(6, 13)
+BARRIER, RISK_BOUND, PATH_ERROR, SQUARED_CHANGE, FAILURES, FILTER_TIME, STEPS, REWARD = range(6, 14)
 _RESOLVED = 2  # a disk with a radius of so many cells is fairly counted by the cells' centres
 
 

@@ -13,9 +13,20 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel, on_demand, pipeline
+from mfcbf_gym.compiled.clock import nanoseconds
 from mfcbf_gym.compiled.records import record_at
 from mfcbf_gym.envs.observations import Display, show
-from mfcbf_gym.envs.readings import COST, FINISHED, NOBODY, REWARD, STEPS, open_books, record, tally
+from mfcbf_gym.envs.readings import (
+    COST,
+    FILTER_TIME,
+    FINISHED,
+    NOBODY,
+    REWARD,
+    STEPS,
+    open_books,
+    record,
+    tally,
+)
 from mfcbf_gym.geometry import grids
 from mfcbf_gym.safety.protection import Verdict, protect, together
 from mfcbf_gym.swarm.drift import drift
@@ -54,9 +65,12 @@ def decide(job: Job, action: Array, readings: Array, observation: Array) -> None
             command(job.dynamics, agents, action)
         if followers.weights.size:
             drift(job.drift, agents, followers.positions, followers.nominal)
+        started = nanoseconds()
         verdict, theirs = protect(job.agents_filter, agents, step * dt, dt), NOBODY
         if followers.weights.size:
             verdict = together(verdict, protect(job.followers_filter, followers, step * dt, dt))
+        readings[FILTER_TIME] += 1e-9 * (nanoseconds() - started)
+        if followers.weights.size:
             move(job.followers_dynamics, followers, dt, step)
             theirs = tally(job.followers_counter, followers, (step + 1) * dt, dt)
         move(job.dynamics, agents, dt, step)

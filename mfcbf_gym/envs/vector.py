@@ -17,7 +17,7 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled.records import address_like
 from mfcbf_gym.cores import usable_cores
 from mfcbf_gym.envs.catalogue import env_spec
-from mfcbf_gym.envs.episode import Episode, Filter
+from mfcbf_gym.envs.episode import Episode, Filters
 from mfcbf_gym.envs.readings import FINISHED, REWARD
 from mfcbf_gym.envs.specs import SwarmSpec
 from mfcbf_gym.envs.step import Job, decide_many
@@ -110,7 +110,7 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
         for share in self._shares:
             for k in share:
                 self.envs[k].core.scratch = self.envs[share[0]].core.scratch
-        self.filters: Sequence[Filter] | None = None  # set by the vector filter for the length of a step
+        self.filters: Sequence[Filters] | None = None  # set by the vector filter for the length of a step
         self.readings = self.last_readings = np.zeros((num_envs, REWARD + 1 + len(first.core.setup.measures)))
         self._flat = np.zeros((num_envs, first.core.setup.observations.size))
         self.fresh = np.ones(num_envs, bool)  # the envs that the last call reset
@@ -121,7 +121,7 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
         """Drop the threads and the jobs' addresses, which survive neither a pickle nor a fork."""
         self._pool: ThreadPoolExecutor | None = None
         self._like: Job | None = None  # the first compiled job; those of its type run in one call
-        self._batch_filters: Sequence[Filter] | None = None
+        self._batch_filters: Sequence[Filters] | None = None
         self._batched: list[tuple[Episode | None, Job | None]] = [(None, None)] * self.num_envs
         self._addresses = np.zeros(self.num_envs, np.int64)  # 0 for a job that runs alone
         self._process = os.getpid()
@@ -213,7 +213,7 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
             self.envs[k]._begin(*start, seeds[k])
             self.readings[k], self._flat[k] = looks[k]
 
-    def _filter(self, k: int) -> Filter | None:
+    def _filter(self, k: int) -> Filters | None:
         return None if self.filters is None else self.filters[k]
 
     def _refresh_batch(self) -> None:

@@ -13,14 +13,13 @@ from typing import Any
 import gymnasium as gym
 
 import mfcbf_gym
-from mfcbf_gym import checks, user_code
+from mfcbf_gym import user_code
 from mfcbf_gym.agents import make_agent, sources
 from mfcbf_gym.envs.catalogue import env_spec
 from mfcbf_gym.experiments.seeding import seed_globally
 from mfcbf_gym.scenario import FilterSettings, Scenario, documents
-from mfcbf_gym.scenario.filtering import METHODS
+from mfcbf_gym.scenario.filtering import parse_filter
 from mfcbf_gym.tasks.catalogue import task_of
-from mfcbf_gym.text import parse_settings
 from mfcbf_gym.wrappers import SafetyFilterWrapper
 
 PAPERS = "the paper's settings"
@@ -51,9 +50,17 @@ class Candidate:
         return f"{self.agent_label} / {self.filter_label}"
 
     @property
+    def sources(self) -> dict[str, str]:
+        """The module:Name or file.py:Name of whichever of its task, agent and filter is a user's code."""
+        given = {"task": self.own_task, "agent": self.agent, "filter": self.filter and self.filter.source}
+        return {
+            what: each for what, each in given.items() if each and sources.kind_of(each) in ("file", "module")
+        }
+
+    @property
     def runs_users_code(self) -> bool:
         """Such code can read anything, so nothing tells that its results are still the same."""
-        return bool(self.own_task) or sources.kind_of(self.agent) in ("zip", "file", "module")
+        return bool(self.sources) or sources.kind_of(self.agent) == "zip"
 
     def make_env(self) -> gym.Env[Any, Any]:
         self._begin_session()
@@ -76,14 +83,11 @@ class Candidate:
             raise ValueError(f"the agent {self.agent} is not callable")
 
     def agent_digest(self) -> str | None:
-        """Return a digest of the agent's own file and of a user's task's, if there are any."""
+        """Return a digest of the agent's weights and of a user's files, if there are any."""
         self._begin_session()
-        kind, path = sources.kind_of(self.agent), Path(self.agent)
-        if kind in ("file", "module"):
-            file = user_code.source_file(self.agent)
-        else:
-            file = {"zip": path, "folder": path / "checkpoint.npz"}.get(str(kind))
-        own = [each for each in (file, self.own_task and user_code.source_file(self.own_task)) if each]
+        path = Path(self.agent)
+        weights = {"zip": path, "folder": path / "checkpoint.npz"}.get(str(sources.kind_of(self.agent)))
+        own = [each for each in (weights, *map(user_code.source_file, self.sources.values())) if each]
         return _digest(own) if own else None
 
     def describe(self) -> dict[str, Any]:
@@ -105,16 +109,15 @@ class Candidate:
     def _begin_session(self) -> None:
         if self.runs_users_code:
             beside = [
-                Path(each).parent for each in (self.agent, self.own_task) if each and Path(each).is_absolute()
+                Path(each).parent for each in (self.agent, *self.sources.values()) if Path(each).is_absolute()
             ]
             user_code.begin_session(self.session, [Path(self.workdir), *beside])
-            for what, source in (("task", self.own_task), ("agent", self.agent)):
-                if source and sources.kind_of(source) in ("file", "module"):
-                    seed_globally(0)  # whatever it draws as it is imported is the same in every process
-                    user_code.load(source, what)
+            for what, source in self.sources.items():
+                seed_globally(0)  # whatever it draws as it is imported is the same in every process
+                user_code.load(source, what)
 
 
-def _digest(paths: Sequence[Any]) -> str:
+def _digest(paths: Sequence[Path]) -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
 
 
@@ -135,21 +138,6 @@ def parse_agent(text: str) -> tuple[str, str]:
     return label or text, agent or text
 
 
-def parse_filter(text: str) -> tuple[str, FilterSettings | None]:
-    """Read [label=]kind[:name=value,...], where kind is off, default or a method."""
-    kinds = ("off", "default", *METHODS)
-    found = re.fullmatch(rf"(?:(.*?)=)??(({'|'.join(kinds)})(?::(.*))?)", text, re.DOTALL)
-    if found is None:
-        checks.choice("filter", text.partition(":")[0].rpartition("=")[2], kinds)
-    if found is None or (found[3] == "off" and found[4]):
-        raise ValueError(f"a filter must be off, or written as in sampled:max_fraction=0.05; got {text!r}")
-    label, spec, kind, options = found.groups()
-    settings = parse_settings(re.split(r",(?![^\[]*\])", options) if options else [])
-    if kind in METHODS and settings.setdefault("method", kind) != kind:
-        raise ValueError(f"method is set twice in the filter {text!r}")
-    return label or spec, None if kind == "off" else FilterSettings.from_options(settings)
-
-
 def cross(
     scenario: Scenario,
     form: str,
@@ -166,6 +154,10 @@ def cross(
     base = next((settings for _, settings, _ in variants if settings is not None), FilterSettings())
     for name, values in (sweeps or {}).items():
         for value in values:  # a swept threshold is the whole threshold, with no margin hidden in it
+            if base.asks_for_other:
+                raise ValueError(
+                    f"a sweep of {name} needs the paper's barrier as the first filter that is on"
+                )
             swept = FilterSettings.from_options({name: value, "margin": 0.0})
             variants.append((f"{name}={value:g}", swept.over(base), name))
     shared: dict[str, Any] = {"session": uuid.uuid4().hex}

@@ -38,9 +38,10 @@ def measure(candidate: Candidate, seed: int, snapshots: bool = False) -> dict[st
         task, steps = swarm_env(env), _steps(candidate, env, seed)
         _, start = next(steps)
         first = capture(task.core.episode) if snapshots else None
-        table = np.array([(reward, *info.values()) for reward, info in steps], float)
+        rows = [(getattr(env, "filter_time", 0), reward, *info.values()) for reward, info in steps]
     except (Exception, SystemExit) as error:  # an agent's failure must not cost the other episodes
         return {"seed": seed, "error": f"{type(error).__name__}: {error}"}
+    call_times, table = np.split(np.array(rows, float), [1], axis=1)
     edges = np.unique(np.linspace(0, len(table), CURVE_POINTS + 1).round().astype(int))
     times = np.minimum(np.arange(1, len(table) + 1) * task.core.setup.form.step_time, task.time)
     metrics, curves = {"return": table[:, 0].sum()}, {}
@@ -55,6 +56,7 @@ def measure(candidate: Candidate, seed: int, snapshots: bool = False) -> dict[st
         "metrics": {name: float(value) for name, value in metrics.items()},
         "times": [0.0, *(float(f"{t:.12g}") for t in np.add.reduceat(times, edges[:-1]) / np.diff(edges))],
         "curves": curves,
+        "filter_time": float(np.median(call_times)),  # which the first calls' compiling does not move
     }
     if first is not None:
         rollout.save(buffer := io.BytesIO(), [""], [[first], [capture(task.core.episode)]])
@@ -64,9 +66,8 @@ def measure(candidate: Candidate, seed: int, snapshots: bool = False) -> dict[st
 
 def misfit(candidate: Candidate, seed: int) -> str | None:
     """Return why an agent cannot take the first step of an episode, if it cannot."""
-    steps = _steps(candidate, candidate.make_env(), seed)
     try:
-        list(itertools.islice(steps, 2))
+        list(itertools.islice(_steps(candidate, candidate.make_env(), seed), 2))
     except (Exception, SystemExit) as error:
         return str(error) if type(error) is ValueError else f"{type(error).__name__}: {error}"
     return None

@@ -96,15 +96,16 @@ def trade_off(task: str, outcomes: list[Outcome]) -> Figure:
 
 def standings(rows: list[Standing], tasks: int) -> Figure:
     """Plot a suite's scores with their intervals, and the losses beside them."""
-    agents = {row.agent: tasks - len(row.absent) for row in rows}
-    figure = Figure(figsize=(11, 1.2 + 0.4 * len(agents)), layout="constrained")
+    agents = {row.agent: tasks - len(row.absent) for row in rows if row.filter == "on"}
+    filters = list(dict.fromkeys(row.filter for row in rows))
+    figure = Figure(figsize=(11, 1.2 + 0.2 * len(rows)), layout="constrained")
     (score, lost), marks = figure.subplots(1, 2, sharey=True, width_ratios=(3, 2)), {}
     for row in (row for row in rows if row.iqm):
-        off, x = row.filter == "off", _numbers(row.iqm)
-        y, colour = list(agents).index(row.agent) + 0.3 * off - 0.15, _colour(off)
+        place, x, height = filters.index(row.filter), _numbers(row.iqm), 0.6 / len(filters)
+        y, colour = list(agents).index(row.agent) + height * (place + 0.5) - 0.3, _colour(place)
         errors = np.abs(x[1:] - x[0])[:, None]
         marks[f"filter {row.filter}"] = score.errorbar(x[0], y, xerr=errors, fmt="o", color=colour, capsize=2)
-        lost.barh(y, 100 * (row.safety("lost") or 0), 0.3, color=colour)
+        lost.barh(y, 100 * (row.safety("lost") or 0), height, color=colour)
     names = [f"{name[:30]} ({count} of {tasks})" for name, count in agents.items()]
     score.set_yticks(range(len(agents)), names, parse_math=False)
     score.set(xlabel="score: interquartile mean", ylim=(len(agents) - 0.5, -0.5))

@@ -7,7 +7,7 @@ import numpy as np
 from mfcbf_gym.checks import Array
 from mfcbf_gym.experiments import tables
 from mfcbf_gym.experiments.statistics import Estimate, Outcome
-from mfcbf_gym.experiments.suite import ANCHORS, FILTERS, Entrants, Suite
+from mfcbf_gym.experiments.suite import ANCHORS, Entrants, Suite
 from mfcbf_gym.tasks.task import Column
 
 _RESAMPLES = 2000
@@ -16,7 +16,7 @@ SAFETY = {"inside": "cost_mean", "lost": "lost_fraction_final", "collided": "col
 
 
 class Standing(NamedTuple):
-    """Of an agent with the filter on or off. One whose episodes failed in a task has no `iqm`."""
+    """Of an agent behind one filter, or none. One whose episodes failed in a task has no `iqm`."""
 
     agent: str
     filter: str
@@ -57,7 +57,8 @@ def standings(suite: Suite, entrants: Entrants, outcomes: list[Outcome]) -> list
     found = {(o.candidate.agent_label, o.candidate.filter_label, o.candidate.group): o for o in outcomes}
 
     def standing(agent: str, switch: str) -> Standing:
-        absent = {task: reason for (label, task), reason in entrants.absent.items() if label == agent}
+        labels = agent, f"{agent} / {switch}"
+        absent = {task: reason for (label, task), reason in entrants.absent.items() if label in labels}
         tasks, returns, failed = {}, [], []
         for task in (task for task in suite.forms if task not in absent):
             own, *anchors = found[agent, switch, task], *(found[name, "on", task] for name in ANCHORS)
@@ -67,17 +68,17 @@ def standings(suite: Suite, entrants: Entrants, outcomes: list[Outcome]) -> list
             returns.append(np.array([outcome.values("return") for outcome in (own, *anchors)]))
             figures = {name: each.mean for name, key in SAFETY.items() if (each := own.metric(key))}
             tasks[task] = {"score": float(normalised(returns[-1]).mean())} | figures
-        iqm = None if failed else interquartile_mean(np.stack(returns, axis=1))
+        iqm = None if failed or not returns else interquartile_mean(np.stack(returns, axis=1))
         return Standing(agent, switch, iqm, tasks, absent, failed)
 
-    return [standing(agent, switch) for agent in entrants.labels for switch in FILTERS]
+    return [standing(agent, switch) for agent in entrants.labels for switch in entrants.filters]
 
 
 def overall(suite: Suite, rows: list[Standing]) -> list[list[str]]:
     table = [["agent", "filter", "tasks", _IQM.title, *(f"{name} (%)" for name in SAFETY)]]
     for row in rows:
         count = f"{len(suite.forms) - len(row.absent)} of {len(suite.forms)}"
-        iqm = tables.text(_IQM, row.iqm) if row.iqm else "failed"
+        iqm = tables.text(_IQM, row.iqm) if row.iqm else "failed" if row.failed else "absent"
         table.append([row.agent, row.filter, count, iqm, *(_percent(row.safety(name)) for name in SAFETY)])
     return table
 

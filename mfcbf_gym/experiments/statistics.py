@@ -79,6 +79,11 @@ class Outcome:
     def curve(self, key: str) -> Estimate:
         return estimate(np.array([episode["curves"][key] for episode in self.episodes.values()]), key)
 
+    def filter_time(self) -> float | None:
+        """Return the median seconds that a call of the filter took, if there is one."""
+        times = [episode.get("filter_time", 0.0) for episode in self.episodes.values()]
+        return float(np.median(times)) if any(times) else None
+
     def time_to_goal(self, level: float = 0.9) -> float | None:
         """Return the first time at which the mean goal curve is at the level, if it ever is."""
         if "goal_fraction" not in self.first["curves"]:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from mfcbf_gym.experiments import episodes
 from mfcbf_gym.experiments.candidates import Candidate, cross, parse_agent
 from mfcbf_gym.scenario import load_scenario
+from mfcbf_gym.scenario.filtering import parse_filter
 
 FILTERS = {"on": "on=default", "off": "off"}
 ANCHORS = "random", "feedback"  # behind the filter, they score 0 and 1
@@ -30,23 +31,31 @@ SUITES = {"v1": Suite("v1", _V1, 7_000_000, 20)}
 
 class Entrants(NamedTuple):
     labels: list[str]  # of the agents
+    filters: list[str]  # likewise
     candidates: list[Candidate]
-    absent: dict[tuple[str, str], str]  # the reason, by an agent's label and a task
+    absent: dict[tuple[str, str], str]  # the reason, by an agent's or a row's label, and a task
 
 
-def enter(suite: Suite, agents: Sequence[str]) -> Entrants:
+def enter(suite: Suite, agents: Sequence[str], filters: Sequence[str] = ()) -> Entrants:
     """Add the anchors. An agent is absent from a task in which it cannot take a first step."""
     given = dict(map(parse_agent, agents))
     if taken := [name for name in ANCHORS if given.get(name, name) != name]:
         raise ValueError(f"the label {taken[0]} belongs to one of the suite's anchors; choose another")
     agents = [*(name for name in ANCHORS if name not in given), *agents]
-    entrants = Entrants([parse_agent(text)[0] for text in agents], [], {})
+    filters = [*FILTERS.values(), *(text for text in filters if text not in ("off", "default"))]
+    entrants = Entrants(
+        [parse_agent(text)[0] for text in agents], [parse_filter(text)[0] for text in filters], [], {}
+    )
     for task, form in suite.forms.items():
-        rows = cross(load_scenario(suite.path(task)), form, agents, list(FILTERS.values()), None, task)
+        rows = cross(load_scenario(suite.path(task)), form, agents, filters, None, task)
         for row in rows:
             if row.filter_label == "on" and (reason := episodes.misfit(row, suite.first_seed - 1)):
                 entrants.absent[row.agent_label, task] = reason
-            if (row.agent_label, task) not in entrants.absent:
+            if (row.agent_label, task) in entrants.absent:
+                continue
+            if row.filter_label not in FILTERS and (reason := episodes.misfit(row, suite.first_seed - 1)):
+                entrants.absent[row.label, task] = reason
+            else:
                 entrants.candidates.append(dataclasses.replace(row, suite_task=task))
     for label in entrants.labels:
         if all((label, task) in entrants.absent for task in suite.forms):

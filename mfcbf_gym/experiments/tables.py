@@ -73,12 +73,15 @@ def summary(task: str, outcomes: list[Outcome]) -> list[list[str]]:
             "seeds",
             *(column.title for column in columns),
             *["time to 0.9 in the goal"] * gathering,
+            "filter, a call (µs)",
         ]
     ]
     for outcome in outcomes:
         cells = [text(column, outcome.metric(column.metric)) for column in columns]
         reached = outcome.time_to_goal()
         cells += ["–" if reached is None else f"{float(f'{reached:.3g}'):g}"] * gathering
+        seconds = outcome.filter_time()
+        cells.append("–" if seconds is None else f"{float(f'{1e6 * seconds:.2g}'):,g}")
         rows.append(
             [
                 outcome.candidate.agent_label,

@@ -3,6 +3,7 @@
 from mfcbf_gym.geometry.domain import Domain
 from mfcbf_gym.geometry.shapes import Disk, Mask, Polygon
 from mfcbf_gym.safety.barrier import Barrier, BarrierTerms
+from mfcbf_gym.safety.base import Filter
 from mfcbf_gym.safety.crowding import CrowdingBarrier
 from mfcbf_gym.safety.filter import FilterResult, LooseThresholdWarning, SafetyFilter
 from mfcbf_gym.safety.overlap.barrier import KernelOverlapBarrier
@@ -18,6 +19,7 @@ __all__ = [
     "CrowdingBarrier",
     "Disk",
     "Domain",
+    "Filter",
     "FilterResult",
     "KernelOverlapBarrier",
     "LooseThresholdWarning",

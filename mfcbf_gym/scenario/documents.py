@@ -11,6 +11,8 @@ import numpy as np
 
 from mfcbf_gym import checks
 from mfcbf_gym.geometry.shapes import MOST_MASK_SIDE, Disk, Hazard, Mask, Polygon
+from mfcbf_gym.safety.base import Filter
+from mfcbf_gym.safety.catalogue import options_of
 from mfcbf_gym.scenario.filtering import FilterSettings
 from mfcbf_gym.scenario.own import kind_of
 from mfcbf_gym.scenario.settings import KINDS, Scenario
@@ -27,7 +29,10 @@ def encode(value: Any) -> Any:
             del settings["parameters"]
         return {"task": value.task} | settings
     if isinstance(value, FilterSettings):
-        return {name: encode(each) for name, each in value.given().items()}
+        return encode(value.given())
+    if isinstance(value, dict) and isinstance(own := value.get("method"), Filter):
+        parameters = {name: getattr(own, name) for name in options_of(type(own))}
+        return encode(parameters | value | {"method": type(own)})
     if isinstance(value, Hazard):
         names = [field.name for field in dataclasses.fields(value) if field.init]
         return {"shape": type(value).__name__.lower()} | {
@@ -42,7 +47,7 @@ def encode(value: Any) -> Any:
         return {name: encode(each) for name, each in value.items()}
     if isinstance(value, (tuple, list)):
         return [encode(each) for each in value]
-    if isinstance(value, type):  # a user's task, in a spec
+    if isinstance(value, type):  # a user's task or filter
         return f"{value.__module__}:{value.__qualname__}"
     if isinstance(value, Dynamics):
         return encode(type(value))

@@ -1,24 +1,33 @@
 """The options of `SafetyFilterWrapper`, as a scenario, a run folder or a benchmark stores them."""
 
 import dataclasses
+import inspect
+import re
 from typing import Any, Literal
 
-from mfcbf_gym import checks
-from mfcbf_gym.safety.overlap import conditions
+from mfcbf_gym import checks, user_code
+from mfcbf_gym.safety.base import Filter
+from mfcbf_gym.safety.catalogue import METHODS, options_of
+from mfcbf_gym.safety.overlap.method import Overlap
 from mfcbf_gym.safety.risk.tuning import LEAST_RISK
 from mfcbf_gym.safety.solvers import SOLVERS
+from mfcbf_gym.text import parse_settings
 
-METHODS = (*conditions.METHODS, "risk")
+SHARED = ("method", "followers", "correction_penalty")  # the options of every filter
 _OVERLAP_ONLY = ("max_fraction", "threshold", "margin", "bandwidth", "circulation", "solver")
 _IDLE = {"margin": 0, "circulation": 0, "solver": "exact"}  # these values ask nothing of the risk filter
-_CHOICES = {"method": METHODS, "followers": ("direct", "leaders", "off"), "solver": SOLVERS}
+_CHOICES = {"followers": ("direct", "leaders", "off"), "solver": SOLVERS}
+_SOURCE = r"(?:[^=]*\.py|[\w.]+):[A-Za-z_][\w.]*"  # of a user's filter
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class FilterSettings:
-    """Options that are None are left to the next default: the scenario's, then its version's."""
+    """Options that are None are left to the next default: the scenario's, then its version's.
 
-    method: Literal["sampled", "continuous", "per_agent", "risk"] | None = None
+    `method` is one of our names, a `Filter` or its class. Options that have no field are in `parameters`.
+    """
+
+    method: str | Filter | type[Filter] | None = None
     risk: float | None = None
     progress: bool | None = None
     followers: Literal["direct", "leaders", "off"] | None = None
@@ -30,10 +39,13 @@ class FilterSettings:
     bandwidth: float | None = None
     circulation: float | None = None
     correction_penalty: float | None = None
+    parameters: tuple[tuple[str, Any], ...] = ()  # sorted pairs of a name and a value
 
     def __post_init__(self) -> None:
-        for name, value in self.given().items():
-            if name in _CHOICES:
+        for name, value in self._fields().items():
+            if name == "method":
+                _check_method(value)
+            elif name in _CHOICES:
                 checks.choice(name, value, _CHOICES[name])
             elif name == "progress":
                 value = checks.switch(name, value)
@@ -60,27 +72,89 @@ class FilterSettings:
         return self.method == "risk" or self.risk is not None
 
     @property
+    def asks_for_other(self) -> bool:
+        """Whether the method is neither the risk filter nor the paper's barrier."""
+        ours = isinstance(self.method, str) and (self.method == "risk" or METHODS.get(self.method) is Overlap)
+        return self.method is not None and not ours
+
+    @property
     def asks_for_overlap(self) -> bool:
         chosen = (self.method, self.max_fraction, self.threshold, self.margin)
-        return not self.asks_for_risk and any(each is not None for each in chosen)
+        return not (self.asks_for_risk or self.asks_for_other) and any(each is not None for each in chosen)
+
+    @property
+    def source(self) -> str | None:
+        """module:Name or file.py:Name, if the method is a user's filter that has not been imported."""
+        return self.method if isinstance(self.method, str) and self.method not in METHODS else None
 
     @classmethod
     def from_options(cls, options: dict[str, Any]) -> "FilterSettings":
-        checks.known("filter setting", options, [field.name for field in dataclasses.fields(cls)])
-        return cls(**options)
+        """Any filter other than those two checks its own options, once it is made."""
+        fields = [field.name for field in dataclasses.fields(cls) if field.name != "parameters"]
+        if cls(method=options.get("method")).asks_for_other:
+            fields = list(SHARED)
+        else:
+            ours = (name for kind in METHODS.values() for name in options_of(kind))
+            checks.known("filter setting", options, dict.fromkeys([*fields, *ours]))
+        rest = [(name, checks.plain(name, value)) for name, value in options.items() if name not in fields]
+        parameters = tuple(sorted((name, value) for name, value in rest if value is not None))
+        return cls(**{name: options[name] for name in fields if name in options}, parameters=parameters)
 
     def given(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if value is not None}
+        return self._fields() | dict(self.parameters)
 
     def over(self, defaults: "FilterSettings") -> "FilterSettings":
         """Fill the gaps from `defaults`. One filter, or one way to set the threshold, replaces the other."""
-        merged = defaults.given()
-        if self.asks_for_risk:
+        merged, chooses = defaults.given(), self.asks_for_risk or self.asks_for_overlap or self.asks_for_other
+        if chooses and (self.asks_for_other or defaults.asks_for_other) and self.method != defaults.method:
+            merged = {name: merged.get(name) for name in SHARED if name != "method"}
+        elif self.asks_for_risk:
             merged |= dict.fromkeys(("method", *_OVERLAP_ONLY))
         elif self.asks_for_overlap and defaults.asks_for_risk:
-            merged |= {"method": None, "risk": None, "progress": None}
+            merged = {name: each for name, each in merged.items() if name in (*SHARED, *options_of(Overlap))}
+            merged["method"] = None
         if self.max_fraction is not None:
             merged |= {"threshold": None, "margin": None}
         elif self.threshold is not None or self.margin is not None:
             merged["max_fraction"] = None
-        return FilterSettings(**merged | self.given())
+        return FilterSettings.from_options(merged | self.given())
+
+    def imported(self) -> "FilterSettings":
+        """Return the settings with a user's filter in place of its name. This runs their code."""
+        if self.source is None:
+            return self
+        return dataclasses.replace(self, method=user_code.load(self.source, "filter"))
+
+    def _fields(self) -> dict[str, Any]:
+        return {
+            name: value for name, value in vars(self).items() if value is not None and name != "parameters"
+        }
+
+
+def _check_method(method: Any) -> None:
+    if isinstance(method, str):
+        if not re.fullmatch(_SOURCE, method):
+            checks.choice("method", method, METHODS)
+    elif not (isinstance(method, Filter) or (inspect.isclass(method) and issubclass(method, Filter))):
+        raise ValueError(
+            f"method must be a name or a subclass of mfcbf_gym.safety.Filter, got {method!r:.60}"
+        )
+
+
+def parse_filter(text: str) -> tuple[str, FilterSettings | None]:
+    """Read [label=]kind[:name=value,...]. The kind is off, default, a method, module:Name or file.py:Name."""
+    kinds = ("off", "default", *METHODS)
+    patterns = (rf"(?:(.*?)=)??(({kind})(?::(.*))?)" for kind in ("|".join(kinds), _SOURCE))
+    found = next(filter(None, (re.fullmatch(pattern, text, re.DOTALL) for pattern in patterns)), None)
+    if found is None:
+        checks.choice("filter", text.partition(":")[0].rpartition("=")[2], kinds)
+    if found is None or (found[3] == "off" and found[4]):
+        raise ValueError(f"a filter must be off, or written as in sampled:max_fraction=0.05; got {text!r}")
+    label, spec, kind, options = found.groups()
+    settings, kind = (
+        parse_settings(re.split(r",(?![^\[]*\])", options) if options else []),
+        user_code.absolute(kind),
+    )
+    if kind not in ("off", "default") and settings.setdefault("method", kind) != kind:
+        raise ValueError(f"method is set twice in the filter {text!r}")
+    return label or spec, None if kind == "off" else FilterSettings.from_options(settings)

@@ -8,6 +8,7 @@ import numpy as np
 
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import kernel
 from mfcbf_gym.geometry.domain import Frame
 from mfcbf_gym.swarm import robots
 from mfcbf_gym.swarm.dynamics import move
@@ -52,9 +53,7 @@ class OwnModel:
         self.dynamics, self.frame, self.limits, self.dt = dynamics, frame, limits, dt
         self.offset = checks.number(self._name("offset"), dynamics.offset)
         self.waypoints: Array | None = None  # of the last move, (K, 2, N), unless it was straight
-        self.path_error = (
-            0.0  # the furthest that a body has been from its point's planned path, less `offset`
-        )
+        self.path_error = 0.0  # the most that a body has left its point's planned path, less `offset`
 
     def handling(self, radius: float, diffusion: float) -> robots.Handling:
         return robots.Handling(self.limits, _FASTEST * self.limits.fastest, radius, self.offset)
@@ -84,24 +83,24 @@ class OwnModel:
     def path(self, positions: Array, state: Array, commands: Array, ends: Array) -> list[Array]:
         """Return the positions at even times in a step, without its start: enough to go straight between."""
         middles = self.stepped(positions, state, commands, 0.5)[0]
-        bend = np.abs(middles - (positions + ends) / 2).max()
+        bend = _longest(middles - (positions + ends) / 2)
         legs = min(math.ceil(math.sqrt(bend / (_CHORD_ERROR * self.limits.speed * self.dt))), _MOST_LEGS)
         return [*(self.stepped(positions, state, commands, k / legs)[0] for k in range(1, legs)), ends]
 
     def points(self, positions: Array, state: Array) -> Array:
         given = self.dynamics.point(_rows(positions, state))
         points = checks.points(self._result("point"), given, positions.shape[1])
-        if (far := np.hypot(*(points - positions)).max()) > self.offset * (1 + 1e-6):
+        if (far := _longest(points - positions)) > self.offset * (1 + 1e-6):
             raise ValueError(
                 f"{self._name('point')} lies {far:.6g} from the body, but offset is {self.offset:g}"
             )
         return points
 
-    def velocities(self, positions: Array, state: Array, commands: Array) -> Array:
-        velocities = (
-            self.points(*self.stepped(positions, state, commands)) - self.points(positions, state)
-        ) / self.dt
-        if (speed := np.hypot(*velocities).max()) > _FASTEST * self.limits.fastest:
+    def velocities(self, positions: Array, state: Array, trials: list[Array]) -> Array:
+        """Return the points' velocities under each of K sets of commands, as (K, 2, N)."""
+        ends = np.array([self.points(*self.stepped(positions, state, commands)) for commands in trials])
+        velocities = (ends - self.points(positions, state)) / self.dt
+        if (speed := max(map(_longest, velocities))) > _FASTEST * self.limits.fastest:
             raise ValueError(f"{self._name('step')} moves its point at {speed:.3g}, over twice max_speed")
         return velocities
 
@@ -121,7 +120,16 @@ class OwnRobots(robots.Robots):
 
 
 def _rows(positions: Array, state: Array) -> Array:
-    return np.hstack([positions.T, state.T])
+    return np.concatenate([positions.T, state.T], axis=1)
+
+
+@kernel
+def _longest(vectors: Array) -> float:
+    """Return the greatest length among (2, N) vectors."""
+    squared = 0.0
+    for i in range(vectors.shape[1]):
+        squared = max(squared, vectors[0, i] ** 2 + vectors[1, i] ** 2)
+    return math.sqrt(squared)
 
 
 robots.steered_points.register(OwnModel, OwnModel.points)
@@ -129,7 +137,7 @@ robots.steered_points.register(OwnModel, OwnModel.points)
 
 @robots.velocities_under.register(OwnModel)
 def _velocities(model: OwnModel, positions: Array, state: Array, commands: Array, out: Array) -> None:
-    out[:] = model.velocities(positions, state, commands)
+    out[:] = model.velocities(positions, state, [commands])[0]
 
 
 @robots.commands_for.register(OwnModel)
@@ -143,7 +151,7 @@ def _move(own: OwnRobots, swarm: Population, dt: float, step: int) -> None:
     ends, state = model.stepped(before, swarm.state, own.commands)
     path, points = model.path(before, swarm.state, own.commands, ends), model.points(before, swarm.state)
     for k, places in enumerate(path, start=1):
-        error = np.hypot(*(places - points - k / len(path) * dt * own.planned)).max() - model.offset
+        error = _longest(places - points - k / len(path) * dt * own.planned) - model.offset
         model.path_error = max(model.path_error, error)
     swarm.state[:], model.waypoints = state, None
     glide(model.frame, swarm, (ends - before) / dt, swarm.diffusion, dt, step)

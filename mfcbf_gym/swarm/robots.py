@@ -62,6 +62,12 @@ def advance(model: Any, swarm: Population, commands: Array, step: int) -> None:
     raise NotImplementedError
 
 
+def points_to_steer(model: Any, handling: Handling, positions: Array, state: Array) -> Array:
+    """Return the (2, N) points whose velocities a filter or a controller chooses. `model` may be None."""
+    points = positions if model is None else steered_points(model, positions, state)
+    return points + handling.lag * state if handling.lag else points
+
+
 class Robots(Record):
     model: Any
     limits: Limits  # of a velocity field

@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from mfcbf_gym import checks, user_code
+from mfcbf_gym import checks, parameters, user_code
 from mfcbf_gym.scenario import Scenario, documents, robots
 from mfcbf_gym.scenario.own import OwnScenario, same_task
 from mfcbf_gym.scenario.reader import read_scenario
@@ -49,18 +49,10 @@ def scenario_name(task: type[Task]) -> str:
 
 def parameters_of(task: type[Task]) -> dict[str, Any]:
     """Return the annotated attributes of a user's task that have a default."""
-    names = [
-        name
-        for base in reversed(task.__mro__)
-        for name, kind in inspect.get_annotations(base).items()
-        if hasattr(task, name)
-        and not hasattr(built_in_base(task), name)
-        and "ClassVar" not in str(kind)
-        and name[0] != "_"
-    ]
-    if taken := [name for name in names if name in task.scenario_type.keywords()]:
+    found = parameters.parameters_of(task, built_in_base(task))
+    if taken := [name for name in found if name in task.scenario_type.keywords()]:
         raise ValueError(f"{task.__name__}.{taken[0]} is a setting of the task already; give it in defaults")
-    return {name: getattr(task, name) for name in names}
+    return found
 
 
 def scenario_for(task: type[Task], source: Any, settings: dict[str, Any]) -> Scenario:
@@ -96,12 +88,7 @@ def _over_defaults(task: type[Task], settings: dict[str, Any]) -> dict[str, Any]
 
 
 def _check_fit(task: type[Task], scenario: Scenario) -> None:
-    defaults = parameters_of(task)
-    for name, value in scenario.parameters:
-        default = defaults[checks.choice(f"parameter of {task.__name__}", name, defaults)]
-        numbers = type(default) is float and type(value) is int
-        if isinstance(default, (bool, int, float, str)) and not (numbers or isinstance(default, type(value))):
-            raise ValueError(f"{name} must be a {type(default).__name__}, as {default!r} is, got {value!r}")
+    parameters.check_parameters(task.__name__, dict(scenario.parameters), parameters_of(task))
     if overrides(task, "drift") and len(scenario.groups) == 1:
         if isinstance(scenario, OwnScenario):
             raise ValueError(f"n_followers must be at least 1, since {task.__name__} has a drift")

@@ -1,37 +1,45 @@
 """From the filter options that a user gave to each population's complete settings."""
 
 import dataclasses
+from collections.abc import Callable, Sequence
 from typing import Any
 
+from mfcbf_gym.safety import Barrier, Filter
+from mfcbf_gym.safety.catalogue import METHODS, options_of
+from mfcbf_gym.safety.overlap.method import Overlap
 from mfcbf_gym.safety.risk.tuning import DEFAULT_RISK
 from mfcbf_gym.scenario import FilterSettings, Scenario, defaults
+from mfcbf_gym.scenario.filtering import SHARED
 
 _SHARED: dict[str, Any] = {"followers": "direct", "correction_penalty": 0.0}
 
 
 def resolve(options: FilterSettings, scenario: Scenario, form: str) -> list[Any]:
-    """Return the settings of the controlled agents, and of the followers if theirs differ and are used.
+    """Return the settings of the controlled agents, and of the followers if they get a filter.
 
     What the options leave open comes from the scenario, and then from the defaults.
     """
-    given = options.over(scenario.filter).over(
-        FilterSettings(followers="leaders" if scenario.flock else None)
-    )
-    if given.asks_for_risk and form == "density":
-        raise ValueError('risk counts individuals, and a Density task has none; use method="sampled"')
+    given, populations = options.over(scenario.filter), len(scenario.groups)
+    if scenario.flock:
+        given = given.over(FilterSettings(followers="off" if given.asks_for_other else "leaders"))
+    if form == "density" and (given.asks_for_risk or given.asks_for_other):
+        name = "risk" if given.asks_for_risk else "this method"
+        raise ValueError(f'{name} counts individuals, and a Density task has none; use method="sampled"')
     by_default = scenario.has_robots or (scenario.version > 1 and form != "density")
-    if given.asks_for_risk or (by_default and not given.asks_for_overlap):
+    if given.asks_for_risk or given.asks_for_other or (by_default and not given.asks_for_overlap):
         if given.followers == "leaders" and not scenario.flock:
+            name = "this method" if given.asks_for_other else "the risk filter"
             raise ValueError(
-                'followers="leaders" does not apply to the risk filter without a repulsion_range; '
+                f'followers="leaders" does not apply to {name} without a repulsion_range; '
                 'it needs method="sampled"'
             )
-        settings: dict[str, Any] = {
-            "method": "risk",
-            "risk": DEFAULT_RISK,
-            "progress": scenario.agent_radius > 0,
-        }
-        return [FilterSettings(**_SHARED | settings | given.given())]
+        if given.asks_for_other:
+            own = FilterSettings.from_options(_SHARED | given.given())
+            return [own] * (populations if own.followers == "direct" else 1)
+        usual = {"method": "risk", "risk": DEFAULT_RISK, "progress": scenario.agent_radius > 0}
+        return [
+            FilterSettings.from_options(_SHARED | usual | given.given())
+        ] * populations  # all are in the bound
     if scenario.has_robots:
         name = "agent_radius" if scenario.agent_radius else "dynamics"
         raise ValueError(
@@ -54,6 +62,32 @@ def resolve(options: FilterSettings, scenario: Scenario, form: str) -> list[Any]
     # the gaps that the herd must pass through.
     through_leaders = FilterSettings(max_fraction=0.04, rate=0.5 / scenario.units.time)
     return [own, _completed(given.over(through_leaders), scenario, 1)]
+
+
+def new_filter(
+    settings: FilterSettings, barriers: Sequence[Barrier], alpha: Callable[[float], float] | None
+) -> Filter:
+    """Return the filter that complete settings describe."""
+    if settings.source:
+        raise ValueError(
+            f"method is {settings.source}, which no file may import; pass it yourself, as method"
+        )
+    kind: Any = METHODS[settings.method] if isinstance(settings.method, str) else settings.method
+    options = {name: value for name, value in settings.given().items() if name not in SHARED}
+    if kind is Overlap:
+        return Overlap(barriers, alpha).configured(options | {"method": settings.method})
+    if barriers or alpha:
+        name = "the risk filter" if settings.asks_for_risk else "this method"
+        raise ValueError(
+            f'{"barriers" if barriers else "alpha"} does not apply to {name}; it needs method="sampled"'
+        )
+    if settings.asks_for_risk:  # it lets the idle values of the paper's options pass
+        options = {
+            name: options[name]
+            for name in options
+            if name in options_of(kind) or name in dict(settings.parameters)
+        }
+    return (kind if isinstance(kind, Filter) else kind()).configured(options)
 
 
 def penalty_unit(scenario: Scenario) -> float:
@@ -79,4 +113,4 @@ def _completed(given: FilterSettings, scenario: Scenario, group: int) -> Any:
         if len(scenario.groups) == 1:
             raise ValueError(f"threshold must be one number in {scenario.task}")
         settings["threshold"] = given.threshold[group]
-    return FilterSettings(**settings)
+    return FilterSettings.from_options(settings)

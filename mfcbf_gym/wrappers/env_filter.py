@@ -1,6 +1,8 @@
-"""The filters of one env: built anew for each episode's hazards, and run at each physics step."""
+"""The filters of one env, one a population: started anew for each episode, and run at each physics step."""
 
+import functools
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -12,19 +14,27 @@ from mfcbf_gym.envs import readings as books
 from mfcbf_gym.envs.core import Core
 from mfcbf_gym.envs.episode import Episode, Protections
 from mfcbf_gym.envs.forms import Form
-from mfcbf_gym.safety import Barrier
-from mfcbf_gym.safety.filter import as_barriers, check_alpha
+from mfcbf_gym.safety import Barrier, Filter, ModelWarning
+from mfcbf_gym.safety.base import Plant
+from mfcbf_gym.safety.filter import as_barriers, check_alpha, warn_if_loose
+from mfcbf_gym.safety.overlap import long_steps
+from mfcbf_gym.safety.overlap.method import Overlap
+from mfcbf_gym.safety.overlap.through_leaders import OUTER_RATE, IndirectFilter, ThroughLeaders
+from mfcbf_gym.safety.protection import Unfiltered, together
 from mfcbf_gym.safety.restraint import restrain
 from mfcbf_gym.scenario import FilterSettings, Scenario
-from mfcbf_gym.wrappers.defaults import penalty_unit, resolve
-from mfcbf_gym.wrappers.families import OverlapFilters, RiskFilters
+from mfcbf_gym.swarm.drift import drift
+from mfcbf_gym.wrappers.defaults import new_filter, penalty_unit, resolve
+
+_SMALL_ERROR = 0.03  # of a radius or of a step at full speed: at most half of any safety margin
 
 
 class _Plan(NamedTuple):
     scenario: Scenario
+    form: Form
     settings: Any  # the controlled agents', complete
-    penalty: float  # for each unit of correction
-    filters: OverlapFilters | RiskFilters
+    filters: list[Filter]  # for each population that has one, before an episode
+    penalty: float  # what each unit of correction takes off the reward
 
 
 class EnvFilter:
@@ -35,16 +45,18 @@ class EnvFilter:
         barriers: Barrier | Sequence[Barrier],
         alpha: Callable[[float], float] | None,
     ) -> None:
-        self._options = FilterSettings.from_options(options)
+        self._options = FilterSettings.from_options(options).imported()
         self._barriers, self._alpha = as_barriers("barriers", barriers), check_alpha(alpha)
         self._plan = self._next = self._planned(scenario := core.setup.scenario, core.setup.form)
         if "followers" in self._options.given() and len(scenario.groups) == 1:
             checks.no_effect("followers", f"in {scenario.task}")
         if alpha and self._options.rate and not self.settings.circulation:
             checks.no_effect("rate", "beside alpha")
+        self.reports, self.seconds_a_call = self._plan.filters[0].reports, 0.0
         self._episode: Episode | None = None
         self._protections: Protections = None, None
         self._totals: list[float] | None = None
+        self._has_warned = False
 
     @property
     def settings(self) -> Any:
@@ -58,7 +70,7 @@ class EnvFilter:
         """Make the filters for the scenario of the next episode, or refuse it."""
         if scenario is not self._next.scenario:
             plan = self._planned(scenario, form)
-            if type(plan.filters) is not type(self._plan.filters):
+            if plan.filters[0].reports != self.reports:
                 raise ValueError(
                     f"scenario would change the filter to {plan.settings.method}; make a new env for it"
                 )
@@ -66,15 +78,14 @@ class EnvFilter:
 
     def _planned(self, scenario: Scenario, form: Form) -> _Plan:
         each = resolve(self._options, scenario, form.name)
-        penalty = each[0].correction_penalty / penalty_unit(scenario)
-        if each[0].method != "risk":
-            return _Plan(
-                scenario, each[0], penalty, OverlapFilters(scenario, form, each, self._barriers, self._alpha)
-            )
-        if self._barriers or self._alpha:
-            name = "barriers" if self._barriers else "alpha"
-            raise ValueError(f'{name} does not apply to the risk filter; it needs method="sampled"')
-        return _Plan(scenario, each[0], penalty, RiskFilters(scenario, form, each[0]))
+        filters = [new_filter(settings, self._barriers, self._alpha) for settings in each]
+        plan = _Plan(scenario, form, each[0], filters, each[0].correction_penalty / penalty_unit(scenario))
+        drawn = scenario.hazards is None and scenario.n_hazards
+        for trial in _started(plan, None):  # which refuses bad settings now
+            if isinstance(trial, Overlap) and trial.threshold is not None and drawn:
+                class_k = trial.safety_filter.class_k
+                warn_if_loose(trial.threshold, trial.bandwidth, scenario.domain, class_k, trial.margin)
+        return plan
 
     def protections(self, episode: Episode) -> Protections:
         if episode is not self._episode:
@@ -84,19 +95,30 @@ class EnvFilter:
         return self._protections
 
     def _begin(self, episode: Episode) -> Protections:
-        (own, theirs), flock, form = self._plan.filters.begin(episode), episode.scenario.flock, episode.form
-        if flock and episode.hazards and self.settings.followers == "leaders":
-            leaders, pace = (
-                (own, episode.stages.dynamics, form.handling),
-                (form.timing.dt, episode.scenario.horizon),
+        scenario, form, followers = episode.scenario, episode.form, episode.world.followers
+        self._filters = filters = _started(self._plan, episode)
+        own, theirs, *_ = *(each.stage(episode.time) for each in filters), Unfiltered()
+        if self.settings.followers != "leaders":
+            return own, theirs
+        if scenario.flock and episode.hazards:
+            leaders = own, episode.stages.dynamics, form.handling
+            own = restrain(
+                *leaders, scenario.flock, followers, episode.hazards, form.timing.dt, scenario.horizon
             )
-            own = restrain(*leaders, flock, episode.world.followers, episode.hazards, *pace)
+        elif scenario.repulsion and not scenario.flock:
+            if episode.stages.drift is episode.task:
+                raise ValueError('followers must be "direct" or "off": the task has a drift of its own')
+            first, second = (each.safety_filter for each in filters if isinstance(each, Overlap))
+            push, rate = functools.partial(drift, episode.stages.drift), OUTER_RATE / scenario.units.time
+            condition = IndirectFilter(first, second, push, *scenario.repulsion, rate)
+            return ThroughLeaders(condition, own, followers), Unfiltered()
         return own, theirs
 
     def judge(self, episode: Episode, readings: Any) -> None:
         """Write the filter's readings of a state that it has not stepped from yet."""
         self.protections(episode)
-        readings[books.BARRIER], _, readings[books.RISK_BOUND] = self._plan.filters.judge(episode)
+        status = functools.reduce(together, (each.status(episode.time) for each in self._filters))
+        readings[books.BARRIER], _, readings[books.RISK_BOUND] = status
         episode.note(readings)
 
     def collect(self, readings: Array) -> None:
@@ -104,7 +126,7 @@ class EnvFilter:
         new = readings.tolist()
         if self._totals is not None:
             new[books.BARRIER] = min(new[books.BARRIER], self._totals[books.BARRIER])
-            for column in (books.SQUARED_CHANGE, books.FAILURES, books.STEPS):
+            for column in (books.SQUARED_CHANGE, books.FAILURES, books.FILTER_TIME, books.STEPS):
                 new[column] += self._totals[column]
         self._totals = new
 
@@ -115,23 +137,72 @@ class EnvFilter:
             totals = [0.0] * books.REWARD
             totals[books.STEPS] = 1.0
             self.judge(episode, totals)
+        self.seconds_a_call = totals[books.FILTER_TIME] / totals[books.STEPS]
         return self.info(totals)
 
     def info(self, readings: Any) -> dict[str, Any]:
         """Return the wrapper's info, from one env's readings or from columns of many envs'."""
         single, failures = isinstance(readings, list), readings[books.FAILURES]
         number: Any = np.float64 if single else np.asarray  # TorchRL cannot read a plain float
-        info = {
-            "barrier": number(readings[books.BARRIER]),
-            "correction": np.sqrt(readings[books.SQUARED_CHANGE] / readings[books.STEPS]),
-            "filter_active": readings[books.SQUARED_CHANGE] > 0,
-            "filter_feasible": failures == 0,
-        }
-        if isinstance(self._plan.filters, RiskFilters):
+        info = {"barrier": number(readings[books.BARRIER])} if self.reports else {}
+        info["correction"] = np.sqrt(readings[books.SQUARED_CHANGE] / readings[books.STEPS])
+        info["filter_active"], info["filter_feasible"] = readings[books.SQUARED_CHANGE] > 0, failures == 0
+        if "risk_bound" in self.reports:
             info["risk_bound"] = number(readings[books.RISK_BOUND])
-            info["model_holds"] = self._plan.filters.model_holds(readings[books.PATH_ERROR])
-        elif failures if single else failures.any():
-            self._plan.filters.explain_failure()
+            info["model_holds"] = self._model_holds(readings[books.PATH_ERROR])
+        elif not self._has_warned and (failures if single else failures.any()):
+            self._warn_of_long_steps()
         if single and "torchrl" in sys.modules:  # it needs a dtype. Other programs may rely on plain booleans
             info = {key: np.bool_(value) if type(value) is bool else value for key, value in info.items()}
         return info
+
+    def _model_holds(self, path_error: float | Array) -> Any:
+        """Our dynamics are the filter's model. A user's may bend, or do other than it said that it would."""
+        scenario, form = self._plan[:2]
+        holds = path_error <= _SMALL_ERROR * max(scenario.agent_radius, form.max_speed * form.timing.dt)
+        if not (holds is True or self._has_warned or np.all(holds)):
+            self._has_warned, name, error = True, type(scenario.dynamics).__name__, np.max(path_error)
+            warnings.warn(
+                f"{name}.step took a body {error:.3g} further from the straight path that the filter planned "
+                f"than its offset allows, so risk_bound no longer holds. {name}.offset = "
+                f"{form.handling.offset + 1.01 * error:.3g} would cover it, and so may a shorter dt. "
+                "The method must draw nothing at random, and keep nothing between calls",
+                ModelWarning,
+                stacklevel=1,
+            )
+        return holds
+
+    def _warn_of_long_steps(self) -> None:
+        """They may be why the paper's barrier found a step infeasible."""
+        self._has_warned, (scenario, form, _, filters, _) = True, self._plan
+        if isinstance(filters[0], Overlap):
+            push = scenario.repulsion.strength if scenario.repulsion else 0.0
+            speed, source = max((form.limits.fastest, "max_speed"), (push, "repulsion_strength"))
+            long_steps.warn_if_long(speed, source, form.timing.dt, filters[0].bandwidth)
+
+
+def _started(plan: _Plan, episode: Episode | None) -> list[Filter]:
+    """Return each population's filter for an episode, or without one for a trial of the settings."""
+    (scenario, form, settings, filters, _), started = plan, []
+    dt, groups, handlings = (
+        form.timing.dt,
+        scenario.groups,
+        scenario.handlings(form.timing.dt, form.max_speed),
+    )
+    hazards = scenario.fixed_hazards if isinstance(filters[0], Overlap) else scenario.typical_hazards
+    for k, (prototype, group, handling) in enumerate(zip(filters, groups, handlings, strict=False)):
+        plant = Plant(
+            group.size, group.diffusion, handling, None, share=group.size / sum(g.size for g in groups)
+        )
+        plant = plant._replace(controlled=k == 0, steered=k == 0 or settings.followers == "direct")
+        if episode is not None:
+            swarm, dynamics = (
+                episode.swarms[k],
+                (episode.stages.dynamics, episode.stages.followers_dynamics)[k],
+            )
+            plant = plant._replace(dynamics=dynamics, swarm=swarm, transport=episode.transport(swarm))
+            hazards = episode.hazards
+        started.append(
+            prototype.for_episode(scenario.domain, hazards, dt, dt * form.timing.per_episode, plant)
+        )
+    return started

@@ -14,21 +14,21 @@ from mfcbf_gym.wrappers.env_filter import EnvFilter
 class SafetyFilterWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
     """Filter the agents' velocities at every physics step, whatever wrappers lie further in.
 
-    It adds to `info`: `barrier`, the smallest H at the start of the step's physics steps; `correction`,
-    the RMS change of velocity over all agents; `filter_active`; and `filter_feasible`, which is false if
-    any physics step got only a best effort. The risk filter adds `risk_bound` and `model_holds`.
-    docs/filter.md says what is guaranteed.
+    It adds to `info`: `correction`, the RMS change of velocity over all agents; `filter_active`; and
+    `filter_feasible`, which is false if any physics step got only a best effort. The paper's barrier and the
+    risk filter add `barrier`, the smallest H at the start of the step's physics steps. The risk filter adds
+    `risk_bound` and `model_holds`.
 
     Args:
         env: any mfcbf env.
         barriers: more barriers for the controlled agents, beside the one for the hazards.
         alpha: a class-K function in place of `rate`·H.
-        **options: the fields of `FilterSettings`. What is not given comes from the scenario.
+        **options: those below, or the parameters of a `Filter`. What is not given comes from the scenario.
 
             method: "risk" (the default in version 2), "sampled" (in version 1, and for densities),
-                "continuous" (the paper's QP) or "per_agent".
+                "continuous" (the paper's QP), "per_agent", "pairwise", or a `Filter` of your own.
             risk: selects "risk", and bounds the expected number of agents that ever touch a hazard,
-                or with bodies a wall or each other. It is the only filter for robots.
+                or with bodies a wall or each other. It is the default for robots.
             progress: whether the risk filter steers blocked agents round; by default only with bodies.
             followers: "direct" (default), "leaders" (by their motion alone; a flock's default) or "off".
             solver: "exact" (default) or "cvxpy".
@@ -58,6 +58,11 @@ class SafetyFilterWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConst
         gym.Wrapper.__init__(self, env)
 
     _guard = property(lambda self: self._filter)  # its name in release 1.0
+
+    @property
+    def filter_time(self) -> float:
+        """The seconds that the filter's last call took. `info` leaves it out, to be repeatable."""
+        return self._filter.seconds_a_call
 
     @property
     def scenario(self) -> Scenario:

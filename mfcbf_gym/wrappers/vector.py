@@ -7,6 +7,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
 from mfcbf_gym.checks import Array
+from mfcbf_gym.envs.readings import FILTER_TIME, STEPS
 from mfcbf_gym.envs.vector import EachEnv, SwarmVectorEnv, with_masks
 from mfcbf_gym.safety import Barrier
 from mfcbf_gym.wrappers.safety_filter import SafetyFilterWrapper, refuse_second_filter
@@ -33,8 +34,13 @@ class VectorSafetyFilterWrapper(EachEnv, VectorWrapper):
             SafetyFilterWrapper(task, barriers=barriers, alpha=alpha, **options) for task in tasks.envs
         ]
         self._filters = [each._filter for each in self.envs]
-        if len({each.settings.method == "risk" for each in self._filters}) > 1:
+        if len({each.reports for each in self._filters}) > 1:
             raise ValueError("the envs' scenarios must all ask for the risk filter, or none")
+
+    @property
+    def filter_time(self) -> Array:
+        """For each env, the seconds that a call of the filter took in the last step."""
+        return self._tasks.last_readings[:, FILTER_TIME] / self._tasks.last_readings[:, STEPS].clip(1)
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, Any]:
         for each, task in zip(self._filters, self._tasks.envs, strict=True):

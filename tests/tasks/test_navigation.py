@@ -251,3 +251,10 @@ def test_a_picture_shows_bodies_to_scale_and_collisions_in_red():
     for colour in (arena.RED, arena.BLUE):
         area = (np.abs(picture - np.array(colour)).max(axis=2) < 60).sum()
         assert area / side**2 == pytest.approx(np.pi * 0.4**2 / 16, rel=0.15)
+
+
+@pytest.mark.parametrize("seed", [2, 3, 5])
+def test_cars_back_away_far_enough_to_pass_each_other(seed):
+    env = make("Navigation", {}, dynamics=runpy.run_path(str(CAR))["Car"](), n_agents=30, horizon=18)
+    least, _, info = run(env, "feedback", seed)
+    assert least > 0.1 and info["goal_fraction"] == 1

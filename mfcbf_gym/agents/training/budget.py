@@ -4,19 +4,18 @@ import math
 from typing import Any
 
 from mfcbf_gym.agents.training import models, shared
+from mfcbf_gym.agents.training.settings import chosen_filter
 from mfcbf_gym.envs.episode import Setup
 from mfcbf_gym.safety.risk.tuning import LEAST_RISK
-from mfcbf_gym.scenario import FilterSettings
 from mfcbf_gym.wrappers.defaults import resolve
-from mfcbf_gym.wrappers.families import steered_groups
 
 _RESERVE = 0.05  # of what is left, kept for a run that is extended
 
 
-def run_risk(setup: Setup) -> float | None:
+def run_risk(settings: dict[str, Any], setup: Setup) -> float | None:
     """Return what a whole run may spend. None if the filter has no risk, or steers nobody who has noise."""
-    chosen = resolve(FilterSettings(), setup.scenario, setup.form.name)[0]
-    steered = setup.scenario.groups[: steered_groups(setup.scenario, chosen)]
+    chosen = resolve(chosen_filter(settings.get("method")), setup.scenario, setup.form.name)[0]
+    steered = setup.scenario.groups[: None if chosen.followers == "direct" else 1]
     return chosen.risk if any(group.diffusion for group in steered) else None
 
 
@@ -30,7 +29,7 @@ def share_of_risk(
     settings: dict[str, Any], setup: Setup, left: float | None = None, done: int = 0
 ) -> float | None:
     """Return an episode's part of the risk that is `left`, once so many steps are `done`."""
-    if (risk := run_risk(setup)) is None:
+    if (risk := run_risk(settings, setup)) is None:
         return None
     return max(
         (1 - _RESERVE) * (risk if left is None else left) / most_episodes(settings, setup, done), LEAST_RISK

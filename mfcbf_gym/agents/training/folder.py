@@ -18,8 +18,9 @@ from mfcbf_gym.agents.training.settings import TrainSettings
 from mfcbf_gym.checks import Array
 from mfcbf_gym.scenario import Scenario, documents, files
 
-VERSION = 3
-_NEW_IN_3: dict[str, Any] = {"set": (), "correction_limit": None, "sharp": False}
+VERSION = 4
+# The settings that are newer than version 2, with the values that older runs had in effect.
+_ADDED: dict[str, Any] = {"set": (), "correction_limit": None, "sharp": False, "method": None}
 _PACKAGES = ("gymnasium", "numba", "numpy", "stable-baselines3", "torch")
 
 
@@ -44,7 +45,7 @@ def read_run(folder: Path) -> tuple[dict[str, Any], Scenario]:
     if not {"settings", "scenario"} <= description.keys():
         raise ValueError(f"{folder} is not a run folder: its settings.json is not a training run's")
     with files.damage_in(path):
-        stored = _NEW_IN_3 | description["settings"]
+        stored = _ADDED | description["settings"]
         settings = {field.name: stored[field.name] for field in dataclasses.fields(TrainSettings)}
         return vars(TrainSettings(**settings)), documents.decode(description["scenario"])
 

@@ -20,7 +20,7 @@ from mfcbf_gym import checks
 from mfcbf_gym.agents.each import ForEachAgent
 from mfcbf_gym.agents.training import budget, curves, folder, models, shared
 from mfcbf_gym.agents.training.ledger import Ledger
-from mfcbf_gym.agents.training.settings import TrainSettings
+from mfcbf_gym.agents.training.settings import TrainSettings, chosen_filter
 from mfcbf_gym.agents.training.signals import uninterrupted
 from mfcbf_gym.agents.training.taught import TaughtLedger
 from mfcbf_gym.envs.catalogue import env_spec
@@ -72,7 +72,8 @@ class Trainer(BaseCallback):
         models.check_size(self.settings, self.scenario)
         self._refuse_overwriting()
         files.check_writable(self.path / "settings.json")
-        weight = self.settings["correction_penalty"] or self.scenario.filter.correction_penalty or 0.0
+        options = chosen_filter(settings.method).over(self.scenario.filter)
+        weight = self.settings["correction_penalty"] or options.correction_penalty or 0.0
         penalty = {"correction_penalty": weight / penalty_unit(self.scenario)}
         self.evaluation_envs = self._make_envs(self.settings["eval_episodes"])
         self.evaluation_envs.reset(seed=_EVALUATION_SEED)  # a bad scenario fails before any file exists
@@ -96,7 +97,7 @@ class Trainer(BaseCallback):
         with files.damage_in(self.path / "checkpoint.npz"):
             done = int(folder.read_checkpoint(self.path)[1]["steps"]) if started else 0
         self.most_episodes = budget.most_episodes(settings, setup, done)
-        self.risk_left = budget.run_risk(setup) if settings["filter"] else None
+        self.risk_left = budget.run_risk(settings, setup) if settings["filter"] else None
         if self.resume and self.risk_left is not None:
             self.risk_left = folder.risk_left(self.path, self.risk_left, done)
         self.episode_risk = budget.share_of_risk(settings, setup, self.risk_left, done)
@@ -140,7 +141,8 @@ class Trainer(BaseCallback):
         envs = gym.make_vec(spec, count, scenario=self.scenario, num_threads=self.settings["threads"])
         if not self.settings["filter"]:
             return envs
-        return VectorSafetyFilterWrapper(envs, correction_penalty=0.0, risk=risk)
+        options: dict[str, Any] = chosen_filter(self.settings["method"]).given() | {"correction_penalty": 0.0}
+        return VectorSafetyFilterWrapper(envs, **options | ({"risk": risk} if risk else {}))
 
     def _learn(self) -> None:
         walls = not (self.scenario.domain.periodic or self.description["joins_walls"])

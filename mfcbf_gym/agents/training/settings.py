@@ -6,7 +6,8 @@ from typing import Any, Literal
 
 from mfcbf_gym import checks
 from mfcbf_gym.envs.forms import FORMS
-from mfcbf_gym.scenario import Scenario
+from mfcbf_gym.scenario import FilterSettings, Scenario, documents
+from mfcbf_gym.scenario.filtering import parse_filter
 from mfcbf_gym.tasks.catalogue import BUILT_IN, choose_scenario
 from mfcbf_gym.text import parse_settings
 
@@ -28,6 +29,10 @@ _MOST = {"threads": 1024, "num_envs": 100_000, "eval_episodes": 10_000}
 _LEARNING_RATES = {"ppo": 1e-3, "sac": 3e-4}
 
 
+def chosen_filter(method: str | None) -> FilterSettings:
+    return parse_filter(method or "default")[1] or FilterSettings()
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class TrainSettings:
     task: str | None = None
@@ -43,6 +48,8 @@ class TrainSettings:
     """PPO learns much faster."""
     filter: bool = True
     """Train behind the safety filter, with the scenario's filter settings."""
+    method: str | None = None
+    """The filter, as for benchmark: pairwise, risk:risk=0.1 or mine:Brake. By default the scenario's."""
     steps: int | None = None
     """Decisions to train for, rounded up to whole updates; tuned for each task by default."""
     seed: int = 0
@@ -95,6 +102,13 @@ class TrainSettings:
             raise ValueError(
                 f"filter must be true or false, got {self.filter!r}; its settings go in the scenario"
             )
+        if isinstance(self.method, type):
+            object.__setattr__(self, "method", documents.encode(self.method))
+        if self.method is not None and not (
+            self.filter and isinstance(self.method, str) and self.method != "off"
+        ):
+            raise ValueError("method needs the filter on, and must be a filter's name or class")
+        chosen_filter(self.method)
         if self.scenario is not None:
             object.__setattr__(self, "scenario", os.fspath(self.scenario))
         if self.correction_penalty and not self.filter:

@@ -26,15 +26,23 @@ class Priorities(Record):
     """The highest goes to the robot that has been under way for longest, while it gets on."""
 
     holonomic: Handling  # as if robots could move any way: a sideways velocity is what makes a unicycle turn
+    retreat: float  # the fastest that a robot backs away from one that pushes it
     order: Array
     queue: Array  # the order in which they last chose
     leading: Array  # whether nobody pushed each robot, when they last chose
     waited: Array  # for how many steps it has led in vain
 
 
-def new_priorities(handling: Handling, size: int) -> Priorities:
-    holonomic = handling._replace(sideways=0.0)
-    return Priorities(holonomic, np.arange(size), np.arange(size), np.zeros(size, bool), np.zeros(size))
+def new_priorities(handling: Handling, size: int, *, sidesteps: bool) -> Priorities:
+    """`sidesteps` is false for robots that may have to back away in full before they can turn, as cars do."""
+    return Priorities(
+        holonomic=handling._replace(sideways=0.0),
+        retreat=_RETREAT * handling.limits.speed if sidesteps else np.inf,
+        order=np.arange(size),
+        queue=np.arange(size),
+        leading=np.zeros(size, bool),
+        waited=np.zeros(size),
+    )
 
 
 @inlined
@@ -127,7 +135,7 @@ def give_way(
             dx, dy = _aside(rows, pusher, velocities, i)
             for row in range(first, rows.starts[i + 1]):
                 if rows.partners[row] >= 0:
-                    desk.needs[row - first] = min(desk.needs[row - first], _RETREAT * handling.limits.speed)
+                    desk.needs[row - first] = min(desk.needs[row - first], priorities.retreat)
             velocities[0, i], velocities[1, i] = nearest(handling, state, rows, desk, i, x + dx, y + dy)
         elif worst_lack(rows, desk, i, x, y):
             velocities[0, i], velocities[1, i] = nearest(handling, state, rows, desk, i, x, y)

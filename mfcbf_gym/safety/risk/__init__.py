@@ -20,6 +20,6 @@ half-plane, where the exponential is at least 1. So by optional stopping, for an
     choice      one robot's part in it
     escape      the way out, for agents that are inside
     model_check whether agents moved as the filter predicted
-    build       the filter that suits a population
+    method      `Risk`: the options, and the solver that suits a population
     filter      `RiskFilter`
 """

@@ -88,7 +88,7 @@ def _by_trial(dynamics: OwnRobots, swarm: Population, rows: Rows, wishes: Array)
         model, place = dynamics.model, (swarm.positions, swarm.state)
         commands = [model.commands(*place, np.zeros_like(wishes)), dynamics.commands]
         commands += [np.outer(each, np.ones(wishes.shape[1])) for each in _TRIED]
-        chosen = _choose(rows, np.array([model.velocities(*place, each) for each in commands]), wishes)
+        chosen = _choose(rows, model.velocities(*place, commands), wishes)
         dynamics.commands[:] = np.array(commands)[chosen, :, np.arange(chosen.size)].T
         robots.plan(dynamics, swarm, swarm.velocities)
 

@@ -13,9 +13,10 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel
 from mfcbf_gym.geometry.domain import Domain, Frame, fold, heading
 from mfcbf_gym.geometry.shapes import Hazard, as_hazards, likely_mistake, moves
+from mfcbf_gym.safety.base import Plant
 from mfcbf_gym.safety.protection import protect
 from mfcbf_gym.safety.risk import account, model_check, tuning
-from mfcbf_gym.safety.risk.build import new_protection
+from mfcbf_gym.safety.risk.method import Risk
 from mfcbf_gym.safety.risk.model_check import ModelCheck, ModelWarning, Motion
 from mfcbf_gym.swarm import contacts
 from mfcbf_gym.swarm.dynamics import SingleIntegrator
@@ -56,6 +57,7 @@ class RiskFilter:
         agent_radius: the radius of a disk round each position that holds its body.
         progress: whether to steer blocked agents round hazards and each other. If not, they get only the
             smallest correction, and may stall.
+        **options: any other option of the method "risk".
     """
 
     def __init__(
@@ -72,6 +74,7 @@ class RiskFilter:
         agent_radius: float = 0.0,
         progress: bool = True,
         max_dt: float | None = None,
+        **options: Any,
     ) -> None:
         if not isinstance(domain, Domain | None):
             raise ValueError(f"domain must be a Domain, got {domain!r}")
@@ -84,19 +87,13 @@ class RiskFilter:
         speed, radius = checks.positive("max_speed", max_speed), checks.number("agent_radius", agent_radius)
         longest = dt if max_dt is None else checks.number("max_dt", max_dt, low=dt)
         self._motion = Motion(dt, longest, diffusion, speed, checks.number("horizon", horizon, low=dt) / dt)
-        self._steps_vary, limits = max_dt is not None, Limits(speed, speed, True)
-        self._handling = direct(limits, radius)
-        self._settings: dict[
-            str, Any
-        ] = {  # each step is made safe for `max_dt`, on a step's share of the risk
-            "dynamics": SingleIntegrator(self._domain.frame, limits),
-            "diffusion": diffusion,
-            "dt": longest,
-            "horizon": horizon * (longest / dt),
-            "risk": checks.number("risk", risk, low=tuning.LEAST_RISK),
-            "rate": None if rate is None else checks.positive("rate", rate),
-            "progress": checks.switch("progress", progress),
-        }
+        self._steps_vary, self._handling = max_dt is not None, direct(Limits(speed, speed, True), radius)
+        self._horizon = horizon * (longest / dt)  # each step is made safe for `max_dt`, on the share of a dt
+        risk, progress = (
+            checks.number("risk", risk, low=tuning.LEAST_RISK),
+            checks.switch("progress", progress),
+        )
+        self._method = Risk(risk=risk, rate=rate, progress=progress, **options)
         self._needs_time = self._steps_vary and any(map(moves, self._hazards))
         self._kind = contacts.individuals(self._domain.frame, self._hazards, longest, radius)
         self.reset()
@@ -167,12 +164,12 @@ class RiskFilter:
     def _new_loop(self, agents: int, rounding: float) -> "_Loop":
         frame, motion, handling = self._domain.frame, self._motion, self._handling._replace(rounding=rounding)
         noise = math.sqrt(2 * motion.diffusion * motion.max_dt)
+        plant = Plant(agents, motion.diffusion, handling, SingleIntegrator(frame, handling.limits))
+        method = self._method.for_episode(self._domain, self._hazards, motion.max_dt, self._horizon, plant)
         return _Loop(
             frame=frame,
             limits=handling.limits,
-            protection=new_protection(
-                self._hazards, self._domain, agents, handling=handling, **self._settings
-            ),
+            protection=method.compiled,
             kind=self._kind,
             check=model_check.new_model_check(frame, motion, rounding, agents),
             swarm=population(np.full((2, agents), np.inf), motion.diffusion),
@@ -213,19 +210,26 @@ def _filter(loop: _Loop, t: float, safe: Array) -> tuple[bool, float]:
 
 
 @inlined
-def _take_over(loop: _Loop, positions: Array, i: int, elapsed: float) -> None:
-    """Bring an agent into the domain, and write its path: the predicted one, and its residual."""
-    frame, swarm, check, (starts, steps) = loop.frame, loop.swarm, loop.check, paths_of(loop.swarm)
-    stops_at_walls = loop.kind.rims.body and not frame.periodic
-    for axis, (length, middle) in enumerate(((frame.width, frame.x), (frame.height, frame.y))):
-        place = check.positions[i, axis] = positions[i, axis]
-        way = loop.flips[axis, i] * (elapsed * check.velocities[i, axis] + check.residuals[i, axis])
-        if stops_at_walls:
+def _take_over(loop: _Loop, positions: Array, axis: int, elapsed: float) -> None:
+    """Bring the agents into the domain, and write their paths: the predicted ones, and the residuals."""
+    frame, check, (starts, steps) = loop.frame, loop.check, paths_of(loop.swarm)
+    length, middle = (frame.height, frame.y) if axis else (frame.width, frame.x)
+    flips, folded, stop_at_walls = (
+        loop.flips,
+        loop.swarm.positions,
+        loop.kind.rims.body and not frame.periodic,
+    )
+    last, velocities, residuals = check.positions, check.velocities, check.residuals
+    for i in range(len(positions)):
+        place = last[i, axis] = positions[i, axis]
+        way, flip = flips[axis, i] * (elapsed * velocities[i, axis] + residuals[i, axis]), 1.0
+        if stop_at_walls:
             place = middle + clip(place - middle, length * (0.5 - 1e-12))
-            way = place - swarm.positions[axis, i]
-        loop.flips[axis, i] = heading(place, length, frame.periodic, middle)
-        starts[axis, i], steps[axis, i] = swarm.positions[axis, i], way
-        swarm.positions[axis, i] = fold(place, length, frame.periodic, middle)
+            way = place - folded[axis, i]
+        elif not abs(place - middle) < length / 2:
+            flip = heading(place, length, frame.periodic, middle)
+            place = fold(place, length, frame.periodic, middle)
+        starts[axis, i], steps[axis, i], folded[axis, i], flips[axis, i] = folded[axis, i], way, place, flip
 
 
 @kernel
@@ -241,8 +245,9 @@ def _apply(
     if fitted:
         elapsed = min(max(model_check.fitted_step(check, positions, elapsed), 0.0), check.max_dt)
     holds, on_time = model_check.passes(check, positions, elapsed, fitted), 0 <= elapsed <= check.max_dt
+    _take_over(loop, positions, 0, elapsed)
+    _take_over(loop, positions, 1, elapsed)
     for i in range(len(safe)):
-        _take_over(loop, positions, i, elapsed)
         x, y = loop.flips[0, i] * velocities[i, 0], loop.flips[1, i] * velocities[i, 1]
         swarm.nominal[0, i], swarm.nominal[1, i] = limited(x, y, loop.limits)
         near = check.residuals[i, 0] ** 2 + check.residuals[i, 1] ** 2 <= loop.jump**2

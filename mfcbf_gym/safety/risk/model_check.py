@@ -65,17 +65,24 @@ def new_model_check(frame: Frame, motion: Motion, rounding: float, agents: int) 
 
 
 @inlined
-def _residual(check: ModelCheck, positions: Array, i: int, axis: int, elapsed: float) -> float:
+def _residual(frame: Frame, axis: int, position: float, predicted: float) -> float:
     """The simulator may have wrapped the agent round the torus, or reflected it off a wall."""
-    frame, predicted = check.frame, check.positions[i, axis] + elapsed * check.velocities[i, axis]
     length, middle = (frame.height, frame.y) if axis else (frame.width, frame.x)
-    direct = positions[i, axis] - predicted
+    direct = position - predicted
     if abs(direct) < 1e-3 * length and abs(predicted - middle) < 0.499 * length:
         return direct
     if frame.periodic:
         return wrap(direct, length)
-    mirrored = wrap(length - (positions[i, axis] - middle) - (predicted - middle), 2 * length)
+    mirrored = wrap(length - (position - middle) - (predicted - middle), 2 * length)
     return mirrored if abs(mirrored) < abs(wrap(direct, 2 * length)) else wrap(direct, 2 * length)
+
+
+@kernel
+def _write_residuals(check: ModelCheck, positions: Array, elapsed: float) -> None:
+    frame, last, velocities, residuals = check.frame, check.positions, check.velocities, check.residuals
+    for i in range(len(positions)):
+        residuals[i, 0] = _residual(frame, 0, positions[i, 0], last[i, 0] + elapsed * velocities[i, 0])
+        residuals[i, 1] = _residual(frame, 1, positions[i, 1], last[i, 1] + elapsed * velocities[i, 1])
 
 
 @inlined
@@ -91,31 +98,31 @@ def _may_reflect(check: ModelCheck, i: int) -> bool:
 @kernel
 def fitted_step(check: ModelCheck, positions: Array, guess: float) -> float:
     """Return the length of step that explains the positions best, by least squares."""
+    _write_residuals(check, positions, guess)
     along = squares = 0.0
     for i in range(len(positions)):
         if check.positions[i, 0] < math.inf and not _may_reflect(check, i):
             for axis in range(2):
-                along += _residual(check, positions, i, axis, guess) * check.velocities[i, axis]
+                along += check.residuals[i, axis] * check.velocities[i, axis]
                 squares += check.velocities[i, axis] ** 2
     return guess + along / squares if squares else guess
 
 
 @inlined
-def _beyond_rounding(check: ModelCheck, residual: float) -> float:
-    return math.copysign(max(abs(residual) - check.rounding, 0.0), residual)
+def _beyond(residual: float, rounding: float) -> float:
+    return math.copysign(max(abs(residual) - rounding, 0.0), residual)
 
 
 @kernel
 def passes(check: ModelCheck, positions: Array, elapsed: float, fitted: bool) -> bool:
     """Write the residuals after a step, and test them. `fitted` says that its length was not given."""
+    _write_residuals(check, positions, elapsed)
     largest = bias = total = 0.0
-    residuals, averages, count = check.residuals, check.averages, 0
+    residuals, averages, last, count = check.residuals, check.averages, check.positions, 0
     for i in range(len(positions)):
-        residuals[i, 0] = _residual(check, positions, i, 0, elapsed)
-        residuals[i, 1] = _residual(check, positions, i, 1, elapsed)
-        x, y = _beyond_rounding(check, residuals[i, 0]), _beyond_rounding(check, residuals[i, 1])
+        x, y = _beyond(residuals[i, 0], check.rounding), _beyond(residuals[i, 1], check.rounding)
         unsure = (x != 0 or y != 0) and _may_reflect(check, i)
-        if check.positions[i, 0] < math.inf and not (unsure and fitted):
+        if last[i, 0] < math.inf and not (unsure and fitted):
             largest, total, count = max(largest, x * x + y * y), total + x * x + y * y, count + 1
             averages[i, 0] += _NEWEST * (x * (not unsure) - averages[i, 0])
             averages[i, 1] += _NEWEST * (y * (not unsure) - averages[i, 1])

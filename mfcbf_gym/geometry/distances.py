@@ -1,0 +1,91 @@
+"""Distances and directions from points to hazards and walls, for filters in plain NumPy."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import kernel
+from mfcbf_gym.geometry import pieces, region
+from mfcbf_gym.geometry.domain import Domain, folded
+from mfcbf_gym.geometry.grids import cell_of
+from mfcbf_gym.geometry.pieces import Outline
+from mfcbf_gym.geometry.shapes import Hazard
+
+_INWARD = np.array([(1.0, 0.0), (0.0, 1.0), (-1.0, 0.0), (0.0, -1.0)])  # from the walls
+
+
+class Contacts(NamedTuple):
+    """A row for each point and each wall or convex part of a hazard that is near it."""
+
+    points: Array  # the point's index
+    distances: Array  # negative within a hazard
+    normals: Array  # (K, 2): unit vectors that lead out, or further away
+    velocities: Array  # (K, 2): the hazard's
+
+
+@kernel
+def _near_parts(
+    rims: Outline, points: Array, t: float
+) -> list[tuple[float, float, float, float, float, float]]:
+    found = [(0.0, 0.0, 0.0, 0.0, 0.0, 0.0)][:0]
+    for grid in (rims.still, pieces.moving_grid(rims, t, 0.0)):
+        for i in range(points.shape[1]):
+            cell = cell_of(rims.frame, grid.columns, grid.rows, points[0, i], points[1, i])
+            for k in grid.listed[grid.starts[cell] : grid.starts[cell + 1]]:
+                (dx, dy), part = (
+                    pieces.offset_from(grid.pieces, k, points[0, i], points[1, i]),
+                    grid.pieces[k],
+                )
+                length = math.sqrt(dx * dx + dy * dy)
+                distance, nx, ny = (
+                    length - part[pieces.RADIUS],
+                    dx / length if length else 1.0,
+                    dy / (length or 1),
+                )
+                if distance <= rims.reach:
+                    found.append((float(i), distance, nx, ny, part[pieces.VX], part[pieces.VY]))
+    return found
+
+
+def within_reach(
+    domain: Domain, hazards: tuple[Hazard, ...], points: Array, t: float, reach: float
+) -> Contacts:
+    """Return what is within reach of the (N, 2) points. One that is in a hazard gets only its way out."""
+    frame, table = domain.frame, np.empty((0, 6))
+    if hazards:
+        places = folded(frame, points.T) if domain.periodic else points.clip(*domain.corners).T.copy()
+        table = np.array(_near_parts(pieces.outline(frame, hazards, reach, False), places, t)).reshape(-1, 6)
+        inside = region.inside(region.pack(frame, hazards), places, t)[table[:, 0].astype(int)]
+        if inside.any():
+            ways_out = table[inside][_least_of_each(table[inside, 0], table[inside, 1])]
+            ways_out[ways_out[:, 1] > 0, 1:4] *= -1  # an edge is nearest, and its normal points inward
+            table = np.vstack([table[~inside], ways_out])
+    if not domain.periodic:
+        to_walls = np.hstack([points - domain.corners[0], domain.corners[1] - points])
+        near, wall = np.nonzero(to_walls <= reach)
+        table = np.vstack([table, np.c_[near, to_walls[near, wall], _INWARD[wall], np.zeros((near.size, 2))]])
+    return Contacts(table[:, 0].astype(int), table[:, 1], table[:, 2:4], table[:, 4:])
+
+
+def nearest(domain: Domain, hazards: tuple[Hazard, ...], points: Array, t: float) -> tuple[Array, Array]:
+    """Return each point's distance to the nearest hazard or wall, and the normal; infinity and 0 if none."""
+    distances, normals = np.full(len(points), np.inf), np.zeros(points.shape)
+    inside = region.inside(region.pack(domain.frame, hazards), np.ascontiguousarray(points.T), t)
+    for reach in domain.farthest * np.array(
+        [1 / 64, 1 / 16, 1 / 4, 1.001]
+    ):  # most are settled at a short one
+        if not (left := np.flatnonzero(np.isinf(distances))).size:
+            break
+        found = within_reach(domain, hazards, points[left], t, float(reach))
+        best = _least_of_each(found.points, found.distances)
+        best = best[~inside[left[found.points[best]]] | (found.distances[best] <= 0)]
+        distances[left[found.points[best]]] = found.distances[best]
+        normals[left[found.points[best]]] = found.normals[best]
+    return distances, normals
+
+
+def _least_of_each(owners: Array, values: Array) -> Array:
+    order = np.lexsort((values, owners))
+    return order[np.unique(owners[order], return_index=True)[1]]

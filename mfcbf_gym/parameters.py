@@ -1,0 +1,32 @@
+"""The parameters of a task or a filter: its annotated attributes that have a default."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+from mfcbf_gym import checks
+
+
+def parameters_of(kind: type, base: type) -> dict[str, Any]:
+    """Return the defaults of the parameters that a class adds to its base."""
+    inherited = {name for each in base.__mro__ for name in (*vars(each), *inspect.get_annotations(each))}
+    return {
+        name: getattr(kind, name)
+        for each in reversed(kind.__mro__)
+        for name, annotation in inspect.get_annotations(each).items()
+        if hasattr(kind, name)
+        and name not in inherited
+        and "ClassVar" not in str(annotation)
+        and name[0] != "_"
+    }
+
+
+def check_parameters(owner: str, given: Mapping[str, Any], defaults: Mapping[str, Any]) -> None:
+    """Refuse a name that is not a parameter, and a value of another type than a plain default's."""
+    if given and not defaults:
+        raise ValueError(f"{owner} has no parameter {next(iter(given))!r}, nor any other")
+    for name, value in given.items():
+        default = defaults[checks.choice(f"parameter of {owner}", name, defaults)]
+        numbers = type(default) is float and type(value) is int
+        if isinstance(default, (bool, int, float, str)) and not (numbers or isinstance(default, type(value))):
+            raise ValueError(f"{name} must be a {type(default).__name__}, as {default!r} is, got {value!r}")

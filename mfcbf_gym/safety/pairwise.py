@@ -1,0 +1,125 @@
+"""The standard centralised CBF-QP of Wang, Ames and Egerstedt (2017), as a baseline.
+
+Each pair of robots, and each robot with each wall or convex part of a hazard, has a barrier h: their gap,
+less a safety margin. With n the unit normal between them and v their relative velocity, one sparse QP solves
+
+    minimise Σ |v_i − u_i|²      subject to      n·v ≥ −γ·h  for each barrier, and the speed limit.
+
+It knows nothing of noise, so it bounds no risk, and it does not resolve deadlocks.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mfcbf_gym import checks
+from mfcbf_gym.checks import Array
+from mfcbf_gym.geometry import distances
+from mfcbf_gym.geometry.shapes import top_speed
+from mfcbf_gym.safety.base import Filter
+
+_SIDES = 16  # of the polygon that stands for a limit on the speed
+_CLOSING = 0.15  # γ·dt by default: the share of a gap that may close in a step
+_MARGIN = 0.05  # of a radius by default, or of a step at full speed if that is more
+
+
+class Solution(NamedTuple):
+    velocities: Array
+    feasible: bool
+
+
+class Pairwise(Filter):
+    """`method="pairwise"`. Where the QP has no solution, all agents stop.
+
+    Attributes:
+        rate: γ; by default 0.15/dt.
+        margin: the safety margin round each body; by default 5 % of its radius.
+    """
+
+    rate: float | None = None
+    margin: float | None = None
+
+    def start(self) -> None:
+        usual = _MARGIN * max(self.agent_radius, self.max_speed * self.dt)
+        self._rate = checks.positive(
+            "rate", _CLOSING / self.dt if self.rate is None else self.rate, high=1 / self.dt
+        )
+        self._room = (
+            self.agent_radius
+            + self.offset
+            + (usual if self.margin is None else checks.number("margin", self.margin))
+        )
+        self._reach = self._room + (self.plant.handling.fastest + top_speed(self.hazards)) / self._rate
+
+    def apply(self, positions: Array, velocities: Array, t: float) -> Solution:
+        import osqp
+        from scipy import sparse
+
+        near = distances.within_reach(self.domain, self.hazards, positions, t, self._reach)
+        i, j, offsets = self._pairs(positions)
+        apart = np.linalg.norm(offsets, axis=1)
+        normals, size = offsets / (apart[:, None] + 1e-300), len(positions)
+        barriers = sparse.vstack(
+            [_rows(near.points, near.normals, size), _rows(i, normals, size) - _rows(j, normals, size)]
+        )
+        least = -self._rate * np.r_[near.distances - self._room, apart - 2 * self._room]
+        least[: len(near.points)] += (near.normals * near.velocities).sum(axis=1)
+        if np.all(barriers @ velocities.ravel() >= least):
+            return Solution(velocities, True)
+        limits, most = self._speed_limits(size)
+        bounds = (
+            np.r_[least, -most] / self.max_speed,
+            np.r_[np.full(least.size, np.inf), most] / self.max_speed,
+        )
+        objective = sparse.identity(2 * size, format="csc"), -velocities.ravel() / self.max_speed
+        solver, constraints = osqp.OSQP(), sparse.csc_matrix(sparse.vstack([barriers, limits]))
+        solver.setup(
+            *objective,
+            constraints,
+            *bounds,
+            verbose=False,
+            eps_abs=1e-5,
+            eps_rel=1e-5,
+            adaptive_rho_interval=50,
+        )
+        result = solver.solve(raise_error=False)
+        if not result.info.status.startswith("solved"):
+            return Solution(np.zeros_like(velocities), False)
+        return Solution(self.max_speed * result.x.reshape(-1, 2), True)
+
+    def _pairs(self, positions: Array) -> tuple[Array, Array, Array]:
+        """Return the pairs whose constraint can bind, and the offsets to the first from the second."""
+        from scipy.spatial import KDTree
+
+        points, size = positions - self.domain.corners[0], self.domain.size
+        tree = KDTree(points % size % size, boxsize=size) if self.domain.periodic else KDTree(points)
+        pairs = (
+            tree.query_pairs(2 * self._reach, output_type="ndarray")
+            if self.agent_radius
+            else np.empty((0, 2), int)
+        )
+        return pairs[:, 0], pairs[:, 1], self.domain.offset(positions[pairs[:, 0]] - positions[pairs[:, 1]])
+
+    def _speed_limits(self, size: int) -> tuple[Any, Array]:
+        """Return rows a and bounds b with |a·v| ≤ b: a polygon within the limit, turned with any heading."""
+        handling, swarm = self.plant.handling, self.plant.swarm
+        count = _SIDES // 2 if handling.limits.round else 2
+        angles = np.tile(np.pi * np.arange(count) / count, (size, 1))
+        most = np.full(
+            (size, count), self.max_speed * (np.cos(np.pi / _SIDES) if handling.limits.round else 1)
+        )
+        if handling.sideways and swarm is not None:
+            angles, most = (
+                angles + np.arctan2(swarm.state[1], swarm.state[0])[:, None],
+                most * (1, handling.sideways),
+            )
+        sides = np.c_[np.cos(angles.ravel()), np.sin(angles.ravel())]
+        return _rows(np.arange(size).repeat(count), sides, size), most.ravel()
+
+
+def _rows(agents: Array, normals: Array, size: int) -> Any:
+    """Return the sparse rows that take each normal's product with its agent's velocity."""
+    from scipy import sparse
+
+    places = np.arange(len(agents)).repeat(2), (2 * agents[:, None] + (0, 1)).ravel()
+    return sparse.coo_array((normals.ravel(), places), shape=(len(agents), 2 * size))
