@@ -22,8 +22,8 @@ from mfcbf_gym.safety import Domain, Filter, RiskFilter
 from mfcbf_gym.safety.base import Plant
 from mfcbf_gym.safety.pairwise import Pairwise
 from mfcbf_gym.scenario.reader import SHIPPED
-from mfcbf_gym.swarm.limits import Limits
-from mfcbf_gym.swarm.robots import direct
+from mfcbf_gym.swarm.dynamics.limits import Limits
+from mfcbf_gym.swarm.dynamics.robots import direct
 
 Avoider = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from positions and nominal velocities
 UNICYCLES = {"n_agents": 100, "dynamics": "unicycle", "max_turn_rate": 4}

@@ -8,8 +8,8 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.geometry import grids
 from mfcbf_gym.geometry.domain import folded
-from mfcbf_gym.swarm import robots
-from mfcbf_gym.swarm.limits import limit_all
+from mfcbf_gym.swarm.dynamics import robots
+from mfcbf_gym.swarm.dynamics.limits import limit_all
 
 
 class Agent:

@@ -10,16 +10,16 @@ from typing import Any
 from mfcbf_gym import checks, user_code
 from mfcbf_gym.agents import sources
 from mfcbf_gym.agents.base import Agent
-from mfcbf_gym.agents.feedback_coverage import FeedbackCoverage
-from mfcbf_gym.agents.feedback_shepherd import FeedbackShepherd
+from mfcbf_gym.agents.coverage.feedback import FeedbackCoverage
+from mfcbf_gym.agents.coverage.on_site import FloorCoverage
 from mfcbf_gym.agents.fitted import Fitted
-from mfcbf_gym.agents.floor_coverage import FloorCoverage
-from mfcbf_gym.agents.navigator import Navigator, Straight
-from mfcbf_gym.agents.nominal_shepherd import NominalShepherd
+from mfcbf_gym.agents.navigation import Navigator, Straight
 from mfcbf_gym.agents.own import OwnAgent
-from mfcbf_gym.agents.sheepdog import Sheepdog
+from mfcbf_gym.agents.shepherding.feedback import FeedbackShepherd
+from mfcbf_gym.agents.shepherding.nominal import NominalShepherd
+from mfcbf_gym.agents.shepherding.sheepdog import Sheepdog
+from mfcbf_gym.agents.shepherding.strombom import Strombom
 from mfcbf_gym.agents.simple import Adversary, Random, Still, TasksOwnLaw
-from mfcbf_gym.agents.strombom import Strombom
 from mfcbf_gym.agents.training import folder
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.scenario import files
@@ -58,7 +58,7 @@ def make_agent(name_or_run_folder: Any, env: Any, *, seed: int | None = None) ->
         return OwnAgent(user_code.load(source), source, env)
     if kind == "zip":
         checks.extra("rl", "stable_baselines3")
-        from mfcbf_gym.agents.trained import SavedModel
+        from mfcbf_gym.agents.learning.trained import SavedModel
 
         return SavedModel(expanded(source), env, seed)
     return Fitted(functools.partial(_ours, source, seed), env)
@@ -98,6 +98,6 @@ def _ours(source: str, seed: int | None, tasks: list[SwarmEnv]) -> Agent:
         others = ", ".join([*_ANALYTIC[scenario.task], *shipped])
         raise ValueError(f"{scenario.task} has no agent {source}; it has {others}")
     checks.extra("rl", "stable_baselines3")
-    from mfcbf_gym.agents.trained import TrainedAgent
+    from mfcbf_gym.agents.learning.trained import TrainedAgent
 
     return TrainedAgent(_run_folder(source, scenario.task), task, seed)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mfcbf_gym.agents.base import Agent
-from mfcbf_gym.agents.pace import pace
+from mfcbf_gym.agents.scales import pace
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.envs.observations import masses

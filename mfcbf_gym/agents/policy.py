@@ -17,7 +17,7 @@ from stable_baselines3.common.policies import ActorCriticPolicy  # noqa: E402
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor  # noqa: E402
 from torch import nn  # noqa: E402
 
-from mfcbf_gym.agents.layers import Detail, Slopes, Symmetric  # noqa: E402
+from mfcbf_gym.agents.learning.layers import Detail, Slopes, Symmetric  # noqa: E402
 
 __all__ = ["TorusFeatures", "TorusPolicy"]
 

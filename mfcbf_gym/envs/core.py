@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.envs import readings as books
+from mfcbf_gym.envs import audit
 from mfcbf_gym.envs.episode import Episode, Filters, Setup
 from mfcbf_gym.envs.forms import Form
 from mfcbf_gym.envs.observations import Observations
@@ -27,13 +27,13 @@ class Core:
         self.filter: Filters | None = None  # set by SafetyFilterWrapper for the length of a step
         self.scratch: dict[int, Array] = {}  # envs that one thread steps share it, so it stays in the cache
         groups = self.setup.scenario.groups
-        inside = zip(groups, (books.AGENTS_INSIDE, books.FOLLOWERS_INSIDE), strict=False)
+        inside = zip(groups, (audit.AGENTS_INSIDE, audit.FOLLOWERS_INSIDE), strict=False)
         self._info = (
-            {"cost": books.COST}
+            {"cost": audit.COST}
             | {f"{group.label}_inside": column for group, column in inside if len(groups) > 1}
-            | {name: books.REWARD + 1 + k for k, name in enumerate(self.setup.measures)}
-            | ({} if form == "density" else {"lost_fraction": books.LOST})
-            | ({"collided_fraction": books.COLLIDED} if groups[0].radius else {})
+            | {name: audit.REWARD + 1 + k for k, name in enumerate(self.setup.measures)}
+            | ({} if form == "density" else {"lost_fraction": audit.LOST})
+            | ({"collided_fraction": audit.COLLIDED} if groups[0].radius else {})
         )
 
     @property
@@ -64,7 +64,7 @@ class Core:
 
     def present_reward(self) -> float:
         """Return the reward that the present state earns, which `reset` does not."""
-        return float(self.episode.look()[0][books.REWARD])
+        return float(self.episode.look()[0][audit.REWARD])
 
 
 def _set_up(task: type[Task], name: str, source: Any, settings: dict[str, Any]) -> Setup:

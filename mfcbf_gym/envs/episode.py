@@ -7,8 +7,7 @@ import numpy as np
 
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
-from mfcbf_gym.envs import readings as books
-from mfcbf_gym.envs import step
+from mfcbf_gym.envs import audit, step
 from mfcbf_gym.envs.forms import Form
 from mfcbf_gym.envs.observations import Observations
 from mfcbf_gym.geometry import grids, region
@@ -16,9 +15,9 @@ from mfcbf_gym.geometry.domain import fold_all, folded
 from mfcbf_gym.safety.protection import Unfiltered
 from mfcbf_gym.scenario import Scenario, placement, spacing
 from mfcbf_gym.scenario.settings import Group
-from mfcbf_gym.swarm import contacts
 from mfcbf_gym.swarm.dynamics import Density, SingleIntegrator
-from mfcbf_gym.swarm.own_dynamics import OwnRobots, robots_of
+from mfcbf_gym.swarm.dynamics.own import OwnRobots, robots_of
+from mfcbf_gym.swarm.interaction import contacts
 from mfcbf_gym.swarm.particles import Population, population
 from mfcbf_gym.swarm.world import World, now
 from mfcbf_gym.tasks import Task
@@ -61,7 +60,7 @@ class Episode:
         self, setup: Setup, rng: np.random.Generator, options: dict[str, Any], scratch: dict[int, Array]
     ) -> None:
         scenario, form = self.scenario, self.form = setup.scenario, setup.form
-        self.observations, self._columns = setup.observations, books.REWARD + 1 + len(setup.measures)
+        self.observations, self._columns = setup.observations, audit.REWARD + 1 + len(setup.measures)
         groups, frame, listed = scenario.groups, scenario.domain.frame, self._draw_hazards(options, rng)
         self.hazards, task = scenario.with_map(listed), setup.task()
         vars(task).update(scenario.parameters, scenario=scenario, hazards=self.hazards)
@@ -84,7 +83,7 @@ class Episode:
         direct: Any = SingleIntegrator(frame, form.limits)
         if form.name == "density":
             direct = Density(direct)
-            self._counters: list[Any] = [books.Cells(self.world.hazards, self.hazards, scenario.density_grid)]
+            self._counters: list[Any] = [audit.Cells(self.world.hazards, self.hazards, scenario.density_grid)]
         else:
             self._counters = [
                 contacts.individuals(frame, self.hazards, form.timing.dt, group.radius) for group in groups
@@ -94,7 +93,7 @@ class Episode:
         dynamics = direct if form.model is None else robots_of(form.model, form.limits, groups[0].size)
         counter = self._counters[0]
         if isinstance(dynamics, OwnRobots):
-            counter = books.CurvedPaths(counter, dynamics.model)
+            counter = audit.CurvedPaths(counter, dynamics.model)
         drift, gauge = task.compiled_stages(self.world, form.name) or (self.task, self.task)
         drift = self.task if overrides(setup.task, "drift") else drift
         gauge = self.task if overrides(setup.task, "measure", "reward") else gauge
@@ -147,7 +146,7 @@ class Episode:
         return readings, self._completed(observation)
 
     def note(self, readings: Array | list[float]) -> None:
-        self.barrier, self.risk_bound = readings[books.BARRIER], readings[books.RISK_BOUND]
+        self.barrier, self.risk_bound = readings[audit.BARRIER], readings[audit.RISK_BOUND]
 
     def inside(self, swarm: Population) -> Array:
         """Return whether each agent is inside a hazard, or the share of each of a density's cells that is."""

@@ -17,8 +17,8 @@ from gymnasium import spaces
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.scenario import Scenario
-from mfcbf_gym.swarm.limits import Limits
-from mfcbf_gym.swarm.robots import Handling
+from mfcbf_gym.swarm.dynamics.limits import Limits
+from mfcbf_gym.swarm.dynamics.robots import Handling
 from mfcbf_gym.swarm.world import Timing
 
 FORMS = ("agents", "field", "density")

@@ -17,7 +17,7 @@ from mfcbf_gym.geometry import grids, mesh, pieces, region
 from mfcbf_gym.geometry.domain import folded
 from mfcbf_gym.geometry.shapes import Disk, Hazard, moves, placed
 from mfcbf_gym.scenario import Scenario, defaults
-from mfcbf_gym.swarm.neighbours import nearest
+from mfcbf_gym.swarm.interaction.neighbours import nearest
 
 WINDOW = 5  # points a side
 SPACING = 0.4  # between them, in the scenario's unit of length

@@ -15,8 +15,7 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel, on_demand, pipeline
 from mfcbf_gym.compiled.clock import nanoseconds
 from mfcbf_gym.compiled.records import record_at
-from mfcbf_gym.envs.observations import Display, show
-from mfcbf_gym.envs.readings import (
+from mfcbf_gym.envs.audit import (
     COST,
     FILTER_TIME,
     FINISHED,
@@ -27,11 +26,12 @@ from mfcbf_gym.envs.readings import (
     record,
     tally,
 )
+from mfcbf_gym.envs.observations import Display, show
 from mfcbf_gym.geometry import grids
 from mfcbf_gym.safety.protection import Verdict, protect, together
-from mfcbf_gym.swarm.drift import drift
 from mfcbf_gym.swarm.dynamics import command, move, track
-from mfcbf_gym.swarm.limits import clip
+from mfcbf_gym.swarm.dynamics.limits import clip
+from mfcbf_gym.swarm.interaction.drift import drift
 from mfcbf_gym.swarm.world import World, now
 from mfcbf_gym.tasks.task import measure
 

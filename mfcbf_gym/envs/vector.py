@@ -16,9 +16,9 @@ from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled.records import address_like
 from mfcbf_gym.cores import usable_cores
+from mfcbf_gym.envs.audit import FINISHED, REWARD
 from mfcbf_gym.envs.catalogue import env_spec
 from mfcbf_gym.envs.episode import Episode, Filters
-from mfcbf_gym.envs.readings import FINISHED, REWARD
 from mfcbf_gym.envs.specs import SwarmSpec
 from mfcbf_gym.envs.step import Job, decide_many
 from mfcbf_gym.scenario import Scenario

@@ -9,7 +9,7 @@ from mfcbf_gym.envs.episode import Episode
 from mfcbf_gym.geometry import grids
 from mfcbf_gym.geometry.shapes import Hazard
 from mfcbf_gym.scenario import Scenario
-from mfcbf_gym.swarm.robots import steered_points
+from mfcbf_gym.swarm.dynamics.robots import steered_points
 
 MOST_DOTS = 5000  # a larger population shows as a heat map
 _HEAT_CELLS = 96

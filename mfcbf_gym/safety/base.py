@@ -15,9 +15,9 @@ from mfcbf_gym.geometry.shapes import Hazard
 from mfcbf_gym.parameters import check_parameters, parameters_of
 from mfcbf_gym.safety.protection import Verdict, protect
 from mfcbf_gym.swarm.dynamics import adopt
-from mfcbf_gym.swarm.limits import limit_all
+from mfcbf_gym.swarm.dynamics.limits import limit_all
+from mfcbf_gym.swarm.dynamics.robots import Handling, Robots, points_to_steer
 from mfcbf_gym.swarm.particles import Population
-from mfcbf_gym.swarm.robots import Handling, Robots, points_to_steer
 
 
 class Result(Protocol):

@@ -28,10 +28,10 @@ from mfcbf_gym.geometry.pieces import Outline
 from mfcbf_gym.geometry.shapes import Hazard
 from mfcbf_gym.safety.protection import Verdict, protect
 from mfcbf_gym.swarm.dynamics import adopt
-from mfcbf_gym.swarm.flock import Flock, huddle, in_sight, pushes
-from mfcbf_gym.swarm.neighbours import AROUND, around_point, shortest, sort_into_cells
+from mfcbf_gym.swarm.dynamics.robots import Handling
+from mfcbf_gym.swarm.interaction.flock import Flock, huddle, in_sight, pushes
+from mfcbf_gym.swarm.interaction.neighbours import AROUND, around_point, shortest, sort_into_cells
 from mfcbf_gym.swarm.particles import Population, copy_vectors
-from mfcbf_gym.swarm.robots import Handling
 
 _SHARE = 0.002  # so much threat, for each follower near a leader, is a blame of 1
 _OWN = 5.0  # a threat on a follower's own ray counts so many times

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
-from mfcbf_gym.swarm.flock import Flock
-from mfcbf_gym.swarm.limits import Limits
+from mfcbf_gym.swarm.dynamics.limits import Limits
+from mfcbf_gym.swarm.interaction.flock import Flock
 
 KEYS = {key: f"flock_{key}" for key in ("cohesion", "sight", "separation", "spacing")}  # in a file
 _STEPS_TO_PART = 3  # that two followers take to cross their spacing, at least; with fewer a crowd jitters

@@ -8,7 +8,7 @@ from mfcbf_gym import checks
 from mfcbf_gym.geometry.shapes import Disk, Hazard
 from mfcbf_gym.scenario import defaults
 from mfcbf_gym.scenario.settings import KINDS, MOST_AGENTS, UNSET, Group, Scenario
-from mfcbf_gym.swarm.limits import Limits
+from mfcbf_gym.swarm.dynamics.limits import Limits
 
 _NAME = re.compile(r"[\w.]+:[\w.]+")
 

@@ -4,10 +4,10 @@ import re
 from typing import TYPE_CHECKING, Any
 
 from mfcbf_gym import checks
-from mfcbf_gym.swarm.double_integrator import double_integrator
-from mfcbf_gym.swarm.limits import Limits
-from mfcbf_gym.swarm.own_dynamics import Dynamics, OwnModel
-from mfcbf_gym.swarm.unicycle import unicycle
+from mfcbf_gym.swarm.dynamics.double_integrator import double_integrator
+from mfcbf_gym.swarm.dynamics.limits import Limits
+from mfcbf_gym.swarm.dynamics.own import Dynamics, OwnModel
+from mfcbf_gym.swarm.dynamics.unicycle import unicycle
 
 if TYPE_CHECKING:
     from mfcbf_gym.scenario.settings import Scenario

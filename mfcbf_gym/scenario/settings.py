@@ -16,10 +16,10 @@ from mfcbf_gym.geometry.shapes import MOST_HAZARDS, Disk, Hazard, Mask, Point
 from mfcbf_gym.safety.risk import tuning
 from mfcbf_gym.scenario import defaults, robots
 from mfcbf_gym.scenario.filtering import FilterSettings
-from mfcbf_gym.swarm.flock import Flock
-from mfcbf_gym.swarm.interaction import Repulsion
-from mfcbf_gym.swarm.limits import Limits
-from mfcbf_gym.swarm.robots import Handling, direct
+from mfcbf_gym.swarm.dynamics.limits import Limits
+from mfcbf_gym.swarm.dynamics.robots import Handling, direct
+from mfcbf_gym.swarm.interaction.flock import Flock
+from mfcbf_gym.swarm.interaction.leader_repulsion import Repulsion
 
 VERSION = 2
 MOST_AGENTS = 4_000_000  # in one population; each million takes about 200 MB

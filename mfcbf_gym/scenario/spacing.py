@@ -16,8 +16,8 @@ from mfcbf_gym.geometry import clearance, floor, pieces, region
 from mfcbf_gym.geometry.domain import Domain, Frame, folded
 from mfcbf_gym.geometry.shapes import Hazard, moves
 from mfcbf_gym.scenario.settings import Scenario
-from mfcbf_gym.swarm.neighbours import AROUND, around, nearest, offset, sort_into_cells
-from mfcbf_gym.swarm.robots import Handling
+from mfcbf_gym.swarm.dynamics.robots import Handling
+from mfcbf_gym.swarm.interaction.neighbours import AROUND, around, nearest, offset, sort_into_cells
 
 _SHAKES = 24
 _HAIR = 1 + 1e-6

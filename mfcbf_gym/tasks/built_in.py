@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.swarm.drift import drift
+from mfcbf_gym.swarm.interaction.drift import drift
 from mfcbf_gym.swarm.particles import Population
 from mfcbf_gym.swarm.world import World
 from mfcbf_gym.tasks.task import State, Task, measure

@@ -10,7 +10,7 @@ from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.geometry import region
 from mfcbf_gym.geometry.shapes import Hazard
-from mfcbf_gym.swarm.drift import drift
+from mfcbf_gym.swarm.interaction.drift import drift
 from mfcbf_gym.swarm.particles import Population
 from mfcbf_gym.swarm.world import World, now
 from mfcbf_gym.tasks.built_in import built_in_base

@@ -14,7 +14,7 @@ from mfcbf_gym.geometry import grids, mesh, region
 from mfcbf_gym.geometry.shapes import Disk, Hazard, moves
 from mfcbf_gym.scenario import defaults
 from mfcbf_gym.scenario.settings import MOST_AGENTS, UNSET, Group, Scenario
-from mfcbf_gym.swarm.drift import NoFollowers
+from mfcbf_gym.swarm.interaction.drift import NoFollowers
 from mfcbf_gym.swarm.world import World, now
 from mfcbf_gym.tasks.built_in import BuiltInTask
 from mfcbf_gym.tasks.task import Column, State, measure

@@ -13,7 +13,7 @@ from mfcbf_gym.compiled import Record, inlined, kernel
 from mfcbf_gym.geometry.domain import period, wrap
 from mfcbf_gym.geometry.shapes import Hazard
 from mfcbf_gym.scenario.settings import MOST_AGENTS, UNSET, Group, Scenario
-from mfcbf_gym.swarm.drift import NoFollowers
+from mfcbf_gym.swarm.interaction.drift import NoFollowers
 from mfcbf_gym.swarm.world import World
 from mfcbf_gym.tasks.built_in import BuiltInTask
 from mfcbf_gym.tasks.task import Column, State, measure

@@ -15,10 +15,10 @@ from mfcbf_gym.geometry.domain import period, wrap
 from mfcbf_gym.geometry.shapes import Disk, Hazard, Point
 from mfcbf_gym.scenario import defaults, flocks
 from mfcbf_gym.scenario.settings import MOST_AGENTS, UNSET, Group, Scenario
-from mfcbf_gym.swarm import drift, interaction
-from mfcbf_gym.swarm.flock import Flock, work_of
-from mfcbf_gym.swarm.interaction import Repulsion
-from mfcbf_gym.swarm.limits import Limits
+from mfcbf_gym.swarm.dynamics.limits import Limits
+from mfcbf_gym.swarm.interaction import drift, leader_repulsion
+from mfcbf_gym.swarm.interaction.flock import Flock, work_of
+from mfcbf_gym.swarm.interaction.leader_repulsion import Repulsion
 from mfcbf_gym.swarm.world import World
 from mfcbf_gym.tasks.built_in import BuiltInTask
 from mfcbf_gym.tasks.task import Column, State, measure
@@ -214,7 +214,7 @@ class Shepherding(BuiltInTask):
             return ((1 + work / (flock.strength or 1)) / 2).clip(0, 1)
         shape = grids.shape_for(frame, defaults.PAPER_CELL * length)
         wishes = np.array([grids.deposit(frame, points, each, shape) for each in goalward])
-        pushes = interaction.mesh_response(
+        pushes = leader_repulsion.mesh_response(
             frame, scenario.repulsion_length, wishes, scenario.repulsion_mirrored
         )
         return grids.read(frame, (1 + pushes) / 2, state.positions.T).clip(0, 1)

@@ -10,7 +10,7 @@ import numpy as np
 
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
-from mfcbf_gym.envs import readings as books
+from mfcbf_gym.envs import audit
 from mfcbf_gym.envs.core import Core
 from mfcbf_gym.envs.episode import Episode, Protections
 from mfcbf_gym.envs.forms import Form
@@ -23,7 +23,7 @@ from mfcbf_gym.safety.overlap.through_leaders import OUTER_RATE, IndirectFilter,
 from mfcbf_gym.safety.protection import Unfiltered, together
 from mfcbf_gym.safety.restraint import restrain
 from mfcbf_gym.scenario import FilterSettings, Scenario
-from mfcbf_gym.swarm.drift import drift
+from mfcbf_gym.swarm.interaction.drift import drift
 from mfcbf_gym.wrappers.defaults import new_filter, penalty_unit, resolve
 
 _SMALL_ERROR = 0.03  # of a radius or of a step at full speed: at most half of any safety margin
@@ -118,15 +118,15 @@ class EnvFilter:
         """Write the filter's readings of a state that it has not stepped from yet."""
         self.protections(episode)
         status = functools.reduce(together, (each.status(episode.time) for each in self._filters))
-        readings[books.BARRIER], _, readings[books.RISK_BOUND] = status
+        readings[audit.BARRIER], _, readings[audit.RISK_BOUND] = status
         episode.note(readings)
 
     def collect(self, readings: Array) -> None:
         """Add up the decisions of one outer step; a wrapper further in may take several."""
         new = readings.tolist()
         if self._totals is not None:
-            new[books.BARRIER] = min(new[books.BARRIER], self._totals[books.BARRIER])
-            for column in (books.SQUARED_CHANGE, books.FAILURES, books.FILTER_TIME, books.STEPS):
+            new[audit.BARRIER] = min(new[audit.BARRIER], self._totals[audit.BARRIER])
+            for column in (audit.SQUARED_CHANGE, audit.FAILURES, audit.FILTER_TIME, audit.STEPS):
                 new[column] += self._totals[column]
         self._totals = new
 
@@ -134,22 +134,22 @@ class EnvFilter:
         """Return the info of all that was collected since the last report, or that of an untouched state."""
         totals, self._totals = self._totals, None
         if totals is None:
-            totals = [0.0] * books.REWARD
-            totals[books.STEPS] = 1.0
+            totals = [0.0] * audit.REWARD
+            totals[audit.STEPS] = 1.0
             self.judge(episode, totals)
-        self.seconds_a_call = totals[books.FILTER_TIME] / totals[books.STEPS]
+        self.seconds_a_call = totals[audit.FILTER_TIME] / totals[audit.STEPS]
         return self.info(totals)
 
     def info(self, readings: Any) -> dict[str, Any]:
         """Return the wrapper's info, from one env's readings or from columns of many envs'."""
-        single, failures = isinstance(readings, list), readings[books.FAILURES]
+        single, failures = isinstance(readings, list), readings[audit.FAILURES]
         number: Any = np.float64 if single else np.asarray  # TorchRL cannot read a plain float
-        info = {"barrier": number(readings[books.BARRIER])} if self.reports else {}
-        info["correction"] = np.sqrt(readings[books.SQUARED_CHANGE] / readings[books.STEPS])
-        info["filter_active"], info["filter_feasible"] = readings[books.SQUARED_CHANGE] > 0, failures == 0
+        info = {"barrier": number(readings[audit.BARRIER])} if self.reports else {}
+        info["correction"] = np.sqrt(readings[audit.SQUARED_CHANGE] / readings[audit.STEPS])
+        info["filter_active"], info["filter_feasible"] = readings[audit.SQUARED_CHANGE] > 0, failures == 0
         if "risk_bound" in self.reports:
-            info["risk_bound"] = number(readings[books.RISK_BOUND])
-            info["model_holds"] = self._model_holds(readings[books.PATH_ERROR])
+            info["risk_bound"] = number(readings[audit.RISK_BOUND])
+            info["model_holds"] = self._model_holds(readings[audit.PATH_ERROR])
         elif not self._has_warned and (failures if single else failures.any()):
             self._warn_of_long_steps()
         if single and "torchrl" in sys.modules:  # it needs a dtype. Other programs may rely on plain booleans

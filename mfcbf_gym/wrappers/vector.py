@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.envs.readings import FILTER_TIME, STEPS
+from mfcbf_gym.envs.audit import FILTER_TIME, STEPS
 from mfcbf_gym.envs.vector import EachEnv, SwarmVectorEnv, with_masks
 from mfcbf_gym.safety import Barrier
 from mfcbf_gym.wrappers.safety_filter import SafetyFilterWrapper, refuse_second_filter

@@ -6,9 +6,9 @@ from running import NAMES, episode, make
 from stable_baselines3.common.evaluation import evaluate_policy
 
 from mfcbf_gym.agents import make_agent
-from mfcbf_gym.agents.nominal_shepherd import leader_reference
+from mfcbf_gym.agents.shepherding.nominal import leader_reference
 from mfcbf_gym.geometry import grids
-from mfcbf_gym.swarm import interaction
+from mfcbf_gym.swarm.interaction import leader_repulsion
 
 ANALYTIC = ["nominal", "random", "adversary", "feedback"]
 
@@ -36,7 +36,7 @@ def test_feedback_acts_on_the_observation_alone(name):
 def test_the_leaders_reference_holds_the_followers_von_mises_profile():
     reference = leader_reference(plain.TORUS, (0.0, 0.0), np.pi, (64, 64))
     x, y = grids.centers(plain.TORUS.frame, (64, 64))
-    drift = interaction.mesh_field(plain.TORUS.frame, np.pi, reference)[0].ravel()
+    drift = leader_repulsion.mesh_field(plain.TORUS.frame, np.pi, reference)[0].ravel()
     assert np.corrcoef(drift, -9 * np.sin(x) - np.sin(x - y))[0, 1] > 0.9999
     assert (reference.sum(), reference.min() * reference.size) == pytest.approx((1, 0.04))
 

@@ -19,8 +19,8 @@ from mfcbf_gym.agents import make_agent
 from mfcbf_gym.agents.catalogue import SHIPPED
 from mfcbf_gym.agents.policy import TorusPolicy
 from mfcbf_gym.agents.training import TrainSettings, folder, models, train
+from mfcbf_gym.agents.training.distillation import lesson
 from mfcbf_gym.agents.training.multiplier import Multiplier
-from mfcbf_gym.agents.training.taught import lesson
 from mfcbf_gym.cli import main
 from mfcbf_gym.geometry.grids import sample
 

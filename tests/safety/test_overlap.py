@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mfcbf_gym.safety import Disk, Domain, KernelOverlapBarrier, Mask, Polygon, SafetyFilter
-from mfcbf_gym.swarm import interaction
+from mfcbf_gym.swarm.interaction import leader_repulsion
 
 ROOM = Domain(size=(6, 4), boundary="walls")
 ROWS = [(2.0, 0.5, 0.5), (-3.0, 3.0, 0.5), (0.0, -2.2, 0.3)]
@@ -58,7 +58,9 @@ def test_values_computed_elsewhere_by_brute_force():
     result = shield.apply(known["positions"], known["nominal_velocities"])
     assert result.barrier == pytest.approx(known["barrier"])
     assert result.velocities == pytest.approx(np.array(known["safe_velocities"]), abs=1e-6)
-    pushes = interaction.repulsion(plain.TORUS.frame, np.pi, np.transpose(known["follower_minus_leader"]))
+    pushes = leader_repulsion.repulsion(
+        plain.TORUS.frame, np.pi, np.transpose(known["follower_minus_leader"])
+    )
     assert pytest.approx(np.array(known["repulsion"]), abs=1e-5) == pushes.T
 
 

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from running import make, paddock
 
-from mfcbf_gym.swarm.drift import drift
+from mfcbf_gym.swarm.interaction.drift import drift
 from mfcbf_gym.swarm.particles import population
 from mfcbf_gym.wrappers import to_pettingzoo
 

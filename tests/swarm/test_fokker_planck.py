@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from mfcbf_gym.geometry import grids
 from mfcbf_gym.geometry.domain import Domain
-from mfcbf_gym.swarm.fokker_planck import transport
+from mfcbf_gym.swarm.dynamics.fokker_planck import transport
 
 
 @given(st.integers(0, 999), st.sampled_from(["periodic", "walls"]), st.floats(0, 1), st.floats(0.001, 1))

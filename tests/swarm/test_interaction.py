@@ -5,7 +5,7 @@ from running import make
 
 from mfcbf_gym.geometry import grids
 from mfcbf_gym.geometry.domain import Domain
-from mfcbf_gym.swarm import interaction, pairs
+from mfcbf_gym.swarm.interaction import leader_repulsion, pairs
 
 DOMAINS = [plain.TORUS, Domain(size=(8, 6)), Domain(size=(8, 5), boundary="walls")]
 
@@ -23,8 +23,10 @@ def test_pair_drift_matches_the_image_sum(domain, leaders, rng):
 @pytest.mark.parametrize("domain", DOMAINS)
 def test_the_mesh_drift_is_within_its_stated_error(domain, rng):
     frame, sources, points = domain.frame, plain.uniform(rng, 200, domain), plain.uniform(rng, 60, domain)
-    mass = grids.deposit(frame, sources.T.copy(), np.full(200, 1 / 200), interaction.MESH)
-    grids.sample(frame, interaction.mesh_field(frame, np.pi, mass), points.T.copy(), out := np.empty((2, 60)))
+    mass = grids.deposit(frame, sources.T.copy(), np.full(200, 1 / 200), leader_repulsion.MESH)
+    grids.sample(
+        frame, leader_repulsion.mesh_field(frame, np.pi, mass), points.T.copy(), out := np.empty((2, 60))
+    )
     error = np.linalg.norm(out.T - plain.drift(sources, points, domain), axis=1)
     assert np.sqrt(np.mean(error**2)) < 2e-3
 
@@ -32,10 +34,10 @@ def test_the_mesh_drift_is_within_its_stated_error(domain, rng):
 @pytest.mark.parametrize(("domain", "mirrored"), [*((each, False) for each in DOMAINS), (DOMAINS[2], True)])
 def test_the_response_is_the_adjoint_of_the_field(domain, mirrored, rng):
     mass, vectors = rng.random((12, 10)), rng.normal(size=(2, 12, 10))
-    pushed = (vectors * interaction.mesh_field(domain.frame, 2.0, mass, mirrored)).sum()
-    assert (mass * interaction.mesh_response(domain.frame, 2.0, vectors, mirrored)).sum() == pytest.approx(
-        pushed
-    )
+    pushed = (vectors * leader_repulsion.mesh_field(domain.frame, 2.0, mass, mirrored)).sum()
+    assert (
+        mass * leader_repulsion.mesh_response(domain.frame, 2.0, vectors, mirrored)
+    ).sum() == pytest.approx(pushed)
 
 
 def test_large_swarms_take_the_mesh():

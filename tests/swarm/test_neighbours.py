@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mfcbf_gym.safety import Domain
-from mfcbf_gym.swarm.neighbours import nearest
+from mfcbf_gym.swarm.interaction.neighbours import nearest
 
 
 @given(

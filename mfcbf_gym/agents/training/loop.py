@@ -17,12 +17,12 @@ from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 from stable_baselines3.common.vec_env import VecNormalize
 
 from mfcbf_gym import checks
-from mfcbf_gym.agents.each import ForEachAgent
+from mfcbf_gym.agents.learning.per_agent import ForEachAgent
 from mfcbf_gym.agents.training import budget, curves, folder, models, shared
-from mfcbf_gym.agents.training.ledger import Ledger
+from mfcbf_gym.agents.training.distillation import TaughtLedger
+from mfcbf_gym.agents.training.log import Ledger
 from mfcbf_gym.agents.training.settings import TrainSettings, chosen_filter
 from mfcbf_gym.agents.training.signals import uninterrupted
-from mfcbf_gym.agents.training.taught import TaughtLedger
 from mfcbf_gym.envs.catalogue import env_spec
 from mfcbf_gym.envs.episode import Setup
 from mfcbf_gym.envs.forms import warn_of_idle

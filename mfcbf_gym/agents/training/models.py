@@ -13,8 +13,8 @@ from stable_baselines3.sac.policies import SACPolicy
 
 from mfcbf_gym import checks
 from mfcbf_gym.agents.policy import FEWEST_CELLS, TorusFeatures, TorusPolicy
+from mfcbf_gym.agents.training.distillation import TaughtPPO
 from mfcbf_gym.agents.training.shared import SharedPPO
-from mfcbf_gym.agents.training.taught import TaughtPPO
 from mfcbf_gym.checks import Array
 from mfcbf_gym.scenario import Scenario
 

@@ -9,7 +9,7 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.running_mean_std import RunningMeanStd
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
-from mfcbf_gym.agents.training.ledger import Ledger
+from mfcbf_gym.agents.training.log import Ledger
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import local
 from mfcbf_gym.envs.episode import Setup

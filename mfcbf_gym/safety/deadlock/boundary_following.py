@@ -6,10 +6,10 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import inlined, kernel
 from mfcbf_gym.safety.deadlock.lookahead import DOWNHILL, side_to_take
 from mfcbf_gym.safety.deadlock.memory import SLOW, Memory, intended
-from mfcbf_gym.safety.risk.projection import project
-from mfcbf_gym.safety.risk.rows import HAZARD, NEED, Rows, Sight, lack
-from mfcbf_gym.safety.risk.terms import NX, NY
-from mfcbf_gym.swarm.limits import limited
+from mfcbf_gym.safety.risk.points.projection import project
+from mfcbf_gym.safety.risk.points.terms import NX, NY
+from mfcbf_gym.safety.risk.robots.constraints import HAZARD, NEED, Rows, Sight, lack
+from mfcbf_gym.swarm.dynamics.limits import limited
 from mfcbf_gym.swarm.particles import Population
 
 _CORNERS = 3  # that one step may follow a boundary round

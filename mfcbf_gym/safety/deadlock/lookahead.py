@@ -10,7 +10,7 @@ from mfcbf_gym.geometry.domain import fold
 from mfcbf_gym.geometry.grids import cell_of
 from mfcbf_gym.geometry.pieces import PieceGrid
 from mfcbf_gym.safety.deadlock.memory import Memory, to_goal
-from mfcbf_gym.safety.risk.rows import Sight
+from mfcbf_gym.safety.risk.robots.constraints import Sight
 
 DOWNHILL = 0.5  # times a side: it leads nearer, but only as far as the agent would slide by itself
 _BACKWARD = -0.85  # the cosine to the goal at which a concave boundary counts as a pocket

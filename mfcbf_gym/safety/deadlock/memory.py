@@ -11,10 +11,10 @@ import numpy as np
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel
 from mfcbf_gym.geometry.domain import Frame
-from mfcbf_gym.safety.risk.rows import Rows
-from mfcbf_gym.swarm.neighbours import shortest
+from mfcbf_gym.safety.risk.robots.constraints import Rows
+from mfcbf_gym.swarm.dynamics.robots import Handling
+from mfcbf_gym.swarm.interaction.neighbours import shortest
 from mfcbf_gym.swarm.particles import Population
-from mfcbf_gym.swarm.robots import Handling
 
 SLOW = 0.1  # of the speed limit: a robot that asks for less is parked
 _PATIENCE = 2.0  # radii, at the speed with which a robot can leave in any direction

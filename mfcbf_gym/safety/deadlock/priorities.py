@@ -10,11 +10,11 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel
 from mfcbf_gym.safety.deadlock.memory import SLOW, Memory
 from mfcbf_gym.safety.deadlock.queueing import AHEAD
-from mfcbf_gym.safety.risk.choice import FREE, nearest, new_desk, worst_lack
-from mfcbf_gym.safety.risk.rows import HAZARD, NEED, Rows, lack
-from mfcbf_gym.safety.risk.terms import NX, NY
+from mfcbf_gym.safety.risk.points.terms import NX, NY
+from mfcbf_gym.safety.risk.robots.constraints import HAZARD, NEED, Rows, lack
+from mfcbf_gym.safety.risk.robots.projection import FREE, nearest, new_desk, worst_lack
+from mfcbf_gym.swarm.dynamics.robots import Handling
 from mfcbf_gym.swarm.particles import Population
-from mfcbf_gym.swarm.robots import Handling
 
 _SIDESTEP = 1.5  # sideways speed, for each unit by which a robot is pushed back
 _RETREAT = 0.7  # of the speed limit, at most, which leaves a robot speed to step aside with

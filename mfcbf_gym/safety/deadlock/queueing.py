@@ -10,11 +10,11 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import inlined, kernel
 from mfcbf_gym.safety.deadlock.boundary_following import look_ahead
 from mfcbf_gym.safety.deadlock.memory import SLOW, Memory, intended, squared_way, to_goal
-from mfcbf_gym.safety.risk.choice import FREE, nearest, new_desk
-from mfcbf_gym.safety.risk.rows import HAZARD, NEED, WALL, Rows, Sight
-from mfcbf_gym.safety.risk.terms import NX, NY
+from mfcbf_gym.safety.risk.points.terms import NX, NY
+from mfcbf_gym.safety.risk.robots.constraints import HAZARD, NEED, WALL, Rows, Sight
+from mfcbf_gym.safety.risk.robots.projection import FREE, nearest, new_desk
+from mfcbf_gym.swarm.dynamics.robots import Handling
 from mfcbf_gym.swarm.particles import Population
-from mfcbf_gym.swarm.robots import Handling
 
 UNRELATED, AHEAD, BEHIND = range(3)  # where another robot is in a robot's queue
 _LONGEST = 50  # places. The count rises each step without a cause at its front, and then the queue ends

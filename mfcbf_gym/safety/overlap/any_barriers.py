@@ -12,7 +12,7 @@ from mfcbf_gym.safety.overlap import potential
 from mfcbf_gym.safety.overlap.barrier import KernelOverlapBarrier
 from mfcbf_gym.safety.overlap.conditions import allowed_fall, allowed_flow, assess, solve
 from mfcbf_gym.safety.overlap.tables import CHANGE, EVERYTHING, LAPLACIAN, LEVEL
-from mfcbf_gym.swarm.limits import Limits, limit_all
+from mfcbf_gym.swarm.dynamics.limits import Limits, limit_all
 from mfcbf_gym.swarm.particles import Population
 
 Transport = Callable[[Array], Array]  # from a density's velocities to its cells' masses after the step

@@ -13,7 +13,7 @@ from mfcbf_gym.safety.overlap import sampled
 from mfcbf_gym.safety.overlap.potential import Potential, evaluate, slopes
 from mfcbf_gym.safety.overlap.tables import CHANGE, EVERYTHING, LAPLACIAN, LEVEL, VALUE
 from mfcbf_gym.safety.solvers.halfspace import project, project_each
-from mfcbf_gym.swarm.limits import Limits, clip
+from mfcbf_gym.swarm.dynamics.limits import Limits, clip
 from mfcbf_gym.swarm.particles import Population, weighted_sum
 
 METHODS = ("sampled", "continuous", "per_agent")

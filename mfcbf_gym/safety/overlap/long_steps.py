@@ -17,7 +17,7 @@ from mfcbf_gym.geometry import paths, region
 from mfcbf_gym.geometry.domain import Frame
 from mfcbf_gym.geometry.pieces import Outline
 from mfcbf_gym.geometry.shapes import Hazard
-from mfcbf_gym.swarm.limits import Limits, limited
+from mfcbf_gym.swarm.dynamics.limits import Limits, limited
 from mfcbf_gym.swarm.particles import Population, copy_vectors
 
 _NO_MASS = 1e-9  # a density's cells with less are not worth a flag

@@ -17,7 +17,7 @@ from mfcbf_gym.compiled import inlined, kernel, on_demand
 from mfcbf_gym.safety.overlap.potential import Potential, evaluate, slopes
 from mfcbf_gym.safety.overlap.tables import GRADIENT, LEVEL, VALUE
 from mfcbf_gym.safety.solvers.halfspace import largest_multiplier, restrained
-from mfcbf_gym.swarm.limits import Limits, limit_all, limited
+from mfcbf_gym.swarm.dynamics.limits import Limits, limit_all, limited
 from mfcbf_gym.swarm.particles import Population, weighted_sum
 
 # The movers' rows: position, u, g, w and C̃ under u; then a trial's landing or correction, and C̃ under it.

@@ -10,7 +10,7 @@ from mfcbf_gym.compiled import Record, on_demand, pipeline
 from mfcbf_gym.safety.overlap.conditions import assess, solve
 from mfcbf_gym.safety.overlap.long_steps import cut_short
 from mfcbf_gym.safety.protection import Verdict, protect
-from mfcbf_gym.swarm.limits import Limits, limited
+from mfcbf_gym.swarm.dynamics.limits import Limits, limited
 from mfcbf_gym.swarm.particles import Population, copy_vectors
 
 _TURN = 10.0  # sideways speed for each unit of correction, at circulation 1

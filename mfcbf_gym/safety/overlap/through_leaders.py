@@ -27,7 +27,7 @@ from mfcbf_gym.safety.overlap.barrier import KernelOverlapBarrier
 from mfcbf_gym.safety.overlap.step import OverlapFilter
 from mfcbf_gym.safety.overlap.tables import CHANGE, EVERYTHING, LAPLACIAN, LEVEL
 from mfcbf_gym.safety.protection import Verdict, protect
-from mfcbf_gym.swarm import interaction
+from mfcbf_gym.swarm.interaction import leader_repulsion
 from mfcbf_gym.swarm.particles import Population
 
 OUTER_RATE = 15.0  # k, in the paper's units, unless the step is longer than 1/k
@@ -56,7 +56,7 @@ class IndirectFilter:
         exposure = np.array(
             [grids.deposit(frame, followers.positions, followers.weights * s, shape) for s in slopes]
         )
-        harm = self.strength * interaction.mesh_response(frame, self.length, exposure, self.mirrored)
+        harm = self.strength * leader_repulsion.mesh_response(frame, self.length, exposure, self.mirrored)
         gradient = np.empty_like(leaders.positions)
         grids.sample(frame, grids.gradient(frame, harm), leaders.positions, gradient)
         return barrier, gradient, min(self.outer_rate, 1 / dt) * slack + change

@@ -8,7 +8,7 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import kernel, on_demand
 from mfcbf_gym.geometry.pieces import RADIUS, Outline, moving_grid, offset_from
 from mfcbf_gym.geometry.region import Region, inside
-from mfcbf_gym.swarm.limits import Limits, limited
+from mfcbf_gym.swarm.dynamics.limits import Limits, limited
 
 _RAYS, _RINGS, _GROWTH = 64, 96, 1.1
 _HAIR = 1e-5  # of the domain's size

@@ -15,14 +15,15 @@ from mfcbf_gym.geometry.domain import Domain, Frame, fold, heading
 from mfcbf_gym.geometry.shapes import Hazard, as_hazards, likely_mistake, moves
 from mfcbf_gym.safety.base import Plant
 from mfcbf_gym.safety.protection import protect
-from mfcbf_gym.safety.risk import account, model_check, tuning
+from mfcbf_gym.safety.risk import bound as risk_bound
+from mfcbf_gym.safety.risk import model_check, tuning
 from mfcbf_gym.safety.risk.method import Risk
 from mfcbf_gym.safety.risk.model_check import ModelCheck, ModelWarning, Motion
-from mfcbf_gym.swarm import contacts
 from mfcbf_gym.swarm.dynamics import SingleIntegrator
-from mfcbf_gym.swarm.limits import Limits, clip, limited
+from mfcbf_gym.swarm.dynamics.limits import Limits, clip, limited
+from mfcbf_gym.swarm.dynamics.robots import direct
+from mfcbf_gym.swarm.interaction import contacts
 from mfcbf_gym.swarm.particles import Population, paths_of, population
-from mfcbf_gym.swarm.robots import direct
 
 _DONE, _NEWCOMERS, _UNEXPECTED, _BAD_INPUT = range(4)
 _LONGEST_PATH = 100  # steps; after a longer pause all agents start afresh
@@ -128,7 +129,7 @@ class RiskFilter:
         if self._holds and (not holds or (self._loop is loop and not 0 <= elapsed <= self._motion.max_dt)):
             problem = model_check.diagnosis(loop.check, self._motion, elapsed)
         if outcome == _NEWCOMERS:
-            account.enter(loop.protection, loop.swarm, loop.fresh, now)
+            risk_bound.enter(loop.protection, loop.swarm, loop.fresh, now)
         if outcome != _DONE:
             feasible, bound = _filter(loop, now, safe)
         self._loop, self._last_time, self._holds = loop, now, self._holds and not problem

@@ -14,13 +14,13 @@ from mfcbf_gym.safety.deadlock.memory import new_memory
 from mfcbf_gym.safety.deadlock.priorities import new_priorities
 from mfcbf_gym.safety.protection import Verdict
 from mfcbf_gym.safety.risk import tuning
-from mfcbf_gym.safety.risk.account import UNSEEN, Account, enter, exposure
-from mfcbf_gym.safety.risk.budget import Budget, Detouring
-from mfcbf_gym.safety.risk.crowd import Crowd
-from mfcbf_gym.safety.risk.rows import Sight
-from mfcbf_gym.safety.risk.terms import Scale
-from mfcbf_gym.swarm.own_dynamics import OwnRobots
-from mfcbf_gym.swarm.robots import Handling, Robots
+from mfcbf_gym.safety.risk.bound import UNSEEN, Account, enter, exposure
+from mfcbf_gym.safety.risk.points.step import Budget, Detouring
+from mfcbf_gym.safety.risk.points.terms import Scale
+from mfcbf_gym.safety.risk.robots.constraints import Sight
+from mfcbf_gym.safety.risk.robots.step import Crowd
+from mfcbf_gym.swarm.dynamics.own import OwnRobots
+from mfcbf_gym.swarm.dynamics.robots import Handling, Robots
 
 _MOST_LAPS = 20  # of the domain, within the reach
 _TERMS_A_ROBOT = 8  # that can be at the level at once: six neighbours, and a corner

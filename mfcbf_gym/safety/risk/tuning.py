@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 
 from mfcbf_gym.geometry.domain import Domain
 from mfcbf_gym.geometry.shapes import Hazard, moves, top_speed
-from mfcbf_gym.swarm.robots import Handling
+from mfcbf_gym.swarm.dynamics.robots import Handling
 
 DEFAULT_RISK = 0.01
 LEAST_RISK = 1e-12

@@ -11,7 +11,7 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import inlined, kernel, on_demand
-from mfcbf_gym.swarm.limits import Limits, clip, limited, most_along
+from mfcbf_gym.swarm.dynamics.limits import Limits, clip, limited, most_along
 
 _NEGLIGIBLE = 0.03
 WILD = 50.0  # with no box, a correction of more than this many strides counts as no solution

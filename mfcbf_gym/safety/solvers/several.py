@@ -10,7 +10,7 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.safety.solvers.halfspace import WILD, best_effort, largest_multiplier, project, project_each
-from mfcbf_gym.swarm.limits import Limits, limit_all
+from mfcbf_gym.swarm.dynamics.limits import Limits, limit_all
 
 SOLVERS = ("exact", "cvxpy")
 _SWEEPS = 60

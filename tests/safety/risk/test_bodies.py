@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 
 from mfcbf_gym.safety import Disk, Domain, Polygon, RiskFilter
 from mfcbf_gym.safety.risk import tuning
-from mfcbf_gym.swarm.limits import Limits
-from mfcbf_gym.swarm.robots import direct
+from mfcbf_gym.swarm.dynamics.limits import Limits
+from mfcbf_gym.swarm.dynamics.robots import direct
 
 ROOM = Domain(size=(6, 4), boundary="walls")
 PACE = {"domain": ROOM, "diffusion": 0, "dt": 0.05, "max_speed": 1.0, "horizon": 60}

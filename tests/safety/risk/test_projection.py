@@ -3,9 +3,9 @@ import numba
 import numpy as np
 import pytest
 
-from mfcbf_gym.safety.risk.projection import project
+from mfcbf_gym.safety.risk.points.projection import project
+from mfcbf_gym.swarm.dynamics.limits import Limits
 from mfcbf_gym.swarm.exponential import exp
-from mfcbf_gym.swarm.limits import Limits
 
 
 @pytest.mark.parametrize("round", [True, False])

@@ -12,8 +12,8 @@ import numpy as np
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel
 from mfcbf_gym.geometry.domain import Frame
-from mfcbf_gym.swarm import robots
-from mfcbf_gym.swarm.limits import Limits, clip
+from mfcbf_gym.swarm.dynamics import robots
+from mfcbf_gym.swarm.dynamics.limits import Limits, clip
 from mfcbf_gym.swarm.particles import Population, glide
 
 _SHARPEST = math.pi / 4  # of the turns in one step that the filter counts on

@@ -14,7 +14,7 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.geometry import grids
 from mfcbf_gym.geometry.domain import Domain
-from mfcbf_gym.swarm import interaction
+from mfcbf_gym.swarm.interaction import leader_repulsion
 from mfcbf_gym.tasks.shepherding import ShepherdingScenario
 
 GAIN = 12.0
@@ -37,7 +37,7 @@ def leader_reference(domain: Domain, goal: tuple[float, float], length: float, s
             2 * math.pi * np.fft.fftfreq(cells, side / cells)
             for cells, side in zip(shape, domain.size, strict=True)
         )
-        spectrum = interaction.potential_spectrum(kx[:, None] ** 2 + ky**2, length)
+        spectrum = leader_repulsion.potential_spectrum(kx[:, None] ** 2 + ky**2, length)
         reference = -np.fft.ifft2(np.fft.fft2(log_profile) / spectrum).real.ravel()
     else:
         reference = balanced(frame, length, offsets, np.hypot(*offsets) ** 3)
@@ -50,7 +50,7 @@ def balanced(frame: grids.Frame, length: float, offsets: Array, weights: Array) 
 
     A room has no Fourier modes to deconvolve, and no symmetry that puts the point of rest in the goal.
     """
-    pushes, tilt = interaction.repulsion(frame, length, -offsets), np.zeros(2)
+    pushes, tilt = leader_repulsion.repulsion(frame, length, -offsets), np.zeros(2)
     for _ in range(50):  # Newton's method on the convex log-partition function
         tilted = weights * np.exp(tilt @ pushes - (tilt @ pushes).max())
         tilted /= tilted.sum()

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from mfcbf_gym.agents.base import Agent
-from mfcbf_gym.agents.ground import ground
+from mfcbf_gym.agents.roadmap import ground
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.geometry import paths

@@ -21,15 +21,14 @@ from mfcbf_gym.safety.deadlock.memory import Memory, observe
 from mfcbf_gym.safety.deadlock.priorities import Priorities, give_way, reorder
 from mfcbf_gym.safety.deadlock.queueing import wait_in_queues
 from mfcbf_gym.safety.protection import Verdict, protect
-from mfcbf_gym.safety.risk import account
-from mfcbf_gym.safety.risk.choice import nearest, new_desk, possible, worst_lack
+from mfcbf_gym.safety.risk import bound as risk_bound
 from mfcbf_gym.safety.risk.escape import lead_out
-from mfcbf_gym.safety.risk.rows import GAP, NEED, Rows, Sight, lack, list_rows, relative
-from mfcbf_gym.safety.risk.terms import GAIN, NX, NY, value
-from mfcbf_gym.swarm import robots
-from mfcbf_gym.swarm.dynamics import SingleIntegrator, adopt
-from mfcbf_gym.swarm.limits import clip
-from mfcbf_gym.swarm.own_dynamics import OwnRobots
+from mfcbf_gym.safety.risk.points.terms import GAIN, NX, NY, value
+from mfcbf_gym.safety.risk.robots.constraints import GAP, NEED, Rows, Sight, lack, list_rows, relative
+from mfcbf_gym.safety.risk.robots.projection import nearest, new_desk, possible, worst_lack
+from mfcbf_gym.swarm.dynamics import SingleIntegrator, adopt, robots
+from mfcbf_gym.swarm.dynamics.limits import clip
+from mfcbf_gym.swarm.dynamics.own import OwnRobots
 from mfcbf_gym.swarm.particles import Population, copy_vectors
 
 _SWEEPS = 3
@@ -42,7 +41,7 @@ class Crowd(Record):
     """One population's filter for one episode."""
 
     sight: Sight
-    account: account.Account
+    account: risk_bound.Account
     dynamics: Any
     speed: float  # no velocity that it gives a point is beyond this
     berth: float
@@ -202,7 +201,7 @@ def _sums(rows: Rows, swarm: Population, dt: float) -> tuple[Array, Array, Array
 
 
 @kernel
-def _charge(books: account.Account, rows: Rows, swarm: Population, dt: float) -> Verdict:
+def _charge(books: risk_bound.Account, rows: Rows, swarm: Population, dt: float) -> Verdict:
     (now, after, gone), total, entries = (
         _sums(rows, swarm, dt),
         0.0,
@@ -211,11 +210,13 @@ def _charge(books: account.Account, rows: Rows, swarm: Population, dt: float) ->
     for entry in range(now.size):
         entries[entry] = entry
         total += now[entry] * (not (gone[entry] | books.written_off[entry]))
-    feasible = account.charge(books, entries, after, gone, total + (1 - account.UNSEEN) * books.per_step)
+    feasible = risk_bound.charge(
+        books, entries, after, gone, total + (1 - risk_bound.UNSEEN) * books.per_step
+    )
     return Verdict(books.risk - total, feasible, books.bound[0])
 
 
-@account.exposure.register(Crowd)
+@risk_bound.exposure.register(Crowd)
 def _exposure(crowd: Crowd, swarm: Population, chosen: Array, t: float) -> float:
     rows = list_rows(crowd.sight, swarm, _points(crowd.dynamics, swarm), crowd.speed, t)
     now, _, gone = _sums(rows, swarm, crowd.sight.scale.dt)

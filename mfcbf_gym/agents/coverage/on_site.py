@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mfcbf_gym.agents.base import Agent
-from mfcbf_gym.agents.ground import ground
+from mfcbf_gym.agents.roadmap import ground
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.envs.observations import masses

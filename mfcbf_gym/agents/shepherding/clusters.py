@@ -6,8 +6,8 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import kernel
-from mfcbf_gym.swarm.flock import Flock
-from mfcbf_gym.swarm.neighbours import AROUND, around, offset, shortest, sort_into_cells
+from mfcbf_gym.swarm.interaction.flock import Flock
+from mfcbf_gym.swarm.interaction.neighbours import AROUND, around, offset, shortest, sort_into_cells
 
 
 class Parcels(NamedTuple):

@@ -15,8 +15,8 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel
 from mfcbf_gym.geometry import paths
 from mfcbf_gym.geometry.pieces import Outline
-from mfcbf_gym.swarm.flock import Flock, pushes, repel
-from mfcbf_gym.swarm.neighbours import AROUND, around_point, in_order, shortest, sort_into_cells
+from mfcbf_gym.swarm.interaction.flock import Flock, pushes, repel
+from mfcbf_gym.swarm.interaction.neighbours import AROUND, around_point, in_order, shortest, sort_into_cells
 
 _TOLL = 10.0  # what a harm as large as the best post's help adds to each unit of the way
 _IN_A_CORNER = 0.5  # the same, where the only way behind followers is past them

@@ -8,9 +8,9 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, kernel, stage
 from mfcbf_gym.geometry import grids
 from mfcbf_gym.geometry.domain import Frame
-from mfcbf_gym.swarm import interaction, pairs
 from mfcbf_gym.swarm.exponential import exp
-from mfcbf_gym.swarm.interaction import Repulsion
+from mfcbf_gym.swarm.interaction import leader_repulsion, pairs
+from mfcbf_gym.swarm.interaction.leader_repulsion import Repulsion
 from mfcbf_gym.swarm.particles import Population
 
 _MOST_PLAIN_PAIRS = 1_000_000  # the mesh is faster beyond this
@@ -90,17 +90,17 @@ class MeshRepulsion:
 def _on_a_mesh(model: MeshRepulsion, leaders: Population, points: Array, out: Array) -> None:
     frame, (strength, length, mirrored) = model.frame, model.law
     mass = strength * grids.deposit(frame, leaders.positions, leaders.weights, model.shape)
-    grids.sample(frame, interaction.mesh_field(frame, length, mass, mirrored), points, out)
+    grids.sample(frame, leader_repulsion.mesh_field(frame, length, mass, mirrored), points, out)
 
 
 def repulsion(frame: Frame, law: Repulsion, leaders: int, followers: int) -> Any:
     """Return the model that suits these numbers of agents."""
     strength, length, mirrored = law
     if mirrored:
-        if pairs.pairs_suit(tile := interaction.tile_of(frame), length, 4 * leaders, followers):
+        if pairs.pairs_suit(tile := leader_repulsion.tile_of(frame), length, 4 * leaders, followers):
             return MirroredRepulsion(frame, PairRepulsion(tile, 4 * strength, pairs.fit_pairs(tile, length)))
     elif pairs.pairs_suit(frame, length, leaders, followers):
         return PairRepulsion(frame, strength, pairs.fit_pairs(frame, length))
     elif not frame.periodic and leaders * followers <= _MOST_PLAIN_PAIRS:
         return PlainRepulsion(strength, length)
-    return MeshRepulsion(frame, law, interaction.MESH)
+    return MeshRepulsion(frame, law, leader_repulsion.MESH)

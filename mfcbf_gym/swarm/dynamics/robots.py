@@ -12,7 +12,7 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel, pipeline, stage
 from mfcbf_gym.geometry.domain import Frame, heading
 from mfcbf_gym.swarm.dynamics import adopt, command, move, track
-from mfcbf_gym.swarm.limits import Limits, clip, limit_all
+from mfcbf_gym.swarm.dynamics.limits import Limits, clip, limit_all
 from mfcbf_gym.swarm.particles import Population, copy_vectors, paths_of
 
 

@@ -9,8 +9,8 @@ from typing import Any
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, kernel, stage
 from mfcbf_gym.geometry.domain import Frame
-from mfcbf_gym.swarm.fokker_planck import transport
-from mfcbf_gym.swarm.limits import Limits, clip, limit_all
+from mfcbf_gym.swarm.dynamics.fokker_planck import transport
+from mfcbf_gym.swarm.dynamics.limits import Limits, clip, limit_all
 from mfcbf_gym.swarm.particles import Population, euler_maruyama
 
 

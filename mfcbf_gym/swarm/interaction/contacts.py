@@ -10,7 +10,7 @@ from mfcbf_gym.geometry import paths, region
 from mfcbf_gym.geometry.domain import Frame, to_wall
 from mfcbf_gym.geometry.pieces import Outline
 from mfcbf_gym.geometry.shapes import Hazard
-from mfcbf_gym.swarm.neighbours import AROUND, around, offset, shortest, sort_into_cells
+from mfcbf_gym.swarm.interaction.neighbours import AROUND, around, offset, shortest, sort_into_cells
 from mfcbf_gym.swarm.particles import Population, paths_of
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfcbf_gym.agents.ground import ground
+from mfcbf_gym.agents.roadmap import ground
 from mfcbf_gym.checks import Array
 from mfcbf_gym.geometry import paths, region
 from mfcbf_gym.geometry.shapes import Hazard, moves

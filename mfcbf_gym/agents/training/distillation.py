@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from stable_baselines3 import PPO
 
-from mfcbf_gym.agents.training.ledger import Ledger
+from mfcbf_gym.agents.training.log import Ledger
 from mfcbf_gym.agents.training.multiplier import Multiplier
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs.episode import Episode

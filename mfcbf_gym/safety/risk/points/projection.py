@@ -10,8 +10,8 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import inlined
-from mfcbf_gym.safety.risk.terms import AT_REST, GAIN, NX, NY
-from mfcbf_gym.swarm.limits import Limits, limited, most_along
+from mfcbf_gym.safety.risk.points.terms import AT_REST, GAIN, NX, NY
+from mfcbf_gym.swarm.dynamics.limits import Limits, limited, most_along
 
 _ROUNDING = 1e-9  # of the speed limit
 

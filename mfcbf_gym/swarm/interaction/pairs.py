@@ -13,7 +13,7 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, finite_kernel, kernel, on_demand
 from mfcbf_gym.geometry.domain import Frame, fixed_point, period
 from mfcbf_gym.swarm.harmonics import harmonics
-from mfcbf_gym.swarm.interaction import repulsion
+from mfcbf_gym.swarm.interaction.leader_repulsion import repulsion
 
 MOST_PAIRS = 4_000_000  # the mesh takes over beyond this, given enough leaders to average its error out
 FEWEST_MESH_LEADERS = 200

@@ -15,10 +15,10 @@ from mfcbf_gym.compiled import Record, inlined, kernel
 from mfcbf_gym.geometry import pieces, region
 from mfcbf_gym.geometry.domain import fold
 from mfcbf_gym.geometry.grids import cell_of
-from mfcbf_gym.safety.risk.terms import AT_REST, GAIN, NX, NY, Scale, at_rest
-from mfcbf_gym.swarm.neighbours import AROUND, around, offset, sort_into_cells
+from mfcbf_gym.safety.risk.points.terms import AT_REST, GAIN, NX, NY, Scale, at_rest
+from mfcbf_gym.swarm.dynamics.robots import Handling
+from mfcbf_gym.swarm.interaction.neighbours import AROUND, around, offset, sort_into_cells
 from mfcbf_gym.swarm.particles import Population
-from mfcbf_gym.swarm.robots import Handling
 
 GAP, NEED = 4, 5  # the columns after a term's own. NEED is the least n·v that holds it
 HAZARD, WALL = -1, -2  # a term's partner, unless that is a robot

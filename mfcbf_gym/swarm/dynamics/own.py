@@ -10,9 +10,8 @@ from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import kernel
 from mfcbf_gym.geometry.domain import Frame
-from mfcbf_gym.swarm import robots
-from mfcbf_gym.swarm.dynamics import move
-from mfcbf_gym.swarm.limits import Limits
+from mfcbf_gym.swarm.dynamics import move, robots
+from mfcbf_gym.swarm.dynamics.limits import Limits
 from mfcbf_gym.swarm.particles import Population, glide, paths_of
 
 _FASTEST = 2  # of `max_speed`: the most that the steered point may move at

@@ -16,9 +16,16 @@ import numpy as np
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel
 from mfcbf_gym.geometry.domain import Frame
-from mfcbf_gym.swarm.drift import drift
-from mfcbf_gym.swarm.limits import Limits, limit_all
-from mfcbf_gym.swarm.neighbours import AROUND, around, around_point, in_order, shortest, sort_into_cells
+from mfcbf_gym.swarm.dynamics.limits import Limits, limit_all
+from mfcbf_gym.swarm.interaction.drift import drift
+from mfcbf_gym.swarm.interaction.neighbours import (
+    AROUND,
+    around,
+    around_point,
+    in_order,
+    shortest,
+    sort_into_cells,
+)
 from mfcbf_gym.swarm.particles import Population
 
 _PACKED = 0.4

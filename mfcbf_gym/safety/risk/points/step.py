@@ -17,12 +17,12 @@ from mfcbf_gym.geometry import pieces, region
 from mfcbf_gym.safety.deadlock.boundary_following import follow_boundaries
 from mfcbf_gym.safety.deadlock.memory import Memory, observe
 from mfcbf_gym.safety.protection import Verdict, protect
-from mfcbf_gym.safety.risk.account import UNSEEN, Account, charge, exposure
+from mfcbf_gym.safety.risk.bound import UNSEEN, Account, charge, exposure
 from mfcbf_gym.safety.risk.escape import lead_out
-from mfcbf_gym.safety.risk.projection import project
-from mfcbf_gym.safety.risk.rows import Sight, list_rows
-from mfcbf_gym.safety.risk.terms import ASKED, NX, NY, Listing, Scale, list_terms, value
-from mfcbf_gym.swarm.limits import Limits, limit_all, limited
+from mfcbf_gym.safety.risk.points.projection import project
+from mfcbf_gym.safety.risk.points.terms import ASKED, NX, NY, Listing, Scale, list_terms, value
+from mfcbf_gym.safety.risk.robots.constraints import Sight, list_rows
+from mfcbf_gym.swarm.dynamics.limits import Limits, limit_all, limited
 from mfcbf_gym.swarm.particles import Population, copy_vectors
 
 _FAINT = 0.05  # of a step's share, at most, goes to agents that are too far off to be worth correcting

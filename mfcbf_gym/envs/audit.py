@@ -8,8 +8,13 @@ from mfcbf_gym.compiled import inlined, kernel, stage
 from mfcbf_gym.geometry import region, shares
 from mfcbf_gym.geometry.shapes import Disk, Hazard
 from mfcbf_gym.safety.protection import Verdict
-from mfcbf_gym.swarm.contacts import Individuals, count_touches, mark_contacts, mark_contacts_along
-from mfcbf_gym.swarm.own_dynamics import OwnModel
+from mfcbf_gym.swarm.dynamics.own import OwnModel
+from mfcbf_gym.swarm.interaction.contacts import (
+    Individuals,
+    count_touches,
+    mark_contacts,
+    mark_contacts_along,
+)
 from mfcbf_gym.swarm.particles import Population
 
 # The columns of a step's readings. COST and the filter's four sums run over its physics steps.

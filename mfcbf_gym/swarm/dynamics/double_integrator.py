@@ -13,8 +13,8 @@ import numpy as np
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel
 from mfcbf_gym.geometry.domain import Frame
-from mfcbf_gym.swarm import robots
-from mfcbf_gym.swarm.limits import Limits, limited
+from mfcbf_gym.swarm.dynamics import robots
+from mfcbf_gym.swarm.dynamics.limits import Limits, limited
 from mfcbf_gym.swarm.noise import LARGEST_DRAW
 from mfcbf_gym.swarm.particles import Population, add_noise, glide
 

@@ -10,7 +10,7 @@ from gymnasium import spaces
 from stable_baselines3.common.save_util import load_from_zip_file
 
 from mfcbf_gym.agents.base import Agent
-from mfcbf_gym.agents.each import ForEachAgent
+from mfcbf_gym.agents.learning.per_agent import ForEachAgent
 from mfcbf_gym.agents.training import folder, models, shared
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv

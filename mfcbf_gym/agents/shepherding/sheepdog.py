@@ -13,9 +13,9 @@ import math
 import numpy as np
 
 from mfcbf_gym.agents.base import Agent
-from mfcbf_gym.agents.drove import Drove, Routes
-from mfcbf_gym.agents.parcels import Parcels, parcels_of
-from mfcbf_gym.agents.posts import Field, Wishes, next_steps
+from mfcbf_gym.agents.shepherding.clusters import Parcels, parcels_of
+from mfcbf_gym.agents.shepherding.flock_route import Drove, Routes
+from mfcbf_gym.agents.shepherding.target_points import Field, Wishes, next_steps
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.geometry import paths

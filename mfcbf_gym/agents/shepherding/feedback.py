@@ -18,8 +18,8 @@ from mfcbf_gym.agents.gridded import GridAgent
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.geometry import grids, shares
-from mfcbf_gym.swarm import interaction
-from mfcbf_gym.swarm.navigation import cost_to_go
+from mfcbf_gym.geometry.fast_sweeping import cost_to_go
+from mfcbf_gym.swarm.interaction import leader_repulsion
 from mfcbf_gym.tasks.shepherding import ShepherdingScenario
 
 BLUR = 0.25  # of the hazards, into a danger between 0 and 1
@@ -75,11 +75,11 @@ class FeedbackShepherd(GridAgent):
             self._masses(seen, "leaders"),
             self._task.repulsion_strength * self._time / self._length,
         )
-        drift = strength * interaction.mesh_field(frame, length, leaders, mirrored)
+        drift = strength * leader_repulsion.mesh_field(frame, length, leaders, mirrored)
         wishes = self._masses(seen, "followers") * (uphill + drift)
         effect = (
             strength
-            * interaction.mesh_response(frame, length, wishes, mirrored)
+            * leader_repulsion.mesh_response(frame, length, wishes, mirrored)
             / (np.hypot(*wishes).sum() + _FAINTEST)
         )
         places = (

@@ -6,11 +6,11 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import inlined, kernel
-from mfcbf_gym.safety.risk.projection import project
-from mfcbf_gym.safety.risk.rows import Rows
-from mfcbf_gym.safety.risk.terms import AT_REST, GAIN, NX, NY
-from mfcbf_gym.swarm.limits import limited
-from mfcbf_gym.swarm.robots import Handling
+from mfcbf_gym.safety.risk.points.projection import project
+from mfcbf_gym.safety.risk.points.terms import AT_REST, GAIN, NX, NY
+from mfcbf_gym.safety.risk.robots.constraints import Rows
+from mfcbf_gym.swarm.dynamics.limits import limited
+from mfcbf_gym.swarm.dynamics.robots import Handling
 
 FREE = -1e300  # the need of a term that is to be left out
 
