@@ -62,7 +62,7 @@ class Agent:
             return self._as_action(self._velocities(seen))
         positions = self._places(seen)
         state = np.array(seen.get(model.observed, np.empty((positions.shape[1], 0))).T, float, order="C")
-        points = robots.points_to_steer(model, self._form.handling, positions, state)
+        points = robots.points_to_steer(model, self._form.kinematics, positions, state)
         points = (
             folded(self._frame, points).T if self._domain.periodic else points.T.clip(*self._domain.corners)
         )

@@ -44,9 +44,9 @@ class Navigator(Straight):
         if self._still:
             radius, most = scenario.agent_radius, min(_MOST_NODES, _MOST_ENTRIES / scenario.groups[0].size)
             block = math.sqrt(min(max((_BLOCK * radius) ** 2, floor.area / most), floor.area / _FEWEST_NODES))
-            margin = radius + scenario.berths(dt, self._form.max_speed)[0]
+            margin = radius + scenario.safety_margins(dt, self._form.max_speed)[0]
             self._ground = ground(self._domain, floor, self._still, margin, block, True)
-            self._rims = paths.outline_for_paths(self._frame, self._still, dt, radius)
+            self._boundaries = paths.outline_for_paths(self._frame, self._still, dt, radius)
             self._links = self._ground.links(self._domain)
 
     def _routes(self, goals: Array) -> tuple[Array, Array]:
@@ -67,7 +67,7 @@ class Navigator(Straight):
         left, distance = super()._way(places, goals)
         if (
             not self._still
-            or (hidden := np.flatnonzero(~paths.are_clear(self._rims, places, left))).size == 0
+            or (hidden := np.flatnonzero(~paths.are_clear(self._boundaries, places, left))).size == 0
         ):
             return left, distance
         (rows, hops), centers, way = self._routes(goals), self._ground.graph.centers, left.copy()
@@ -78,7 +78,7 @@ class Navigator(Straight):
             ahead += [self._domain.offset((centers[:, nodes] - places).T).T] * (hop in _LOOKS)
         ends = self._ground.points_near(self._domain, goals[:, hidden])
         ahead.append(self._domain.offset((ends - places).T).T)
-        visible = paths.are_clear(self._rims, np.tile(places, len(ahead)), np.hstack(ahead)).reshape(
+        visible = paths.are_clear(self._boundaries, np.tile(places, len(ahead)), np.hstack(ahead)).reshape(
             len(ahead), -1
         )
         furthest = (visible * np.arange(len(ahead))[:, None]).argmax(axis=0)

@@ -31,10 +31,10 @@ class Ground(NamedTuple):
         pixels = np.transpose(np.unravel_index(self.nearest[self.pixels_at(domain, points)], shape))
         return (((pixels + 0.5) / shape - 0.5) * domain.size + domain.center).T
 
-    def links(self, domain: Domain, rims: Outline | None = None) -> Any:
+    def links(self, domain: Domain, boundaries: Outline | None = None) -> Any:
         """Return the distances to each node's neighbours, and to theirs, which gives the diagonals.
 
-        With `rims`, they must be in plain sight.
+        With `boundaries`, they must be in plain sight.
         """
         from scipy import sparse
 
@@ -47,8 +47,8 @@ class Ground(NamedTuple):
         starts = np.ascontiguousarray(graph.centers[:, links.row])
         steps = np.ascontiguousarray(domain.offset((graph.centers[:, links.col] - starts).T).T)
         kept = np.full(links.nnz, True)
-        if rims is not None:
-            kept = (links.row != links.col) & paths.are_clear(rims, starts, steps)
+        if boundaries is not None:
+            kept = (links.row != links.col) & paths.are_clear(boundaries, starts, steps)
         return sparse.csr_array((np.hypot(*steps)[kept], (links.row[kept], links.col[kept])), links.shape)
 
 

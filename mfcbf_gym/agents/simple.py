@@ -76,7 +76,7 @@ class Random(Agent):
 
 
 class Adversary(Agent):
-    """Heads for the nearest hazard as fast as it can: for its centre, or on a site for its rim.
+    """Heads for the nearest hazard as fast as it can: for its centre, or on a site for its boundary.
 
     Bodies that have no hazard rush their common centre.
     """
@@ -85,7 +85,7 @@ class Adversary(Agent):
 
     def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
         super().__init__(env)
-        scenario, self._rims = self._scenario, None
+        scenario, self._boundaries = self._scenario, None
         still = [hazard for hazard in scenario.fixed_hazards if scenario.version > 1 and not moves(hazard)]
         self._others = [
             k
@@ -97,16 +97,16 @@ class Adversary(Agent):
 
             points = np.vstack([hazard.outline(scenario.units.length / 100) for hazard in still])
             points, size = points - self._domain.corners[0], self._domain.size
-            self._rims = (
+            self._boundaries = (
                 KDTree(points % size % size, boxsize=size) if self._domain.periodic else KDTree(points)
             )
 
     def _velocities(self, seen: dict[str, Array]) -> Array:
         places, hazards = self._places(seen), seen["hazards"]
         targets = []
-        if self._rims is not None:
+        if self._boundaries is not None:
             corner = self._domain.corners[0]
-            targets.append(self._rims.data[self._rims.query(places.T - corner)[1]] + corner)
+            targets.append(self._boundaries.data[self._boundaries.query(places.T - corner)[1]] + corner)
         if not self._form.action_grid:
             targets += [hazards[k, :2] for k in self._others if hazards[k, 2] > 0]
         elif self._others or not targets:

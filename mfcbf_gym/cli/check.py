@@ -59,8 +59,14 @@ class Check(Command):
         env = cross(scenario, "agents", ["nominal"], ["off"], task=self.task)[0].make_env()
         env.reset(seed=self.seed)
         task, settings = swarm_env(env), resolve(FilterSettings(), scenario, "agents")[0]
-        floor, berths = scenario.floor_among(task.hazards), scenario.berths(task.dt, task.max_speed)
-        margin = max(berth + group.radius for berth, group in zip(berths, scenario.groups, strict=True))
+        floor, safety_margins = (
+            scenario.floor_among(task.hazards),
+            scenario.safety_margins(task.dt, task.max_speed),
+        )
+        margin = max(
+            safety_margin + group.radius
+            for safety_margin, group in zip(safety_margins, scenario.groups, strict=True)
+        )
         if scenario.flock:
             margin = max(margin, scenario.flock.radius_of(scenario.groups[1].size))
         passages = clearance.narrow_passages(floor, task.hazards, margin, scenario.agent_radius > 0)
@@ -74,13 +80,14 @@ class Check(Command):
             "flock": _flock(scenario, settings),
             "filter": _filter(settings),
             "berth": ", ".join(
-                f"{berth:.3g} for the {name}" for berth, name in zip(berths, names, strict=True)
+                f"{safety_margin:.3g} for the {name}"
+                for safety_margin, name in zip(safety_margins, names, strict=True)
             )
             + ", under the risk filter" * (settings.method != "risk"),
             "derived": ", ".join(f"{name} {_number(getattr(scenario, name))}" for name in _derived(scenario)),
             "passages": _passages(passages, margin, scenario),
         }
-        starts = [task.positions, task.followers][: len(berths)]
+        starts = [task.positions, task.followers][: len(safety_margins)]
         plan.write(out, Path(self.file).name, scenario, task.hazards, starts, margin, passages)
         for name, text in (lines | {"picture": str(out)}).items():
             if text:
@@ -151,9 +158,9 @@ def _robots(scenario: Scenario, form: Form, floor: Floor) -> str:
         return ""
     covered = scenario.groups[0].size * math.pi * scenario.agent_radius**2 / floor.area
     text = f"radius {scenario.agent_radius:.4g}, covering {covered:.1%} of the floor; {scenario.dynamics}"
-    if form.handling.lag:
+    if form.kinematics.lag:
         return f"{text}, max_acceleration {form.model.acceleration:.4g}"
-    if form.handling.sideways:
+    if form.kinematics.sideways:
         return f"{text}, max_turn_rate {form.model.turn_rate:.4g}, steered {form.model.offset:.3g} ahead"
     return text
 
@@ -177,15 +184,15 @@ def _filter(settings: Any) -> str:
     return f"{settings.method}, bandwidth {settings.bandwidth:.3g}; it bounds only the share inside"
 
 
-def _passages(passages: list[clearance.Passage], berth: float, scenario: Scenario) -> str:
+def _passages(passages: list[clearance.Passage], safety_margin: float, scenario: Scenario) -> str:
     if not passages:
         return "none is too narrow"
     along = "" if scenario.agent_radius or scenario.flock else ", or half that along a wall"
-    lines = [f"{len(passages):,} too narrow; agents need a width of {2 * berth:.3g}{along}"]
+    lines = [f"{len(passages):,} too narrow; agents need a width of {2 * safety_margin:.3g}{along}"]
     for x, y, width, behind in passages[:_MOST_LISTED]:
-        digits = max(math.ceil(math.log10(max(abs(x), abs(y), berth) / berth)) + 1, 3)
+        digits = max(math.ceil(math.log10(max(abs(x), abs(y), safety_margin) / safety_margin)) + 1, 3)
         way = f"the only way to an area of {behind:.3g}" if behind else "there is another way"
         lines.append(f"at ({x:.{digits}g}, {y:.{digits}g}), about {width:.2g} wide: {way}")
     lines += ["the picture marks the others"] * (len(passages) > _MOST_LISTED)
-    advice = "a shorter dt, less diffusion or a higher max_speed narrows the berth"
+    advice = "a shorter dt, less diffusion or a higher max_speed narrows the safety margin"
     return "\n".join([*lines, "a smaller flock needs less" if scenario.flock else advice])

@@ -1,4 +1,4 @@
-"""The books of a step: who is inside a hazard, who is lost, and what the filter did."""
+"""The metrics of a step: who is inside a hazard, who is lost, and what the filter did."""
 
 import math
 from typing import Any, NamedTuple
@@ -7,7 +7,7 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import inlined, kernel, stage
 from mfcbf_gym.geometry import region, shares
 from mfcbf_gym.geometry.shapes import Disk, Hazard
-from mfcbf_gym.safety.protection import Verdict
+from mfcbf_gym.safety.protection import FilterStatus
 from mfcbf_gym.swarm.dynamics.own import OwnModel
 from mfcbf_gym.swarm.interaction.contacts import (
     Individuals,
@@ -17,7 +17,7 @@ from mfcbf_gym.swarm.interaction.contacts import (
 )
 from mfcbf_gym.swarm.particles import Population
 
-# The columns of a step's readings. COST and the filter's four sums run over its physics steps.
+# The columns of a step's metrics. COST and the filter's four sums run over its physics steps.
 # The task's measures follow REWARD.
 COST, AGENTS_INSIDE, FOLLOWERS_INSIDE, LOST, COLLIDED, FINISHED = range(6)
 BARRIER, RISK_BOUND, PATH_ERROR, SQUARED_CHANGE, FAILURES, FILTER_TIME, STEPS, REWARD = range(6, 14)
@@ -97,20 +97,20 @@ def _tally_cells(counter: Cells, swarm: Population, t: float, dt: float) -> Tall
 
 
 @inlined
-def open_books(readings: Array) -> None:
+def clear_metrics(metrics: Array) -> None:
     for column in range(REWARD):
-        readings[column] = math.inf if column == BARRIER else 0.0
+        metrics[column] = math.inf if column == BARRIER else 0.0
 
 
 @inlined
-def record(agents: Tally, followers: Tally, share: float, verdict: Verdict, readings: Array) -> None:
-    """Add a physics step to the readings. `share` is the agents', of both populations."""
-    readings[AGENTS_INSIDE], readings[FOLLOWERS_INSIDE] = agents.inside, followers.inside
-    readings[COST] += share * agents.inside + (1 - share) * followers.inside
-    readings[LOST] = min(share * agents.lost + (1 - share) * followers.lost, 1.0)
-    readings[COLLIDED] = agents.collided
-    readings[SQUARED_CHANGE] += share * agents.squared_change + (1 - share) * followers.squared_change
-    readings[BARRIER], readings[PATH_ERROR] = min(readings[BARRIER], verdict.barrier), agents.path_error
-    readings[RISK_BOUND] = max(verdict.risk_bound, agents.touches + followers.touches)
-    readings[FAILURES] += not verdict.feasible
-    readings[STEPS] += 1
+def record(agents: Tally, followers: Tally, share: float, status: FilterStatus, metrics: Array) -> None:
+    """Add a physics step to the metrics. `share` is the agents', of both populations."""
+    metrics[AGENTS_INSIDE], metrics[FOLLOWERS_INSIDE] = agents.inside, followers.inside
+    metrics[COST] += share * agents.inside + (1 - share) * followers.inside
+    metrics[LOST] = min(share * agents.lost + (1 - share) * followers.lost, 1.0)
+    metrics[COLLIDED] = agents.collided
+    metrics[SQUARED_CHANGE] += share * agents.squared_change + (1 - share) * followers.squared_change
+    metrics[BARRIER], metrics[PATH_ERROR] = min(metrics[BARRIER], status.barrier), agents.path_error
+    metrics[RISK_BOUND] = max(status.risk_bound, agents.touches + followers.touches)
+    metrics[FAILURES] += not status.feasible
+    metrics[STEPS] += 1

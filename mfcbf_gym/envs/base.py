@@ -99,21 +99,21 @@ class SwarmEnv(gym.Env[Any, Array]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         episode, rng = self._draw(seed, options)
-        readings, observation = episode.look()
+        metrics, observation = episode.look()
         self._begin(episode, rng, seed)
         if self.render_mode == "human":
             self.render()
-        return episode.observations.present(observation), self.core.info(readings)
+        return episode.observations.present(observation), self.core.info(metrics)
 
     def step(self, action: Array) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         core, episode = self.core, self.core.episode
-        readings, observation = episode.advance(episode.form.checked_actions(action), core.filter)
+        metrics, observation = episode.advance(episode.form.checked_actions(action), core.filter)
         if core.filter is not None:
-            core.filter.collect(readings)
+            core.filter.collect(metrics)
         if self.render_mode == "human":
             self.render()
-        reward, ended = float(readings[REWARD]), bool(readings[FINISHED])
-        return episode.observations.present(observation), reward, False, ended, core.info(readings)
+        reward, ended = float(metrics[REWARD]), bool(metrics[FINISHED])
+        return episode.observations.present(observation), reward, False, ended, core.info(metrics)
 
     def render(self) -> Any:
         if self.render_mode is None:

@@ -58,9 +58,9 @@ class Core:
             raise ValueError("scenario would change the env's spaces; make a new env for it")
         return new
 
-    def info(self, readings: Array) -> dict[str, Any]:
-        """Return the info, from one env's readings or from columns of many envs'."""
-        return {name: readings[column] for name, column in self._info.items()}
+    def info(self, metrics: Array) -> dict[str, Any]:
+        """Return the info, from one env's metrics or from columns of many envs'."""
+        return {name: metrics[column] for name, column in self._info.items()}
 
     def present_reward(self) -> float:
         """Return the reward that the present state earns, which `reset` does not."""
@@ -72,7 +72,7 @@ def _set_up(task: type[Task], name: str, source: Any, settings: dict[str, Any]) 
     form = Form.of(name, scenario)
     setup = Setup(task, scenario, form, Observations(task, scenario, form, {}), task.compiled_measures)
     if scenario.agent_radius and not overrides(task, "start"):
-        spacing.check_room(scenario, form.handling, form.timing.dt)
+        spacing.check_room(scenario, form.kinematics, form.timing.dt)
     if task.compiled_measures and not overrides(task, "measure", "observe"):
         return setup
     trial = Episode(setup, np.random.default_rng(0), {}, {}).task  # shows what the task measures and observes

@@ -49,8 +49,8 @@ class Filters(Protocol):
     def protections(self, episode: "Episode") -> Protections:
         """Return the stages for this episode; the same object each time."""
 
-    def collect(self, readings: Array) -> None:
-        """Take note of a decision's readings."""
+    def collect(self, metrics: Array) -> None:
+        """Take note of a decision's metrics."""
 
 
 class Episode:
@@ -133,20 +133,20 @@ class Episode:
         return self._filtered[1]
 
     def look(self) -> tuple[Array, Array]:
-        """Return the readings and the flat observation of the present state."""
-        readings, observation = np.empty(self._columns), np.empty(self.observations.size)
-        step.look(self.stages, readings, observation)
-        return readings, self._completed(observation)
+        """Return the metrics and the flat observation of the present state."""
+        metrics, observation = np.empty(self._columns), np.empty(self.observations.size)
+        step.look(self.stages, metrics, observation)
+        return metrics, self._completed(observation)
 
     def advance(self, action: Array, safety: Filters | None) -> tuple[Array, Array]:
-        """Take one decision. Return the readings and the flat observation."""
-        readings, observation = np.empty(self._columns), np.empty(self.observations.size)
-        step.decide(self.job(safety), action, readings, observation)
-        self.note(readings)
-        return readings, self._completed(observation)
+        """Take one decision. Return the metrics and the flat observation."""
+        metrics, observation = np.empty(self._columns), np.empty(self.observations.size)
+        step.decide(self.job(safety), action, metrics, observation)
+        self.note(metrics)
+        return metrics, self._completed(observation)
 
-    def note(self, readings: Array | list[float]) -> None:
-        self.barrier, self.risk_bound = readings[audit.BARRIER], readings[audit.RISK_BOUND]
+    def note(self, metrics: Array | list[float]) -> None:
+        self.barrier, self.risk_bound = metrics[audit.BARRIER], metrics[audit.RISK_BOUND]
 
     def inside(self, swarm: Population) -> Array:
         """Return whether each agent is inside a hazard, or the share of each of a density's cells that is."""
@@ -189,7 +189,7 @@ class Episode:
             goals = folded(scenario.domain.frame, self._checked("goals", given, scenario.groups[0].size, 0.0))
             spacing.warn_of_unreachable(scenario, self.hazards, self.swarms[0].positions, goals)
             return goals
-        return spacing.draw_bodies(scenario, form.handling, form.timing.dt, self.hazards, rng, goals=True)
+        return spacing.draw_bodies(scenario, form.kinematics, form.timing.dt, self.hazards, rng, goals=True)
 
     def _start(
         self, group: Group, given: Any, rng: np.random.Generator, scratch: dict[int, Array]
@@ -203,7 +203,7 @@ class Episode:
             return population(grids.centers(frame, shape), group.diffusion, weights=masses)
         elif group.radius:
             positions = spacing.draw_bodies(
-                scenario, self.form.handling, self.form.timing.dt, self.hazards, rng
+                scenario, self.form.kinematics, self.form.timing.dt, self.hazards, rng
             )
         else:
             positions = placement.draw_agents(scenario, group, self.hazards, rng)

@@ -18,7 +18,7 @@ from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.scenario import Scenario
 from mfcbf_gym.swarm.dynamics.limits import Limits
-from mfcbf_gym.swarm.dynamics.robots import Handling
+from mfcbf_gym.swarm.dynamics.robots import Kinematics
 from mfcbf_gym.swarm.world import Timing
 
 FORMS = ("agents", "field", "density")
@@ -35,7 +35,7 @@ class Form:
     observation_grid: int  # 0 for a list of positions
     action_shape: tuple[int, ...]  # before it is flattened
     model: Any  # of the controlled robots; None if their command is their velocity
-    handling: Handling
+    kinematics: Kinematics
 
     @classmethod
     def of(cls, name: str, scenario: Scenario) -> "Form":

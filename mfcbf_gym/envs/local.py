@@ -77,8 +77,8 @@ class LocalViews:
         scenario, domain, positions = self._scenario, self._scenario.domain, swarms[0]
         if hazards != self._ground.hazards:
             self._ground = _Ground(scenario, hazards, self._length)
-        ground, handling = self._ground, self._form.handling
-        ahead = state if handling.sideways else None  # a unicycle sees in the frame of its commands
+        ground, kinematics = self._ground, self._form.kinematics
+        ahead = state if kinematics.sideways else None  # a unicycle sees in the frame of its commands
         window = self._window if ahead is None else _turned(self._window, ahead.T[..., None])
         points = positions[:, :, None] + window
         if scenario.has_goals:
@@ -94,8 +94,8 @@ class LocalViews:
                 if shape
                 else np.full((len(positions.T), 1), extras[name])
             )
-        if handling.lag or handling.sideways:
-            motion = state = state / self._form.max_speed if handling.lag else state
+        if kinematics.lag or kinematics.sideways:
+            motion = state = state / self._form.max_speed if kinematics.lag else state
         else:
             motion, state = np.zeros(positions.T.shape), state / (1 + np.abs(state))
         parts += [state, *([self._neighbours(positions, motion, ahead)] if scenario.agent_radius else [])]
@@ -103,7 +103,7 @@ class LocalViews:
 
     def _neighbours(self, positions: Array, motion: Array, ahead: Array | None) -> Array:
         """Return 1, the offset and the motion of each of the nearest; zeros where there are fewer."""
-        domain, sight = self._scenario.domain, _SIGHT * self._form.handling.radius
+        domain, sight = self._scenario.domain, _SIGHT * self._form.kinematics.radius
         others = nearest(domain.frame, positions, sight, NEIGHBOURS)
         offsets = domain.offset(positions.T[others] - positions.T[:, None])
         seen = (_seen_along(ahead, vectors) for vectors in (offsets / sight, motion[others]))
@@ -153,7 +153,9 @@ class _Ground:
         nearness, reach = np.zeros(points.shape[1:]), SPACING * self._length
         if self.hazards:
             flat = folded(self._frame, points.reshape(2, -1))
-            gaps = np.where(region.inside(self._packed, flat, t), 0.0, pieces.gaps_at(self._rims, flat, t))
+            gaps = np.where(
+                region.inside(self._packed, flat, t), 0.0, pieces.gaps_at(self._boundaries, flat, t)
+            )
             nearness = 1 - gaps.reshape(nearness.shape) / reach
         if self._scenario.agent_radius and not self._frame.periodic:
             domain = self._scenario.domain
@@ -166,7 +168,7 @@ class _Ground:
         return region.pack(self._frame, self.hazards)
 
     @cached_property
-    def _rims(self) -> pieces.Outline:
+    def _boundaries(self) -> pieces.Outline:
         return pieces.outline(self._frame, self.hazards, SPACING * self._length, False)
 
     @cached_property

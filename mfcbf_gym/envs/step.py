@@ -22,13 +22,13 @@ from mfcbf_gym.envs.audit import (
     NOBODY,
     REWARD,
     STEPS,
-    open_books,
+    clear_metrics,
     record,
     tally,
 )
 from mfcbf_gym.envs.observations import Display, show
 from mfcbf_gym.geometry import grids
-from mfcbf_gym.safety.protection import Verdict, protect, together
+from mfcbf_gym.safety.protection import FilterStatus, protect, together
 from mfcbf_gym.swarm.dynamics import command, move, track
 from mfcbf_gym.swarm.dynamics.limits import clip
 from mfcbf_gym.swarm.interaction.drift import drift
@@ -52,11 +52,11 @@ class Job(Record):
 
 
 @pipeline
-def decide(job: Job, action: Array, readings: Array, observation: Array) -> None:
+def decide(job: Job, action: Array, metrics: Array, observation: Array) -> None:
     """Hold a flat action for one decision. An episode's last one is cut short at the horizon."""
     world, (dt, per_decision, per_episode) = job.world, job.world.timing
     agents, followers, first = world.agents, world.followers, int(world.clock[0])
-    open_books(readings)
+    clear_metrics(metrics)
     for step in range(first, per_episode if 0 < per_episode - first < per_decision else first + per_decision):
         if job.action_grid:
             _sample_field(world, action, job.action_grid, job.max_speed)
@@ -66,21 +66,21 @@ def decide(job: Job, action: Array, readings: Array, observation: Array) -> None
         if followers.weights.size:
             drift(job.drift, agents, followers.positions, followers.nominal)
         started = nanoseconds()
-        verdict, theirs = protect(job.agents_filter, agents, step * dt, dt), NOBODY
+        status, theirs = protect(job.agents_filter, agents, step * dt, dt), NOBODY
         if followers.weights.size:
-            verdict = together(verdict, protect(job.followers_filter, followers, step * dt, dt))
-        readings[FILTER_TIME] += 1e-9 * (nanoseconds() - started)
+            status = together(status, protect(job.followers_filter, followers, step * dt, dt))
+        metrics[FILTER_TIME] += 1e-9 * (nanoseconds() - started)
         if followers.weights.size:
             move(job.followers_dynamics, followers, dt, step)
             theirs = tally(job.followers_counter, followers, (step + 1) * dt, dt)
         move(job.dynamics, agents, dt, step)
-        record(tally(job.counter, agents, (step + 1) * dt, dt), theirs, world.agents_share, verdict, readings)
+        record(tally(job.counter, agents, (step + 1) * dt, dt), theirs, world.agents_share, status, metrics)
         world.clock[0] = step + 1
-    _report(job, readings, observation)
+    _report(job, metrics, observation)
 
 
-def look(job: Job, readings: Array, observation: Array) -> None:
-    """Write the readings and the observation of the present state."""
+def look(job: Job, metrics: Array, observation: Array) -> None:
+    """Write the metrics and the observation of the present state."""
     world = job.world
     agents = tally(job.counter, world.agents, now(world), 0.0)
     followers = (
@@ -88,18 +88,18 @@ def look(job: Job, readings: Array, observation: Array) -> None:
         if world.followers.weights.size
         else agents
     )
-    open_books(readings)
-    record(agents, followers, world.agents_share, Verdict(math.inf, True, math.inf), readings)
-    _report(job, readings, observation)
+    clear_metrics(metrics)
+    record(agents, followers, world.agents_share, FilterStatus(math.inf, True, math.inf), metrics)
+    _report(job, metrics, observation)
 
 
 @kernel
 def decide_many(
-    like: Job, addresses: Array, chosen: Array, actions: Array, readings: Array, observations: Array
+    like: Job, addresses: Array, chosen: Array, actions: Array, metrics: Array, observations: Array
 ) -> None:
     """Advance the `chosen` jobs, which are all of one type. The arrays have a row for each job."""
     for k in chosen:
-        decide(record_at(like, addresses[k]), actions[k], readings[k], observations[k])
+        decide(record_at(like, addresses[k]), actions[k], metrics[k], observations[k])
 
 
 @on_demand
@@ -115,8 +115,8 @@ def _sample_field(world: World, action: Array, cells: int, max_speed: float) -> 
 
 
 @inlined
-def _report(job: Job, readings: Array, observation: Array) -> None:
-    readings[COST] /= readings[STEPS]
-    readings[FINISHED] = job.world.clock[0] >= job.world.timing.per_episode
-    measure(job.gauge, job.world, readings[REWARD:])
+def _report(job: Job, metrics: Array, observation: Array) -> None:
+    metrics[COST] /= metrics[STEPS]
+    metrics[FINISHED] = job.world.clock[0] >= job.world.timing.per_episode
+    measure(job.gauge, job.world, metrics[REWARD:])
     show(job.display, job.world, observation)

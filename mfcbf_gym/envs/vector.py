@@ -111,7 +111,7 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
             for k in share:
                 self.envs[k].core.scratch = self.envs[share[0]].core.scratch
         self.filters: Sequence[Filters] | None = None  # set by the vector filter for the length of a step
-        self.readings = self.last_readings = np.zeros((num_envs, REWARD + 1 + len(first.core.setup.measures)))
+        self.metrics = self.last_readings = np.zeros((num_envs, REWARD + 1 + len(first.core.setup.measures)))
         self._flat = np.zeros((num_envs, first.core.setup.observations.size))
         self.fresh = np.ones(num_envs, bool)  # the envs that the last call reset
         self._ended = np.zeros(num_envs, bool)  # and those that wait for a reset
@@ -163,7 +163,7 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
             raise ValueError(f"seed must be one integer or a list of {self.num_envs}")
         self._begin(mask, seed, options)
         self._ended = self._ended & ~mask
-        return self._present(), self._score(self.readings, mask)[1]
+        return self._present(), self._score(self.metrics, mask)[1]
 
     def step(self, actions: Array) -> tuple[Any, Array, Array, Array, dict[str, Any]]:
         actions, everyone = (
@@ -174,20 +174,20 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
             raise gym.error.ResetNeeded(f"env {self._ended.argmax()} has ended; reset it, with a reset_mask")
         self._advance_all(actions)
         self._begin(self._ended)
-        self.last_readings, ended = self.readings, self.readings[:, FINISHED] > 0
+        self.last_readings, ended = self.metrics, self.metrics[:, FINISHED] > 0
         if self._step_limit is not None:
             ended |= np.array([env._episode.decisions for env in self.envs]) >= self._step_limit
-        rewards, infos = self._score(self.readings, everyone)
+        rewards, infos = self._score(self.metrics, everyone)
         rewards, self._ended = np.where(self.fresh, 0.0, rewards), ended.copy()
         if self.autoreset_mode == AutoresetMode.SAME_STEP and ended.any():
             last = np.full(self.num_envs, None)
             for k, observation in enumerate(iterate(self.observation_space, self._present())):
                 last[k] = observation if ended[k] else None
-            final = {"final_obs": last, "final_info": self._score(self.readings, ended)[1]}
+            final = {"final_obs": last, "final_info": self._score(self.metrics, ended)[1]}
             self._begin(ended)
             self._ended = ~everyone
             infos = (
-                self._score(self.readings, everyone)[1] | final | {f"_{key}": ended.copy() for key in final}
+                self._score(self.metrics, everyone)[1] | final | {f"_{key}": ended.copy() for key in final}
             )
         return self._present(), rewards, ~everyone, ended, infos
 
@@ -208,10 +208,10 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
         looks = {k: episode.look() for k, (episode, _) in drawn.items()}
         self.fresh = mask.copy()
         if drawn:
-            self.readings, self._flat = self.readings.copy(), self._flat.copy()
+            self.metrics, self._flat = self.metrics.copy(), self._flat.copy()
         for k, start in drawn.items():
             self.envs[k]._begin(*start, seeds[k])
-            self.readings[k], self._flat[k] = looks[k]
+            self.metrics[k], self._flat[k] = looks[k]
 
     def _filter(self, k: int) -> Filters | None:
         return None if self.filters is None else self.filters[k]
@@ -230,7 +230,7 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
 
     def _advance_all(self, actions: Array) -> None:
         self._refresh_batch()
-        self.readings, self._flat = np.empty_like(self.readings), np.empty_like(self._flat)
+        self.metrics, self._flat = np.empty_like(self.metrics), np.empty_like(self._flat)
         shares = [share[~self._ended[share]] for share in self._shares]
         if self._pool is None and len(shares) > 1:
             self._pool = ThreadPoolExecutor(len(shares) - 1)
@@ -243,20 +243,20 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
             for other in others:
                 other.result()
         for k in np.flatnonzero(~self._ended) if self.render_mode else ():
-            self.envs[k].core.episode.note(self.readings[k])
+            self.envs[k].core.episode.note(self.metrics[k])
 
     def _advance(self, share: Array, actions: Array) -> None:
         together = self._addresses[share] != 0
         if self._like and together.any():
-            decide_many(self._like, self._addresses, share[together], actions, self.readings, self._flat)
+            decide_many(self._like, self._addresses, share[together], actions, self.metrics, self._flat)
         for k in share[~together]:
-            self.readings[k], self._flat[k] = self.envs[k].core.episode.advance(actions[k], self._filter(k))
+            self.metrics[k], self._flat[k] = self.envs[k].core.episode.advance(actions[k], self._filter(k))
 
     def _present(self) -> Any:
         return self.envs[0].core.setup.observations.present(self._flat)
 
-    def _score(self, readings: Array, mask: Array) -> tuple[Array, dict[str, Any]]:
-        columns = readings.T.copy()
+    def _score(self, metrics: Array, mask: Array) -> tuple[Array, dict[str, Any]]:
+        columns = metrics.T.copy()
         return columns[REWARD], with_masks(self.envs[0].core.info(columns), mask)
 
 

@@ -1,4 +1,4 @@
-"""How far each point of the floor is from a hazard, and the passages that are too narrow for a berth."""
+"""How far each point of the floor is from a hazard, and the passages that are too narrow for a safety margin."""
 
 import functools
 from typing import NamedTuple
@@ -31,9 +31,9 @@ def clearance(
     For bodies, `walls` count as hazards.
     """
     frame = floor.frame
-    rims = pieces.with_images(frame, pieces.still_pieces(hazards), reach, False, True)
+    boundaries = pieces.with_images(frame, pieces.still_pieces(hazards), reach, False, True)
     x, y = ((2 * np.arange(n) + 1) * own // (2 * n) for n, own in zip(shape, floor.pixels.shape, strict=True))
-    gaps = np.maximum(pieces.gaps_on_grid(frame, rims, shape, reach), 0) * floor.pixels[np.ix_(x, y)]
+    gaps = np.maximum(pieces.gaps_on_grid(frame, boundaries, shape, reach), 0) * floor.pixels[np.ix_(x, y)]
     if walls and not frame.periodic:
         x, y = (frame[k] / 2 - np.abs(grids.axis(frame, k, shape[k]) - frame[3 + k]) for k in range(2))
         gaps = np.minimum(gaps, np.minimum.outer(x, y))
@@ -80,14 +80,16 @@ def pixel_size(frame: Frame, shape: tuple[int, ...]) -> float:
 
 
 def narrow_passages(
-    floor: Floor, hazards: tuple[Hazard, ...], berth: float, walls: bool = False
+    floor: Floor, hazards: tuple[Hazard, ...], safety_margin: float, walls: bool = False
 ) -> list[Passage]:
-    """Return the passages in which no agent can keep a berth, those that close off most first."""
+    """Return the passages in which no agent can keep a safety margin, those that close off most first."""
     frame, shape = floor.frame, floors.raster_shape(floor.frame, 4 * floors.PIXELS)
     pixel = pixel_size(frame, shape)
-    gaps = clearance(floor, hazards, shape, berth, walls)
-    margin = np.flatnonzero((gaps > 0.51 * pixel) & (gaps < berth))  # a thin wall parts the pixels beside it
-    parts = floors.connected_parts(gaps >= berth, frame.periodic)
+    gaps = clearance(floor, hazards, shape, safety_margin, walls)
+    margin = np.flatnonzero(
+        (gaps > 0.51 * pixel) & (gaps < safety_margin)
+    )  # a thin wall parts the pixels beside it
+    parts = floors.connected_parts(gaps >= safety_margin, frame.periodic)
     order = margin[np.argsort(-gaps.ravel()[margin], kind="stable")]
     passages: list[Passage] = []
     for cell, behind in _saddles(parts, floors.part_sizes(parts), order, frame.periodic):

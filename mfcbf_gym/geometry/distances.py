@@ -27,12 +27,12 @@ class Contacts(NamedTuple):
 
 @kernel
 def _near_parts(
-    rims: Outline, points: Array, t: float
+    boundaries: Outline, points: Array, t: float
 ) -> list[tuple[float, float, float, float, float, float]]:
     found = [(0.0, 0.0, 0.0, 0.0, 0.0, 0.0)][:0]
-    for grid in (rims.still, pieces.moving_grid(rims, t, 0.0)):
+    for grid in (boundaries.still, pieces.moving_grid(boundaries, t, 0.0)):
         for i in range(points.shape[1]):
-            cell = cell_of(rims.frame, grid.columns, grid.rows, points[0, i], points[1, i])
+            cell = cell_of(boundaries.frame, grid.columns, grid.rows, points[0, i], points[1, i])
             for k in grid.listed[grid.starts[cell] : grid.starts[cell + 1]]:
                 (dx, dy), part = (
                     pieces.offset_from(grid.pieces, k, points[0, i], points[1, i]),
@@ -44,7 +44,7 @@ def _near_parts(
                     dx / length if length else 1.0,
                     dy / (length or 1),
                 )
-                if distance <= rims.reach:
+                if distance <= boundaries.reach:
                     found.append((float(i), distance, nx, ny, part[pieces.VX], part[pieces.VY]))
     return found
 

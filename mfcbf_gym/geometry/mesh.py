@@ -114,7 +114,7 @@ def smoothing_on(floor: Floor, bandwidth: float) -> tuple[Mesh, Smoother]:
 
 @kernel
 def nodes_at(frame: Frame, nodes: Array, points: Array) -> Array:
-    """Return each point's node, or −1. A pixel that a rim cuts counts with one beside it."""
+    """Return each point's node, or −1. A pixel that a boundary cuts counts with one beside it."""
     (columns, rows), flat = nodes.shape, nodes.ravel()
     cells, found = grids.cells_of(frame, (columns, rows), points), np.empty(points.shape[1], np.int32)
     for i in range(found.size):

@@ -97,7 +97,7 @@ def _near(frame: Frame, grid: PieceGrid, drift: float, starts: Array, steps: Arr
 
 @kernel
 def _touches(
-    rims: Outline,
+    boundaries: Outline,
     grid: PieceGrid,
     drift: float,
     starts: Array,
@@ -111,8 +111,8 @@ def _touches(
     The grid shows the start of that part. The whole step takes dt.
     """
     columns, rows, pieces, first, listed, _ = grid
-    frame, reach, (begin, end) = rims.frame, rims.reach - rims.body, part
-    for i in _near(frame, grid, drift + rims.body, starts, steps):
+    frame, reach, (begin, end) = boundaries.frame, boundaries.reach - boundaries.body, part
+    for i in _near(frame, grid, drift + boundaries.body, starts, steps):
         if shares[i] <= begin:
             continue
         done, length = begin, np.sqrt(steps[0, i] ** 2 + steps[1, i] ** 2)
@@ -124,7 +124,7 @@ def _touches(
                 k = listed[entry]
                 own_x, own_y = dt * pieces[k, MEAN_VX], dt * pieces[k, MEAN_VY]
                 share = _contact(
-                    pieces, k, x - since * own_x, y - since * own_y, dx - own_x, dy - own_y, rims.body
+                    pieces, k, x - since * own_x, y - since * own_y, dx - own_x, dy - own_y, boundaries.body
                 )
                 if share <= leg + _HAIR:
                     shares[i] = min(shares[i], max(done + share, _HAIR), 1.0)
@@ -134,38 +134,54 @@ def _touches(
 
 
 @on_demand
-def _touches_moving(rims: Outline, starts: Array, steps: Array, t: float, dt: float, shares: Array) -> None:
+def _touches_moving(
+    boundaries: Outline, starts: Array, steps: Array, t: float, dt: float, shares: Array
+) -> None:
     fastest, begin = 0.0, 0.0
-    for piece in rims.moving:
+    for piece in boundaries.moving:
         fastest = max(fastest, np.sqrt(piece[VX] ** 2 + piece[VY] ** 2))
     for _ in range(MOST_LEGS):
-        now, time = t + begin * dt, (rims.reach - rims.body - _usual_leg(rims.frame) / 2) / fastest
-        for k in range(0 if rims.frame.periodic else len(rims.moving)):
-            time = min(time, axis_motion(rims, k, 0, now)[2], axis_motion(rims, k, 1, now)[2])
+        now, time = (
+            t + begin * dt,
+            (boundaries.reach - boundaries.body - _usual_leg(boundaries.frame) / 2) / fastest,
+        )
+        for k in range(0 if boundaries.frame.periodic else len(boundaries.moving)):
+            time = min(time, axis_motion(boundaries, k, 0, now)[2], axis_motion(boundaries, k, 1, now)[2])
         end = begin + time / dt if time < (1 - begin) * dt else 1.0
         time = (end - begin) * dt
-        _touches(rims, moving_grid(rims, now, time), fastest * time, starts, steps, dt, (begin, end), shares)
+        _touches(
+            boundaries,
+            moving_grid(boundaries, now, time),
+            fastest * time,
+            starts,
+            steps,
+            dt,
+            (begin, end),
+            shares,
+        )
         if end == 1:
             break
         begin = end
 
 
 @kernel
-def first_touches(rims: Outline, starts: Array, steps: Array, t: float, dt: float, shares: Array) -> None:
-    """Lower each share to the part of its (2, n) step, from t to t + dt, that comes before a hazard's rim.
+def first_touches(
+    boundaries: Outline, starts: Array, steps: Array, t: float, dt: float, shares: Array
+) -> None:
+    """Lower each share to the part of its (2, n) step, from t to t + dt, that comes before a hazard's boundary.
 
     Give more than 1 for a path to test, and 0 for one to skip. The outline is `outline_for_paths`.
     """
-    if len(rims.still.pieces):
-        _touches(rims, rims.still, 0.0, starts, steps, dt, (0.0, 1.0), shares)
-    if len(rims.moving):
-        _touches_moving(rims, starts, steps, t, dt, shares)
+    if len(boundaries.still.pieces):
+        _touches(boundaries, boundaries.still, 0.0, starts, steps, dt, (0.0, 1.0), shares)
+    if len(boundaries.moving):
+        _touches_moving(boundaries, starts, steps, t, dt, shares)
 
 
-def are_clear(rims: Outline, starts: Array, steps: Array) -> Array:
+def are_clear(boundaries: Outline, starts: Array, steps: Array) -> Array:
     """Return whether each of the (2, n) steps keeps off the hazards, as they are at time 0."""
     shares = np.full(starts.shape[1], np.inf)
-    first_touches(rims, np.ascontiguousarray(starts), np.ascontiguousarray(steps), 0.0, 0.0, shares)
+    first_touches(boundaries, np.ascontiguousarray(starts), np.ascontiguousarray(steps), 0.0, 0.0, shares)
     return shares > 1
 
 

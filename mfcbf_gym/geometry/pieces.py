@@ -1,7 +1,7 @@
-"""The hazards' rims, cut into convex pieces and sorted into cells, so that a point finds those near it.
+"""The hazards' boundaries, cut into convex pieces and sorted into cells, so that a point finds those near it.
 
 A piece is all that lies within a radius of a segment. A disk is one piece, and each edge of a polygon and
-each straight run of a mask's rim is one of radius zero. Beyond the domain lie the pieces' images: periodic
+each straight run of a mask's boundary is one of radius zero. Beyond the domain lie the pieces' images: periodic
 ones, or mirror images in the walls, which a straight path meets where a reflected one meets the piece.
 """
 
@@ -24,7 +24,7 @@ AX, AY, BX, BY, RADIUS, VX, VY, MEAN_VX, MEAN_VY = range(COLUMNS)
 MOST_PIECES = 4_000_000
 _MOST_ENTRIES = 100_000_000  # in all cells' lists
 _MOST_CELLS = 1024  # a side
-_BEYOND = 1e-6  # of the domain: a rim that lies on a wall is kept, whichever way it was rounded
+_BEYOND = 1e-6  # of the domain: a boundary that lies on a wall is kept, whichever way it was rounded
 
 
 class PieceGrid(NamedTuple):
@@ -54,18 +54,18 @@ def cut(hazard: Hazard) -> Array:
     if isinstance(hazard, Polygon):
         ends = np.hstack([hazard.vertices, np.roll(hazard.vertices, -1, axis=0)])
     else:
-        ends = _rim(hazard)
+        ends = _edge(hazard)
     return np.pad(ends, ((0, 0), (0, 1)))
 
 
 @functools.lru_cache(maxsize=4)
-def _rim(mask: Mask) -> Array:
+def _edge(mask: Mask) -> Array:
     grid, runs = np.pad(mask.pixels, 1), []
     for turned in (False, True):
         edges = np.diff(grid.T if turned else grid, axis=0)
         if np.count_nonzero(changes := np.diff(edges, axis=1)) > MOST_PIECES:
             raise ValueError(
-                f"the mask's rim has over {MOST_PIECES:,} pieces; clear the picture of its speckle"
+                f"the mask's boundary has over {MOST_PIECES:,} pieces; clear the picture of its speckle"
             )
         line, along = np.nonzero(changes)  # a run's start, then its end
         runs.append(np.stack([line, along] if turned else [along, line], axis=1))
@@ -248,45 +248,50 @@ def outline(frame: Frame, hazards: tuple[Hazard, ...], reach: float, mirrored: b
 
 
 @inlined
-def axis_motion(rims: Outline, k: int, axis: int, t: float) -> tuple[float, float, float]:
+def axis_motion(boundaries: Outline, k: int, axis: int, t: float) -> tuple[float, float, float]:
     """Return the centre of a moving piece's hazard on an axis, its speed, and the time until it bounces."""
-    frame = rims.frame
+    frame = boundaries.frame
     length, middle = (frame.height, frame.y) if axis else (frame.width, frame.x)
-    start, speed = rims.moving[k, COLUMNS + axis], rims.moving[k, VX + axis]
+    start, speed = boundaries.moving[k, COLUMNS + axis], boundaries.moving[k, VX + axis]
     now, speed = travel(start, speed, t, length, frame.periodic, middle)
     return now, speed, to_wall(now, speed, length, frame.periodic, middle)
 
 
 @kernel
-def moving_grid(rims: Outline, t: float, ahead: float) -> PieceGrid:
+def moving_grid(boundaries: Outline, t: float, ahead: float) -> PieceGrid:
     """Sort the moving pieces as they are at time t.
 
     On each axis, a piece's mean velocity from t to any time up to t + ahead lies between its two velocities.
     """
-    frame, moving = rims.frame, rims.moving
+    frame, moving = boundaries.frame, boundaries.moving
     pieces = np.empty((len(moving), COLUMNS))
     for k in range(len(moving)):
         for axis, length in enumerate((frame.width, frame.height)):
-            now, speed, until = axis_motion(rims, k, axis, t)
+            now, speed, until = axis_motion(boundaries, k, axis, t)
             pieces[k, AX + axis] = moving[k, AX + axis] + (now - moving[k, COLUMNS + axis])
             pieces[k, BX + axis] = moving[k, BX + axis] + (now - moving[k, COLUMNS + axis])
             pieces[k, VX + axis] = pieces[k, MEAN_VX + axis] = speed
             if until < ahead:  # the mean falls until the second bounce
                 time = min(ahead, until + length / abs(speed))
-                pieces[k, MEAN_VX + axis] = (axis_motion(rims, k, axis, t + time)[0] - now) / time
+                pieces[k, MEAN_VX + axis] = (axis_motion(boundaries, k, axis, t + time)[0] - now) / time
         pieces[k, RADIUS] = moving[k, RADIUS]
     side = np.sqrt(frame.width * frame.height)
-    cell = max(rims.reach, side / (8 + np.sqrt(len(pieces))))
-    return _sorted(frame, with_images(frame, pieces, rims.reach, rims.mirrored, False), rims.reach, cell)
+    cell = max(boundaries.reach, side / (8 + np.sqrt(len(pieces))))
+    return _sorted(
+        frame,
+        with_images(frame, pieces, boundaries.reach, boundaries.mirrored, False),
+        boundaries.reach,
+        cell,
+    )
 
 
 @kernel
-def gaps_at(rims: Outline, points: Array, t: float) -> Array:
-    """Return the gap from each (2, n) point of the domain to the nearest rim, up to the reach."""
-    gaps = np.full(points.shape[1], rims.reach)
-    for columns, rows, pieces, starts, listed, _ in (rims.still, moving_grid(rims, t, 0.0)):
+def gaps_at(boundaries: Outline, points: Array, t: float) -> Array:
+    """Return the gap from each (2, n) point of the domain to the nearest boundary, up to the reach."""
+    gaps = np.full(points.shape[1], boundaries.reach)
+    for columns, rows, pieces, starts, listed, _ in (boundaries.still, moving_grid(boundaries, t, 0.0)):
         for i in range(gaps.size):
-            cell = cell_of(rims.frame, columns, rows, points[0, i], points[1, i])
+            cell = cell_of(boundaries.frame, columns, rows, points[0, i], points[1, i])
             for entry in range(starts[cell], starts[cell + 1]):
                 gaps[i] = min(gaps[i], gap_to(pieces, listed[entry], points[0, i], points[1, i]))
     return gaps

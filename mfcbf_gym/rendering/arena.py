@@ -18,8 +18,8 @@ from mfcbf_gym.scenario import Scenario
 Colour = tuple[int, int, int]
 PAPER, INK, FRAME = (255, 255, 255), (35, 35, 45), (170, 170, 180)
 MAGENTA, BLUE, ORANGE = (225, 0, 200), (20, 70, 220), (255, 140, 0)
-HAZARD, GOAL, GOAL_RIM = (250, 176, 166), (190, 235, 190), (40, 150, 60)
-HAZARD_RIM, CUT_OFF, RED, RANGE = (205, 85, 70), (222, 222, 228), (230, 0, 0), (120, 155, 240)
+HAZARD, GOAL, GOAL_EDGE = (250, 176, 166), (190, 235, 190), (40, 150, 60)
+HAZARD_EDGE, CUT_OFF, RED, RANGE = (205, 85, 70), (222, 222, 228), (230, 0, 0), (120, 155, 240)
 _FINE = 2  # the arena is drawn this many times too large and shrunk, which smooths its edges
 _ARROW_TIME, _LONGEST_ARROW = 0.4, 0.05  # an arrow is the correction times a time, up to a share of the arena
 
@@ -74,7 +74,7 @@ class _Arena:
         for hazard, center in zip(hazards, centers, strict=True):
             self._shape(hazard, center, HAZARD)
         for _, x, y in self._copies(scene.points, reach := max(self.extent.max() / 130, 4)):
-            pygame.draw.circle(self.surface, GOAL_RIM, (x, y), reach, _FINE)
+            pygame.draw.circle(self.surface, GOAL_EDGE, (x, y), reach, _FINE)
         if flock := scenario.flock:
             for _, x, y in self._copies(scene.crowds[0].positions, reach := flock.range * self.scale[0]):
                 pygame.draw.circle(self.surface, RANGE, (x, y), reach, _FINE)
@@ -87,7 +87,7 @@ class _Arena:
                 self._dots(crowd, kind, colour)
         for goal in goals:  # a heat map would hide them
             if not isinstance(goal, Mask):
-                self._shape(goal, np.array(goal.center), GOAL_RIM, _FINE + 1)
+                self._shape(goal, np.array(goal.center), GOAL_EDGE, _FINE + 1)
         return self.surface
 
     def _copies(self, points: Array, reach: float) -> Iterator[tuple[int, float, float]]:
@@ -135,7 +135,7 @@ class _Arena:
             for i, x, y in self._copies(crowd.positions, self.extent.max()):
                 pygame.draw.line(self.surface, GOAL, (x, y), (x + ways[i, 0], y + ways[i, 1]), 1)
             for _, x, y in self._copies(crowd.goals, 2 * radius):
-                pygame.draw.circle(self.surface, GOAL_RIM, (x, y), 1.35 * radius + 1, max(line - 1, 1))
+                pygame.draw.circle(self.surface, GOAL_EDGE, (x, y), 1.35 * radius + 1, max(line - 1, 1))
         self._corrections(crowd, 2.5 * radius)
         noses = crowd.headings * (1, -1) * radius * (1 if body else 2)
         for i, x, y in self._copies(crowd.positions, 2 * radius):
@@ -169,7 +169,7 @@ def _tinted(opacity: Array, colour: Colour) -> pygame.Surface:
 
 @functools.lru_cache(maxsize=4)
 def _site(floor: Floor, still: tuple[Hazard, ...], pixels: tuple[int, int]) -> pygame.Surface:
-    """Paint what stands still. The floor's rim is drawn in, so that the thinnest wall shows."""
+    """Paint what stands still. The floor's boundary is drawn in, so that the thinnest wall shows."""
     from scipy import ndimage
 
     off = 1 - shares.of_pixels(floor.pixels, pixels)
@@ -179,5 +179,5 @@ def _site(floor: Floor, still: tuple[Hazard, ...], pixels: tuple[int, int]) -> p
         (covered + region.covered(others, pixels, samples=1) > 0.3)[..., None], HAZARD, CUT_OFF
     )
     colours[off < 1e-3] = PAPER
-    colours[(off >= 1e-3) & ndimage.binary_dilation(off < 1e-3, iterations=_FINE)] = HAZARD_RIM
+    colours[(off >= 1e-3) & ndimage.binary_dilation(off < 1e-3, iterations=_FINE)] = HAZARD_EDGE
     return pygame.surfarray.make_surface(colours[:, ::-1].astype(np.uint8))

@@ -11,7 +11,7 @@ from mfcbf_gym.rendering import arena, axes
 from mfcbf_gym.rendering.arena import CUT_OFF, FRAME, GOAL, HAZARD, INK, ORANGE, PAPER
 from mfcbf_gym.rendering.scene import Scene
 
-BLUE, MAGENTA, GOAL_RIM = arena.BLUE, arena.MAGENTA, arena.GOAL_RIM  # released under this path
+BLUE, MAGENTA, GOAL_EDGE = arena.BLUE, arena.MAGENTA, arena.GOAL_EDGE  # released under this path
 
 SIZE = 512
 
@@ -76,9 +76,9 @@ def _legend(scenes: Sequence[Scene], font: pygame.font.Font, width: int) -> pyga
     ]
     entries += [("leaders' range", "ring", arena.RANGE)] * bool(scenario.flock)
     entries += [("hazard", "patch", HAZARD)] * bool(scenes[0].hazards)
-    entries += [("own goal", "ring", arena.GOAL_RIM)] * bool(len(scenes[0].crowds[0].goals))
+    entries += [("own goal", "ring", arena.GOAL_EDGE)] * bool(len(scenes[0].crowds[0].goals))
     entries += [("goal", "patch", GOAL)] * bool(scenario.goal_shape or scenes[0].shapes)
-    entries += [("target", "ring", arena.GOAL_RIM)] * bool(len(scenes[0].points))
+    entries += [("target", "ring", arena.GOAL_EDGE)] * bool(len(scenes[0].points))
     if scenario.version > 1 and scenario.floor.parts_cut_off:
         entries.append(("cut off", "patch", CUT_OFF))
     if any(len(crowd.positions) for crowd in scenes[0].crowds):

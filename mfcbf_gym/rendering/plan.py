@@ -1,4 +1,4 @@
-"""A site as `mfcbf-gym check` draws it: the floor, the berth, the narrow passages and one start."""
+"""A site as `mfcbf-gym check` draws it: the floor, the safety margin, the narrow passages and one start."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ from mfcbf_gym.geometry.shapes import Hazard, Mask, moves
 from mfcbf_gym.rendering import arena
 from mfcbf_gym.scenario import Scenario, files
 
-_BERTH = (255, 226, 130)
+_SAFETY_MARGIN = (255, 226, 130)
 UNSEEN = (190, 205, 235)
 
 
@@ -31,7 +31,7 @@ def write(
     scenario: Scenario,
     hazards: tuple[Hazard, ...],
     starts: Sequence[Array],
-    berth: float,
+    safety_margin: float,
     passages: Sequence[Passage],
 ) -> None:
     floor, (low, high) = scenario.floor_among(hazards), scenario.domain.corners
@@ -42,29 +42,29 @@ def write(
         region.covered(region.pack(frame, [h for h in hazards if not isinstance(h, Mask)]), shape, samples=1)
         > 0
     )
-    rim = clearance.pixel_size(frame, shape)
+    edge = clearance.pixel_size(frame, shape)
     gaps = clearance.clearance(
         dataclasses.replace(floor, pixels=np.ones((1, 1), bool)),
         hazards,
         shape,
-        max(berth, rim),
+        max(safety_margin, edge),
         scenario.agent_radius > 0,
     )
     layers = [
         (
             "within the flock's radius"
             if scenario.flock
-            else "within a radius and the berth"
+            else "within a radius and the safety margin"
             if scenario.agent_radius
-            else "within the berth",
-            _BERTH,
-            gaps < berth,
+            else "within the safety margin",
+            _SAFETY_MARGIN,
+            gaps < safety_margin,
         ),
-        ("cut off", arena.CUT_OFF, off & ~covered & (gaps >= rim)),
+        ("cut off", arena.CUT_OFF, off & ~covered & (gaps >= edge)),
         (
             "hazard" + " at time 0" * any(map(moves, hazards)),
-            arena.HAZARD_RIM,
-            covered | (off & (gaps < rim)),
+            arena.HAZARD_EDGE,
+            covered | (off & (gaps < edge)),
         ),
     ]
     if scenario.map_file:

@@ -78,16 +78,16 @@ def capture(episode: Episode) -> Scene:
 def _with_robots(crowd: Crowd, episode: Episode) -> Crowd:
     """A robot heads for its steered point, or if that is its centre, the way that it moves."""
     form, agents, shown = episode.form, episode.world.agents, slice(len(crowd.positions))
-    ahead = agents.state if form.handling.lag else agents.velocities
+    ahead = agents.state if form.kinematics.lag else agents.velocities
     least = _STANDING * form.max_speed
-    if form.handling.offset:
+    if form.kinematics.offset:
         ahead, least = steered_points(form.model, agents.positions, agents.state) - agents.positions, 0.0
     lengths = np.hypot(*ahead)
     return crowd._replace(
         headings=_single((ahead / np.where(lengths > least, lengths, np.inf)).T[shown]),
         goals=episode.world.goals.T[shown].copy(),
         collided=agents.collided[shown].copy(),
-        fraction_collided=np.array(agents.collided.mean() if form.handling.radius else np.nan),
+        fraction_collided=np.array(agents.collided.mean() if form.kinematics.radius else np.nan),
     )
 
 

@@ -13,10 +13,10 @@ from mfcbf_gym.geometry import distances
 from mfcbf_gym.geometry.domain import Domain, folded
 from mfcbf_gym.geometry.shapes import Hazard
 from mfcbf_gym.parameters import check_parameters, parameters_of
-from mfcbf_gym.safety.protection import Verdict, protect
+from mfcbf_gym.safety.protection import FilterStatus, protect
 from mfcbf_gym.swarm.dynamics import adopt
 from mfcbf_gym.swarm.dynamics.limits import limit_all
-from mfcbf_gym.swarm.dynamics.robots import Handling, Robots, points_to_steer
+from mfcbf_gym.swarm.dynamics.robots import Kinematics, Robots, points_to_steer
 from mfcbf_gym.swarm.particles import Population
 
 
@@ -36,7 +36,7 @@ class Plant(NamedTuple):
 
     size: int
     diffusion: float
-    handling: Handling
+    kinematics: Kinematics
     dynamics: Any
     swarm: Population | None = None  # None where only the settings are being checked
     share: float = 1.0  # of all the agents of the env
@@ -110,11 +110,11 @@ class Filter:
         self, domain: Domain, hazards: tuple[Hazard, ...], dt: float, horizon: float, plant: Plant
     ) -> Self:
         """Return a copy that has started."""
-        other, handling = copy.deepcopy(self), plant.handling
+        other, kinematics = copy.deepcopy(self), plant.kinematics
         other.domain, other.hazards, other.plant = domain, hazards, plant
         other.dt, other.horizon = dt, horizon
-        other.max_speed, other.diffusion = handling.limits.speed, plant.diffusion
-        other.agent_radius, other.offset = handling.radius, handling.offset
+        other.max_speed, other.diffusion = kinematics.limits.speed, plant.diffusion
+        other.agent_radius, other.offset = kinematics.radius, kinematics.offset
         other.start()
         return other
 
@@ -122,9 +122,9 @@ class Filter:
         """Return the object that the step passes to `protect`, from time t on."""
         return self
 
-    def status(self, t: float) -> Verdict:
+    def status(self, t: float) -> FilterStatus:
         """Return the barrier and the bound in the present state, before a step."""
-        return Verdict(math.inf, True, math.inf)
+        return FilterStatus(math.inf, True, math.inf)
 
     def _set(self, parameters: dict[str, Any]) -> None:
         check_parameters(type(self).__name__, parameters, parameters_of(type(self), Filter))
@@ -132,15 +132,15 @@ class Filter:
 
 
 @protect.register(Filter)
-def _apply_in_python(own: Filter, swarm: Population, t: float, dt: float) -> Verdict:
-    dynamics, handling, name = own.plant.dynamics, own.plant.handling, f"{type(own).__name__}.apply"
+def _apply_in_python(own: Filter, swarm: Population, t: float, dt: float) -> FilterStatus:
+    dynamics, kinematics, name = own.plant.dynamics, own.plant.kinematics, f"{type(own).__name__}.apply"
     model = dynamics.model if isinstance(dynamics, Robots) else None
-    points = points_to_steer(model, handling, swarm.positions, swarm.state)
+    points = points_to_steer(model, kinematics, swarm.positions, swarm.state)
     points = folded(own.domain.frame, points) if own.domain.periodic else points
     result = own.apply(points.T.copy(), swarm.nominal.T.copy(), t)
     safe = checks.points(f"the result of {name}", getattr(result, "velocities", result), swarm.weights.size)
     feasible = checks.switch(f"feasible in the result of {name}", getattr(result, "feasible", True))
     unchanged = (safe == swarm.nominal).all(axis=0)
-    swarm.velocities[:] = np.where(unchanged, swarm.nominal, limit_all(safe, handling.limits, safe))
+    swarm.velocities[:] = np.where(unchanged, swarm.nominal, limit_all(safe, kinematics.limits, safe))
     adopt(dynamics, swarm)
-    return Verdict(math.inf, feasible, math.inf)
+    return FilterStatus(math.inf, feasible, math.inf)

@@ -49,7 +49,7 @@ class Pairwise(Filter):
             + self.offset
             + (usual if self.margin is None else checks.number("margin", self.margin))
         )
-        self._reach = self._room + (self.plant.handling.fastest + top_speed(self.hazards)) / self._rate
+        self._reach = self._room + (self.plant.kinematics.fastest + top_speed(self.hazards)) / self._rate
 
     def apply(self, positions: Array, velocities: Array, t: float) -> Solution:
         import osqp
@@ -102,16 +102,16 @@ class Pairwise(Filter):
 
     def _speed_limits(self, size: int) -> tuple[Any, Array]:
         """Return rows a and bounds b with |a·v| ≤ b: a polygon within the limit, turned with any heading."""
-        handling, swarm = self.plant.handling, self.plant.swarm
-        count = _SIDES // 2 if handling.limits.round else 2
+        kinematics, swarm = self.plant.kinematics, self.plant.swarm
+        count = _SIDES // 2 if kinematics.limits.round else 2
         angles = np.tile(np.pi * np.arange(count) / count, (size, 1))
         most = np.full(
-            (size, count), self.max_speed * (np.cos(np.pi / _SIDES) if handling.limits.round else 1)
+            (size, count), self.max_speed * (np.cos(np.pi / _SIDES) if kinematics.limits.round else 1)
         )
-        if handling.sideways and swarm is not None:
+        if kinematics.sideways and swarm is not None:
             angles, most = (
                 angles + np.arctan2(swarm.state[1], swarm.state[0])[:, None],
-                most * (1, handling.sideways),
+                most * (1, kinematics.sideways),
             )
         sides = np.c_[np.cos(angles.ravel()), np.sin(angles.ravel())]
         return _rows(np.arange(size).repeat(count), sides, size), most.ravel()

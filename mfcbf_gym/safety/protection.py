@@ -7,22 +7,22 @@ from mfcbf_gym.compiled import Record, inlined, kernel, stage
 from mfcbf_gym.swarm.particles import Population, copy_vectors
 
 
-class Verdict(NamedTuple):
+class FilterStatus(NamedTuple):
     barrier: float  # H; infinite with no filter
     feasible: bool
     risk_bound: float  # infinite where there is none
 
 
 @inlined
-def together(one: Verdict, other: Verdict) -> Verdict:
-    """Return the verdict on two populations."""
-    return Verdict(
+def together(one: FilterStatus, other: FilterStatus) -> FilterStatus:
+    """Return the status of two populations."""
+    return FilterStatus(
         min(one.barrier, other.barrier), one.feasible and other.feasible, one.risk_bound + other.risk_bound
     )
 
 
 @stage
-def protect(protection: Any, swarm: Population, t: float, dt: float) -> Verdict:
+def protect(protection: Any, swarm: Population, t: float, dt: float) -> FilterStatus:
     """Turn a swarm's nominal velocities into the ones that are applied."""
     raise NotImplementedError
 
@@ -33,6 +33,6 @@ class Unfiltered(Record):
 
 @protect.register(Unfiltered)
 @kernel
-def _pass_on(protection: Unfiltered, swarm: Population, t: float, dt: float) -> Verdict:
+def _pass_on(protection: Unfiltered, swarm: Population, t: float, dt: float) -> FilterStatus:
     copy_vectors(swarm.nominal, swarm.velocities)
-    return Verdict(math.inf, True, math.inf)
+    return FilterStatus(math.inf, True, math.inf)

@@ -26,9 +26,9 @@ from mfcbf_gym.geometry import paths, pieces
 from mfcbf_gym.geometry.domain import Frame
 from mfcbf_gym.geometry.pieces import Outline
 from mfcbf_gym.geometry.shapes import Hazard
-from mfcbf_gym.safety.protection import Verdict, protect
+from mfcbf_gym.safety.protection import FilterStatus, protect
 from mfcbf_gym.swarm.dynamics import adopt
-from mfcbf_gym.swarm.dynamics.robots import Handling
+from mfcbf_gym.swarm.dynamics.robots import Kinematics
 from mfcbf_gym.swarm.interaction.flock import Flock, huddle, in_sight, pushes
 from mfcbf_gym.swarm.interaction.neighbours import AROUND, around_point, shortest, sort_into_cells
 from mfcbf_gym.swarm.particles import Population, copy_vectors
@@ -52,7 +52,7 @@ class Restraint(Record):
     dynamics: Any
     followers: Population
     flock: Flock
-    rims: Outline  # for rays
+    boundaries: Outline  # for rays
     banks: Outline  # for gaps
     speed: float  # at which a leader can leave in any direction
     warning: float  # so far beyond its range a leader counts already, so that it can stop in time
@@ -63,7 +63,7 @@ class Restraint(Record):
 def restrain(
     own: Any,
     dynamics: Any,
-    handling: Handling,
+    kinematics: Kinematics,
     flock: Flock,
     followers: Population,
     hazards: tuple[Hazard, ...],
@@ -71,18 +71,18 @@ def restrain(
     horizon: float,
 ) -> Restraint:
     """σ is capped, since a wider one would close every way that bends."""
-    speed, reach, noise = handling.agility, flock.range, 2 * followers.diffusion
-    delay = 2 * (dt + handling.lag) + handling.offset / speed
+    speed, reach, noise = kinematics.agility, flock.range, 2 * followers.diffusion
+    delay = 2 * (dt + kinematics.lag) + kinematics.offset / speed
     coasting = reach / (2 * speed) + delay
     swell = max(reach / 10, _SWELL * flock.radius_of(followers.lost.size))
     spreads = (
         min(math.sqrt(noise * horizon + swell**2), reach / 3),
         math.sqrt(noise * coasting) + reach / 40,
     )
-    rims = paths.outline_for_paths(flock.frame, hazards, dt)
+    boundaries = paths.outline_for_paths(flock.frame, hazards, dt)
     banks = pieces.outline(flock.frame, hazards, 3 * spreads[0], False)
-    warning = delay * handling.fastest
-    return Restraint(own, dynamics, followers, flock, rims, banks, speed, warning, coasting, spreads)
+    warning = delay * kinematics.fastest
+    return Restraint(own, dynamics, followers, flock, boundaries, banks, speed, warning, coasting, spreads)
 
 
 @inlined
@@ -100,7 +100,7 @@ def _threats(rules: Restraint, drifts: Array, spread: float, t: float, dt: float
         if speed > 0 and not lost[i]:
             scale = (rules.coasting * min(speed, rules.flock.limits.speed) + _SIGMAS * spread) / speed
             rays[0, i], rays[1, i], shares[i] = scale * drifts[0, i], scale * drifts[1, i], 2.0
-    paths.first_touches(rules.rims, rules.followers.positions, rays, t, dt, shares)
+    paths.first_touches(rules.boundaries, rules.followers.positions, rays, t, dt, shares)
     for i in range(size):
         length = np.sqrt(rays[0, i] ** 2 + rays[1, i] ** 2)
         if length > 0 and shares[i] <= 1:
@@ -202,11 +202,11 @@ def _met(needs: Array, speed: float, velocities: Array) -> bool:
 
 @protect.register(Restraint)
 @pipeline
-def _protect(rules: Restraint, leaders: Population, t: float, dt: float) -> Verdict:
+def _protect(rules: Restraint, leaders: Population, t: float, dt: float) -> FilterStatus:
     needs, nominal = _needs(rules, leaders.positions, t, dt), leaders.nominal.copy()
     _withdraw(needs, rules.speed, leaders)
     adopt(rules.dynamics, leaders)
     copy_vectors(leaders.velocities, leaders.nominal)
     barrier, feasible, bound = protect(rules.own, leaders, t, dt)
     copy_vectors(nominal, leaders.nominal)
-    return Verdict(barrier, feasible and _met(needs, rules.speed, leaders.velocities), bound)
+    return FilterStatus(barrier, feasible and _met(needs, rules.speed, leaders.velocities), bound)

@@ -17,7 +17,7 @@ from mfcbf_gym.safety.risk import tuning
 from mfcbf_gym.scenario import defaults, robots
 from mfcbf_gym.scenario.filtering import FilterSettings
 from mfcbf_gym.swarm.dynamics.limits import Limits
-from mfcbf_gym.swarm.dynamics.robots import Handling, direct
+from mfcbf_gym.swarm.dynamics.robots import Kinematics, direct
 from mfcbf_gym.swarm.interaction.flock import Flock
 from mfcbf_gym.swarm.interaction.leader_repulsion import Repulsion
 
@@ -82,7 +82,7 @@ class Scenario:
     n_hazards: int = UNSET
     hazard_radius: float = UNSET
     hazard_distance: float = UNSET  # the least from a drawn centre to the middle of the start or goal
-    hazard_gap: float = UNSET  # the least between two drawn rims
+    hazard_gap: float = UNSET  # the least between two drawn boundaries
     hazard_speed: float = 0.0  # of drawn disks, each in a random direction
     start_clearance: float | None = UNSET  # agents start at least this far outside the hazards
     decision_interval: float = UNSET  # the time that a velocity field is held
@@ -203,15 +203,15 @@ class Scenario:
     def reset_options(self) -> list[str]:
         return ["hazards", *(group.name for group in self.groups), *["goals"] * self.has_goals]
 
-    def robots(self, dt: float, max_speed: float) -> tuple[Any, Handling]:
-        """Return the controlled agents' model, or None for a single integrator, and their handling."""
+    def robots(self, dt: float, max_speed: float) -> tuple[Any, Kinematics]:
+        """Return the controlled agents' model, or None for a single integrator, and their kinematics."""
         limits = self.limits(max_speed)[0]
         model = robots.model_of(self, limits, dt)
         if model is None:
             return None, direct(limits, self.agent_radius)
-        return model, model.handling(self.agent_radius, self.groups[0].diffusion)
+        return model, model.kinematics(self.agent_radius, self.groups[0].diffusion)
 
-    def handlings(self, dt: float, max_speed: float) -> list[Handling]:
+    def handlings(self, dt: float, max_speed: float) -> list[Kinematics]:
         """Return each population's."""
         return [self.robots(dt, max_speed)[1], *map(direct, self.limits(max_speed)[1:])]
 
@@ -267,14 +267,14 @@ class Scenario:
         """Return each population's limit under the risk filter."""
         return (Limits(max_speed, max_speed, self.version > 1),)
 
-    def berths(self, dt: float, max_speed: float) -> list[float]:
+    def safety_margins(self, dt: float, max_speed: float) -> list[float]:
         """Return how far from the hazards the risk filter keeps each population's bodies."""
-        berths = []
-        for group, handling in zip(self.groups, self.handlings(dt, max_speed), strict=True):
-            pace = group.diffusion, dt, handling
-            k = tuning.moving_steepness(self.typical_hazards, self.domain, handling.limits.speed, *pace)
-            berths.append(tuning.berth(k, *pace) + 2 * handling.offset)
-        return berths
+        safety_margins = []
+        for group, kinematics in zip(self.groups, self.handlings(dt, max_speed), strict=True):
+            pace = group.diffusion, dt, kinematics
+            k = tuning.moving_steepness(self.typical_hazards, self.domain, kinematics.limits.speed, *pace)
+            safety_margins.append(tuning.safety_margin(k, *pace) + 2 * kinematics.offset)
+        return safety_margins
 
     def checked_hazards(self, given: Any) -> tuple[Hazard, ...]:
         hazards = shapes.as_hazards(given, self.domain)

@@ -16,7 +16,7 @@ from mfcbf_gym.geometry import clearance, floor, pieces, region
 from mfcbf_gym.geometry.domain import Domain, Frame, folded
 from mfcbf_gym.geometry.shapes import Hazard, moves
 from mfcbf_gym.scenario.settings import Scenario
-from mfcbf_gym.swarm.dynamics.robots import Handling
+from mfcbf_gym.swarm.dynamics.robots import Kinematics
 from mfcbf_gym.swarm.interaction.neighbours import AROUND, around, nearest, offset, sort_into_cells
 
 _SHAKES = 24
@@ -26,7 +26,7 @@ _MOST_SITES = 20_000_000
 
 def draw_bodies(
     scenario: Scenario,
-    handling: Handling,
+    kinematics: Kinematics,
     dt: float,
     hazards: tuple[Hazard, ...],
     rng: np.random.Generator,
@@ -35,7 +35,7 @@ def draw_bodies(
 ) -> Array:
     """Return (2, N) starts or goals. Where there is room, they are as far apart as the filter keeps them."""
     size, frame = scenario.groups[0].size, scenario.domain.frame
-    sites, pitch, allowed, wanted = _sites(scenario, handling, dt, hazards, goals)
+    sites, pitch, allowed, wanted = _sites(scenario, kinematics, dt, hazards, goals)
     points = np.ascontiguousarray(sites[:, rng.choice(sites.shape[1], size, replace=False)])
     for shake in range(_SHAKES):
         stride = pitch / 2 ** (shake % 3)
@@ -45,10 +45,10 @@ def draw_bodies(
     return points
 
 
-def check_room(scenario: Scenario, handling: Handling, dt: float) -> None:
+def check_room(scenario: Scenario, kinematics: Kinematics, dt: float) -> None:
     """Refuse a crowd that cannot fit, even without the hazards that are drawn."""
     for goals in (False, True)[: 1 + scenario.has_goals]:
-        _sites(scenario, handling, dt, scenario.fixed_hazards, goals)
+        _sites(scenario, kinematics, dt, scenario.fixed_hazards, goals)
 
 
 def refuse_overlap(name: str, domain: Domain, points: Array, radius: float) -> None:
@@ -82,17 +82,19 @@ def warn_of_unreachable(scenario: Scenario, hazards: tuple[Hazard, ...], starts:
 
 @functools.lru_cache(maxsize=4)
 def _sites(
-    scenario: Scenario, handling: Handling, dt: float, hazards: tuple[Hazard, ...], goals: bool
+    scenario: Scenario, kinematics: Kinematics, dt: float, hazards: tuple[Hazard, ...], goals: bool
 ) -> tuple[Array, float, Callable[[Array], Array], float]:
     """Return a lattice with room for all, its pitch, the test of a place, and the spacing that is wanted."""
-    group, domain, radius = scenario.groups[0], scenario.domain, handling.radius
-    berth = scenario.berths(dt, scenario.max_speed or handling.limits.speed)[0]
+    group, domain, radius = scenario.groups[0], scenario.domain, kinematics.radius
+    safety_margin = scenario.safety_margins(dt, scenario.max_speed or kinematics.limits.speed)[0]
     least = scenario.spacing * radius * _HAIR
     wanted, shape = (
-        max(least, 2 * (radius + handling.offset) + berth),
+        max(least, 2 * (radius + kinematics.offset) + safety_margin),
         scenario.goal_shape if goals else group.start,
     )
-    margin = radius * _HAIR + (berth if scenario.start_clearance is None else scenario.start_clearance)
+    margin = radius * _HAIR + (
+        safety_margin if scenario.start_clearance is None else scenario.start_clearance
+    )
     allowed = functools.partial(_allowed, scenario, hazards, shape, margin)
     low, high = domain.corners + (0 if domain.periodic else [[margin], [-margin]])
     if shape is not None and not domain.periodic:

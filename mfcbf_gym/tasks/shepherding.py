@@ -187,9 +187,9 @@ class Shepherding(BuiltInTask):
             push = drift.MeshRepulsion(world.frame, scenario.repulsion, (scenario.density_grid,) * 2)
         elif push is None:
             push = drift.repulsion(world.frame, scenario.repulsion, scenario.n_leaders, scenario.n_followers)
-        rim = np.empty((0, pieces.COLUMNS)) if isinstance(shape, Disk) else pieces.still_pieces([shape])
+        edge = np.empty((0, pieces.COLUMNS)) if isinstance(shape, Disk) else pieces.still_pieces([shape])
         return push, _Goal(
-            *shape.center, shape.radius, scenario.domain.farthest, rim, region.pack(world.frame, [shape])
+            *shape.center, shape.radius, scenario.domain.farthest, edge, region.pack(world.frame, [shape])
         )
 
     def nominal(self, state: State) -> Array:
@@ -225,20 +225,20 @@ class _Goal(Record):
     y: float
     radius: float
     farthest: float  # the largest distance in the domain
-    rim: Array  # its pieces; none if it is a disk
+    edge: Array  # its pieces; none if it is a disk
     shape: region.Region
 
 
 @on_demand
-def _gaps_to_rim(goal: _Goal, world: World, gaps: Array) -> None:
+def _gaps_to_boundary(goal: _Goal, world: World, gaps: Array) -> None:
     frame, x, y = world.frame, world.followers.positions[0], world.followers.positions[1]
     width, height = period(frame.width, frame.periodic), period(frame.height, frame.periodic)
     within = region.inside(goal.shape, world.followers.positions, 0.0)
     for i in range(x.size):
         near_x, near_y = goal.x + wrap(x[i] - goal.x, width), goal.y + wrap(y[i] - goal.y, height)
         gaps[i] = 0.0 if within[i] else math.inf
-        for k in range(0 if within[i] else len(goal.rim)):
-            gaps[i] = min(gaps[i], pieces.gap_to(goal.rim, k, near_x, near_y))
+        for k in range(0 if within[i] else len(goal.edge)):
+            gaps[i] = min(gaps[i], pieces.gap_to(goal.edge, k, near_x, near_y))
 
 
 @measure.register(_Goal)
@@ -247,8 +247,8 @@ def _measure(goal: _Goal, world: World, out: Array) -> None:
     frame, x, y = world.frame, world.followers.positions[0], world.followers.positions[1]
     width, height = period(frame.width, frame.periodic), period(frame.height, frame.periodic)
     gaps, weights, fraction, distance = np.empty(x.size), world.followers.weights, 0.0, 0.0
-    if len(goal.rim):
-        _gaps_to_rim(goal, world, gaps)
+    if len(goal.edge):
+        _gaps_to_boundary(goal, world, gaps)
     else:
         for i in range(x.size):
             dx, dy = wrap(x[i] - goal.x, width), wrap(y[i] - goal.y, height)

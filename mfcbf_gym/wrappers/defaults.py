@@ -56,7 +56,7 @@ def resolve(options: FilterSettings, scenario: Scenario, form: str) -> list[Any]
         raise ValueError(
             f'followers must be "direct" or "off": {scenario.task} has no repulsion that we know'
         )
-    if own.threshold is None:  # to push followers off a rim, leaders must stand close to it
+    if own.threshold is None:  # to push followers off a boundary, leaders must stand close to it
         own = dataclasses.replace(own, bandwidth=own.bandwidth / 2)
     # Leaders cannot hold followers as far from the hazards as their own steering can, and trying to closes
     # the gaps that the herd must pass through.

@@ -101,7 +101,7 @@ class EnvFilter:
         if self.settings.followers != "leaders":
             return own, theirs
         if scenario.flock and episode.hazards:
-            leaders = own, episode.stages.dynamics, form.handling
+            leaders = own, episode.stages.dynamics, form.kinematics
             own = restrain(
                 *leaders, scenario.flock, followers, episode.hazards, form.timing.dt, scenario.horizon
             )
@@ -114,16 +114,16 @@ class EnvFilter:
             return ThroughLeaders(condition, own, followers), Unfiltered()
         return own, theirs
 
-    def judge(self, episode: Episode, readings: Any) -> None:
-        """Write the filter's readings of a state that it has not stepped from yet."""
+    def judge(self, episode: Episode, metrics: Any) -> None:
+        """Write the filter's metrics of a state that it has not stepped from yet."""
         self.protections(episode)
         status = functools.reduce(together, (each.status(episode.time) for each in self._filters))
-        readings[audit.BARRIER], _, readings[audit.RISK_BOUND] = status
-        episode.note(readings)
+        metrics[audit.BARRIER], _, metrics[audit.RISK_BOUND] = status
+        episode.note(metrics)
 
-    def collect(self, readings: Array) -> None:
+    def collect(self, metrics: Array) -> None:
         """Add up the decisions of one outer step; a wrapper further in may take several."""
-        new = readings.tolist()
+        new = metrics.tolist()
         if self._totals is not None:
             new[audit.BARRIER] = min(new[audit.BARRIER], self._totals[audit.BARRIER])
             for column in (audit.SQUARED_CHANGE, audit.FAILURES, audit.FILTER_TIME, audit.STEPS):
@@ -140,16 +140,16 @@ class EnvFilter:
         self.seconds_a_call = totals[audit.FILTER_TIME] / totals[audit.STEPS]
         return self.info(totals)
 
-    def info(self, readings: Any) -> dict[str, Any]:
-        """Return the wrapper's info, from one env's readings or from columns of many envs'."""
-        single, failures = isinstance(readings, list), readings[audit.FAILURES]
+    def info(self, metrics: Any) -> dict[str, Any]:
+        """Return the wrapper's info, from one env's metrics or from columns of many envs'."""
+        single, failures = isinstance(metrics, list), metrics[audit.FAILURES]
         number: Any = np.float64 if single else np.asarray  # TorchRL cannot read a plain float
-        info = {"barrier": number(readings[audit.BARRIER])} if self.reports else {}
-        info["correction"] = np.sqrt(readings[audit.SQUARED_CHANGE] / readings[audit.STEPS])
-        info["filter_active"], info["filter_feasible"] = readings[audit.SQUARED_CHANGE] > 0, failures == 0
+        info = {"barrier": number(metrics[audit.BARRIER])} if self.reports else {}
+        info["correction"] = np.sqrt(metrics[audit.SQUARED_CHANGE] / metrics[audit.STEPS])
+        info["filter_active"], info["filter_feasible"] = metrics[audit.SQUARED_CHANGE] > 0, failures == 0
         if "risk_bound" in self.reports:
-            info["risk_bound"] = number(readings[audit.RISK_BOUND])
-            info["model_holds"] = self._model_holds(readings[audit.PATH_ERROR])
+            info["risk_bound"] = number(metrics[audit.RISK_BOUND])
+            info["model_holds"] = self._model_holds(metrics[audit.PATH_ERROR])
         elif not self._has_warned and (failures if single else failures.any()):
             self._warn_of_long_steps()
         if single and "torchrl" in sys.modules:  # it needs a dtype. Other programs may rely on plain booleans
@@ -165,7 +165,7 @@ class EnvFilter:
             warnings.warn(
                 f"{name}.step took a body {error:.3g} further from the straight path that the filter planned "
                 f"than its offset allows, so risk_bound no longer holds. {name}.offset = "
-                f"{form.handling.offset + 1.01 * error:.3g} would cover it, and so may a shorter dt. "
+                f"{form.kinematics.offset + 1.01 * error:.3g} would cover it, and so may a shorter dt. "
                 "The method must draw nothing at random, and keep nothing between calls",
                 ModelWarning,
                 stacklevel=1,
@@ -190,9 +190,9 @@ def _started(plan: _Plan, episode: Episode | None) -> list[Filter]:
         scenario.handlings(form.timing.dt, form.max_speed),
     )
     hazards = scenario.fixed_hazards if isinstance(filters[0], Overlap) else scenario.typical_hazards
-    for k, (prototype, group, handling) in enumerate(zip(filters, groups, handlings, strict=False)):
+    for k, (prototype, group, kinematics) in enumerate(zip(filters, groups, handlings, strict=False)):
         plant = Plant(
-            group.size, group.diffusion, handling, None, share=group.size / sum(g.size for g in groups)
+            group.size, group.diffusion, kinematics, None, share=group.size / sum(g.size for g in groups)
         )
         plant = plant._replace(controlled=k == 0, steered=k == 0 or settings.followers == "direct")
         if episode is not None:

@@ -76,8 +76,8 @@ class VectorSafetyFilterWrapper(EachEnv, VectorWrapper):
     def _report(self) -> dict[str, Array]:
         tasks = self._tasks
         for k in np.flatnonzero(tasks.fresh):
-            self._filters[k].judge(tasks.envs[k].core.episode, tasks.readings[k])
-        return self._filters[0].info(tasks.readings.T.copy())
+            self._filters[k].judge(tasks.envs[k].core.episode, tasks.metrics[k])
+        return self._filters[0].info(tasks.metrics.T.copy())
 
 
 def _merged(infos: Any, report: dict[str, Array], mask: Array) -> Any:

@@ -22,7 +22,9 @@ def test_check_prints_what_was_derived_and_draws_the_site(tmp_path, monkeypatch,
     ):
         assert part in printed
     picture = np.asarray(Image.open("results/check/office.png").convert("RGB"))
-    assert all(np.all(picture == colour, axis=2).sum() > 1000 for colour in (arena.HAZARD_RIM, arena.CUT_OFF))
+    assert all(
+        np.all(picture == colour, axis=2).sum() > 1000 for colour in (arena.HAZARD_EDGE, arena.CUT_OFF)
+    )
     assert main(["check", "office", "--set", "diffusion=0.05"]) == 0
     assert "the only way to" in capsys.readouterr().out
 

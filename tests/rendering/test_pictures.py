@@ -120,7 +120,7 @@ def test_a_dogs_range_is_a_ring_round_it():
     frame = env.render()[:-30]
     ring, dog, pen = (
         np.array(np.nonzero(abs(frame[50:-35].astype(int) - colour).max(axis=2) < 30))
-        for colour in (arena.RANGE, arena.BLUE, arena.GOAL_RIM)
+        for colour in (arena.RANGE, arena.BLUE, arena.GOAL_EDGE)
     )
     radii = np.hypot(*(ring - dog.mean(axis=1, keepdims=True)))
     assert np.median(radii) / np.ptp(pen[1]) == pytest.approx(30 / 40, rel=0.05)

@@ -42,7 +42,7 @@ def returning(result):
     return type("Mine", (Filter,), {"apply": lambda self, positions, velocities, t: result})
 
 
-@pytest.mark.parametrize("dynamics", ["single_integrator", "double_integrator", "unicycle", CAR], ids=str)
+@pytest.mark.parametrize("dynamics", ["single_integrator", "double_integrator", "unicycle", CAR], ids=lambda each: each if isinstance(each, str) else "own")
 def test_a_brake_changes_what_robots_do_with_any_dynamics(dynamics):
     free, braked = (
         episode(make("Navigation", options, dynamics=dynamics, **ROBOTS), "adversary")

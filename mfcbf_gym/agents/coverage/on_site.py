@@ -1,7 +1,7 @@
 """Coverage of a site: the density feedback u = K·∇ψ/ρ, Δψ = ρ − ρ̄, solved on a graph of the floor.
 
-The graph holds only the ground that agents can use, a berth away from the hazards. No flux crosses its
-rim, so the swarm flows round obstacles and through doors. At a bandwidth below the agents' spacing the law
+The graph holds only the ground that agents can use, a safety margin away from the hazards. No flux crosses its
+boundary, so the swarm flows round obstacles and through doors. At a bandwidth below the agents' spacing the law
 also keeps them apart, like equal charges, and they settle close to a lattice.
 """
 
@@ -40,19 +40,19 @@ class FloorCoverage(Agent):
         block = math.sqrt(
             np.clip((_BLOCK * spacing) ** 2, floor.area / _MOST_NODES, floor.area / _FEWEST_NODES)
         )
-        handling, pace = form.handling, (scenario.diffusion, dt, form.handling)
+        kinematics, pace = form.kinematics, (scenario.diffusion, dt, form.kinematics)
         margin = (
-            tuning.berth(tuning.steepness(handling.limits.speed, *pace), *pace)
-            + handling.radius
-            + handling.offset
+            tuning.safety_margin(tuning.steepness(kinematics.limits.speed, *pace), *pace)
+            + kinematics.radius
+            + kinematics.offset
         )
-        self._ground = ground(self._domain, floor, still, margin, block, handling.radius > 0)
+        self._ground = ground(self._domain, floor, still, margin, block, kinematics.radius > 0)
         graph, spacing = self._ground.graph, max(spacing, block / _BLOCK)
         self._smoothing = mesh.smoother(
             graph, self._ground.usable.mean() * self._domain.area, BANDWIDTH * spacing
         )
         self._gain = min(GAIN * form.max_speed / spacing, _LARGEST_STEP / form.step_time)
-        self._rims = paths.outline_for_paths(self._frame, still, dt)
+        self._boundaries = paths.outline_for_paths(self._frame, still, dt)
         self._solver: Any = None
         self._last_target: tuple[bytes | None, Array] = None, graph.shares
 
@@ -132,12 +132,12 @@ class FloorCoverage(Agent):
         return np.array([x, y]) / np.maximum(total, _THINNEST / total.size)
 
     def _kept_clear(self, places: Array, velocities: Array) -> Array:
-        """Slide each step along the rim of the usable ground, and stop it well short of any hazard."""
+        """Slide each step along the boundary of the usable ground, and stop it well short of any hazard."""
         dt, ground = self._form.timing.dt, self._ground
         steps = dt * self._within_limit(velocities)
         astray = ~ground.usable[ground.pixels_at(self._domain, places + steps)]
         middles = ground.points_near(self._domain, (places + steps)[:, astray])
         steps[:, astray] = self._domain.offset((middles - places[:, astray]).T).T
         shares = np.full(places.shape[1], np.inf)
-        paths.first_touches(self._rims, places, steps, 0.0, dt, shares)
+        paths.first_touches(self._boundaries, places, steps, 0.0, dt, shares)
         return steps / dt * np.where(shares <= 1, shares / 2, 1)

@@ -17,7 +17,7 @@ class Symmetric(nn.Conv2d):
         self, inputs: int, outputs: int, walls: bool, size: int = 3, *, stride: int = 1, dilation: int = 1
     ) -> None:
         super().__init__(inputs, outputs, size, stride, dilation=dilation)
-        self.walls, self._rim = walls, dilation * (size - stride) // 2
+        self.walls, self._edge = walls, dilation * (size - stride) // 2
 
     def forward(self, maps: torch.Tensor) -> torch.Tensor:
         kernel = self.weight + self.weight.flip(2)
@@ -28,7 +28,7 @@ class Symmetric(nn.Conv2d):
 
     def _padded(self, maps: torch.Tensor) -> torch.Tensor:
         for axis in (2, 3):
-            low, high = maps.narrow(axis, 0, self._rim), maps.narrow(axis, -self._rim, self._rim)
+            low, high = maps.narrow(axis, 0, self._edge), maps.narrow(axis, -self._edge, self._edge)
             parts = [low.flip(axis), maps, high.flip(axis)] if self.walls else [high, maps, low]
             maps = torch.cat(parts, axis)
         return maps

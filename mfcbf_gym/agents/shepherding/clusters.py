@@ -1,4 +1,4 @@
-"""The followers on one node of the floor form a parcel, and those in its sight are its group."""
+"""The followers on one node of the floor form a cluster, and those in its sight are its group."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from mfcbf_gym.swarm.interaction.flock import Flock
 from mfcbf_gym.swarm.interaction.neighbours import AROUND, around, offset, shortest, sort_into_cells
 
 
-class Parcels(NamedTuple):
+class Clusters(NamedTuple):
     nodes: Array
     places: Array  # (2, n)
     counts: Array
@@ -19,14 +19,14 @@ class Parcels(NamedTuple):
 
 
 @kernel
-def parcels_of(flock: Flock, centers: Array, followers: Array, nodes: Array) -> Parcels:
-    frame, parcel, found = flock.frame, np.full(centers.shape[1], -1), 0
+def clusters_of(flock: Flock, centers: Array, followers: Array, nodes: Array) -> Clusters:
+    frame, cluster, found = flock.frame, np.full(centers.shape[1], -1), 0
     own, sums = np.empty(nodes.size, np.int64), np.zeros((3, nodes.size))
     for i, node in enumerate(nodes):
-        if parcel[node] < 0:
-            parcel[node], own[found], found = found, node, found + 1
+        if cluster[node] < 0:
+            cluster[node], own[found], found = found, node, found + 1
         dx, dy = shortest(frame, followers[0, i] - centers[0, node], followers[1, i] - centers[1, node])
-        p = parcel[node]
+        p = cluster[node]
         sums[0, p], sums[1, p], sums[2, p] = sums[0, p] + dx, sums[1, p] + dy, sums[2, p] + 1
     places, counts, middles, sizes = (
         np.empty((2, found)),
@@ -47,4 +47,4 @@ def parcels_of(flock: Flock, centers: Array, followers: Array, nodes: Array) -> 
                 count = counts[other] * (dx * dx + dy * dy <= flock.sight**2)
                 x, y, sizes[p] = x + count * dx, y + count * dy, sizes[p] + count
         middles[0, p], middles[1, p] = places[0, p] + x / sizes[p], places[1, p] + y / sizes[p]
-    return Parcels(own[:found], places, counts, middles, sizes)
+    return Clusters(own[:found], places, counts, middles, sizes)

@@ -27,7 +27,7 @@ class Routes(NamedTuple):
     perils: Array  # 1 beside a hazard, and 0 well clear of it
 
 
-class Drove:
+class FlockRoute:
     """It knows the still hazards. Others are given to `routes` as disks."""
 
     def __init__(self, scenario: Scenario, dt: float, speed: float) -> None:
@@ -36,18 +36,18 @@ class Drove:
         still, body = tuple(h for h in scenario.fixed_hazards if not moves(h)), scenario.agent_radius
         area = (flock.range / _BLOCKS_A_RANGE) ** 2
         self.block = math.sqrt(np.clip(area, floor.area / _MOST_NODES, floor.area / _FEWEST_NODES))
-        self._domain, margin = domain, body + scenario.berths(dt, speed)[0]
+        self._domain, margin = domain, body + scenario.safety_margins(dt, speed)[0]
         self._ground = ground(domain, floor, still, margin, self.block, body > 0)
         self.centers = np.ascontiguousarray(self._ground.graph.centers)
-        self.rims = paths.outline_for_paths(floor.frame, still, dt, body)
-        self.links = self._ground.links(domain, self.rims)
+        self.boundaries = paths.outline_for_paths(floor.frame, still, dt, body)
+        self.links = self._ground.links(domain, self.boundaries)
         self.links.data *= 1 + _HAIR * np.sin(np.arange(self.links.nnz) ** 2.0)
         self._stand_ins = self._linked_neighbours()
         self._radius = max(flock.radius_of(scenario.groups[1].size), self.block)
         self._margin = _ROOM * flock.range
         self._room = self._radius + self._margin
         self._walls, self._gaps = self.to_walls(self.centers).min(axis=0), self._gaps_to_hazards()
-        self.posts = self.centers if body or domain.periodic else self._reaching_corners()
+        self.target_points = self.centers if body or domain.periodic else self._reaching_corners()
         self._depths = self._depths_in(goal)
         corners = np.copysign(np.divide(domain.size, 2), self.centers.T - domain.center) + domain.center
         self.cornered = np.hypot(*self.to_walls(self.centers)) < flock.range
@@ -73,10 +73,10 @@ class Drove:
         gaps = self.to_walls(self.centers)
         steps = np.ascontiguousarray(np.copysign(gaps, (self.centers.T - self._domain.center).T))
         steps *= gaps.max(axis=0) < 0.75 * self.block
-        return self.centers + steps * paths.are_clear(self.rims, self.centers, steps)
+        return self.centers + steps * paths.are_clear(self.boundaries, self.centers, steps)
 
     def _linked_neighbours(self) -> Array:
-        """Return each node, or if it wraps round a post so that its centre sees nothing, a neighbour."""
+        """Return each node, or if it wraps round a target point so that its centre sees nothing, a neighbour."""
         nodes, linked = np.arange(self.centers.shape[1]), np.diff(self.links.indptr) > 0
         for one, other in (self._ground.graph.ends, self._ground.graph.ends[::-1]):
             chosen = ~linked[one] & linked[other]

@@ -1,7 +1,7 @@
 """Where each of a few leaders should stand, and its next step on the way there.
 
-A leader at y changes the weighted error Σ ω·|push − wish|² of the followers by its *harm*, which is negative
-where it helps. Each leader in turn takes the post with the least harm and way, given the posts of the others.
+A leader at y changes the weighted error Σ ω·|push − desired push|² of the followers by its *harm*, which is negative
+where it helps. Each leader in turn takes the target point with the least harm and way, given the target points of the others.
 The way counts as longer where it does harm, so a leader walks round a flock and not through it.
 """
 
@@ -18,10 +18,10 @@ from mfcbf_gym.geometry.pieces import Outline
 from mfcbf_gym.swarm.interaction.flock import Flock, pushes, repel
 from mfcbf_gym.swarm.interaction.neighbours import AROUND, around_point, in_order, shortest, sort_into_cells
 
-_TOLL = 10.0  # what a harm as large as the best post's help adds to each unit of the way
+_TOLL = 10.0  # what a harm as large as the best target point's help adds to each unit of the way
 _IN_A_CORNER = 0.5  # the same, where the only way behind followers is past them
-_FAINT = 0.12  # a best post that helps less than this is worth less of a way
-_TURNS = 16  # directions in which a leader at its post tries a step
+_FAINT = 0.12  # a best target point that helps less than this is worth less of a way
+_TURNS = 16  # directions in which a leader at its target point tries a step
 _LOOKS = 2  # it heads for the node so far along its way, if that is in sight
 
 
@@ -29,7 +29,7 @@ class Field(Record):
     """The ground that leaders walk on, as a graph in compressed rows."""
 
     flock: Flock
-    rims: Outline
+    boundaries: Outline
     centers: Array  # (2, nodes)
     cornered: Array  # whether each is in range of a corner that followers must be got out of
     starts: Array
@@ -37,11 +37,11 @@ class Field(Record):
     lengths: Array
     block: float  # about the distance between nodes
     stride: float  # a leader's longest step
-    worth: float  # the way that a leader would go for the best post
+    worth: float  # the way that a leader would go for the best target point
 
 
-class Wishes(NamedTuple):
-    """Of the followers, in parcels."""
+class DesiredPushes(NamedTuple):
+    """Of the followers, in clusters."""
 
     places: Array  # (2, n)
     pushes: Array  # (2, n): those that they should get
@@ -49,17 +49,21 @@ class Wishes(NamedTuple):
 
 
 @kernel
-def harms(flock: Flock, wishes: Wishes, others: Array, posts: Array) -> Array:
-    """Return the harm of one more leader at each of the (2, n) posts, beside the others."""
-    frame, places, cells = flock.frame, wishes.places, sort_into_cells(flock.frame, posts, flock.range)
+def harms(flock: Flock, desired: DesiredPushes, others: Array, target_points: Array) -> Array:
+    """Return the harm of one more leader at each of the (2, n) target points, beside the others."""
+    frame, places, cells = (
+        flock.frame,
+        desired.places,
+        sort_into_cells(flock.frame, target_points, flock.range),
+    )
     given, near, sums = (
         pushes(flock, flock.range, others, places),
-        in_order(cells, posts),
-        np.zeros(len(posts[0])),
+        in_order(cells, target_points),
+        np.zeros(len(target_points[0])),
     )
-    for i in range(wishes.weights.size):
-        own_x, own_y, weight = places[0, i], places[1, i], wishes.weights[i]
-        over_x, over_y = given[0, i] - wishes.pushes[0, i], given[1, i] - wishes.pushes[1, i]
+    for i in range(desired.weights.size):
+        own_x, own_y, weight = places[0, i], places[1, i], desired.weights[i]
+        over_x, over_y = given[0, i] - desired.pushes[0, i], given[1, i] - desired.pushes[1, i]
         for k in range(AROUND):
             first, last = around_point(frame, cells, own_x, own_y, k)
             for j in range(np.uint64(first), np.uint64(last)):
@@ -79,7 +83,7 @@ def _in_sight(field: Field, x: float, y: float, targets: Array) -> tuple[Array, 
     for k in range(shares.size):
         starts[0, k], starts[1, k] = x, y
         steps[0, k], steps[1, k] = shortest(field.flock.frame, targets[0, k] - x, targets[1, k] - y)
-    paths.first_touches(field.rims, starts, steps, 0.0, 0.0, shares)
+    paths.first_touches(field.boundaries, starts, steps, 0.0, 0.0, shares)
     return steps, shares > 1
 
 
@@ -93,7 +97,7 @@ def _centers(field: Field, nodes: Array) -> Array:
 
 @kernel
 def _best_way(field: Field, harm: Array, own: int, x: float, y: float) -> Array:
-    """Return the nodes that lead from a point to the best post, by Dijkstra's search.
+    """Return the nodes that lead from a point to the best target point, by Dijkstra's search.
 
     It starts from those in sight, among the point's own node and its neighbours.
     """
@@ -128,7 +132,7 @@ def _slowness(field: Field, harm: Array, node: int) -> float:
 
 
 @kernel
-def _shuffle(field: Field, wishes: Wishes, others: Array, x: float, y: float) -> tuple[float, float]:
+def _shuffle(field: Field, desired: DesiredPushes, others: Array, x: float, y: float) -> tuple[float, float]:
     """Return the best of some small steps. They reach the very wall, where the nodes do not."""
     frame, tries = field.flock.frame, np.empty((2, 2 * _TURNS + 1))
     half_x, half_y = (math.inf, math.inf) if frame.periodic else (frame.width / 2, frame.height / 2)
@@ -136,7 +140,7 @@ def _shuffle(field: Field, wishes: Wishes, others: Array, x: float, y: float) ->
         length, angle = field.stride * (-(-k // _TURNS) / 2) ** 2, 2 * math.pi * k / _TURNS
         tries[0, k] = min(max(x + length * math.cos(angle), frame.x - half_x), frame.x + half_x)
         tries[1, k] = min(max(y + length * math.sin(angle), frame.y - half_y), frame.y + half_y)
-    (steps, clear), harm = _in_sight(field, x, y, tries), harms(field.flock, wishes, others, tries)
+    (steps, clear), harm = _in_sight(field, x, y, tries), harms(field.flock, desired, others, tries)
     best, least = 0, math.inf
     for k in range(harm.size):
         cost = field.worth * harm[k] + np.sqrt(steps[0, k] ** 2 + steps[1, k] ** 2)
@@ -146,20 +150,20 @@ def _shuffle(field: Field, wishes: Wishes, others: Array, x: float, y: float) ->
 
 
 @kernel
-def next_steps(field: Field, wishes: Wishes, leaders: Array, nodes: Array) -> Array:
+def next_steps(field: Field, desired: DesiredPushes, leaders: Array, nodes: Array) -> Array:
     """Return the offsets that the (2, N) leaders, which stand at these nodes, should head along."""
-    posts, steps, others = leaders.copy(), np.empty(leaders.shape), np.empty((2, nodes.size - 1))
+    target_points, steps, others = leaders.copy(), np.empty(leaders.shape), np.empty((2, nodes.size - 1))
     for j in range(nodes.size):
         for k in range(nodes.size - 1):
-            others[0, k], others[1, k] = posts[0, k + (k >= j)], posts[1, k + (k >= j)]
+            others[0, k], others[1, k] = target_points[0, k + (k >= j)], target_points[1, k + (k >= j)]
         x, y = leaders[0, j], leaders[1, j]
-        harm = harms(field.flock, wishes, others, field.centers)
+        harm = harms(field.flock, desired, others, field.centers)
         way = _best_way(field, harm / max(-harm.min(), _FAINT), nodes[j], x, y)
         ahead, clear = _in_sight(field, x, y, _centers(field, way[:_LOOKS]))
         steps[0, j], steps[1, j] = ahead[0, -1 if clear[-1] else 0], ahead[1, -1 if clear[-1] else 0]
         leeway = field.stride / 4 if field.cornered[way[-1]] else field.block
         if way.size == 1 and math.hypot(steps[0, j], steps[1, j]) < leeway:
-            steps[0, j], steps[1, j] = _shuffle(field, wishes, others, x, y)
+            steps[0, j], steps[1, j] = _shuffle(field, desired, others, x, y)
         else:
-            posts[0, j], posts[1, j] = field.centers[0, way[-1]], field.centers[1, way[-1]]
+            target_points[0, j], target_points[1, j] = field.centers[0, way[-1]], field.centers[1, way[-1]]
     return steps

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from stable_baselines3 import PPO
 
-from mfcbf_gym.agents.training.log import Ledger
+from mfcbf_gym.agents.training.log import TrainingLog
 from mfcbf_gym.agents.training.multiplier import Multiplier
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs.episode import Episode
@@ -25,7 +25,7 @@ def lesson(episode: Episode) -> Array:
     return np.ravel([grids.deposit(episode.world.frame, agents.positions, pull, shape) for pull in pulls])
 
 
-class TaughtLedger(Ledger):
+class DistillationLog(TrainingLog):
     def __init__(self, venv: Any, settings: dict[str, Any]) -> None:
         super().__init__(venv, settings)
         limit = settings["correction_limit"] * self.cores[0].setup.form.max_speed
@@ -38,12 +38,16 @@ class TaughtLedger(Ledger):
         return result
 
 
-class TaughtPPO(PPO):
+class DistillingPPO(PPO):
     def train(self) -> None:
         env: Any = self.env
-        policy, buffer, ledger = self.policy, self.rollout_buffer, env.venv
+        policy, buffer, training_log = self.policy, self.rollout_buffer, env.venv
         self._update_learning_rate(policy.optimizer)
-        weight, lessons, ledger.lessons = ledger.multipliers["teaching"].value, np.array(ledger.lessons), []
+        weight, lessons, training_log.lessons = (
+            training_log.multipliers["teaching"].value,
+            np.array(training_log.lessons),
+            [],
+        )
         advantages = (buffer.advantages - buffer.advantages.mean()) / (buffer.advantages.std() + 1e-8)
         columns = buffer.observations, buffer.actions, buffer.log_probs, advantages, buffer.returns, lessons
         tensors = [torch.tensor(each, dtype=torch.float32).flatten(0, 1) for each in columns]

@@ -15,7 +15,7 @@ from mfcbf_gym.agents.training.multiplier import Multiplier
 from mfcbf_gym.checks import Array
 
 
-class Ledger(VecEnvWrapper):
+class TrainingLog(VecEnvWrapper):
     _last: Array  # each learner's reward in the step before
     _length: int  # of the round so far
     _lost: int  # agents, in that round

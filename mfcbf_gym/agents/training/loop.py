@@ -19,8 +19,8 @@ from stable_baselines3.common.vec_env import VecNormalize
 from mfcbf_gym import checks
 from mfcbf_gym.agents.learning.per_agent import ForEachAgent
 from mfcbf_gym.agents.training import budget, curves, folder, models, shared
-from mfcbf_gym.agents.training.distillation import TaughtLedger
-from mfcbf_gym.agents.training.log import Ledger
+from mfcbf_gym.agents.training.distillation import DistillationLog
+from mfcbf_gym.agents.training.log import TrainingLog
 from mfcbf_gym.agents.training.settings import TrainSettings, chosen_filter
 from mfcbf_gym.agents.training.signals import uninterrupted
 from mfcbf_gym.envs.catalogue import env_spec
@@ -81,12 +81,12 @@ class Trainer(BaseCallback):
         envs = to_sb3(self._make_envs(self.settings["num_envs"], self.episode_risk))
         discount = self.settings["discount"]
         if self.settings["form"] == "agents":
-            self.ledger: Any = shared.AgentsLedger(envs, self.settings | penalty)
-            self.normalised: Any = shared.EachAgent(self.ledger, discount)
+            self.training_log: Any = shared.AgentsLog(envs, self.settings | penalty)
+            self.normalised: Any = shared.EachAgent(self.training_log, discount)
         else:
-            kind = Ledger if self.settings["correction_limit"] is None else TaughtLedger
-            self.ledger = kind(envs, self.settings | penalty)
-            self.normalised = VecNormalize(self.ledger, norm_obs=False, gamma=discount)
+            kind = TrainingLog if self.settings["correction_limit"] is None else DistillationLog
+            self.training_log = kind(envs, self.settings | penalty)
+            self.normalised = VecNormalize(self.training_log, norm_obs=False, gamma=discount)
         self.evaluations: curves.Rows = []
         self.seconds, self.saved_at, self.logged = 0.0, 0, 0
         self.trained, self.updating = 0, contextlib.ExitStack()  # the steps that updates have used
@@ -141,8 +141,8 @@ class Trainer(BaseCallback):
         envs = gym.make_vec(spec, count, scenario=self.scenario, num_threads=self.settings["threads"])
         if not self.settings["filter"]:
             return envs
-        options: dict[str, Any] = chosen_filter(self.settings["method"]).given() | {"correction_penalty": 0.0}
-        return VectorSafetyFilterWrapper(envs, **options | ({"risk": risk} if risk else {}))
+        options = chosen_filter(self.settings["method"]).given() | ({"risk": risk} if risk else {})
+        return VectorSafetyFilterWrapper(envs, **{**options, "correction_penalty": 0.0})
 
     def _learn(self) -> None:
         walls = not (self.scenario.domain.periodic or self.description["joins_walls"])
@@ -153,7 +153,7 @@ class Trainer(BaseCallback):
             if model.num_timesteps > self.settings["steps"] + models.ROLLOUT * self.settings["num_envs"]:
                 raise ValueError(f"steps must be at least the {model.num_timesteps:,} that the run has taken")
         self._describe(self.most_episodes)  # all is counted as spent, in case the run is killed
-        rounds_before, self.trained = len(self.ledger.rows), model.num_timesteps
+        rounds_before, self.trained = len(self.training_log.rows), model.num_timesteps
         entropy = np.random.SeedSequence([self.settings["seed"], model.num_timesteps]).generate_state(1)[0]
         model.set_random_seed(int(entropy))
         self.normalised.seed(_TRAINING_SEED + int(entropy))
@@ -177,9 +177,9 @@ class Trainer(BaseCallback):
     @uninterrupted()
     def _finish(self, rounds_before: int) -> None:
         """Save the state of the last update, and give back the risk of the episodes that never began."""
-        begun = (len(self.ledger.rows) - rounds_before + 1) * self.settings["num_envs"]
+        begun = (len(self.training_log.rows) - rounds_before + 1) * self.settings["num_envs"]
         self.model.num_timesteps = self.trained
-        self.ledger.rows = [row for row in self.ledger.rows if row["steps"] <= self.trained]
+        self.training_log.rows = [row for row in self.training_log.rows if row["steps"] <= self.trained]
         self._save()
         self._describe(min(begun, self.most_episodes))
 
@@ -192,9 +192,9 @@ class Trainer(BaseCallback):
         return [TensorBoardOutputFormat(str(self.path / "tensorboard"))]
 
     def _on_step(self) -> bool:
-        if len(self.ledger.rows) > self.logged:
-            self.logged = len(self.ledger.rows)
-            row = self.ledger.rows[-1]
+        if len(self.training_log.rows) > self.logged:
+            self.logged = len(self.training_log.rows)
+            row = self.training_log.rows[-1]
             self._log("rollout", row)
             self.bar.update(self.task, description=f"return {row['return']:.1f}, cost {row['cost']:.3%}")
         self.bar.update(self.task, completed=self.num_timesteps)
@@ -224,7 +224,7 @@ class Trainer(BaseCallback):
         observations, _ = envs.reset(seed=_EVALUATION_SEED)
         policy: Any = self.model.policy
         if self.settings["form"] == "agents":
-            policy = ForEachAgent(policy, self.ledger.cores[0].setup)
+            policy = ForEachAgent(policy, self.training_log.cores[0].setup)
         while not ended:
             actions = policy.predict(observations, deterministic=True)[0]
             observations, rewards, _, truncations, infos = envs.step(actions)
@@ -239,39 +239,41 @@ class Trainer(BaseCallback):
     @uninterrupted()
     def _save(self) -> None:
         """The checkpoint is the one source for resuming; the other files are views of it."""
-        ledger, self.saved_at = self.ledger, self.model.num_timesteps
+        training_log, self.saved_at = self.training_log, self.model.num_timesteps
         statistics = {f"return_{name}": float(value) for name, value in vars(self.normalised.ret_rms).items()}
         state = {
             "steps": self.model.num_timesteps,
             "cpu_seconds": time.process_time() - self.started,
-            "total_cost": ledger.total_cost,
-            "total_lost": ledger.total_lost,
-            **{name: each.value for name, each in ledger.multipliers.items()},
-            "memories": {name: [each.integral, each.error] for name, each in ledger.multipliers.items()},
+            "total_cost": training_log.total_cost,
+            "total_lost": training_log.total_lost,
+            **{name: each.value for name, each in training_log.multipliers.items()},
+            "memories": {
+                name: [each.integral, each.error] for name, each in training_log.multipliers.items()
+            },
             "normalization": statistics,
-            "training": ledger.rows,
+            "training": training_log.rows,
             "evaluations": self.evaluations,
         }
         folder.write_checkpoint(self.path, models.export_arrays(self.model), state)
         files.write_json(self.path / "normalization.json", {"observations_normalized": False} | statistics)
         with files.replacing(self.path / "model.zip") as partial:
             self.model.save(partial)
-        curves.write_logs(self.path, ledger.rows, self.evaluations)
+        curves.write_logs(self.path, training_log.rows, self.evaluations)
 
     def _restore(self) -> None:
         arrays, state = folder.read_checkpoint(self.path)
         models.import_arrays(self.model, arrays)
-        ledger = self.ledger
-        self.model.num_timesteps = self.saved_at = ledger.steps = state["steps"]
-        ledger.total_cost = state["total_cost"]
-        ledger.total_lost = state.get("total_lost", 0)
-        for name, each in ledger.multipliers.items():
+        training_log = self.training_log
+        self.model.num_timesteps = self.saved_at = training_log.steps = state["steps"]
+        training_log.total_cost = state["total_cost"]
+        training_log.total_lost = state.get("total_lost", 0)
+        for name, each in training_log.multipliers.items():
             each.value = state[name]
             each.integral, each.error = state.get("memories", {}).get(name, (0.0, 0.0))
-        ledger.rows = state["training"]
+        training_log.rows = state["training"]
         self.seconds = state["cpu_seconds"]
         self.evaluations = state["evaluations"]
-        self.logged = len(ledger.rows)
+        self.logged = len(training_log.rows)
         for name, value in state["normalization"].items():
             setattr(self.normalised.ret_rms, name.removeprefix("return_"), np.float64(value))
         if isinstance(self.model, SAC):  # the replay buffer is not stored; the policy refills it

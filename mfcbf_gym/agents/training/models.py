@@ -13,7 +13,7 @@ from stable_baselines3.sac.policies import SACPolicy
 
 from mfcbf_gym import checks
 from mfcbf_gym.agents.policy import FEWEST_CELLS, TorusFeatures, TorusPolicy
-from mfcbf_gym.agents.training.distillation import TaughtPPO
+from mfcbf_gym.agents.training.distillation import DistillingPPO
 from mfcbf_gym.agents.training.shared import SharedPPO
 from mfcbf_gym.checks import Array
 from mfcbf_gym.scenario import Scenario
@@ -62,7 +62,7 @@ def build_model(settings: dict[str, Any], scenario: Scenario, env: VecEnv, walls
             ent_coef="auto_0.001",
             **shared,
         )
-    kind = PPO if settings["correction_limit"] is None else TaughtPPO
+    kind = PPO if settings["correction_limit"] is None else DistillingPPO
     return (SharedPPO if settings["form"] == "agents" else kind)(
         policy,
         env,

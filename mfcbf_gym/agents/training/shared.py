@@ -9,7 +9,7 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.running_mean_std import RunningMeanStd
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
-from mfcbf_gym.agents.training.log import Ledger
+from mfcbf_gym.agents.training.log import TrainingLog
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import local
 from mfcbf_gym.envs.episode import Setup
@@ -27,7 +27,7 @@ def hold(setup: Setup) -> int:
     return 1 if scenario.has_robots else max(round(steps), 1)
 
 
-class AgentsLedger(Ledger):
+class AgentsLog(TrainingLog):
     """Each learner has its own reward, cost and correction. An episode's last step teaches nothing."""
 
     def _hold(self) -> int:
@@ -48,10 +48,10 @@ class AgentsLedger(Ledger):
 class EachAgent(VecEnvWrapper):
     """It shows and takes a row for every agent, and pays those at `learners`, as `VecNormalize` would."""
 
-    def __init__(self, ledger: AgentsLedger, discount: float) -> None:
-        self._cores, self._discount = ledger.cores, discount
+    def __init__(self, training_log: AgentsLog, discount: float) -> None:
+        self._cores, self._discount = training_log.cores, discount
         self._views = [local.LocalViews(core.setup) for core in self._cores]
-        super().__init__(ledger, self._views[0].space(), COMMAND)
+        super().__init__(training_log, self._views[0].space(), COMMAND)
         size = self._cores[0].setup.scenario.groups[0].size
         self.learners = np.arange(len(self._cores) * size).reshape(-1, size)[:, :LEARNERS].ravel()
         self.num_envs, self.ret_rms = self.learners.size, RunningMeanStd()

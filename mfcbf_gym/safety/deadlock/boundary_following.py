@@ -8,7 +8,13 @@ from mfcbf_gym.safety.deadlock.lookahead import DOWNHILL, side_to_take
 from mfcbf_gym.safety.deadlock.memory import SLOW, Memory, intended
 from mfcbf_gym.safety.risk.points.projection import project
 from mfcbf_gym.safety.risk.points.terms import NX, NY
-from mfcbf_gym.safety.risk.robots.constraints import HAZARD, NEED, Rows, Sight, lack
+from mfcbf_gym.safety.risk.robots.constraints import (
+    HAZARD,
+    LOWER_BOUND,
+    ConstraintBuilder,
+    Constraints,
+    violation,
+)
 from mfcbf_gym.swarm.dynamics.limits import limited
 from mfcbf_gym.swarm.particles import Population
 
@@ -19,52 +25,65 @@ _BETWEEN_LOOKS = 10  # steps
 
 
 @inlined
-def _most_violated(rows: Rows, i: int, velocities: Array, least: float) -> int:
+def _most_violated(constraints: Constraints, i: int, velocities: Array, least: float) -> int:
     """Return the hazard's constraint that a velocity violates most, by over `least`, or −1."""
     worst = -1
-    for row in range(rows.starts[i], rows.starts[i + 1]):
-        if rows.partners[row] == HAZARD and lack(rows, row, velocities, i) > least:
-            worst, least = row, lack(rows, row, velocities, i)
+    for row in range(constraints.starts[i], constraints.starts[i + 1]):
+        if constraints.partners[row] == HAZARD and violation(constraints, row, velocities, i) > least:
+            worst, least = row, violation(constraints, row, velocities, i)
     return worst
 
 
 @inlined
-def look_ahead(sight: Sight, memory: Memory, i: int, preferred: float, t: float) -> float:
-    side = side_to_take(sight, memory, i, preferred, t)
+def look_ahead(builder: ConstraintBuilder, memory: Memory, i: int, preferred: float, t: float) -> float:
+    side = side_to_take(builder, memory, i, preferred, t)
     memory.stuck[i], memory.look_in[i] = abs(side) < 1, _BETWEEN_LOOKS
     return side
 
 
 @kernel
 def follow_boundaries(
-    sight: Sight, memory: Memory, swarm: Population, rows: Rows, t: float, velocities: Array
+    builder: ConstraintBuilder,
+    memory: Memory,
+    swarm: Population,
+    constraints: Constraints,
+    t: float,
+    velocities: Array,
 ) -> None:
     """Change the nominal `velocities`. An agent keeps its side until it would slide on by itself."""
-    terms, limits, sides = rows.terms, sight.handling.limits, memory.sides
+    terms, limits, sides = constraints.table, builder.kinematics.limits, memory.sides
     for i in range(sides.size):
-        last, ahead, (dx, dy) = rows.starts[i], False, (memory.directions[0, i], memory.directions[1, i])
-        while last < rows.starts[i + 1] and rows.partners[last] < 0:
-            ahead |= rows.partners[last] == HAZARD and terms[last, NX] * dx + terms[last, NY] * dy <= 0
+        last, ahead, (dx, dy) = (
+            constraints.starts[i],
+            False,
+            (memory.directions[0, i], memory.directions[1, i]),
+        )
+        while last < constraints.starts[i + 1] and constraints.partners[last] < 0:
+            ahead |= constraints.partners[last] == HAZARD and terms[last, NX] * dx + terms[last, NY] * dy <= 0
             last += 1
         sides[i] *= ahead
-        if not (sides[i] or _most_violated(rows, i, velocities, 0.0) >= 0):
+        if not (sides[i] or _most_violated(constraints, i, velocities, 0.0) >= 0):
             continue
         ux, uy, guess = intended(memory, swarm, i)
         ux, uy = limited(ux, uy, limits)
         if guess:
             velocities[0, i], velocities[1, i] = ux, uy
-        row = _most_violated(rows, i, velocities, 0.0)
+        row = _most_violated(constraints, i, velocities, 0.0)
         if row < 0:
             continue
-        vx, vy = project(terms, rows.starts[i], last, sight.log_level, ux, uy, limits)
+        vx, vy = project(terms, constraints.starts[i], last, builder.log_level, ux, uy, limits)
         speed, lean = np.sqrt(ux * ux + uy * uy), terms[row, NX] * uy - terms[row, NY] * ux
         if vx * ux + vy * uy >= _STALLED * speed**2 and sides[i] * lean >= 0:
             sides[i] = 0
             continue
         preferred = -1.0 if lean < -1e-9 * speed else 1.0
         if memory.look_in[i] <= 0 or not (sides[i] or memory.stuck[i]):
-            sides[i] = look_ahead(sight, memory, i, np.sign(sides[i] or preferred), t)
-        if memory.stuck[i] and len(sight.rims.moving) and terms[row, NEED] > SLOW * limits.speed:
+            sides[i] = look_ahead(builder, memory, i, np.sign(sides[i] or preferred), t)
+        if (
+            memory.stuck[i]
+            and len(builder.boundaries.moving)
+            and terms[row, LOWER_BOUND] > SLOW * limits.speed
+        ):
             sides[i] = preferred  # a hazard that drives it back must be dodged
         if abs(sides[i]) == DOWNHILL and sides[i] * lean <= 0:
             sides[i] = 0
@@ -72,15 +91,16 @@ def follow_boundaries(
             moving = vx * ux + vy * uy >= _SETTLED * speed**2
             velocities[0, i], velocities[1, i] = moving * vx, moving * vy
             continue
-        side, alone = np.sign(sides[i]), last == rows.starts[i + 1]
-        memory.detour_left[i] -= alone * memory.dt * speed * min(sight.handling.sideways or 1.0, 1.0)
+        side, alone = np.sign(sides[i]), last == constraints.starts[i + 1]
+        memory.detour_left[i] -= alone * memory.dt * speed * min(builder.kinematics.sideways or 1.0, 1.0)
         for _ in range(_CORNERS):
-            nx, ny, need = terms[row, NX], terms[row, NY], terms[row, NEED]
+            nx, ny, lower_bound = terms[row, NX], terms[row, NY], terms[row, LOWER_BOUND]
             along = max(
-                np.sqrt(max(speed**2 - need**2, 0.0)), min(lack(rows, row, velocities, i), speed + need)
+                np.sqrt(max(speed**2 - lower_bound**2, 0.0)),
+                min(violation(constraints, row, velocities, i), speed + lower_bound),
             )
-            velocities[0, i] = need * nx - side * along * ny
-            velocities[1, i] = need * ny + side * along * nx
-            row = _most_violated(rows, i, velocities, 0.1 * speed)
+            velocities[0, i] = lower_bound * nx - side * along * ny
+            velocities[1, i] = lower_bound * ny + side * along * nx
+            row = _most_violated(constraints, i, velocities, 0.1 * speed)
             if row < 0:
                 break

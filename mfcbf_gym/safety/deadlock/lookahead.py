@@ -10,7 +10,7 @@ from mfcbf_gym.geometry.domain import fold
 from mfcbf_gym.geometry.grids import cell_of
 from mfcbf_gym.geometry.pieces import PieceGrid
 from mfcbf_gym.safety.deadlock.memory import Memory, to_goal
-from mfcbf_gym.safety.risk.robots.constraints import Sight
+from mfcbf_gym.safety.risk.robots.constraints import ConstraintBuilder
 
 DOWNHILL = 0.5  # times a side: it leads nearer, but only as far as the agent would slide by itself
 _BACKWARD = -0.85  # the cosine to the goal at which a concave boundary counts as a pocket
@@ -20,13 +20,15 @@ _FAR = 1e3  # sizes of the domain: an unknown goal lies this far along the nomin
 
 
 @kernel
-def _nearest_boundary(sight: Sight, moving: PieceGrid, x: float, y: float) -> tuple[float, float, float]:
+def _nearest_boundary(
+    builder: ConstraintBuilder, moving: PieceGrid, x: float, y: float
+) -> tuple[float, float, float]:
     """Return the distance from a point to the nearest hazard within reach, and the unit normal there."""
-    frame, least, nx, ny = sight.rims.frame, sight.rims.reach, 0.0, 0.0
+    frame, least, nx, ny = builder.boundaries.frame, builder.boundaries.reach, 0.0, 0.0
     if frame.periodic:
         x, y = fold(x, frame.width, True, frame.x), fold(y, frame.height, True, frame.y)
-    for layer in range(1 + (len(sight.rims.moving) > 0)):
-        grid = moving if layer else sight.rims.still
+    for layer in range(1 + (len(builder.boundaries.moving) > 0)):
+        grid = moving if layer else builder.boundaries.still
         cell = cell_of(frame, grid.columns, grid.rows, x, y)
         for entry in range(grid.starts[cell], grid.starts[cell + 1]):
             dx, dy = pieces.offset_from(grid.pieces, grid.listed[entry], x, y)
@@ -38,23 +40,25 @@ def _nearest_boundary(sight: Sight, moving: PieceGrid, x: float, y: float) -> tu
 
 
 @inlined
-def _clear_of_walls(sight: Sight, x: float, y: float, clearance: float) -> bool:
-    frame = sight.rims.frame
+def _clear_of_walls(builder: ConstraintBuilder, x: float, y: float, clearance: float) -> bool:
+    frame = builder.boundaries.frame
     gap = min(frame.width / 2 - abs(x - frame.x), frame.height / 2 - abs(y - frame.y))
-    return frame.periodic or gap > clearance * (sight.handling.radius > 0)
+    return frame.periodic or gap > clearance * (builder.kinematics.radius > 0)
 
 
 @inlined
-def _spacing(sight: Sight) -> tuple[float, float]:
+def _spacing(builder: ConstraintBuilder) -> tuple[float, float]:
     """Return the distance at which a boundary is followed, and the length of a step along it."""
-    handling, stride = sight.handling, sight.handling.limits.speed * sight.scale.dt
-    clearance = max(handling.radius + handling.offset - sight.log_level / sight.scale.still, stride / 4)
+    kinematics, stride = builder.kinematics, builder.kinematics.limits.speed * builder.scale.dt
+    clearance = max(
+        kinematics.radius + kinematics.offset - builder.log_level / builder.scale.still, stride / 4
+    )
     return clearance, min(0.7 * clearance, stride)
 
 
 @kernel
 def _follow(
-    sight: Sight,
+    builder: ConstraintBuilder,
     moving: PieceGrid,
     start: tuple[float, float],
     goal: tuple[float, float],
@@ -65,18 +69,18 @@ def _follow(
 
     It fails at a wall, after a lap, and where a concave boundary turns the agent away from its goal.
     """
-    (clearance, step), (x, y), sliding, turned = _spacing(sight), start, True, 0.0
-    _, last_x, last_y = _nearest_boundary(sight, moving, x, y)
+    (clearance, step), (x, y), sliding, turned = _spacing(builder), start, True, 0.0
+    _, last_x, last_y = _nearest_boundary(builder, moving, x, y)
     for count in range(_MOST_STEPS):
-        gap, nx, ny = _nearest_boundary(sight, moving, x, y)
+        gap, nx, ny = _nearest_boundary(builder, moving, x, y)
         x, y = x + (clearance - gap) * nx, y + (clearance - gap) * ny
-        if _nearest_boundary(sight, moving, x, y)[0] < clearance - 0.1 * step:  # a corner: go on from there
-            gap, nx, ny = _nearest_boundary(sight, moving, x, y)
+        if _nearest_boundary(builder, moving, x, y)[0] < clearance - 0.1 * step:  # a corner: go on from there
+            gap, nx, ny = _nearest_boundary(builder, moving, x, y)
             x, y = x + (clearance - gap) * nx, y + (clearance - gap) * ny
         dx, dy = goal[0] - x, goal[1] - y
         distance, lean = np.sqrt(dx * dx + dy * dy), side * (nx * dy - ny * dx)
         turned, last_x, last_y = turned + side * (nx * last_y - ny * last_x), nx, ny
-        if not _clear_of_walls(sight, x, y, clearance - 0.1 * step) or (
+        if not _clear_of_walls(builder, x, y, clearance - 0.1 * step) or (
             turned > 0.1 and lean < _BACKWARD * distance
         ):
             return False, best, count * step
@@ -94,18 +98,22 @@ def _follow(
 
 
 @on_demand
-def side_to_take(sight: Sight, memory: Memory, i: int, preferred: float, t: float) -> float:
+def side_to_take(builder: ConstraintBuilder, memory: Memory, i: int, preferred: float, t: float) -> float:
     """Go on to the first hazard, and return the side that leads round it, or 0 if neither leads nearer.
 
     An agent that has gained on its last stall is granted a few times the length of that way round.
     """
     frame, (clearance, step), x, y = (
-        sight.rims.frame,
-        _spacing(sight),
+        builder.boundaries.frame,
+        _spacing(builder),
         memory.points[0, i],
         memory.points[1, i],
     )
-    moving = pieces.moving_grid(sight.rims, t, 0.0) if len(sight.rims.moving) else sight.rims.still
+    moving = (
+        pieces.moving_grid(builder.boundaries, t, 0.0)
+        if len(builder.boundaries.moving)
+        else builder.boundaries.still
+    )
     far = _FAR * max(frame.width, frame.height)
     dx, dy = far * memory.directions[0, i], far * memory.directions[1, i]
     if memory.goal_known[i]:
@@ -113,22 +121,24 @@ def side_to_take(sight: Sight, memory: Memory, i: int, preferred: float, t: floa
     goal, distance, way = (x + dx, y + dy), np.sqrt(dx * dx + dy * dy), 0.0
     while True:
         start = x + way * dx / distance, y + way * dy / distance
-        gap, nx, ny = _nearest_boundary(sight, moving, start[0], start[1])
+        gap, nx, ny = _nearest_boundary(builder, moving, start[0], start[1])
         if gap < clearance + step and nx * dx + ny * dy < 0:
             break
         way += max(gap - clearance, step)
-        if way > min(distance, _MOST_STEPS * step) or not _clear_of_walls(sight, start[0], start[1], 0.0):
+        if way > min(distance, _MOST_STEPS * step) or not _clear_of_walls(builder, start[0], start[1], 0.0):
             return preferred
     start = start[0] + (clearance - gap) * nx, start[1] + (clearance - gap) * ny
     downhill = math.copysign(1.0, nx * dy - ny * dx)
     here = np.sqrt((goal[0] - start[0]) ** 2 + (goal[1] - start[1]) ** 2)
-    down, best, length = _follow(sight, moving, start, goal, downhill, here)
+    down, best, length = _follow(builder, moving, start, goal, downhill, here)
     side = downhill * (1.0 if down else DOWNHILL if best < here - 2 * step else 0.0)
     if not (down and preferred == downhill):
-        up, _, other = _follow(sight, moving, start, goal, -downhill, best)
+        up, _, other = _follow(builder, moving, start, goal, -downhill, best)
         side, length = (-downhill, other) if up else (side, length)
-    stride = sight.handling.limits.speed * sight.scale.dt
-    if memory.progress[i] > memory.progress_at_stall[i] + clearance + 2 * stride or len(sight.rims.moving):
+    stride = builder.kinematics.limits.speed * builder.scale.dt
+    if memory.progress[i] > memory.progress_at_stall[i] + clearance + 2 * stride or len(
+        builder.boundaries.moving
+    ):
         memory.progress_at_stall[i] = memory.progress[i]
         memory.detour_left[i] = _ALLOWANCE * (length + 3 * (clearance + stride * memory.patience))
     return side if memory.detour_left[i] > 0 else 0.0

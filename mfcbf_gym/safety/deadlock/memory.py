@@ -11,8 +11,8 @@ import numpy as np
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel
 from mfcbf_gym.geometry.domain import Frame
-from mfcbf_gym.safety.risk.robots.constraints import Rows
-from mfcbf_gym.swarm.dynamics.robots import Handling
+from mfcbf_gym.safety.risk.robots.constraints import Constraints
+from mfcbf_gym.swarm.dynamics.robots import Kinematics
 from mfcbf_gym.swarm.interaction.neighbours import shortest
 from mfcbf_gym.swarm.particles import Population
 
@@ -30,7 +30,7 @@ class Memory(Record):
     """Vectors are (2, N)."""
 
     frame: Frame
-    handling: Handling
+    kinematics: Kinematics
     dt: float
     patience: float  # in steps
     points: Array  # the steered points, when they were last near anything
@@ -58,15 +58,15 @@ class Memory(Record):
     pause: Array  # the steps that it waits after it was pushed back in a queue
 
 
-def new_memory(frame: Frame, handling: Handling, dt: float, size: int) -> Memory:
+def new_memory(frame: Frame, kinematics: Kinematics, dt: float, size: int) -> Memory:
     def zeros(*shape: int, kind: type = float) -> Array:
         return np.zeros((*shape, size), kind)
 
     return Memory(
         frame=frame,
-        handling=handling,
+        kinematics=kinematics,
         dt=dt,
-        patience=(_PATIENCE * handling.radius / handling.agility + handling.lag) / dt + 2,
+        patience=(_PATIENCE * kinematics.radius / kinematics.agility + kinematics.lag) / dt + 2,
         points=zeros(2),
         directions=zeros(2),
         earlier=zeros(4),
@@ -109,15 +109,15 @@ def intended(memory: Memory, swarm: Population, i: int) -> tuple[float, float, b
 
     A unicycle at its full turn rate shows only the part along its heading. We assume full speed.
     """
-    handling, ux, uy = memory.handling, swarm.nominal[0, i], swarm.nominal[1, i]
-    if not handling.sideways:
+    kinematics, ux, uy = memory.kinematics, swarm.nominal[0, i], swarm.nominal[1, i]
+    if not kinematics.sideways:
         return ux, uy, False
-    cosine, sine, most = swarm.state[0, i], swarm.state[1, i], handling.sideways * handling.limits.speed
+    cosine, sine, most = swarm.state[0, i], swarm.state[1, i], kinematics.sideways * kinematics.limits.speed
     ahead, left = cosine * ux + sine * uy, cosine * uy - sine * ux
     if abs(left) < 0.999 * most:
         return ux, uy, False
-    arm = handling.offset / memory.dt
-    speed = handling.limits.speed + arm - np.sqrt(arm * arm - most * most)
+    arm = kinematics.offset / memory.dt
+    speed = kinematics.limits.speed + arm - np.sqrt(arm * arm - most * most)
     left = math.copysign(np.sqrt(max(speed * speed - ahead * ahead, left * left)), left)
     return cosine * ahead - sine * left, sine * ahead + cosine * left, True
 
@@ -131,9 +131,9 @@ def _forget_goal(memory: Memory, i: int) -> None:
 @inlined
 def _estimate_goal(memory: Memory, i: int, speed: float, guess: bool, turned: bool) -> None:
     x, y, dx, dy = memory.points[0, i], memory.points[1, i], memory.directions[0, i], memory.directions[1, i]
-    earlier, (gx, gy), radius = memory.earlier, to_goal(memory, i, x, y), memory.handling.radius
+    earlier, (gx, gy), radius = memory.earlier, to_goal(memory, i, x, y), memory.kinematics.radius
     distance, memory.top_speeds[i] = np.sqrt(gx * gx + gy * gy), max(memory.top_speeds[i], speed)
-    if speed < 0.1 * SLOW * memory.handling.limits.speed:  # it is there
+    if speed < 0.1 * SLOW * memory.kinematics.limits.speed:  # it is there
         if distance > radius:
             _forget_goal(memory, i)
         memory.goals[0, i], memory.goals[1, i], memory.goal_known[i], memory.goal_final[i] = x, y, True, True
@@ -161,16 +161,16 @@ def _estimate_goal(memory: Memory, i: int, speed: float, guess: bool, turned: bo
 
 
 @kernel
-def observe(memory: Memory, swarm: Population, points: Array, rows: Rows) -> None:
+def observe(memory: Memory, swarm: Population, points: Array, constraints: Constraints) -> None:
     """Take note of the agents that are near anything."""
-    handling, last, directions = memory.handling, memory.points, memory.directions
+    kinematics, last, directions = memory.kinematics, memory.points, memory.directions
     for i in range(points.shape[1]):
-        if rows.starts[i] == rows.starts[i + 1]:
+        if constraints.starts[i] == constraints.starts[i + 1]:
             memory.sides[i], memory.stuck[i], memory.look_in[i] = 0, False, 0
             continue
         x, y, (ux, uy, guess) = points[0, i], points[1, i], intended(memory, swarm, i)
-        if handling.lag:
-            x, y = x + handling.lag * swarm.state[0, i], y + handling.lag * swarm.state[1, i]
+        if kinematics.lag:
+            x, y = x + kinematics.lag * swarm.state[0, i], y + kinematics.lag * swarm.state[1, i]
         speed, (way_x, way_y) = (
             np.sqrt(ux * ux + uy * uy),
             shortest(memory.frame, x - last[0, i], y - last[1, i]),
@@ -180,8 +180,8 @@ def observe(memory: Memory, swarm: Population, points: Array, rows: Rows) -> Non
         cosine = dx * directions[0, i] + dy * directions[1, i]
         if cosine < _STEADY and not guess:
             memory.sides[i], memory.progress_at_stall[i], memory.backoff[i] = 0, -math.inf, 0
-        if memory.goal_known[i] and squared_way(memory, i) < (_CLOSE * handling.radius) ** 2:
-            memory.lingered[i] += np.sqrt(way_x * way_x + way_y * way_y) / handling.radius
+        if memory.goal_known[i] and squared_way(memory, i) < (_CLOSE * kinematics.radius) ** 2:
+            memory.lingered[i] += np.sqrt(way_x * way_x + way_y * way_y) / kinematics.radius
         last[0, i], last[1, i], directions[0, i], directions[1, i] = x, y, dx, dy
         memory.look_in[i] -= 1
         _estimate_goal(memory, i, speed, guess, cosine < -0.9)

@@ -11,9 +11,9 @@ from mfcbf_gym.compiled import Record, inlined, kernel
 from mfcbf_gym.safety.deadlock.memory import SLOW, Memory
 from mfcbf_gym.safety.deadlock.queueing import AHEAD
 from mfcbf_gym.safety.risk.points.terms import NX, NY
-from mfcbf_gym.safety.risk.robots.constraints import HAZARD, NEED, Rows, lack
-from mfcbf_gym.safety.risk.robots.projection import FREE, nearest, new_desk, worst_lack
-from mfcbf_gym.swarm.dynamics.robots import Handling
+from mfcbf_gym.safety.risk.robots.constraints import HAZARD, LOWER_BOUND, Constraints, violation
+from mfcbf_gym.safety.risk.robots.projection import UNCONSTRAINED, nearest, new_workspace, worst_violation
+from mfcbf_gym.swarm.dynamics.robots import Kinematics
 from mfcbf_gym.swarm.particles import Population
 
 _SIDESTEP = 1.5  # sideways speed, for each unit by which a robot is pushed back
@@ -25,7 +25,9 @@ _HEAD_ON = 0.1  # within about this angle of head-on, both keep to their right
 class Priorities(Record):
     """The highest goes to the robot that has been under way for longest, while it gets on."""
 
-    holonomic: Handling  # as if robots could move any way: a sideways velocity is what makes a unicycle turn
+    holonomic: (
+        Kinematics  # as if robots could move any way: a sideways velocity is what makes a unicycle turn
+    )
     retreat: float  # the fastest that a robot backs away from one that pushes it
     order: Array
     queue: Array  # the order in which they last chose
@@ -33,11 +35,11 @@ class Priorities(Record):
     waited: Array  # for how many steps it has led in vain
 
 
-def new_priorities(handling: Handling, size: int, *, sidesteps: bool) -> Priorities:
+def new_priorities(kinematics: Kinematics, size: int, *, sidesteps: bool) -> Priorities:
     """`sidesteps` is false for robots that may have to back away in full before they can turn, as cars do."""
     return Priorities(
-        holonomic=handling._replace(sideways=0.0),
-        retreat=_RETREAT * handling.limits.speed if sidesteps else np.inf,
+        holonomic=kinematics._replace(sideways=0.0),
+        retreat=_RETREAT * kinematics.limits.speed if sidesteps else np.inf,
         order=np.arange(size),
         queue=np.arange(size),
         leading=np.zeros(size, bool),
@@ -48,7 +50,7 @@ def new_priorities(handling: Handling, size: int, *, sidesteps: bool) -> Priorit
 @inlined
 def _note_failure(memory: Memory, i: int) -> None:
     """A robot that fails again where it failed before waits ever longer to try again."""
-    if memory.progress[i] > memory.progress_at_failure[i] + memory.handling.radius:
+    if memory.progress[i] > memory.progress_at_failure[i] + memory.kinematics.radius:
         memory.failures[i], memory.progress_at_failure[i] = 0, memory.progress[i]
     else:
         memory.failures[i] = min(memory.failures[i] + 1, 20)
@@ -68,7 +70,7 @@ def reorder(priorities: Priorities, memory: Memory, swarm: Population) -> None:
         )
         in_vain = priorities.leading[i] and not memory.queueing[i] and gained < SLOW * square
         waited[i] = max(waited[i] + (1 if in_vain else -1), 0)
-        at_rest = memory.stuck[i] or square < (SLOW * memory.handling.limits.speed) ** 2
+        at_rest = memory.stuck[i] or square < (SLOW * memory.kinematics.limits.speed) ** 2
         memory.backoff[i] -= 1
         if waited[i] > memory.patience:
             _note_failure(memory, i)
@@ -81,13 +83,13 @@ def reorder(priorities: Priorities, memory: Memory, swarm: Population) -> None:
 
 
 @inlined
-def _aside(rows: Rows, row: int, velocities: Array, i: int) -> tuple[float, float]:
+def _aside(constraints: Constraints, row: int, velocities: Array, i: int) -> tuple[float, float]:
     """Return a step out of the path of the partner that pushes a robot."""
     j, nx, ny, push = (
-        rows.partners[row],
-        rows.terms[row, NX],
-        rows.terms[row, NY],
-        lack(rows, row, velocities, i),
+        constraints.partners[row],
+        constraints.table[row, NX],
+        constraints.table[row, NY],
+        violation(constraints, row, velocities, i),
     )
     across = (velocities[0, j] - velocities[0, i]) * ny - (velocities[1, j] - velocities[1, i]) * nx
     step = _SIDESTEP * push * (1.0 if across >= -_HEAD_ON * push else -1.0)
@@ -96,19 +98,27 @@ def _aside(rows: Rows, row: int, velocities: Array, i: int) -> tuple[float, floa
 
 @kernel
 def give_way(
-    priorities: Priorities, memory: Memory, state: Array, rows: Rows, places: Array, velocities: Array
+    priorities: Priorities,
+    memory: Memory,
+    state: Array,
+    constraints: Constraints,
+    places: Array,
+    velocities: Array,
 ) -> None:
     """`places` is what `wait_in_queues` returned. Those that wait choose after all others."""
-    order, size, desk, handling = (
+    order, size, workspace, kinematics = (
         priorities.order,
         priorities.order.size,
-        new_desk(rows),
+        new_workspace(constraints),
         priorities.holonomic,
     )
     queue, turns, queued, best = priorities.queue, np.full(size, size), 0, 0
     for i in range(size):  # those that a hazard drives before it cannot wait
-        for row in range(rows.starts[i], rows.starts[i + 1]):
-            driven = rows.partners[row] == HAZARD and rows.terms[row, NEED] > SLOW * handling.limits.speed
+        for row in range(constraints.starts[i], constraints.starts[i + 1]):
+            driven = (
+                constraints.partners[row] == HAZARD
+                and constraints.table[row, LOWER_BOUND] > SLOW * kinematics.limits.speed
+            )
             if driven and turns[i] == size:
                 queue[queued], turns[i], queued = i, queued, queued + 1
     for turn in range(size):
@@ -118,28 +128,37 @@ def give_way(
                 best += 1
             queue[turn], turns[order[best % size]], queued = order[best % size], turn, queued + 1
         i, hardest, pusher = queue[turn], 0.0, -1
-        x, y, first, priorities.leading[i] = velocities[0, i], velocities[1, i], rows.starts[i], leading
-        for row in range(first, rows.starts[i + 1]):
-            j, push = rows.partners[row], lack(rows, row, velocities, i)
-            need = push + rows.terms[row, NX] * x + rows.terms[row, NY] * y
-            desk.needs[row - first] = FREE if j >= 0 and turns[j] > turn else need
+        x, y, first, priorities.leading[i] = (
+            velocities[0, i],
+            velocities[1, i],
+            constraints.starts[i],
+            leading,
+        )
+        for row in range(first, constraints.starts[i + 1]):
+            j, push = constraints.partners[row], violation(constraints, row, velocities, i)
+            lower_bound = push + constraints.table[row, NX] * x + constraints.table[row, NY] * y
+            workspace.lower_bounds[row - first] = UNCONSTRAINED if j >= 0 and turns[j] > turn else lower_bound
             if j >= 0 and turns[j] < turn and push > hardest:
                 hardest, pusher = push, row
-        in_line = pusher >= 0 and memory.queueing[i] and memory.queueing[rows.partners[pusher]]
+        in_line = pusher >= 0 and memory.queueing[i] and memory.queueing[constraints.partners[pusher]]
         if in_line or (pusher >= 0 and places[pusher] == AHEAD):  # back up, and do not rush forward again
-            vx, vy = nearest(handling, state, rows, desk, i, x, y)
-            if vx * memory.directions[0, i] + vy * memory.directions[1, i] < -1e-6 * handling.limits.speed:
+            vx, vy = nearest(kinematics, state, constraints, workspace, i, x, y)
+            if vx * memory.directions[0, i] + vy * memory.directions[1, i] < -1e-6 * kinematics.limits.speed:
                 memory.pause[i], memory.queueing[i] = memory.patience, True
             velocities[0, i], velocities[1, i] = vx, vy
         elif pusher >= 0:
-            dx, dy = _aside(rows, pusher, velocities, i)
-            for row in range(first, rows.starts[i + 1]):
-                if rows.partners[row] >= 0:
-                    desk.needs[row - first] = min(desk.needs[row - first], priorities.retreat)
-            velocities[0, i], velocities[1, i] = nearest(handling, state, rows, desk, i, x + dx, y + dy)
-        elif worst_lack(rows, desk, i, x, y):
-            velocities[0, i], velocities[1, i] = nearest(handling, state, rows, desk, i, x, y)
-        for row in range(first, rows.starts[i + 1]):
-            j = rows.partners[row]
-            if j >= 0 and turns[j] == size and lack(rows, row, velocities, i) > 0:
+            dx, dy = _aside(constraints, pusher, velocities, i)
+            for row in range(first, constraints.starts[i + 1]):
+                if constraints.partners[row] >= 0:
+                    workspace.lower_bounds[row - first] = min(
+                        workspace.lower_bounds[row - first], priorities.retreat
+                    )
+            velocities[0, i], velocities[1, i] = nearest(
+                kinematics, state, constraints, workspace, i, x + dx, y + dy
+            )
+        elif worst_violation(constraints, workspace, i, x, y):
+            velocities[0, i], velocities[1, i] = nearest(kinematics, state, constraints, workspace, i, x, y)
+        for row in range(first, constraints.starts[i + 1]):
+            j = constraints.partners[row]
+            if j >= 0 and turns[j] == size and violation(constraints, row, velocities, i) > 0:
                 queue[queued], turns[j], queued = j, queued, queued + 1

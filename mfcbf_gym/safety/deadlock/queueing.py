@@ -11,9 +11,9 @@ from mfcbf_gym.compiled import inlined, kernel
 from mfcbf_gym.safety.deadlock.boundary_following import look_ahead
 from mfcbf_gym.safety.deadlock.memory import SLOW, Memory, intended, squared_way, to_goal
 from mfcbf_gym.safety.risk.points.terms import NX, NY
-from mfcbf_gym.safety.risk.robots.constraints import HAZARD, NEED, WALL, Rows, Sight
-from mfcbf_gym.safety.risk.robots.projection import FREE, nearest, new_desk
-from mfcbf_gym.swarm.dynamics.robots import Handling
+from mfcbf_gym.safety.risk.robots.constraints import HAZARD, LOWER_BOUND, WALL, ConstraintBuilder, Constraints
+from mfcbf_gym.safety.risk.robots.projection import UNCONSTRAINED, nearest, new_workspace
+from mfcbf_gym.swarm.dynamics.robots import Kinematics
 from mfcbf_gym.swarm.particles import Population
 
 UNRELATED, AHEAD, BEHIND = range(3)  # where another robot is in a robot's queue
@@ -34,7 +34,7 @@ def _squared_between_goals(memory: Memory, i: int, j: int) -> float:
 @inlined
 def _same_goal(memory: Memory, i: int, j: int) -> bool:
     """Whether two robots cannot both be at their goals."""
-    room = 2.1 * (memory.handling.radius + memory.handling.offset)
+    room = 2.1 * (memory.kinematics.radius + memory.kinematics.offset)
     return memory.goal_known[i] and memory.goal_known[j] and _squared_between_goals(memory, i, j) < room**2
 
 
@@ -43,7 +43,7 @@ def _compete(memory: Memory, i: int, j: int) -> bool:
     """Whether i wants the place at which j is known to stop, and would not just pass through it."""
     if not (memory.goal_final[j] and _same_goal(memory, i, j)):
         return False
-    very_same = _squared_between_goals(memory, i, j) < (0.05 * memory.handling.radius) ** 2
+    very_same = _squared_between_goals(memory, i, j) < (0.05 * memory.kinematics.radius) ** 2
     return memory.goal_final[i] or (very_same and memory.lingered[i] > _LINGERING)
 
 
@@ -69,9 +69,9 @@ def _join(memory: Memory, i: int, j: int) -> None:
 
 
 @inlined
-def _place(memory: Memory, rows: Rows, row: int, i: int, courses: Array) -> int:
+def _place(memory: Memory, constraints: Constraints, row: int, i: int, courses: Array) -> int:
     """Return where a constraint's other robot is. If two head for one point, the nearer is ahead."""
-    j, witnesses = rows.partners[row], memory.witnesses
+    j, witnesses = constraints.partners[row], memory.witnesses
     if memory.stuck[j] and not memory.stuck[i]:
         return UNRELATED
     if _same_goal(memory, i, j):
@@ -87,7 +87,7 @@ def _place(memory: Memory, rows: Rows, row: int, i: int, courses: Array) -> int:
     if not in_a_queue or courses[0, i] * courses[0, j] + courses[1, i] * courses[1, j] <= 0:
         return UNRELATED
     x, y = courses[0, i] + courses[0, j], courses[1, i] + courses[1, j]
-    lead = rows.terms[row, NX] * x + rows.terms[row, NY] * y
+    lead = constraints.table[row, NX] * x + constraints.table[row, NY] * y
     return AHEAD if lead < -1e-9 or (lead <= 1e-9 and j < i) else BEHIND
 
 
@@ -101,55 +101,65 @@ def _courses(memory: Memory, velocities: Array) -> Array:
             speed = np.sqrt(x * x + y * y) + 1e-300
             courses[0, i], courses[1, i] = x / speed, y / speed
         else:
-            going = memory.stuck[i] or x * x + y * y > (SLOW * memory.handling.limits.speed) ** 2
+            going = memory.stuck[i] or x * x + y * y > (SLOW * memory.kinematics.limits.speed) ** 2
             courses[0, i], courses[1, i] = going * memory.directions[0, i], going * memory.directions[1, i]
     return courses
 
 
 @kernel
 def wait_in_queues(
-    sight: Sight,
+    builder: ConstraintBuilder,
     memory: Memory,
-    holonomic: Handling,
+    holonomic: Kinematics,
     swarm: Population,
-    rows: Rows,
+    constraints: Constraints,
     t: float,
     velocities: Array,
 ) -> Array:
     """Change the nominal `velocities`, and return where each constraint's other robot is in the queue."""
-    size, desk, courses = velocities.shape[1], new_desk(rows), _courses(memory, velocities)
-    places = np.zeros(rows.starts[size], np.int8)
+    size, workspace, courses = velocities.shape[1], new_workspace(constraints), _courses(memory, velocities)
+    places = np.zeros(constraints.starts[size], np.int8)
     for i in range(size):
         if _passes_by(memory, i, i):
             memory.witnesses[i, 0] = -1
-        x, y, first, shared = velocities[0, i], velocities[1, i], rows.starts[i], _goal_is_shared(memory, i)
+        x, y, first, shared = (
+            velocities[0, i],
+            velocities[1, i],
+            constraints.starts[i],
+            _goal_is_shared(memory, i),
+        )
         if memory.places_back[i] < _LONGEST and x == swarm.nominal[0, i] and y == swarm.nominal[1, i]:
             x, y, _ = intended(memory, swarm, i)
         blocked, held_up, places_back = False, False, 0.0 if shared else memory.places_back[i] + 1
-        for row in range(first, rows.starts[i + 1]):
-            j, least = rows.partners[row], min(rows.terms[row, NEED], 0.0)  # as if the other stood still
-            desk.needs[row - first] = rows.terms[row, NEED] if j < 0 else FREE
-            away = rows.terms[row, NX] * x + rows.terms[row, NY] * y
+        for row in range(first, constraints.starts[i + 1]):
+            j, least = (
+                constraints.partners[row],
+                min(constraints.table[row, LOWER_BOUND], 0.0),
+            )  # as if the other stood still
+            workspace.lower_bounds[row - first] = (
+                constraints.table[row, LOWER_BOUND] if j < 0 else UNCONSTRAINED
+            )
+            away = constraints.table[row, NX] * x + constraints.table[row, NY] * y
             if j == HAZARD or (j == WALL and away < least):
                 places_back = 0.0
             if j < 0:
                 continue
             if away < least and (memory.stuck[j] or memory.stuck[i]) and memory.look_in[i] <= 0:
-                look_ahead(sight, memory, i, 1.0, t)
-            places[row] = _place(memory, rows, row, i, courses)
+                look_ahead(builder, memory, i, 1.0, t)
+            places[row] = _place(memory, constraints, row, i, courses)
             if places[row] == AHEAD:  # a step's gap leaves the other room to back up
                 least = min(least + holonomic.limits.speed * (not shared), 0.0)
                 places_back = min(places_back, memory.places_back[j] + 1)
                 _join(memory, i, j)
             passive = memory.stuck[i] or memory.backoff[i] > 0
             if places[row] or passive:
-                desk.needs[row - first], blocked = least, blocked or away < least
+                workspace.lower_bounds[row - first], blocked = least, blocked or away < least
                 held_up |= away < least and (places[row] == AHEAD or passive)
         passing = _PROBING if shared and not memory.goal_known[i] else _PASSING
         pausing, memory.places_back[i] = memory.pause[i] > 0, places_back
         memory.queueing[i], memory.pause[i] = held_up or pausing, memory.pause[i] - 1
         if blocked and not pausing:
-            vx, vy = nearest(holonomic, swarm.state, rows, desk, i, x, y)
+            vx, vy = nearest(holonomic, swarm.state, constraints, workspace, i, x, y)
             if vx * x + vy * y >= (passing if held_up else _SQUEEZING) * (x * x + y * y):
                 velocities[0, i], velocities[1, i] = vx, vy
                 continue

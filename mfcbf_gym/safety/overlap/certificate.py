@@ -60,8 +60,8 @@ def certify(hazards: tabulation.Group, domain: Domain, bandwidth: float) -> Cert
         level, within = values(potential, points, 0.0)[0], region.inside(shapes, points, 0.0)
         outline = np.vstack([hazard.outline(bandwidth / 8) for hazard in still])
         outline = outline if where.periodic else np.clip(outline, *where.corners)
-        rim = values(potential, np.ascontiguousarray(outline.T), 0.0).min()
-        lowest_inside = min(lowest_inside, rim, level[within].min(initial=1.0))
+        edge = values(potential, np.ascontiguousarray(outline.T), 0.0).min()
+        lowest_inside = min(lowest_inside, edge, level[within].min(initial=1.0))
         if not moving and level.min() > _NEGLIGIBLE * lowest_inside:
             lowest_outside = _descend(
                 potential, points[:, np.argsort(level)[:256]], float(max(2 * half / cells))

@@ -25,7 +25,7 @@ _NO_MASS = 1e-9  # a density's cells with less are not worth a flag
 
 class Lookout(Record):
     hazards: region.Region
-    rims: Outline
+    boundaries: Outline
     bandwidth: float
 
 
@@ -38,12 +38,12 @@ def lookout(frame: Frame, hazards: tuple[Hazard, ...], bandwidth: float, dt: flo
 def cut_short(
     watch: Any, swarm: Population, velocities: Array, limits: Limits, t: float, dt: float
 ) -> tuple[Array, bool]:
-    """Return the velocities with each long step stopped at the first rim, and whether none had to be."""
+    """Return the velocities with each long step stopped at the first boundary, and whether none had to be."""
     raise NotImplementedError
 
 
 @on_demand
-def _stop_at_rims(
+def _stop_at_boundaries(
     watch: Lookout, swarm: Population, velocities: Array, limits: Limits, t: float, dt: float
 ) -> bool:
     size, within = swarm.weights.size, region.inside(watch.hazards, swarm.positions, t)
@@ -52,7 +52,7 @@ def _stop_at_rims(
         x, y = limited(velocities[0, i], velocities[1, i], limits)
         steps[0, i], steps[1, i] = x * dt, y * dt
         shares[i] = math.inf if x * x + y * y > (watch.bandwidth / dt) ** 2 and not within[i] else 0.0
-    paths.first_touches(watch.rims, swarm.positions, steps, t, dt, shares)
+    paths.first_touches(watch.boundaries, swarm.positions, steps, t, dt, shares)
     for i in range(size):
         if 0 < shares[i] <= 1:
             for axis in range(2):
@@ -73,7 +73,7 @@ def _cut_short(
         return velocities, True
     result = np.empty(velocities.shape)
     copy_vectors(velocities, result)
-    return result, _stop_at_rims(watch, swarm, result, limits, t, dt)
+    return result, _stop_at_boundaries(watch, swarm, result, limits, t, dt)
 
 
 @cut_short.register(list)

@@ -9,7 +9,7 @@ from mfcbf_gym.safety.base import Filter
 from mfcbf_gym.safety.filter import SafetyFilter
 from mfcbf_gym.safety.overlap.barrier import KernelOverlapBarrier
 from mfcbf_gym.safety.overlap.step import OverlapFilter
-from mfcbf_gym.safety.protection import Verdict
+from mfcbf_gym.safety.protection import FilterStatus
 
 
 class Overlap(Filter):
@@ -51,11 +51,11 @@ class Overlap(Filter):
         )
 
     def stage(self, t: float) -> OverlapFilter:
-        round_limit = self.plant.controlled and self.plant.handling.limits.round
+        round_limit = self.plant.controlled and self.plant.kinematics.limits.round
         return self.safety_filter.as_stage(round=round_limit, transport=self.plant.transport)
 
-    def status(self, t: float) -> Verdict:
+    def status(self, t: float) -> FilterStatus:
         swarm, barriers = self.plant.swarm, self.safety_filter.barriers
         assert swarm is not None
         least = min(expected_value(each, swarm.positions, swarm.weights, t, 0.0) for each in barriers)
-        return Verdict(least, True, math.inf)
+        return FilterStatus(least, True, math.inf)

@@ -9,7 +9,7 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, on_demand, pipeline
 from mfcbf_gym.safety.overlap.conditions import assess, solve
 from mfcbf_gym.safety.overlap.long_steps import cut_short
-from mfcbf_gym.safety.protection import Verdict, protect
+from mfcbf_gym.safety.protection import FilterStatus, protect
 from mfcbf_gym.swarm.dynamics.limits import Limits, limited
 from mfcbf_gym.swarm.particles import Population, copy_vectors
 
@@ -21,7 +21,7 @@ _LEAN = 1.7  # the tangent of the angle beyond which u keeps to its own side
 class OverlapFilter(Record):
     condition: Any  # a `OneOverlap`, which is compiled, or `AnyBarriers`
     lookout: Any  # for long steps
-    shortens: bool  # whether it stops them at the rim; the paper's own methods only flag them
+    shortens: bool  # whether it stops them at the boundary; the paper's own methods only flag them
     limits: Limits
     circulation: float
     rate: float
@@ -48,7 +48,7 @@ def _circulate(
 
 @protect.register(OverlapFilter)
 @pipeline
-def _protect(rules: OverlapFilter, swarm: Population, t: float, dt: float) -> Verdict:
+def _protect(rules: OverlapFilter, swarm: Population, t: float, dt: float) -> FilterStatus:
     condition, limits, nominal = rules.condition, rules.limits, swarm.nominal
     barrier, clear = assess(condition, swarm, t), True
     if rules.shortens:
@@ -63,4 +63,4 @@ def _protect(rules: OverlapFilter, swarm: Population, t: float, dt: float) -> Ve
     shortened, stays_clear = cut_short(rules.lookout, swarm, swarm.velocities, limits, t, dt)
     if rules.shortens and not stays_clear:
         copy_vectors(shortened, swarm.velocities)
-    return Verdict(barrier, feasible and clear and stays_clear, math.inf)
+    return FilterStatus(barrier, feasible and clear and stays_clear, math.inf)

@@ -17,7 +17,7 @@ from scipy import special
 
 from mfcbf_gym.checks import Array
 
-REACH = 9.0  # in bandwidths from the rim; G is below 1e-18 of its peak there, and counts as zero beyond
+REACH = 9.0  # in bandwidths from the boundary; G is below 1e-18 of its peak there, and counts as zero beyond
 INTERVALS = 1024
 PIXELS_PER_BANDWIDTH = 8  # a spline's nodes are every second pixel
 MOST_PIXELS = 4096

@@ -26,7 +26,7 @@ from mfcbf_gym.safety.overlap import potential
 from mfcbf_gym.safety.overlap.barrier import KernelOverlapBarrier
 from mfcbf_gym.safety.overlap.step import OverlapFilter
 from mfcbf_gym.safety.overlap.tables import CHANGE, EVERYTHING, LAPLACIAN, LEVEL
-from mfcbf_gym.safety.protection import Verdict, protect
+from mfcbf_gym.safety.protection import FilterStatus, protect
 from mfcbf_gym.swarm.interaction import leader_repulsion
 from mfcbf_gym.swarm.particles import Population
 
@@ -95,7 +95,7 @@ class ThroughLeaders:
 
 
 @protect.register(ThroughLeaders)
-def _protect(rules: ThroughLeaders, leaders: Population, t: float, dt: float) -> Verdict:
+def _protect(rules: ThroughLeaders, leaders: Population, t: float, dt: float) -> FilterStatus:
     """Each round solves the followers' half-space, and lets the leaders' own filter amend the result.
 
     The next round tightens the half-space by what that took back.
@@ -116,4 +116,4 @@ def _protect(rules: ThroughLeaders, leaders: Population, t: float, dt: float) ->
         if excess <= tolerance or not solvable or not feasible:
             break
         tightened = float((leaders.weights * gradient * wanted).sum()) - 2 * excess
-    return Verdict(min(barrier, their_barrier), feasible and excess <= tolerance, np.inf)
+    return FilterStatus(min(barrier, their_barrier), feasible and excess <= tolerance, np.inf)

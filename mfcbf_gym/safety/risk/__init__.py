@@ -11,8 +11,8 @@ half-plane, where the exponential is at least 1. So by optional stopping, for an
 
     E[agents that ever touch a hazard] ≤ S at the start + risk + what any steps went over S + risk·dt/T.
 
-    tuning      k, and the berth that follows from it
-    account     the bound so far
+    tuning      k, and the safety margin that follows from it
+    risk budget     the bound so far
     terms       the terms of a step, for points
     budget      their solver
     rows        the terms for robots, with walls and pairs

@@ -53,19 +53,19 @@ def way_out(
 @on_demand
 def lead_out(
     hazards: Region,
-    rims: Outline,
+    boundaries: Outline,
     points: Array,
     limits: Limits,
-    berth: float,
+    safety_margin: float,
     t: float,
     dt: float,
     out: Array,
 ) -> None:
-    """Send the points that are inside out at full speed, but no further than a berth beyond the rim."""
-    within, moving = inside(hazards, points, t), moving_grid(rims, t, dt).pieces
+    """Send the points that are inside out at full speed, but no further than a safety margin beyond the boundary."""
+    within, moving = inside(hazards, points, t), moving_grid(boundaries, t, dt).pieces
     for i in range(within.size):
         if within[i]:
-            dx, dy = way_out(hazards, rims.still.pieces, moving, points[0, i], points[1, i], t)
+            dx, dy = way_out(hazards, boundaries.still.pieces, moving, points[0, i], points[1, i], t)
             distance = np.sqrt(dx * dx + dy * dy) + 1e-150
-            speed = limits.speed if len(moving) else min(limits.speed, (distance + berth) / dt)
+            speed = limits.speed if len(moving) else min(limits.speed, (distance + safety_margin) / dt)
             out[0, i], out[1, i] = limited(speed * dx / distance, speed * dy / distance, limits)

@@ -88,7 +88,7 @@ class RiskFilter:
         speed, radius = checks.positive("max_speed", max_speed), checks.number("agent_radius", agent_radius)
         longest = dt if max_dt is None else checks.number("max_dt", max_dt, low=dt)
         self._motion = Motion(dt, longest, diffusion, speed, checks.number("horizon", horizon, low=dt) / dt)
-        self._steps_vary, self._handling = max_dt is not None, direct(Limits(speed, speed, True), radius)
+        self._steps_vary, self._kinematics = max_dt is not None, direct(Limits(speed, speed, True), radius)
         self._horizon = horizon * (longest / dt)  # each step is made safe for `max_dt`, on the share of a dt
         risk, progress = (
             checks.number("risk", risk, low=tuning.LEAST_RISK),
@@ -102,7 +102,7 @@ class RiskFilter:
     @property
     def berth(self) -> float:
         """About how far from a hazard the filter keeps agents that press on it, or their bodies."""
-        return self._loop.protection.berth
+        return self._loop.protection.safety_margin
 
     def reset(self) -> None:
         """Begin an episode: the bound and the time start at 0."""
@@ -159,17 +159,21 @@ class RiskFilter:
         if agents == old.fresh.size and rounding <= old.check.rounding:
             return old
         new = self._new_loop(agents, max(rounding, old.check.rounding))
-        new.protection.account.bound[:], new.touches[:] = old.protection.account.bound, old.touches
+        new.protection.budget.bound[:], new.touches[:] = old.protection.budget.bound, old.touches
         return new
 
     def _new_loop(self, agents: int, rounding: float) -> "_Loop":
-        frame, motion, handling = self._domain.frame, self._motion, self._handling._replace(rounding=rounding)
+        frame, motion, kinematics = (
+            self._domain.frame,
+            self._motion,
+            self._kinematics._replace(rounding=rounding),
+        )
         noise = math.sqrt(2 * motion.diffusion * motion.max_dt)
-        plant = Plant(agents, motion.diffusion, handling, SingleIntegrator(frame, handling.limits))
+        plant = Plant(agents, motion.diffusion, kinematics, SingleIntegrator(frame, kinematics.limits))
         method = self._method.for_episode(self._domain, self._hazards, motion.max_dt, self._horizon, plant)
         return _Loop(
             frame=frame,
-            limits=handling.limits,
+            limits=kinematics.limits,
             protection=method.compiled,
             kind=self._kind,
             check=model_check.new_model_check(frame, motion, rounding, agents),
@@ -201,7 +205,7 @@ def _is_like(array: Array, other: Any) -> bool:
 
 @kernel
 def _filter(loop: _Loop, t: float, safe: Array) -> tuple[bool, float]:
-    feasible, check, bound = True, loop.check, loop.protection.account.bound[0]
+    feasible, check, bound = True, loop.check, loop.protection.budget.bound[0]
     if len(safe):
         _, feasible, bound = protect(loop.protection, loop.swarm, t, check.max_dt)
     for i in range(len(safe)):
@@ -218,7 +222,7 @@ def _take_over(loop: _Loop, positions: Array, axis: int, elapsed: float) -> None
     flips, folded, stop_at_walls = (
         loop.flips,
         loop.swarm.positions,
-        loop.kind.rims.body and not frame.periodic,
+        loop.kind.boundaries.body and not frame.periodic,
     )
     last, velocities, residuals = check.positions, check.velocities, check.residuals
     for i in range(len(positions)):

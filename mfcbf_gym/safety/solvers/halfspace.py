@@ -55,7 +55,7 @@ def _flow(
         x, y = out[0, i], out[1, i] = limited(free_x, free_y, limits)
         total += weights[i] * (g * x + h * y)
         size += weights[i] * (abs(g * x) + abs(h * y))
-        if limits.round and (x != free_x or y != free_y):  # v slides along the rim
+        if limits.round and (x != free_x or y != free_y):  # v slides along the boundary
             slope += weights[i] * (g * y - h * x) ** 2 / (limits.speed * np.sqrt(free_x**2 + free_y**2))
         else:
             slope += weights[i] * (g * g * (x == free_x) + h * h * (y == free_y))

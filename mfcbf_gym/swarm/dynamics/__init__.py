@@ -1,4 +1,4 @@
-"""The door for dynamics: how commands become velocities for the filter, and how safe velocities move a swarm.
+"""The interface for dynamics: how commands become velocities for the filter, and how safe velocities move a swarm.
 
 A dynamics is a class with a function for each of the four stages.
 """

@@ -28,10 +28,10 @@ class DoubleIntegrator(Record):
 
     observed = "velocities"
 
-    def handling(self, radius: float, diffusion: float) -> robots.Handling:
+    def kinematics(self, radius: float, diffusion: float) -> robots.Kinematics:
         spread = math.sqrt(2 * diffusion / self.lag)  # more than that of the velocity about its mean
         fastest = self.limits.fastest * (1 + self.acceleration * self.lag / self.limits.speed)
-        return robots.Handling(self.limits, fastest + LARGEST_DRAW * spread, radius, lag=self.lag)
+        return robots.Kinematics(self.limits, fastest + LARGEST_DRAW * spread, radius, lag=self.lag)
 
     def largest_state(self, diffusion: float) -> float:
         return self.limits.speed + LARGEST_DRAW * math.sqrt(2 * diffusion / self.dt)

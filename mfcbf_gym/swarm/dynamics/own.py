@@ -1,4 +1,4 @@
-"""The door for a user's dynamics in plain NumPy. Each method's result is checked, and an error names it."""
+"""The interface for a user's dynamics in plain NumPy. Each method's result is checked, and an error names it."""
 
 import copy
 import math
@@ -54,8 +54,8 @@ class OwnModel:
         self.waypoints: Array | None = None  # of the last move, (K, 2, N), unless it was straight
         self.path_error = 0.0  # the most that a body has left its point's planned path, less `offset`
 
-    def handling(self, radius: float, diffusion: float) -> robots.Handling:
-        return robots.Handling(self.limits, _FASTEST * self.limits.fastest, radius, self.offset)
+    def kinematics(self, radius: float, diffusion: float) -> robots.Kinematics:
+        return robots.Kinematics(self.limits, _FASTEST * self.limits.fastest, radius, self.offset)
 
     def largest_state(self, diffusion: float) -> float:
         return checks.LARGEST

@@ -16,7 +16,7 @@ from mfcbf_gym.swarm.dynamics.limits import Limits, clip, limit_all
 from mfcbf_gym.swarm.particles import Population, copy_vectors, paths_of
 
 
-class Handling(NamedTuple):
+class Kinematics(NamedTuple):
     """All that the filter needs to know of a population's build."""
 
     limits: Limits  # the steered point can take any velocity within them
@@ -33,9 +33,9 @@ class Handling(NamedTuple):
         return self.limits.speed * min(self.sideways or 1.0, 1.0)
 
 
-def direct(limits: Limits, radius: float = 0.0) -> Handling:
-    """Return the handling of agents whose command is their velocity."""
-    return Handling(limits, limits.fastest, radius)
+def direct(limits: Limits, radius: float = 0.0) -> Kinematics:
+    """Return the kinematics of agents whose command is their velocity."""
+    return Kinematics(limits, limits.fastest, radius)
 
 
 @stage
@@ -62,10 +62,10 @@ def advance(model: Any, swarm: Population, commands: Array, step: int) -> None:
     raise NotImplementedError
 
 
-def points_to_steer(model: Any, handling: Handling, positions: Array, state: Array) -> Array:
+def points_to_steer(model: Any, kinematics: Kinematics, positions: Array, state: Array) -> Array:
     """Return the (2, N) points whose velocities a filter or a controller chooses. `model` may be None."""
     points = positions if model is None else steered_points(model, positions, state)
-    return points + handling.lag * state if handling.lag else points
+    return points + kinematics.lag * state if kinematics.lag else points
 
 
 class Robots(Record):

@@ -18,7 +18,9 @@ from mfcbf_gym.swarm.particles import Population, glide
 
 _SHARPEST = math.pi / 4  # of the turns in one step that the filter counts on
 _AHEAD = 0.4  # ℓ, in radii
-_NOISE = 19.0  # ℓ is at least the berth that noise needs at a sideways speed of ℓ·ω, this many D/(ℓ·ω)
+_NOISE = (
+    19.0  # ℓ is at least the safety margin that noise needs at a sideways speed of ℓ·ω, this many D/(ℓ·ω)
+)
 
 
 class Unicycle(Record):
@@ -30,12 +32,12 @@ class Unicycle(Record):
 
     observed = "headings"
 
-    def handling(self, radius: float, diffusion: float) -> robots.Handling:
+    def kinematics(self, radius: float, diffusion: float) -> robots.Kinematics:
         turn = min(self.turn_rate * self.dt, _SHARPEST)
         forward = self.speed - self.offset * (1 - math.cos(turn)) / self.dt
         sideways = self.offset * math.sin(turn) / self.dt / forward
         fastest = self.speed + self.offset * self.turn_rate
-        return robots.Handling(Limits(forward, forward), fastest, radius, self.offset, sideways=sideways)
+        return robots.Kinematics(Limits(forward, forward), fastest, radius, self.offset, sideways=sideways)
 
     def largest_state(self, diffusion: float) -> float:
         return 1.0

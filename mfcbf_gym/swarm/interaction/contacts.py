@@ -15,10 +15,10 @@ from mfcbf_gym.swarm.particles import Population, paths_of
 
 
 class Individuals(Record):
-    """Agents that can be lost. `rims` holds their radius."""
+    """Agents that can be lost. `boundaries` holds their radius."""
 
     hazards: region.Region
-    rims: Outline
+    boundaries: Outline
 
     def inside(self, swarm: Population, t: float) -> Array:
         return swarm.touching
@@ -46,12 +46,12 @@ def mark_contacts(kind: Any, swarm: Population, t: float, dt: float) -> None:
 @mark_contacts.register(Points)
 @kernel
 def _of_points(kind: Individuals, swarm: Population, t: float, dt: float) -> None:
-    """Only those that were inside, or have touched a rim since, can be inside now."""
+    """Only those that were inside, or have touched a boundary since, can be inside now."""
     touching, lost, shares, count = swarm.touching, swarm.lost, swarm.scratch[-1], 0
     for i in range(lost.size):
         shares[i] = 0.0 if touching[i] else 2.0
     starts, steps = paths_of(swarm)
-    paths.first_touches(kind.rims, starts, steps, t - dt, dt, shares)
+    paths.first_touches(kind.boundaries, starts, steps, t - dt, dt, shares)
     for i in range(lost.size):
         count += shares[i] <= 1
     if count:
@@ -71,11 +71,11 @@ def _of_points(kind: Individuals, swarm: Population, t: float, dt: float) -> Non
 @kernel
 def _of_bodies(kind: Individuals, swarm: Population, t: float, dt: float) -> None:
     """A body counts as `touching` if it did at any time during the step."""
-    frame, radius, (starts, steps) = kind.rims.frame, kind.rims.body, paths_of(swarm)
+    frame, radius, (starts, steps) = kind.boundaries.frame, kind.boundaries.body, paths_of(swarm)
     touching, shares, suspects = swarm.touching, swarm.scratch[-1], False
     for i in range(touching.size):
         shares[i], suspects = 2.0, suspects or touching[i]
-    paths.first_touches(kind.rims, starts, steps, t - dt, dt, shares)
+    paths.first_touches(kind.boundaries, starts, steps, t - dt, dt, shares)
     within = region.inside(kind.hazards, swarm.positions, t) if suspects else touching
     for i in range(touching.size):
         at_a_wall = not frame.periodic and _beyond_walls(frame, swarm, i) > -radius
@@ -157,7 +157,7 @@ def count_touches(swarm: Population) -> tuple[int, int, int]:
 
 def mark_contacts_along(kind: Individuals, swarm: Population, waypoints: Array, t: float, dt: float) -> None:
     """As `mark_contacts`, for paths through (K, 2, N) points, evenly spaced in time and before any wall."""
-    frame, (starts, steps), legs = kind.rims.frame, paths_of(swarm), len(waypoints) - 1
+    frame, (starts, steps), legs = kind.boundaries.frame, paths_of(swarm), len(waypoints) - 1
     ends, touched = swarm.positions.copy(), np.zeros_like(swarm.touching)
     for leg in range(legs):
         _set_leg(frame, waypoints[leg], waypoints[leg + 1], starts, steps, swarm.positions)

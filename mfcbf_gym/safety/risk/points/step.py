@@ -4,7 +4,7 @@
 2. Otherwise find the level τ at which Σ min(φ, τ) just fits, and project each agent on its φ ≤ τ.
 3. Test the true sum, and lower τ while it is too large.
 
-Agents that have left the account are still kept from the hazards.
+Agents that have left the risk budget are still kept from the hazards.
 """
 
 import math
@@ -16,12 +16,12 @@ from mfcbf_gym.compiled import Record, inlined, kernel
 from mfcbf_gym.geometry import pieces, region
 from mfcbf_gym.safety.deadlock.boundary_following import follow_boundaries
 from mfcbf_gym.safety.deadlock.memory import Memory, observe
-from mfcbf_gym.safety.protection import Verdict, protect
-from mfcbf_gym.safety.risk.bound import UNSEEN, Account, charge, exposure
+from mfcbf_gym.safety.protection import FilterStatus, protect
+from mfcbf_gym.safety.risk.bound import UNSEEN, RiskBudget, charge, exposure
 from mfcbf_gym.safety.risk.escape import lead_out
 from mfcbf_gym.safety.risk.points.projection import project
 from mfcbf_gym.safety.risk.points.terms import ASKED, NX, NY, Listing, Scale, list_terms, value
-from mfcbf_gym.safety.risk.robots.constraints import Sight, list_rows
+from mfcbf_gym.safety.risk.robots.constraints import ConstraintBuilder, list_constraints
 from mfcbf_gym.swarm.dynamics.limits import Limits, limit_all, limited
 from mfcbf_gym.swarm.particles import Population, copy_vectors
 
@@ -30,44 +30,46 @@ _AIM = 0.9  # of what is left
 _ROUNDS = 6
 
 
-class Budget(Record):
+class PointFilter(Record):
     """One population's filter for one episode."""
 
-    steers: bool  # if not, it only keeps the account
+    steers: bool  # if not, it only keeps the risk budget
     hazards: region.Region
-    rims: pieces.Outline
+    boundaries: pieces.Outline
     scale: Scale
     limits: Limits
-    berth: float
+    safety_margin: float
     kept: float  # 1 − γ·dt
-    account: Account
+    budget: RiskBudget
 
 
-class Detouring(Record):
+class DetouringPointFilter(Record):
     """The same, but agents that it would stall are sent round the hazards."""
 
-    budget: Budget
-    sight: Sight
-    account: Account
-    berth: float
+    point_filter: PointFilter
+    builder: ConstraintBuilder
+    budget: RiskBudget
+    safety_margin: float
     memory: Memory
 
 
-@exposure.register(Budget)
-def _exposure(budget: Budget, swarm: Population, chosen: Array, t: float) -> float:
-    return _listing(budget, swarm, chosen & ~swarm.lost, t, math.inf).exposure
+@exposure.register(PointFilter)
+def _exposure(point_filter: PointFilter, swarm: Population, chosen: Array, t: float) -> float:
+    return _listing(point_filter, swarm, chosen & ~swarm.lost, t, math.inf).exposure
 
 
-@exposure.register(Detouring)
-def _exposure_on_detours(rules: Detouring, swarm: Population, chosen: Array, t: float) -> float:
-    return _exposure(rules.budget, swarm, chosen, t)
+@exposure.register(DetouringPointFilter)
+def _exposure_on_detours(rules: DetouringPointFilter, swarm: Population, chosen: Array, t: float) -> float:
+    return _exposure(rules.point_filter, swarm, chosen, t)
 
 
 @kernel
-def _listing(budget: Budget, swarm: Population, counted: Array, t: float, faint: float) -> Listing:
-    rims, layers = budget.rims, 1 + (len(budget.rims.moving) > 0)
-    moving = pieces.moving_grid(rims, t, budget.scale.dt) if layers > 1 else rims.still
-    return list_terms(rims.frame, (rims.still, moving), layers, budget.scale, swarm, counted, faint)
+def _listing(point_filter: PointFilter, swarm: Population, counted: Array, t: float, faint: float) -> Listing:
+    boundaries, layers = point_filter.boundaries, 1 + (len(point_filter.boundaries.moving) > 0)
+    moving = pieces.moving_grid(boundaries, t, point_filter.scale.dt) if layers > 1 else boundaries.still
+    return list_terms(
+        boundaries.frame, (boundaries.still, moving), layers, point_filter.scale, swarm, counted, faint
+    )
 
 
 @kernel
@@ -119,15 +121,15 @@ def _hold(
 
 
 @inlined
-def _asked(budget: Budget, swarm: Population, t: float) -> tuple[Listing, Array, float]:
+def _asked(point_filter: PointFilter, swarm: Population, t: float) -> tuple[Listing, Array, float]:
     """Return the terms at the nominal velocities, who counts, and what is spare of the step's share."""
-    size, account = swarm.weights.size, budget.account
+    size, budget = swarm.weights.size, point_filter.budget
     counted = np.empty(size, np.bool_)
     for i in range(size):
-        counted[i] = not (swarm.lost[i] | account.written_off[i])
-    limit_all(swarm.nominal, budget.limits, swarm.velocities)
-    listing = _listing(budget, swarm, counted, t, _FAINT * account.per_step / size)
-    return listing, counted, (1 - UNSEEN) * account.per_step - listing.rest
+        counted[i] = not (swarm.lost[i] | budget.written_off[i])
+    limit_all(swarm.nominal, point_filter.limits, swarm.velocities)
+    listing = _listing(point_filter, swarm, counted, t, _FAINT * budget.per_step / size)
+    return listing, counted, (1 - UNSEEN) * budget.per_step - listing.rest
 
 
 @inlined
@@ -138,50 +140,62 @@ def _total(listing: Listing, sums: Array, counted: Array) -> float:
     return total
 
 
-@protect.register(Budget)
+@protect.register(PointFilter)
 @kernel
-def enforce(budget: Budget, swarm: Population, t: float, dt: float) -> Verdict:
+def enforce(point_filter: PointFilter, swarm: Population, t: float, dt: float) -> FilterStatus:
     """Make the nominal velocities safe, and charge the bound. `dt` must be the one that it was made for."""
-    (listing, counted, spare), account, counting = _asked(budget, swarm, t), budget.account, 0
-    allowed, sums = budget.kept * listing.exposure + spare, listing.asked.copy()
+    (listing, counted, spare), budget, counting = _asked(point_filter, swarm, t), point_filter.budget, 0
+    allowed, sums = point_filter.kept * listing.exposure + spare, listing.asked.copy()
     level, lowest = math.inf, 0.5 * spare / max(listing.starts[sums.size], 1)
-    for attempt in range(_ROUNDS if budget.steers else 0):
+    for attempt in range(_ROUNDS if point_filter.steers else 0):
         total = _total(listing, sums, counted)
         if total <= allowed or level <= lowest:
             break
         if attempt == 0:
-            level = _level(listing, counted, budget.limits.speed, _AIM * allowed, lowest)
+            level = _level(listing, counted, point_filter.limits.speed, _AIM * allowed, lowest)
         else:
             level = max(level * (_AIM * allowed / total) ** (attempt + 1) * (attempt < _ROUNDS - 1), lowest)
-        _hold(listing, swarm, counted, level, budget.limits, sums)
+        _hold(listing, swarm, counted, level, point_filter.limits, sums)
     for i in range(counted.size):
         counting += counted[i]
-    if counting < counted.size and budget.steers:
-        _hold(listing, swarm, ~counted, min(account.per_step, 0.1), budget.limits, sums)
+    if counting < counted.size and point_filter.steers:
+        _hold(listing, swarm, ~counted, min(budget.per_step, 0.1), point_filter.limits, sums)
         lead_out(
-            budget.hazards, budget.rims, swarm.positions, budget.limits, budget.berth, t, dt, swarm.velocities
+            point_filter.hazards,
+            point_filter.boundaries,
+            swarm.positions,
+            point_filter.limits,
+            point_filter.safety_margin,
+            t,
+            dt,
+            swarm.velocities,
         )
-    feasible = charge(account, listing.agents, sums, swarm.lost, listing.exposure + spare)
-    if not budget.steers:
-        return Verdict(math.inf, True, account.bound[0])
-    return Verdict(account.risk - listing.exposure, feasible, account.bound[0])
+    feasible = charge(budget, listing.agents, sums, swarm.lost, listing.exposure + spare)
+    if not point_filter.steers:
+        return FilterStatus(math.inf, True, budget.bound[0])
+    return FilterStatus(budget.risk - listing.exposure, feasible, budget.bound[0])
 
 
-@protect.register(Detouring)
+@protect.register(DetouringPointFilter)
 @kernel
-def _enforce_on_detours(rules: Detouring, swarm: Population, t: float, dt: float) -> Verdict:
-    budget = rules.budget
-    listing, counted, spare = _asked(budget, swarm, t)
-    if _total(listing, listing.asked, counted) <= budget.kept * listing.exposure + spare:
-        return enforce(budget, swarm, t, dt)
-    nominal, rows = (
+def _enforce_on_detours(rules: DetouringPointFilter, swarm: Population, t: float, dt: float) -> FilterStatus:
+    point_filter = rules.point_filter
+    listing, counted, spare = _asked(point_filter, swarm, t)
+    if _total(listing, listing.asked, counted) <= point_filter.kept * listing.exposure + spare:
+        return enforce(point_filter, swarm, t, dt)
+    nominal, constraints = (
         swarm.nominal.copy(),
-        list_rows(rules.sight, swarm, swarm.positions, budget.limits.speed, t),
+        list_constraints(rules.builder, swarm, swarm.positions, point_filter.limits.speed, t),
     )
-    observe(rules.memory, swarm, swarm.positions, rows)
+    observe(rules.memory, swarm, swarm.positions, constraints)
     follow_boundaries(
-        rules.sight, rules.memory, swarm, rows, t, limit_all(nominal, budget.limits, swarm.nominal)
+        rules.builder,
+        rules.memory,
+        swarm,
+        constraints,
+        t,
+        limit_all(nominal, point_filter.limits, swarm.nominal),
     )
-    verdict = enforce(budget, swarm, t, dt)
+    status = enforce(point_filter, swarm, t, dt)
     copy_vectors(nominal, swarm.nominal)
-    return verdict
+    return status
