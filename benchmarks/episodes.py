@@ -16,7 +16,7 @@ from mfcbf_gym.tasks.catalogue import choose_scenario
 def run(candidates: Sequence[Candidate], seeds: Sequence[int], folder: str = "episodes") -> list[Outcome]:
     with (
         contextlib.redirect_stdout(sys.stderr),
-        runner.run(candidates, seeds, tables.folder(folder), trusting=True) as outcomes,
+        runner.run(candidates, seeds, tables.folder(folder), reuse_own=True) as outcomes,
     ):
         raise_failures(outcomes)
         return outcomes

@@ -8,6 +8,7 @@ from pathlib import Path
 import mfcbf_gym
 
 ROOT = Path(mfcbf_gym.__file__).parent
+ENTRY_POINTS = ("__init__", "built_in", "vector")
 
 
 def test_no_package_reads_anothers_underscore_names():
@@ -32,6 +33,6 @@ def test_no_package_reads_anothers_underscore_names():
     assert not foreign
 
 
-def test_the_envs_name_no_task():
-    for path in (ROOT / "envs").glob("*.py"):
+def test_the_envs_name_a_task_only_where_gymnasium_finds_it():
+    for path in set((ROOT / "envs").glob("*.py")) - {ROOT / "envs" / f"{name}.py" for name in ENTRY_POINTS}:
         assert not re.search("coverage|shepherd|navigation", path.read_text("utf-8"), re.IGNORECASE), path

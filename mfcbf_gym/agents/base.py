@@ -8,6 +8,7 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.geometry import grids
 from mfcbf_gym.geometry.domain import folded
+from mfcbf_gym.planning.roadmap import Roadmap, node_spacing, shared_roadmap
 from mfcbf_gym.swarm.dynamics import robots
 from mfcbf_gym.swarm.dynamics.limits import limit_all
 
@@ -15,13 +16,13 @@ from mfcbf_gym.swarm.dynamics.limits import limit_all
 class Agent:
     """A policy. It knows its env's settings, but sees the state through the observation alone."""
 
-    _looks = True  # at the observation's numbers
+    _reads_observation = True  # at the observation's numbers
     _reads_the_scenario = True  # so that it must be made anew for another
     _plans = False  # on the still hazards of a site, so that it must be made anew for those given to `reset`
 
     def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
         _, self._scenario, self._form, self._observations, _ = env.core.setup
-        if self._plans and self._scenario.version > 1:
+        if self._plans and self._scenario.conventions.has_floor:
             self._scenario = env.core.known_scenario
         self._domain = self._scenario.domain
         self._frame = self._domain.frame
@@ -42,6 +43,13 @@ class Agent:
             return self._act(parts), state
         actions = [self._act({name: part[k] for name, part in parts.items()}) for k in range(len(first))]
         return np.stack(actions), state
+
+    def _roadmap(self, spacing: float, fewest: float, most: float, margin: float | None = None) -> Roadmap:
+        """Return a roadmap of the still hazards, by default a radius and the safety margin away from them."""
+        scenario, floor, radius = self._scenario, self._scenario.floor, self._scenario.agent_radius
+        margin = margin or radius + scenario.safety_margins(self._form.timing.dt, self._form.max_speed)[0]
+        spacing = node_spacing(floor, spacing, fewest, most)
+        return shared_roadmap(self._domain, floor, scenario.still_hazards, margin, spacing, radius)
 
     def _velocities(self, seen: dict[str, Array]) -> Array:
         """Return the (2, n) velocities at `_places`, from the observation's named parts."""

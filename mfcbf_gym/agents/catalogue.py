@@ -12,7 +12,7 @@ from mfcbf_gym.agents import sources
 from mfcbf_gym.agents.base import Agent
 from mfcbf_gym.agents.coverage.feedback import FeedbackCoverage
 from mfcbf_gym.agents.coverage.on_site import FloorCoverage
-from mfcbf_gym.agents.fitted import Fitted
+from mfcbf_gym.agents.fitted import FittedAgent
 from mfcbf_gym.agents.navigation import Navigator, Straight
 from mfcbf_gym.agents.own import OwnAgent
 from mfcbf_gym.agents.shepherding.feedback import FeedbackShepherd
@@ -61,7 +61,7 @@ def make_agent(name_or_run_folder: Any, env: Any, *, seed: int | None = None) ->
         from mfcbf_gym.agents.learning.trained import SavedModel
 
         return SavedModel(expanded(source), env, seed)
-    return Fitted(functools.partial(_ours, source, seed), env)
+    return FittedAgent(functools.partial(_ours, source, seed), env)
 
 
 def needs_grids(source: str, task: str) -> bool:
@@ -87,7 +87,7 @@ def _ours(source: str, seed: int | None, tasks: list[SwarmEnv]) -> Agent:
         return TasksOwnLaw(tasks) if source == "nominal" else _SHARED[source](task, seed)
     if source == "nominal" and overrides(task.core.setup.task, "nominal"):
         return TasksOwnLaw(tasks)
-    if (source, scenario.task) == ("feedback", "coverage") and scenario.version > 1:
+    if (source, scenario.task) == ("feedback", "coverage") and scenario.conventions.has_floor:
         return FloorCoverage(task)
     if source == "feedback" and scenario.flock:
         return Sheepdog(task)

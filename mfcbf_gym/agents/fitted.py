@@ -18,7 +18,7 @@ from mfcbf_gym.envs.layers import (
 )
 
 
-class Fitted(Agent):
+class FittedAgent(Agent):
     """Our agents read the task's own numbers, so a wrapper that changes them is undone or refused."""
 
     def __init__(self, build: Callable[[list[SwarmEnv]], Agent], env: Any) -> None:
@@ -34,7 +34,9 @@ class Fitted(Agent):
             name = type(layer).__name__
             if name == "FlattenObservation":
                 self._flattened = isinstance(self._task.observation_space, spaces.Dict)
-            elif changes_actions(layer) or (changes_observations(layer) and not self._is_blind_to(layer)):
+            elif changes_actions(layer) or (
+                changes_observations(layer) and not self._is_unaffected_by(layer)
+            ):
                 what = "actions" if changes_actions(layer) else "observations"
                 raise ValueError(
                     f"this agent needs the task's own {what}, but {name} changes them; "
@@ -60,7 +62,7 @@ class Fitted(Agent):
                 self._planners = [self._agent]
         if self._flattened:
             observation = self._unflattened(np.asarray(observation))
-        if self._agent._plans and scenario.version > 1:
+        if self._agent._plans and scenario.conventions.has_floor:
             agents = self._planner_for_each()
             if len(self._planners) > 1:
                 return self._each_on_its_own(agents, observation), state
@@ -87,9 +89,12 @@ class Fitted(Agent):
             [each._act({name: part[k] for name, part in parts.items()}) for k, each in enumerate(agents)]
         )
 
-    def _is_blind_to(self, layer: Any) -> bool:
+    def _is_unaffected_by(self, layer: Any) -> bool:
         inner = vars(layer).get("env", vars(layer).get("venv"))
-        return not self._agent._looks and layer.observation_space.shape == inner.observation_space.shape
+        return (
+            not self._agent._reads_observation
+            and layer.observation_space.shape == inner.observation_space.shape
+        )
 
     def _unflattened(self, flat: Array) -> dict[str, Array]:
         space: Any = self._task.observation_space

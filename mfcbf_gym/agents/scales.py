@@ -3,14 +3,14 @@
 import math
 import statistics
 
-from mfcbf_gym.envs.forms import PAPER_PACE, Form
+from mfcbf_gym.envs.action_modes import PAPER_DT_AND_SPEED, ActionMode
 from mfcbf_gym.scenario import Scenario, defaults
 from mfcbf_gym.scenario.settings import Units
 
 
-def pace(scenario: Scenario, form: Form) -> Units:
+def paper_units(scenario: Scenario, form: ActionMode) -> Units:
     """Three settings each suggest a time. Their median scales with all, and no single one upsets it."""
-    paper, (dt, speed) = scenario.paper, PAPER_PACE[form.name]
+    paper, (dt, speed) = scenario.paper, PAPER_DT_AND_SPEED[form.name]
     length = math.sqrt(scenario.domain.area) / defaults.PAPER_SIDE
     times = [
         length * speed / form.max_speed,

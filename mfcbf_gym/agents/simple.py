@@ -8,8 +8,8 @@ from mfcbf_gym.agents.base import Agent
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.envs.episode import Episode
+from mfcbf_gym.envs.observations import observed_hazards
 from mfcbf_gym.geometry import grids
-from mfcbf_gym.geometry.shapes import moves
 
 
 class Still(Agent):
@@ -17,7 +17,7 @@ class Still(Agent):
 
     def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
         super().__init__(env)
-        self._looks = self._reads_the_scenario = self._form.model is not None  # robots must brake
+        self._reads_observation = self._reads_the_scenario = self._form.model is not None  # robots must brake
 
     def _velocities(self, seen: dict[str, Array]) -> Array:
         return np.zeros((2, self._nodes.shape[1] or len(seen[self._controlled])))
@@ -26,7 +26,7 @@ class Still(Agent):
 class TasksOwnLaw(Agent):
     """A user's `Task.nominal`. Unlike the others, it reads each env's state, and not the observation."""
 
-    _looks = _reads_the_scenario = False
+    _reads_observation = _reads_the_scenario = False
 
     def __init__(self, envs: list[SwarmEnv]) -> None:
         super().__init__(envs[0])
@@ -60,7 +60,7 @@ class TasksOwnLaw(Agent):
 
 
 class Random(Agent):
-    _looks = _reads_the_scenario = False
+    _reads_observation = _reads_the_scenario = False
 
     def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
         super().__init__(env)
@@ -86,12 +86,8 @@ class Adversary(Agent):
     def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
         super().__init__(env)
         scenario, self._boundaries = self._scenario, None
-        still = [hazard for hazard in scenario.fixed_hazards if scenario.version > 1 and not moves(hazard)]
-        self._others = [
-            k
-            for k in range(scenario.n_hazards)
-            if not scenario.hazards or not still or moves(scenario.hazards[k])
-        ]
+        still = scenario.still_hazards if scenario.conventions.has_floor else ()
+        self._has_others = not still or len(still) < len(scenario.with_map(())) + scenario.n_hazards
         if still:
             from scipy.spatial import KDTree
 
@@ -108,8 +104,9 @@ class Adversary(Agent):
             corner = self._domain.corners[0]
             targets.append(self._boundaries.data[self._boundaries.query(places.T - corner)[1]] + corner)
         if not self._form.action_grid:
-            targets += [hazards[k, :2] for k in self._others if hazards[k, 2] > 0]
-        elif self._others or not targets:
+            others = observed_hazards(self._scenario, hazards, unknown_only=self._boundaries is not None)
+            targets += [np.array(hazard.center) for hazard in others]
+        elif self._has_others or not targets:
             targets += list(
                 grids.centers(self._frame, hazards.shape).T[hazards.ravel() > 0.8 * hazards.max()]
             )

@@ -6,7 +6,6 @@ import sys
 import uuid
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import mfcbf_gym
 from mfcbf_gym import checks, user_code
@@ -20,7 +19,7 @@ from mfcbf_gym.cli.train import Train
 
 __all__ = ["main"]
 
-_COMMANDS = {
+_COMMANDS: dict[str, type[flags.Command]] = {
     "check": Check,
     "reproduce": Reproduce,
     "benchmark": Benchmark,
@@ -34,14 +33,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. Set MFCBF_TRACEBACK=1 to see where an error came from."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     try:
-        with terminal.attended():
+        with terminal.terminal_set_up():
             if not arguments or arguments[0] in ("-h", "--help", "--version"):
                 print(f"mfcbf-gym {mfcbf_gym.__version__}" + _overview() * (arguments != ["--version"]))
                 return 0
             command = _parse(arguments[0], arguments[1:])
-            if ":" in f"{command.task} {getattr(command, 'method', None)}":
+            if ":" in f"{getattr(command, 'task', None)} {getattr(command, 'method', None)}":
                 user_code.begin_session(uuid.uuid4().hex, [Path.cwd()])
-            return command.run() or 0
+            command.run()
+            return 0
     except (ValueError, OSError, ImportError, MemoryError) as error:
         if os.environ.get("MFCBF_TRACEBACK"):
             raise
@@ -57,5 +57,5 @@ def _overview() -> str:
     return "\n".join(["\n\nusage: mfcbf-gym COMMAND [--help]\n", *lines])
 
 
-def _parse(name: str, arguments: list[str]) -> Any:
+def _parse(name: str, arguments: list[str]) -> flags.Command:
     return flags.parse(_COMMANDS[checks.choice("command", name, _COMMANDS)], name, arguments)

@@ -45,25 +45,13 @@ class Benchmark(RunOptions, TaskOptions):
         scenario = self._scenario()
         agents = (self._agent(scenario),) if self.agents is None else self.agents
         sweeps = {"threshold": self.thresholds, "max_fraction": self.max_fractions}
-        with self._run(
-            cross(
-                scenario,
-                self._form(scenario, agents),
-                agents,
-                self.filters,
-                sweeps,
-                self._scenario_label,
-                self.task,
-            ),
-            trusting=self.resume,
-        ) as outcomes:
+        form = self._form(scenario, agents)
+        candidates = cross(scenario, form, agents, self.filters, sweeps, self._scenario_label, self.task)
+        with self._run(candidates, reuse_own=self.resume) as outcomes:
             exports.write(self.out, outcomes)
             report.write(self.out / "report.html", outcomes, self.title)
-        print_table(
-            tables.summary(scenario.task, outcomes),
-            2,
-            f"{self._scenario_label}: means over seeds, with 95 % intervals",
-        )
+        title = f"{self._scenario_label}: means over seeds, with 95 % intervals"
+        print_table(tables.summary(scenario.task, outcomes), 2, title)
         self._conclude(outcomes)
 
     def _run_suite(self, chosen: Suite) -> None:
@@ -71,14 +59,13 @@ class Benchmark(RunOptions, TaskOptions):
 
         self._refuse("task form scenario set thresholds max_fractions first_seed", "with --suite")
         seeds = checks.count("seeds", self.seeds) if "seeds" in self.given else chosen.seeds
-        entrants = enter(
-            chosen,
-            list(AGENTS) if self.agents is None else self.agents,
-            self.filters * ("filters" in self.given),
-        )
+        filters = self.filters * ("filters" in self.given)
+        if filters and set(filters) <= {"off", "default"}:
+            self._refuse("filters", "with --suite, which always runs off and default")
+        entries = enter(chosen, list(AGENTS) if self.agents is None else self.agents, filters)
         options = dataclasses.replace(self, seeds=seeds, first_seed=chosen.first_seed)
-        with options._run(entrants.candidates, trusting=self.resume) as outcomes:
-            rows = scores.standings(chosen, entrants, outcomes)
+        with options._run(entries.candidates, reuse_own=self.resume) as outcomes:
+            rows = scores.standings(chosen, entries, outcomes)
             exports.write(self.out, outcomes, scores.document(chosen, seeds, rows))
             report.write(
                 self.out / "report.html", outcomes, self.title, suite=report.overview(chosen, seeds, rows)

@@ -7,16 +7,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tyro
 
 from mfcbf_gym import checks
 from mfcbf_gym.cli.flags import Command
-from mfcbf_gym.envs.forms import Form
+from mfcbf_gym.envs.action_modes import ActionMode
 from mfcbf_gym.envs.layers import swarm_env
 from mfcbf_gym.experiments.candidates import cross
 from mfcbf_gym.geometry import clearance, maps
 from mfcbf_gym.geometry.floor import Floor
 from mfcbf_gym.scenario import FilterSettings, Scenario, files
+from mfcbf_gym.swarm.dynamics.double_integrator import DoubleIntegrator
+from mfcbf_gym.swarm.dynamics.unicycle import Unicycle
 from mfcbf_gym.tasks.catalogue import choose_scenario
 from mfcbf_gym.text import expanded, parse_settings
 from mfcbf_gym.wrappers.defaults import resolve
@@ -29,7 +30,7 @@ _ON_A_MAP = {"n_agents": 100, "max_speed": 1.0}
 class Check(Command):
     """Draw a scenario's site, and print what was derived from it."""
 
-    file: tyro.conf.Positional[str]
+    file: str
     """A TOML file, a shipped scenario's name, or a ROS map's YAML file."""
     _: dataclasses.KW_ONLY
     task: str | None = None
@@ -47,10 +48,8 @@ class Check(Command):
         out = self.out or Path("results/check") / f"{Path(self.file).stem}.png"
         checks.choice("--out format", out.suffix.lower(), (".png",))
         files.check_writable(out)
-        given, is_map = (
-            parse_settings(self.set),
-            Path(self.file).suffix.lower() in maps.SUFFIXES + maps.PICTURES,
-        )
+        given = parse_settings(self.set)
+        is_map = Path(self.file).suffix.lower() in maps.SUFFIXES + maps.PICTURES
         if is_map:
             self._refuse("task", "on a map")
             scenario = choose_scenario(None, None, _ON_A_MAP | given | {"map": self.file})
@@ -59,14 +58,8 @@ class Check(Command):
         env = cross(scenario, "agents", ["nominal"], ["off"], task=self.task)[0].make_env()
         env.reset(seed=self.seed)
         task, settings = swarm_env(env), resolve(FilterSettings(), scenario, "agents")[0]
-        floor, safety_margins = (
-            scenario.floor_among(task.hazards),
-            scenario.safety_margins(task.dt, task.max_speed),
-        )
-        margin = max(
-            safety_margin + group.radius
-            for safety_margin, group in zip(safety_margins, scenario.groups, strict=True)
-        )
+        floor, margins = scenario.floor_among(task.hazards), scenario.safety_margins(task.dt, task.max_speed)
+        margin = max(each + group.radius for each, group in zip(margins, scenario.groups, strict=True))
         if scenario.flock:
             margin = max(margin, scenario.flock.radius_of(scenario.groups[1].size))
         passages = clearance.narrow_passages(floor, task.hazards, margin, scenario.agent_radius > 0)
@@ -79,15 +72,13 @@ class Check(Command):
             "robots": _robots(scenario, task.core.setup.form, floor),
             "flock": _flock(scenario, settings),
             "filter": _filter(settings),
-            "berth": ", ".join(
-                f"{safety_margin:.3g} for the {name}"
-                for safety_margin, name in zip(safety_margins, names, strict=True)
-            )
+            "margin": "the safety margin is "
+            + ", ".join(f"{each:.3g} for the {name}" for each, name in zip(margins, names, strict=True))
             + ", under the risk filter" * (settings.method != "risk"),
             "derived": ", ".join(f"{name} {_number(getattr(scenario, name))}" for name in _derived(scenario)),
             "passages": _passages(passages, margin, scenario),
         }
-        starts = [task.positions, task.followers][: len(safety_margins)]
+        starts = [task.positions, task.followers][: len(margins)]
         plan.write(out, Path(self.file).name, scenario, task.hazards, starts, margin, passages)
         for name, text in (lines | {"picture": str(out)}).items():
             if text:
@@ -101,13 +92,11 @@ def _starter(path: str, scenario: Any) -> str:
     from scipy import ndimage
 
     has_grey = scenario.map_file.grey is not None and scenario.unknown is None
-    seen, domain = (
-        (scenario.replace(unknown="hazard") if has_grey else scenario).floor.pixels,
-        scenario.domain,
-    )
+    seen = (scenario.replace(unknown="hazard") if has_grey else scenario).floor.pixels
+    domain = scenario.domain
     stride = math.ceil(max(seen.shape) / 2000)
-    ground = np.pad(seen[::stride, ::stride], 1)
-    room = ndimage.distance_transform_edt(ground)[1:-1, 1:-1]
+    padded = np.pad(seen[::stride, ::stride], 1)
+    room = ndimage.distance_transform_edt(padded)[1:-1, 1:-1]
     pixel = np.divide(domain.size, seen.shape) * stride
     center = domain.corners[0] + pixel * (
         np.unravel_index(room.argmax(), room.shape) + np.array(0.5 / stride)
@@ -130,7 +119,7 @@ def _derived(scenario: Scenario) -> list[str]:
     return [name for name in names if drawn or "hazard" not in name]
 
 
-def _number(value: Any) -> str:
+def _number(value: float | tuple[float, float]) -> str:
     if value is True:
         return "true"
     return f"({value[0]:.10g}, {value[1]:.10g})" if isinstance(value, tuple) else f"{value:.4g}"
@@ -153,30 +142,30 @@ def _floor(floor: Floor, scenario: Scenario) -> str:
     return text
 
 
-def _robots(scenario: Scenario, form: Form, floor: Floor) -> str:
+def _robots(scenario: Scenario, form: ActionMode, floor: Floor) -> str:
     if not scenario.has_robots:
         return ""
     covered = scenario.groups[0].size * math.pi * scenario.agent_radius**2 / floor.area
     text = f"radius {scenario.agent_radius:.4g}, covering {covered:.1%} of the floor; {scenario.dynamics}"
-    if form.kinematics.lag:
-        return f"{text}, max_acceleration {form.model.acceleration:.4g}"
-    if form.kinematics.sideways:
-        return f"{text}, max_turn_rate {form.model.turn_rate:.4g}, steered {form.model.offset:.3g} ahead"
+    if isinstance(model := form.model, DoubleIntegrator):
+        return f"{text}, max_acceleration {model.acceleration:.4g}"
+    if isinstance(model, Unicycle):
+        return f"{text}, max_turn_rate {model.turn_rate:.4g}, steered {model.offset:.3g} ahead"
     return text
 
 
-def _flock(scenario: Scenario, settings: Any) -> str:
+def _flock(scenario: Scenario, settings: FilterSettings) -> str:
     if not scenario.flock:
         return ""
     radius = scenario.flock.radius_of(scenario.groups[1].size)
     acts = {"leaders": "guards it through the leaders", "direct": "steers it", "off": "does not guard it"}
     return (
         f"about {2 * radius:.3g} across when driven; " * bool(radius)
-        + f"the filter {acts[settings.followers]}"
+        + f"the filter {acts[str(settings.followers)]}"
     )
 
 
-def _filter(settings: Any) -> str:
+def _filter(settings: FilterSettings) -> str:
     if settings.method == "risk":
         return f"risk = {settings.risk:g}, the expected number of agents lost in an episode, at most"
     if settings.asks_for_other:

@@ -1,20 +1,25 @@
-"""Read a command's flags so that none is dropped: lists given twice add up, and other values must agree."""
+"""A dataclass as a command line. No flag is dropped: lists given twice add up, and others must agree."""
 
-import contextlib
+import argparse
+import ast
 import dataclasses
-import io
-import re
+import inspect
+import itertools
+import types
+import typing
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
-
-import tyro
+from typing import Any, NoReturn, TypeVar
 
 from mfcbf_gym.text import expanded
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Command:
-    given: tyro.conf.Suppress[frozenset[str]] = frozenset()  # the options that the user wrote
+    given: frozenset[str] = frozenset()  # the options that the user wrote
+
+    def run(self) -> None:
+        raise NotImplementedError
 
     def _refuse(self, names: str, reason: str) -> None:
         """Refuse the first of some options, by their names with spaces between, that was given."""
@@ -23,50 +28,73 @@ class Command:
                 raise ValueError(f"--{name.replace('_', '-')} has no effect {reason}")
 
 
-def parse(command: Any, name: str, arguments: list[str]) -> Any:
-    fields = {field.name: field for field in dataclasses.fields(command)}
-    merged, given = _merged(arguments, fields)
-    options = _with_tyro(command, name, merged)
-    paths = {key: expanded(value) for key, value in vars(options).items() if isinstance(value, Path)}
-    return dataclasses.replace(options, given=given, **paths)
+Options = TypeVar("Options", bound=Command)
 
 
-def _merged(arguments: list[str], fields: dict[str, Any]) -> tuple[list[str], frozenset[str]]:
-    groups: list[list[str]] = [[]]  # what comes before any flag, and then each flag with its values
-    for argument in arguments:
-        if re.match(r"--[a-z]", argument):
-            groups.append(argument.split("=", 1))
-        else:
-            groups[-1].append(argument)
-    first: dict[str, list[str]] = {}
-    for group in groups[1:]:
-        group[0] = group[0].replace("_", "-")
-        name = group[0][2:].replace("-", "_")
-        name = name if name in fields else name.removeprefix("no_")
-        if name not in first:
-            first[name] = group
-        elif name in fields and "tuple" in str(fields[name].type):
-            first[name] += group[1:]
-        elif group != first[name]:
-            raise ValueError(f"give only one of {' '.join(first[name])} and {' '.join(group)}")
-    merged = [
-        ["=".join(group)] if len(group) == 2 and group[1][:1] == "-" else group for group in first.values()
-    ]
-    return groups[0] + [word for group in merged for word in group], frozenset(first)
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message} (see {self.prog} --help)")
 
 
-def _with_tyro(command: Any, name: str, arguments: list[str]) -> Any:
-    complaint = io.StringIO()
-    try:
-        with contextlib.redirect_stderr(complaint):
-            return tyro.cli(command, args=arguments, prog=f"mfcbf-gym {name}")
-    except SystemExit as stop:
-        if not stop.code:
-            raise
-    # tyro's complaint is a title and several lines, in a box if the terminal can draw one; keep the words.
-    lines = re.sub(r"\x1b\[[\d;]*m|[│─╭╮╰╯]|-{4,}", "", complaint.getvalue()).strip().splitlines()
-    words = " ".join(" ".join(lines[1:]).split())
-    words = re.sub(
-        r"^Error parsing (\w+: )?|(Argument helptext|For full helptext|Perhaps you meant).*", "", words
-    )
-    raise ValueError(f"{words} (see mfcbf-gym {name} --help)")
+class _Once(argparse.Action):
+    def __call__(
+        self, parser: object, found: argparse.Namespace, value: object, flag: str | None = None
+    ) -> None:
+        value = not str(flag).startswith("--no-") if self.nargs == 0 else value
+        if (first := vars(found).setdefault(self.dest, value)) != value:
+            raise ValueError(f"give only one of {self.option_strings[0]} {first} and {value}")
+
+
+def parse(command: type[Options], name: str, arguments: list[str]) -> Options:
+    """A field is a flag, or if it has no default a positional argument. The text below it is its help."""
+    parser = _Parser(f"mfcbf-gym {name}", description=command.__doc__, allow_abbrev=False)
+    helps = _helps(command)
+    for field in dataclasses.fields(command):
+        if field.default is dataclasses.MISSING:
+            parser.add_argument(field.name, help=helps[field.name])
+        elif field.name != "given":
+            flag, options = field.name.replace("_", "-"), _options(field.type)
+            shown = " ".join(field.default) if isinstance(field.default, tuple) else field.default
+            text = helps[field.name] + f" (default: {shown})" * (shown not in (None, ""))
+            flags = [f"--{flag}", *[f"--no-{flag}"] * (options["nargs"] == 0)]
+            parser.add_argument(*flags, default=argparse.SUPPRESS, help=text.replace("%", "%%"), **options)
+    found = vars(parser.parse_args([word for each in arguments for word in _words(each)]))
+    values = {key: tuple(value) if isinstance(value, list) else value for key, value in found.items()}
+    return command(**values, given=frozenset(found))
+
+
+def _words(argument: str) -> list[str]:
+    """A flag may be written with underscores, and with an equals sign before the first of its values."""
+    if not argument.startswith("--"):
+        return [argument]
+    flag, equals, value = argument.partition("=")
+    flag = flag.replace("_", "-")
+    return [flag + equals + value] if value.startswith("-") or not equals else [flag, value]
+
+
+def _options(kind: Any) -> dict[str, Any]:
+    """Return argparse's options for a field's type."""
+    optional = typing.get_origin(kind) in (typing.Union, types.UnionType)
+    kind = typing.get_args(kind)[0] if optional else kind
+    if typing.get_origin(kind) is tuple:
+        return {"action": "extend", "nargs": "*", "type": typing.get_args(kind)[0]}
+    choices = typing.get_args(kind) or None  # of a Literal
+    convert: Callable[[str], object] = str if choices else expanded if kind is Path else kind
+
+    def read(text: str) -> object:
+        return None if optional and text == "None" else convert(text)
+
+    read.__name__ = convert.__name__  # for argparse's message
+    choices = choices and (*choices, *[None] * optional)
+    return {"action": _Once, "nargs": 0 if kind is bool else None, "type": read, "choices": choices}
+
+
+def _helps(command: type) -> dict[str, str]:
+    helps = {}
+    for base in reversed(command.__mro__[:-1]):
+        for field, text in itertools.pairwise(
+            getattr(ast.parse(inspect.getsource(base)).body[0], "body", ())
+        ):
+            if isinstance(field, ast.AnnAssign) and isinstance(text, ast.Expr):
+                helps[ast.unparse(field.target)] = ast.literal_eval(text.value)
+    return helps

@@ -1,8 +1,9 @@
 """Options and output that several commands share."""
 
 import dataclasses
+from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 from rich import box
 from rich.console import Console
@@ -12,7 +13,7 @@ from rich.text import Text
 from mfcbf_gym import checks
 from mfcbf_gym.agents.catalogue import needs_grids
 from mfcbf_gym.cli.flags import Command
-from mfcbf_gym.envs.forms import warn_of_idle
+from mfcbf_gym.envs.action_modes import warn_of_idle
 from mfcbf_gym.experiments import runner
 from mfcbf_gym.experiments.candidates import PAPERS, Candidate, parse_agent
 from mfcbf_gym.experiments.statistics import Outcome
@@ -37,7 +38,9 @@ class TaskOptions(Command):
 
     def _agent(self, scenario: Scenario) -> str:
         """The paper's laws suit only the paper's tasks."""
-        return "feedback" if scenario.version > 1 and scenario.task in BUILT_IN else "nominal"
+        return (
+            "feedback" if scenario.conventions.derives_defaults and scenario.task in BUILT_IN else "nominal"
+        )
 
     def _form(self, scenario: Scenario, agents: tuple[str, ...]) -> str:
         form = self.form or (
@@ -67,13 +70,15 @@ class RunOptions(Command):
     scheduler: str | None = None
     """A Dask scheduler's address, to run there instead."""
 
-    def _run(self, candidates: list[Candidate], *, trusting: bool = False) -> Any:
+    def _run(
+        self, candidates: list[Candidate], *, reuse_own: bool = False
+    ) -> AbstractContextManager[list[Outcome]]:
         if self.scheduler is not None:
             self._refuse("workers", "with --scheduler")
         first = checks.count("first-seed", self.first_seed, low=0)
         seeds = range(first, first + checks.count("seeds", self.seeds, high=100_000))
         return runner.run(
-            candidates, seeds, self.out, processes=self.workers, scheduler=self.scheduler, trusting=trusting
+            candidates, seeds, self.out, processes=self.workers, scheduler=self.scheduler, reuse_own=reuse_own
         )
 
 

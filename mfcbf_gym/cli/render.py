@@ -8,9 +8,9 @@ from pathlib import Path
 
 from mfcbf_gym import checks
 from mfcbf_gym.cli.options import TaskOptions
-from mfcbf_gym.envs.forms import Form
+from mfcbf_gym.envs.action_modes import ActionMode
 from mfcbf_gym.experiments.candidates import cross
-from mfcbf_gym.experiments.episodes import film
+from mfcbf_gym.experiments.episodes import scenes_of
 from mfcbf_gym.rendering import rollout
 from mfcbf_gym.rendering.scene import Scene
 from mfcbf_gym.scenario import Scenario, files
@@ -88,17 +88,21 @@ class Render(TaskOptions):
         candidates = cross(scenario, form, [agent], self.filters, task=self.task)
         for candidate in candidates:
             candidate.check(self.seed)
-        every, fps = self._pace(scenario, Form.of(form, scenario).step_time, self.fps)
+        every, fps = self._frame_rate(scenario, ActionMode.of(form, scenario).step_time, self.fps)
         titles = [f"{candidate.agent_label}, filter: {candidate.filter_label}" for candidate in candidates]
-        return titles, zip(*(film(candidate, self.seed, every) for candidate in candidates), strict=True), fps
+        return (
+            titles,
+            zip(*(scenes_of(candidate, self.seed, every) for candidate in candidates), strict=True),
+            fps,
+        )
 
     def _replayed(self, path: Path) -> tuple[list[str], Frames, float]:
         titles, frames = rollout.load(path)
         most = self.fps if "fps" in self.given else _MOST_FPS
-        every, fps = self._pace(frames[0][0].scenario, frames[1][0].time - frames[0][0].time, most)
+        every, fps = self._frame_rate(frames[0][0].scenario, frames[1][0].time - frames[0][0].time, most)
         return titles, [*frames[:-1:every], frames[-1]], fps
 
-    def _pace(self, scenario: Scenario, interval: float, most: float) -> tuple[int, float]:
+    def _frame_rate(self, scenario: Scenario, interval: float, most: float) -> tuple[int, float]:
         """Return how many intervals of time lie between two frames, and the frames a second."""
         speed = self.speed or 5 * scenario.units.time
         every = max(math.ceil(speed / most / interval - 1e-9), 1)

@@ -28,7 +28,7 @@ def say(message: object) -> None:
 
 
 @contextlib.contextmanager
-def attended() -> Iterator[None]:
+def terminal_set_up() -> Iterator[None]:
     codecs.register_error("mfcbf-plain", _plain)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):

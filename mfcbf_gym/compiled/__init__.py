@@ -129,6 +129,11 @@ def stage(function: Callable[..., Any]) -> Any:
 
     Python chooses at each call. A kernel chooses as it is compiled, and so never compiles the others.
     """
-    generic = functools.singledispatch(function)
+
+    @functools.singledispatch
+    @functools.wraps(function)
+    def generic(owner: object, *arguments: object) -> None:
+        raise NotImplementedError(f"{type(owner).__name__} has not registered the stage {function.__name__}")
+
     link(generic, lambda arguments: generic.dispatch(arguments[0].instance_class))
     return generic

@@ -1,7 +1,7 @@
 """The metrics of a step: who is inside a hazard, who is lost, and what the filter did."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import inlined, kernel, stage
@@ -24,7 +24,7 @@ BARRIER, RISK_BOUND, PATH_ERROR, SQUARED_CHANGE, FAILURES, FILTER_TIME, STEPS, R
 _RESOLVED = 2  # a disk with a radius of so many cells is fairly counted by the cells' centres
 
 
-class Tally(NamedTuple):
+class Counts(NamedTuple):
     inside: float  # the fraction of a population
     lost: float
     collided: float
@@ -33,11 +33,11 @@ class Tally(NamedTuple):
     path_error: float  # of a user's dynamics, as `OwnModel` has it
 
 
-NOBODY = Tally(0.0, 0.0, 0.0, 0.0, 0, 0.0)
+NOBODY = Counts(0.0, 0.0, 0.0, 0.0, 0, 0.0)
 
 
 @stage
-def tally(counter: Any, swarm: Population, t: float, dt: float) -> Tally:
+def count_population(counter: object, swarm: Population, t: float, dt: float) -> Counts:
     """Count a population at time t, after a move that took dt. With a dt of 0, it has not moved."""
     raise NotImplementedError
 
@@ -51,14 +51,14 @@ def _squared_change(swarm: Population) -> float:
     return change
 
 
-@tally.register(Individuals)
+@count_population.register(Individuals)
 @kernel
-def _tally_agents(counter: Individuals, swarm: Population, t: float, dt: float) -> Tally:
+def _count_agents(counter: Individuals, swarm: Population, t: float, dt: float) -> Counts:
     if dt > 0:
         mark_contacts(counter, swarm, t, dt)
     size, (touching, lost, collided) = max(swarm.lost.size, 1), count_touches(swarm)
     shares = min(touching / size, 1.0), min(lost / size, 1.0), min(collided / size, 1.0)
-    return Tally(shares[0], shares[1], shares[2], _squared_change(swarm), lost + collided, 0.0)
+    return Counts(shares[0], shares[1], shares[2], _squared_change(swarm), lost + collided, 0.0)
 
 
 class CurvedPaths:
@@ -68,12 +68,12 @@ class CurvedPaths:
         self.individuals, self.model = individuals, model
 
 
-@tally.register(CurvedPaths)
-def _tally_along_curves(counter: CurvedPaths, swarm: Population, t: float, dt: float) -> Tally:
+@count_population.register(CurvedPaths)
+def _count_along_curves(counter: CurvedPaths, swarm: Population, t: float, dt: float) -> Counts:
     if dt > 0 and counter.model.waypoints is not None:
         mark_contacts_along(counter.individuals, swarm, counter.model.waypoints, t, dt)
         dt = 0.0
-    return tally(counter.individuals, swarm, t, dt)._replace(path_error=counter.model.path_error)
+    return count_population(counter.individuals, swarm, t, dt)._replace(path_error=counter.model.path_error)
 
 
 class Cells:
@@ -90,8 +90,8 @@ class Cells:
         return shares.covered(self._packed.frame, self._hazards, self._shape, t).ravel()
 
 
-@tally.register(Cells)
-def _tally_cells(counter: Cells, swarm: Population, t: float, dt: float) -> Tally:
+@count_population.register(Cells)
+def _count_cells(counter: Cells, swarm: Population, t: float, dt: float) -> Counts:
     inside = min(float(swarm.weights @ counter.inside(swarm, t)), 1.0)
     return NOBODY._replace(inside=inside, squared_change=_squared_change(swarm))
 
@@ -103,7 +103,7 @@ def clear_metrics(metrics: Array) -> None:
 
 
 @inlined
-def record(agents: Tally, followers: Tally, share: float, status: FilterStatus, metrics: Array) -> None:
+def record(agents: Counts, followers: Counts, share: float, status: FilterStatus, metrics: Array) -> None:
     """Add a physics step to the metrics. `share` is the agents', of both populations."""
     metrics[AGENTS_INSIDE], metrics[FOLLOWERS_INSIDE] = agents.inside, followers.inside
     metrics[COST] += share * agents.inside + (1 - share) * followers.inside

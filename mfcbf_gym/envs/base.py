@@ -11,10 +11,10 @@ from gymnasium.utils import seeding
 
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
+from mfcbf_gym.envs.action_modes import warn_of_idle
 from mfcbf_gym.envs.audit import FINISHED, REWARD
 from mfcbf_gym.envs.core import Core, NotResetError
 from mfcbf_gym.envs.episode import Episode
-from mfcbf_gym.envs.forms import warn_of_idle
 from mfcbf_gym.envs.specs import SwarmSpec
 from mfcbf_gym.geometry import grids, region
 from mfcbf_gym.geometry.shapes import Hazard

@@ -6,7 +6,7 @@ import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
 from mfcbf_gym import checks
-from mfcbf_gym.envs.forms import FORMS
+from mfcbf_gym.envs.action_modes import FORMS
 from mfcbf_gym.tasks import Task
 from mfcbf_gym.tasks.catalogue import BUILT_IN, choose_scenario, load_task, name_of
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import audit
+from mfcbf_gym.envs.action_modes import ActionMode
 from mfcbf_gym.envs.episode import Episode, Filters, Setup
-from mfcbf_gym.envs.forms import Form
 from mfcbf_gym.envs.observations import Observations
 from mfcbf_gym.scenario import Scenario, spacing
 from mfcbf_gym.tasks import Task
@@ -69,7 +69,7 @@ class Core:
 
 def _set_up(task: type[Task], name: str, source: Any, settings: dict[str, Any]) -> Setup:
     scenario = scenario_for(task, source, settings)
-    form = Form.of(name, scenario)
+    form = ActionMode.of(name, scenario)
     setup = Setup(task, scenario, form, Observations(task, scenario, form, {}), task.compiled_measures)
     if scenario.agent_radius and not overrides(task, "start"):
         spacing.check_room(scenario, form.kinematics, form.timing.dt)

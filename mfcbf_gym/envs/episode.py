@@ -1,6 +1,7 @@
 """One episode: it draws the start, and gathers the stages that `step` runs."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -8,10 +9,11 @@ import numpy as np
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import audit, step
-from mfcbf_gym.envs.forms import Form
+from mfcbf_gym.envs.action_modes import ActionMode
 from mfcbf_gym.envs.observations import Observations
 from mfcbf_gym.geometry import grids, region
 from mfcbf_gym.geometry.domain import fold_all, folded
+from mfcbf_gym.geometry.shapes import Hazard
 from mfcbf_gym.safety.protection import Unfiltered
 from mfcbf_gym.scenario import Scenario, placement, spacing
 from mfcbf_gym.scenario.settings import Group
@@ -24,7 +26,7 @@ from mfcbf_gym.tasks import Task
 from mfcbf_gym.tasks.built_in import overrides
 from mfcbf_gym.tasks.checked import Checked, starts_of
 
-Protections = tuple[Any, Any]  # the filter's stage for the controlled agents, and for the followers
+Protections = tuple[object, object]  # the filter's stage for the controlled agents, and for the followers
 _UNFILTERED: Protections = (Unfiltered(), Unfiltered())
 
 
@@ -33,7 +35,7 @@ class Setup(NamedTuple):
 
     task: type[Task]
     scenario: Scenario
-    form: Form
+    form: ActionMode
     observations: Observations
     measures: tuple[str, ...]  # the task's own keys in `info`
 
@@ -80,9 +82,9 @@ class Episode:
             agents_share=groups[0].size / sum(group.size for group in groups),
         )
         self.task = Checked(task, self.world, setup.measures, setup.observations.extras)
-        direct: Any = SingleIntegrator(frame, form.limits)
+        single = SingleIntegrator(frame, form.limits)
+        direct = Density(single) if form.name == "density" else single
         if form.name == "density":
-            direct = Density(direct)
             self._counters: list[Any] = [audit.Cells(self.world.hazards, self.hazards, scenario.density_grid)]
         else:
             self._counters = [
@@ -94,23 +96,12 @@ class Episode:
         counter = self._counters[0]
         if isinstance(dynamics, OwnRobots):
             counter = audit.CurvedPaths(counter, dynamics.model)
-        drift, gauge = task.compiled_stages(self.world, form.name) or (self.task, self.task)
+        drift, metric = task.compiled_stages(self.world, form.name) or (self.task, self.task)
         drift = self.task if overrides(setup.task, "drift") else drift
-        gauge = self.task if overrides(setup.task, "measure", "reward") else gauge
-        display = self.observations.display(listed)
-        self.stages = step.Job(
-            self.world,
-            form.action_grid,
-            form.max_speed,
-            dynamics,
-            drift,
-            *_UNFILTERED,
-            direct,
-            counter,
-            self._counters[-1],
-            gauge,
-            display,
-        )
+        metric = self.task if overrides(setup.task, "measure", "reward") else metric
+        observer = self.observations.observer(listed)
+        moving = form.action_grid, form.max_speed, dynamics, drift, *_UNFILTERED, direct
+        self.stages = step.Stages(self.world, *moving, counter, self._counters[-1], metric, observer)
         self._filtered = _UNFILTERED, self.stages
         self.barrier = self.risk_bound = np.inf  # of the last decision, for pictures
 
@@ -122,14 +113,12 @@ class Episode:
     def decisions(self) -> int:
         return -(-int(self.world.clock[0]) // self.form.timing.per_decision)
 
-    def job(self, safety: Filters | None) -> step.Job:
+    def stages_with(self, safety: Filters | None) -> step.Stages:
         """Return the stages, with a filter's among them."""
         protections = _UNFILTERED if safety is None else safety.protections(self)
         if protections is not self._filtered[0]:
-            self._filtered = (
-                protections,
-                self.stages.replace(agents_filter=protections[0], followers_filter=protections[1]),
-            )
+            stages = self.stages.replace(agents_filter=protections[0], followers_filter=protections[1])
+            self._filtered = protections, stages
         return self._filtered[1]
 
     def look(self) -> tuple[Array, Array]:
@@ -141,7 +130,7 @@ class Episode:
     def advance(self, action: Array, safety: Filters | None) -> tuple[Array, Array]:
         """Take one decision. Return the metrics and the flat observation."""
         metrics, observation = np.empty(self._columns), np.empty(self.observations.size)
-        step.decide(self.job(safety), action, metrics, observation)
+        step.decide(self.stages_with(safety), action, metrics, observation)
         self.note(metrics)
         return metrics, self._completed(observation)
 
@@ -152,7 +141,7 @@ class Episode:
         """Return whether each agent is inside a hazard, or the share of each of a density's cells that is."""
         return self._counters[0 if swarm is self.world.agents else -1].inside(swarm, self.time)
 
-    def transport(self, swarm: Population) -> Any:
+    def transport(self, swarm: Population) -> Callable[[Array], Array] | None:
         """Return the map from a density's velocities to its masses a step later; None for agents."""
         if isinstance(dynamics := self.stages.dynamics, Density):
             return functools.partial(dynamics.masses_after, swarm, self.form.timing.dt)
@@ -163,7 +152,7 @@ class Episode:
             self.observations.add(self.task.observe(), observation)
         return observation
 
-    def _draw_hazards(self, options: dict[str, Any], rng: np.random.Generator) -> tuple[Any, ...]:
+    def _draw_hazards(self, options: dict[str, Any], rng: np.random.Generator) -> tuple[Hazard, ...]:
         if "hazards" not in options:
             return placement.draw_hazards(self.scenario, rng)
         listed, room = self.scenario.checked_hazards(options["hazards"]), self.scenario.n_hazards

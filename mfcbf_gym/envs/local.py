@@ -4,7 +4,6 @@ A view holds nothing that the task's observation does not, so a shared policy ca
 """
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -13,9 +12,10 @@ from gymnasium import spaces
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs.episode import Episode, Setup
-from mfcbf_gym.geometry import grids, mesh, pieces, region
+from mfcbf_gym.envs.observations import observed_hazards
+from mfcbf_gym.geometry import grids, mesh, obstacles, region
 from mfcbf_gym.geometry.domain import folded
-from mfcbf_gym.geometry.shapes import Disk, Hazard, moves, placed
+from mfcbf_gym.geometry.shapes import Hazard, moves
 from mfcbf_gym.scenario import Scenario, defaults
 from mfcbf_gym.swarm.interaction.neighbours import nearest
 
@@ -35,7 +35,7 @@ class LocalViews:
         scenario = self._scenario
         self._length = _OWN_LENGTH * scenario.agent_radius if scenario.has_goals else scenario.units.length
         self._window = (np.indices((WINDOW, WINDOW)).reshape(2, 1, -1) - WINDOW // 2) * SPACING * self._length
-        self._ground = _Ground(scenario, (), self._length)
+        self._surroundings = _Surroundings(scenario, (), self._length)
 
     def space(self) -> spaces.Box:
         scenario, extras = self._scenario, self._layout.extras.values()
@@ -54,15 +54,10 @@ class LocalViews:
         """Return the same from an observation's parts. Hazards that the scenario lacks count as disks."""
         scenario, model = self._scenario, self._form.model
         swarms = [np.array(seen[group.name].T, float, order="C") for group in scenario.groups]
-        state = seen[model.observed] if self._layout.state_size else np.empty((swarms[0].shape[1], 0))
-        listed: list[Hazard] = []
-        for k, (x, y, radius) in enumerate(seen["hazards"].tolist()):
-            known = scenario.hazards[k] if scenario.hazards else None
-            if known and np.isclose(known.radius, radius, rtol=1e-6, atol=0):
-                moved = np.hypot(*scenario.domain.offset(np.subtract((x, y), known.center))) > 1e-5 * radius
-                listed.append(replace(placed(known, (x, y)), velocity=known.velocity) if moved else known)
-            elif radius:
-                listed.append(Disk((x, y), radius, velocity=(scenario.hazard_speed, 0)))
+        state = (
+            seen[model.observed] if model and self._layout.state_size else np.empty((swarms[0].shape[1], 0))
+        )
+        listed = observed_hazards(scenario, seen["hazards"])
         return self._rows(swarms, state, seen.get("goals"), seen, scenario.with_map(tuple(listed)), 0.0)
 
     def _rows(
@@ -75,22 +70,25 @@ class LocalViews:
         t: float,
     ) -> Array:
         scenario, domain, positions = self._scenario, self._scenario.domain, swarms[0]
-        if hazards != self._ground.hazards:
-            self._ground = _Ground(scenario, hazards, self._length)
-        ground, kinematics = self._ground, self._form.kinematics
+        if hazards != self._surroundings.hazards:
+            self._surroundings = _Surroundings(scenario, hazards, self._length)
+        surroundings, kinematics = self._surroundings, self._form.kinematics
         ahead = state if kinematics.sideways else None  # a unicycle sees in the frame of its commands
         window = self._window if ahead is None else _turned(self._window, ahead.T[..., None])
         points = positions[:, :, None] + window
         if scenario.has_goals:
             left = _seen_along(ahead, domain.offset(goals - positions.T))
-            parts = [ground.danger(points, t), left / (np.linalg.norm(left, axis=1)[:, None] + self._length)]
+            parts = [
+                surroundings.danger(points, t),
+                left / (np.linalg.norm(left, axis=1)[:, None] + self._length),
+            ]
         else:
-            parts = [ground.crowding(swarm, points) for swarm in swarms]
+            parts = [surroundings.crowding(swarm, points) for swarm in swarms]
             offsets = domain.offset(positions.T - scenario.focus) / domain.size
-            parts += [ground.danger(points, t), _seen_along(ahead, offsets)]
+            parts += [surroundings.danger(points, t), _seen_along(ahead, offsets)]
         for name, shape in self._layout.extras.items():
             parts.append(
-                ground.crowding(folded(domain.frame, np.array(extras[name].T, float)), points)
+                surroundings.crowding(folded(domain.frame, np.array(extras[name].T, float)), points)
                 if shape
                 else np.full((len(positions.T), 1), extras[name])
             )
@@ -122,7 +120,7 @@ def _seen_along(headings: Array | None, vectors: Array) -> Array:
     return vectors if headings is None else _turned(vectors.T, (headings * (1, -1)).T).T
 
 
-class _Ground:
+class _Surroundings:
     """What windows show among one set of hazards. Points are (2, agents, window)."""
 
     def __init__(self, scenario: Scenario, hazards: tuple[Hazard, ...], length: float) -> None:
@@ -134,7 +132,7 @@ class _Ground:
     def crowding(self, others: Array, points: Array) -> Array:
         """Return d/(1 + d), with d the others' density as a multiple of a uniform one."""
         frame, weights = self._frame, np.full(others.shape[1], 1 / others.shape[1])
-        if self._scenario.version == 1:
+        if not self._scenario.conventions.has_floor:
             mass = grids.smooth(frame, grids.deposit(frame, others, weights, self._shape), _BLUR)
             return grids.read(frame, mass / (mass + 1 / mass.size), points)
         graph, smoothing = self._smoothing
@@ -145,8 +143,8 @@ class _Ground:
         return np.where(nodes >= 0, (mass / (mass + graph.shares))[nodes], 0.0).reshape(points.shape[1:])
 
     def danger(self, points: Array, t: float) -> Array:
-        """Return the covered share; on a site, the nearness to a hazard, so that the thinnest post shows."""
-        if self._scenario.version == 1:
+        """Return the covered share; on a site, the nearness to a hazard, so that the thinnest one shows."""
+        if not self._scenario.conventions.has_floor:
             if self._covered is None or any(map(moves, self.hazards)):
                 self._covered = region.covered(self._packed, self._shape, t, 5)
             return grids.read(self._frame, self._covered, points)
@@ -154,13 +152,12 @@ class _Ground:
         if self.hazards:
             flat = folded(self._frame, points.reshape(2, -1))
             gaps = np.where(
-                region.inside(self._packed, flat, t), 0.0, pieces.gaps_at(self._boundaries, flat, t)
+                region.inside(self._packed, flat, t), 0.0, obstacles.gaps_at(self._boundaries, flat, t)
             )
             nearness = 1 - gaps.reshape(nearness.shape) / reach
-        if self._scenario.agent_radius and not self._frame.periodic:
-            domain = self._scenario.domain
-            for along, middle, size in zip(points, domain.center, domain.size, strict=True):
-                nearness = np.maximum(nearness, 1 + (np.abs(along - middle) - size / 2) / reach)
+        if self._scenario.agent_radius:
+            walls = self._scenario.domain.to_walls(points.reshape(2, -1)).min(axis=0)
+            nearness = np.maximum(nearness, 1 - walls.reshape(nearness.shape) / reach)
         return nearness
 
     @cached_property
@@ -168,8 +165,8 @@ class _Ground:
         return region.pack(self._frame, self.hazards)
 
     @cached_property
-    def _boundaries(self) -> pieces.Outline:
-        return pieces.outline(self._frame, self.hazards, SPACING * self._length, False)
+    def _boundaries(self) -> obstacles.Outline:
+        return obstacles.outline(self._frame, self.hazards, SPACING * self._length, False)
 
     @cached_property
     def _smoothing(self) -> tuple[mesh.Mesh, mesh.Smoother]:

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,16 +14,16 @@ from mfcbf_gym.compiled import Record, in_python, kernel, on_demand
 from mfcbf_gym.geometry import grids, region, shares
 from mfcbf_gym.geometry.domain import Frame, folded
 from mfcbf_gym.geometry.floor import Floor
-from mfcbf_gym.geometry.shapes import Hazard, moves
+from mfcbf_gym.geometry.shapes import Disk, Hazard, moves, placed
 from mfcbf_gym.scenario import Scenario, defaults
 from mfcbf_gym.swarm.world import World, now
 from mfcbf_gym.tasks import Task
 
 if TYPE_CHECKING:
-    from mfcbf_gym.envs.forms import Form
+    from mfcbf_gym.envs.action_modes import ActionMode
 
 
-class Display(Record):
+class Observer(Record):
     cells: int  # a side; 0 for an observation that lists positions
     scenery: Array  # all that follows the populations: the hazards first
     moving: bool
@@ -35,17 +36,15 @@ class Observations:
     """The layout of a task's observation. `extras` are the shapes of what a user's task observes."""
 
     def __init__(
-        self, task: type[Task], scenario: Scenario, form: "Form", extras: dict[str, tuple[int, ...]]
+        self, task: type[Task], scenario: Scenario, form: "ActionMode", extras: dict[str, tuple[int, ...]]
     ) -> None:
         self._scenario, self._cells, self.extras = scenario, form.observation_grid, extras
         self._channels = task.fixed_channels(scenario, self._cells) if self._cells else {}
         shapes: dict[str, Any] = {group.name: (group.size, 2) for group in scenario.groups}
         self._state, self._largest = None, 0.0  # the name of the robots' state, and its bound
         if form.model is not None and not self._cells:
-            self._state, self._largest = (
-                form.model.observed,
-                form.model.largest_state(scenario.groups[0].diffusion),
-            )
+            self._state = form.model.observed
+            self._largest = form.model.largest_state(scenario.groups[0].diffusion)
             trial = form.model.start(np.array([scenario.domain.center]).T, np.random.default_rng(0))
             shapes |= {self._state: (scenario.groups[0].size, len(trial))} if len(trial) else {}
         self.state_size: int = shapes.get(self._state or "", (0, 0))[1]
@@ -54,7 +53,7 @@ class Observations:
         if self._cells:
             shapes = dict.fromkeys([*shapes, *self._channels, *extras], (self._cells,) * 2)
         else:
-            shapes |= {"map": _map_shape(scenario)} if scenario.version > 1 else {}
+            shapes |= {"map": _map_shape(scenario)} if scenario.conventions.has_floor else {}
             shapes |= {name: shape or (1,) for name, shape in extras.items()}
         # Single precision cannot hold a site's coordinates where its origin is far from 0.
         self._dtype: Any = np.float64 if "map" in shapes else np.float32
@@ -90,15 +89,12 @@ class Observations:
                 boxes[name] = spaces.Box(least, most, dtype=self._dtype)
         return spaces.Dict(boxes)
 
-    def display(self, listed: tuple[Hazard, ...]) -> Display:
+    def observer(self, listed: tuple[Hazard, ...]) -> Observer:
         """Return the stage for an episode with these hazards, beside any map."""
         scenario, cells, frame = self._scenario, self._cells, self._scenario.domain.frame
-        moving, points, off_floor = (
-            [hazard for hazard in listed if moves(hazard)],
-            np.empty((2, 0)),
-            np.empty(0),
-        )
-        if scenario.version > 1:
+        moving, points = [hazard for hazard in listed if moves(hazard)], np.empty((2, 0))
+        off_floor = np.empty(0)
+        if scenario.conventions.has_floor:
             shape = (cells, cells) if cells else _map_shape(scenario)
             off_floor = _off_the_floor(scenario.floor_among(scenario.with_map(listed)), shape)
         if not cells:
@@ -107,15 +103,15 @@ class Observations:
             raster, scenery = region.raster(region.pack(frame, listed), (1, 1), 1), [rows.ravel(), off_floor]
         else:
             scenery = [np.zeros(cells**2), *self._channels.values()]
-            if scenario.version > 1:
+            if scenario.conventions.has_floor:
                 raster = region.raster(region.pack(frame, moving), (cells, cells))
             else:
                 coarse = grids.shape_for(frame, defaults.PAPER_CELL)
                 raster = region.fine_raster(region.pack(frame, listed), coarse, cells, bool(moving))
                 points = grids.centers(frame, (raster.x.shape[1], raster.y.shape[1]))
-        display = Display(cells, np.concatenate(scenery), bool(moving), raster, points, off_floor)
-        in_python(_draw_hazards if cells else _list_hazards)(display, 0.0)
-        return display
+        observer = Observer(cells, np.concatenate(scenery), bool(moving), raster, points, off_floor)
+        in_python(_draw_hazards if cells else _list_hazards)(observer, 0.0)
+        return observer
 
     def add(self, seen: Mapping[str, Array], flat: Array) -> None:
         """Write what a user's task observes. On a grid, points show as a density and a number fills it."""
@@ -154,24 +150,24 @@ class Observations:
 
 
 @on_demand
-def _list_hazards(display: Display, t: float) -> None:
-    centers = region.centers_at(display.raster.region, t)
+def _list_hazards(observer: Observer, t: float) -> None:
+    centers = region.centers_at(observer.raster.region, t)
     for k in range(len(centers)):
-        display.scenery[3 * k], display.scenery[3 * k + 1] = centers[k, 0], centers[k, 1]
+        observer.scenery[3 * k], observer.scenery[3 * k + 1] = centers[k, 0], centers[k, 1]
 
 
 @on_demand
-def _draw_hazards(display: Display, t: float) -> None:
-    danger, cells = region.covered_at(display.raster, t).ravel(), display.cells
-    if display.points.size:
+def _draw_hazards(observer: Observer, t: float) -> None:
+    danger, cells = region.covered_at(observer.raster, t).ravel(), observer.cells
+    if observer.points.size:
         danger = grids.deposit(
-            display.raster.region.frame, display.points, danger * (cells**2 / danger.size), (cells, cells)
+            observer.raster.region.frame, observer.points, danger * (cells**2 / danger.size), (cells, cells)
         ).ravel()
         danger = np.minimum(np.maximum(danger, 0.0), 1.0)
     else:
-        danger = np.maximum(danger, display.off_floor)
+        danger = np.maximum(danger, observer.off_floor)
     for i in range(danger.size):
-        display.scenery[i] = danger[i]
+        observer.scenery[i] = danger[i]
 
 
 @on_demand
@@ -183,30 +179,30 @@ def _show_masses(frame: Frame, points: Array, weights: Array, cells: int, out: A
 
 
 @kernel
-def show(display: Display, world: World, observation: Array) -> None:
+def write_observation(observer: Observer, world: World, observation: Array) -> None:
     """Write the populations and the scenery into the flat observation."""
     used = 0
     for swarm in (world.agents, world.followers):
         out, x, y = observation[used:], swarm.positions[0], swarm.positions[1]
-        if display.cells and x.size:
-            _show_masses(world.frame, swarm.positions, swarm.weights, display.cells, out)
-            used += display.cells * display.cells
+        if observer.cells and x.size:
+            _show_masses(world.frame, swarm.positions, swarm.weights, observer.cells, out)
+            used += observer.cells * observer.cells
         else:
             for i in range(x.size):
                 out[2 * i], out[2 * i + 1] = x[i], y[i]
             used += 2 * x.size
     for rows in (world.agents.state, world.goals):
-        for k in range(0 if display.cells else len(rows)):
+        for k in range(0 if observer.cells else len(rows)):
             for i in range(rows.shape[1]):
                 observation[used + len(rows) * i + k] = rows[k, i]
-        used += 0 if display.cells else rows.size
-    if display.moving and display.cells:
-        _draw_hazards(display, now(world))
-    elif display.moving:
-        _list_hazards(display, now(world))
+        used += 0 if observer.cells else rows.size
+    if observer.moving and observer.cells:
+        _draw_hazards(observer, now(world))
+    elif observer.moving:
+        _list_hazards(observer, now(world))
     out = observation[used:]
-    for i in range(display.scenery.size):
-        out[i] = display.scenery[i]
+    for i in range(observer.scenery.size):
+        out[i] = observer.scenery[i]
 
 
 @functools.lru_cache(maxsize=4)
@@ -219,6 +215,23 @@ def _map_shape(scenario: Scenario) -> grids.Shape:
     return grids.shape_for(
         scenario.domain.frame, max(scenario.size) / scenario.map_grid, low=2, high=scenario.map_grid
     )
+
+
+def observed_hazards(scenario: Scenario, rows: Array, *, unknown_only: bool = False) -> list[Hazard]:
+    """Turn the observed rows (x, y, radius) into shapes. A row gives only a bounding circle, so a shape that
+    the scenario fixes is moved to its place. `unknown_only` leaves out its `still_hazards`.
+    """
+    found: list[Hazard] = []
+    for k, (x, y, radius) in enumerate(rows.tolist()):
+        known = scenario.hazards[k] if scenario.hazards else None
+        if known and unknown_only and not moves(known):
+            continue
+        if known and math.isclose(known.radius, radius, rel_tol=1e-6):
+            moved = np.hypot(*scenario.domain.offset(np.subtract((x, y), known.center))) > 1e-5 * radius
+            found.append(replace(placed(known, (x, y)), velocity=known.velocity) if moved else known)
+        elif radius:
+            found.append(Disk((x, y), radius, velocity=(scenario.hazard_speed, 0)))
+    return found
 
 
 def masses(channel: Array) -> Array:

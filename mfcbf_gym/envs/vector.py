@@ -20,9 +20,9 @@ from mfcbf_gym.envs.audit import FINISHED, REWARD
 from mfcbf_gym.envs.catalogue import env_spec
 from mfcbf_gym.envs.episode import Episode, Filters
 from mfcbf_gym.envs.specs import SwarmSpec
-from mfcbf_gym.envs.step import Job, decide_many
+from mfcbf_gym.envs.step import Stages, decide_many
 from mfcbf_gym.scenario import Scenario
-from mfcbf_gym.tasks.catalogue import BUILT_IN, load_task
+from mfcbf_gym.tasks.catalogue import load_task
 
 _BYTES_AN_AGENT, _BYTES_AN_ENV = 220, 100_000
 
@@ -111,19 +111,19 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
             for k in share:
                 self.envs[k].core.scratch = self.envs[share[0]].core.scratch
         self.filters: Sequence[Filters] | None = None  # set by the vector filter for the length of a step
-        self.metrics = self.last_readings = np.zeros((num_envs, REWARD + 1 + len(first.core.setup.measures)))
+        self.metrics = self.last_metrics = np.zeros((num_envs, REWARD + 1 + len(first.core.setup.measures)))
         self._flat = np.zeros((num_envs, first.core.setup.observations.size))
         self.fresh = np.ones(num_envs, bool)  # the envs that the last call reset
         self._ended = np.zeros(num_envs, bool)  # and those that wait for a reset
         self._forget()
 
     def _forget(self) -> None:
-        """Drop the threads and the jobs' addresses, which survive neither a pickle nor a fork."""
+        """Drop the threads and the stages' addresses, which survive neither a pickle nor a fork."""
         self._pool: ThreadPoolExecutor | None = None
-        self._like: Job | None = None  # the first compiled job; those of its type run in one call
+        self._like: Stages | None = None  # the first that is compiled; those of its type run in one call
         self._batch_filters: Sequence[Filters] | None = None
-        self._batched: list[tuple[Episode | None, Job | None]] = [(None, None)] * self.num_envs
-        self._addresses = np.zeros(self.num_envs, np.int64)  # 0 for a job that runs alone
+        self._batched: list[tuple[Episode | None, Stages | None]] = [(None, None)] * self.num_envs
+        self._addresses = np.zeros(self.num_envs, np.int64)  # 0 for an env that runs alone
         self._process = os.getpid()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -166,15 +166,13 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
         return self._present(), self._score(self.metrics, mask)[1]
 
     def step(self, actions: Array) -> tuple[Any, Array, Array, Array, dict[str, Any]]:
-        actions, everyone = (
-            self.envs[0].core.setup.form.checked_actions(actions, self.num_envs),
-            np.ones(self.num_envs, bool),
-        )
+        actions = self.envs[0].core.setup.form.checked_actions(actions, self.num_envs)
+        everyone = np.ones(self.num_envs, bool)
         if self.autoreset_mode == AutoresetMode.DISABLED and self._ended.any():
             raise gym.error.ResetNeeded(f"env {self._ended.argmax()} has ended; reset it, with a reset_mask")
         self._advance_all(actions)
         self._begin(self._ended)
-        self.last_readings, ended = self.metrics, self.metrics[:, FINISHED] > 0
+        self.last_metrics, ended = self.metrics, self.metrics[:, FINISHED] > 0
         if self._step_limit is not None:
             ended |= np.array([env._episode.decisions for env in self.envs]) >= self._step_limit
         rewards, infos = self._score(self.metrics, everyone)
@@ -223,10 +221,10 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
             self._batch_filters = self.filters
         for k, env in enumerate(self.envs):
             if (episode := env.core.episode) is not self._batched[k][0]:
-                job = episode.job(self._filter(k))
-                self._like = self._like or (job if job.compiled else None)
-                self._batched[k] = episode, job
-                self._addresses[k] = address_like(self._like, job) if self._like else 0
+                stages = episode.stages_with(self._filter(k))
+                self._like = self._like or (stages if stages.compiled else None)
+                self._batched[k] = episode, stages
+                self._addresses[k] = address_like(self._like, stages) if self._like else 0
 
     def _advance_all(self, actions: Array) -> None:
         self._refresh_batch()
@@ -268,4 +266,6 @@ def with_masks(infos: dict[str, Array], mask: Array) -> dict[str, Array]:
 
 
 # The entry points that our tasks' ids are registered with.
-globals().update({f"make_{name}": functools.partial(SwarmVectorEnv, name) for name in BUILT_IN})
+make_coverage = functools.partial(SwarmVectorEnv, "coverage")
+make_shepherding = functools.partial(SwarmVectorEnv, "shepherding")
+make_navigation = functools.partial(SwarmVectorEnv, "navigation")

@@ -64,7 +64,7 @@ def measure(candidate: Candidate, seed: int, snapshots: bool = False) -> dict[st
     return result
 
 
-def misfit(candidate: Candidate, seed: int) -> str | None:
+def first_step_error(candidate: Candidate, seed: int) -> str | None:
     """Return why an agent cannot take the first step of an episode, if it cannot."""
     try:
         list(itertools.islice(_steps(candidate, candidate.make_env(), seed), 2))
@@ -78,7 +78,7 @@ def snapshots_of(result: dict[str, Any]) -> list[Scene]:
     return [scene for (scene,) in rollout.load(io.BytesIO(base64.b64decode(result["snapshots"])))[1]]
 
 
-def film(candidate: Candidate, seed: int, every: int) -> Iterator[Scene]:
+def scenes_of(candidate: Candidate, seed: int, every: int) -> Iterator[Scene]:
     """Yield the scene at the start, after every so many steps, and at the end."""
     env = candidate.make_env()
     task, step = swarm_env(env), 0

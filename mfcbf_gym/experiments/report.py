@@ -52,10 +52,8 @@ def overview(suite: Suite, seeds: int, rows: list[scores.Standing]) -> dict[str,
 
 
 def _section(task: str, outcomes: list[Outcome]) -> dict[str, Any]:
-    finished, settings = (
-        [outcome for outcome in outcomes if outcome.episodes],
-        outcomes[0].candidate.describe(),
-    )
+    finished = [outcome for outcome in outcomes if outcome.episodes]
+    settings = outcomes[0].candidate.describe()
     return {
         "task": task,
         "env": settings["env"],

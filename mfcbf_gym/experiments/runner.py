@@ -26,11 +26,11 @@ def run(
     *,
     processes: int | None = None,
     scheduler: str | None = None,
-    trusting: bool = False,
+    reuse_own: bool = False,
 ) -> Iterator[list[Outcome]]:
     """Run what the folder does not hold yet, and yield the outcomes while the folder stays locked.
 
-    Stored episodes of a user's code are reused only when `trusting`.
+    Stored episodes of a user's code are reused only when `reuse_own`.
     """
     processes = workers.count_workers(processes)
     if scheduler is not None:
@@ -42,10 +42,8 @@ def run(
         )
     for candidate in candidates:
         candidate.check(seeds[0])
-    digests, prints = (
-        [candidate.agent_digest() for candidate in candidates],
-        [candidate.fingerprint() for candidate in candidates],
-    )
+    digests = [candidate.agent_digest() for candidate in candidates]
+    prints = [candidate.fingerprint() for candidate in candidates]
     paths = {
         (k, seed): folder / "episodes" / f"{name}-{seed}.json"
         for seed in seeds
@@ -54,7 +52,7 @@ def run(
     with files.locked(folder):
         (folder / "episodes").mkdir(exist_ok=True)
         results = {key: found for key, path in paths.items() if (found := _stored(path, key[1] == seeds[0]))}
-        unsure = {key for key in results if candidates[key[0]].runs_users_code and not trusting}
+        unsure = {key for key in results if candidates[key[0]].runs_users_code and not reuse_own}
         results = {key: found for key, found in results.items() if key not in unsure}
         if results:
             print(f"Reusing {len(results)} of {len(paths)} episodes from {folder / 'episodes'}")

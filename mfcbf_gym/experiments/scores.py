@@ -7,7 +7,7 @@ import numpy as np
 from mfcbf_gym.checks import Array
 from mfcbf_gym.experiments import tables
 from mfcbf_gym.experiments.statistics import Estimate, Outcome
-from mfcbf_gym.experiments.suite import ANCHORS, Entrants, Suite
+from mfcbf_gym.experiments.suite import ANCHORS, Entries, Suite
 from mfcbf_gym.tasks.task import Column
 
 _RESAMPLES = 2000
@@ -53,12 +53,12 @@ def interquartile_mean(returns: Array) -> Estimate:
     return Estimate(mean, *np.percentile(means, [2.5, 97.5]).tolist())
 
 
-def standings(suite: Suite, entrants: Entrants, outcomes: list[Outcome]) -> list[Standing]:
+def standings(suite: Suite, entries: Entries, outcomes: list[Outcome]) -> list[Standing]:
     found = {(o.candidate.agent_label, o.candidate.filter_label, o.candidate.group): o for o in outcomes}
 
     def standing(agent: str, switch: str) -> Standing:
         labels = agent, f"{agent} / {switch}"
-        absent = {task: reason for (label, task), reason in entrants.absent.items() if label in labels}
+        absent = {task: reason for (label, task), reason in entries.absent.items() if label in labels}
         tasks, returns, failed = {}, [], []
         for task in (task for task in suite.forms if task not in absent):
             own, *anchors = found[agent, switch, task], *(found[name, "on", task] for name in ANCHORS)
@@ -71,7 +71,7 @@ def standings(suite: Suite, entrants: Entrants, outcomes: list[Outcome]) -> list
         iqm = None if failed or not returns else interquartile_mean(np.stack(returns, axis=1))
         return Standing(agent, switch, iqm, tasks, absent, failed)
 
-    return [standing(agent, switch) for agent in entrants.labels for switch in entrants.filters]
+    return [standing(agent, switch) for agent in entries.labels for switch in entries.filters]
 
 
 def overall(suite: Suite, rows: list[Standing]) -> list[list[str]]:

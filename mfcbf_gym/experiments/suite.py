@@ -29,36 +29,38 @@ _V1 |= dict.fromkeys(("floor-plan", "navigation", "doorway", "paddock"), "agents
 SUITES = {"v1": Suite("v1", _V1, 7_000_000, 20)}
 
 
-class Entrants(NamedTuple):
+class Entries(NamedTuple):
     labels: list[str]  # of the agents
     filters: list[str]  # likewise
     candidates: list[Candidate]
     absent: dict[tuple[str, str], str]  # the reason, by an agent's or a row's label, and a task
 
 
-def enter(suite: Suite, agents: Sequence[str], filters: Sequence[str] = ()) -> Entrants:
+def enter(suite: Suite, agents: Sequence[str], filters: Sequence[str] = ()) -> Entries:
     """Add the anchors. An agent is absent from a task in which it cannot take a first step."""
     given = dict(map(parse_agent, agents))
     if taken := [name for name in ANCHORS if given.get(name, name) != name]:
         raise ValueError(f"the label {taken[0]} belongs to one of the suite's anchors; choose another")
     agents = [*(name for name in ANCHORS if name not in given), *agents]
     filters = [*FILTERS.values(), *(text for text in filters if text not in ("off", "default"))]
-    entrants = Entrants(
+    entries = Entries(
         [parse_agent(text)[0] for text in agents], [parse_filter(text)[0] for text in filters], [], {}
     )
     for task, form in suite.forms.items():
         rows = cross(load_scenario(suite.path(task)), form, agents, filters, None, task)
         for row in rows:
-            if row.filter_label == "on" and (reason := episodes.misfit(row, suite.first_seed - 1)):
-                entrants.absent[row.agent_label, task] = reason
-            if (row.agent_label, task) in entrants.absent:
+            if row.filter_label == "on" and (reason := episodes.first_step_error(row, suite.first_seed - 1)):
+                entries.absent[row.agent_label, task] = reason
+            if (row.agent_label, task) in entries.absent:
                 continue
-            if row.filter_label not in FILTERS and (reason := episodes.misfit(row, suite.first_seed - 1)):
-                entrants.absent[row.label, task] = reason
+            if row.filter_label not in FILTERS and (
+                reason := episodes.first_step_error(row, suite.first_seed - 1)
+            ):
+                entries.absent[row.label, task] = reason
             else:
-                entrants.candidates.append(dataclasses.replace(row, suite_task=task))
-    for label in entrants.labels:
-        if all((label, task) in entrants.absent for task in suite.forms):
-            reasons = dict.fromkeys(entrants.absent[label, task] for task in suite.forms)
+                entries.candidates.append(dataclasses.replace(row, suite_task=task))
+    for label in entries.labels:
+        if all((label, task) in entries.absent for task in suite.forms):
+            reasons = dict.fromkeys(entries.absent[label, task] for task in suite.forms)
             raise ValueError(f"{label} fits no task of the suite: {'; or '.join(list(reasons)[:2])}")
-    return entrants
+    return entries

@@ -1,4 +1,4 @@
-"""How far each point of the floor is from a hazard, and the passages that are too narrow for a safety margin."""
+"""How far each point of the floor is from a hazard, and the passages too narrow for a safety margin."""
 
 import functools
 from typing import NamedTuple
@@ -8,7 +8,7 @@ import numpy as np
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import kernel
 from mfcbf_gym.geometry import floor as floors
-from mfcbf_gym.geometry import grids, pieces
+from mfcbf_gym.geometry import grids, obstacles
 from mfcbf_gym.geometry.domain import Frame
 from mfcbf_gym.geometry.floor import Floor
 from mfcbf_gym.geometry.shapes import Hazard
@@ -31,9 +31,9 @@ def clearance(
     For bodies, `walls` count as hazards.
     """
     frame = floor.frame
-    boundaries = pieces.with_images(frame, pieces.still_pieces(hazards), reach, False, True)
+    boundaries = obstacles.with_images(frame, obstacles.still_obstacles(hazards), reach, False, True)
     x, y = ((2 * np.arange(n) + 1) * own // (2 * n) for n, own in zip(shape, floor.pixels.shape, strict=True))
-    gaps = np.maximum(pieces.gaps_on_grid(frame, boundaries, shape, reach), 0) * floor.pixels[np.ix_(x, y)]
+    gaps = np.maximum(obstacles.gaps_on_grid(frame, boundaries, shape, reach), 0) * floor.pixels[np.ix_(x, y)]
     if walls and not frame.periodic:
         x, y = (frame[k] / 2 - np.abs(grids.axis(frame, k, shape[k]) - frame[3 + k]) for k in range(2))
         gaps = np.minimum(gaps, np.minimum.outer(x, y))
@@ -65,10 +65,8 @@ def floor_for_bodies(floor: Floor, hazards: tuple[Hazard, ...], margin: float, s
 @functools.lru_cache(maxsize=2)
 def parts_for_bodies(frame: Frame, hazards: tuple[Hazard, ...], radius: float) -> Array:
     """Number the parts of the domain that a body cannot pass between. A doubtful passage counts as open."""
-    shape, everywhere = (
-        floors.raster_shape(frame, floors.PIXELS),
-        Floor(frame, np.ones((1, 1), bool), 0, 0, 0),
-    )
+    shape = floors.raster_shape(frame, floors.PIXELS)
+    everywhere = Floor(frame, np.ones((1, 1), bool), 0, 0, 0)
     margin = max(radius - pixel_size(frame, shape), 0.51 * pixel_size(frame, shape))
     return floors.connected_parts(
         clearance(everywhere, hazards, shape, margin, True) >= margin, frame.periodic
@@ -86,9 +84,7 @@ def narrow_passages(
     frame, shape = floor.frame, floors.raster_shape(floor.frame, 4 * floors.PIXELS)
     pixel = pixel_size(frame, shape)
     gaps = clearance(floor, hazards, shape, safety_margin, walls)
-    margin = np.flatnonzero(
-        (gaps > 0.51 * pixel) & (gaps < safety_margin)
-    )  # a thin wall parts the pixels beside it
+    margin = np.flatnonzero((gaps > 0.51 * pixel) & (gaps < safety_margin))  # a thin wall parts its two sides
     parts = floors.connected_parts(gaps >= safety_margin, frame.periodic)
     order = margin[np.argsort(-gaps.ravel()[margin], kind="stable")]
     passages: list[Passage] = []
@@ -107,7 +103,7 @@ def narrow_passages(
 def _saddles(parts: Array, sizes: Array, order: Array, periodic: bool) -> list[tuple[int, int]]:
     """Grow the numbered parts by the pixels in order, from the clearest down.
 
-    Return each pixel where two fronts from roomy ground meet, with the size of the smaller part, or with 0
+    Return each pixel where two fronts from roomy floor meet, with the size of the smaller part, or with 0
     if they are of one part. A pixel that touches no part begins one, which is not roomy.
     """
     (columns, rows), total = parts.shape, sizes.size + order.size

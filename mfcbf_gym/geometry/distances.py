@@ -7,10 +7,10 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import kernel
-from mfcbf_gym.geometry import pieces, region
+from mfcbf_gym.geometry import obstacles, region
 from mfcbf_gym.geometry.domain import Domain, folded
 from mfcbf_gym.geometry.grids import cell_of
-from mfcbf_gym.geometry.pieces import Outline
+from mfcbf_gym.geometry.obstacles import Outline
 from mfcbf_gym.geometry.shapes import Hazard
 
 _INWARD = np.array([(1.0, 0.0), (0.0, 1.0), (-1.0, 0.0), (0.0, -1.0)])  # from the walls
@@ -30,22 +30,17 @@ def _near_parts(
     boundaries: Outline, points: Array, t: float
 ) -> list[tuple[float, float, float, float, float, float]]:
     found = [(0.0, 0.0, 0.0, 0.0, 0.0, 0.0)][:0]
-    for grid in (boundaries.still, pieces.moving_grid(boundaries, t, 0.0)):
+    for grid in (boundaries.still, obstacles.moving_grid(boundaries, t, 0.0)):
         for i in range(points.shape[1]):
             cell = cell_of(boundaries.frame, grid.columns, grid.rows, points[0, i], points[1, i])
             for k in grid.listed[grid.starts[cell] : grid.starts[cell + 1]]:
-                (dx, dy), part = (
-                    pieces.offset_from(grid.pieces, k, points[0, i], points[1, i]),
-                    grid.pieces[k],
-                )
+                dx, dy = obstacles.offset_from(grid.obstacles, k, points[0, i], points[1, i])
+                part = grid.obstacles[k]
                 length = math.sqrt(dx * dx + dy * dy)
-                distance, nx, ny = (
-                    length - part[pieces.RADIUS],
-                    dx / length if length else 1.0,
-                    dy / (length or 1),
-                )
+                distance, nx = length - part[obstacles.RADIUS], dx / length if length else 1.0
+                ny = dy / (length or 1)
                 if distance <= boundaries.reach:
-                    found.append((float(i), distance, nx, ny, part[pieces.VX], part[pieces.VY]))
+                    found.append((float(i), distance, nx, ny, part[obstacles.VX], part[obstacles.VY]))
     return found
 
 
@@ -56,7 +51,9 @@ def within_reach(
     frame, table = domain.frame, np.empty((0, 6))
     if hazards:
         places = folded(frame, points.T) if domain.periodic else points.clip(*domain.corners).T.copy()
-        table = np.array(_near_parts(pieces.outline(frame, hazards, reach, False), places, t)).reshape(-1, 6)
+        table = np.array(_near_parts(obstacles.outline(frame, hazards, reach, False), places, t)).reshape(
+            -1, 6
+        )
         inside = region.inside(region.pack(frame, hazards), places, t)[table[:, 0].astype(int)]
         if inside.any():
             ways_out = table[inside][_least_of_each(table[inside, 0], table[inside, 1])]

@@ -96,6 +96,15 @@ class Domain:
             return difference
         return difference - np.multiply(self.size, np.floor(difference / self.size + 0.5))
 
+    def between(self, starts: Array, ends: Array) -> Array:
+        """Return the shortest vectors from points to others, in the kernels' layout, (2, n)."""
+        return self.offset((ends - starts).T).T
+
+    def to_walls(self, points: Array) -> Array:
+        """Return the distances from (2, n) points to the nearer wall along each axis; infinite on a torus."""
+        gaps = np.divide(self.size, 2) - np.abs(points.T - self.center)
+        return gaps.T + (np.inf if self.periodic else 0)
+
 
 @inlined
 def wrap(x: float, length: float) -> float:

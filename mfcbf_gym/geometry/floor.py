@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.geometry import grids, pieces, region
+from mfcbf_gym.geometry import grids, obstacles, region
 from mfcbf_gym.geometry.domain import Domain, Frame, folded
 from mfcbf_gym.geometry.shapes import Hazard, Mask, moves
 
@@ -85,13 +85,13 @@ def _blocked(domain: Domain, hazards: tuple[Hazard, ...]) -> Array:
     if rest:
         pixel, shapes = np.divide(domain.size, blocked.shape), region.pack(frame, rest)
         half = 0.5123 * float(pixel.max())  # not a round number, so that round coordinates make no ties
-        boundaries = pieces.with_images(frame, pieces.still_pieces(rest), half, False, True)
+        boundaries = obstacles.with_images(frame, obstacles.still_obstacles(rest), half, False, True)
         columns, rows = max(_STRIP // blocked.shape[1], 1), blocked.shape[1]
         for first in range(0, len(blocked), columns):
             strip = blocked[first : first + columns]
             middle = domain.corners[0, 0] + (first + len(strip) / 2) * pixel[0]
             part = frame._replace(width=len(strip) * pixel[0], x=middle)
-            strip |= pieces.gaps_on_grid(part, boundaries, (len(strip), rows), half) < half
+            strip |= obstacles.gaps_on_grid(part, boundaries, (len(strip), rows), half) < half
             strip |= region.inside(shapes, grids.centers.__wrapped__(part, strip.shape), 0.0).reshape(
                 strip.shape
             )

@@ -10,9 +10,10 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import inlined, kernel, on_demand
+from mfcbf_gym.geometry import obstacles as convex
 from mfcbf_gym.geometry.domain import Frame, fold, heading, to_wall
 from mfcbf_gym.geometry.grids import cell_of
-from mfcbf_gym.geometry.pieces import (
+from mfcbf_gym.geometry.obstacles import (
     AX,
     AY,
     BX,
@@ -22,16 +23,13 @@ from mfcbf_gym.geometry.pieces import (
     RADIUS,
     VX,
     VY,
+    ObstacleGrid,
     Outline,
-    PieceGrid,
-    axis_motion,
-    moving_grid,
-    outline,
 )
 from mfcbf_gym.geometry.shapes import Hazard, top_speed
 
 MOST_LEGS = 10_000  # of one path; one that laps the domain for longer has seen all that it will
-_HAIR = 1e-7  # of a step or a piece: no path slips through between two of either by rounding
+_EPSILON = 1e-7  # of a step or an obstacle: no path slips through between two of either by rounding
 
 
 @inlined
@@ -44,17 +42,17 @@ def _reaches_disk(x: float, y: float, dx: float, dy: float, radius: float) -> fl
 
 
 @inlined
-def _contact(pieces: Array, k: int, x: float, y: float, dx: float, dy: float, body: float) -> float:
-    """Return the share of a step (dx, dy) at which it touches a piece; over 1 if it does not."""
-    x, y, radius = x - pieces[k, AX], y - pieces[k, AY], pieces[k, RADIUS] + body
-    if pieces[k, RADIUS] > 0:
+def _contact(obstacles: Array, k: int, x: float, y: float, dx: float, dy: float, body: float) -> float:
+    """Return the share of a step (dx, dy) at which it touches an obstacle; over 1 if it does not."""
+    x, y, radius = x - obstacles[k, AX], y - obstacles[k, AY], obstacles[k, RADIUS] + body
+    if obstacles[k, RADIUS] > 0:
         return _reaches_disk(x, y, dx, dy, radius)
-    along_x, along_y = pieces[k, BX] - pieces[k, AX], pieces[k, BY] - pieces[k, AY]
+    along_x, along_y = obstacles[k, BX] - obstacles[k, AX], obstacles[k, BY] - obstacles[k, AY]
     squared, height, cross = along_x**2 + along_y**2, y * along_x - x * along_y, dx * along_y - dy * along_x
     wide = body * np.sqrt(squared)  # heights are in units of the segment's length
     share = 0.0 if abs(height) < wide else (height - math.copysign(wide, height)) / cross
     place = ((x + share * dx) * along_x + (y + share * dy) * along_y) / squared
-    side = share if share >= -_HAIR and -_HAIR <= place <= 1 + _HAIR else math.inf
+    side = share if share >= -_EPSILON and -_EPSILON <= place <= 1 + _EPSILON else math.inf
     if not body:
         return side
     return min(side, _reaches_disk(x, y, dx, dy, body), _reaches_disk(x - along_x, y - along_y, dx, dy, body))
@@ -81,8 +79,8 @@ def _usual_leg(frame: Frame) -> float:
 
 
 @kernel
-def _near(frame: Frame, grid: PieceGrid, drift: float, starts: Array, steps: Array) -> Array:
-    """Return the paths that are long enough to reach a piece."""
+def _near(frame: Frame, grid: ObstacleGrid, drift: float, starts: Array, steps: Array) -> Array:
+    """Return the paths that are long enough to reach an obstacle."""
     size, clearance, found = starts.shape[1], grid.clearance, np.uint64(0)
     cells, near, lengths = np.empty(size, np.uint32), np.empty(size, np.uint32), np.empty(size)
     for i in range(size):
@@ -98,7 +96,7 @@ def _near(frame: Frame, grid: PieceGrid, drift: float, starts: Array, steps: Arr
 @kernel
 def _touches(
     boundaries: Outline,
-    grid: PieceGrid,
+    grid: ObstacleGrid,
     drift: float,
     starts: Array,
     steps: Array,
@@ -106,11 +104,11 @@ def _touches(
     part: tuple[float, float],
     shares: Array,
 ) -> None:
-    """Lower the shares, within a part of the step in which the pieces go straight, by `drift` at most.
+    """Lower the shares, within a part of the step in which the obstacles go straight, by `drift` at most.
 
     The grid shows the start of that part. The whole step takes dt.
     """
-    columns, rows, pieces, first, listed, _ = grid
+    columns, rows, obstacles, first, listed, _ = grid
     frame, reach, (begin, end) = boundaries.frame, boundaries.reach - boundaries.body, part
     for i in _near(frame, grid, drift + boundaries.body, starts, steps):
         if shares[i] <= begin:
@@ -122,12 +120,18 @@ def _touches(
             cell, since = cell_of(frame, columns, rows, x, y), done - begin
             for entry in range(first[cell], first[cell + 1]):
                 k = listed[entry]
-                own_x, own_y = dt * pieces[k, MEAN_VX], dt * pieces[k, MEAN_VY]
+                own_x, own_y = dt * obstacles[k, MEAN_VX], dt * obstacles[k, MEAN_VY]
                 share = _contact(
-                    pieces, k, x - since * own_x, y - since * own_y, dx - own_x, dy - own_y, boundaries.body
+                    obstacles,
+                    k,
+                    x - since * own_x,
+                    y - since * own_y,
+                    dx - own_x,
+                    dy - own_y,
+                    boundaries.body,
                 )
-                if share <= leg + _HAIR:
-                    shares[i] = min(shares[i], max(done + share, _HAIR), 1.0)
+                if share <= leg + _EPSILON:
+                    shares[i] = min(shares[i], max(done + share, _EPSILON), 1.0)
             done += leg
             if done >= min(shares[i], end - 1e-12):
                 break
@@ -138,27 +142,18 @@ def _touches_moving(
     boundaries: Outline, starts: Array, steps: Array, t: float, dt: float, shares: Array
 ) -> None:
     fastest, begin = 0.0, 0.0
-    for piece in boundaries.moving:
-        fastest = max(fastest, np.sqrt(piece[VX] ** 2 + piece[VY] ** 2))
+    for obstacle in boundaries.moving:
+        fastest = max(fastest, np.sqrt(obstacle[VX] ** 2 + obstacle[VY] ** 2))
+    room = boundaries.reach - boundaries.body - _usual_leg(boundaries.frame) / 2
     for _ in range(MOST_LEGS):
-        now, time = (
-            t + begin * dt,
-            (boundaries.reach - boundaries.body - _usual_leg(boundaries.frame) / 2) / fastest,
-        )
+        now, time = t + begin * dt, room / fastest
         for k in range(0 if boundaries.frame.periodic else len(boundaries.moving)):
-            time = min(time, axis_motion(boundaries, k, 0, now)[2], axis_motion(boundaries, k, 1, now)[2])
+            for axis in range(2):
+                time = min(time, convex.axis_motion(boundaries, k, axis, now)[2])
         end = begin + time / dt if time < (1 - begin) * dt else 1.0
         time = (end - begin) * dt
-        _touches(
-            boundaries,
-            moving_grid(boundaries, now, time),
-            fastest * time,
-            starts,
-            steps,
-            dt,
-            (begin, end),
-            shares,
-        )
+        grid = convex.moving_grid(boundaries, now, time)
+        _touches(boundaries, grid, fastest * time, starts, steps, dt, (begin, end), shares)
         if end == 1:
             break
         begin = end
@@ -168,11 +163,11 @@ def _touches_moving(
 def first_touches(
     boundaries: Outline, starts: Array, steps: Array, t: float, dt: float, shares: Array
 ) -> None:
-    """Lower each share to the part of its (2, n) step, from t to t + dt, that comes before a hazard's boundary.
+    """Lower each share to the part of its (2, n) step, from t to t + dt, that comes before a hazard.
 
     Give more than 1 for a path to test, and 0 for one to skip. The outline is `outline_for_paths`.
     """
-    if len(boundaries.still.pieces):
+    if len(boundaries.still.obstacles):
         _touches(boundaries, boundaries.still, 0.0, starts, steps, dt, (0.0, 1.0), shares)
     if len(boundaries.moving):
         _touches_moving(boundaries, starts, steps, t, dt, shares)
@@ -188,4 +183,4 @@ def are_clear(boundaries: Outline, starts: Array, steps: Array) -> Array:
 def outline_for_paths(frame: Frame, hazards: tuple[Hazard, ...], dt: float, body: float = 0.0) -> Outline:
     """Return an outline for `first_touches`, with a reach that most steps stay within."""
     reach = _usual_leg(frame) + dt * top_speed(hazards) + body
-    return outline(frame, hazards, reach, False).replace(body=body)
+    return convex.outline(frame, hazards, reach, False).replace(body=body)

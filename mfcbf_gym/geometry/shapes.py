@@ -114,12 +114,12 @@ class Mask:
         """Return points along the pixel edges that part danger from safety."""
         grid = np.pad(self.pixels[::-1].T, 1)
         pixel = np.divide(self.size, self.pixels.shape[::-1])
-        pieces = []
+        segments = []
         for axis in range(2):
             starts = np.argwhere(np.diff(grid, axis=axis)) - np.eye(2)[1 - axis]
             steps = np.linspace(0, np.eye(2)[1 - axis], math.ceil(pixel[1 - axis] / spacing) + 1)
-            pieces.append((starts[:, None] + steps).reshape(-1, 2))
-        return np.vstack(pieces) * pixel + self.center - np.divide(self.size, 2)
+            segments.append((starts[:, None] + steps).reshape(-1, 2))
+        return np.vstack(segments) * pixel + self.center - np.divide(self.size, 2)
 
 
 Hazard = Disk | Polygon | Mask

@@ -61,15 +61,15 @@ class _Arena:
         goals = [*filter(None, [scenario.goal_shape]), *scene.shapes]
         hazards = scene.hazards
         self.surface.fill(PAPER)
-        if scenario.version > 1:
+        if scenario.conventions.has_floor:
             still, hazards = tuple(h for h in hazards if not moves(h)), tuple(filter(moves, hazards))
             self.surface.blit(_site(scenario.floor_among(still), still, self.surface.get_size()))
         if goals:
-            ground, self.surface = self.surface, self.surface.copy()
+            background, self.surface = self.surface, self.surface.copy()
             for goal in goals:
                 self._shape(goal, np.array(goal.center), GOAL)
-            ground.set_colorkey(PAPER)  # hazards lie over the goal
-            self.surface.blit(ground)
+            background.set_colorkey(PAPER)  # hazards lie over the goal
+            self.surface.blit(background)
         centers = region.centers_at(region.pack(self.domain.frame, hazards), scene.time)
         for hazard, center in zip(hazards, centers, strict=True):
             self._shape(hazard, center, HAZARD)

@@ -20,7 +20,8 @@ def paint(scenes: Sequence[Scene], titles: Sequence[str] = ("",), size: int = SI
     """Return the scenes side by side as a (height, width, 3) image. Each is about `size` pixels wide."""
     pygame.font.init()
     font, small = (pygame.font.Font(None, max(size // each, 16)) for each in (24, 30))
-    domain, pad, on_site = scenes[0].scenario.domain, max(size // 64, 4), scenes[0].scenario.version > 1
+    domain, pad = scenes[0].scenario.domain, max(size // 64, 4)
+    on_site = scenes[0].scenario.conventions.has_floor
     left, below = axes.margins(domain, small) if on_site else (0, 0)
     scale = (size - 2 * pad - left) / max(domain.size[0], domain.size[1] / 1.5)
     extent = (max(round(domain.size[0] * scale), 1), max(round(domain.size[1] * scale), 1))
@@ -79,7 +80,7 @@ def _legend(scenes: Sequence[Scene], font: pygame.font.Font, width: int) -> pyga
     entries += [("own goal", "ring", arena.GOAL_EDGE)] * bool(len(scenes[0].crowds[0].goals))
     entries += [("goal", "patch", GOAL)] * bool(scenario.goal_shape or scenes[0].shapes)
     entries += [("target", "ring", arena.GOAL_EDGE)] * bool(len(scenes[0].points))
-    if scenario.version > 1 and scenario.floor.parts_cut_off:
+    if scenario.conventions.has_floor and scenario.floor.parts_cut_off:
         entries.append(("cut off", "patch", CUT_OFF))
     if any(len(crowd.positions) for crowd in scenes[0].crowds):
         entries.append(("lost" if math.isfinite(scenes[0].crowds[0].fraction_lost) else "inside", "dot", INK))

@@ -45,6 +45,7 @@ class Scene(NamedTuple):
 
 def capture(episode: Episode) -> Scene:
     world, crowds = episode.world, []
+    precision = float if episode.scenario.conventions.has_floor else np.float32  # a site may lie far from 0
     for swarm in episode.swarms:
         inside = episode.inside(swarm)
         dots, heat = slice(None), np.empty((0, 0))
@@ -56,9 +57,7 @@ def capture(episode: Episode) -> Scene:
         lost = np.nan if episode.form.name == "density" else swarm.lost.mean()
         crowds.append(
             Crowd(
-                positions=positions.T.astype(
-                    np.float32 if episode.scenario.version == 1 else float, order="C"
-                ),
+                positions=positions.T.astype(precision, order="C"),
                 corrections=_single(corrections.T),
                 inside=inside[dots].astype(bool),
                 heat=_single(heat),

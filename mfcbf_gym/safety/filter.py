@@ -105,8 +105,8 @@ class SafetyFilter:
         """Return this filter as a step runs it. If `round`, max_speed limits the speed itself."""
         bandwidth = min(getattr(barrier, "bandwidth", 1.0) for barrier in self.barriers)
         limits = limits_for(self.max_speed, bandwidth, self.dt or _USUAL_DT)._replace(round=round)
-        lookouts: Any = [  # with no dt there are no steps, and so no long ones
-            long_steps.lookout(
+        long_step_checks: Any = [  # with no dt there are no steps, and so no long ones
+            long_steps.long_step_check(
                 each.domain.frame, each.hazards, each.bandwidth if self.dt else math.inf, self.dt or 0.0
             )
             for each in self._overlaps
@@ -117,8 +117,8 @@ class SafetyFilter:
                 self.method, self.barriers, self.class_k, self.margin, self.solver, transport
             )
         else:
-            condition, lookouts = self._compiled(sole), lookouts[0]
-        return OverlapFilter(condition, lookouts, sampled, limits, self.circulation, self.rate)
+            condition, long_step_checks = self._compiled(sole), long_step_checks[0]
+        return OverlapFilter(condition, long_step_checks, sampled, limits, self.circulation, self.rate)
 
     def _compiled(self, barrier: KernelOverlapBarrier) -> conditions.OneOverlap:
         now = ahead = barrier._potential

@@ -109,10 +109,8 @@ class Pairwise(Filter):
             (size, count), self.max_speed * (np.cos(np.pi / _SIDES) if kinematics.limits.round else 1)
         )
         if kinematics.sideways and swarm is not None:
-            angles, most = (
-                angles + np.arctan2(swarm.state[1], swarm.state[0])[:, None],
-                most * (1, kinematics.sideways),
-            )
+            angles = angles + np.arctan2(swarm.state[1], swarm.state[0])[:, None]
+            most = most * (1, kinematics.sideways)
         sides = np.c_[np.cos(angles.ravel()), np.sin(angles.ravel())]
         return _rows(np.arange(size).repeat(count), sides, size), most.ravel()
 

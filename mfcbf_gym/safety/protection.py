@@ -1,7 +1,7 @@
 """The filter's stage of a step. Each family of filters registers its own, and a run compiles only that."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from mfcbf_gym.compiled import Record, inlined, kernel, stage
 from mfcbf_gym.swarm.particles import Population, copy_vectors
@@ -22,7 +22,7 @@ def together(one: FilterStatus, other: FilterStatus) -> FilterStatus:
 
 
 @stage
-def protect(protection: Any, swarm: Population, t: float, dt: float) -> FilterStatus:
+def protect(protection: object, swarm: Population, t: float, dt: float) -> FilterStatus:
     """Turn a swarm's nominal velocities into the ones that are applied."""
     raise NotImplementedError
 

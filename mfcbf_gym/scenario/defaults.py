@@ -29,8 +29,8 @@ PAPER_SWARM: dict[str, Any] = _DRAWN | {  # a task's `paper` starts from these
 }
 SITE = {"boundary": "walls", "n_hazards": 0, "diffusion": 0.0, "start": None}  # these need no unit
 
-_STRIDES = 200  # steps to cross a square of the floor's area
-_BODY_STRIDE = 0.3  # of a radius, in a step at most
+_STEPS_ACROSS = 200  # steps to cross a square of the floor's area
+_BODY_STEP = 0.3  # of a radius, in a step at most
 _STEPS_A_DECISION = 20
 _FINEST = 250  # bandwidths along the domain, which is as many as the barrier's raster holds
 
@@ -43,9 +43,9 @@ def from_site(scenario: "Scenario") -> Iterator[tuple[str, Any]]:
     yield from scenario.site_defaults(length, speed)
     slowest = min(speed, (scenario.repulsion and scenario.repulsion.strength) or speed)
     yield "horizon", scenario.crossings * math.hypot(*scenario.size) / slowest
-    stride = PAPER_SIDE * length / _STRIDES
-    longest = stride / max(speed, 2 * scenario.diffusion / stride)  # for the drift, and for the noise
-    longest = min(longest, _BODY_STRIDE * scenario.agent_radius / speed or longest)
+    full_step = PAPER_SIDE * length / _STEPS_ACROSS
+    longest = full_step / max(speed, 2 * scenario.diffusion / full_step)  # for the drift, and for the noise
+    longest = min(longest, _BODY_STEP * scenario.agent_radius / speed or longest)
     longest = min(longest, flocks.longest_step(scenario)) if scenario.flock else longest
     yield "dt", scenario.horizon / grids.enough(scenario.horizon / longest)
     yield "decision_interval", _STEPS_A_DECISION * site.dt
@@ -55,6 +55,6 @@ def from_site(scenario: "Scenario") -> Iterator[tuple[str, Any]]:
 
 def bandwidth(scenario: "Scenario") -> float:
     """Return σ for the paper's barrier. On a site it is the narrowest that a density's cells can feel."""
-    if scenario.version == 1:
+    if not scenario.conventions.derives_defaults:
         return scenario.paper_bandwidth
     return max(scenario.size) / min(2 * scenario.density_grid, _FINEST)

@@ -42,7 +42,7 @@ class FilterSettings:
     parameters: tuple[tuple[str, Any], ...] = ()  # sorted pairs of a name and a value
 
     def __post_init__(self) -> None:
-        for name, value in self._fields().items():
+        for name, value in self._given_fields().items():
             if name == "method":
                 _check_method(value)
             elif name in _CHOICES:
@@ -101,7 +101,7 @@ class FilterSettings:
         return cls(**{name: options[name] for name in fields if name in options}, parameters=parameters)
 
     def given(self) -> dict[str, Any]:
-        return self._fields() | dict(self.parameters)
+        return self._given_fields() | dict(self.parameters)
 
     def over(self, defaults: "FilterSettings") -> "FilterSettings":
         """Fill the gaps from `defaults`. One filter, or one way to set the threshold, replaces the other."""
@@ -125,7 +125,7 @@ class FilterSettings:
             return self
         return dataclasses.replace(self, method=user_code.load(self.source, "filter"))
 
-    def _fields(self) -> dict[str, Any]:
+    def _given_fields(self) -> dict[str, Any]:
         return {
             name: value for name, value in vars(self).items() if value is not None and name != "parameters"
         }
@@ -151,10 +151,8 @@ def parse_filter(text: str) -> tuple[str, FilterSettings | None]:
     if found is None or (found[3] == "off" and found[4]):
         raise ValueError(f"a filter must be off, or written as in sampled:max_fraction=0.05; got {text!r}")
     label, spec, kind, options = found.groups()
-    settings, kind = (
-        parse_settings(re.split(r",(?![^\[]*\])", options) if options else []),
-        user_code.absolute(kind),
-    )
+    settings = parse_settings(re.split(r",(?![^\[]*\])", options) if options else [])
+    kind = user_code.absolute(kind)
     if kind not in ("off", "default") and settings.setdefault("method", kind) != kind:
         raise ValueError(f"method is set twice in the filter {text!r}")
     return label or spec, None if kind == "off" else FilterSettings.from_options(settings)

@@ -7,6 +7,7 @@ from mfcbf_gym.swarm.dynamics.limits import Limits
 from mfcbf_gym.swarm.interaction.flock import Flock
 
 KEYS = {key: f"flock_{key}" for key in ("cohesion", "sight", "separation", "spacing")}  # in a file
+SETTINGS = ("repulsion_range", "follower_speed", *KEYS.values())
 _STEPS_TO_PART = 3  # that two followers take to cross their spacing, at least; with fewer a crowd jitters
 
 
@@ -16,10 +17,7 @@ def flocks(scenario: Any) -> bool:
 
 def check(scenario: Any) -> None:
     """Any setting of the flock turns the others on, and leaves them to `defaults`."""
-    own = ("repulsion_range", "follower_speed", *KEYS.values())
-    if given := [name for name in own if getattr(scenario, name) is not None]:
-        if scenario.version == 1:
-            raise ValueError(f"{given[0]} needs version 2")
+    if given := [name for name in SETTINGS if getattr(scenario, name) is not None]:
         if scenario.repulsion_range is None:
             raise ValueError(f"{given[0]} needs a repulsion_range, in place of the repulsion_length")
         if scenario.repulsion_length not in (None, ...):

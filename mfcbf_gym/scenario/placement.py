@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.geometry import grids, pieces, region
+from mfcbf_gym.geometry import grids, obstacles, region
 from mfcbf_gym.geometry.domain import folded
 from mfcbf_gym.geometry.shapes import Disk, Hazard
 from mfcbf_gym.scenario.settings import Group, Scenario
@@ -49,13 +49,14 @@ def _allowed(scenario: Scenario, group: Group, hazards: tuple[Hazard, ...], poin
     allowed = np.ones(points.shape[1], bool)
     if group.start is not None:
         allowed &= region.inside(region.pack(frame, [group.start]), points, 0.0)
-    if scenario.version > 1:
+    if scenario.conventions.has_floor:
         allowed &= scenario.floor_among(hazards).holds(points)
         if clearance is not None:
             points = folded(frame, points)
             allowed &= ~region.inside(region.pack(frame, hazards), points, 0.0)
             allowed &= (
-                pieces.gaps_at(pieces.outline(frame, hazards, clearance, False), points, 0.0) >= clearance
+                obstacles.gaps_at(obstacles.outline(frame, hazards, clearance, False), points, 0.0)
+                >= clearance
             )
     elif clearance is not None:  # exact gaps would give the seeds of version 1 other starts
         grown = [

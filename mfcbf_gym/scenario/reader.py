@@ -16,7 +16,8 @@ from mfcbf_gym.geometry.shapes import Hazard
 from mfcbf_gym.scenario import robots
 from mfcbf_gym.scenario.documents import SHAPES, check_version
 from mfcbf_gym.scenario.own import kind_of
-from mfcbf_gym.scenario.settings import KINDS, UNSET, VERSION, Scenario
+from mfcbf_gym.scenario.settings import KINDS, UNSET, Scenario
+from mfcbf_gym.scenario.versions import VERSION
 
 SHIPPED = Path(__file__).parent / "shipped"
 MOST_MASK_SIDE = 2048
@@ -131,11 +132,11 @@ def _build(document: dict[str, Any], folder: Path) -> Scenario:
         scenario = kind.from_keywords(_with_files(settings, folder), named)
     except ValueError as error:  # name the setting as the file does
         raise ValueError(re.sub(r"^\w+", lambda word: places.get(word[0], word[0]), str(error))) from None
-    if scenario.version == 1 and scenario.hazards:
+    if scenario.hazards and not scenario.conventions.has_floor:
         try:
             scenario.check_reach()
         except ValueError as error:
-            scenario._object(str(error))
+            scenario._refuse_or_warn(str(error))
     return scenario
 
 

@@ -1,12 +1,13 @@
 """The settings of the controlled agents' bodies and dynamics, and the model that follows from them."""
 
 import re
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from mfcbf_gym import checks
 from mfcbf_gym.swarm.dynamics.double_integrator import double_integrator
 from mfcbf_gym.swarm.dynamics.limits import Limits
 from mfcbf_gym.swarm.dynamics.own import Dynamics, OwnModel
+from mfcbf_gym.swarm.dynamics.robots import Model
 from mfcbf_gym.swarm.dynamics.unicycle import unicycle
 
 if TYPE_CHECKING:
@@ -36,7 +37,7 @@ def check(scenario: "Scenario") -> None:
             raise ValueError(f'{name} applies only to dynamics="{owner}"')
 
 
-def model_of(scenario: "Scenario", limits: Limits, dt: float) -> Any:
+def model_of(scenario: "Scenario", limits: Limits, dt: float) -> Model | None:
     """Return None for a single integrator. By default a robot can stop within a radius, and turn in 2.5."""
     dynamics, frame, speed = scenario.dynamics, scenario.domain.frame, limits.speed
     size = scenario.agent_radius or _POINT * scenario.units.length

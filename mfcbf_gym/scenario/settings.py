@@ -14,14 +14,14 @@ from mfcbf_gym.geometry.domain import Domain
 from mfcbf_gym.geometry.floor import Floor, free_floor
 from mfcbf_gym.geometry.shapes import MOST_HAZARDS, Disk, Hazard, Mask, Point
 from mfcbf_gym.safety.risk import tuning
-from mfcbf_gym.scenario import defaults, robots
+from mfcbf_gym.scenario import defaults, robots, versions
 from mfcbf_gym.scenario.filtering import FilterSettings
 from mfcbf_gym.swarm.dynamics.limits import Limits
-from mfcbf_gym.swarm.dynamics.robots import Kinematics, direct
+from mfcbf_gym.swarm.dynamics.own import Dynamics
+from mfcbf_gym.swarm.dynamics.robots import Kinematics, Model, direct
 from mfcbf_gym.swarm.interaction.flock import Flock
 from mfcbf_gym.swarm.interaction.leader_repulsion import Repulsion
 
-VERSION = 2
 MOST_AGENTS = 4_000_000  # in one population; each million takes about 200 MB
 MOST_CELLS = 512  # along one side of a grid
 MOST_ELONGATION = 10_000  # of a site. Smoothing along a thinner one would take minutes a step
@@ -61,6 +61,8 @@ class Scenario:
     forms: ClassVar[tuple[str, ...]] = ("agents", "field", "density")
     has_goals: ClassVar[bool] = False  # whether each agent has one of its own
     spacing: ClassVar[float] = 2.0  # the least between two starts, in radii
+    needs_version_2: ClassVar[tuple[str, ...]] = ()  # of the task's own settings
+    conventions: ClassVar[versions.Conventions]  # an instance's, from its version
     derived: ClassVar[tuple[str, ...]]  # an instance's settings that follow from its site
     map_file: ClassVar[maps.MapFile | None] = None  # an instance's, if its map was read from one
 
@@ -75,7 +77,7 @@ class Scenario:
     dt: float | None = None  # in version 1, 0.01 with one velocity an agent and 0.05 with a velocity field
     max_speed: float | None = None  # in version 1, 5 and 1 likewise
     agent_radius: float = 0.0  # of the controlled agents' bodies; 0 for points
-    dynamics: Any = "single_integrator"  # one of `robots.DYNAMICS`, or a user's `Dynamics`
+    dynamics: str | Dynamics = "single_integrator"  # one of `robots.DYNAMICS`, or a user's `Dynamics`
     max_acceleration: float | None = None  # of a double integrator
     max_turn_rate: float | None = None  # of a unicycle
     hazards: tuple[Hazard, ...] | None = None  # fixed shapes; without them each reset draws disks
@@ -98,11 +100,14 @@ class Scenario:
             KINDS.setdefault(cls.task, cls)
 
     def __post_init__(self) -> None:
-        self._set_version()
+        version, conventions = versions.resolve(self)
+        self.settle("version", version)
+        self.settle("conventions", conventions)
+        self._fill(defaults.SITE if conventions.derives_defaults else self.paper)
         self._set_domain()
         self.check()
         derived: list[str] = []
-        if self.version > 1:
+        if conventions.derives_defaults:
             if self.max_speed is None:
                 raise ValueError("max_speed is required in version 2, where no default has a unit")
             self.check_reach()
@@ -160,9 +165,9 @@ class Scenario:
         drawn += ["n_hazards"] * (settings.get("n_hazards", built.n_hazards) != built.n_hazards)
         if drawn and built.hazards is not None:
             raise ValueError(f"{drawn[0]} applies to drawn hazards, but fixed ones are given in hazards")
-        if drawn and built.version > 1 and not built.n_hazards:
+        if drawn and built.conventions.derives_defaults and not built.n_hazards:
             raise ValueError(f"{drawn[0]} applies to drawn hazards, but their number is 0")
-        if "map_grid" in settings and built.version == 1:
+        if "map_grid" in settings and not built.conventions.has_floor:
             raise ValueError("map_grid needs version 2, whose observation shows the map")
         built.settle("filter", filtering.over(built.filter))
         return built
@@ -203,7 +208,7 @@ class Scenario:
     def reset_options(self) -> list[str]:
         return ["hazards", *(group.name for group in self.groups), *["goals"] * self.has_goals]
 
-    def robots(self, dt: float, max_speed: float) -> tuple[Any, Kinematics]:
+    def robots(self, dt: float, max_speed: float) -> tuple[Model | None, Kinematics]:
         """Return the controlled agents' model, or None for a single integrator, and their kinematics."""
         limits = self.limits(max_speed)[0]
         model = robots.model_of(self, limits, dt)
@@ -211,7 +216,7 @@ class Scenario:
             return None, direct(limits, self.agent_radius)
         return model, model.kinematics(self.agent_radius, self.groups[0].diffusion)
 
-    def handlings(self, dt: float, max_speed: float) -> list[Kinematics]:
+    def all_kinematics(self, dt: float, max_speed: float) -> list[Kinematics]:
         """Return each population's."""
         return [self.robots(dt, max_speed)[1], *map(direct, self.limits(max_speed)[1:])]
 
@@ -229,7 +234,7 @@ class Scenario:
 
     @property
     def units(self) -> Units:
-        if self.version == 1 or self.max_speed is None:
+        if not self.conventions.derives_defaults or self.max_speed is None:
             return Units(1.0, 1.0)
         length = math.sqrt(self.floor.area) / defaults.PAPER_SIDE
         return Units(length, length / self.max_speed)
@@ -237,6 +242,11 @@ class Scenario:
     @property
     def fixed_hazards(self) -> tuple[Hazard, ...]:
         return self.with_map(self.hazards or ())
+
+    @property
+    def still_hazards(self) -> tuple[Hazard, ...]:
+        """Those that are the same in every episode and at all times, so that agents can plan round them."""
+        return tuple(hazard for hazard in self.fixed_hazards if not shapes.moves(hazard))
 
     def with_layout(self, hazards: tuple[Hazard, ...]) -> Self:
         """Return a copy that has these hazards, and derives nothing from them."""
@@ -265,26 +275,24 @@ class Scenario:
 
     def limits(self, max_speed: float) -> tuple[Limits, ...]:
         """Return each population's limit under the risk filter."""
-        return (Limits(max_speed, max_speed, self.version > 1),)
+        return (Limits(max_speed, max_speed, self.conventions.round_speed_limit),)
 
     def safety_margins(self, dt: float, max_speed: float) -> list[float]:
         """Return how far from the hazards the risk filter keeps each population's bodies."""
-        safety_margins = []
-        for group, kinematics in zip(self.groups, self.handlings(dt, max_speed), strict=True):
-            pace = group.diffusion, dt, kinematics
-            k = tuning.moving_steepness(self.typical_hazards, self.domain, kinematics.limits.speed, *pace)
-            safety_margins.append(tuning.safety_margin(k, *pace) + 2 * kinematics.offset)
-        return safety_margins
+        margins = []
+        for group, kinematics in zip(self.groups, self.all_kinematics(dt, max_speed), strict=True):
+            k = tuning.moving_steepness(self.typical_hazards, self.domain, group.diffusion, dt, kinematics)
+            margins.append(tuning.safety_margin(k, group.diffusion, dt, kinematics) + 2 * kinematics.offset)
+        return margins
 
-    def checked_hazards(self, given: Any) -> tuple[Hazard, ...]:
+    def checked_hazards(self, given: object) -> tuple[Hazard, ...]:
         hazards = shapes.as_hazards(given, self.domain)
         for index, hazard in enumerate(hazards):
-            self._object(shapes.likely_mistake(f"hazards[{index}]", hazard, self.domain))
+            self._refuse_or_warn(shapes.likely_mistake(f"hazards[{index}]", hazard, self.domain))
         return hazards
 
-    def _object(self, mistake: str | None) -> None:
-        """Refuse a likely mistake. Version 1 only warns, since whatever it once ran must still run."""
-        if mistake and self.version > 1:
+    def _refuse_or_warn(self, mistake: str | None) -> None:
+        if mistake and self.conventions.refuses_mistakes:
             raise ValueError(mistake)
         if mistake:
             warnings.warn(mistake, stacklevel=1)
@@ -298,14 +306,6 @@ class Scenario:
         for name in unset:
             self.settle(name, values[name])
         return unset
-
-    def _set_version(self) -> None:
-        placed = [name for name in ("map", "origin") if getattr(self, name) is not None]
-        self._fill({"version": 2 if placed or not self.paper else 1})
-        self.settle("version", checks.count("version", self.version, high=VERSION))
-        if self.version == 1 and (placed or not self.paper):
-            raise ValueError(f"{(*placed, self.task)[0]} needs version 2")
-        self._fill(self.paper if self.version == 1 else defaults.SITE)
 
     def _set_domain(self) -> None:
         if self.unknown is not None:
@@ -333,7 +333,7 @@ class Scenario:
                 raise ValueError("size and origin come from the map; give one or the other")
             self.settle("map", plan.mask and shapes.placed(plan.mask, self.domain.center))
         self.settle("size", self.domain.size)
-        if self.version > 1 and max(self.size) > MOST_ELONGATION * min(self.size):
+        if self.conventions.has_floor and max(self.size) > MOST_ELONGATION * min(self.size):
             raise ValueError(
                 f"size {self.size} is too thin: one side may be at most {MOST_ELONGATION:,} times the other"
             )
@@ -373,12 +373,14 @@ class Scenario:
     def check_place(self, name: str) -> None:
         if getattr(self, name) is not None:
             self.settle(name, shapes.as_shape(name, getattr(self, name), self.domain))
-            self._object(shapes.likely_mistake(name, getattr(self, name), self.domain))
-            self._object(f"{name} cannot have a velocity" if shapes.moves(getattr(self, name)) else None)
+            self._refuse_or_warn(shapes.likely_mistake(name, getattr(self, name), self.domain))
+            self._refuse_or_warn(
+                f"{name} cannot have a velocity" if shapes.moves(getattr(self, name)) else None
+            )
 
     def check_reach(self) -> None:
         """Refuse a start that lies outside the floor."""
-        ground = self.floor
+        floor = self.floor
         for name in self.starts:
-            if getattr(self, name) is not None and not ground.meets(getattr(self, name)):
+            if getattr(self, name) is not None and not floor.meets(getattr(self, name)):
                 raise ValueError(f"{name} lies outside the floor: hazards cover it, or cut it off")

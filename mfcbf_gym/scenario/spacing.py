@@ -1,6 +1,6 @@
 """Draw places for bodies: apart from each other, clear of hazards and walls, and where a body can get to.
 
-They are first put on a hexagonal lattice, which holds the densest crowd that fits, and then shaken.
+They are first put on a hexagonal lattice, which holds the densest crowd that fits, and then moved at random.
 """
 
 import functools
@@ -12,15 +12,20 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import kernel
-from mfcbf_gym.geometry import clearance, floor, pieces, region
+from mfcbf_gym.geometry import clearance, floor, obstacles, region
 from mfcbf_gym.geometry.domain import Domain, Frame, folded
 from mfcbf_gym.geometry.shapes import Hazard, moves
 from mfcbf_gym.scenario.settings import Scenario
 from mfcbf_gym.swarm.dynamics.robots import Kinematics
-from mfcbf_gym.swarm.interaction.neighbours import AROUND, around, nearest, offset, sort_into_cells
+from mfcbf_gym.swarm.interaction.neighbours import (
+    near_agent,
+    nearest,
+    offset,
+    sort_into_cells,
+)
 
-_SHAKES = 24
-_HAIR = 1 + 1e-6
+_JITTERS = 24
+_EPSILON = 1 + 1e-6
 _MOST_SITES = 20_000_000
 
 
@@ -37,11 +42,11 @@ def draw_bodies(
     size, frame = scenario.groups[0].size, scenario.domain.frame
     sites, pitch, allowed, wanted = _sites(scenario, kinematics, dt, hazards, goals)
     points = np.ascontiguousarray(sites[:, rng.choice(sites.shape[1], size, replace=False)])
-    for shake in range(_SHAKES):
-        stride = pitch / 2 ** (shake % 3)
-        moved = points + rng.uniform(-stride, stride, (2, size))
+    for number in range(_JITTERS):
+        step = pitch / 2 ** (number % 3)
+        moved = points + rng.uniform(-step, step, (2, size))
         moved = folded(frame, moved) if frame.periodic else moved
-        _shake(frame, points, moved, allowed(moved), min(pitch, wanted) / math.sqrt(_HAIR), stride)
+        _jitter(frame, points, moved, allowed(moved), min(pitch, wanted) / math.sqrt(_EPSILON), step)
     return points
 
 
@@ -63,11 +68,10 @@ def refuse_overlap(name: str, domain: Domain, points: Array, radius: float) -> N
 def warn_of_unreachable(scenario: Scenario, hazards: tuple[Hazard, ...], starts: Array, goals: Array) -> None:
     """Name the (2, N) goals at which a body has no room, or which hazards part from its start."""
     domain, frame, radius = scenario.domain, scenario.domain.frame, scenario.agent_radius
-    to_walls = (np.divide(domain.size, 2) - np.abs(goals.T - domain.center)).min(axis=1)
-    bad = (to_walls < radius) & (not domain.periodic)
+    bad = domain.to_walls(goals).min(axis=0) < radius
     if still := tuple(hazard for hazard in hazards if not moves(hazard)):
         bad |= region.inside(region.pack(frame, still), goals, 0.0)
-        bad |= pieces.gaps_at(pieces.outline(frame, still, radius, False), goals, 0.0) < radius
+        bad |= obstacles.gaps_at(obstacles.outline(frame, still, radius, False), goals, 0.0) < radius
         parts = clearance.parts_for_bodies(frame, still, radius)
         here, there = (parts.ravel()[floor.pixels_at(frame, parts.shape, each)] for each in (starts, goals))
         bad |= (here != there) & (here > 0) & (there > 0)
@@ -87,12 +91,10 @@ def _sites(
     """Return a lattice with room for all, its pitch, the test of a place, and the spacing that is wanted."""
     group, domain, radius = scenario.groups[0], scenario.domain, kinematics.radius
     safety_margin = scenario.safety_margins(dt, scenario.max_speed or kinematics.limits.speed)[0]
-    least = scenario.spacing * radius * _HAIR
-    wanted, shape = (
-        max(least, 2 * (radius + kinematics.offset) + safety_margin),
-        scenario.goal_shape if goals else group.start,
-    )
-    margin = radius * _HAIR + (
+    least = scenario.spacing * radius * _EPSILON
+    wanted = max(least, 2 * (radius + kinematics.offset) + safety_margin)
+    shape = scenario.goal_shape if goals else group.start
+    margin = radius * _EPSILON + (
         safety_margin if scenario.start_clearance is None else scenario.start_clearance
     )
     allowed = functools.partial(_allowed, scenario, hazards, shape, margin)
@@ -133,31 +135,27 @@ def _allowed(
     scenario: Scenario, hazards: tuple[Hazard, ...], shape: Hazard | None, margin: float, points: Array
 ) -> Array:
     domain, frame, points = scenario.domain, scenario.domain.frame, np.ascontiguousarray(points)
-    allowed = domain.periodic | np.all(
-        np.abs(points.T - domain.center) <= np.divide(domain.size, 2) - margin, axis=1
-    )
+    allowed = domain.to_walls(points).min(axis=0) >= margin
     if shape is not None:
         allowed &= region.inside(region.pack(frame, [shape]), points, 0.0)
     if hazards:
         allowed &= ~region.inside(region.pack(frame, hazards), points, 0.0)
-        allowed &= pieces.gaps_at(pieces.outline(frame, hazards, margin, False), points, 0.0) >= margin
-    if scenario.version > 1 and (still := tuple(hazard for hazard in hazards if not moves(hazard))):
+        allowed &= obstacles.gaps_at(obstacles.outline(frame, hazards, margin, False), points, 0.0) >= margin
+    if scenario.conventions.has_floor and (still := tuple(hazard for hazard in hazards if not moves(hazard))):
         start = scenario.groups[0].start
         allowed &= clearance.floor_for_bodies(scenario.floor_among(still), still, margin, start).holds(points)
     return allowed
 
 
 @kernel
-def _shake(frame: Frame, points: Array, moved: Array, allowed: Array, spacing: float, stride: float) -> None:
+def _jitter(frame: Frame, points: Array, moved: Array, allowed: Array, spacing: float, step: float) -> None:
     """Move each point in turn, unless that brings it too near another. A move is within ±stride an axis."""
-    cells = sort_into_cells(frame, points, spacing + 2 * stride)
+    cells = sort_into_cells(frame, points, spacing + 2 * step)
     for i in range(allowed.size):
         x, y, free = points[0, i], points[1, i], allowed[i]
         points[0, i], points[1, i] = moved[0, i], moved[1, i]
-        for k in range(AROUND if free else 0):
-            first, last = around(cells, i, k)
-            for entry in range(first, last):
-                dx, dy = offset(frame, points, i, cells.agents[entry])
-                free &= dx * dx + dy * dy >= spacing * spacing or cells.agents[entry] == i
+        for entry in range(near_agent(cells, i) if free else 0):
+            dx, dy = offset(frame, points, i, cells.found[entry])
+            free &= dx * dx + dy * dy >= spacing * spacing or cells.found[entry] == i
         if not free:
             points[0, i], points[1, i] = x, y

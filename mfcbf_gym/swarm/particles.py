@@ -68,11 +68,13 @@ def add_noise(key: int, step: int, spread: float, x: Array, y: Array) -> None:
 
 @kernel
 def euler_maruyama(frame: Frame, swarm: Population, dt: float, step: int) -> None:
-    glide(frame, swarm, swarm.velocities, swarm.diffusion, dt, step)
+    displace(frame, swarm, swarm.velocities, swarm.diffusion, dt, step)
 
 
 @kernel
-def glide(frame: Frame, swarm: Population, velocities: Array, diffusion: float, dt: float, step: int) -> None:
+def displace(
+    frame: Frame, swarm: Population, velocities: Array, diffusion: float, dt: float, step: int
+) -> None:
     """Move the agents in place, and leave their paths in the scratch space."""
     x, y, (starts, steps) = swarm.positions[0], swarm.positions[1], paths_of(swarm)
     for axis in range(2):

@@ -19,8 +19,8 @@ class BuiltInTask(Task):
 
     def compiled_stages(self, world: World, form: str) -> tuple[Any, Any]:
         self._world = world
-        self._push, self._gauge = self.build_stages(world, form)
-        return self._push, self._gauge
+        self._push, self._metric = self.build_stages(world, form)
+        return self._push, self._metric
 
     def build_stages(self, world: World, form: str) -> tuple[Any, Any]:
         """Return the objects that the stages `drift` and `measure` take."""
@@ -41,7 +41,7 @@ class BuiltInTask(Task):
 
     def _scores(self, state: State) -> list[float]:
         scores = np.empty(2)
-        measure(self._gauge, self._world_at(state), scores)
+        measure(self._metric, self._world_at(state), scores)
         return scores.tolist()
 
     def _world_at(self, state: State) -> World:

@@ -46,32 +46,7 @@ class CoverageScenario(Scenario):
 
 
 class Coverage(BuiltInTask):
-    """Spread a noisy swarm evenly over the area that is free of hazards.
-
-    ## Action
-    In [−1, 1], scaled by `max_speed`. `Coverage-v0` takes one velocity an agent: x0, y0, x1, ….
-    `CoverageField-v0` and `CoverageDensity-v0` take a flat (2, 8, 8) velocity field.
-
-    ## Observation
-    `Coverage-v0`: a Dict of `positions`, (N, 2), and `hazards`, rows of x, y and radius.
-    The others: a flat (2, 16, 16) stack of the density and the hazards, in [0, 1].
-
-    ## Reward and info
-    The reward is 1 − `coverage_error`, the total-variation distance to the uniform density on the free
-    area, with both smoothed at bandwidth 0.5. `cost` is the fraction of the agents inside a hazard,
-    and `lost_fraction` the fraction whose path has touched one so far.
-
-    ## Start and end
-    720 agents start in the unit disk, among five random disks. `reset` takes the options `hazards` and
-    `positions`. The episode is truncated at time 50.
-
-    ## Version 2
-    On a site the observation adds `map`, and `coverage_error` is smoothed on the floor, at a bandwidth of
-    its own. docs/site.md has the rest.
-
-    ## Arguments
-    The fields of `CoverageScenario`, and those of `SwarmEnv`.
-    """
+    """Spread a noisy swarm evenly over the area that is free of hazards. See `CoverageEnv`."""
 
     scenario_type = CoverageScenario
     compiled_measures = ("coverage_error",)
@@ -82,7 +57,7 @@ class Coverage(BuiltInTask):
     def build_stages(self, world: World, form: str) -> tuple[Any, Any]:
         """Version 1 smooths over the whole domain, and version 2 on the floor."""
         scenario, moving = self.scenario, [hazard for hazard in self.hazards if moves(hazard)]
-        if scenario.version == 1:
+        if not scenario.conventions.has_floor:
             shape = grids.shape_for(world.frame, defaults.PAPER_CELL)
             cells = 0 if form == "agents" else scenario.observation_grid
             raster = region.fine_raster(world.hazards, shape, cells, bool(moving))
@@ -90,32 +65,32 @@ class Coverage(BuiltInTask):
             everywhere = grids.deposit(world.frame, points, np.ones(points.shape[1]), shape)
             along, across = grids.smoothers(world.frame, shape, BANDWIDTH)
             exact = along.astype(float), across.astype(float)
-            gauge: Any = _OnDomain(
+            metric: Any = _OnDomain(
                 along, across, np.empty(shape), bool(moving), raster, points, everywhere, exact
             )
-            in_python(_aim_on_domain)(gauge, 0.0)
+            in_python(_aim_on_domain)(metric, 0.0)
         else:  # at a bandwidth no less than the spacing of evenly spread agents
             bandwidth = max(
                 BANDWIDTH * scenario.units.length, math.sqrt(scenario.floor.area / scenario.n_agents)
             )
             graph, smoother = mesh.smoothing_on(scenario.floor_among(self.hazards), bandwidth)
             shapes = region.pack(world.frame, moving)
-            gauge = _OnFloor(smoother, np.empty(graph.shares.size), shapes, graph.centers, graph.shares)
-            in_python(_aim_on_floor)(gauge, 0.0)
-        return NoFollowers(), gauge
+            metric = _OnFloor(smoother, np.empty(graph.shares.size), shapes, graph.centers, graph.shares)
+            in_python(_aim_on_floor)(metric, 0.0)
+        return NoFollowers(), metric
 
     def own_rewards(self, state: State) -> Array:
         """Return ρ̄/(ρ̄ + ρ) where each agent stands."""
-        frame, agents, target = self._world.frame, self._world.agents, self._gauge.target
-        if isinstance(self._gauge, _OnDomain):
+        frame, agents, target = self._world.frame, self._world.agents, self._metric.target
+        if isinstance(self._metric, _OnDomain):
             mass = grids.smooth(
                 frame, grids.deposit(frame, agents.positions, agents.weights, target.shape), BANDWIDTH
             )
             return grids.read(frame, target / (target + mass + 1e-12 / mass.size), agents.positions).clip(
                 0, 1
             )
-        nodes = mesh.nodes_at(frame, self._gauge.smoother.nodes, agents.positions)
-        mass = mesh.smooth(self._gauge.smoother, mesh.deposit(nodes, agents.weights, target.size))
+        nodes = mesh.nodes_at(frame, self._metric.smoother.nodes, agents.positions)
+        mass = mesh.smooth(self._metric.smoother, mesh.deposit(nodes, agents.weights, target.size))
         return np.where(nodes >= 0, (target / (target + mass + 1e-300))[nodes], 0.0).clip(0, 1)
 
 
@@ -131,50 +106,47 @@ class _OnDomain(Record):
 
 
 @kernel
-def _free_masses(gauge: _OnDomain, t: float) -> Array:
+def _free_masses(metric: _OnDomain, t: float) -> Array:
     """Return the uniform masses on the free area. Only the fine cells that are covered need a deposit."""
-    danger, found = region.covered_at(gauge.raster, t).ravel(), 0
+    danger, found = region.covered_at(metric.raster, t).ravel(), 0
     taken = np.empty(danger.size + 1, np.uint32)
     for cell in range(danger.size):
         taken[np.uint64(found)] = cell
         found += danger[cell] > 0
     points, shares, total = np.empty((2, found)), np.empty(found), float(danger.size)
     for k in range(found):
-        points[0, k], points[1, k], shares[k] = (
-            gauge.points[0, taken[k]],
-            gauge.points[1, taken[k]],
-            danger[taken[k]],
-        )
+        points[0, k], points[1, k] = metric.points[0, taken[k]], metric.points[1, taken[k]]
+        shares[k] = danger[taken[k]]
         total -= shares[k]
     if total < 1e-6:
         raise ValueError("hazards cover the whole domain, which leaves the agents no place")
-    free = grids.deposit(gauge.raster.region.frame, points, shares, gauge.target.shape)
+    free = grids.deposit(metric.raster.region.frame, points, shares, metric.target.shape)
     for i in range(free.shape[0]):
         for j in range(free.shape[1]):
-            free[i, j] = (gauge.everywhere[i, j] - free[i, j]) / total
+            free[i, j] = (metric.everywhere[i, j] - free[i, j]) / total
     return free
 
 
 @on_demand
-def _aim_on_domain(gauge: _OnDomain, t: float) -> None:
-    along, across = gauge.exact
-    np.dot(np.dot(along, _free_masses(gauge, t)), across, gauge.target)
+def _aim_on_domain(metric: _OnDomain, t: float) -> None:
+    along, across = metric.exact
+    np.dot(np.dot(along, _free_masses(metric, t)), across, metric.target)
 
 
 @measure.register(_OnDomain)
 @kernel
-def _measure_on_domain(gauge: _OnDomain, world: World, out: Array) -> None:
-    if gauge.moving:
-        _aim_on_domain(gauge, now(world))
-    mass = grids.deposit(world.frame, world.agents.positions, world.agents.weights, gauge.target.shape)
+def _measure_on_domain(metric: _OnDomain, world: World, out: Array) -> None:
+    if metric.moving:
+        _aim_on_domain(metric, now(world))
+    mass = grids.deposit(world.frame, world.agents.positions, world.agents.weights, metric.target.shape)
     single, halfway = np.empty(mass.shape, np.float32), np.empty(mass.shape, np.float32)
     for i in range(mass.shape[0]):
         for j in range(mass.shape[1]):
             single[i, j] = mass[i, j]
-    smooth, total = np.dot(np.dot(gauge.along, single, halfway), gauge.across, single), 0.0
+    smooth, total = np.dot(np.dot(metric.along, single, halfway), metric.across, single), 0.0
     for i in range(mass.shape[0]):
         for j in range(mass.shape[1]):
-            total += abs(smooth[i, j] - gauge.target[i, j])
+            total += abs(smooth[i, j] - metric.target[i, j])
     out[1] = min(total / 2, 1.0)
     out[0] = 1 - out[1]
 
@@ -188,27 +160,27 @@ class _OnFloor(Record):
 
 
 @on_demand
-def _aim_on_floor(gauge: _OnFloor, t: float) -> None:
-    free = gauge.shares * ~region.inside(gauge.moving, gauge.centers, t)
+def _aim_on_floor(metric: _OnFloor, t: float) -> None:
+    free = metric.shares * ~region.inside(metric.moving, metric.centers, t)
     total = free.sum()
     if total == 0:
         raise ValueError("hazards cover the whole domain, which leaves the agents no place")
-    gauge.target[:] = free / total
+    metric.target[:] = free / total
 
 
 @measure.register(_OnFloor)
 @kernel
-def _measure_on_floor(gauge: _OnFloor, world: World, out: Array) -> None:
-    if len(gauge.moving.boxes):
-        _aim_on_floor(gauge, now(world))
-    nodes = mesh.nodes_at(world.frame, gauge.smoother.nodes, world.agents.positions)
+def _measure_on_floor(metric: _OnFloor, world: World, out: Array) -> None:
+    if len(metric.moving.boxes):
+        _aim_on_floor(metric, now(world))
+    nodes = mesh.nodes_at(world.frame, metric.smoother.nodes, world.agents.positions)
     held, total = (
-        mesh.deposit(nodes, world.agents.weights, gauge.target.size),
+        mesh.deposit(nodes, world.agents.weights, metric.target.size),
         1.0,
     )  # less what is on the floor
     for node in range(held.size):
-        total, held[node] = total - held[node], held[node] - gauge.target[node]
-    for surplus in mesh.smooth(gauge.smoother, held):
+        total, held[node] = total - held[node], held[node] - metric.target[node]
+    for surplus in mesh.smooth(metric.smoother, held):
         total += abs(surplus)
     out[1] = min(max(total / 2, 0.0), 1.0)
     out[0] = 1 - out[1]

@@ -67,27 +67,7 @@ class NavigationScenario(Scenario):
 
 
 class Navigation(BuiltInTask):
-    """Bring each robot to a goal of its own, without touching another, a wall or a hazard.
-
-    ## Action
-    Each robot's own command, in [−1, 1] and flat: by default an acceleration, scaled by `max_acceleration`.
-
-    ## Observation
-    A Dict of `positions`, `goals` and `velocities`, each (N, 2), with `hazards` and `map` as on any site.
-    Unicycles have `headings` in place of `velocities`.
-
-    ## Reward and info
-    The reward, in [0, 1], is the mean of `goal_fraction`, the share within two radii of their goals, and of
-    1 − d/d_max, where d is the mean distance to them. `cost` is the share that touched anything in the step.
-    `collided_fraction` is the share that has touched another so far, and `lost_fraction` a hazard or a wall.
-
-    ## Start and end
-    256 double integrators of radius 0.05 start at rest in a walled 4 × 4 room. Starts and goals are each four
-    radii apart. `reset` takes the options `hazards`, `positions` and `goals`. It is truncated at time 60.
-
-    ## Arguments
-    The fields of `NavigationScenario`, and those of `SwarmEnv`.
-    """
+    """Bring each robot to a goal of its own, without touching another, a wall or a hazard."""
 
     defaults: ClassVar[Mapping[str, Any]] = {
         "size": (4.0, 4.0),
@@ -114,7 +94,7 @@ class Navigation(BuiltInTask):
     def own_rewards(self, state: State) -> Array:
         """Return the same reward, of each robot alone."""
         offsets = self.scenario.domain.offset(self._world.goals.T - state.positions)
-        return _reward(self._gauge, np.linalg.norm(offsets, axis=1))
+        return _reward(self._metric, np.linalg.norm(offsets, axis=1))
 
 
 def approach(scenario: Any, ways: Array, distances: Array) -> Array:
@@ -129,17 +109,17 @@ class _Goals(Record):
 
 
 @inlined
-def _reward(gauge: _Goals, distance: Any) -> Any:
-    return ((distance <= gauge.near) + 1 - distance / gauge.farthest) / 2
+def _reward(metric: _Goals, distance: Any) -> Any:
+    return ((distance <= metric.near) + 1 - distance / metric.farthest) / 2
 
 
 @measure.register(_Goals)
 @kernel
-def _measure(gauge: _Goals, world: World, out: Array) -> None:
+def _measure(metric: _Goals, world: World, out: Array) -> None:
     frame, points, goals, arrived, reward = world.frame, world.agents.positions, world.goals, 0, 0.0
     width, height = period(frame.width, frame.periodic), period(frame.height, frame.periodic)
     for i in range(goals.shape[1]):
         dx, dy = wrap(goals[0, i] - points[0, i], width), wrap(goals[1, i] - points[1, i], height)
         distance = math.sqrt(dx * dx + dy * dy)
-        arrived, reward = arrived + (distance <= gauge.near), reward + _reward(gauge, distance)
+        arrived, reward = arrived + (distance <= metric.near), reward + _reward(metric, distance)
     out[0], out[1] = min(reward / goals.shape[1], 1.0), min(arrived / goals.shape[1], 1.0)

@@ -10,14 +10,14 @@ import numpy as np
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, kernel, on_demand
-from mfcbf_gym.geometry import grids, pieces, region
+from mfcbf_gym.geometry import grids, obstacles, region
 from mfcbf_gym.geometry.domain import period, wrap
 from mfcbf_gym.geometry.shapes import Disk, Hazard, Point
 from mfcbf_gym.scenario import defaults, flocks
 from mfcbf_gym.scenario.settings import MOST_AGENTS, UNSET, Group, Scenario
 from mfcbf_gym.swarm.dynamics.limits import Limits
 from mfcbf_gym.swarm.interaction import drift, leader_repulsion
-from mfcbf_gym.swarm.interaction.flock import Flock, work_of
+from mfcbf_gym.swarm.interaction.flock import Flock, push_along
 from mfcbf_gym.swarm.interaction.leader_repulsion import Repulsion
 from mfcbf_gym.swarm.world import World
 from mfcbf_gym.tasks.built_in import BuiltInTask
@@ -45,6 +45,7 @@ class ShepherdingScenario(Scenario):
         "flock": flocks.KEYS,
     }
     starts: ClassVar[tuple[str, ...]] = ("leader_start", "follower_start")
+    needs_version_2: ClassVar[tuple[str, ...]] = (*flocks.SETTINGS, "goal")
 
     n_leaders: int = 100
     n_followers: int = 720
@@ -121,8 +122,6 @@ class ShepherdingScenario(Scenario):
         self.check_numbers("goal_radius", positive=True)
         self.check_numbers("repulsion_length", positive=True, optional=bool(self.repulsion_range))
         self.check_numbers("repulsion_strength")
-        if self.goal is not None and self.version == 1:
-            raise ValueError("goal needs version 2; in version 1, give goal_center and goal_radius")
         self.check_place("goal")
         if self.goal_center is not UNSET:
             self.settle("goal_center", checks.pair("goal_center", self.goal_center))
@@ -147,32 +146,7 @@ class ShepherdingScenario(Scenario):
 
 
 class Shepherding(BuiltInTask):
-    """Steer leaders so that their repulsion drives noisy followers into a goal.
-
-    ## Action
-    In [−1, 1], scaled by `max_speed`. `Shepherding-v0` takes one velocity a leader: x0, y0, x1, ….
-    `ShepherdingField-v0` and `ShepherdingDensity-v0` take a flat (2, 8, 8) velocity field.
-
-    ## Observation
-    `Shepherding-v0`: a Dict of `leaders` and `followers`, each (N, 2), and `hazards`, rows of x, y and
-    radius. The others: a flat (4, 16, 16) stack of leaders, followers, hazards and nearness to the goal.
-
-    ## Reward and info
-    The reward, in [0, 1], is the mean of `goal_fraction` and of 1 − d/d_max, where d is the followers'
-    mean distance to the goal. `cost` is the fraction of all agents inside a hazard, and
-    `leaders_inside` and `followers_inside` give each population's at the end of the step.
-    `lost_fraction` is the fraction of all agents whose path has touched a hazard so far.
-
-    ## Start and end
-    100 leaders and 720 followers start anywhere clear of five random disks. `reset` takes the options
-    `hazards`, `leaders` and `followers`. The episode is truncated at time 100.
-
-    ## Flocks
-    With a `repulsion_range`, a few leaders herd followers that flock. docs/flocks.md has the model.
-
-    ## Arguments
-    The fields of `ShepherdingScenario`, and those of `SwarmEnv`.
-    """
+    """Steer leaders so that their repulsion drives noisy followers into a goal. See `ShepherdingEnv`."""
 
     scenario_type = ShepherdingScenario
     compiled_measures = ("goal_fraction",)
@@ -187,7 +161,11 @@ class Shepherding(BuiltInTask):
             push = drift.MeshRepulsion(world.frame, scenario.repulsion, (scenario.density_grid,) * 2)
         elif push is None:
             push = drift.repulsion(world.frame, scenario.repulsion, scenario.n_leaders, scenario.n_followers)
-        edge = np.empty((0, pieces.COLUMNS)) if isinstance(shape, Disk) else pieces.still_pieces([shape])
+        edge = (
+            np.empty((0, obstacles.COLUMNS))
+            if isinstance(shape, Disk)
+            else obstacles.still_obstacles([shape])
+        )
         return push, _Goal(
             *shape.center, shape.radius, scenario.domain.farthest, edge, region.pack(world.frame, [shape])
         )
@@ -210,12 +188,12 @@ class Shepherding(BuiltInTask):
         goalward = goalward / len(state.followers) / np.maximum(np.hypot(*goalward), 1e-12 * length)
         points, goalward = np.ascontiguousarray(state.followers.T), np.ascontiguousarray(goalward)
         if flock := scenario.flock:
-            work = work_of(flock, np.ascontiguousarray(state.positions.T), points, goalward)
+            work = push_along(flock, np.ascontiguousarray(state.positions.T), points, goalward)
             return ((1 + work / (flock.strength or 1)) / 2).clip(0, 1)
         shape = grids.shape_for(frame, defaults.PAPER_CELL * length)
-        wishes = np.array([grids.deposit(frame, points, each, shape) for each in goalward])
+        directions = np.array([grids.deposit(frame, points, each, shape) for each in goalward])
         pushes = leader_repulsion.mesh_response(
-            frame, scenario.repulsion_length, wishes, scenario.repulsion_mirrored
+            frame, scenario.repulsion_length, directions, scenario.repulsion_mirrored
         )
         return grids.read(frame, (1 + pushes) / 2, state.positions.T).clip(0, 1)
 
@@ -225,7 +203,7 @@ class _Goal(Record):
     y: float
     radius: float
     farthest: float  # the largest distance in the domain
-    edge: Array  # its pieces; none if it is a disk
+    edge: Array  # its obstacles; none if it is a disk
     shape: region.Region
 
 
@@ -238,7 +216,7 @@ def _gaps_to_boundary(goal: _Goal, world: World, gaps: Array) -> None:
         near_x, near_y = goal.x + wrap(x[i] - goal.x, width), goal.y + wrap(y[i] - goal.y, height)
         gaps[i] = 0.0 if within[i] else math.inf
         for k in range(0 if within[i] else len(goal.edge)):
-            gaps[i] = min(gaps[i], pieces.gap_to(goal.edge, k, near_x, near_y))
+            gaps[i] = min(gaps[i], obstacles.gap_to(goal.edge, k, near_x, near_y))
 
 
 @measure.register(_Goal)

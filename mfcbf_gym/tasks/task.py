@@ -96,6 +96,5 @@ class Task:
 
 
 @stage
-def measure(gauge: Any, world: World, out: Array) -> None:
+def measure(metric: object, world: World, out: Array) -> None:
     """Write the reward, and after it the task's measures."""
-    raise NotImplementedError

@@ -25,7 +25,7 @@ def resolve(options: FilterSettings, scenario: Scenario, form: str) -> list[Any]
     if form == "density" and (given.asks_for_risk or given.asks_for_other):
         name = "risk" if given.asks_for_risk else "this method"
         raise ValueError(f'{name} counts individuals, and a Density task has none; use method="sampled"')
-    by_default = scenario.has_robots or (scenario.version > 1 and form != "density")
+    by_default = scenario.has_robots or (scenario.conventions.risk_by_default and form != "density")
     if given.asks_for_risk or given.asks_for_other or (by_default and not given.asks_for_overlap):
         if given.followers == "leaders" and not scenario.flock:
             name = "this method" if given.asks_for_other else "the risk filter"

@@ -11,17 +11,17 @@ import numpy as np
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import audit
+from mfcbf_gym.envs.action_modes import ActionMode
 from mfcbf_gym.envs.core import Core
 from mfcbf_gym.envs.episode import Episode, Protections
-from mfcbf_gym.envs.forms import Form
 from mfcbf_gym.safety import Barrier, Filter, ModelWarning
 from mfcbf_gym.safety.base import Plant
 from mfcbf_gym.safety.filter import as_barriers, check_alpha, warn_if_loose
+from mfcbf_gym.safety.flock_filter import new_flock_filter
 from mfcbf_gym.safety.overlap import long_steps
 from mfcbf_gym.safety.overlap.method import Overlap
 from mfcbf_gym.safety.overlap.through_leaders import OUTER_RATE, IndirectFilter, ThroughLeaders
 from mfcbf_gym.safety.protection import Unfiltered, together
-from mfcbf_gym.safety.restraint import restrain
 from mfcbf_gym.scenario import FilterSettings, Scenario
 from mfcbf_gym.swarm.interaction.drift import drift
 from mfcbf_gym.wrappers.defaults import new_filter, penalty_unit, resolve
@@ -31,8 +31,8 @@ _SMALL_ERROR = 0.03  # of a radius or of a step at full speed: at most half of a
 
 class _Plan(NamedTuple):
     scenario: Scenario
-    form: Form
-    settings: Any  # the controlled agents', complete
+    form: ActionMode
+    settings: FilterSettings  # the controlled agents', complete
     filters: list[Filter]  # for each population that has one, before an episode
     penalty: float  # what each unit of correction takes off the reward
 
@@ -59,14 +59,14 @@ class EnvFilter:
         self._has_warned = False
 
     @property
-    def settings(self) -> Any:
+    def settings(self) -> FilterSettings:
         return self._plan.settings
 
     @property
     def penalty(self) -> float:
         return self._plan.penalty
 
-    def prepare(self, scenario: Scenario, form: Form) -> None:
+    def prepare(self, scenario: Scenario, form: ActionMode) -> None:
         """Make the filters for the scenario of the next episode, or refuse it."""
         if scenario is not self._next.scenario:
             plan = self._planned(scenario, form)
@@ -76,7 +76,7 @@ class EnvFilter:
                 )
             self._next = plan
 
-    def _planned(self, scenario: Scenario, form: Form) -> _Plan:
+    def _planned(self, scenario: Scenario, form: ActionMode) -> _Plan:
         each = resolve(self._options, scenario, form.name)
         filters = [new_filter(settings, self._barriers, self._alpha) for settings in each]
         plan = _Plan(scenario, form, each[0], filters, each[0].correction_penalty / penalty_unit(scenario))
@@ -102,7 +102,7 @@ class EnvFilter:
             return own, theirs
         if scenario.flock and episode.hazards:
             leaders = own, episode.stages.dynamics, form.kinematics
-            own = restrain(
+            own = new_flock_filter(
                 *leaders, scenario.flock, followers, episode.hazards, form.timing.dt, scenario.horizon
             )
         elif scenario.repulsion and not scenario.flock:
@@ -114,7 +114,7 @@ class EnvFilter:
             return ThroughLeaders(condition, own, followers), Unfiltered()
         return own, theirs
 
-    def judge(self, episode: Episode, metrics: Any) -> None:
+    def write_status(self, episode: Episode, metrics: Any) -> None:
         """Write the filter's metrics of a state that it has not stepped from yet."""
         self.protections(episode)
         status = functools.reduce(together, (each.status(episode.time) for each in self._filters))
@@ -136,7 +136,7 @@ class EnvFilter:
         if totals is None:
             totals = [0.0] * audit.REWARD
             totals[audit.STEPS] = 1.0
-            self.judge(episode, totals)
+            self.write_status(episode, totals)
         self.seconds_a_call = totals[audit.FILTER_TIME] / totals[audit.STEPS]
         return self.info(totals)
 
@@ -183,26 +183,19 @@ class EnvFilter:
 
 def _started(plan: _Plan, episode: Episode | None) -> list[Filter]:
     """Return each population's filter for an episode, or without one for a trial of the settings."""
-    (scenario, form, settings, filters, _), started = plan, []
-    dt, groups, handlings = (
-        form.timing.dt,
-        scenario.groups,
-        scenario.handlings(form.timing.dt, form.max_speed),
-    )
+    scenario, form, settings, filters, _ = plan
+    dt, everyone, started = form.timing.dt, sum(group.size for group in scenario.groups), []
     hazards = scenario.fixed_hazards if isinstance(filters[0], Overlap) else scenario.typical_hazards
-    for k, (prototype, group, kinematics) in enumerate(zip(filters, groups, handlings, strict=False)):
+    for k, kinematics in enumerate(scenario.all_kinematics(dt, form.max_speed)[: len(filters)]):
+        group, steered = scenario.groups[k], k == 0 or settings.followers == "direct"
         plant = Plant(
-            group.size, group.diffusion, kinematics, None, share=group.size / sum(g.size for g in groups)
+            group.size, group.diffusion, kinematics, None, None, group.size / everyone, k == 0, steered
         )
-        plant = plant._replace(controlled=k == 0, steered=k == 0 or settings.followers == "direct")
         if episode is not None:
-            swarm, dynamics = (
-                episode.swarms[k],
-                (episode.stages.dynamics, episode.stages.followers_dynamics)[k],
-            )
+            swarm, hazards = episode.swarms[k], episode.hazards
+            dynamics = episode.stages.followers_dynamics if k else episode.stages.dynamics
             plant = plant._replace(dynamics=dynamics, swarm=swarm, transport=episode.transport(swarm))
-            hazards = episode.hazards
         started.append(
-            prototype.for_episode(scenario.domain, hazards, dt, dt * form.timing.per_episode, plant)
+            filters[k].for_episode(scenario.domain, hazards, dt, dt * form.timing.per_episode, plant)
         )
     return started

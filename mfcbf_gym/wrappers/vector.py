@@ -40,7 +40,7 @@ class VectorSafetyFilterWrapper(EachEnv, VectorWrapper):
     @property
     def filter_time(self) -> Array:
         """For each env, the seconds that a call of the filter took in the last step."""
-        return self._tasks.last_readings[:, FILTER_TIME] / self._tasks.last_readings[:, STEPS].clip(1)
+        return self._tasks.last_metrics[:, FILTER_TIME] / self._tasks.last_metrics[:, STEPS].clip(1)
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, Any]:
         for each, task in zip(self._filters, self._tasks.envs, strict=True):
@@ -57,7 +57,7 @@ class VectorSafetyFilterWrapper(EachEnv, VectorWrapper):
             tasks.filters = None
         last = report = self._report()
         if tasks.autoreset_mode == AutoresetMode.SAME_STEP and tasks.fresh.any():
-            last = self._filters[0].info(tasks.last_readings.T.copy())
+            last = self._filters[0].info(tasks.last_metrics.T.copy())
             if isinstance(infos, list):
                 for k in np.flatnonzero(tasks.fresh):
                     infos[k]["final_info"] |= {key: values[k] for key, values in last.items()}
@@ -76,7 +76,7 @@ class VectorSafetyFilterWrapper(EachEnv, VectorWrapper):
     def _report(self) -> dict[str, Array]:
         tasks = self._tasks
         for k in np.flatnonzero(tasks.fresh):
-            self._filters[k].judge(tasks.envs[k].core.episode, tasks.metrics[k])
+            self._filters[k].write_status(tasks.envs[k].core.episode, tasks.metrics[k])
         return self._filters[0].info(tasks.metrics.T.copy())
 
 

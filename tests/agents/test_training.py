@@ -19,7 +19,7 @@ from mfcbf_gym.agents import make_agent
 from mfcbf_gym.agents.catalogue import SHIPPED
 from mfcbf_gym.agents.policy import TorusPolicy
 from mfcbf_gym.agents.training import TrainSettings, folder, models, train
-from mfcbf_gym.agents.training.distillation import lesson
+from mfcbf_gym.agents.training.distillation import correction_descent
 from mfcbf_gym.agents.training.multiplier import Multiplier
 from mfcbf_gym.cli import main
 from mfcbf_gym.geometry.grids import sample
@@ -119,7 +119,7 @@ def test_the_books_count_the_agents_lost_in_unfinished_episodes_too(tmp_path):
     assert folder.read_checkpoint(tmp_path / "run")[1]["total_lost"] == 42
 
 
-def test_a_lesson_is_the_downhill_gradient_of_the_squared_correction(rng):
+def test_distillation_follows_the_downhill_gradient_of_the_squared_correction(rng):
     env = make("CoverageField", {}, decision_interval=0.05, diffusion=0, start=None, max_speed=2)
     env.reset(seed=0)
     action, before = rng.uniform(-0.5, 0.5, 128), env.unwrapped.positions.T.copy()
@@ -133,7 +133,7 @@ def test_a_lesson_is_the_downhill_gradient_of_the_squared_correction(rng):
         return ((safe - asked) ** 2).sum(axis=0).mean() / 2
 
     fall = (loss(action - step) - loss(action + step)) / 2
-    assert lesson(running) @ step == pytest.approx(fall, rel=1e-6, abs=0)
+    assert correction_descent(running) @ step == pytest.approx(fall, rel=1e-6, abs=0)
     assert abs(fall) > 1e-9
 
 

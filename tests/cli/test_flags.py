@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -31,6 +32,7 @@ VALUES = {
     "fps": (20.0, 2.0),
     "learning_rate": (0.001, 0.01),
     "max_fractions": (0.01, 0.02),
+    "method": ("sampled", "continuous"),
     "multiplier_rate": (5.0, 6.0),
     "num_envs": (16, 2),
     "out": ("a.png", "b.png"),
@@ -130,7 +132,8 @@ def outputs(command, out, **changes):
     options = {"scenario": "short", "seeds": 1, "workers": 1, "out": out}
     options |= ({"filters": "off"} if command == "benchmark" else {}) | changes
     assert cli.main([command, *(word for pair in options.items() for word in flag(*pair))]) == 0
-    return [Path(out, file).read_bytes() for file in ("results.json", "report.html")]
+    untimed = re.sub(r"<td[^>]*>[\d,.]+</td>\s*</tr>", "", Path(out, "report.html").read_text("utf-8"))
+    return Path(out, "results.json").read_bytes(), untimed
 
 
 @pytest.fixture(scope="module")

@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from mfcbf_gym.geometry import grids
 from mfcbf_gym.geometry.domain import Domain
-from mfcbf_gym.geometry.fast_sweeping import cost_to_go
+from mfcbf_gym.planning.fast_sweeping import cost_to_go
 
 DOMAINS = [Domain(size=(6, 4)), Domain(size=(6, 4), boundary="walls")]
 

@@ -17,7 +17,7 @@ from running import episode, make, same, site, steps
 from mfcbf_gym.cli import main
 from mfcbf_gym.safety import Filter
 from mfcbf_gym.safety.risk.method import Risk
-from mfcbf_gym.wrappers import VectorSafetyFilterWrapper, to_pettingzoo
+from mfcbf_gym.wrappers import SafetyFilterWrapper, VectorSafetyFilterWrapper, to_pettingzoo
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 BRAKE = """
@@ -42,7 +42,11 @@ def returning(result):
     return type("Mine", (Filter,), {"apply": lambda self, positions, velocities, t: result})
 
 
-@pytest.mark.parametrize("dynamics", ["single_integrator", "double_integrator", "unicycle", CAR], ids=lambda each: each if isinstance(each, str) else "own")
+@pytest.mark.parametrize(
+    "dynamics",
+    ["single_integrator", "double_integrator", "unicycle", CAR],
+    ids=lambda each: each if isinstance(each, str) else "own",
+)
 def test_a_brake_changes_what_robots_do_with_any_dynamics(dynamics):
     free, braked = (
         episode(make("Navigation", options, dynamics=dynamics, **ROBOTS), "adversary")
@@ -88,14 +92,14 @@ def test_parameters_come_from_the_wrapper_an_instance_a_spec_or_a_pickle():
 
 
 def test_each_episode_and_each_population_gets_an_instance_with_its_settings():
-    started = []
+    started, kept = [], []
 
     class Noting(Filter):
         def start(self):
             started.append((id(self), self.diffusion, self.dt, self.horizon, len(self.hazards)))
             kept.append(self)
 
-    kept, env = [], make("Shepherding", {"method": Noting})
+    env = make("Shepherding", {"method": Noting})
     started.clear()
     env.reset(seed=0)
     env.reset(seed=1)
@@ -152,7 +156,7 @@ def test_mistakes_are_named(name, options, message):
 
 def test_no_scenario_imports_a_filter():
     with pytest.raises(ValueError, match="no file may import"):
-        make("Coverage", {}, filter={"method": "os:system"})
+        SafetyFilterWrapper(gym.make("mfcbf/Coverage-v0", filter={"method": "os:system"}))
 
 
 def test_an_option_of_the_risk_filter_needs_only_its_own_class(monkeypatch):

@@ -19,7 +19,7 @@ def test_the_velocities_solve_the_qp_as_cvxpy_states_it(rng):
     v, apart = cvxpy.Variable((20, 2)), np.linalg.norm(points, axis=1)
     constraints = [v >= -rate * (0.8 + points - room), -v >= -rate * (0.8 - points - room)]
     constraints += [
-        cvxpy.sum(cvxpy.multiply(points / apart[:, None], v - [disk.velocity]), axis=1)
+        cvxpy.sum(cvxpy.multiply(points / apart[:, None], v - np.tile(disk.velocity, (20, 1))), axis=1)
         >= -rate * (apart - 0.3 - room)
     ]
     for i, j in itertools.combinations(range(20), 2):

@@ -66,7 +66,8 @@ def test_each_method_takes_effect(base):
     assert capture(task.core.episode).points.shape == (3, 2)
     each = to_pettingzoo(env)
     each.reset(seed=0)
-    assert set(each.step(dict.fromkeys(each.agents, (0, 0)))[1].values()) == {(8 + task.dt) / 2}
+    rewards = each.step(dict.fromkeys(each.agents, (0, 0)))[1]
+    assert rewards == pytest.approx(dict.fromkeys(each.agents, (8 + task.dt) / 2))
 
 
 def test_our_reward_follows_an_overridden_measure():

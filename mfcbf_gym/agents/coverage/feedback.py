@@ -31,13 +31,13 @@ class FeedbackCoverage(GridAgent):
         self._eigenvalues = -(waves[0][:, None] ** 2 + waves[1] ** 2)  # of Δ
         self._eigenvalues[0, 0] = np.inf
 
-    def _survey(self, covered: Array) -> Array:
+    def _from_hazards(self, covered: Array) -> Array:
         free = 1 - covered + 1e-12
         return grids.smooth(self._frame, free / free.sum(), BANDWIDTH * self._length)
 
     def _velocities(self, seen: dict[str, Array]) -> Array:
         mass = grids.smooth(self._frame, self._masses(seen, "positions"), BANDWIDTH * self._length)
         forward, back = (fft.fft2, fft.ifft2) if self._domain.periodic else (fft.dctn, fft.idctn)
-        potential = back(forward(mass - self._surveyed(seen)) / self._eigenvalues).real
+        potential = back(forward(mass - self._from_seen_hazards(seen)) / self._eigenvalues).real
         field = grids.gradient(self._frame, potential) / np.maximum(mass, _THINNEST / mass.size)
         return self._gain * self._sampled(field, seen)

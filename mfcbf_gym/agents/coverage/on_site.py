@@ -1,8 +1,8 @@
 """Coverage of a site: the density feedback u = K·∇ψ/ρ, Δψ = ρ − ρ̄, solved on a graph of the floor.
 
-The graph holds only the ground that agents can use, a safety margin away from the hazards. No flux crosses its
-boundary, so the swarm flows round obstacles and through doors. At a bandwidth below the agents' spacing the law
-also keeps them apart, like equal charges, and they settle close to a lattice.
+The graph holds only the floor that agents can use, a safety margin away from the hazards. No flux crosses its
+boundary, so the swarm flows round obstacles and through doors. At a bandwidth below the agents' spacing the
+law also keeps them apart, and they settle close to a lattice.
 """
 
 import math
@@ -11,12 +11,11 @@ from typing import Any
 import numpy as np
 
 from mfcbf_gym.agents.base import Agent
-from mfcbf_gym.agents.roadmap import ground
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
-from mfcbf_gym.envs.observations import masses
+from mfcbf_gym.envs.observations import masses, observed_hazards
 from mfcbf_gym.geometry import grids, mesh, paths, region
-from mfcbf_gym.geometry.shapes import Disk, moves
+from mfcbf_gym.geometry.shapes import Disk
 from mfcbf_gym.safety.risk import tuning
 
 GAIN = 4.0  # K, in units of the speed over the spacing
@@ -34,25 +33,23 @@ class FloorCoverage(Agent):
 
     def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
         super().__init__(env)
-        scenario, form, floor = self._scenario, self._form, self._scenario.floor
-        still, dt = tuple(hazard for hazard in scenario.fixed_hazards if not moves(hazard)), form.timing.dt
-        spacing = math.sqrt(floor.area / (form.observation_grid**2 or scenario.groups[0].size))
-        block = math.sqrt(
-            np.clip((_BLOCK * spacing) ** 2, floor.area / _MOST_NODES, floor.area / _FEWEST_NODES)
+        scenario, form, dt = self._scenario, self._form, self._form.timing.dt
+        kinematics = self._form.kinematics
+        spacing = math.sqrt(scenario.floor.area / (form.observation_grid**2 or scenario.groups[0].size))
+        margin = tuning.safety_margin(
+            tuning.steepness(scenario.diffusion, dt, kinematics), scenario.diffusion, dt, kinematics
         )
-        kinematics, pace = form.kinematics, (scenario.diffusion, dt, form.kinematics)
-        margin = (
-            tuning.safety_margin(tuning.steepness(kinematics.limits.speed, *pace), *pace)
-            + kinematics.radius
-            + kinematics.offset
+        margin = margin + kinematics.radius + kinematics.offset
+        self._map = self._roadmap(_BLOCK * spacing, _FEWEST_NODES, _MOST_NODES, margin)
+        graph, spacing = self._map.graph, max(spacing, self._map.spacing / _BLOCK)
+        self._to_openings = np.array(
+            [self._domain.between(graph.centers[:, end], graph.openings) for end in graph.ends]
         )
-        self._ground = ground(self._domain, floor, still, margin, block, kinematics.radius > 0)
-        graph, spacing = self._ground.graph, max(spacing, block / _BLOCK)
         self._smoothing = mesh.smoother(
-            graph, self._ground.usable.mean() * self._domain.area, BANDWIDTH * spacing
+            graph, self._map.usable.mean() * self._domain.area, BANDWIDTH * spacing
         )
         self._gain = min(GAIN * form.max_speed / spacing, _LARGEST_STEP / form.step_time)
-        self._boundaries = paths.outline_for_paths(self._frame, still, dt)
+        self._boundaries = paths.outline_for_paths(self._frame, scenario.still_hazards, dt)
         self._solver: Any = None
         self._last_target: tuple[bytes | None, Array] = None, graph.shares
 
@@ -60,37 +57,28 @@ class FloorCoverage(Agent):
         return vars(self) | {"_solver": None}
 
     def _velocities(self, seen: dict[str, Array]) -> Array:
-        graph, places = self._ground.graph, self._places(seen)
+        graph, places = self._map.graph, self._places(seen)
         if self._form.observation_grid:
             cells = grids.cells_of(self._frame, seen["positions"].shape, graph.centers)
-            mass = (
-                masses(seen["positions"]).ravel()[cells]
-                * graph.shares
-                / np.bincount(cells, graph.shares)[cells]
-            )
+            mass = masses(seen["positions"]).ravel()[cells] * graph.shares
+            mass /= np.bincount(cells, graph.shares)[cells]
             return self._as_field(*self._flow(mass / max(mass.sum(), 1e-300), seen)[:2])
-        nodes = self._ground.nodes_near(self._domain, places)
+        nodes = self._map.nodes_near(places)
         mass = np.bincount(nodes, minlength=graph.shares.size) / nodes.size
         drift, _, funnel = self._flow(mass, seen)
-        off_centre = self._domain.offset((places - graph.centers[:, nodes]).T).T
+        off_centre = self._domain.between(graph.centers[:, nodes], places)
         return self._kept_clear(places, drift[:, nodes] - funnel[nodes] * off_centre)
 
     def _flow(self, mass: Array, seen: dict[str, Array]) -> tuple[Array, Array, Array]:
         """Return each node's velocity, its smoothed mass, and how hard it funnels agents to its openings."""
-        graph, arms, size = self._ground.graph, self._ground.arms, self._ground.graph.shares.size
+        graph, arms, size = self._map.graph, self._to_openings, self._map.graph.shares.size
         mass = mesh.smooth(self._smoothing, mass)
         potential = self._solve(mass - self._target(seen))
         flux = graph.conductances * (potential[graph.ends[0]] - potential[graph.ends[1]])
         ends, outflow = graph.ends.ravel(), np.stack([flux, -flux])
         carried = [np.bincount(ends, (outflow * arms[:, axis]).ravel(), size) for axis in range(2)]
-        narrowness = (
-            1
-            - graph.conductances
-            * np.array([graph.block[0] / graph.block[1], graph.block[1] / graph.block[0]])[graph.axes]
-        )
-        funnel = np.bincount(
-            ends, (np.maximum(outflow, 0) * narrowness.clip(0) * (narrowness > 0.2)).ravel(), size
-        )
+        narrowness = 1 - graph.conductances * np.divide(graph.block, graph.block[::-1])[graph.axes]
+        funnel = np.bincount(ends, (np.maximum(outflow, 0) * narrowness * (narrowness > 0.2)).ravel(), size)
         rate = self._gain / np.maximum(mass, _THINNEST * graph.shares)
         return rate * carried, mass, 2 * rate * funnel
 
@@ -99,7 +87,7 @@ class FloorCoverage(Agent):
         if self._solver is None:
             from scipy import sparse
 
-            graph = self._ground.graph
+            graph = self._map.graph
             links = sparse.coo_array((graph.conductances, tuple(graph.ends)), shape=(surplus.size,) * 2)
             matrix = sparse.csgraph.laplacian((links + links.T).tocsr()) + sparse.diags_array(
                 1e-4 * graph.shares
@@ -109,15 +97,11 @@ class FloorCoverage(Agent):
 
     def _target(self, seen: dict[str, Array]) -> Array:
         """Return ρ̄ on the nodes, less the hazards that are observed and are not in the graph."""
-        graph, observed, known = self._ground.graph, seen["hazards"], self._scenario.hazards
+        graph, observed = self._map.graph, seen["hazards"]
         if self._last_target[0] != observed.tobytes():
             if not self._form.observation_grid:
-                rows = [
-                    row
-                    for k, row in enumerate(observed.tolist())
-                    if row[2] and (not known or moves(known[k]))
-                ]
-                disks = region.pack(self._frame, [Disk((x, y), radius) for x, y, radius in rows])
+                others = observed_hazards(self._scenario, observed, unknown_only=True)
+                disks = region.pack(self._frame, [Disk(each.center, each.radius) for each in others])
                 taken = region.inside(disks, graph.centers, 0.0)
             else:
                 taken = observed.ravel()[grids.cells_of(self._frame, observed.shape, graph.centers)] > 0.9
@@ -127,17 +111,18 @@ class FloorCoverage(Agent):
 
     def _as_field(self, drift: Array, mass: Array) -> Array:
         """Return the mean velocity of the mass round each of the action's nodes."""
-        shape, centers = (self._form.action_grid,) * 2, self._ground.graph.centers
+        shape, centers = (self._form.action_grid,) * 2, self._map.graph.centers
         x, y, total = (grids.deposit(self._frame, centers, w, shape).ravel() for w in (*(drift * mass), mass))
         return np.array([x, y]) / np.maximum(total, _THINNEST / total.size)
 
     def _kept_clear(self, places: Array, velocities: Array) -> Array:
-        """Slide each step along the boundary of the usable ground, and stop it well short of any hazard."""
-        dt, ground = self._form.timing.dt, self._ground
+        """Slide each step along the boundary of the usable floor, and stop it well short of any hazard."""
+        dt = self._form.timing.dt
         steps = dt * self._within_limit(velocities)
-        astray = ~ground.usable[ground.pixels_at(self._domain, places + steps)]
-        middles = ground.points_near(self._domain, (places + steps)[:, astray])
-        steps[:, astray] = self._domain.offset((middles - places[:, astray]).T).T
+        astray = ~self._map.usable.ravel()[self._map.pixels_at(places + steps)]
+        steps[:, astray] = self._domain.between(
+            places[:, astray], self._map.points_near((places + steps)[:, astray])
+        )
         shares = np.full(places.shape[1], np.inf)
         paths.first_touches(self._boundaries, places, steps, 0.0, dt, shares)
         return steps / dt * np.where(shares <= 1, shares / 2, 1)

@@ -61,7 +61,7 @@ class TrainedAgent(_Network):
     def __init__(self, path: Path, env: SwarmEnv, seed: int | None = None) -> None:
         settings, trained_on = folder.read_run(path)
         setup, self._reads_the_scenario = env.core.setup, settings["form"] == "agents"
-        if need := _lack(settings["form"], trained_on, setup.form.name, setup.scenario):
+        if need := _missing(settings["form"], trained_on, setup.form.name, setup.scenario):
             raise ValueError(f"the policy {path.name} needs {need}")
         sees, does = env.observation_space, env.action_space
         if settings["form"] == "agents":
@@ -80,7 +80,7 @@ class TrainedAgent(_Network):
         super().__init__(env, ForEachAgent(policy, setup) if settings["form"] == "agents" else policy, seed)
 
 
-def _lack(form: str, trained_on: Scenario, given_form: str, given: Scenario) -> str | None:
+def _missing(form: str, trained_on: Scenario, given_form: str, given: Scenario) -> str | None:
     """Return what a policy needs and an env does not have."""
     forms = ("agents",) if form == "agents" else ("field", "density")
     if not same_task(trained_on.task, given.task) or given_form not in forms:

@@ -1,1 +1,1 @@
-"""The analytic controllers of shepherding: the paper's, ours for many leaders and for a few, and a baseline."""
+"""The analytic controllers of shepherding: the paper's, ours for many leaders and a few, and a baseline."""

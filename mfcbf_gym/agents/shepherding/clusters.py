@@ -7,7 +7,12 @@ import numpy as np
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import kernel
 from mfcbf_gym.swarm.interaction.flock import Flock
-from mfcbf_gym.swarm.interaction.neighbours import AROUND, around, offset, shortest, sort_into_cells
+from mfcbf_gym.swarm.interaction.neighbours import (
+    near_agent,
+    offset,
+    shortest,
+    sort_into_cells,
+)
 
 
 class Clusters(NamedTuple):
@@ -28,23 +33,18 @@ def clusters_of(flock: Flock, centers: Array, followers: Array, nodes: Array) ->
         dx, dy = shortest(frame, followers[0, i] - centers[0, node], followers[1, i] - centers[1, node])
         p = cluster[node]
         sums[0, p], sums[1, p], sums[2, p] = sums[0, p] + dx, sums[1, p] + dy, sums[2, p] + 1
-    places, counts, middles, sizes = (
-        np.empty((2, found)),
-        sums[2, :found],
-        np.empty((2, found)),
-        np.zeros(found),
-    )
+    places, counts, middles = np.empty((2, found)), sums[2, :found], np.empty((2, found))
+    sizes = np.zeros(found)
     for axis in range(2):
         for p in range(found):
             places[axis, p] = centers[axis, own[p]] + sums[axis, p] / counts[p]
     cells = sort_into_cells(frame, places, flock.sight)
     for p in range(found):
         x = y = 0.0
-        for k in range(AROUND):
-            first, last = around(cells, p, k)
-            for other in cells.agents[first:last]:
-                dx, dy = offset(frame, places, other, p)
-                count = counts[other] * (dx * dx + dy * dy <= flock.sight**2)
-                x, y, sizes[p] = x + count * dx, y + count * dy, sizes[p] + count
+        for entry in range(near_agent(cells, p)):
+            other = cells.found[entry]
+            dx, dy = offset(frame, places, other, p)
+            count = counts[other] * (dx * dx + dy * dy <= flock.sight**2)
+            x, y, sizes[p] = x + count * dx, y + count * dy, sizes[p] + count
         middles[0, p], middles[1, p] = places[0, p] + x / sizes[p], places[1, p] + y / sizes[p]
     return Clusters(own[:found], places, counts, middles, sizes)

@@ -1,6 +1,6 @@
 """Shepherding by feedback: leaders go where their push does the followers most good.
 
-1. W(x) is a follower's cheapest way to the goal, on which the ground near a hazard counts as longer.
+1. W(x) is a follower's cheapest way to the goal, on which the floor near a hazard counts as longer.
 2. A leader at y changes the followers' total W at the rate Φ(y) = ∫ ρ_F(x)·(∇W + v)(x)·g(x − y) dx.
    Adding their present drift v damps it: the leaders' best answer is then the drift closest to −∇W.
 3. Each leader takes its own cheapest way to a low Φ, round the hazards.
@@ -18,7 +18,7 @@ from mfcbf_gym.agents.gridded import GridAgent
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.geometry import grids, shares
-from mfcbf_gym.geometry.fast_sweeping import cost_to_go
+from mfcbf_gym.planning.fast_sweeping import cost_to_go
 from mfcbf_gym.swarm.interaction import leader_repulsion
 from mfcbf_gym.tasks.shepherding import ShepherdingScenario
 
@@ -30,8 +30,8 @@ TRAVEL_COST = 0.1  # of a leader, for a unit of length, where Φ is at most abou
 SPACING = 0.3  # the blur of the leaders, into a crowding
 _CROWDING_COST = 0.3  # of a place where all leaders stand
 _DANGER_COST = 10.0  # of a place in full danger
-_FAINTEST = 1e-3  # Φ is scaled by the followers' total need, or by this if there is none
-_LONGEST_STRIDE = 0.8  # in one action
+_LEAST_SCALE = 1e-3  # Φ is scaled by the followers' total need, or by this if there is none
+_LONGEST_STEP = 0.8  # in one action
 
 
 class _Map(NamedTuple):
@@ -44,15 +44,15 @@ class FeedbackShepherd(GridAgent):
         super().__init__(env, 32)
         assert isinstance(self._scenario, ShepherdingScenario)
         self._task = self._scenario
-        fastest = min(self._form.max_speed, _LONGEST_STRIDE * self._length / self._form.step_time)
+        fastest = min(self._form.max_speed, _LONGEST_STEP * self._length / self._form.step_time)
         self._speeds = fastest * (
             np.ones(1) if self._form.action_grid else np.linspace(1, 0.2, self._task.n_leaders)
         )
-        self._lump = (
+        self._peak = (
             2 * np.pi * (SPACING * self._length) ** 2 / self._domain.area * np.prod(self._shape)
         )  # 1 / its peak mass
 
-    def _survey(self, covered: Array) -> _Map:
+    def _from_hazards(self, covered: Array) -> _Map:
         offsets = self._domain.offset(grids.centers(self._frame, self._shape).T - self._task.goal_center)
         distance = np.linalg.norm(offsets, axis=1).reshape(self._shape) / self._task.goal_radius
         if self._task.goal is not None:  # its core is where it is deepest
@@ -66,26 +66,22 @@ class FeedbackShepherd(GridAgent):
         return _Map(danger, grids.gradient(self._frame, way))
 
     def _velocities(self, seen: dict[str, Array]) -> Array:
-        frame, (_, length, mirrored), (danger, uphill) = (
-            self._frame,
-            self._task.repulsion,
-            self._surveyed(seen),
-        )
-        leaders, strength = (
-            self._masses(seen, "leaders"),
-            self._task.repulsion_strength * self._time / self._length,
-        )
+        frame = self._frame
+        _, length, mirrored = self._task.repulsion
+        danger, uphill = self._from_seen_hazards(seen)
+        leaders = self._masses(seen, "leaders")
+        strength = self._task.repulsion_strength * self._time / self._length
         drift = strength * leader_repulsion.mesh_field(frame, length, leaders, mirrored)
-        wishes = self._masses(seen, "followers") * (uphill + drift)
+        desired = self._masses(seen, "followers") * (uphill + drift)
         effect = (
             strength
-            * leader_repulsion.mesh_response(frame, length, wishes, mirrored)
-            / (np.hypot(*wishes).sum() + _FAINTEST)
+            * leader_repulsion.mesh_response(frame, length, desired, mirrored)
+            / (np.hypot(*desired).sum() + _LEAST_SCALE)
         )
         places = (
             effect
             + _DANGER_COST * danger
-            + _CROWDING_COST * self._lump * grids.smooth(self._frame, leaders, SPACING * self._length)
+            + _CROWDING_COST * self._peak * grids.smooth(self._frame, leaders, SPACING * self._length)
         )
         way = cost_to_go(frame, places * self._length, TRAVEL_COST * (1 + LEADERS_DETOUR * danger), 1)
         slope = self._sampled(grids.gradient(frame, way), seen)

@@ -1,11 +1,11 @@
 """A few leaders that pen a flock.
 
 1. The followers are taken in clusters, each with the group that it sees.
-2. A cluster desired pushes to be pushed toward the largest group, or once it is there along the group's way to the
-   goal, so that a group moves as a body. In the goal, only clusters near the boundary desired push for a push.
-3. Parcels count for more in a large group, far from the goal and near a hazard. Those that are ahead count
+2. Each cluster has a desired push: toward the largest group, or once it is there along that group's way to
+   the goal, so that a group moves as a body. In the goal, only clusters near its boundary need a push.
+3. Clusters count for more in a large group, far from the goal and near a hazard. Those that are ahead count
    for little, so the last are brought up to them.
-4. Each leader goes to the target point from which it meets the desired pushes best.
+4. Each leader goes to the point from which it gives the desired pushes best.
 """
 
 import math
@@ -15,24 +15,26 @@ import numpy as np
 from mfcbf_gym.agents.base import Agent
 from mfcbf_gym.agents.shepherding.clusters import Clusters, clusters_of
 from mfcbf_gym.agents.shepherding.flock_route import FlockRoute, Routes
-from mfcbf_gym.agents.shepherding.target_points import Field, DesiredPushes, next_steps
+from mfcbf_gym.agents.shepherding.target_points import DesiredPushes, LeaderGraph, next_steps
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
+from mfcbf_gym.envs.observations import observed_hazards
 from mfcbf_gym.geometry import paths
-from mfcbf_gym.geometry.shapes import moves
 
-_PACE = 0.52  # the push that is wished for, as a share of κ
+_NODES_A_RANGE = 8
+_FEWEST_NODES, _MOST_NODES = 1500, 30_000
+_PUSH = 0.52  # the desired push, as a share of κ
 _JOINING = 0.8  # of a group's heading, toward the largest
-_APART = 0.25  # ranges from the largest, at which a group half desired pushes to join it
-_EDGE = 1.5  # blocks within the goal, from which clusters desired push to go further in
+_APART = 0.25  # ranges from the largest, at which a group is half turned toward it
+_EDGE = 1.5  # blocks within the goal, from which clusters are pushed further in
 _SIZE = 0.4  # the power of a group's size in its weight
 _LEAST = 0.3  # of its weight, that a group keeps however near the goal it is
-_SETTLED = 0.15  # the weight of a cluster that desired pushes for nothing
+_SETTLED = 0.15  # the weight of a cluster that needs no push
 _WAITING = 0.33  # and that of one which is ahead
 _LEAD = 3.3  # ranges, over which a lead brings the weight down to that
 _STRAYS = 0.04  # of the flock: the others do not wait for fewer
-_CARE = 1.7  # what full peril adds to a cluster's weight
-_FAINT = 0.02  # desired pushes that add up to less than this are not worth a long way
+_DANGER = 1.7  # what full danger adds to a cluster's weight
+_LEAST_WEIGHT = 0.02  # desired pushes that add up to less than this are not worth a long way
 
 
 class Sheepdog(Agent):
@@ -44,56 +46,59 @@ class Sheepdog(Agent):
         if self._form.action_grid:
             raise ValueError('with a repulsion_range, feedback steers each leader, so form must be "agents"')
         assert scenario.flock is not None
-        flock, route = self._flock, self._route = scenario.flock, FlockRoute(scenario, dt, speed)
+        flock = self._flock = scenario.flock
+        roadmap = self._roadmap(flock.range / _NODES_A_RANGE, _FEWEST_NODES, _MOST_NODES)
+        route = self._route = FlockRoute(scenario, roadmap, dt)
         links = route.links.indptr.astype(np.int64), route.links.indices.astype(np.int64), route.links.data
-        pace = route.block, speed * dt, math.hypot(*scenario.size)
-        self._field = Field(flock, route.boundaries, route.target_points, route.cornered, *links, *pace)
-        self._pace = min(_PACE * flock.strength, flock.limits.speed) or speed
-        self._unknown = [
-            k for k in range(scenario.n_hazards) if not scenario.hazards or moves(scenario.hazards[k])
-        ]
+        lengths = route.block, speed * dt, math.hypot(*scenario.size)
+        self._graph = LeaderGraph(
+            flock, route.boundaries, route.target_points, route.cornered, links, *lengths
+        )
+        self._push = min(_PUSH * flock.strength, flock.limits.speed) or speed
 
     def _velocities(self, seen: dict[str, Array]) -> Array:
         route, leaders = self._route, self._places(seen)
         followers = np.array(seen["followers"].T, float, order="C")
         clusters = clusters_of(self._flock, route.centers, followers, route.nodes_at(followers))
-        desired = self._desired_pushes(clusters, route.routes(seen["hazards"][self._unknown]))
-        return next_steps(self._field, desired, leaders, route.nodes_at(leaders)) / self._form.timing.dt
+        others = observed_hazards(self._scenario, seen["hazards"], unknown_only=True)
+        desired = self._desired_pushes(clusters, route.routes(others))
+        return next_steps(self._graph, desired, leaders, route.nodes_at(leaders)) / self._form.timing.dt
 
     def _desired_pushes(self, clusters: Clusters, routes: Routes) -> DesiredPushes:
         route, groups = self._route, self._route.nodes_at(clusters.middles)
-        lengths, perils, own = (
-            routes.lengths[groups],
-            routes.perils[clusters.nodes],
-            routes.headings[:, clusters.nodes],
-        )
+        lengths, danger = routes.lengths[groups], routes.danger[clusters.nodes]
+        own = routes.headings[:, clusters.nodes]
         toward = self._domain.offset(clusters.middles[:, clusters.sizes.argmax()] - clusters.middles.T).T
         apart = np.hypot(*toward)
-        joins = (apart / (_APART * self._flock.range) - 0.5).clip(0, 1) * (1 - perils)
+        joins = (apart / (_APART * self._flock.range) - 0.5).clip(0, 1) * (1 - danger)
         joins *= (lengths > apart / 2) & paths.are_clear(route.boundaries, clusters.middles, toward)
         headings = _blend(routes.headings[:, groups], toward / (apart + 1e-150), _JOINING * joins)
-        headings = _blend(headings / (np.hypot(*headings) + 1e-9), own, perils / 2)
-        urge = (lengths / (2 * route.block) - 0.25).clip(0, 1)
-        exposed = (1 - urge) * (_EDGE - routes.depths[clusters.nodes] / route.block).clip(0, 1)
-        weights = self._weights(clusters, lengths, joins, perils, urge + exposed)
+        headings = _blend(headings / (np.hypot(*headings) + 1e-9), own, danger / 2)
+        under_way = (lengths / (2 * route.block) - 0.25).clip(0, 1)
+        exposed = (1 - under_way) * (_EDGE - routes.depths[clusters.nodes] / route.block).clip(0, 1)
+        weights = self._weights(clusters, lengths, joins, danger, under_way + exposed)
         # In a corner no leader can stand far enough behind for a gentle push.
-        cornered = np.hypot(*route.to_walls(clusters.places)) / self._flock.range
-        pace = np.maximum(self._pace, urge * self._flock.strength * (1 - cornered).clip(0))
-        pushes = np.ascontiguousarray(pace * (urge * headings + exposed * own))
-        return DesiredPushes(clusters.places, pushes, weights / pace**2)
+        cornered = np.hypot(*self._domain.to_walls(clusters.places)) / self._flock.range
+        size = np.maximum(self._push, under_way * self._flock.strength * (1 - cornered).clip(0))
+        pushes = np.ascontiguousarray(size * (under_way * headings + exposed * own))
+        return DesiredPushes(clusters.places, pushes, weights / size**2)
 
-    def _weights(self, clusters: Clusters, lengths: Array, joins: Array, perils: Array, keen: Array) -> Array:
+    def _weights(
+        self, clusters: Clusters, lengths: Array, joins: Array, danger: Array, needed: Array
+    ) -> Array:
         """Those of the group that counts most add up to about 1."""
         reach, order, total = self._flock.range, np.argsort(lengths), clusters.counts.sum()
         last = lengths[order[np.searchsorted(np.cumsum(clusters.counts[order]), (1 - _STRAYS) * total)]]
         shares = (clusters.sizes / total) ** _SIZE
         needs = shares * (np.minimum(lengths, last) + reach)
-        weights = np.maximum(needs / (needs * keen).max(initial=needs.min()), _LEAST * shares)
-        weights *= clusters.counts / clusters.sizes * (1 + _CARE * perils) * _blend(_SETTLED, 1, keen)
+        weights = np.maximum(needs / (needs * needed).max(initial=needs.min()), _LEAST * shares)
+        weights *= clusters.counts / clusters.sizes * (1 + _DANGER * danger) * _blend(_SETTLED, 1, needed)
         gathered = 1.5 - clusters.counts @ joins / (_STRAYS * total)
-        haste = np.minimum(1.3 - (last - lengths) / (_LEAD * reach), np.maximum(joins, gathered))
-        haste = np.where(lengths > self._route.block / 2, np.maximum(haste, perils).clip(_WAITING, 1), 1)
-        return haste * weights / min(weights @ keen**2 + _FAINT, 1)
+        priority = np.minimum(1.3 - (last - lengths) / (_LEAD * reach), np.maximum(joins, gathered))
+        priority = np.where(
+            lengths > self._route.block / 2, np.maximum(priority, danger).clip(_WAITING, 1), 1
+        )
+        return priority * weights / min(weights @ needed**2 + _LEAST_WEIGHT, 1)
 
 
 def _blend(one: Array | float, other: Array | float, share: Array) -> Array:

@@ -35,13 +35,13 @@ class Strombom(Agent):
         halted = KDTree(followers).query(leaders)[0] < _HALT * spacing
         leaders, followers = leaders @ (1, 1j), followers @ (1, 1j)
         mean, size = followers.mean(), followers.size
-        posts = mean + spacing * math.sqrt(size) * _unit(mean) * self._turns
+        targets = mean + spacing * math.sqrt(size) * _unit(mean) * self._turns
         strays = followers[np.argsort(-np.abs(followers - mean))[: leaders.size]]
         free = np.ones(leaders.size, bool)
         for stray in strays[np.abs(strays - mean) > spacing * size ** (2 / 3)]:
             nearest = np.where(free, np.abs(leaders - stray), np.inf).argmin()
-            posts[nearest], free[nearest] = stray + spacing * _unit(stray - mean), False
-        velocities = (posts - leaders) / self._form.timing.dt * ~halted
+            targets[nearest], free[nearest] = stray + spacing * _unit(stray - mean), False
+        velocities = (targets - leaders) / self._form.timing.dt * ~halted
         return np.array([velocities.real, velocities.imag])
 
 

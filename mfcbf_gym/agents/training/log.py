@@ -1,8 +1,8 @@
-"""Keep the books of a training run, and turn the task's reward into the learner's.
+"""Log a training run, and turn the task's reward into the learner's.
 
 The learner gets r_t − r_(t−1) − (1 − discount)·penalties. Its discounted sum is (1 − discount) times
 the penalised return, less a reward that is already past, so the best policy is the same, and the critic
-need not learn how good the present state is. The books hold the task's own reward, without penalties.
+need not learn how good the present state is. The log holds the task's own reward, without penalties.
 """
 
 from typing import Any
@@ -55,7 +55,7 @@ class TrainingLog(VecEnvWrapper):
         return 1
 
     def _enter(self, rewards: Array, infos: list[dict[str, Any]]) -> tuple[Array, Array]:
-        """Add a step to the books, and return its costs and corrections."""
+        """Add a step to the log, and return its costs and corrections."""
         costs, corrections, lost = (
             np.array([info.get(key, 0.0) for info in infos])
             for key in ("cost", "correction", "lost_fraction")

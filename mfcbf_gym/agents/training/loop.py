@@ -10,7 +10,7 @@ import gymnasium as gym
 import numpy as np
 import torch
 from rich.progress import Progress
-from stable_baselines3 import SAC
+from stable_baselines3 import PPO, SAC
 from stable_baselines3.common import logger
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
@@ -19,13 +19,13 @@ from stable_baselines3.common.vec_env import VecNormalize
 from mfcbf_gym import checks
 from mfcbf_gym.agents.learning.per_agent import ForEachAgent
 from mfcbf_gym.agents.training import budget, curves, folder, models, shared
-from mfcbf_gym.agents.training.distillation import DistillationLog
+from mfcbf_gym.agents.training.distillation import DistillationLog, DistillingBuffer
 from mfcbf_gym.agents.training.log import TrainingLog
 from mfcbf_gym.agents.training.settings import TrainSettings, chosen_filter
 from mfcbf_gym.agents.training.signals import uninterrupted
+from mfcbf_gym.envs.action_modes import warn_of_idle
 from mfcbf_gym.envs.catalogue import env_spec
 from mfcbf_gym.envs.episode import Setup
-from mfcbf_gym.envs.forms import warn_of_idle
 from mfcbf_gym.envs.layers import swarm_env
 from mfcbf_gym.scenario import files
 from mfcbf_gym.scenario.own import same_task
@@ -79,14 +79,14 @@ class Trainer(BaseCallback):
         self.evaluation_envs.reset(seed=_EVALUATION_SEED)  # a bad scenario fails before any file exists
         self._plan_rounds(swarm_env(self.evaluation_envs).core.setup)
         envs = to_sb3(self._make_envs(self.settings["num_envs"], self.episode_risk))
-        discount = self.settings["discount"]
-        if self.settings["form"] == "agents":
-            self.training_log: Any = shared.AgentsLog(envs, self.settings | penalty)
-            self.normalised: Any = shared.EachAgent(self.training_log, discount)
-        else:
-            kind = TrainingLog if self.settings["correction_limit"] is None else DistillationLog
-            self.training_log = kind(envs, self.settings | penalty)
-            self.normalised = VecNormalize(self.training_log, norm_obs=False, gamma=discount)
+        per_agent, distils = self.settings["form"] == "agents", self.settings["correction_limit"] is not None
+        kind = shared.AgentsLog if per_agent else DistillationLog if distils else TrainingLog
+        self.log = kind(envs, self.settings | penalty)
+        learners = shared.EachAgent(self.log) if isinstance(self.log, shared.AgentsLog) else self.log
+        epsilon = 1e-12 if per_agent else 1e-8  # one agent's reward changes little in a step
+        self.normalised = VecNormalize(
+            learners, norm_obs=False, gamma=self.settings["discount"], epsilon=epsilon
+        )
         self.evaluations: curves.Rows = []
         self.seconds, self.saved_at, self.logged = 0.0, 0, 0
         self.trained, self.updating = 0, contextlib.ExitStack()  # the steps that updates have used
@@ -141,19 +141,27 @@ class Trainer(BaseCallback):
         envs = gym.make_vec(spec, count, scenario=self.scenario, num_threads=self.settings["threads"])
         if not self.settings["filter"]:
             return envs
-        options = chosen_filter(self.settings["method"]).given() | ({"risk": risk} if risk else {})
-        return VectorSafetyFilterWrapper(envs, **{**options, "correction_penalty": 0.0})
+        options: dict[str, Any] = chosen_filter(self.settings["method"]).given() | (
+            {"risk": risk} if risk else {}
+        )
+        options["correction_penalty"] = 0.0  # the log takes it off
+        return VectorSafetyFilterWrapper(envs, **options)
 
     def _learn(self) -> None:
         walls = not (self.scenario.domain.periodic or self.description["joins_walls"])
         model = self.model = models.build_model(self.settings, self.scenario, self.normalised, walls)
+        callbacks: list[BaseCallback] = [self]
+        if isinstance(learners := self.normalised.venv, shared.EachAgent):
+            learners.policy, callbacks = model.policy, [shared.CountEnvs(self.log.num_envs), self]
+        elif isinstance(learners, DistillationLog) and isinstance(model, PPO):
+            model.rollout_buffer = DistillingBuffer(model, learners)
         if self.resume and (self.path / "checkpoint.npz").exists():
             with files.damage_in(self.path / "checkpoint.npz"):
                 self._restore()
             if model.num_timesteps > self.settings["steps"] + models.ROLLOUT * self.settings["num_envs"]:
                 raise ValueError(f"steps must be at least the {model.num_timesteps:,} that the run has taken")
         self._describe(self.most_episodes)  # all is counted as spent, in case the run is killed
-        rounds_before, self.trained = len(self.training_log.rows), model.num_timesteps
+        rounds_before, self.trained = len(self.log.rows), model.num_timesteps
         entropy = np.random.SeedSequence([self.settings["seed"], model.num_timesteps]).generate_state(1)[0]
         model.set_random_seed(int(entropy))
         self.normalised.seed(_TRAINING_SEED + int(entropy))
@@ -163,7 +171,9 @@ class Trainer(BaseCallback):
         try:
             with self.updating:
                 if model.num_timesteps < self.settings["steps"]:
-                    model.learn(self.settings["steps"] - model.num_timesteps, self, reset_num_timesteps=False)
+                    model.learn(
+                        self.settings["steps"] - model.num_timesteps, callbacks, reset_num_timesteps=False
+                    )
                 self.trained = model.num_timesteps
             self._save()  # an evaluation can take long
             self._evaluate()
@@ -177,13 +187,13 @@ class Trainer(BaseCallback):
     @uninterrupted()
     def _finish(self, rounds_before: int) -> None:
         """Save the state of the last update, and give back the risk of the episodes that never began."""
-        begun = (len(self.training_log.rows) - rounds_before + 1) * self.settings["num_envs"]
+        begun = (len(self.log.rows) - rounds_before + 1) * self.settings["num_envs"]
         self.model.num_timesteps = self.trained
-        self.training_log.rows = [row for row in self.training_log.rows if row["steps"] <= self.trained]
+        self.log.rows = [row for row in self.log.rows if row["steps"] <= self.trained]
         self._save()
         self._describe(min(begun, self.most_episodes))
 
-    def _boards(self) -> list[Any]:
+    def _boards(self) -> list[logger.KVWriter]:
         if logger.SummaryWriter is None:
             warnings.warn(
                 "TensorBoard is not installed, so the run folder gets only the CSV logs", stacklevel=1
@@ -192,10 +202,10 @@ class Trainer(BaseCallback):
         return [TensorBoardOutputFormat(str(self.path / "tensorboard"))]
 
     def _on_step(self) -> bool:
-        if len(self.training_log.rows) > self.logged:
-            self.logged = len(self.training_log.rows)
-            row = self.training_log.rows[-1]
-            self._log("rollout", row)
+        if len(self.log.rows) > self.logged:
+            self.logged = len(self.log.rows)
+            row = self.log.rows[-1]
+            self._record("rollout", row)
             self.bar.update(self.task, description=f"return {row['return']:.1f}, cost {row['cost']:.3%}")
         self.bar.update(self.task, completed=self.num_timesteps)
         return True
@@ -211,7 +221,7 @@ class Trainer(BaseCallback):
             self._evaluate()
             self._save()
 
-    def _log(self, section: str, row: dict[str, float]) -> None:
+    def _record(self, section: str, row: dict[str, float]) -> None:
         for key, value in row.items():
             if key != "steps":
                 self.model.logger.record(f"{section}/{key}", value)
@@ -224,7 +234,7 @@ class Trainer(BaseCallback):
         observations, _ = envs.reset(seed=_EVALUATION_SEED)
         policy: Any = self.model.policy
         if self.settings["form"] == "agents":
-            policy = ForEachAgent(policy, self.training_log.cores[0].setup)
+            policy = ForEachAgent(policy, self.log.cores[0].setup)
         while not ended:
             actions = policy.predict(observations, deterministic=True)[0]
             observations, rewards, _, truncations, infos = envs.step(actions)
@@ -234,46 +244,44 @@ class Trainer(BaseCallback):
         self.evaluations.append(
             {"steps": self.model.num_timesteps, "return": total, "cost": cost, "correction": correction}
         )
-        self._log("eval", self.evaluations[-1])
+        self._record("eval", self.evaluations[-1])
 
     @uninterrupted()
     def _save(self) -> None:
         """The checkpoint is the one source for resuming; the other files are views of it."""
-        training_log, self.saved_at = self.training_log, self.model.num_timesteps
+        log, self.saved_at = self.log, self.model.num_timesteps
         statistics = {f"return_{name}": float(value) for name, value in vars(self.normalised.ret_rms).items()}
         state = {
             "steps": self.model.num_timesteps,
             "cpu_seconds": time.process_time() - self.started,
-            "total_cost": training_log.total_cost,
-            "total_lost": training_log.total_lost,
-            **{name: each.value for name, each in training_log.multipliers.items()},
-            "memories": {
-                name: [each.integral, each.error] for name, each in training_log.multipliers.items()
-            },
+            "total_cost": log.total_cost,
+            "total_lost": log.total_lost,
+            **{name: each.value for name, each in log.multipliers.items()},
+            "memories": {name: [each.integral, each.error] for name, each in log.multipliers.items()},
             "normalization": statistics,
-            "training": training_log.rows,
+            "training": log.rows,
             "evaluations": self.evaluations,
         }
         folder.write_checkpoint(self.path, models.export_arrays(self.model), state)
         files.write_json(self.path / "normalization.json", {"observations_normalized": False} | statistics)
         with files.replacing(self.path / "model.zip") as partial:
-            self.model.save(partial)
-        curves.write_logs(self.path, training_log.rows, self.evaluations)
+            self.model.save(partial, exclude=["_last_obs"])
+        curves.write_logs(self.path, log.rows, self.evaluations)
 
     def _restore(self) -> None:
         arrays, state = folder.read_checkpoint(self.path)
         models.import_arrays(self.model, arrays)
-        training_log = self.training_log
-        self.model.num_timesteps = self.saved_at = training_log.steps = state["steps"]
-        training_log.total_cost = state["total_cost"]
-        training_log.total_lost = state.get("total_lost", 0)
-        for name, each in training_log.multipliers.items():
+        log = self.log
+        self.model.num_timesteps = self.saved_at = log.steps = state["steps"]
+        log.total_cost = state["total_cost"]
+        log.total_lost = state.get("total_lost", 0)
+        for name, each in log.multipliers.items():
             each.value = state[name]
             each.integral, each.error = state.get("memories", {}).get(name, (0.0, 0.0))
-        training_log.rows = state["training"]
+        log.rows = state["training"]
         self.seconds = state["cpu_seconds"]
         self.evaluations = state["evaluations"]
-        self.logged = len(training_log.rows)
+        self.logged = len(log.rows)
         for name, value in state["normalization"].items():
             setattr(self.normalised.ret_rms, name.removeprefix("return_"), np.float64(value))
         if isinstance(self.model, SAC):  # the replay buffer is not stored; the policy refills it

@@ -6,21 +6,19 @@ import torch
 from gymnasium import spaces
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.policies import ActorCriticPolicy
+from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
 from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.sac.policies import SACPolicy
 
 from mfcbf_gym import checks
 from mfcbf_gym.agents.policy import FEWEST_CELLS, TorusFeatures, TorusPolicy
-from mfcbf_gym.agents.training.distillation import DistillingPPO
-from mfcbf_gym.agents.training.shared import SharedPPO
 from mfcbf_gym.checks import Array
 from mfcbf_gym.scenario import Scenario
 
 _SAC_NETWORK: dict[str, Any] = {"features_extractor_class": TorusFeatures, "net_arch": [128]}
 _SHARED_NETWORK: dict[str, Any] = {"net_arch": [64, 64]}
-_BOLD = -0.7  # the logarithm of an exploration that can find a door
+_WIDE_LOG_STD = -0.7  # of an exploration wide enough to find a door
 ROLLOUT = 50  # PPO's decisions an env between updates
 _BYTES_A_CELL = 50  # of a stored observation, with its share of a batch's activations
 _BYTES_A_VIEW = 3000
@@ -44,8 +42,8 @@ def check_size(settings: dict[str, Any], scenario: Scenario) -> None:
 
 def build_model(settings: dict[str, Any], scenario: Scenario, env: VecEnv, walls: bool) -> PPO | SAC:
     policy, options = _policy(settings, walls)
-    if settings["form"] == "agents" or (settings["sharp"] and scenario.version > 1):
-        options["log_std_init"] = _BOLD
+    if settings["form"] == "agents" or (settings["sharp"] and scenario.conventions.has_floor):
+        options["log_std_init"] = _WIDE_LOG_STD
     shared = {
         "gamma": settings["discount"],
         "seed": settings["seed"],
@@ -62,8 +60,7 @@ def build_model(settings: dict[str, Any], scenario: Scenario, env: VecEnv, walls
             ent_coef="auto_0.001",
             **shared,
         )
-    kind = PPO if settings["correction_limit"] is None else DistillingPPO
-    return (SharedPPO if settings["form"] == "agents" else kind)(
+    return PPO(
         policy,
         env,
         learning_rate=LinearSchedule(settings["learning_rate"], settings["learning_rate"] / 10, 1.0),
@@ -76,7 +73,9 @@ def build_model(settings: dict[str, Any], scenario: Scenario, env: VecEnv, walls
     )
 
 
-def build_policy(settings: dict[str, Any], observed: spaces.Space[Any], actions: Any, walls: bool) -> Any:
+def build_policy(
+    settings: dict[str, Any], observed: spaces.Space[Any], actions: spaces.Space[Any], walls: bool
+) -> BasePolicy:
     policy, options = _policy(settings, walls)
     with torch.random.fork_rng(devices=[]):  # loading an agent must not disturb the caller's seed
         return policy(observed, actions, lambda _: 0.0, **options)
@@ -112,7 +111,7 @@ def _under(prefix: str, arrays: dict[str, Array]) -> dict[str, torch.Tensor]:
     }
 
 
-def load_weights(policy: Any, arrays: dict[str, Array]) -> None:
+def load_weights(policy: BasePolicy, arrays: dict[str, Array]) -> None:
     policy.load_state_dict(_under("policy/", arrays))
 
 

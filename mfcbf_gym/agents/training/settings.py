@@ -5,7 +5,7 @@ import os
 from typing import Any, Literal
 
 from mfcbf_gym import checks
-from mfcbf_gym.envs.forms import FORMS
+from mfcbf_gym.envs.action_modes import FORMS
 from mfcbf_gym.scenario import FilterSettings, Scenario, documents
 from mfcbf_gym.scenario.filtering import parse_filter
 from mfcbf_gym.tasks.catalogue import BUILT_IN, choose_scenario
@@ -20,10 +20,16 @@ _TUNED_SHARED: dict[str, dict[str, Any]] = {  # where all agents share a policy
     "shepherding": {"steps": 64_000, "discount": 0.95},
     "navigation": {"steps": 48_000, "discount": 0.95},
 }
-_CAREFUL = {"steps": 160_000, "learning_rate": 5e-4, "sharp": True}  # for a field that must meet a limit
-_ON_A_SITE = _CAREFUL | {"discount": 0.9}  # and for one that covers a site
+_UNDER_A_LIMIT = {
+    "steps": 160_000,
+    "learning_rate": 5e-4,
+    "sharp": True,
+}  # for a field that must meet a limit
+_ON_A_SITE = _UNDER_A_LIMIT | {"discount": 0.9}  # and for one that covers a site
 # Unless the user gives a room. Robots see the same in any room, and learn nothing once home.
-_PRACTICE: dict[str, dict[str, Any]] = {"navigation": {"n_agents": 64, "size": (2.4, 2.4), "horizon": 9.0}}
+_TRAINING_SETTINGS: dict[str, dict[str, Any]] = {
+    "navigation": {"n_agents": 64, "size": (2.4, 2.4), "horizon": 9.0}
+}
 _ROOM = {"n_agents", "agent_radius", "size", "map"}
 _MOST = {"threads": 1024, "num_envs": 100_000, "eval_episodes": 10_000}
 _LEARNING_RATES = {"ppo": 1e-3, "sac": 3e-4}
@@ -123,7 +129,9 @@ class TrainSettings:
 
     def chosen_scenario(self) -> Scenario:
         changes = parse_settings(self.set)
-        practice = {} if self.scenario or _ROOM & changes.keys() else _PRACTICE.get(str(self.task), {})
+        practice = (
+            {} if self.scenario or _ROOM & changes.keys() else _TRAINING_SETTINGS.get(str(self.task), {})
+        )
         return choose_scenario(self.task, self.scenario, practice | changes)
 
     def tuned(self, task: str | Scenario) -> dict[str, Any]:
@@ -142,8 +150,8 @@ class TrainSettings:
             if self.sharp or self.correction_limit is not None:
                 name = "sharp" if self.sharp else "correction_limit"
                 raise ValueError(f"{name} needs the algorithm ppo, and the field or the density form")
-        elif scenario.task == "coverage" and scenario.version > 1:
+        elif scenario.task == "coverage" and scenario.conventions.has_floor:
             defaults |= _ON_A_SITE
         elif self.cost_limit is not None or self.correction_limit is not None:
-            defaults |= _CAREFUL
+            defaults |= _UNDER_A_LIMIT
         return vars(self) | defaults | given | {"task": scenario.task}

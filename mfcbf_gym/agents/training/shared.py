@@ -1,13 +1,11 @@
 """One policy for every agent: PPO, with a row for each agent where it usually has one for each env."""
 
-from typing import Any
-
 import numpy as np
-import torch
 from gymnasium import spaces
-from stable_baselines3 import PPO
-from stable_baselines3.common.running_mean_std import RunningMeanStd
-from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.policies import BasePolicy
+from stable_baselines3.common.vec_env import VecEnvWrapper
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from mfcbf_gym.agents.training.log import TrainingLog
 from mfcbf_gym.checks import Array
@@ -16,19 +14,18 @@ from mfcbf_gym.envs.episode import Setup
 
 LEARNERS = 64  # of an env's agents, at most. The others act on the same policy, and are not learnt from
 COMMAND = spaces.Box(-1.0, 1.0, (2,), np.float32)
-_STRIDE = 0.2  # that a point can go in a decision, in the scenario's unit of length
-_CLIP = 10.0  # of a normalised reward
+_DECISION_LENGTH = 0.2  # that a point can go in a decision, in the scenario's unit of length
 
 
 def hold(setup: Setup) -> int:
     """One physics step changes too little to learn from. Only a velocity can be held for longer."""
     scenario, form = setup.scenario, setup.form
-    steps = _STRIDE * scenario.units.length / (form.max_speed * form.timing.dt)
+    steps = _DECISION_LENGTH * scenario.units.length / (form.max_speed * form.timing.dt)
     return 1 if scenario.has_robots else max(round(steps), 1)
 
 
 class AgentsLog(TrainingLog):
-    """Each learner has its own reward, cost and correction. An episode's last step teaches nothing."""
+    """Each learner has its own reward, cost and correction."""
 
     def _hold(self) -> int:
         return hold(self.cores[0].setup)
@@ -46,62 +43,51 @@ class AgentsLog(TrainingLog):
 
 
 class EachAgent(VecEnvWrapper):
-    """It shows and takes a row for every agent, and pays those at `learners`, as `VecNormalize` would."""
+    """The learners as the envs that PPO sees. The other agents act on `policy` here."""
 
-    def __init__(self, training_log: AgentsLog, discount: float) -> None:
-        self._cores, self._discount = training_log.cores, discount
-        self._views = [local.LocalViews(core.setup) for core in self._cores]
-        super().__init__(training_log, self._views[0].space(), COMMAND)
-        size = self._cores[0].setup.scenario.groups[0].size
-        self.learners = np.arange(len(self._cores) * size).reshape(-1, size)[:, :LEARNERS].ravel()
-        self.num_envs, self.ret_rms = self.learners.size, RunningMeanStd()
+    policy: BasePolicy
+
+    def __init__(self, log: AgentsLog) -> None:
+        self._cores, self._views = log.cores, [local.LocalViews(core.setup) for core in log.cores]
+        super().__init__(log, self._views[0].space(), COMMAND)
+        self._learns = np.tile(np.arange(log.cores[0].setup.scenario.groups[0].size) < LEARNERS, log.num_envs)
+        self.num_envs = int(self._learns.sum())
 
     def reset(self) -> Array:
         self.venv.reset()
-        self._returns = np.zeros(self.num_envs)
         return self._look()
 
     def step_async(self, actions: Array) -> None:
-        self.venv.step_async(actions.reshape(len(self._cores), -1))
+        everyone = np.empty((self._learns.size, 2), np.float32)
+        everyone[self._learns] = actions
+        if len(self._others):
+            everyone[~self._learns] = self.policy.predict(self._others)[0]
+        self.venv.step_async(everyone.reshape(len(self._cores), -1))
 
-    def step_wait(self) -> Any:
+    def step_wait(self) -> VecEnvStepReturn:
         _, rewards, ended, _ = self.venv.step_wait()
-        self._returns = (self._discount * self._returns + rewards) * (not ended.any())
-        self.ret_rms.update(self._returns)
-        rewards = (rewards / np.sqrt(self.ret_rms.var + 1e-12)).clip(-_CLIP, _CLIP)
-        return self._look(), rewards, np.full(self.num_envs, ended.any()), []
+        return (
+            self._look(),
+            rewards * (not ended.any()),
+            np.full(self.num_envs, ended.any()),
+            [{}] * self.num_envs,
+        )
 
     def _look(self) -> Array:
-        return np.vstack([v.of_episode(c.episode) for v, c in zip(self._views, self._cores, strict=True)])
+        views = np.vstack([v.of_episode(c.episode) for v, c in zip(self._views, self._cores, strict=True)])
+        self._others = views[~self._learns]
+        return views[self._learns]
 
 
-class SharedPPO(PPO):
-    """Stable-Baselines3's own rollout loops over the rows in Python, and counts each as a step."""
+class CountEnvs(BaseCallback):
+    """Count a step for each env, where PPO counts one for each learner. An episode's last gains nothing."""
 
-    def collect_rollouts(self, env: VecEnv, callback: Any, rollout_buffer: Any, n_rollout_steps: int) -> bool:
-        assert isinstance(env, EachAgent)
-        self.policy.set_training_mode(False)
-        rollout_buffer.reset()
-        callback.on_rollout_start()
-        views: Any = self._last_obs
-        for _ in range(n_rollout_steps):
-            with torch.no_grad():
-                actions, values, logs = self.policy(torch.from_numpy(views))
-            seen, (views, rewards, ended, _) = views, env.step(actions.numpy().clip(-1, 1))
-            self.num_timesteps += env.venv.num_envs
-            if not callback.on_step():
-                return False
-            actions, values, logs = (each[env.learners] for each in (actions, values, logs))
-            rewards = np.where(ended, values.numpy().ravel(), rewards)  # which leaves no advantage
-            rollout_buffer.add(
-                seen[env.learners], actions.numpy(), rewards, self._last_episode_starts, values, logs
-            )
-            self._last_obs, self._last_episode_starts = views, ended
-        with torch.no_grad():
-            values = self.policy.predict_values(torch.from_numpy(views[env.learners]))
-        rollout_buffer.compute_returns_and_advantage(values, ended)
-        callback.on_rollout_end()
+    def __init__(self, envs: int) -> None:
+        super().__init__()
+        self._envs = envs
+
+    def _on_step(self) -> bool:
+        self.model.num_timesteps -= self.model.n_envs - self._envs
+        if self.locals["dones"].any():
+            self.locals["rewards"][:] = self.locals["values"].numpy().ravel()
         return True
-
-    def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "_last_obs"]

@@ -6,15 +6,18 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import inlined, kernel
 from mfcbf_gym.safety.deadlock.lookahead import DOWNHILL, side_to_take
 from mfcbf_gym.safety.deadlock.memory import SLOW, Memory, intended
-from mfcbf_gym.safety.risk.points.projection import project
-from mfcbf_gym.safety.risk.points.terms import NX, NY
-from mfcbf_gym.safety.risk.robots.constraints import (
+from mfcbf_gym.safety.risk.constraints import (
     HAZARD,
     LOWER_BOUND,
+    NX,
+    NY,
     ConstraintBuilder,
     Constraints,
+    along,
+    rows_of,
     violation,
 )
+from mfcbf_gym.safety.risk.projection import project
 from mfcbf_gym.swarm.dynamics.limits import limited
 from mfcbf_gym.swarm.particles import Population
 
@@ -28,7 +31,7 @@ _BETWEEN_LOOKS = 10  # steps
 def _most_violated(constraints: Constraints, i: int, velocities: Array, least: float) -> int:
     """Return the hazard's constraint that a velocity violates most, by over `least`, or −1."""
     worst = -1
-    for row in range(constraints.starts[i], constraints.starts[i + 1]):
+    for row in rows_of(constraints, i):
         if constraints.partners[row] == HAZARD and violation(constraints, row, velocities, i) > least:
             worst, least = row, violation(constraints, row, velocities, i)
     return worst
@@ -51,15 +54,12 @@ def follow_boundaries(
     velocities: Array,
 ) -> None:
     """Change the nominal `velocities`. An agent keeps its side until it would slide on by itself."""
-    terms, limits, sides = constraints.table, builder.kinematics.limits, memory.sides
+    table, limits, sides = constraints.table, builder.kinematics.limits, memory.sides
     for i in range(sides.size):
-        last, ahead, (dx, dy) = (
-            constraints.starts[i],
-            False,
-            (memory.directions[0, i], memory.directions[1, i]),
-        )
+        last, ahead = constraints.starts[i], False
+        dx, dy = (memory.directions[0, i], memory.directions[1, i])
         while last < constraints.starts[i + 1] and constraints.partners[last] < 0:
-            ahead |= constraints.partners[last] == HAZARD and terms[last, NX] * dx + terms[last, NY] * dy <= 0
+            ahead |= constraints.partners[last] == HAZARD and along(constraints, last, dx, dy) <= 0
             last += 1
         sides[i] *= ahead
         if not (sides[i] or _most_violated(constraints, i, velocities, 0.0) >= 0):
@@ -71,19 +71,16 @@ def follow_boundaries(
         row = _most_violated(constraints, i, velocities, 0.0)
         if row < 0:
             continue
-        vx, vy = project(terms, constraints.starts[i], last, builder.log_level, ux, uy, limits)
-        speed, lean = np.sqrt(ux * ux + uy * uy), terms[row, NX] * uy - terms[row, NY] * ux
+        vx, vy = project(table, constraints.starts[i], last, builder.log_level, ux, uy, limits)
+        speed, lean = np.sqrt(ux * ux + uy * uy), table[row, NX] * uy - table[row, NY] * ux
         if vx * ux + vy * uy >= _STALLED * speed**2 and sides[i] * lean >= 0:
             sides[i] = 0
             continue
         preferred = -1.0 if lean < -1e-9 * speed else 1.0
         if memory.look_in[i] <= 0 or not (sides[i] or memory.stuck[i]):
             sides[i] = look_ahead(builder, memory, i, np.sign(sides[i] or preferred), t)
-        if (
-            memory.stuck[i]
-            and len(builder.boundaries.moving)
-            and terms[row, LOWER_BOUND] > SLOW * limits.speed
-        ):
+        driven = len(builder.boundaries.moving) > 0 and table[row, LOWER_BOUND] > SLOW * limits.speed
+        if memory.stuck[i] and driven:
             sides[i] = preferred  # a hazard that drives it back must be dodged
         if abs(sides[i]) == DOWNHILL and sides[i] * lean <= 0:
             sides[i] = 0
@@ -94,13 +91,11 @@ def follow_boundaries(
         side, alone = np.sign(sides[i]), last == constraints.starts[i + 1]
         memory.detour_left[i] -= alone * memory.dt * speed * min(builder.kinematics.sideways or 1.0, 1.0)
         for _ in range(_CORNERS):
-            nx, ny, lower_bound = terms[row, NX], terms[row, NY], terms[row, LOWER_BOUND]
-            along = max(
-                np.sqrt(max(speed**2 - lower_bound**2, 0.0)),
-                min(violation(constraints, row, velocities, i), speed + lower_bound),
-            )
-            velocities[0, i] = lower_bound * nx - side * along * ny
-            velocities[1, i] = lower_bound * ny + side * along * nx
+            nx, ny, lower_bound = table[row, NX], table[row, NY], table[row, LOWER_BOUND]
+            lost = min(violation(constraints, row, velocities, i), speed + lower_bound)
+            tangent = side * max(np.sqrt(max(speed**2 - lower_bound**2, 0.0)), lost)
+            velocities[0, i] = lower_bound * nx - tangent * ny
+            velocities[1, i] = lower_bound * ny + tangent * nx
             row = _most_violated(constraints, i, velocities, 0.1 * speed)
             if row < 0:
                 break

@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from mfcbf_gym.compiled import inlined, kernel, on_demand
-from mfcbf_gym.geometry import pieces
+from mfcbf_gym.geometry import obstacles
 from mfcbf_gym.geometry.domain import fold
 from mfcbf_gym.geometry.grids import cell_of
-from mfcbf_gym.geometry.pieces import PieceGrid
+from mfcbf_gym.geometry.obstacles import ObstacleGrid
 from mfcbf_gym.safety.deadlock.memory import Memory, to_goal
-from mfcbf_gym.safety.risk.robots.constraints import ConstraintBuilder
+from mfcbf_gym.safety.risk.constraints import ConstraintBuilder
 
 DOWNHILL = 0.5  # times a side: it leads nearer, but only as far as the agent would slide by itself
 _BACKWARD = -0.85  # the cosine to the goal at which a concave boundary counts as a pocket
@@ -21,7 +21,7 @@ _FAR = 1e3  # sizes of the domain: an unknown goal lies this far along the nomin
 
 @kernel
 def _nearest_boundary(
-    builder: ConstraintBuilder, moving: PieceGrid, x: float, y: float
+    builder: ConstraintBuilder, moving: ObstacleGrid, x: float, y: float
 ) -> tuple[float, float, float]:
     """Return the distance from a point to the nearest hazard within reach, and the unit normal there."""
     frame, least, nx, ny = builder.boundaries.frame, builder.boundaries.reach, 0.0, 0.0
@@ -31,9 +31,9 @@ def _nearest_boundary(
         grid = moving if layer else builder.boundaries.still
         cell = cell_of(frame, grid.columns, grid.rows, x, y)
         for entry in range(grid.starts[cell], grid.starts[cell + 1]):
-            dx, dy = pieces.offset_from(grid.pieces, grid.listed[entry], x, y)
+            dx, dy = obstacles.offset_from(grid.obstacles, grid.listed[entry], x, y)
             distance = np.sqrt(dx * dx + dy * dy) + 1e-150
-            gap = distance - grid.pieces[grid.listed[entry], pieces.RADIUS]
+            gap = distance - grid.obstacles[grid.listed[entry], obstacles.RADIUS]
             if gap < least:
                 least, nx, ny = gap, dx / distance, dy / distance
     return least, nx, ny
@@ -49,17 +49,15 @@ def _clear_of_walls(builder: ConstraintBuilder, x: float, y: float, clearance: f
 @inlined
 def _spacing(builder: ConstraintBuilder) -> tuple[float, float]:
     """Return the distance at which a boundary is followed, and the length of a step along it."""
-    kinematics, stride = builder.kinematics, builder.kinematics.limits.speed * builder.scale.dt
-    clearance = max(
-        kinematics.radius + kinematics.offset - builder.log_level / builder.scale.still, stride / 4
-    )
-    return clearance, min(0.7 * clearance, stride)
+    kinematics, full_step = builder.kinematics, builder.kinematics.limits.speed * builder.dt
+    clearance = max(kinematics.radius + kinematics.offset - builder.log_level / builder.k, full_step / 4)
+    return clearance, min(0.7 * clearance, full_step)
 
 
 @kernel
 def _follow(
     builder: ConstraintBuilder,
-    moving: PieceGrid,
+    moving: ObstacleGrid,
     start: tuple[float, float],
     goal: tuple[float, float],
     side: float,
@@ -103,17 +101,9 @@ def side_to_take(builder: ConstraintBuilder, memory: Memory, i: int, preferred: 
 
     An agent that has gained on its last stall is granted a few times the length of that way round.
     """
-    frame, (clearance, step), x, y = (
-        builder.boundaries.frame,
-        _spacing(builder),
-        memory.points[0, i],
-        memory.points[1, i],
-    )
-    moving = (
-        pieces.moving_grid(builder.boundaries, t, 0.0)
-        if len(builder.boundaries.moving)
-        else builder.boundaries.still
-    )
+    frame = builder.boundaries.frame
+    (clearance, step), x, y = _spacing(builder), memory.points[0, i], memory.points[1, i]
+    moving = obstacles.moving_at(builder.boundaries, t, 0.0)
     far = _FAR * max(frame.width, frame.height)
     dx, dy = far * memory.directions[0, i], far * memory.directions[1, i]
     if memory.goal_known[i]:
@@ -135,10 +125,9 @@ def side_to_take(builder: ConstraintBuilder, memory: Memory, i: int, preferred: 
     if not (down and preferred == downhill):
         up, _, other = _follow(builder, moving, start, goal, -downhill, best)
         side, length = (-downhill, other) if up else (side, length)
-    stride = builder.kinematics.limits.speed * builder.scale.dt
-    if memory.progress[i] > memory.progress_at_stall[i] + clearance + 2 * stride or len(
-        builder.boundaries.moving
-    ):
+    full_step = builder.kinematics.limits.speed * builder.dt
+    gained = memory.progress[i] > memory.progress_at_stall[i] + clearance + 2 * full_step
+    if gained or len(builder.boundaries.moving):
         memory.progress_at_stall[i] = memory.progress[i]
-        memory.detour_left[i] = _ALLOWANCE * (length + 3 * (clearance + stride * memory.patience))
+        memory.detour_left[i] = _ALLOWANCE * (length + 3 * (clearance + full_step * memory.patience))
     return side if memory.detour_left[i] > 0 else 0.0

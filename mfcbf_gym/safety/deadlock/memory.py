@@ -11,7 +11,7 @@ import numpy as np
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel
 from mfcbf_gym.geometry.domain import Frame
-from mfcbf_gym.safety.risk.robots.constraints import Constraints
+from mfcbf_gym.safety.risk.constraints import Constraints
 from mfcbf_gym.swarm.dynamics.robots import Kinematics
 from mfcbf_gym.swarm.interaction.neighbours import shortest
 from mfcbf_gym.swarm.particles import Population
@@ -39,9 +39,7 @@ class Memory(Record):
     goals: Array
     goal_known: Array
     top_speeds: Array  # of the nominal velocities so far
-    goal_final: (
-        Array  # whether it has slowed down for that goal or overshot it, as it would not for a waypoint
-    )
+    goal_final: Array  # whether it has slowed for that goal or overshot it, unlike at a waypoint
     lingered: Array  # the way, in radii, that it has gone while close to that goal
     witnesses: Array  # (N, 2): two robots that show its goal to be wanted by several, or −1
     progress: Array  # the way that each has gone along its nominal velocities
@@ -171,10 +169,8 @@ def observe(memory: Memory, swarm: Population, points: Array, constraints: Const
         x, y, (ux, uy, guess) = points[0, i], points[1, i], intended(memory, swarm, i)
         if kinematics.lag:
             x, y = x + kinematics.lag * swarm.state[0, i], y + kinematics.lag * swarm.state[1, i]
-        speed, (way_x, way_y) = (
-            np.sqrt(ux * ux + uy * uy),
-            shortest(memory.frame, x - last[0, i], y - last[1, i]),
-        )
+        speed = np.sqrt(ux * ux + uy * uy)
+        way_x, way_y = shortest(memory.frame, x - last[0, i], y - last[1, i])
         dx, dy = ux / (speed + 1e-300), uy / (speed + 1e-300)
         memory.progress[i] += (way_x * (dx + directions[0, i]) + way_y * (dy + directions[1, i])) / 2
         cosine = dx * directions[0, i] + dy * directions[1, i]

@@ -10,9 +10,17 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel
 from mfcbf_gym.safety.deadlock.memory import SLOW, Memory
 from mfcbf_gym.safety.deadlock.queueing import AHEAD
-from mfcbf_gym.safety.risk.points.terms import NX, NY
-from mfcbf_gym.safety.risk.robots.constraints import HAZARD, LOWER_BOUND, Constraints, violation
-from mfcbf_gym.safety.risk.robots.projection import UNCONSTRAINED, nearest, new_workspace, worst_violation
+from mfcbf_gym.safety.risk.constraints import (
+    HAZARD,
+    LOWER_BOUND,
+    NX,
+    NY,
+    Constraints,
+    along,
+    rows_of,
+    violation,
+)
+from mfcbf_gym.safety.risk.projection import UNCONSTRAINED, nearest, worst_violation
 from mfcbf_gym.swarm.dynamics.robots import Kinematics
 from mfcbf_gym.swarm.particles import Population
 
@@ -25,9 +33,7 @@ _HEAD_ON = 0.1  # within about this angle of head-on, both keep to their right
 class Priorities(Record):
     """The highest goes to the robot that has been under way for longest, while it gets on."""
 
-    holonomic: (
-        Kinematics  # as if robots could move any way: a sideways velocity is what makes a unicycle turn
-    )
+    holonomic: Kinematics  # as if robots could move any way: a sideways velocity turns a unicycle
     retreat: float  # the fastest that a robot backs away from one that pushes it
     order: Array
     queue: Array  # the order in which they last chose
@@ -64,10 +70,8 @@ def reorder(priorities: Priorities, memory: Memory, swarm: Population) -> None:
     last, kept = np.empty(order.size, np.int64), 0
     for place in range(order.size):
         i = order[place]
-        square, gained = (
-            asked[0, i] ** 2 + asked[1, i] ** 2,
-            asked[0, i] * had[0, i] + asked[1, i] * had[1, i],
-        )
+        square = asked[0, i] ** 2 + asked[1, i] ** 2
+        gained = asked[0, i] * had[0, i] + asked[1, i] * had[1, i]
         in_vain = priorities.leading[i] and not memory.queueing[i] and gained < SLOW * square
         waited[i] = max(waited[i] + (1 if in_vain else -1), 0)
         at_rest = memory.stuck[i] or square < (SLOW * memory.kinematics.limits.speed) ** 2
@@ -85,12 +89,8 @@ def reorder(priorities: Priorities, memory: Memory, swarm: Population) -> None:
 @inlined
 def _aside(constraints: Constraints, row: int, velocities: Array, i: int) -> tuple[float, float]:
     """Return a step out of the path of the partner that pushes a robot."""
-    j, nx, ny, push = (
-        constraints.partners[row],
-        constraints.table[row, NX],
-        constraints.table[row, NY],
-        violation(constraints, row, velocities, i),
-    )
+    j, nx, ny = constraints.partners[row], constraints.table[row, NX], constraints.table[row, NY]
+    push = violation(constraints, row, velocities, i)
     across = (velocities[0, j] - velocities[0, i]) * ny - (velocities[1, j] - velocities[1, i]) * nx
     step = _SIDESTEP * push * (1.0 if across >= -_HEAD_ON * push else -1.0)
     return -step * ny, step * nx
@@ -106,20 +106,13 @@ def give_way(
     velocities: Array,
 ) -> None:
     """`places` is what `wait_in_queues` returned. Those that wait choose after all others."""
-    order, size, workspace, kinematics = (
-        priorities.order,
-        priorities.order.size,
-        new_workspace(constraints),
-        priorities.holonomic,
-    )
+    order, size, bounds = priorities.order, priorities.order.size, np.empty(len(constraints.table))
+    kinematics = priorities.holonomic
     queue, turns, queued, best = priorities.queue, np.full(size, size), 0, 0
     for i in range(size):  # those that a hazard drives before it cannot wait
-        for row in range(constraints.starts[i], constraints.starts[i + 1]):
-            driven = (
-                constraints.partners[row] == HAZARD
-                and constraints.table[row, LOWER_BOUND] > SLOW * kinematics.limits.speed
-            )
-            if driven and turns[i] == size:
+        for row in rows_of(constraints, i):
+            driven = constraints.table[row, LOWER_BOUND] > SLOW * kinematics.limits.speed
+            if constraints.partners[row] == HAZARD and driven and turns[i] == size:
                 queue[queued], turns[i], queued = i, queued, queued + 1
     for turn in range(size):
         leading = turn == queued
@@ -128,37 +121,30 @@ def give_way(
                 best += 1
             queue[turn], turns[order[best % size]], queued = order[best % size], turn, queued + 1
         i, hardest, pusher = queue[turn], 0.0, -1
-        x, y, first, priorities.leading[i] = (
-            velocities[0, i],
-            velocities[1, i],
-            constraints.starts[i],
-            leading,
-        )
-        for row in range(first, constraints.starts[i + 1]):
+        x, y, priorities.leading[i] = velocities[0, i], velocities[1, i], leading
+        for row in rows_of(constraints, i):
             j, push = constraints.partners[row], violation(constraints, row, velocities, i)
-            lower_bound = push + constraints.table[row, NX] * x + constraints.table[row, NY] * y
-            workspace.lower_bounds[row - first] = UNCONSTRAINED if j >= 0 and turns[j] > turn else lower_bound
+            lower_bound = push + along(constraints, row, x, y)
+            bounds[row] = UNCONSTRAINED if j >= 0 and turns[j] > turn else lower_bound
             if j >= 0 and turns[j] < turn and push > hardest:
                 hardest, pusher = push, row
         in_line = pusher >= 0 and memory.queueing[i] and memory.queueing[constraints.partners[pusher]]
         if in_line or (pusher >= 0 and places[pusher] == AHEAD):  # back up, and do not rush forward again
-            vx, vy = nearest(kinematics, state, constraints, workspace, i, x, y)
+            vx, vy = nearest(kinematics, state, constraints, bounds, i, x, y)
             if vx * memory.directions[0, i] + vy * memory.directions[1, i] < -1e-6 * kinematics.limits.speed:
                 memory.pause[i], memory.queueing[i] = memory.patience, True
             velocities[0, i], velocities[1, i] = vx, vy
         elif pusher >= 0:
             dx, dy = _aside(constraints, pusher, velocities, i)
-            for row in range(first, constraints.starts[i + 1]):
+            for row in rows_of(constraints, i):
                 if constraints.partners[row] >= 0:
-                    workspace.lower_bounds[row - first] = min(
-                        workspace.lower_bounds[row - first], priorities.retreat
-                    )
+                    bounds[row] = min(bounds[row], priorities.retreat)
             velocities[0, i], velocities[1, i] = nearest(
-                kinematics, state, constraints, workspace, i, x + dx, y + dy
+                kinematics, state, constraints, bounds, i, x + dx, y + dy
             )
-        elif worst_violation(constraints, workspace, i, x, y):
-            velocities[0, i], velocities[1, i] = nearest(kinematics, state, constraints, workspace, i, x, y)
-        for row in range(first, constraints.starts[i + 1]):
+        elif worst_violation(constraints, bounds, i, x, y):
+            velocities[0, i], velocities[1, i] = nearest(kinematics, state, constraints, bounds, i, x, y)
+        for row in rows_of(constraints, i):
             j = constraints.partners[row]
             if j >= 0 and turns[j] == size and violation(constraints, row, velocities, i) > 0:
                 queue[queued], turns[j], queued = j, queued, queued + 1

@@ -10,9 +10,16 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import inlined, kernel
 from mfcbf_gym.safety.deadlock.boundary_following import look_ahead
 from mfcbf_gym.safety.deadlock.memory import SLOW, Memory, intended, squared_way, to_goal
-from mfcbf_gym.safety.risk.points.terms import NX, NY
-from mfcbf_gym.safety.risk.robots.constraints import HAZARD, LOWER_BOUND, WALL, ConstraintBuilder, Constraints
-from mfcbf_gym.safety.risk.robots.projection import UNCONSTRAINED, nearest, new_workspace
+from mfcbf_gym.safety.risk.constraints import (
+    HAZARD,
+    LOWER_BOUND,
+    WALL,
+    ConstraintBuilder,
+    Constraints,
+    along,
+    rows_of,
+)
+from mfcbf_gym.safety.risk.projection import UNCONSTRAINED, nearest
 from mfcbf_gym.swarm.dynamics.robots import Kinematics
 from mfcbf_gym.swarm.particles import Population
 
@@ -87,7 +94,7 @@ def _place(memory: Memory, constraints: Constraints, row: int, i: int, courses: 
     if not in_a_queue or courses[0, i] * courses[0, j] + courses[1, i] * courses[1, j] <= 0:
         return UNRELATED
     x, y = courses[0, i] + courses[0, j], courses[1, i] + courses[1, j]
-    lead = constraints.table[row, NX] * x + constraints.table[row, NY] * y
+    lead = along(constraints, row, x, y)
     return AHEAD if lead < -1e-9 or (lead <= 1e-9 and j < i) else BEHIND
 
 
@@ -117,29 +124,21 @@ def wait_in_queues(
     velocities: Array,
 ) -> Array:
     """Change the nominal `velocities`, and return where each constraint's other robot is in the queue."""
-    size, workspace, courses = velocities.shape[1], new_workspace(constraints), _courses(memory, velocities)
+    size, bounds = velocities.shape[1], np.empty(len(constraints.table))
+    courses = _courses(memory, velocities)
     places = np.zeros(constraints.starts[size], np.int8)
     for i in range(size):
         if _passes_by(memory, i, i):
             memory.witnesses[i, 0] = -1
-        x, y, first, shared = (
-            velocities[0, i],
-            velocities[1, i],
-            constraints.starts[i],
-            _goal_is_shared(memory, i),
-        )
+        x, y, shared = velocities[0, i], velocities[1, i], _goal_is_shared(memory, i)
         if memory.places_back[i] < _LONGEST and x == swarm.nominal[0, i] and y == swarm.nominal[1, i]:
             x, y, _ = intended(memory, swarm, i)
         blocked, held_up, places_back = False, False, 0.0 if shared else memory.places_back[i] + 1
-        for row in range(first, constraints.starts[i + 1]):
-            j, least = (
-                constraints.partners[row],
-                min(constraints.table[row, LOWER_BOUND], 0.0),
-            )  # as if the other stood still
-            workspace.lower_bounds[row - first] = (
-                constraints.table[row, LOWER_BOUND] if j < 0 else UNCONSTRAINED
-            )
-            away = constraints.table[row, NX] * x + constraints.table[row, NY] * y
+        for row in rows_of(constraints, i):
+            j, bound = constraints.partners[row], constraints.table[row, LOWER_BOUND]
+            least = min(bound, 0.0)  # as if the other stood still
+            bounds[row] = bound if j < 0 else UNCONSTRAINED
+            away = along(constraints, row, x, y)
             if j == HAZARD or (j == WALL and away < least):
                 places_back = 0.0
             if j < 0:
@@ -153,13 +152,13 @@ def wait_in_queues(
                 _join(memory, i, j)
             passive = memory.stuck[i] or memory.backoff[i] > 0
             if places[row] or passive:
-                workspace.lower_bounds[row - first], blocked = least, blocked or away < least
+                bounds[row], blocked = least, blocked or away < least
                 held_up |= away < least and (places[row] == AHEAD or passive)
         passing = _PROBING if shared and not memory.goal_known[i] else _PASSING
         pausing, memory.places_back[i] = memory.pause[i] > 0, places_back
         memory.queueing[i], memory.pause[i] = held_up or pausing, memory.pause[i] - 1
         if blocked and not pausing:
-            vx, vy = nearest(holonomic, swarm.state, constraints, workspace, i, x, y)
+            vx, vy = nearest(holonomic, swarm.state, constraints, bounds, i, x, y)
             if vx * x + vy * y >= (passing if held_up else _SQUEEZING) * (x * x + y * y):
                 velocities[0, i], velocities[1, i] = vx, vy
                 continue

@@ -22,14 +22,14 @@ _BOUNDS = EVERYTHING  # the scratch row below the evaluation
 
 
 @stage
-def assess(condition: Any, swarm: Population, t: float) -> float:
+def assess(condition: object, swarm: Population, t: float) -> float:
     """Evaluate the barriers where the swarm is, and return the smallest H."""
     raise NotImplementedError
 
 
 @stage
 def solve(
-    condition: Any, swarm: Population, nominal: Array, limits: Limits, barrier: float, t: float, dt: float
+    condition: object, swarm: Population, nominal: Array, limits: Limits, barrier: float, t: float, dt: float
 ) -> bool:
     """Write the velocities nearest to `nominal` that meet the condition, or a best effort and False."""
     raise NotImplementedError

@@ -10,24 +10,9 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import inlined, on_demand
-from mfcbf_gym.geometry.domain import Frame, period, travel, wrap
-from mfcbf_gym.safety.overlap.tables import (
-    CHANGE,
-    EVERYTHING,
-    INTERVALS,
-    LAPLACIAN,
-    LEVEL,
-    RADIUS,
-    REACH,
-    SLOPE_X,
-    SLOPE_Y,
-    TABLE,
-    VALUE,
-    VX,
-    VY,
-    X,
-    Y,
-)
+from mfcbf_gym.geometry.domain import period, travel, wrap
+from mfcbf_gym.safety.overlap import tables
+from mfcbf_gym.safety.overlap.tables import CHANGE, LAPLACIAN, LEVEL, SLOPE_X, SLOPE_Y, VX, VY, X, Y
 
 
 @inlined
@@ -40,28 +25,19 @@ def _cubic(table: Array, first: np.uint32, f: float) -> tuple[float, float]:
 
 @on_demand
 def add_disks(
-    frame: Frame,
-    disks: Array,
-    tables: Array,
-    bandwidth: float,
-    reach: float,
-    scale: float,
-    x: Array,
-    y: Array,
-    t: float,
-    order: int,
-    out: Array,
-    first: int,
+    potential: tables.Potential, x: Array, y: Array, t: float, order: int, out: Array, first: int
 ) -> None:
     """Add the rows of `Potential.disks`, with their images, to the columns of `out` from `first` on."""
+    frame, disks, bandwidth, scale = potential.frame, potential.disks, potential.bandwidth, potential.scale
     width, height = period(frame.width, frame.periodic), period(frame.height, frame.periodic)
     work, indices = np.empty((3, x.size)), np.empty((2, x.size), np.uint32)
     dx, dy, places, starts, near = work[0], work[1], work[2], indices[0], indices[1]
     level, twice_right, twice_top = out[LEVEL][first:], 2 * frame.x + frame.width, 2 * frame.y + frame.height
     for disk in range(len(disks)):
-        table, radius = tables[int(disks[disk, TABLE])].ravel(), disks[disk, RADIUS] + reach * bandwidth
-        per_unit = INTERVALS / (disks[disk, RADIUS] + REACH * bandwidth) ** 2
-        last = np.uint32(4 * min(radius**2 * per_unit, INTERVALS - 1))
+        table = potential.disk_tables[int(disks[disk, tables.TABLE])].ravel()
+        radius = disks[disk, tables.RADIUS] + potential.reach * bandwidth
+        per_unit = tables.INTERVALS / (disks[disk, tables.RADIUS] + tables.REACH * bandwidth) ** 2
+        last = np.uint32(4 * min(radius**2 * per_unit, tables.INTERVALS - 1))
         own_x, own_speed_x = travel(disks[disk, X], disks[disk, VX], t, frame.width, frame.periodic, frame.x)
         own_y, own_speed_y = travel(disks[disk, Y], disks[disk, VY], t, frame.height, frame.periodic, frame.y)
         more_x, more_y = math.ceil(radius / width - 0.5), math.ceil(radius / height - 0.5)
@@ -74,14 +50,14 @@ def add_disks(
             for i in range(x.size):
                 along = wrap(x[i] - center_x, width) + shift_x
                 across = wrap(y[i] - center_y, height) + shift_y
-                place = min((along * along + across * across) * per_unit, INTERVALS)
+                place = min((along * along + across * across) * per_unit, tables.INTERVALS)
                 dx[i], dy[i] = along, across
                 places[i], starts[i] = place - np.floor(place), 4 * np.int32(place)
             found = np.uint64(0)
             for i in range(x.size):
                 near[found] = i
                 found += np.uint64(starts[i] <= last)
-            if order == VALUE:
+            if order == tables.VALUE:
                 for i in near[:found]:
                     level[i] += scale * _cubic(table, starts[i], places[i])[0]
                 continue
@@ -92,8 +68,8 @@ def add_disks(
                 level[i] += scale * value
                 slope_x[i] += slope * dx[i]
                 slope_y[i] += slope * dy[i]
-                if order == EVERYTHING:
+                if order == tables.EVERYTHING:
                     out[LAPLACIAN, first + i] += (
-                        scale * _cubic(table, np.uint32(starts[i] + 4 * INTERVALS), places[i])[0]
+                        scale * _cubic(table, np.uint32(starts[i] + 4 * tables.INTERVALS), places[i])[0]
                     )
                     out[CHANGE, first + i] -= slope * (dx[i] * speed_x + dy[i] * speed_y)

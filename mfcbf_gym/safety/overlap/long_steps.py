@@ -7,7 +7,6 @@ in it that the gradient points onward. Where such a step touches a hazard, the f
 import functools
 import math
 import warnings
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, kernel, on_demand, stage
 from mfcbf_gym.geometry import paths, region
 from mfcbf_gym.geometry.domain import Frame
-from mfcbf_gym.geometry.pieces import Outline
+from mfcbf_gym.geometry.obstacles import Outline
 from mfcbf_gym.geometry.shapes import Hazard
 from mfcbf_gym.swarm.dynamics.limits import Limits, limited
 from mfcbf_gym.swarm.particles import Population, copy_vectors
@@ -23,20 +22,20 @@ from mfcbf_gym.swarm.particles import Population, copy_vectors
 _NO_MASS = 1e-9  # a density's cells with less are not worth a flag
 
 
-class Lookout(Record):
+class LongStepCheck(Record):
     hazards: region.Region
     boundaries: Outline
     bandwidth: float
 
 
 @functools.lru_cache(maxsize=8)
-def lookout(frame: Frame, hazards: tuple[Hazard, ...], bandwidth: float, dt: float) -> Lookout:
-    return Lookout(region.pack(frame, hazards), paths.outline_for_paths(frame, hazards, dt), bandwidth)
+def long_step_check(frame: Frame, hazards: tuple[Hazard, ...], bandwidth: float, dt: float) -> LongStepCheck:
+    return LongStepCheck(region.pack(frame, hazards), paths.outline_for_paths(frame, hazards, dt), bandwidth)
 
 
 @stage
 def cut_short(
-    watch: Any, swarm: Population, velocities: Array, limits: Limits, t: float, dt: float
+    check: object, swarm: Population, velocities: Array, limits: Limits, t: float, dt: float
 ) -> tuple[Array, bool]:
     """Return the velocities with each long step stopped at the first boundary, and whether none had to be."""
     raise NotImplementedError
@@ -44,15 +43,15 @@ def cut_short(
 
 @on_demand
 def _stop_at_boundaries(
-    watch: Lookout, swarm: Population, velocities: Array, limits: Limits, t: float, dt: float
+    check: LongStepCheck, swarm: Population, velocities: Array, limits: Limits, t: float, dt: float
 ) -> bool:
-    size, within = swarm.weights.size, region.inside(watch.hazards, swarm.positions, t)
+    size, within = swarm.weights.size, region.inside(check.hazards, swarm.positions, t)
     steps, shares, mass = np.empty((2, size)), np.empty(size), 0.0
     for i in range(size):
         x, y = limited(velocities[0, i], velocities[1, i], limits)
         steps[0, i], steps[1, i] = x * dt, y * dt
-        shares[i] = math.inf if x * x + y * y > (watch.bandwidth / dt) ** 2 and not within[i] else 0.0
-    paths.first_touches(watch.boundaries, swarm.positions, steps, t, dt, shares)
+        shares[i] = math.inf if x * x + y * y > (check.bandwidth / dt) ** 2 and not within[i] else 0.0
+    paths.first_touches(check.boundaries, swarm.positions, steps, t, dt, shares)
     for i in range(size):
         if 0 < shares[i] <= 1:
             for axis in range(2):
@@ -61,27 +60,27 @@ def _stop_at_boundaries(
     return mass < _NO_MASS
 
 
-@cut_short.register(Lookout)
+@cut_short.register(LongStepCheck)
 @kernel
 def _cut_short(
-    watch: Lookout, swarm: Population, velocities: Array, limits: Limits, t: float, dt: float
+    check: LongStepCheck, swarm: Population, velocities: Array, limits: Limits, t: float, dt: float
 ) -> tuple[Array, bool]:
-    short, long = (watch.bandwidth / dt) ** 2, False
+    short, long = (check.bandwidth / dt) ** 2, False
     for i in range(swarm.weights.size if 2 * limits.speed * limits.speed > short else 0):
         long |= velocities[0, i] * velocities[0, i] + velocities[1, i] * velocities[1, i] > short
     if not long:
         return velocities, True
     result = np.empty(velocities.shape)
     copy_vectors(velocities, result)
-    return result, _stop_at_boundaries(watch, swarm, result, limits, t, dt)
+    return result, _stop_at_boundaries(check, swarm, result, limits, t, dt)
 
 
 @cut_short.register(list)
 def _cut_short_by_each(
-    watch: list[Lookout], swarm: Population, velocities: Array, limits: Limits, t: float, dt: float
+    check: list[LongStepCheck], swarm: Population, velocities: Array, limits: Limits, t: float, dt: float
 ) -> tuple[Array, bool]:
     clear = True
-    for each in watch:
+    for each in check:
         shortened, misses = cut_short(each, swarm, velocities, limits, t, dt)
         velocities, clear = shortened.copy(), clear and misses
     return velocities, clear

@@ -8,52 +8,26 @@ at a point beyond a wall is C at its reflection.
 import numpy as np
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import Record, inlined, kernel
-from mfcbf_gym.geometry.domain import Frame
+from mfcbf_gym.compiled import inlined, kernel
 from mfcbf_gym.safety.overlap.disk_lookup import add_disks
 from mfcbf_gym.safety.overlap.spline_lookup import add_layer
-from mfcbf_gym.safety.overlap.tables import SLOPE_X, SLOPE_Y, VALUE
+from mfcbf_gym.safety.overlap.tables import SLOPE_X, SLOPE_Y, VALUE, Potential
 
 _BLOCK = 1024  # points at a time, so that a large swarm works in the cache
-
-
-class Potential(Record):
-    frame: Frame
-    bandwidth: float
-    reach: float  # disks further than this many bandwidths from a point are skipped
-    scale: float  # C over the tables' G: one over the hazards' area, unless C is blurred
-    disks: Array  # a row a disk
-    disk_tables: Array
-    layers: Array  # a row a spline
-    splines: Array
 
 
 @kernel
 def evaluate(potential: Potential, x: Array, y: Array, t: float, order: int, out: Array) -> None:
     """Write C at the points into the first row of `out`, and its derivatives below, `order` rows in all."""
-    frame, scale, disks, layers = potential.frame, potential.scale, potential.disks, potential.layers
     for start in range(0, x.size, _BLOCK):
         some_x, some_y = x[start : start + _BLOCK], y[start : start + _BLOCK]
         for row in range(order):
             for i in range(some_x.size):
                 out[row, np.uint64(start + i)] = 0.0
-        if len(disks):
-            add_disks(
-                frame,
-                disks,
-                potential.disk_tables,
-                potential.bandwidth,
-                potential.reach,
-                scale,
-                some_x,
-                some_y,
-                t,
-                order,
-                out,
-                start,
-            )
-        for k in range(len(layers)):
-            add_layer(frame, layers[k], potential.splines[k], scale, some_x, some_y, t, order, out, start)
+        if len(potential.disks):
+            add_disks(potential, some_x, some_y, t, order, out, start)
+        for k in range(len(potential.layers)):
+            add_layer(potential, k, some_x, some_y, t, order, out, start)
 
 
 @inlined

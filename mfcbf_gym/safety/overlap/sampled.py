@@ -16,7 +16,7 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import inlined, kernel, on_demand
 from mfcbf_gym.safety.overlap.potential import Potential, evaluate, slopes
 from mfcbf_gym.safety.overlap.tables import GRADIENT, LEVEL, VALUE
-from mfcbf_gym.safety.solvers.halfspace import largest_multiplier, restrained
+from mfcbf_gym.safety.solvers.halfspace import corrected, largest_multiplier
 from mfcbf_gym.swarm.dynamics.limits import Limits, limit_all, limited
 from mfcbf_gym.swarm.particles import Population, weighted_sum
 
@@ -31,9 +31,7 @@ _BEND = 0.49  # a step that would lower C̃ by z·C̃ on its tangent lowers it b
 
 @inlined
 def _corrected(rows: Array, i: int, multiplier: float, limits: Limits) -> tuple[float, float]:
-    return restrained(
-        rows[_UX, i], rows[_UY, i], multiplier * rows[_GX, i], multiplier * rows[_GY, i], limits
-    )
+    return corrected(rows[_UX, i], rows[_UY, i], multiplier * rows[_GX, i], multiplier * rows[_GY, i], limits)
 
 
 @kernel
@@ -59,7 +57,7 @@ def _true_drop(
 
 
 @kernel
-def _throws(rows: Array, multiplier: float, squared_speed: float, limits: Limits) -> bool:
+def _changes_by_over(rows: Array, multiplier: float, squared_speed: float, limits: Limits) -> bool:
     """Whether λ changes some mover's velocity by more than a speed."""
     largest = 0.0
     for i in range(rows.shape[1] if 8 * limits.speed**2 > squared_speed else 0):
@@ -98,7 +96,7 @@ def _search(
             last, last_ratio, trial = trial, ratio, wanted * (ratio - bend * trial) / (1 - wanted * bend)
             if not low < trial < high:
                 trial = 8 * low if high == math.inf else (low + high) / 2
-    if best_drop >= excess and _throws(rows, best, (ahead.bandwidth / dt) ** 2, limits):
+    if best_drop >= excess and _changes_by_over(rows, best, (ahead.bandwidth / dt) ** 2, limits):
         low = 0.0  # a drop that has saturated lies in the window however far it throws the agents
         for _ in range(12):
             trial = (low + best) / 2

@@ -4,23 +4,9 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import inlined, on_demand
-from mfcbf_gym.geometry.domain import Frame, period, travel
-from mfcbf_gym.safety.overlap.tables import (
-    CHANGE,
-    EVERYTHING,
-    LAPLACIAN,
-    LEVEL,
-    MIRRORED,
-    NODE_X,
-    NODE_Y,
-    SLOPE_X,
-    SLOPE_Y,
-    VALUE,
-    VX,
-    VY,
-    X,
-    Y,
-)
+from mfcbf_gym.geometry.domain import period, travel
+from mfcbf_gym.safety.overlap import tables
+from mfcbf_gym.safety.overlap.tables import CHANGE, LAPLACIAN, LEVEL, SLOPE_X, SLOPE_Y, VX, VY, X, Y
 
 Six = tuple[float, float, float, float, float, float]
 
@@ -82,28 +68,20 @@ def _rows(c: Array, first: np.uint64, stride: np.uint64, weights: Six) -> Six:
 
 @on_demand
 def add_layer(
-    frame: Frame,
-    layer: Array,
-    spline: Array,
-    scale: float,
-    x: Array,
-    y: Array,
-    t: float,
-    order: int,
-    out: Array,
-    first: int,
+    potential: tables.Potential, k: int, x: Array, y: Array, t: float, order: int, out: Array, first: int
 ) -> None:
     """Add a row of `Potential.layers`, with its mirror images, to the columns of `out` from `first` on."""
+    frame, layer, spline, scale = potential.frame, potential.layers[k], potential.splines[k], potential.scale
     width, height = period(frame.width, frame.periodic), period(frame.height, frame.periodic)
     anchor_x, speed_x = travel(layer[X], layer[VX], t, frame.width, frame.periodic, frame.x)
     anchor_y, speed_y = travel(layer[Y], layer[VY], t, frame.height, frame.periodic, frame.y)
     columns, rows = spline.shape[0] - 6, spline.shape[1] - 6
     per_x, per_y, flat, stride = columns / width, rows / height, spline.ravel(), np.uint64(spline.shape[1])
     corners, within = np.empty(x.size, np.uint64), np.empty((2, x.size))
-    for mirror in range(1 if frame.periodic or layer[MIRRORED] else 4):
+    for mirror in range(1 if frame.periodic or layer[tables.MIRRORED] else 4):
         flip_x, flip_y = 1.0 - 2 * (mirror & 1), 1.0 - (mirror & 2)
-        node_x = anchor_x + layer[NODE_X] + (mirror & 1) * (frame.width - 2 * frame.x)
-        node_y = anchor_y + layer[NODE_Y] + (mirror >> 1) * (frame.height - 2 * frame.y)
+        node_x = anchor_x + layer[tables.NODE_X] + (mirror & 1) * (frame.width - 2 * frame.x)
+        node_y = anchor_y + layer[tables.NODE_Y] + (mirror >> 1) * (frame.height - 2 * frame.y)
         for i in range(x.size):
             along, across = (flip_x * x[i] - node_x) / width, (flip_y * y[i] - node_y) / height
             along, across = abs(along - np.floor(along)) * columns, abs(across - np.floor(across)) * rows
@@ -113,13 +91,13 @@ def add_layer(
             fx, fy, column = within[0, i], within[1, i], np.uint64(first + i)
             level, up = _rows(flat, corners[i], stride, _spline_weights(fx)), _spline_weights(fy)
             out[LEVEL, column] += scale * max(_dot(level, up), 0.0)
-            if order == VALUE:
+            if order == tables.VALUE:
                 continue
             along = scale * per_x * _dot(_rows(flat, corners[i], stride, _spline_slopes(fx)), up)
             across = scale * per_y * _dot(level, _spline_slopes(fy))
             out[SLOPE_X, column] += along * flip_x
             out[SLOPE_Y, column] += across * flip_y
-            if order == EVERYTHING:
+            if order == tables.EVERYTHING:
                 bend = per_x**2 * _dot(_rows(flat, corners[i], stride, _spline_curvatures(fx)), up)
                 out[LAPLACIAN, column] += scale * (bend + per_y**2 * _dot(level, _spline_curvatures(fy)))
                 out[CHANGE, column] -= along * speed_x + across * speed_y

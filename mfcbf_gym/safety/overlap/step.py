@@ -14,13 +14,13 @@ from mfcbf_gym.swarm.dynamics.limits import Limits, limited
 from mfcbf_gym.swarm.particles import Population, copy_vectors
 
 _TURN = 10.0  # sideways speed for each unit of correction, at circulation 1
-_SPELL = 1.5
+_SIDE_PERIOD = 1.5
 _LEAN = 1.7  # the tangent of the angle beyond which u keeps to its own side
 
 
 class OverlapFilter(Record):
     condition: Any  # a `OneOverlap`, which is compiled, or `AnyBarriers`
-    lookout: Any  # for long steps
+    long_step_check: Any  # for long steps
     shortens: bool  # whether it stops them at the boundary; the paper's own methods only flag them
     limits: Limits
     circulation: float
@@ -35,9 +35,9 @@ def _circulate(
 
     Turning whichever way u leans would drive agents into the pocket between two hazards, so the term prefers
     one side unless u leans well to the other. Some pockets open only one way, so the preferred side swaps as
-    `phase`, which is γ·t, passes each multiple of `_SPELL`.
+    `phase`, which is γ·t, passes each multiple of `_SIDE_PERIOD`.
     """
-    side = 1.0 - 2 * (np.floor(phase / _SPELL) % 2)
+    side = 1.0 - 2 * (np.floor(phase / _SIDE_PERIOD) % 2)
     for i in range(nominal.shape[1]):
         x, y = limited(nominal[0, i], nominal[1, i], limits)
         lost_x, lost_y = x - safe[0, i], y - safe[1, i]
@@ -52,7 +52,7 @@ def _protect(rules: OverlapFilter, swarm: Population, t: float, dt: float) -> Fi
     condition, limits, nominal = rules.condition, rules.limits, swarm.nominal
     barrier, clear = assess(condition, swarm, t), True
     if rules.shortens:
-        nominal, clear = cut_short(rules.lookout, swarm, nominal, limits, t, dt)
+        nominal, clear = cut_short(rules.long_step_check, swarm, nominal, limits, t, dt)
     feasible = solve(condition, swarm, nominal, limits, barrier, t, dt)
     if feasible and rules.circulation > 0:
         plain, turned = np.empty(nominal.shape), np.empty(nominal.shape)
@@ -60,7 +60,7 @@ def _protect(rules: OverlapFilter, swarm: Population, t: float, dt: float) -> Fi
         _circulate(nominal, plain, rules.circulation, rules.rate * t, limits, turned)
         if not solve(condition, swarm, turned, limits, barrier, t, dt):
             copy_vectors(plain, swarm.velocities)
-    shortened, stays_clear = cut_short(rules.lookout, swarm, swarm.velocities, limits, t, dt)
+    shortened, stays_clear = cut_short(rules.long_step_check, swarm, swarm.velocities, limits, t, dt)
     if rules.shortens and not stays_clear:
         copy_vectors(shortened, swarm.velocities)
     return FilterStatus(barrier, feasible and clear and stays_clear, math.inf)

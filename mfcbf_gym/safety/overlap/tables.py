@@ -16,6 +16,8 @@ import numpy as np
 from scipy import special
 
 from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import Record
+from mfcbf_gym.geometry.domain import Frame
 
 REACH = 9.0  # in bandwidths from the boundary; G is below 1e-18 of its peak there, and counts as zero beyond
 INTERVALS = 1024
@@ -28,6 +30,17 @@ VALUE, GRADIENT, EVERYTHING = 1, 3, 5  # how many of them to fill
 # The columns of a potential's disks and layers.
 X, Y, VX, VY, RADIUS, TABLE = range(6)
 MIRRORED, NODE_X, NODE_Y = range(4, 7)  # whether a layer holds its mirror images, and its first node's offset
+
+
+class Potential(Record):
+    frame: Frame
+    bandwidth: float
+    reach: float  # disks further than this many bandwidths from a point are skipped
+    scale: float  # C over the tables' G: one over the hazards' area, unless C is blurred
+    disks: Array  # a row a disk
+    disk_tables: Array
+    layers: Array  # a row a spline
+    splines: Array
 
 
 @functools.lru_cache(maxsize=256)

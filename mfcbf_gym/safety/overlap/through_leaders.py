@@ -56,9 +56,9 @@ class IndirectFilter:
         exposure = np.array(
             [grids.deposit(frame, followers.positions, followers.weights * s, shape) for s in slopes]
         )
-        harm = self.strength * leader_repulsion.mesh_response(frame, self.length, exposure, self.mirrored)
+        effect = self.strength * leader_repulsion.mesh_response(frame, self.length, exposure, self.mirrored)
         gradient = np.empty_like(leaders.positions)
-        grids.sample(frame, grids.gradient(frame, harm), leaders.positions, gradient)
+        grids.sample(frame, grids.gradient(frame, effect), leaders.positions, gradient)
         return barrier, gradient, min(self.outer_rate, 1 / dt) * slack + change
 
     def _slack(

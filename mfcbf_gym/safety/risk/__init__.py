@@ -1,25 +1,26 @@
-"""The risk budget: a bound on the expected number of agents that ever touch a hazard.
+"""The risk filter: a chance constraint on the whole episode, for any policy. docs/theory.md has the proof.
 
-A term is an agent and a convex piece of a hazard, with the gap d between them and the unit normal n from
-the piece to the agent. With a steepness k, the swarm's exposure is S = Σ exp(−k·d). The gap after a step
-is at least d + dt·n·v + noise, with v relative to the piece, so
+Each agent has a constraint for each convex obstacle, wall and other robot near it, with their gap d and the
+unit normal n toward the agent. The barrier is the swarm's exposure S = Σ exp(−k·d). The gap after a step is
+at least d + dt·n·v plus noise, with v the relative velocity, so
 
     E[S after the step] ≤ Σ φ,      φ = exp(−k·(d + dt·n·v) + k²·D·dt).
 
-The filter keeps Σ φ ≤ (1 − γ·dt)·S + risk·dt/T. A path that touches a piece has crossed that term's
-half-plane, where the exponential is at least 1. So by optional stopping, for any policy,
+The filter keeps Σ φ ≤ S + risk·dt/T, so that S − risk·t/T is a supermartingale. A path that touches anything
+has made a term of S at least 1. So by optional stopping,
 
-    E[agents that ever touch a hazard] ≤ S at the start + risk + what any steps went over S + risk·dt/T.
+    E[agents that ever touch anything] ≤ S at the start + risk + what infeasible steps went over by.
 
-    tuning      k, and the safety margin that follows from it
-    risk budget     the bound so far
-    terms       the terms of a step, for points
-    budget      their solver
-    rows        the terms for robots, with walls and pairs
-    crowd       their solver
-    choice      one robot's part in it
-    escape      the way out, for agents that are inside
-    model_check whether agents moved as the filter predicted
-    method      `Risk`: the options, and the solver that suits a population
-    filter      `RiskFilter`
+In the order of a step:
+
+    method        `Risk`: the options, and the set-up for an episode
+    tuning        k, and the safety margin that follows from it
+    constraints   list the constraints, each a half-plane n·v ≥ b
+    points        solve them for agents with no body
+    robots        solve them for robots, after `deadlock` has changed the nominal velocities
+    projection    one agent's QP
+    escape        the way out, for agents that are inside a hazard
+    bound         add the step to `risk_bound`
+    filter        `RiskFilter`: all of this in a user's own loop
+    model_check   whether agents in that loop moved as predicted
 """

@@ -6,12 +6,13 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import kernel, on_demand
-from mfcbf_gym.geometry.pieces import RADIUS, Outline, moving_grid, offset_from
+from mfcbf_gym.geometry.obstacles import RADIUS, moving_grid, offset_from
 from mfcbf_gym.geometry.region import Region, inside
-from mfcbf_gym.swarm.dynamics.limits import Limits, limited
+from mfcbf_gym.safety.risk.constraints import ConstraintBuilder
+from mfcbf_gym.swarm.dynamics.limits import limited
 
 _RAYS, _RINGS, _GROWTH = 64, 96, 1.1
-_HAIR = 1e-5  # of the domain's size
+_EPSILON = 1e-5  # of the domain's size
 
 
 @kernel
@@ -20,17 +21,17 @@ def way_out(
 ) -> tuple[float, float]:
     """Return the offset from a point inside the hazards to the nearest free one, or zero if there is none.
 
-    That is just beyond the nearest piece, unless another hazard or a wall is there. Then it searches rings.
+    That is just beyond the nearest boundary. If another hazard or a wall is there, it searches rings.
     """
     frame, out_x, out_y, least = hazards.frame, 0.0, 0.0, math.inf
     diagonal = np.sqrt(frame.width**2 + frame.height**2)
-    for pieces in (still, moving):
-        for k in range(len(pieces)):
-            dx, dy = offset_from(pieces, k, x, y)
+    for obstacles in (still, moving):
+        for k in range(len(obstacles)):
+            dx, dy = offset_from(obstacles, k, x, y)
             distance = np.sqrt(dx * dx + dy * dy)
-            gap = distance - pieces[k, RADIUS]
+            gap = distance - obstacles[k, RADIUS]
             if abs(gap) < least:
-                least, move = abs(gap), -gap - np.sign(gap) * _HAIR * diagonal
+                least, move = abs(gap), -gap - np.sign(gap) * _EPSILON * diagonal
                 out_x, out_y = (move * dx / distance, move * dy / distance) if distance else (move, 0.0)
     for ring in range(-1, _RINGS):
         points = np.empty((2, 1 if ring < 0 else _RAYS))
@@ -41,31 +42,23 @@ def way_out(
             points[1, ray] = y + (out_y if ring < 0 else radius * math.sin(angle))
         blocked = inside(hazards, points, t)
         for ray in range(blocked.size):
-            within = (
-                abs(points[0, ray] - frame.x) < frame.width / 2
-                and abs(points[1, ray] - frame.y) < frame.height / 2
+            beyond = max(
+                abs(points[0, ray] - frame.x) / frame.width, abs(points[1, ray] - frame.y) / frame.height
             )
-            if not blocked[ray] and (frame.periodic or within):
+            if not blocked[ray] and (frame.periodic or beyond < 0.5):
                 return points[0, ray] - x, points[1, ray] - y
     return 0.0, 0.0
 
 
 @on_demand
-def lead_out(
-    hazards: Region,
-    boundaries: Outline,
-    points: Array,
-    limits: Limits,
-    safety_margin: float,
-    t: float,
-    dt: float,
-    out: Array,
-) -> None:
-    """Send the points that are inside out at full speed, but no further than a safety margin beyond the boundary."""
-    within, moving = inside(hazards, points, t), moving_grid(boundaries, t, dt).pieces
+def lead_out(builder: ConstraintBuilder, points: Array, margin: float, t: float, out: Array) -> None:
+    """Send the points that are inside out at full speed, but no further than the safety margin beyond."""
+    hazards, boundaries, limits = builder.hazards, builder.boundaries, builder.kinematics.limits
+    dt = builder.dt
+    within, moving = inside(hazards, points, t), moving_grid(boundaries, t, dt).obstacles
     for i in range(within.size):
         if within[i]:
-            dx, dy = way_out(hazards, boundaries.still.pieces, moving, points[0, i], points[1, i], t)
+            dx, dy = way_out(hazards, boundaries.still.obstacles, moving, points[0, i], points[1, i], t)
             distance = np.sqrt(dx * dx + dy * dy) + 1e-150
-            speed = limits.speed if len(moving) else min(limits.speed, (distance + safety_margin) / dt)
+            speed = limits.speed if len(moving) else min(limits.speed, (distance + margin) / dt)
             out[0, i], out[1, i] = limited(speed * dx / distance, speed * dy / distance, limits)

@@ -19,6 +19,8 @@ from mfcbf_gym.safety.risk import bound as risk_bound
 from mfcbf_gym.safety.risk import model_check, tuning
 from mfcbf_gym.safety.risk.method import Risk
 from mfcbf_gym.safety.risk.model_check import ModelCheck, ModelWarning, Motion
+from mfcbf_gym.safety.risk.points import PointFilter
+from mfcbf_gym.safety.risk.robots import RobotFilter
 from mfcbf_gym.swarm.dynamics import SingleIntegrator
 from mfcbf_gym.swarm.dynamics.limits import Limits, clip, limited
 from mfcbf_gym.swarm.dynamics.robots import direct
@@ -90,10 +92,8 @@ class RiskFilter:
         self._motion = Motion(dt, longest, diffusion, speed, checks.number("horizon", horizon, low=dt) / dt)
         self._steps_vary, self._kinematics = max_dt is not None, direct(Limits(speed, speed, True), radius)
         self._horizon = horizon * (longest / dt)  # each step is made safe for `max_dt`, on the share of a dt
-        risk, progress = (
-            checks.number("risk", risk, low=tuning.LEAST_RISK),
-            checks.switch("progress", progress),
-        )
+        risk = checks.number("risk", risk, low=tuning.LEAST_RISK)
+        progress = checks.switch("progress", progress)
         self._method = Risk(risk=risk, rate=rate, progress=progress, **options)
         self._needs_time = self._steps_vary and any(map(moves, self._hazards))
         self._kind = contacts.individuals(self._domain.frame, self._hazards, longest, radius)
@@ -101,7 +101,7 @@ class RiskFilter:
 
     @property
     def berth(self) -> float:
-        """About how far from a hazard the filter keeps agents that press on it, or their bodies."""
+        """The safety margin: about how far from a hazard the filter keeps agents that press on it."""
         return self._loop.protection.safety_margin
 
     def reset(self) -> None:
@@ -129,7 +129,7 @@ class RiskFilter:
         if self._holds and (not holds or (self._loop is loop and not 0 <= elapsed <= self._motion.max_dt)):
             problem = model_check.diagnosis(loop.check, self._motion, elapsed)
         if outcome == _NEWCOMERS:
-            risk_bound.enter(loop.protection, loop.swarm, loop.fresh, now)
+            risk_bound.add_starts(loop.protection, loop.swarm, loop.fresh, now)
         if outcome != _DONE:
             feasible, bound = _filter(loop, now, safe)
         self._loop, self._last_time, self._holds = loop, now, self._holds and not problem
@@ -163,11 +163,8 @@ class RiskFilter:
         return new
 
     def _new_loop(self, agents: int, rounding: float) -> "_Loop":
-        frame, motion, kinematics = (
-            self._domain.frame,
-            self._motion,
-            self._kinematics._replace(rounding=rounding),
-        )
+        frame, motion = self._domain.frame, self._motion
+        kinematics = self._kinematics._replace(rounding=rounding)
         noise = math.sqrt(2 * motion.diffusion * motion.max_dt)
         plant = Plant(agents, motion.diffusion, kinematics, SingleIntegrator(frame, kinematics.limits))
         method = self._method.for_episode(self._domain, self._hazards, motion.max_dt, self._horizon, plant)
@@ -188,7 +185,7 @@ class RiskFilter:
 class _Loop(Record):
     frame: Frame
     limits: Limits
-    protection: Any
+    protection: PointFilter | RobotFilter
     kind: contacts.Individuals
     check: ModelCheck
     swarm: Population  # as at the last call
@@ -219,11 +216,8 @@ def _take_over(loop: _Loop, positions: Array, axis: int, elapsed: float) -> None
     """Bring the agents into the domain, and write their paths: the predicted ones, and the residuals."""
     frame, check, (starts, steps) = loop.frame, loop.check, paths_of(loop.swarm)
     length, middle = (frame.height, frame.y) if axis else (frame.width, frame.x)
-    flips, folded, stop_at_walls = (
-        loop.flips,
-        loop.swarm.positions,
-        loop.kind.boundaries.body and not frame.periodic,
-    )
+    flips, folded = loop.flips, loop.swarm.positions
+    stop_at_walls = loop.kind.boundaries.body and not frame.periodic
     last, velocities, residuals = check.positions, check.velocities, check.residuals
     for i in range(len(positions)):
         place = last[i, axis] = positions[i, axis]

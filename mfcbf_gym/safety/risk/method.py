@@ -6,26 +6,24 @@ import warnings
 import numpy as np
 
 from mfcbf_gym import checks
-from mfcbf_gym.geometry import pieces, region
-from mfcbf_gym.geometry.domain import Domain
-from mfcbf_gym.geometry.shapes import Hazard, top_speed
+from mfcbf_gym.geometry import obstacles, region
+from mfcbf_gym.geometry.shapes import top_speed
 from mfcbf_gym.safety.base import Filter
 from mfcbf_gym.safety.deadlock.memory import new_memory
 from mfcbf_gym.safety.deadlock.priorities import new_priorities
 from mfcbf_gym.safety.protection import FilterStatus
 from mfcbf_gym.safety.risk import tuning
-from mfcbf_gym.safety.risk.bound import UNSEEN, RiskBudget, enter, exposure
-from mfcbf_gym.safety.risk.points.step import DetouringPointFilter, PointFilter
-from mfcbf_gym.safety.risk.points.terms import Scale
-from mfcbf_gym.safety.risk.robots.constraints import ConstraintBuilder
-from mfcbf_gym.safety.risk.robots.step import RobotFilter
+from mfcbf_gym.safety.risk.bound import UNLISTED, RiskBudget, add_starts, exposure
+from mfcbf_gym.safety.risk.constraints import ConstraintBuilder
+from mfcbf_gym.safety.risk.points import DetouringPointFilter, PointFilter
+from mfcbf_gym.safety.risk.robots import RobotFilter
 from mfcbf_gym.swarm.dynamics.own import OwnRobots
 from mfcbf_gym.swarm.dynamics.robots import Kinematics, Robots
 
 _MOST_LAPS = 20  # of the domain, within the reach
 _CONSTRAINTS_A_ROBOT = 8  # that can be at the level at once: six neighbours, and a corner
-_JAM = 100  # noise lifts terms in a jam, which cannot part at once. So they are held this much lower
-_KEPT_BY_ROBOTS = 0.1  # of a term that is above the level, in a step, by default
+_IN_A_JAM = 100  # noise raises φ in a jam, which cannot part at once. So the level is this much lower
+_ROBOTS_DECAY = 0.1  # 1 − γ·dt, by default
 
 
 class Risk(Filter):
@@ -43,68 +41,79 @@ class Risk(Filter):
     reports = ("barrier", "risk_bound")
 
     def start(self) -> None:
-        plant, frame, dt, agents, diffusion = (
-            self.plant,
-            self.domain.frame,
-            self.dt,
-            self.plant.size,
-            self.diffusion,
-        )
+        plant, frame, dt = self.plant, self.domain.frame, self.dt
         rate = None if self.rate is None else checks.positive("rate", self.rate)
         risk = checks.number("risk", self.risk, low=tuning.LEAST_RISK) * plant.share
-        rounding = max(plant.kinematics.rounding, tuning.rounding_in(self.domain, np.float64))
-        kinematics, limits, per_step = (
-            plant.kinematics._replace(rounding=rounding),
-            plant.kinematics.limits,
-            risk * dt / self.horizon,
-        )
-        scale, faintest = _scale(self.hazards, self.domain, agents, kinematics, diffusion, dt, per_step)
-        shapes = region.pack(frame, self.hazards)
-        boundaries = pieces.outline(
-            frame, self.hazards, scale.reach if self.hazards else 0.0, not kinematics.radius
-        )
-        safety_margin, progress = (
-            tuning.safety_margin(scale.moving, diffusion, dt, kinematics),
-            self.progress and plant.controlled,
-        )
-        points = not (isinstance(plant.dynamics, Robots) or kinematics.radius)
-        kept = (
-            max(1 - dt * (rate or tuning.DECAYS / self.horizon), 0.0) if rate or points else _KEPT_BY_ROBOTS
-        )
-        budget = RiskBudget(risk, per_step, np.zeros(1), np.zeros(agents * (1 if points else 2), bool))
-        terms = max(agents, 1) * (
-            1 if points else _CONSTRAINTS_A_ROBOT * (_JAM if diffusion or rounding else 1)
-        )
-        level = min((1 - UNSEEN) * per_step / terms, 0.1)
-        builder = ConstraintBuilder(
-            shapes, boundaries, scale, kinematics, faintest, math.log(level), math.log(max(kept, 1e-300))
-        )
+        points = not (isinstance(plant.dynamics, Robots) or self.agent_radius)
+        decay = max(1 - dt * (rate or tuning.DECAYS / self.horizon), 0.0) if rate or points else _ROBOTS_DECAY
+        entries = np.zeros(plant.size * (1 if points else 2), bool)
+        budget = RiskBudget(risk, risk * dt / self.horizon, np.zeros(1), entries)
+        builder = self._builder(budget.per_step, decay, points)
+        kinematics, progress = builder.kinematics, self.progress and plant.controlled
+        shared = builder, budget, tuning.safety_margin(builder.k_moving, self.diffusion, dt, kinematics)
+        if points and not progress:
+            self.compiled: PointFilter | RobotFilter = PointFilter(*shared, decay, plant.steered)
+            return
+        memory = new_memory(frame, kinematics, dt, plant.size)
         if points:
-            self.compiled: PointFilter | DetouringPointFilter | RobotFilter = PointFilter(
-                plant.steered, shapes, boundaries, scale, limits, safety_margin, kept, budget
-            )
-            if progress:
-                self.compiled = DetouringPointFilter(
-                    self.compiled, builder, budget, safety_margin, new_memory(frame, kinematics, dt, agents)
-                )
-        else:
-            own = isinstance(plant.dynamics, OwnRobots)
-            speed = kinematics.fastest if own else limits.speed
-            speed *= 1 if limits.round else math.hypot(1, kinematics.sideways or 1)
-            memory = new_memory(frame, kinematics, dt, agents)
-            priorities = new_priorities(kinematics, agents, sidesteps=not own)
-            self.compiled = RobotFilter(
-                builder, budget, plant.dynamics, speed, safety_margin, progress, memory, priorities
-            )
+            self.compiled = DetouringPointFilter(*shared, decay, plant.steered, memory)
+            return
+        own = isinstance(plant.dynamics, OwnRobots)
+        speed = kinematics.fastest if own else self.max_speed
+        speed *= 1 if kinematics.limits.round else math.hypot(1, kinematics.sideways or 1)
+        priorities = new_priorities(kinematics, plant.size, sidesteps=not own)
+        self.compiled = RobotFilter(*shared, plant.dynamics, speed, progress, memory, priorities)
 
-    def stage(self, t: float) -> PointFilter | DetouringPointFilter | RobotFilter:
+    def _builder(self, per_step: float, decay: float, points: bool) -> ConstraintBuilder:
+        frame, hazards, diffusion, dt = self.domain.frame, self.hazards, self.diffusion, self.dt
+        rounding = max(self.plant.kinematics.rounding, tuning.rounding_in(self.domain, np.float64))
+        kinematics = self.plant.kinematics._replace(rounding=rounding)
+        k = tuning.steepness(diffusion, dt, kinematics)
+        k_moving = tuning.moving_steepness(hazards, self.domain, diffusion, dt, kinematics)
+        reach, log_negligible = self._reach(kinematics, k, k_moving, per_step)
+        each = 1 if points else _CONSTRAINTS_A_ROBOT * (_IN_A_JAM if diffusion or rounding else 1)
+        level = min((1 - UNLISTED) * per_step / (max(self.plant.size, 1) * each), 0.1)
+        boundaries = obstacles.outline(frame, hazards, reach if hazards else 0.0, not self.agent_radius)
+        logs = log_negligible, math.log(level), math.log(max(decay, 1e-300))
+        return ConstraintBuilder(region.pack(frame, hazards), boundaries, kinematics, dt, k, k_moving, *logs)
+
+    def _reach(
+        self, kinematics: Kinematics, k: float, k_moving: float, per_step: float
+    ) -> tuple[float, float]:
+        """Return how far agents must look for obstacles, and the most that log φ can be beyond that."""
+        domain, noise, agents = self.domain, self.diffusion * self.dt, self.plant.size
+        room = kinematics.radius + 2 * kinematics.offset + kinematics.rounding
+        step = room + (self.dt + kinematics.lag) * (kinematics.fastest + top_speed(self.hazards))
+        most = 2 ** math.ceil(math.log2(agents + 1))
+        each = sum(len(obstacles.cut(hazard)) for hazard in self.hazards) + (most + 4) * (
+            kinematics.radius > 0
+        )
+        log_negligible, reach = 0.0, 0.0
+        for _ in range(3):  # the images that are left out depend on the reach, but weakly
+            rings = np.arange(60)  # each 1/k wide
+            images = np.prod(2 * (reach + (rings[:, None] + 1) / k_moving) / domain.size + 4, axis=1)
+            count = most * max(each, 1) * (images * np.exp(-rings)).sum()
+            log_negligible = min(math.log(UNLISTED * per_step / count), -1.0)
+            reach = step + max(own * noise - log_negligible / own for own in (k, k_moving))
+        between = 2 * (step + k * noise) - log_negligible / k  # the reach of a pair
+        laps = kinematics.radius and domain.periodic and agents > 1 and 2 * between > min(domain.size)
+        if laps or (self.hazards and reach > _MOST_LAPS * min(domain.size)):
+            raise ValueError(
+                f"risk cannot be bounded: at max_speed {self.max_speed:g}, diffusion {self.diffusion:g} and "
+                f"dt {self.dt:g}, agents must look {between if laps else reach:.3g} ahead, in a domain of "
+                f"size {domain.size}"
+            )
+        return reach, log_negligible
+
+    def stage(self, t: float) -> PointFilter | RobotFilter:
         assert self.plant.swarm is not None
-        enter(self.compiled, self.plant.swarm, np.ones(self.plant.size, bool), t)
+        add_starts(self.compiled, self.plant.swarm, np.ones(self.plant.size, bool), t)
         if self.agent_radius and self.compiled.budget.bound[0] > self.risk:
+            margin = self.compiled.safety_margin + 2 * self.offset
             warnings.warn(
-                f"the bodies start within the safety margin of {self.compiled.safety_margin + 2 * self.offset:.3g} that the "
-                "filter keeps round them, so risk cannot be met; give them a larger start, or lower their "
-                "number, agent_radius or diffusion",
+                f"the bodies start within the safety margin of {margin:.3g} that the filter keeps round "
+                "them, so risk cannot be met; give them a larger start, or lower their number, agent_radius "
+                "or diffusion",
                 stacklevel=1,
             )
         return self.compiled
@@ -114,38 +123,3 @@ class Risk(Filter):
         if self.plant.steered and swarm is not None:
             barrier = budget.risk - exposure(self.compiled, swarm, np.ones(self.plant.size, bool), t)
         return FilterStatus(barrier, True, float(budget.bound[0]))
-
-
-def _scale(
-    hazards: tuple[Hazard, ...],
-    domain: Domain,
-    agents: int,
-    kinematics: Kinematics,
-    diffusion: float,
-    dt: float,
-    per_step: float,
-) -> tuple[Scale, float]:
-    """Return the steepness and the reach, and the logarithm of the most that a term beyond it can be."""
-    speed = kinematics.limits.speed
-    still = tuning.steepness(speed, diffusion, dt, kinematics)
-    moving = tuning.moving_steepness(hazards, domain, speed, diffusion, dt, kinematics)
-    room = kinematics.radius + 2 * kinematics.offset + kinematics.rounding
-    stride = room + (dt + kinematics.lag) * (kinematics.fastest + top_speed(hazards))
-    most = 2 ** math.ceil(math.log2(agents + 1))
-    terms = most * max(
-        sum(len(pieces.cut(hazard)) for hazard in hazards) + (most + 4) * (kinematics.radius > 0), 1
-    )
-    faintest, reach = 0.0, 0.0
-    for _ in range(3):  # the images that are left out depend on the reach, but weakly
-        rings = np.arange(60)  # each 1/k wide
-        tiles = np.prod(2 * (reach + (rings[:, None] + 1) / moving) / domain.size + 4, axis=1)
-        faintest = min(math.log(UNSEEN * per_step / (terms * (tiles * np.exp(-rings)).sum())), -1.0)
-        reach = stride + max(k * diffusion * dt - faintest / k for k in (still, moving))
-    between = 2 * (stride + still * diffusion * dt) - faintest / still  # the reach of a pair
-    laps = kinematics.radius and domain.periodic and agents > 1 and 2 * between > min(domain.size)
-    if laps or (hazards and reach > _MOST_LAPS * min(domain.size)):
-        raise ValueError(
-            f"risk cannot be bounded: at max_speed {speed:g}, diffusion {diffusion:g} and dt {dt:g}, "
-            f"agents must look {between if laps else reach:.3g} ahead, in a domain of size {domain.size}"
-        )
-    return Scale(still, moving, dt, reach, kinematics.rounding), faintest

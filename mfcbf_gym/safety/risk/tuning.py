@@ -13,27 +13,25 @@ from mfcbf_gym.swarm.dynamics.robots import Kinematics
 DEFAULT_RISK = 0.01
 LEAST_RISK = 1e-12
 DECAYS = 20.0  # γ·T by default
-_DEPTH = 15.0  # about −log of the level that terms are held at
-_DEPTH_IN_A_CROWD = 25.0
-_HOLD = 0.8  # an agent can hold a term still only if k < speed/D
-_HOLD_IN_A_CROWD = 0.3  # which cannot part at full speed
-_BODY = (
-    400.0  # k·radius at most: the safety margin is then a twentieth of a radius, for a real robot's errors
-)
-_NOISE = 20.0  # k²·D·dt at most: the safety margin, _DEPTH/k + k·D·dt, is least near here
-_STRIDE = 200.0  # k·speed·dt at most, which keeps φ finite
+_LOG_LEVEL = 15.0  # about −log of the level that each φ is held at
+_LOG_LEVEL_OF_BODIES = 25.0
+_DRIFT = 0.8  # k·D/speed at most. At 1, full speed would only just keep noise from raising φ
+_DRIFT_OF_BODIES = 0.3  # a crowd cannot part at full speed
+_BODY = 400.0  # k·radius at most, which leaves a safety margin of a sixteenth of a radius
+_NOISE = 20.0  # k²·D·dt at most: the safety margin, _LOG_LEVEL/k + k·D·dt, is least near here
+_STEP = 200.0  # k·speed·dt at most, which keeps φ finite
 _ROUNDING = 4.0  # k times what rounding can take off a gap in a step, at most
 _DODGE = 1.5  # of the way that a moving hazard goes while an agent runs its radius
 
 
-def steepness(speed: float, diffusion: float, dt: float, kinematics: Kinematics | None = None) -> float:
-    """Return k for hazards that stand still, and for pairs."""
-    radius = kinematics.radius if kinematics else 0.0
-    agile = speed * (kinematics.agility / kinematics.limits.speed if kinematics else 1)
-    hold, both = (_HOLD_IN_A_CROWD, 2) if radius else (_HOLD, 1)
-    noisy = (hold * agile / diffusion, math.sqrt(_NOISE / (both * diffusion * dt))) if diffusion else ()
-    coarse = [_ROUNDING / (both * kinematics.rounding)] if kinematics and kinematics.rounding else []
-    return min(*noisy, *coarse, _STRIDE / (speed * dt), _BODY / radius if radius else math.inf)
+def steepness(diffusion: float, dt: float, kinematics: Kinematics, speed: float | None = None) -> float:
+    """Return k for hazards that stand still, and for pairs. `speed` is the agents' limit by default."""
+    radius, speed = kinematics.radius, speed or kinematics.limits.speed
+    agile = speed * (kinematics.agility / kinematics.limits.speed)
+    drift, both = (_DRIFT_OF_BODIES, 2) if radius else (_DRIFT, 1)
+    noisy = (drift * agile / diffusion, math.sqrt(_NOISE / (both * diffusion * dt))) if diffusion else ()
+    coarse = [_ROUNDING / (both * kinematics.rounding)] if kinematics.rounding else []
+    return min(*noisy, *coarse, _STEP / (speed * dt), _BODY / radius if radius else math.inf)
 
 
 def rounding_in(domain: Domain, precision: DTypeLike) -> float:
@@ -44,24 +42,21 @@ def rounding_in(domain: Domain, precision: DTypeLike) -> float:
 
 
 def moving_steepness(
-    hazards: Sequence[Hazard],
-    domain: Domain,
-    speed: float,
-    diffusion: float,
-    dt: float,
-    kinematics: Kinematics | None = None,
+    hazards: Sequence[Hazard], domain: Domain, diffusion: float, dt: float, kinematics: Kinematics
 ) -> float:
     """Return k for moving hazards. They use up some of the speed, and agents need time to dodge them."""
-    theirs, still = top_speed(hazards), steepness(speed, diffusion, dt, kinematics)
+    theirs, speed, still = top_speed(hazards), kinematics.limits.speed, steepness(diffusion, dt, kinematics)
     if not theirs:
         return still
     radius = min(max(hazard.radius for hazard in hazards if moves(hazard)), min(domain.size) / 10)
-    warning = _DODGE * radius * min(theirs / speed, 1)
-    return min(still, steepness(max(speed - theirs, speed / 4), diffusion, dt, kinematics), _DEPTH / warning)
+    margin = _DODGE * radius * min(theirs / speed, 1)
+    return min(
+        still, steepness(diffusion, dt, kinematics, max(speed - theirs, speed / 4)), _LOG_LEVEL / margin
+    )
 
 
-def safety_margin(k: float, diffusion: float, dt: float, kinematics: Kinematics | None = None) -> float:
+def safety_margin(k: float, diffusion: float, dt: float, kinematics: Kinematics) -> float:
     """Return about how far the filter keeps a swarm from a hazard that it presses on, and bodies apart."""
-    if kinematics and kinematics.radius:
-        return _DEPTH_IN_A_CROWD / k + 2 * (k * diffusion * dt + kinematics.rounding)
-    return _DEPTH / k + k * diffusion * dt + (kinematics.rounding if kinematics else 0.0)
+    if kinematics.radius:
+        return _LOG_LEVEL_OF_BODIES / k + 2 * (k * diffusion * dt + kinematics.rounding)
+    return _LOG_LEVEL / k + k * diffusion * dt + kinematics.rounding

@@ -14,7 +14,7 @@ from mfcbf_gym.compiled import inlined, kernel, on_demand
 from mfcbf_gym.swarm.dynamics.limits import Limits, clip, limited, most_along
 
 _NEGLIGIBLE = 0.03
-WILD = 50.0  # with no box, a correction of more than this many strides counts as no solution
+LARGEST_CORRECTION = 50.0  # with no box, a correction of more than this many strides counts as no solution
 
 
 def limits_for(max_speed: float | None, bandwidth: float, dt: float) -> Limits:
@@ -23,22 +23,22 @@ def limits_for(max_speed: float | None, bandwidth: float, dt: float) -> Limits:
 
 
 @inlined
-def restrained(x: float, y: float, push_x: float, push_y: float, limits: Limits) -> tuple[float, float]:
+def corrected(x: float, y: float, push_x: float, push_y: float, limits: Limits) -> tuple[float, float]:
     """Return u − λg within the limit. With none, a component changes by at most a stride and itself."""
     if limits.speed == math.inf:
-        return x - clip(push_x, limits.stride + abs(x)), y - clip(push_y, limits.stride + abs(y))
+        return x - clip(push_x, limits.full_speed + abs(x)), y - clip(push_y, limits.full_speed + abs(y))
     return limited(x - push_x, y - push_y, limits)
 
 
 @inlined
 def largest_multiplier(excess: float, limits: Limits) -> float:
-    return limits.stride**2 / (_NEGLIGIBLE * max(excess, 1e-150))
+    return limits.full_speed**2 / (_NEGLIGIBLE * max(excess, 1e-150))
 
 
 @kernel
 def best_effort(nominal: Array, gradient: Array, multiplier: float, limits: Limits, out: Array) -> None:
     for i in range(nominal.shape[1]):
-        out[0, i], out[1, i] = restrained(
+        out[0, i], out[1, i] = corrected(
             nominal[0, i], nominal[1, i], multiplier * gradient[0, i], multiplier * gradient[1, i], limits
         )
 
@@ -80,10 +80,12 @@ def project(
         for _ in range(200):  # Newton's method, kept within a bracket
             multiplier += (total - bound) / slope if slope > 0 else math.inf
             if not low < multiplier < high:
-                multiplier = (low + high) / 2 if high < math.inf else max(4 * low, limits.stride / steepest)
+                multiplier = (
+                    (low + high) / 2 if high < math.inf else max(4 * low, limits.full_speed / steepest)
+                )
             total, slope, size = _flow(nominal, gradient, weights, multiplier, limits, out)
             if abs(total - bound) <= 1e-12 * (size + first_excess):
-                if limits.speed < math.inf or multiplier * steepest <= WILD * limits.stride:
+                if limits.speed < math.inf or multiplier * steepest <= LARGEST_CORRECTION * limits.full_speed:
                     return multiplier, True
                 break
             low, high = (multiplier, high) if total > bound else (low, multiplier)

@@ -9,7 +9,13 @@ from typing import Any
 import numpy as np
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.safety.solvers.halfspace import WILD, best_effort, largest_multiplier, project, project_each
+from mfcbf_gym.safety.solvers.halfspace import (
+    LARGEST_CORRECTION,
+    best_effort,
+    largest_multiplier,
+    project,
+    project_each,
+)
 from mfcbf_gym.swarm.dynamics.limits import Limits, limit_all
 
 SOLVERS = ("exact", "cvxpy")
@@ -110,7 +116,7 @@ def _minimise(
         warnings.warn("cvxpy failed, so the exact solver answers in its place", stacklevel=1)
         return None
     if problem.status != cvxpy.OPTIMAL or (
-        not box and np.abs(velocity.value - nominal).max() > WILD * limits.stride
+        not box and np.abs(velocity.value - nominal).max() > LARGEST_CORRECTION * limits.full_speed
     ):
         return None
     return limit_all(np.ascontiguousarray(velocity.value), limits, np.empty_like(nominal))

@@ -1,10 +1,10 @@
-"""The interface for dynamics: how commands become velocities for the filter, and how safe velocities move a swarm.
+"""Dynamics: how commands become velocities for the filter, and how safe velocities move a swarm.
 
-A dynamics is a class with a function for each of the four stages.
+A dynamics is a class with a function for each stage here. `robots.py` has them for any robot model, so a new
+model, as in `unicycle.py`, needs only the stages of that file.
 """
 
 import math
-from typing import Any
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, kernel, stage
@@ -15,27 +15,29 @@ from mfcbf_gym.swarm.particles import Population, euler_maruyama
 
 
 @stage
-def command(dynamics: Any, swarm: Population, commands: Array) -> None:
+def command(dynamics: object, swarm: Population, commands: Array) -> None:
     """Set the nominal velocities from each agent's own command: two numbers in [−1, 1], flat."""
-    raise NotImplementedError
 
 
 @stage
-def track(dynamics: Any, swarm: Population) -> None:
+def track(dynamics: object, swarm: Population) -> None:
     """Turn the velocities that a field asks for, in `nominal`, into those that the agents would take."""
+
+
+@stage
+def points_of(dynamics: object, swarm: Population) -> Array:
+    """Return the (2, N) points that a filter steers. With inertia, return the positions that follow them."""
     raise NotImplementedError
 
 
 @stage
-def adopt(dynamics: Any, swarm: Population) -> None:
+def adopt(dynamics: object, swarm: Population) -> None:
     """Take up the velocities that a filter has written, and leave those that the agents will really have."""
-    raise NotImplementedError
 
 
 @stage
-def move(dynamics: Any, swarm: Population, dt: float, step: int) -> None:
+def move(dynamics: object, swarm: Population, dt: float, step: int) -> None:
     """Apply the safe velocities for a physics step, and leave the paths in the scratch space."""
-    raise NotImplementedError
 
 
 class SingleIntegrator(Record):
@@ -59,6 +61,12 @@ def _scale(dynamics: SingleIntegrator, swarm: Population, commands: Array) -> No
     for i in range(x.size):
         x[i], y[i] = speed * clip(commands[2 * i], 1.0), speed * clip(commands[2 * i + 1], 1.0)
     _limit(dynamics, swarm)
+
+
+@points_of.register(SingleIntegrator)
+@kernel
+def _positions(dynamics: SingleIntegrator, swarm: Population) -> Array:
+    return swarm.positions
 
 
 @adopt.register(SingleIntegrator)

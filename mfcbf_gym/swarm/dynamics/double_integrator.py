@@ -16,7 +16,7 @@ from mfcbf_gym.geometry.domain import Frame
 from mfcbf_gym.swarm.dynamics import robots
 from mfcbf_gym.swarm.dynamics.limits import Limits, limited
 from mfcbf_gym.swarm.noise import LARGEST_DRAW
-from mfcbf_gym.swarm.particles import Population, add_noise, glide
+from mfcbf_gym.swarm.particles import Population, add_noise, displace
 
 
 class DoubleIntegrator(Record):
@@ -84,7 +84,7 @@ def _commands(model: DoubleIntegrator, positions: Array, state: Array, velocitie
 @kernel
 def _advance(model: DoubleIntegrator, swarm: Population, commands: Array, step: int) -> None:
     state = swarm.state
-    glide(model.frame, swarm, state, 0.0, model.dt, step)
+    displace(model.frame, swarm, state, 0.0, model.dt, step)
     for i in range(state.shape[1]):
         state[0, i], state[1, i] = _accelerated(model, state, commands, i)
     add_noise(swarm.key, step, math.sqrt(2 * swarm.diffusion * model.dt) / model.lag, state[0], state[1])

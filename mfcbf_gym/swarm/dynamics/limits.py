@@ -11,7 +11,7 @@ from mfcbf_gym.compiled import inlined, kernel
 
 class Limits(NamedTuple):
     speed: float  # infinite if there is no limit
-    stride: float  # full speed: the limit, or without one the largest correction that a best effort makes
+    full_speed: float  # full speed: the limit, or without one the largest correction that a best effort makes
     round: bool = False  # whether the velocities within it form a disk, and not a box
 
     @property

@@ -1,8 +1,7 @@
-"""The interface for a user's dynamics in plain NumPy. Each method's result is checked, and an error names it."""
+"""A user's dynamics, in plain NumPy. Each method's result is checked, and an error names the method."""
 
 import copy
 import math
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from mfcbf_gym.compiled import kernel
 from mfcbf_gym.geometry.domain import Frame
 from mfcbf_gym.swarm.dynamics import move, robots
 from mfcbf_gym.swarm.dynamics.limits import Limits
-from mfcbf_gym.swarm.particles import Population, glide, paths_of
+from mfcbf_gym.swarm.particles import Population, displace, paths_of
 
 _FASTEST = 2  # of `max_speed`: the most that the steered point may move at
 _CHORD_ERROR = 1e-3  # of a step at full speed: a curved path is cut into legs that are this near to it
@@ -117,6 +116,8 @@ class OwnModel:
 class OwnRobots(robots.Robots):
     """Their point may be unable to take some velocities, so the filter tries commands out."""
 
+    model: OwnModel
+
 
 def _rows(positions: Array, state: Array) -> Array:
     return np.concatenate([positions.T, state.T], axis=1)
@@ -153,14 +154,15 @@ def _move(own: OwnRobots, swarm: Population, dt: float, step: int) -> None:
         error = _longest(places - points - k / len(path) * dt * own.planned) - model.offset
         model.path_error = max(model.path_error, error)
     swarm.state[:], model.waypoints = state, None
-    glide(model.frame, swarm, (ends - before) / dt, swarm.diffusion, dt, step)
+    displace(model.frame, swarm, (ends - before) / dt, swarm.diffusion, dt, step)
     if len(path) > 1:  # the noise is spread evenly along it
         starts, steps = paths_of(swarm)
         shares = np.linspace(0, 1, len(path) + 1)[:, None, None]
         model.waypoints = np.array([starts, *path]) + shares * (starts + steps - ends)
 
 
-def robots_of(model: Any, limits: Limits, size: int) -> robots.Robots:
-    own = isinstance(model, OwnModel)
-    kind, model = (OwnRobots, copy.copy(model)) if own else (robots.Robots, model)
-    return kind(model, limits, np.zeros((2, size)), np.zeros((2, size)))
+def robots_of(model: robots.Model, limits: Limits, size: int) -> robots.Robots:
+    arrays = np.zeros((2, size)), np.zeros((2, size))
+    if isinstance(model, OwnModel):
+        return OwnRobots(copy.copy(model), limits, *arrays)
+    return robots.Robots(model, limits, *arrays)

@@ -4,20 +4,20 @@ The filter steers a point that goes with each robot, and whose velocity the comm
 which point that is, with a function for each of the four stages here. Commands are (2, N), in [−1, 1].
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel, pipeline, stage
 from mfcbf_gym.geometry.domain import Frame, heading
-from mfcbf_gym.swarm.dynamics import adopt, command, move, track
+from mfcbf_gym.swarm.dynamics import adopt, command, move, points_of, track
 from mfcbf_gym.swarm.dynamics.limits import Limits, clip, limit_all
 from mfcbf_gym.swarm.particles import Population, copy_vectors, paths_of
 
 
 class Kinematics(NamedTuple):
-    """All that the filter needs to know of a population's build."""
+    """All that the filter needs to know of a population's bodies and dynamics."""
 
     limits: Limits  # the steered point can take any velocity within them
     fastest: float  # and no command makes it faster than this
@@ -33,43 +33,56 @@ class Kinematics(NamedTuple):
         return self.limits.speed * min(self.sideways or 1.0, 1.0)
 
 
+class Model(Protocol):
+    """A robot model. It also registers its function for each of the four stages below."""
+
+    @property
+    def observed(self) -> str:
+        """The name of its `state` in the observation."""
+
+    def kinematics(self, radius: float, diffusion: float) -> Kinematics: ...
+
+    def largest_state(self, diffusion: float) -> float:
+        """Return the bound of the observation's space for `state`."""
+
+    def start(self, positions: Array, rng: np.random.Generator) -> Array:
+        """Return the first `state`, (K, N), of robots at (2, N) positions."""
+
+
 def direct(limits: Limits, radius: float = 0.0) -> Kinematics:
     """Return the kinematics of agents whose command is their velocity."""
     return Kinematics(limits, limits.fastest, radius)
 
 
 @stage
-def steered_points(model: Any, positions: Array, state: Array) -> Array:
+def steered_points(model: Model, positions: Array, state: Array) -> Array:
     """Return where the steered points are. With inertia, return the positions that trail them."""
     raise NotImplementedError
 
 
 @stage
-def velocities_under(model: Any, positions: Array, state: Array, commands: Array, out: Array) -> None:
+def velocities_under(model: Model, positions: Array, state: Array, commands: Array, out: Array) -> None:
     """Write the steered points' mean velocities over a step."""
-    raise NotImplementedError
 
 
 @stage
-def commands_for(model: Any, positions: Array, state: Array, velocities: Array, out: Array) -> None:
+def commands_for(model: Model, positions: Array, state: Array, velocities: Array, out: Array) -> None:
     """Write the commands that come nearest to giving the steered points these velocities."""
-    raise NotImplementedError
 
 
 @stage
-def advance(model: Any, swarm: Population, commands: Array, step: int) -> None:
+def advance(model: Model, swarm: Population, commands: Array, step: int) -> None:
     """Move the robots, with noise, and leave their paths in the scratch space."""
-    raise NotImplementedError
 
 
-def points_to_steer(model: Any, kinematics: Kinematics, positions: Array, state: Array) -> Array:
-    """Return the (2, N) points whose velocities a filter or a controller chooses. `model` may be None."""
+def points_to_steer(model: Model | None, kinematics: Kinematics, positions: Array, state: Array) -> Array:
+    """Return the (2, N) points whose velocities a filter or a controller chooses."""
     points = positions if model is None else steered_points(model, positions, state)
     return points + kinematics.lag * state if kinematics.lag else points
 
 
 class Robots(Record):
-    model: Any
+    model: Model
     limits: Limits  # of a velocity field
     commands: Array
     planned: Array  # the velocities that they give
@@ -108,6 +121,12 @@ def _track(robots: Robots, swarm: Population) -> None:
     limit_all(swarm.nominal, robots.limits, swarm.nominal)
     commands_for(robots.model, swarm.positions, swarm.state, swarm.nominal, robots.commands)
     plan(robots, swarm, swarm.nominal)
+
+
+@points_of.register(Robots)
+@pipeline
+def _points(robots: Robots, swarm: Population) -> Array:
+    return steered_points(robots.model, swarm.positions, swarm.state)
 
 
 @adopt.register(Robots)

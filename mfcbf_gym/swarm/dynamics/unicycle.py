@@ -14,13 +14,11 @@ from mfcbf_gym.compiled import Record, inlined, kernel
 from mfcbf_gym.geometry.domain import Frame
 from mfcbf_gym.swarm.dynamics import robots
 from mfcbf_gym.swarm.dynamics.limits import Limits, clip
-from mfcbf_gym.swarm.particles import Population, glide
+from mfcbf_gym.swarm.particles import Population, displace
 
 _SHARPEST = math.pi / 4  # of the turns in one step that the filter counts on
 _AHEAD = 0.4  # ℓ, in radii
-_NOISE = (
-    19.0  # ℓ is at least the safety margin that noise needs at a sideways speed of ℓ·ω, this many D/(ℓ·ω)
-)
+_NOISE = 19.0  # ℓ is at least the safety margin that noise needs at a sideways speed of ℓ·ω: 19·D/(ℓ·ω)
 
 
 class Unicycle(Record):
@@ -102,5 +100,5 @@ def _advance(model: Unicycle, swarm: Population, commands: Array, step: int) -> 
         velocities[0, i], velocities[1, i] = speed * state[0, i], speed * state[1, i]
         length = np.sqrt(x * x + y * y)
         state[0, i], state[1, i] = clip(x / length, 1.0), clip(y / length, 1.0)
-    glide(model.frame, swarm, velocities, swarm.diffusion, model.dt, step)
+    displace(model.frame, swarm, velocities, swarm.diffusion, model.dt, step)
     robots.turn_round_at_walls(model.frame, swarm)

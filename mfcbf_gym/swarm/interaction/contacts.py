@@ -8,9 +8,14 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel, on_demand, stage
 from mfcbf_gym.geometry import paths, region
 from mfcbf_gym.geometry.domain import Frame, to_wall
-from mfcbf_gym.geometry.pieces import Outline
+from mfcbf_gym.geometry.obstacles import Outline
 from mfcbf_gym.geometry.shapes import Hazard
-from mfcbf_gym.swarm.interaction.neighbours import AROUND, around, offset, shortest, sort_into_cells
+from mfcbf_gym.swarm.interaction.neighbours import (
+    near_agent,
+    offset,
+    shortest,
+    sort_into_cells,
+)
 from mfcbf_gym.swarm.particles import Population, paths_of
 
 
@@ -38,9 +43,8 @@ def individuals(frame: Frame, hazards: tuple[Hazard, ...], dt: float, radius: fl
 
 
 @stage
-def mark_contacts(kind: Any, swarm: Population, t: float, dt: float) -> None:
+def mark_contacts(kind: object, swarm: Population, t: float, dt: float) -> None:
     """Update `touching`, `lost` and `collided` at time t, from the paths of a move that took dt."""
-    raise NotImplementedError
 
 
 @mark_contacts.register(Points)
@@ -129,17 +133,15 @@ def _mark_collisions(frame: Frame, radius: float, swarm: Population) -> None:
         straight[i] = one_image if frame.periodic else _beyond_walls(frame, swarm, i) <= 0
     for i in range(size):
         hit = False
-        for k in range(AROUND):
-            first, last = around(cells, i, k)
-            while first < last and not hit:
-                j, first = cells.agents[first], first + 1
-                x, y = offset(frame, starts, i, j)
-                if j != i and x * x + y * y < reach * reach:
-                    if straight[i] and straight[j]:
-                        dx, dy = steps[0, i] - steps[0, j], steps[1, i] - steps[1, j]
-                        hit = _passes_within(x, y, dx, dy, 2 * radius)
-                    else:
-                        hit = _collide_in_legs(frame, swarm, i, j, 2 * radius)
+        for entry in range(near_agent(cells, i)):
+            j = cells.found[entry]
+            x, y = offset(frame, starts, i, j)
+            if j != i and not hit and x * x + y * y < reach * reach:
+                if straight[i] and straight[j]:
+                    dx, dy = steps[0, i] - steps[0, j], steps[1, i] - steps[1, j]
+                    hit = _passes_within(x, y, dx, dy, 2 * radius)
+                else:
+                    hit = _collide_in_legs(frame, swarm, i, j, 2 * radius)
         swarm.touching[i] |= hit
         swarm.collided[i] |= hit
 

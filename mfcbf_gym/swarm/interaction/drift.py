@@ -17,9 +17,8 @@ _MOST_PLAIN_PAIRS = 1_000_000  # the mesh is faster beyond this
 
 
 @stage
-def drift(model: Any, leaders: Population, points: Array, out: Array) -> None:
+def drift(model: object, leaders: Population, points: Array, out: Array) -> None:
     """Write the velocities of followers at (2, n) points into `out`."""
-    raise NotImplementedError
 
 
 class NoFollowers(Record):

@@ -19,17 +19,16 @@ from mfcbf_gym.geometry.domain import Frame
 from mfcbf_gym.swarm.dynamics.limits import Limits, limit_all
 from mfcbf_gym.swarm.interaction.drift import drift
 from mfcbf_gym.swarm.interaction.neighbours import (
-    AROUND,
-    around,
-    around_point,
-    in_order,
+    near_agent,
+    near_point,
+    offset,
     shortest,
     sort_into_cells,
 )
 from mfcbf_gym.swarm.particles import Population
 
-_PACKED = 0.4
-_SNUG = 1.5  # spacings from the mean, within which cohesion fades
+_PACKING = 0.4
+_FADE = 1.5  # spacings from the mean, within which cohesion fades
 
 
 class Flock(Record):
@@ -46,7 +45,7 @@ class Flock(Record):
 
     def radius_of(self, size: int) -> float:
         """Return about the radius that so many followers need while they are driven."""
-        return _PACKED * self.spacing * math.sqrt(size)
+        return _PACKING * self.spacing * math.sqrt(size)
 
 
 @inlined
@@ -64,12 +63,11 @@ def pushes(flock: Flock, reach: float, leaders: Array, points: Array) -> Array:
     frame, out = flock.frame, np.zeros((3, points.shape[1]))
     cells = sort_into_cells(frame, points, reach)
     for j in range(leaders.shape[1]):
-        for k in range(AROUND):
-            first, last = around_point(frame, cells, leaders[0, j], leaders[1, j], k)
-            for i in cells.agents[first:last]:
-                dx, dy = shortest(frame, points[0, i] - leaders[0, j], points[1, i] - leaders[1, j])
-                x, y, size = repel(flock.strength, reach, dx, dy)
-                out[0, i], out[1, i], out[2, i] = out[0, i] + x, out[1, i] + y, out[2, i] + size
+        for entry in range(near_point(frame, cells, leaders[0, j], leaders[1, j])):
+            i = cells.found[entry]
+            dx, dy = shortest(frame, points[0, i] - leaders[0, j], points[1, i] - leaders[1, j])
+            x, y, size = repel(flock.strength, reach, dx, dy)
+            out[0, i], out[1, i], out[2, i] = out[0, i] + x, out[1, i] + y, out[2, i] + size
     return out
 
 
@@ -81,38 +79,24 @@ def in_sight(flock: Flock, points: Array, values: Array, wanted: Array) -> Array
     """
     frame, out, limit = flock.frame, np.zeros((4, points.shape[1])), flock.sight**2
     cells = sort_into_cells(frame, points, flock.sight)
-    places, amounts = in_order(cells, points), in_order(cells, values)
     for i in cells.agents:
         if wanted[i]:
-            own_x, own_y, count, sum_x, sum_y, sum_u, sum_v = (
-                points[0, i],
-                points[1, i],
-                0.0,
-                0.0,
-                0.0,
-                0.0,
-                0.0,
-            )
-            for k in range(AROUND):
-                first, last = around(cells, i, k)
-                for j in range(np.uint64(first), np.uint64(last)):
-                    dx, dy = shortest(frame, places[0, j] - own_x, places[1, j] - own_y)
-                    seen = 1.0 if dx * dx + dy * dy <= limit else 0.0
-                    count, sum_x, sum_y = count + seen, sum_x + seen * dx, sum_y + seen * dy
-                    sum_u, sum_v = sum_u + seen * amounts[0, j], sum_v + seen * amounts[1, j]
-            out[0, i], out[1, i], out[2, i], out[3, i] = (
-                sum_x / count,
-                sum_y / count,
-                sum_u / count,
-                sum_v / count,
-            )
+            count = sum_x = sum_y = sum_u = sum_v = 0.0
+            for entry in range(near_agent(cells, i)):
+                j = np.uint64(cells.found[entry])
+                dx, dy = offset(frame, points, j, i)
+                seen = 1.0 if dx * dx + dy * dy <= limit else 0.0
+                count, sum_x, sum_y = count + seen, sum_x + seen * dx, sum_y + seen * dy
+                sum_u, sum_v = sum_u + seen * values[0, j], sum_v + seen * values[1, j]
+            out[0, i], out[1, i] = sum_x / count, sum_y / count
+            out[2, i], out[3, i] = sum_u / count, sum_v / count
     return out
 
 
 @inlined
-def huddle(flock: Flock, alarm: float, x: float, y: float) -> tuple[float, float]:
+def cohesion_at(flock: Flock, alarm: float, x: float, y: float) -> tuple[float, float]:
     """Return the cohesion of a follower with this offset to the mean of those in sight."""
-    scale = min(flock.cohesion, alarm) / max(np.sqrt(x * x + y * y), _SNUG * flock.spacing, 1e-150)
+    scale = min(flock.cohesion, alarm) / max(np.sqrt(x * x + y * y), _FADE * flock.spacing, 1e-150)
     return scale * x, scale * y
 
 
@@ -120,16 +104,12 @@ def huddle(flock: Flock, alarm: float, x: float, y: float) -> tuple[float, float
 def _add_separation(flock: Flock, points: Array, out: Array) -> None:
     frame = flock.frame
     cells = sort_into_cells(frame, points, flock.spacing)
-    places = in_order(cells, points)
     for i in cells.agents:
-        for k in range(AROUND):
-            first, last = around(cells, i, k)
-            while first < last:
-                dx, dy = shortest(frame, points[0, i] - places[0, first], points[1, i] - places[1, first])
-                if 0 < dx * dx + dy * dy < flock.spacing**2:
-                    x, y, _ = repel(flock.separation, flock.spacing, dx, dy)
-                    out[0, i], out[1, i] = out[0, i] + x, out[1, i] + y
-                first += 1
+        for entry in range(near_agent(cells, i)):
+            dx, dy = offset(frame, points, i, cells.found[entry])
+            if 0 < dx * dx + dy * dy < flock.spacing**2:
+                x, y, _ = repel(flock.separation, flock.spacing, dx, dy)
+                out[0, i], out[1, i] = out[0, i] + x, out[1, i] + y
 
 
 @drift.register(Flock)
@@ -138,7 +118,7 @@ def _flee(flock: Flock, leaders: Population, points: Array, out: Array) -> None:
     push = pushes(flock, flock.range, leaders.positions, points)
     means = in_sight(flock, points, points, push[2]) if flock.cohesion else push
     for i in range(points.shape[1]):
-        x, y = huddle(flock, push[2, i], means[0, i], means[1, i])
+        x, y = cohesion_at(flock, push[2, i], means[0, i], means[1, i])
         out[0, i], out[1, i] = push[0, i] + x, push[1, i] + y
     if flock.separation:
         _add_separation(flock, points, out)
@@ -146,15 +126,14 @@ def _flee(flock: Flock, leaders: Population, points: Array, out: Array) -> None:
 
 
 @kernel
-def work_of(flock: Flock, leaders: Array, points: Array, wishes: Array) -> Array:
+def push_along(flock: Flock, leaders: Array, points: Array, directions: Array) -> Array:
     """Return, for each leader, the sum of its pushes along the followers' (2, n) wishes."""
     frame, out = flock.frame, np.zeros(leaders.shape[1])
     cells = sort_into_cells(frame, points, flock.range)
     for j in range(out.size):
-        for k in range(AROUND):
-            first, last = around_point(frame, cells, leaders[0, j], leaders[1, j], k)
-            for i in cells.agents[first:last]:
-                dx, dy = shortest(frame, points[0, i] - leaders[0, j], points[1, i] - leaders[1, j])
-                x, y, _ = repel(flock.strength, flock.range, dx, dy)
-                out[j] += x * wishes[0, i] + y * wishes[1, i]
+        for entry in range(near_point(frame, cells, leaders[0, j], leaders[1, j])):
+            i = cells.found[entry]
+            dx, dy = shortest(frame, points[0, i] - leaders[0, j], points[1, i] - leaders[1, j])
+            x, y, _ = repel(flock.strength, flock.range, dx, dy)
+            out[j] += x * directions[0, i] + y * directions[1, i]
     return out

@@ -13,7 +13,6 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import inlined, kernel
 from mfcbf_gym.geometry.domain import Frame, wrap
 
-AROUND = 9  # a cell and those that touch it
 _ENTRIES_AN_AGENT = 4
 
 
@@ -26,6 +25,7 @@ class Cells(NamedTuple):
     row: Array
     starts: Array  # entry e holds agents[starts[e] : starts[e + 1]]
     agents: Array
+    found: Array  # what the last call of `near_agent` or `near_point` listed
 
 
 @inlined
@@ -59,16 +59,7 @@ def sort_into_cells(frame: Frame, points: Array, reach: float) -> Cells:
         entry = column[i] * rows + row[i] + 1
         agents[starts[entry]] = i
         starts[entry] += 1
-    return Cells(columns, rows, wide, high, column, row, starts, agents)
-
-
-@kernel
-def in_order(cells: Cells, vectors: Array) -> Array:
-    """Return the agents' (2, N) vectors in the order of `cells.agents`, so that a cell's lie together."""
-    out = np.empty(vectors.shape)
-    for entry in range(cells.agents.size):
-        out[0, entry], out[1, entry] = vectors[0, cells.agents[entry]], vectors[1, cells.agents[entry]]
-    return out
+    return Cells(columns, rows, wide, high, column, row, starts, agents, np.empty(size, np.int64))
 
 
 @inlined
@@ -77,25 +68,31 @@ def _beside(index: int, shift: int, count: int) -> int:
 
 
 @inlined
-def _around(cells: Cells, column: int, row: int, k: int) -> tuple[int, int]:
-    right, up = k // 3 - 1, k % 3 - 1
-    if (right and cells.columns == 1) or (up and cells.rows == 1):
-        return 0, 0
-    entry = _beside(column, right, cells.columns) * cells.rows + _beside(row, up, cells.rows)
-    return cells.starts[entry], cells.starts[entry + 1]
+def _list_around(cells: Cells, column: int, row: int) -> int:
+    """List the agents of 3 × 3 cells. Three cells of a column lie together, unless they wrap round."""
+    count, together = np.uint64(0), 0 < row < cells.rows - 1
+    for right in range(-1, 2) if cells.columns > 1 else range(1):
+        first = _beside(column, right, cells.columns) * cells.rows
+        for up in range(-1, 0 if together else 2) if cells.rows > 1 else range(1):
+            entry = np.uint64(first + _beside(row, up, cells.rows))
+            last = cells.starts[entry + np.uint64(3 if together else 1)]
+            for place in range(np.uint64(cells.starts[entry]), np.uint64(last)):
+                cells.found[count] = cells.agents[place]
+                count += np.uint64(1)
+    return int(np.int64(count))
 
 
 @inlined
-def around(cells: Cells, i: int, k: int) -> tuple[int, int]:
-    """Return the range of `cells.agents` that lies in the k-th cell round agent i."""
-    return _around(cells, cells.column[i], cells.row[i], k)
+def near_agent(cells: Cells, i: int) -> int:
+    """List all agents that may be within reach of agent i, itself too, in `cells.found`. Return how many."""
+    return _list_around(cells, cells.column[i], cells.row[i])
 
 
 @inlined
-def around_point(frame: Frame, cells: Cells, x: float, y: float, k: int) -> tuple[int, int]:
-    """Return the same round any point."""
+def near_point(frame: Frame, cells: Cells, x: float, y: float) -> int:
+    """List the same round any point."""
     column = _entry(x, frame.x, frame.width, cells.wide, cells.columns)
-    return _around(cells, column, _entry(y, frame.y, frame.height, cells.high, cells.rows), k)
+    return _list_around(cells, column, _entry(y, frame.y, frame.height, cells.high, cells.rows))
 
 
 @inlined
@@ -105,7 +102,7 @@ def shortest(frame: Frame, dx: float, dy: float) -> tuple[float, float]:
 
 
 @inlined
-def offset(frame: Frame, points: Array, i: int, j: int) -> tuple[float, float]:
+def offset(frame: Frame, points: Array, i: int | np.uint64, j: int) -> tuple[float, float]:
     """Return the shortest vector to point i from point j."""
     return shortest(frame, points[0, i] - points[0, j], points[1, i] - points[1, j])
 
@@ -118,14 +115,12 @@ def nearest(frame: Frame, points: Array, reach: float, count: int) -> Array:
     for i in range(len(found)):
         for place in range(count):
             found[i, place], squares[place] = -1, reach * reach
-        for k in range(AROUND):
-            first, last = around(cells, i, k)
-            for entry in range(first, last):
-                j, place = cells.agents[entry], count - 1
-                dx, dy = offset(frame, points, i, j)
-                if j != i and dx * dx + dy * dy < squares[place]:
-                    while place and dx * dx + dy * dy < squares[place - 1]:
-                        found[i, place], squares[place] = found[i, place - 1], squares[place - 1]
-                        place -= 1
-                    found[i, place], squares[place] = j, dx * dx + dy * dy
+        for entry in range(near_agent(cells, i)):
+            j, place = cells.found[entry], count - 1
+            dx, dy = offset(frame, points, i, j)
+            if j != i and dx * dx + dy * dy < squares[place]:
+                while place and dx * dx + dy * dy < squares[place - 1]:
+                    found[i, place], squares[place] = found[i, place - 1], squares[place - 1]
+                    place -= 1
+                found[i, place], squares[place] = j, dx * dx + dy * dy
     return found

@@ -3,7 +3,7 @@ import numba
 import numpy as np
 import pytest
 
-from mfcbf_gym.safety.risk.points.projection import project
+from mfcbf_gym.safety.risk.projection import project
 from mfcbf_gym.swarm.dynamics.limits import Limits
 from mfcbf_gym.swarm.exponential import exp
 

@@ -1,4 +1,4 @@
-"""The three forms of a task, and what each fixes: the timing, the speed limit and the action's layout.
+"""The three action modes, which users choose as `form`. Each fixes the timing and the action's layout.
 
 agents    one velocity an agent, held for one physics step
 field     a coarse velocity field, held for a decision interval
@@ -18,30 +18,30 @@ from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.scenario import Scenario
 from mfcbf_gym.swarm.dynamics.limits import Limits
-from mfcbf_gym.swarm.dynamics.robots import Kinematics
+from mfcbf_gym.swarm.dynamics.robots import Kinematics, Model
 from mfcbf_gym.swarm.world import Timing
 
 FORMS = ("agents", "field", "density")
 MOST_STEPS = 10**9
-PAPER_PACE = {"agents": (0.01, 5.0), "field": (0.05, 1.0), "density": (0.05, 1.0)}  # dt and max_speed
+PAPER_DT_AND_SPEED = {"agents": (0.01, 5.0), "field": (0.05, 1.0), "density": (0.05, 1.0)}  # dt and max_speed
 
 
 @dataclass(frozen=True)
-class Form:
+class ActionMode:
     name: str
     timing: Timing
     limits: Limits  # of the controlled agents
     action_grid: int  # 0 for one velocity an agent
     observation_grid: int  # 0 for a list of positions
     action_shape: tuple[int, ...]  # before it is flattened
-    model: Any  # of the controlled robots; None if their command is their velocity
+    model: Model | None  # of the controlled robots; None if their command is their velocity
     kinematics: Kinematics
 
     @classmethod
-    def of(cls, name: str, scenario: Scenario) -> "Form":
+    def of(cls, name: str, scenario: Scenario) -> "ActionMode":
         per_agent = checks.choice("form", name, FORMS) == "agents"
-        dt = scenario.dt or PAPER_PACE[name][0]
-        limits = scenario.limits(scenario.max_speed or PAPER_PACE[name][1])[0]
+        dt = scenario.dt or PAPER_DT_AND_SPEED[name][0]
+        limits = scenario.limits(scenario.max_speed or PAPER_DT_AND_SPEED[name][1])[0]
         if not 1 - 1e-9 <= scenario.horizon / dt <= MOST_STEPS:
             raise ValueError(f"horizon must be 1 to {MOST_STEPS:,} times dt, got {scenario.horizon} and {dt}")
         steps = round(scenario.horizon / dt)
@@ -95,5 +95,5 @@ def warn_of_idle(keywords: Iterable[str], scenario: Scenario, form: str) -> None
     """Name the keywords that a form has no use for. A scenario may hold them, since it serves every form."""
     idle = ["decision_interval", "observation_grid", "action_grid"] if form == "agents" else ["map_grid"]
     for name in keywords:
-        if name in idle or (name, form, scenario.version) == ("n_agents", "density", 1):
+        if name in idle or (name, form, scenario.conventions.has_floor) == ("n_agents", "density", False):
             checks.no_effect(name, f"in the {form} form")

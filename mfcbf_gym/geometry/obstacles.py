@@ -1,8 +1,8 @@
-"""The hazards' boundaries, cut into convex pieces and sorted into cells, so that a point finds those near it.
+"""The hazards' boundaries, cut into convex obstacles and sorted into cells, so that a point finds those near.
 
-A piece is all that lies within a radius of a segment. A disk is one piece, and each edge of a polygon and
-each straight run of a mask's boundary is one of radius zero. Beyond the domain lie the pieces' images: periodic
-ones, or mirror images in the walls, which a straight path meets where a reflected one meets the piece.
+An obstacle is all that lies within a radius of a segment. A disk is one, and each edge of a polygon and each
+straight run of a mask's boundary is one of radius zero. Beyond the domain lie the obstacles' images: periodic
+ones, or mirror images in the walls, which a straight path meets where a reflected one meets the obstacle.
 """
 
 import functools
@@ -18,37 +18,37 @@ from mfcbf_gym.geometry.domain import Frame, to_wall, travel
 from mfcbf_gym.geometry.grids import cell_of
 from mfcbf_gym.geometry.shapes import Disk, Hazard, Mask, Polygon, moves
 
-# A piece's columns: its ends, its radius, its velocity, and the mean velocity that a bounce will give it.
+# An obstacle's columns: its ends, its radius, its velocity, and the mean velocity that a bounce will give it.
 COLUMNS = 9
 AX, AY, BX, BY, RADIUS, VX, VY, MEAN_VX, MEAN_VY = range(COLUMNS)
-MOST_PIECES = 4_000_000
+MOST_OBSTACLES = 4_000_000
 _MOST_ENTRIES = 100_000_000  # in all cells' lists
 _MOST_CELLS = 1024  # a side
 _BEYOND = 1e-6  # of the domain: a boundary that lies on a wall is kept, whichever way it was rounded
 
 
-class PieceGrid(NamedTuple):
-    """For each cell of the domain, the pieces and images that come within a reach of it."""
+class ObstacleGrid(NamedTuple):
+    """For each cell of the domain, the obstacles and images that come within a reach of it."""
 
     columns: int
     rows: int
-    pieces: Array
+    obstacles: Array
     starts: Array  # cell c lists listed[starts[c] : starts[c + 1]]
     listed: Array
-    clearance: Array  # no point of a cell is nearer to a piece than this
+    clearance: Array  # no point of a cell is nearer to an obstacle than this
 
 
 class Outline(Record):
     frame: Frame
     reach: float
     mirrored: bool  # whether walls give images
-    still: PieceGrid
-    moving: Array  # pieces, and then their hazard's centre, all at time 0
+    still: ObstacleGrid
+    moving: Array  # obstacles, and then their hazard's centre, all at time 0
     body: float = 0.0  # the radius of what travels along paths
 
 
 def cut(hazard: Hazard) -> Array:
-    """Return a shape's pieces, a row each, without their velocity."""
+    """Return a shape's obstacles, a row each, without their velocity."""
     if isinstance(hazard, Disk):
         return np.array([[*hazard.center, *hazard.center, hazard.radius]])
     if isinstance(hazard, Polygon):
@@ -63,9 +63,9 @@ def _edge(mask: Mask) -> Array:
     grid, runs = np.pad(mask.pixels, 1), []
     for turned in (False, True):
         edges = np.diff(grid.T if turned else grid, axis=0)
-        if np.count_nonzero(changes := np.diff(edges, axis=1)) > MOST_PIECES:
+        if np.count_nonzero(changes := np.diff(edges, axis=1)) > MOST_OBSTACLES:
             raise ValueError(
-                f"the mask's boundary has over {MOST_PIECES:,} pieces; clear the picture of its speckle"
+                f"the mask's boundary has over {MOST_OBSTACLES:,} pieces; clear the picture of its speckle"
             )
         line, along = np.nonzero(changes)  # a run's start, then its end
         runs.append(np.stack([line, along] if turned else [along, line], axis=1))
@@ -74,24 +74,24 @@ def _edge(mask: Mask) -> Array:
 
 
 @inlined
-def offset_from(pieces: Array, k: int | np.uint32, x: float, y: float) -> tuple[float, float]:
-    """Return the vector to a point from the nearest point of a piece's segment."""
-    along_x, along_y = pieces[k, BX] - pieces[k, AX], pieces[k, BY] - pieces[k, AY]
-    dx, dy = x - pieces[k, AX], y - pieces[k, AY]
+def offset_from(obstacles: Array, k: int | np.uint32, x: float, y: float) -> tuple[float, float]:
+    """Return the vector to a point from the nearest point of an obstacle's segment."""
+    along_x, along_y = obstacles[k, BX] - obstacles[k, AX], obstacles[k, BY] - obstacles[k, AY]
+    dx, dy = x - obstacles[k, AX], y - obstacles[k, AY]
     share = min(max((dx * along_x + dy * along_y) / (along_x**2 + along_y**2 + 1e-300), 0.0), 1.0)
     return dx - share * along_x, dy - share * along_y
 
 
 @inlined
-def gap_to(pieces: Array, k: int, x: float, y: float) -> float:
-    dx, dy = offset_from(pieces, k, x, y)
-    return np.sqrt(dx * dx + dy * dy) - pieces[k, RADIUS]
+def gap_to(obstacles: Array, k: int, x: float, y: float) -> float:
+    dx, dy = offset_from(obstacles, k, x, y)
+    return np.sqrt(dx * dx + dy * dy) - obstacles[k, RADIUS]
 
 
 @inlined
-def fastest_toward(pieces: Array, k: int | np.uint32, dx: float, dy: float) -> tuple[float, float]:
-    """Return a velocity that takes a piece at least as far along (dx, dy) as its path does, at each time."""
-    vx, vy, mean_x, mean_y = pieces[k, VX], pieces[k, VY], pieces[k, MEAN_VX], pieces[k, MEAN_VY]
+def fastest_toward(obstacles: Array, k: int | np.uint32, dx: float, dy: float) -> tuple[float, float]:
+    """Return a velocity that always takes an obstacle at least as far along (dx, dy) as its path does."""
+    vx, vy, mean_x, mean_y = obstacles[k, VX], obstacles[k, VY], obstacles[k, MEAN_VX], obstacles[k, MEAN_VY]
     return mean_x if dx * mean_x > dx * vx else vx, mean_y if dy * mean_y > dy * vy else vy
 
 
@@ -107,28 +107,21 @@ def _within(start: float, end: float, low: float, high: float) -> tuple[float, f
 @inlined
 def _span(low: float, high: float, middle: float, length: float, cells: int) -> tuple[int, int]:
     """Return the range of the cells whose centres lie in [low, high]."""
-    first, last = (
-        (((low - middle) / length + 0.5) * cells - 0.5),
-        (((high - middle) / length + 0.5) * cells - 0.5),
-    )
+    first = ((low - middle) / length + 0.5) * cells - 0.5
+    last = ((high - middle) / length + 0.5) * cells - 0.5
     return int(min(max(np.ceil(first), 0), cells)), int(min(max(np.floor(last) + 1, 0), cells))
 
 
 @kernel
-def _visit(frame: Frame, pieces: Array, reach: float, gaps: Array, places: Array, listed: Array) -> None:
-    """Visit each cell whose centre is within reach of each piece, and keep its least gap.
+def _visit(frame: Frame, obstacles: Array, reach: float, gaps: Array, places: Array, listed: Array) -> None:
+    """Visit each cell whose centre is within reach of each obstacle, and keep its least gap.
 
-    Unless `places` is empty, advance the cell's place; unless `listed` is, list the piece there first.
+    Unless `places` is empty, advance the cell's place; unless `listed` is, list the obstacle there first.
     """
     columns, rows = gaps.shape
-    for k in range(len(pieces)):
-        ax, ay, bx, by, pad = (
-            pieces[k, AX],
-            pieces[k, AY],
-            pieces[k, BX],
-            pieces[k, BY],
-            reach + pieces[k, RADIUS],
-        )
+    for k in range(len(obstacles)):
+        ax, ay, bx, by = obstacles[k, AX], obstacles[k, AY], obstacles[k, BX], obstacles[k, BY]
+        pad = reach + obstacles[k, RADIUS]
         left, right = _span(min(ax, bx) - pad, max(ax, bx) + pad, frame.x, frame.width, columns)
         for i in range(left, right):
             x = frame.x + ((i + 0.5) / columns - 0.5) * frame.width
@@ -136,7 +129,7 @@ def _visit(frame: Frame, pieces: Array, reach: float, gaps: Array, places: Array
             one, other = ay + first * (by - ay), ay + last * (by - ay)
             bottom, top = _span(min(one, other) - pad, max(one, other) + pad, frame.y, frame.height, rows)
             for j in range(bottom, top):
-                gap = gap_to(pieces, k, x, frame.y + ((j + 0.5) / rows - 0.5) * frame.height)
+                gap = gap_to(obstacles, k, x, frame.y + ((j + 0.5) / rows - 0.5) * frame.height)
                 if gap <= reach:
                     gaps[i, j] = min(gaps[i, j], gap)
                     if listed.size:
@@ -145,28 +138,26 @@ def _visit(frame: Frame, pieces: Array, reach: float, gaps: Array, places: Array
                         places[i * rows + j] += 1
 
 
-def gaps_on_grid(frame: Frame, pieces: Array, shape: tuple[int, int], reach: float) -> Array:
-    """Return the gap from each cell's centre to the nearest piece, or the reach where that is less."""
+def gaps_on_grid(frame: Frame, obstacles: Array, shape: tuple[int, int], reach: float) -> Array:
+    """Return the gap from each cell's centre to the nearest obstacle, or the reach where that is less."""
     gaps = np.full(shape, reach)
-    _visit(frame, pieces, reach, gaps, np.empty(0, np.int64), np.empty(0, np.int32))
+    _visit(frame, obstacles, reach, gaps, np.empty(0, np.int64), np.empty(0, np.int32))
     return gaps
 
 
 @kernel
-def _sorted(frame: Frame, pieces: Array, reach: float, cell: float) -> PieceGrid:
-    columns, rows = (
-        min(int(frame.width / cell) + 1, _MOST_CELLS),
-        min(int(frame.height / cell) + 1, _MOST_CELLS),
-    )
+def _sorted(frame: Frame, obstacles: Array, reach: float, cell: float) -> ObstacleGrid:
+    columns = min(int(frame.width / cell) + 1, _MOST_CELLS)
+    rows = min(int(frame.height / cell) + 1, _MOST_CELLS)
     corner = np.sqrt((frame.width / columns) ** 2 + (frame.height / rows) ** 2) / 2
     gaps, starts = np.full((columns, rows), reach + corner), np.zeros(columns * rows + 2, np.int64)
-    _visit(frame, pieces, reach + corner, gaps, starts[2:], np.empty(0, np.int32))
+    _visit(frame, obstacles, reach + corner, gaps, starts[2:], np.empty(0, np.int32))
     starts = np.cumsum(starts)
     if starts[-1] > _MOST_ENTRIES:
         raise ValueError("dt is so long that a step has too many hazards within reach; shorten it")
     listed = np.empty(starts[-1], np.int32)
-    _visit(frame, pieces, reach + corner, gaps, starts[1:], listed)
-    return PieceGrid(columns, rows, pieces, starts, listed, gaps.ravel() - corner)
+    _visit(frame, obstacles, reach + corner, gaps, starts[1:], listed)
+    return ObstacleGrid(columns, rows, obstacles, starts, listed, gaps.ravel() - corner)
 
 
 @inlined
@@ -182,18 +173,18 @@ def _images(
 
 
 @kernel
-def with_images(frame: Frame, pieces: Array, reach: float, mirrored: bool, still: bool) -> Array:
-    """Return the pieces and their images near the domain.
+def with_images(frame: Frame, obstacles: Array, reach: float, mirrored: bool, still: bool) -> Array:
+    """Return the obstacles and their images near the domain.
 
-    Still pieces are cut off at the walls. Moving ones are not, since each must keep its length.
+    Still obstacles are cut off at the walls. Moving ones are not, since each must keep its length.
     """
     out, mirror = np.empty((0, COLUMNS)), mirrored and not frame.periodic
     for writing in (False, True):
         found = 0
-        for k in range(len(pieces)):
-            ax, ay = pieces[k, AX] - frame.x, pieces[k, AY] - frame.y
-            bx, by, pad = pieces[k, BX] - frame.x, pieces[k, BY] - frame.y, reach + pieces[k, RADIUS]
-            if not frame.periodic and pieces[k, RADIUS] == 0 and still:
+        for k in range(len(obstacles)):
+            ax, ay = obstacles[k, AX] - frame.x, obstacles[k, AY] - frame.y
+            bx, by, pad = obstacles[k, BX] - frame.x, obstacles[k, BY] - frame.y, reach + obstacles[k, RADIUS]
+            if not frame.periodic and obstacles[k, RADIUS] == 0 and still:
                 half_x, half_y = frame.width * (0.5 + _BEYOND), frame.height * (0.5 + _BEYOND)
                 along, across = _within(ax, bx, -half_x, half_x), _within(ay, by, -half_y, half_y)
                 first, last = max(along[0], across[0]), min(along[1], across[1])
@@ -216,11 +207,9 @@ def with_images(frame: Frame, pieces: Array, reach: float, mirrored: bool, still
                         out[found, AX], out[found, BX] = x + flip_x * ax, x + flip_x * bx
                         out[found, AY], out[found, BY] = y + flip_y * ay, y + flip_y * by
                         for v in (VX, MEAN_VX):
-                            out[found, v], out[found, v + 1] = (
-                                flip_x * pieces[k, v],
-                                flip_y * pieces[k, v + 1],
-                            )
-                        out[found, RADIUS] = pieces[k, RADIUS]
+                            out[found, v] = flip_x * obstacles[k, v]
+                            out[found, v + 1] = flip_y * obstacles[k, v + 1]
+                        out[found, RADIUS] = obstacles[k, RADIUS]
                     found += 1
         if not writing:
             if found > _MOST_ENTRIES // 10:
@@ -229,27 +218,31 @@ def with_images(frame: Frame, pieces: Array, reach: float, mirrored: bool, still
     return out
 
 
-def still_pieces(hazards: Sequence[Hazard]) -> Array:
+def still_obstacles(hazards: Sequence[Hazard]) -> Array:
     rows = np.vstack([np.empty((0, 5)), *(cut(hazard) for hazard in hazards if not moves(hazard))])
     return np.pad(rows, ((0, 0), (0, COLUMNS - VX)))
 
 
 @functools.lru_cache(maxsize=8)
 def outline(frame: Frame, hazards: tuple[Hazard, ...], reach: float, mirrored: bool) -> Outline:
-    """Sort the still hazards' pieces for points that look no further than `reach`."""
-    pieces = with_images(frame, still_pieces(hazards), reach, mirrored, True)
+    """Sort the still hazards' obstacles for points that look no further than `reach`."""
+    obstacles = with_images(frame, still_obstacles(hazards), reach, mirrored, True)
     side = math.sqrt(frame.width * frame.height)
-    cell = max(reach / (4 if len(pieces) < 100_000 else 1), side / min(64 + 4 * math.sqrt(len(pieces)), 512))
+    cell = max(
+        reach / (4 if len(obstacles) < 100_000 else 1), side / min(64 + 4 * math.sqrt(len(obstacles)), 512)
+    )
     moving = [np.empty((0, COLUMNS + 2))]
     for hazard in filter(moves, hazards):
         rows = cut(hazard)
         moving.append(np.hstack([rows, np.tile([*hazard.velocity * 2, *hazard.center], (len(rows), 1))]))
-    return Outline(frame, reach, mirrored, in_python(_sorted)(frame, pieces, reach, cell), np.vstack(moving))
+    return Outline(
+        frame, reach, mirrored, in_python(_sorted)(frame, obstacles, reach, cell), np.vstack(moving)
+    )
 
 
 @inlined
 def axis_motion(boundaries: Outline, k: int, axis: int, t: float) -> tuple[float, float, float]:
-    """Return the centre of a moving piece's hazard on an axis, its speed, and the time until it bounces."""
+    """Return the centre of a moving obstacle's hazard on an axis, its speed, and the time to a bounce."""
     frame = boundaries.frame
     length, middle = (frame.height, frame.y) if axis else (frame.width, frame.x)
     start, speed = boundaries.moving[k, COLUMNS + axis], boundaries.moving[k, VX + axis]
@@ -258,40 +251,42 @@ def axis_motion(boundaries: Outline, k: int, axis: int, t: float) -> tuple[float
 
 
 @kernel
-def moving_grid(boundaries: Outline, t: float, ahead: float) -> PieceGrid:
-    """Sort the moving pieces as they are at time t.
+def moving_grid(boundaries: Outline, t: float, ahead: float) -> ObstacleGrid:
+    """Sort the moving obstacles as they are at time t.
 
-    On each axis, a piece's mean velocity from t to any time up to t + ahead lies between its two velocities.
+    On each axis, the mean velocity of one from t to any time up to t + ahead lies between its two.
     """
     frame, moving = boundaries.frame, boundaries.moving
-    pieces = np.empty((len(moving), COLUMNS))
+    obstacles = np.empty((len(moving), COLUMNS))
     for k in range(len(moving)):
         for axis, length in enumerate((frame.width, frame.height)):
             now, speed, until = axis_motion(boundaries, k, axis, t)
-            pieces[k, AX + axis] = moving[k, AX + axis] + (now - moving[k, COLUMNS + axis])
-            pieces[k, BX + axis] = moving[k, BX + axis] + (now - moving[k, COLUMNS + axis])
-            pieces[k, VX + axis] = pieces[k, MEAN_VX + axis] = speed
+            obstacles[k, AX + axis] = moving[k, AX + axis] + (now - moving[k, COLUMNS + axis])
+            obstacles[k, BX + axis] = moving[k, BX + axis] + (now - moving[k, COLUMNS + axis])
+            obstacles[k, VX + axis] = obstacles[k, MEAN_VX + axis] = speed
             if until < ahead:  # the mean falls until the second bounce
                 time = min(ahead, until + length / abs(speed))
-                pieces[k, MEAN_VX + axis] = (axis_motion(boundaries, k, axis, t + time)[0] - now) / time
-        pieces[k, RADIUS] = moving[k, RADIUS]
+                obstacles[k, MEAN_VX + axis] = (axis_motion(boundaries, k, axis, t + time)[0] - now) / time
+        obstacles[k, RADIUS] = moving[k, RADIUS]
     side = np.sqrt(frame.width * frame.height)
-    cell = max(boundaries.reach, side / (8 + np.sqrt(len(pieces))))
-    return _sorted(
-        frame,
-        with_images(frame, pieces, boundaries.reach, boundaries.mirrored, False),
-        boundaries.reach,
-        cell,
-    )
+    cell = max(boundaries.reach, side / (8 + np.sqrt(len(obstacles))))
+    images = with_images(frame, obstacles, boundaries.reach, boundaries.mirrored, False)
+    return _sorted(frame, images, boundaries.reach, cell)
+
+
+@inlined
+def moving_at(boundaries: Outline, t: float, ahead: float) -> ObstacleGrid:
+    """Return `moving_grid`; or if nothing moves, the still grid, which the caller must then leave out."""
+    return moving_grid(boundaries, t, ahead) if len(boundaries.moving) else boundaries.still
 
 
 @kernel
 def gaps_at(boundaries: Outline, points: Array, t: float) -> Array:
     """Return the gap from each (2, n) point of the domain to the nearest boundary, up to the reach."""
     gaps = np.full(points.shape[1], boundaries.reach)
-    for columns, rows, pieces, starts, listed, _ in (boundaries.still, moving_grid(boundaries, t, 0.0)):
+    for columns, rows, obstacles, starts, listed, _ in (boundaries.still, moving_grid(boundaries, t, 0.0)):
         for i in range(gaps.size):
             cell = cell_of(boundaries.frame, columns, rows, points[0, i], points[1, i])
             for entry in range(starts[cell], starts[cell + 1]):
-                gaps[i] = min(gaps[i], gap_to(pieces, listed[entry], points[0, i], points[1, i]))
+                gaps[i] = min(gaps[i], gap_to(obstacles, listed[entry], points[0, i], points[1, i]))
     return gaps

@@ -1,0 +1,280 @@
+"""The constraints of a step: one for each agent and each convex obstacle, wall and other robot near it.
+
+A constraint's gap d is that of the steered point, less the room that the body takes round it. Holding its
+φ = exp(AT_REST − GAIN·n·v) at a level is the half-plane n·v ≥ LOWER_BOUND. A pair has one for each robot.
+
+With inertia, n is taken where the body will be after this step, and the steered point must stay beyond that
+half-plane. The body then follows it without crossing.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import Record, inlined, kernel
+from mfcbf_gym.geometry import obstacles, region
+from mfcbf_gym.geometry.domain import fold
+from mfcbf_gym.geometry.grids import cell_of
+from mfcbf_gym.geometry.obstacles import ObstacleGrid
+from mfcbf_gym.swarm.dynamics.robots import Kinematics
+from mfcbf_gym.swarm.exponential import exp
+from mfcbf_gym.swarm.interaction.neighbours import near_agent, offset, sort_into_cells
+from mfcbf_gym.swarm.particles import Population
+
+COLUMNS = 6
+NX, NY, GAIN, AT_REST, GAP, LOWER_BOUND = range(COLUMNS)  # n, k·dt, log φ at v = 0, d, and the least n·v
+HAZARD, WALL = -1, -2  # a constraint's partner, unless that is a robot
+_MOST_CONSTRAINTS = 20_000_000
+
+
+class ConstraintBuilder(Record):
+    """All that the constraints depend on, but the state."""
+
+    hazards: region.Region
+    boundaries: obstacles.Outline
+    kinematics: Kinematics
+    dt: float
+    k: float  # for still hazards, walls and pairs
+    k_moving: float
+    log_negligible: float  # a constraint whose φ cannot rise above this is left out, and counted at it
+    log_level: float  # LOWER_BOUND holds φ at this level
+    log_decay: float  # or if exp(−k·d) is above the level already, at this share of it
+
+
+class Constraints(NamedTuple):
+    table: Array  # a row each
+    agents: Array  # whose each is
+    partners: Array
+    starts: Array  # the j-th agent that is listed has the rows from starts[j] to starts[j + 1]
+    workspace: Array  # room for one agent's rows
+
+
+@inlined
+def empty_constraints(rows: int, agents: int) -> Constraints:
+    table, workspace = np.empty((rows, COLUMNS)), np.empty((rows, GAP))
+    starts = np.zeros(agents + 1, np.int64)
+    return Constraints(table, np.empty(rows, np.uint32), np.empty(rows, np.int64), starts, workspace)
+
+
+@inlined
+def rows_of(constraints: Constraints, i: int) -> range:
+    return range(constraints.starts[i], constraints.starts[i + 1])
+
+
+@inlined
+def along(constraints: Constraints, row: int, x: float, y: float) -> float:
+    """Return n·(x, y)."""
+    return constraints.table[row, NX] * x + constraints.table[row, NY] * y
+
+
+@inlined
+def phi(constraints: Constraints, row: int, vx: float, vy: float) -> float:
+    return exp(
+        constraints.table[row, AT_REST] - constraints.table[row, GAIN] * along(constraints, row, vx, vy)
+    )
+
+
+@inlined
+def _relative(constraints: Constraints, row: int, velocities: Array, i: int) -> tuple[float, float]:
+    j = constraints.partners[row]
+    if j < 0:
+        return velocities[0, i], velocities[1, i]
+    return velocities[0, i] - velocities[0, j], velocities[1, i] - velocities[1, j]
+
+
+@inlined
+def violation(constraints: Constraints, row: int, velocities: Array, i: int) -> float:
+    """Return by how much agent i's velocity, relative to its partner's, falls short of the lower bound."""
+    vx, vy = _relative(constraints, row, velocities, i)
+    return constraints.table[row, LOWER_BOUND] - along(constraints, row, vx, vy)
+
+
+@kernel
+def evaluate(constraints: Constraints, first: int, last: int, velocities: Array, dt: float) -> Array:
+    """Return exp(−k·d) for a range of rows, and below it their φ at these velocities."""
+    table, values = constraints.table, np.empty((2, last - first))
+    for k in range(last - first):
+        row: Any = np.uint64(first + k)
+        vx, vy = _relative(constraints, row, velocities, constraints.agents[row])
+        values[0, k] = min(-table[row, GAIN] / dt * table[row, GAP], 0.0)
+        values[1, k] = table[row, AT_REST] - table[row, GAIN] * along(constraints, row, vx, vy)
+    flat = values.ravel()
+    for k in range(flat.size):  # apart from the loop above, so that it vectorises
+        flat[k] = exp(flat[k])
+    return values
+
+
+@inlined
+def _write(
+    builder: ConstraintBuilder,
+    out: Constraints,
+    row: int,
+    pair: tuple[int, int],
+    geometry: tuple[float, float, float, float],
+    k: float,
+    noise: float,
+) -> None:
+    """`geometry` holds n, d and the speed at which an obstacle comes closer. `noise` is D·dt."""
+    if row < len(out.table):
+        (nx, ny, gap, approach), table, dt, at = geometry, out.table, builder.dt, np.uint64(row)
+        closer = dt * approach + builder.kinematics.rounding * (1 + (pair[1] >= 0))
+        at_rest = k * (k * noise + closer - gap)
+        level = max(builder.log_level, builder.log_decay * (gap > 0) - k * gap)
+        table[at, NX], table[at, NY], table[at, GAIN], table[at, GAP] = nx, ny, k * dt, gap
+        table[at, AT_REST], table[at, LOWER_BOUND] = at_rest, (at_rest - level) / (k * dt)
+        out.agents[at], out.partners[at] = pair
+
+
+@inlined
+def _normal_and_gap(
+    dx: float, dy: float, ux: float, uy: float, lead: float, room: float
+) -> tuple[float, float, float]:
+    """From an offset, and the relative velocity u that carries the steered point on for the time `lead`."""
+    distance = np.sqrt(dx * dx + dy * dy)
+    nx, ny = dx / (distance + 1e-150) + (distance == 0), dy / (distance + 1e-150)
+    return nx, ny, distance - room + lead * (nx * ux + ny * uy)
+
+
+@inlined
+def _momentum(builder: ConstraintBuilder, swarm: Population, i: int) -> tuple[float, float]:
+    return (swarm.state[0, i], swarm.state[1, i]) if builder.kinematics.lag else (0.0, 0.0)
+
+
+@inlined
+def _negligible_gap(builder: ConstraintBuilder, k: float, noise: float) -> float:
+    """Return the gap at a step's end beyond which a constraint is left out."""
+    return k * noise + 2 * builder.kinematics.rounding - builder.log_negligible / k
+
+
+@inlined
+def add_obstacles(
+    builder: ConstraintBuilder,
+    grid: ObstacleGrid,
+    cell: np.uint32,
+    k: float,
+    agent: tuple[int, float, float, float, float],
+    speed: float,
+    noise: float,
+    out: Constraints,
+    row: int,
+) -> int:
+    """Write the constraints of an agent (index, x, y and momentum) from `row` on, and return the next row."""
+    (i, x, y, own_x, own_y), kinematics, dt, shapes = agent, builder.kinematics, builder.dt, grid.obstacles
+    coast, body = min(kinematics.lag, dt), kinematics.radius + kinematics.offset
+    for entry in range(np.uint64(grid.starts[cell]), np.uint64(grid.starts[cell + np.uint32(1)])):
+        which = np.uint32(grid.listed[entry])
+        wx, wy = shapes[which, obstacles.VX], shapes[which, obstacles.VY]
+        room = shapes[which, obstacles.RADIUS]
+        ux, uy = own_x - wx, own_y - wy
+        dx, dy = obstacles.offset_from(shapes, which, x + coast * ux, y + coast * uy)
+        nx, ny, gap = _normal_and_gap(dx, dy, ux, uy, kinematics.lag - coast, room + body)
+        worst_x, worst_y = obstacles.fastest_toward(shapes, which, nx, ny)
+        approach = nx * worst_x + ny * worst_y
+        if kinematics.lag:  # look τ ahead along the hazard's path too, where it may have bounced
+            turned = nx * (wx if worst_x == wx else -wx) + ny * (wy if worst_y == wy else -wy)
+            sooner = approach * (kinematics.lag + dt) - turned * dt - kinematics.lag * (nx * wx + ny * wy)
+            gap, approach = gap - max(sooner, 0.0), turned
+        _write(builder, out, row, (i, HAZARD), (nx, ny, gap, approach), k, noise)
+        row += gap <= min(
+            dt * (speed + approach) + _negligible_gap(builder, k, noise), builder.boundaries.reach
+        )
+    return row
+
+
+@inlined
+def _add_walls(
+    builder: ConstraintBuilder, swarm: Population, points: Array, i: int, out: Constraints, row: int
+) -> int:
+    frame, kinematics, noise = builder.boundaries.frame, builder.kinematics, swarm.diffusion * builder.dt
+    ux, uy = _momentum(builder, swarm, i)
+    x, y = points[0, i] + kinematics.lag * ux - frame.x, points[1, i] + kinematics.lag * uy - frame.y
+    for nx, ny in ((1.0, 0.0), (-1.0, 0.0), (0.0, 1.0), (0.0, -1.0)):
+        half = (frame.width if nx else frame.height) / 2
+        gap = half + nx * x + ny * y - kinematics.radius - kinematics.offset
+        if gap - builder.dt * kinematics.fastest < _negligible_gap(builder, builder.k, noise):
+            _write(builder, out, row, (i, WALL), (nx, ny, gap, 0.0), builder.k, noise)
+            row += 1
+    return row
+
+
+@kernel
+def _fill(
+    builder: ConstraintBuilder, swarm: Population, points: Array, speed: float, t: float, out: Constraints
+) -> int:
+    """Write as many constraints as fit, and return the number of all. No point is faster than `speed`."""
+    boundaries, kinematics, dt, size = builder.boundaries, builder.kinematics, builder.dt, points.shape[1]
+    frame, noise, room = boundaries.frame, swarm.diffusion * dt, 2 * (kinematics.radius + kinematics.offset)
+    coast, momentum = min(kinematics.lag, dt), 0.0
+    for i in range(size if kinematics.lag else 0):
+        momentum = max(momentum, swarm.state[0, i] ** 2 + swarm.state[1, i] ** 2)
+    inside = region.inside(builder.hazards, swarm.positions, t) if swarm.touching.any() else swarm.touching
+    furthest = _negligible_gap(builder, builder.k, 2 * noise) + 2 * dt * speed
+    reach = room + furthest + 2 * kinematics.lag * np.sqrt(momentum)
+    cells, row = sort_into_cells(frame, points, reach), 0
+    layers = (
+        (boundaries.still, builder.k),
+        (obstacles.moving_at(boundaries, t, dt + kinematics.lag), builder.k_moving),
+    )
+    for i in range(size):
+        out.starts[i], own, x, y = row, _momentum(builder, swarm, i), points[0, i], points[1, i]
+        if frame.periodic:
+            x, y = fold(x, frame.width, True, frame.x), fold(y, frame.height, True, frame.y)
+        # Within a hazard, the normals would hold a robot in.
+        if len(boundaries.still.obstacles) and not inside[i]:
+            row = _add_layer(builder, layers[0], (i, x, y, own[0], own[1]), noise, out, row)
+        if len(boundaries.moving) and not inside[i]:
+            row = _add_layer(builder, layers[1], (i, x, y, own[0], own[1]), noise, out, row)
+        if not kinematics.radius:
+            continue
+        if not frame.periodic:
+            row = _add_walls(builder, swarm, points, i, out, row)
+        for entry in range(near_agent(cells, i)):
+            j = cells.found[entry]
+            dx, dy = offset(frame, points, i, j)
+            if dx * dx + dy * dy < reach * reach and j != i:
+                other = _momentum(builder, swarm, j)
+                ux, uy = own[0] - other[0], own[1] - other[1]
+                dx, dy = dx + coast * ux + math.copysign(1e-140, i - j), dy + coast * uy
+                nx, ny, gap = _normal_and_gap(dx, dy, ux, uy, kinematics.lag - coast, room)
+                if gap < furthest:
+                    _write(builder, out, row, (i, j), (nx, ny, gap, 0.0), builder.k, 2 * noise)
+                    row += 1
+    out.starts[size] = row
+    return row
+
+
+@inlined
+def _add_layer(
+    builder: ConstraintBuilder,
+    layer: tuple[ObstacleGrid, float],
+    agent: tuple[int, float, float, float, float],
+    noise: float,
+    out: Constraints,
+    row: int,
+) -> int:
+    grid, k = layer
+    cell = cell_of(builder.boundaries.frame, grid.columns, grid.rows, agent[1], agent[2])
+    return add_obstacles(builder, grid, cell, k, agent, builder.kinematics.fastest, noise, out, row)
+
+
+@kernel
+def list_constraints(
+    builder: ConstraintBuilder, swarm: Population, points: Array, speed: float, t: float
+) -> Constraints:
+    """Return every agent's at time t. They hold for velocities up to `speed`, and for the nominal ones."""
+    for i in range(points.shape[1]):
+        nominal = np.sqrt(swarm.nominal[0, i] ** 2 + swarm.nominal[1, i] ** 2)
+        speed = max(speed, min(nominal, builder.kinematics.fastest))
+    room = 8 * points.shape[1] + 32
+    while True:
+        constraints = empty_constraints(room, points.shape[1])
+        found = _fill(builder, swarm, points, speed, t, constraints)
+        if found <= room:
+            return constraints
+        if found > _MOST_CONSTRAINTS:
+            raise ValueError(
+                "too many agents are within a step of each other; shorten dt, or spread them out"
+            )
+        room = found

@@ -1,0 +1,209 @@
+"""The risk filter's step for points, which pass through each other and whose command is their velocity.
+
+1. Velocities that meet the condition on Σ φ pass unchanged.
+2. Otherwise find the level τ at which Σ min(φ, τ) just fits, and project each agent on its φ ≤ τ.
+3. Test the true sum, and lower τ while it is too large.
+
+Agents that the bound has counted already are still kept from the hazards.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import Record, inlined, kernel
+from mfcbf_gym.geometry.grids import cells_of
+from mfcbf_gym.geometry.obstacles import moving_at
+from mfcbf_gym.safety.deadlock.boundary_following import follow_boundaries
+from mfcbf_gym.safety.deadlock.memory import Memory, observe
+from mfcbf_gym.safety.protection import FilterStatus, protect
+from mfcbf_gym.safety.risk import constraints as cs
+from mfcbf_gym.safety.risk.bound import UNLISTED, RiskBudget, add_step, exposure
+from mfcbf_gym.safety.risk.escape import lead_out
+from mfcbf_gym.safety.risk.projection import project
+from mfcbf_gym.swarm.dynamics.limits import Limits, limit_all, limited
+from mfcbf_gym.swarm.particles import Population, copy_vectors
+
+_FAR = 0.05  # of a step's risk, at most, goes to agents that are too far off to be worth correcting
+_AIM = 0.9  # of what is left
+_ROUNDS = 6
+_BLOCK = 512  # agents at a time, so that a large swarm works in the cache
+
+
+class PointFilter(Record):
+    """One population's filter for one episode."""
+
+    builder: cs.ConstraintBuilder
+    budget: RiskBudget
+    safety_margin: float
+    decay: float  # 1 − γ·dt
+    steers: bool  # if not, it only keeps the bound
+
+
+class DetouringPointFilter(PointFilter):
+    """The same, but agents that it would stall are sent round the hazards."""
+
+    memory: Memory
+
+
+class _Near(NamedTuple):
+    """The agents whose Σ φ at the nominal velocities is worth correcting."""
+
+    agents: Array
+    sums: Array  # each one's Σ φ
+    constraints: cs.Constraints
+    values: Array  # each constraint's φ
+    exposure: float  # S, of all agents
+    rest: float  # Σ φ of all the others
+
+
+@kernel
+def _near(builder: cs.ConstraintBuilder, swarm: Population, counted: Array, t: float, least: float) -> _Near:
+    """Keep the agents whose Σ φ at their `velocities` is above `least`. Totals are of those `counted`."""
+    boundaries, size, noise = builder.boundaries, counted.size, swarm.diffusion * builder.dt
+    still, moving, moves = boundaries.still, moving_at(boundaries, t, builder.dt), len(boundaries.moving) > 0
+    cells = cells_of(boundaries.frame, (still.columns, still.rows), swarm.positions)
+    others = cells_of(boundaries.frame, (moving.columns, moving.rows), swarm.positions) if moves else cells
+    agents, found, room = np.empty(size + 1, np.uint32), 0, 0
+    for i in range(size):
+        entries = still.starts[cells[i] + np.uint32(1)] - still.starts[cells[i]]
+        entries += moves * (moving.starts[others[i] + np.uint32(1)] - moving.starts[others[i]])
+        agents[np.uint64(found)], found, room = i, found + (entries > 0), room + entries
+    out, values, sums = cs.empty_constraints(room, found), np.empty(room), np.zeros(size)
+    kept, place, total, rest, last_kept = 0, 0, 0.0, 0.0, -1
+    for block in range(0, found, _BLOCK):
+        first = last = place
+        for entry in range(block, min(block + _BLOCK, found)):
+            i = agents[np.uint64(entry)]
+            agent = i, swarm.positions[0, i], swarm.positions[1, i], 0.0, 0.0
+            last = cs.add_obstacles(builder, still, cells[i], builder.k, agent, math.inf, noise, out, last)
+            if moves:
+                last = cs.add_obstacles(
+                    builder, moving, others[i], builder.k_moving, agent, math.inf, noise, out, last
+                )
+        evaluated = cs.evaluate(out, first, last, swarm.velocities, builder.dt)
+        for k in range(last - first):
+            i = out.agents[np.uint64(first + k)]
+            total, sums[i] = total + counted[i] * evaluated[0, k], sums[i] + evaluated[1, k]
+        for k in range(last - first):
+            i = out.agents[np.uint64(first + k)]
+            if sums[i] <= least:
+                rest += counted[i] * evaluated[1, k]
+                continue
+            for column in range(cs.GAP):
+                out.table[np.uint64(place), column] = out.table[np.uint64(first + k), column]
+            kept, last_kept, values[place], place = kept + (i != last_kept), i, evaluated[1, k], place + 1
+            agents[kept - 1], out.starts[kept] = i, place
+    for j in range(kept):
+        sums[j] = sums[agents[j]]
+    return _Near(agents[:kept], sums[:kept], out, values, total, rest)
+
+
+@exposure.register(PointFilter)
+def _exposure(own: PointFilter, swarm: Population, chosen: Array, t: float) -> float:
+    return _near(own.builder, swarm, chosen & ~swarm.lost, t, math.inf).exposure
+
+
+@kernel
+def _level(near: _Near, counted: Array, speed: float, allowed: float, lowest: float) -> float:
+    """Return about the τ at which Σ φ fits, with each φ at τ, or as near to it as full speed brings it."""
+    table, agents = near.constraints.table, near.agents
+    large, found = np.empty(near.constraints.starts[agents.size]), 0
+    for j in range(agents.size):
+        if near.sums[j] <= lowest:
+            allowed -= near.sums[j] * counted[agents[j]]
+        elif counted[agents[j]]:
+            for row in cs.rows_of(near.constraints, j):
+                least = cs.phi(near.constraints, row, speed * table[row, cs.NX], speed * table[row, cs.NY])
+                large[found], found = near.values[row], found + 1
+                if least > lowest * agents.size:  # no likely level holds it
+                    allowed, found = allowed - min(least, near.values[row]), found - 1
+    level = lowest
+    for _ in range(5):
+        fixed, held = 0.0, 0
+        for j in range(found):
+            fixed, held = fixed + large[j] * (large[j] <= level), held + (large[j] > level)
+        level = max((allowed - fixed) / max(held, 1), lowest)
+    return level
+
+
+@kernel
+def _hold(near: _Near, swarm: Population, chosen: Array, level: float, limits: Limits, sums: Array) -> None:
+    """Project the chosen agents on a level, and write each one's Σ φ."""
+    table, starts, log_level = near.constraints.table, near.constraints.starts, math.log(level)
+    for j in range(sums.size):
+        i = near.agents[j]
+        if near.sums[j] > level and chosen[i]:
+            ux, uy = limited(swarm.nominal[0, i], swarm.nominal[1, i], limits)
+            vx, vy = project(table, starts[j], starts[j + 1], log_level, ux, uy, limits)
+            swarm.velocities[0, i], swarm.velocities[1, i], sums[j] = vx, vy, 0.0
+            for row in cs.rows_of(near.constraints, j):
+                sums[j] += cs.phi(near.constraints, row, vx, vy)
+
+
+@inlined
+def _at_nominal(own: PointFilter, swarm: Population, t: float) -> tuple[_Near, Array, float]:
+    """Return the agents that are near, who is in the sums, and what the others leave of the step's risk."""
+    size, budget = swarm.weights.size, own.budget
+    counted = np.empty(size, np.bool_)
+    for i in range(size):
+        counted[i] = not (swarm.lost[i] | budget.counted_as_lost[i])
+    limit_all(swarm.nominal, own.builder.kinematics.limits, swarm.velocities)
+    near = _near(own.builder, swarm, counted, t, _FAR * budget.per_step / size)
+    return near, counted, (1 - UNLISTED) * budget.per_step - near.rest
+
+
+@inlined
+def _total(near: _Near, sums: Array, counted: Array) -> float:
+    total = 0.0
+    for j in range(sums.size):
+        total += sums[j] * counted[near.agents[j]]
+    return total
+
+
+@protect.register(PointFilter)
+@kernel
+def _filter(own: PointFilter, swarm: Population, t: float, dt: float) -> FilterStatus:
+    """Make the nominal velocities safe, and add the step to the bound."""
+    (near, counted, spare), budget = _at_nominal(own, swarm, t), own.budget
+    limits = own.builder.kinematics.limits
+    allowed, sums = own.decay * near.exposure + spare, near.sums.copy()
+    level, lowest = math.inf, 0.5 * spare / max(near.constraints.starts[sums.size], 1)
+    for attempt in range(_ROUNDS if own.steers else 0):
+        total = _total(near, sums, counted)
+        if total <= allowed or level <= lowest:
+            break
+        if attempt == 0:
+            level = _level(near, counted, limits.speed, _AIM * allowed, lowest)
+        else:
+            level = max(level * (_AIM * allowed / total) ** (attempt + 1) * (attempt < _ROUNDS - 1), lowest)
+        _hold(near, swarm, counted, level, limits, sums)
+    counting = 0
+    for i in range(counted.size):
+        counting += counted[i]
+    if counting < counted.size and own.steers:
+        _hold(near, swarm, ~counted, min(budget.per_step, 0.1), limits, sums)
+        lead_out(own.builder, swarm.positions, own.safety_margin, t, swarm.velocities)
+    feasible = add_step(budget, near.agents, sums, swarm.lost, near.exposure + spare)
+    if not own.steers:
+        return FilterStatus(math.inf, True, budget.bound[0])
+    return FilterStatus(budget.risk - near.exposure, feasible, budget.bound[0])
+
+
+@protect.register(DetouringPointFilter)
+@kernel
+def _filter_with_detours(own: DetouringPointFilter, swarm: Population, t: float, dt: float) -> FilterStatus:
+    (near, counted, spare), limits = _at_nominal(own, swarm, t), own.builder.kinematics.limits
+    if _total(near, near.sums, counted) <= own.decay * near.exposure + spare:
+        return _filter(own, swarm, t, dt)
+    nominal = swarm.nominal.copy()
+    constraints = cs.list_constraints(own.builder, swarm, swarm.positions, limits.speed, t)
+    observe(own.memory, swarm, swarm.positions, constraints)
+    follow_boundaries(
+        own.builder, own.memory, swarm, constraints, t, limit_all(nominal, limits, swarm.nominal)
+    )
+    status = _filter(own, swarm, t, dt)
+    copy_vectors(nominal, swarm.nominal)
+    return status

@@ -1,1 +1,0 @@
-"""The risk filter for points, which pass through each other and whose command is their velocity."""

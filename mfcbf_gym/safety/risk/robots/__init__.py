@@ -1,1 +1,0 @@
-"""The risk filter for robots: their constraints, one robot's QP, and the step that solves them all."""
