@@ -113,17 +113,18 @@ def _suggestion(name: str, valid: Collection[str]) -> str:
 
 def memory(name: str, needed: float) -> None:
     """Refuse a setting that needs more bytes than the machine has."""
-    if hasattr(os, "sysconf") and needed > (
-        total := os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    ):
-        raise ValueError(
-            f"{name} is too large: it needs about {needed / 1e9:.0f} GB, of {total / 1e9:.0f} here"
-        )
+    total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else math.inf
+    if needed > total:
+        raise ValueError(f"{name} is too large: it needs about {needed / 1e9:.0f} GB, of {total / 1e9:.0f}")
 
 
 def no_effect(name: str, reason: str) -> None:
     """Name a setting that cannot take effect. Programs that pass it must keep running, so this only warns."""
-    warnings.warn(f"{name} has no effect {reason}", stacklevel=1)
+    warn(f"{name} has no effect {reason}")
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    warnings.warn(message, category, stacklevel=2)
 
 
 class Fixed:
@@ -144,6 +145,4 @@ class Fixed:
 def extra(name: str, module: str) -> None:
     """Raise an ImportError with the command that installs an extra, if its `module` is missing."""
     if importlib.util.find_spec(module) is None:
-        raise ImportError(
-            f'this needs the {name} extra; in a clone of mfcbf-gym, run: pip install ".[{name}]"'
-        )
+        raise ImportError(f'this needs the {name} extra; in a clone of mfcbf-gym: pip install ".[{name}]"')

@@ -25,9 +25,7 @@ def _quotas() -> Iterator[int]:
     for group in groups:
         for folder, names in (("", ["cpu.max"]), ("cpu", ["cpu.cfs_quota_us", "cpu.cfs_period_us"])):
             with contextlib.suppress(OSError, ValueError):
-                text = " ".join(
-                    (_GROUPS / folder / group / name).read_text(encoding="utf-8") for name in names
-                )
+                text = " ".join((_GROUPS / folder / group / name).read_text("utf-8") for name in names)
                 quota, period = map(int, text.split())
                 if quota > 0:
                     yield math.ceil(quota / period)

@@ -10,15 +10,9 @@ from mfcbf_gym import checks
 def parameters_of(kind: type, base: type) -> dict[str, Any]:
     """Return the defaults of the parameters that a class adds to its base."""
     inherited = {name for each in base.__mro__ for name in (*vars(each), *inspect.get_annotations(each))}
-    return {
-        name: getattr(kind, name)
-        for each in reversed(kind.__mro__)
-        for name, annotation in inspect.get_annotations(each).items()
-        if hasattr(kind, name)
-        and name not in inherited
-        and "ClassVar" not in str(annotation)
-        and name[0] != "_"
-    }
+    annotated = {k: v for each in reversed(kind.__mro__) for k, v in inspect.get_annotations(each).items()}
+    names = [name for name in annotated if name[0] != "_" and "ClassVar" not in str(annotated[name])]
+    return {name: getattr(kind, name) for name in names if hasattr(kind, name) and name not in inherited}
 
 
 def check_parameters(owner: str, given: Mapping[str, Any], defaults: Mapping[str, Any]) -> None:

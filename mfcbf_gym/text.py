@@ -5,10 +5,11 @@ import os
 import re
 import reprlib
 import tomllib
-import warnings
 from collections.abc import Sequence
 from pathlib import Path, PureWindowsPath
 from typing import Any
+
+from mfcbf_gym import checks
 
 MOST_BYTES = 1_000_000
 _LONGEST_PATH = 4096
@@ -75,7 +76,7 @@ def file_beside(folder: Path, key: str, name: object) -> Path:
         raise ValueError(f"{key} {name!r} names no file; it is relative to {folder}")
     if not os.path.isfile(beside := folder / given.name):  # noqa: PTH113
         raise ValueError(f"{key} {name!r} names no file, and there is no {given.name} in {folder}")
-    warnings.warn(f"{key} {name!r} names no file here, so {beside} is used in its place", stacklevel=1)
+    checks.warn(f"{key} {name!r} names no file here, so {beside} is used in its place")
     return beside
 
 
@@ -85,9 +86,7 @@ def parse_settings(items: Sequence[str]) -> dict[str, Any]:
     for item in items:
         name, equals, text = item.partition("=")
         if not equals:
-            raise ValueError(
-                f"a setting must be written name=value, with a decimal point in numbers; got {item!r}"
-            )
+            raise ValueError(f"a setting must be written name=value, with a decimal point; got {item!r}")
         try:
             value = tomllib.loads(f"value = {text}")["value"]
         except tomllib.TOMLDecodeError:

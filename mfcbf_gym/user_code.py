@@ -36,15 +36,9 @@ def begin_session(session: str, folders: list[Path]) -> None:
         libraries = [Path(sys.prefix), Path(sys.base_prefix), Path(__file__).parent]
         for name, module in list(sys.modules.items()):
             path = Path(vars(module).get("__file__") or "/") if isinstance(module, ModuleType) else Path("/")
-            users = (
-                any(map(path.is_relative_to, [*folders, *_session[1]])) and "site-packages" not in path.parts
-            )
-            if (
-                users
-                and path.suffix == ".py"
-                and not name.startswith("__")
-                and not any(map(path.is_relative_to, libraries))
-            ):
+            users = any(map(path.is_relative_to, [*folders, *_session[1]])) and path.suffix == ".py"
+            installed = "site-packages" in path.parts or any(map(path.is_relative_to, libraries))
+            if users and not installed and not name.startswith("__"):
                 _forget(name, path)
         importlib.invalidate_caches()
         _session[:] = session, []
@@ -56,9 +50,8 @@ def load(source: str, what: str = "agent") -> Any:
     """Return the object that module:name or path/to/file.py:name names. This runs the user's code."""
     where, _, name = source.rpartition(":")
     try:
-        found: Any = (
-            _from_file(expanded(where).resolve()) if where.endswith(".py") else importlib.import_module(where)
-        )
+        is_file = where.endswith(".py")
+        found: Any = _from_file(expanded(where).resolve()) if is_file else importlib.import_module(where)
         for part in name.split("."):
             found = getattr(found, part)
     except (Exception, SystemExit) as error:

@@ -1,6 +1,6 @@
 """The protocol that every agent follows, which is Stable-Baselines3's."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,14 @@ from mfcbf_gym.geometry.domain import folded
 from mfcbf_gym.planning.roadmap import Roadmap, node_spacing, shared_roadmap
 from mfcbf_gym.swarm.dynamics import robots
 from mfcbf_gym.swarm.dynamics.limits import limit_all
+
+
+class Request(NamedTuple):
+    """The arguments of `predict`, after the observation."""
+
+    state: Any  # of a recurrent policy
+    episode_start: Array | None
+    deterministic: bool
 
 
 class Agent:
@@ -25,19 +33,18 @@ class Agent:
         if self._plans and self._scenario.conventions.has_floor:
             self._scenario = env.core.known_scenario
         self._domain = self._scenario.domain
-        self._frame = self._domain.frame
+        self._frame, self._corners = self._domain.frame, self._domain.corners
         self._controlled = self._scenario.groups[0].name
         self._nodes = grids.centers(self._frame, (self._form.action_grid,) * 2)  # of a velocity field
 
     def predict(
-        self,
-        observation: Any,
-        state: Any = None,
-        episode_start: Array | None = None,
-        deterministic: bool = False,
+        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = False
     ) -> tuple[Array, Any]:
         """Return the action for one observation, or the actions for a batch, and `state` as it was."""
-        parts = self._observations.checked(observation)
+        return self._predict(observation, Request(state, episode_start, deterministic))
+
+    def _predict(self, observation: Any, request: Request) -> tuple[Array, Any]:
+        parts, state = self._observations.checked(observation), request.state
         first = parts[self._controlled]
         if first.ndim == 2:
             return self._act(parts), state
@@ -57,11 +64,8 @@ class Agent:
 
     def _places(self, seen: dict[str, Array]) -> Array:
         """Return the (2, n) points that the action gives velocities to: the agents, or the field's nodes."""
-        return (
-            self._nodes
-            if self._form.action_grid
-            else np.array(seen[self._controlled].T, np.float64, order="C")
-        )
+        field = self._form.action_grid
+        return self._nodes if field else np.array(seen[self._controlled].T, np.float64, order="C")
 
     def _act(self, seen: dict[str, Array]) -> Array:
         """The laws give velocities. With robots they steer the point that the filter does."""
@@ -71,9 +75,7 @@ class Agent:
         positions = self._places(seen)
         state = np.array(seen.get(model.observed, np.empty((positions.shape[1], 0))).T, float, order="C")
         points = robots.points_to_steer(model, self._form.kinematics, positions, state)
-        points = (
-            folded(self._frame, points).T if self._domain.periodic else points.T.clip(*self._domain.corners)
-        )
+        points = folded(self._frame, points).T if self._domain.periodic else points.T.clip(*self._corners)
         return self._as_action(self._velocities(seen | {self._controlled: points}), positions, state)
 
     def _as_action(self, velocities: Array, *robots_state: Array) -> Array:

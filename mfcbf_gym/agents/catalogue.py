@@ -81,9 +81,8 @@ def _ours(source: str, seed: int | None, tasks: list[SwarmEnv]) -> Agent:
     task, scenario = tasks[0], tasks[0].core.setup.scenario
     if scenario.task not in _ANALYTIC and source in AGENTS:
         if source not in ("nominal", *_SHARED):
-            raise ValueError(
-                f"the agent {source} is only for our tasks; {scenario.task} has nominal, {', '.join(_SHARED)}"
-            )
+            others = f"{scenario.task} has nominal, {', '.join(_SHARED)}"
+            raise ValueError(f"the agent {source} is only for our tasks; {others}")
         return TasksOwnLaw(tasks) if source == "nominal" else _SHARED[source](task, seed)
     if source == "nominal" and overrides(task.core.setup.task, "nominal"):
         return TasksOwnLaw(tasks)

@@ -6,16 +6,11 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from mfcbf_gym.agents.base import Agent
+from mfcbf_gym.agents.base import Agent, Request
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
-from mfcbf_gym.envs.layers import (
-    changes_actions,
-    changes_observations,
-    layers,
-    refuse_other_arrays,
-    swarm_env,
-)
+from mfcbf_gym.envs import layers as wrapped
+from mfcbf_gym.envs.layers import changes_actions, changes_observations, changes_shape, layers, swarm_env
 
 
 class FittedAgent(Agent):
@@ -29,33 +24,22 @@ class FittedAgent(Agent):
             self._tasks = [swarm_env(each) for each in vars(layer).get("envs", self._tasks)]
         self._agent = build(self._tasks)
         self._planners = [self._agent]  # for each layout that an env's episode has
-        refuse_other_arrays(env, "this agent")
+        wrapped.refuse_other_arrays(env, "this agent")
         for layer in layers(env):
             name = type(layer).__name__
             if name == "FlattenObservation":
                 self._flattened = isinstance(self._task.observation_space, spaces.Dict)
-            elif changes_actions(layer) or (
-                changes_observations(layer) and not self._is_unaffected_by(layer)
-            ):
+            elif changes_actions(layer) or self._is_misled_by(layer):
                 what = "actions" if changes_actions(layer) else "observations"
                 raise ValueError(
                     f"this agent needs the task's own {what}, but {name} changes them; "
                     "leave that wrapper out, or pass env.unwrapped if you undo its change yourself"
                 )
 
-    def predict(
-        self,
-        observation: Any,
-        state: Any = None,
-        episode_start: Array | None = None,
-        deterministic: bool = False,
-    ) -> tuple[Array, Any]:
-        scenario = self._task.core.setup.scenario
+    def _predict(self, observation: Any, request: Request) -> tuple[Array, Any]:
+        scenario, *scenarios = (task.core.setup.scenario for task in self._tasks)
         if self._agent._reads_the_scenario:
-            if any(
-                task.core.setup.scenario is not scenario and task.core.setup.scenario != scenario
-                for task in self._tasks
-            ):
+            if any(each is not scenario and each != scenario for each in scenarios):
                 raise ValueError("the envs have different scenarios; make an agent for each")
             if scenario is not self._scenario:
                 self._scenario, self._agent = scenario, self._build(self._tasks)
@@ -65,8 +49,8 @@ class FittedAgent(Agent):
         if self._agent._plans and scenario.conventions.has_floor:
             agents = self._planner_for_each()
             if len(self._planners) > 1:
-                return self._each_on_its_own(agents, observation), state
-        return self._agent.predict(observation, state, episode_start, deterministic)
+                return self._each_on_its_own(agents, observation), request.state
+        return self._agent._predict(observation, request)
 
     def _planner_for_each(self) -> list[Agent]:
         """`reset` may have given each env other hazards."""
@@ -82,24 +66,14 @@ class FittedAgent(Agent):
     def _each_on_its_own(self, agents: list[Agent], observation: Any) -> Array:
         parts = self._observations.checked(observation)
         if parts[self._controlled].shape[:-2] != (len(agents),):
-            raise ValueError(
-                f"observation must have an entry for each of {len(agents)} envs, whose hazards differ"
-            )
-        return np.stack(
-            [each._act({name: part[k] for name, part in parts.items()}) for k, each in enumerate(agents)]
-        )
+            raise ValueError(f"observation must have an entry for each of {len(agents)} envs with a layout")
+        return np.stack([each._act({key: parts[key][k] for key in parts}) for k, each in enumerate(agents)])
 
-    def _is_unaffected_by(self, layer: Any) -> bool:
-        inner = vars(layer).get("env", vars(layer).get("venv"))
-        return (
-            not self._agent._reads_observation
-            and layer.observation_space.shape == inner.observation_space.shape
-        )
+    def _is_misled_by(self, layer: Any) -> bool:
+        return changes_observations(layer) and (self._agent._reads_observation or changes_shape(layer))
 
     def _unflattened(self, flat: Array) -> dict[str, Array]:
         space: Any = self._task.observation_space
         parts = np.split(flat, np.cumsum([spaces.flatdim(each) for each in space.values()])[:-1], axis=-1)
-        return {
-            name: part.reshape(*flat.shape[:-1], *space[name].shape)
-            for name, part in zip(space, parts, strict=True)
-        }
+        batch = flat.shape[:-1]
+        return {key: part.reshape(*batch, *space[key].shape) for key, part in zip(space, parts, strict=True)}

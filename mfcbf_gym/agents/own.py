@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from gymnasium.vector.utils import batch_space, iterate
 
-from mfcbf_gym.agents.base import Agent
+from mfcbf_gym.agents.base import Agent, Request
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs.layers import swarm_env
 
@@ -29,19 +29,10 @@ class OwnAgent(Agent):
             found = self._policy_from(found, env)
         self._policy = found
 
-    def predict(
-        self,
-        observation: Any,
-        state: Any = None,
-        episode_start: Array | None = None,
-        deterministic: bool = False,
-    ) -> tuple[Array, Any]:
+    def _predict(self, observation: Any, request: Request) -> tuple[Array, Any]:
+        state, start, deterministic = request
         if hasattr(self._policy, "predict"):
-            recurrent = (
-                {}
-                if state is None and episode_start is None
-                else {"state": state, "episode_start": episode_start}
-            )
+            recurrent = {} if state is None and start is None else {"state": state, "episode_start": start}
             return self._policy.predict(observation, deterministic=deterministic, **recurrent)
         key = next(iter(observation)) if isinstance(observation, dict) else None
         part, space = (observation, self._space) if key is None else (observation[key], self._space[key])

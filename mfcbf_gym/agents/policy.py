@@ -21,12 +21,13 @@ from mfcbf_gym.agents.learning.layers import Detail, Slopes, Symmetric  # noqa: 
 
 __all__ = ["TorusFeatures", "TorusPolicy"]
 
+Space = spaces.Space[Any]
 WIDTH = 16
 FEWEST_CELLS = 4  # a side; the convolutions would wrap round a smaller grid twice
 _STACKED = "for stacked frames or a wrapped space, pass the env's observation_grid to the policy or extractor"
 
 
-def _grid_shape(space: spaces.Space[Any], cells: int | None = None) -> tuple[int, int, int]:
+def _grid_shape(space: Space, cells: int | None = None) -> tuple[int, int, int]:
     """Our tasks have two square grids or four, so a frame's length tells their size if `cells` does not."""
     if isinstance(space, spaces.Box) and space.shape:
         for side in [cells] if cells else [math.isqrt(space.shape[-1] // channels) for channels in (2, 4)]:
@@ -43,16 +44,15 @@ class _Trunk(nn.Module):
     if the space is the task's own, if it is the `usual` one, or if stored weights were trained with it.
     """
 
-    def __init__(self, space: spaces.Space[Any], cells: int | None, usual: int, walls: bool | None) -> None:
+    def __init__(self, space: Space, cells: int | None, usual: int, walls: bool | None) -> None:
         super().__init__()
         cells = (
-            getattr(space, "grid_cells", None) if cells is None else checks.count("observation_grid", cells)
+            checks.count("observation_grid", cells) if cells is not None else vars(space).get("grid_cells")
         )
         self.shape = _grid_shape(space, cells)
         checks.count("observation_grid", self.shape[1], low=FEWEST_CELLS)
-        self.trusted = (
-            bool(cells) or len(space.shape or ()) > 1 or self.shape[1] == usual or self.shape[1] % 2 == 1
-        )
+        side = self.shape[1]
+        self.trusted = bool(cells) or len(space.shape or ()) > 1 or side == usual or side % 2 == 1
         self.walls = bool(getattr(space, "walls", False) if walls is None else checks.switch("walls", walls))
         self.first = Symmetric(self.shape[0], WIDTH, self.walls, 4, stride=2)
         self.rest = nn.ModuleList(Symmetric(WIDTH, WIDTH, self.walls, dilation=step) for step in (1, 2))
@@ -60,9 +60,7 @@ class _Trunk(nn.Module):
 
     def forward(self, observations: torch.Tensor) -> torch.Tensor:
         if not self.trusted:
-            raise ValueError(
-                f"this observation may be grids of {self.shape[1]} cells a side, or not; {_STACKED}"
-            )
+            raise ValueError(f"this observation may be grids of side {self.shape[1]}, or not; {_STACKED}")
         maps = torch.tanh(self.first(4 * observations.reshape(-1, *self.shape) - 1.5))
         for layer in self.rest:
             maps = maps + torch.tanh(layer(maps))
@@ -77,11 +75,7 @@ class TorusFeatures(BaseFeaturesExtractor):
     """The policy's trunk as a features extractor, for any algorithm."""
 
     def __init__(
-        self,
-        observation_space: spaces.Space[Any],
-        *,
-        observation_grid: int | None = None,
-        walls: bool | None = None,
+        self, observation_space: Space, *, observation_grid: int | None = None, walls: bool | None = None
     ) -> None:
         trunk = _Trunk(observation_space, observation_grid, 16, walls)
         super().__init__(observation_space, 4 * (trunk.shape[1] // 2) ** 2)
@@ -93,17 +87,12 @@ class TorusFeatures(BaseFeaturesExtractor):
 
 class _Heads(nn.Module):
     def __init__(
-        self,
-        observation_space: spaces.Space[Any],
-        action_space: spaces.Space[Any],
-        cells: int | None,
-        walls: bool | None,
-        sharp: bool,
+        self, observed: Space, actions: Space, cells: int | None, walls: bool | None, sharp: bool
     ) -> None:
         super().__init__()
-        self.cells = _grid_shape(action_space)[1]
+        self.cells = _grid_shape(actions)[1]
         self.latent_dim_pi, self.latent_dim_vf = 2 * self.cells**2, 2 * WIDTH
-        self.trunk = _Trunk(observation_space, cells, 2 * self.cells, walls)
+        self.trunk = _Trunk(observed, cells, 2 * self.cells, walls)
         self.field = Slopes(WIDTH, 1, self.trunk.walls)
         nn.init.zeros_(self.field.weight)  # start from u = 0
         self.critic = nn.Conv2d(WIDTH, 2 * WIDTH, 1)
@@ -157,6 +146,5 @@ class TorusPolicy(ActorCriticPolicy):
     def _build(self, lr_schedule: Any) -> None:
         super()._build(lr_schedule)
         self.action_net = nn.Identity()  # a dense last layer would break the symmetry
-        self.optimizer = self.optimizer_class(
-            self.parameters(), **{"lr": lr_schedule(1)} | self.optimizer_kwargs
-        )
+        options = {"lr": lr_schedule(1)} | self.optimizer_kwargs
+        self.optimizer = self.optimizer_class(self.parameters(), **options)

@@ -12,11 +12,7 @@ def paper_units(scenario: Scenario, form: ActionMode) -> Units:
     """Three settings each suggest a time. Their median scales with all, and no single one upsets it."""
     paper, (dt, speed) = scenario.paper, PAPER_DT_AND_SPEED[form.name]
     length = math.sqrt(scenario.domain.area) / defaults.PAPER_SIDE
-    times = [
-        length * speed / form.max_speed,
-        length**2 * paper["diffusion"] / scenario.diffusion if scenario.diffusion else math.inf,
-        length * paper["repulsion_strength"] / scenario.repulsion.strength
-        if scenario.repulsion and scenario.repulsion.strength
-        else form.timing.dt / dt,
-    ]
-    return Units(length, statistics.median(times))
+    by_speed, strength = length * speed / form.max_speed, scenario.repulsion and scenario.repulsion.strength
+    by_noise = length**2 * paper["diffusion"] / scenario.diffusion if scenario.diffusion else math.inf
+    by_push = length * paper["repulsion_strength"] / strength if strength else form.timing.dt / dt
+    return Units(length, statistics.median([by_speed, by_noise, by_push]))

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from mfcbf_gym.agents.base import Agent
+from mfcbf_gym.agents.base import Agent, Request
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.envs.episode import Episode
-from mfcbf_gym.envs.observations import observed_hazards
 from mfcbf_gym.geometry import grids
+from mfcbf_gym.geometry.shapes import moves
 
 
 class Still(Agent):
@@ -32,30 +32,20 @@ class TasksOwnLaw(Agent):
         super().__init__(envs[0])
         self._cores = [env.core for env in envs]
 
-    def predict(
-        self,
-        observation: Any,
-        state: Any = None,
-        episode_start: Array | None = None,
-        deterministic: bool = False,
-    ) -> tuple[Array, Any]:
+    def _predict(self, observation: Any, request: Request) -> tuple[Array, Any]:
         first = self._observations.checked(observation)[self._controlled]
         if (len(first) if first.ndim > 2 else 1) != len(self._cores):
             raise ValueError(
                 f"observation must have an entry for each of this agent's {len(self._cores)} envs"
             )
         actions = np.stack([self._action_in(core.episode) for core in self._cores])
-        return actions if first.ndim > 2 else actions[0], state
+        return actions if first.ndim > 2 else actions[0], request.state
 
     def _action_in(self, episode: Episode) -> Array:
         """A field takes the mean velocity of the agents round each node."""
         self._form, agents, velocities = episode.form, episode.world.agents, episode.task.nominal()
         if cells := episode.form.action_grid:
-            *flows, mass = (
-                grids.deposit(episode.world.frame, agents.positions, each, (cells, cells)).ravel()
-                for each in (*velocities, np.ones(agents.weights.size))
-            )
-            velocities = np.array(flows) / np.maximum(mass, 1e-12)
+            velocities = grids.means(self._frame, agents.positions, velocities, agents.weights, cells, 1e-15)
         return self._as_action(velocities, agents.positions, agents.state)
 
 
@@ -89,27 +79,22 @@ class Adversary(Agent):
         still = scenario.still_hazards if scenario.conventions.has_floor else ()
         self._has_others = not still or len(still) < len(scenario.with_map(())) + scenario.n_hazards
         if still:
-            from scipy.spatial import KDTree
-
             points = np.vstack([hazard.outline(scenario.units.length / 100) for hazard in still])
-            points, size = points - self._domain.corners[0], self._domain.size
-            self._boundaries = (
-                KDTree(points % size % size, boxsize=size) if self._domain.periodic else KDTree(points)
-            )
+            self._boundaries = self._domain.tree(points)
 
     def _velocities(self, seen: dict[str, Array]) -> Array:
         places, hazards = self._places(seen), seen["hazards"]
         targets = []
         if self._boundaries is not None:
-            corner = self._domain.corners[0]
+            corner = self._corners[0]
             targets.append(self._boundaries.data[self._boundaries.query(places.T - corner)[1]] + corner)
         if not self._form.action_grid:
-            others = observed_hazards(self._scenario, hazards, unknown_only=self._boundaries is not None)
-            targets += [np.array(hazard.center) for hazard in others]
+            known = self._scenario.hazards if self._boundaries is not None else None
+            others = hazards[[k for k, each in enumerate(known) if moves(each)]] if known else hazards
+            targets += list(others[others[:, 2] > 0, :2])
         elif self._has_others or not targets:
-            targets += list(
-                grids.centers(self._frame, hazards.shape).T[hazards.ravel() > 0.8 * hazards.max()]
-            )
+            cells = grids.centers(self._frame, hazards.shape).T
+            targets += list(cells[hazards.ravel() > 0.8 * hazards.max()])
         if not targets and self._scenario.agent_radius:
             targets.append(self._domain.center if self._form.action_grid else places.mean(axis=1))
         heading, nearest = np.zeros_like(places), np.full(places.shape[1], np.inf)

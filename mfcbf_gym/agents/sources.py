@@ -14,7 +14,7 @@ NAMES = {
     "strombom": "the collect-and-drive shepherd of Strömbom and others (2014)",
     "ppo-filtered": "PPO trained with the filter (Field and Density tasks; navigation)",
     "ppo-unfiltered": "PPO trained without it (Field and Density tasks)",
-    "ppo-taught": "PPO that the filter taught to do without it (coverage's Field and Density tasks)",
+    "ppo-taught": "PPO distilled from the filter, to do without it (coverage's Field and Density tasks)",
     "ppo-lagrangian": "PPO that met a limit on its cost, with no filter (the same)",
 }
 Kind = Literal["name", "folder", "zip", "file", "module"]

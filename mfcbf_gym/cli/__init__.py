@@ -37,7 +37,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             if not arguments or arguments[0] in ("-h", "--help", "--version"):
                 print(f"mfcbf-gym {mfcbf_gym.__version__}" + _overview() * (arguments != ["--version"]))
                 return 0
-            command = _parse(arguments[0], arguments[1:])
+            name = checks.choice("command", arguments[0], _COMMANDS)
+            command = flags.parse(_COMMANDS[name], name, arguments[1:])
             if ":" in f"{getattr(command, 'task', None)} {getattr(command, 'method', None)}":
                 user_code.begin_session(uuid.uuid4().hex, [Path.cwd()])
             command.run()
@@ -55,7 +56,3 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _overview() -> str:
     lines = [f"  {name:11}{str(command.__doc__).splitlines()[0]}" for name, command in _COMMANDS.items()]
     return "\n".join(["\n\nusage: mfcbf-gym COMMAND [--help]\n", *lines])
-
-
-def _parse(name: str, arguments: list[str]) -> flags.Command:
-    return flags.parse(_COMMANDS[checks.choice("command", name, _COMMANDS)], name, arguments)

@@ -67,9 +67,8 @@ class Benchmark(RunOptions, TaskOptions):
         with options._run(entries.candidates, reuse_own=self.resume) as outcomes:
             rows = scores.standings(chosen, entries, outcomes)
             exports.write(self.out, outcomes, scores.document(chosen, seeds, rows))
-            report.write(
-                self.out / "report.html", outcomes, self.title, suite=report.overview(chosen, seeds, rows)
-            )
+            overview = report.overview(chosen, seeds, rows)
+            report.write(self.out / "report.html", outcomes, self.title, suite=overview)
         usual = f", with --seeds {seeds} in place of its own {chosen.seeds}" * (seeds != chosen.seeds)
         print_table(scores.by_task(chosen, rows), 2, "The mean score, and the share lost or collided")
         print_table(scores.overall(chosen, rows), 2, f"Suite {chosen.name}{usual}")

@@ -79,7 +79,10 @@ class Check(Command):
             "passages": _passages(passages, margin, scenario),
         }
         starts = [task.positions, task.followers][: len(margins)]
-        plan.write(out, Path(self.file).name, scenario, task.hazards, starts, margin, passages)
+        figure = plan.draw(scenario, task.hazards, starts, margin, passages)
+        figure.suptitle(Path(self.file).name, parse_math=False)
+        with files.replacing(out) as partial:
+            figure.savefig(partial, dpi=130)
         for name, text in (lines | {"picture": str(out)}).items():
             if text:
                 print(f"{name:10}" + text.replace("\n", "\n" + " " * 10))
@@ -98,17 +101,15 @@ def _starter(path: str, scenario: Any) -> str:
     padded = np.pad(seen[::stride, ::stride], 1)
     room = ndimage.distance_transform_edt(padded)[1:-1, 1:-1]
     pixel = np.divide(domain.size, seen.shape) * stride
-    center = domain.corners[0] + pixel * (
-        np.unravel_index(room.argmax(), room.shape) + np.array(0.5 / stride)
-    )
+    widest = np.unravel_index(room.argmax(), room.shape) + np.array(0.5 / stride)
+    center = domain.corners[0] + pixel * widest
     radius = 0.8 * room.max() * pixel.min()
     x, y = center.round(2 - math.floor(math.log10(radius))).tolist()
     lines = ["version = 2", 'task = "coverage"', "", "[domain]"]
     lines += [f"map = {json.dumps(expanded(path).resolve().as_posix(), ensure_ascii=False)}"]
     if scenario.unknown or has_grey:
-        lines += [
-            f'unknown = "{scenario.unknown or "hazard"}"  # "hazard" or "free": what the grey pixels are'
-        ]
+        unknown = scenario.unknown or "hazard"
+        lines += [f'unknown = "{unknown}"  # "hazard" or "free": what the grey pixels are']
     lines += ["", "[agents]", f"count = {scenario.n_agents}", f"max_speed = {scenario.max_speed}"]
     return "\n".join([*lines, f'start = {{ shape = "disk", center = [{x}, {y}], radius = {radius:.2g} }}'])
 
@@ -132,13 +133,9 @@ def _floor(floor: Floor, scenario: Scenario) -> str:
     if floor.parts_cut_off:
         text += f"\nout of reach: {floor.parts_cut_off:,} closed part(s), of area {floor.area_cut_off:.3g}"
     if floor.area_to_pick:
-        text += (
-            f"\none of them has an area of {floor.area_to_pick:.3g}: a start picks the part that is the floor"
-        )
+        text += f"\none has an area of {floor.area_to_pick:.3g}: a start picks the part that is the floor"
     if scenario.map_file and (unseen := scenario.map_file.unseen_area(floor)):
-        text += (
-            f"\n{unseen:.4g} of the floor is grey or unknown in the map; [domain] unknown says what that is"
-        )
+        text += f"\n{unseen:.4g} of the floor is grey or unknown in the map; [domain] unknown settles it"
     return text
 
 
@@ -158,11 +155,9 @@ def _flock(scenario: Scenario, settings: FilterSettings) -> str:
     if not scenario.flock:
         return ""
     radius = scenario.flock.radius_of(scenario.groups[1].size)
-    acts = {"leaders": "guards it through the leaders", "direct": "steers it", "off": "does not guard it"}
-    return (
-        f"about {2 * radius:.3g} across when driven; " * bool(radius)
-        + f"the filter {acts[str(settings.followers)]}"
-    )
+    acts = {"leaders": "acts through the leaders", "direct": "steers it", "off": "does not protect it"}
+    size = f"about {2 * radius:.3g} across when driven; " * bool(radius)
+    return f"{size}the filter {acts[str(settings.followers)]}"
 
 
 def _filter(settings: FilterSettings) -> str:

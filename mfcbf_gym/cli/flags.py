@@ -37,9 +37,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 class _Once(argparse.Action):
-    def __call__(
-        self, parser: object, found: argparse.Namespace, value: object, flag: str | None = None
-    ) -> None:
+    def __call__(self, parser: object, found: object, value: object, flag: str | None = None) -> None:
         value = not str(flag).startswith("--no-") if self.nargs == 0 else value
         if (first := vars(found).setdefault(self.dest, value)) != value:
             raise ValueError(f"give only one of {self.option_strings[0]} {first} and {value}")
@@ -92,9 +90,8 @@ def _options(kind: Any) -> dict[str, Any]:
 def _helps(command: type) -> dict[str, str]:
     helps = {}
     for base in reversed(command.__mro__[:-1]):
-        for field, text in itertools.pairwise(
-            getattr(ast.parse(inspect.getsource(base)).body[0], "body", ())
-        ):
+        statements = getattr(ast.parse(inspect.getsource(base)).body[0], "body", ())
+        for field, text in itertools.pairwise(statements):
             if isinstance(field, ast.AnnAssign) and isinstance(text, ast.Expr):
                 helps[ast.unparse(field.target)] = ast.literal_eval(text.value)
     return helps

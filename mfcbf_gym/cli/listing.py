@@ -20,23 +20,14 @@ class Listing(Command):
 
     def run(self) -> None:
         tasks = {self.task: load_task(self.task)} if self.task else BUILT_IN
-        envs = [
-            [env_id(name_of(task), form), f"--task {name} --form {form}"]
-            for name, task in tasks.items()
-            for form in forms_of(task)
-        ]
+        pairs = [(name, task, form) for name, task in tasks.items() for form in forms_of(task)]
+        envs = [[env_id(name_of(task), form), f"--task {name} --form {form}"] for name, task, form in pairs]
         print_table([["environment", "options"], *envs], 2)
         if self.task:
             if parameters := parameters_of(tasks[self.task]):
-                print_table(
-                    [["parameter", "default"], *([name, repr(value)] for name, value in parameters.items())],
-                    2,
-                )
+                print_table([["parameter", "default"], *([k, repr(v)] for k, v in parameters.items())], 2)
             return
         print_table([["agent", "description"], *map(list, AGENTS.items())], 2)
-        files = {
-            name: tomllib.loads(path.read_text(encoding="utf-8"))
-            for name, path in shipped_scenarios().items()
-        }
+        files = {name: tomllib.loads(path.read_text("utf-8")) for name, path in shipped_scenarios().items()}
         scenarios = [[name, file["task"], file["description"]] for name, file in files.items()]
         print_table([["scenario", "task", "description"], *scenarios], 3)

@@ -38,14 +38,12 @@ class TaskOptions(Command):
 
     def _agent(self, scenario: Scenario) -> str:
         """The paper's laws suit only the paper's tasks."""
-        return (
-            "feedback" if scenario.conventions.derives_defaults and scenario.task in BUILT_IN else "nominal"
-        )
+        on_a_site = scenario.conventions.derives_defaults and scenario.task in BUILT_IN
+        return "feedback" if on_a_site else "nominal"
 
     def _form(self, scenario: Scenario, agents: tuple[str, ...]) -> str:
-        form = self.form or (
-            "field" if any(needs_grids(parse_agent(text)[1], scenario.task) for text in agents) else "agents"
-        )
+        grids = (needs_grids(parse_agent(text)[1], scenario.task) for text in agents)
+        form = self.form or ("field" if any(grids) else "agents")
         warn_of_idle(parse_settings(self.set), scenario, form)
         return form
 
@@ -53,9 +51,8 @@ class TaskOptions(Command):
     def _scenario_label(self) -> str:
         own = self.task if self.task and self.task not in BUILT_IN else None
         papers = own or BUILT_IN[self.task or "coverage"].scenario_type.paper
-        return ", ".join(
-            [self.scenario or own or (PAPERS if papers else f"{self.task}'s defaults"), *self.set]
-        )
+        name = self.scenario or own or (PAPERS if papers else f"{self.task}'s defaults")
+        return ", ".join([name, *self.set])
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -87,12 +84,8 @@ def print_table(rows: list[list[str]], names: int, title: str | None = None) -> 
     table = Table(title=title and Text(title), box=box.SIMPLE_HEAD, title_justify="left", pad_edge=False)
     for index, header in enumerate(rows[0]):
         widest = max(len(line) for row in rows[1:] for line in row[index].split("\n") + header.split())
-        table.add_column(
-            header,
-            justify="left" if index < names else "right",
-            overflow="fold",
-            width=min(max(widest, len(header) // 3 + 2), 60),
-        )
+        width, side = min(max(widest, len(header) // 3 + 2), 60), "left" if index < names else "right"
+        table.add_column(header, justify=side, overflow="fold", width=width)  # type: ignore[arg-type]
     for row in rows[1:]:
         table.add_row(*map(Text, row))
     console = Console()

@@ -90,11 +90,8 @@ class Render(TaskOptions):
             candidate.check(self.seed)
         every, fps = self._frame_rate(scenario, ActionMode.of(form, scenario).step_time, self.fps)
         titles = [f"{candidate.agent_label}, filter: {candidate.filter_label}" for candidate in candidates]
-        return (
-            titles,
-            zip(*(scenes_of(candidate, self.seed, every) for candidate in candidates), strict=True),
-            fps,
-        )
+        runs = (scenes_of(candidate, self.seed, every) for candidate in candidates)
+        return titles, zip(*runs, strict=True), fps
 
     def _replayed(self, path: Path) -> tuple[list[str], Frames, float]:
         titles, frames = rollout.load(path)

@@ -2,7 +2,6 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Any
 
 from mfcbf_gym.agents.training import TrainSettings, folder, train
 from mfcbf_gym.agents.training.settings import chosen_filter
@@ -23,11 +22,8 @@ class Train(TrainSettings, Command):
     """Continue the run in that folder, with its stored settings. --steps may extend it."""
 
     def run(self) -> None:
-        given: dict[str, Any] = {
-            field.name: getattr(self, field.name)
-            for field in dataclasses.fields(TrainSettings)
-            if field.name in self.given
-        }
+        names = self.given & {field.name for field in dataclasses.fields(TrainSettings)}
+        given = {name: getattr(self, name) for name in names}
         stored, trained_on = folder.read_run(self.out) if self.resume else ({}, None)
         if trained_on:  # the stored name of a user's task must not be imported
             task_of(trained_on, self.task, str(self.out))
@@ -41,11 +37,8 @@ class Train(TrainSettings, Command):
             raise ValueError(f"cannot resume {self.out}: it was trained with another scenario")
         if settings.cost_limit is None:
             self._refuse("multiplier_rate", "without --cost-limit")
-        if (
-            not self.correction_penalty
-            and (scenario := scenario or trained_on)
-            and scenario.filter.correction_penalty
-        ):
+        scenario = scenario or trained_on
+        if not self.correction_penalty and scenario and scenario.filter.correction_penalty:
             self._refuse("correction_penalty", "at 0, since the scenario sets one")
         train(settings, self.out, resume=self.resume)
         print(f"Run folder: {self.out}; its learning curve is {self.out / 'learning_curve.png'}")

@@ -33,11 +33,8 @@ __all__ = ["Record", "finite_kernel", "in_python", "inlined", "kernel", "on_dema
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_OPTIONS = {
-    "fastmath": {"afn", "arcp", "contract", "nsz", "reassoc"},  # all but the two that drop NaN and infinity
-    "error_model": "numpy",
-    "no_cfunc_wrapper": True,
-}
+_FAST = {"afn", "arcp", "contract", "nsz", "reassoc"}  # all but the two that drop NaN and infinity
+_OPTIONS = {"fastmath": _FAST, "error_model": "numpy", "no_cfunc_wrapper": True}
 _PLAIN_RESULTS = {None: numba.types.none, bool: numba.types.boolean, float: numba.types.float64}
 _CACHE = cache.choose_folder()
 

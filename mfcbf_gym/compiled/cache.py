@@ -40,11 +40,9 @@ def check_numba() -> None:
 
 def kernel_sources(package: Path = Path(__file__).parents[1]) -> list[Path]:
     """Return the files that machine code can depend on: the lower packages whole, for their constants too."""
-    return [
-        path
-        for path in sorted(package.rglob("*.py"))
-        if path.relative_to(package).parts[0] in _LOWER or b"mfcbf_gym.compiled import" in path.read_bytes()
-    ]
+    lower = {path for name in _LOWER for path in (package / name, *(package / name).rglob("*.py"))}
+    files = sorted(package.rglob("*.py"))
+    return [path for path in files if path in lower or b"mfcbf_gym.compiled import" in path.read_bytes()]
 
 
 def _roots() -> Iterator[Path]:

@@ -11,9 +11,7 @@ from numba.extending import lower_builtin, type_callable
 
 _SYMBOL = "mfcbf_gym_perf_counter"
 _RETURNS_BY_POINTER = hasattr(ctypes.pythonapi, "PyTime_PerfCounterRaw")  # from Python 3.13
-_COUNTER = getattr(
-    ctypes.pythonapi, "PyTime_PerfCounterRaw" if _RETURNS_BY_POINTER else "_PyTime_GetPerfCounter"
-)
+_COUNTER = ctypes.pythonapi["PyTime_PerfCounterRaw" if _RETURNS_BY_POINTER else "_PyTime_GetPerfCounter"]
 binding.add_symbol(_SYMBOL, ctypes.cast(_COUNTER, ctypes.c_void_p).value)
 
 
@@ -30,9 +28,8 @@ def _type(context: Any) -> Any:
 def _lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     word = ir.IntType(64)
     if not _RETURNS_BY_POINTER:
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, ir.FunctionType(word, []), _SYMBOL), []
-        )
+        counter = cgutils.get_or_insert_function(builder.module, ir.FunctionType(word, []), _SYMBOL)
+        return builder.call(counter, [])
     kind, result = ir.FunctionType(ir.IntType(32), [word.as_pointer()]), cgutils.alloca_once(builder, word)
     builder.call(cgutils.get_or_insert_function(builder.module, kind, _SYMBOL), [result])
     return builder.load(result)

@@ -14,25 +14,12 @@ from typing import Any, ClassVar, Self, dataclass_transform
 
 import numba
 import numpy as np
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate
-from numba.extending import (
-    NativeValue,
-    infer_getattr,
-    intrinsic,
-    lower_getattr_generic,
-    models,
-    register_model,
-    unbox,
-)
 
-_NUMBERS = {
-    bool: (types.boolean, "q"),
-    int: (types.int64, "q"),
-    float: (types.float64, "d"),
-    np.float32: (types.float32, "fxxxx"),
-}
+_NUMBERS: dict[type, Any] = {bool: (types.boolean, "q"), int: (types.int64, "q"), float: (types.float64, "d")}
+_NUMBERS[np.float32] = types.float32, "fxxxx"
 _NUMBERS |= {np.bool_: _NUMBERS[bool], np.int64: _NUMBERS[int], np.float64: _NUMBERS[float]}
 
 
@@ -56,9 +43,8 @@ class Record:
         )
         if all(kind for _, kind in fields) and not numba.config.DISABLE_JIT:
             table = np.frombuffer(b"".join(words), np.uint8)
-            vars(self).update(
-                _numba_type_=_type(type(self), fields), _table=table, _address=table.ctypes.data
-            )
+            vars(self).update(_numba_type_=_type(type(self), fields), _table=table)
+            vars(self)["_address"] = table.ctypes.data
 
     @property
     def compiled(self) -> bool:
@@ -101,18 +87,18 @@ class RecordType(types.Type):
 _type: Any = functools.cache(RecordType)
 _array_type = functools.cache(lambda dtype, ndim: types.Array(numba.from_dtype(dtype), ndim, "C"))
 _tuple_type = functools.cache(types.BaseTuple.from_types)
-register_model(RecordType)(models.OpaqueModel)
+extending.register_model(RecordType)(extending.models.OpaqueModel)
 
 
-@unbox(RecordType)
-def _unbox(kind: RecordType, record: Any, c: Any) -> NativeValue:
+@extending.unbox(RecordType)
+def _unbox(kind: RecordType, record: Any, c: Any) -> extending.NativeValue:
     address = c.pyapi.object_getattr_string(record, "_address")
     table = c.pyapi.long_as_voidptr(address)
     c.pyapi.decref(address)
-    return NativeValue(table)
+    return extending.NativeValue(table)
 
 
-@infer_getattr
+@extending.infer_getattr
 class _Fields(AttributeTemplate):
     key = RecordType
 
@@ -120,7 +106,7 @@ class _Fields(AttributeTemplate):
         return kind.fields.get(name)
 
 
-@lower_getattr_generic(RecordType)
+@extending.lower_getattr_generic(RecordType)
 def _field(context: Any, builder: Any, kind: RecordType, table: Any, name: str) -> Any:
     before = list(kind.fields.values())[: list(kind.fields).index(name)]
     return _read(context, builder, kind.fields[name], table, iter(range(sum(map(_size, before)), 2**31)))
@@ -134,17 +120,14 @@ def _read(context: Any, builder: Any, kind: Any, table: Any, words: Iterator[int
     """Emit the loads that undo `_write`. They are marked as constant, so that they leave any loop."""
 
     def load(as_type: Any) -> Any:
-        place = cgutils.pointer_add(
-            builder, table, 8 * next(words), context.get_value_type(as_type).as_pointer()
-        )
-        value = builder.load(place)
+        pointer = context.get_value_type(as_type).as_pointer()
+        value = builder.load(cgutils.pointer_add(builder, table, 8 * next(words), pointer))
         value.set_metadata("invariant.load", builder.module.add_metadata([]))
         return value
 
     if isinstance(kind, types.BaseTuple):
-        return context.make_tuple(
-            builder, kind, [_read(context, builder, each, table, words) for each in kind]
-        )
+        parts = [_read(context, builder, each, table, words) for each in kind]
+        return context.make_tuple(builder, kind, parts)
     if kind == types.boolean:
         return cgutils.is_not_null(builder, load(types.int64))
     if not isinstance(kind, types.Array):
@@ -164,9 +147,7 @@ def address_like(like: Record, record: Record) -> int:
     return vars(record)["_address"] if alike else 0
 
 
-@intrinsic
+@extending.intrinsic
 def record_at(typing: Any, like: RecordType, address: Any) -> Any:
     """In a kernel, return the record at an address. Its owner must keep it alive."""
-    return like(like, address), lambda context, builder, _, values: builder.inttoptr(
-        values[1], values[0].type
-    )
+    return like(like, address), lambda context, builder, _, given: builder.inttoptr(given[1], given[0].type)

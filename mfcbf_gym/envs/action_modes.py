@@ -75,12 +75,8 @@ class ActionMode:
 
     def checked_actions(self, actions: Any, *batch: int) -> Array:
         """Return one action, or a batch of them, flat and in a new array."""
-        usual = (
-            type(actions) is np.ndarray
-            and actions.dtype.char == "f"
-            and actions.shape == (*batch, self.action_size)
-        )
-        if usual:  # a step is so short that the full check would show
+        usual = type(actions) is np.ndarray and actions.dtype.char == "f"
+        if usual and actions.shape == (*batch, self.action_size):  # the full check would slow a step
             flat = actions.ravel().astype(np.float64)
             if math.isfinite(flat.dot(flat)):
                 return flat.reshape(actions.shape) if batch else flat

@@ -9,12 +9,8 @@ from mfcbf_gym.geometry import region, shares
 from mfcbf_gym.geometry.shapes import Disk, Hazard
 from mfcbf_gym.safety.protection import FilterStatus
 from mfcbf_gym.swarm.dynamics.own import OwnModel
-from mfcbf_gym.swarm.interaction.contacts import (
-    Individuals,
-    count_touches,
-    mark_contacts,
-    mark_contacts_along,
-)
+from mfcbf_gym.swarm.interaction import contacts
+from mfcbf_gym.swarm.interaction.contacts import Individuals, count_touches, mark_contacts
 from mfcbf_gym.swarm.particles import Population
 
 # The columns of a step's metrics. COST and the filter's four sums run over its physics steps.
@@ -71,7 +67,7 @@ class CurvedPaths:
 @count_population.register(CurvedPaths)
 def _count_along_curves(counter: CurvedPaths, swarm: Population, t: float, dt: float) -> Counts:
     if dt > 0 and counter.model.waypoints is not None:
-        mark_contacts_along(counter.individuals, swarm, counter.model.waypoints, t, dt)
+        contacts.mark_contacts_along(counter.individuals, swarm, counter.model.waypoints, t, dt)
         dt = 0.0
     return count_population(counter.individuals, swarm, t, dt)._replace(path_error=counter.model.path_error)
 

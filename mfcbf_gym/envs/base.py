@@ -24,6 +24,8 @@ from mfcbf_gym.tasks.catalogue import load_task
 if TYPE_CHECKING:
     from mfcbf_gym.rendering.viewer import Viewer
 
+Options = dict[str, Any] | None  # of a reset
+
 
 class SwarmEnv(gym.Env[Any, Array]):
     """Any task as an env. docs/tasks.md describes the three forms, which the env's id selects.
@@ -48,9 +50,8 @@ class SwarmEnv(gym.Env[Any, Array]):
         task = load_task(self._task or settings.pop("task", None))
         self.core = Core(task, form, scenario, documents.decode_shapes(settings))
         warn_of_idle(settings, self.scenario, form)
-        self.render_mode = render_mode and checks.choice(
-            "render_mode", render_mode, self.metadata["render_modes"]
-        )
+        modes = self.metadata["render_modes"]
+        self.render_mode = render_mode and checks.choice("render_mode", render_mode, modes)
         self.action_space = self.core.setup.form.action_space()
         self.observation_space = self.core.setup.observations.space()
         self.metadata = self.metadata | {"render_fps": self.core.setup.render_fps}
@@ -66,17 +67,13 @@ class SwarmEnv(gym.Env[Any, Array]):
         self.core.upcoming = self.core.fitting(scenario)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        ours = name[0] != "_" and type(self).__module__.startswith(
-            "mfcbf_gym."
-        )  # a subclass may use any name
+        ours = name[0] != "_" and type(self).__module__.startswith("mfcbf_gym.")  # a subclass may use any
         if (
             ours
             and "core" in vars(self)
             and name in (*self.scenario.keywords(), *dict(self.scenario.parameters))
         ):
-            raise AttributeError(
-                f"{name} cannot be set on the env; assign env.unwrapped.scenario.replace({name}=...)"
-            )
+            raise AttributeError(f"{name} cannot be set; assign env.unwrapped.scenario.replace({name}=...)")
         super().__setattr__(name, value)
 
     def has_wrapper_attr(self, name: str) -> bool:
@@ -95,9 +92,7 @@ class SwarmEnv(gym.Env[Any, Array]):
     def spec(self, spec: EnvSpec | None) -> None:
         self._spec = spec and SwarmSpec.of(spec, self.core.setup.form.decisions)
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Any, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: Options = None) -> tuple[Any, dict[str, Any]]:
         episode, rng = self._draw(seed, options)
         metrics, observation = episode.look()
         self._begin(episode, rng, seed)
@@ -136,14 +131,11 @@ class SwarmEnv(gym.Env[Any, Array]):
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_viewer": None}
 
-    def _draw(self, seed: int | None, options: dict[str, Any] | None) -> tuple[Episode, np.random.Generator]:
+    def _draw(self, seed: int | None, options: Options) -> tuple[Episode, np.random.Generator]:
         """Draw an episode from a copy of the generator, so that a refused reset changes nothing."""
         checks.known("reset option", options or {}, self.scenario.reset_options)
-        rng = (
-            copy.deepcopy(self.np_random)
-            if seed is None
-            else seeding.np_random(checks.count("seed", seed, low=0, high=2**128))[0]
-        )
+        seed = None if seed is None else checks.count("seed", seed, low=0, high=2**128)
+        rng = copy.deepcopy(self.np_random) if seed is None else seeding.np_random(seed)[0]
         return Episode(self.core.upcoming, rng, options or {}, self.core.scratch), rng
 
     def _begin(self, episode: Episode, rng: np.random.Generator, seed: int | None) -> None:
@@ -152,12 +144,8 @@ class SwarmEnv(gym.Env[Any, Array]):
         if core.upcoming is not core.setup:
             core.setup = core.upcoming
             self.metadata["render_fps"] = core.setup.render_fps
-            keywords: dict[str, Any] = {
-                "form": core.setup.form.name,
-                "render_mode": self.render_mode,
-                "scenario": self.scenario,
-            }
-            keywords |= {} if self._task else {"task": core.setup.task}
+            keywords: dict[str, Any] = {"form": core.setup.form.name, "render_mode": self.render_mode}
+            keywords |= {"scenario": self.scenario} | ({} if self._task else {"task": core.setup.task})
             self.spec = self.spec and SwarmSpec.of(self.spec, core.setup.form.decisions, kwargs=keywords)
         if seed is not None:
             self._np_random_seed = int(seed)
@@ -216,9 +204,7 @@ class SwarmEnv(gym.Env[Any, Array]):
     def density(self) -> Array:
         """The density of each population on the density grid, (populations, X, Y), with integral 1."""
         frame, shape = self._episode.world.frame, (self.core.setup.scenario.density_grid,) * 2
-        masses = [
-            grids.deposit(frame, swarm.positions, swarm.weights, shape) for swarm in self._episode.swarms
-        ]
+        masses = [grids.deposit(frame, each.positions, each.weights, shape) for each in self._episode.swarms]
         return np.array(masses) * shape[0] * shape[1] / self.core.setup.scenario.domain.area
 
     @property
@@ -226,9 +212,5 @@ class SwarmEnv(gym.Env[Any, Array]):
         """In a Density task, each population's drift in the last physics step, (populations, X, Y, 2)."""
         if self.core.setup.form.name != "density":
             raise AttributeError("only the Density tasks have a velocity_field")
-        return np.array(
-            [
-                swarm.velocities.T.reshape(self.core.setup.scenario.density_grid, -1, 2)
-                for swarm in self._episode.swarms
-            ]
-        )
+        cells = self.core.setup.scenario.density_grid
+        return np.array([swarm.velocities.T.reshape(cells, -1, 2) for swarm in self._episode.swarms])

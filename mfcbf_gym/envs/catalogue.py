@@ -30,12 +30,8 @@ def env_spec(task: type[Task], form: str) -> EnvSpec:
         entries = f"mfcbf_gym.envs:{task.__name__}Env", f"mfcbf_gym.envs.vector:make_{name}"
     else:
         entries = "mfcbf_gym.envs:SwarmEnv", "mfcbf_gym.envs.vector:SwarmVectorEnv"
-    return EnvSpec(
-        env_id(name, form),
-        entries[0],
-        vector_entry_point=entries[1],
-        kwargs={"form": form} | ({} if ours else {"task": task}),
-    )
+    keywords = {"form": form} | ({} if ours else {"task": task})
+    return EnvSpec(env_id(name, form), entries[0], vector_entry_point=entries[1], kwargs=keywords)
 
 
 def register_task(task: Any) -> None:

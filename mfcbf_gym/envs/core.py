@@ -28,13 +28,11 @@ class Core:
         self.scratch: dict[int, Array] = {}  # envs that one thread steps share it, so it stays in the cache
         groups = self.setup.scenario.groups
         inside = zip(groups, (audit.AGENTS_INSIDE, audit.FOLLOWERS_INSIDE), strict=False)
-        self._info = (
-            {"cost": audit.COST}
-            | {f"{group.label}_inside": column for group, column in inside if len(groups) > 1}
-            | {name: audit.REWARD + 1 + k for k, name in enumerate(self.setup.measures)}
-            | ({} if form == "density" else {"lost_fraction": audit.LOST})
-            | ({"collided_fraction": audit.COLLIDED} if groups[0].radius else {})
-        )
+        self._info = {"cost": audit.COST}
+        self._info |= {f"{group.label}_inside": column for group, column in inside if len(groups) > 1}
+        self._info |= {name: audit.REWARD + 1 + k for k, name in enumerate(self.setup.measures)}
+        self._info |= {} if form == "density" else {"lost_fraction": audit.LOST}
+        self._info |= {"collided_fraction": audit.COLLIDED} if groups[0].radius else {}
 
     @property
     def episode(self) -> Episode:
@@ -50,11 +48,7 @@ class Core:
     def fitting(self, scenario: Any) -> Setup:
         """Set another scenario up, unless it needs other spaces, which wrappers and policies have copied."""
         new, old = _set_up(self.setup.task, self.setup.form.name, scenario, {}), self.setup
-        if (
-            bool(new.scenario.agent_radius) != bool(old.scenario.agent_radius)
-            or any(getattr(new, name) != getattr(old, name) for name in ("measures", "observations"))
-            or new.form.action_shape != old.form.action_shape
-        ):
+        if new.spaces != old.spaces:
             raise ValueError("scenario would change the env's spaces; make a new env for it")
         return new
 
@@ -77,6 +71,5 @@ def _set_up(task: type[Task], name: str, source: Any, settings: dict[str, Any]) 
         return setup
     trial = Episode(setup, np.random.default_rng(0), {}, {}).task  # shows what the task measures and observes
     extras = {key: value.shape for key, value in trial.observe().items()}
-    return Setup(
-        task, scenario, form, Observations(task, scenario, form, extras), tuple(trial.measures(trial.state))
-    )
+    measures = tuple(trial.measures(trial.state))
+    return Setup(task, scenario, form, Observations(task, scenario, form, extras), measures)

@@ -20,7 +20,7 @@ from mfcbf_gym.scenario.settings import Group
 from mfcbf_gym.swarm.dynamics import Density, SingleIntegrator
 from mfcbf_gym.swarm.dynamics.own import OwnRobots, robots_of
 from mfcbf_gym.swarm.interaction import contacts
-from mfcbf_gym.swarm.particles import Population, population
+from mfcbf_gym.swarm.particles import Population, Scratch, population
 from mfcbf_gym.swarm.world import World, now
 from mfcbf_gym.tasks import Task
 from mfcbf_gym.tasks.built_in import overrides
@@ -38,6 +38,11 @@ class Setup(NamedTuple):
     form: ActionMode
     observations: Observations
     measures: tuple[str, ...]  # the task's own keys in `info`
+
+    @property
+    def spaces(self) -> object:
+        """All that the spaces and the keys of `info` depend on."""
+        return bool(self.scenario.agent_radius), self.measures, self.observations, self.form.action_shape
 
     @property
     def render_fps(self) -> int:
@@ -59,7 +64,7 @@ class Episode:
     """Building one checks the options and draws the start, and changes nothing but `rng`."""
 
     def __init__(
-        self, setup: Setup, rng: np.random.Generator, options: dict[str, Any], scratch: dict[int, Array]
+        self, setup: Setup, rng: np.random.Generator, options: dict[str, Any], scratch: Scratch
     ) -> None:
         scenario, form = self.scenario, self.form = setup.scenario, setup.form
         self.observations, self._columns = setup.observations, audit.REWARD + 1 + len(setup.measures)
@@ -87,9 +92,8 @@ class Episode:
         if form.name == "density":
             self._counters: list[Any] = [audit.Cells(self.world.hazards, self.hazards, scenario.density_grid)]
         else:
-            self._counters = [
-                contacts.individuals(frame, self.hazards, form.timing.dt, group.radius) for group in groups
-            ]
+            dt = form.timing.dt
+            self._counters = [contacts.individuals(frame, self.hazards, dt, group.radius) for group in groups]
             for counter, swarm in zip(self._counters, self.swarms, strict=True):
                 contacts.mark_start(counter, swarm)
         dynamics = direct if form.model is None else robots_of(form.model, form.limits, groups[0].size)
@@ -157,9 +161,9 @@ class Episode:
             return placement.draw_hazards(self.scenario, rng)
         listed, room = self.scenario.checked_hazards(options["hazards"]), self.scenario.n_hazards
         if not self.form.observation_grid and len(listed) > room:
+            advice = f"make the env with n_hazards={len(listed)}"
             raise ValueError(
-                f"hazards has {len(listed)} rows, but the observation has room for {room}; "
-                f"make the env with n_hazards={len(listed)}"
+                f"hazards has {len(listed)} rows, but the observation has room for {room}; {advice}"
             )
         return listed
 
@@ -180,26 +184,20 @@ class Episode:
             return goals
         return spacing.draw_bodies(scenario, form.kinematics, form.timing.dt, self.hazards, rng, goals=True)
 
-    def _start(
-        self, group: Group, given: Any, rng: np.random.Generator, scratch: dict[int, Array]
-    ) -> Population:
+    def _start(self, group: Group, given: object, rng: np.random.Generator, scratch: Scratch) -> Population:
         scenario, frame, density = self.scenario, self.scenario.domain.frame, self.form.name == "density"
-        key, shape = int(rng.integers(2**63)), (scenario.density_grid,) * 2
+        key, shape, form = int(rng.integers(2**63)), (scenario.density_grid,) * 2, self.form
         if given is not None:
             positions = self._checked(group.name, given, None if density else group.size, group.radius)
         elif density:
             masses = placement.start_masses(scenario, group, self.hazards)
             return population(grids.centers(frame, shape), group.diffusion, weights=masses)
         elif group.radius:
-            positions = spacing.draw_bodies(
-                scenario, self.form.kinematics, self.form.timing.dt, self.hazards, rng
-            )
+            positions = spacing.draw_bodies(scenario, form.kinematics, form.timing.dt, self.hazards, rng)
         else:
             positions = placement.draw_agents(scenario, group, self.hazards, rng)
         fold_all(frame, positions)
         if density:
-            masses = grids.deposit(
-                frame, positions, np.full(positions.shape[1], 1 / positions.shape[1]), shape
-            )
+            masses = grids.deposit(frame, positions, np.full(len(positions.T), 1 / len(positions.T)), shape)
             return population(grids.centers(frame, shape), group.diffusion, weights=masses.ravel())
         return population(positions, group.diffusion, key=key, shared=scratch)

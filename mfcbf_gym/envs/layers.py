@@ -1,5 +1,6 @@
 """Find the task under any wrappers and vector envs: Gymnasium's, Stable-Baselines3's and ours."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -29,9 +30,7 @@ def changes_observations(layer: Any) -> bool:
     inner, name = _inner(layer), type(layer).__name__
     if name == "VecNormalize":
         return bool(layer.norm_obs)
-    if (
-        inner is None or name == "DelayObservation"
-    ):  # it makes the task harder, and its numbers keep their meaning
+    if inner is None or name == "DelayObservation":  # late numbers keep their meaning
         return False
     if name == "DtypeObservation":
         return layer.observation_space.dtype.kind != "f"
@@ -47,6 +46,10 @@ def changes_actions(layer: Any) -> bool:
     return (_is_gymnasiums(layer) and "TransformAction" in name) or layer.action_space != inner.action_space
 
 
+def changes_shape(layer: Any) -> bool:
+    return layer.observation_space.shape != _inner(layer).observation_space.shape
+
+
 def _inner(layer: Any) -> Any:
     return vars(layer).get("env", vars(layer).get("venv"))
 
@@ -57,7 +60,5 @@ def _is_gymnasiums(layer: Any) -> bool:
 
 def refuse_other_arrays(env: Any, who: str) -> None:
     for layer in layers(env):
-        if _is_gymnasiums(layer) and any(
-            word in type(layer).__name__ for word in ("Torch", "Jax", "ArrayConversion")
-        ):
+        if _is_gymnasiums(layer) and re.search("Torch|Jax|ArrayConversion", type(layer).__name__):
             raise ValueError(f"{who} works on NumPy arrays, so it cannot lie over {type(layer).__name__}")

@@ -54,9 +54,7 @@ class LocalViews:
         """Return the same from an observation's parts. Hazards that the scenario lacks count as disks."""
         scenario, model = self._scenario, self._form.model
         swarms = [np.array(seen[group.name].T, float, order="C") for group in scenario.groups]
-        state = (
-            seen[model.observed] if model and self._layout.state_size else np.empty((swarms[0].shape[1], 0))
-        )
+        state = seen[model.observed] if model and self._layout.state_size else np.empty((len(swarms[0].T), 0))
         listed = observed_hazards(scenario, seen["hazards"])
         return self._rows(swarms, state, seen.get("goals"), seen, scenario.with_map(tuple(listed)), 0.0)
 
@@ -75,23 +73,18 @@ class LocalViews:
         surroundings, kinematics = self._surroundings, self._form.kinematics
         ahead = state if kinematics.sideways else None  # a unicycle sees in the frame of its commands
         window = self._window if ahead is None else _turned(self._window, ahead.T[..., None])
-        points = positions[:, :, None] + window
+        points, size = positions[:, :, None] + window, positions.shape[1]
         if scenario.has_goals:
             left = _seen_along(ahead, domain.offset(goals - positions.T))
-            parts = [
-                surroundings.danger(points, t),
-                left / (np.linalg.norm(left, axis=1)[:, None] + self._length),
-            ]
+            toward = left / (np.linalg.norm(left, axis=1)[:, None] + self._length)
+            parts = [surroundings.danger(points, t), toward]
         else:
             parts = [surroundings.crowding(swarm, points) for swarm in swarms]
             offsets = domain.offset(positions.T - scenario.focus) / domain.size
             parts += [surroundings.danger(points, t), _seen_along(ahead, offsets)]
         for name, shape in self._layout.extras.items():
-            parts.append(
-                surroundings.crowding(folded(domain.frame, np.array(extras[name].T, float)), points)
-                if shape
-                else np.full((len(positions.T), 1), extras[name])
-            )
+            seen = folded(domain.frame, extras[name].T) if shape else np.full((size, 1), extras[name])
+            parts.append(surroundings.crowding(seen, points) if shape else seen)
         if kinematics.lag or kinematics.sideways:
             motion = state = state / self._form.max_speed if kinematics.lag else state
         else:
@@ -136,9 +129,8 @@ class _Surroundings:
             mass = grids.smooth(frame, grids.deposit(frame, others, weights, self._shape), _BLUR)
             return grids.read(frame, mass / (mass + 1 / mass.size), points)
         graph, smoothing = self._smoothing
-        mass = mesh.smooth(
-            smoothing, mesh.deposit(mesh.nodes_at(frame, graph.nodes, others), weights, graph.shares.size)
-        )
+        held = mesh.deposit(mesh.nodes_at(frame, graph.nodes, others), weights, graph.shares.size)
+        mass = mesh.smooth(smoothing, held)
         nodes = mesh.nodes_at(frame, graph.nodes, folded(frame, points.reshape(2, -1)))
         return np.where(nodes >= 0, (mass / (mass + graph.shares))[nodes], 0.0).reshape(points.shape[1:])
 
@@ -151,9 +143,7 @@ class _Surroundings:
         nearness, reach = np.zeros(points.shape[1:]), SPACING * self._length
         if self.hazards:
             flat = folded(self._frame, points.reshape(2, -1))
-            gaps = np.where(
-                region.inside(self._packed, flat, t), 0.0, obstacles.gaps_at(self._boundaries, flat, t)
-            )
+            gaps = obstacles.gaps_at(self._boundaries, flat, t) * ~region.inside(self._packed, flat, t)
             nearness = 1 - gaps.reshape(nearness.shape) / reach
         if self._scenario.agent_radius:
             walls = self._scenario.domain.to_walls(points.reshape(2, -1)).min(axis=0)

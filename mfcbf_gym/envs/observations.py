@@ -58,10 +58,7 @@ class Observations:
         # Single precision cannot hold a site's coordinates where its origin is far from 0.
         self._dtype: Any = np.float64 if "map" in shapes else np.float32
         ends = np.cumsum([math.prod(shape) for shape in shapes.values()]).tolist()
-        self._parts = [
-            (name, end - math.prod(shape), end, shape)
-            for (name, shape), end in zip(shapes.items(), ends, strict=True)
-        ]
+        self._parts = list(zip(shapes, [0, *ends[:-1]], ends, shapes.values(), strict=True))
         self.size: int = ends[-1]
         self._layout = shapes, None if self._cells else (scenario.domain.corners.tolist(), self._largest)
 
@@ -75,9 +72,8 @@ class Observations:
             flat.grid_cells = self._cells  # tells `TorusPolicy` that no wrapper has stacked frames
             flat.walls = not self._scenario.domain.periodic  # and how to pad
             return flat
-        low, high = np.c_[self._scenario.domain.corners, [0, 10 * max(self._scenario.size)]].astype(
-            self._dtype
-        )
+        domain = self._scenario.domain
+        low, high = np.c_[domain.corners, [0, 10 * max(domain.size)]].astype(self._dtype)
         boxes: dict[str, Any] = {}
         for name, _, _, shape in self._parts:
             if name == self._state:
@@ -119,9 +115,8 @@ class Observations:
         for name, value in seen.items():
             points = folded(frame, value.T) if value.ndim else value
             if self._cells and value.ndim:
-                _show_masses(
-                    frame, points, np.full(len(value), 1 / len(value)), self._cells, parts[name].ravel()
-                )
+                weights = np.full(len(value), 1 / len(value))
+                _show_masses(frame, points, weights, self._cells, parts[name].ravel())
             else:
                 parts[name][...] = points.T
 
@@ -129,9 +124,7 @@ class Observations:
         """Split a flat observation, or a batch of them, into named views."""
         if flat.ndim == 1:
             return {name: flat[start:end].reshape(shape) for name, start, end, shape in self._parts}
-        return {
-            name: flat[:, start:end].reshape(len(flat), *shape) for name, start, end, shape in self._parts
-        }
+        return {name: flat[:, a:b].reshape(len(flat), *shape) for name, a, b, shape in self._parts}
 
     def checked(self, observation: Any) -> dict[str, Array]:
         """Return the named parts of an observation, or of a batch, that came from outside."""
@@ -160,9 +153,8 @@ def _list_hazards(observer: Observer, t: float) -> None:
 def _draw_hazards(observer: Observer, t: float) -> None:
     danger, cells = region.covered_at(observer.raster, t).ravel(), observer.cells
     if observer.points.size:
-        danger = grids.deposit(
-            observer.raster.region.frame, observer.points, danger * (cells**2 / danger.size), (cells, cells)
-        ).ravel()
+        frame, weights = observer.raster.region.frame, danger * (cells**2 / danger.size)
+        danger = grids.deposit(frame, observer.points, weights, (cells, cells)).ravel()
         danger = np.minimum(np.maximum(danger, 0.0), 1.0)
     else:
         danger = np.maximum(danger, observer.off_floor)
@@ -212,9 +204,8 @@ def _off_the_floor(floor: Floor, shape: grids.Shape) -> Array:
 
 
 def _map_shape(scenario: Scenario) -> grids.Shape:
-    return grids.shape_for(
-        scenario.domain.frame, max(scenario.size) / scenario.map_grid, low=2, high=scenario.map_grid
-    )
+    cells = scenario.map_grid
+    return grids.shape_for(scenario.domain.frame, max(scenario.size) / cells, low=2, high=cells)
 
 
 def observed_hazards(scenario: Scenario, rows: Array, *, unknown_only: bool = False) -> list[Hazard]:

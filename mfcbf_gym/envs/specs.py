@@ -36,10 +36,10 @@ class SwarmSpec(EnvSpec):
         plain = copy.copy(self)
         plain._length = None
         plain.kwargs = documents.encode(self.kwargs)
-        plain.additional_wrappers = tuple(
-            dataclasses.replace(each, kwargs=documents.encode(each.kwargs))
-            for each in self.additional_wrappers
+        wrappers = (
+            dataclasses.replace(w, kwargs=documents.encode(w.kwargs)) for w in self.additional_wrappers
         )
+        plain.additional_wrappers = tuple(wrappers)
         return EnvSpec.to_json(plain)
 
     def __eq__(self, other: object) -> bool:
@@ -47,9 +47,8 @@ class SwarmSpec(EnvSpec):
             return NotImplemented
         names = [field.name for field in dataclasses.fields(self) if field.name != "max_episode_steps"]
         alike = all(getattr(self, name) == getattr(other, name) for name in names)
-        return alike and (
-            self._limit == _limit_of(other) or self.max_episode_steps == other.max_episode_steps
-        )
+        same_limit = self._limit == _limit_of(other) or self.max_episode_steps == other.max_episode_steps
+        return alike and same_limit
 
 
 def _limit_of(spec: EnvSpec) -> int | None:

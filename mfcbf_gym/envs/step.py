@@ -64,13 +64,8 @@ def decide(stages: Stages, action: Array, metrics: Array, observation: Array) ->
             move(stages.followers_dynamics, followers, dt, step)
             theirs = count_population(stages.followers_counter, followers, (step + 1) * dt, dt)
         move(stages.dynamics, agents, dt, step)
-        record(
-            count_population(stages.counter, agents, (step + 1) * dt, dt),
-            theirs,
-            world.agents_share,
-            status,
-            metrics,
-        )
+        own = count_population(stages.counter, agents, (step + 1) * dt, dt)
+        record(own, theirs, world.agents_share, status, metrics)
         world.clock[0] = step + 1
     _report(stages, metrics, observation)
 

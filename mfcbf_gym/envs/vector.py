@@ -24,6 +24,7 @@ from mfcbf_gym.envs.step import Stages, decide_many
 from mfcbf_gym.scenario import Scenario
 from mfcbf_gym.tasks.catalogue import load_task
 
+Seeds = int | Sequence[int | None] | None
 _BYTES_AN_AGENT, _BYTES_AN_ENV = 220, 100_000
 
 
@@ -44,10 +45,8 @@ class EachEnv:
         if len(values) != len(self.envs):
             raise ValueError(f"values must be one for all envs, or a list of {len(self.envs)}")
         if name == "scenario":  # one that is refused leaves all as they were
-            values = [
-                env.unwrapped.core.fitting(value).scenario
-                for env, value in zip(self.envs, values, strict=True)
-            ]
+            pairs = zip(self.envs, values, strict=True)
+            values = [env.unwrapped.core.fitting(value).scenario for env, value in pairs]
         for env, value in zip(self.envs, values, strict=True):
             env.set_wrapper_attr(name, value)
 
@@ -90,9 +89,8 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
         unlimited = max_episode_steps in (None, -1)
         self._step_limit = None if unlimited else checks.count("max_episode_steps", max_episode_steps)
         modes = {mode.value: mode for mode in AutoresetMode}
-        self.autoreset_mode = modes[
-            checks.choice("autoreset_mode", getattr(autoreset_mode, "value", autoreset_mode), modes)
-        ]
+        chosen = getattr(autoreset_mode, "value", autoreset_mode)
+        self.autoreset_mode = modes[checks.choice("autoreset_mode", chosen, modes)]
         if render_mode not in (None, "rgb_array"):
             raise ValueError("render_mode must be 'rgb_array' in a vector env")
         shared: dict[str, Any] = {"disable_env_checker": True, "render_mode": render_mode}
@@ -148,7 +146,7 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
         return self.get_attr("np_random_seed")
 
     def reset(
-        self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
+        self, *, seed: Seeds = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         options = dict(options or {})
         mask = np.asarray(options.pop("reset_mask", np.ones(self.num_envs, bool)))
@@ -156,9 +154,8 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
             raise ValueError(f"reset_mask must be {self.num_envs} booleans")
         seed = seed.tolist() if isinstance(seed, np.ndarray) else seed
         if not isinstance(seed, Sequence):
-            seed = [
-                None if seed is None else checks.count("seed", seed, low=0) + k for k in range(self.num_envs)
-            ]
+            first = None if seed is None else checks.count("seed", seed, low=0)
+            seed = [None if first is None else first + k for k in range(self.num_envs)]
         if len(seed) != self.num_envs:
             raise ValueError(f"seed must be one integer or a list of {self.num_envs}")
         self._begin(mask, seed, options)
@@ -184,9 +181,8 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
             final = {"final_obs": last, "final_info": self._score(self.metrics, ended)[1]}
             self._begin(ended)
             self._ended = ~everyone
-            infos = (
-                self._score(self.metrics, everyone)[1] | final | {f"_{key}": ended.copy() for key in final}
-            )
+            masks = {f"_{key}": ended.copy() for key in final}
+            infos = self._score(self.metrics, everyone)[1] | final | masks
         return self._present(), rewards, ~everyone, ended, infos
 
     def render(self) -> tuple[Any, ...]:
@@ -232,9 +228,7 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
         shares = [share[~self._ended[share]] for share in self._shares]
         if self._pool is None and len(shares) > 1:
             self._pool = ThreadPoolExecutor(len(shares) - 1)
-        others = (
-            [self._pool.submit(self._advance, share, actions) for share in shares[1:]] if self._pool else []
-        )
+        others = [self._pool.submit(self._advance, share, actions) for share in shares[1:] if self._pool]
         try:
             self._advance(shares[0], actions)
         finally:

@@ -54,7 +54,7 @@ class Candidate:
         """The module:Name or file.py:Name of whichever of its task, agent and filter is a user's code."""
         given = {"task": self.own_task, "agent": self.agent, "filter": self.filter and self.filter.source}
         return {
-            what: each for what, each in given.items() if each and sources.kind_of(each) in ("file", "module")
+            what: each for what, each in given.items() if sources.kind_of(each or "") in ("file", "module")
         }
 
     @property
@@ -108,9 +108,8 @@ class Candidate:
 
     def _begin_session(self) -> None:
         if self.runs_users_code:
-            beside = [
-                Path(each).parent for each in (self.agent, *self.sources.values()) if Path(each).is_absolute()
-            ]
+            paths = map(Path, (self.agent, *self.sources.values()))
+            beside = [path.parent for path in paths if path.is_absolute()]
             user_code.begin_session(self.session, [Path(self.workdir), *beside])
             for what, source in self.sources.items():
                 seed_globally(0)  # whatever it draws as it is imported is the same in every process
@@ -124,9 +123,8 @@ def _digest(paths: Sequence[Path]) -> str:
 @functools.cache
 def _code_digest() -> str:
     """A clone's code changes while its release number does not."""
-    return _digest(
-        sorted(path for path in Path(mfcbf_gym.__file__).parent.rglob("*") if path.suffix in (".py", ".npz"))
-    )
+    files = Path(mfcbf_gym.__file__).parent.rglob("*")
+    return _digest(sorted(path for path in files if path.suffix in (".py", ".npz")))
 
 
 def parse_agent(text: str) -> tuple[str, str]:
@@ -149,15 +147,13 @@ def cross(
 ) -> list[Candidate]:
     """Return a candidate for each agent and filter, and each swept value of the first filter that is on."""
     variants: list[tuple[str, FilterSettings | None, str | None]] = [
-        (*parse_filter(text), None) for text in filters
+        (*parse_filter(f), None) for f in filters
     ]
     base = next((settings for _, settings, _ in variants if settings is not None), FilterSettings())
     for name, values in (sweeps or {}).items():
         for value in values:  # a swept threshold is the whole threshold, with no margin hidden in it
             if base.asks_for_other:
-                raise ValueError(
-                    f"a sweep of {name} needs the paper's barrier as the first filter that is on"
-                )
+                raise ValueError(f"a sweep of {name} needs the paper's barrier as the first filter")
             swept = FilterSettings.from_options({name: value, "margin": 0.0})
             variants.append((f"{name}={value:g}", swept.over(base), name))
     shared: dict[str, Any] = {"session": uuid.uuid4().hex}

@@ -6,13 +6,13 @@ import pickle
 import queue
 import threading
 import time
-import warnings
 import zlib
 from collections.abc import Sequence
 from typing import Any
 
 import distributed
 
+from mfcbf_gym import checks
 from mfcbf_gym.experiments.candidates import Candidate
 from mfcbf_gym.experiments.episodes import measure
 from mfcbf_gym.experiments.workers import Finished, Task
@@ -87,22 +87,19 @@ class _Workers:
             for address in self.present.keys() - self._refusals.keys():
                 self._check(address)
             self._explain_waiting()
-        return {
-            address
-            for address, worker in self.present.items()
-            if self._refusals.get(address) == "" and worker["status"] != "paused"
-        }
+        running = (address for address, worker in self.present.items() if worker["status"] != "paused")
+        return {address for address in running if self._refusals.get(address) == ""}
 
     def _check(self, address: str) -> None:
         if address not in self._checks:
             self._checks[address] = self._client.submit(_check, self._candidates, workers=address, pure=False)
         if self._checks[address].done():
             error, name = self._checks[address].exception(), self.present[address]["name"]
-            self._refusals[address] = (
-                f"the worker {name} at {address} gets no episodes: {error}" if error else ""
+            self._refusals[address] = f"the worker {name} at {address} gets no episodes: {error}" * bool(
+                error
             )
             if error:
-                warnings.warn(self._refusals[address], stacklevel=1)
+                checks.warn(self._refusals[address])
 
     def _explain_waiting(self) -> None:
         usable = [worker for address, worker in self.present.items() if not self._refusals.get(address)]
@@ -114,9 +111,7 @@ class _Workers:
             state = f"all {len(usable)} workers are paused for memory" if usable else "it has no worker"
             if state != self._said:
                 self._said = state
-                warnings.warn(
-                    f"waiting for the cluster at {self._client.scheduler.address}: {state}", stacklevel=1
-                )
+                checks.warn(f"waiting for the cluster at {self._client.scheduler.address}: {state}")
 
 
 @functools.lru_cache(maxsize=4)
@@ -141,7 +136,6 @@ def _measure(packed: bytes, fingerprint: str, seed: int, snapshots: bool) -> dic
         try:
             candidate = _verified(packed, fingerprint)
         except ValueError as error:
-            raise ValueError(
-                f"the worker at {distributed.get_worker().address} has changed: {error}"
-            ) from None
+            address = distributed.get_worker().address
+            raise ValueError(f"the worker at {address} has changed: {error}") from None
         return measure(candidate, seed, snapshots)

@@ -87,8 +87,7 @@ def scenes_of(candidate: Candidate, seed: int, every: int) -> Iterator[Scene]:
             if step % every == 0:
                 yield capture(task.core.episode)
     except Exception as error:
-        raise ValueError(
-            f"{candidate.label} failed on seed {seed}: {type(error).__name__}: {error}"
-        ) from error
+        cause = f"{type(error).__name__}: {error}"
+        raise ValueError(f"{candidate.label} failed on seed {seed}: {cause}") from error
     if step % every:
         yield capture(task.core.episode)

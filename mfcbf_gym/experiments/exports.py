@@ -16,21 +16,17 @@ def write(folder: Path, outcomes: list[Outcome], suite: dict[str, Any] | None = 
     candidates = [_document(outcome, group[0]) for group in by_task(outcomes).values() for outcome in group]
     results = {"version": VERSION, "arms": candidates} | ({"suite": suite} if suite else {})
     files.write_json(folder / "results.json", results, indent=None)
-    metrics = (
-        (*_names(outcome), seed, metric, value)
-        for outcome in outcomes
-        for seed, episode in outcome.episodes.items()
-        for metric, value in episode["metrics"].items()
-    )
+    metrics: list[Sequence[object]] = []
+    curves: list[Sequence[object]] = []
+    for outcome in outcomes:
+        candidate, first = outcome.candidate, outcome.first
+        names = candidate.group, _as_text(candidate.agent_label), _as_text(candidate.filter_label)
+        for seed, episode in outcome.episodes.items():
+            metrics += [(*names, seed, *pair) for pair in episode["metrics"].items()]
+        for key in first["curves"]:
+            parts = (part or () for part in outcome.curve(key))
+            curves += [(*names, key, *point) for point in itertools.zip_longest(first["times"], *parts)]
     _write_csv(folder / "results.csv", ("seed", "metric", "value"), metrics)
-    curves = (
-        (*_names(outcome), key, *point)
-        for outcome in outcomes
-        for key in outcome.first["curves"]
-        for point in itertools.zip_longest(
-            outcome.first["times"], *(part or () for part in outcome.curve(key))
-        )
-    )
     _write_csv(folder / "curves.csv", ("key", "time", *Estimate._fields), curves)
 
 
@@ -53,14 +49,6 @@ def _document(outcome: Outcome, baseline: Outcome) -> dict[str, Any]:
         "times": first["times"],
         "curves": plain({key: outcome.curve(key) for key in first["curves"]}),
     }
-
-
-def _names(outcome: Outcome) -> tuple[str, str, str]:
-    return (
-        outcome.candidate.group,
-        _as_text(outcome.candidate.agent_label),
-        _as_text(outcome.candidate.filter_label),
-    )
 
 
 def _as_text(name: str) -> str:

@@ -20,13 +20,8 @@ def candidates(
     scenario: Scenario | None = None, label: str | None = None, task: str | None = None
 ) -> list[Candidate]:
     scenarios = [scenario] if scenario else [CoverageScenario(), ShepherdingScenario()]
-    return [
-        candidate
-        for each in scenarios
-        for candidate in cross(
-            each, "agents", ["nominal"], _FILTERS, scenario_label=label or PAPERS, task=task
-        )
-    ]
+    rows = (cross(each, "agents", ["nominal"], _FILTERS, None, label or PAPERS, task) for each in scenarios)
+    return [candidate for each in rows for candidate in each]
 
 
 def comparison(outcomes: list[Outcome]) -> list[list[str]]:
@@ -39,31 +34,20 @@ def comparison(outcomes: list[Outcome]) -> list[list[str]]:
         values = outcome.values("goal_fraction_final")
         return f"{values.mean():.4f} ± {values.std():.4f}"
 
-    times = " / ".join(
-        "never" if t is None else f"{t:.1f}" for t in (herd.time_to_goal(), safe_herd.time_to_goal())
-    )
+    reached = herd.time_to_goal(), safe_herd.time_to_goal()
+    times = " / ".join("never" if t is None else f"{t:.1f}" for t in reached)
     peak = 100 * max(herd.curve("followers_inside").mean)
+    free_leaders, zero = percent(herd, "leaders_inside_last_tenth", 1), "close to zero"
+    leaders, followers = (percent(safe_herd, f"{each}_inside_mean", 4) for each in ("leaders", "followers"))
     return [
         ["figure", "paper", f"ours, {len(free.episodes)} seeds"],
         ["coverage, no filter: inside at the end", "large", percent(free, "cost_final", 1)],
-        ["coverage, filter: inside, time mean", "close to zero", percent(safe, "cost_mean", 4)],
-        [
-            "shepherding, no filter: leaders inside, last tenth",
-            "above 12 %",
-            percent(herd, "leaders_inside_last_tenth", 1),
-        ],
+        ["coverage, filter: inside, time mean", zero, percent(safe, "cost_mean", 4)],
+        ["shepherding, no filter: leaders inside, last tenth", "above 12 %", free_leaders],
         ["shepherding, no filter: followers inside, peak", "above 4 %", f"{peak:.1f} %"],
         ["shepherding, no filter: in the goal at the end", "0.999 ± 0.001", in_goal(herd)],
-        [
-            "shepherding, filter: leaders inside, time mean",
-            "close to zero",
-            percent(safe_herd, "leaders_inside_mean", 4),
-        ],
-        [
-            "shepherding, filter: followers inside, time mean",
-            "close to zero",
-            percent(safe_herd, "followers_inside_mean", 4),
-        ],
+        ["shepherding, filter: leaders inside, time mean", zero, leaders],
+        ["shepherding, filter: followers inside, time mean", zero, followers],
         ["shepherding, filter: in the goal at the end", "0.969 ± 0.046", in_goal(safe_herd)],
         ["time to 0.9 in the goal, no filter / filter", "not given", times],
     ]
@@ -77,16 +61,12 @@ def write_figures(folder: Path, outcomes: list[Outcome]) -> list[Path]:
         top, bottom = figure.subfigures(2, 1, height_ratios=(2, 3.4), squeeze=False)[:, 0]
         keys = [key for key in plots.labels_of(task, group) if key.endswith(("cost", "_inside"))]
         for axes, key in zip(top.subplots(1, len(keys), squeeze=False)[0], keys, strict=True):
-            axes.legend(
-                plots.draw_curve(axes, task, key, group),
-                [o.candidate.filter_label for o in group],
-                frameon=False,
-            )
+            lines = plots.draw_curve(axes, task, key, group)
+            axes.legend(lines, [outcome.candidate.filter_label for outcome in group], frameon=False)
         top.suptitle(f"Safe {task}: mean of {len(group[0].episodes)} seeds, with 95 % bands")
         frames = bottom.subplots()
-        frames.imshow(
-            paint(snapshots_of(group[1].first), ("first frame, with the MF-CBF", "last frame"), 640)
-        )
+        titles = "first frame, with the MF-CBF", "last frame"
+        frames.imshow(paint(snapshots_of(group[1].first), titles, 640))
         frames.set_axis_off()
         paths.append(folder / f"figure{number}_{task.rpartition(':')[2]}.png")
         with files.replacing(paths[-1]) as partial:

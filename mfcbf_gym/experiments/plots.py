@@ -16,15 +16,9 @@ from mfcbf_gym.tasks.catalogue import BUILT_IN
 def labels_of(task: str, outcomes: list[Outcome]) -> dict[str, tuple[str, float]]:
     """Return the axis label and the scale of each info key that is plotted."""
     groups = outcomes[0].candidate.scenario.groups
-    inside = {
-        f"{group.label}_inside" if len(groups) > 1 else "cost": (f"{group.label} inside (%)", 100)
-        for group in groups
-    }
-    own = (
-        BUILT_IN[task].report_curves
-        if task in BUILT_IN
-        else {key: (key, 1) for key in own_measures(outcomes)}
-    )
+    keys = [f"{group.label}_inside" for group in groups] if len(groups) > 1 else ["cost"]
+    inside = {key: (f"{group.label} inside (%)", 100) for key, group in zip(keys, groups, strict=True)}
+    own = BUILT_IN[task].report_curves if task in BUILT_IN else {k: (k, 1) for k in own_measures(outcomes)}
     return {**inside, "lost_fraction": ("lost so far (%)", 100), **own}
 
 
@@ -76,14 +70,8 @@ def trade_off(task: str, outcomes: list[Outcome]) -> Figure:
         errors = {"xerr": np.abs(x[1:] - x[0])[:, None], "yerr": np.abs(y[1:] - y[0])[:, None]}
         marks.append(axes.errorbar(x[0], y[0], fmt="o", color=_colour(index), capsize=2, **errors))
         if (candidate := outcome.candidate).sweep:
-            sweeps.append(
-                (
-                    (candidate.agent_label, candidate.sweep),
-                    getattr(candidate.filter, candidate.sweep),
-                    x[0],
-                    y[0],
-                )
-            )
+            value = getattr(candidate.filter, candidate.sweep)
+            sweeps.append(((candidate.agent_label, candidate.sweep), value, x[0], y[0]))
     for _, points in itertools.groupby(sorted(sweeps), key=lambda point: point[0]):
         axes.plot(*np.array([point[2:] for point in points]).T, color="0.6", linewidth=1, zorder=0)
     axes.set_xscale("symlog", linthresh=0.01)

@@ -19,23 +19,19 @@ from mfcbf_gym.experiments.suite import Suite
 from mfcbf_gym.rendering.painter import paint
 from mfcbf_gym.scenario import files
 
+Rows = list[list[str]]
+
 
 def write(
-    path: Path,
-    outcomes: list[Outcome],
-    title: str,
-    lead: list[list[str]] | None = None,
-    suite: dict[str, Any] | None = None,
+    path: Path, outcomes: list[Outcome], title: str, lead: Rows | None = None, suite: object = None
 ) -> None:
     """`lead` is a table to show before the tasks' sections, and `suite` is from `overview`."""
     source = (Path(__file__).parent / "report.html.jinja").read_text(encoding="utf-8")
     template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(source)
     sections = [_section(group[0].candidate.scenario.task, group) for group in by_task(outcomes).values()]
+    parts = {"title": title, "lead": lead, "suite": suite, "sections": sections}
     with files.replacing(path) as partial:
-        page = template.render(
-            title=title, lead=lead, suite=suite, sections=sections, release=mfcbf_gym.__version__
-        )
-        partial.write_text(page, encoding="utf-8")
+        partial.write_text(template.render(parts, release=mfcbf_gym.__version__), encoding="utf-8")
 
 
 def overview(suite: Suite, seeds: int, rows: list[scores.Standing]) -> dict[str, Any]:
@@ -53,6 +49,7 @@ def overview(suite: Suite, seeds: int, rows: list[scores.Standing]) -> dict[str,
 
 def _section(task: str, outcomes: list[Outcome]) -> dict[str, Any]:
     finished = [outcome for outcome in outcomes if outcome.episodes]
+    shown = [o for o in finished if "snapshots" in o.first and all(o.first["seed"] < s for s in o.failures)]
     settings = outcomes[0].candidate.describe()
     return {
         "task": task,
@@ -62,21 +59,15 @@ def _section(task: str, outcomes: list[Outcome]) -> dict[str, Any]:
         "baseline": outcomes[0].candidate.label,
         "summary": tables.summary(task, outcomes),
         "differences": tables.differences(task, outcomes),
-        "failures": [
-            (o.candidate.label, seed, error) for o in outcomes for seed, error in o.failures.items()
-        ],
+        "failures": [(o.candidate.label, *failure) for o in outcomes for failure in o.failures.items()],
         "curves": finished and _embedded(plots.curves(task, finished)),
         "trade_off": finished and _embedded(plots.trade_off(task, finished)),
-        "snapshots": [
-            (
-                o.candidate.label,
-                o.first["seed"],
-                _embedded(Image.fromarray(paint(snapshots_of(o.first), ("start", "end"), 384))),
-            )
-            for o in finished
-            if "snapshots" in o.first and o.first["seed"] <= min([*o.failures, o.first["seed"]])
-        ],
+        "snapshots": [(o.candidate.label, o.first["seed"], _snapshots(o)) for o in shown],
     }
+
+
+def _snapshots(outcome: Outcome) -> str:
+    return _embedded(Image.fromarray(paint(snapshots_of(outcome.first), ("start", "end"), 384)))
 
 
 def _embedded(picture: Figure | Image.Image) -> str:

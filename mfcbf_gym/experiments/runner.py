@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import warnings
 import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -37,18 +36,13 @@ def run(
         checks.extra("cluster", "distributed")
     files.check_writable(folder / "results.json")
     if files.has_content(folder) and not (folder / "episodes").is_dir():
-        raise FileExistsError(
-            f"{folder} holds other files than a benchmark's; choose another folder with --out"
-        )
+        raise FileExistsError(f"{folder} holds other files than a benchmark's; choose another with --out")
     for candidate in candidates:
         candidate.check(seeds[0])
     digests = [candidate.agent_digest() for candidate in candidates]
     prints = [candidate.fingerprint() for candidate in candidates]
-    paths = {
-        (k, seed): folder / "episodes" / f"{name}-{seed}.json"
-        for seed in seeds
-        for k, name in enumerate(prints)
-    }
+    keys = [(k, seed) for seed in seeds for k in range(len(candidates))]
+    paths = {(k, seed): folder / "episodes" / f"{prints[k]}-{seed}.json" for k, seed in keys}
     with files.locked(folder):
         (folder / "episodes").mkdir(exist_ok=True)
         results = {key: found for key, path in paths.items() if (found := _stored(path, key[1] == seeds[0]))}
@@ -67,26 +61,18 @@ def run(
         else:
             finished = workers.run_locally(tasks, processes)
         columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-        with (
-            contextlib.closing(finished),
-            Progress(*columns, console=Console(stderr=True), transient=True) as progress,
-        ):
+        progress = Progress(*columns, console=Console(stderr=True), transient=True)
+        with contextlib.closing(finished), progress:
             bar = progress.add_task("episodes", total=len(paths), completed=len(results))
             for index, result in finished:
                 if (candidate := tasks[index][0]).agent_digest() != digests[missing[index][0]]:
-                    raise ValueError(
-                        f"{candidate.agent_label} changed while it was being measured; run the command again"
-                    )
+                    raise ValueError(f"{candidate.agent_label} changed while it was measured; run this again")
                 results[missing[index]] = result
                 if "error" not in result:  # a rerun tries a failed episode again
-                    files.write_json(
-                        paths[missing[index]], result | {"checksum": _checksum(result)}, indent=None
-                    )
+                    sealed = result | {"checksum": _checksum(result)}
+                    files.write_json(paths[missing[index]], sealed, indent=None)
                 progress.advance(bar)
-        yield [
-            Outcome.of(candidate, [results[k, seed] for seed in seeds])
-            for k, candidate in enumerate(candidates)
-        ]
+        yield [Outcome.of(each, [results[k, seed] for seed in seeds]) for k, each in enumerate(candidates)]
 
 
 def _checksum(result: dict[str, Any]) -> int:
@@ -99,13 +85,12 @@ def _stored(path: Path, snapshots: bool) -> dict[str, Any] | None:
         return None
     try:
         result = files.read_json(path)
-        whole = (
-            result.pop("checksum") == _checksum(result) if "checksum" in result else result["version"] == 1
-        )
+        checksum = result.pop("checksum", None)
+        whole = result["version"] == 1 if checksum is None else checksum == _checksum(result)
     except (ValueError, TypeError, KeyError, AttributeError):
         whole = False
     if not whole:
-        warnings.warn(f"{path} is damaged, so its episode runs again", stacklevel=1)
+        checks.warn(f"{path} is damaged, so its episode runs again")
         return None
     documents.check_version(str(path), result, episodes.VERSION)
     return result if "snapshots" in result or not snapshots else None

@@ -46,10 +46,8 @@ def interquartile_mean(returns: Array) -> Estimate:
     if seeds == 1:
         return Estimate(mean, None, None)
     rng, rows = np.random.default_rng(0), np.arange(tasks)[:, None]
-    redrawn = (
-        normalised(returns[:, rows, rng.integers(seeds, size=(tasks, seeds))]) for _ in range(_RESAMPLES)
-    )
-    means = [stats.trim_mean(scores.ravel(), 0.25) for scores in redrawn]
+    draws = (rng.integers(seeds, size=(tasks, seeds)) for _ in range(_RESAMPLES))
+    means = [stats.trim_mean(normalised(returns[:, rows, each]).ravel(), 0.25) for each in draws]
     return Estimate(mean, *np.percentile(means, [2.5, 97.5]).tolist())
 
 

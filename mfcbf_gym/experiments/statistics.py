@@ -1,5 +1,6 @@
 """What a candidate's episodes add up to: means, intervals and paired differences."""
 
+import re
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,17 +9,8 @@ import numpy as np
 from mfcbf_gym.checks import Array
 from mfcbf_gym.experiments.candidates import Candidate
 
-_FRACTIONS = (
-    "cost",
-    "coverage_error",
-    "lost_fraction",
-    "collided_fraction",
-    "goal_fraction",
-    "agents_inside",
-    "leaders_inside",
-    "followers_inside",
-    "filter_",
-    "model_holds",
+_FRACTIONS = re.compile(
+    "cost|coverage_error|filter_|model_holds|(lost|collided|goal)_fraction|[a-z]+s_inside"
 )
 _SIZES = ("correction", "risk_bound")  # these cannot be negative either
 
@@ -39,7 +31,7 @@ def estimate(samples: Array, name: str = "", *, never_negative: bool = False) ->
     if size == 1:
         return Estimate(mean.tolist(), None, None)
     half = stats.t.ppf(0.975, size - 1) * samples.std(axis=0, ddof=1) / np.sqrt(size)
-    fraction = name.startswith(_FRACTIONS) and samples.min() >= 0 and samples.max() <= 1
+    fraction = _FRACTIONS.match(name) and samples.min() >= 0 and samples.max() <= 1
     least = 0 if fraction or ((never_negative or name.startswith(_SIZES)) and samples.min() >= 0) else -np.inf
     low, high = np.clip([mean - half, mean + half], least, 1 if fraction else np.inf)
     return Estimate(mean.tolist(), low.tolist(), high.tolist())
@@ -54,9 +46,8 @@ class Outcome:
     @classmethod
     def of(cls, candidate: Candidate, results: list[dict[str, Any]]) -> "Outcome":
         finished = {result["seed"]: result for result in results if "error" not in result}
-        return cls(
-            candidate, finished, {result["seed"]: result["error"] for result in results if "error" in result}
-        )
+        failures = {result["seed"]: result["error"] for result in results if "error" in result}
+        return cls(candidate, finished, failures)
 
     @property
     def first(self) -> dict[str, Any]:
@@ -96,11 +87,8 @@ class Outcome:
         shared = [seed for seed in self.episodes if seed in baseline.episodes]
         if not shared or name not in self.first["metrics"] or name not in baseline.first["metrics"]:
             return None
-        return estimate(
-            np.array(
-                [self.episodes[s]["metrics"][name] - baseline.episodes[s]["metrics"][name] for s in shared]
-            )
-        )
+        pairs = ((self.episodes[seed]["metrics"], baseline.episodes[seed]["metrics"]) for seed in shared)
+        return estimate(np.array([own[name] - other[name] for own, other in pairs]))
 
 
 def by_task(outcomes: list[Outcome]) -> dict[str, list[Outcome]]:

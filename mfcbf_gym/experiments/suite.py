@@ -38,24 +38,21 @@ class Entries(NamedTuple):
 
 def enter(suite: Suite, agents: Sequence[str], filters: Sequence[str] = ()) -> Entries:
     """Add the anchors. An agent is absent from a task in which it cannot take a first step."""
-    given = dict(map(parse_agent, agents))
+    given, spare_seed = dict(map(parse_agent, agents)), suite.first_seed - 1
     if taken := [name for name in ANCHORS if given.get(name, name) != name]:
         raise ValueError(f"the label {taken[0]} belongs to one of the suite's anchors; choose another")
     agents = [*(name for name in ANCHORS if name not in given), *agents]
     filters = [*FILTERS.values(), *(text for text in filters if text not in ("off", "default"))]
-    entries = Entries(
-        [parse_agent(text)[0] for text in agents], [parse_filter(text)[0] for text in filters], [], {}
-    )
+    labels = [parse_agent(text)[0] for text in agents]
+    entries = Entries(labels, [parse_filter(text)[0] for text in filters], [], {})
     for task, form in suite.forms.items():
         rows = cross(load_scenario(suite.path(task)), form, agents, filters, None, task)
         for row in rows:
-            if row.filter_label == "on" and (reason := episodes.first_step_error(row, suite.first_seed - 1)):
+            if row.filter_label == "on" and (reason := episodes.first_step_error(row, spare_seed)):
                 entries.absent[row.agent_label, task] = reason
             if (row.agent_label, task) in entries.absent:
                 continue
-            if row.filter_label not in FILTERS and (
-                reason := episodes.first_step_error(row, suite.first_seed - 1)
-            ):
+            if row.filter_label not in FILTERS and (reason := episodes.first_step_error(row, spare_seed)):
                 entries.absent[row.label, task] = reason
             else:
                 entries.candidates.append(dataclasses.replace(row, suite_task=task))

@@ -33,10 +33,8 @@ def own_measures(outcomes: list[Outcome]) -> list[str]:
 
 def _users_columns(outcomes: list[Outcome], shown: tuple[str, ...]) -> list[Column]:
     keys = [key for key in own_measures(outcomes) if key not in shown]
-    return [
-        Column("return", "return", 1, -4),
-        *(Column(f"{key}_final", f"{key} at the end", 1, -3) for key in keys),
-    ]
+    own = [Column(f"{key}_final", f"{key} at the end", 1, -3) for key in keys]
+    return [Column("return", "return", 1, -4), *own]
 
 
 def columns_of(task: str, outcomes: list[Outcome]) -> list[Column]:
@@ -48,12 +46,8 @@ def columns_of(task: str, outcomes: list[Outcome]) -> list[Column]:
         own = _users_columns(outcomes, ())
     labels = [group.label for group in outcomes[0].candidate.scenario.groups]
     inside = [Column(f"{label}_inside_mean", f"{label} {COST.title}", 100) for label in labels]
-    return [
-        *own,
-        *(inside if len(labels) > 1 else [COST, Column("cost_peak", "inside, peak (%)", 100, 2)]),
-        LOST,
-        *[_COLLIDED] * bool(outcomes[0].candidate.scenario.agent_radius),
-    ]
+    inside = inside if len(labels) > 1 else [COST, Column("cost_peak", "inside, peak (%)", 100, 2)]
+    return [*own, *inside, LOST, *[_COLLIDED] * bool(outcomes[0].candidate.scenario.agent_radius)]
 
 
 def _measured(columns: list[Column], outcomes: list[Outcome]) -> list[Column]:
@@ -66,30 +60,16 @@ def summary(task: str, outcomes: list[Outcome]) -> list[list[str]]:
     """Return a header and a row for each candidate."""
     columns = _measured(columns_of(task, outcomes) + _FILTER, outcomes)
     gathering = any("goal_fraction" in outcome.first["curves"] for outcome in outcomes)
-    rows = [
-        [
-            "agent",
-            "filter",
-            "seeds",
-            *(column.title for column in columns),
-            *["time to 0.9 in the goal"] * gathering,
-            "filter, a call (µs)",
-        ]
-    ]
+    titles = [column.title for column in columns] + ["time to 0.9 in the goal"] * gathering
+    rows = [["agent", "filter", "seeds", *titles, "filter, a call (µs)"]]
     for outcome in outcomes:
         cells = [text(column, outcome.metric(column.metric)) for column in columns]
         reached = outcome.time_to_goal()
         cells += ["–" if reached is None else f"{float(f'{reached:.3g}'):g}"] * gathering
         seconds = outcome.filter_time()
         cells.append("–" if seconds is None else f"{float(f'{1e6 * seconds:.2g}'):,g}")
-        rows.append(
-            [
-                outcome.candidate.agent_label,
-                outcome.candidate.filter_label,
-                str(len(outcome.episodes)),
-                *cells,
-            ]
-        )
+        names = outcome.candidate.agent_label, outcome.candidate.filter_label
+        rows.append([*names, str(len(outcome.episodes)), *cells])
     return rows
 
 

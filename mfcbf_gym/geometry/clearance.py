@@ -10,7 +10,7 @@ from mfcbf_gym.compiled import kernel
 from mfcbf_gym.geometry import floor as floors
 from mfcbf_gym.geometry import grids, obstacles
 from mfcbf_gym.geometry.domain import Frame
-from mfcbf_gym.geometry.floor import Floor
+from mfcbf_gym.geometry.floor import PIXELS, Floor
 from mfcbf_gym.geometry.shapes import Hazard
 
 _RING = ((1, 0), (1, 1), (0, 1), (-1, 1), (-1, 0), (-1, -1), (0, -1), (1, -1))
@@ -43,11 +43,7 @@ def clearance(
 def working_shape(floor: Floor) -> grids.Shape:
     """Return the floor's own grid, unless that is very fine."""
     columns, rows = floor.pixels.shape
-    return (
-        (columns, rows)
-        if floor.pixels.size < 2 * floors.PIXELS
-        else floors.raster_shape(floor.frame, floors.PIXELS)
-    )
+    return (columns, rows) if columns * rows < 2 * PIXELS else floors.raster_shape(floor.frame, PIXELS)
 
 
 @functools.lru_cache(maxsize=4)
@@ -55,9 +51,7 @@ def floor_for_bodies(floor: Floor, hazards: tuple[Hazard, ...], margin: float, s
     """Return the floor a margin from hazards and walls: all that the start reaches, or the largest part."""
     frame, shape = floor.frame, working_shape(floor)
     labels = floors.connected_parts(clearance(floor, hazards, shape, margin, True) >= margin, frame.periodic)
-    under = (
-        labels.ravel()[floors.pixels_at(frame, shape, floors.points_in(start, frame))] if start else labels
-    )
+    under = labels.flat[floors.pixels_at(frame, shape, floors.points_in(start, frame))] if start else labels
     pixels = (labels == floors.part_sizes(under).argmax()) & (labels > 0)
     return Floor(frame, pixels, float(pixels.mean()) * frame.width * frame.height, 0, 0.0)
 
@@ -65,12 +59,11 @@ def floor_for_bodies(floor: Floor, hazards: tuple[Hazard, ...], margin: float, s
 @functools.lru_cache(maxsize=2)
 def parts_for_bodies(frame: Frame, hazards: tuple[Hazard, ...], radius: float) -> Array:
     """Number the parts of the domain that a body cannot pass between. A doubtful passage counts as open."""
-    shape = floors.raster_shape(frame, floors.PIXELS)
+    shape = floors.raster_shape(frame, PIXELS)
     everywhere = Floor(frame, np.ones((1, 1), bool), 0, 0, 0)
     margin = max(radius - pixel_size(frame, shape), 0.51 * pixel_size(frame, shape))
-    return floors.connected_parts(
-        clearance(everywhere, hazards, shape, margin, True) >= margin, frame.periodic
-    )
+    roomy = clearance(everywhere, hazards, shape, margin, True) >= margin
+    return floors.connected_parts(roomy, frame.periodic)
 
 
 def pixel_size(frame: Frame, shape: tuple[int, ...]) -> float:
@@ -81,7 +74,7 @@ def narrow_passages(
     floor: Floor, hazards: tuple[Hazard, ...], safety_margin: float, walls: bool = False
 ) -> list[Passage]:
     """Return the passages in which no agent can keep a safety margin, those that close off most first."""
-    frame, shape = floor.frame, floors.raster_shape(floor.frame, 4 * floors.PIXELS)
+    frame, shape = floor.frame, floors.raster_shape(floor.frame, 4 * PIXELS)
     pixel = pixel_size(frame, shape)
     gaps = clearance(floor, hazards, shape, safety_margin, walls)
     margin = np.flatnonzero((gaps > 0.51 * pixel) & (gaps < safety_margin))  # a thin wall parts its two sides
@@ -93,9 +86,8 @@ def narrow_passages(
         x, y = frame[3:] + ((np.array([column, row]) + 0.5) / shape - 0.5) * frame[:2]
         by_a_wall = not frame.periodic and (column in (0, shape[0] - 1) or row in (0, shape[1] - 1))
         width = (2 - by_a_wall) * gaps[column, row] + pixel / 2
-        passages.append(
-            Passage(float(x), float(y), float(width), behind * frame.width * frame.height / gaps.size)
-        )
+        area = behind * frame.width * frame.height / gaps.size
+        passages.append(Passage(float(x), float(y), float(width), area))
     return sorted(passages, key=lambda passage: (-passage.area_behind, -passage.width))
 
 
@@ -115,9 +107,8 @@ def _saddles(parts: Array, sizes: Array, order: Array, periodic: bool) -> list[t
         i, j = divmod(order[index], rows)
         for k in range(8):
             a, b = i + _RING[k][0], j + _RING[k][1]
-            around[k] = (
-                parts[a % columns, b % rows] if periodic or (0 <= a < columns and 0 <= b < rows) else 0
-            )
+            exists = periodic or (0 <= a < columns and 0 <= b < rows)
+            around[k] = parts[a % columns, b % rows] if exists else 0
         own = 0
         for k in range(0, 8, 2):
             if around[k] and not (around[k - 1] and around[k - 2]):  # a front that the last side is not in

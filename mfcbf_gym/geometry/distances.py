@@ -26,10 +26,8 @@ class Contacts(NamedTuple):
 
 
 @kernel
-def _near_parts(
-    boundaries: Outline, points: Array, t: float
-) -> list[tuple[float, float, float, float, float, float]]:
-    found = [(0.0, 0.0, 0.0, 0.0, 0.0, 0.0)][:0]
+def _near_parts(boundaries: Outline, points: Array, t: float) -> list[tuple[float, ...]]:
+    found: list[tuple[float, ...]] = [(0.0, 0.0, 0.0, 0.0, 0.0, 0.0)][:0]
     for grid in (boundaries.still, obstacles.moving_grid(boundaries, t, 0.0)):
         for i in range(points.shape[1]):
             cell = cell_of(boundaries.frame, grid.columns, grid.rows, points[0, i], points[1, i])
@@ -51,9 +49,8 @@ def within_reach(
     frame, table = domain.frame, np.empty((0, 6))
     if hazards:
         places = folded(frame, points.T) if domain.periodic else points.clip(*domain.corners).T.copy()
-        table = np.array(_near_parts(obstacles.outline(frame, hazards, reach, False), places, t)).reshape(
-            -1, 6
-        )
+        boundaries = obstacles.outline(frame, hazards, reach, False)
+        table = np.array(_near_parts(boundaries, places, t)).reshape(-1, 6)
         inside = region.inside(region.pack(frame, hazards), places, t)[table[:, 0].astype(int)]
         if inside.any():
             ways_out = table[inside][_least_of_each(table[inside, 0], table[inside, 1])]
@@ -70,9 +67,7 @@ def nearest(domain: Domain, hazards: tuple[Hazard, ...], points: Array, t: float
     """Return each point's distance to the nearest hazard or wall, and the normal; infinity and 0 if none."""
     distances, normals = np.full(len(points), np.inf), np.zeros(points.shape)
     inside = region.inside(region.pack(domain.frame, hazards), np.ascontiguousarray(points.T), t)
-    for reach in domain.farthest * np.array(
-        [1 / 64, 1 / 16, 1 / 4, 1.001]
-    ):  # most are settled at a short one
+    for reach in domain.farthest * np.array([1 / 64, 1 / 16, 1 / 4, 1.001]):  # a short one settles most
         if not (left := np.flatnonzero(np.isinf(distances))).size:
             break
         found = within_reach(domain, hazards, points[left], t, float(reach))

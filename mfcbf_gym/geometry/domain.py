@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -99,6 +99,13 @@ class Domain:
     def between(self, starts: Array, ends: Array) -> Array:
         """Return the shortest vectors from points to others, in the kernels' layout, (2, n)."""
         return self.offset((ends - starts).T).T
+
+    def tree(self, points: Array) -> Any:
+        """Return SciPy's k-d tree of (n, 2) points, which holds them from the lower-left corner."""
+        from scipy.spatial import KDTree
+
+        points, size = points - self.corners[0], self.size
+        return KDTree(points % size % size, boxsize=size) if self.periodic else KDTree(points)
 
     def to_walls(self, points: Array) -> Array:
         """Return the distances from (2, n) points to the nearer wall along each axis; infinite on a torus."""

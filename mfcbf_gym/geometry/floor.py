@@ -92,9 +92,8 @@ def _blocked(domain: Domain, hazards: tuple[Hazard, ...]) -> Array:
             middle = domain.corners[0, 0] + (first + len(strip) / 2) * pixel[0]
             part = frame._replace(width=len(strip) * pixel[0], x=middle)
             strip |= obstacles.gaps_on_grid(part, boundaries, (len(strip), rows), half) < half
-            strip |= region.inside(shapes, grids.centers.__wrapped__(part, strip.shape), 0.0).reshape(
-                strip.shape
-            )
+            centers = grids.centers.__wrapped__(part, strip.shape)
+            strip |= region.inside(shapes, centers, 0.0).reshape(strip.shape)
     return blocked
 
 

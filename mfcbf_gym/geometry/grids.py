@@ -32,9 +32,8 @@ def axis(frame: Frame, index: int, cells: int) -> Array:
 @functools.lru_cache(maxsize=8)
 def centers(frame: Frame, shape: Shape) -> Array:
     """Return the cells' centres, (2, cells), in the order of a flattened grid. Callers share the array."""
-    return np.stack(np.meshgrid(axis(frame, 0, shape[0]), axis(frame, 1, shape[1]), indexing="ij")).reshape(
-        2, -1
-    )
+    x, y = axis(frame, 0, shape[0]), axis(frame, 1, shape[1])
+    return np.stack(np.meshgrid(x, y, indexing="ij")).reshape(2, -1)
 
 
 @inlined
@@ -77,10 +76,9 @@ def deposit(frame: Frame, points: Array, weights: Array, shape: Shape) -> Array:
     bordered, mass = np.zeros((shape[0] + 2) * (shape[1] + 2)), np.zeros(shape)
     one, stride = np.uint32(1), np.uint32(shape[1] + 2)
     for start in range(0, weights.size, _BLOCK):
-        block = weights[start : start + _BLOCK]
-        corners, right, up = _locate(
-            frame, shape, points[0][start : start + _BLOCK], points[1][start : start + _BLOCK]
-        )
+        end = start + _BLOCK
+        block = weights[start:end]
+        corners, right, up = _locate(frame, shape, points[0][start:end], points[1][start:end])
         for i in range(block.size):
             k, east, west, north = corners[i], block[i] * right[i], block[i] * (1 - right[i]), up[i]
             bordered[k] += west * (1 - north)
@@ -94,6 +92,12 @@ def deposit(frame: Frame, points: Array, weights: Array, shape: Shape) -> Array:
         column[neighbour(-1, shape[1], frame.periodic)] += line[0]
         column[neighbour(shape[1], shape[1], frame.periodic)] += line[shape[1] + 1]
     return mass
+
+
+def means(frame: Frame, points: Array, vectors: Array, weights: Array, cells: int, least: float) -> Array:
+    """Return the mean of (2, n) vectors round each cell of a square grid, whose mass is at least `least`."""
+    x, y, mass = (deposit(frame, points, w, (cells, cells)).ravel() for w in (*(vectors * weights), weights))
+    return np.array([x, y]) / np.maximum(mass, least)
 
 
 @inlined

@@ -4,7 +4,6 @@ import dataclasses
 import math
 import os
 import reprlib
-import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -54,9 +53,8 @@ class MapFile:
         if blocked.all():
             raise ValueError(f"map {self.name}: no pixel is free; check negate and free_thresh")
         center = self.origin[0] + self.size[0] / 2, self.origin[1] + self.size[1] / 2
-        return Map(
-            self.size, self.origin, Mask(blocked, center=center, size=self.size) if blocked.any() else None
-        )
+        mask = Mask(blocked, center=center, size=self.size) if blocked.any() else None
+        return Map(self.size, self.origin, mask)
 
     def unseen(self, shape: tuple[int, ...]) -> Array:
         """Return which cells of a grid over the map, indexed [x, y], are mostly grey or unknown."""
@@ -68,17 +66,13 @@ class MapFile:
         return floor.area * float(self.unseen(floor.pixels.shape)[floor.pixels].mean())
 
     def warn_of_grey(self, floor: Floor) -> None:
-        if (
-            self.is_new
-            and self.grey is not None
-            and (area := self.unseen_area(floor)) > _NOTABLE * floor.area
-        ):
-            warnings.warn(
+        area = self.unseen_area(floor) if self.is_new and self.grey is not None else 0.0
+        if area > _NOTABLE * floor.area:
+            checks.warn(
                 f"map {self.name}: the floor has an area of {floor.area:.4g}, of which "
                 f"{floor.area - area:.4g} is white and {area:.4g} is grey {self.grey}. Its free_thresh makes "
                 "that grey free, but savers write the unknown so. Under [domain], set "
-                'unknown = "hazard", or "free" if it is floor',
-                stacklevel=1,
+                'unknown = "hazard", or "free" if it is floor'
             )
 
 
@@ -116,9 +110,7 @@ def _number(name: str, value: Any, **bounds: Any) -> float:
         try:
             value = float(value)
         except ValueError:
-            raise ValueError(
-                f"{name} must be a number with a decimal point, got {reprlib.repr(value)}"
-            ) from None
+            raise ValueError(f"{name} must be a number with a decimal point, got {value!r:.30}") from None
     return checks.number(name, value, **bounds)
 
 
@@ -140,9 +132,8 @@ def _build(document: dict[str, Any], path: Path) -> MapFile:
     mode = checks.choice("mode", mode.lower() if isinstance(mode, str) else mode, ("trinary", "scale", "raw"))
     if (raw := mode == "raw") and int(negate):
         raise ValueError("negate has no meaning in mode raw; set it to 0")
-    picture = read_picture(
-        text.file_beside(path.parent, "image", document["image"]), _FORMATS, MOST_MASK_SIDE
-    )
+    image = text.file_beside(path.parent, "image", document["image"])
+    picture = read_picture(image, _FORMATS, MOST_MASK_SIDE)
     rows, columns, channels = picture.channels.shape
     white = picture.white * channels
     grey = np.arange(white + 1)

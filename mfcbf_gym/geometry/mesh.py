@@ -54,18 +54,10 @@ def build(frame: Frame, floor: Array, spacing: float) -> Mesh:
         line, along = np.nonzero((before >= 0) & (after >= 0))
         pairs = before[line, along].astype(np.int64) * sums.shape[1] + after[line, along]
         pairs, edge, width = np.unique(pairs, return_inverse=True, return_counts=True)
-        middle = np.array([np.bincount(edge, place) / width for place in (lines[line], along + 0.5)]).reshape(
-            2, -1
-        )
+        middle = [np.bincount(edge, place) / width for place in (lines[line], along + 0.5)]
         conductance = width * pixel[1 - axis] / block[axis]
-        edges.append(
-            [
-                *np.divmod(pairs, sums.shape[1]),
-                np.full(len(pairs), axis),
-                *middle[:: 1 - 2 * axis],
-                conductance,
-            ]
-        )
+        ends = np.divmod(pairs, sums.shape[1])
+        edges.append([*ends, np.full(len(pairs), axis), *middle[:: 1 - 2 * axis], conductance])
     table = np.hstack(edges)
     return Mesh(
         nodes=nodes,

@@ -14,6 +14,7 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, in_python, inlined, kernel
+from mfcbf_gym.geometry import region
 from mfcbf_gym.geometry.domain import Frame, to_wall, travel
 from mfcbf_gym.geometry.grids import cell_of
 from mfcbf_gym.geometry.shapes import Disk, Hazard, Mask, Polygon, moves
@@ -64,9 +65,7 @@ def _edge(mask: Mask) -> Array:
     for turned in (False, True):
         edges = np.diff(grid.T if turned else grid, axis=0)
         if np.count_nonzero(changes := np.diff(edges, axis=1)) > MOST_OBSTACLES:
-            raise ValueError(
-                f"the mask's boundary has over {MOST_OBSTACLES:,} pieces; clear the picture of its speckle"
-            )
+            raise ValueError(f"the mask's boundary has over {MOST_OBSTACLES:,} edges; clear its speckle")
         line, along = np.nonzero(changes)  # a run's start, then its end
         runs.append(np.stack([line, along] if turned else [along, line], axis=1))
     corners = (np.vstack(runs) / mask.pixels.shape[::-1] - 0.5) * mask.size * [1, -1] + mask.center
@@ -194,9 +193,7 @@ def with_images(frame: Frame, obstacles: Array, reach: float, mirrored: bool, st
                 ay, by = ay + first * (by - ay), ay + last * (by - ay)
             far_x, far_y = max(abs(ax), abs(bx)), max(abs(ay), abs(by))
             low_x, high_x = (min(ax, bx), max(ax, bx)) if pad < frame.width or not mirror else (-far_x, far_x)
-            low_y, high_y = (
-                (min(ay, by), max(ay, by)) if pad < frame.height or not mirror else (-far_y, far_y)
-            )
+            low_y, high_y = (-far_y, far_y) if mirror and pad >= frame.height else (min(ay, by), max(ay, by))
             left, right = _images(low_x, high_x, frame.width, frame.periodic, mirrored, pad)
             bottom, top = _images(low_y, high_y, frame.height, frame.periodic, mirrored, pad)
             for i in range(left, right):
@@ -228,16 +225,14 @@ def outline(frame: Frame, hazards: tuple[Hazard, ...], reach: float, mirrored: b
     """Sort the still hazards' obstacles for points that look no further than `reach`."""
     obstacles = with_images(frame, still_obstacles(hazards), reach, mirrored, True)
     side = math.sqrt(frame.width * frame.height)
-    cell = max(
-        reach / (4 if len(obstacles) < 100_000 else 1), side / min(64 + 4 * math.sqrt(len(obstacles)), 512)
-    )
+    count = len(obstacles)
+    cell = max(reach / (4 if count < 100_000 else 1), side / min(64 + 4 * math.sqrt(count), 512))
     moving = [np.empty((0, COLUMNS + 2))]
     for hazard in filter(moves, hazards):
         rows = cut(hazard)
         moving.append(np.hstack([rows, np.tile([*hazard.velocity * 2, *hazard.center], (len(rows), 1))]))
-    return Outline(
-        frame, reach, mirrored, in_python(_sorted)(frame, obstacles, reach, cell), np.vstack(moving)
-    )
+    still = in_python(_sorted)(frame, obstacles, reach, cell)
+    return Outline(frame, reach, mirrored, still, np.vstack(moving))
 
 
 @inlined
@@ -278,6 +273,14 @@ def moving_grid(boundaries: Outline, t: float, ahead: float) -> ObstacleGrid:
 def moving_at(boundaries: Outline, t: float, ahead: float) -> ObstacleGrid:
     """Return `moving_grid`; or if nothing moves, the still grid, which the caller must then leave out."""
     return moving_grid(boundaries, t, ahead) if len(boundaries.moving) else boundaries.still
+
+
+def gaps_from(
+    frame: Frame, hazards: tuple[Hazard, ...], points: Array, reach: float, t: float = 0.0
+) -> Array:
+    """Return the gap from each (2, n) point to the hazards, up to the reach; −1 for a point inside one."""
+    inside = region.inside(region.pack(frame, hazards), points, t)
+    return np.where(inside, -1.0, gaps_at(outline(frame, hazards, reach, False), points, t))
 
 
 @kernel

@@ -5,6 +5,7 @@ are followed in legs, from one bounce to the next.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,23 +14,20 @@ from mfcbf_gym.compiled import inlined, kernel, on_demand
 from mfcbf_gym.geometry import obstacles as convex
 from mfcbf_gym.geometry.domain import Frame, fold, heading, to_wall
 from mfcbf_gym.geometry.grids import cell_of
-from mfcbf_gym.geometry.obstacles import (
-    AX,
-    AY,
-    BX,
-    BY,
-    MEAN_VX,
-    MEAN_VY,
-    RADIUS,
-    VX,
-    VY,
-    ObstacleGrid,
-    Outline,
-)
+from mfcbf_gym.geometry.obstacles import AX, AY, BX, BY, RADIUS, VX, VY, ObstacleGrid, Outline
 from mfcbf_gym.geometry.shapes import Hazard, top_speed
 
 MOST_LEGS = 10_000  # of one path; one that laps the domain for longer has seen all that it will
 _EPSILON = 1e-7  # of a step or an obstacle: no path slips through between two of either by rounding
+
+
+class _Part(NamedTuple):
+    """A part of a step in which the obstacles go straight."""
+
+    begin: float  # as shares of the step
+    end: float
+    dt: float  # of the whole step
+    drift: float  # the furthest that an obstacle goes in the part
 
 
 @inlined
@@ -95,21 +93,11 @@ def _near(frame: Frame, grid: ObstacleGrid, drift: float, starts: Array, steps: 
 
 @kernel
 def _touches(
-    boundaries: Outline,
-    grid: ObstacleGrid,
-    drift: float,
-    starts: Array,
-    steps: Array,
-    dt: float,
-    part: tuple[float, float],
-    shares: Array,
+    boundaries: Outline, grid: ObstacleGrid, starts: Array, steps: Array, part: _Part, shares: Array
 ) -> None:
-    """Lower the shares, within a part of the step in which the obstacles go straight, by `drift` at most.
-
-    The grid shows the start of that part. The whole step takes dt.
-    """
-    columns, rows, obstacles, first, listed, _ = grid
-    frame, reach, (begin, end) = boundaries.frame, boundaries.reach - boundaries.body, part
+    """Lower the shares within a part of the step. The grid shows the start of that part."""
+    (columns, rows, obstacles, first, listed, _), body = grid, boundaries.body
+    frame, reach, (begin, end, dt, drift) = boundaries.frame, boundaries.reach - boundaries.body, part
     for i in _near(frame, grid, drift + boundaries.body, starts, steps):
         if shares[i] <= begin:
             continue
@@ -120,16 +108,8 @@ def _touches(
             cell, since = cell_of(frame, columns, rows, x, y), done - begin
             for entry in range(first[cell], first[cell + 1]):
                 k = listed[entry]
-                own_x, own_y = dt * obstacles[k, MEAN_VX], dt * obstacles[k, MEAN_VY]
-                share = _contact(
-                    obstacles,
-                    k,
-                    x - since * own_x,
-                    y - since * own_y,
-                    dx - own_x,
-                    dy - own_y,
-                    boundaries.body,
-                )
+                vx, vy = dt * obstacles[k, convex.MEAN_VX], dt * obstacles[k, convex.MEAN_VY]
+                share = _contact(obstacles, k, x - since * vx, y - since * vy, dx - vx, dy - vy, body)
                 if share <= leg + _EPSILON:
                     shares[i] = min(shares[i], max(done + share, _EPSILON), 1.0)
             done += leg
@@ -153,7 +133,7 @@ def _touches_moving(
         end = begin + time / dt if time < (1 - begin) * dt else 1.0
         time = (end - begin) * dt
         grid = convex.moving_grid(boundaries, now, time)
-        _touches(boundaries, grid, fastest * time, starts, steps, dt, (begin, end), shares)
+        _touches(boundaries, grid, starts, steps, _Part(begin, end, dt, fastest * time), shares)
         if end == 1:
             break
         begin = end
@@ -168,7 +148,7 @@ def first_touches(
     Give more than 1 for a path to test, and 0 for one to skip. The outline is `outline_for_paths`.
     """
     if len(boundaries.still.obstacles):
-        _touches(boundaries, boundaries.still, 0.0, starts, steps, dt, (0.0, 1.0), shares)
+        _touches(boundaries, boundaries.still, starts, steps, _Part(0.0, 1.0, dt, 0.0), shares)
     if len(boundaries.moving):
         _touches_moving(boundaries, starts, steps, t, dt, shares)
 

@@ -16,9 +16,7 @@ _LONGEST_LIST, _LONGEST_SCALAR = 16, 4096
 
 def read_keys(content: str, keys: Collection[str]) -> dict[str, Any]:
     """Return those of the keys that the text has at its top level."""
-    content = re.sub(r"\A%YAML[: ]1\.\d", "", text.with_plain_spaces(content)).expandtabs(
-        1
-    )  # as OpenCV writes
+    content = re.sub(r"\A%YAML[: ]1\.\d", "", text.with_plain_spaces(content)).expandtabs(1)  # as OpenCV has
     try:
         _check_size(content)
         tree, found = yaml.compose(content, _LOADER), {}
@@ -30,9 +28,8 @@ def read_keys(content: str, keys: Collection[str]) -> dict[str, Any]:
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         cause = getattr(error, "problem", None) or "it cannot be parsed"
-        raise ValueError(
-            f"not plain YAML: {cause}" + (f", in line {mark.line + 1}" if mark else "")
-        ) from None
+        place = f", in line {mark.line + 1}" if mark else ""
+        raise ValueError(f"not plain YAML: {cause}{place}") from None
     return found
 
 

@@ -51,9 +51,8 @@ def pack(frame: Frame, hazards: Sequence[Hazard]) -> Region:
     for axis, (length, middle) in enumerate(((frame.width, frame.x), (frame.height, frame.y))):
         cells = middle + ((np.arange(_CELLS) + 0.5) / _CELLS - 0.5) * length
         gap = np.abs(cells - boxes[:, X + axis, None]) % length
-        touched.append(
-            np.minimum(gap, length - gap) <= boxes[:, HALF_WIDTH + axis, None] + 0.51 * length / _CELLS
-        )
+        reach = boxes[:, HALF_WIDTH + axis, None] + 0.51 * length / _CELLS
+        touched.append(np.minimum(gap, length - gap) <= reach)
     nearby = (touched[0].T @ touched[1]) | any(map(moves, hazards))
     return Region(frame, boxes, np.array(shapes, np.int64).reshape(-1, 4), vertices, pixels, nearby.ravel())
 
@@ -184,13 +183,11 @@ class Raster(Record):
 
 
 def raster(region: Region, shape: grids.Shape, samples: int = 13) -> Raster:
-    order = np.arange(samples)[:, None]
-    x, y = (
-        grids.axis(region.frame, axis, cells) + region.frame[axis] / cells * ((places + 0.5) / samples - 0.5)
-        for axis, (cells, places) in enumerate(
-            zip(shape, (order, order * round(samples * 0.618034) % samples), strict=True)
-        )
-    )
+    frame, order = region.frame, np.arange(samples)[:, None]
+    shifts = [
+        (places + 0.5) / samples - 0.5 for places in (order, order * round(samples * 0.618034) % samples)
+    ]
+    x, y = (grids.axis(frame, k, shape[k]) + frame[k] / shape[k] * shifts[k] for k in range(2))
     return Raster(region, x, y)
 
 

@@ -90,9 +90,7 @@ class Mask:
     def __post_init__(self) -> None:
         given = np.asarray(self.pixels)
         if given.ndim != 2 or max(given.shape) > MOST_MASK_SIDE:
-            raise ValueError(
-                f"a mask must be 2-D and at most {MOST_MASK_SIDE} pixels a side, got {given.shape}"
-            )
+            raise ValueError(f"a mask must be 2-D and at most {MOST_MASK_SIDE} a side, got {given.shape}")
         pixels = np.array(given if given.dtype == bool else checks.real_array("mask", given), bool, order="C")
         if not pixels.any():
             raise ValueError("the mask marks no pixel as a hazard")
@@ -123,14 +121,13 @@ class Mask:
 
 
 Hazard = Disk | Polygon | Mask
+Hazards = tuple[Hazard, ...]
 
 
 def as_hazards(given: Any, domain: Domain) -> tuple[Hazard, ...]:
     """Return shapes that fit the domain, from shapes or from rows (x, y, radius)."""
     if isinstance(given, (str, dict)) or not isinstance(given, Iterable):
-        raise ValueError(
-            f"hazards must be a list of shapes or of rows (x, y, radius), got {reprlib.repr(given)}"
-        )
+        raise ValueError(f"hazards must be a list of shapes or of rows (x, y, radius), got {given!r:.40}")
     items = list(given)
     checks.count("the number of hazards", len(items), low=0, high=MOST_HAZARDS)
     return tuple(as_shape(f"hazards[{index}]", item, domain) for index, item in enumerate(items))
@@ -142,11 +139,8 @@ def as_shape(name: str, item: Any, domain: Domain) -> Hazard:
         if row.shape != (3,):
             raise ValueError(f"{name} must be a shape or a row (x, y, radius), got {reprlib.repr(item)}")
         item = Disk((row[0], row[1]), checks.positive(f"the radius of {name}", row[2]))
-    if (
-        domain.periodic
-        and not isinstance(item, Disk)
-        and np.any(item.size > np.multiply(domain.size, 1 + 1e-6))
-    ):
+    too_wide = not isinstance(item, Disk) and np.any(item.size > np.multiply(domain.size, 1 + 1e-6))
+    if domain.periodic and too_wide:
         raise ValueError(f"{name} spans {item.size}, more than the periodic domain's size {domain.size}")
     if item.radius > 10 * max(domain.size):
         raise ValueError(f"{name} has radius {item.radius:g}, far beyond the domain's size {domain.size}")
@@ -171,11 +165,8 @@ def placed(shape: Hazard, center: Point) -> Hazard:
     """Return the shape at rest, with its centre at a point."""
     if isinstance(shape, Polygon):
         return Polygon(tuple(np.subtract(shape.vertices, shape.center) + center))
-    return (
-        shape
-        if (shape.center, moves(shape)) == (center, False)
-        else replace(shape, center=center, velocity=(0, 0))
-    )
+    there = shape.center == center and not moves(shape)
+    return shape if there else replace(shape, center=center, velocity=(0, 0))
 
 
 def moves(hazard: Hazard) -> bool:

@@ -18,9 +18,8 @@ def covered(frame: Frame, hazards: Sequence[Hazard], shape: grids.Shape, t: floa
     free = 1 - _still(frame, tuple(hazard for hazard in hazards if not moves(hazard)), shape)
     if moving := [hazard for hazard in hazards if moves(hazard)]:
         centers = region.centers_at(region.pack(frame, moving), t).tolist()
-        free *= 1 - _shares(
-            frame, [placed(h, (x, y)) for h, (x, y) in zip(moving, centers, strict=True)], shape
-        )
+        there = [placed(hazard, (x, y)) for hazard, (x, y) in zip(moving, centers, strict=True)]
+        free *= 1 - _shares(frame, there, shape)
     return 1 - free
 
 
@@ -48,11 +47,8 @@ def _tiles(frame: Frame, hazard: Hazard, axis: int) -> Array:
 
 def of_pixels(pixels: Array, shape: grids.Shape) -> Array:
     """Return the share of each cell that is true, in a finer grid over the same rectangle."""
-    return _resampled(
-        pixels,
-        [np.linspace(0, cells, n + 1)[None] for cells, n in zip(shape, pixels.shape, strict=True)],
-        shape,
-    )
+    edges = [np.linspace(0, cells, n + 1)[None] for cells, n in zip(shape, pixels.shape, strict=True)]
+    return _resampled(pixels, edges, shape)
 
 
 def _masked(frame: Frame, mask: Mask, shape: grids.Shape) -> Array:
@@ -79,9 +75,8 @@ def _resampled(pixels: Array, edges: list[Array], shape: grids.Shape) -> Array:
     """`edges` gives, for each axis and each copy along it, where the pixels' edges lie, in cells."""
     overlaps = [_overlaps(copies, cells) for copies, cells in zip(edges, shape, strict=True)]
     strips = np.array_split(pixels, pixels.size // 2**20 + 1, axis=1)
-    return np.clip((overlaps[1] @ np.hstack([overlaps[0] @ strip for strip in strips]).T).T, 0, 1).astype(
-        float
-    )
+    along = np.hstack([overlaps[0] @ strip for strip in strips])
+    return np.clip((overlaps[1] @ along.T).T, 0, 1).astype(float)
 
 
 def _outlined(frame: Frame, hazards: Sequence[Hazard], shape: grids.Shape) -> Array:
@@ -94,9 +89,8 @@ def _outlined(frame: Frame, hazards: Sequence[Hazard], shape: grids.Shape) -> Ar
         else:
             corners = np.subtract(getattr(hazard, "vertices", ()), hazard.center)
         for center in itertools.product(_tiles(frame, hazard, 0), _tiles(frame, hazard, 1)):
-            copies.append(
-                shapely.make_valid(shapely.Polygon((corners + center) * per_length + np.divide(shape, 2)))
-            )
+            in_cells = (corners + center) * per_length + np.divide(shape, 2)
+            copies.append(shapely.make_valid(shapely.Polygon(in_cells)))
     union, (x, y) = shapely.union_all(copies), np.indices(shape)
     shapely.prepare(union)
     cells = shapely.box(x, y, x + 1, y + 1)

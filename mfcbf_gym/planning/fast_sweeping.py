@@ -25,11 +25,8 @@ def cost_to_go(frame: Frame, ends: Array, slowness: Array, rounds: int) -> Array
             right = value[neighbour(i + 1, columns, frame.periodic)]
             for b in range(rows):
                 j = rows - 1 - b if sweep & 2 else b
-                along = min(left[j], right[j])
-                across = min(
-                    value[i, neighbour(j - 1, rows, frame.periodic)],
-                    value[i, neighbour(j + 1, rows, frame.periodic)],
-                )
+                below, above = neighbour(j - 1, rows, frame.periodic), neighbour(j + 1, rows, frame.periodic)
+                along, across = min(left[j], right[j]), min(value[i, below], value[i, above])
                 step, low = slowness[i, j] * cell, min(along, across)
                 if low + step / 2 < value[i, j]:
                     gap = min(abs(along - across), step)

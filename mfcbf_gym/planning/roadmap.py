@@ -11,7 +11,7 @@ from mfcbf_gym.geometry import clearance, mesh, paths
 from mfcbf_gym.geometry.domain import Domain
 from mfcbf_gym.geometry.floor import Floor, pixels_at
 from mfcbf_gym.geometry.obstacles import Outline
-from mfcbf_gym.geometry.shapes import Hazard
+from mfcbf_gym.geometry.shapes import Hazards
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -21,13 +21,7 @@ class Roadmap:
     """Its nodes are about `spacing` apart. Bodies, which have a radius, keep the margin from walls too."""
 
     def __init__(
-        self,
-        domain: Domain,
-        floor: Floor,
-        hazards: tuple[Hazard, ...],
-        margin: float,
-        spacing: float,
-        radius: float,
+        self, domain: Domain, floor: Floor, hazards: Hazards, margin: float, spacing: float, radius: float
     ) -> None:
         from scipy import ndimage
 
@@ -58,9 +52,8 @@ class Roadmap:
         """
         from scipy import sparse
 
-        sides = sparse.coo_array(
-            (np.ones(self.graph.axes.size), tuple(self.graph.ends)), (self.graph.shares.size,) * 2
-        )
+        size = self.graph.shares.size
+        sides = sparse.coo_array((np.ones(self.graph.axes.size), tuple(self.graph.ends)), (size, size))
         sides = (sides + sides.T).tocsr()
         links = (sides + sides @ sides).tocoo()
         starts = self.centers[:, links.row]

@@ -96,9 +96,7 @@ class _Arena:
         for shift in _shifts(self.domain):
             moved = pixels + shift * self.extent
             visible = np.flatnonzero(np.all((moved > -reach) & (moved < self.extent + reach), axis=1))
-            yield from zip(
-                visible.tolist(), moved[visible, 0].tolist(), moved[visible, 1].tolist(), strict=True
-            )
+            yield from zip(visible.tolist(), *moved[visible].T.tolist(), strict=True)
 
     def _shape(self, shape: Hazard, center: Array, colour: Colour, line: int = 0) -> None:
         for _, x, y in self._copies(center[None], shape.radius * self.scale[0]):
@@ -114,9 +112,7 @@ class _Arena:
 
     def _heat(self, density: Array, colour: Colour) -> None:
         """Opacity rises with the density. A border of one cell lets the smooth scaling cross the edges."""
-        padded = np.pad(density / (density + 1.5), 1, mode="wrap" if self.domain.periodic else "edge")[
-            :, ::-1
-        ]
+        padded = np.pad(density / (density + 1.5), 1, "wrap" if self.domain.periodic else "edge")[:, ::-1]
         cell = self.extent / density.shape
         stamp = pygame.transform.smoothscale(_tinted(padded, colour), (self.extent + cell).round().tolist())
         self.surface.blit(stamp, (-cell / 2).tolist())
@@ -142,9 +138,7 @@ class _Arena:
             own = RED if crowd.collided[i] else INK if crowd.lost[i] else colour
             marker(self.surface, "dot", x, y, radius, own)
             if noses[i].any():
-                pygame.draw.line(
-                    self.surface, PAPER if body else own, (x, y), (x + noses[i, 0], y + noses[i, 1]), line
-                )
+                pygame.draw.line(self.surface, PAPER if body else own, (x, y), noses[i] + (x, y), line)
 
     def _corrections(self, crowd: Crowd, longest: float) -> None:
         arrows = crowd.corrections * self.scale * _ARROW_TIME * self.scene.scenario.units.time
@@ -175,9 +169,8 @@ def _site(floor: Floor, still: tuple[Hazard, ...], pixels: tuple[int, int]) -> p
     off = 1 - shares.of_pixels(floor.pixels, pixels)
     covered = shares.covered(floor.frame, [hazard for hazard in still if isinstance(hazard, Mask)], pixels)
     others = region.pack(floor.frame, [hazard for hazard in still if not isinstance(hazard, Mask)])
-    colours = np.where(
-        (covered + region.covered(others, pixels, samples=1) > 0.3)[..., None], HAZARD, CUT_OFF
-    )
+    covered = covered + region.covered(others, pixels, samples=1)
+    colours = np.where(covered[..., None] > 0.3, HAZARD, CUT_OFF)
     colours[off < 1e-3] = PAPER
     colours[(off >= 1e-3) & ndimage.binary_dilation(off < 1e-3, iterations=_FINE)] = HAZARD_EDGE
     return pygame.surfarray.make_surface(colours[:, ::-1].astype(np.uint8))

@@ -34,9 +34,8 @@ def paint(scenes: Sequence[Scene], titles: Sequence[str] = ("",), size: int = SI
         box = pygame.Rect((k * size + (size + left - extent[0]) // 2, header), extent)
         canvas.blit(arena.draw(scene, extent), box)
         walls = not domain.periodic
-        pygame.draw.rect(
-            canvas, INK if walls else FRAME, box.inflate(2 + 2 * walls, 2 + 2 * walls), 1 + 2 * walls
-        )
+        edge = 1 + 2 * walls
+        pygame.draw.rect(canvas, INK if walls else FRAME, box.inflate(1 + edge, 1 + edge), edge)
         if on_site:
             axes.draw(canvas, box, domain, small)
         canvas.blit(font.render(title, True, INK), (k * size + pad, pad), (0, 0, size - 2 * pad, line))
@@ -44,25 +43,17 @@ def paint(scenes: Sequence[Scene], titles: Sequence[str] = ("",), size: int = SI
         status = pygame.transform.smoothscale_by(status, min((size - 2 * pad) / status.width, 1))
         canvas.blit(status, (k * size + pad, header - line))
     canvas.blit(legend, (pad, bottom + pad))
-    return (
-        np.frombuffer(pygame.image.tobytes(canvas, "RGB"), np.uint8)
-        .reshape(canvas.get_height(), -1, 3)
-        .copy()
-    )
+    pixels = np.frombuffer(pygame.image.tobytes(canvas, "RGB"), np.uint8)
+    return pixels.reshape(canvas.get_height(), -1, 3).copy()
 
 
 def _status(scene: Scene) -> str:
     sizes = [group.size for group in scene.scenario.groups]
-    inside, lost = np.average(
-        [(crowd.fraction_inside, crowd.fraction_lost) for crowd in scene.crowds], 0, sizes
-    )
+    inside, lost = np.average([(c.fraction_inside, c.fraction_lost) for c in scene.crowds], 0, sizes)
     collided = float(scene.crowds[0].fraction_collided)
     digits = max(2 - math.floor(math.log10(scene.scenario.horizon) + 1e-9), 0)
-    parts = [
-        f"t = {scene.time:.{digits}f}",
-        f"collided {collided:.1%}" if math.isfinite(collided) else f"inside {inside:.1%}",
-        *[f"lost {lost:.1%}"] * math.isfinite(lost),
-    ]
+    first = f"collided {collided:.1%}" if math.isfinite(collided) else f"inside {inside:.1%}"
+    parts = [f"t = {scene.time:.{digits}f}", first, *[f"lost {lost:.1%}"] * math.isfinite(lost)]
     if math.isfinite(scene.risk_bound):
         parts.append(f"risk bound {scene.risk_bound:.4f}")
     else:
@@ -72,9 +63,8 @@ def _status(scene: Scene) -> str:
 
 def _legend(scenes: Sequence[Scene], font: pygame.font.Font, width: int) -> pygame.Surface:
     scenario = scenes[0].scenario
-    entries = [
-        (group.label, *style) for group, style in zip(scenario.groups, arena.styles(scenario), strict=True)
-    ]
+    styles = zip(scenario.groups, arena.styles(scenario), strict=True)
+    entries = [(group.label, *style) for group, style in styles]
     entries += [("leaders' range", "ring", arena.RANGE)] * bool(scenario.flock)
     entries += [("hazard", "patch", HAZARD)] * bool(scenes[0].hazards)
     entries += [("own goal", "ring", arena.GOAL_EDGE)] * bool(len(scenes[0].crowds[0].goals))

@@ -12,6 +12,7 @@ from mfcbf_gym.rendering.scene import Crowd, Scene
 from mfcbf_gym.scenario import Scenario, documents, files
 
 VERSION = 2
+_FIGURES = "time", "barrier", "risk_bound"
 
 
 def _stored(scenario: Scenario, crowd: int) -> list[str]:
@@ -23,10 +24,7 @@ def _stored(scenario: Scenario, crowd: int) -> list[str]:
 def _pack(scenes: Sequence[Scene]) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return one run's scenes as a JSON header, and as arrays with a row for each frame."""
     first = scenes[0]
-    arrays = {
-        name: np.array([getattr(scene, name) for scene in scenes])
-        for name in ("time", "barrier", "risk_bound")
-    }
+    arrays = {key: np.array([getattr(scene, key) for scene in scenes]) for key in _FIGURES}
     for k in range(len(first.crowds)):
         for name in _stored(first.scenario, k):
             arrays[f"{name}_{k}"] = np.array([getattr(scene.crowds[k], name) for scene in scenes])
@@ -49,20 +47,11 @@ def _unpack(header: dict[str, Any], arrays: Mapping[str, Any]) -> list[Scene]:
         drawings = [tuple(map(documents.decode_shape, shapes)) for shapes in header["drawings"]]
         points = np.split(arrays["points"], arrays["points_ends"][:-1])
         drawn = [(drawings[k], each) for k, each in zip(arrays["drawing"], points, strict=True)]
-    return [
-        Scene(
-            scenario,
-            hazards,
-            float(time),
-            float(barrier),
-            tuple(Crowd(*(a[frame] for a in crowd)) for crowd in columns),
-            float(bound),
-            *drawn[frame],
-        )
-        for frame, (time, barrier, bound) in enumerate(
-            zip(arrays["time"], arrays["barrier"], arrays["risk_bound"], strict=True)
-        )
-    ]
+    scenes = []
+    for k, (time, barrier, bound) in enumerate(np.transpose([arrays[key] for key in _FIGURES]).tolist()):
+        crowds = tuple(Crowd(*(each[k] for each in crowd)) for crowd in columns)
+        scenes.append(Scene(scenario, hazards, time, barrier, crowds, bound, *drawn[k]))
+    return scenes
 
 
 def _from_version_1(arrays: dict[str, Any]) -> dict[str, Any]:

@@ -55,23 +55,14 @@ def capture(episode: Episode) -> Scene:
             heat = grids.deposit(world.frame, swarm.positions, swarm.weights, (cells, cells)) * cells**2
         positions, corrections = swarm.positions[:, dots], swarm.velocities[:, dots] - swarm.nominal[:, dots]
         lost = np.nan if episode.form.name == "density" else swarm.lost.mean()
-        crowds.append(
-            Crowd(
-                positions=positions.T.astype(precision, order="C"),
-                corrections=_single(corrections.T),
-                inside=inside[dots].astype(bool),
-                heat=_single(heat),
-                fraction_inside=np.array(swarm.weights @ inside),
-                lost=swarm.lost[dots].copy(),
-                fraction_lost=np.array(lost),
-            )
-        )
+        moving = positions.T.astype(precision, order="C"), _single(corrections.T)
+        insiders = inside[dots].astype(bool), _single(heat), np.array(swarm.weights @ inside)
+        crowds.append(Crowd(*moving, *insiders, swarm.lost[dots].copy(), np.array(lost)))
     if episode.scenario.has_robots:
         crowds[0] = _with_robots(crowds[0], episode)
     barrier, bound = float(episode.barrier), float(episode.risk_bound)
-    return Scene(
-        episode.scenario, episode.hazards, episode.time, barrier, tuple(crowds), bound, *episode.task.draw()
-    )
+    drawn = episode.task.draw()
+    return Scene(episode.scenario, episode.hazards, episode.time, barrier, tuple(crowds), bound, *drawn)
 
 
 def _with_robots(crowd: Crowd, episode: Episode) -> Crowd:

@@ -5,12 +5,12 @@ import itertools
 import signal
 import subprocess
 import tempfile
-import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from PIL import Image
 
+from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.scenario import files
 
@@ -67,7 +67,7 @@ def _encode(path: Path, frames: Iterator[Array], fps: float) -> None:
         cause = complaint or (signal.strsignal(-status) if status < 0 else f"status {status}")
         raise OSError(f"the video encoder failed: {cause}")
     if complaint:
-        warnings.warn(f"the video is whole, but its encoder said: {complaint}", stacklevel=1)
+        checks.warn(f"the video is whole, but its encoder said: {complaint}")
 
 
 def _is_complete(path: Path) -> bool:

@@ -42,9 +42,8 @@ def terms_of(barrier: Barrier, points: Array, weights: Array, t: float) -> Barri
         )
     if not np.isfinite(value + rate + np.sum(gradient) + np.sum(laplacian)):
         raise ValueError(f"{name} returned NaN or infinity")
-    return BarrierTerms(
-        float(value), np.array(np.transpose(gradient), float, order="C"), np.asarray(laplacian), rate
-    )
+    gradient = np.array(np.transpose(gradient), float, order="C")
+    return BarrierTerms(float(value), gradient, np.asarray(laplacian), rate)
 
 
 def expected_value(barrier: Barrier, points: Array, weights: Array, t: float, variance: float) -> float:

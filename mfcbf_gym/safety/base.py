@@ -93,9 +93,8 @@ class Filter:
 
         A gap is negative within a hazard, and infinite if there is nothing to touch.
         """
-        gaps, normals = distances.nearest(
-            self.domain, self.hazards, checks.points("positions", positions).T, float(t)
-        )
+        points = checks.points("positions", positions).T
+        gaps, normals = distances.nearest(self.domain, self.hazards, points, float(t))
         return gaps - self.agent_radius - self.offset, normals
 
     # The rest is for the package: its own filters run compiled, through `stage` in place of `apply`.

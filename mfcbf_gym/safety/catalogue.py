@@ -7,10 +7,8 @@ from mfcbf_gym.safety.overlap.method import Overlap
 from mfcbf_gym.safety.pairwise import Pairwise
 from mfcbf_gym.safety.risk.method import Risk
 
-METHODS: dict[str, type[Filter]] = dict.fromkeys(conditions.METHODS, Overlap) | {
-    "risk": Risk,
-    "pairwise": Pairwise,
-}
+METHODS: dict[str, type[Filter]] = dict.fromkeys(conditions.METHODS, Overlap)
+METHODS |= {"risk": Risk, "pairwise": Pairwise}
 
 
 def options_of(kind: type[Filter]) -> list[str]:

@@ -62,10 +62,8 @@ class CrowdingBarrier:
         self.max_crowding = checks.number("max_crowding", max_crowding, low=1.0, strict=True)
         self.bandwidth = checks.positive("bandwidth", bandwidth)
         self.domain = domain or Domain()
-        self._x, self._y = (
-            _Axis(start, length, self.domain.periodic, self.bandwidth)
-            for start, length in zip(self.domain.corners[0], self.domain.size, strict=True)
-        )
+        corner, size, periodic = self.domain.corners[0], self.domain.size, self.domain.periodic
+        self._x, self._y = (_Axis(corner[k], size[k], periodic, self.bandwidth) for k in range(2))
         self._strength = np.outer(self._x.strength, self._y.strength)
         self._decay = self._x.wavenumbers[:, None] ** 2 + self._y.wavenumbers**2
 
@@ -78,9 +76,8 @@ class CrowdingBarrier:
             gradient[block, 0] = (self._x.slopes(x) * (variation @ y)).sum(axis=0)
             gradient[block, 1] = (x * (variation @ self._y.slopes(y))).sum(axis=0)
             laplacian[block] = -(x * ((variation * self._decay) @ y)).sum(axis=0)
-        return BarrierTerms(
-            self.max_crowding - float((self._strength * moments**2).sum()), gradient, laplacian
-        )
+        crowding = float((self._strength * moments**2).sum())
+        return BarrierTerms(self.max_crowding - crowding, gradient, laplacian)
 
     def expected(self, positions: Array, weights: Array, t: float, variance: float) -> float:
         moments = self._moments(positions, weights)

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -23,6 +22,8 @@ from mfcbf_gym.safety.solvers import SOLVERS
 from mfcbf_gym.safety.solvers.halfspace import limits_for
 from mfcbf_gym.swarm.particles import population
 
+Barriers = Barrier | Sequence[Barrier]
+ClassK = Callable[[float], float]  # α
 _USUAL_DT = 0.01  # sets the scale of a best effort when there is no box and no step
 
 
@@ -56,11 +57,11 @@ class SafetyFilter:
 
     def __init__(
         self,
-        barrier: Barrier | Sequence[Barrier],
+        barrier: Barriers,
         *,
         diffusion: float,
         rate: float = 0.1,
-        alpha: Callable[[float], float] | None = None,
+        alpha: ClassK | None = None,
         margin: float = 0.0,
         method: str = "sampled",
         dt: float | None = None,
@@ -113,9 +114,8 @@ class SafetyFilter:
         ]
         sampled, sole = self.method == "sampled", self._sole_overlap
         if sole is None or self.alpha or self.solver != "exact" or (sampled and transport):
-            condition: Any = AnyBarriers(
-                self.method, self.barriers, self.class_k, self.margin, self.solver, transport
-            )
+            options = self.class_k, self.margin, self.solver, transport
+            condition: Any = AnyBarriers(self.method, self.barriers, *options)
         else:
             condition, long_step_checks = self._compiled(sole), long_step_checks[0]
         return OverlapFilter(condition, long_step_checks, sampled, limits, self.circulation, self.rate)
@@ -127,9 +127,7 @@ class SafetyFilter:
             peak = 2 * math.pi * barrier.bandwidth**2 * now.scale / 10
             floor = 1e-5 * (barrier.threshold - self.margin / self.rate)
             reach = min(math.sqrt(2 * math.log(max(peak / max(floor, 1e-30), 1e6))), tables.REACH)
-            now, ahead = (
-                _cut_off(each, reach) for each in (now, barrier._blurred(2 * self.diffusion * self.dt))
-            )
+            now, ahead = _cut_off(now, reach), _cut_off(barrier._blurred(2 * self.diffusion * self.dt), reach)
         method = conditions.METHODS.index(self.method)
         return conditions.OneOverlap(method, now, ahead, barrier.threshold, self.rate, self.margin)
 
@@ -151,14 +149,14 @@ def _cut_off(potential: Potential, reach: float) -> Potential:
     return potential.replace(reach=reach)
 
 
-def as_barriers(name: str, given: Barrier | Sequence[Barrier]) -> tuple[Barrier, ...]:
+def as_barriers(name: str, given: Barriers) -> tuple[Barrier, ...]:
     barriers = tuple(given) if isinstance(given, Sequence) else (given,)
     if not all(callable(getattr(each, "evaluate", None)) for each in barriers):
         raise ValueError(f"{name} must be objects with a method evaluate(positions, weights, t)")
     return barriers
 
 
-def check_alpha(alpha: Callable[[float], float] | None) -> Callable[[float], float] | None:
+def check_alpha(alpha: ClassK | None) -> ClassK | None:
     if alpha is not None:
         samples = np.array([alpha(h) for h in (-1e-3, 0.0, 1e-3, 1e-2)]) if callable(alpha) else np.ones(4)
         if samples.dtype.kind not in "fi" or samples[1] != 0 or not np.all(np.diff(samples) > 0):
@@ -166,13 +164,11 @@ def check_alpha(alpha: Callable[[float], float] | None) -> Callable[[float], flo
     return alpha
 
 
-def warn_if_loose(
-    threshold: float, bandwidth: float, domain: Domain, alpha: Callable[[float], float], margin: float
-) -> None:
+def warn_if_loose(threshold: float, bandwidth: float, domain: Domain, alpha: ClassK, margin: float) -> None:
     uniform = uniform_overlap(bandwidth, domain)
     if alpha(threshold - uniform) >= margin:
-        message = (
+        checks.warn(
             f"threshold {threshold:.3g} with margin {margin:g} is so loose that a uniform swarm (overlap "
-            f"{uniform:.3g}) meets it, so the filter will hardly act; lower it, or use a small max_fraction"
+            f"{uniform:.3g}) meets it, so the filter will hardly act; lower it, or use a small max_fraction",
+            LooseThresholdWarning,
         )
-        warnings.warn(message, LooseThresholdWarning, stacklevel=1)

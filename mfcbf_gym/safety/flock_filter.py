@@ -29,11 +29,7 @@ from mfcbf_gym.safety.protection import FilterStatus, protect
 from mfcbf_gym.swarm.dynamics import adopt
 from mfcbf_gym.swarm.dynamics.robots import Kinematics
 from mfcbf_gym.swarm.interaction.flock import Flock, cohesion_at, in_sight, pushes
-from mfcbf_gym.swarm.interaction.neighbours import (
-    near_point,
-    shortest,
-    sort_into_cells,
-)
+from mfcbf_gym.swarm.interaction.neighbours import near_point, shortest, sort_into_cells
 from mfcbf_gym.swarm.particles import Population, copy_vectors
 
 _SHARE = 0.002  # so much risk, for each follower near a leader, is a load of 1
@@ -78,16 +74,12 @@ def new_flock_filter(
     delay = 2 * (dt + kinematics.lag) + kinematics.offset / speed
     coasting = reach / (2 * speed) + delay
     spreading = max(reach / 10, _SPREADING * flock.radius_of(followers.lost.size))
-    spreads = (
-        min(math.sqrt(noise * horizon + spreading**2), reach / 3),
-        math.sqrt(noise * coasting) + reach / 40,
-    )
+    on_own_ray = math.sqrt(noise * coasting) + reach / 40
+    spreads = min(math.sqrt(noise * horizon + spreading**2), reach / 3), on_own_ray
     boundaries = paths.outline_for_paths(flock.frame, hazards, dt)
     nearby = obstacles.outline(flock.frame, hazards, 3 * spreads[0], False)
-    anticipation = delay * kinematics.fastest
-    return FlockFilter(
-        inner, dynamics, followers, flock, boundaries, nearby, speed, anticipation, coasting, spreads
-    )
+    timing = speed, delay * kinematics.fastest, coasting
+    return FlockFilter(inner, dynamics, followers, flock, boundaries, nearby, *timing, spreads)
 
 
 @inlined
@@ -172,20 +164,16 @@ def _constraints(own: FlockFilter, leaders: Array, t: float, dt: float) -> Array
                 clear = far[0, i] == 0 and far[1, i] == 0
                 allowed += _SHARE + (_CREDIT * _chance(gaps[i], own.spreads[0]) if clear else 0.0)
         if pushing and _FULL * load > allowed:
-            constraints[j, _AWAY_X], constraints[j, _AWAY_Y] = _along_walls(
-                frame, x, y, away_x, away_y, own.speed * dt
-            )
+            away = _along_walls(frame, x, y, away_x, away_y, own.speed * dt)
+            constraints[j, _AWAY_X], constraints[j, _AWAY_Y] = away
             constraints[j, _BOUND] = own.speed * min(math.log(load / allowed) / math.log(_FULL), 1.0)
     return constraints
 
 
 @inlined
 def _violation(constraints: Array, velocities: Array, j: int) -> float:
-    return (
-        constraints[j, _BOUND]
-        - constraints[j, _AWAY_X] * velocities[0, j]
-        - constraints[j, _AWAY_Y] * velocities[1, j]
-    )
+    away = constraints[j, _AWAY_X] * velocities[0, j] + constraints[j, _AWAY_Y] * velocities[1, j]
+    return constraints[j, _BOUND] - away
 
 
 @kernel

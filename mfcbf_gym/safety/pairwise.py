@@ -18,6 +18,7 @@ from mfcbf_gym.geometry import distances
 from mfcbf_gym.geometry.shapes import top_speed
 from mfcbf_gym.safety.base import Filter
 
+_SOLVER = {"verbose": False, "eps_abs": 1e-5, "eps_rel": 1e-5, "adaptive_rho_interval": 50}
 _SIDES = 16  # of the polygon that stands for a limit on the speed
 _CLOSING = 0.15  # γ·dt by default: the share of a gap that may close in a step
 _MARGIN = 0.05  # of a radius by default, or of a step at full speed if that is more
@@ -41,14 +42,10 @@ class Pairwise(Filter):
 
     def start(self) -> None:
         usual = _MARGIN * max(self.agent_radius, self.max_speed * self.dt)
-        self._rate = checks.positive(
-            "rate", _CLOSING / self.dt if self.rate is None else self.rate, high=1 / self.dt
-        )
-        self._room = (
-            self.agent_radius
-            + self.offset
-            + (usual if self.margin is None else checks.number("margin", self.margin))
-        )
+        rate = _CLOSING / self.dt if self.rate is None else self.rate
+        self._rate = checks.positive("rate", rate, high=1 / self.dt)
+        margin = usual if self.margin is None else checks.number("margin", self.margin)
+        self._room = self.agent_radius + self.offset + margin
         self._reach = self._room + (self.plant.kinematics.fastest + top_speed(self.hazards)) / self._rate
 
     def apply(self, positions: Array, velocities: Array, t: float) -> Solution:
@@ -56,58 +53,34 @@ class Pairwise(Filter):
         from scipy import sparse
 
         near = distances.within_reach(self.domain, self.hazards, positions, t, self._reach)
-        i, j, offsets = self._pairs(positions)
+        bodies = self.domain.tree(positions if self.agent_radius else positions[:0])  # points do not collide
+        i, j = bodies.query_pairs(2 * self._reach, output_type="ndarray").T
+        offsets = self.domain.offset(positions[i] - positions[j])
         apart = np.linalg.norm(offsets, axis=1)
         normals, size = offsets / (apart[:, None] + 1e-300), len(positions)
-        barriers = sparse.vstack(
-            [_rows(near.points, near.normals, size), _rows(i, normals, size) - _rows(j, normals, size)]
-        )
+        pairs = _rows(i, normals, size) - _rows(j, normals, size)
+        barriers = sparse.vstack([_rows(near.points, near.normals, size), pairs])
         least = -self._rate * np.r_[near.distances - self._room, apart - 2 * self._room]
         least[: len(near.points)] += (near.normals * near.velocities).sum(axis=1)
         if np.all(barriers @ velocities.ravel() >= least):
             return Solution(velocities, True)
         limits, most = self._speed_limits(size)
-        bounds = (
-            np.r_[least, -most] / self.max_speed,
-            np.r_[np.full(least.size, np.inf), most] / self.max_speed,
-        )
+        bounds = np.array([np.r_[least, -most], np.r_[np.full(least.size, np.inf), most]]) / self.max_speed
         objective = sparse.identity(2 * size, format="csc"), -velocities.ravel() / self.max_speed
         solver, constraints = osqp.OSQP(), sparse.csc_matrix(sparse.vstack([barriers, limits]))
-        solver.setup(
-            *objective,
-            constraints,
-            *bounds,
-            verbose=False,
-            eps_abs=1e-5,
-            eps_rel=1e-5,
-            adaptive_rho_interval=50,
-        )
+        solver.setup(*objective, constraints, *bounds, **_SOLVER)
         result = solver.solve(raise_error=False)
         if not result.info.status.startswith("solved"):
             return Solution(np.zeros_like(velocities), False)
         return Solution(self.max_speed * result.x.reshape(-1, 2), True)
-
-    def _pairs(self, positions: Array) -> tuple[Array, Array, Array]:
-        """Return the pairs whose constraint can bind, and the offsets to the first from the second."""
-        from scipy.spatial import KDTree
-
-        points, size = positions - self.domain.corners[0], self.domain.size
-        tree = KDTree(points % size % size, boxsize=size) if self.domain.periodic else KDTree(points)
-        pairs = (
-            tree.query_pairs(2 * self._reach, output_type="ndarray")
-            if self.agent_radius
-            else np.empty((0, 2), int)
-        )
-        return pairs[:, 0], pairs[:, 1], self.domain.offset(positions[pairs[:, 0]] - positions[pairs[:, 1]])
 
     def _speed_limits(self, size: int) -> tuple[Any, Array]:
         """Return rows a and bounds b with |a·v| ≤ b: a polygon within the limit, turned with any heading."""
         kinematics, swarm = self.plant.kinematics, self.plant.swarm
         count = _SIDES // 2 if kinematics.limits.round else 2
         angles = np.tile(np.pi * np.arange(count) / count, (size, 1))
-        most = np.full(
-            (size, count), self.max_speed * (np.cos(np.pi / _SIDES) if kinematics.limits.round else 1)
-        )
+        inscribed = np.cos(np.pi / _SIDES) if kinematics.limits.round else 1
+        most = np.full((size, count), self.max_speed * inscribed)
         if kinematics.sideways and swarm is not None:
             angles = angles + np.arctan2(swarm.state[1], swarm.state[0])[:, None]
             most = most * (1, kinematics.sideways)

@@ -16,9 +16,8 @@ class FilterStatus(NamedTuple):
 @inlined
 def together(one: FilterStatus, other: FilterStatus) -> FilterStatus:
     """Return the status of two populations."""
-    return FilterStatus(
-        min(one.barrier, other.barrier), one.feasible and other.feasible, one.risk_bound + other.risk_bound
-    )
+    feasible = one.feasible and other.feasible
+    return FilterStatus(min(one.barrier, other.barrier), feasible, one.risk_bound + other.risk_bound)
 
 
 @stage

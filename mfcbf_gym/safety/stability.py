@@ -41,9 +41,8 @@ def check_stability(
     target, diffusion = checks.real_array("target", target), checks.number("diffusion", diffusion)
     if target.ndim != 2 or densities.shape[1:] != target.shape or velocities.shape != (*densities.shape, 2):
         shapes = f"{densities.shape}, {velocities.shape} and {target.shape}"
-        raise ValueError(
-            f"densities, velocities and target must be (T, X, Y), (T, X, Y, 2) and (X, Y), got {shapes}"
-        )
+        wanted = "(T, X, Y), (T, X, Y, 2) and (X, Y)"
+        raise ValueError(f"densities, velocities and target must be {wanted}, got {shapes}")
     spacing = np.divide(domain.size, target.shape)
 
     def neighbours(grid: Array, axis: int, sign: int) -> tuple[Array, Array]:
@@ -56,20 +55,15 @@ def check_stability(
 
     def divergence(field: Array) -> Array:
         pairs = [neighbours(field[..., axis], axis, -1) for axis in (-2, -1)]
-        return np.sum(
-            [(after - before) / (2 * h) for (before, after), h in zip(pairs, spacing, strict=True)], axis=0
-        )
+        return (pairs[0][1] - pairs[0][0]) / (2 * spacing[0]) + (pairs[1][1] - pairs[1][0]) / (2 * spacing[1])
 
     def norm(grid: Array) -> Array:
         return np.sqrt((grid**2).sum(axis=(-2, -1)) * spacing.prod())
 
-    laplacian = np.sum(
-        [(sum(neighbours(target, axis, 1)) - 2 * target) / spacing[axis] ** 2 for axis in (0, 1)], axis=0
-    )
+    laplacian = np.add(*((sum(neighbours(target, k, 1)) - 2 * target) / spacing[k] ** 2 for k in (0, 1)))
     poincare = (max(domain.tile[:2]) / (2 * math.pi)) ** 2
     decay = float(2 * diffusion / poincare - np.abs(divergence(velocities)).max())
-    forcing = float(
-        math.sqrt(2) * (norm(divergence(target[..., None] * velocities)).max() + diffusion * norm(laplacian))
-    )
+    transport = norm(divergence(target[..., None] * velocities)).max()
+    forcing = float(math.sqrt(2) * (transport + diffusion * norm(laplacian)))
     bound = (forcing / decay) ** 2 if decay > 0 else math.inf
     return StabilityCheck(decay, forcing, decay > 0, bound, norm(densities - target) ** 2 / 2)

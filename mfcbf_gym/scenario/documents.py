@@ -35,9 +35,8 @@ def encode(value: Any) -> Any:
         return encode(parameters | value | {"method": type(own)})
     if isinstance(value, Hazard):
         names = [field.name for field in dataclasses.fields(value) if field.init]
-        return {"shape": type(value).__name__.lower()} | {
-            name: encode(getattr(value, name)) for name in names
-        }
+        fields = {name: encode(getattr(value, name)) for name in names}
+        return {"shape": type(value).__name__.lower()} | fields
     if isinstance(value, np.ndarray) and value.dtype == bool and value.ndim == 2:
         bits = base64.b64encode(zlib.compress(np.packbits(value).tobytes())).decode()
         return {"rows": value.shape[0], "columns": value.shape[1], "bits": bits}
@@ -96,6 +95,5 @@ def check_version(kind: str, document: Any, current: int) -> None:
     if not isinstance(document, dict) or "version" not in document:
         raise ValueError(f"{kind} has no version; this release writes version = {current}")
     if checks.count("version", document["version"]) > current:
-        raise ValueError(
-            f"{kind} has format version {document['version']}, newer than {current}; upgrade mfcbf-gym"
-        )
+        newer = f"format version {document['version']}, newer than {current}"
+        raise ValueError(f"{kind} has {newer}; upgrade mfcbf-gym")

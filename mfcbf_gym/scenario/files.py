@@ -7,13 +7,14 @@ import os
 import sys
 import tempfile
 import uuid
-import warnings
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from mfcbf_gym import checks
 
 _LOCKED: set[Path] = set()  # the folders that this process holds
 _UNDER_LOCK = ".partial-locked-"  # begins the name of what their holder is writing
@@ -72,10 +73,8 @@ def read_arrays(source: Path | io.BytesIO) -> dict[str, Any]:
         names = archive.namelist()
         if len(names) != int.from_bytes(data[-12:-10], "little"):  # the count in the archive's last record
             raise ValueError("some of its arrays are missing")
-        return {
-            name.removesuffix(".npy"): np.lib.format.read_array(io.BytesIO(archive.read(name)))
-            for name in names
-        }
+        contents = {name.removesuffix(".npy"): io.BytesIO(archive.read(name)) for name in names}
+        return {name: np.lib.format.read_array(content) for name, content in contents.items()}
 
 
 @contextlib.contextmanager
@@ -101,9 +100,7 @@ def locked(folder: Path) -> Iterator[None]:
         folder.mkdir(parents=True, exist_ok=True)
         lockable = _can_lock(folder)
     if not lockable:
-        warnings.warn(
-            f"the disk of {folder} has no locks, so run only one command there at a time", stacklevel=1
-        )
+        checks.warn(f"the disk of {folder} has no locks, so run only one command there at a time")
         yield
         return
     try:

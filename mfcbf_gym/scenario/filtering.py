@@ -126,9 +126,7 @@ class FilterSettings:
         return dataclasses.replace(self, method=user_code.load(self.source, "filter"))
 
     def _given_fields(self) -> dict[str, Any]:
-        return {
-            name: value for name, value in vars(self).items() if value is not None and name != "parameters"
-        }
+        return {k: v for k, v in vars(self).items() if v is not None and k != "parameters"}
 
 
 def _check_method(method: Any) -> None:
@@ -137,7 +135,7 @@ def _check_method(method: Any) -> None:
             checks.choice("method", method, METHODS)
     elif not (isinstance(method, Filter) or (inspect.isclass(method) and issubclass(method, Filter))):
         raise ValueError(
-            f"method must be a name or a subclass of mfcbf_gym.safety.Filter, got {method!r:.60}"
+            f"method must be a name or a subclass of mfcbf_gym.safety.Filter, got {method!r:.40}"
         )
 
 

@@ -7,20 +7,19 @@ from typing import Any, ClassVar, Self
 from mfcbf_gym import checks
 from mfcbf_gym.geometry.shapes import Disk, Hazard
 from mfcbf_gym.scenario import defaults
-from mfcbf_gym.scenario.settings import KINDS, MOST_AGENTS, UNSET, Group, Scenario
+from mfcbf_gym.scenario.settings import AGENT_KEYS, KINDS, MOST_AGENTS, UNSET, Group, Scenario
 from mfcbf_gym.swarm.dynamics.limits import Limits
 
+_FOLLOWER_KEYS = {"count": "n_followers"} | {
+    key: f"follower_{key}" for key in ("diffusion", "speed", "start")
+}
 _NAME = re.compile(r"[\w.]+:[\w.]+")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class OwnScenario(Scenario):
     paper: ClassVar[dict[str, Any]] = defaults.PAPER_SWARM | {"start": Disk((0.0, 0.0), 1.0)}
-    tables: ClassVar[dict[str, dict[str, str]]] = {
-        "agents": {"count": "n_agents", "diffusion": "diffusion", "max_speed": "max_speed", "start": "start"},
-        "followers": {"count": "n_followers"}
-        | {key: f"follower_{key}" for key in ("diffusion", "speed", "start")},
-    }
+    tables: ClassVar[dict[str, dict[str, str]]] = {"agents": AGENT_KEYS, "followers": _FOLLOWER_KEYS}
     forms: ClassVar[tuple[str, ...]] = ("agents", "field")
     starts: ClassVar[tuple[str, ...]] = ("start", "follower_start")
 
@@ -42,13 +41,8 @@ class OwnScenario(Scenario):
 
     @property
     def groups(self) -> tuple[Group, ...]:
-        agents = Group(
-            "positions", "agents", self.n_agents, self.diffusion, self.start, 0.01, self.agent_radius
-        )
-        followers = Group(
-            "followers", "followers", self.n_followers, self.follower_diffusion, self.follower_start, 0.01
-        )
-        return (agents, followers) if self.n_followers else (agents,)
+        theirs = self.n_followers, self.follower_diffusion, self.follower_start
+        return super().groups + (Group("followers", "followers", *theirs, 0.01),) * bool(self.n_followers)
 
     def limits(self, max_speed: float) -> tuple[Limits, ...]:
         theirs = self.follower_speed or max_speed
@@ -58,7 +52,6 @@ class OwnScenario(Scenario):
         super().check()
         if not isinstance(self.task, str) or not _NAME.fullmatch(self.task):
             raise ValueError(f"task must be written module:Name, got {self.task!r}")
-        self.settle("n_agents", checks.count("n_agents", self.n_agents, high=MOST_AGENTS))
         self.settle("n_followers", checks.count("n_followers", self.n_followers, low=0, high=MOST_AGENTS))
         self.check_numbers("follower_diffusion")
         self.check_numbers("follower_speed", positive=True, optional=True)

@@ -1,7 +1,7 @@
 """Draw the start of an episode: where the hazards are, and where the agents are."""
 
-import dataclasses
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -25,10 +25,8 @@ def draw_hazards(scenario: Scenario, rng: np.random.Generator) -> tuple[Hazard, 
     centers, misses, work = np.array([kept_clear.center]), 0, 0
     while len(centers) <= number:
         if half.min() < 0 or misses >= _MISSES or work > 4e6 + _CANDIDATES * number**2:
-            raise ValueError(
-                f"cannot place {number} hazards; "
-                "lower n_hazards, hazard_radius, hazard_gap or hazard_distance"
-            )
+            settings = "n_hazards, hazard_radius, hazard_gap or hazard_distance"
+            raise ValueError(f"cannot place {number} hazards; lower {settings}")
         candidates = domain.center + rng.uniform(-half, half, (_CANDIDATES, 2))
         distances = np.linalg.norm(domain.offset(candidates[:, None] - centers), axis=2)
         clear = distances[:, 1:].min(axis=1, initial=np.inf) >= 2 * radius + scenario.hazard_gap
@@ -53,15 +51,9 @@ def _allowed(scenario: Scenario, group: Group, hazards: tuple[Hazard, ...], poin
         allowed &= scenario.floor_among(hazards).holds(points)
         if clearance is not None:
             points = folded(frame, points)
-            allowed &= ~region.inside(region.pack(frame, hazards), points, 0.0)
-            allowed &= (
-                obstacles.gaps_at(obstacles.outline(frame, hazards, clearance, False), points, 0.0)
-                >= clearance
-            )
+            allowed &= obstacles.gaps_from(frame, hazards, points, clearance) >= clearance
     elif clearance is not None:  # exact gaps would give the seeds of version 1 other starts
-        grown = [
-            dataclasses.replace(h, radius=h.radius + clearance) if isinstance(h, Disk) else h for h in hazards
-        ]
+        grown = [replace(h, radius=h.radius + clearance) if isinstance(h, Disk) else h for h in hazards]
         allowed &= ~region.inside(region.pack(frame, grown), points, 0.0)
         if others := [hazard for hazard in hazards if not isinstance(hazard, Disk)]:
             shapes = region.pack(frame, others)
@@ -83,9 +75,8 @@ def draw_agents(
     """Return (2, N) positions, uniform over the allowed part of the start."""
     low, high = scenario.domain.corners
     if group.start is not None:
-        reach = np.minimum(
-            np.divide(group.start.size, 2), (high - low) / 2 if scenario.domain.periodic else np.inf
-        )
+        most = (high - low) / 2 if scenario.domain.periodic else np.inf
+        reach = np.minimum(np.divide(group.start.size, 2), most)
         corners = group.start.center + np.array([-reach, reach])
         low, high = corners if scenario.domain.periodic else np.clip(corners, low, high)
     batches, found, tried = [], 0, 0

@@ -3,7 +3,6 @@
 import os
 import re
 import tomllib
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -58,9 +57,8 @@ def read_scenario(source: str | os.PathLike[str], unknown: str | None) -> Scenar
     path = text.expanded(source)
     if not path.is_file():
         if str(source) not in shipped_scenarios():
-            raise FileNotFoundError(
-                f"no scenario file {path}; the shipped ones are {', '.join(shipped_scenarios())}"
-            )
+            names = ", ".join(shipped_scenarios())
+            raise FileNotFoundError(f"no scenario file {path}; the shipped ones are {names}")
         path = shipped_scenarios()[str(source)]
     try:
         document = _parse(path)
@@ -86,9 +84,9 @@ def _parse(path: Path) -> dict[str, Any]:
         raise ValueError("its arrays or tables are nested too deeply") from None
     except tomllib.TOMLDecodeError as error:
         place = re.search(r"line (\d+)", str(error))
-        line = (
-            content.split("\n")[int(place[1]) - 1] if place else content.rstrip().split("\n")[-1]
-        ).strip()[:80]
+        line = (content.split("\n")[int(place[1]) - 1] if place else content.strip().split("\n")[-1]).strip()[
+            :80
+        ]
         comma = "; write a decimal point, not a decimal comma" if re.search(r"=\s*-?\d+,\d", line) else ""
         raise ValueError(f"{error}: {line!r}{comma}") from None
 
@@ -104,10 +102,8 @@ def _build(document: dict[str, Any], folder: Path) -> Scenario:
     tables, controlled = _SHARED | kind.tables, next(iter(kind.tables))
     tables[controlled] = tables[controlled] | robots.KEYS
     checks.known(f"{document['task']} key", document, [*loose, *tables, *["parameters"] * bool(named)])
-    settings: dict[str, Any] = {
-        key: document[key]
-        for key in ("version", "start_clearance", "filter", "parameters")
-        if key in document
+    settings = {
+        k: document[k] for k in ("version", "start_clearance", "filter", "parameters") if k in document
     }
     places = {"size": "domain.size"}  # each setting's name in the file
     for table, keys in tables.items():
@@ -149,13 +145,11 @@ def _with_files(settings: dict[str, Any], folder: Path) -> dict[str, Any]:
         settings = settings | {"map": file, "size": file.size, "origin": file.origin}
     domain = Domain(**{key: settings[key] for key in ("size", "origin") if key in settings})
     for name in [name for name in settings if name.endswith("start") or name == "goal"]:
-        settings[name] = (
-            None if settings[name] == "everywhere" else _shape(name, settings[name], folder, domain)
-        )
+        everywhere = settings[name] == "everywhere"
+        settings[name] = None if everywhere else _shape(name, settings[name], folder, domain)
     if "hazards" in settings:
-        settings["hazards"] = [
-            _shape(f"hazards[{k}]", each, folder, domain) for k, each in enumerate(settings["hazards"])
-        ]
+        listed = enumerate(settings["hazards"])
+        settings["hazards"] = [_shape(f"hazards[{k}]", each, folder, domain) for k, each in listed]
     return settings
 
 
@@ -189,7 +183,5 @@ def _read_mask(path: Path) -> Array:
     channels, white, opacity = read_picture(path, ["PNG"], MOST_MASK_SIDE)
     marked = (channels.min(axis=2) < _LIGHT * white) & (True if opacity is None else opacity >= 128)
     if unclear := int((marked & (channels.max(axis=2) > white / 2)).sum()):
-        warnings.warn(
-            f"{path.name} has {unclear:,} grey or coloured pixels, which count as hazards", stacklevel=1
-        )
+        checks.warn(f"{path.name} has {unclear:,} grey or coloured pixels, which count as hazards")
     return marked

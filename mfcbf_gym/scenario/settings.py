@@ -4,7 +4,6 @@ import copy
 import dataclasses
 import math
 import os
-import warnings
 from collections.abc import Iterator
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
@@ -25,6 +24,7 @@ from mfcbf_gym.swarm.interaction.leader_repulsion import Repulsion
 MOST_AGENTS = 4_000_000  # in one population; each million takes about 200 MB
 MOST_CELLS = 512  # along one side of a grid
 MOST_ELONGATION = 10_000  # of a site. Smoothing along a thinner one would take minutes a step
+AGENT_KEYS = {"count": "n_agents"} | {key: key for key in ("diffusion", "max_speed", "start")}  # in a file
 UNSET: Any = ...  # left to `defaults`
 KINDS: dict[str, type["Scenario"]] = {}  # our tasks' settings, by the task's name
 
@@ -156,9 +156,8 @@ class Scenario:
         """
         settings, held = dict(settings), dict((kept or {}).get("parameters", ()))
         checks.known(f"{getattr(cls, 'task', 'task')} setting", settings, [*cls.keywords(), *held])
-        kept = (kept or {}) | {
-            "parameters": {name: settings.pop(name, value) for name, value in held.items()}
-        }
+        parameters = {name: settings.pop(name, value) for name, value in held.items()}
+        kept = (kept or {}) | {"parameters": parameters}
         filtering = FilterSettings(bandwidth=settings.pop("bandwidth", None), rate=settings.pop("rate", None))
         built = cls(**kept | settings)
         drawn = [name for name in settings if name.startswith("hazard_")]
@@ -179,7 +178,10 @@ class Scenario:
     @property
     def groups(self) -> tuple[Group, ...]:
         """The controlled agents, then the followers if there are any."""
-        raise NotImplementedError
+        own: Any = self  # each task has these settings, or groups of its own
+        return (
+            Group("positions", "agents", own.n_agents, self.diffusion, own.start, 0.01, self.agent_radius),
+        )
 
     @property
     def goal_shape(self) -> Hazard | None:
@@ -295,7 +297,7 @@ class Scenario:
         if mistake and self.conventions.refuses_mistakes:
             raise ValueError(mistake)
         if mistake:
-            warnings.warn(mistake, stacklevel=1)
+            checks.warn(mistake)
 
     def settle(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
@@ -321,7 +323,7 @@ class Scenario:
             plan = file.resolved(self.unknown)
         elif self.map is not None:
             raise ValueError(
-                f"map must be the path of a ROS map's YAML file, or a Mask, got {self.map!r:.60}"
+                f"map must be the path of a ROS map's YAML file, or a Mask, got {self.map!r:.40}"
             )
         elif self.size is UNSET:
             raise ValueError("size or map is required in version 2, where no default has a unit")
@@ -335,7 +337,7 @@ class Scenario:
         self.settle("size", self.domain.size)
         if self.conventions.has_floor and max(self.size) > MOST_ELONGATION * min(self.size):
             raise ValueError(
-                f"size {self.size} is too thin: one side may be at most {MOST_ELONGATION:,} times the other"
+                f"size {self.size} is too thin: a side may be at most {MOST_ELONGATION:,} times the other"
             )
         self.settle("origin", self.domain.origin)
 
@@ -348,6 +350,8 @@ class Scenario:
         robots.check(self)
         for name in ("observation_grid", "action_grid", "density_grid", "map_grid"):
             self.settle(name, checks.count(name, getattr(self, name), low=2, high=MOST_CELLS))
+        for name in [name for name in ("n_agents", "n_leaders") if hasattr(self, name)]:
+            self.settle(name, checks.count(name, getattr(self, name), high=MOST_AGENTS))
         self.settle("n_hazards", checks.count("n_hazards", self.n_hazards, low=0, high=MOST_HAZARDS))
         if self.hazards is not None:
             self.settle("hazards", self.checked_hazards(self.hazards))
@@ -374,9 +378,7 @@ class Scenario:
         if getattr(self, name) is not None:
             self.settle(name, shapes.as_shape(name, getattr(self, name), self.domain))
             self._refuse_or_warn(shapes.likely_mistake(name, getattr(self, name), self.domain))
-            self._refuse_or_warn(
-                f"{name} cannot have a velocity" if shapes.moves(getattr(self, name)) else None
-            )
+            self._refuse_or_warn(f"{name} cannot have a velocity" * shapes.moves(getattr(self, name)))
 
     def check_reach(self) -> None:
         """Refuse a start that lies outside the floor."""

@@ -5,24 +5,20 @@ They are first put on a hexagonal lattice, which holds the densest crowd that fi
 
 import functools
 import math
-import warnings
 from collections.abc import Callable
 
 import numpy as np
+from numpy.random import Generator
 
+from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import kernel
 from mfcbf_gym.geometry import clearance, floor, obstacles, region
 from mfcbf_gym.geometry.domain import Domain, Frame, folded
-from mfcbf_gym.geometry.shapes import Hazard, moves
+from mfcbf_gym.geometry.shapes import Hazard, Hazards, moves
 from mfcbf_gym.scenario.settings import Scenario
 from mfcbf_gym.swarm.dynamics.robots import Kinematics
-from mfcbf_gym.swarm.interaction.neighbours import (
-    near_agent,
-    nearest,
-    offset,
-    sort_into_cells,
-)
+from mfcbf_gym.swarm.interaction.neighbours import near_agent, nearest, offset, sort_into_cells
 
 _JITTERS = 24
 _EPSILON = 1 + 1e-6
@@ -33,9 +29,8 @@ def draw_bodies(
     scenario: Scenario,
     kinematics: Kinematics,
     dt: float,
-    hazards: tuple[Hazard, ...],
-    rng: np.random.Generator,
-    *,
+    hazards: Hazards,
+    rng: Generator,
     goals: bool = False,
 ) -> Array:
     """Return (2, N) starts or goals. Where there is room, they are as far apart as the filter keeps them."""
@@ -57,12 +52,10 @@ def check_room(scenario: Scenario, kinematics: Kinematics, dt: float) -> None:
 
 
 def refuse_overlap(name: str, domain: Domain, points: Array, radius: float) -> None:
-    others = (
-        nearest(domain.frame, folded(domain.frame, points), 2 * radius, 1)[:, 0] if radius else np.empty(0)
-    )
+    others = nearest(domain.frame, folded(domain.frame, points), 2 * radius, 1) if radius else np.empty(0)
     if (others >= 0).any():
         first = int(np.argmax(others >= 0))
-        raise ValueError(f"{name} must be two radii apart, but rows {first} and {others[first]} overlap")
+        raise ValueError(f"{name} must be two radii apart, but rows {first} and {others[first, 0]} overlap")
 
 
 def warn_of_unreachable(scenario: Scenario, hazards: tuple[Hazard, ...], starts: Array, goals: Array) -> None:
@@ -70,17 +63,15 @@ def warn_of_unreachable(scenario: Scenario, hazards: tuple[Hazard, ...], starts:
     domain, frame, radius = scenario.domain, scenario.domain.frame, scenario.agent_radius
     bad = domain.to_walls(goals).min(axis=0) < radius
     if still := tuple(hazard for hazard in hazards if not moves(hazard)):
-        bad |= region.inside(region.pack(frame, still), goals, 0.0)
-        bad |= obstacles.gaps_at(obstacles.outline(frame, still, radius, False), goals, 0.0) < radius
+        bad |= obstacles.gaps_from(frame, still, goals, radius) < radius
         parts = clearance.parts_for_bodies(frame, still, radius)
         here, there = (parts.ravel()[floor.pixels_at(frame, parts.shape, each)] for each in (starts, goals))
         bad |= (here != there) & (here > 0) & (there > 0)
     if rows := np.flatnonzero(bad).tolist():
         named = ", ".join(f"goals[{k}] at ({goals[0, k]:.6g}, {goals[1, k]:.6g})" for k in rows[:5])
-        warnings.warn(
+        checks.warn(
             f"{named}{f' and {len(rows) - 5:,} more' * (len(rows) > 5)} cannot be reached: in a hazard, "
-            "within agent_radius of one or of a wall, or cut off from the start",
-            stacklevel=1,
+            "within agent_radius of one or of a wall, or cut off from the start"
         )
 
 
@@ -94,9 +85,8 @@ def _sites(
     least = scenario.spacing * radius * _EPSILON
     wanted = max(least, 2 * (radius + kinematics.offset) + safety_margin)
     shape = scenario.goal_shape if goals else group.start
-    margin = radius * _EPSILON + (
-        safety_margin if scenario.start_clearance is None else scenario.start_clearance
-    )
+    wanted_gap = safety_margin if scenario.start_clearance is None else scenario.start_clearance
+    margin = radius * _EPSILON + wanted_gap
     allowed = functools.partial(_allowed, scenario, hazards, shape, margin)
     low, high = domain.corners + (0 if domain.periodic else [[margin], [-margin]])
     if shape is not None and not domain.periodic:
@@ -139,8 +129,7 @@ def _allowed(
     if shape is not None:
         allowed &= region.inside(region.pack(frame, [shape]), points, 0.0)
     if hazards:
-        allowed &= ~region.inside(region.pack(frame, hazards), points, 0.0)
-        allowed &= obstacles.gaps_at(obstacles.outline(frame, hazards, margin, False), points, 0.0) >= margin
+        allowed &= obstacles.gaps_from(frame, hazards, points, margin) >= margin
     if scenario.conventions.has_floor and (still := tuple(hazard for hazard in hazards if not moves(hazard))):
         start = scenario.groups[0].start
         allowed &= clearance.floor_for_bodies(scenario.floor_among(still), still, margin, start).holds(points)

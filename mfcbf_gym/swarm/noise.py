@@ -29,9 +29,8 @@ def _log(x: np.float32) -> np.float32:
     mantissa = np.int32(bits - (exponent << 23)).view(np.float32)
     s = (mantissa - single(1)) / (mantissa + single(1))
     q = s * s
-    return single(exponent) * single(math.log(2)) + s * (
-        single(2) + q * (single(2 / 3) + q * (single(2 / 5) + q * single(2 / 7)))
-    )
+    series = single(2) + q * (single(2 / 3) + q * (single(2 / 5) + q * single(2 / 7)))
+    return single(exponent) * single(math.log(2)) + s * series
 
 
 @inlined

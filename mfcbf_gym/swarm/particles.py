@@ -11,6 +11,7 @@ from mfcbf_gym.swarm.noise import normal_pair
 
 SCRATCH_ROWS = 15
 PATH_START, PATH_STEP = 0, 2  # after a move, the scratch space holds each path in these pairs of rows
+Scratch = dict[int, Array]  # by the size of a population
 
 
 class Population(Record):
@@ -38,17 +39,15 @@ def population(
     *,
     weights: Array | None = None,
     key: int = 0,
-    shared: dict[int, Array] | None = None,
+    shared: Scratch | None = None,
 ) -> Population:
     """Populations that never run at the same time may share their scratch space, by size, in `shared`."""
     size, shared = positions.shape[1], {} if shared is None else shared
     weights = np.full(size, 1 / max(size, 1)) if weights is None else weights
-    nominal, velocities = np.zeros((2, size)), np.zeros((2, size))
+    vectors = np.zeros((2, size)), np.zeros((2, size))
     scratch = shared.setdefault(size, np.empty((SCRATCH_ROWS, size)))
     (lost, collided, touching), state = np.zeros((3, size), bool), np.empty((0, size))
-    return Population(
-        positions, weights, nominal, velocities, lost, collided, touching, state, scratch, diffusion, key
-    )
+    return Population(positions, weights, *vectors, lost, collided, touching, state, scratch, diffusion, key)
 
 
 @inlined
@@ -64,11 +63,6 @@ def add_noise(key: int, step: int, spread: float, x: Array, y: Array) -> None:
         along, across = normal_pair(key, step * x.size + i)
         x[i] += spread * along
         y[i] += spread * across
-
-
-@kernel
-def euler_maruyama(frame: Frame, swarm: Population, dt: float, step: int) -> None:
-    displace(frame, swarm, swarm.velocities, swarm.diffusion, dt, step)
 
 
 @kernel

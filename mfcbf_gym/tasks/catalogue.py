@@ -25,11 +25,8 @@ def load_task(source: Any) -> type[Task]:
     """Return the task that a name, module:Name or path/to/file.py:Name stands for."""
     found = source
     if isinstance(source, str):
-        found = (
-            user_code.load(source, "task")
-            if ":" in source
-            else BUILT_IN[checks.choice("task", source, BUILT_IN)]
-        )
+        own = ":" in source
+        found = user_code.load(source, "task") if own else BUILT_IN[checks.choice("task", source, BUILT_IN)]
     if not (inspect.isclass(found) and issubclass(found, Task)):
         raise ValueError(f"task must be a subclass of mfcbf_gym.tasks.Task, but {source} is not")
     return found
@@ -109,9 +106,8 @@ def choose_scenario(
 def task_of(scenario: Scenario, given: Any, holder: str) -> type[Task]:
     """Return a stored scenario's task. One of a user's must be `given` as well."""
     if given is None and isinstance(scenario, OwnScenario):
-        raise ValueError(
-            f"{holder} is for a task of your own, which no file may import; pass --task {scenario.task}"
-        )
+        advice = f"pass --task {scenario.task}"
+        raise ValueError(f"{holder} is for a task of your own, which no file may import; {advice}")
     task = load_task(given or scenario.task)
     if not same_task(scenario_name(task), scenario.task):
         raise ValueError(f"task is {name_of(task)}, but {holder} is for {scenario.task}")

@@ -17,18 +17,9 @@ from mfcbf_gym.tasks.built_in import built_in_base
 from mfcbf_gym.tasks.task import State, Task, measure
 
 SHARED_INFO = (  # every task's keys, and those that Gymnasium's and our wrappers add
-    *(
-        "cost",
-        "lost_fraction",
-        "collided_fraction",
-        "agents_inside",
-        "followers_inside",
-        "swarm_cost",
-        "return",
-        "episode",
-    ),
+    *("cost", "lost_fraction", "collided_fraction", "agents_inside", "followers_inside", "swarm_cost"),
     *("barrier", "correction", "filter_active", "filter_feasible", "risk_bound", "model_holds"),
-    *("final_obs", "final_info"),
+    *("return", "episode", "final_obs", "final_info"),
 )
 _SHARED_PARTS = ("positions", "followers", "hazards", "map", "velocities", "headings", "states")
 
@@ -58,22 +49,13 @@ class Checked:
     @property
     def state(self) -> State:
         world, agents = self._world, self._world.agents
-        positions, velocities, followers = (
-            each.copy().T for each in (agents.positions, agents.velocities, world.followers.positions)
-        )
-        return State(
-            now(world),
-            positions,
-            velocities,
-            agents.lost.copy(),
-            followers,
-            region.centers_at(world.hazards, now(world)),
-        )
+        vectors = agents.positions, agents.velocities, world.followers.positions
+        positions, velocities, followers = (each.copy().T for each in vectors)
+        centers = region.centers_at(world.hazards, now(world))
+        return State(now(world), positions, velocities, agents.lost.copy(), followers, centers)
 
     def drift(self) -> Array:
-        return checks.points(
-            self._result("drift"), self._task.drift(self.state), self._world.followers.weights.size
-        )
+        return self._vectors("drift", self._world.followers)
 
     def measures(self, state: State) -> dict[str, float]:
         given = _named(self._name("measure"), self._task.measure(state), SHARED_INFO)
@@ -85,28 +67,23 @@ class Checked:
         """Return the reward, and then the measures."""
         measures = self.measures(state := self.state)
         if measures.keys() != set(self._measures):
-            raise ValueError(
-                f"{self._name('measure')} must always return {list(self._measures)}, got {list(measures)}"
-            )
+            wanted = list(self._measures)
+            raise ValueError(f"{self._name('measure')} must always return {wanted}, got {list(measures)}")
         reward = _number(self._result("reward"), self._task.reward(state, dict(measures)))
         return [reward, *(measures[key] for key in self._measures)]
 
     def own_rewards(self) -> Array | None:
         given, size = self._task.own_rewards(self.state), self._world.agents.weights.size
-        if given is not None and (given := checks.real_array(self._result("own_rewards"), given)).shape != (
-            size,
-        ):
+        given = None if given is None else checks.real_array(self._result("own_rewards"), given)
+        if given is not None and given.shape != (size,):
             raise ValueError(f"{self._result('own_rewards')} must have shape ({size},), got {given.shape}")
         return given
 
     def observe(self) -> dict[str, Array]:
         """Return (K, 2) points and single numbers, by name."""
         seen = {}
-        for key, value in _named(
-            self._name("observe"),
-            self._task.observe(self.state),
-            (*_SHARED_PARTS, *self._task.scenario.reset_options),
-        ).items():
+        taken = (*_SHARED_PARTS, *self._task.scenario.reset_options)
+        for key, value in _named(self._name("observe"), self._task.observe(self.state), taken).items():
             name = f"{key} in {self._result('observe')}"
             if checks.real_array(name, value).ndim:
                 seen[key] = checks.points(name, value).T
@@ -122,19 +99,15 @@ class Checked:
         given = self._task.draw(self.state)
         if not isinstance(given, (list, tuple)):
             raise ValueError(f"{self._name('draw')} must return a list of shapes and of (K, 2) points")
-        points = [
-            checks.points(f"points in {self._result('draw')}", each).T
-            for each in given
-            if not isinstance(each, Hazard) and np.size(each)
-        ]
-        return tuple(each for each in given if isinstance(each, Hazard)), np.vstack(
-            [np.empty((0, 2)), *points]
-        )
+        others = [each for each in given if not isinstance(each, Hazard) and np.size(each)]
+        points = [checks.points(f"points in {self._result('draw')}", each).T for each in others]
+        return tuple(e for e in given if isinstance(e, Hazard)), np.vstack([np.empty((0, 2)), *points])
 
     def nominal(self) -> Array:
-        return checks.points(
-            self._result("nominal"), self._task.nominal(self.state), self._world.agents.weights.size
-        )
+        return self._vectors("nominal", self._world.agents)
+
+    def _vectors(self, method: str, swarm: Population) -> Array:
+        return checks.points(self._result(method), getattr(self._task, method)(self.state), swarm.lost.size)
 
     def _name(self, method: str) -> str:
         return f"{type(self._task).__name__}.{method}"
@@ -162,8 +135,7 @@ def _named(method: str, given: Any, taken: tuple[str, ...] = ()) -> Mapping[str,
 
 
 def _number(name: str, value: Any) -> float:
-    if (
-        array := checks.real_array(name, float(value) if isinstance(value, (bool, np.bool_)) else value)
-    ).ndim:
+    array = checks.real_array(name, float(value) if isinstance(value, (bool, np.bool_)) else value)
+    if array.ndim:
         raise ValueError(f"{name} must be one number, got shape {array.shape}")
     return float(array)

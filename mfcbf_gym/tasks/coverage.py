@@ -7,13 +7,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, in_python, kernel, on_demand
 from mfcbf_gym.geometry import grids, mesh, region
 from mfcbf_gym.geometry.shapes import Disk, Hazard, moves
 from mfcbf_gym.scenario import defaults
-from mfcbf_gym.scenario.settings import MOST_AGENTS, UNSET, Group, Scenario
+from mfcbf_gym.scenario.settings import AGENT_KEYS, UNSET, Scenario
 from mfcbf_gym.swarm.interaction.drift import NoFollowers
 from mfcbf_gym.swarm.world import World, now
 from mfcbf_gym.tasks.built_in import BuiltInTask
@@ -26,23 +25,11 @@ BANDWIDTH = 0.5  # of `coverage_error`, in the paper's unit of length
 class CoverageScenario(Scenario):
     task: ClassVar[str] = "coverage"
     paper: ClassVar[dict[str, Any]] = defaults.PAPER_SWARM | {"start": Disk((0.0, 0.0), 1.0)}
-    tables: ClassVar[dict[str, dict[str, str]]] = {
-        "agents": {"count": "n_agents", "diffusion": "diffusion", "max_speed": "max_speed", "start": "start"}
-    }
+    tables: ClassVar[dict[str, dict[str, str]]] = {"agents": AGENT_KEYS}
     starts: ClassVar[tuple[str, ...]] = ("start",)
 
     n_agents: int = 720
     start: Hazard | None = UNSET  # agents start uniformly in this shape; None is everywhere
-
-    @property
-    def groups(self) -> tuple[Group, ...]:
-        return (
-            Group("positions", "agents", self.n_agents, self.diffusion, self.start, 0.01, self.agent_radius),
-        )
-
-    def check(self) -> None:
-        super().check()
-        self.settle("n_agents", checks.count("n_agents", self.n_agents, high=MOST_AGENTS))
 
 
 class Coverage(BuiltInTask):
@@ -65,14 +52,12 @@ class Coverage(BuiltInTask):
             everywhere = grids.deposit(world.frame, points, np.ones(points.shape[1]), shape)
             along, across = grids.smoothers(world.frame, shape, BANDWIDTH)
             exact = along.astype(float), across.astype(float)
-            metric: Any = _OnDomain(
-                along, across, np.empty(shape), bool(moving), raster, points, everywhere, exact
-            )
+            free = bool(moving), raster, points, everywhere
+            metric: Any = _OnDomain(along, across, np.empty(shape), *free, exact)
             in_python(_aim_on_domain)(metric, 0.0)
         else:  # at a bandwidth no less than the spacing of evenly spread agents
-            bandwidth = max(
-                BANDWIDTH * scenario.units.length, math.sqrt(scenario.floor.area / scenario.n_agents)
-            )
+            spacing = math.sqrt(scenario.floor.area / scenario.n_agents)
+            bandwidth = max(BANDWIDTH * scenario.units.length, spacing)
             graph, smoother = mesh.smoothing_on(scenario.floor_among(self.hazards), bandwidth)
             shapes = region.pack(world.frame, moving)
             metric = _OnFloor(smoother, np.empty(graph.shares.size), shapes, graph.centers, graph.shares)
@@ -81,16 +66,13 @@ class Coverage(BuiltInTask):
 
     def own_rewards(self, state: State) -> Array:
         """Return ρ̄/(ρ̄ + ρ) where each agent stands."""
-        frame, agents, target = self._world.frame, self._world.agents, self._metric.target
+        frame, target = self._world.frame, self._metric.target
+        points, weights = self._world.agents.positions, self._world.agents.weights
         if isinstance(self._metric, _OnDomain):
-            mass = grids.smooth(
-                frame, grids.deposit(frame, agents.positions, agents.weights, target.shape), BANDWIDTH
-            )
-            return grids.read(frame, target / (target + mass + 1e-12 / mass.size), agents.positions).clip(
-                0, 1
-            )
-        nodes = mesh.nodes_at(frame, self._metric.smoother.nodes, agents.positions)
-        mass = mesh.smooth(self._metric.smoother, mesh.deposit(nodes, agents.weights, target.size))
+            mass = grids.smooth(frame, grids.deposit(frame, points, weights, target.shape), BANDWIDTH)
+            return grids.read(frame, target / (target + mass + 1e-12 / mass.size), points).clip(0, 1)
+        nodes = mesh.nodes_at(frame, self._metric.smoother.nodes, points)
+        mass = mesh.smooth(self._metric.smoother, mesh.deposit(nodes, weights, target.size))
         return np.where(nodes >= 0, (target / (target + mass + 1e-300))[nodes], 0.0).clip(0, 1)
 
 
@@ -174,10 +156,8 @@ def _measure_on_floor(metric: _OnFloor, world: World, out: Array) -> None:
     if len(metric.moving.boxes):
         _aim_on_floor(metric, now(world))
     nodes = mesh.nodes_at(world.frame, metric.smoother.nodes, world.agents.positions)
-    held, total = (
-        mesh.deposit(nodes, world.agents.weights, metric.target.size),
-        1.0,
-    )  # less what is on the floor
+    held = mesh.deposit(nodes, world.agents.weights, metric.target.size)
+    total = 1.0  # less what is on the floor
     for node in range(held.size):
         total, held[node] = total - held[node], held[node] - metric.target[node]
     for surplus in mesh.smooth(metric.smoother, held):

@@ -7,12 +7,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel
 from mfcbf_gym.geometry.domain import period, wrap
 from mfcbf_gym.geometry.shapes import Hazard
-from mfcbf_gym.scenario.settings import MOST_AGENTS, UNSET, Group, Scenario
+from mfcbf_gym.scenario.settings import AGENT_KEYS, UNSET, Scenario
 from mfcbf_gym.swarm.interaction.drift import NoFollowers
 from mfcbf_gym.swarm.world import World
 from mfcbf_gym.tasks.built_in import BuiltInTask
@@ -26,10 +25,7 @@ _RADII_APART = 5.0  # of evenly spread robots, by default
 class NavigationScenario(Scenario):
     task: ClassVar[str] = "navigation"
     paper: ClassVar[dict[str, Any]] = {}
-    tables: ClassVar[dict[str, dict[str, str]]] = {
-        "agents": {"count": "n_agents", "diffusion": "diffusion", "max_speed": "max_speed", "start": "start"},
-        "goal": {},
-    }
+    tables: ClassVar[dict[str, dict[str, str]]] = {"agents": AGENT_KEYS, "goal": {}}
     starts: ClassVar[tuple[str, ...]] = ("start",)
     forms: ClassVar[tuple[str, ...]] = ("agents",)
     has_goals: ClassVar[bool] = True
@@ -42,12 +38,6 @@ class NavigationScenario(Scenario):
     goal: Hazard | None = None  # the goals are drawn in this shape; None is everywhere
 
     @property
-    def groups(self) -> tuple[Group, ...]:
-        return (
-            Group("positions", "agents", self.n_agents, self.diffusion, self.start, 0.01, self.agent_radius),
-        )
-
-    @property
     def goal_shape(self) -> Hazard | None:
         return self.goal
 
@@ -56,7 +46,6 @@ class NavigationScenario(Scenario):
 
     def check(self) -> None:
         super().check()
-        self.settle("n_agents", checks.count("n_agents", self.n_agents, high=MOST_AGENTS))
         self.check_numbers("agent_radius", positive=True)
         self.check_place("goal")
 

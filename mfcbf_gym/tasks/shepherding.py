@@ -116,8 +116,7 @@ class ShepherdingScenario(Scenario):
 
     def check(self) -> None:
         super().check()
-        for name in ("n_leaders", "n_followers"):
-            self.settle(name, checks.count(name, getattr(self, name), high=MOST_AGENTS))
+        self.settle("n_followers", checks.count("n_followers", self.n_followers, high=MOST_AGENTS))
         flocks.check(self)
         self.check_numbers("goal_radius", positive=True)
         self.check_numbers("repulsion_length", positive=True, optional=bool(self.repulsion_range))
@@ -161,19 +160,12 @@ class Shepherding(BuiltInTask):
             push = drift.MeshRepulsion(world.frame, scenario.repulsion, (scenario.density_grid,) * 2)
         elif push is None:
             push = drift.repulsion(world.frame, scenario.repulsion, scenario.n_leaders, scenario.n_followers)
-        edge = (
-            np.empty((0, obstacles.COLUMNS))
-            if isinstance(shape, Disk)
-            else obstacles.still_obstacles([shape])
-        )
-        return push, _Goal(
-            *shape.center, shape.radius, scenario.domain.farthest, edge, region.pack(world.frame, [shape])
-        )
+        edge = obstacles.still_obstacles([] if isinstance(shape, Disk) else [shape])
+        packed = region.pack(world.frame, [shape])
+        return push, _Goal(*shape.center, shape.radius, scenario.domain.farthest, edge, packed)
 
     def nominal(self, state: State) -> Array:
-        raise ValueError(
-            'Shepherding.nominal is the agent make_agent("nominal", env), which no task can call'
-        )
+        raise ValueError('Shepherding.nominal is make_agent("nominal", env), which no task can call')
 
     @classmethod
     def fixed_channels(cls, scenario: Any, cells: int) -> Mapping[str, Array]:
@@ -192,9 +184,8 @@ class Shepherding(BuiltInTask):
             return ((1 + work / (flock.strength or 1)) / 2).clip(0, 1)
         shape = grids.shape_for(frame, defaults.PAPER_CELL * length)
         directions = np.array([grids.deposit(frame, points, each, shape) for each in goalward])
-        pushes = leader_repulsion.mesh_response(
-            frame, scenario.repulsion_length, directions, scenario.repulsion_mirrored
-        )
+        _, reach, mirrored = scenario.repulsion
+        pushes = leader_repulsion.mesh_response(frame, reach, directions, mirrored)
         return grids.read(frame, (1 + pushes) / 2, state.positions.T).clip(0, 1)
 
 

@@ -1,11 +1,12 @@
 """From the filter options that a user gave to each population's complete settings."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from mfcbf_gym.safety import Barrier, Filter
 from mfcbf_gym.safety.catalogue import METHODS, options_of
+from mfcbf_gym.safety.filter import ClassK
 from mfcbf_gym.safety.overlap.method import Overlap
 from mfcbf_gym.safety.risk.tuning import DEFAULT_RISK
 from mfcbf_gym.scenario import FilterSettings, Scenario, defaults
@@ -29,22 +30,17 @@ def resolve(options: FilterSettings, scenario: Scenario, form: str) -> list[Any]
     if given.asks_for_risk or given.asks_for_other or (by_default and not given.asks_for_overlap):
         if given.followers == "leaders" and not scenario.flock:
             name = "this method" if given.asks_for_other else "the risk filter"
-            raise ValueError(
-                f'followers="leaders" does not apply to {name} without a repulsion_range; '
-                'it needs method="sampled"'
-            )
+            advice = 'without a repulsion_range; it needs method="sampled"'
+            raise ValueError(f'followers="leaders" does not apply to {name} {advice}')
         if given.asks_for_other:
             own = FilterSettings.from_options(_SHARED | given.given())
             return [own] * (populations if own.followers == "direct" else 1)
         usual = {"method": "risk", "risk": DEFAULT_RISK, "progress": scenario.agent_radius > 0}
-        return [
-            FilterSettings.from_options(_SHARED | usual | given.given())
-        ] * populations  # all are in the bound
+        own = FilterSettings.from_options(_SHARED | usual | given.given())
+        return [own] * populations  # all are in the bound
     if scenario.has_robots:
         name = "agent_radius" if scenario.agent_radius else "dynamics"
-        raise ValueError(
-            f'method must be "risk" with this {name}: the paper\'s barrier knows only points with a velocity'
-        )
+        raise ValueError(f'method must be "risk" with this {name}: the paper\'s barrier knows only points')
     if given.progress is not None:
         raise ValueError("progress belongs to the risk filter; give a risk, or use circulation")
     own = _completed(given, scenario, 0)
@@ -53,9 +49,7 @@ def resolve(options: FilterSettings, scenario: Scenario, form: str) -> list[Any]
     if own.followers == "direct":  # leaders that circle the hazards spoil the herding
         return [dataclasses.replace(own, circulation=0.0), _completed(given, scenario, 1)]
     if scenario.repulsion is None:
-        raise ValueError(
-            f'followers must be "direct" or "off": {scenario.task} has no repulsion that we know'
-        )
+        raise ValueError(f'followers must be "direct" or "off": {scenario.task} has no known repulsion')
     if own.threshold is None:  # to push followers off a boundary, leaders must stand close to it
         own = dataclasses.replace(own, bandwidth=own.bandwidth / 2)
     # Leaders cannot hold followers as far from the hazards as their own steering can, and trying to closes
@@ -64,29 +58,21 @@ def resolve(options: FilterSettings, scenario: Scenario, form: str) -> list[Any]
     return [own, _completed(given.over(through_leaders), scenario, 1)]
 
 
-def new_filter(
-    settings: FilterSettings, barriers: Sequence[Barrier], alpha: Callable[[float], float] | None
-) -> Filter:
+def new_filter(settings: FilterSettings, barriers: Sequence[Barrier], alpha: ClassK | None) -> Filter:
     """Return the filter that complete settings describe."""
     if settings.source:
-        raise ValueError(
-            f"method is {settings.source}, which no file may import; pass it yourself, as method"
-        )
+        raise ValueError(f"method is {settings.source}, which no file may import; pass it yourself")
     kind: Any = METHODS[settings.method] if isinstance(settings.method, str) else settings.method
     options = {name: value for name, value in settings.given().items() if name not in SHARED}
     if kind is Overlap:
         return Overlap(barriers, alpha).configured(options | {"method": settings.method})
     if barriers or alpha:
         name = "the risk filter" if settings.asks_for_risk else "this method"
-        raise ValueError(
-            f'{"barriers" if barriers else "alpha"} does not apply to {name}; it needs method="sampled"'
-        )
+        option = "barriers" if barriers else "alpha"
+        raise ValueError(f'{option} does not apply to {name}; it needs method="sampled"')
     if settings.asks_for_risk:  # it lets the idle values of the paper's options pass
-        options = {
-            name: options[name]
-            for name in options
-            if name in options_of(kind) or name in dict(settings.parameters)
-        }
+        known = {*options_of(kind), *dict(settings.parameters)}
+        options = {name: value for name, value in options.items() if name in known}
     return (kind if isinstance(kind, Filter) else kind()).configured(options)
 
 
@@ -97,14 +83,9 @@ def penalty_unit(scenario: Scenario) -> float:
 
 def _completed(given: FilterSettings, scenario: Scenario, group: int) -> Any:
     """Only `threshold` and `max_fraction` may stay None. The paper's QP gets the paper's threshold."""
-    settings: dict[str, Any] = _SHARED | {
-        "method": "sampled",
-        "solver": "exact",
-        "margin": 0.0,
-        "rate": defaults.PAPER_RATE / scenario.units.time,
-        "bandwidth": given.bandwidth or defaults.bandwidth(scenario),
-        "circulation": 0.0,
-    }
+    settings = _SHARED | {"method": "sampled", "solver": "exact", "margin": 0.0, "circulation": 0.0}
+    settings["rate"] = defaults.PAPER_RATE / scenario.units.time
+    settings["bandwidth"] = given.bandwidth or defaults.bandwidth(scenario)
     if given.method == "continuous" and given.max_fraction is None:
         settings["margin"] = defaults.PAPER_MARGIN / scenario.units.time
         settings["threshold"] = scenario.groups[group].paper_threshold

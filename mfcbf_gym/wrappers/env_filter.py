@@ -2,8 +2,6 @@
 
 import functools
 import sys
-import warnings
-from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,9 +12,9 @@ from mfcbf_gym.envs import audit
 from mfcbf_gym.envs.action_modes import ActionMode
 from mfcbf_gym.envs.core import Core
 from mfcbf_gym.envs.episode import Episode, Protections
-from mfcbf_gym.safety import Barrier, Filter, ModelWarning
+from mfcbf_gym.safety import Filter, ModelWarning
 from mfcbf_gym.safety.base import Plant
-from mfcbf_gym.safety.filter import as_barriers, check_alpha, warn_if_loose
+from mfcbf_gym.safety.filter import Barriers, ClassK, as_barriers, check_alpha, warn_if_loose
 from mfcbf_gym.safety.flock_filter import new_flock_filter
 from mfcbf_gym.safety.overlap import long_steps
 from mfcbf_gym.safety.overlap.method import Overlap
@@ -38,13 +36,7 @@ class _Plan(NamedTuple):
 
 
 class EnvFilter:
-    def __init__(
-        self,
-        core: Core,
-        options: dict[str, Any],
-        barriers: Barrier | Sequence[Barrier],
-        alpha: Callable[[float], float] | None,
-    ) -> None:
+    def __init__(self, core: Core, options: dict[str, Any], barriers: Barriers, alpha: ClassK | None) -> None:
         self._options = FilterSettings.from_options(options).imported()
         self._barriers, self._alpha = as_barriers("barriers", barriers), check_alpha(alpha)
         self._plan = self._next = self._planned(scenario := core.setup.scenario, core.setup.form)
@@ -72,7 +64,7 @@ class EnvFilter:
             plan = self._planned(scenario, form)
             if plan.filters[0].reports != self.reports:
                 raise ValueError(
-                    f"scenario would change the filter to {plan.settings.method}; make a new env for it"
+                    f"scenario would change the filter to {plan.settings.method}; make a new env"
                 )
             self._next = plan
 
@@ -102,9 +94,8 @@ class EnvFilter:
             return own, theirs
         if scenario.flock and episode.hazards:
             leaders = own, episode.stages.dynamics, form.kinematics
-            own = new_flock_filter(
-                *leaders, scenario.flock, followers, episode.hazards, form.timing.dt, scenario.horizon
-            )
+            timing = form.timing.dt, scenario.horizon
+            own = new_flock_filter(*leaders, scenario.flock, followers, episode.hazards, *timing)
         elif scenario.repulsion and not scenario.flock:
             if episode.stages.drift is episode.task:
                 raise ValueError('followers must be "direct" or "off": the task has a drift of its own')
@@ -162,13 +153,12 @@ class EnvFilter:
         holds = path_error <= _SMALL_ERROR * max(scenario.agent_radius, form.max_speed * form.timing.dt)
         if not (holds is True or self._has_warned or np.all(holds)):
             self._has_warned, name, error = True, type(scenario.dynamics).__name__, np.max(path_error)
-            warnings.warn(
+            checks.warn(
                 f"{name}.step took a body {error:.3g} further from the straight path that the filter planned "
                 f"than its offset allows, so risk_bound no longer holds. {name}.offset = "
                 f"{form.kinematics.offset + 1.01 * error:.3g} would cover it, and so may a shorter dt. "
                 "The method must draw nothing at random, and keep nothing between calls",
                 ModelWarning,
-                stacklevel=1,
             )
         return holds
 
@@ -188,14 +178,12 @@ def _started(plan: _Plan, episode: Episode | None) -> list[Filter]:
     hazards = scenario.fixed_hazards if isinstance(filters[0], Overlap) else scenario.typical_hazards
     for k, kinematics in enumerate(scenario.all_kinematics(dt, form.max_speed)[: len(filters)]):
         group, steered = scenario.groups[k], k == 0 or settings.followers == "direct"
-        plant = Plant(
-            group.size, group.diffusion, kinematics, None, None, group.size / everyone, k == 0, steered
-        )
+        share = group.size / everyone
+        plant = Plant(group.size, group.diffusion, kinematics, None, None, share, k == 0, steered)
         if episode is not None:
             swarm, hazards = episode.swarms[k], episode.hazards
             dynamics = episode.stages.followers_dynamics if k else episode.stages.dynamics
             plant = plant._replace(dynamics=dynamics, swarm=swarm, transport=episode.transport(swarm))
-        started.append(
-            filters[k].for_episode(scenario.domain, hazards, dt, dt * form.timing.per_episode, plant)
-        )
+        horizon = dt * form.timing.per_episode
+        started.append(filters[k].for_episode(scenario.domain, hazards, dt, horizon, plant))
     return started

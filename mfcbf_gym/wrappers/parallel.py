@@ -24,9 +24,7 @@ def _own_actions(env: gym.Env[Any, Any], agents: int) -> spaces.Box:
         low, high = space.low.reshape(-1, 2), space.high.reshape(-1, 2)
         if np.all(low == low[0]) and np.all(high == high[0]):
             return spaces.Box(low[0], high[0], dtype=space.dtype)
-    raise ValueError(
-        f"to_pettingzoo needs the same two numbers from each agent, but the action space is {space}"
-    )
+    raise ValueError(f"to_pettingzoo needs the same two numbers from each agent; the action space is {space}")
 
 
 class ParallelSwarmEnv(ParallelEnv):
@@ -41,10 +39,8 @@ class ParallelSwarmEnv(ParallelEnv):
         label, size = task.scenario.groups[0].label, task.scenario.groups[0].size
         checks.count(f"n_{label}", size, high=MOST_AGENTS)
         self._env, self._task, self._views = env, task, LocalViews(task.core.setup)
-        self.metadata = env.metadata | {
-            "name": f"mfcbf_{task.core.setup.task.__name__.lower()}_v0",
-            "is_parallelizable": True,
-        }
+        name = f"mfcbf_{task.core.setup.task.__name__.lower()}_v0"
+        self.metadata = env.metadata | {"name": name, "is_parallelizable": True}
         self.render_mode = env.render_mode
         self.possible_agents = [f"{label[:-1]}_{k}" for k in range(size)]
         self.agents: list[str] = []
@@ -52,9 +48,7 @@ class ParallelSwarmEnv(ParallelEnv):
         self.action_spaces = self._one_each(_own_actions(env, size))
         refuse_other_arrays(env, "to_pettingzoo")
         for layer in filter(changes_observations, layers(env)):
-            checks.no_effect(
-                type(layer).__name__, "under to_pettingzoo, whose agents have views of their own"
-            )
+            checks.no_effect(type(layer).__name__, "under to_pettingzoo, where each agent has its own view")
         self._options = set(task.scenario.reset_options)
         self.state_space = spaces.flatten_space(task.observation_space)
 
@@ -91,13 +85,9 @@ class ParallelSwarmEnv(ParallelEnv):
             raise ValueError(f"each agent's action must have shape (2,), got {joint.shape[1:]}")
         _, reward, terminated, truncated, info = self._env.step(joint.ravel())
         self.agents = [] if terminated or truncated else self.agents
-        return (
-            self._observations(),
-            self._by_agent(own_rewards(self._task.core.episode, float(reward)).tolist()),
-            dict.fromkeys(self.possible_agents, bool(terminated)),
-            dict.fromkeys(self.possible_agents, bool(truncated)),
-            self._infos(info),
-        )
+        rewards = self._by_agent(own_rewards(self._task.core.episode, float(reward)).tolist())
+        ends = (dict.fromkeys(self.possible_agents, bool(each)) for each in (terminated, truncated))
+        return self._observations(), rewards, next(ends), next(ends), self._infos(info)
 
     def state(self) -> Array:
         """Return the whole task's observation, flat, as a centralised critic takes it."""

@@ -1,12 +1,11 @@
 """The wrapper that makes any policy safe."""
 
-from collections.abc import Callable, Sequence
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
 
-from mfcbf_gym.envs import SwarmEnv
-from mfcbf_gym.safety import Barrier
+from mfcbf_gym.envs.base import Options, SwarmEnv
+from mfcbf_gym.safety.filter import Barriers, ClassK
 from mfcbf_gym.scenario import Scenario
 from mfcbf_gym.wrappers.env_filter import EnvFilter
 
@@ -40,17 +39,12 @@ class SafetyFilterWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConst
     """
 
     def __init__(
-        self,
-        env: gym.Env[Any, Any],
-        *,
-        barriers: Barrier | Sequence[Barrier] = (),
-        alpha: Callable[[float], float] | None = None,
-        **options: Any,
+        self, env: gym.Env[Any, Any], *, barriers: Barriers = (), alpha: ClassK | None = None, **options: Any
     ) -> None:
         task = getattr(env, "unwrapped", None)
         if not isinstance(task, SwarmEnv):
             raise TypeError(
-                f"env must be a single mfcbf env; a vector env takes VectorSafetyFilterWrapper: got {env!r}"
+                f"env must be a single mfcbf env; a vector env takes VectorSafetyFilterWrapper: {env}"
             )
         refuse_second_filter(env, SafetyFilterWrapper)
         self._core, self._filter = task.core, EnvFilter(task.core, options, barriers, alpha)
@@ -75,9 +69,7 @@ class SafetyFilterWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConst
         self._filter.prepare(setup.scenario, setup.form)
         self._core.upcoming = setup
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Any, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: Options = None) -> tuple[Any, dict[str, Any]]:
         self._filter.prepare(self._core.upcoming.scenario, self._core.upcoming.form)
         observation, info = self.env.reset(seed=seed, options=options)
         self._filter._totals = None

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 from gymnasium.vector import VectorEnv
 from gymnasium.vector.utils import iterate
@@ -45,9 +44,8 @@ class SB3VecEnv(VecEnv):
         observations, rewards, terminations, truncations, columns = self._vector.step(self._actions)
         infos, ended = self._split(columns), terminations | truncations
         waiting = ended.copy()  # for a reset
-        for k, last in enumerate(
-            iterate(self._vector.observation_space, observations) if ended.any() else ()
-        ):
+        lasts = iterate(self._vector.observation_space, observations) if ended.any() else ()
+        for k, last in enumerate(lasts):
             if "final_obs" in infos[k]:  # the env has reset itself
                 reset, waiting[k] = infos[k], False
                 last, infos[k] = reset.pop("final_obs"), reset.pop("final_info")
@@ -81,23 +79,17 @@ class SB3VecEnv(VecEnv):
         for k in self._get_indices(indices):
             self.envs[k].set_wrapper_attr(attr_name, value)
 
-    def env_method(
-        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
-    ) -> list[Any]:
+    def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> Any:
         return [method(*args, **kwargs) for method in self.get_attr(method_name, indices)]
 
-    def env_is_wrapped(
-        self, wrapper_class: type[gym.Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None
-    ) -> list[bool]:
+    def env_is_wrapped(self, wrapper_class: Any, indices: VecEnvIndices = None) -> list[bool]:
         return [is_wrapped(self.envs[k], wrapper_class) for k in self._get_indices(indices)]
 
     def _reset(self, mask: Array, seeds: Any, options: dict[str, Any] | None) -> Any:
         partial = {} if mask.all() else {"reset_mask": mask}
         observations, columns = self._vector.reset(seed=seeds, options=(options or {}) | partial)
-        self.reset_infos = [
-            new if reset else old
-            for new, old, reset in zip(self._split(columns), self.reset_infos, mask, strict=True)
-        ]
+        infos = self._split(columns)
+        self.reset_infos = [infos[k] if mask[k] else old for k, old in enumerate(self.reset_infos)]
         return observations
 
     def _split(self, columns: Any) -> list[dict[str, Any]]:
@@ -114,9 +106,8 @@ class SB3VecEnv(VecEnv):
                 values = [values] * self.num_envs
             elif getattr(values, "dtype", None) == np.bool_:
                 values = values.tolist()
-            for info, value, given in zip(
-                infos, values, columns.get(f"_{key}", [True] * self.num_envs), strict=True
-            ):
+            mask = columns.get(f"_{key}", [True] * self.num_envs)
+            for info, value, given in zip(infos, values, mask, strict=True):
                 if given:
                     info[key] = value
         return infos

@@ -1,6 +1,5 @@
 """The safety filter for the native vector env."""
 
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs.audit import FILTER_TIME, STEPS
 from mfcbf_gym.envs.vector import EachEnv, SwarmVectorEnv, with_masks
-from mfcbf_gym.safety import Barrier
+from mfcbf_gym.safety.filter import Barriers, ClassK
 from mfcbf_gym.wrappers.safety_filter import SafetyFilterWrapper, refuse_second_filter
 
 
@@ -17,12 +16,7 @@ class VectorSafetyFilterWrapper(EachEnv, VectorWrapper):
     """`SafetyFilterWrapper` for the env that `gym.make_vec` returns, with the same options and info."""
 
     def __init__(
-        self,
-        env: VectorEnv,
-        *,
-        barriers: Barrier | Sequence[Barrier] = (),
-        alpha: Callable[[float], float] | None = None,
-        **options: Any,
+        self, env: VectorEnv, *, barriers: Barriers = (), alpha: ClassK | None = None, **options: Any
     ) -> None:
         tasks = getattr(env, "unwrapped", None)
         if not isinstance(tasks, SwarmVectorEnv):
@@ -30,9 +24,8 @@ class VectorSafetyFilterWrapper(EachEnv, VectorWrapper):
         refuse_second_filter(env, VectorSafetyFilterWrapper)
         super().__init__(env)
         self._tasks = tasks
-        self.envs = [
-            SafetyFilterWrapper(task, barriers=barriers, alpha=alpha, **options) for task in tasks.envs
-        ]
+        options |= {"barriers": barriers, "alpha": alpha}
+        self.envs = [SafetyFilterWrapper(task, **options) for task in tasks.envs]
         self._filters = [each._filter for each in self.envs]
         if len({each.reports for each in self._filters}) > 1:
             raise ValueError("the envs' scenarios must all ask for the risk filter, or none")
@@ -65,13 +58,8 @@ class VectorSafetyFilterWrapper(EachEnv, VectorWrapper):
                 infos["final_info"] = _merged(infos["final_info"], last, tasks.fresh)
         if penalties.any():
             rewards = rewards - penalties * last["correction"]
-        return (
-            observations,
-            rewards,
-            terminations,
-            truncations,
-            _merged(infos, report, np.ones(self.num_envs, bool)),
-        )
+        infos = _merged(infos, report, np.ones(self.num_envs, bool))
+        return observations, rewards, terminations, truncations, infos
 
     def _report(self) -> dict[str, Array]:
         tasks = self._tasks
@@ -82,8 +70,5 @@ class VectorSafetyFilterWrapper(EachEnv, VectorWrapper):
 
 def _merged(infos: Any, report: dict[str, Array], mask: Array) -> Any:
     if isinstance(infos, list):  # DictInfoToList lies further in
-        return [
-            info | {key: values[k] for key, values in report.items() if mask[k]}
-            for k, info in enumerate(infos)
-        ]
+        return [each | {key: report[key][k] for key in report if mask[k]} for k, each in enumerate(infos)]
     return infos | with_masks(report, mask)

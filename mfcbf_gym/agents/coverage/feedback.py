@@ -1,7 +1,7 @@
 """Coverage by density feedback: u = K·∇ψ/ρ with Δψ = ρ − ρ̄, so that ∂ρ/∂t = −K·(ρ − ρ̄).
 
 ρ̄ is the uniform density on the free area. Both densities are smoothed alike. The constants are in the
-units of `pace`. A site has `floor_coverage` instead.
+units of `scales.paper_units`. A site has `on_site` instead.
 """
 
 import numpy as np
@@ -22,12 +22,8 @@ class FeedbackCoverage(GridAgent):
     def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
         super().__init__(env, 32)
         self._gain = min(GAIN / self._time, _LARGEST_STEP / self._form.step_time)
-        waves = [
-            2 * np.pi * fft.fftfreq(cells, side / cells)
-            if self._domain.periodic
-            else np.pi * np.arange(cells) / side
-            for cells, side in zip(self._shape, self._domain.size, strict=True)
-        ]
+        turns = [2 * fft.fftfreq(n, 1 / n) if self._domain.periodic else np.arange(n) for n in self._shape]
+        waves = [np.pi * each / side for each, side in zip(turns, self._domain.size, strict=True)]
         self._eigenvalues = -(waves[0][:, None] ** 2 + waves[1] ** 2)  # of Δ
         self._eigenvalues[0, 0] = np.inf
 

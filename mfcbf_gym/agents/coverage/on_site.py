@@ -33,21 +33,24 @@ class FloorCoverage(Agent):
 
     def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
         super().__init__(env)
-        scenario, form, dt = self._scenario, self._form, self._form.timing.dt
-        kinematics = self._form.kinematics
-        spacing = math.sqrt(scenario.floor.area / (form.observation_grid**2 or scenario.groups[0].size))
-        margin = tuning.safety_margin(
-            tuning.steepness(scenario.diffusion, dt, kinematics), scenario.diffusion, dt, kinematics
+        scenario, form, dt, kinematics = (
+            self._scenario,
+            self._form,
+            self._form.timing.dt,
+            self._form.kinematics,
         )
-        margin = margin + kinematics.radius + kinematics.offset
+        spacing = math.sqrt(scenario.floor.area / (form.observation_grid**2 or scenario.groups[0].size))
+        k = tuning.steepness(scenario.diffusion, dt, kinematics)
+        margin = (
+            tuning.safety_margin(k, scenario.diffusion, dt, kinematics)
+            + kinematics.radius
+            + kinematics.offset
+        )
         self._map = self._roadmap(_BLOCK * spacing, _FEWEST_NODES, _MOST_NODES, margin)
         graph, spacing = self._map.graph, max(spacing, self._map.spacing / _BLOCK)
-        self._to_openings = np.array(
-            [self._domain.between(graph.centers[:, end], graph.openings) for end in graph.ends]
-        )
-        self._smoothing = mesh.smoother(
-            graph, self._map.usable.mean() * self._domain.area, BANDWIDTH * spacing
-        )
+        self._arms = np.array([self._domain.between(graph.centers[:, e], graph.openings) for e in graph.ends])
+        area = self._map.usable.mean() * self._domain.area
+        self._smoothing = mesh.smoother(graph, area, BANDWIDTH * spacing)
         self._gain = min(GAIN * form.max_speed / spacing, _LARGEST_STEP / form.step_time)
         self._boundaries = paths.outline_for_paths(self._frame, scenario.still_hazards, dt)
         self._solver: Any = None
@@ -62,7 +65,9 @@ class FloorCoverage(Agent):
             cells = grids.cells_of(self._frame, seen["positions"].shape, graph.centers)
             mass = masses(seen["positions"]).ravel()[cells] * graph.shares
             mass /= np.bincount(cells, graph.shares)[cells]
-            return self._as_field(*self._flow(mass / max(mass.sum(), 1e-300), seen)[:2])
+            drift, mass, _ = self._flow(mass / max(mass.sum(), 1e-300), seen)
+            side = self._form.action_grid
+            return grids.means(self._frame, graph.centers, drift, mass, side, _THINNEST / side**2)
         nodes = self._map.nodes_near(places)
         mass = np.bincount(nodes, minlength=graph.shares.size) / nodes.size
         drift, _, funnel = self._flow(mass, seen)
@@ -71,7 +76,7 @@ class FloorCoverage(Agent):
 
     def _flow(self, mass: Array, seen: dict[str, Array]) -> tuple[Array, Array, Array]:
         """Return each node's velocity, its smoothed mass, and how hard it funnels agents to its openings."""
-        graph, arms, size = self._map.graph, self._to_openings, self._map.graph.shares.size
+        graph, arms, size = self._map.graph, self._arms, self._map.graph.shares.size
         mass = mesh.smooth(self._smoothing, mass)
         potential = self._solve(mass - self._target(seen))
         flux = graph.conductances * (potential[graph.ends[0]] - potential[graph.ends[1]])
@@ -89,9 +94,8 @@ class FloorCoverage(Agent):
 
             graph = self._map.graph
             links = sparse.coo_array((graph.conductances, tuple(graph.ends)), shape=(surplus.size,) * 2)
-            matrix = sparse.csgraph.laplacian((links + links.T).tocsr()) + sparse.diags_array(
-                1e-4 * graph.shares
-            )
+            laplacian = sparse.csgraph.laplacian((links + links.T).tocsr())
+            matrix = laplacian + sparse.diags_array(1e-4 * graph.shares)
             self._solver = sparse.linalg.splu(sparse.csc_array(matrix), permc_spec="MMD_AT_PLUS_A")
         return self._solver.solve(surplus)
 
@@ -109,20 +113,13 @@ class FloorCoverage(Agent):
             self._last_target = observed.tobytes(), mesh.smooth(self._smoothing, free / free.sum())
         return self._last_target[1]
 
-    def _as_field(self, drift: Array, mass: Array) -> Array:
-        """Return the mean velocity of the mass round each of the action's nodes."""
-        shape, centers = (self._form.action_grid,) * 2, self._map.graph.centers
-        x, y, total = (grids.deposit(self._frame, centers, w, shape).ravel() for w in (*(drift * mass), mass))
-        return np.array([x, y]) / np.maximum(total, _THINNEST / total.size)
-
     def _kept_clear(self, places: Array, velocities: Array) -> Array:
         """Slide each step along the boundary of the usable floor, and stop it well short of any hazard."""
         dt = self._form.timing.dt
         steps = dt * self._within_limit(velocities)
         astray = ~self._map.usable.ravel()[self._map.pixels_at(places + steps)]
-        steps[:, astray] = self._domain.between(
-            places[:, astray], self._map.points_near((places + steps)[:, astray])
-        )
+        nearest = self._map.points_near((places + steps)[:, astray])
+        steps[:, astray] = self._domain.between(places[:, astray], nearest)
         shares = np.full(places.shape[1], np.inf)
         paths.first_touches(self._boundaries, places, steps, 0.0, dt, shares)
         return steps / dt * np.where(shares <= 1, shares / 2, 1)

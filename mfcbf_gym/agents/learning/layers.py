@@ -22,9 +22,8 @@ class Symmetric(nn.Conv2d):
     def forward(self, maps: torch.Tensor) -> torch.Tensor:
         kernel = self.weight + self.weight.flip(2)
         kernel = kernel + kernel.flip(3)
-        return self._conv_forward(
-            self._padded(maps), (kernel + kernel.transpose(2, 3)) / math.sqrt(8), self.bias
-        )
+        kernel = (kernel + kernel.transpose(2, 3)) / math.sqrt(8)
+        return self._conv_forward(self._padded(maps), kernel, self.bias)
 
     def _padded(self, maps: torch.Tensor) -> torch.Tensor:
         for axis in (2, 3):

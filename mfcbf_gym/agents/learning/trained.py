@@ -1,6 +1,5 @@
 """Trained policies as agents: a run folder's, or a model that Stable-Baselines3 saved."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +8,8 @@ import torch
 from gymnasium import spaces
 from stable_baselines3.common.save_util import load_from_zip_file
 
-from mfcbf_gym.agents.base import Agent
+from mfcbf_gym import checks
+from mfcbf_gym.agents.base import Agent, Request
 from mfcbf_gym.agents.learning.per_agent import ForEachAgent
 from mfcbf_gym.agents.training import folder, models, shared
 from mfcbf_gym.checks import Array
@@ -21,12 +21,7 @@ from mfcbf_gym.scenario import Scenario, files
 from mfcbf_gym.scenario.own import OwnScenario, same_task
 
 # The first of these attributes that a saved model has tells its algorithm. DDPG is a TD3.
-_ALGORITHMS: dict[str, Any] = {
-    "target_entropy": sb3.SAC,
-    "tau": sb3.TD3,
-    "clip_range": sb3.PPO,
-    "n_steps": sb3.A2C,
-}
+_ALGORITHMS: Any = {"target_entropy": sb3.SAC, "tau": sb3.TD3, "clip_range": sb3.PPO, "n_steps": sb3.A2C}
 
 
 class _Network(Agent):
@@ -39,18 +34,12 @@ class _Network(Agent):
         self._policy = policy
         self._stream = None if seed is None else torch.Generator().manual_seed(seed % 2**63).get_state()
 
-    def predict(
-        self,
-        observation: Any,
-        state: Any = None,
-        episode_start: Array | None = None,
-        deterministic: bool = False,
-    ) -> tuple[Array, Any]:
-        if deterministic or self._stream is None:
-            return self._policy.predict(observation, state, episode_start, deterministic)
+    def _predict(self, observation: Any, request: Request) -> tuple[Array, Any]:
+        if request.deterministic or self._stream is None:
+            return self._policy.predict(observation, *request)
         with torch.random.fork_rng(devices=[]):
             torch.set_rng_state(self._stream)
-            result = self._policy.predict(observation, state, episode_start, deterministic)
+            result = self._policy.predict(observation, *request)
             self._stream = torch.get_rng_state()
         return result
 
@@ -72,11 +61,8 @@ class TrainedAgent(_Network):
             weights, state = folder.read_checkpoint(path)
             models.load_weights(policy, weights)
         if state["steps"] < settings["steps"]:
-            warnings.warn(
-                f"the policy {path} has trained for only {state['steps']:,} of its {settings['steps']:,} "
-                "steps; train --resume finishes it",
-                stacklevel=1,
-            )
+            done = f"has trained for only {state['steps']:,} of its {settings['steps']:,} steps"
+            checks.warn(f"the policy {path} {done}; train --resume finishes it")
         super().__init__(env, ForEachAgent(policy, setup) if settings["form"] == "agents" else policy, seed)
 
 
@@ -106,19 +92,16 @@ class SavedModel(_Network):
                 unused = {"seed": None, "buffer_size": 1}  # the seed would reseed the caller's generators
                 model = kind.load(path, device="cpu", custom_objects=unused)
         except Exception as error:
-            raise ValueError(
-                f"cannot load {path} as a Stable-Baselines3 model: {type(error).__name__}: {error}"
-            ) from error
+            cause = f"{type(error).__name__}: {error}"
+            raise ValueError(f"cannot load {path} as a Stable-Baselines3 model: {cause}") from error
         for name in ("observation_space", "action_space"):
-            theirs, ours = getattr(model, name), getattr(env, f"single_{name}", getattr(env, name))
-            if _shapes(theirs) != _shapes(ours):
-                raise ValueError(
-                    f"{path.name} needs an {name} of shape {_shapes(theirs)}, not {_shapes(ours)}"
-                )
+            theirs, ours = map(
+                _shapes, (getattr(model, name), getattr(env, f"single_{name}", getattr(env, name)))
+            )
+            if theirs != ours:
+                raise ValueError(f"{path.name} needs an {name} of shape {theirs}, not {ours}")
         super().__init__(swarm_env(env), model.policy, seed)
 
 
 def _shapes(space: Any) -> Any:
-    return (
-        {name: each.shape for name, each in space.items()} if isinstance(space, spaces.Dict) else space.shape
-    )
+    return {key: space[key].shape for key in space} if isinstance(space, spaces.Dict) else space.shape

@@ -7,12 +7,7 @@ import numpy as np
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import kernel
 from mfcbf_gym.swarm.interaction.flock import Flock
-from mfcbf_gym.swarm.interaction.neighbours import (
-    near_agent,
-    offset,
-    shortest,
-    sort_into_cells,
-)
+from mfcbf_gym.swarm.interaction.neighbours import near_agent, offset, shortest, sort_into_cells
 
 
 class Clusters(NamedTuple):

@@ -7,7 +7,7 @@
 
 Leaders run at different speeds and keep a little apart. A single lump could not share itself between
 two places, and the filter, which bounds a mean, lets a few pass where it would stop them all.
-The constants are in the units of `pace`.
+The constants are in the units of `scales.paper_units`.
 """
 
 from typing import NamedTuple
@@ -45,20 +45,15 @@ class FeedbackShepherd(GridAgent):
         assert isinstance(self._scenario, ShepherdingScenario)
         self._task = self._scenario
         fastest = min(self._form.max_speed, _LONGEST_STEP * self._length / self._form.step_time)
-        self._speeds = fastest * (
-            np.ones(1) if self._form.action_grid else np.linspace(1, 0.2, self._task.n_leaders)
-        )
-        self._peak = (
-            2 * np.pi * (SPACING * self._length) ** 2 / self._domain.area * np.prod(self._shape)
-        )  # 1 / its peak mass
+        self._speeds = fastest * np.linspace(1, 0.2, 1 if self._form.action_grid else self._task.n_leaders)
+        self._spread = 2 * np.pi * (SPACING * self._length) ** 2 / self._domain.area * np.prod(self._shape)
 
     def _from_hazards(self, covered: Array) -> _Map:
         offsets = self._domain.offset(grids.centers(self._frame, self._shape).T - self._task.goal_center)
         distance = np.linalg.norm(offsets, axis=1).reshape(self._shape) / self._task.goal_radius
         if self._task.goal is not None:  # its core is where it is deepest
-            depth = grids.smooth(
-                self._frame, shares.covered(self._frame, [self._task.goal], self._shape), BLUR * self._length
-            )
+            goal = shares.covered(self._frame, [self._task.goal], self._shape)
+            depth = grids.smooth(self._frame, goal, BLUR * self._length)
             distance = np.where(depth >= 0.9 * depth.max(), 0.0, 1.0)
         danger = grids.smooth(self._frame, covered, BLUR * self._length)
         ends = np.where(distance <= max(CORE, distance.min()), 0.0, 1e9 * self._length)
@@ -66,23 +61,16 @@ class FeedbackShepherd(GridAgent):
         return _Map(danger, grids.gradient(self._frame, way))
 
     def _velocities(self, seen: dict[str, Array]) -> Array:
-        frame = self._frame
-        _, length, mirrored = self._task.repulsion
+        frame, (_, length, mirrored) = self._frame, self._task.repulsion
         danger, uphill = self._from_seen_hazards(seen)
         leaders = self._masses(seen, "leaders")
         strength = self._task.repulsion_strength * self._time / self._length
         drift = strength * leader_repulsion.mesh_field(frame, length, leaders, mirrored)
         desired = self._masses(seen, "followers") * (uphill + drift)
-        effect = (
-            strength
-            * leader_repulsion.mesh_response(frame, length, desired, mirrored)
-            / (np.hypot(*desired).sum() + _LEAST_SCALE)
-        )
-        places = (
-            effect
-            + _DANGER_COST * danger
-            + _CROWDING_COST * self._peak * grids.smooth(self._frame, leaders, SPACING * self._length)
-        )
+        effect = strength * leader_repulsion.mesh_response(frame, length, desired, mirrored)
+        effect /= np.hypot(*desired).sum() + _LEAST_SCALE
+        crowding = _CROWDING_COST * self._spread * grids.smooth(frame, leaders, SPACING * self._length)
+        places = effect + _DANGER_COST * danger + crowding
         way = cost_to_go(frame, places * self._length, TRAVEL_COST * (1 + LEADERS_DETOUR * danger), 1)
         slope = self._sampled(grids.gradient(frame, way), seen)
         return -self._speeds * slope / np.maximum(np.hypot(*slope), TRAVEL_COST)

@@ -33,10 +33,7 @@ def leader_reference(domain: Domain, goal: tuple[float, float], length: float, s
     if domain.periodic:
         x, y = offsets * 2 * math.pi / np.array(domain.size)[:, None]
         log_profile = (CONCENTRATION * (np.cos(x) + np.cos(y)) + np.cos(x - y)).reshape(shape)
-        kx, ky = (
-            2 * math.pi * np.fft.fftfreq(cells, side / cells)
-            for cells, side in zip(shape, domain.size, strict=True)
-        )
+        kx, ky = (2 * math.pi * np.fft.fftfreq(shape[k], domain.size[k] / shape[k]) for k in range(2))
         spectrum = leader_repulsion.potential_spectrum(kx[:, None] ** 2 + ky**2, length)
         reference = -np.fft.ifft2(np.fft.fft2(log_profile) / spectrum).real.ravel()
     else:
@@ -55,9 +52,8 @@ def balanced(frame: grids.Frame, length: float, offsets: Array, weights: Array) 
         tilted = weights * np.exp(tilt @ pushes - (tilt @ pushes).max())
         tilted /= tilted.sum()
         net = pushes @ tilted
-        tilt -= np.clip(
-            np.linalg.solve((pushes * tilted) @ pushes.T - np.outer(net, net) + 1e-6 * np.eye(2), net), -1, 1
-        )
+        hessian = (pushes * tilted) @ pushes.T - np.outer(net, net) + 1e-6 * np.eye(2)
+        tilt -= np.clip(np.linalg.solve(hessian, net), -1, 1)
     return tilted
 
 
@@ -68,9 +64,7 @@ class NominalShepherd(GridAgent):
         super().__init__(env, CELLS)
         scenario = self._scenario
         assert isinstance(scenario, ShepherdingScenario)
-        reference = leader_reference(
-            self._domain, scenario.goal_center, scenario.repulsion.length, self._shape
-        )
+        reference = leader_reference(self._domain, scenario.focus, scenario.repulsion.length, self._shape)
         self._log_reference = np.log(reference, dtype=np.float32)
         # From masses to the densities of a domain of the paper's area, where the gain was tuned.
         gain = GAIN * self._length**2 / max(self._form.step_time / _LONGEST_HOLD, self._time)

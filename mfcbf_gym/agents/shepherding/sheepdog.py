@@ -51,9 +51,8 @@ class Sheepdog(Agent):
         route = self._route = FlockRoute(scenario, roadmap, dt)
         links = route.links.indptr.astype(np.int64), route.links.indices.astype(np.int64), route.links.data
         lengths = route.block, speed * dt, math.hypot(*scenario.size)
-        self._graph = LeaderGraph(
-            flock, route.boundaries, route.target_points, route.cornered, links, *lengths
-        )
+        places = route.target_points, route.cornered
+        self._graph = LeaderGraph(flock, route.boundaries, *places, links, *lengths)
         self._push = min(_PUSH * flock.strength, flock.limits.speed) or speed
 
     def _velocities(self, seen: dict[str, Array]) -> Array:
@@ -95,9 +94,8 @@ class Sheepdog(Agent):
         weights *= clusters.counts / clusters.sizes * (1 + _DANGER * danger) * _blend(_SETTLED, 1, needed)
         gathered = 1.5 - clusters.counts @ joins / (_STRAYS * total)
         priority = np.minimum(1.3 - (last - lengths) / (_LEAD * reach), np.maximum(joins, gathered))
-        priority = np.where(
-            lengths > self._route.block / 2, np.maximum(priority, danger).clip(_WAITING, 1), 1
-        )
+        under_way = lengths > self._route.block / 2
+        priority = np.where(under_way, np.maximum(priority, danger).clip(_WAITING, 1), 1)
         return priority * weights / min(weights @ needed**2 + _LEAST_WEIGHT, 1)
 
 

@@ -14,13 +14,10 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, kernel
 from mfcbf_gym.geometry import paths
 from mfcbf_gym.geometry.obstacles import Outline
+from mfcbf_gym.geometry.shapes import Point
 from mfcbf_gym.planning.shortest_paths import cheapest_path
 from mfcbf_gym.swarm.interaction.flock import Flock, pushes, repel
-from mfcbf_gym.swarm.interaction.neighbours import (
-    near_point,
-    shortest,
-    sort_into_cells,
-)
+from mfcbf_gym.swarm.interaction.neighbours import AROUND, cell_around, in_order, shortest, sort_into_cells
 
 _DETOUR = 10.0  # added to each unit of the way where the error rises as much as the best point lowers it
 _IN_A_CORNER = 0.5  # the same, where the only way behind followers is past them
@@ -55,14 +52,17 @@ def error_changes(flock: Flock, desired: DesiredPushes, others: Array, points: A
     """Return how one more leader, beside the others, changes the error from each of the (2, n) points."""
     frame, places, out = flock.frame, desired.places, np.zeros(points.shape[1])
     given, cells = pushes(flock, flock.range, others, places), sort_into_cells(frame, points, flock.range)
+    near, sums = in_order(cells, points), np.zeros(out.size)
     for i in range(desired.weights.size):
         own_x, own_y, weight = places[0, i], places[1, i], desired.weights[i]
         over_x, over_y = given[0, i] - desired.pushes[0, i], given[1, i] - desired.pushes[1, i]
-        for entry in range(near_point(frame, cells, own_x, own_y)):
-            j = np.uint64(cells.found[entry])
-            dx, dy = shortest(frame, own_x - points[0, j], own_y - points[1, j])
-            x, y, size = repel(flock.strength, flock.range, dx, dy)
-            out[j] += weight * (size * size + 2 * (x * over_x + y * over_y))
+        for k in range(AROUND):
+            for j in cell_around(frame, cells, own_x, own_y, k):
+                dx, dy = shortest(frame, own_x - near[0, j], own_y - near[1, j])
+                x, y, size = repel(flock.strength, flock.range, dx, dy)
+                sums[j] += weight * (size * size + 2 * (x * over_x + y * over_y))
+    for place, j in enumerate(cells.agents):
+        out[j] = sums[place]
     return out
 
 
@@ -101,9 +101,7 @@ def _best_way(graph: LeaderGraph, changes: Array, own: int, x: float, y: float) 
 
 
 @kernel
-def _best_small_step(
-    graph: LeaderGraph, desired: DesiredPushes, others: Array, x: float, y: float
-) -> tuple[float, float]:
+def _best_small_step(graph: LeaderGraph, desired: DesiredPushes, others: Array, x: float, y: float) -> Point:
     """Return the best of some small steps. They reach the very wall, where the nodes do not."""
     frame, tries = graph.flock.frame, np.empty((2, 2 * _TURNS + 1))
     half_x, half_y = (math.inf, math.inf) if frame.periodic else (frame.width / 2, frame.height / 2)

@@ -31,9 +31,8 @@ def share_of_risk(
     """Return an episode's part of the risk that is `left`, once so many steps are `done`."""
     if (risk := run_risk(settings, setup)) is None:
         return None
-    return max(
-        (1 - _RESERVE) * (risk if left is None else left) / most_episodes(settings, setup, done), LEAST_RISK
-    )
+    share = (1 - _RESERVE) * (risk if left is None else left) / most_episodes(settings, setup, done)
+    return max(share, LEAST_RISK)
 
 
 def most_episodes(settings: dict[str, Any], setup: Setup, done: int) -> int:

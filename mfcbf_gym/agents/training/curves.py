@@ -8,32 +8,21 @@ from matplotlib.figure import Figure
 from mfcbf_gym.scenario import files
 
 Rows = list[dict[str, float]]
-_PANELS = {
-    "return": "return, without penalties",
-    "cost": "cost: fraction inside",
-    "correction": "filter's correction",
-}
+_PANELS = {"return": "return, without penalties", "cost": "cost: fraction inside", "correction": "correction"}
 
 
 def write_logs(folder: Path, training: Rows, evaluations: Rows) -> None:
     figure = Figure(figsize=(11, 3.2), layout="constrained")
     panels = figure.subplots(1, len(_PANELS))
-    for name, label, style, rows in (
-        ("progress", "training", ".-", training),
-        ("evaluations", "evaluation", "o--", evaluations),
-    ):
+    logs = ("progress", "training", ".-", training), ("evaluations", "evaluation", "o--", evaluations)
+    for name, label, style, rows in logs:
         with files.replacing(folder / f"{name}.csv") as partial, partial.open("w", newline="") as file:
             writer = csv.DictWriter(file, list(rows[-1]) if rows else ["steps", *_PANELS])
             writer.writeheader()
             writer.writerows(rows)
         for axes, (key, title) in zip(panels, _PANELS.items(), strict=True):
-            axes.plot(
-                [row["steps"] / 1000 for row in rows],
-                [row[key] for row in rows],
-                style,
-                label=label,
-                markersize=4,
-            )
+            thousands = [row["steps"] / 1000 for row in rows]
+            axes.plot(thousands, [row[key] for row in rows], style, label=label, markersize=4)
             axes.set(xlabel="thousand decisions", title=title)
     panels[0].legend()
     with files.replacing(folder / "learning_curve.png") as partial:

@@ -26,10 +26,8 @@ def correction_descent(episode: Episode) -> Array:
     """Return minus the gradient of that square by the action, in the last physics step."""
     agents, form = episode.world.agents, episode.form
     corrections = (agents.velocities - agents.nominal) * agents.weights / form.max_speed
-    shape = (form.action_grid,) * 2
-    return np.ravel(
-        [grids.deposit(episode.world.frame, agents.positions, each, shape) for each in corrections]
-    )
+    frame, shape = episode.world.frame, (form.action_grid,) * 2
+    return np.ravel([grids.deposit(frame, agents.positions, each, shape) for each in corrections])
 
 
 class DistillationLog(TrainingLog):

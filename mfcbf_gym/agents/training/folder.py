@@ -26,13 +26,8 @@ _PACKAGES = ("gymnasium", "numba", "numpy", "stable-baselines3", "torch")
 
 def describe(settings: dict[str, Any], scenario: Scenario, joins_walls: bool) -> dict[str, Any]:
     packages = {name: metadata.version(name) for name in _PACKAGES} | {"mfcbf-gym": mfcbf_gym.__version__}
-    return {
-        "version": VERSION,
-        "settings": settings,
-        "scenario": documents.encode(scenario),
-        "joins_walls": joins_walls,
-        "packages": packages,
-    }
+    described = {"version": VERSION, "settings": settings, "scenario": documents.encode(scenario)}
+    return described | {"joins_walls": joins_walls, "packages": packages}
 
 
 def read_run(folder: Path) -> tuple[dict[str, Any], Scenario]:

@@ -24,9 +24,8 @@ class TrainingLog(VecEnvWrapper):
         super().__init__(venv)
         self._settings, self.cores = settings, venv.get_attr("core")
         self.steps, self.total_cost, self.total_lost = 0, 0.0, 0
-        self.multipliers = {
-            "multiplier": Multiplier("cost", settings["cost_limit"], settings["multiplier_rate"])
-        }
+        lagrange = Multiplier("cost", settings["cost_limit"], settings["multiplier_rate"])
+        self.multipliers = {"multiplier": lagrange}
         self.rows: list[dict[str, float]] = []  # one for each round of episodes
         self._size = sum(group.size for group in self.cores[0].setup.scenario.groups)
 
@@ -56,10 +55,8 @@ class TrainingLog(VecEnvWrapper):
 
     def _enter(self, rewards: Array, infos: list[dict[str, Any]]) -> tuple[Array, Array]:
         """Add a step to the log, and return its costs and corrections."""
-        costs, corrections, lost = (
-            np.array([info.get(key, 0.0) for info in infos])
-            for key in ("cost", "correction", "lost_fraction")
-        )
+        keys = "cost", "correction", "lost_fraction"
+        costs, corrections, lost = (np.array([info.get(key, 0.0) for info in infos]) for key in keys)
         self._sums += rewards, costs, corrections
         self._length, self.total_cost = self._length + 1, self.total_cost + float(costs.sum())
         before, self._lost = self._lost, round(self._size * lost.sum())

@@ -3,7 +3,6 @@
 import contextlib
 import os
 import time
-import warnings
 from typing import Any
 
 import gymnasium as gym
@@ -55,12 +54,9 @@ class Trainer(BaseCallback):
         self.settings["task"] = name_of(self.task_type)
         if resume and same_task(stored["task"], self.settings["task"]):  # its file may have moved
             self.settings["task"] = stored["task"]
-        self.settings |= {
-            key: stored[key] for key in _TUNED_ONCE if resume and getattr(settings, key) is None
-        }
-        self.description = folder.describe(
-            self.settings, self.scenario, resume and folder.joins_walls(self.path)
-        )
+        self.settings |= {k: stored[k] for k in _TUNED_ONCE if resume and getattr(settings, k) is None}
+        joins_walls = resume and folder.joins_walls(self.path)
+        self.description = folder.describe(self.settings, self.scenario, joins_walls)
         if resume:
             other = "scenario" if settings.set == stored["set"] else "set of settings"
             changed = [k for k, v in self.settings.items() if k not in _MAY_CHANGE and stored[k] != v]
@@ -84,9 +80,8 @@ class Trainer(BaseCallback):
         self.log = kind(envs, self.settings | penalty)
         learners = shared.EachAgent(self.log) if isinstance(self.log, shared.AgentsLog) else self.log
         epsilon = 1e-12 if per_agent else 1e-8  # one agent's reward changes little in a step
-        self.normalised = VecNormalize(
-            learners, norm_obs=False, gamma=self.settings["discount"], epsilon=epsilon
-        )
+        discount = self.settings["discount"]
+        self.normalised = VecNormalize(learners, norm_obs=False, gamma=discount, epsilon=epsilon)
         self.evaluations: curves.Rows = []
         self.seconds, self.saved_at, self.logged = 0.0, 0, 0
         self.trained, self.updating = 0, contextlib.ExitStack()  # the steps that updates have used
@@ -102,13 +97,11 @@ class Trainer(BaseCallback):
             self.risk_left = folder.risk_left(self.path, self.risk_left, done)
         self.episode_risk = budget.share_of_risk(settings, setup, self.risk_left, done)
         update = settings["num_envs"] * (models.ROLLOUT if settings["algorithm"] == "ppo" else 1)
-        if not done and -(-settings["steps"] // update) * update < (
-            needed := budget.round_length(settings, setup)
-        ):
-            warnings.warn(
+        needed = budget.round_length(settings, setup)
+        if not done and -(-settings["steps"] // update) * update < needed:
+            checks.warn(
                 f"no training episode ends within {settings['steps']:,} steps, so progress.csv gets no row "
-                f"and no multiplier moves. One takes {needed:,} steps; fewer with a lower num_envs",
-                stacklevel=1,
+                f"and no multiplier moves. One takes {needed:,} steps; fewer with a lower num_envs"
             )
 
     def _describe(self, episodes: int) -> None:
@@ -132,18 +125,14 @@ class Trainer(BaseCallback):
 
     def _refuse_overwriting(self) -> None:
         if not self.resume and files.has_content(self.path):
-            raise FileExistsError(
-                f"{self.path} is not empty; pass --resume to continue it, or choose another folder"
-            )
+            raise FileExistsError(f"{self.path} is not empty; pass --resume, or choose another folder")
 
     def _make_envs(self, count: int, risk: float | None = None) -> gym.vector.VectorEnv:
         spec = env_spec(self.task_type, self.settings["form"])
         envs = gym.make_vec(spec, count, scenario=self.scenario, num_threads=self.settings["threads"])
         if not self.settings["filter"]:
             return envs
-        options: dict[str, Any] = chosen_filter(self.settings["method"]).given() | (
-            {"risk": risk} if risk else {}
-        )
+        options = chosen_filter(self.settings["method"]).given() | ({"risk": risk} if risk else {})
         options["correction_penalty"] = 0.0  # the log takes it off
         return VectorSafetyFilterWrapper(envs, **options)
 
@@ -170,10 +159,8 @@ class Trainer(BaseCallback):
         model.set_logger(Logger(None, self._boards()))
         try:
             with self.updating:
-                if model.num_timesteps < self.settings["steps"]:
-                    model.learn(
-                        self.settings["steps"] - model.num_timesteps, callbacks, reset_num_timesteps=False
-                    )
+                if (left := self.settings["steps"] - model.num_timesteps) > 0:
+                    model.learn(left, callbacks, reset_num_timesteps=False)
                 self.trained = model.num_timesteps
             self._save()  # an evaluation can take long
             self._evaluate()
@@ -195,9 +182,7 @@ class Trainer(BaseCallback):
 
     def _boards(self) -> list[logger.KVWriter]:
         if logger.SummaryWriter is None:
-            warnings.warn(
-                "TensorBoard is not installed, so the run folder gets only the CSV logs", stacklevel=1
-            )
+            checks.warn("TensorBoard is not installed, so the run folder gets only the CSV logs")
             return []
         return [TensorBoardOutputFormat(str(self.path / "tensorboard"))]
 
@@ -240,10 +225,8 @@ class Trainer(BaseCallback):
             observations, rewards, _, truncations, infos = envs.step(actions)
             sums += rewards.mean(), infos["cost"].mean(), np.mean(infos.get("correction", 0.0))
             length, ended = length + 1, bool(truncations[0])
-        total, cost, correction = (sums / [1, length, length]).tolist()
-        self.evaluations.append(
-            {"steps": self.model.num_timesteps, "return": total, "cost": cost, "correction": correction}
-        )
+        means = zip(("return", "cost", "correction"), (sums / [1, length, length]).tolist(), strict=True)
+        self.evaluations.append({"steps": self.model.num_timesteps, **dict(means)})
         self._record("eval", self.evaluations[-1])
 
     @uninterrupted()
@@ -273,14 +256,15 @@ class Trainer(BaseCallback):
         models.import_arrays(self.model, arrays)
         log = self.log
         self.model.num_timesteps = self.saved_at = log.steps = state["steps"]
-        log.total_cost = state["total_cost"]
-        log.total_lost = state.get("total_lost", 0)
+        log.total_cost, log.total_lost = state["total_cost"], state.get("total_lost", 0)
         for name, each in log.multipliers.items():
             each.value = state[name]
             each.integral, each.error = state.get("memories", {}).get(name, (0.0, 0.0))
-        log.rows = state["training"]
-        self.seconds = state["cpu_seconds"]
-        self.evaluations = state["evaluations"]
+        log.rows, self.evaluations, self.seconds = (
+            state["training"],
+            state["evaluations"],
+            state["cpu_seconds"],
+        )
         self.logged = len(log.rows)
         for name, value in state["normalization"].items():
             setattr(self.normalised.ret_rms, name.removeprefix("return_"), np.float64(value))

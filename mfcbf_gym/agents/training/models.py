@@ -27,17 +27,14 @@ _BYTES_A_VIEW = 3000
 def check_size(settings: dict[str, Any], scenario: Scenario) -> None:
     """Refuse, by name, what the network or the machine cannot hold."""
     if settings["num_envs"] > settings["steps"]:
-        raise ValueError(
-            f"num_envs must be at most steps, {settings['steps']:,}, got {settings['num_envs']:,}"
-        )
+        raise ValueError(f"num_envs must be at most steps, {settings['steps']}, got {settings['num_envs']}")
     if settings["form"] == "agents":
         checks.memory("num_envs", settings["num_envs"] * scenario.groups[0].size * _BYTES_A_VIEW)
         return
     cells = checks.count("observation_grid", scenario.observation_grid, low=FEWEST_CELLS)
     stored = 100_000 if settings["algorithm"] == "sac" else ROLLOUT * settings["num_envs"]  # observations
-    checks.memory(
-        "num_envs or observation_grid", min(stored, ROLLOUT * settings["steps"]) * cells**2 * _BYTES_A_CELL
-    )
+    size = min(stored, ROLLOUT * settings["steps"]) * cells**2 * _BYTES_A_CELL
+    checks.memory("num_envs or observation_grid", size)
 
 
 def build_model(settings: dict[str, Any], scenario: Scenario, env: VecEnv, walls: bool) -> PPO | SAC:
@@ -50,27 +47,13 @@ def build_model(settings: dict[str, Any], scenario: Scenario, env: VecEnv, walls
         "device": "cpu",
         "policy_kwargs": options,
     }
+    rate = settings["learning_rate"]
     if settings["algorithm"] == "sac":
-        return SAC(
-            policy,
-            env,
-            learning_rate=settings["learning_rate"],
-            buffer_size=min(settings["steps"] + env.num_envs, 100_000),
-            batch_size=128,
-            ent_coef="auto_0.001",
-            **shared,
-        )
-    return PPO(
-        policy,
-        env,
-        learning_rate=LinearSchedule(settings["learning_rate"], settings["learning_rate"] / 10, 1.0),
-        n_steps=ROLLOUT,
-        batch_size=ROLLOUT * env.num_envs // (5 if env.num_envs > 4 else 1),
-        n_epochs=4,
-        gae_lambda=0.9,
-        target_kl=0.05,
-        **shared,
-    )
+        memory = min(settings["steps"] + env.num_envs, 100_000)
+        return SAC(policy, env, rate, buffer_size=memory, batch_size=128, ent_coef="auto_0.001", **shared)
+    batch = ROLLOUT * env.num_envs // (5 if env.num_envs > 4 else 1)
+    shared |= {"n_steps": ROLLOUT, "batch_size": batch, "n_epochs": 4, "gae_lambda": 0.9, "target_kl": 0.05}
+    return PPO(policy, env, LinearSchedule(rate, rate / 10, 1.0), **shared)
 
 
 def build_policy(
@@ -106,9 +89,7 @@ def export_arrays(model: BaseAlgorithm) -> dict[str, Array]:
 
 
 def _under(prefix: str, arrays: dict[str, Array]) -> dict[str, torch.Tensor]:
-    return {
-        name.removeprefix(prefix): torch.tensor(a) for name, a in arrays.items() if name.startswith(prefix)
-    }
+    return {key.removeprefix(prefix): torch.tensor(a) for key, a in arrays.items() if key.startswith(prefix)}
 
 
 def load_weights(policy: BasePolicy, arrays: dict[str, Array]) -> None:

@@ -20,16 +20,10 @@ _TUNED_SHARED: dict[str, dict[str, Any]] = {  # where all agents share a policy
     "shepherding": {"steps": 64_000, "discount": 0.95},
     "navigation": {"steps": 48_000, "discount": 0.95},
 }
-_UNDER_A_LIMIT = {
-    "steps": 160_000,
-    "learning_rate": 5e-4,
-    "sharp": True,
-}  # for a field that must meet a limit
+_UNDER_A_LIMIT = {"steps": 160_000, "learning_rate": 5e-4, "sharp": True}  # for a field that must meet one
 _ON_A_SITE = _UNDER_A_LIMIT | {"discount": 0.9}  # and for one that covers a site
 # Unless the user gives a room. Robots see the same in any room, and learn nothing once home.
-_TRAINING_SETTINGS: dict[str, dict[str, Any]] = {
-    "navigation": {"n_agents": 64, "size": (2.4, 2.4), "horizon": 9.0}
-}
+_TRAINING_ROOM: dict[str, Any] = {"n_agents": 64, "size": (2.4, 2.4), "horizon": 9.0}
 _ROOM = {"n_agents", "agent_radius", "size", "map"}
 _MOST = {"threads": 1024, "num_envs": 100_000, "eval_episodes": 10_000}
 _LEARNING_RATES = {"ppo": 1e-3, "sac": 3e-4}
@@ -63,7 +57,7 @@ class TrainSettings:
     correction_penalty: float = 0.0
     """The weight of the filter's correction, taken off the reward."""
     correction_limit: float | None = None
-    """Let the filter teach the policy, until its mean correction is below this share of max_speed."""
+    """Distil the filter into the policy, until its mean correction is below this share of max_speed."""
     cost_penalty: float = 0.0
     """A fixed weight of the cost, taken off the reward."""
     cost_limit: float | None = None
@@ -95,9 +89,8 @@ class TrainSettings:
         object.__setattr__(self, "seed", checks.count("seed", self.seed, low=0, high=2**32 - 1))
         for name in ("steps", "num_envs", "threads", "eval_every", "eval_episodes"):
             if getattr(self, name) is not None:
-                object.__setattr__(
-                    self, name, checks.count(name, getattr(self, name), high=_MOST.get(name, 2**62))
-                )
+                value = checks.count(name, getattr(self, name), high=_MOST.get(name, 2**62))
+                object.__setattr__(self, name, value)
         limits = "correction_penalty", "correction_limit", "cost_penalty", "cost_limit"
         for name in (*limits, "multiplier_rate", "learning_rate"):
             if getattr(self, name) is not None:
@@ -105,13 +98,11 @@ class TrainSettings:
         if self.discount is not None:
             checks.number("discount", self.discount, high=0.9999)
         if not isinstance(self.filter, (bool, int)):
-            raise ValueError(
-                f"filter must be true or false, got {self.filter!r}; its settings go in the scenario"
-            )
+            raise ValueError(f"filter must be true or false, got {self.filter!r}; method has its settings")
         if isinstance(self.method, type):
             object.__setattr__(self, "method", documents.encode(self.method))
-        if self.method is not None and not (
-            self.filter and isinstance(self.method, str) and self.method != "off"
+        if self.method is not None and (
+            not self.filter or not isinstance(self.method, str) or self.method == "off"
         ):
             raise ValueError("method needs the filter on, and must be a filter's name or class")
         chosen_filter(self.method)
@@ -129,10 +120,8 @@ class TrainSettings:
 
     def chosen_scenario(self) -> Scenario:
         changes = parse_settings(self.set)
-        practice = (
-            {} if self.scenario or _ROOM & changes.keys() else _TRAINING_SETTINGS.get(str(self.task), {})
-        )
-        return choose_scenario(self.task, self.scenario, practice | changes)
+        own_room = self.scenario or self.task != "navigation" or _ROOM & changes.keys()
+        return choose_scenario(self.task, self.scenario, changes if own_room else _TRAINING_ROOM | changes)
 
     def tuned(self, task: str | Scenario) -> dict[str, Any]:
         """Return the settings with every default filled in, for a scenario or a task's usual one."""

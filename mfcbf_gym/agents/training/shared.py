@@ -66,12 +66,8 @@ class EachAgent(VecEnvWrapper):
 
     def step_wait(self) -> VecEnvStepReturn:
         _, rewards, ended, _ = self.venv.step_wait()
-        return (
-            self._look(),
-            rewards * (not ended.any()),
-            np.full(self.num_envs, ended.any()),
-            [{}] * self.num_envs,
-        )
+        dones = np.full(self.num_envs, ended.any())
+        return self._look(), rewards * ~dones, dones, [{}] * self.num_envs
 
     def _look(self) -> Array:
         views = np.vstack([v.of_episode(c.episode) for v, c in zip(self._views, self._cores, strict=True)])

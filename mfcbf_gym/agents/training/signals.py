@@ -12,9 +12,7 @@ _STOPS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if h
 def uninterrupted() -> Iterator[None]:
     """Hold back the signals that Python handles, and raise the first of them at the end."""
     main, received = threading.current_thread() is threading.main_thread(), []
-    usual = {
-        number: signal.getsignal(number) for number in _STOPS if main and callable(signal.getsignal(number))
-    }
+    usual = {each: signal.getsignal(each) for each in _STOPS if main and callable(signal.getsignal(each))}
     for number in usual:
         signal.signal(number, lambda number, _: received.append(number))
     try:

@@ -6,17 +6,8 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import inlined, kernel
 from mfcbf_gym.safety.deadlock.lookahead import DOWNHILL, side_to_take
 from mfcbf_gym.safety.deadlock.memory import SLOW, Memory, intended
-from mfcbf_gym.safety.risk.constraints import (
-    HAZARD,
-    LOWER_BOUND,
-    NX,
-    NY,
-    ConstraintBuilder,
-    Constraints,
-    along,
-    rows_of,
-    violation,
-)
+from mfcbf_gym.safety.risk import constraints as cs
+from mfcbf_gym.safety.risk.constraints import ConstraintBuilder, Constraints, along, rows_of, violation
 from mfcbf_gym.safety.risk.projection import project
 from mfcbf_gym.swarm.dynamics.limits import limited
 from mfcbf_gym.swarm.particles import Population
@@ -32,7 +23,7 @@ def _most_violated(constraints: Constraints, i: int, velocities: Array, least: f
     """Return the hazard's constraint that a velocity violates most, by over `least`, or −1."""
     worst = -1
     for row in rows_of(constraints, i):
-        if constraints.partners[row] == HAZARD and violation(constraints, row, velocities, i) > least:
+        if constraints.partners[row] == cs.HAZARD and violation(constraints, row, velocities, i) > least:
             worst, least = row, violation(constraints, row, velocities, i)
     return worst
 
@@ -51,51 +42,51 @@ def follow_boundaries(
     swarm: Population,
     constraints: Constraints,
     t: float,
-    velocities: Array,
+    out: Array,
 ) -> None:
-    """Change the nominal `velocities`. An agent keeps its side until it would slide on by itself."""
+    """Change the nominal velocities in `out`. An agent keeps its side until it would slide on by itself."""
     table, limits, sides = constraints.table, builder.kinematics.limits, memory.sides
     for i in range(sides.size):
         last, ahead = constraints.starts[i], False
         dx, dy = (memory.directions[0, i], memory.directions[1, i])
         while last < constraints.starts[i + 1] and constraints.partners[last] < 0:
-            ahead |= constraints.partners[last] == HAZARD and along(constraints, last, dx, dy) <= 0
+            ahead |= constraints.partners[last] == cs.HAZARD and along(constraints, last, dx, dy) <= 0
             last += 1
         sides[i] *= ahead
-        if not (sides[i] or _most_violated(constraints, i, velocities, 0.0) >= 0):
+        if not (sides[i] or _most_violated(constraints, i, out, 0.0) >= 0):
             continue
         ux, uy, guess = intended(memory, swarm, i)
         ux, uy = limited(ux, uy, limits)
         if guess:
-            velocities[0, i], velocities[1, i] = ux, uy
-        row = _most_violated(constraints, i, velocities, 0.0)
+            out[0, i], out[1, i] = ux, uy
+        row = _most_violated(constraints, i, out, 0.0)
         if row < 0:
             continue
         vx, vy = project(table, constraints.starts[i], last, builder.log_level, ux, uy, limits)
-        speed, lean = np.sqrt(ux * ux + uy * uy), table[row, NX] * uy - table[row, NY] * ux
+        speed, lean = np.sqrt(ux * ux + uy * uy), table[row, cs.NX] * uy - table[row, cs.NY] * ux
         if vx * ux + vy * uy >= _STALLED * speed**2 and sides[i] * lean >= 0:
             sides[i] = 0
             continue
         preferred = -1.0 if lean < -1e-9 * speed else 1.0
         if memory.look_in[i] <= 0 or not (sides[i] or memory.stuck[i]):
             sides[i] = look_ahead(builder, memory, i, np.sign(sides[i] or preferred), t)
-        driven = len(builder.boundaries.moving) > 0 and table[row, LOWER_BOUND] > SLOW * limits.speed
+        driven = len(builder.boundaries.moving) > 0 and table[row, cs.LOWER_BOUND] > SLOW * limits.speed
         if memory.stuck[i] and driven:
             sides[i] = preferred  # a hazard that drives it back must be dodged
         if abs(sides[i]) == DOWNHILL and sides[i] * lean <= 0:
             sides[i] = 0
         if not sides[i]:
             moving = vx * ux + vy * uy >= _SETTLED * speed**2
-            velocities[0, i], velocities[1, i] = moving * vx, moving * vy
+            out[0, i], out[1, i] = moving * vx, moving * vy
             continue
         side, alone = np.sign(sides[i]), last == constraints.starts[i + 1]
         memory.detour_left[i] -= alone * memory.dt * speed * min(builder.kinematics.sideways or 1.0, 1.0)
         for _ in range(_CORNERS):
-            nx, ny, lower_bound = table[row, NX], table[row, NY], table[row, LOWER_BOUND]
-            lost = min(violation(constraints, row, velocities, i), speed + lower_bound)
+            nx, ny, lower_bound = table[row, cs.NX], table[row, cs.NY], table[row, cs.LOWER_BOUND]
+            lost = min(violation(constraints, row, out, i), speed + lower_bound)
             tangent = side * max(np.sqrt(max(speed**2 - lower_bound**2, 0.0)), lost)
-            velocities[0, i] = lower_bound * nx - tangent * ny
-            velocities[1, i] = lower_bound * ny + tangent * nx
-            row = _most_violated(constraints, i, velocities, 0.1 * speed)
+            out[0, i] = lower_bound * nx - tangent * ny
+            out[1, i] = lower_bound * ny + tangent * nx
+            row = _most_violated(constraints, i, out, 0.1 * speed)
             if row < 0:
                 break

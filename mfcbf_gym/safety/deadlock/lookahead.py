@@ -9,6 +9,7 @@ from mfcbf_gym.geometry import obstacles
 from mfcbf_gym.geometry.domain import fold
 from mfcbf_gym.geometry.grids import cell_of
 from mfcbf_gym.geometry.obstacles import ObstacleGrid
+from mfcbf_gym.geometry.shapes import Point
 from mfcbf_gym.safety.deadlock.memory import Memory, to_goal
 from mfcbf_gym.safety.risk.constraints import ConstraintBuilder
 
@@ -56,12 +57,7 @@ def _spacing(builder: ConstraintBuilder) -> tuple[float, float]:
 
 @kernel
 def _follow(
-    builder: ConstraintBuilder,
-    moving: ObstacleGrid,
-    start: tuple[float, float],
-    goal: tuple[float, float],
-    side: float,
-    best: float,
+    builder: ConstraintBuilder, moving: ObstacleGrid, start: Point, goal: Point, side: float, best: float
 ) -> tuple[bool, float, float]:
     """Return whether this side leads nearer than `best`, `best` as sliding lowers it, and the length gone.
 
@@ -78,9 +74,8 @@ def _follow(
         dx, dy = goal[0] - x, goal[1] - y
         distance, lean = np.sqrt(dx * dx + dy * dy), side * (nx * dy - ny * dx)
         turned, last_x, last_y = turned + side * (nx * last_y - ny * last_x), nx, ny
-        if not _clear_of_walls(builder, x, y, clearance - 0.1 * step) or (
-            turned > 0.1 and lean < _BACKWARD * distance
-        ):
+        in_a_pocket = turned > 0.1 and lean < _BACKWARD * distance
+        if in_a_pocket or not _clear_of_walls(builder, x, y, clearance - 0.1 * step):
             return False, best, count * step
         if nx * dx + ny * dy >= -0.02 * distance:
             return lean >= 0 or distance < clearance, best, count * step

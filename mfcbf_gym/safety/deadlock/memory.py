@@ -57,36 +57,13 @@ class Memory(Record):
 
 
 def new_memory(frame: Frame, kinematics: Kinematics, dt: float, size: int) -> Memory:
-    def zeros(*shape: int, kind: type = float) -> Array:
-        return np.zeros((*shape, size), kind)
-
-    return Memory(
-        frame=frame,
-        kinematics=kinematics,
-        dt=dt,
-        patience=(_PATIENCE * kinematics.radius / kinematics.agility + kinematics.lag) / dt + 2,
-        points=zeros(2),
-        directions=zeros(2),
-        earlier=zeros(4),
-        goals=zeros(2),
-        goal_known=zeros(kind=bool),
-        top_speeds=zeros(),
-        goal_final=zeros(kind=bool),
-        lingered=zeros(),
-        witnesses=np.full((size, 2), -1),
-        progress=zeros(),
-        progress_at_stall=zeros() - math.inf,
-        detour_left=zeros(),
-        sides=zeros(),
-        stuck=zeros(kind=bool),
-        look_in=zeros(),
-        queueing=zeros(kind=bool),
-        places_back=zeros() + math.inf,
-        failures=zeros(),
-        progress_at_failure=zeros() - math.inf,
-        backoff=zeros(),
-        pause=zeros(),
-    )
+    patience = (_PATIENCE * kinematics.radius / kinematics.agility + kinematics.lag) / dt + 2
+    arrays = {name: np.zeros(size) for name, kind in Memory.__annotations__.items() if kind is Array}
+    arrays |= {name: np.zeros((2, size)) for name in ("points", "directions", "goals")}
+    arrays |= {name: np.zeros(size, bool) for name in ("goal_known", "goal_final", "stuck", "queueing")}
+    arrays |= {name: np.full(size, -math.inf) for name in ("progress_at_stall", "progress_at_failure")}
+    arrays |= {"earlier": np.zeros((4, size)), "witnesses": np.full((size, 2), -1)}
+    return Memory(frame, kinematics, dt, patience, **arrays | {"places_back": np.full(size, math.inf)})
 
 
 @inlined

@@ -10,16 +10,8 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel
 from mfcbf_gym.safety.deadlock.memory import SLOW, Memory
 from mfcbf_gym.safety.deadlock.queueing import AHEAD
-from mfcbf_gym.safety.risk.constraints import (
-    HAZARD,
-    LOWER_BOUND,
-    NX,
-    NY,
-    Constraints,
-    along,
-    rows_of,
-    violation,
-)
+from mfcbf_gym.safety.risk import constraints as cs
+from mfcbf_gym.safety.risk.constraints import Constraints, along, rows_of, violation
 from mfcbf_gym.safety.risk.projection import UNCONSTRAINED, nearest, worst_violation
 from mfcbf_gym.swarm.dynamics.robots import Kinematics
 from mfcbf_gym.swarm.particles import Population
@@ -43,14 +35,9 @@ class Priorities(Record):
 
 def new_priorities(kinematics: Kinematics, size: int, *, sidesteps: bool) -> Priorities:
     """`sidesteps` is false for robots that may have to back away in full before they can turn, as cars do."""
-    return Priorities(
-        holonomic=kinematics._replace(sideways=0.0),
-        retreat=_RETREAT * kinematics.limits.speed if sidesteps else np.inf,
-        order=np.arange(size),
-        queue=np.arange(size),
-        leading=np.zeros(size, bool),
-        waited=np.zeros(size),
-    )
+    retreat = _RETREAT * kinematics.limits.speed if sidesteps else np.inf
+    arrays = np.arange(size), np.arange(size), np.zeros(size, bool), np.zeros(size)
+    return Priorities(kinematics._replace(sideways=0.0), retreat, *arrays)
 
 
 @inlined
@@ -89,7 +76,7 @@ def reorder(priorities: Priorities, memory: Memory, swarm: Population) -> None:
 @inlined
 def _aside(constraints: Constraints, row: int, velocities: Array, i: int) -> tuple[float, float]:
     """Return a step out of the path of the partner that pushes a robot."""
-    j, nx, ny = constraints.partners[row], constraints.table[row, NX], constraints.table[row, NY]
+    j, nx, ny = constraints.partners[row], constraints.table[row, cs.NX], constraints.table[row, cs.NY]
     push = violation(constraints, row, velocities, i)
     across = (velocities[0, j] - velocities[0, i]) * ny - (velocities[1, j] - velocities[1, i]) * nx
     step = _SIDESTEP * push * (1.0 if across >= -_HEAD_ON * push else -1.0)
@@ -111,8 +98,8 @@ def give_way(
     queue, turns, queued, best = priorities.queue, np.full(size, size), 0, 0
     for i in range(size):  # those that a hazard drives before it cannot wait
         for row in rows_of(constraints, i):
-            driven = constraints.table[row, LOWER_BOUND] > SLOW * kinematics.limits.speed
-            if constraints.partners[row] == HAZARD and driven and turns[i] == size:
+            driven = constraints.table[row, cs.LOWER_BOUND] > SLOW * kinematics.limits.speed
+            if constraints.partners[row] == cs.HAZARD and driven and turns[i] == size:
                 queue[queued], turns[i], queued = i, queued, queued + 1
     for turn in range(size):
         leading = turn == queued
@@ -139,9 +126,8 @@ def give_way(
             for row in rows_of(constraints, i):
                 if constraints.partners[row] >= 0:
                     bounds[row] = min(bounds[row], priorities.retreat)
-            velocities[0, i], velocities[1, i] = nearest(
-                kinematics, state, constraints, bounds, i, x + dx, y + dy
-            )
+            x, y = x + dx, y + dy
+            velocities[0, i], velocities[1, i] = nearest(kinematics, state, constraints, bounds, i, x, y)
         elif worst_violation(constraints, bounds, i, x, y):
             velocities[0, i], velocities[1, i] = nearest(kinematics, state, constraints, bounds, i, x, y)
         for row in rows_of(constraints, i):

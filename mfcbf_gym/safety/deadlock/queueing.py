@@ -10,15 +10,8 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import inlined, kernel
 from mfcbf_gym.safety.deadlock.boundary_following import look_ahead
 from mfcbf_gym.safety.deadlock.memory import SLOW, Memory, intended, squared_way, to_goal
-from mfcbf_gym.safety.risk.constraints import (
-    HAZARD,
-    LOWER_BOUND,
-    WALL,
-    ConstraintBuilder,
-    Constraints,
-    along,
-    rows_of,
-)
+from mfcbf_gym.safety.risk import constraints as cs
+from mfcbf_gym.safety.risk.constraints import ConstraintBuilder, Constraints, along, rows_of
 from mfcbf_gym.safety.risk.projection import UNCONSTRAINED, nearest
 from mfcbf_gym.swarm.dynamics.robots import Kinematics
 from mfcbf_gym.swarm.particles import Population
@@ -135,11 +128,11 @@ def wait_in_queues(
             x, y, _ = intended(memory, swarm, i)
         blocked, held_up, places_back = False, False, 0.0 if shared else memory.places_back[i] + 1
         for row in rows_of(constraints, i):
-            j, bound = constraints.partners[row], constraints.table[row, LOWER_BOUND]
+            j, bound = constraints.partners[row], constraints.table[row, cs.LOWER_BOUND]
             least = min(bound, 0.0)  # as if the other stood still
             bounds[row] = bound if j < 0 else UNCONSTRAINED
             away = along(constraints, row, x, y)
-            if j == HAZARD or (j == WALL and away < least):
+            if j == cs.HAZARD or (j == cs.WALL and away < least):
                 places_back = 0.0
             if j < 0:
                 continue

@@ -34,75 +34,64 @@ class AnyBarriers:
 
 
 @assess.register(AnyBarriers)
-def _assess(condition: AnyBarriers, swarm: Population, t: float) -> float:
-    condition.terms = [terms_of(barrier, swarm.positions, swarm.weights, t) for barrier in condition.barriers]
-    condition.alphas = np.array([condition.alpha(terms.value) for terms in condition.terms], float)
-    if not np.isfinite(condition.alphas).all():
-        raise ValueError(f"alpha must return finite numbers, got {condition.alphas}")
-    return min(terms.value for terms in condition.terms)
+def _assess(own: AnyBarriers, swarm: Population, t: float) -> float:
+    own.terms = [terms_of(barrier, swarm.positions, swarm.weights, t) for barrier in own.barriers]
+    own.alphas = np.array([own.alpha(terms.value) for terms in own.terms], float)
+    if not np.isfinite(own.alphas).all():
+        raise ValueError(f"alpha must return finite numbers, got {own.alphas}")
+    return min(terms.value for terms in own.terms)
 
 
 @solve.register(AnyBarriers)
 def _solve(
-    condition: AnyBarriers,
-    swarm: Population,
-    nominal: Array,
-    limits: Limits,
-    barrier: float,
-    t: float,
-    dt: float,
+    own: AnyBarriers, swarm: Population, nominal: Array, limits: Limits, barrier: float, t: float, dt: float
 ) -> bool:
-    method = {"sampled": _sampled, "continuous": _continuous, "per_agent": _per_agent}[condition.method]
-    swarm.velocities[:], feasible = method(condition, swarm, nominal, limits, t, dt)
+    method = {"sampled": _sampled, "continuous": _continuous, "per_agent": _per_agent}[own.method]
+    swarm.velocities[:], feasible = method(own, swarm, nominal, limits, t, dt)
     return bool(feasible)
 
 
 def _continuous(
-    condition: AnyBarriers, swarm: Population, nominal: Array, limits: Limits, t: float, dt: float
+    own: AnyBarriers, swarm: Population, nominal: Array, limits: Limits, t: float, dt: float
 ) -> Solution:
     """A barrier's terms are those of H, and so the opposite of C's."""
-    bounds = [
-        allowed_flow(
-            alpha, condition.margin, swarm.diffusion, -swarm.weights @ terms.laplacian, -terms.time_derivative
-        )
-        for alpha, terms in zip(condition.alphas, condition.terms, strict=True)
-    ]
-    gradients = [-terms.gradient for terms in condition.terms]
-    return solvers.solve(condition.solver, nominal, gradients, swarm.weights, np.array(bounds), limits)
+    laplacians, changes = np.transpose(
+        [(-swarm.weights @ e.laplacian, -e.time_derivative) for e in own.terms]
+    )
+    bounds = allowed_flow(own.alphas, own.margin, swarm.diffusion, laplacians, changes)
+    gradients = [-terms.gradient for terms in own.terms]
+    return solvers.solve(own.solver, nominal, gradients, swarm.weights, bounds, limits)
 
 
 def _per_agent(
-    condition: AnyBarriers, swarm: Population, nominal: Array, limits: Limits, t: float, dt: float
+    own: AnyBarriers, swarm: Population, nominal: Array, limits: Limits, t: float, dt: float
 ) -> Solution:
-    (barrier,) = condition.barriers
+    (barrier,) = own.barriers
     assert isinstance(barrier, KernelOverlapBarrier)
     rows = potential.values(barrier._potential, swarm.positions, t, EVERYTHING)
-    alphas = np.vectorize(condition.alpha, otypes=[float])(barrier.threshold - rows[LEVEL])
-    bounds = allowed_flow(alphas, condition.margin, swarm.diffusion, rows[LAPLACIAN], rows[CHANGE])
-    return solvers.solve_each(condition.solver, nominal, potential.slopes(rows), bounds, limits)
+    alphas = np.vectorize(own.alpha, otypes=[float])(barrier.threshold - rows[LEVEL])
+    bounds = allowed_flow(alphas, own.margin, swarm.diffusion, rows[LAPLACIAN], rows[CHANGE])
+    return solvers.solve_each(own.solver, nominal, potential.slopes(rows), bounds, limits)
 
 
 def _sampled(
-    condition: AnyBarriers, swarm: Population, nominal: Array, limits: Limits, t: float, dt: float
+    own: AnyBarriers, swarm: Population, nominal: Array, limits: Limits, t: float, dt: float
 ) -> Solution:
     """Solve the linearised QP, test the true step, and ask the next QP for what is still missing."""
     start = limit_all(nominal, limits, np.empty_like(nominal))
-    excess = _violations(condition, swarm, start, t, dt)
+    excess = _violations(own, swarm, start, t, dt)
     if np.all(excess <= 0):
         return start, True
     landing = swarm.positions + start * dt
-    gradients = [
-        -terms_of(barrier, landing, swarm.weights, t + dt).gradient for barrier in condition.barriers
-    ]
+    gradients = [-terms_of(each, landing, swarm.weights, t + dt).gradient for each in own.barriers]
     flows = np.array([(swarm.weights * gradient * start).sum() for gradient in gradients])
     best, least, safe = start, np.inf, None
     demand, last_demand, last = excess + _SLACK / 2 * np.abs(excess), np.zeros_like(excess), excess
     size = np.abs(excess) + 1e-300
     for attempt in range(_ROUNDS):
-        result, solved = solvers.solve(
-            condition.solver, nominal, gradients, swarm.weights, flows - demand / dt, limits
-        )
-        left = _violations(condition, swarm, result, t, dt)
+        bounds = flows - demand / dt
+        result, solved = solvers.solve(own.solver, nominal, gradients, swarm.weights, bounds, limits)
+        left = _violations(own, swarm, result, t, dt)
         if np.all(left <= 0):
             safe = result
             if attempt >= 5 or not solved or np.any(left >= -_SLACK * size):
@@ -117,19 +106,12 @@ def _sampled(
     return (best, False) if safe is None else (safe, True)
 
 
-def _violations(condition: AnyBarriers, swarm: Population, velocities: Array, t: float, dt: float) -> Array:
+def _violations(own: AnyBarriers, swarm: Population, velocities: Array, t: float, dt: float) -> Array:
     """Return by how much each barrier's expected fall exceeds what is allowed."""
-    if condition.transport is None:
+    if own.transport is None:
         after = swarm.positions + velocities * dt, swarm.weights, t + dt, 2 * swarm.diffusion * dt
     else:
-        after = swarm.positions, condition.transport(velocities), t + dt, 0.0
-    return np.array(
-        [
-            terms.value
-            - expected_value(barrier, *after)
-            - allowed_fall(terms.value, alpha, condition.margin, dt)
-            for barrier, terms, alpha in zip(
-                condition.barriers, condition.terms, condition.alphas, strict=True
-            )
-        ]
-    )
+        after = swarm.positions, own.transport(velocities), t + dt, 0.0
+    values = [terms.value for terms in own.terms]
+    allowed = [allowed_fall(h, a, own.margin, dt) for h, a in zip(values, own.alphas, strict=True)]
+    return np.subtract(values, [expected_value(barrier, *after) for barrier in own.barriers]) - allowed

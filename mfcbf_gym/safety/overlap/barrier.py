@@ -51,9 +51,8 @@ class KernelOverlapBarrier:
         self.bandwidth = checks.number("bandwidth", bandwidth, low=1e-7 * min(self.domain.size))
         self._potential = tabulate(self.hazards, self.domain, self.bandwidth)
         if threshold is None:
-            threshold = self.certificate.threshold(
-                DEFAULT_MAX_FRACTION if max_fraction is None else max_fraction
-            )
+            fraction = DEFAULT_MAX_FRACTION if max_fraction is None else max_fraction
+            threshold = self.certificate.threshold(fraction)
         self.threshold = checks.number("threshold", threshold)
 
     @cached_property
@@ -81,9 +80,8 @@ class KernelOverlapBarrier:
     def evaluate(self, positions: Array, weights: Array, t: float) -> BarrierTerms:
         rows = potential.values(self._potential, np.ascontiguousarray(positions.T, float), t, EVERYTHING)
         value = self.threshold - weighted_sum(weights, rows[LEVEL])
-        return BarrierTerms(
-            value, -potential.slopes(rows).T, -rows[LAPLACIAN], -weighted_sum(weights, rows[CHANGE])
-        )
+        change = -weighted_sum(weights, rows[CHANGE])
+        return BarrierTerms(value, -potential.slopes(rows).T, -rows[LAPLACIAN], change)
 
     def expected(self, positions: Array, weights: Array, t: float, variance: float) -> float:
         level = potential.values(self._blurred(variance), np.ascontiguousarray(positions.T, float), t)[LEVEL]

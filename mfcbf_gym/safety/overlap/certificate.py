@@ -33,9 +33,7 @@ class Certificate:
         """Return B(μ): an overlap below it means that less than the fraction μ is inside."""
         fraction = checks.number("max_fraction", max_fraction, high=1.0)
         if self.inside <= self.outside:
-            raise ValueError(
-                "max_fraction cannot be certified, as the bandwidth blurs the hazards into the free area"
-            )
+            raise ValueError("max_fraction cannot be certified: the bandwidth blurs hazards into the floor")
         return fraction * self.inside + (1 - fraction) * self.outside
 
     def fraction_bound(self, overlap: float) -> float:
@@ -63,9 +61,8 @@ def certify(hazards: tabulation.Group, domain: Domain, bandwidth: float) -> Cert
         edge = values(potential, np.ascontiguousarray(outline.T), 0.0).min()
         lowest_inside = min(lowest_inside, edge, level[within].min(initial=1.0))
         if not moving and level.min() > _NEGLIGIBLE * lowest_inside:
-            lowest_outside = _descend(
-                potential, points[:, np.argsort(level)[:256]], float(max(2 * half / cells))
-            )
+            lowest = points[:, np.argsort(level)[:256]]
+            lowest_outside = _descend(potential, lowest, float(max(2 * half / cells)))
     return Certificate(float(_SAFETY * lowest_inside), float(_SAFETY * lowest_outside))
 
 

@@ -69,7 +69,6 @@ def add_disks(
                 slope_x[i] += slope * dx[i]
                 slope_y[i] += slope * dy[i]
                 if order == tables.EVERYTHING:
-                    out[LAPLACIAN, first + i] += (
-                        scale * _cubic(table, np.uint32(starts[i] + 4 * tables.INTERVALS), places[i])[0]
-                    )
+                    second = np.uint32(starts[i] + 4 * tables.INTERVALS)
+                    out[LAPLACIAN, first + i] += scale * _cubic(table, second, places[i])[0]
                     out[CHANGE, first + i] -= slope * (dx[i] * speed_x + dy[i] * speed_y)

@@ -6,10 +6,10 @@ in it that the gradient points onward. Where such a step touches a hazard, the f
 
 import functools
 import math
-import warnings
 
 import numpy as np
 
+from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, kernel, on_demand, stage
 from mfcbf_gym.geometry import paths, region
@@ -89,10 +89,9 @@ def _cut_short_by_each(
 def warn_if_long(speed: float, source: str, dt: float, bandwidth: float) -> bool:
     """Explain a flagged step, if steps at this speed outrun the bandwidth. Return whether they do."""
     if speed * dt > bandwidth:
-        message = (
+        checks.warn(
             f"the filter cannot keep these agents out: at dt={dt:g} and this {source} a step may be "
             f"{speed * dt:.3g} long, more than bandwidth={bandwidth:.3g}, and can jump a hazard. "
             f"Such steps are flagged as infeasible. Lower dt or {source}, or filter with risk=0.01"
         )
-        warnings.warn(message, stacklevel=1)
     return speed * dt > bandwidth

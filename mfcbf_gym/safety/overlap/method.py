@@ -2,11 +2,11 @@
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from mfcbf_gym.safety.barrier import Barrier, expected_value
 from mfcbf_gym.safety.base import Filter
-from mfcbf_gym.safety.filter import SafetyFilter
+from mfcbf_gym.safety.filter import ClassK, SafetyFilter
 from mfcbf_gym.safety.overlap.barrier import KernelOverlapBarrier
 from mfcbf_gym.safety.overlap.step import OverlapFilter
 from mfcbf_gym.safety.protection import FilterStatus
@@ -25,9 +25,7 @@ class Overlap(Filter):
     circulation: float = 0.0
     reports = ("barrier",)
 
-    def __init__(
-        self, barriers: Sequence[Barrier] = (), alpha: Callable[[float], float] | None = None
-    ) -> None:
+    def __init__(self, barriers: Sequence[Barrier] = (), alpha: ClassK | None = None) -> None:
         self._others, self._alpha = barriers, alpha
 
     def __deepcopy__(self, memo: object) -> "Overlap":

@@ -154,18 +154,15 @@ def enforce(
             rows[_GX, j], rows[_GY, j] = gradient[0, i], gradient[1, i]
             rows[_WEIGHT, j], rows[_BEFORE, j] = weights[i], level[i]
         multiplier, drop = _search(ahead, rows, excess, dt * squares, t, dt, limits)
-        others_cannot_help = (
-            found > 0.9 * size or drop + overlap - weighted_sum(rows[_WEIGHT], rows[_BEFORE]) < excess
-        )
-        if drop >= excess or cut == 0 or others_cannot_help:
+        others = overlap - weighted_sum(rows[_WEIGHT], rows[_BEFORE])  # the most that they could remove
+        if drop >= excess or cut == 0 or found > 0.9 * size or drop + others < excess:
             for j in range(found):
                 x, y = _corrected(rows, j, multiplier, limits)
                 rows[_NEXT_X, j], rows[_NEXT_Y, j] = x - out[0, movers[j]], y - out[1, movers[j]]
             share = _needed_share(rows, excess, drop, (dt / ahead.bandwidth) ** 2 / 2)
             for j in range(found):
                 i = movers[j]
-                out[0, i], out[1, i] = limited(
-                    out[0, i] + share * rows[_NEXT_X, j], out[1, i] + share * rows[_NEXT_Y, j], limits
-                )
+                x, y = out[0, i] + share * rows[_NEXT_X, j], out[1, i] + share * rows[_NEXT_Y, j]
+                out[0, i], out[1, i] = limited(x, y, limits)
             return drop >= excess
     return False

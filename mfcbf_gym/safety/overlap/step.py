@@ -20,7 +20,7 @@ _LEAN = 1.7  # the tangent of the angle beyond which u keeps to its own side
 
 class OverlapFilter(Record):
     condition: Any  # a `OneOverlap`, which is compiled, or `AnyBarriers`
-    long_step_check: Any  # for long steps
+    long_step_check: Any  # one, or a list of them
     shortens: bool  # whether it stops them at the boundary; the paper's own methods only flag them
     limits: Limits
     circulation: float

@@ -30,9 +30,8 @@ def groups(hazards: Group, domain: Domain) -> list[Group]:
     """Between walls each moving hazard bounces on its own, so it is a group of one."""
     grouped: dict[object, list[Hazard]] = {}
     for index, hazard in enumerate(hazards):
-        grouped.setdefault(index if moves(hazard) and not domain.periodic else hazard.velocity, []).append(
-            hazard
-        )
+        key = index if moves(hazard) and not domain.periodic else hazard.velocity
+        grouped.setdefault(key, []).append(hazard)
     return [tuple(group) for group in grouped.values()]
 
 
@@ -56,10 +55,8 @@ def tabulate(hazards: Group, domain: Domain, bandwidth: float, blur: float = 0.0
             if len(group) <= MOST_SEPARATE_DISKS or not fits:
                 disks += group
                 continue
-            nodes = (
-                np.indices((shape[0] // 2, shape[1] // 2)).reshape(2, -1) * 2 * pixel[:, None]
-                + first_node[:, None]
-            )
+            steps = 2 * np.indices((shape[0] // 2, shape[1] // 2)).reshape(2, -1)
+            nodes = steps * pixel[:, None] + first_node[:, None]
             smooth = values(_potential(domain, width, group), nodes, 0.0).reshape(shape[0] // 2, -1)
         elif fits:
             raster = _raster(group, domain, shape)
@@ -70,14 +67,11 @@ def tabulate(hazards: Group, domain: Domain, bandwidth: float, blur: float = 0.0
                 f"bandwidth {bandwidth} is too small for polygons, masks or overlapping hazards in this "
                 f"domain: the raster would be {shape}, and the limit is {tables.MOST_PIXELS} a side"
             )
-        layers.append(
-            (*group[0].center, *group[0].velocity, not moves(group[0]), *(first_node - group[0].center))
-        )
+        first = group[0]
+        layers.append((*first.center, *first.velocity, not moves(first), *(first_node - first.center)))
         splines.append(tables.spline(smooth))
     if hazards and area == 0:
-        raise ValueError(
-            f"hazards are too small to resolve at bandwidth {bandwidth}; use disks or a smaller bandwidth"
-        )
+        raise ValueError(f"hazards are too small to resolve at bandwidth {bandwidth}; use disks, or lower it")
     return _potential(domain, width, tuple(disks)).replace(
         scale=(bandwidth / width) ** 2 / (area or 1.0),
         layers=np.array(layers, float).reshape(-1, 7),
@@ -88,18 +82,13 @@ def tabulate(hazards: Group, domain: Domain, bandwidth: float, blur: float = 0.0
 def _potential(domain: Domain, bandwidth: float, disks: Group) -> Potential:
     radii = sorted({disk.radius for disk in disks})
     rows = np.array([(*d.center, *d.velocity, d.radius, radii.index(d.radius)) for d in disks]).reshape(-1, 6)
-    cubics = np.array([tables.disk_table(radius, bandwidth) for radius in radii]).reshape(
-        -1, 2, tables.INTERVALS, 4
-    )
-    return Potential(
-        domain.frame, bandwidth, tables.REACH, 1.0, rows, cubics, np.empty((0, 7)), np.empty((0, 0, 0))
-    )
+    cubics = np.reshape([tables.disk_table(r, bandwidth) for r in radii], (-1, 2, tables.INTERVALS, 4))
+    no_splines = np.empty((0, 7)), np.empty((0, 0, 0))
+    return Potential(domain.frame, bandwidth, tables.REACH, 1.0, rows, cubics, *no_splines)
 
 
 def _pixels(domain: Domain, bandwidth: float) -> grids.Shape:
-    columns, rows = (
-        2 * grids.enough(side * tables.PIXELS_PER_BANDWIDTH / bandwidth / 2) for side in domain.size
-    )
+    columns, rows = (2 * grids.enough(s * tables.PIXELS_PER_BANDWIDTH / bandwidth / 2) for s in domain.size)
     return (columns, rows) if domain.periodic else (2 * columns, 2 * rows)
 
 
@@ -108,9 +97,8 @@ def _separate_disks(group: Group, domain: Domain) -> bool:
     if not all(isinstance(hazard, Disk) for hazard in group):
         return False
     centers, radii = np.array([disk.center for disk in group]), np.array([disk.radius for disk in group])
-    room = np.divide(domain.size, 2) - (
-        0 if domain.periodic or moves(group[0]) else np.abs(centers - domain.center)
-    )
+    anywhere = domain.periodic or moves(group[0])
+    room = np.divide(domain.size, 2) - (0 if anywhere else np.abs(centers - domain.center))
     gaps = np.linalg.norm(domain.offset(centers[:, None] - centers), axis=2) - radii - radii[:, None]
     np.fill_diagonal(gaps, 0)
     rounding = 1e-6 * radii.min()
@@ -127,6 +115,5 @@ def _raster(group: Group, domain: Domain, shape: grids.Shape) -> _Raster:
         share = share if domain.periodic else np.roll(share, (-columns // 2, -rows // 2), axis=(0, 1))
         return _Raster(share, float(share.sum() * pixel_area))
     share = region.covered(region.pack(domain.frame, still), (columns, rows), samples=55)
-    return _Raster(
-        np.pad(share, ((0, columns), (0, rows)), mode="symmetric"), float(share.sum() * pixel_area)
-    )
+    mirrored = np.pad(share, ((0, columns), (0, rows)), mode="symmetric")
+    return _Raster(mirrored, float(share.sum() * pixel_area))

@@ -53,9 +53,8 @@ class IndirectFilter:
         self.drift(leaders, later, later_drift)
         change = (self._slack(followers, later, later_drift, t + dt)[1] - slack) / dt
         shape = grids.shape_for(frame, 0.8 * self._barrier.bandwidth)
-        exposure = np.array(
-            [grids.deposit(frame, followers.positions, followers.weights * s, shape) for s in slopes]
-        )
+        weights = followers.weights * slopes
+        exposure = np.array([grids.deposit(frame, followers.positions, each, shape) for each in weights])
         effect = self.strength * leader_repulsion.mesh_response(frame, self.length, exposure, self.mirrored)
         gradient = np.empty_like(leaders.positions)
         grids.sample(frame, grids.gradient(frame, effect), leaders.positions, gradient)
@@ -67,16 +66,10 @@ class IndirectFilter:
         """Return H, ψ and ∇C for followers at these points."""
         rows = potential.values(self._barrier._potential, points, t, EVERYTHING)
         barrier = self._barrier.threshold - float(followers.weights @ rows[LEVEL])
-        growth = (
-            (potential.slopes(rows) * drift).sum(axis=0)
-            + followers.diffusion * rows[LAPLACIAN]
-            + rows[CHANGE]
-        )
-        return (
-            barrier,
-            self.theirs.class_k(barrier) - self.theirs.margin - float(followers.weights @ growth),
-            potential.slopes(rows),
-        )
+        slopes = potential.slopes(rows)
+        growth = (slopes * drift).sum(axis=0) + followers.diffusion * rows[LAPLACIAN] + rows[CHANGE]
+        slack = self.theirs.class_k(barrier) - self.theirs.margin - float(followers.weights @ growth)
+        return barrier, slack, slopes
 
     @property
     def _barrier(self) -> KernelOverlapBarrier:
@@ -103,13 +96,9 @@ def _protect(rules: ThroughLeaders, leaders: Population, t: float, dt: float) ->
     their_barrier, gradient, bound = rules.condition.half_space(leaders, rules.followers, t)
     tightened, tolerance = bound, 1e-9 * abs(bound)
     for _ in range(_ROUNDS):
+        constraint = [gradient], leaders.weights, np.array([tightened])
         wanted, solvable = solvers.solve(
-            rules.condition.own.solver,
-            leaders.nominal,
-            [gradient],
-            leaders.weights,
-            np.array([tightened]),
-            rules.own.limits,
+            rules.condition.own.solver, leaders.nominal, *constraint, rules.own.limits
         )
         barrier, feasible, _ = protect(rules.own, leaders.replace(nominal=wanted), t, dt)
         excess = float((leaders.weights * gradient * leaders.velocities).sum()) - bound

@@ -27,6 +27,8 @@ COLUMNS = 6
 NX, NY, GAIN, AT_REST, GAP, LOWER_BOUND = range(COLUMNS)  # n, k·dt, log φ at v = 0, d, and the least n·v
 HAZARD, WALL = -1, -2  # a constraint's partner, unless that is a robot
 _MOST_CONSTRAINTS = 20_000_000
+_Agent = tuple[int, float, float, float, float]  # its index, x, y and momentum
+_Layer = tuple[ObstacleGrid, float]  # the still or the moving obstacles, and their k
 
 
 class ConstraintBuilder(Record):
@@ -71,9 +73,8 @@ def along(constraints: Constraints, row: int, x: float, y: float) -> float:
 
 @inlined
 def phi(constraints: Constraints, row: int, vx: float, vy: float) -> float:
-    return exp(
-        constraints.table[row, AT_REST] - constraints.table[row, GAIN] * along(constraints, row, vx, vy)
-    )
+    table = constraints.table
+    return exp(table[row, AT_REST] - table[row, GAIN] * along(constraints, row, vx, vy))
 
 
 @inlined
@@ -154,13 +155,13 @@ def add_obstacles(
     grid: ObstacleGrid,
     cell: np.uint32,
     k: float,
-    agent: tuple[int, float, float, float, float],
+    agent: _Agent,
     speed: float,
     noise: float,
     out: Constraints,
     row: int,
 ) -> int:
-    """Write the constraints of an agent (index, x, y and momentum) from `row` on, and return the next row."""
+    """Write the constraints of an agent from `row` on, and return the next row."""
     (i, x, y, own_x, own_y), kinematics, dt, shapes = agent, builder.kinematics, builder.dt, grid.obstacles
     coast, body = min(kinematics.lag, dt), kinematics.radius + kinematics.offset
     for entry in range(np.uint64(grid.starts[cell]), np.uint64(grid.starts[cell + np.uint32(1)])):
@@ -177,9 +178,8 @@ def add_obstacles(
             sooner = approach * (kinematics.lag + dt) - turned * dt - kinematics.lag * (nx * wx + ny * wy)
             gap, approach = gap - max(sooner, 0.0), turned
         _write(builder, out, row, (i, HAZARD), (nx, ny, gap, approach), k, noise)
-        row += gap <= min(
-            dt * (speed + approach) + _negligible_gap(builder, k, noise), builder.boundaries.reach
-        )
+        furthest = dt * (speed + approach) + _negligible_gap(builder, k, noise)
+        row += gap <= min(furthest, builder.boundaries.reach)
     return row
 
 
@@ -213,10 +213,8 @@ def _fill(
     furthest = _negligible_gap(builder, builder.k, 2 * noise) + 2 * dt * speed
     reach = room + furthest + 2 * kinematics.lag * np.sqrt(momentum)
     cells, row = sort_into_cells(frame, points, reach), 0
-    layers = (
-        (boundaries.still, builder.k),
-        (obstacles.moving_at(boundaries, t, dt + kinematics.lag), builder.k_moving),
-    )
+    moving = obstacles.moving_at(boundaries, t, dt + kinematics.lag)
+    layers = (boundaries.still, builder.k), (moving, builder.k_moving)
     for i in range(size):
         out.starts[i], own, x, y = row, _momentum(builder, swarm, i), points[0, i], points[1, i]
         if frame.periodic:
@@ -247,12 +245,7 @@ def _fill(
 
 @inlined
 def _add_layer(
-    builder: ConstraintBuilder,
-    layer: tuple[ObstacleGrid, float],
-    agent: tuple[int, float, float, float, float],
-    noise: float,
-    out: Constraints,
-    row: int,
+    builder: ConstraintBuilder, layer: _Layer, agent: _Agent, noise: float, out: Constraints, row: int
 ) -> int:
     grid, k = layer
     cell = cell_of(builder.boundaries.frame, grid.columns, grid.rows, agent[1], agent[2])
@@ -274,7 +267,5 @@ def list_constraints(
         if found <= room:
             return constraints
         if found > _MOST_CONSTRAINTS:
-            raise ValueError(
-                "too many agents are within a step of each other; shorten dt, or spread them out"
-            )
+            raise ValueError("too many agents are within a step of each other; shorten dt, or spread them")
         room = found

@@ -42,10 +42,8 @@ def way_out(
             points[1, ray] = y + (out_y if ring < 0 else radius * math.sin(angle))
         blocked = inside(hazards, points, t)
         for ray in range(blocked.size):
-            beyond = max(
-                abs(points[0, ray] - frame.x) / frame.width, abs(points[1, ray] - frame.y) / frame.height
-            )
-            if not blocked[ray] and (frame.periodic or beyond < 0.5):
+            right, up = abs(points[0, ray] - frame.x), abs(points[1, ray] - frame.y)
+            if not blocked[ray] and (frame.periodic or max(right / frame.width, up / frame.height) < 0.5):
                 return points[0, ray] - x, points[1, ray] - y
     return 0.0, 0.0
 
@@ -54,8 +52,8 @@ def way_out(
 def lead_out(builder: ConstraintBuilder, points: Array, margin: float, t: float, out: Array) -> None:
     """Send the points that are inside out at full speed, but no further than the safety margin beyond."""
     hazards, boundaries, limits = builder.hazards, builder.boundaries, builder.kinematics.limits
-    dt = builder.dt
-    within, moving = inside(hazards, points, t), moving_grid(boundaries, t, dt).obstacles
+    dt, within = builder.dt, inside(hazards, points, t)
+    moving = moving_grid(boundaries, t, dt).obstacles
     for i in range(within.size):
         if within[i]:
             dx, dy = way_out(hazards, boundaries.still.obstacles, moving, points[0, i], points[1, i], t)

@@ -1,7 +1,6 @@
 """The risk filter as the `Filter` of one population, with its options."""
 
 import math
-import warnings
 
 import numpy as np
 
@@ -77,23 +76,20 @@ class Risk(Filter):
         logs = log_negligible, math.log(level), math.log(max(decay, 1e-300))
         return ConstraintBuilder(region.pack(frame, hazards), boundaries, kinematics, dt, k, k_moving, *logs)
 
-    def _reach(
-        self, kinematics: Kinematics, k: float, k_moving: float, per_step: float
-    ) -> tuple[float, float]:
+    def _reach(self, kinematics: Kinematics, k: float, k_moving: float, risk: float) -> tuple[float, float]:
         """Return how far agents must look for obstacles, and the most that log φ can be beyond that."""
         domain, noise, agents = self.domain, self.diffusion * self.dt, self.plant.size
         room = kinematics.radius + 2 * kinematics.offset + kinematics.rounding
         step = room + (self.dt + kinematics.lag) * (kinematics.fastest + top_speed(self.hazards))
         most = 2 ** math.ceil(math.log2(agents + 1))
-        each = sum(len(obstacles.cut(hazard)) for hazard in self.hazards) + (most + 4) * (
-            kinematics.radius > 0
-        )
+        pairs = most + 4 if kinematics.radius else 0  # with the walls
+        each = pairs + sum(len(obstacles.cut(hazard)) for hazard in self.hazards)
         log_negligible, reach = 0.0, 0.0
         for _ in range(3):  # the images that are left out depend on the reach, but weakly
             rings = np.arange(60)  # each 1/k wide
             images = np.prod(2 * (reach + (rings[:, None] + 1) / k_moving) / domain.size + 4, axis=1)
             count = most * max(each, 1) * (images * np.exp(-rings)).sum()
-            log_negligible = min(math.log(UNLISTED * per_step / count), -1.0)
+            log_negligible = min(math.log(UNLISTED * risk / count), -1.0)
             reach = step + max(own * noise - log_negligible / own for own in (k, k_moving))
         between = 2 * (step + k * noise) - log_negligible / k  # the reach of a pair
         laps = kinematics.radius and domain.periodic and agents > 1 and 2 * between > min(domain.size)
@@ -110,11 +106,10 @@ class Risk(Filter):
         add_starts(self.compiled, self.plant.swarm, np.ones(self.plant.size, bool), t)
         if self.agent_radius and self.compiled.budget.bound[0] > self.risk:
             margin = self.compiled.safety_margin + 2 * self.offset
-            warnings.warn(
+            checks.warn(
                 f"the bodies start within the safety margin of {margin:.3g} that the filter keeps round "
                 "them, so risk cannot be met; give them a larger start, or lower their number, agent_radius "
-                "or diffusion",
-                stacklevel=1,
+                "or diffusion"
             )
         return self.compiled
 

@@ -72,7 +72,7 @@ def _near(builder: cs.ConstraintBuilder, swarm: Population, counted: Array, t: f
         entries += moves * (moving.starts[others[i] + np.uint32(1)] - moving.starts[others[i]])
         agents[np.uint64(found)], found, room = i, found + (entries > 0), room + entries
     out, values, sums = cs.empty_constraints(room, found), np.empty(room), np.zeros(size)
-    kept, place, total, rest, last_kept = 0, 0, 0.0, 0.0, -1
+    kept, place, total, rest, last_kept, k_moving = 0, 0, 0.0, 0.0, -1, builder.k_moving
     for block in range(0, found, _BLOCK):
         first = last = place
         for entry in range(block, min(block + _BLOCK, found)):
@@ -81,7 +81,7 @@ def _near(builder: cs.ConstraintBuilder, swarm: Population, counted: Array, t: f
             last = cs.add_obstacles(builder, still, cells[i], builder.k, agent, math.inf, noise, out, last)
             if moves:
                 last = cs.add_obstacles(
-                    builder, moving, others[i], builder.k_moving, agent, math.inf, noise, out, last
+                    builder, moving, others[i], k_moving, agent, math.inf, noise, out, last
                 )
         evaluated = cs.evaluate(out, first, last, swarm.velocities, builder.dt)
         for k in range(last - first):
@@ -201,9 +201,8 @@ def _filter_with_detours(own: DetouringPointFilter, swarm: Population, t: float,
     nominal = swarm.nominal.copy()
     constraints = cs.list_constraints(own.builder, swarm, swarm.positions, limits.speed, t)
     observe(own.memory, swarm, swarm.positions, constraints)
-    follow_boundaries(
-        own.builder, own.memory, swarm, constraints, t, limit_all(nominal, limits, swarm.nominal)
-    )
+    limit_all(nominal, limits, swarm.nominal)
+    follow_boundaries(own.builder, own.memory, swarm, constraints, t, swarm.nominal)
     status = _filter(own, swarm, t, dt)
     copy_vectors(nominal, swarm.nominal)
     return status

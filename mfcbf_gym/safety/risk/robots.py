@@ -62,9 +62,8 @@ def _filter(own: RobotFilter, swarm: Population, t: float, dt: float) -> FilterS
         if own.progress:
             observe(memory, swarm, points, constraints)
             follow_boundaries(builder, memory, swarm, constraints, t, preferred)
-            places = wait_in_queues(
-                builder, memory, own.priorities.holonomic, swarm, constraints, t, preferred
-            )
+            holonomic = own.priorities.holonomic
+            places = wait_in_queues(builder, memory, holonomic, swarm, constraints, t, preferred)
         if overlapping:
             _leave_overlaps(builder, swarm, constraints, own.safety_margin, t, preferred)
         if own.progress:
@@ -103,10 +102,8 @@ def _leave_overlaps(
             if table[row, cs.GAP] < 0:
                 speed = min(builder.kinematics.limits.speed, (margin - table[row, cs.GAP]) / builder.dt)
                 push = max(speed - along(constraints, row, out[0, i], out[1, i]), 0.0)
-                out[0, i], out[1, i] = (
-                    out[0, i] + push * table[row, cs.NX],
-                    out[1, i] + push * table[row, cs.NY],
-                )
+                out[0, i] += push * table[row, cs.NX]
+                out[1, i] += push * table[row, cs.NY]
 
 
 @inlined
@@ -180,9 +177,8 @@ def _excess(constraints: Constraints, velocities: Array, i: int) -> float:
     """Return by how much the largest of a robot's log φ is over the level."""
     worst = 0.0
     for row in rows_of(constraints, i):
-        worst = max(
-            worst, violation(constraints, row, velocities, i) * constraints.table[row, cs.GAIN] - _TOLERANCE
-        )
+        over = violation(constraints, row, velocities, i) * constraints.table[row, cs.GAIN]
+        worst = max(worst, over - _TOLERANCE)
     return worst
 
 

@@ -50,9 +50,8 @@ def moving_steepness(
         return still
     radius = min(max(hazard.radius for hazard in hazards if moves(hazard)), min(domain.size) / 10)
     margin = _DODGE * radius * min(theirs / speed, 1)
-    return min(
-        still, steepness(diffusion, dt, kinematics, max(speed - theirs, speed / 4)), _LOG_LEVEL / margin
-    )
+    slower = steepness(diffusion, dt, kinematics, max(speed - theirs, speed / 4))
+    return min(still, slower, _LOG_LEVEL / margin)
 
 
 def safety_margin(k: float, diffusion: float, dt: float, kinematics: Kinematics) -> float:

@@ -38,9 +38,8 @@ def largest_multiplier(excess: float, limits: Limits) -> float:
 @kernel
 def best_effort(nominal: Array, gradient: Array, multiplier: float, limits: Limits, out: Array) -> None:
     for i in range(nominal.shape[1]):
-        out[0, i], out[1, i] = corrected(
-            nominal[0, i], nominal[1, i], multiplier * gradient[0, i], multiplier * gradient[1, i], limits
-        )
+        push_x, push_y = multiplier * gradient[0, i], multiplier * gradient[1, i]
+        out[0, i], out[1, i] = corrected(nominal[0, i], nominal[1, i], push_x, push_y, limits)
 
 
 @kernel
@@ -80,9 +79,8 @@ def project(
         for _ in range(200):  # Newton's method, kept within a bracket
             multiplier += (total - bound) / slope if slope > 0 else math.inf
             if not low < multiplier < high:
-                multiplier = (
-                    (low + high) / 2 if high < math.inf else max(4 * low, limits.full_speed / steepest)
-                )
+                wider = max(4 * low, limits.full_speed / steepest)
+                multiplier = (low + high) / 2 if high < math.inf else wider
             total, slope, size = _flow(nominal, gradient, weights, multiplier, limits, out)
             if abs(total - bound) <= 1e-12 * (size + first_excess):
                 if limits.speed < math.inf or multiplier * steepest <= LARGEST_CORRECTION * limits.full_speed:

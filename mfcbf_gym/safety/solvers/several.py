@@ -2,20 +2,15 @@
 
 import math
 import threading
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
-from mfcbf_gym.safety.solvers.halfspace import (
-    LARGEST_CORRECTION,
-    best_effort,
-    largest_multiplier,
-    project,
-    project_each,
-)
+from mfcbf_gym.safety.solvers import halfspace
+from mfcbf_gym.safety.solvers.halfspace import best_effort, largest_multiplier, project, project_each
 from mfcbf_gym.swarm.dynamics.limits import Limits, limit_all
 
 SOLVERS = ("exact", "cvxpy")
@@ -37,9 +32,8 @@ def solve(
         before = multipliers.copy()
         for k, gradient in enumerate(gradients):
             pushes[k] = 0
-            multipliers[k], alone = project(
-                nominal - pushes.sum(axis=0), gradient, weights, bounds[k], limits, result
-            )
+            pushed = nominal - pushes.sum(axis=0)
+            multipliers[k], alone = project(pushed, gradient, weights, bounds[k], limits, result)
             pushes[k] = multipliers[k] * gradient
             solvable &= alone
         if len(gradients) == 1 or (solvable and np.all(np.abs(multipliers - before) <= 1e-10 * multipliers)):
@@ -47,9 +41,8 @@ def solve(
         if not solvable:
             break
     # Nearly parallel constraints converge slowly, and opposed ones never: a general solver tells them apart.
-    solution = (
-        _with_cvxpy(nominal, gradients, weights, bounds, limits) if solvable and solver == "exact" else None
-    )
+    worth_trying = solvable and solver == "exact"
+    solution = _with_cvxpy(nominal, gradients, weights, bounds, limits) if worth_trying else None
     if solution is not None:
         return solution, True
     start = limit_all(nominal, limits, np.empty_like(nominal))
@@ -84,9 +77,7 @@ def _with_cvxpy(
     import cvxpy
 
     start = limit_all(nominal, limits, np.empty_like(nominal))
-    if all(
-        (weights * gradient * start).sum() <= bound for gradient, bound in zip(gradients, bounds, strict=True)
-    ):
+    if np.all([(weights * gradient * start).sum() for gradient in gradients] <= bounds):
         return start
     velocity, rows = cvxpy.Variable(nominal.shape), []
     for gradient, bound in zip(gradients, bounds, strict=True):
@@ -106,17 +97,15 @@ def _minimise(
     box = [velocity <= limits.speed, velocity >= -limits.speed] if limits.speed < math.inf else []
     box = [cvxpy.norm(velocity, axis=0) <= limits.speed] if limits.round else box
     scale = np.sqrt(np.maximum(np.broadcast_to(weights, nominal.shape), 1e-9))
-    problem = cvxpy.Problem(
-        cvxpy.Minimize(cvxpy.sum_squares(cvxpy.multiply(scale, velocity - nominal))), rows + box
-    )
+    change = cvxpy.sum_squares(cvxpy.multiply(scale, velocity - nominal))
+    problem = cvxpy.Problem(cvxpy.Minimize(change), rows + box)
     try:
         with _ONE_AT_A_TIME:
             problem.solve(solver=cvxpy.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
     except cvxpy.SolverError:
-        warnings.warn("cvxpy failed, so the exact solver answers in its place", stacklevel=1)
+        checks.warn("cvxpy failed, so the exact solver answers in its place")
         return None
-    if problem.status != cvxpy.OPTIMAL or (
-        not box and np.abs(velocity.value - nominal).max() > LARGEST_CORRECTION * limits.full_speed
-    ):
+    most = math.inf if box else halfspace.LARGEST_CORRECTION * limits.full_speed
+    if problem.status != cvxpy.OPTIMAL or np.abs(velocity.value - nominal).max() > most:
         return None
     return limit_all(np.ascontiguousarray(velocity.value), limits, np.empty_like(nominal))

@@ -75,9 +75,8 @@ def _velocities(model: DoubleIntegrator, positions: Array, state: Array, command
 def _commands(model: DoubleIntegrator, positions: Array, state: Array, velocities: Array, out: Array) -> None:
     scale, whole = 1 / (model.lag * model.acceleration), Limits(1.0, 1.0, model.limits.round)
     for i in range(out.shape[1]):
-        out[0, i], out[1, i] = limited(
-            scale * (velocities[0, i] - state[0, i]), scale * (velocities[1, i] - state[1, i]), whole
-        )
+        x, y = scale * (velocities[0, i] - state[0, i]), scale * (velocities[1, i] - state[1, i])
+        out[0, i], out[1, i] = limited(x, y, whole)
 
 
 @robots.advance.register(DoubleIntegrator)

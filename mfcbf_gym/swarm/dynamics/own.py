@@ -62,18 +62,15 @@ class OwnModel:
     def start(self, positions: Array, rng: np.random.Generator) -> Array:
         states = checks.real_array(self._result("start"), self.dynamics.start(positions.T.copy(), rng))
         if states.ndim != 2 or not np.array_equal(states[:, :2], positions.T):
-            raise ValueError(
-                f"{self._result('start')} must have a row a robot, which begins with its position"
-            )
+            raise ValueError(f"{self._result('start')} must have a row a robot, with its position first")
         return np.array(states[:, 2:].T, float, order="C")
 
     def stepped(
         self, positions: Array, state: Array, commands: Array, share: float = 1.0
     ) -> tuple[Array, Array]:
         states = _rows(positions, state)
-        after = checks.real_array(
-            self._result("step"), self.dynamics.step(states, commands.T.copy(), share * self.dt)
-        )
+        given = self.dynamics.step(states, commands.T.copy(), share * self.dt)
+        after = checks.real_array(self._result("step"), given)
         if after.shape != states.shape:
             raise ValueError(f"{self._result('step')} must have shape {states.shape}, got {after.shape}")
         return np.array(after[:, :2].T, float, order="C"), after[:, 2:].T
@@ -89,9 +86,7 @@ class OwnModel:
         given = self.dynamics.point(_rows(positions, state))
         points = checks.points(self._result("point"), given, positions.shape[1])
         if (far := _longest(points - positions)) > self.offset * (1 + 1e-6):
-            raise ValueError(
-                f"{self._name('point')} lies {far:.6g} from the body, but offset is {self.offset:g}"
-            )
+            raise ValueError(f"{self._name('point')} lies {far:.6g} from the body; offset is {self.offset:g}")
         return points
 
     def velocities(self, positions: Array, state: Array, trials: list[Array]) -> Array:

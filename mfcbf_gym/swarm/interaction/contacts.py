@@ -10,12 +10,7 @@ from mfcbf_gym.geometry import paths, region
 from mfcbf_gym.geometry.domain import Frame, to_wall
 from mfcbf_gym.geometry.obstacles import Outline
 from mfcbf_gym.geometry.shapes import Hazard
-from mfcbf_gym.swarm.interaction.neighbours import (
-    near_agent,
-    offset,
-    shortest,
-    sort_into_cells,
-)
+from mfcbf_gym.swarm.interaction.neighbours import near_agent, offset, shortest, sort_into_cells
 from mfcbf_gym.swarm.particles import Population, paths_of
 
 

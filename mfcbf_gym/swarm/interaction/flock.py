@@ -17,14 +17,9 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel
 from mfcbf_gym.geometry.domain import Frame
 from mfcbf_gym.swarm.dynamics.limits import Limits, limit_all
+from mfcbf_gym.swarm.interaction import neighbours
 from mfcbf_gym.swarm.interaction.drift import drift
-from mfcbf_gym.swarm.interaction.neighbours import (
-    near_agent,
-    near_point,
-    offset,
-    shortest,
-    sort_into_cells,
-)
+from mfcbf_gym.swarm.interaction.neighbours import near_agent, near_point, offset, shortest, sort_into_cells
 from mfcbf_gym.swarm.particles import Population
 
 _PACKING = 0.4
@@ -79,15 +74,17 @@ def in_sight(flock: Flock, points: Array, values: Array, wanted: Array) -> Array
     """
     frame, out, limit = flock.frame, np.zeros((4, points.shape[1])), flock.sight**2
     cells = sort_into_cells(frame, points, flock.sight)
+    places, amounts = neighbours.in_order(cells, points), neighbours.in_order(cells, values)
     for i in cells.agents:
         if wanted[i]:
+            x, y = points[0, i], points[1, i]
             count = sum_x = sum_y = sum_u = sum_v = 0.0
-            for entry in range(near_agent(cells, i)):
-                j = np.uint64(cells.found[entry])
-                dx, dy = offset(frame, points, j, i)
-                seen = 1.0 if dx * dx + dy * dy <= limit else 0.0
-                count, sum_x, sum_y = count + seen, sum_x + seen * dx, sum_y + seen * dy
-                sum_u, sum_v = sum_u + seen * values[0, j], sum_v + seen * values[1, j]
+            for k in range(neighbours.AROUND):
+                for j in neighbours.cell_around(frame, cells, x, y, k):
+                    dx, dy = shortest(frame, places[0, j] - x, places[1, j] - y)
+                    seen = 1.0 if dx * dx + dy * dy <= limit else 0.0
+                    count, sum_x, sum_y = count + seen, sum_x + seen * dx, sum_y + seen * dy
+                    sum_u, sum_v = sum_u + seen * amounts[0, j], sum_v + seen * amounts[1, j]
             out[0, i], out[1, i] = sum_x / count, sum_y / count
             out[2, i], out[3, i] = sum_u / count, sum_v / count
     return out
@@ -127,7 +124,7 @@ def _flee(flock: Flock, leaders: Population, points: Array, out: Array) -> None:
 
 @kernel
 def push_along(flock: Flock, leaders: Array, points: Array, directions: Array) -> Array:
-    """Return, for each leader, the sum of its pushes along the followers' (2, n) wishes."""
+    """Return, for each leader, the sum of its pushes along the followers' (2, n) directions."""
     frame, out = flock.frame, np.zeros(leaders.shape[1])
     cells = sort_into_cells(frame, points, flock.range)
     for j in range(out.size):

@@ -13,6 +13,7 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import inlined, kernel
 from mfcbf_gym.geometry.domain import Frame, wrap
 
+AROUND = 9  # the cells round a point: its own, and eight beside it
 _ENTRIES_AN_AGENT = 4
 
 
@@ -96,13 +97,35 @@ def near_point(frame: Frame, cells: Cells, x: float, y: float) -> int:
 
 
 @inlined
+def cell_around(frame: Frame, cells: Cells, x: float, y: float, k: int) -> range:
+    """Return the places in `cells.agents` of the k-th cell round a point. In a crowd, this vectorises."""
+    right, up = k // 3 - 1, k % 3 - 1
+    column = _beside(_entry(x, frame.x, frame.width, cells.wide, cells.columns), right, cells.columns)
+    row = _beside(_entry(y, frame.y, frame.height, cells.high, cells.rows), up, cells.rows)
+    entry, exists = (
+        column * cells.rows + row,
+        not ((right and cells.columns == 1) or (up and cells.rows == 1)),
+    )
+    return range(np.uint64(cells.starts[entry * exists]), np.uint64(cells.starts[(entry + 1) * exists]))
+
+
+@kernel
+def in_order(cells: Cells, vectors: Array) -> Array:
+    """Return the agents' (2, N) vectors in the order of `cells.agents`."""
+    out = np.empty(vectors.shape)
+    for place, i in enumerate(cells.agents):
+        out[0, place], out[1, place] = vectors[0, i], vectors[1, i]
+    return out
+
+
+@inlined
 def shortest(frame: Frame, dx: float, dy: float) -> tuple[float, float]:
     """Return the shortest vector that a difference of positions stands for."""
     return (wrap(dx, frame.width), wrap(dy, frame.height)) if frame.periodic else (dx, dy)
 
 
 @inlined
-def offset(frame: Frame, points: Array, i: int | np.uint64, j: int) -> tuple[float, float]:
+def offset(frame: Frame, points: Array, i: int, j: int) -> tuple[float, float]:
     """Return the shortest vector to point i from point j."""
     return shortest(frame, points[0, i] - points[0, j], points[1, i] - points[1, j])
 
