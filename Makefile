@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test benchmark figures
+.PHONY: run test docs benchmark figures
 
 # A short reproduction of the paper, and a swarm on a floor plan. It prints where the pictures are.
 run: .venv/.core
@@ -14,7 +14,12 @@ test: .venv/.all
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --site-dir build/site
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
+
+# The manual as a site, on this machine. It follows your edits.
+docs: .venv/.all
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs serve
 
 benchmark: .venv/.core
 	$(BIN)/python -m benchmarks
@@ -34,5 +39,5 @@ $(BIN)/python:
 # The shipped policies were trained with this release of torch.
 .venv/.all: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet torch==2.13.0
-	$(BIN)/python -m pip install --quiet --editable ".[rl,multiagent,cluster,dev]"
+	$(BIN)/python -m pip install --quiet --editable ".[rl,multiagent,cluster,docs,dev]"
 	touch $@ .venv/.core

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from benchmarks.tables import rounded, row, seeds, show, table
-from benchmarks.timing import filtered, in_new_process, seconds
+from benchmarks.timing import filtered, in_new_process
 from examples import own_robots
 from examples.orca import Orca
 from mfcbf_gym.agents import make_agent
@@ -98,7 +98,7 @@ def arrivals(maps: list[str]) -> None:
 
 
 def bound(_: list[str]) -> None:
-    """The second room is too small for the berth that its noise needs."""
+    """The second room is too small for the safety margin that its noise needs."""
     kinds = "single_integrator", "double_integrator", "unicycle"
     table("robots-bound", "touched / `risk_bound`", *(kind.replace("_", " ") + "s" for kind in kinds))
     rooms: dict[str, dict[str, Any]] = {
@@ -118,9 +118,9 @@ def bound(_: list[str]) -> None:
 
 
 def timed(avoid: Avoider, times: list[float]) -> Avoider:
-    def call(points: np.ndarray, wishes: np.ndarray) -> np.ndarray:
+    def call(points: np.ndarray, nominal: np.ndarray) -> np.ndarray:
         start = time.perf_counter()
-        velocities = avoid(points, wishes)
+        velocities = avoid(points, nominal)
         times.append(time.perf_counter() - start)
         return velocities
 
@@ -133,13 +133,13 @@ def rivals(size: Any, disks: Any, radius: float, speed: float, dt: float) -> dic
     def ours(progress: bool) -> Avoider:
         motion = {"diffusion": 0, "dt": dt, "max_speed": speed, "horizon": 100}
         shield = RiskFilter(disks, domain=room, agent_radius=radius, progress=progress, **motion)
-        return lambda points, wishes: shield.apply(points, wishes).velocities
+        return lambda points, nominal: shield.apply(points, nominal).velocities
 
     def other(method: Filter) -> Avoider:
         plant = Plant(0, 0.0, direct(Limits(speed, speed, True), radius), None)
         started = method.for_episode(room, tuple(disks), dt, 100, plant)
-        return lambda points, wishes: getattr(
-            result := started.apply(points, wishes, 0.0), "velocities", result
+        return lambda points, nominal: getattr(
+            result := started.apply(points, nominal, 0.0), "velocities", result
         )
 
     return {
@@ -205,15 +205,15 @@ def step_time(count: int) -> float:
 
 
 def cost(_: list[str]) -> None:
-    (env, agent, observation), rng, ratios = under_way(1024), np.random.default_rng(0), []
+    (env, agent, observation), times = under_way(1024), []
     for _ in range(1000):
         action, start = agent.predict(observation)[0], time.perf_counter()
         observation = env.step(action)[0]
-        ratios.append((time.perf_counter() - start) / seconds(lambda: rng.standard_normal(2048), 3, 3))
-    blocks = np.median(np.reshape(ratios, (-1, 50)), axis=1)
+        times.append(1e6 * (time.perf_counter() - start))
+    blocks = np.median(np.reshape(times, (-1, 50)), axis=1)
     table("robots-cost", "", "")
-    show("a step of 1,024 robots, against drawing 2,048 normals", blocks.mean(), "times")
-    show("the same at the height of the jam", blocks.max(), "times")
+    show("a step of 1,024 robots", blocks.mean(), "µs")
+    show("the same at the height of the jam", blocks.max(), "µs")
     for count in (1024, 10_000, 100_000):
         each, memory = map(float, in_new_process(_SCALE.format(count=count)).split())
         show(f"a robot's step among {count:,}, which take {rounded(memory)} MB", 1e6 * each, "µs")

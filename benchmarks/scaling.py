@@ -5,19 +5,19 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.tables import rounded, row, table
-from benchmarks.timing import draw, filtered, in_new_process, peak_megabytes, seconds
+from benchmarks.timing import filtered, in_new_process, peak_megabytes, seconds
 
 SIZES = (1000, 10_000, 100_000, 1_000_000)
 
 
 def measure(name: str, size: int) -> None:
-    """Print the draws that 720 agents cost, and the peak memory in MB."""
+    """Print the nanoseconds of an agent's step, and the peak memory in MB."""
     spread = {"n_agents": size, "start": None, "start_clearance": 0.25}  # so that the filter acts
     env = filtered(name, **spread if name == "Coverage" else {"n_followers": size, "n_leaders": size // 100})
     env.reset(seed=0)
     action = np.random.default_rng(0).uniform(-1, 1, env.action_space.shape).astype(np.float32)
     time = seconds(lambda: env.step(action), max(300_000 // size, 2))
-    print(time / draw() * 720 / size, peak_megabytes())
+    print(1e9 * time / size, peak_megabytes())
 
 
 def run(plot: Path) -> None:
@@ -40,7 +40,7 @@ def _plot(tables: dict[str, np.ndarray], path: Path) -> None:
 
     figure = Figure(figsize=(9, 3.2), layout="constrained")
     for column, (axes, label) in enumerate(
-        zip(figure.subplots(1, 2), ("draws a step, for 720 agents", "peak memory (MB)"), strict=True)
+        zip(figure.subplots(1, 2), ("an agent's step (ns)", "peak memory (MB)"), strict=True)
     ):
         for name, found in tables.items():
             axes.semilogx(SIZES, found[:, column], "o-", label=f"{name}-v0")

@@ -1,4 +1,4 @@
-"""The cost of a physics step, in draws, over whole episodes through `gym.make` and the default wrapper."""
+"""The cost of a physics step, over whole episodes through `gym.make` and the default wrapper."""
 
 import itertools
 import statistics
@@ -11,28 +11,28 @@ import numpy as np
 
 from benchmarks import tables
 from benchmarks.tables import rounded, row, show, table
-from benchmarks.timing import draw, filtered, seconds
+from benchmarks.timing import filtered, seconds
 from mfcbf_gym import register_task
 from mfcbf_gym.agents import make_agent
 from mfcbf_gym.wrappers import SafetyFilterWrapper
 
 
 def cost(name: str, agent: str | None = None, seeds: int = 5, **settings: Any) -> float:
-    """Return the median over seeds. With no agent, the actions are random and drawn beforehand."""
+    """Return the median over seeds, in µs. With no agent, the actions are random and drawn beforehand."""
     env, costs = filtered(name, **settings), []
     actions = np.random.default_rng(0).uniform(-1, 1, (100, *env.action_space.shape)).astype(np.float32)
     policy = make_agent(agent, env) if agent else None
     for seed in tables.seeds(seeds):
         env.reset(seed=seed)
         observation, _, _, ended, _ = env.step(actions[0])
-        count, begun, unit, start = 0, env.unwrapped.time, draw(), time.perf_counter()
+        count, begun, start = 0, env.unwrapped.time, time.perf_counter()
         while not ended:
             count += 1
             observation, _, _, ended, _ = env.step(
                 policy.predict(observation)[0] if policy else actions[count % 100]
             )
         each = (time.perf_counter() - start) * env.unwrapped.dt / (env.unwrapped.time - begun)
-        costs.append(2 * each / (unit + draw()))
+        costs.append(1e6 * each)
     return statistics.median(costs)
 
 
@@ -45,7 +45,7 @@ def ratio(name: str, changed: dict[str, Any], agent: str | None = None, **settin
 
 def run() -> None:
     ratios = "the risk filter (times)", "moving hazards (times)", "fifty hazards against five (times)"
-    table("steps", "task", "random actions (draws)", "with `nominal` (draws)", *ratios)
+    table("steps", "task", "random actions (µs)", "with `nominal` (µs)", *ratios)
     for name in ("Coverage", "Shepherding", "CoverageField", "ShepherdingField"):
         field = "Field" in name
         risks = [ratio(name, {"risk": 0.01}, agent) for agent in (None, "nominal", "adversary")]
@@ -58,7 +58,9 @@ def run() -> None:
             "" if field else f"{ratio(name, {'n_hazards': 50}, hazard_radius=0.15):.1f}",
         )
     table("unit", "", "")
-    show("one draw", 1e6 * draw(), "µs")
+    rng = np.random.default_rng(0)
+    noise = seconds(lambda: rng.standard_normal((720, 2)), 200)
+    show("NumPy's `standard_normal((720, 2))`, which is one step's noise", 1e6 * noise, "µs")
     show("a step of the example task against one of `Coverage-v0`, at 10,000 agents", own_task(), "times")
 
 

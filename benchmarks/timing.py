@@ -1,4 +1,4 @@
-"""The unit of cost, and how things are timed against it."""
+"""Time a call, and measure the peak memory."""
 
 import resource
 import statistics
@@ -10,11 +10,8 @@ from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 
 from mfcbf_gym.wrappers import SafetyFilterWrapper
-
-_RNG = np.random.default_rng(0)
 
 
 def seconds(call: Callable[[], object], calls: int, rounds: int = 5) -> float:
@@ -27,11 +24,6 @@ def seconds(call: Callable[[], object], calls: int, rounds: int = 5) -> float:
             call()
         times.append((time.perf_counter() - start) / calls)
     return statistics.median(times)
-
-
-def draw() -> float:
-    """Return the time that NumPy takes to draw one step's noise for the paper's 720 agents."""
-    return seconds(lambda: _RNG.standard_normal((720, 2)), 200)
 
 
 def filtered(name: str, risk: float | None = None, **settings: Any) -> gym.Env[Any, Any]:

@@ -27,7 +27,7 @@ class Car(Dynamics):
         return states[:, :2] + self.offset * np.c_[np.cos(states[:, 2]), np.sin(states[:, 2])]
 
     def command(self, states, velocities, dt):
-        """Drive forward unless the wish points well behind, and steer toward it."""
+        """Drive forward unless the wanted velocity points well behind, and steer toward it."""
         cosine, sine = np.cos(states[:, 2]), np.sin(states[:, 2])
         ahead = cosine * velocities[:, 0] + sine * velocities[:, 1]
         left = cosine * velocities[:, 1] - sine * velocities[:, 0]

@@ -22,9 +22,8 @@ def test_each_table_and_picture_has_one_place_and_a_maker():
 
     code, places = texts("benchmarks/*.py"), TABLE.findall(texts("docs/*.md"))
     assert sorted(places) == sorted(re.findall(r'\btable\(\s*"([\w-]+)"', code))
-    assert [
-        path.name for path in ROOT.glob("docs/*.*") if path.suffix != ".md" and path.name not in code
-    ] == []
+    pictures = [path.name for path in ROOT.glob("docs/*.*") if path.suffix not in (".md", ".py")]
+    assert [name for name in pictures if name not in code] == []
 
 
 def test_a_printed_table_takes_the_place_of_the_old_one(tmp_path):

@@ -15,7 +15,8 @@ from mfcbf_gym.scenario import load_scenario
 from mfcbf_gym.scenario.reader import SHIPPED
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
+TUTORIAL = ROOT / "docs/tutorial.md"
 
 
 def blocks(page, language):
@@ -25,8 +26,33 @@ def blocks(page, language):
 
 
 def pages_with(language):
-    return pytest.mark.parametrize(
-        "page", [page for page in PAGES if blocks(page, language)], ids=lambda page: page.name
+    pages = [page for page in PAGES if blocks(page, language) and page != TUTORIAL]
+    return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
+
+
+def commands_in(text):
+    lines = text.replace("\\\n", "").splitlines()
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("mfcbf-gym ")]
+
+
+@pytest.mark.expensive
+def test_the_tutorial_does_what_it_says(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    found = {}
+    for language, text in re.findall(
+        r"^```(\w+)\n(.*?)^```", TUTORIAL.read_text("utf-8"), re.DOTALL | re.MULTILINE
+    ):
+        if language == "python":
+            exec(text, found)
+        assert not any(cli.main(command) for command in commands_in(text))
+    assert found["unfiltered"]["goal_fraction"] == 1 and found["unfiltered"]["collided_fraction"] > 0.5
+    assert [found[name]["collided_fraction"] for name in ("filtered", "random", "trained")] == [0, 0, 0]
+    assert found["trained"]["goal_fraction"] > 0.8 > found["random"]["goal_fraction"]
+    assert all(
+        map(
+            Path.exists,
+            map(Path, ("robots.gif", "runs/first/learning_curve.png", "results/first/report.html")),
+        )
     )
 
 
@@ -47,10 +73,9 @@ def test_the_scenarios_start(page, tmp_path):
 
 
 def test_the_commands_parse():
-    lines = [line for page in PAGES for text in blocks(page, "sh") for line in text.splitlines()]
-    commands = [shlex.split(line, comments=True) for line in lines if line.startswith("mfcbf-gym ")]
+    commands = [each for page in PAGES for text in blocks(page, "sh") for each in commands_in(text)]
     assert len(commands) > 10
-    for _, name, *arguments in commands:
+    for name, *arguments in commands:
         cli._parse(name, arguments)
 
 
@@ -71,6 +96,14 @@ def test_the_listed_names_are_the_exported_ones():
     assert len(rows) == 7
     for module, names in rows:
         assert re.findall(r"\w+", names) == importlib.import_module(module).__all__
+        for name in re.findall(r"\w+", names):
+            assert f"::: {module}.{name}\n" in (ROOT / "docs/api.md").read_text("utf-8")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_named_source_files_exist(page):
+    for name in re.findall(r"`(\w+/[\w/]*(?:\.py|/))`", page.read_text("utf-8")):
+        assert any(any(ROOT.glob(f"{folder}{name}")) for folder in ("", "mfcbf_gym/**/")), name
 
 
 @pytest.mark.expensive

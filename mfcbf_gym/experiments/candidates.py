@@ -52,10 +52,9 @@ class Candidate:
     @property
     def sources(self) -> dict[str, str]:
         """The module:Name or file.py:Name of whichever of its task, agent and filter is a user's code."""
-        given = {"task": self.own_task, "agent": self.agent, "filter": self.filter and self.filter.source}
-        return {
-            what: each for what, each in given.items() if sources.kind_of(each or "") in ("file", "module")
-        }
+        source = self.filter.source if self.filter else None
+        given = {"task": self.own_task, "agent": self.agent, "filter": source}
+        return {what: s for what, s in given.items() if s and sources.kind_of(s) in ("file", "module")}
 
     @property
     def runs_users_code(self) -> bool:

@@ -27,7 +27,8 @@ class Contacts(NamedTuple):
 
 @kernel
 def _near_parts(boundaries: Outline, points: Array, t: float) -> list[tuple[float, ...]]:
-    found: list[tuple[float, ...]] = [(0.0, 0.0, 0.0, 0.0, 0.0, 0.0)][:0]
+    found: list[tuple[float, ...]] = [(0.0, 0.0, 0.0, 0.0, 0.0, 0.0)]
+    found.clear()  # Numba has now seen the type
     for grid in (boundaries.still, obstacles.moving_grid(boundaries, t, 0.0)):
         for i in range(points.shape[1]):
             cell = cell_of(boundaries.frame, grid.columns, grid.rows, points[0, i], points[1, i])

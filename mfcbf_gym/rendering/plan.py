@@ -62,12 +62,13 @@ def draw(
     axes.imshow(picture.swapaxes(0, 1), origin="lower", extent=(low[0], high[0], low[1], high[1]))
     handles: list[Artist] = [Patch(color=_colour(c), label=name) for name, c, where in layers if where.any()]
     for group, (_, colour), points in zip(scenario.groups, arena.styles(scenario), starts, strict=True):
-        label = f"{group.label} at the start"
-        handles.append(axes.scatter(*points[:5000].T, s=4, color=_colour(colour), label=label))
+        label, (x, y) = f"{group.label} at the start", points[:5000].T
+        handles.append(axes.scatter(x, y, s=4, color=_colour(colour), label=label))
     for closing, label in ((True, "too narrow, and shuts off floor"), (False, "too narrow")):
         if places := [(each.x, each.y) for each in passages if (each.area_behind > least) == closing]:
+            x, y = np.transpose(places)
             ring: dict[str, Any] = {"s": 160, "lw": 1.4} if closing else {"s": 50, "lw": 0.7}
-            handles.append(axes.scatter(*np.transpose(places), label=label, fc="none", ec="black", **ring))
+            handles.append(axes.scatter(x, y, label=label, fc="none", ec="black", **ring))
     axes.set(xlabel="x", ylabel="y", xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     axes.ticklabel_format(useOffset=False, scilimits=(-4, 12))
     figure.legend(handles=handles, loc="outside lower center", ncols=4, frameon=False)

@@ -102,7 +102,7 @@ def _build(document: dict[str, Any], folder: Path) -> Scenario:
     tables, controlled = _SHARED | kind.tables, next(iter(kind.tables))
     tables[controlled] = tables[controlled] | robots.KEYS
     checks.known(f"{document['task']} key", document, [*loose, *tables, *["parameters"] * bool(named)])
-    settings = {
+    settings: dict[str, Any] = {
         k: document[k] for k in ("version", "start_clearance", "filter", "parameters") if k in document
     }
     places = {"size": "domain.size"}  # each setting's name in the file

@@ -84,6 +84,11 @@ def displace(
             coordinates[i] = fold(coordinates[i], length, frame.periodic, middle)
 
 
+@inlined
+def euler_maruyama(frame: Frame, swarm: Population, dt: float, step: int) -> None:
+    displace(frame, swarm, swarm.velocities, swarm.diffusion, dt, step)
+
+
 @kernel
 def weighted_sum(weights: Array, values: Array) -> float:
     total = 0.0

@@ -132,7 +132,8 @@ class Trainer(BaseCallback):
         envs = gym.make_vec(spec, count, scenario=self.scenario, num_threads=self.settings["threads"])
         if not self.settings["filter"]:
             return envs
-        options = chosen_filter(self.settings["method"]).given() | ({"risk": risk} if risk else {})
+        options: dict[str, Any] = chosen_filter(self.settings["method"]).given()
+        options |= {"risk": risk} if risk else {}
         options["correction_penalty"] = 0.0  # the log takes it off
         return VectorSafetyFilterWrapper(envs, **options)
 

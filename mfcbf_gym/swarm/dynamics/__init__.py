@@ -11,7 +11,7 @@ from mfcbf_gym.compiled import Record, kernel, stage
 from mfcbf_gym.geometry.domain import Frame
 from mfcbf_gym.swarm.dynamics.fokker_planck import transport
 from mfcbf_gym.swarm.dynamics.limits import Limits, clip, limit_all
-from mfcbf_gym.swarm.particles import Population, displace
+from mfcbf_gym.swarm.particles import Population, euler_maruyama
 
 
 @stage
@@ -78,7 +78,7 @@ def _as_they_are(dynamics: SingleIntegrator, swarm: Population) -> None:
 @move.register(SingleIntegrator)
 @kernel
 def _integrate(dynamics: SingleIntegrator, swarm: Population, dt: float, step: int) -> None:
-    displace(dynamics.frame, swarm, swarm.velocities, swarm.diffusion, dt, step)
+    euler_maruyama(dynamics.frame, swarm, dt, step)
 
 
 class Density:

@@ -33,7 +33,7 @@ def drive(hazards, starts, goals, steps=500, **settings):
 @given(st.integers(0, 999), st.sampled_from([0.01, 2.0]))
 def test_a_pairs_expected_exposure_is_within_the_bound_by_quadrature(seed, risk):
     rng, radius, diffusion = np.random.default_rng(seed), 0.1, 0.002
-    k = tuning.steepness(1.0, diffusion, 0.05, direct(Limits(1.0, 1.0, True), radius))
+    k = tuning.steepness(diffusion, 0.05, direct(Limits(1.0, 1.0, True), radius))
     points = np.array([(0, 0), (2 * radius + rng.uniform(5, 15) / k, 0)])
     wishes = rng.uniform(-0.3, 0.3, (2, 2)) + np.array([(0.6, 0), (-0.6, 0)])
     shield = RiskFilter([], agent_radius=radius, risk=risk, **PACE | {"diffusion": diffusion})

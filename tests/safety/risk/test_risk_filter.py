@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 
 from mfcbf_gym.safety import Disk, Domain, Mask, Polygon, RiskFilter
 from mfcbf_gym.safety.risk import tuning
+from mfcbf_gym.swarm.dynamics.limits import Limits
+from mfcbf_gym.swarm.dynamics.robots import direct
 
 ROOM = Domain(size=(4, 3), origin=(10, 20), boundary="walls")
 MOTION = {"diffusion": 0.01, "dt": 0.1, "max_speed": 1.0, "horizon": 20}
@@ -16,7 +18,8 @@ MOTION = {"diffusion": 0.01, "dt": 0.1, "max_speed": 1.0, "horizon": 20}
 
 def exposure(hazards, domain, points, t=0.0):
     """Return Σ exp(−k·d) at each point, over disks and edges and their images."""
-    speeds = (MOTION["max_speed"], MOTION["diffusion"], MOTION["dt"])
+    limits = Limits(MOTION["max_speed"], MOTION["max_speed"], True)
+    speeds = MOTION["diffusion"], MOTION["dt"], direct(limits, 0.0)
     total = np.zeros(len(points))
     for hazard in hazards:
         k = (
