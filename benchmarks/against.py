@@ -60,6 +60,13 @@ def steered(name, seed, settings):
         seconds += (time.perf_counter() - start) * (k > 0)
     return seconds
 
+def filtered_end(name, settings):
+    env = SafetyFilterWrapper(gym.make(f"mfcbf/{name}-v0", **eval(settings)))
+    agent, seen = make_agent("feedback", env), env.reset(seed=3)[0]
+    for _ in range(5 if "Field" in name or "Density" in name else 100):
+        seen, reward, _, _, info = env.step(agent.predict(seen)[0])
+    return [*gym.spaces.flatten(env.observation_space, seen).tolist(), reward, info["correction"]]
+
 def alone(seed, radius):
     pace = dict(diffusion=0, dt=0.03, max_speed=0.5, horizon=60, agent_radius=radius)
     shield = RiskFilter([Disk((0, 0), 0.1)], domain=Domain(size=(4, 4), boundary="walls"), **pace)
@@ -124,6 +131,10 @@ def compare(ours: Path, theirs: Path, caches: Path, parts: list[str]) -> None:
             }
             gaps.append(np.abs(np.subtract(*(tree.run(**request, **settings) for tree in trees))).max())
         print(f"{name}-v0: unfiltered episodes differ by at most {max(gaps):.1e}")
+    tasks = {f"{name}-v0": (name, "{}") for name in (*NAMES, "CoverageDensity", "ShepherdingDensity")}
+    for label, (name, settings) in (tasks | OTHERS).items() if "episodes" in parts else ():
+        ends = (tree.run(call="filtered_end", name=name, settings=settings) for tree in trees)
+        print(f"{label}: filtered episodes differ by at most {np.abs(np.subtract(*ends)).max():.1e}")
     for tree in trees:
         tree.process.communicate()
 

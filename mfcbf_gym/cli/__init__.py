@@ -38,7 +38,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 print(f"mfcbf-gym {mfcbf_gym.__version__}" + _overview() * (arguments != ["--version"]))
                 return 0
             name = checks.choice("command", arguments[0], _COMMANDS)
-            command = flags.parse(_COMMANDS[name], name, arguments[1:])
+            command = _parse(name, arguments[1:])
             if ":" in f"{getattr(command, 'task', None)} {getattr(command, 'method', None)}":
                 user_code.begin_session(uuid.uuid4().hex, [Path.cwd()])
             command.run()
@@ -51,6 +51,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt as stop:
         terminal.say("interrupted; any finished episodes and updates are saved")
         return 128 + getattr(stop, "number", signal.SIGINT)
+
+
+def _parse(name: str, arguments: list[str]) -> flags.Command:
+    return flags.parse(_COMMANDS[name], name, arguments)
 
 
 def _overview() -> str:

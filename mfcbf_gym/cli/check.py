@@ -20,6 +20,7 @@ from mfcbf_gym.swarm.dynamics.double_integrator import DoubleIntegrator
 from mfcbf_gym.swarm.dynamics.unicycle import Unicycle
 from mfcbf_gym.tasks.catalogue import choose_scenario
 from mfcbf_gym.text import expanded, parse_settings
+from mfcbf_gym.wrappers import SafetyFilterWrapper
 from mfcbf_gym.wrappers.defaults import resolve
 
 _MOST_LISTED = 8
@@ -56,6 +57,7 @@ class Check(Command):
         else:
             scenario = choose_scenario(self.task, self.file, given)
         env = cross(scenario, "agents", ["nominal"], ["off"], task=self.task)[0].make_env()
+        SafetyFilterWrapper(env)  # which refuses bad options under [filter]
         env.reset(seed=self.seed)
         task, settings = swarm_env(env), resolve(FilterSettings(), scenario, "agents")[0]
         floor, margins = scenario.floor_among(task.hazards), scenario.safety_margins(task.dt, task.max_speed)

@@ -38,7 +38,7 @@ def check(scenario: "Scenario") -> None:
 
 
 def model_of(scenario: "Scenario", limits: Limits, dt: float) -> Model | None:
-    """Return None for a single integrator. By default a robot can stop within a radius, and turn in 2.5."""
+    """Return None for a single integrator. By default a robot can stop in r/4, and turn in 2.5 r."""
     dynamics, frame, speed = scenario.dynamics, scenario.domain.frame, limits.speed
     size = scenario.agent_radius or _POINT * scenario.units.length
     if isinstance(dynamics, Dynamics):

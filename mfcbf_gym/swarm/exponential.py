@@ -17,4 +17,4 @@ def exp(x: float) -> float:
     rest, total = x - power * math.log(2), 0.0
     for coefficient in _TAYLOR:
         total = total * rest + coefficient
-    return total * np.int64((np.int32(power) + 1023) << 52).view(np.float64)
+    return total * np.int64(np.int64(np.int32(power) + 1023) << 52).view(np.float64)

@@ -40,9 +40,16 @@ def resolve(options: FilterSettings, scenario: Scenario, form: str) -> list[Any]
         return [own] * populations  # all are in the bound
     if scenario.has_robots:
         name = "agent_radius" if scenario.agent_radius else "dynamics"
-        raise ValueError(f'method must be "risk" with this {name}: the paper\'s barrier knows only points')
-    if given.progress is not None:
-        raise ValueError("progress belongs to the risk filter; give a risk, or use circulation")
+        chosen = next(
+            key for key in ("method", "max_fraction", "threshold", "margin") if key in given.given()
+        )
+        raise ValueError(
+            f'method must be "risk" with this {name}, but {chosen} selects the paper\'s barrier, which knows '
+            "only points"
+        )
+    if foreign := [name for name in given.given() if name not in (*SHARED, *options_of(Overlap))]:
+        advice = ", or use circulation" * (foreign[0] == "progress")
+        raise ValueError(f"{foreign[0]} belongs to the risk filter; give a risk{advice}")
     own = _completed(given, scenario, 0)
     if len(scenario.groups) == 1 or own.followers == "off" or (scenario.flock and own.followers == "leaders"):
         return [own]

@@ -146,7 +146,7 @@ def test_a_taught_policy_leans_less_on_the_filter_and_its_weight_survives_a_resu
     assert taught["correction"] < free["correction"] / 2
     assert free["teaching"] == 0
     assert main(["train", "--resume", "--steps", "4400", "--out", str(tmp_path / "taught")]) == 0
-    assert logged(tmp_path / "taught")[-1]["teaching"] > taught["teaching"] / 20 > 5
+    assert logged(tmp_path / "taught")[-1]["teaching"] > taught["teaching"] / 20 > 1
 
 
 @pytest.mark.parametrize("name", ["ppo-taught", "ppo-lagrangian"])

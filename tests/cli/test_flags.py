@@ -132,7 +132,9 @@ def outputs(command, out, **changes):
     options = {"scenario": "short", "seeds": 1, "workers": 1, "out": out}
     options |= ({"filters": "off"} if command == "benchmark" else {}) | changes
     assert cli.main([command, *(word for pair in options.items() for word in flag(*pair))]) == 0
-    untimed = re.sub(r"<td[^>]*>[\d,.]+</td>\s*</tr>", "", Path(out, "report.html").read_text("utf-8"))
+    untimed = re.sub(
+        r"<td[^>]*>[\d,.]+<small></small></td>\s*</tr>", "", Path(out, "report.html").read_text("utf-8")
+    )
     return Path(out, "results.json").read_bytes(), untimed
 
 

@@ -27,7 +27,7 @@ def in_a_new_folder(tmp_path, monkeypatch):
 )
 def test_an_unwritable_path_is_named_before_anything_runs(arguments, monkeypatch, capsys):
     Path("taken").touch()
-    monkeypatch.setattr(render, "film", lambda *_: pytest.fail("it has simulated"))
+    monkeypatch.setattr(render, "scenes_of", lambda *_: pytest.fail("it has simulated"))
     assert main(arguments.split()) == 2
     assert "cannot write taken/a" in capsys.readouterr().err
 

@@ -62,11 +62,16 @@ for name, options, settings in [
     envs = VectorSafetyFilterWrapper(gym.make_vec(f"mfcbf/{name}-v0", 2, **settings), **options)
     envs.reset(seed=0)
     for _ in range(10):
-        rewards = envs.step(np.ones(envs.action_space.shape))[1]
-    print(*rewards)
+        _, rewards, _, _, infos = envs.step(np.ones(envs.action_space.shape))
+    print(*rewards, *infos["correction"])
+from mfcbf_gym.safety import RiskFilter
+shield, point = RiskFilter([(0, 0, 1)], diffusion=0, dt=0.1, max_speed=1, horizon=9), np.array([[1.5, 0]])
+for _ in range(10):
+    point = point + 0.1 * shield.apply(point, -point).velocities
+print(np.linalg.norm(point))
 """
     plain, compiled = (python(code, NUMBA_DISABLE_JIT=switch).split() for switch in "10")
-    assert len(plain) == 6
+    assert len(plain) == 13 and float(plain[-1]) > 1
     assert list(map(float, plain)) == pytest.approx(list(map(float, compiled)), abs=1e-4)
 
 

@@ -84,7 +84,7 @@ def test_check_takes_a_map_shows_its_grey_and_prints_a_scenario_that_runs(capsys
     save(door=False)
     assert main(["check", "a.yaml", "--out", "b.png"]) == 0
     printed = capsys.readouterr().out
-    assert "one of them has an area of 12: a start picks the part" in printed
+    assert "one has an area of 12: a start picks the part" in printed
     assert np.all(np.asarray(Image.open("b.png").convert("RGB")) == plan.UNSEEN, axis=2).mean() > 0.3
     Path("b.toml").write_text(printed[printed.index("version = 2") :])
     with no_warning():

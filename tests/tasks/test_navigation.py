@@ -101,9 +101,10 @@ def test_coverage_and_shepherding_take_robots(dynamics):
     yard = make("Coverage", {}, scenario=site(diffusion=0, n_agents=30), agent_radius=0.1, dynamics=dynamics)
     least, flagged, info = run(yard, "feedback")
     assert (least > 0.2, flagged, info["lost_fraction"], info["coverage_error"] < 0.15) == (True, 0, 0, True)
-    herd = episode(make("ShepherdingField", {}, agent_radius=0.04, dynamics=dynamics), "feedback")
-    assert (herd["collided_fraction"][-1], herd["lost_fraction"][-1]) == (0, 0)
-    assert herd["goal_fraction"][-1] > 0.9
+    field = make("ShepherdingField", {}, agent_radius=0.04, dynamics=dynamics)
+    herds = [episode(field, "feedback", seed) for seed in range(3)]
+    assert not any(herd["collided_fraction"][-1] or herd["lost_fraction"][-1] for herd in herds)
+    assert np.median([herd["goal_fraction"][-1] for herd in herds]) > 0.9
 
 
 def test_cars_of_your_own_arrive():

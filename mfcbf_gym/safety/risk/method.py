@@ -31,7 +31,7 @@ class Risk(Filter):
     Attributes:
         risk: the expected number of agents, at most, that touch anything within the horizon.
         rate: γ, how fast a swarm that is too close backs off; by default 20/horizon, or for robots 0.9/dt.
-        progress: whether to resolve deadlocks.
+        progress: whether to resolve deadlocks. The wrappers turn it on for bodies, and `RiskFilter` always.
     """
 
     risk: float = tuning.DEFAULT_RISK

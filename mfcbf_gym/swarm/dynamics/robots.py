@@ -17,9 +17,13 @@ from mfcbf_gym.swarm.particles import Population, copy_vectors, paths_of
 
 
 class Kinematics(NamedTuple):
-    """All that the filter needs to know of a population's bodies and dynamics."""
+    """All that the filter needs to know of a population's bodies and dynamics.
 
-    limits: Limits  # the steered point can take any velocity within them
+    With a `lag`, which is at least dt, the body moves by `state`·dt before `state` changes, and the noise
+    goes on `state`. Without one, the noise goes on the position.
+    """
+
+    limits: Limits  # the steered point can take any velocity within them, so it can stop and go back
     fastest: float  # and no command makes it faster than this
     radius: float = 0.0
     offset: float = 0.0  # the furthest that the point lies from the body's centre
@@ -56,7 +60,7 @@ def direct(limits: Limits, radius: float = 0.0) -> Kinematics:
 
 @stage
 def steered_points(model: Model, positions: Array, state: Array) -> Array:
-    """Return where the steered points are. With inertia, return the positions that trail them."""
+    """Return the steered points, or with inertia the bodies: `points_to_steer` adds τ·ẋ to those."""
     raise NotImplementedError
 
 
@@ -72,7 +76,7 @@ def commands_for(model: Model, positions: Array, state: Array, velocities: Array
 
 @stage
 def advance(model: Model, swarm: Population, commands: Array, step: int) -> None:
-    """Move the robots, with noise, and leave their paths in the scratch space."""
+    """Move the robots with noise: by `particles.displace`, which keeps their paths for the audit."""
 
 
 def points_to_steer(model: Model | None, kinematics: Kinematics, positions: Array, state: Array) -> Array:
