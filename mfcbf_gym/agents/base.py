@@ -54,7 +54,8 @@ class Agent:
     def _roadmap(self, spacing: float, fewest: float, most: float, margin: float | None = None) -> Roadmap:
         """Return a roadmap of the still hazards, by default a radius and the safety margin away from them."""
         scenario, floor, radius = self._scenario, self._scenario.floor, self._scenario.agent_radius
-        margin = margin or radius + scenario.safety_margins(self._form.timing.dt, self._form.max_speed)[0]
+        timing = self._form.timing.dt, self._form.max_speed
+        margin = margin or radius + scenario.safety_margins(*timing, scenario.sensing)[0]
         spacing = node_spacing(floor, spacing, fewest, most)
         return shared_roadmap(self._domain, floor, scenario.still_hazards, margin, spacing, radius)
 
@@ -83,9 +84,26 @@ class Agent:
         if self._form.model is not None and not self._form.action_grid:
             commands = np.empty(velocities.shape)
             robots.commands_for(self._form.model, *robots_state, self._within_limit(velocities), commands)
+            if self._scenario.delay:
+                commands = self._with_lower_gain(commands, velocities, robots_state[1])
             return commands.T.astype(np.float32, order="C").ravel()
         scaled = self._within_limit(velocities) / self._form.max_speed
         return (scaled if self._form.action_grid else scaled.T).astype(np.float32, order="C").ravel()
+
+    def _with_lower_gain(self, commands: Array, velocities: Array, state: Array) -> Array:
+        """Accelerate and turn more gently, since feedback on late readings would oscillate."""
+        kinematics, late, limited = (
+            self._form.kinematics,
+            2 * self._scenario.delay,
+            self._within_limit(velocities),
+        )
+        if kinematics.lag:
+            return commands * kinematics.lag / (kinematics.lag + late)
+        if kinematics.sideways:
+            left = state[0] * limited[1] - state[1] * limited[0]
+            full_turn = kinematics.sideways * kinematics.limits.speed
+            commands[1] = (left / full_turn / (1 + late * np.hypot(*limited) / kinematics.offset)).clip(-1, 1)
+        return commands
 
     def _within_limit(self, velocities: Array) -> Array:
         velocities = np.ascontiguousarray(velocities, np.float64)

@@ -24,7 +24,7 @@ class Still(Agent):
 
 
 class TasksOwnLaw(Agent):
-    """A user's `Task.nominal`. Unlike the others, it reads each env's state, and not the observation."""
+    """A user's `Task.nominal`. Unlike the others, it reads each env's readings, and not the observation."""
 
     _reads_observation = _reads_the_scenario = False
 
@@ -43,7 +43,7 @@ class TasksOwnLaw(Agent):
 
     def _action_in(self, episode: Episode) -> Array:
         """A field takes the mean velocity of the agents round each node."""
-        self._form, agents, velocities = episode.form, episode.world.agents, episode.task.nominal()
+        self._form, agents, velocities = episode.form, episode.sensed.agents, episode.task.nominal()
         if cells := episode.form.action_grid:
             velocities = grids.means(self._frame, agents.positions, velocities, agents.weights, cells, 1e-15)
         return self._as_action(velocities, agents.positions, agents.state)

@@ -46,6 +46,7 @@ class ActionMode:
             raise ValueError(f"horizon must be 1 to {MOST_STEPS:,} times dt, got {scenario.horizon} and {dt}")
         steps = round(scenario.horizon / dt)
         scenario.check_form(name)
+        scenario.sensing.steps_late(dt)  # which refuses too long a delay
         robots = scenario.robots(dt, limits.speed)
         if per_agent:
             return cls(name, Timing(dt, 1, steps), limits, 0, 0, (scenario.groups[0].size, 2), *robots)

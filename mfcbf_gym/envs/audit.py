@@ -106,7 +106,8 @@ def record(agents: Counts, followers: Counts, share: float, status: FilterStatus
     metrics[LOST] = min(share * agents.lost + (1 - share) * followers.lost, 1.0)
     metrics[COLLIDED] = agents.collided
     metrics[SQUARED_CHANGE] += share * agents.squared_change + (1 - share) * followers.squared_change
-    metrics[BARRIER], metrics[PATH_ERROR] = min(metrics[BARRIER], status.barrier), agents.path_error
+    metrics[BARRIER] = min(metrics[BARRIER], status.barrier)
+    metrics[PATH_ERROR] = agents.path_error if status.model_holds else math.inf
     metrics[RISK_BOUND] = max(status.risk_bound, agents.touches + followers.touches)
     metrics[FAILURES] += not status.feasible
     metrics[STEPS] += 1

@@ -8,6 +8,7 @@ import numpy as np
 
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import Record
 from mfcbf_gym.envs import audit, step
 from mfcbf_gym.envs.action_modes import ActionMode
 from mfcbf_gym.envs.observations import Observations
@@ -21,6 +22,7 @@ from mfcbf_gym.swarm.dynamics import Density, SingleIntegrator
 from mfcbf_gym.swarm.dynamics.own import OwnRobots, robots_of
 from mfcbf_gym.swarm.interaction import contacts
 from mfcbf_gym.swarm.particles import Population, Scratch, population
+from mfcbf_gym.swarm.sensing import PerfectSensor, Sensor, new_sensor
 from mfcbf_gym.swarm.world import World, now
 from mfcbf_gym.tasks import Task
 from mfcbf_gym.tasks.built_in import overrides
@@ -28,6 +30,7 @@ from mfcbf_gym.tasks.checked import Checked, starts_of
 
 Protections = tuple[object, object]  # the filter's stage for the controlled agents, and for the followers
 _UNFILTERED: Protections = (Unfiltered(), Unfiltered())
+_PERFECT = PerfectSensor()
 
 
 class Setup(NamedTuple):
@@ -86,7 +89,14 @@ class Episode:
             goals=self._goals(given.get("goals"), rng),
             agents_share=groups[0].size / sum(group.size for group in groups),
         )
-        self.task = Checked(task, self.world, setup.measures, setup.observations.extras)
+        self.sensors = [self._sensor(k) for k in range(len(groups))] if scenario.sensing.imperfect else []
+        self.readings = [sensor.readings for sensor, _ in self.sensors] or self.swarms
+        self.sensed = self.world
+        if self.sensors:
+            self.sensed = self.world.replace(
+                **dict(zip(("agents", "followers"), self.readings, strict=False))
+            )
+        self.task = Checked(task, self.world, self.sensed, setup.measures, setup.observations.extras)
         single = SingleIntegrator(frame, form.limits)
         direct = Density(single) if form.name == "density" else single
         if form.name == "density":
@@ -105,7 +115,11 @@ class Episode:
         metric = self.task if overrides(setup.task, "measure", "reward") else metric
         observer = self.observations.observer(listed)
         moving = form.action_grid, form.max_speed, dynamics, drift, *_UNFILTERED, direct
-        self.stages = step.Stages(self.world, *moving, counter, self._counters[-1], metric, observer)
+        sensors: list[Record] = [sensor for sensor, _ in self.sensors] or [_PERFECT]
+        sensing = self.sensed, sensors[0], sensors[-1]
+        self.stages = step.Stages(
+            self.world, *sensing, *moving, counter, self._counters[-1], metric, observer
+        )
         self._filtered = _UNFILTERED, self.stages
         self.barrier = self.risk_bound = np.inf  # of the last decision, for pictures
 
@@ -155,6 +169,12 @@ class Episode:
         if self.observations.extras:
             self.observations.add(self.task.observe(), observation)
         return observation
+
+    def _sensor(self, k: int) -> tuple[Sensor, Array]:
+        scenario, form, swarm = self.scenario, self.form, self.swarms[k]
+        kinematics = scenario.all_kinematics(form.timing.dt, form.max_speed)[k]
+        largest = form.model.largest_state(swarm.diffusion) if form.model else 0.0
+        return new_sensor(scenario.sensing, scenario.domain.frame, swarm, kinematics, form.timing.dt, largest)
 
     def _draw_hazards(self, options: dict[str, Any], rng: np.random.Generator) -> tuple[Hazard, ...]:
         if "hazards" not in options:

@@ -23,7 +23,7 @@ WINDOW = 5  # points a side
 SPACING = 0.4  # between them, in the scenario's unit of length
 _BLUR = 0.25
 NEIGHBOURS = 6  # that a body sees
-_SIGHT = 8.0  # how far, in radii
+_SIGHT = 8.0  # how far, in radii, without a `sensing_range`
 _OWN_LENGTH = 5.0  # radii. With goals of their own, robots see the same in a room of any size
 
 
@@ -47,7 +47,7 @@ class LocalViews:
     def of_episode(self, episode: Episode) -> Array:
         """Return a row an agent."""
         extras = episode.task.observe() if self._layout.extras else {}
-        swarms, world = [swarm.positions for swarm in episode.swarms], episode.world
+        swarms, world = [swarm.positions for swarm in episode.readings], episode.sensed
         return self._rows(swarms, world.agents.state.T, world.goals.T, extras, episode.hazards, episode.time)
 
     def of_observation(self, seen: Mapping[str, Array]) -> Array:
@@ -80,6 +80,8 @@ class LocalViews:
             parts = [surroundings.danger(points, t), toward]
         else:
             parts = [surroundings.crowding(swarm, points) for swarm in swarms]
+            if scenario.sensing_range:
+                parts = [part * (np.hypot(*self._window) <= scenario.sensing_range) for part in parts]
             offsets = domain.offset(positions.T - scenario.focus) / domain.size
             parts += [surroundings.danger(points, t), _seen_along(ahead, offsets)]
         for name, shape in self._layout.extras.items():
@@ -94,7 +96,8 @@ class LocalViews:
 
     def _neighbours(self, positions: Array, motion: Array, ahead: Array | None) -> Array:
         """Return 1, the offset and the motion of each of the nearest; zeros where there are fewer."""
-        domain, sight = self._scenario.domain, _SIGHT * self._form.kinematics.radius
+        domain, sight = self._scenario.domain, self._scenario.sensing_range
+        sight = sight or _SIGHT * self._form.kinematics.radius
         others = nearest(domain.frame, positions, sight, NEIGHBOURS)
         offsets = domain.offset(positions.T[others] - positions.T[:, None])
         seen = (_seen_along(ahead, vectors) for vectors in (offsets / sight, motion[others]))

@@ -1,6 +1,8 @@
 """The one step:
 
-    action → command → nominal velocities → filter → move → audit → reward, info, observation
+    action → nominal velocities → filter → move → audit → sense → reward, info, observation
+
+Policies and filters get what is sensed. Only the physics, the audit and the reward read the true state.
 
 `Stages` holds an episode's object for each stage. If all are compiled, so is the step, and it holds no GIL.
 Otherwise Python runs the same text, and calls the same machine code for the stages that have it.
@@ -22,12 +24,16 @@ from mfcbf_gym.safety.protection import FilterStatus, protect, together
 from mfcbf_gym.swarm.dynamics import command, move, track
 from mfcbf_gym.swarm.dynamics.limits import clip
 from mfcbf_gym.swarm.interaction.drift import drift
+from mfcbf_gym.swarm.sensing import sense
 from mfcbf_gym.swarm.world import World, now
 from mfcbf_gym.tasks.task import measure
 
 
 class Stages(Record):
     world: World
+    sensed: World  # the same object, if sensing is perfect
+    sensor: object
+    followers_sensor: object
     action_grid: int  # cells a side of a velocity field; 0 for one command an agent
     max_speed: float
     dynamics: object  # the agents'
@@ -46,25 +52,28 @@ def decide(stages: Stages, action: Array, metrics: Array, observation: Array) ->
     """Hold a flat action for one decision. An episode's last one is cut short at the horizon."""
     world, (dt, per_decision, per_episode) = stages.world, stages.world.timing
     agents, followers, first = world.agents, world.followers, int(world.clock[0])
+    sensed = stages.sensed
     audit.clear_metrics(metrics)
     for step in range(first, per_episode if 0 < per_episode - first < per_decision else first + per_decision):
         if stages.action_grid:
-            _sample_field(world, action, stages.action_grid, stages.max_speed)
-            track(stages.dynamics, agents)
+            _sample_field(sensed, action, stages.action_grid, stages.max_speed)
+            track(stages.dynamics, sensed.agents)
         else:
-            command(stages.dynamics, agents, action)
+            command(stages.dynamics, sensed.agents, action)
         if followers.weights.size:
             drift(stages.drift, agents, followers.positions, followers.nominal)
         started = nanoseconds()
-        status, theirs = protect(stages.agents_filter, agents, step * dt, dt), NOBODY
+        status, theirs = protect(stages.agents_filter, sensed.agents, step * dt, dt), NOBODY
         if followers.weights.size:
-            status = together(status, protect(stages.followers_filter, followers, step * dt, dt))
+            status = together(status, protect(stages.followers_filter, sensed.followers, step * dt, dt))
         metrics[FILTER_TIME] += 1e-9 * (nanoseconds() - started)
         if followers.weights.size:
             move(stages.followers_dynamics, followers, dt, step)
             theirs = count_population(stages.followers_counter, followers, (step + 1) * dt, dt)
+            sense(stages.followers_sensor, followers, step + 1)
         move(stages.dynamics, agents, dt, step)
         own = count_population(stages.counter, agents, (step + 1) * dt, dt)
+        sense(stages.sensor, agents, step + 1)
         record(own, theirs, world.agents_share, status, metrics)
         world.clock[0] = step + 1
     _report(stages, metrics, observation)
@@ -78,7 +87,7 @@ def look(stages: Stages, metrics: Array, observation: Array) -> None:
     if world.followers.weights.size:
         followers = count_population(stages.followers_counter, world.followers, now(world), 0.0)
     audit.clear_metrics(metrics)
-    record(agents, followers, world.agents_share, FilterStatus(math.inf, True, math.inf), metrics)
+    record(agents, followers, world.agents_share, FilterStatus(math.inf, True, math.inf, True), metrics)
     _report(stages, metrics, observation)
 
 
@@ -104,4 +113,4 @@ def _report(stages: Stages, metrics: Array, observation: Array) -> None:
     metrics[COST] /= metrics[STEPS]
     metrics[FINISHED] = stages.world.clock[0] >= stages.world.timing.per_episode
     measure(stages.metric, stages.world, metrics[REWARD:])
-    write_observation(stages.observer, stages.world, observation)
+    write_observation(stages.observer, stages.sensed, observation)

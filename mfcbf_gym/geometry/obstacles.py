@@ -221,17 +221,22 @@ def still_obstacles(hazards: Sequence[Hazard]) -> Array:
 
 
 @functools.lru_cache(maxsize=8)
-def outline(frame: Frame, hazards: tuple[Hazard, ...], reach: float, mirrored: bool) -> Outline:
-    """Sort the still hazards' obstacles for points that look no further than `reach`."""
+def _still_grid(frame: Frame, hazards: tuple[Hazard, ...], reach: float, mirrored: bool) -> ObstacleGrid:
     obstacles = with_images(frame, still_obstacles(hazards), reach, mirrored, True)
     side = math.sqrt(frame.width * frame.height)
     count = len(obstacles)
     cell = max(reach / (4 if count < 100_000 else 1), side / min(64 + 4 * math.sqrt(count), 512))
+    return in_python(_sorted)(frame, obstacles, reach, cell)
+
+
+@functools.lru_cache(maxsize=8)
+def outline(frame: Frame, hazards: tuple[Hazard, ...], reach: float, mirrored: bool) -> Outline:
+    """Sort the still hazards' obstacles for points that look no further than `reach`."""
     moving = [np.empty((0, COLUMNS + 2))]
     for hazard in filter(moves, hazards):
         rows = cut(hazard)
         moving.append(np.hstack([rows, np.tile([*hazard.velocity * 2, *hazard.center], (len(rows), 1))]))
-    still = in_python(_sorted)(frame, obstacles, reach, cell)
+    still = _still_grid(frame, tuple(hazard for hazard in hazards if not moves(hazard)), reach, mirrored)
     return Outline(frame, reach, mirrored, still, np.vstack(moving))
 
 

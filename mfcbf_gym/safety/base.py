@@ -18,6 +18,7 @@ from mfcbf_gym.swarm.dynamics import adopt
 from mfcbf_gym.swarm.dynamics.limits import limit_all
 from mfcbf_gym.swarm.dynamics.robots import Kinematics, Robots, points_to_steer
 from mfcbf_gym.swarm.particles import Population
+from mfcbf_gym.swarm.sensing import Sensing
 
 
 class Result(Protocol):
@@ -32,7 +33,7 @@ class Result(Protocol):
 
 
 class Plant(NamedTuple):
-    """The population that a filter acts on, as the simulator has it."""
+    """The population that a filter acts on, as it is sensed."""
 
     size: int
     diffusion: float
@@ -43,6 +44,10 @@ class Plant(NamedTuple):
     controlled: bool = True  # false for followers
     steered: bool = True  # false for followers that are only counted
     transport: Callable[[Array], Array] | None = None  # a density's masses a step later, from its velocities
+    sensing: Sensing = Sensing()
+    missed: Array | None = None  # (N,): whether each reading in `swarm` is an earlier one
+    at_rest: Array | None = None  # (2 + K, N): the mean of the readings from before the episode
+    uncontrolled_speed: float | None = None  # of bodies that it cannot steer; None in an env, which has none
 
 
 class Filter:
@@ -61,6 +66,10 @@ class Filter:
         diffusion: D, of the noise √(2·D·dt) that each step adds.
         agent_radius: of a body; 0 for points.
         offset: the furthest that a steered point lies from its body's centre, as a unicycle's does.
+        position_noise: the standard deviation of each coordinate of a reading.
+        delay: how late the readings are, rounded up to whole steps.
+        dropout: the chance that a reading is missed, so that the last one stands.
+        sensing_range: how far an agent sees others, or None. `apply` gets all agents whatever it is.
     """
 
     domain: Domain
@@ -71,6 +80,10 @@ class Filter:
     diffusion: float
     agent_radius: float
     offset: float
+    position_noise: float
+    delay: float
+    dropout: float
+    sensing_range: float | None
     plant: Plant
     reports: ClassVar[tuple[str, ...]] = ()  # which of "barrier" and "risk_bound" it adds to `info`
 
@@ -81,7 +94,7 @@ class Filter:
         """Prepare for an episode. It also runs as the wrapper is made, so raise here for bad settings."""
 
     def apply(self, positions: Array, velocities: Array, t: float) -> Array | Result:
-        """Return safe velocities, from the (N, 2) steered points and their nominal velocities at time t.
+        """Return safe velocities, from the (N, 2) steered points, as sensed, and their nominal velocities.
 
         The result may also be an object with `velocities` and `feasible`. The env limits what you return to
         `max_speed`, and turns it into the robots' commands.
@@ -114,6 +127,8 @@ class Filter:
         other.dt, other.horizon = dt, horizon
         other.max_speed, other.diffusion = kinematics.limits.speed, plant.diffusion
         other.agent_radius, other.offset = kinematics.radius, kinematics.offset
+        other.position_noise, _, other.dropout, other.sensing_range = plant.sensing
+        other.delay = dt * plant.sensing.steps_late(dt)
         other.start()
         return other
 
@@ -123,7 +138,7 @@ class Filter:
 
     def status(self, t: float) -> FilterStatus:
         """Return the barrier and the bound in the present state, before a step."""
-        return FilterStatus(math.inf, True, math.inf)
+        return FilterStatus(math.inf, True, math.inf, True)
 
     def _set(self, parameters: dict[str, Any]) -> None:
         check_parameters(type(self).__name__, parameters, parameters_of(type(self), Filter))
@@ -142,4 +157,4 @@ def _apply_in_python(own: Filter, swarm: Population, t: float, dt: float) -> Fil
     unchanged = (safe == swarm.nominal).all(axis=0)
     swarm.velocities[:] = np.where(unchanged, swarm.nominal, limit_all(safe, kinematics.limits, safe))
     adopt(dynamics, swarm)
-    return FilterStatus(math.inf, feasible, math.inf)
+    return FilterStatus(math.inf, feasible, math.inf, True)

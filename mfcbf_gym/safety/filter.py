@@ -95,7 +95,7 @@ class SafetyFilter:
         swarm = population(checks.points("positions", positions), self.diffusion)
         swarm.nominal[:] = checks.points("velocities", velocities, swarm.weights.size)
         rules, t = self.as_stage(), checks.number("t", t, low=-1e15, high=1e15)
-        barrier, feasible, _ = protect(rules, swarm, t, self.dt or _USUAL_DT)
+        barrier, feasible, _, _ = protect(rules, swarm, t, self.dt or _USUAL_DT)
         if not feasible and self.dt and self._overlaps and not self._explained:
             bandwidth = min(each.bandwidth for each in self._overlaps)
             fastest = rules.limits.fastest if self.max_speed else float(np.hypot(*swarm.nominal).max())

@@ -204,6 +204,6 @@ def _filter(own: FlockFilter, leaders: Population, t: float, dt: float) -> Filte
     _withdraw(constraints, own.speed, leaders)
     adopt(own.dynamics, leaders)
     copy_vectors(leaders.velocities, leaders.nominal)
-    barrier, feasible, bound = protect(own.inner, leaders, t, dt)
+    barrier, feasible, bound, holds = protect(own.inner, leaders, t, dt)
     copy_vectors(nominal, leaders.nominal)
-    return FilterStatus(barrier, feasible and _met(constraints, own.speed, leaders.velocities), bound)
+    return FilterStatus(barrier, feasible and _met(constraints, own.speed, leaders.velocities), bound, holds)

@@ -11,13 +11,14 @@ class FilterStatus(NamedTuple):
     barrier: float  # H; infinite with no filter
     feasible: bool
     risk_bound: float  # infinite where there is none
+    model_holds: bool  # false once readings have disagreed with the filter's model
 
 
 @inlined
 def together(one: FilterStatus, other: FilterStatus) -> FilterStatus:
     """Return the status of two populations."""
-    feasible = one.feasible and other.feasible
-    return FilterStatus(min(one.barrier, other.barrier), feasible, one.risk_bound + other.risk_bound)
+    feasible, holds = one.feasible and other.feasible, one.model_holds and other.model_holds
+    return FilterStatus(min(one.barrier, other.barrier), feasible, one.risk_bound + other.risk_bound, holds)
 
 
 @stage
@@ -34,4 +35,4 @@ class Unfiltered(Record):
 @kernel
 def _pass_on(protection: Unfiltered, swarm: Population, t: float, dt: float) -> FilterStatus:
     copy_vectors(swarm.nominal, swarm.velocities)
-    return FilterStatus(math.inf, True, math.inf)
+    return FilterStatus(math.inf, True, math.inf, True)

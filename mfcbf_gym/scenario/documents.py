@@ -17,6 +17,7 @@ from mfcbf_gym.scenario.filtering import FilterSettings
 from mfcbf_gym.scenario.own import kind_of
 from mfcbf_gym.scenario.settings import KINDS, Scenario
 from mfcbf_gym.swarm import Dynamics
+from mfcbf_gym.swarm.sensing import Sensing
 
 SHAPES: dict[str, Any] = {"disk": Disk, "polygon": Polygon, "mask": Mask}
 
@@ -27,6 +28,9 @@ def encode(value: Any) -> Any:
         settings = {name: encode(each) for name, each in value.settings().items()}
         if value.task in KINDS and not value.parameters:  # only a subclass of one of our tasks has any
             del settings["parameters"]
+        for name, perfect in Sensing()._asdict().items():  # left out, so that earlier releases read the rest
+            if settings[name] == perfect:
+                del settings[name]
         return {"task": value.task} | settings
     if isinstance(value, FilterSettings):
         return encode(value.given())

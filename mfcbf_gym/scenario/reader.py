@@ -33,6 +33,7 @@ _SHARED = {
     "domain": {key: key for key in ("size", "origin", "map", "unknown", "boundary")},
     "time": {"horizon": "horizon", "dt": "dt", "decision_interval": "decision_interval"},
     "grids": {key: f"{key}_grid" for key in ("observation", "action", "density", "map")},
+    "sensing": {key: key for key in ("position_noise", "delay", "dropout")} | {"range": "sensing_range"},
     "random_hazards": {"count": "n_hazards"}
     | {key: f"hazard_{key}" for key in ("radius", "distance", "gap", "speed")},
 }

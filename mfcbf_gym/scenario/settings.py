@@ -12,6 +12,7 @@ from mfcbf_gym.geometry import maps, shapes
 from mfcbf_gym.geometry.domain import Domain
 from mfcbf_gym.geometry.floor import Floor, free_floor
 from mfcbf_gym.geometry.shapes import MOST_HAZARDS, Disk, Hazard, Mask, Point
+from mfcbf_gym.safety.estimation import kalman
 from mfcbf_gym.safety.risk import tuning
 from mfcbf_gym.scenario import defaults, robots, versions
 from mfcbf_gym.scenario.filtering import FilterSettings
@@ -20,12 +21,14 @@ from mfcbf_gym.swarm.dynamics.own import Dynamics
 from mfcbf_gym.swarm.dynamics.robots import Kinematics, Model, direct
 from mfcbf_gym.swarm.interaction.flock import Flock
 from mfcbf_gym.swarm.interaction.leader_repulsion import Repulsion
+from mfcbf_gym.swarm.sensing import Sensing
 
 MOST_AGENTS = 4_000_000  # in one population; each million takes about 200 MB
 MOST_CELLS = 512  # along one side of a grid
 MOST_ELONGATION = 10_000  # of a site. Smoothing along a thinner one would take minutes a step
 AGENT_KEYS = {"count": "n_agents"} | {key: key for key in ("diffusion", "max_speed", "start")}  # in a file
 UNSET: Any = ...  # left to `defaults`
+_PERFECT = Sensing()
 KINDS: dict[str, type["Scenario"]] = {}  # our tasks' settings, by the task's name
 
 
@@ -80,6 +83,10 @@ class Scenario:
     dynamics: str | Dynamics = "single_integrator"  # one of `robots.DYNAMICS`, or a user's `Dynamics`
     max_acceleration: float | None = None  # of a double integrator
     max_turn_rate: float | None = None  # of a unicycle
+    position_noise: float = 0.0  # the standard deviation of each coordinate of a reading
+    delay: float = 0.0  # a reading shows the state of this long ago
+    dropout: float = 0.0  # the chance that a reading is missed
+    sensing_range: float | None = None  # how far an agent sees others, in its view and under "local"
     hazards: tuple[Hazard, ...] | None = None  # fixed shapes; without them each reset draws disks
     n_hazards: int = UNSET
     hazard_radius: float = UNSET
@@ -207,6 +214,10 @@ class Scenario:
         return bool(self.agent_radius) or self.dynamics != "single_integrator"
 
     @property
+    def sensing(self) -> Sensing:
+        return Sensing(self.position_noise, self.delay, self.dropout, self.sensing_range)
+
+    @property
     def reset_options(self) -> list[str]:
         return ["hazards", *(group.name for group in self.groups), *["goals"] * self.has_goals]
 
@@ -226,9 +237,10 @@ class Scenario:
         if form not in self.forms:
             allowed = " or ".join(f'"{each}"' for each in self.forms)
             raise ValueError(f"form must be {allowed}: {self.task} is written for individuals")
-        if form == "density" and self.has_robots:
-            name = "agent_radius" if self.agent_radius else "dynamics"
-            raise ValueError(f"{name} needs individuals, and a Density task has none")
+        if form == "density":
+            given = {"agent_radius": self.agent_radius, "dynamics": self.has_robots} | self.sensing._asdict()
+            for name in filter(given.get, given):
+                raise ValueError(f"{name} needs individuals, and a Density task has none")
 
     def site_defaults(self, length: float, speed: float) -> Iterator[tuple[str, Any]]:
         """Yield the task's own defaults of version 2, from the site's unit of length and `max_speed`."""
@@ -279,12 +291,17 @@ class Scenario:
         """Return each population's limit under the risk filter."""
         return (Limits(max_speed, max_speed, self.conventions.round_speed_limit),)
 
-    def safety_margins(self, dt: float, max_speed: float) -> list[float]:
-        """Return how far from the hazards the risk filter keeps each population's bodies."""
+    def safety_margins(self, dt: float, max_speed: float, sensing: Sensing = _PERFECT) -> list[float]:
+        """Return how far from the hazards the risk filter keeps each population's bodies.
+
+        Starts are drawn with the margins of perfect sensing, so that sensing changes none.
+        """
         margins = []
         for group, kinematics in zip(self.groups, self.all_kinematics(dt, max_speed), strict=True):
-            k = tuning.moving_steepness(self.typical_hazards, self.domain, group.diffusion, dt, kinematics)
-            margins.append(tuning.safety_margin(k, group.diffusion, dt, kinematics) + 2 * kinematics.offset)
+            motion = group.diffusion, dt, kinematics
+            k = tuning.moving_steepness(self.typical_hazards, self.domain, *motion)
+            variance = kalman.usual_variance(sensing, *motion)
+            margins.append(tuning.safety_margin(k, *motion, variance) + 2 * kinematics.offset)
         return margins
 
     def checked_hazards(self, given: object) -> tuple[Hazard, ...]:
@@ -348,6 +365,8 @@ class Scenario:
         self.check_numbers("diffusion", "hazard_distance", "hazard_gap", "hazard_speed")
         self.check_numbers("start_clearance", optional=True)
         robots.check(self)
+        for name, value in self.sensing.checked()._asdict().items():
+            self.settle(name, value)
         for name in ("observation_grid", "action_grid", "density_grid", "map_grid"):
             self.settle(name, checks.count(name, getattr(self, name), low=2, high=MOST_CELLS))
         for name in [name for name in ("n_agents", "n_leaders") if hasattr(self, name)]:

@@ -34,6 +34,12 @@ def _log(x: np.float32) -> np.float32:
 
 
 @inlined
+def uniform_draw(key: int, counter: int) -> float:
+    """Return a number in [0, 1)."""
+    return np.int64(_hash(key, counter) >> np.uint64(11)) * 2.0**-53
+
+
+@inlined
 def normal_pair(key: int, counter: int) -> tuple[float, float]:
     """Return two independent standard normal numbers."""
     bits = _hash(key, counter)

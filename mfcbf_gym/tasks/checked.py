@@ -42,20 +42,22 @@ class Checked:
     """`measures` and `observed` are what the first calls returned; every later call must agree with them."""
 
     def __init__(
-        self, task: Task, world: World, measures: tuple[str, ...], observed: Mapping[str, tuple[int, ...]]
+        self,
+        task: Task,
+        world: World,
+        sensed: World,
+        measures: tuple[str, ...],
+        observed: Mapping[str, tuple[int, ...]],
     ) -> None:
-        self._task, self._world, self._measures, self._observed = task, world, measures, observed
+        self._task, self._world, self._sensed = task, world, sensed
+        self._measures, self._observed = measures, observed
 
     @property
     def state(self) -> State:
-        world, agents = self._world, self._world.agents
-        vectors = agents.positions, agents.velocities, world.followers.positions
-        positions, velocities, followers = (each.copy().T for each in vectors)
-        centers = region.centers_at(world.hazards, now(world))
-        return State(now(world), positions, velocities, agents.lost.copy(), followers, centers)
+        return _state_of(self._world)
 
     def drift(self) -> Array:
-        return self._vectors("drift", self._world.followers)
+        return self._vectors("drift", self.state, self._world.followers)
 
     def measures(self, state: State) -> dict[str, float]:
         given = _named(self._name("measure"), self._task.measure(state), SHARED_INFO)
@@ -83,7 +85,9 @@ class Checked:
         """Return (K, 2) points and single numbers, by name."""
         seen = {}
         taken = (*_SHARED_PARTS, *self._task.scenario.reset_options)
-        for key, value in _named(self._name("observe"), self._task.observe(self.state), taken).items():
+        for key, value in _named(
+            self._name("observe"), self._task.observe(_state_of(self._sensed)), taken
+        ).items():
             name = f"{key} in {self._result('observe')}"
             if checks.real_array(name, value).ndim:
                 seen[key] = checks.points(name, value).T
@@ -104,16 +108,23 @@ class Checked:
         return tuple(e for e in given if isinstance(e, Hazard)), np.vstack([np.empty((0, 2)), *points])
 
     def nominal(self) -> Array:
-        return self._vectors("nominal", self._world.agents)
+        return self._vectors("nominal", _state_of(self._sensed), self._world.agents)
 
-    def _vectors(self, method: str, swarm: Population) -> Array:
-        return checks.points(self._result(method), getattr(self._task, method)(self.state), swarm.lost.size)
+    def _vectors(self, method: str, state: State, swarm: Population) -> Array:
+        return checks.points(self._result(method), getattr(self._task, method)(state), swarm.lost.size)
 
     def _name(self, method: str) -> str:
         return f"{type(self._task).__name__}.{method}"
 
     def _result(self, method: str) -> str:
         return f"the result of {self._name(method)}"
+
+
+def _state_of(world: World) -> State:
+    vectors = world.agents.positions, world.agents.velocities, world.followers.positions
+    positions, velocities, followers = (each.copy().T for each in vectors)
+    centers = region.centers_at(world.hazards, now(world))
+    return State(now(world), positions, velocities, world.agents.lost.copy(), followers, centers)
 
 
 @drift.register(Checked)

@@ -18,6 +18,7 @@ from mfcbf_gym.tasks.built_in import BuiltInTask
 from mfcbf_gym.tasks.task import Column, State, measure
 
 ARRIVED = 2.0  # radii from the goal
+_DELAYS = 3.0  # in the time constant of the approach, at least, so that late readings cause no overshoot
 _RADII_APART = 5.0  # of evenly spread robots, by default
 
 
@@ -88,7 +89,7 @@ class Navigation(BuiltInTask):
 
 def approach(scenario: Any, ways: Array, distances: Array) -> Array:
     """Return (2, N) velocities along the ways, which slow down within a radius of stopping."""
-    time = max(scenario.agent_radius / scenario.max_speed, scenario.dt)
+    time = max(scenario.agent_radius / scenario.max_speed, scenario.dt, _DELAYS * scenario.delay)
     return ways * np.minimum(distances / time, scenario.max_speed) / (np.hypot(*ways) + 1e-300)
 
 

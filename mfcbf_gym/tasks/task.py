@@ -16,7 +16,11 @@ from mfcbf_gym.swarm.world import World
 
 @dataclasses.dataclass(frozen=True)
 class State:
-    """One moment of an episode. The arrays are copies, so a task may keep or change them."""
+    """One moment of an episode. The arrays are copies, so a task may keep or change them.
+
+    `observe` and `nominal` get the readings in place of the true positions. With imperfect sensing, they
+    see nobody as lost.
+    """
 
     time: float
     positions: Array  # (N, 2): the controlled agents

@@ -87,7 +87,7 @@ class EnvFilter:
         return self._protections
 
     def _begin(self, episode: Episode) -> Protections:
-        scenario, form, followers = episode.scenario, episode.form, episode.world.followers
+        scenario, form, followers = episode.scenario, episode.form, episode.sensed.followers
         self._filters = filters = _started(self._plan, episode)
         own, theirs, *_ = *(each.stage(episode.time) for each in filters), Unfiltered()
         if self.settings.followers != "leaders":
@@ -109,7 +109,7 @@ class EnvFilter:
         """Write the filter's metrics of a state that it has not stepped from yet."""
         self.protections(episode)
         status = functools.reduce(together, (each.status(episode.time) for each in self._filters))
-        metrics[audit.BARRIER], _, metrics[audit.RISK_BOUND] = status
+        metrics[audit.BARRIER], _, metrics[audit.RISK_BOUND], _ = status
         episode.note(metrics)
 
     def collect(self, metrics: Array) -> None:
@@ -153,6 +153,10 @@ class EnvFilter:
         holds = path_error <= _SMALL_ERROR * max(scenario.agent_radius, form.max_speed * form.timing.dt)
         if not (holds is True or self._has_warned or np.all(holds)):
             self._has_warned, name, error = True, type(scenario.dynamics).__name__, np.max(path_error)
+            if error == np.inf:
+                message = "the readings disagree with the filter's estimates, so risk_bound no longer holds"
+                checks.warn(message, ModelWarning)
+                return holds
             checks.warn(
                 f"{name}.step took a body {error:.3g} further from the straight path that the filter planned "
                 f"than its offset allows, so risk_bound no longer holds. {name}.offset = "
@@ -180,10 +184,14 @@ def _started(plan: _Plan, episode: Episode | None) -> list[Filter]:
         group, steered = scenario.groups[k], k == 0 or settings.followers == "direct"
         share = group.size / everyone
         plant = Plant(group.size, group.diffusion, kinematics, None, None, share, k == 0, steered)
+        plant = plant._replace(sensing=scenario.sensing)
         if episode is not None:
-            swarm, hazards = episode.swarms[k], episode.hazards
+            swarm, hazards = episode.readings[k], episode.hazards
             dynamics = episode.stages.followers_dynamics if k else episode.stages.dynamics
             plant = plant._replace(dynamics=dynamics, swarm=swarm, transport=episode.transport(swarm))
+            if episode.sensors:
+                sensor, at_rest = episode.sensors[k]
+                plant = plant._replace(missed=sensor.missed, at_rest=at_rest)
         horizon = dt * form.timing.per_episode
         started.append(filters[k].for_episode(scenario.domain, hazards, dt, horizon, plant))
     return started

@@ -16,6 +16,7 @@ from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.envs.observations import masses, observed_hazards
 from mfcbf_gym.geometry import grids, mesh, paths, region
 from mfcbf_gym.geometry.shapes import Disk
+from mfcbf_gym.safety.estimation import kalman
 from mfcbf_gym.safety.risk import tuning
 
 GAIN = 4.0  # K, in units of the speed over the spacing
@@ -33,25 +34,21 @@ class FloorCoverage(Agent):
 
     def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
         super().__init__(env)
-        scenario, form, dt, kinematics = (
-            self._scenario,
-            self._form,
-            self._form.timing.dt,
-            self._form.kinematics,
-        )
+        scenario, form = self._scenario, self._form
+        dt, kinematics = form.timing.dt, form.kinematics
         spacing = math.sqrt(scenario.floor.area / (form.observation_grid**2 or scenario.groups[0].size))
-        k = tuning.steepness(scenario.diffusion, dt, kinematics)
-        margin = (
-            tuning.safety_margin(k, scenario.diffusion, dt, kinematics)
-            + kinematics.radius
-            + kinematics.offset
-        )
+        motion = scenario.diffusion, dt, kinematics
+        variance = kalman.usual_variance(scenario.sensing, *motion)
+        margin = tuning.safety_margin(tuning.steepness(*motion), *motion, variance)
+        margin = margin + kinematics.radius + kinematics.offset
         self._map = self._roadmap(_BLOCK * spacing, _FEWEST_NODES, _MOST_NODES, margin)
         graph, spacing = self._map.graph, max(spacing, self._map.spacing / _BLOCK)
         self._arms = np.array([self._domain.between(graph.centers[:, e], graph.openings) for e in graph.ends])
         area = self._map.usable.mean() * self._domain.area
         self._smoothing = mesh.smoother(graph, area, BANDWIDTH * spacing)
-        self._gain = min(GAIN * form.max_speed / spacing, _LARGEST_STEP / form.step_time)
+        self._gain = min(
+            GAIN * form.max_speed / spacing, _LARGEST_STEP / (form.step_time + 2 * scenario.delay)
+        )
         self._boundaries = paths.outline_for_paths(self._frame, scenario.still_hazards, dt)
         self._solver: Any = None
         self._last_target: tuple[bytes | None, Array] = None, graph.shares

@@ -17,7 +17,14 @@ from mfcbf_gym.geometry.obstacles import Outline
 from mfcbf_gym.geometry.shapes import Point
 from mfcbf_gym.planning.shortest_paths import cheapest_path
 from mfcbf_gym.swarm.interaction.flock import Flock, pushes, repel
-from mfcbf_gym.swarm.interaction.neighbours import AROUND, cell_around, in_order, shortest, sort_into_cells
+from mfcbf_gym.swarm.interaction.neighbours import (
+    AROUND,
+    cell_around,
+    cell_at,
+    in_order,
+    shortest,
+    sort_into_cells,
+)
 
 _DETOUR = 10.0  # added to each unit of the way where the error rises as much as the best point lowers it
 _IN_A_CORNER = 0.5  # the same, where the only way behind followers is past them
@@ -56,8 +63,9 @@ def error_changes(flock: Flock, desired: DesiredPushes, others: Array, points: A
     for i in range(desired.weights.size):
         own_x, own_y, weight = places[0, i], places[1, i], desired.weights[i]
         over_x, over_y = given[0, i] - desired.pushes[0, i], given[1, i] - desired.pushes[1, i]
+        cell = cell_at(frame, cells, own_x, own_y)
         for k in range(AROUND):
-            for j in cell_around(frame, cells, own_x, own_y, k):
+            for j in cell_around(cells, cell, k):
                 dx, dy = shortest(frame, own_x - near[0, j], own_y - near[1, j])
                 x, y, size = repel(flock.strength, flock.range, dx, dy)
                 sums[j] += weight * (size * size + 2 * (x * over_x + y * over_y))

@@ -11,8 +11,8 @@ from mfcbf_gym.compiled import Record, inlined, kernel
 from mfcbf_gym.safety.deadlock.memory import SLOW, Memory
 from mfcbf_gym.safety.deadlock.queueing import AHEAD
 from mfcbf_gym.safety.risk import constraints as cs
-from mfcbf_gym.safety.risk.constraints import Constraints, along, rows_of, violation
-from mfcbf_gym.safety.risk.projection import UNCONSTRAINED, nearest, worst_violation
+from mfcbf_gym.safety.risk.constraints import UNCONSTRAINED, Constraints, along, rows_of, violation
+from mfcbf_gym.safety.risk.projection import nearest, worst_violation
 from mfcbf_gym.swarm.dynamics.robots import Kinematics
 from mfcbf_gym.swarm.particles import Population
 

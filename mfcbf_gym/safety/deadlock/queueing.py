@@ -11,8 +11,8 @@ from mfcbf_gym.compiled import inlined, kernel
 from mfcbf_gym.safety.deadlock.boundary_following import look_ahead
 from mfcbf_gym.safety.deadlock.memory import SLOW, Memory, intended, squared_way, to_goal
 from mfcbf_gym.safety.risk import constraints as cs
-from mfcbf_gym.safety.risk.constraints import ConstraintBuilder, Constraints, along, rows_of
-from mfcbf_gym.safety.risk.projection import UNCONSTRAINED, nearest
+from mfcbf_gym.safety.risk.constraints import UNCONSTRAINED, ConstraintBuilder, Constraints, along, rows_of
+from mfcbf_gym.safety.risk.projection import nearest
 from mfcbf_gym.swarm.dynamics.robots import Kinematics
 from mfcbf_gym.swarm.particles import Population
 

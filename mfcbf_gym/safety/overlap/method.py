@@ -56,4 +56,4 @@ class Overlap(Filter):
         swarm, barriers = self.plant.swarm, self.safety_filter.barriers
         assert swarm is not None
         least = min(expected_value(each, swarm.positions, swarm.weights, t, 0.0) for each in barriers)
-        return FilterStatus(least, True, math.inf)
+        return FilterStatus(least, True, math.inf, True)

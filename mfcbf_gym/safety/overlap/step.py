@@ -63,4 +63,4 @@ def _protect(rules: OverlapFilter, swarm: Population, t: float, dt: float) -> Fi
     shortened, stays_clear = cut_short(rules.long_step_check, swarm, swarm.velocities, limits, t, dt)
     if rules.shortens and not stays_clear:
         copy_vectors(shortened, swarm.velocities)
-    return FilterStatus(barrier, feasible and clear and stays_clear, math.inf)
+    return FilterStatus(barrier, feasible and clear and stays_clear, math.inf, True)

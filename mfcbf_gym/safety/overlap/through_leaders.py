@@ -100,9 +100,9 @@ def _protect(rules: ThroughLeaders, leaders: Population, t: float, dt: float) ->
         wanted, solvable = solvers.solve(
             rules.condition.own.solver, leaders.nominal, *constraint, rules.own.limits
         )
-        barrier, feasible, _ = protect(rules.own, leaders.replace(nominal=wanted), t, dt)
+        barrier, feasible, _, _ = protect(rules.own, leaders.replace(nominal=wanted), t, dt)
         excess = float((leaders.weights * gradient * leaders.velocities).sum()) - bound
         if excess <= tolerance or not solvable or not feasible:
             break
         tightened = float((leaders.weights * gradient * wanted).sum()) - 2 * excess
-    return FilterStatus(min(barrier, their_barrier), feasible and excess <= tolerance, np.inf)
+    return FilterStatus(min(barrier, their_barrier), feasible and excess <= tolerance, np.inf, True)

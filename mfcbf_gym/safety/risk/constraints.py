@@ -5,6 +5,8 @@ A constraint's gap d is that of the steered point, less the room that the body t
 
 With inertia, n is taken where the body will be after this step, and the steered point must stay beyond that
 half-plane. The body then follows it without crossing.
+
+Where positions are estimates, their `Errors` narrow each gap, and lower k to the value that suits them.
 """
 
 import math
@@ -18,17 +20,42 @@ from mfcbf_gym.geometry import obstacles, region
 from mfcbf_gym.geometry.domain import fold
 from mfcbf_gym.geometry.grids import cell_of
 from mfcbf_gym.geometry.obstacles import ObstacleGrid
+from mfcbf_gym.safety.risk.tuning import steepness_with_error
 from mfcbf_gym.swarm.dynamics.robots import Kinematics
 from mfcbf_gym.swarm.exponential import exp
-from mfcbf_gym.swarm.interaction.neighbours import near_agent, offset, sort_into_cells
+from mfcbf_gym.swarm.interaction.neighbours import near_agent, offset, sort_found, sort_into_cells
 from mfcbf_gym.swarm.particles import Population
 
 COLUMNS = 6
 NX, NY, GAIN, AT_REST, GAP, LOWER_BOUND = range(COLUMNS)  # n, k·dt, log φ at v = 0, d, and the least n·v
-HAZARD, WALL = -1, -2  # a constraint's partner, unless that is a robot
+# With errors, three more: the estimated gap of the body, that of the point at rest a step later, and their
+# variance.
+GAP_BEFORE, GAP_AFTER, VARIANCE = range(COLUMNS, COLUMNS + 3)
+HAZARD, WALL = -1, -2  # a constraint's partner, unless that is a robot that the filter steers
+UNCONSTRAINED = -1e300  # the lower bound of a constraint that is to be left out
+STEERED, STOPPED, UNCONTROLLED = range(3)  # an agent's role. One that has not been seen for long is stopped
 _MOST_CONSTRAINTS = 20_000_000
 _Agent = tuple[int, float, float, float, float]  # its index, x, y and momentum
 _Layer = tuple[ObstacleGrid, float]  # the still or the moving obstacles, and their k
+
+
+class Errors(NamedTuple):
+    """How each agent may differ from its estimate. The arrays are empty if the states are exact."""
+
+    variances: Array = np.empty(0)  # of each coordinate
+    padding: Array = np.empty(0)  # added to its radius
+    roles: Array = np.empty(0, np.int8)
+    room_to_dodge: float = 0.0  # that others keep from one that is uncontrolled
+
+
+class _Allowance(NamedTuple):
+    """What the errors of one constraint come to."""
+
+    k: float
+    noise: float  # D·dt
+    variance: float
+    padding: float
+    margin: float  # taken off the gap that the solver sees, but not off that of the bound
 
 
 class ConstraintBuilder(Record):
@@ -43,6 +70,9 @@ class ConstraintBuilder(Record):
     log_negligible: float  # a constraint whose φ cannot rise above this is left out, and counted at it
     log_level: float  # LOWER_BOUND holds φ at this level
     log_decay: float  # or if exp(−k·d) is above the level already, at this share of it
+    errors: Errors = Errors()
+    pairs: bool = True  # if not, robots get no constraints for each other
+    sensing_range: float = math.inf
 
 
 class Constraints(NamedTuple):
@@ -54,8 +84,8 @@ class Constraints(NamedTuple):
 
 
 @inlined
-def empty_constraints(rows: int, agents: int) -> Constraints:
-    table, workspace = np.empty((rows, COLUMNS)), np.empty((rows, GAP))
+def empty_constraints(rows: int, agents: int, columns: int = COLUMNS) -> Constraints:
+    table, workspace = np.empty((rows, columns)), np.empty((rows, GAP))
     starts = np.zeros(agents + 1, np.int64)
     return Constraints(table, np.empty(rows, np.uint32), np.empty(rows, np.int64), starts, workspace)
 
@@ -107,25 +137,68 @@ def evaluate(constraints: Constraints, first: int, last: int, velocities: Array,
     return values
 
 
+@kernel
+def add_chances(constraints: Constraints, velocities: Array, dt: float, entries: Array) -> None:
+    """Add to the bound's entries each row's chance of a touch in this step: the Gaussian tail of its gap."""
+    table, values = constraints.table, np.empty(constraints.starts[-1])
+    for row in range(values.size):
+        vx, vy = _relative(constraints, row, velocities, constraints.agents[row])
+        least = min(table[row, GAP_BEFORE], table[row, GAP_AFTER] + dt * along(constraints, row, vx, vy))
+        values[row] = -(max(least, 0.0) ** 2) / (2 * table[row, VARIANCE])
+    for row in range(values.size):
+        values[row] = exp(values[row])
+    for row in range(values.size):
+        entries[constraints.agents[row] + velocities.shape[1] * (constraints.partners[row] >= 0)] += values[
+            row
+        ]
+
+
+@inlined
+def _allowance(
+    builder: ConstraintBuilder, k: float, noise: float, variance: float, padding: float
+) -> _Allowance:
+    """E[exp(−k·d)] is the estimate's times exp(k²·variance/2), and this k makes the safety margin least."""
+    k = steepness_with_error(k, noise + variance / 2, builder.log_level)
+    return _Allowance(k, noise, variance, padding, k * variance / 2)
+
+
+@inlined
+def _allowance_of(builder: ConstraintBuilder, k: float, noise: float, i: int, j: int) -> _Allowance:
+    """Return that of agent i, with robot j unless j is negative."""
+    variances, padding, roles, room_to_dodge = builder.errors
+    if not variances.size:
+        return _Allowance(k, noise, 0.0, 0.0, 0.0)
+    if j < 0:
+        return _allowance(builder, k, noise, variances[i], padding[i])
+    both = _allowance(builder, k, noise, variances[i] + variances[j], padding[i] + padding[j])
+    margin = both.margin + room_to_dodge * (roles[j] == UNCONTROLLED)
+    return _Allowance(both.k, noise, both.variance, both.padding, margin)
+
+
 @inlined
 def _write(
     builder: ConstraintBuilder,
     out: Constraints,
     row: int,
     pair: tuple[int, int],
-    geometry: tuple[float, float, float, float],
-    k: float,
-    noise: float,
+    geometry: tuple[float, float, float, float, float],
+    allowance: _Allowance,
 ) -> None:
-    """`geometry` holds n, d and the speed at which an obstacle comes closer. `noise` is D·dt."""
+    """`geometry` holds n, d, the speed at which an obstacle comes closer, and momentum's part of d."""
     if row < len(out.table):
-        (nx, ny, gap, approach), table, dt, at = geometry, out.table, builder.dt, np.uint64(row)
+        (nx, ny, gap, approach, ahead), table, dt, at = geometry, out.table, builder.dt, np.uint64(row)
+        k, noise, variance, _, margin = allowance
         closer = dt * approach + builder.kinematics.rounding * (1 + (pair[1] >= 0))
         at_rest = k * (k * noise + closer - gap)
         level = max(builder.log_level, builder.log_decay * (gap > 0) - k * gap)
         table[at, NX], table[at, NY], table[at, GAIN], table[at, GAP] = nx, ny, k * dt, gap
         table[at, AT_REST], table[at, LOWER_BOUND] = at_rest, (at_rest - level) / (k * dt)
         out.agents[at], out.partners[at] = pair
+        if builder.errors.variances.size:
+            table[at, GAP_BEFORE], table[at, GAP_AFTER] = gap + margin - ahead, gap + margin - closer
+            table[at, GAP], table[at, VARIANCE] = gap + margin, variance + 2 * noise
+            if builder.errors.roles[pair[0]] == STOPPED:
+                table[at, LOWER_BOUND] = UNCONSTRAINED
 
 
 @inlined
@@ -163,7 +236,8 @@ def add_obstacles(
 ) -> int:
     """Write the constraints of an agent from `row` on, and return the next row."""
     (i, x, y, own_x, own_y), kinematics, dt, shapes = agent, builder.kinematics, builder.dt, grid.obstacles
-    coast, body = min(kinematics.lag, dt), kinematics.radius + kinematics.offset
+    allowance, coast = _allowance_of(builder, k, noise, i, -1), min(kinematics.lag, dt)
+    body = kinematics.radius + kinematics.offset + allowance.padding + allowance.margin
     for entry in range(np.uint64(grid.starts[cell]), np.uint64(grid.starts[cell + np.uint32(1)])):
         which = np.uint32(grid.listed[entry])
         wx, wy = shapes[which, obstacles.VX], shapes[which, obstacles.VY]
@@ -177,8 +251,9 @@ def add_obstacles(
             turned = nx * (wx if worst_x == wx else -wx) + ny * (wy if worst_y == wy else -wy)
             sooner = approach * (kinematics.lag + dt) - turned * dt - kinematics.lag * (nx * wx + ny * wy)
             gap, approach = gap - max(sooner, 0.0), turned
-        _write(builder, out, row, (i, HAZARD), (nx, ny, gap, approach), k, noise)
-        furthest = dt * (speed + approach) + _negligible_gap(builder, k, noise)
+        ahead = (kinematics.lag - coast) * (nx * ux + ny * uy)
+        _write(builder, out, row, (i, HAZARD), (nx, ny, gap, approach, ahead), allowance)
+        furthest = dt * (speed + approach) + _negligible_gap(builder, allowance.k, noise)
         row += gap <= min(furthest, builder.boundaries.reach)
     return row
 
@@ -190,13 +265,60 @@ def _add_walls(
     frame, kinematics, noise = builder.boundaries.frame, builder.kinematics, swarm.diffusion * builder.dt
     ux, uy = _momentum(builder, swarm, i)
     x, y = points[0, i] + kinematics.lag * ux - frame.x, points[1, i] + kinematics.lag * uy - frame.y
+    allowance, lead = _allowance_of(builder, builder.k, noise, i, -1), max(kinematics.lag - builder.dt, 0.0)
     for nx, ny in ((1.0, 0.0), (-1.0, 0.0), (0.0, 1.0), (0.0, -1.0)):
-        half = (frame.width if nx else frame.height) / 2
+        half = (frame.width if nx else frame.height) / 2 - allowance.padding - allowance.margin
         gap = half + nx * x + ny * y - kinematics.radius - kinematics.offset
-        if gap - builder.dt * kinematics.fastest < _negligible_gap(builder, builder.k, noise):
-            _write(builder, out, row, (i, WALL), (nx, ny, gap, 0.0), builder.k, noise)
+        if gap - builder.dt * kinematics.fastest < _negligible_gap(builder, allowance.k, noise):
+            _write(builder, out, row, (i, WALL), (nx, ny, gap, 0.0, lead * (nx * ux + ny * uy)), allowance)
             row += 1
     return row
+
+
+@inlined
+def _add_pair(
+    builder: ConstraintBuilder,
+    swarm: Population,
+    pair: tuple[int, int, int],
+    apart: tuple[float, float],
+    speed: float,
+    out: Constraints,
+    row: int,
+) -> int:
+    """`pair` holds the two robots, and the partner that the constraint names."""
+    (i, j, partner), kinematics, dt = pair, builder.kinematics, builder.dt
+    allowance = _allowance_of(builder, builder.k, 2 * swarm.diffusion * dt, i, j)
+    room = 2 * (kinematics.radius + kinematics.offset) + allowance.padding + allowance.margin
+    own, other, coast = _momentum(builder, swarm, i), _momentum(builder, swarm, j), min(kinematics.lag, dt)
+    ux, uy, lead = own[0] - other[0], own[1] - other[1], kinematics.lag - coast
+    dx, dy = apart[0] + coast * ux + math.copysign(1e-140, i - j), apart[1] + coast * uy
+    nx, ny, gap = _normal_and_gap(dx, dy, ux, uy, lead, room)
+    if gap >= _negligible_gap(builder, allowance.k, allowance.noise) + 2 * dt * speed:
+        return row
+    _write(builder, out, row, (i, partner), (nx, ny, gap, 0.0, lead * (nx * ux + ny * uy)), allowance)
+    return row + 1
+
+
+@kernel
+def _reach_of_pairs(builder: ConstraintBuilder, swarm: Population, speed: float) -> float:
+    """Return a distance beyond which no two steered points get a constraint."""
+    kinematics, errors, k, noise = (
+        builder.kinematics,
+        builder.errors,
+        builder.k,
+        2 * swarm.diffusion * builder.dt,
+    )
+    room, momentum, variance, padding = 2 * (kinematics.radius + kinematics.offset), 0.0, 0.0, 0.0
+    for i in range(swarm.lost.size if kinematics.lag else 0):
+        momentum = max(momentum, swarm.state[0, i] ** 2 + swarm.state[1, i] ** 2)
+    for i in range(errors.variances.size):
+        variance = max(variance, errors.variances[i])
+        padding = max(padding, errors.padding[i] + errors.room_to_dodge * (errors.roles[i] == UNCONTROLLED))
+    if errors.variances.size:
+        worst = _allowance(builder, k, noise, 2 * variance, 2 * padding)
+        k, room = worst.k, room + worst.padding + worst.margin
+    furthest = _negligible_gap(builder, k, noise) + 2 * builder.dt * speed
+    return room + furthest + 2 * kinematics.lag * np.sqrt(momentum)
 
 
 @kernel
@@ -205,18 +327,20 @@ def _fill(
 ) -> int:
     """Write as many constraints as fit, and return the number of all. No point is faster than `speed`."""
     boundaries, kinematics, dt, size = builder.boundaries, builder.kinematics, builder.dt, points.shape[1]
-    frame, noise, room = boundaries.frame, swarm.diffusion * dt, 2 * (kinematics.radius + kinematics.offset)
-    coast, momentum = min(kinematics.lag, dt), 0.0
-    for i in range(size if kinematics.lag else 0):
-        momentum = max(momentum, swarm.state[0, i] ** 2 + swarm.state[1, i] ** 2)
+    frame, noise, roles = boundaries.frame, swarm.diffusion * dt, builder.errors.roles
     inside = region.inside(builder.hazards, swarm.positions, t) if swarm.touching.any() else swarm.touching
-    furthest = _negligible_gap(builder, builder.k, 2 * noise) + 2 * dt * speed
-    reach = room + furthest + 2 * kinematics.lag * np.sqrt(momentum)
-    cells, row = sort_into_cells(frame, points, reach), 0
+    as_hazard, hazards_first = STOPPED if builder.pairs else UNCONTROLLED, False  # from this role on
+    for role in roles:
+        hazards_first |= role >= as_hazard
+    reach = min(_reach_of_pairs(builder, swarm, speed), builder.sensing_range)
+    listed = points if kinematics.radius and (builder.pairs or hazards_first) else np.empty((2, 0))
+    cells, row = sort_into_cells(frame, listed, reach), 0
     moving = obstacles.moving_at(boundaries, t, dt + kinematics.lag)
     layers = (boundaries.still, builder.k), (moving, builder.k_moving)
     for i in range(size):
         out.starts[i], own, x, y = row, _momentum(builder, swarm, i), points[0, i], points[1, i]
+        if hazards_first and roles[i] == UNCONTROLLED:
+            continue
         if frame.periodic:
             x, y = fold(x, frame.width, True, frame.x), fold(y, frame.height, True, frame.y)
         # Within a hazard, the normals would hold a robot in.
@@ -224,21 +348,21 @@ def _fill(
             row = _add_layer(builder, layers[0], (i, x, y, own[0], own[1]), noise, out, row)
         if len(boundaries.moving) and not inside[i]:
             row = _add_layer(builder, layers[1], (i, x, y, own[0], own[1]), noise, out, row)
-        if not kinematics.radius:
-            continue
-        if not frame.periodic:
+        if kinematics.radius and not frame.periodic:
             row = _add_walls(builder, swarm, points, i, out, row)
-        for entry in range(near_agent(cells, i)):
-            j = cells.found[entry]
-            dx, dy = offset(frame, points, i, j)
-            if dx * dx + dy * dy < reach * reach and j != i:
-                other = _momentum(builder, swarm, j)
-                ux, uy = own[0] - other[0], own[1] - other[1]
-                dx, dy = dx + coast * ux + math.copysign(1e-140, i - j), dy + coast * uy
-                nx, ny, gap = _normal_and_gap(dx, dy, ux, uy, kinematics.lag - coast, room)
-                if gap < furthest:
-                    _write(builder, out, row, (i, j), (nx, ny, gap, 0.0), builder.k, 2 * noise)
-                    row += 1
+        found = near_agent(cells, i) if listed.size else 0
+        if not builder.pairs:
+            sort_found(cells, found)
+        with_robots = builder.pairs and not (hazards_first and roles[i] == STOPPED)
+        for steered in range(1 - hazards_first, 1 + with_robots):
+            for entry in range(found):
+                j = cells.found[entry]
+                dx, dy = offset(frame, points, i, j)
+                near = dx * dx + dy * dy < reach * reach and j != i
+                if near and not (hazards_first and (roles[j] >= as_hazard) == steered):
+                    row = _add_pair(
+                        builder, swarm, (i, j, j if steered else HAZARD), (dx, dy), speed, out, row
+                    )
     out.starts[size] = row
     return row
 
@@ -262,7 +386,9 @@ def list_constraints(
         speed = max(speed, min(nominal, builder.kinematics.fastest))
     room = 8 * points.shape[1] + 32
     while True:
-        constraints = empty_constraints(room, points.shape[1])
+        constraints = empty_constraints(
+            room, points.shape[1], COLUMNS + 3 * (builder.errors.variances.size > 0)
+        )
         found = _fill(builder, swarm, points, speed, t, constraints)
         if found <= room:
             return constraints

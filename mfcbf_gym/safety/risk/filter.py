@@ -204,7 +204,7 @@ def _is_like(array: Array, other: Any) -> bool:
 def _filter(loop: _Loop, t: float, safe: Array) -> tuple[bool, float]:
     feasible, check, bound = True, loop.check, loop.protection.budget.bound[0]
     if len(safe):
-        _, feasible, bound = protect(loop.protection, loop.swarm, t, check.max_dt)
+        _, feasible, bound, _ = protect(loop.protection, loop.swarm, t, check.max_dt)
     for i in range(len(safe)):
         for axis in range(2):
             safe[i, axis] = check.velocities[i, axis] = loop.flips[axis, i] * loop.swarm.velocities[axis, i]

@@ -1,19 +1,23 @@
 """The risk filter as the `Filter` of one population, with its options."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from mfcbf_gym import checks
 from mfcbf_gym.geometry import obstacles, region
-from mfcbf_gym.geometry.shapes import top_speed
+from mfcbf_gym.geometry.shapes import Hazard, top_speed
 from mfcbf_gym.safety.base import Filter
 from mfcbf_gym.safety.deadlock.memory import new_memory
 from mfcbf_gym.safety.deadlock.priorities import new_priorities
+from mfcbf_gym.safety.estimation import kalman
+from mfcbf_gym.safety.estimation.estimator import Estimator
+from mfcbf_gym.safety.estimation.step import EstimatingFilter, estimating, new_estimator
 from mfcbf_gym.safety.protection import FilterStatus
 from mfcbf_gym.safety.risk import tuning
 from mfcbf_gym.safety.risk.bound import UNLISTED, RiskBudget, add_starts, exposure
-from mfcbf_gym.safety.risk.constraints import ConstraintBuilder
+from mfcbf_gym.safety.risk.constraints import ConstraintBuilder, Errors
 from mfcbf_gym.safety.risk.points import DetouringPointFilter, PointFilter
 from mfcbf_gym.safety.risk.robots import RobotFilter
 from mfcbf_gym.swarm.dynamics.own import OwnRobots
@@ -23,6 +27,8 @@ _MOST_LAPS = 20  # of the domain, within the reach
 _CONSTRAINTS_A_ROBOT = 8  # that can be at the level at once: six neighbours, and a corner
 _IN_A_JAM = 100  # noise raises φ in a jam, which cannot part at once. So the level is this much lower
 _ROBOTS_DECAY = 0.1  # 1 − γ·dt, by default
+_WIDER = 4.0  # times its usual variance: an estimate that is so poor still looks far enough for hazards
+_DODGE = 0.5  # radii: the sidestep that a robot gets time for, before an uncontrolled body
 
 
 class Risk(Filter):
@@ -40,45 +46,102 @@ class Risk(Filter):
     reports = ("barrier", "risk_bound")
 
     def start(self) -> None:
-        plant, frame, dt = self.plant, self.domain.frame, self.dt
+        plant, dt = self.plant, self.dt
         rate = None if self.rate is None else checks.positive("rate", self.rate)
         risk = checks.number("risk", self.risk, low=tuning.LEAST_RISK) * plant.share
-        points = not (isinstance(plant.dynamics, Robots) or self.agent_radius)
-        decay = max(1 - dt * (rate or tuning.DECAYS / self.horizon), 0.0) if rate or points else _ROBOTS_DECAY
-        entries = np.zeros(plant.size * (1 if points else 2), bool)
-        budget = RiskBudget(risk, risk * dt / self.horizon, np.zeros(1), entries)
-        builder = self._builder(budget.per_step, decay, points)
-        kinematics, progress = builder.kinematics, self.progress and plant.controlled
-        shared = builder, budget, tuning.safety_margin(builder.k_moving, self.diffusion, dt, kinematics)
-        if points and not progress:
-            self.compiled: PointFilter | RobotFilter = PointFilter(*shared, decay, plant.steered)
-            return
-        memory = new_memory(frame, kinematics, dt, plant.size)
-        if points:
-            self.compiled = DetouringPointFilter(*shared, decay, plant.steered, memory)
-            return
-        own = isinstance(plant.dynamics, OwnRobots)
-        speed = kinematics.fastest if own else self.max_speed
-        speed *= 1 if kinematics.limits.round else math.hypot(1, kinematics.sideways or 1)
-        priorities = new_priorities(kinematics, plant.size, sidesteps=not own)
-        self.compiled = RobotFilter(*shared, plant.dynamics, speed, progress, memory, priorities)
+        self._points = not (isinstance(plant.dynamics, Robots) or self.agent_radius or self.estimates)
+        self._decay = _ROBOTS_DECAY
+        if rate or self._points:
+            self._decay = max(1 - dt * (rate or tuning.DECAYS / self.horizon), 0.0)
+        self._per_step, self._errors, self._variance, self._widest = (
+            risk * dt / self.horizon,
+            Errors(),
+            0.0,
+            0.0,
+        )
+        if self.estimates:
+            self._allow_for_errors()
+        entries = np.zeros(plant.size * (1 if self._points else 2), bool)
+        budget = RiskBudget(
+            risk, self._per_step * (plant.size / self._agents if plant.size else 1), np.zeros(1), entries
+        )
+        builder = self._builder(self.hazards, 0.0)
+        self.compiled = self._new_step(builder, budget, self._margin_of(builder))
 
-    def _builder(self, per_step: float, decay: float, points: bool) -> ConstraintBuilder:
+    @property
+    def estimates(self) -> bool:
+        """Whether it works on estimates, with errors of their own."""
+        return self.plant.sensing.imperfect or self.plant.uncontrolled_speed is not None
+
+    @property
+    def _agents(self) -> int:
+        """The number that share the risk."""
+        return self.plant.size
+
+    def _allow_for_errors(self) -> None:
+        plant, dt, kinematics, size = self.plant, self.dt, self.plant.kinematics, self.plant.size
+        in_an_env, speed = plant.uncontrolled_speed is None, plant.uncontrolled_speed or 0.0
+        noise = self._noise = kalman.noise_of(plant.sensing, self.diffusion, dt, kinematics, in_an_env)
+        self._settled = kalman.settled(noise, dt, kinematics, self.dropout)
+        since = plant.sensing.steps_late(dt), dt, kinematics, noise
+        self._variance = kalman.variance_now(self._settled, *since)
+        self._widest = max(kalman.variance_now(kalman.of_one_reading(noise), *since), _WIDER * self._variance)
+        room_to_dodge = speed * (kinematics.lag + dt + _DODGE * kinematics.radius / kinematics.agility)
+        self._errors = Errors(np.zeros(size), np.zeros(size), np.zeros(size, np.int8), room_to_dodge)
+
+    def _margin_of(self, builder: ConstraintBuilder) -> float:
+        return tuning.safety_margin(
+            builder.k_moving, self.diffusion, self.dt, builder.kinematics, self._variance
+        )
+
+    def _top_speed(self) -> float:
+        """Return the most that a velocity from the solver can be."""
+        kinematics = self.plant.kinematics
+        speed = kinematics.fastest if isinstance(self.plant.dynamics, OwnRobots) else self.max_speed
+        return speed * (1 if kinematics.limits.round else math.hypot(1, kinematics.sideways or 1))
+
+    def _new_step(self, builder: ConstraintBuilder, budget: RiskBudget, margin: float) -> Any:
+        plant, kinematics, shared = self.plant, builder.kinematics, (builder, budget, margin)
+        progress = self.progress and plant.controlled
+        if self._points and not progress:
+            return PointFilter(*shared, self._decay, plant.steered)
+        memory = new_memory(self.domain.frame, kinematics, self.dt, plant.size)
+        if self._points:
+            return DetouringPointFilter(*shared, self._decay, plant.steered, memory)
+        priorities = new_priorities(
+            kinematics, plant.size, sidesteps=not isinstance(plant.dynamics, OwnRobots)
+        )
+        return RobotFilter(
+            *shared, plant.dynamics, self._top_speed(), progress, memory, priorities, plant.steered
+        )
+
+    def _builder(self, like: tuple[Hazard, ...], least_reach: float) -> ConstraintBuilder:
+        """It is tuned for hazards `like` these."""
         frame, hazards, diffusion, dt = self.domain.frame, self.hazards, self.diffusion, self.dt
         rounding = max(self.plant.kinematics.rounding, tuning.rounding_in(self.domain, np.float64))
         kinematics = self.plant.kinematics._replace(rounding=rounding)
         k = tuning.steepness(diffusion, dt, kinematics)
-        k_moving = tuning.moving_steepness(hazards, self.domain, diffusion, dt, kinematics)
-        reach, log_negligible = self._reach(kinematics, k, k_moving, per_step)
-        each = 1 if points else _CONSTRAINTS_A_ROBOT * (_IN_A_JAM if diffusion or rounding else 1)
-        level = min((1 - UNLISTED) * per_step / (max(self.plant.size, 1) * each), 0.1)
+        k_moving = tuning.moving_steepness(like, self.domain, diffusion, dt, kinematics)
+        jams = diffusion or rounding or self.estimates
+        each = 1 if self._points else _CONSTRAINTS_A_ROBOT * (_IN_A_JAM if jams else 1)
+        log_level = math.log(min((1 - UNLISTED) * self._per_step / (max(self._agents, 1) * each), 0.1))
+        noise = diffusion * dt + self._widest / 2
+        steepest = [tuning.steepness_with_error(own, noise, log_level) for own in (k, k_moving)]
+        reach, log_negligible = self._reach(
+            kinematics, *steepest if self.estimates else (k, k_moving), noise=noise
+        )
+        if least_reach:  # sorting the still hazards again is slow, so do it seldom
+            reach = least_reach if reach <= least_reach else 1.5 * reach
         boundaries = obstacles.outline(frame, hazards, reach if hazards else 0.0, not self.agent_radius)
-        logs = log_negligible, math.log(level), math.log(max(decay, 1e-300))
-        return ConstraintBuilder(region.pack(frame, hazards), boundaries, kinematics, dt, k, k_moving, *logs)
+        logs = log_negligible, log_level, math.log(max(self._decay, 1e-300))
+        packed = region.pack(frame, hazards)
+        return ConstraintBuilder(packed, boundaries, kinematics, dt, k, k_moving, *logs, self._errors)
 
-    def _reach(self, kinematics: Kinematics, k: float, k_moving: float, risk: float) -> tuple[float, float]:
+    def _reach(
+        self, kinematics: Kinematics, k: float, k_moving: float, *, noise: float
+    ) -> tuple[float, float]:
         """Return how far agents must look for obstacles, and the most that log φ can be beyond that."""
-        domain, noise, agents = self.domain, self.diffusion * self.dt, self.plant.size
+        domain, risk, agents = self.domain, self._per_step, self._agents
         room = kinematics.radius + 2 * kinematics.offset + kinematics.rounding
         step = room + (self.dt + kinematics.lag) * (kinematics.fastest + top_speed(self.hazards))
         most = 2 ** math.ceil(math.log2(agents + 1))
@@ -101,8 +164,27 @@ class Risk(Filter):
             )
         return reach, log_negligible
 
-    def stage(self, t: float) -> PointFilter | RobotFilter:
+    def with_hazards(
+        self, stage: EstimatingFilter, hazards: tuple[Hazard, ...], like: tuple[Hazard, ...]
+    ) -> EstimatingFilter:
+        """Return the stage among other hazards, with all that it remembers."""
+        self.hazards, old = hazards, self.compiled.builder
+        builder = self._builder(like, old.boundaries.reach).replace(
+            pairs=old.pairs, sensing_range=old.sensing_range
+        )
+        self.compiled = self.compiled.replace(builder=builder, safety_margin=self._margin_of(builder))
+        return stage.replace(inner=self.compiled, builder=builder)
+
+    def _new_estimator(self) -> Estimator:
+        return new_estimator(self.domain.frame, self.dt, self.horizon, self.plant, self._noise, self._errors)
+
+    def stage(self, t: float) -> Any:
         assert self.plant.swarm is not None
+        if self.estimates:
+            inner = self.compiled
+            return estimating(
+                self._new_estimator(), self.plant, inner, inner.builder, inner.budget, self._widest
+            )
         add_starts(self.compiled, self.plant.swarm, np.ones(self.plant.size, bool), t)
         if self.agent_radius and self.compiled.budget.bound[0] > self.risk:
             margin = self.compiled.safety_margin + 2 * self.offset
@@ -115,6 +197,8 @@ class Risk(Filter):
 
     def status(self, t: float) -> FilterStatus:
         budget, swarm, barrier = self.compiled.budget, self.plant.swarm, math.inf
-        if self.plant.steered and swarm is not None:
+        if self.plant.steered and self.estimates:
+            barrier = budget.risk
+        elif self.plant.steered and swarm is not None:
             barrier = budget.risk - exposure(self.compiled, swarm, np.ones(self.plant.size, bool), t)
-        return FilterStatus(barrier, True, float(budget.bound[0]))
+        return FilterStatus(barrier, True, float(budget.bound[0]), True)

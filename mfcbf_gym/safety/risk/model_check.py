@@ -22,7 +22,7 @@ from mfcbf_gym.geometry.domain import Frame, wrap
 _FALSE_ALARMS = 1e-5  # of each test, in an episode
 _NEWEST = 1 / 16  # the weight of the last residual in a moving average
 _LARGER = 1.3  # the ratio of variances that the cumulative sum looks for
-_HARMLESS = 2e-5  # of a step at full speed: noise that needs no declaring
+HARMLESS = 2e-5  # of a step at full speed: noise that needs no declaring
 _CLEAR_OF_WALLS = 6.0  # σ
 
 
@@ -57,7 +57,7 @@ class ModelCheck(Record):
 
 
 def new_model_check(frame: Frame, motion: Motion, rounding: float, agents: int) -> ModelCheck:
-    variance = 2 * motion.diffusion * motion.max_dt + (_HARMLESS * motion.max_speed * motion.dt) ** 2
+    variance = 2 * motion.diffusion * motion.max_dt + (HARMLESS * motion.max_speed * motion.dt) ** 2
     alarm = math.log(motion.steps / _FALSE_ALARMS)
     limits = variance, rounding, 2 * (alarm + math.log(max(agents, 1))), alarm
     positions, zeros = np.full((agents, 2), np.inf), np.zeros((3, agents, 2))
@@ -117,19 +117,31 @@ def _beyond(residual: float, rounding: float) -> float:
 def passes(check: ModelCheck, positions: Array, elapsed: float, fitted: bool) -> bool:
     """Write the residuals after a step, and test them. `fitted` says that its length was not given."""
     _write_residuals(check, positions, elapsed)
-    largest = bias = total = 0.0
-    residuals, averages, last, count = check.residuals, check.averages, check.positions, 0
+    largest, total, count = 0.0, 0.0, 0
     for i in range(len(positions)):
-        x, y = _beyond(residuals[i, 0], check.rounding), _beyond(residuals[i, 1], check.rounding)
+        x, y = _beyond(check.residuals[i, 0], check.rounding), _beyond(check.residuals[i, 1], check.rounding)
         unsure = (x != 0 or y != 0) and _may_reflect(check, i)
-        if last[i, 0] < math.inf and not (unsure and fitted):
-            largest, total, count = max(largest, x * x + y * y), total + x * x + y * y, count + 1
-            averages[i, 0] += _NEWEST * (x * (not unsure) - averages[i, 0])
-            averages[i, 1] += _NEWEST * (y * (not unsure) - averages[i, 1])
-            bias = max(bias, (averages[i, 0] ** 2 + averages[i, 1] ** 2) * (2 - _NEWEST) / _NEWEST)
+        if check.positions[i, 0] < math.inf and not (unsure and fitted):
+            largest = max(largest, x * x + y * y, squared_bias(check, i, x * (not unsure), y * (not unsure)))
+            total, count = total + x * x + y * y, count + 1
+    return within_thresholds(check, largest, total, count)
+
+
+@inlined
+def squared_bias(check: ModelCheck, i: int, x: float, y: float) -> float:
+    """Add a residual to an agent's moving average, and return that squared, on the scale of one residual."""
+    averages = check.averages
+    averages[i, 0] += _NEWEST * (x - averages[i, 0])
+    averages[i, 1] += _NEWEST * (y - averages[i, 1])
+    return (averages[i, 0] ** 2 + averages[i, 1] ** 2) * (2 - _NEWEST) / _NEWEST
+
+
+@inlined
+def within_thresholds(check: ModelCheck, largest: float, total: float, count: int) -> bool:
+    """Test a step's largest squared residual or bias, and add the total of its squared residuals."""
     log_ratio = total / check.variance * (1 - 1 / _LARGER) / 2 - count * math.log(_LARGER)
     check.cumulative[0] = max(check.cumulative[0] + log_ratio, 0.0)
-    return max(largest, bias) <= check.outlier * check.variance and check.cumulative[0] <= check.alarm
+    return largest <= check.outlier * check.variance and check.cumulative[0] <= check.alarm
 
 
 def diagnosis(check: ModelCheck, motion: Motion, elapsed: float) -> str:
@@ -141,23 +153,23 @@ def diagnosis(check: ModelCheck, motion: Motion, elapsed: float) -> str:
     if elapsed > motion.max_dt and sizes.max() ** 2 <= check.outlier * check.variance + 2 * check.rounding**2:
         return (
             f"a step took {elapsed:.4g}, which is {elapsed - motion.max_dt:.3g} more than the filter allows "
-            f"for; max_dt={_rounded_up(elapsed):g} would cover it"
+            f"for; max_dt={rounded_up(elapsed):g} would cover it"
         )
     found = f"agent {sizes.argmax()} is {sizes.max():.3g} from where the filter predicted it"
     extra = float(np.sum(errors * velocities) / (np.sum(velocities**2) or 1))
     if np.sum((errors - extra * velocities) ** 2) < 0.1 * np.sum(errors**2) and elapsed + extra > 0:
         step = elapsed + extra
-        longest = max(_rounded_up(step), motion.max_dt)
+        longest = max(rounded_up(step), motion.max_dt)
         found += f". If a step took {step:.4g}, max_dt={longest:g} would cover it"
     variance = max(np.mean(sizes**2), sizes.max() ** 2 / 9, 2 * check.variance)
     return (
-        f"{found}. If this is noise, diffusion={_rounded_up(variance / (2 * motion.max_dt)):g} would cover "
+        f"{found}. If this is noise, diffusion={rounded_up(variance / (2 * motion.max_dt)):g} would cover "
         "it. Late positions, motors that lag and agents that ignore their commands are not noise, and need a "
         "larger agent_radius"
     )
 
 
-def _rounded_up(value: float) -> float:
+def rounded_up(value: float) -> float:
     """To three digits."""
     unit = 10.0 ** (math.floor(math.log10(value)) - 2)
     return math.ceil(value / unit - 1e-6) * unit

@@ -188,8 +188,8 @@ def _filter(own: PointFilter, swarm: Population, t: float, dt: float) -> FilterS
         lead_out(own.builder, swarm.positions, own.safety_margin, t, swarm.velocities)
     feasible = add_step(budget, near.agents, sums, swarm.lost, near.exposure + spare)
     if not own.steers:
-        return FilterStatus(math.inf, True, budget.bound[0])
-    return FilterStatus(budget.risk - near.exposure, feasible, budget.bound[0])
+        return FilterStatus(math.inf, True, budget.bound[0], True)
+    return FilterStatus(budget.risk - near.exposure, feasible, budget.bound[0], True)
 
 
 @protect.register(DetouringPointFilter)

@@ -14,7 +14,6 @@ from mfcbf_gym.safety.risk.constraints import AT_REST, GAIN, NX, NY, Constraints
 from mfcbf_gym.swarm.dynamics.limits import Limits, limited, most_along
 from mfcbf_gym.swarm.dynamics.robots import Kinematics
 
-UNCONSTRAINED = -1e300  # the lower bound of a constraint that is to be left out
 _ROUNDING = 1e-9  # of the speed limit
 
 

@@ -47,6 +47,7 @@ class RobotFilter(Record):
     progress: bool
     memory: Memory
     priorities: Priorities
+    steers: bool = True  # if not, it only keeps the bound
 
 
 @protect.register(RobotFilter)
@@ -54,10 +55,10 @@ class RobotFilter(Record):
 def _filter(own: RobotFilter, swarm: Population, t: float, dt: float) -> FilterStatus:
     builder, memory, points = own.builder, own.memory, points_of(own.dynamics, swarm)
     constraints = cs.list_constraints(builder, swarm, points, own.speed, t)
-    violated, overlapping = _violated_and_overlapping(constraints, swarm)
+    violated, overlapping = violated_and_overlapping(constraints, swarm)
     reorder(own.priorities, memory, swarm)
     copy_vectors(swarm.nominal, swarm.velocities)
-    if violated or overlapping:
+    if own.steers and (violated or overlapping):
         preferred, places = swarm.nominal.copy(), np.empty(0, np.int8)  # deadlock resolution changes them
         if own.progress:
             observe(memory, swarm, points, constraints)
@@ -65,16 +66,17 @@ def _filter(own: RobotFilter, swarm: Population, t: float, dt: float) -> FilterS
             holonomic = own.priorities.holonomic
             places = wait_in_queues(builder, memory, holonomic, swarm, constraints, t, preferred)
         if overlapping:
-            _leave_overlaps(builder, swarm, constraints, own.safety_margin, t, preferred)
+            leave_overlaps(builder, swarm, constraints, own.safety_margin, t, preferred)
         if own.progress:
             give_way(own.priorities, memory, swarm.state, constraints, places, preferred)
         _solve(builder.kinematics, swarm, constraints, own.priorities.queue, preferred)
-        _apply_commands(own.dynamics, swarm, constraints, preferred)
-    return _add_to_bound(own.budget, constraints, swarm, dt)
+        apply_commands(own.dynamics, swarm, constraints, preferred)
+    status = add_to_bound(own.budget, sums_of(constraints, swarm, dt))
+    return status if own.steers else FilterStatus(math.inf, True, status.risk_bound, True)
 
 
 @kernel
-def _violated_and_overlapping(constraints: Constraints, swarm: Population) -> tuple[bool, bool]:
+def violated_and_overlapping(constraints: Constraints, swarm: Population) -> tuple[bool, bool]:
     """Return whether the nominal velocities violate any constraint, and whether anything overlaps."""
     violated = overlapping = False
     for i in range(swarm.lost.size):
@@ -86,7 +88,7 @@ def _violated_and_overlapping(constraints: Constraints, swarm: Population) -> tu
 
 
 @on_demand
-def _leave_overlaps(
+def leave_overlaps(
     builder: cs.ConstraintBuilder,
     swarm: Population,
     constraints: Constraints,
@@ -149,17 +151,17 @@ def _solve(
 
 
 @stage
-def _apply_commands(dynamics: object, swarm: Population, constraints: Constraints, preferred: Array) -> None:
+def apply_commands(dynamics: object, swarm: Population, constraints: Constraints, preferred: Array) -> None:
     """Turn the safe velocities into the ones that the robots will really have."""
 
 
-@_apply_commands.register(Record)
+@apply_commands.register(Record)
 @kernel
 def _by_commands(dynamics: Record, swarm: Population, constraints: Constraints, preferred: Array) -> None:
     adopt(dynamics, swarm)
 
 
-@_apply_commands.register(OwnRobots)
+@apply_commands.register(OwnRobots)
 def _by_trial(dynamics: OwnRobots, swarm: Population, constraints: Constraints, preferred: Array) -> None:
     """If a user's commands miss, let each robot choose among stopping, its command and a few others."""
     adopt(dynamics, swarm)
@@ -205,31 +207,38 @@ def _choose(constraints: Constraints, options: Array, preferred: Array) -> Array
 
 
 @kernel
-def _sums(constraints: Constraints, swarm: Population, dt: float) -> tuple[Array, Array, Array]:
-    """Return S and Σ φ for each entry of the bound, and whether it has touched something."""
-    size, values = swarm.lost.size, cs.evaluate(constraints, 0, constraints.starts[-1], swarm.velocities, dt)
+def sums_of(constraints: Constraints, swarm: Population, dt: float) -> tuple[Array, Array, Array]:
+    """Return S and Σ φ for each entry of the bound, and whether it has touched something.
+
+    With estimates, there is no S to set against a step, and the chance of a touch in it stands for φ.
+    """
+    size, rows = swarm.lost.size, constraints.starts[-1]
     now, after, touched = np.zeros(2 * size), np.zeros(2 * size), np.empty(2 * size, np.bool_)
     for i in range(size):
         touched[i], touched[size + i] = swarm.lost[i], swarm.collided[i]
-    for row in range(values.shape[1]):
+    if constraints.table.shape[1] > cs.COLUMNS:
+        cs.add_chances(constraints, swarm.velocities, dt, after)
+        return now, after, touched
+    values = cs.evaluate(constraints, 0, rows, swarm.velocities, dt)
+    for row in range(rows):
         entry = constraints.agents[row] + size * (constraints.partners[row] >= 0)
         now[entry], after[entry] = now[entry] + values[0, row], after[entry] + values[1, row]
     return now, after, touched
 
 
 @kernel
-def _add_to_bound(budget: RiskBudget, constraints: Constraints, swarm: Population, dt: float) -> FilterStatus:
-    now, after, touched = _sums(constraints, swarm, dt)
+def add_to_bound(budget: RiskBudget, sums: tuple[Array, Array, Array]) -> FilterStatus:
+    now, after, touched = sums
     total, entries = 0.0, np.empty(now.size, np.uint32)
     for entry in range(now.size):
         entries[entry] = entry
         total += now[entry] * (not (touched[entry] | budget.counted_as_lost[entry]))
     feasible = add_step(budget, entries, after, touched, total + (1 - UNLISTED) * budget.per_step)
-    return FilterStatus(budget.risk - total, feasible, budget.bound[0])
+    return FilterStatus(budget.risk - total, feasible, budget.bound[0], True)
 
 
 @exposure.register(RobotFilter)
 def _exposure(own: RobotFilter, swarm: Population, chosen: Array, t: float) -> float:
     constraints = cs.list_constraints(own.builder, swarm, points_of(own.dynamics, swarm), own.speed, t)
-    now, _, touched = _sums(constraints, swarm, own.builder.dt)
+    now, _, touched = sums_of(constraints, swarm, own.builder.dt)
     return float(now @ (np.tile(chosen, 2) & ~touched))

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import DTypeLike
 
+from mfcbf_gym.compiled import inlined
 from mfcbf_gym.geometry.domain import Domain
 from mfcbf_gym.geometry.shapes import Hazard, moves, top_speed
 from mfcbf_gym.swarm.dynamics.robots import Kinematics
@@ -54,8 +55,23 @@ def moving_steepness(
     return min(still, slower, _LOG_LEVEL / margin)
 
 
-def safety_margin(k: float, diffusion: float, dt: float, kinematics: Kinematics) -> float:
-    """Return about how far the filter keeps a swarm from a hazard that it presses on, and bodies apart."""
+@inlined
+def steepness_with_error(k: float, noise: float, log_level: float) -> float:
+    """Return k for a gap whose estimate and next step have a variance of twice `noise` together."""
+    return min(k, math.sqrt(-log_level / (noise + 1e-300)))
+
+
+def safety_margin(
+    k: float, diffusion: float, dt: float, kinematics: Kinematics, variance: float = 0.0
+) -> float:
+    """Return about how far the filter keeps a swarm from a hazard that it presses on, and bodies apart.
+
+    `variance` is that of an agent's estimate.
+    """
+    both = 2 if kinematics.radius else 1
+    if variance:
+        k = steepness_with_error(k, noise := both * (diffusion * dt + variance / 2), -_LOG_LEVEL_OF_BODIES)
+        return _LOG_LEVEL_OF_BODIES / k + k * noise + both * kinematics.rounding
     if kinematics.radius:
         return _LOG_LEVEL_OF_BODIES / k + 2 * (k * diffusion * dt + kinematics.rounding)
     return _LOG_LEVEL / k + k * diffusion * dt + kinematics.rounding

@@ -36,6 +36,17 @@ def adopt(dynamics: object, swarm: Population) -> None:
 
 
 @stage
+def replan(dynamics: object, swarm: Population) -> None:
+    """Set the nominal velocities to those that the present commands give in this swarm's state."""
+
+
+@stage
+def commands_of(dynamics: object, swarm: Population) -> Array:
+    """Return the (2, N) array from which `move` takes its commands."""
+    raise NotImplementedError
+
+
+@stage
 def move(dynamics: object, swarm: Population, dt: float, step: int) -> None:
     """Apply the safe velocities for a physics step, and leave the paths in the scratch space."""
 
@@ -73,6 +84,18 @@ def _positions(dynamics: SingleIntegrator, swarm: Population) -> Array:
 @kernel
 def _as_they_are(dynamics: SingleIntegrator, swarm: Population) -> None:
     pass
+
+
+@replan.register(SingleIntegrator)
+@kernel
+def _within_limits(dynamics: SingleIntegrator, swarm: Population) -> None:
+    limit_all(swarm.nominal, dynamics.limits, swarm.nominal)
+
+
+@commands_of.register(SingleIntegrator)
+@kernel
+def _velocities(dynamics: SingleIntegrator, swarm: Population) -> Array:
+    return swarm.velocities
 
 
 @move.register(SingleIntegrator)

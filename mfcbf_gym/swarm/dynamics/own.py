@@ -54,7 +54,8 @@ class OwnModel:
         self.path_error = 0.0  # the most that a body has left its point's planned path, less `offset`
 
     def kinematics(self, radius: float, diffusion: float) -> robots.Kinematics:
-        return robots.Kinematics(self.limits, _FASTEST * self.limits.fastest, radius, self.offset)
+        fastest = _FASTEST * self.limits.fastest
+        return robots.Kinematics(self.limits, fastest, radius, self.offset, body_speed=fastest)
 
     def largest_state(self, diffusion: float) -> float:
         return checks.LARGEST

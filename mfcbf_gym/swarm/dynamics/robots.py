@@ -11,7 +11,7 @@ import numpy as np
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel, pipeline, stage
 from mfcbf_gym.geometry.domain import Frame, heading
-from mfcbf_gym.swarm.dynamics import adopt, command, move, points_of, track
+from mfcbf_gym.swarm.dynamics import adopt, command, commands_of, move, points_of, replan, track
 from mfcbf_gym.swarm.dynamics.limits import Limits, clip, limit_all
 from mfcbf_gym.swarm.particles import Population, copy_vectors, paths_of
 
@@ -30,6 +30,7 @@ class Kinematics(NamedTuple):
     lag: float = 0.0  # τ: with inertia the point is x + τ·ẋ, and the population's `state` is ẋ
     sideways: float = 0.0  # unless 0, `state` is a heading, and only this share of the limit acts across it
     rounding: float = 0.0  # the furthest that the rounding of positions can move it in a step
+    body_speed: float = 0.0  # the most that the body has, if that is not the point's limit
 
     @property
     def agility(self) -> float:
@@ -140,6 +141,18 @@ def _adopt(robots: Robots, swarm: Population) -> None:
     commands_for(robots.model, swarm.positions, swarm.state, swarm.velocities, commands)
     _take_changed(robots.planned, swarm.velocities, commands, robots.commands)
     plan(robots, swarm, swarm.velocities)
+
+
+@replan.register(Robots)
+@pipeline
+def _replan(robots: Robots, swarm: Population) -> None:
+    plan(robots, swarm, swarm.nominal)
+
+
+@commands_of.register(Robots)
+@pipeline
+def _commands(robots: Robots, swarm: Population) -> Array:
+    return robots.commands
 
 
 @move.register(Robots)

@@ -35,7 +35,8 @@ class Unicycle(Record):
         forward = self.speed - self.offset * (1 - math.cos(turn)) / self.dt
         sideways = self.offset * math.sin(turn) / self.dt / forward
         fastest = self.speed + self.offset * self.turn_rate
-        return robots.Kinematics(Limits(forward, forward), fastest, radius, self.offset, sideways=sideways)
+        point = Limits(forward, forward), fastest, radius, self.offset
+        return robots.Kinematics(*point, sideways=sideways, body_speed=self.speed)
 
     def largest_state(self, diffusion: float) -> float:
         return 1.0

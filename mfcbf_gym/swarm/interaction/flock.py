@@ -80,7 +80,7 @@ def in_sight(flock: Flock, points: Array, values: Array, wanted: Array) -> Array
             x, y = points[0, i], points[1, i]
             count = sum_x = sum_y = sum_u = sum_v = 0.0
             for k in range(neighbours.AROUND):
-                for j in neighbours.cell_around(frame, cells, x, y, k):
+                for j in neighbours.cell_around(cells, (cells.column[i], cells.row[i]), k):
                     dx, dy = shortest(frame, places[0, j] - x, places[1, j] - y)
                     seen = 1.0 if dx * dx + dy * dy <= limit else 0.0
                     count, sum_x, sum_y = count + seen, sum_x + seen * dx, sum_y + seen * dy

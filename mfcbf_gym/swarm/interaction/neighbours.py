@@ -90,22 +90,35 @@ def near_agent(cells: Cells, i: int) -> int:
 
 
 @inlined
-def near_point(frame: Frame, cells: Cells, x: float, y: float) -> int:
-    """List the same round any point."""
+def cell_at(frame: Frame, cells: Cells, x: float, y: float) -> tuple[int, int]:
     column = _entry(x, frame.x, frame.width, cells.wide, cells.columns)
-    return _list_around(cells, column, _entry(y, frame.y, frame.height, cells.high, cells.rows))
+    return column, _entry(y, frame.y, frame.height, cells.high, cells.rows)
 
 
 @inlined
-def cell_around(frame: Frame, cells: Cells, x: float, y: float, k: int) -> range:
-    """Return the places in `cells.agents` of the k-th cell round a point. In a crowd, this vectorises."""
+def near_point(frame: Frame, cells: Cells, x: float, y: float) -> int:
+    """List the same round any point."""
+    column, row = cell_at(frame, cells, x, y)
+    return _list_around(cells, column, row)
+
+
+@inlined
+def sort_found(cells: Cells, count: int) -> None:
+    """Put the listed agents in the order of their indices, which does not depend on the cells."""
+    found = cells.found
+    for last in range(1, count):
+        agent, place = found[last], last
+        while place and found[place - 1] > agent:
+            found[place], place = found[place - 1], place - 1
+        found[place] = agent
+
+
+@inlined
+def cell_around(cells: Cells, cell: tuple[int, int], k: int) -> range:
+    """Return the places in `cells.agents` of the k-th cell round one. In a crowd, this vectorises."""
     right, up = k // 3 - 1, k % 3 - 1
-    column = _beside(_entry(x, frame.x, frame.width, cells.wide, cells.columns), right, cells.columns)
-    row = _beside(_entry(y, frame.y, frame.height, cells.high, cells.rows), up, cells.rows)
-    entry, exists = (
-        column * cells.rows + row,
-        not ((right and cells.columns == 1) or (up and cells.rows == 1)),
-    )
+    entry = _beside(cell[0], right, cells.columns) * cells.rows + _beside(cell[1], up, cells.rows)
+    exists = not ((right and cells.columns == 1) or (up and cells.rows == 1))
     return range(np.uint64(cells.starts[entry * exists]), np.uint64(cells.starts[(entry + 1) * exists]))
 
 

@@ -1,0 +1,183 @@
+"""The Kalman filters of a swarm, and the errors that they leave to the constraints.
+
+An innovation is a reading less its prediction. Divided by its standard deviation, it takes the three tests of
+`model_check`. An agent whose innovation is an outlier starts again from its reading.
+"""
+
+import math
+
+import numpy as np
+
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import Record, inlined, kernel
+from mfcbf_gym.geometry.domain import Frame
+from mfcbf_gym.safety.estimation import kalman
+from mfcbf_gym.safety.estimation.kalman import Covariance, Noise
+from mfcbf_gym.safety.risk.constraints import STEERED, STOPPED, UNCONTROLLED, Errors
+from mfcbf_gym.safety.risk.model_check import ModelCheck, squared_bias, within_thresholds
+from mfcbf_gym.swarm.dynamics.robots import Kinematics
+from mfcbf_gym.swarm.interaction.neighbours import shortest
+from mfcbf_gym.swarm.particles import Population, paths_of
+from mfcbf_gym.swarm.sensing import within_domain
+
+NEVER_SEEN = -1
+_CLEAR_OF_WALLS = 6.0  # standard deviations
+_FEWEST_MISSES, _RARE = 10, 1e-4  # an agent slows after so many missed readings, or a run that is so rare
+
+
+class Estimator(Record):
+    """The last axis of each array is the agent."""
+
+    frame: Frame
+    kinematics: Kinematics
+    dt: float
+    noise: Noise
+    late: int  # steps
+    patience: int  # missed readings after which an agent slows down. After twice as many, it has stopped
+    uncontrolled_speed: float
+    past: Population  # the estimates at the time of the readings
+    covariances: Array  # (4, N)
+    commands: Array  # (late + 1, 2, N): those of step n are in row n modulo late + 1
+    steps: Array  # (1,): the number of steps that have been commanded
+    missed: Array  # whether this step's reading is missed
+    missed_for: Array  # the steps since the last reading, or NEVER_SEEN
+    controlled: Array
+    radii: Array
+    errors: Errors
+    check: ModelCheck  # with a variance of 1
+    first_failure: Array  # (3,): the agent, its innovation and what that was expected to be; 0 before one
+
+
+def patience_for(dropout: float) -> int:
+    return max(_FEWEST_MISSES, math.ceil(math.log(_RARE) / math.log(dropout)) if dropout else 0)
+
+
+@inlined
+def covariance_of(own: Estimator, i: int) -> Covariance:
+    table = own.covariances
+    return Covariance(table[0, i], complex(table[1, i], table[2, i]), table[3, i])
+
+
+@inlined
+def _store(own: Estimator, i: int, covariance: Covariance) -> None:
+    table, (position, cross, state) = own.covariances, covariance
+    table[0, i], table[1, i], table[2, i], table[3, i] = position, cross.real, cross.imag, state
+
+
+@kernel
+def predict(own: Estimator) -> None:
+    """Advance the covariances over the move that `past` has just made."""
+    moves = paths_of(own.past)[1]
+    for i in range(own.missed.size):
+        if own.controlled[i]:
+            a = complex(own.dt, 0.0) if own.kinematics.lag else complex(moves[0, i], moves[1, i])
+            _store(own, i, kalman.predicted(covariance_of(own, i), a, own.noise))
+
+
+@inlined
+def _start_from_reading(own: Estimator, readings: Population, i: int) -> None:
+    past = own.past
+    past.positions[0, i], past.positions[1, i] = readings.positions[0, i], readings.positions[1, i]
+    for row in range(len(past.state) if own.noise.state_reading < math.inf else 0):
+        past.state[row, i] = readings.state[row, i]
+    _store(own, i, kalman.of_one_reading(own.noise))
+
+
+@inlined
+def _may_have_reflected(own: Estimator, i: int, variance: float) -> bool:
+    """Walls reflect points and stop their readings, which the Kalman filter cannot follow."""
+    frame, x, y = own.frame, own.past.positions[0, i], own.past.positions[1, i]
+    if frame.periodic or own.kinematics.radius:
+        return False
+    gap = min(frame.width / 2 - abs(x - frame.x), frame.height / 2 - abs(y - frame.y))
+    gap -= (own.missed_for[i] + 1) * own.dt * own.kinematics.fastest
+    return gap < 0 or gap * gap < _CLEAR_OF_WALLS**2 * variance
+
+
+@inlined
+def _correct(own: Estimator, readings: Population, i: int, innovation: complex) -> None:
+    positions, state, kinematics = own.past.positions, own.past.state, own.kinematics
+    estimate = read = 0j
+    if kinematics.lag or kinematics.sideways:
+        estimate, read = (
+            complex(state[0, i], state[1, i]),
+            complex(readings.state[0, i], readings.state[1, i]),
+        )
+    of_state = complex(0.0, (read * estimate.conjugate()).imag) if kinematics.sideways else read - estimate
+    covariance, e, w = kalman.corrected(covariance_of(own, i), innovation, of_state, own.noise)
+    _store(own, i, covariance)
+    x, y = positions[0, i] + e.real, positions[1, i] + e.imag
+    positions[0, i], positions[1, i] = within_domain(own.frame, x, y)
+    if own.noise.state_reading == 0:
+        for row in range(len(state)):
+            state[row, i] = readings.state[row, i]
+    elif kinematics.sideways:
+        estimate *= complex(1.0, w.imag) * (1 / math.sqrt(1 + w.imag**2))
+        state[0, i], state[1, i] = estimate.real, estimate.imag
+    elif kinematics.lag:
+        state[0, i], state[1, i] = estimate.real + w.real, estimate.imag + w.imag
+
+
+@kernel
+def take_readings(own: Estimator, readings: Population) -> None:
+    """Correct the estimates, and note the first step in which the readings disagree with them."""
+    check, past, seen = own.check, own.past.positions, readings.positions
+    largest, total, count, worst = 0.0, 0.0, 0, (0.0, 0.0, 0.0)
+    for i in range(own.missed.size):
+        if own.missed[i]:
+            own.missed_for[i] += 1
+            continue
+        x, y = shortest(own.frame, seen[0, i] - past[0, i], seen[1, i] - past[1, i])
+        variance, squared, score = own.covariances[0, i] + own.noise.reading, x * x + y * y, 0.0
+        if own.missed_for[i] == NEVER_SEEN or _may_have_reflected(own, i, variance):
+            _start_from_reading(own, readings, i)
+        elif not own.controlled[i]:
+            variance += (own.missed_for[i] + 1) * own.noise.slip
+            furthest = (own.missed_for[i] + 1) * own.dt * own.uncontrolled_speed
+            score = max(math.sqrt(squared) - furthest, 0.0) ** 2 / variance
+            _start_from_reading(own, readings, i)
+        else:
+            scale = 1 / math.sqrt(variance)
+            score = max(squared / variance, squared_bias(check, i, scale * x, scale * y))
+            total, count = total + squared / variance, count + 1
+            if squared > check.outlier * variance:
+                _start_from_reading(own, readings, i)
+            else:
+                _correct(own, readings, i, complex(x, y))
+        own.missed_for[i] = 0
+        if score > largest:
+            largest, worst = score, (float(i), math.sqrt(squared), math.sqrt(variance))
+    if not (within_thresholds(check, largest, total, count) or own.first_failure[2]):
+        own.first_failure[0], own.first_failure[1], own.first_failure[2] = worst
+
+
+@kernel
+def write_errors(own: Estimator, late: int) -> bool:
+    """Write those of estimates `late` steps after the readings. Return whether any agent is to slow down."""
+    (variances, padding, roles, _), kinematics, slowing = own.errors, own.kinematics, False
+    for i in range(variances.size):
+        padding[i] = own.radii[i] - kinematics.radius
+        if own.controlled[i]:
+            variances[i] = kalman.variance_now(covariance_of(own, i), late, own.dt, kinematics, own.noise)
+            roles[i] = STOPPED if own.missed_for[i] >= 2 * own.patience else STEERED
+        else:  # it may be anywhere that it can have reached by the end of the step, or with inertia the next
+            steps = late + own.missed_for[i]
+            variances[i], roles[i] = own.noise.reading + steps * own.noise.slip, UNCONTROLLED
+            padding[i] += (steps + 1 + (kinematics.lag > 0)) * own.dt * own.uncontrolled_speed
+        slowing |= own.missed_for[i] > own.patience or not own.controlled[i]
+    return slowing
+
+
+@kernel
+def slow_down(own: Estimator, swarm: Population) -> None:
+    """Write velocities: the nominal ones, scaled down for agents that are unseen or uncontrolled."""
+    for i in range(own.missed.size):
+        scale = own.controlled[i] * min(max(2 - own.missed_for[i] / own.patience, 0.0), 1.0)
+        swarm.velocities[0, i] = scale * swarm.nominal[0, i]
+        swarm.velocities[1, i] = scale * swarm.nominal[1, i]
+
+
+def per_agent(own: Estimator) -> list[Array]:
+    """Return the arrays that an agent takes along when others join or leave."""
+    arrays = own.past.positions, own.past.state, own.covariances, own.commands, own.missed_for, own.controlled
+    return [*arrays, np.transpose(own.check.averages)]

@@ -1,0 +1,124 @@
+"""The Kalman filter of one agent, at the time of its reading. Vectors of the plane are complex numbers.
+
+The error has two parts: e, of the position, and w. Under known commands, a step changes them by
+
+    e ← e + a·w + slip,      w ← w + slip of the state.
+
+With inertia, w is the velocity's error and a = dt. For a unicycle the true heading is the estimate's times
+1 + w, and a is the step's displacement. Other dynamics have no w. The errors are the same in all directions,
+so three numbers hold their covariance.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+from mfcbf_gym.compiled import inlined
+from mfcbf_gym.safety.risk.model_check import HARMLESS
+from mfcbf_gym.swarm.dynamics.robots import Kinematics
+from mfcbf_gym.swarm.sensing import Sensing
+
+# Of a reading's standard deviation: the least slip in a step. With none, readings would come to be ignored.
+_LEAST_SLIP, _LEAST_HEADING_SLIP = 0.05, 0.01
+_SETTLING = 300  # steps
+
+
+class Noise(NamedTuple):
+    """Variances, of each coordinate."""
+
+    reading: float
+    state_reading: float  # infinite if the state is not read
+    slip: float  # in a step
+    state_slip: float
+
+
+class Covariance(NamedTuple):
+    position: float
+    cross: complex  # the mean of e·conj(w)/2
+    state: float
+
+
+def noise_of(
+    sensing: Sensing, diffusion: float, dt: float, kinematics: Kinematics, reads_velocities: bool = True
+) -> Noise:
+    """A robot with inertia whose velocity is not read follows its commands, and slips as others do."""
+    reading, step = sensing.position_noise**2 + kinematics.rounding**2, 2 * diffusion * dt
+    least = _LEAST_SLIP**2 * reading + (HARMLESS * kinematics.limits.speed * dt) ** 2 + kinematics.rounding**2
+    state = sensing.state_noise(kinematics) ** 2
+    if kinematics.lag and reads_velocities:
+        return Noise(reading, state, least, step / kinematics.lag**2)
+    return Noise(
+        reading,
+        math.inf if kinematics.lag else state,
+        max(step, least),
+        _LEAST_HEADING_SLIP**2 * state * (not kinematics.lag),
+    )
+
+
+@inlined
+def _squared(number: complex) -> float:
+    return number.real**2 + number.imag**2
+
+
+@inlined
+def of_one_reading(noise: Noise) -> Covariance:
+    return Covariance(noise.reading, 0j, noise.state_reading if noise.state_reading < math.inf else 0.0)
+
+
+@inlined
+def predicted(before: Covariance, a: complex, noise: Noise) -> Covariance:
+    position, cross, state = before
+    position += 2 * (a.conjugate() * cross).real + _squared(a) * state + noise.slip
+    return Covariance(position, cross + a * state, state + noise.state_slip)
+
+
+@inlined
+def corrected(
+    before: Covariance, of_position: complex, of_state: complex, noise: Noise
+) -> tuple[Covariance, complex, complex]:
+    """From a reading's innovations, return the covariance and the estimates of e and w."""
+    position, cross, state = before
+    gain = 1 / (position + noise.reading)
+    e, w = position * gain * of_position, cross.conjugate() * gain * of_position
+    state = max(state - _squared(cross) * gain, 0.0)
+    position, cross = position * noise.reading * gain, cross * (noise.reading * gain)
+    if state > 0 and noise.state_reading < math.inf:
+        gain, left = 1 / (state + noise.state_reading), of_state - w
+        e, w = e + cross * gain * left, w + state * gain * left
+        position = max(position - _squared(cross) * gain, 0.0)
+        cross, state = cross * (noise.state_reading * gain), state * noise.state_reading * gain
+    return Covariance(position, cross, state), e, w
+
+
+@inlined
+def variance_now(then: Covariance, late: int, dt: float, kinematics: Kinematics, noise: Noise) -> float:
+    """Return the most that the body's or the steered point's variance is within the step, less its noise."""
+    lag, slip = kinematics.lag, late * noise.slip
+    if lag:  # the velocity's slip of k steps ago acts for the time τ + k·dt
+        lever = lag + (late + 1) * dt
+        squares = late * (lag**2 + lag * dt * (late + 1) + dt**2 * (late + 1) * (2 * late + 1) / 6)
+        slip += noise.slip + noise.state_slip * squares
+    else:
+        lever = kinematics.offset + (late + 1) * dt * kinematics.fastest
+        slip += noise.state_slip * late * lever**2
+    return then.position + 2 * lever * math.sqrt(_squared(then.cross)) + lever**2 * then.state + slip
+
+
+@functools.lru_cache(maxsize=32)
+def settled(noise: Noise, dt: float, kinematics: Kinematics, dropout: float) -> Covariance:
+    """Return the covariance at full speed, after many readings and then the mean number of missed ones."""
+    covariance, a = of_one_reading(noise), dt * (1 if kinematics.lag else kinematics.limits.speed)
+    for _ in range(_SETTLING):
+        covariance = corrected(predicted(covariance, a, noise), 0j, 0j, noise)[0]
+    for _ in range(math.ceil(dropout / (1 - dropout))):
+        covariance = predicted(covariance, a, noise)
+    return covariance
+
+
+def usual_variance(sensing: Sensing, diffusion: float, dt: float, kinematics: Kinematics) -> float:
+    """Return that of an estimate in an env, or 0 if sensing is perfect."""
+    if not sensing.imperfect:
+        return 0.0
+    noise = noise_of(sensing, diffusion, dt, kinematics)
+    covariance = settled(noise, dt, kinematics, sensing.dropout)
+    return variance_now(covariance, sensing.steps_late(dt), dt, kinematics, noise)

@@ -1,0 +1,177 @@
+"""A filter's step on readings.
+
+The filter knows the commands that it sent. So it estimates each agent's state at the time of its reading, and
+runs the dynamics on the commands since then. The inner filter gets the result, and its `Errors`.
+"""
+
+import copy
+import math
+
+import numpy as np
+
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import Record, kernel, pipeline
+from mfcbf_gym.geometry import region
+from mfcbf_gym.geometry.domain import Frame
+from mfcbf_gym.safety.base import Plant
+from mfcbf_gym.safety.estimation import estimator, kalman
+from mfcbf_gym.safety.estimation.estimator import NEVER_SEEN, Estimator
+from mfcbf_gym.safety.protection import FilterStatus, protect
+from mfcbf_gym.safety.risk.bound import RiskBudget
+from mfcbf_gym.safety.risk.constraints import UNCONTROLLED, ConstraintBuilder, Errors
+from mfcbf_gym.safety.risk.model_check import Motion, new_model_check
+from mfcbf_gym.swarm.dynamics import SingleIntegrator, adopt, commands_of, move, replan
+from mfcbf_gym.swarm.dynamics.own import robots_of
+from mfcbf_gym.swarm.dynamics.robots import Robots
+from mfcbf_gym.swarm.particles import Population, copy_vectors, population
+from mfcbf_gym.swarm.sensing import READINGS_AT_REST
+
+
+class EstimatingFilter(Record):
+    estimator: Estimator
+    dynamics: SingleIntegrator | Robots
+    model: SingleIntegrator | Robots  # a copy, to run past commands on
+    forecast: Population  # which that moves, without noise, from the time of the readings to now
+    estimates: Population  # the same positions and states, as the inner filter gets them
+    inner: object
+    builder: ConstraintBuilder  # the inner filter's
+    budget: RiskBudget
+    widest: float  # the variance for which the builder looks far enough for hazards
+
+
+def new_estimator(
+    frame: Frame, dt: float, horizon: float, plant: Plant, noise: kalman.Noise, errors: Errors
+) -> Estimator:
+    readings, size, late, kinematics = plant.swarm, plant.size, plant.sensing.steps_late(dt), plant.kinematics
+    assert readings is not None
+    motion = Motion(dt, dt, plant.diffusion, kinematics.limits.speed, horizon / dt)
+    own = Estimator(
+        frame=frame,
+        kinematics=kinematics,
+        dt=dt,
+        noise=noise,
+        late=late,
+        patience=estimator.patience_for(plant.sensing.dropout) if plant.steered else 2**60,
+        uncontrolled_speed=plant.uncontrolled_speed or 0.0,
+        past=_without_noise(readings),
+        covariances=np.zeros((4, size)),
+        commands=np.zeros((late + 1, 2, size)),
+        steps=np.full(1, late),
+        missed=np.zeros(size, bool) if plant.missed is None else plant.missed,
+        missed_for=np.full(size, NEVER_SEEN),
+        controlled=np.ones(size, bool),
+        radii=np.full(size, kinematics.radius),
+        errors=errors,
+        check=new_model_check(frame, motion, 0.0, size).replace(variance=1.0),
+        first_failure=np.zeros(3),
+    )
+    if plant.uncontrolled_speed is None:  # in an env, the agents have stood still until now
+        at_rest = np.vstack([readings.positions, readings.state]) if plant.at_rest is None else plant.at_rest
+        own.steps[0], own.missed_for[:], own.past.positions[:] = 0, 0, at_rest[:2]
+        own.covariances[0] = noise.reading / READINGS_AT_REST + 1e-200
+        if not kinematics.lag:
+            own.past.state[:], own.covariances[3] = at_rest[2:], noise.state_reading / READINGS_AT_REST
+    return own
+
+
+def _without_noise(readings: Population) -> Population:
+    swarm = population(readings.positions.copy(), 0.0, shared={readings.lost.size: readings.scratch})
+    return swarm.replace(state=np.zeros_like(readings.state))
+
+
+def estimating(
+    own: Estimator, plant: Plant, inner: object, builder: ConstraintBuilder, budget: RiskBudget, widest: float
+) -> EstimatingFilter:
+    readings, dynamics = plant.swarm, plant.dynamics
+    assert readings is not None
+    robots = isinstance(dynamics, Robots)
+    model = robots_of(dynamics.model, dynamics.limits, plant.size) if robots else copy.copy(dynamics)
+    forecast, diffusion = _without_noise(readings), max(plant.diffusion, own.noise.slip / (2 * own.dt))
+    estimates = forecast.replace(
+        nominal=readings.nominal, velocities=readings.velocities, diffusion=diffusion
+    )
+    return EstimatingFilter(own, dynamics, model, forecast, estimates, inner, builder, budget, widest)
+
+
+@pipeline
+def _repeat(own: EstimatingFilter, swarm: Population, step: int) -> None:
+    """Move estimates by the commands of a past step."""
+    commands = own.estimator.commands
+    copy_vectors(commands[step % len(commands)], commands_of(own.model, swarm))
+    move(own.model, swarm, own.estimator.dt, 0)
+
+
+@kernel
+def _copy_states(source: Population, target: Population) -> None:
+    copy_vectors(source.positions, target.positions)
+    for row in range(len(source.state)):
+        for i in range(source.lost.size):
+            target.state[row, i] = source.state[row, i]
+
+
+@pipeline
+def estimate(own: EstimatingFilter, readings: Population) -> bool:
+    """Bring `estimates` up to now, and return whether any agent is to slow down."""
+    kalman_filters = own.estimator
+    steps, late = int(kalman_filters.steps[0]), kalman_filters.late
+    if steps > late:
+        _repeat(own, kalman_filters.past, steps - late - 1)
+        estimator.predict(kalman_filters)
+    estimator.take_readings(kalman_filters, readings)
+    _copy_states(kalman_filters.past, own.forecast)
+    for step in range(max(steps - late, 0), steps):
+        _repeat(own, own.forecast, step)
+    return estimator.write_errors(kalman_filters, min(steps, late))
+
+
+@kernel
+def _add_unlisted(
+    builder: ConstraintBuilder, budget: RiskBudget, swarm: Population, widest: float, t: float
+) -> bool:
+    """Add the risks that no constraint shows, and return whether they leave the step feasible.
+
+    One is an estimate inside a hazard. The other is an error so large that hazards beyond the reach matter.
+    """
+    boundaries, kinematics, errors = builder.boundaries, builder.kinematics, builder.errors
+    if not len(builder.hazards.boxes):
+        return True
+    inside, added = region.inside(builder.hazards, swarm.positions, t), 0.0
+    clear = boundaries.reach - kinematics.radius - 2 * kinematics.offset
+    clear = max(clear - (builder.dt + kinematics.lag) * kinematics.fastest, 0.0)
+    for i in range(inside.size):
+        swarm.touching[i] = inside[i] and errors.roles[i] != UNCONTROLLED
+        if swarm.lost[i] or budget.counted_as_lost[i] or errors.roles[i] == UNCONTROLLED:
+            continue
+        if inside[i]:
+            swarm.lost[i], added = True, added + 1
+        elif errors.variances[i] > widest:
+            added += math.exp(-clear * clear / (2 * errors.variances[i] + 4 * swarm.diffusion * builder.dt))
+    budget.bound[0] += added
+    return added <= budget.per_step
+
+
+@pipeline
+def filter_estimates(own: EstimatingFilter, slowing: bool, t: float, dt: float) -> FilterStatus:
+    """Filter the present commands, and remember the result."""
+    swarm, kalman_filters = own.estimates, own.estimator
+    replan(own.dynamics, swarm)
+    nominal: Array = swarm.nominal.copy() if slowing else swarm.nominal
+    if slowing:
+        estimator.slow_down(kalman_filters, swarm)
+        adopt(own.dynamics, swarm)
+        copy_vectors(swarm.velocities, swarm.nominal)
+    listed = _add_unlisted(own.builder, own.budget, swarm, own.widest, t)
+    status = protect(own.inner, swarm, t, dt)
+    if slowing:
+        copy_vectors(nominal, swarm.nominal)
+    commands, step = kalman_filters.commands, kalman_filters.steps[0]
+    copy_vectors(commands_of(own.dynamics, swarm), commands[step % len(commands)])
+    kalman_filters.steps[0] += 1
+    holds = not kalman_filters.first_failure[2]
+    return FilterStatus(status.barrier, status.feasible and listed, status.risk_bound, holds)
+
+
+@protect.register(EstimatingFilter)
+@pipeline
+def _filter(own: EstimatingFilter, readings: Population, t: float, dt: float) -> FilterStatus:
+    return filter_estimates(own, estimate(own, readings), t, dt)

@@ -1,0 +1,122 @@
+"""The local filter as the `Filter` of one population, with its options."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mfcbf_gym import checks
+from mfcbf_gym.safety.deadlock.memory import new_memory
+from mfcbf_gym.safety.estimation.step import estimating
+from mfcbf_gym.safety.local.neighbours import MOST_NEIGHBOURS, Neighbourhood, slip_over
+from mfcbf_gym.safety.local.step import LocalStep
+from mfcbf_gym.safety.risk.bound import UNLISTED, RiskBudget
+from mfcbf_gym.safety.risk.constraints import ConstraintBuilder
+from mfcbf_gym.safety.risk.method import Risk
+from mfcbf_gym.safety.risk.model_check import rounded_up
+
+TUNE = [2.0, 1.0, 1.5, 0.6, 30]
+_LEAST_MARGIN = 0.02  # radii
+
+
+class Local(Risk):
+    """`method="local"`. It has the options of the risk filter, and resolves deadlocks by default.
+
+    Attributes:
+        fleet_size: the number of robots that share `risk`; by default those that the filter is given.
+    """
+
+    progress: bool = True
+    fleet_size: int | None = None
+
+    def start(self) -> None:
+        checks.switch("progress", self.progress)
+        super().start()
+        if self.agent_radius and (self.sensing_range or math.inf) < (least := self.least_range()):
+            raise ValueError(
+                f"sensing_range must be at least {rounded_up(least):g} for the local filter to be safe, got "
+                f"{self.sensing_range:g}; a lower max_speed, delay or position_noise needs less"
+            )
+
+    @property
+    def estimates(self) -> bool:
+        return True
+
+    @property
+    def _agents(self) -> int:
+        return self.plant.size if self.fleet_size is None else checks.count("fleet_size", self.fleet_size)
+
+    @property
+    def _chance(self) -> float:
+        """That a neighbour is outside its disk in a step, at most."""
+        return min(UNLISTED * self._per_step / (max(self._agents, 1) * MOST_NEIGHBOURS), 0.01)
+
+    @property
+    def _sigmas(self) -> float:
+        return math.sqrt(-2 * math.log(self._chance))
+
+    @property
+    def _body_speed(self) -> float:
+        kinematics = self.plant.kinematics
+        noise = self._sigmas * math.sqrt(self.diffusion / kinematics.lag) if kinematics.lag else 0.0
+        return (kinematics.body_speed or kinematics.limits.fastest) + noise
+
+    @property
+    def margin(self) -> float:
+        """The gap that noise is unlikely to close while a robot cannot see whether it is wider."""
+        steps = TUNE[4] + 2 * self.delay / self.dt
+        drifts = self._settled.state * (self.plant.kinematics.lag > 0)
+        slip = slip_over(steps, 2 * self.diffusion * self.dt, drifts, self.dt)
+        return max(self._sigmas * slip, _LEAST_MARGIN * self.agent_radius)
+
+    def least_range(self) -> float:
+        """Return the distance between two readings beyond which the robots cannot meet in the step."""
+        kinematics, dt = self.plant.kinematics, self.dt
+        misses = math.ceil(math.log(self._chance) / math.log(self.dropout)) if self.dropout else 0
+        time = 2 * (self.delay + dt + kinematics.lag) + misses * dt
+        noise = self._sigmas * math.sqrt(2 * (self._noise.reading + self.diffusion * time))
+        return 2 * kinematics.radius + 4 * kinematics.offset + self.margin + noise + self._body_speed * time
+
+    def _new_step(self, builder: ConstraintBuilder, budget: RiskBudget, margin: float) -> Any:
+        plant, kinematics = self.plant, builder.kinematics
+        if not self.agent_radius:  # points have no constraints for each other
+            return super()._new_step(builder, budget, margin)
+        builder = builder.replace(pairs=False, sensing_range=self.sensing_range or math.inf)
+        memory, holonomic = (
+            new_memory(self.domain.frame, kinematics, self.dt, plant.size),
+            kinematics._replace(sideways=0.0),
+        )
+        return LocalStep(
+            builder,
+            budget,
+            margin,
+            plant.dynamics,
+            self.progress,
+            memory,
+            holonomic,
+            None,
+            np.array(TUNE, float),
+        )
+
+    def stage(self, t: float) -> Any:
+        if not self.agent_radius:
+            return super().stage(t)
+        assert self.plant.swarm is not None
+        estimator, size = self._new_estimator(), self.plant.size
+        neighbourhood = Neighbourhood(
+            estimator=estimator,
+            readings=self.plant.swarm.positions,
+            others=np.empty((3, 0)),
+            other_count=np.zeros(1, np.int64),
+            sensing_range=self.sensing_range or math.inf,
+            sigmas=self._sigmas,
+            speed=self._top_speed(),
+            body_speed=self._body_speed,
+            step_variance=2 * self.diffusion * self.dt,
+            margin=self.margin,
+            comfort=TUNE[3] * self.agent_radius,
+            known_gaps=np.full(size, np.nan),
+            known_for=np.zeros(size),
+        )
+        inner = self.compiled = self.compiled.replace(neighbourhood=neighbourhood)
+        return estimating(estimator, self.plant, inner, inner.builder, inner.budget, self._widest)

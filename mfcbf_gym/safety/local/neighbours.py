@@ -1,0 +1,212 @@
+"""A robot's constraints for its neighbours.
+
+The offset between two steered points, or with inertia between the segments from each body to its point, lies
+in a disk of radius ρ round the sensed one. The directions into that disk form a cone of half-angle θ. With g
+the least gap less the safety margin, both of the cone's edges n get the constraint
+
+    n·v ≥ −max(g, 0)·cos θ/(2·dt).
+
+Standing still meets them all. Only noise can then close a gap that is within the margin, so a robot's risk
+depends on how long it has been unable to see that all its gaps are wider.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import Record, inlined, kernel
+from mfcbf_gym.safety.estimation.estimator import Estimator
+from mfcbf_gym.safety.risk import constraints as cs
+from mfcbf_gym.safety.risk.constraints import UNCONTROLLED, Constraints, rows_of, violation
+from mfcbf_gym.swarm.interaction.neighbours import near_point, shortest, sort_found, sort_into_cells
+from mfcbf_gym.swarm.particles import Population
+
+NEIGHBOUR = -3  # a constraint's partner
+MOST_NEIGHBOURS = 30  # that the bound allows for, within the distance at which a constraint can matter
+_ROUNDING = 1e-7  # of the speed limit
+_TOLERANCE = 1e-3  # of the speed limit: a user's dynamics that misses by more tries other commands
+
+
+class Neighbourhood(Record):
+    estimator: Estimator
+    readings: Array  # (2, N): of the bodies
+    others: Array  # (3, M): the readings of robots that run filters of their own, and their steps missed
+    other_count: Array  # (1,): how many of those are in use
+    sensing_range: float
+    sigmas: float  # the standard deviations that a disk holds
+    speed: float  # of a steered point, at most
+    body_speed: float  # at most
+    step_variance: float  # 2·D·dt
+    margin: float
+    comfort: float  # beyond the margin, within which a robot backs off
+    known_gaps: Array  # (N,): a lower bound on each robot's gaps, up to the margin; NaN before its first step
+    known_for: Array  # (N,): the steps since then
+
+
+class Sensed(NamedTuple):
+    constraints: Constraints  # those that were given, and after each robot's own those for its neighbours
+    least_gaps: Array  # (N,): a lower bound on each robot's gaps, up to the margin; −∞ in a certain collision
+    away: Array  # (2, N): the sum of the normals, each weighted by how far it is within `comfort`
+
+
+@inlined
+def slip_over(steps: float, step_variance: float, velocity_variance: float, dt: float) -> float:
+    """Return the standard deviation by which noise, and the error of their velocities, move two robots."""
+    return math.sqrt(2 * steps * step_variance) + steps * dt * math.sqrt(2 * velocity_variance)
+
+
+@inlined
+def _disk_radius(own: Neighbourhood, variance: float, missed: float) -> float:
+    """Return ρ for a robot at rest whose estimate has this variance."""
+    estimator, kinematics = own.estimator, own.estimator.kinematics
+    late = min(estimator.late, estimator.steps[0])
+    variance += estimator.noise.reading + (late + missed) * own.step_variance
+    time = (late + min(missed, 2 * estimator.patience)) * estimator.dt + kinematics.lag
+    return own.sigmas * math.sqrt(variance) + own.body_speed * time + kinematics.offset
+
+
+@inlined
+def _cosine(distance: float, radius: float, room: float) -> float:
+    """Return cos θ. The two robots do not overlap, which cuts off the near side of a large disk."""
+    tangent = distance * distance - radius * radius
+    if tangent >= room * room:
+        return math.sqrt(tangent) / distance
+    return min((tangent + room * room) / (2 * distance * room), 1.0)
+
+
+@inlined
+def _write(out: Constraints, row: int, i: int, nx: float, ny: float, bound: float, speed: float) -> int:
+    if row < len(out.table):
+        table, out.agents[row], out.partners[row] = out.table, i, NEIGHBOUR
+        table[row, cs.NX], table[row, cs.NY], table[row, cs.LOWER_BOUND] = nx, ny, bound
+        table[row, cs.GAIN] = 0.1 / (_TOLERANCE * speed)
+    return row + 1
+
+
+@kernel
+def _bodies(own: Neighbourhood) -> tuple[Array, Array, float]:
+    """Return all readings and their steps missed, and a distance beyond which none can matter."""
+    estimator, kinematics, size = own.estimator, own.estimator.kinematics, own.readings.shape[1]
+    bodies, missed = np.empty((2, size + own.other_count[0])), np.empty(size + own.other_count[0])
+    variance = longest = 0.0
+    for j in range(size):
+        bodies[0, j], bodies[1, j], missed[j] = (
+            own.readings[0, j],
+            own.readings[1, j],
+            estimator.missed_for[j],
+        )
+        variance, longest = max(variance, estimator.errors.variances[j]), max(longest, missed[j])
+    for k in range(own.other_count[0]):
+        bodies[0, size + k], bodies[1, size + k] = own.others[0, k], own.others[1, k]
+        missed[size + k], longest = own.others[2, k], max(longest, own.others[2, k])
+    reach = 2 * (kinematics.radius + kinematics.offset) + _disk_radius(own, variance, longest)
+    reach += kinematics.lag * own.body_speed + own.margin + max(own.comfort, 2 * estimator.dt * own.speed)
+    return bodies, missed, 1.01 * reach
+
+
+@kernel
+def _fill(own: Neighbourhood, swarm: Population, points: Array, given: Constraints, out: Sensed) -> int:
+    """Write as many constraints as fit, and return the number of all."""
+    estimator, size, row, table = own.estimator, points.shape[1], 0, out.constraints.table
+    frame, kinematics, dt = estimator.frame, estimator.kinematics, estimator.dt
+    (variances, padding, roles, _), (bodies, missed, reach) = estimator.errors, _bodies(own)
+    cells, speed = sort_into_cells(frame, bodies, reach), own.speed
+    furthest = max(own.comfort, 2 * dt * speed)
+    certain = own.sigmas * math.sqrt(2 * estimator.noise.reading)
+    for i in range(size):
+        out.constraints.starts[i], least, away_x, away_y = row, own.margin, 0.0, 0.0
+        for old in rows_of(given, i):
+            if row < len(table):
+                out.constraints.agents[row], out.constraints.partners[row] = i, given.partners[old]
+                for column in range(cs.COLUMNS):
+                    table[row, column] = given.table[old, column]
+            row += 1
+        x, y, half_segment = points[0, i], points[1, i], 0.0
+        if kinematics.lag:
+            ux, uy = kinematics.lag / 2 * swarm.state[0, i], kinematics.lag / 2 * swarm.state[1, i]
+            x, y, half_segment = x + ux, y + uy, math.sqrt(ux * ux + uy * uy)
+        turned = min(own.sigmas * math.sqrt(estimator.covariances[3, i]), 1.0) * (kinematics.sideways > 0)
+        usual, found = _disk_radius(own, variances[i], 0.0), 0
+        within = 2 * (kinematics.radius + kinematics.offset) + half_segment + own.margin + furthest
+        for entry in range(near_point(frame, cells, x, y) if roles[i] != UNCONTROLLED else 0):
+            j = cells.found[entry]
+            dx, dy = shortest(frame, x - bodies[0, j], y - bodies[1, j])
+            cells.found[found] = j
+            found += j != i and (missed[j] > 0 or dx * dx + dy * dy < (within + usual) ** 2)
+        sort_found(cells, found)
+        for entry in range(found):
+            j = cells.found[entry]
+            dx, dy = shortest(frame, bodies[0, i] - bodies[0, j], bodies[1, i] - bodies[1, j])
+            read = math.sqrt(dx * dx + dy * dy)
+            if read > own.sensing_range or (j < size and roles[j] == UNCONTROLLED):
+                continue
+            room = 2 * kinematics.radius + padding[i] + (padding[j] if j < size else 0.0)
+            if read + certain < room and missed[i] == missed[j]:
+                least = -math.inf
+            room += 2 * kinematics.offset
+            radius = half_segment + (_disk_radius(own, variances[i], missed[j]) if missed[j] else usual)
+            dx, dy = shortest(frame, x - bodies[0, j], y - bodies[1, j])
+            distance = math.sqrt(dx * dx + dy * dy) + 1e-150
+            nx, ny, gap = dx / distance, dy / distance, distance - radius - room
+            least, gap = min(least, gap), gap - own.margin
+            weight = max(1 - gap / own.comfort, 0.0)
+            away_x, away_y = away_x + weight * nx, away_y + weight * ny
+            if gap >= 2 * dt * speed:
+                continue
+            cosine = max(_cosine(distance, radius, room), 0.0)
+            sine = math.sqrt(1 - cosine * cosine)
+            if turned:  # the error of its heading turns a unicycle's velocity
+                cosine = max(cosine - turned * sine, 0.0) / math.sqrt(1 + turned * turned)
+                sine = math.sqrt(1 - cosine * cosine)
+            bound = -max(gap, 0.0) * cosine / (2 * dt)
+            for side in range(-1, 2, 2) if sine > 1e-9 else range(1):
+                edge_x, edge_y = cosine * nx - side * sine * ny, cosine * ny + side * sine * nx
+                row = _write(out.constraints, row, i, edge_x, edge_y, bound, speed)
+            if cosine == 0:  # the neighbour may be on any side
+                row = _write(out.constraints, row, i, nx, ny, 0.0, speed)
+                row = _write(out.constraints, row, i, -nx, -ny, 0.0, speed)
+        out.least_gaps[i], out.away[0, i], out.away[1, i] = least, away_x, away_y
+    out.constraints.starts[size] = row
+    return row
+
+
+@kernel
+def with_neighbours(own: Neighbourhood, swarm: Population, points: Array, given: Constraints) -> Sensed:
+    size = points.shape[1]
+    room = given.starts[size] + 8 * size + 32
+    while True:
+        out = Sensed(cs.empty_constraints(room, size), np.empty(size), np.empty((2, size)))
+        found = _fill(own, swarm, points, given, out)
+        if found <= room:
+            return out
+        room = found
+
+
+@kernel
+def add_collisions(own: Neighbourhood, sensed: Sensed, velocities: Array, out: Array) -> None:
+    """Add each robot's chance of a collision in this step to `out`."""
+    estimator, constraints, kinematics = own.estimator, sensed.constraints, own.estimator.kinematics
+    dt, least = estimator.dt, _ROUNDING * kinematics.limits.speed
+    for i in range(out.size):
+        if estimator.errors.roles[i] == UNCONTROLLED:
+            continue
+        drifts = estimator.covariances[3, i] * (kinematics.lag > 0)
+        gap, known, steps = sensed.least_gaps[i], own.known_gaps[i], own.known_for[i] + 1
+        slip = slip_over(1.0, own.step_variance, drifts, dt) + 1e-150
+        since = slip_over(steps, own.step_variance, drifts, dt) + 1e-150
+        if known != known:  # robots start apart
+            known = max(gap, 0.0) if own.step_variance else own.margin
+        if gap / slip >= known / since:
+            known, steps, since = gap, 1.0, slip
+        missed = 0.0
+        for row in rows_of(constraints, i):
+            if constraints.partners[row] == NEIGHBOUR:
+                missed = max(missed, violation(constraints, row, velocities, i) - least)
+        known -= 2 * dt * missed
+        own.known_gaps[i], own.known_for[i] = known, steps
+        touches = gap == -math.inf or known <= 0
+        out[i] += (
+            1.0 if touches else min(steps * MOST_NEIGHBOURS * math.exp(-((known / since) ** 2) / 2), 1.0)
+        )

@@ -1,0 +1,126 @@
+"""The local filter's step. No robot's result depends on another's nominal velocity or result.
+
+Two rules resolve deadlocks. A robot that is blocked turns to its right, and any robot backs off from a
+neighbour that comes close, so that a parked one gives way.
+"""
+
+import math
+
+import numpy as np
+
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import Record, inlined, kernel, pipeline
+from mfcbf_gym.safety.deadlock.boundary_following import follow_boundaries
+from mfcbf_gym.safety.deadlock.memory import Memory, intended, observe
+from mfcbf_gym.safety.local.neighbours import (
+    NEIGHBOUR,
+    Neighbourhood,
+    Sensed,
+    add_collisions,
+    with_neighbours,
+)
+from mfcbf_gym.safety.protection import FilterStatus, protect
+from mfcbf_gym.safety.risk import constraints as cs
+from mfcbf_gym.safety.risk import robots
+from mfcbf_gym.safety.risk.bound import RiskBudget
+from mfcbf_gym.safety.risk.constraints import STEERED, UNCONSTRAINED, Constraints, rows_of
+from mfcbf_gym.safety.risk.projection import nearest, within_limits, worst_violation
+from mfcbf_gym.swarm.dynamics import SingleIntegrator, points_of
+from mfcbf_gym.swarm.dynamics.limits import limited
+from mfcbf_gym.swarm.dynamics.robots import Kinematics, Robots
+from mfcbf_gym.swarm.particles import Population
+
+_ROUNDING = 1e-8  # of the speed limit
+
+
+class LocalStep(Record):
+    builder: cs.ConstraintBuilder  # for hazards, walls and uncontrolled bodies
+    budget: RiskBudget
+    safety_margin: float  # from those
+    dynamics: SingleIntegrator | Robots
+    progress: bool
+    memory: Memory
+    holonomic: Kinematics  # as if robots could move any way
+    neighbourhood: Neighbourhood
+    tune: Array
+
+
+@protect.register(LocalStep)
+@pipeline
+def _filter(own: LocalStep, swarm: Population, t: float, dt: float) -> FilterStatus:
+    builder, points, preferred = own.builder, points_of(own.dynamics, swarm), swarm.nominal.copy()
+    of_hazards = cs.list_constraints(builder, swarm, points, builder.kinematics.fastest, t)
+    if own.progress:
+        observe(own.memory, swarm, points, of_hazards)
+        follow_boundaries(builder, own.memory, swarm, of_hazards, t, preferred)
+    if robots.violated_and_overlapping(of_hazards, swarm)[1]:
+        robots.leave_overlaps(builder, swarm, of_hazards, own.safety_margin, t, preferred)
+    sensed = with_neighbours(own.neighbourhood, swarm, points, of_hazards)
+    if own.progress:
+        _resolve_deadlocks(own.memory, own.holonomic, swarm, sensed, preferred, own.tune)
+    _solve(builder, own.neighbourhood.speed, swarm, sensed.constraints, preferred)
+    robots.apply_commands(own.dynamics, swarm, sensed.constraints, preferred)
+    sums = robots.sums_of(of_hazards, swarm, dt)
+    add_collisions(own.neighbourhood, sensed, swarm.velocities, sums[1][swarm.lost.size :])
+    return robots.add_to_bound(own.budget, sums)
+
+
+@kernel
+def _resolve_deadlocks(
+    memory: Memory, holonomic: Kinematics, swarm: Population, sensed: Sensed, preferred: Array, tune: Array
+) -> None:
+    constraints, limits, bounds = (
+        sensed.constraints,
+        holonomic.limits,
+        np.empty(len(sensed.constraints.table)),
+    )
+    for i in range(preferred.shape[1]):
+        x, y, away_x, away_y = preferred[0, i], preferred[1, i], sensed.away[0, i], sensed.away[1, i]
+        for row in rows_of(constraints, i):
+            ours = constraints.partners[row] == NEIGHBOUR
+            bounds[row] = constraints.table[row, cs.LOWER_BOUND] if ours else UNCONSTRAINED
+        if not (away_x or away_y or worst_violation(constraints, bounds, i, x, y)):
+            continue
+        if x == swarm.nominal[0, i] and y == swarm.nominal[1, i]:
+            x, y, _ = intended(memory, swarm, i)
+        x, y = limited(x, y, limits)
+        if worst_violation(constraints, bounds, i, x, y):
+            vx, vy = nearest(holonomic, swarm.state, constraints, bounds, i, x, y)
+            turn = tune[0] * math.sqrt(((x - vx) ** 2 + (y - vy) ** 2) / (x * x + y * y + 1e-300))
+            x, y = x + turn * y, y - turn * x
+        length = math.sqrt(away_x * away_x + away_y * away_y)
+        back = limits.speed * min(tune[1], tune[2] / (length + 1e-300))
+        preferred[0, i], preferred[1, i] = x + back * away_x, y + back * away_y
+
+
+@inlined
+def _without_retreat(constraints: Constraints, bounds: Array, i: int) -> None:
+    for row in rows_of(constraints, i):
+        bounds[row] = min(bounds[row], 0.0)
+
+
+@kernel
+def _solve(
+    builder: cs.ConstraintBuilder, speed: float, swarm: Population, constraints: Constraints, preferred: Array
+) -> None:
+    """A robot that cannot both retreat from a hazard and keep clear of its neighbours does the latter."""
+    kinematics, state, bounds = builder.kinematics, swarm.state, np.empty(len(constraints.table))
+    rounding = _ROUNDING * kinematics.limits.speed
+    for i in range(preferred.shape[1]):
+        x, y, neighbours = preferred[0, i], preferred[1, i], False
+        for row in rows_of(constraints, i):
+            bounds[row] = constraints.table[row, cs.LOWER_BOUND]
+            neighbours |= constraints.partners[row] == NEIGHBOUR
+        if x != swarm.nominal[0, i] or y != swarm.nominal[1, i] or x * x + y * y > (speed + rounding) ** 2:
+            x, y = within_limits(kinematics, state, i, x, y)
+        vx, vy = x, y
+        if builder.errors.roles[i] != STEERED:
+            vx, vy = 0.0, 0.0
+        elif worst_violation(constraints, bounds, i, x, y) > rounding:
+            vx, vy = nearest(kinematics, state, constraints, bounds, i, x, y)
+            if neighbours and worst_violation(constraints, bounds, i, vx, vy) > rounding:
+                _without_retreat(constraints, bounds, i)
+                vx, vy = nearest(kinematics, state, constraints, bounds, i, vx, vy)
+                if worst_violation(constraints, bounds, i, vx, vy) > rounding:
+                    vx, vy = 0.0, 0.0
+        swarm.velocities[0, i], swarm.velocities[1, i] = vx, vy

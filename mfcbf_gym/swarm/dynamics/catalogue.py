@@ -1,0 +1,52 @@
+"""Our dynamics by name, with their limits."""
+
+from collections.abc import Mapping
+
+from mfcbf_gym import checks
+from mfcbf_gym.geometry.domain import Frame
+from mfcbf_gym.swarm.dynamics.double_integrator import double_integrator
+from mfcbf_gym.swarm.dynamics.limits import Limits
+from mfcbf_gym.swarm.dynamics.own import Dynamics, OwnModel
+from mfcbf_gym.swarm.dynamics.robots import Model
+from mfcbf_gym.swarm.dynamics.unicycle import unicycle
+
+DYNAMICS = ("single_integrator", "double_integrator", "unicycle")
+LIMITS = {"max_acceleration": "double_integrator", "max_turn_rate": "unicycle"}  # and whose each is
+OwnLimits = Mapping[str, float | None]
+_TURNING_CIRCLE = 2.5  # its radius at full speed, in radii
+
+
+def check(dynamics: object, own_limits: OwnLimits) -> None:
+    if isinstance(dynamics, str):
+        checks.choice("dynamics", dynamics, DYNAMICS)
+    elif not isinstance(dynamics, Dynamics):
+        raise ValueError(
+            f"dynamics must be one of {', '.join(DYNAMICS)}, or an instance of mfcbf_gym.swarm.Dynamics; "
+            f"got {dynamics!r:.60}"
+        )
+    for name, value in own_limits.items():
+        if value is not None and checks.positive(name, value) and dynamics != LIMITS[name]:
+            raise ValueError(f'{name} applies only to dynamics="{LIMITS[name]}"')
+
+
+def model_of(
+    dynamics: str | Dynamics,
+    own_limits: OwnLimits,
+    frame: Frame,
+    limits: Limits,
+    dt: float,
+    radius: float,
+    diffusion: float,
+) -> Model | None:
+    """Return None for a single integrator. By default a robot can stop in r/4, and turn in 2.5 r."""
+    speed = limits.speed
+    if isinstance(dynamics, Dynamics):
+        return OwnModel(dynamics, frame, limits, dt)
+    if dynamics == "double_integrator":
+        return double_integrator(frame, limits, own_limits["max_acceleration"] or 2 * speed**2 / radius, dt)
+    if dynamics == "unicycle":
+        turn_rate = own_limits["max_turn_rate"] or speed / (_TURNING_CIRCLE * radius)
+        return unicycle(frame, speed, turn_rate, dt, radius, diffusion)
+    if dynamics != "single_integrator":
+        raise ValueError(f"dynamics is {dynamics}, which no file or text may import; pass an instance of it")
+    return None
