@@ -50,6 +50,7 @@ MOVED = {
         "safety.risk.choice": "safety.risk.projection",
         "safety.risk.crowd": "safety.risk.robots",
         "safety.risk.detours": "safety.deadlock.boundary_following",
+        "safety.risk.filter": "safety.standalone.filters",
         "safety.risk.precedence": "safety.deadlock.priorities",
         "safety.risk.rows": "safety.risk.constraints",
         "safety.risk.terms": "safety.risk.constraints",

@@ -5,6 +5,8 @@ import re
 import runpy
 import shlex
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -117,3 +119,12 @@ def test_the_named_source_files_exist(page):
 )
 def test_the_examples_do_what_they_say(name, holds):
     assert holds(runpy.run_path(str(ROOT / "examples" / f"{name}.py")))
+
+
+@pytest.mark.expensive
+def test_robots_in_processes_of_their_own_pass_each_other():
+    printed = subprocess.run(
+        [sys.executable, ROOT / "examples/one_robot.py"], capture_output=True, text=True, check=True
+    )
+    gap, way = map(float, re.findall(r"-?\d\.\d+", printed.stdout))
+    assert 0 < gap < 0.2 and way < 0.03

@@ -15,13 +15,17 @@ from mfcbf_gym.envs.layers import swarm_env
 from mfcbf_gym.experiments.candidates import cross
 from mfcbf_gym.geometry import clearance, maps
 from mfcbf_gym.geometry.floor import Floor
+from mfcbf_gym.safety.local.method import Local
+from mfcbf_gym.safety.risk.model_check import rounded_up
+from mfcbf_gym.safety.risk.tuning import DEFAULT_RISK
 from mfcbf_gym.scenario import FilterSettings, Scenario, files
 from mfcbf_gym.swarm.dynamics.double_integrator import DoubleIntegrator
 from mfcbf_gym.swarm.dynamics.unicycle import Unicycle
+from mfcbf_gym.swarm.sensing import Sensing
 from mfcbf_gym.tasks.catalogue import choose_scenario
 from mfcbf_gym.text import expanded, parse_settings
-from mfcbf_gym.wrappers import SafetyFilterWrapper
 from mfcbf_gym.wrappers.defaults import resolve
+from mfcbf_gym.wrappers.env_filter import EnvFilter
 
 _MOST_LISTED = 8
 _ON_A_MAP = {"n_agents": 100, "max_speed": 1.0}
@@ -57,10 +61,11 @@ class Check(Command):
         else:
             scenario = choose_scenario(self.task, self.file, given)
         env = cross(scenario, "agents", ["nominal"], ["off"], task=self.task)[0].make_env()
-        SafetyFilterWrapper(env)  # which refuses bad options under [filter]
+        filters = EnvFilter(swarm_env(env).core, {}, (), None)  # which refuses bad options under [filter]
         env.reset(seed=self.seed)
         task, settings = swarm_env(env), resolve(FilterSettings(), scenario, "agents")[0]
-        floor, margins = scenario.floor_among(task.hazards), scenario.safety_margins(task.dt, task.max_speed)
+        floor = scenario.floor_among(task.hazards)
+        margins = scenario.safety_margins(task.dt, task.max_speed, scenario.sensing)
         margin = max(each + group.radius for each, group in zip(margins, scenario.groups, strict=True))
         if scenario.flock:
             margin = max(margin, scenario.flock.radius_of(scenario.groups[1].size))
@@ -76,7 +81,9 @@ class Check(Command):
             "filter": _filter(settings),
             "margin": "the safety margin is "
             + ", ".join(f"{each:.3g} for the {name}" for each, name in zip(margins, names, strict=True))
-            + ", under the risk filter" * (settings.method != "risk"),
+            + ", under the risk filter" * (settings.method not in ("risk", "local")),
+            "sensing": _sensing(scenario, task.dt, task.max_speed),
+            "local": _local(filters.trial),
             "derived": ", ".join(f"{name} {_number(getattr(scenario, name))}" for name in _derived(scenario)),
             "passages": _passages(passages, margin, scenario),
         }
@@ -162,7 +169,30 @@ def _flock(scenario: Scenario, settings: FilterSettings) -> str:
     return f"{size}the filter {acts[str(settings.followers)]}"
 
 
+def _sensing(scenario: Scenario, dt: float, max_speed: float) -> str:
+    """Split the controlled agents' safety margin by adding one cause after another."""
+    if not scenario.sensing.imperfect:
+        return ""
+    noise, delay, dropout, _ = scenario.sensing
+    causes = {"the step and diffusion": Sensing(), f"position_noise {noise:g}": Sensing(noise)}
+    causes[f"delay {delay:g} ({scenario.sensing.steps_late(dt)} steps)"] = Sensing(noise, delay)
+    causes[f"dropout {dropout:g}"] = scenario.sensing
+    parts = np.diff([0, *(scenario.safety_margins(dt, max_speed, each)[0] for each in causes.values())])
+    return "of that margin, " + "; ".join(
+        f"{part:.2g} is for {cause}" for cause, part in zip(causes, parts, strict=True) if part
+    )
+
+
+def _local(method: object) -> str:
+    if not (isinstance(method, Local) and method.agent_radius):
+        return ""
+    least = rounded_up(method.least_range())
+    return f"robots stop approaching at a gap of about {method.usual_gap():.3g}; sensing_range must be at least {least:g}"
+
+
 def _filter(settings: FilterSettings) -> str:
+    if settings.method == "local":
+        return f"local, with risk = {dict(settings.parameters).get('risk', DEFAULT_RISK):g}"
     if settings.method == "risk":
         return f"risk = {settings.risk:g}, the expected number of agents lost in an episode, at most"
     if settings.asks_for_other:
@@ -181,4 +211,5 @@ def _passages(passages: list[clearance.Passage], safety_margin: float, scenario:
         lines.append(f"at ({x:.{digits}g}, {y:.{digits}g}), about {width:.2g} wide: {way}")
     lines += ["the picture marks the others"] * (len(passages) > _MOST_LISTED)
     advice = "a shorter dt, less diffusion or a higher max_speed narrows the safety margin"
+    advice += ", and so does better sensing" * scenario.sensing.imperfect
     return "\n".join([*lines, "a smaller flock needs less" if scenario.flock else advice])

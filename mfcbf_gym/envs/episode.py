@@ -113,12 +113,23 @@ class Episode:
         drift, metric = task.compiled_stages(self.world, form.name) or (self.task, self.task)
         drift = self.task if overrides(setup.task, "drift") else drift
         metric = self.task if overrides(setup.task, "measure", "reward") else metric
-        observer = self.observations.observer(listed)
-        moving = form.action_grid, form.max_speed, dynamics, drift, *_UNFILTERED, direct
         sensors: list[Record] = [sensor for sensor, _ in self.sensors] or [_PERFECT]
-        sensing = self.sensed, sensors[0], sensors[-1]
         self.stages = step.Stages(
-            self.world, *sensing, *moving, counter, self._counters[-1], metric, observer
+            world=self.world,
+            sensed=self.sensed,
+            sensor=sensors[0],
+            followers_sensor=sensors[-1],
+            action_grid=form.action_grid,
+            max_speed=form.max_speed,
+            dynamics=dynamics,
+            drift=drift,
+            agents_filter=_UNFILTERED[0],
+            followers_filter=_UNFILTERED[1],
+            followers_dynamics=direct,
+            counter=counter,
+            followers_counter=self._counters[-1],
+            metric=metric,
+            observer=self.observations.observer(listed),
         )
         self._filtered = _UNFILTERED, self.stages
         self.barrier = self.risk_bound = np.inf  # of the last decision, for pictures

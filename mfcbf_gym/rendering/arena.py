@@ -85,6 +85,9 @@ class _Arena:
                 self._robots(crowd, colour)
             else:
                 self._dots(crowd, kind, colour)
+            reach = max(scenario.agent_radius * self.scale[0], 1.3 * self.dot)
+            for _, x, y in self._copies(crowd.readings, reach):
+                pygame.draw.circle(self.surface, READING, (x, y), reach, _FINE)
         for goal in goals:  # a heat map would hide them
             if not isinstance(goal, Mask):
                 self._shape(goal, np.array(goal.center), GOAL_EDGE, _FINE + 1)

@@ -75,6 +75,7 @@ def _legend(scenes: Sequence[Scene], font: pygame.font.Font, width: int) -> pyga
     if any(len(crowd.positions) for crowd in scenes[0].crowds):
         entries.append(("lost" if math.isfinite(scenes[0].crowds[0].fraction_lost) else "inside", "dot", INK))
         entries += [("collided", "dot", arena.RED)] * bool(scenario.agent_radius)
+        entries += [("reading", "ring", arena.READING)] * scenario.sensing.imperfect
         entries += [("correction", "line", ORANGE)] * any(math.isfinite(scene.barrier) for scene in scenes)
     height, x, row = font.get_height(), 0, 0
     strip = pygame.Surface((width, 4 * (height + 2)))

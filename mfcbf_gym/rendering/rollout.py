@@ -16,9 +16,10 @@ _FIGURES = "time", "barrier", "risk_bound"
 
 
 def _stored(scenario: Scenario, crowd: int) -> list[str]:
-    """Only robots have the fields that have a default."""
-    robots = scenario.has_robots and crowd == 0
-    return [name for name in Crowd._fields if robots or name not in Crowd._field_defaults]
+    """Of the fields that have a default, `readings` needs imperfect sensing, and the others robots."""
+    has = dict.fromkeys(Crowd._field_defaults, scenario.has_robots and crowd == 0)
+    has["readings"] = scenario.sensing.imperfect
+    return [name for name in Crowd._fields if has.get(name, True)]
 
 
 def _pack(scenes: Sequence[Scene]) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -41,7 +42,9 @@ def _pack(scenes: Sequence[Scene]) -> tuple[dict[str, Any], dict[str, Any]]:
 def _unpack(header: dict[str, Any], arrays: Mapping[str, Any]) -> list[Scene]:
     scenario = documents.decode(header["scenario"])
     hazards = tuple(map(documents.decode_shape, header["hazards"]))
-    columns = [[arrays[f"{name}_{k}"] for name in _stored(scenario, k)] for k in range(len(scenario.groups))]
+    columns = [
+        {name: arrays[f"{name}_{k}"] for name in _stored(scenario, k)} for k in range(len(scenario.groups))
+    ]
     drawn: list[Any] = [()] * len(arrays["time"])
     if "drawings" in header:
         drawings = [tuple(map(documents.decode_shape, shapes)) for shapes in header["drawings"]]
@@ -49,7 +52,7 @@ def _unpack(header: dict[str, Any], arrays: Mapping[str, Any]) -> list[Scene]:
         drawn = [(drawings[k], each) for k, each in zip(arrays["drawing"], points, strict=True)]
     scenes = []
     for k, (time, barrier, bound) in enumerate(np.transpose([arrays[key] for key in _FIGURES]).tolist()):
-        crowds = tuple(Crowd(*(each[k] for each in crowd)) for crowd in columns)
+        crowds = tuple(Crowd(**{name: each[k] for name, each in crowd.items()}) for crowd in columns)
         scenes.append(Scene(scenario, hazards, time, barrier, crowds, bound, *drawn[k]))
     return scenes
 

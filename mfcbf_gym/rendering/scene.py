@@ -30,6 +30,7 @@ class Crowd(NamedTuple):
     goals: Array = np.empty((0, 2))
     collided: Array = np.empty(0, bool)  # of bodies
     fraction_collided: Array = np.array(np.nan)
+    readings: Array = np.empty((0, 2))  # with imperfect sensing
 
 
 class Scene(NamedTuple):
@@ -46,7 +47,7 @@ class Scene(NamedTuple):
 def capture(episode: Episode) -> Scene:
     world, crowds = episode.world, []
     precision = float if episode.scenario.conventions.has_floor else np.float32  # a site may lie far from 0
-    for swarm in episode.swarms:
+    for swarm, sensed in zip(episode.swarms, episode.readings, strict=True):
         inside = episode.inside(swarm)
         dots, heat = slice(None), np.empty((0, 0))
         if episode.form.name == "density" or inside.size > MOST_DOTS:
@@ -58,6 +59,10 @@ def capture(episode: Episode) -> Scene:
         moving = positions.T.astype(precision, order="C"), _single(corrections.T)
         insiders = inside[dots].astype(bool), _single(heat), np.array(swarm.weights @ inside)
         crowds.append(Crowd(*moving, *insiders, swarm.lost[dots].copy(), np.array(lost)))
+        if sensed is not swarm:
+            crowds[-1] = crowds[-1]._replace(
+                readings=sensed.positions[:, dots].T.astype(precision, order="C")
+            )
     if episode.scenario.has_robots:
         crowds[0] = _with_robots(crowds[0], episode)
     barrier, bound = float(episode.barrier), float(episode.risk_bound)

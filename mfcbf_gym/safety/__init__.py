@@ -8,9 +8,10 @@ from mfcbf_gym.safety.crowding import CrowdingBarrier
 from mfcbf_gym.safety.filter import FilterResult, LooseThresholdWarning, SafetyFilter
 from mfcbf_gym.safety.overlap.barrier import KernelOverlapBarrier
 from mfcbf_gym.safety.overlap.certificate import Certificate
-from mfcbf_gym.safety.risk.filter import RiskFilter, RiskResult
 from mfcbf_gym.safety.risk.model_check import ModelWarning
 from mfcbf_gym.safety.stability import StabilityCheck, check_stability
+from mfcbf_gym.safety.standalone.filters import LocalFilter, RiskFilter
+from mfcbf_gym.safety.standalone.setup import RiskResult
 
 __all__ = [
     "Barrier",
@@ -22,6 +23,7 @@ __all__ = [
     "Filter",
     "FilterResult",
     "KernelOverlapBarrier",
+    "LocalFilter",
     "LooseThresholdWarning",
     "Mask",
     "ModelWarning",

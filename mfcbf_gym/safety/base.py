@@ -48,6 +48,7 @@ class Plant(NamedTuple):
     missed: Array | None = None  # (N,): whether each reading in `swarm` is an earlier one
     at_rest: Array | None = None  # (2 + K, N): the mean of the readings from before the episode
     uncontrolled_speed: float | None = None  # of bodies that it cannot steer; None in an env, which has none
+    others: int = 0  # the most robots beside these that the local filter must keep clear of
 
 
 class Filter:

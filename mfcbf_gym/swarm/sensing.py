@@ -95,13 +95,25 @@ def new_sensor(
     flags = dict(zip(("lost", "collided", "touching"), np.zeros((3, size), bool), strict=True))
     readings = swarm.replace(positions=swarm.positions.copy(), state=swarm.state.copy(), key=0, **flags)
     keys = np.random.default_rng([swarm.key, 1]).integers(2**63, size=(2, 3)).tolist()
-    noise = sensing.position_noise, sensing.state_noise(kinematics)
-    settings = bool(kinematics.sideways), largest_state, sensing.dropout
-    arrays = np.empty((steps, *truth.shape)), readings, np.zeros(size, bool)
-    of_the_mean = noise[0] / math.sqrt(READINGS_AT_REST), noise[1] / math.sqrt(READINGS_AT_REST)
-    sense(Sensor(frame, *of_the_mean, *settings, tuple(keys[0]), *arrays), swarm, 0)
+    sensor = Sensor(
+        frame=frame,
+        position_noise=sensing.position_noise,
+        state_noise=sensing.state_noise(kinematics),
+        reads_headings=bool(kinematics.sideways),
+        largest_state=largest_state,
+        dropout=sensing.dropout,
+        keys=tuple(keys[0]),
+        history=np.empty((steps, *truth.shape)),
+        readings=readings,
+        missed=np.zeros(size, bool),
+    )
+    of_the_mean = {
+        name: getattr(sensor, name) / math.sqrt(READINGS_AT_REST)
+        for name in ("position_noise", "state_noise")
+    }
+    sense(sensor.replace(keys=tuple(keys[1]), **of_the_mean), swarm, 0)
     at_rest = np.vstack([readings.positions, readings.state])
-    sense(sensor := Sensor(frame, *noise, *settings, tuple(keys[1]), *arrays), swarm, 0)
+    sense(sensor, swarm, 0)
     return sensor, at_rest
 
 

@@ -55,6 +55,11 @@ class EnvFilter:
         return self._plan.settings
 
     @property
+    def trial(self) -> Filter:
+        """The controlled agents' filter, started on typical hazards."""
+        return _started(self._plan, None)[0]
+
+    @property
     def penalty(self) -> float:
         return self._plan.penalty
 

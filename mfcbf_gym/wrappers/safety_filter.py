@@ -14,9 +14,9 @@ class SafetyFilterWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConst
     """Filter the agents' velocities at every physics step, whatever wrappers lie further in.
 
     It adds to `info`: `correction`, the RMS change of velocity over all agents; `filter_active`; and
-    `filter_feasible`, which is false if any physics step got only a best effort. The paper's barrier and the
-    risk filter add `barrier`, the smallest H at the start of the step's physics steps. The risk filter adds
-    `risk_bound` and `model_holds`.
+    `filter_feasible`, which is false if any physics step got only a best effort. The paper's barrier
+    adds `barrier`, the smallest H at the start of the step's physics steps. The risk filter and
+    the local filter add that, `risk_bound` and `model_holds`.
 
     Args:
         env: any mfcbf env.
@@ -25,7 +25,7 @@ class SafetyFilterWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConst
         **options: those below, or the parameters of a `Filter`. What is not given comes from the scenario.
 
             method: "risk" (the default in version 2), "sampled" (in version 1, and for densities),
-                "continuous" (the paper's QP), "per_agent", "pairwise", or a `Filter` of your own.
+                "continuous" (the paper's QP), "per_agent", "local", "pairwise", or a `Filter` of your own.
             risk: selects "risk", and bounds the expected number of agents that ever touch a hazard,
                 or with bodies a wall or each other. It is the default for robots.
             progress: whether the risk filter steers blocked agents round; by default only with bodies.

@@ -66,6 +66,15 @@ def new_memory(frame: Frame, kinematics: Kinematics, dt: float, size: int) -> Me
     return Memory(frame, kinematics, dt, patience, **arrays | {"places_back": np.full(size, math.inf)})
 
 
+def per_agent(memory: Memory) -> list[Array]:
+    """Return the arrays that a robot takes along when others join or leave. `witnesses` names others."""
+    return [
+        getattr(memory, name)
+        for name, kind in Memory.__annotations__.items()
+        if kind is Array and name != "witnesses"
+    ]
+
+
 @inlined
 def to_goal(memory: Memory, i: int, x: float, y: float) -> tuple[float, float]:
     return shortest(memory.frame, memory.goals[0, i] - x, memory.goals[1, i] - y)

@@ -154,7 +154,7 @@ def take_readings(own: Estimator, readings: Population) -> None:
 @kernel
 def write_errors(own: Estimator, late: int) -> bool:
     """Write those of estimates `late` steps after the readings. Return whether any agent is to slow down."""
-    (variances, padding, roles, _), kinematics, slowing = own.errors, own.kinematics, False
+    (variances, padding, roles, _, _), kinematics, slowing = own.errors, own.kinematics, False
     for i in range(variances.size):
         padding[i] = own.radii[i] - kinematics.radius
         if own.controlled[i]:

@@ -7,5 +7,4 @@ so does the neighbour. docs/theory.md has the proof.
     method       `Local`: the options, the constants and the least `sensing_range`
     neighbours   the constraints between robots, and the risk that they leave
     step         deadlock resolution, and each robot's QP
-    filter       `LocalFilter`: the same in a user's own loop
 """

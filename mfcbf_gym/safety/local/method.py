@@ -15,7 +15,9 @@ from mfcbf_gym.safety.risk.constraints import ConstraintBuilder
 from mfcbf_gym.safety.risk.method import Risk
 from mfcbf_gym.safety.risk.model_check import rounded_up
 
-TUNE = [2.0, 1.0, 1.5, 0.6, 30]
+_USUAL_FLEET = 1000
+_COMFORT = 0.3  # radii
+_BLIND_STEPS = 15  # for which a robot may be unable to see that its gaps are wide, beside twice the delay
 _LEAST_MARGIN = 0.02  # radii
 
 
@@ -23,7 +25,8 @@ class Local(Risk):
     """`method="local"`. It has the options of the risk filter, and resolves deadlocks by default.
 
     Attributes:
-        fleet_size: the number of robots that share `risk`; by default those that the filter is given.
+        fleet_size: the number of robots that share `risk`; by default those of the env, or stand-alone
+            1,000 or as many as it is given.
     """
 
     progress: bool = True
@@ -44,7 +47,11 @@ class Local(Risk):
 
     @property
     def _agents(self) -> int:
-        return self.plant.size if self.fleet_size is None else checks.count("fleet_size", self.fleet_size)
+        if self.fleet_size is not None:
+            return checks.count("fleet_size", self.fleet_size)
+        return (
+            self.plant.size if self.plant.uncontrolled_speed is None else max(self.plant.size, _USUAL_FLEET)
+        )
 
     @property
     def _chance(self) -> float:
@@ -64,10 +71,21 @@ class Local(Risk):
     @property
     def margin(self) -> float:
         """The gap that noise is unlikely to close while a robot cannot see whether it is wider."""
-        steps = TUNE[4] + 2 * self.delay / self.dt
+        steps = _BLIND_STEPS + 2 * self.delay / self.dt
         drifts = self._settled.state * (self.plant.kinematics.lag > 0)
         slip = slip_over(steps, 2 * self.diffusion * self.dt, drifts, self.dt)
         return max(self._sigmas * slip, _LEAST_MARGIN * self.agent_radius)
+
+    def usual_gap(self) -> float:
+        """Return the sensed gap at which a robot at rest may come no closer to another."""
+        kinematics = self.plant.kinematics
+        noise = self._sigmas * math.sqrt(
+            self._variance + self._noise.reading + 2 * self.diffusion * self.delay
+        )
+        unknown = self._body_speed * (self.delay + kinematics.lag) + 3 * kinematics.offset * (
+            not kinematics.sideways
+        )
+        return self.margin + noise + unknown
 
     def least_range(self) -> float:
         """Return the distance between two readings beyond which the robots cannot meet in the step."""
@@ -75,28 +93,22 @@ class Local(Risk):
         misses = math.ceil(math.log(self._chance) / math.log(self.dropout)) if self.dropout else 0
         time = 2 * (self.delay + dt + kinematics.lag) + misses * dt
         noise = self._sigmas * math.sqrt(2 * (self._noise.reading + self.diffusion * time))
-        return 2 * kinematics.radius + 4 * kinematics.offset + self.margin + noise + self._body_speed * time
+        return (
+            2 * kinematics.radius
+            + 4 * kinematics.offset * (not kinematics.sideways)
+            + self.margin
+            + noise
+            + self._body_speed * time
+        )
 
     def _new_step(self, builder: ConstraintBuilder, budget: RiskBudget, margin: float) -> Any:
         plant, kinematics = self.plant, builder.kinematics
         if not self.agent_radius:  # points have no constraints for each other
             return super()._new_step(builder, budget, margin)
         builder = builder.replace(pairs=False, sensing_range=self.sensing_range or math.inf)
-        memory, holonomic = (
-            new_memory(self.domain.frame, kinematics, self.dt, plant.size),
-            kinematics._replace(sideways=0.0),
-        )
-        return LocalStep(
-            builder,
-            budget,
-            margin,
-            plant.dynamics,
-            self.progress,
-            memory,
-            holonomic,
-            None,
-            np.array(TUNE, float),
-        )
+        memory = new_memory(self.domain.frame, kinematics, self.dt, plant.size)
+        progress = self.progress, memory, kinematics._replace(sideways=0.0)
+        return LocalStep(builder, budget, margin, plant.dynamics, *progress)
 
     def stage(self, t: float) -> Any:
         if not self.agent_radius:
@@ -106,7 +118,7 @@ class Local(Risk):
         neighbourhood = Neighbourhood(
             estimator=estimator,
             readings=self.plant.swarm.positions,
-            others=np.empty((3, 0)),
+            others=np.empty((3, self.plant.others)),
             other_count=np.zeros(1, np.int64),
             sensing_range=self.sensing_range or math.inf,
             sigmas=self._sigmas,
@@ -114,7 +126,7 @@ class Local(Risk):
             body_speed=self._body_speed,
             step_variance=2 * self.diffusion * self.dt,
             margin=self.margin,
-            comfort=TUNE[3] * self.agent_radius,
+            comfort=_COMFORT * self.agent_radius,
             known_gaps=np.full(size, np.nan),
             known_for=np.zeros(size),
         )

@@ -1,6 +1,6 @@
 """A robot's constraints for its neighbours.
 
-The offset between two steered points, or with inertia between the segments from each body to its point, lies
+The offset between two bodies, or with inertia between the segments from each body to its steered point, lies
 in a disk of radius ρ round the sensed one. The directions into that disk form a cone of half-angle θ. With g
 the least gap less the safety margin, both of the cone's edges n get the constraint
 
@@ -8,6 +8,9 @@ the least gap less the safety margin, both of the cone's edges n get the constra
 
 Standing still meets them all. Only noise can then close a gap that is within the margin, so a robot's risk
 depends on how long it has been unable to see that all its gaps are wider.
+
+For a unicycle v is the body's own velocity, since it can turn on the spot. A user's dynamics is a disk round
+its steered point.
 """
 
 import math
@@ -58,13 +61,19 @@ def slip_over(steps: float, step_variance: float, velocity_variance: float, dt: 
 
 
 @inlined
+def _offset(own: Neighbourhood) -> float:
+    kinematics = own.estimator.kinematics
+    return 0.0 if kinematics.sideways else kinematics.offset
+
+
+@inlined
 def _disk_radius(own: Neighbourhood, variance: float, missed: float) -> float:
     """Return ρ for a robot at rest whose estimate has this variance."""
     estimator, kinematics = own.estimator, own.estimator.kinematics
     late = min(estimator.late, estimator.steps[0])
     variance += estimator.noise.reading + (late + missed) * own.step_variance
     time = (late + min(missed, 2 * estimator.patience)) * estimator.dt + kinematics.lag
-    return own.sigmas * math.sqrt(variance) + own.body_speed * time + kinematics.offset
+    return own.sigmas * math.sqrt(variance) + own.body_speed * time + _offset(own)
 
 
 @inlined
@@ -101,7 +110,7 @@ def _bodies(own: Neighbourhood) -> tuple[Array, Array, float]:
     for k in range(own.other_count[0]):
         bodies[0, size + k], bodies[1, size + k] = own.others[0, k], own.others[1, k]
         missed[size + k], longest = own.others[2, k], max(longest, own.others[2, k])
-    reach = 2 * (kinematics.radius + kinematics.offset) + _disk_radius(own, variance, longest)
+    reach = 2 * (kinematics.radius + _offset(own)) + _disk_radius(own, variance, longest)
     reach += kinematics.lag * own.body_speed + own.margin + max(own.comfort, 2 * estimator.dt * own.speed)
     return bodies, missed, 1.01 * reach
 
@@ -111,9 +120,9 @@ def _fill(own: Neighbourhood, swarm: Population, points: Array, given: Constrain
     """Write as many constraints as fit, and return the number of all."""
     estimator, size, row, table = own.estimator, points.shape[1], 0, out.constraints.table
     frame, kinematics, dt = estimator.frame, estimator.kinematics, estimator.dt
-    (variances, padding, roles, _), (bodies, missed, reach) = estimator.errors, _bodies(own)
+    (variances, padding, roles, _, _), (bodies, missed, reach) = estimator.errors, _bodies(own)
     cells, speed = sort_into_cells(frame, bodies, reach), own.speed
-    furthest = max(own.comfort, 2 * dt * speed)
+    furthest, centers = max(own.comfort, 2 * dt * speed), swarm.positions if kinematics.sideways else points
     certain = own.sigmas * math.sqrt(2 * estimator.noise.reading)
     for i in range(size):
         out.constraints.starts[i], least, away_x, away_y = row, own.margin, 0.0, 0.0
@@ -123,13 +132,13 @@ def _fill(own: Neighbourhood, swarm: Population, points: Array, given: Constrain
                 for column in range(cs.COLUMNS):
                     table[row, column] = given.table[old, column]
             row += 1
-        x, y, half_segment = points[0, i], points[1, i], 0.0
+        x, y, half_segment = centers[0, i], centers[1, i], 0.0
         if kinematics.lag:
             ux, uy = kinematics.lag / 2 * swarm.state[0, i], kinematics.lag / 2 * swarm.state[1, i]
             x, y, half_segment = x + ux, y + uy, math.sqrt(ux * ux + uy * uy)
         turned = min(own.sigmas * math.sqrt(estimator.covariances[3, i]), 1.0) * (kinematics.sideways > 0)
         usual, found = _disk_radius(own, variances[i], 0.0), 0
-        within = 2 * (kinematics.radius + kinematics.offset) + half_segment + own.margin + furthest
+        within = 2 * (kinematics.radius + _offset(own)) + half_segment + own.margin + furthest
         for entry in range(near_point(frame, cells, x, y) if roles[i] != UNCONTROLLED else 0):
             j = cells.found[entry]
             dx, dy = shortest(frame, x - bodies[0, j], y - bodies[1, j])
@@ -145,7 +154,7 @@ def _fill(own: Neighbourhood, swarm: Population, points: Array, given: Constrain
             room = 2 * kinematics.radius + padding[i] + (padding[j] if j < size else 0.0)
             if read + certain < room and missed[i] == missed[j]:
                 least = -math.inf
-            room += 2 * kinematics.offset
+            room += 2 * _offset(own)
             radius = half_segment + (_disk_radius(own, variances[i], missed[j]) if missed[j] else usual)
             dx, dy = shortest(frame, x - bodies[0, j], y - bodies[1, j])
             distance = math.sqrt(dx * dx + dy * dy) + 1e-150
@@ -202,7 +211,7 @@ def add_collisions(own: Neighbourhood, sensed: Sensed, velocities: Array, out: A
             known, steps, since = gap, 1.0, slip
         missed = 0.0
         for row in rows_of(constraints, i):
-            if constraints.partners[row] == NEIGHBOUR:
+            if constraints.partners[row] == NEIGHBOUR and not kinematics.sideways:  # a unicycle meets them
                 missed = max(missed, violation(constraints, row, velocities, i) - least)
         known -= 2 * dt * missed
         own.known_gaps[i], own.known_for[i] = known, steps

@@ -5,16 +5,16 @@ neighbour that comes close, so that a parked one gives way.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import Record, inlined, kernel, pipeline
+from mfcbf_gym.compiled import Record, inlined, kernel, on_demand, pipeline
 from mfcbf_gym.safety.deadlock.boundary_following import follow_boundaries
 from mfcbf_gym.safety.deadlock.memory import Memory, intended, observe
 from mfcbf_gym.safety.local.neighbours import (
     NEIGHBOUR,
-    Neighbourhood,
     Sensed,
     add_collisions,
     with_neighbours,
@@ -23,13 +23,15 @@ from mfcbf_gym.safety.protection import FilterStatus, protect
 from mfcbf_gym.safety.risk import constraints as cs
 from mfcbf_gym.safety.risk import robots
 from mfcbf_gym.safety.risk.bound import RiskBudget
-from mfcbf_gym.safety.risk.constraints import STEERED, UNCONSTRAINED, Constraints, rows_of
+from mfcbf_gym.safety.risk.constraints import STEERED, UNCONSTRAINED, Constraints, along, rows_of
 from mfcbf_gym.safety.risk.projection import nearest, within_limits, worst_violation
-from mfcbf_gym.swarm.dynamics import SingleIntegrator, points_of
+from mfcbf_gym.swarm.dynamics import SingleIntegrator, commands_of, points_of
 from mfcbf_gym.swarm.dynamics.limits import limited
 from mfcbf_gym.swarm.dynamics.robots import Kinematics, Robots
 from mfcbf_gym.swarm.particles import Population
 
+_TURN = 0.5  # the sideways speed for each unit of speed that neighbours take away
+_BACKING, _BACKING_OF_UNICYCLES = 1.0, 2.0  # of the speed limit, at most. A unicycle must turn first
 _ROUNDING = 1e-8  # of the speed limit
 
 
@@ -41,8 +43,7 @@ class LocalStep(Record):
     progress: bool
     memory: Memory
     holonomic: Kinematics  # as if robots could move any way
-    neighbourhood: Neighbourhood
-    tune: Array
+    neighbourhood: Any = None  # a `Neighbourhood`, once there are readings
 
 
 @protect.register(LocalStep)
@@ -57,28 +58,73 @@ def _filter(own: LocalStep, swarm: Population, t: float, dt: float) -> FilterSta
         robots.leave_overlaps(builder, swarm, of_hazards, own.safety_margin, t, preferred)
     sensed = with_neighbours(own.neighbourhood, swarm, points, of_hazards)
     if own.progress:
-        _resolve_deadlocks(own.memory, own.holonomic, swarm, sensed, preferred, own.tune)
+        _resolve_deadlocks(own.memory, own.holonomic, swarm, sensed, preferred)
+    if builder.kinematics.sideways:
+        _along_headings(own.holonomic, swarm, sensed.constraints, preferred)
     _solve(builder, own.neighbourhood.speed, swarm, sensed.constraints, preferred)
     robots.apply_commands(own.dynamics, swarm, sensed.constraints, preferred)
+    if builder.kinematics.sideways:
+        _limit_speeds(builder.kinematics, swarm, sensed.constraints, commands_of(own.dynamics, swarm))
     sums = robots.sums_of(of_hazards, swarm, dt)
     add_collisions(own.neighbourhood, sensed, swarm.velocities, sums[1][swarm.lost.size :])
     return robots.add_to_bound(own.budget, sums)
 
 
+@inlined
+def _of_neighbours(constraints: Constraints, bounds: Array, i: int) -> None:
+    for row in rows_of(constraints, i):
+        ours = constraints.partners[row] == NEIGHBOUR
+        bounds[row] = constraints.table[row, cs.LOWER_BOUND] if ours else UNCONSTRAINED
+
+
+@on_demand
+def _along_headings(
+    holonomic: Kinematics, swarm: Population, constraints: Constraints, preferred: Array
+) -> None:
+    """Aim each unicycle where it could go if it could move any way, and constrain only its forward speed."""
+    table, state, bounds = constraints.table, swarm.state, np.empty(len(constraints.table))
+    for i in range(preferred.shape[1]):
+        x, y = preferred[0, i], preferred[1, i]
+        _of_neighbours(constraints, bounds, i)
+        if worst_violation(constraints, bounds, i, x, y):
+            preferred[0, i], preferred[1, i] = nearest(holonomic, state, constraints, bounds, i, x, y)
+        for row in rows_of(constraints, i):
+            if constraints.partners[row] == NEIGHBOUR:
+                ahead = along(constraints, row, state[0, i], state[1, i]) + 1e-100
+                table[row, cs.NX], table[row, cs.NY] = ahead * state[0, i], ahead * state[1, i]
+
+
+@on_demand
+def _limit_speeds(
+    kinematics: Kinematics, swarm: Population, constraints: Constraints, commands: Array
+) -> None:
+    """In a turn the body goes a little faster than the point goes forward, so test the body's own speed."""
+    for i in range(commands.shape[1]):
+        cosine, sine = swarm.state[0, i], swarm.state[1, i]
+        speed = before = commands[0, i] * kinematics.body_speed
+        for row in rows_of(constraints, i):
+            ahead, bound = along(constraints, row, cosine, sine), constraints.table[row, cs.LOWER_BOUND]
+            if constraints.partners[row] == NEIGHBOUR and ahead * speed < bound:
+                speed = bound / ahead
+        if speed != before:
+            commands[0, i] = speed / kinematics.body_speed
+            swarm.velocities[0, i] += (speed - before) * cosine
+            swarm.velocities[1, i] += (speed - before) * sine
+
+
 @kernel
 def _resolve_deadlocks(
-    memory: Memory, holonomic: Kinematics, swarm: Population, sensed: Sensed, preferred: Array, tune: Array
+    memory: Memory, holonomic: Kinematics, swarm: Population, sensed: Sensed, preferred: Array
 ) -> None:
     constraints, limits, bounds = (
         sensed.constraints,
         holonomic.limits,
         np.empty(len(sensed.constraints.table)),
     )
+    backing = _BACKING_OF_UNICYCLES if memory.kinematics.sideways else _BACKING
     for i in range(preferred.shape[1]):
         x, y, away_x, away_y = preferred[0, i], preferred[1, i], sensed.away[0, i], sensed.away[1, i]
-        for row in rows_of(constraints, i):
-            ours = constraints.partners[row] == NEIGHBOUR
-            bounds[row] = constraints.table[row, cs.LOWER_BOUND] if ours else UNCONSTRAINED
+        _of_neighbours(constraints, bounds, i)
         if not (away_x or away_y or worst_violation(constraints, bounds, i, x, y)):
             continue
         if x == swarm.nominal[0, i] and y == swarm.nominal[1, i]:
@@ -86,10 +132,10 @@ def _resolve_deadlocks(
         x, y = limited(x, y, limits)
         if worst_violation(constraints, bounds, i, x, y):
             vx, vy = nearest(holonomic, swarm.state, constraints, bounds, i, x, y)
-            turn = tune[0] * math.sqrt(((x - vx) ** 2 + (y - vy) ** 2) / (x * x + y * y + 1e-300))
+            turn = _TURN * math.sqrt(((x - vx) ** 2 + (y - vy) ** 2) / (x * x + y * y + 1e-300))
             x, y = x + turn * y, y - turn * x
         length = math.sqrt(away_x * away_x + away_y * away_y)
-        back = limits.speed * min(tune[1], tune[2] / (length + 1e-300))
+        back = backing * limits.speed / max(length, 1.0)
         preferred[0, i], preferred[1, i] = x + back * away_x, y + back * away_y
 
 

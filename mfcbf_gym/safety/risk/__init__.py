@@ -21,6 +21,7 @@ In the order of a step:
     projection    one agent's QP
     escape        the way out, for agents that are inside a hazard
     bound         add the step to `risk_bound`
-    filter        `RiskFilter`: all of this in a user's own loop
-    model_check   whether agents in that loop moved as predicted
+    model_check   whether agents moved as predicted
+
+`estimation` first puts estimates in place of readings. `standalone` runs all of this in a user's own loop.
 """

@@ -20,6 +20,7 @@ class RiskBudget(Record):
     per_step: float  # risk·dt/T
     bound: Array  # (1,): on the expected number of agents lost or collided so far
     counted_as_lost: Array  # an entry an agent; for robots, a second set for collisions
+    unspent: Array  # (1,) with estimates, else empty: what earlier steps have left of their shares
 
 
 class Bounded(Protocol):
@@ -51,6 +52,9 @@ def add_step(budget: RiskBudget, entries: Array, sums: Array, touched: Array, al
         total += sums[j] * (not (touched[entries[j]] | counted[entries[j]]))
         unsafe |= counted[entries[j]] & (not touched[entries[j]]) & (sums[j] >= 1)
     budget.bound[0] += budget.per_step
+    if budget.unspent.size:
+        allowed += budget.unspent[0]
+        budget.unspent[0] = max(allowed - total, 0.0)
     if total <= allowed:
         return not unsafe
     total = 0.0

@@ -46,6 +46,7 @@ class Errors(NamedTuple):
     padding: Array = np.empty(0)  # added to its radius
     roles: Array = np.empty(0, np.int8)
     room_to_dodge: float = 0.0  # that others keep from one that is uncontrolled
+    usual_variance: float = 0.0  # the solver allows for no less, so that it need not retreat as errors grow
 
 
 class _Allowance(NamedTuple):
@@ -154,25 +155,20 @@ def add_chances(constraints: Constraints, velocities: Array, dt: float, entries:
 
 
 @inlined
-def _allowance(
-    builder: ConstraintBuilder, k: float, noise: float, variance: float, padding: float
-) -> _Allowance:
-    """E[exp(−k·d)] is the estimate's times exp(k²·variance/2), and this k makes the safety margin least."""
-    k = steepness_with_error(k, noise + variance / 2, builder.log_level)
-    return _Allowance(k, noise, variance, padding, k * variance / 2)
-
-
-@inlined
 def _allowance_of(builder: ConstraintBuilder, k: float, noise: float, i: int, j: int) -> _Allowance:
-    """Return that of agent i, with robot j unless j is negative."""
-    variances, padding, roles, room_to_dodge = builder.errors
+    """Return that of agent i, with robot j unless j is negative.
+
+    E[exp(−k·d)] is the estimate's times exp(k²·variance/2), which is a margin of k·variance/2.
+    """
+    variances, padding, roles, room_to_dodge, usual = builder.errors
     if not variances.size:
         return _Allowance(k, noise, 0.0, 0.0, 0.0)
-    if j < 0:
-        return _allowance(builder, k, noise, variances[i], padding[i])
-    both = _allowance(builder, k, noise, variances[i] + variances[j], padding[i] + padding[j])
-    margin = both.margin + room_to_dodge * (roles[j] == UNCONTROLLED)
-    return _Allowance(both.k, noise, both.variance, both.padding, margin)
+    variance, wider, extra, dodge = variances[i], max(variances[i], usual), padding[i], 0.0
+    if j >= 0:
+        variance, wider = variance + variances[j], wider + max(variances[j], usual)
+        extra, dodge = extra + padding[j], room_to_dodge * (roles[j] == UNCONTROLLED)
+    k = steepness_with_error(k, noise + wider / 2, builder.log_level)
+    return _Allowance(k, noise, variance, extra, k * wider / 2 + dodge)
 
 
 @inlined
@@ -190,7 +186,7 @@ def _write(
         k, noise, variance, _, margin = allowance
         closer = dt * approach + builder.kinematics.rounding * (1 + (pair[1] >= 0))
         at_rest = k * (k * noise + closer - gap)
-        level = max(builder.log_level, builder.log_decay * (gap > 0) - k * gap)
+        level = max(builder.log_level, builder.log_decay * (gap + margin > 0) - k * gap)
         table[at, NX], table[at, NY], table[at, GAIN], table[at, GAP] = nx, ny, k * dt, gap
         table[at, AT_REST], table[at, LOWER_BOUND] = at_rest, (at_rest - level) / (k * dt)
         out.agents[at], out.partners[at] = pair
@@ -315,8 +311,9 @@ def _reach_of_pairs(builder: ConstraintBuilder, swarm: Population, speed: float)
         variance = max(variance, errors.variances[i])
         padding = max(padding, errors.padding[i] + errors.room_to_dodge * (errors.roles[i] == UNCONTROLLED))
     if errors.variances.size:
-        worst = _allowance(builder, k, noise, 2 * variance, 2 * padding)
-        k, room = worst.k, room + worst.padding + worst.margin
+        variance = max(variance, errors.usual_variance)
+        k = steepness_with_error(k, noise + variance, builder.log_level)
+        room += 2 * padding + k * variance
     furthest = _negligible_gap(builder, k, noise) + 2 * builder.dt * speed
     return room + furthest + 2 * kinematics.lag * np.sqrt(momentum)
 

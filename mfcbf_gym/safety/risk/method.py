@@ -27,6 +27,8 @@ _MOST_LAPS = 20  # of the domain, within the reach
 _CONSTRAINTS_A_ROBOT = 8  # that can be at the level at once: six neighbours, and a corner
 _IN_A_JAM = 100  # noise raises φ in a jam, which cannot part at once. So the level is this much lower
 _ROBOTS_DECAY = 0.1  # 1 − γ·dt, by default
+_ESTIMATES_DECAY = 1e-3  # the same with estimates, which jump with each reading
+_WITH_ESTIMATES = 10  # and so the level is lower again
 _WIDER = 4.0  # times its usual variance: an estimate that is so poor still looks far enough for hazards
 _DODGE = 0.5  # radii: the sidestep that a robot gets time for, before an uncontrolled body
 
@@ -36,7 +38,8 @@ class Risk(Filter):
 
     Attributes:
         risk: the expected number of agents, at most, that touch anything within the horizon.
-        rate: γ, how fast a swarm that is too close backs off; by default 20/horizon, or for robots 0.9/dt.
+        rate: γ, how fast a swarm that is too close backs off; by default 20/horizon, or for robots 0.9/dt,
+            and on estimates 0.999/dt.
         progress: whether to resolve deadlocks. The wrappers turn it on for bodies, and `RiskFilter` always.
     """
 
@@ -50,7 +53,7 @@ class Risk(Filter):
         rate = None if self.rate is None else checks.positive("rate", self.rate)
         risk = checks.number("risk", self.risk, low=tuning.LEAST_RISK) * plant.share
         self._points = not (isinstance(plant.dynamics, Robots) or self.agent_radius or self.estimates)
-        self._decay = _ROBOTS_DECAY
+        self._decay = _ESTIMATES_DECAY if self.estimates else _ROBOTS_DECAY
         if rate or self._points:
             self._decay = max(1 - dt * (rate or tuning.DECAYS / self.horizon), 0.0)
         self._per_step, self._errors, self._variance, self._widest = (
@@ -63,7 +66,11 @@ class Risk(Filter):
             self._allow_for_errors()
         entries = np.zeros(plant.size * (1 if self._points else 2), bool)
         budget = RiskBudget(
-            risk, self._per_step * (plant.size / self._agents if plant.size else 1), np.zeros(1), entries
+            risk,
+            self._per_step * (plant.size / self._agents if plant.size else 1),
+            np.zeros(1),
+            entries,
+            np.zeros(int(self.estimates)),
         )
         builder = self._builder(self.hazards, 0.0)
         self.compiled = self._new_step(builder, budget, self._margin_of(builder))
@@ -87,7 +94,9 @@ class Risk(Filter):
         self._variance = kalman.variance_now(self._settled, *since)
         self._widest = max(kalman.variance_now(kalman.of_one_reading(noise), *since), _WIDER * self._variance)
         room_to_dodge = speed * (kinematics.lag + dt + _DODGE * kinematics.radius / kinematics.agility)
-        self._errors = Errors(np.zeros(size), np.zeros(size), np.zeros(size, np.int8), room_to_dodge)
+        self._errors = Errors(
+            np.zeros(size), np.zeros(size), np.zeros(size, np.int8), room_to_dodge, self._variance
+        )
 
     def _margin_of(self, builder: ConstraintBuilder) -> float:
         return tuning.safety_margin(
@@ -123,7 +132,13 @@ class Risk(Filter):
         k = tuning.steepness(diffusion, dt, kinematics)
         k_moving = tuning.moving_steepness(like, self.domain, diffusion, dt, kinematics)
         jams = diffusion or rounding or self.estimates
-        each = 1 if self._points else _CONSTRAINTS_A_ROBOT * (_IN_A_JAM if jams else 1)
+        each = (
+            1
+            if self._points
+            else _CONSTRAINTS_A_ROBOT
+            * (_IN_A_JAM if jams else 1)
+            * (_WITH_ESTIMATES if self.estimates else 1)
+        )
         log_level = math.log(min((1 - UNLISTED) * self._per_step / (max(self._agents, 1) * each), 0.1))
         noise = diffusion * dt + self._widest / 2
         steepest = [tuning.steepness_with_error(own, noise, log_level) for own in (k, k_moving)]

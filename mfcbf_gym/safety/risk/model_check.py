@@ -144,17 +144,24 @@ def within_thresholds(check: ModelCheck, largest: float, total: float, count: in
     return largest <= check.outlier * check.variance and check.cumulative[0] <= check.alarm
 
 
-def diagnosis(check: ModelCheck, motion: Motion, elapsed: float) -> str:
-    """Say how large the last step's error was, and which setting would cover it."""
+def mistimed(motion: Motion, elapsed: float) -> str | None:
     if elapsed < 0:
         return f"t went back by {-elapsed:.3g}; call reset between episodes"
+    if elapsed <= motion.max_dt:
+        return None
+    return (
+        f"a step took {elapsed:.4g}, which is {elapsed - motion.max_dt:.3g} more than the filter allows "
+        f"for; max_dt={rounded_up(elapsed):g} would cover it"
+    )
+
+
+def diagnosis(check: ModelCheck, motion: Motion, elapsed: float) -> str:
+    """Say how large the last step's error was, and which setting would cover it."""
     errors, velocities = np.nan_to_num(check.residuals, posinf=0, neginf=0), check.velocities
     sizes = np.hypot(*errors.T)
-    if elapsed > motion.max_dt and sizes.max() ** 2 <= check.outlier * check.variance + 2 * check.rounding**2:
-        return (
-            f"a step took {elapsed:.4g}, which is {elapsed - motion.max_dt:.3g} more than the filter allows "
-            f"for; max_dt={rounded_up(elapsed):g} would cover it"
-        )
+    as_predicted = sizes.max(initial=0) ** 2 <= check.outlier * check.variance + 2 * check.rounding**2
+    if (problem := mistimed(motion, elapsed)) and (as_predicted or elapsed < 0):
+        return problem
     found = f"agent {sizes.argmax()} is {sizes.max():.3g} from where the filter predicted it"
     extra = float(np.sum(errors * velocities) / (np.sum(velocities**2) or 1))
     if np.sum((errors - extra * velocities) ** 2) < 0.1 * np.sum(errors**2) and elapsed + extra > 0:
@@ -164,8 +171,8 @@ def diagnosis(check: ModelCheck, motion: Motion, elapsed: float) -> str:
     variance = max(np.mean(sizes**2), sizes.max() ** 2 / 9, 2 * check.variance)
     return (
         f"{found}. If this is noise, diffusion={rounded_up(variance / (2 * motion.max_dt)):g} would cover "
-        "it. Late positions, motors that lag and agents that ignore their commands are not noise, and need a "
-        "larger agent_radius"
+        "it. Declare a sensor's noise as position_noise, late positions as delay and slow motors as "
+        "dynamics, and mark agents that ignore their commands in controlled"
     )
 
 

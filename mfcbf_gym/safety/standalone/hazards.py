@@ -1,0 +1,44 @@
+"""Hazards that a user adds, moves and removes between steps."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from mfcbf_gym.geometry.domain import Domain, travel
+from mfcbf_gym.geometry.shapes import Hazard, moves, placed
+
+_NEARLY_STILL = (1e-100, 0.0)  # a velocity that puts a shape among the moving ones, which are cheap to change
+
+
+class ChangingHazards:
+    """`given` is the user's list. `from_time_0` is the same as the filter takes it."""
+
+    def __init__(self, domain: Domain, hazards: tuple[Hazard, ...], max_speed: float) -> None:
+        self._domain, self._max_speed, self._time = domain, max_speed, 0.0
+        self.given = self.from_time_0 = hazards
+        self._fastest: tuple[Hazard, ...] = ()
+
+    @property
+    def to_tune_for(self) -> tuple[Hazard, ...]:
+        """A hazard that the user has moved may move again, so it gets the margin of one that is that fast."""
+        return self.from_time_0 + self._fastest
+
+    def change(self, hazards: tuple[Hazard, ...], t: float, dt: float) -> None:
+        """Take a list whose new shapes are as they stand at time t."""
+        kept, elapsed = dict(zip(map(id, self.given), self.from_time_0, strict=True)), max(t - self._time, dt)
+        for old, new in zip(self.given, hazards, strict=False):
+            speed = math.hypot(*self._domain.offset(np.subtract(new.center, old.center))) / elapsed
+            if (self._fastest[0].velocity[0] if self._fastest else 0) < speed <= self._max_speed:
+                self._fastest = (replace(new, velocity=(speed, 0.0)),)
+        self.from_time_0 = tuple(kept.get(id(hazard)) or self._at_time_0(hazard, t) for hazard in hazards)
+        self.given, self._time = hazards, t
+
+    def _at_time_0(self, hazard: Hazard, t: float) -> Hazard:
+        if not moves(hazard):
+            return replace(hazard, velocity=_NEARLY_STILL)
+        axes = zip(hazard.center, hazard.velocity, self._domain.size, self._domain.center, strict=True)
+        (x, vx), (y, vy) = (
+            travel(at, -v, t, size, self._domain.periodic, middle) for at, v, size, middle in axes
+        )
+        return replace(placed(hazard, (x, y)), velocity=(-vx, -vy))
