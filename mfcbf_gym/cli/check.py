@@ -187,7 +187,8 @@ def _local(method: object) -> str:
     if not (isinstance(method, Local) and method.agent_radius):
         return ""
     least = rounded_up(method.least_range())
-    return f"robots stop approaching at a gap of about {method.usual_gap():.3g}; sensing_range must be at least {least:g}"
+    gap = f"robots stop approaching at a gap of about {method.usual_gap():.3g}"
+    return f"{gap}; sensing_range must be at least {least:g}"
 
 
 def _filter(settings: FilterSettings) -> str:

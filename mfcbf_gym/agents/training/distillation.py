@@ -24,7 +24,7 @@ from mfcbf_gym.geometry import grids
 
 def correction_descent(episode: Episode) -> Array:
     """Return minus the gradient of that square by the action, in the last physics step."""
-    agents, form = episode.world.agents, episode.form
+    agents, form = episode.sensed.agents, episode.form
     corrections = (agents.velocities - agents.nominal) * agents.weights / form.max_speed
     frame, shape = episode.world.frame, (form.action_grid,) * 2
     return np.ravel([grids.deposit(frame, agents.positions, each, shape) for each in corrections])

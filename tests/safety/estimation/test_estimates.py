@@ -132,10 +132,12 @@ def test_a_flock_and_the_papers_barrier_run_on_readings():
 def test_with_a_loose_risk_the_touches_are_within_the_bound(method):
     crowded = {"n_agents": 16, "size": (1, 1), "diffusion": 2e-3, "start_clearance": 0.05, "horizon": 6}
     env = make("Navigation", {"method": method, "risk": 5}, **crowded | SENSING | DYNAMICS[0])
-    ends = [{key: values[-1] for key, values in episode(env, "adversary", seed).items()} for seed in range(8)]
-    stage = env._filter._protections[0]  # `info` raises the bound to the touches, so read the filter's own
-    touches = [16 * (each["lost_fraction"] + each["collided_fraction"]) for each in ends]
-    assert 0 < np.mean(touches) <= stage.budget.bound[0]
+    touches, bounds = [], []
+    for seed in range(8):
+        found = episode(env, "adversary", seed)
+        touches.append(16 * (found["lost_fraction"][-1] + found["collided_fraction"][-1]))
+        bounds.append(env._filter._protections[0].budget.bound[0])  # `info` raises it to the touches
+    assert 0 < np.mean(touches) <= np.mean(bounds)
 
 
 def test_too_short_a_range_is_refused_with_one_that_is_safe():
