@@ -2,7 +2,6 @@
 
 import argparse
 import os
-import statistics
 import time
 from typing import Any
 
@@ -12,7 +11,7 @@ import gymnasium as gym
 import numpy as np
 
 from benchmarks.robots import colliding
-from benchmarks.tables import picture, rounded, row, seeds, show, table
+from benchmarks.tables import picture, rounded, row, seeds, table
 from examples.orca import Orca
 from mfcbf_gym.agents import make_agent
 from mfcbf_gym.safety import RiskFilter
@@ -23,6 +22,7 @@ SINGLE, UNICYCLES = {"dynamics": "single_integrator"}, {"dynamics": "unicycle", 
 LATE = {"position_noise": 0.005, "delay": 0.09}
 CENTRAL, LOCAL = LATE | {"dropout": 0.1, "diffusion": 1e-5}, LATE | {"n_agents": 64, "sensing_range": 0.6}
 LATER = {"position_noise": 0.01, "delay": 0.15, "diffusion": 1e-5}
+IN_THE_OFFICE = {"position_noise": 0.02, "delay": 0.3}
 ROWS: list[tuple[str, str, str, dict[str, Any]]] = [
     ("risk", "128 single integrators", "noise 0.01, delay 0.15", SINGLE | LATER | {"n_agents": 128}),
     ("risk", "128 double integrators", "noise 0.005, delay 0.09, dropout 0.1", CENTRAL | {"n_agents": 128}),
@@ -93,7 +93,7 @@ def arrivals() -> None:
 
 
 def points() -> None:
-    late, rows = {"position_noise": 0.02, "delay": 0.3}, []
+    late, rows = IN_THE_OFFICE, []
     rows += [("`office`, the risk filter", {"scenario": "office"}, each) for each in ({}, late)]
     rows += [
         ("`Coverage-v0`, the paper's barrier", {}, each) for each in ({}, {"position_noise": 0.02}, late)
@@ -123,48 +123,47 @@ def points() -> None:
         row(name, given, *map(rounded, (ours[0], hostile[0], hostile[1], ours[2])))
 
 
-def step_times(envs: list[Any], steps: int) -> list[float]:
-    """Return each env's mean step under `feedback`. They take turns, so that a slow spell falls on all."""
+def step_times(envs: list[Any], steps: int) -> np.ndarray:
+    """Return each env's steps under `feedback`. They take turns, so that a slow spell falls on all."""
     agents, seen = [make_agent("feedback", env) for env in envs], [env.reset(seed=0)[0] for env in envs]
     times = np.zeros((steps + 1, len(envs)))
     for step, k in np.ndindex(times.shape):
         action, start = agents[k].predict(seen[k])[0], time.perf_counter()
         seen[k], times[step, k] = envs[k].step(action)[0], time.perf_counter() - start
-    return times[1:].mean(axis=0).tolist()
+    return times[1:].T
 
 
 def cost() -> None:
-    def ratio(first: Any, second: Any, steps: int) -> float:
-        return statistics.median(np.divide(*step_times([first, second], steps)) for _ in seeds(5))
+    def compare(name: str, envs: list[Any], steps: int = 2000) -> None:
+        times = np.median([step_times(envs, steps) for _ in seeds(5)], axis=0)
+        row(name, *(f"{np.divide(*times[:, :end].sum(axis=1)):.1f} times" for end in (200, steps)))
 
-    table("sensing-cost", "a step under `feedback`", "")
+    table("sensing-cost", "a step under `feedback`", "the first 200 steps", "the whole episode")
     for _, robots, _, settings in ROWS[:3]:
         perfect = settings | {"position_noise": 0, "delay": 0, "dropout": 0}
-        show(
-            f"{robots} with their sensing, against perfect sensing",
-            ratio(navigation({}, **settings), navigation({}, **perfect), 2000),
-            "times",
+        compare(
+            f"{robots}: against perfect sensing", [navigation({}, **each) for each in (settings, perfect)]
         )
-    offices = (
-        SafetyFilterWrapper(gym.make("mfcbf/Coverage-v0", scenario="office", **each))
-        for each in ({"position_noise": 0.02, "delay": 0.3}, {})
+    offices = (gym.make("mfcbf/Coverage-v0", scenario="office", **each) for each in (IN_THE_OFFICE, {}))
+    compare("the `office`: the same", list(map(SafetyFilterWrapper, offices)), 1000)
+    for _, robots, _, settings in ROWS[3:]:
+        envs = [navigation({"method": method}, **settings) for method in ("local", "risk")]
+        compare(f"{robots}: the local filter against the risk filter", envs)
+    table(
+        "local-scaling",
+        "single integrators under way",
+        "a robot's step, local filter (µs)",
+        "against the risk filter",
     )
-    show("the same for the `office`", ratio(*offices, 1000), "times")
-    for _, robots, sensing, settings in ROWS[3:]:
-        envs = (navigation({"method": method}, **settings) for method in ("local", "risk"))
-        show(f"{robots}, {sensing}: the local filter against the risk filter", ratio(*envs, 2000), "times")
     for count in (1000, 10_000, 100_000):
         room = {"n_agents": count, "size": (count**0.5 / 3.5,) * 2, "sensing_range": 0.5} | SINGLE
-        local, risk = step_times([navigation({"method": method}, **room) for method in ("local", "risk")], 66)
-        show(
-            f"a robot among {count:,} under the local filter, which is {rounded(local / risk)} of the risk filter",
-            1e6 * local / count,
-            "µs",
-        )
+        envs = [navigation({"method": method}, **room) for method in ("local", "risk")]
+        local, risk = step_times(envs, 66).mean(axis=1)
+        row(f"{count:,}", rounded(1e6 * local / count), f"{local / risk:.1f} times")
 
 
 def _best_margin(name: str, settings: dict[str, Any]) -> np.ndarray:
-    """Return a rival's touches and arrivals, at the least of four margins that avoids touches, or the best."""
+    """Return a rival's touches and arrivals at the best of four margins."""
     full, tried = SPEED * settings["delay"] + 3 * settings["position_noise"], []
     for share in (0, 0.25, 0.5, 1) if full else (0,):
         margin = 0.05 * RADIUS + share * full

@@ -28,6 +28,7 @@ from mfcbf_gym.swarm.particles import Population
 
 NEIGHBOUR = -3  # a constraint's partner
 MOST_NEIGHBOURS = 30  # that the bound allows for, within the distance at which a constraint can matter
+_NEGLIGIBLE = 12.0  # standard deviations
 _ROUNDING = 1e-7  # of the speed limit
 _TOLERANCE = 1e-3  # of the speed limit: a user's dynamics that misses by more tries other commands
 
@@ -86,12 +87,22 @@ def _cosine(distance: float, radius: float, room: float) -> float:
 
 
 @inlined
-def _write(out: Constraints, row: int, i: int, nx: float, ny: float, bound: float, speed: float) -> int:
-    if row < len(out.table):
-        table, out.agents[row], out.partners[row] = out.table, i, NEIGHBOUR
-        table[row, cs.NX], table[row, cs.NY], table[row, cs.LOWER_BOUND] = nx, ny, bound
-        table[row, cs.GAIN] = 0.1 / (_TOLERANCE * speed)
+def _write(table: Array, row: int, nx: float, ny: float, bound: float) -> int:
+    if row < len(table):
+        at = np.uint64(row)
+        table[at, cs.NX], table[at, cs.NY], table[at, cs.LOWER_BOUND] = nx, ny, bound
     return row + 1
+
+
+@inlined
+def _write_cone(table: Array, row: int, normal: tuple[float, float], cosine: float, bound: float) -> int:
+    (nx, ny), sine = normal, math.sqrt(1 - cosine * cosine)
+    row = _write(table, row, cosine * nx + sine * ny, cosine * ny - sine * nx, bound)
+    if sine > 1e-9:
+        row = _write(table, row, cosine * nx - sine * ny, cosine * ny + sine * nx, bound)
+    if cosine == 0:  # the neighbour may be on any side
+        row = _write(table, _write(table, row, nx, ny, 0.0), -nx, -ny, 0.0)
+    return row
 
 
 @kernel
@@ -116,78 +127,99 @@ def _bodies(own: Neighbourhood) -> tuple[Array, Array, float]:
 
 
 @kernel
-def _fill(own: Neighbourhood, swarm: Population, points: Array, given: Constraints, out: Sensed) -> int:
+def _disks(own: Neighbourhood, swarm: Population, points: Array) -> Array:
+    """Return each robot's centre, its own part of ρ, and the whole ρ for a neighbour that was just read."""
+    kinematics, variances, disks = (
+        own.estimator.kinematics,
+        own.estimator.errors.variances,
+        np.empty((4, points.shape[1])),
+    )
+    centers = swarm.positions if kinematics.sideways else points
+    for i in range(variances.size):
+        disks[0, i], disks[1, i], disks[2, i] = centers[0, i], centers[1, i], 0.0
+        disks[3, i] = _disk_radius(own, variances[i], 0.0)
+    for i in range(variances.size if kinematics.lag else 0):
+        ux, uy = kinematics.lag / 2 * swarm.state[0, i], kinematics.lag / 2 * swarm.state[1, i]
+        disks[0, i], disks[1, i], disks[2, i] = (
+            disks[0, i] + ux,
+            disks[1, i] + uy,
+            math.sqrt(ux * ux + uy * uy),
+        )
+        disks[3, i] += disks[2, i]
+    return disks
+
+
+@kernel
+def _fill(own: Neighbourhood, disks: Array, given: Constraints, out: Sensed) -> int:
     """Write as many constraints as fit, and return the number of all."""
-    estimator, size, row, table = own.estimator, points.shape[1], 0, out.constraints.table
-    frame, kinematics, dt = estimator.frame, estimator.kinematics, estimator.dt
+    estimator, size, row = own.estimator, disks.shape[1], 0
+    (table, agents, partners, starts, _), least_gaps, away = out
+    frame, kinematics, dt, step = (
+        estimator.frame,
+        estimator.kinematics,
+        estimator.dt,
+        2 * estimator.dt * own.speed,
+    )
     (variances, padding, roles, _, _), (bodies, missed, reach) = estimator.errors, _bodies(own)
-    cells, speed = sort_into_cells(frame, bodies, reach), own.speed
-    furthest, centers = max(own.comfort, 2 * dt * speed), swarm.positions if kinematics.sideways else points
-    certain = own.sigmas * math.sqrt(2 * estimator.noise.reading)
+    cells, certain = (
+        sort_into_cells(frame, bodies, reach),
+        own.sigmas * math.sqrt(2 * estimator.noise.reading),
+    )
+    within, listed = 2 * (kinematics.radius + _offset(own)) + own.margin + max(own.comfort, step), cells.found
     for i in range(size):
-        out.constraints.starts[i], least, away_x, away_y = row, own.margin, 0.0, 0.0
+        starts[i], least, away_x, away_y = row, own.margin, 0.0, 0.0
         for old in rows_of(given, i):
             if row < len(table):
-                out.constraints.agents[row], out.constraints.partners[row] = i, given.partners[old]
+                agents[row], partners[row] = i, given.partners[old]
                 for column in range(cs.COLUMNS):
                     table[row, column] = given.table[old, column]
             row += 1
-        x, y, half_segment = centers[0, i], centers[1, i], 0.0
-        if kinematics.lag:
-            ux, uy = kinematics.lag / 2 * swarm.state[0, i], kinematics.lag / 2 * swarm.state[1, i]
-            x, y, half_segment = x + ux, y + uy, math.sqrt(ux * ux + uy * uy)
-        turned = min(own.sigmas * math.sqrt(estimator.covariances[3, i]), 1.0) * (kinematics.sideways > 0)
-        usual, found = _disk_radius(own, variances[i], 0.0), 0
-        within = 2 * (kinematics.radius + _offset(own)) + half_segment + own.margin + furthest
-        for entry in range(near_point(frame, cells, x, y) if roles[i] != UNCONTROLLED else 0):
-            j = cells.found[entry]
-            dx, dy = shortest(frame, x - bodies[0, j], y - bodies[1, j])
-            cells.found[found] = j
-            found += j != i and (missed[j] > 0 or dx * dx + dy * dy < (within + usual) ** 2)
-        sort_found(cells, found)
+        x, y, first, found = disks[0, i], disks[1, i], row, np.uint64(0)
+        for entry in range(np.uint64(near_point(frame, cells, x, y) * (roles[i] != UNCONTROLLED))):
+            other = np.uint64(listed[entry])
+            dx, dy = shortest(frame, x - bodies[0, other], y - bodies[1, other])
+            listed[found], near = other, dx * dx + dy * dy < (within + disks[3, i]) ** 2
+            found += np.uint64((np.int64(other) != i) & (near | (missed[other] > 0)))
+        sort_found(cells, int(np.int64(found)))
         for entry in range(found):
-            j = cells.found[entry]
+            j = listed[entry]
             dx, dy = shortest(frame, bodies[0, i] - bodies[0, j], bodies[1, i] - bodies[1, j])
             read = math.sqrt(dx * dx + dy * dy)
             if read > own.sensing_range or (j < size and roles[j] == UNCONTROLLED):
                 continue
-            room = 2 * kinematics.radius + padding[i] + (padding[j] if j < size else 0.0)
+            room, radius = 2 * kinematics.radius + padding[i] + (padding[j] if j < size else 0.0), disks[3, i]
             if read + certain < room and missed[i] == missed[j]:
                 least = -math.inf
-            room += 2 * _offset(own)
-            radius = half_segment + (_disk_radius(own, variances[i], missed[j]) if missed[j] else usual)
-            dx, dy = shortest(frame, x - bodies[0, j], y - bodies[1, j])
+            if missed[j]:
+                radius = disks[2, i] + _disk_radius(own, variances[i], missed[j])
+            (dx, dy), room = shortest(frame, x - bodies[0, j], y - bodies[1, j]), room + 2 * _offset(own)
             distance = math.sqrt(dx * dx + dy * dy) + 1e-150
             nx, ny, gap = dx / distance, dy / distance, distance - radius - room
             least, gap = min(least, gap), gap - own.margin
             weight = max(1 - gap / own.comfort, 0.0)
             away_x, away_y = away_x + weight * nx, away_y + weight * ny
-            if gap >= 2 * dt * speed:
-                continue
-            cosine = max(_cosine(distance, radius, room), 0.0)
-            sine = math.sqrt(1 - cosine * cosine)
-            if turned:  # the error of its heading turns a unicycle's velocity
-                cosine = max(cosine - turned * sine, 0.0) / math.sqrt(1 + turned * turned)
-                sine = math.sqrt(1 - cosine * cosine)
-            bound = -max(gap, 0.0) * cosine / (2 * dt)
-            for side in range(-1, 2, 2) if sine > 1e-9 else range(1):
-                edge_x, edge_y = cosine * nx - side * sine * ny, cosine * ny + side * sine * nx
-                row = _write(out.constraints, row, i, edge_x, edge_y, bound, speed)
-            if cosine == 0:  # the neighbour may be on any side
-                row = _write(out.constraints, row, i, nx, ny, 0.0, speed)
-                row = _write(out.constraints, row, i, -nx, -ny, 0.0, speed)
-        out.least_gaps[i], out.away[0, i], out.away[1, i] = least, away_x, away_y
-    out.constraints.starts[size] = row
+            if gap < step:
+                cosine = max(_cosine(distance, radius, room), 0.0)
+                if kinematics.sideways:  # the error of its heading turns a unicycle's velocity
+                    turn = own.sigmas * math.sqrt(estimator.covariances[3, i])
+                    cosine = max(cosine - turn * math.sqrt(1 - cosine * cosine), 0.0) / math.sqrt(
+                        1 + turn * turn
+                    )
+                row = _write_cone(table, row, (nx, ny), cosine, -max(gap, 0.0) * cosine / (2 * dt))
+        for new in range(first, min(row, len(table))):
+            agents[new], partners[new], table[new, cs.GAIN] = i, NEIGHBOUR, 0.1 / (_TOLERANCE * own.speed)
+        least_gaps[i], away[0, i], away[1, i] = least, away_x, away_y
+    starts[size] = row
     return row
 
 
 @kernel
 def with_neighbours(own: Neighbourhood, swarm: Population, points: Array, given: Constraints) -> Sensed:
-    size = points.shape[1]
+    size, disks = points.shape[1], _disks(own, swarm, points)
     room = given.starts[size] + 8 * size + 32
     while True:
         out = Sensed(cs.empty_constraints(room, size), np.empty(size), np.empty((2, size)))
-        found = _fill(own, swarm, points, given, out)
+        found = _fill(own, disks, given, out)
         if found <= room:
             return out
         room = found
@@ -215,7 +247,7 @@ def add_collisions(own: Neighbourhood, sensed: Sensed, velocities: Array, out: A
                 missed = max(missed, violation(constraints, row, velocities, i) - least)
         known -= 2 * dt * missed
         own.known_gaps[i], own.known_for[i] = known, steps
-        touches = gap == -math.inf or known <= 0
-        out[i] += (
-            1.0 if touches else min(steps * MOST_NEIGHBOURS * math.exp(-((known / since) ** 2) / 2), 1.0)
-        )
+        if gap == -math.inf or known <= 0:
+            out[i] += 1.0
+        elif known < _NEGLIGIBLE * since:
+            out[i] += min(steps * MOST_NEIGHBOURS * math.exp(-((known / since) ** 2) / 2), 1.0)

@@ -329,7 +329,8 @@ def _fill(
     as_hazard, hazards_first = STOPPED if builder.pairs else UNCONTROLLED, False  # from this role on
     for role in roles:
         hazards_first |= role >= as_hazard
-    reach = min(_reach_of_pairs(builder, swarm, speed), builder.sensing_range)
+    reach = _reach_of_pairs(builder, swarm, speed)
+    reach, reach_of_walls = min(reach, builder.sensing_range), reach + dt * kinematics.fastest
     listed = points if kinematics.radius and (builder.pairs or hazards_first) else np.empty((2, 0))
     cells, row = sort_into_cells(frame, listed, reach), 0
     moving = obstacles.moving_at(boundaries, t, dt + kinematics.lag)
@@ -345,21 +346,23 @@ def _fill(
             row = _add_layer(builder, layers[0], (i, x, y, own[0], own[1]), noise, out, row)
         if len(boundaries.moving) and not inside[i]:
             row = _add_layer(builder, layers[1], (i, x, y, own[0], own[1]), noise, out, row)
-        if kinematics.radius and not frame.periodic:
+        to_wall = min(frame.width / 2 - abs(x - frame.x), frame.height / 2 - abs(y - frame.y))
+        if kinematics.radius and not frame.periodic and to_wall < reach_of_walls:
             row = _add_walls(builder, swarm, points, i, out, row)
-        found = near_agent(cells, i) if listed.size else 0
+        found, near = 0, cells.found
+        for entry in range(near_agent(cells, i) if listed.size else 0):
+            j = near[found] = near[entry]
+            dx, dy = offset(frame, points, i, j)
+            found += (dx * dx + dy * dy < reach * reach) & (j != i)
         if not builder.pairs:
             sort_found(cells, found)
         with_robots = builder.pairs and not (hazards_first and roles[i] == STOPPED)
         for steered in range(1 - hazards_first, 1 + with_robots):
             for entry in range(found):
-                j = cells.found[entry]
-                dx, dy = offset(frame, points, i, j)
-                near = dx * dx + dy * dy < reach * reach and j != i
-                if near and not (hazards_first and (roles[j] >= as_hazard) == steered):
-                    row = _add_pair(
-                        builder, swarm, (i, j, j if steered else HAZARD), (dx, dy), speed, out, row
-                    )
+                j = near[entry]
+                if not (hazards_first and (roles[j] >= as_hazard) == steered):
+                    pair = i, j, j if steered else HAZARD
+                    row = _add_pair(builder, swarm, pair, offset(frame, points, i, j), speed, out, row)
     out.starts[size] = row
     return row
 
