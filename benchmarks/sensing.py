@@ -206,8 +206,9 @@ def rivals() -> None:
                     values, plain, ":", color=touches.lines[-1].get_color(), label=f"{name}, default margin"
                 )
         arrived.set(xlabel=setting, ylabel="arrived by t = 30 (%)", ylim=(0, 104))
+        arrived.locator_params("x", nbins=5)
         touches.set(ylabel="robots that touched (%)")
-    touches.legend(frameon=False)
+    figure.legend(*touches.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     figure.savefig(picture("sensing.png"), dpi=100)
 
 

@@ -20,6 +20,7 @@ from mfcbf_gym.swarm.sensing import Sensing
 
 # Of a reading's standard deviation: the least slip in a step. With none, readings would come to be ignored.
 _LEAST_SLIP, _LEAST_HEADING_SLIP = 0.05, 0.01
+_STEPS_IN_A_JAM = 4
 _SETTLING = 300  # steps
 
 
@@ -42,8 +43,9 @@ def noise_of(
     sensing: Sensing, diffusion: float, dt: float, kinematics: Kinematics, reads_velocities: bool = True
 ) -> Noise:
     """A robot with inertia whose velocity is not read follows its commands, and slips as others do."""
-    reading, step = sensing.position_noise**2 + kinematics.rounding**2, 2 * diffusion * dt
-    least = _LEAST_SLIP**2 * reading + (HARMLESS * kinematics.limits.speed * dt) ** 2 + kinematics.rounding**2
+    harmless = (HARMLESS * kinematics.limits.speed * dt) ** 2 + kinematics.rounding**2  # and never 0
+    reading, step = sensing.position_noise**2 + harmless, 2 * diffusion * dt
+    least = _LEAST_SLIP**2 * reading + harmless
     state = sensing.state_noise(kinematics) ** 2
     if kinematics.lag and reads_velocities:
         return Noise(reading, state, least, step / kinematics.lag**2)
@@ -115,10 +117,17 @@ def settled(noise: Noise, dt: float, kinematics: Kinematics, dropout: float) -> 
     return covariance
 
 
+def to_allow_for(variance: float, diffusion: float, dt: float) -> float:
+    """Return the variance that the solver allows for. A jam cannot part at once, so noise adds up in it."""
+    return max(variance, _STEPS_IN_A_JAM * 2 * diffusion * dt)
+
+
 def usual_variance(sensing: Sensing, diffusion: float, dt: float, kinematics: Kinematics) -> float:
     """Return that of an estimate in an env, or 0 if sensing is perfect."""
     if not sensing.imperfect:
         return 0.0
     noise = noise_of(sensing, diffusion, dt, kinematics)
     covariance = settled(noise, dt, kinematics, sensing.dropout)
-    return variance_now(covariance, sensing.steps_late(dt), dt, kinematics, noise)
+    return to_allow_for(
+        variance_now(covariance, sensing.steps_late(dt), dt, kinematics, noise), diffusion, dt
+    )

@@ -68,7 +68,7 @@ def new_estimator(
     if plant.uncontrolled_speed is None:  # in an env, the agents have stood still until now
         at_rest = np.vstack([readings.positions, readings.state]) if plant.at_rest is None else plant.at_rest
         own.steps[0], own.missed_for[:], own.past.positions[:] = 0, 0, at_rest[:2]
-        own.covariances[0] = noise.reading / READINGS_AT_REST + 1e-200
+        own.covariances[0] = noise.reading / READINGS_AT_REST
         if not kinematics.lag:
             own.past.state[:], own.covariances[3] = at_rest[2:], noise.state_reading / READINGS_AT_REST
     return own

@@ -9,14 +9,17 @@ from mfcbf_gym import checks
 from mfcbf_gym.safety.deadlock.memory import new_memory
 from mfcbf_gym.safety.estimation.step import estimating
 from mfcbf_gym.safety.local.neighbours import MOST_NEIGHBOURS, Neighbourhood, slip_over
-from mfcbf_gym.safety.local.step import LocalStep
+from mfcbf_gym.safety.local.step import DeadlockRules, LocalStep
 from mfcbf_gym.safety.risk.bound import UNLISTED, RiskBudget
 from mfcbf_gym.safety.risk.constraints import ConstraintBuilder
 from mfcbf_gym.safety.risk.method import Risk
 from mfcbf_gym.safety.risk.model_check import rounded_up
 
+# Found by trials in a crowded room. Inertia overshoots when it backs off, and a unicycle must turn first.
+_RULES = DeadlockRules(turn=1.0, backing=1.5, most_backing=2.0, within=0.3)
+_WITH_INERTIA = DeadlockRules(turn=1.0, backing=0.5, most_backing=0.5, within=0.6)
+_OF_UNICYCLES = DeadlockRules(turn=0.5, backing=2.0, most_backing=2.0, within=0.3)
 _USUAL_FLEET = 1000
-_COMFORT = 0.3  # radii
 _BLIND_STEPS = 15  # for which a robot may be unable to see that its gaps are wide, beside twice the delay
 _LEAST_MARGIN = 0.02  # radii
 
@@ -106,8 +109,9 @@ class Local(Risk):
         if not self.agent_radius:  # points have no constraints for each other
             return super()._new_step(builder, budget, margin)
         builder = builder.replace(pairs=False, sensing_range=self.sensing_range or math.inf)
+        rules = _WITH_INERTIA if kinematics.lag else _OF_UNICYCLES if kinematics.sideways else _RULES
         memory = new_memory(self.domain.frame, kinematics, self.dt, plant.size)
-        progress = self.progress, memory, kinematics._replace(sideways=0.0)
+        progress = self.progress, rules, memory, kinematics._replace(sideways=0.0)
         return LocalStep(builder, budget, margin, plant.dynamics, *progress)
 
     def stage(self, t: float) -> Any:
@@ -126,7 +130,7 @@ class Local(Risk):
             body_speed=self._body_speed,
             step_variance=2 * self.diffusion * self.dt,
             margin=self.margin,
-            comfort=_COMFORT * self.agent_radius,
+            backing_gap=self.compiled.rules.within * self.agent_radius,
             known_gaps=np.full(size, np.nan),
             known_for=np.zeros(size),
         )

@@ -44,7 +44,7 @@ class Neighbourhood(Record):
     body_speed: float  # at most
     step_variance: float  # 2·D·dt
     margin: float
-    comfort: float  # beyond the margin, within which a robot backs off
+    backing_gap: float  # beyond the margin, within which a robot backs off
     known_gaps: Array  # (N,): a lower bound on each robot's gaps, up to the margin; NaN before its first step
     known_for: Array  # (N,): the steps since then
 
@@ -52,7 +52,7 @@ class Neighbourhood(Record):
 class Sensed(NamedTuple):
     constraints: Constraints  # those that were given, and after each robot's own those for its neighbours
     least_gaps: Array  # (N,): a lower bound on each robot's gaps, up to the margin; −∞ in a certain collision
-    away: Array  # (2, N): the sum of the normals, each weighted by how far it is within `comfort`
+    away: Array  # (2, N): the sum of the normals, each weighted by how far it is within `backing_gap`
 
 
 @inlined
@@ -122,7 +122,7 @@ def _bodies(own: Neighbourhood) -> tuple[Array, Array, float]:
         bodies[0, size + k], bodies[1, size + k] = own.others[0, k], own.others[1, k]
         missed[size + k], longest = own.others[2, k], max(longest, own.others[2, k])
     reach = 2 * (kinematics.radius + _offset(own)) + _disk_radius(own, variance, longest)
-    reach += kinematics.lag * own.body_speed + own.margin + max(own.comfort, 2 * estimator.dt * own.speed)
+    reach += kinematics.lag * own.body_speed + own.margin + max(own.backing_gap, 2 * estimator.dt * own.speed)
     return bodies, missed, 1.01 * reach
 
 
@@ -165,7 +165,10 @@ def _fill(own: Neighbourhood, disks: Array, given: Constraints, out: Sensed) -> 
         sort_into_cells(frame, bodies, reach),
         own.sigmas * math.sqrt(2 * estimator.noise.reading),
     )
-    within, listed = 2 * (kinematics.radius + _offset(own)) + own.margin + max(own.comfort, step), cells.found
+    within, listed = (
+        2 * (kinematics.radius + _offset(own)) + own.margin + max(own.backing_gap, step),
+        cells.found,
+    )
     for i in range(size):
         starts[i], least, away_x, away_y = row, own.margin, 0.0, 0.0
         for old in rows_of(given, i):
@@ -196,7 +199,7 @@ def _fill(own: Neighbourhood, disks: Array, given: Constraints, out: Sensed) -> 
             distance = math.sqrt(dx * dx + dy * dy) + 1e-150
             nx, ny, gap = dx / distance, dy / distance, distance - radius - room
             least, gap = min(least, gap), gap - own.margin
-            weight = max(1 - gap / own.comfort, 0.0)
+            weight = max(1 - gap / own.backing_gap, 0.0)
             away_x, away_y = away_x + weight * nx, away_y + weight * ny
             if gap < step:
                 cosine = max(_cosine(distance, radius, room), 0.0)

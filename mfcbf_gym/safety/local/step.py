@@ -5,7 +5,7 @@ neighbour that comes close, so that a parked one gives way.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,9 +30,14 @@ from mfcbf_gym.swarm.dynamics.limits import limited
 from mfcbf_gym.swarm.dynamics.robots import Kinematics, Robots
 from mfcbf_gym.swarm.particles import Population
 
-_TURN = 0.5  # the sideways speed for each unit of speed that neighbours take away
-_BACKING, _BACKING_OF_UNICYCLES = 1.0, 2.0  # of the speed limit, at most. A unicycle must turn first
 _ROUNDING = 1e-8  # of the speed limit
+
+
+class DeadlockRules(NamedTuple):
+    turn: float  # the sideways speed for each unit of speed that neighbours take away
+    backing: float  # of the speed limit: how fast a robot backs off from one neighbour, at most
+    most_backing: float  # and from several
+    within: float  # radii beyond the safety margin, within which it does
 
 
 class LocalStep(Record):
@@ -41,6 +46,7 @@ class LocalStep(Record):
     safety_margin: float  # from those
     dynamics: SingleIntegrator | Robots
     progress: bool
+    rules: DeadlockRules
     memory: Memory
     holonomic: Kinematics  # as if robots could move any way
     neighbourhood: Any = None  # a `Neighbourhood`, once there are readings
@@ -58,7 +64,7 @@ def _filter(own: LocalStep, swarm: Population, t: float, dt: float) -> FilterSta
         robots.leave_overlaps(builder, swarm, of_hazards, own.safety_margin, t, preferred)
     sensed = with_neighbours(own.neighbourhood, swarm, points, of_hazards)
     if own.progress:
-        _resolve_deadlocks(own.memory, own.holonomic, swarm, sensed, preferred)
+        _resolve_deadlocks(own.rules, own.memory, own.holonomic, swarm, sensed, preferred)
     if builder.kinematics.sideways:
         _along_headings(own.holonomic, swarm, sensed.constraints, preferred)
     _solve(builder, own.neighbourhood.speed, swarm, sensed.constraints, preferred)
@@ -114,14 +120,18 @@ def _limit_speeds(
 
 @kernel
 def _resolve_deadlocks(
-    memory: Memory, holonomic: Kinematics, swarm: Population, sensed: Sensed, preferred: Array
+    rules: DeadlockRules,
+    memory: Memory,
+    holonomic: Kinematics,
+    swarm: Population,
+    sensed: Sensed,
+    preferred: Array,
 ) -> None:
     constraints, limits, bounds = (
         sensed.constraints,
         holonomic.limits,
         np.empty(len(sensed.constraints.table)),
     )
-    backing = _BACKING_OF_UNICYCLES if memory.kinematics.sideways else _BACKING
     for i in range(preferred.shape[1]):
         x, y, away_x, away_y = preferred[0, i], preferred[1, i], sensed.away[0, i], sensed.away[1, i]
         _of_neighbours(constraints, bounds, i)
@@ -132,10 +142,10 @@ def _resolve_deadlocks(
         x, y = limited(x, y, limits)
         if worst_violation(constraints, bounds, i, x, y):
             vx, vy = nearest(holonomic, swarm.state, constraints, bounds, i, x, y)
-            turn = _TURN * math.sqrt(((x - vx) ** 2 + (y - vy) ** 2) / (x * x + y * y + 1e-300))
+            turn = rules.turn * math.sqrt(((x - vx) ** 2 + (y - vy) ** 2) / (x * x + y * y + 1e-300))
             x, y = x + turn * y, y - turn * x
         length = math.sqrt(away_x * away_x + away_y * away_y)
-        back = backing * limits.speed / max(length, 1.0)
+        back = limits.speed * min(rules.backing, rules.most_backing / (length + 1e-300))
         preferred[0, i], preferred[1, i] = x + back * away_x, y + back * away_y
 
 

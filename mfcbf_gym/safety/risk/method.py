@@ -91,7 +91,7 @@ class Risk(Filter):
         noise = self._noise = kalman.noise_of(plant.sensing, self.diffusion, dt, kinematics, in_an_env)
         self._settled = kalman.settled(noise, dt, kinematics, self.dropout)
         since = plant.sensing.steps_late(dt), dt, kinematics, noise
-        self._variance = kalman.variance_now(self._settled, *since)
+        self._variance = kalman.to_allow_for(kalman.variance_now(self._settled, *since), self.diffusion, dt)
         self._widest = max(kalman.variance_now(kalman.of_one_reading(noise), *since), _WIDER * self._variance)
         room_to_dodge = speed * (kinematics.lag + dt + _DODGE * kinematics.radius / kinematics.agility)
         self._errors = Errors(

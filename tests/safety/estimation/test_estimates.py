@@ -1,5 +1,6 @@
 """The risk filter and the local filter in envs with imperfect sensing. Touches come from the true paths."""
 
+import itertools
 import runpy
 from pathlib import Path
 
@@ -73,6 +74,17 @@ def test_robots_arrive_and_a_rush_touches_nothing(method, more, dynamics):
         assert (least > 0.1, flagged, info["lost_fraction"], info["model_holds"]) == (True, 0, 0, True)
         assert info["risk_bound"] == pytest.approx(0.01)
     assert info["goal_fraction"] >= 0.85
+
+
+@pytest.mark.parametrize("method", ["risk", "local"])
+@pytest.mark.parametrize("dynamics", DYNAMICS)
+@pytest.mark.parametrize("diffusion", [0, 1e-6])
+@pytest.mark.parametrize("chosen", [names for k in (1, 2) for names in itertools.combinations(SENSING, k)])
+def test_each_cause_is_safe_alone_and_in_pairs(chosen, diffusion, dynamics, method):
+    settings = ROOM | dynamics | {name: SENSING[name] for name in chosen} | {"horizon": 4.5}
+    least, _, info = run(make("Navigation", {"method": method}, diffusion=diffusion, **settings), "adversary")
+    assert (0.1 < least < 0.35, info["lost_fraction"], info["model_holds"]) == (True, 0, True)
+    assert info["risk_bound"] < 0.011
 
 
 def test_a_filter_that_takes_the_same_readings_for_true_lets_robots_collide():
