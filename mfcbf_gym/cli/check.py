@@ -15,6 +15,7 @@ from mfcbf_gym.envs.layers import swarm_env
 from mfcbf_gym.experiments.candidates import cross
 from mfcbf_gym.geometry import clearance, maps
 from mfcbf_gym.geometry.floor import Floor
+from mfcbf_gym.safety.estimation import kalman
 from mfcbf_gym.safety.local.method import Local
 from mfcbf_gym.safety.risk.model_check import rounded_up
 from mfcbf_gym.safety.risk.tuning import DEFAULT_RISK
@@ -82,7 +83,7 @@ class Check(Command):
             "margin": "the safety margin is "
             + ", ".join(f"{each:.3g} for the {name}" for each, name in zip(margins, names, strict=True))
             + ", under the risk filter" * (settings.method not in ("risk", "local")),
-            "sensing": _sensing(scenario, task.dt, task.max_speed),
+            "sensing": _sensing(scenario, task.core.setup.form),
             "local": _local(filters.trial),
             "derived": ", ".join(f"{name} {_number(getattr(scenario, name))}" for name in _derived(scenario)),
             "passages": _passages(passages, margin, scenario),
@@ -169,18 +170,24 @@ def _flock(scenario: Scenario, settings: FilterSettings) -> str:
     return f"{size}the filter {acts[str(settings.followers)]}"
 
 
-def _sensing(scenario: Scenario, dt: float, max_speed: float) -> str:
-    """Split the controlled agents' safety margin by adding one cause after another."""
+def _sensing(scenario: Scenario, form: ActionMode) -> str:
+    """Split what sensing adds to the safety margin by each cause's part of an estimate's variance."""
     if not scenario.sensing.imperfect:
         return ""
-    noise, delay, dropout, _ = scenario.sensing
-    causes = {"the step and diffusion": Sensing(), f"position_noise {noise:g}": Sensing(noise)}
+    (noise, delay, dropout, _), dt = scenario.sensing, form.timing.dt
+    causes = {f"position_noise {noise:g}": Sensing(noise)}
     causes[f"delay {delay:g} ({scenario.sensing.steps_late(dt)} steps)"] = Sensing(noise, delay)
     causes[f"dropout {dropout:g}"] = scenario.sensing
-    parts = np.diff([0, *(scenario.safety_margins(dt, max_speed, each)[0] for each in causes.values())])
-    return "of that margin, " + "; ".join(
-        f"{part:.2g} is for {cause}" for cause, part in zip(causes, parts, strict=True) if part
+    motion = scenario.groups[0].diffusion, dt, form.kinematics
+    variances = [0, *(kalman.settled_variance(each, *motion) for each in causes.values())]
+    perfect, whole = (
+        scenario.safety_margins(dt, form.max_speed, each)[0] for each in (Sensing(), scenario.sensing)
     )
+    parts = zip(
+        causes, (whole - perfect) * np.diff(variances) / variances[-1], (noise, delay, dropout), strict=True
+    )
+    named = [f"{part:.3g} is for {cause}" for cause, part, given in parts if given]
+    return "; ".join([f"of that margin, {perfect:.3g} is for perfect sensing", *named])
 
 
 def _local(method: object) -> str:

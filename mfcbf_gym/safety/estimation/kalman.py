@@ -122,12 +122,15 @@ def to_allow_for(variance: float, diffusion: float, dt: float) -> float:
     return max(variance, _STEPS_IN_A_JAM * 2 * diffusion * dt)
 
 
-def usual_variance(sensing: Sensing, diffusion: float, dt: float, kinematics: Kinematics) -> float:
-    """Return that of an estimate in an env, or 0 if sensing is perfect."""
-    if not sensing.imperfect:
-        return 0.0
+def settled_variance(sensing: Sensing, diffusion: float, dt: float, kinematics: Kinematics) -> float:
+    """Return that of an estimate in an env."""
     noise = noise_of(sensing, diffusion, dt, kinematics)
     covariance = settled(noise, dt, kinematics, sensing.dropout)
-    return to_allow_for(
-        variance_now(covariance, sensing.steps_late(dt), dt, kinematics, noise), diffusion, dt
-    )
+    return variance_now(covariance, sensing.steps_late(dt), dt, kinematics, noise)
+
+
+def usual_variance(sensing: Sensing, diffusion: float, dt: float, kinematics: Kinematics) -> float:
+    """Return the variance that the solver allows for in an env, or 0 if sensing is perfect."""
+    if not sensing.imperfect:
+        return 0.0
+    return to_allow_for(settled_variance(sensing, diffusion, dt, kinematics), diffusion, dt)

@@ -33,6 +33,11 @@ _WIDER = 4.0  # times its usual variance: an estimate that is so poor still look
 _DODGE = 0.5  # radii: the sidestep that a robot gets time for, before an uncontrolled body
 
 
+def _sizes(hazards: tuple[Hazard, ...]) -> tuple[float, list[int]]:
+    """Return all of the hazards that the reach depends on."""
+    return top_speed(hazards), [len(obstacles.cut(hazard)) for hazard in hazards]
+
+
 class Risk(Filter):
     """`method="risk"`. An attribute that is annotated here is an option of the wrapper and of `RiskFilter`.
 
@@ -183,10 +188,14 @@ class Risk(Filter):
         self, stage: EstimatingFilter, hazards: tuple[Hazard, ...], like: tuple[Hazard, ...]
     ) -> EstimatingFilter:
         """Return the stage among other hazards, with all that it remembers."""
-        self.hazards, old = hazards, self.compiled.builder
-        builder = self._builder(like, old.boundaries.reach).replace(
-            pairs=old.pairs, sensing_range=old.sensing_range
-        )
+        old, frame, before, self.hazards = self.compiled.builder, self.domain.frame, self.hazards, hazards
+        k_moving = tuning.moving_steepness(like, self.domain, self.diffusion, self.dt, old.kinematics)
+        if k_moving == old.k_moving and _sizes(hazards) == _sizes(before):  # they have only moved
+            boundaries = obstacles.outline(frame, hazards, old.boundaries.reach, old.boundaries.mirrored)
+            builder = old.replace(hazards=region.pack(frame, hazards), boundaries=boundaries)
+        else:
+            builder = self._builder(like, old.boundaries.reach)
+            builder = builder.replace(pairs=old.pairs, sensing_range=old.sensing_range)
         self.compiled = self.compiled.replace(builder=builder, safety_margin=self._margin_of(builder))
         return stage.replace(inner=self.compiled, builder=builder)
 
