@@ -27,6 +27,7 @@ _NUMBERS |= {np.bool_: _NUMBERS[bool], np.int64: _NUMBERS[int], np.float64: _NUM
 class Record:
     """Its fields are numbers, contiguous arrays, records and tuples of these.
 
+    Kernels also read a class attribute that is true or false, as a constant that the compiler folds.
     One that holds any other object is not `compiled`, and only Python can read it.
     """
 
@@ -103,11 +104,14 @@ class _Fields(AttributeTemplate):
     key = RecordType
 
     def generic_resolve(self, kind: RecordType, name: str) -> Any:
-        return kind.fields.get(name)
+        constant = isinstance(getattr(kind.instance_class, name, None), bool)
+        return kind.fields.get(name, types.boolean if constant else None)
 
 
 @extending.lower_getattr_generic(RecordType)
 def _field(context: Any, builder: Any, kind: RecordType, table: Any, name: str) -> Any:
+    if name not in kind.fields:
+        return context.get_constant(types.boolean, getattr(kind.instance_class, name))
     before = list(kind.fields.values())[: list(kind.fields).index(name)]
     return _read(context, builder, kind.fields[name], table, iter(range(sum(map(_size, before)), 2**31)))
 

@@ -75,6 +75,14 @@ class ConstraintBuilder(Record):
     pairs: bool = True  # if not, robots get no constraints for each other
     sensing_range: float = math.inf
 
+    with_errors = False
+
+
+class BuilderWithErrors(ConstraintBuilder):
+    """It has a class of its own, so that kernels for exact states compile without the code for errors."""
+
+    with_errors = True
+
 
 class Constraints(NamedTuple):
     table: Array  # a row each
@@ -160,9 +168,9 @@ def _allowance_of(builder: ConstraintBuilder, k: float, noise: float, i: int, j:
 
     E[exp(−k·d)] is the estimate's times exp(k²·variance/2), which is a margin of k·variance/2.
     """
-    variances, padding, roles, room_to_dodge, usual = builder.errors
-    if not variances.size:
+    if not builder.with_errors:
         return _Allowance(k, noise, 0.0, 0.0, 0.0)
+    variances, padding, roles, room_to_dodge, usual = builder.errors
     variance, wider, extra, dodge = variances[i], max(variances[i], usual), padding[i], 0.0
     if j >= 0:
         variance, wider = variance + variances[j], wider + max(variances[j], usual)
@@ -190,7 +198,7 @@ def _write(
         table[at, NX], table[at, NY], table[at, GAIN], table[at, GAP] = nx, ny, k * dt, gap
         table[at, AT_REST], table[at, LOWER_BOUND] = at_rest, (at_rest - level) / (k * dt)
         out.agents[at], out.partners[at] = pair
-        if builder.errors.variances.size:
+        if builder.with_errors:
             table[at, GAP_BEFORE], table[at, GAP_AFTER] = gap + margin - ahead, gap + margin - closer
             table[at, GAP], table[at, VARIANCE] = gap + margin, variance + 2 * noise
             if builder.errors.roles[pair[0]] == STOPPED:
@@ -310,7 +318,7 @@ def _reach_of_pairs(builder: ConstraintBuilder, swarm: Population, speed: float)
     for i in range(errors.variances.size):
         variance = max(variance, errors.variances[i])
         padding = max(padding, errors.padding[i] + errors.room_to_dodge * (errors.roles[i] == UNCONTROLLED))
-    if errors.variances.size:
+    if builder.with_errors:
         variance = max(variance, errors.usual_variance)
         k = steepness_with_error(k, noise + variance, builder.log_level)
         room += 2 * padding + k * variance
@@ -327,8 +335,8 @@ def _fill(
     frame, noise, roles = boundaries.frame, swarm.diffusion * dt, builder.errors.roles
     inside = region.inside(builder.hazards, swarm.positions, t) if swarm.touching.any() else swarm.touching
     as_hazard, hazards_first = STOPPED if builder.pairs else UNCONTROLLED, False  # from this role on
-    for role in roles:
-        hazards_first |= role >= as_hazard
+    for i in range(size if builder.with_errors else 0):
+        hazards_first |= roles[i] >= as_hazard
     reach = _reach_of_pairs(builder, swarm, speed)
     reach, reach_of_walls = min(reach, builder.sensing_range), reach + dt * kinematics.fastest
     listed = points if kinematics.radius and (builder.pairs or hazards_first) else np.empty((2, 0))
@@ -354,7 +362,7 @@ def _fill(
             j = near[found] = near[entry]
             dx, dy = offset(frame, points, i, j)
             found += (dx * dx + dy * dy < reach * reach) & (j != i)
-        if not builder.pairs:
+        if builder.with_errors and not builder.pairs:
             sort_found(cells, found)
         with_robots = builder.pairs and not (hazards_first and roles[i] == STOPPED)
         for steered in range(1 - hazards_first, 1 + with_robots):
@@ -386,9 +394,7 @@ def list_constraints(
         speed = max(speed, min(nominal, builder.kinematics.fastest))
     room = 8 * points.shape[1] + 32
     while True:
-        constraints = empty_constraints(
-            room, points.shape[1], COLUMNS + 3 * (builder.errors.variances.size > 0)
-        )
+        constraints = empty_constraints(room, points.shape[1], COLUMNS + 3 * builder.with_errors)
         found = _fill(builder, swarm, points, speed, t, constraints)
         if found <= room:
             return constraints

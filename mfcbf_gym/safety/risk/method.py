@@ -17,7 +17,7 @@ from mfcbf_gym.safety.estimation.step import EstimatingFilter, estimating, new_e
 from mfcbf_gym.safety.protection import FilterStatus
 from mfcbf_gym.safety.risk import tuning
 from mfcbf_gym.safety.risk.bound import UNLISTED, RiskBudget, add_starts, exposure
-from mfcbf_gym.safety.risk.constraints import ConstraintBuilder, Errors
+from mfcbf_gym.safety.risk.constraints import BuilderWithErrors, ConstraintBuilder, Errors
 from mfcbf_gym.safety.risk.points import DetouringPointFilter, PointFilter
 from mfcbf_gym.safety.risk.robots import RobotFilter
 from mfcbf_gym.swarm.dynamics.own import OwnRobots
@@ -155,7 +155,8 @@ class Risk(Filter):
         boundaries = obstacles.outline(frame, hazards, reach if hazards else 0.0, not self.agent_radius)
         logs = log_negligible, log_level, math.log(max(self._decay, 1e-300))
         packed = region.pack(frame, hazards)
-        return ConstraintBuilder(packed, boundaries, kinematics, dt, k, k_moving, *logs, self._errors)
+        kind = BuilderWithErrors if self.estimates else ConstraintBuilder
+        return kind(packed, boundaries, kinematics, dt, k, k_moving, *logs, self._errors)
 
     def _reach(
         self, kinematics: Kinematics, k: float, k_moving: float, *, noise: float

@@ -198,7 +198,7 @@ class RiskFilter:
         )
 
     def _apply_to_fleet(self, call: Call, clock: Clock) -> RiskResult:
-        if clock.guessed:
+        if clock[2]:
             raise ValueError("t is required with max_dt, to say how long each step took")
         loop = self._loop
         fleet = loop if isinstance(loop, Fleet) else Fleet(self._setup, self._first_hazards, loop.bound)
@@ -208,7 +208,7 @@ class RiskFilter:
 
     def _note(self, clock: Clock, problem: str | None) -> bool:
         """Return whether the model still holds."""
-        held, self._last_time, self._holds = self._holds, clock.now, self._holds and not problem
+        held, self._last_time, self._holds = self._holds, clock[0], self._holds and not problem
         if held and problem:
             level = 3 if isinstance(self._loop, ExactLoop) else 4
             warnings.warn(f"risk_bound no longer holds: {problem}", ModelWarning, stacklevel=level)
@@ -219,14 +219,14 @@ class RiskFilter:
         if t is None:
             if self._steps_vary and any(map(moves, self._hazards)):
                 raise ValueError("t is required with max_dt, to say where the moving hazards are")
-            return Clock(0.0 if last is None else last + motion.dt, motion.dt, self._steps_vary)
+            return (0.0 if last is None else last + motion.dt, motion.dt, self._steps_vary)
         now = checks.number("t", t, low=-checks.LARGEST)
         elapsed = motion.dt if last is None else now - last
         rounding = 2 * float(np.spacing(abs(t))) if isinstance(t, np.floating) else 2 * math.ulp(now)
         for usual in (motion.dt, motion.max_dt):
             if abs(elapsed - usual) <= rounding + 1e-6 * usual:
-                return Clock(now, usual, False)
-        return Clock(now, elapsed, False)
+                return (now, usual, False)
+        return (now, elapsed, False)
 
 
 class LocalFilter(RiskFilter):

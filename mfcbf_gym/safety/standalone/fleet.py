@@ -53,28 +53,28 @@ class Fleet:
 
     def apply(self, call: Call, hazards: tuple[Hazard, ...], clock: Clock) -> tuple[RiskResult, str | None]:
         """Return the result, and any way in which the model has failed."""
-        missed = np.isnan(call.readings[:, 0])
+        missed, (now, elapsed, _) = np.isnan(call.readings[:, 0]), clock
         if missed.any() and call.ids != self._ids:
             known = set(self._ids)
             if not (present := ~missed | [each in known for each in call.ids]).all():
                 return self._without_the_unseen(call, present, hazards, clock)
         self._fit(call)
         if hazards is not self._hazards.given:
-            self._hazards.change(hazards, clock.now, self._setup.motion.dt)
+            self._hazards.change(hazards, now, self._setup.motion.dt)
             shapes = self._hazards.from_time_0, self._hazards.to_tune_for
             self._stage = self._method.with_hazards(self._stage, *shapes)
         stage, motion, kalman_filters = self._stage, self._setup.motion, self._stage.estimator
-        if self._setup.model is None and not kalman_filters.late and clock.elapsed >= 0:
-            kalman_filters.commands[:] *= clock.elapsed / motion.max_dt
+        if self._setup.model is None and not kalman_filters.late and elapsed >= 0:
+            kalman_filters.commands[:] *= elapsed / motion.max_dt
         if isinstance(stage.inner, LocalStep):
             stage.inner.neighbourhood.others[:, : len(call.others)] = call.others.T
             stage.inner.neighbourhood.other_count[0] = len(call.others)
         _write(kalman_filters, self._readings, call.readings, call.velocities, call.controlled, call.radii)
-        status = _step(stage, self._readings, clock.now, motion.max_dt)
+        status = _step(stage, self._readings, now, motion.max_dt)
         velocities = stage.estimates.state if kalman_filters.kinematics.lag else stage.estimates.velocities
         commands = None if isinstance(stage.dynamics, SingleIntegrator) else stage.dynamics.commands.T.copy()
         result = RiskResult(velocities.T.copy(), status.feasible, status.risk_bound, True, commands)
-        return result, model_check.mistimed(motion, clock.elapsed) or (
+        return result, model_check.mistimed(motion, elapsed) or (
             None if status.model_holds else self._diagnosis()
         )
 

@@ -44,7 +44,5 @@ class Setup(NamedTuple):
     method: Risk
 
 
-class Clock(NamedTuple):
-    now: float
-    elapsed: float  # since the last call
-    guessed: bool  # whether steps vary, and the user did not say how long this one took
+# The time; the time since the last call; and whether that is a guess, as with `max_dt` and no `t`.
+Clock = tuple[float, float, bool]

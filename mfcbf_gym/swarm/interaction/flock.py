@@ -19,7 +19,7 @@ from mfcbf_gym.geometry.domain import Frame
 from mfcbf_gym.swarm.dynamics.limits import Limits, limit_all
 from mfcbf_gym.swarm.interaction import neighbours
 from mfcbf_gym.swarm.interaction.drift import drift
-from mfcbf_gym.swarm.interaction.neighbours import near_agent, near_point, offset, shortest, sort_into_cells
+from mfcbf_gym.swarm.interaction.neighbours import near_point, shortest, sort_into_cells
 from mfcbf_gym.swarm.particles import Population
 
 _PACKING = 0.4
@@ -101,12 +101,14 @@ def cohesion_at(flock: Flock, alarm: float, x: float, y: float) -> tuple[float, 
 def _add_separation(flock: Flock, points: Array, out: Array) -> None:
     frame = flock.frame
     cells = sort_into_cells(frame, points, flock.spacing)
+    places = neighbours.in_order(cells, points)
     for i in cells.agents:
-        for entry in range(near_agent(cells, i)):
-            dx, dy = offset(frame, points, i, cells.found[entry])
-            if 0 < dx * dx + dy * dy < flock.spacing**2:
-                x, y, _ = repel(flock.separation, flock.spacing, dx, dy)
-                out[0, i], out[1, i] = out[0, i] + x, out[1, i] + y
+        for k in range(neighbours.AROUND):
+            for j in neighbours.cell_around(cells, (cells.column[i], cells.row[i]), k):
+                dx, dy = shortest(frame, points[0, i] - places[0, j], points[1, i] - places[1, j])
+                if 0 < dx * dx + dy * dy < flock.spacing**2:
+                    x, y, _ = repel(flock.separation, flock.spacing, dx, dy)
+                    out[0, i], out[1, i] = out[0, i] + x, out[1, i] + y
 
 
 @drift.register(Flock)
