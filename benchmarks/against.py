@@ -108,18 +108,21 @@ def first_step(folder: Path, cache: Path, name: str) -> float:
 
 def compare(ours: Path, theirs: Path, caches: Path, parts: list[str]) -> None:
     for name in NAMES if "first-step" in parts else ():
-        mine, other = (first_step(folder, caches / name, name) for folder in (ours, theirs))
-        show(f"{name}-v0: the first step from an empty cache, {mine:.0f} s", mine / other, "x")
-    trees = [Tree(folder, caches / NAMES[0]) for folder in (ours, theirs)]
+        times = [
+            [first_step(folder, caches / f"{name}{k}", name) for folder in (ours, theirs)] for k in range(3)
+        ]
+        mine, other = np.min(times, axis=0)
+        show(f"{name}-v0: the first step from an empty cache, {mine:.0f} s", mine / other, "x", 3)
+    trees = [Tree(folder, caches / f"{NAMES[0]}0") for folder in (ours, theirs)]
     for name in NAMES if "steps" in parts else ():
         steps = 49 if "Field" in name else 2000
         times = [[tree.run(name=name, seed=seed, steps=steps) for tree in trees] for seed in range(21)]
-        show(f"{name}-v0: a filtered step", statistics.median(mine / other for mine, other in times), "x")
+        show(f"{name}-v0: a filtered step", statistics.median(mine / other for mine, other in times), "x", 3)
     requests = {label: {"call": "steered", "name": a, "settings": b} for label, (a, b) in OTHERS.items()}
     requests |= {f"RiskFilter, radius {radius}": {"call": "alone", "radius": radius} for radius in (0, 0.05)}
     for label, request in requests.items() if "steps" in parts else ():
         times = [[tree.run(seed=seed, **request) for tree in trees] for seed in range(21)]
-        show(f"{label}: a filtered step", statistics.median(mine / other for mine, other in times), "x")
+        show(f"{label}: a filtered step", statistics.median(mine / other for mine, other in times), "x", 3)
     for name in (*NAMES, "CoverageDensity", "ShepherdingDensity") if "episodes" in parts else ():
         gaps = []
         for settings in ({}, {"hazard_speed": 0.5}, {"boundary": "walls"}):

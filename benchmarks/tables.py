@@ -28,8 +28,8 @@ def rounded(value: float, digits: int = 2) -> str:
     return f"{float(f'{value:.{digits}g}'):,.6f}".rstrip("0").rstrip(".").replace("inf", "–")
 
 
-def show(what: str, value: float, unit: str) -> None:
-    row(what, f"{rounded(value)} {unit}")
+def show(what: str, value: float, unit: str, digits: int = 2) -> None:
+    row(what, f"{rounded(value, digits)} {unit}")
 
 
 def folder(name: str) -> Path:

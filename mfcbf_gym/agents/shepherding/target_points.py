@@ -65,7 +65,8 @@ def error_changes(flock: Flock, desired: DesiredPushes, others: Array, points: A
         over_x, over_y = given[0, i] - desired.pushes[0, i], given[1, i] - desired.pushes[1, i]
         cell = cell_at(frame, cells, own_x, own_y)
         for k in range(AROUND):
-            for j in cell_around(cells, cell, k):
+            first, last = cell_around(cells, cell, k)
+            for j in range(first, last):
                 dx, dy = shortest(frame, own_x - near[0, j], own_y - near[1, j])
                 x, y, size = repel(flock.strength, flock.range, dx, dy)
                 sums[j] += weight * (size * size + 2 * (x * over_x + y * over_y))

@@ -80,7 +80,8 @@ def in_sight(flock: Flock, points: Array, values: Array, wanted: Array) -> Array
             x, y = points[0, i], points[1, i]
             count = sum_x = sum_y = sum_u = sum_v = 0.0
             for k in range(neighbours.AROUND):
-                for j in neighbours.cell_around(cells, (cells.column[i], cells.row[i]), k):
+                first, last = neighbours.cell_around(cells, (cells.column[i], cells.row[i]), k)
+                for j in range(first, last):
                     dx, dy = shortest(frame, places[0, j] - x, places[1, j] - y)
                     seen = 1.0 if dx * dx + dy * dy <= limit else 0.0
                     count, sum_x, sum_y = count + seen, sum_x + seen * dx, sum_y + seen * dy
@@ -104,8 +105,10 @@ def _add_separation(flock: Flock, points: Array, out: Array) -> None:
     places = neighbours.in_order(cells, points)
     for i in cells.agents:
         for k in range(neighbours.AROUND):
-            for j in neighbours.cell_around(cells, (cells.column[i], cells.row[i]), k):
-                dx, dy = shortest(frame, points[0, i] - places[0, j], points[1, i] - places[1, j])
+            first, last = neighbours.cell_around(cells, (cells.column[i], cells.row[i]), k)
+            while first < last:  # few are this close, so a vectorised loop would be slower
+                dx, dy = shortest(frame, points[0, i] - places[0, first], points[1, i] - places[1, first])
+                first += np.uint64(1)
                 if 0 < dx * dx + dy * dy < flock.spacing**2:
                     x, y, _ = repel(flock.separation, flock.spacing, dx, dy)
                     out[0, i], out[1, i] = out[0, i] + x, out[1, i] + y

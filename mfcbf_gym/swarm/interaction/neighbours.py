@@ -114,12 +114,13 @@ def sort_found(cells: Cells, count: int) -> None:
 
 
 @inlined
-def cell_around(cells: Cells, cell: tuple[int, int], k: int) -> range:
-    """Return the places in `cells.agents` of the k-th cell round one. In a crowd, this vectorises."""
+def cell_around(cells: Cells, cell: tuple[int, int], k: int) -> tuple[np.uint64, np.uint64]:
+    """Return the range in `cells.agents` of the k-th cell round one. In a crowd, a loop on it vectorises."""
     right, up = k // 3 - 1, k % 3 - 1
+    if (right and cells.columns == 1) or (up and cells.rows == 1):
+        return np.uint64(0), np.uint64(0)
     entry = _beside(cell[0], right, cells.columns) * cells.rows + _beside(cell[1], up, cells.rows)
-    exists = not ((right and cells.columns == 1) or (up and cells.rows == 1))
-    return range(np.uint64(cells.starts[entry * exists]), np.uint64(cells.starts[(entry + 1) * exists]))
+    return np.uint64(cells.starts[entry]), np.uint64(cells.starts[entry + 1])
 
 
 @kernel
