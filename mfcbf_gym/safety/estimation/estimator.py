@@ -154,16 +154,16 @@ def take_readings(own: Estimator, readings: Population) -> None:
 @kernel
 def write_errors(own: Estimator, late: int) -> bool:
     """Write those of estimates `late` steps after the readings. Return whether any agent is to slow down."""
-    (variances, padding, roles, _, _), kinematics, slowing = own.errors, own.kinematics, False
+    (variances, padding, roles), kinematics, slowing = own.errors[:3], own.kinematics, False
     for i in range(variances.size):
         padding[i] = own.radii[i] - kinematics.radius
         if own.controlled[i]:
             variances[i] = kalman.variance_now(covariance_of(own, i), late, own.dt, kinematics, own.noise)
             roles[i] = STOPPED if own.missed_for[i] >= 2 * own.patience else STEERED
-        else:  # it may be anywhere that it can have reached by the end of the step, or with inertia the next
+        else:  # it may be anywhere that it can have reached by now, or with inertia a step later
             steps = late + own.missed_for[i]
             variances[i], roles[i] = own.noise.reading + steps * own.noise.slip, UNCONTROLLED
-            padding[i] += (steps + 1 + (kinematics.lag > 0)) * own.dt * own.uncontrolled_speed
+            padding[i] += (steps + (kinematics.lag > 0)) * own.dt * own.uncontrolled_speed
         slowing |= own.missed_for[i] > own.patience or not own.controlled[i]
     return slowing
 

@@ -20,7 +20,8 @@ _RULES = DeadlockRules(turn=1.0, backing=1.5, most_backing=2.0, within=0.3)
 _WITH_INERTIA = DeadlockRules(turn=1.0, backing=0.5, most_backing=0.5, within=0.6)
 _OF_UNICYCLES = DeadlockRules(turn=0.5, backing=2.0, most_backing=2.0, within=0.3)
 _USUAL_FLEET = 1000
-_BLIND_STEPS = 15  # for which a robot may be unable to see that its gaps are wide, beside twice the delay
+_BLIND_STEPS = 15  # for which a robot may be unable to see that its gaps are wide, beside three delays
+_CHEAP_MARGIN = 0.3  # radii: it takes up to so much, if that lets it be blind for longer
 _LEAST_MARGIN = 0.02  # radii
 
 
@@ -74,10 +75,12 @@ class Local(Risk):
     @property
     def margin(self) -> float:
         """The gap that noise is unlikely to close while a robot cannot see whether it is wider."""
-        steps = _BLIND_STEPS + 2 * self.delay / self.dt
-        drifts = self._settled.state * (self.plant.kinematics.lag > 0)
-        slip = slip_over(steps, 2 * self.diffusion * self.dt, drifts, self.dt)
-        return max(self._sigmas * slip, _LEAST_MARGIN * self.agent_radius)
+        noise = 2 * self.diffusion * self.dt, self._settled.state * (self.plant.kinematics.lag > 0), self.dt
+        needed = self._sigmas * slip_over(_BLIND_STEPS + 3 * self.delay / self.dt, *noise)
+        for_ever = self._sigmas * slip_over(self.horizon / self.dt, *noise)
+        return max(
+            needed, min(for_ever, _CHEAP_MARGIN * self.agent_radius), _LEAST_MARGIN * self.agent_radius
+        )
 
     def usual_gap(self) -> float:
         """Return the sensed gap at which a robot at rest may come no closer to another."""

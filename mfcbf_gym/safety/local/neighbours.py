@@ -28,6 +28,7 @@ from mfcbf_gym.swarm.particles import Population
 
 NEIGHBOUR = -3  # a constraint's partner
 MOST_NEIGHBOURS = 30  # that the bound allows for, within the distance at which a constraint can matter
+_LIKELY = 0.05  # a robot with this chance in one step counts as collided, which adds 1 only once
 _NEGLIGIBLE = 12.0  # standard deviations
 _ROUNDING = 1e-7  # of the speed limit
 _TOLERANCE = 1e-3  # of the speed limit: a user's dynamics that misses by more tries other commands
@@ -75,6 +76,17 @@ def _disk_radius(own: Neighbourhood, variance: float, missed: float) -> float:
     variance += estimator.noise.reading + (late + missed) * own.step_variance
     time = (late + min(missed, 2 * estimator.patience)) * estimator.dt + kinematics.lag
     return own.sigmas * math.sqrt(variance) + own.body_speed * time + _offset(own)
+
+
+@inlined
+def _gap_then(own: Neighbourhood, i: int, x: float, y: float) -> float:
+    """Return the least that robot i's distance from a neighbour was at the time of the latter's reading."""
+    estimator, past = own.estimator, own.estimator.past.positions
+    dx, dy = shortest(estimator.frame, past[0, i] - x, past[1, i] - y)
+    noise = own.sigmas * math.sqrt(estimator.covariances[0, i] + estimator.noise.reading)
+    return (
+        math.sqrt(dx * dx + dy * dy) - noise - 2 * (estimator.kinematics.lag * own.body_speed + _offset(own))
+    )
 
 
 @inlined
@@ -128,11 +140,11 @@ def _bodies(own: Neighbourhood) -> tuple[Array, Array, float]:
 
 @kernel
 def _disks(own: Neighbourhood, swarm: Population, points: Array) -> Array:
-    """Return each robot's centre, its own part of ρ, and the whole ρ for a neighbour that was just read."""
+    """Return each robot's centre, its own part of ρ, the whole ρ for a fresh reading, and its body."""
     kinematics, variances, disks = (
         own.estimator.kinematics,
         own.estimator.errors.variances,
-        np.empty((4, points.shape[1])),
+        np.empty((6, points.shape[1])),
     )
     centers = swarm.positions if kinematics.sideways else points
     for i in range(variances.size):
@@ -145,7 +157,7 @@ def _disks(own: Neighbourhood, swarm: Population, points: Array) -> Array:
             disks[1, i] + uy,
             math.sqrt(ux * ux + uy * uy),
         )
-        disks[3, i] += disks[2, i]
+        disks[3, i], disks[4, i], disks[5, i] = disks[3, i] + disks[2, i], centers[0, i], centers[1, i]
     return disks
 
 
@@ -160,7 +172,7 @@ def _fill(own: Neighbourhood, disks: Array, given: Constraints, out: Sensed) -> 
         estimator.dt,
         2 * estimator.dt * own.speed,
     )
-    (variances, padding, roles, _, _), (bodies, missed, reach) = estimator.errors, _bodies(own)
+    (variances, padding, roles), (bodies, missed, reach) = estimator.errors[:3], _bodies(own)
     cells, certain = (
         sort_into_cells(frame, bodies, reach),
         own.sigmas * math.sqrt(2 * estimator.noise.reading),
@@ -198,11 +210,22 @@ def _fill(own: Neighbourhood, disks: Array, given: Constraints, out: Sensed) -> 
             (dx, dy), room = shortest(frame, x - bodies[0, j], y - bodies[1, j]), room + 2 * _offset(own)
             distance = math.sqrt(dx * dx + dy * dy) + 1e-150
             nx, ny, gap = dx / distance, dy / distance, distance - radius - room
-            least, gap = min(least, gap), gap - own.margin
+            then = (
+                -math.inf
+                if missed[j] or not own.step_variance
+                else _gap_then(own, i, bodies[0, j], bodies[1, j]) - room
+            )
+            least, gap = min(least, max(gap, then)), gap - own.margin
             weight = max(1 - gap / own.backing_gap, 0.0)
             away_x, away_y = away_x + weight * nx, away_y + weight * ny
             if gap < step:
                 cosine = max(_cosine(distance, radius, room), 0.0)
+                if kinematics.lag:  # the true normal also has the bodies' offset at least `room` along it
+                    dx, dy = shortest(frame, disks[4, i] - bodies[0, j], disks[5, i] - bodies[1, j])
+                    apart = math.sqrt(dx * dx + dy * dy) + 1e-150
+                    other_cosine = (room - radius + disks[2, i] + kinematics.lag * own.body_speed) / apart
+                    if other_cosine > cosine:
+                        nx, ny, cosine = dx / apart, dy / apart, min(other_cosine, 1.0)
                 if kinematics.sideways:  # the error of its heading turns a unicycle's velocity
                     turn = own.sigmas * math.sqrt(estimator.covariances[3, i])
                     cosine = max(cosine - turn * math.sqrt(1 - cosine * cosine), 0.0) / math.sqrt(
@@ -238,12 +261,12 @@ def add_collisions(own: Neighbourhood, sensed: Sensed, velocities: Array, out: A
             continue
         drifts = estimator.covariances[3, i] * (kinematics.lag > 0)
         gap, known, steps = sensed.least_gaps[i], own.known_gaps[i], own.known_for[i] + 1
-        slip = slip_over(1.0, own.step_variance, drifts, dt) + 1e-150
+        slip = slip_over(estimator.late + 1.0, own.step_variance, drifts, dt) + 1e-150
         since = slip_over(steps, own.step_variance, drifts, dt) + 1e-150
         if known != known:  # robots start apart
             known = max(gap, 0.0) if own.step_variance else own.margin
         if gap / slip >= known / since:
-            known, steps, since = gap, 1.0, slip
+            known, steps, since = gap, estimator.late + 1.0, slip
         missed = 0.0
         for row in rows_of(constraints, i):
             if constraints.partners[row] == NEIGHBOUR and not kinematics.sideways:  # a unicycle meets them
@@ -253,4 +276,5 @@ def add_collisions(own: Neighbourhood, sensed: Sensed, velocities: Array, out: A
         if gap == -math.inf or known <= 0:
             out[i] += 1.0
         elif known < _NEGLIGIBLE * since:
-            out[i] += min(steps * MOST_NEIGHBOURS * math.exp(-((known / since) ** 2) / 2), 1.0)
+            chance = steps * MOST_NEIGHBOURS * math.exp(-((known / since) ** 2) / 2)
+            out[i] += chance if chance < _LIKELY else 1.0

@@ -30,6 +30,7 @@ from mfcbf_gym.swarm.dynamics.limits import limited
 from mfcbf_gym.swarm.dynamics.robots import Kinematics, Robots
 from mfcbf_gym.swarm.particles import Population
 
+_FURTHER_TURNS, _BLOCKED = 3, 0.1  # of 45° each, while a robot keeps less than this share of its speed
 _ROUNDING = 1e-8  # of the speed limit
 
 
@@ -144,6 +145,11 @@ def _resolve_deadlocks(
             vx, vy = nearest(holonomic, swarm.state, constraints, bounds, i, x, y)
             turn = rules.turn * math.sqrt(((x - vx) ** 2 + (y - vy) ** 2) / (x * x + y * y + 1e-300))
             x, y = x + turn * y, y - turn * x
+            for _ in range(_FURTHER_TURNS if holonomic.lag else 0):  # with inertia the cones are wide
+                vx, vy = nearest(holonomic, swarm.state, constraints, bounds, i, x, y)
+                if vx * vx + vy * vy > _BLOCKED**2 * (x * x + y * y):
+                    break
+                x, y = (x + y) / math.sqrt(2), (y - x) / math.sqrt(2)
         length = math.sqrt(away_x * away_x + away_y * away_y)
         back = limits.speed * min(rules.backing, rules.most_backing / (length + 1e-300))
         preferred[0, i], preferred[1, i] = x + back * away_x, y + back * away_y

@@ -47,6 +47,8 @@ class Errors(NamedTuple):
     roles: Array = np.empty(0, np.int8)
     room_to_dodge: float = 0.0  # that others keep from one that is uncontrolled
     usual_variance: float = 0.0  # the solver allows for no less, so that it need not retreat as errors grow
+    uncontrolled_speed: float = 0.0
+    command_delay: float = 0.0  # at most: moving hazards may be this much further on when a command acts
 
 
 class _Allowance(NamedTuple):
@@ -170,7 +172,7 @@ def _allowance_of(builder: ConstraintBuilder, k: float, noise: float, i: int, j:
     """
     if not builder.with_errors:
         return _Allowance(k, noise, 0.0, 0.0, 0.0)
-    variances, padding, roles, room_to_dodge, usual = builder.errors
+    variances, padding, roles, room_to_dodge, usual, _, _ = builder.errors
     variance, wider, extra, dodge = variances[i], max(variances[i], usual), padding[i], 0.0
     if j >= 0:
         variance, wider = variance + variances[j], wider + max(variances[j], usual)
@@ -246,6 +248,8 @@ def add_obstacles(
         which = np.uint32(grid.listed[entry])
         wx, wy = shapes[which, obstacles.VX], shapes[which, obstacles.VY]
         room = shapes[which, obstacles.RADIUS]
+        if builder.with_errors and builder.errors.command_delay:
+            room += builder.errors.command_delay * np.sqrt(wx * wx + wy * wy)
         ux, uy = own_x - wx, own_y - wy
         dx, dy = obstacles.offset_from(shapes, which, x + coast * ux, y + coast * uy)
         nx, ny, gap = _normal_and_gap(dx, dy, ux, uy, kinematics.lag - coast, room + body)
@@ -297,9 +301,12 @@ def _add_pair(
     ux, uy, lead = own[0] - other[0], own[1] - other[1], kinematics.lag - coast
     dx, dy = apart[0] + coast * ux + math.copysign(1e-140, i - j), apart[1] + coast * uy
     nx, ny, gap = _normal_and_gap(dx, dy, ux, uy, lead, room)
-    if gap >= _negligible_gap(builder, allowance.k, allowance.noise) + 2 * dt * speed:
+    approach = 0.0
+    if builder.with_errors and builder.errors.roles[j] == UNCONTROLLED:
+        approach = builder.errors.uncontrolled_speed
+    if gap >= _negligible_gap(builder, allowance.k, allowance.noise) + dt * (2 * speed + approach):
         return row
-    _write(builder, out, row, (i, partner), (nx, ny, gap, 0.0, lead * (nx * ux + ny * uy)), allowance)
+    _write(builder, out, row, (i, partner), (nx, ny, gap, approach, lead * (nx * ux + ny * uy)), allowance)
     return row + 1
 
 
@@ -321,7 +328,7 @@ def _reach_of_pairs(builder: ConstraintBuilder, swarm: Population, speed: float)
     if builder.with_errors:
         variance = max(variance, errors.usual_variance)
         k = steepness_with_error(k, noise + variance, builder.log_level)
-        room += 2 * padding + k * variance
+        room += 2 * padding + k * variance + builder.dt * errors.uncontrolled_speed
     furthest = _negligible_gap(builder, k, noise) + 2 * builder.dt * speed
     return room + furthest + 2 * kinematics.lag * np.sqrt(momentum)
 

@@ -98,9 +98,14 @@ class Risk(Filter):
         since = plant.sensing.steps_late(dt), dt, kinematics, noise
         self._variance = kalman.to_allow_for(kalman.variance_now(self._settled, *since), self.diffusion, dt)
         self._widest = max(kalman.variance_now(kalman.of_one_reading(noise), *since), _WIDER * self._variance)
-        room_to_dodge = speed * (kinematics.lag + dt + _DODGE * kinematics.radius / kinematics.agility)
         self._errors = Errors(
-            np.zeros(size), np.zeros(size), np.zeros(size, np.int8), room_to_dodge, self._variance
+            variances=np.zeros(size),
+            padding=np.zeros(size),
+            roles=np.zeros(size, np.int8),
+            room_to_dodge=speed * (kinematics.lag + dt + _DODGE * kinematics.radius / kinematics.agility),
+            usual_variance=self._variance,
+            uncontrolled_speed=speed,
+            command_delay=0.0 if in_an_env else self.delay,
         )
 
     def _margin_of(self, builder: ConstraintBuilder) -> float:
@@ -165,6 +170,7 @@ class Risk(Filter):
         domain, risk, agents = self.domain, self._per_step, self._agents
         room = kinematics.radius + 2 * kinematics.offset + kinematics.rounding
         step = room + (self.dt + kinematics.lag) * (kinematics.fastest + top_speed(self.hazards))
+        step += self._errors.command_delay * top_speed(self.hazards)
         most = 2 ** math.ceil(math.log2(agents + 1))
         pairs = most + 4 if kinematics.radius else 0  # with the walls
         each = pairs + sum(len(obstacles.cut(hazard)) for hazard in self.hazards)

@@ -22,7 +22,12 @@ def radii(given: Any) -> Array:
     return array
 
 
-def one_each(radii: Array, size: int, *, bodies: bool) -> Array:
+def one_each(radii: Array, size: int, known: Array | None, *, bodies: bool) -> Array:
+    """`known` holds the radii that robots had at the last call, with NaN for those that are new."""
+    if known is not None and not (new := np.isnan(known)).all():
+        if radii.ndim and new.any():
+            raise ValueError("agent_radius must be passed to apply when robots of several sizes join")
+        return np.where(new, radii if new.any() else 0.0, known)
     if radii.ndim and radii.size != size:
         raise ValueError(f"agent_radius has {radii.size} entries for {size} robots; pass theirs to apply")
     if not bodies and radii.any():
@@ -54,6 +59,21 @@ def readings(given: Any, setup: Setup) -> tuple[Array, float]:
         rows[:, 2:] /= lengths
     coarse = array.dtype.kind == "f" and array.dtype.itemsize < 8
     return rows, tuning.rounding_in(setup.domain, array.dtype) if coarse else 0.0
+
+
+def velocities(given: Any, optional: Array) -> Array:
+    """The `optional` rows may be NaN, as a planner's are if it was given a missed reading."""
+    if not (optional.any() and np.shape(given) == (optional.size, 2) and np.asarray(given).dtype.kind == "f"):
+        return checks.points("velocities", given, optional.size, least=0).T.copy()
+    absent = (optional & np.isnan(given).any(axis=1))[:, None]
+    return np.where(absent, np.nan, checks.points("velocities", np.where(absent, 0, given)).T).copy()
+
+
+class Unchangeable:
+    """Stands for settings that a filter reads only as it is made."""
+
+    def __set__(self, owner: object, value: object) -> None:
+        checks.no_effect("assigning a setting", f"on a {type(owner).__name__}; make a new one")
 
 
 def mask(given: Any, size: int) -> Array:

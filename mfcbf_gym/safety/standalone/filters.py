@@ -63,6 +63,8 @@ class RiskFilter:
 
     _method_type: ClassVar[type[Risk]] = Risk
     _sensing_range: float | None = None
+    dt = max_dt = max_speed = horizon = risk = diffusion = agent_radius = arguments.Unchangeable()
+    position_noise = delay = dropout = sensing_range = uncontrolled_speed = arguments.Unchangeable()
 
     def __init__(
         self,
@@ -109,6 +111,8 @@ class RiskFilter:
             checks.number("risk", risk, low=tuning.LEAST_RISK),
             checks.switch("progress", progress),
         )
+        if "sensing_range" in options:
+            raise ValueError("sensing_range belongs to LocalFilter; RiskFilter sees all agents")
         method = self._method_type(risk=risk, rate=rate, progress=progress, **options)
         theirs = (
             speed if uncontrolled_speed is None else checks.number("uncontrolled_speed", uncontrolled_speed)
@@ -164,13 +168,13 @@ class RiskFilter:
             positions: the readings. With a `position_noise`, `delay` or `dropout`, a row of NaN is a missed
                 one. A unicycle's row goes on with its heading as a unit vector, and that of your own
                 dynamics with the rest of its state. Positions need not be in double precision.
-            velocities: the nominal ones, of the steered points.
+            velocities: the nominal ones, of the steered points. With a missed reading, NaN repeats the last.
             t: the time, which says where moving hazards are, and how long the last step took. By default it
                 grows by dt with each call.
             ids: a name for each row, so that robots can join, leave and change their order. Without them,
                 the rows must keep their order.
             controlled: false for each body that the filter cannot steer. The others do all of the avoiding.
-            agent_radius: in place of the one that the filter was made with.
+            agent_radius: in place of the one that the filter was made with. Each robot keeps its last.
         """
         loop, clock = self._loop, self._clock(t)
         plain = (
@@ -186,13 +190,16 @@ class RiskFilter:
 
     def _call(self, positions: Any, velocities: Any, ids: Any, controlled: Any, agent_radius: Any) -> Call:
         readings, rounding = arguments.readings(positions, self._setup)
-        size, radii = len(readings), self._radii if agent_radius is None else arguments.radii(agent_radius)
+        size, mask = len(readings), arguments.mask(controlled, len(readings))
+        names = self._unnamed.ids(size) if ids is None else arguments.ids(ids, size)
+        known = self._loop.radii_of(names) if isinstance(self._loop, Fleet) and agent_radius is None else None
+        radii = self._radii if agent_radius is None else arguments.radii(agent_radius)
         return Call(
             readings=readings,
-            velocities=checks.points("velocities", velocities, size, least=0).T.copy(),
-            controlled=arguments.mask(controlled, size),
-            radii=arguments.one_each(radii, size, bodies=self._setup.kinematics.radius > 0),
-            ids=self._unnamed.ids(size) if ids is None else arguments.ids(ids, size),
+            velocities=arguments.velocities(velocities, np.isnan(readings[:, 0]) | ~mask),
+            controlled=mask,
+            radii=arguments.one_each(radii, size, known, bodies=self._setup.kinematics.radius > 0),
+            ids=names,
             others=_NO_OTHERS,
             rounding=rounding,
         )

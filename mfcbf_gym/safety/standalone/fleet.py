@@ -51,6 +51,13 @@ class Fleet:
     def safety_margin(self) -> float:
         return float(self._method.compiled.safety_margin)
 
+    def radii_of(self, ids: list[Hashable]) -> Array:
+        """Return those of the last call, and NaN for robots that are new."""
+        if ids == self._ids:
+            return self._stage.estimator.radii
+        known = dict(zip(self._ids, self._stage.estimator.radii.tolist(), strict=True))
+        return np.array([known.get(each, np.nan) for each in ids])
+
     def apply(self, call: Call, hazards: tuple[Hazard, ...], clock: Clock) -> tuple[RiskResult, str | None]:
         """Return the result, and any way in which the model has failed."""
         missed, (now, elapsed, _) = np.isnan(call.readings[:, 0]), clock
@@ -74,9 +81,7 @@ class Fleet:
         velocities = stage.estimates.state if kalman_filters.kinematics.lag else stage.estimates.velocities
         commands = None if isinstance(stage.dynamics, SingleIntegrator) else stage.dynamics.commands.T.copy()
         result = RiskResult(velocities.T.copy(), status.feasible, status.risk_bound, True, commands)
-        return result, model_check.mistimed(motion, elapsed) or (
-            None if status.model_holds else self._diagnosis()
-        )
+        return result, self._mistimed(elapsed) or (None if status.model_holds else self._diagnosis())
 
     def _without_the_unseen(self, call: Call, present: Array, *rest: Any) -> tuple[RiskResult, str | None]:
         """A robot that has never been seen stands still, and nobody can keep clear of it."""
@@ -146,6 +151,12 @@ class Fleet:
         stage = method.stage(0.0)
         return method, stage if like == hazards else method.with_hazards(stage, hazards, like), readings
 
+    def _mistimed(self, elapsed: float) -> str | None:
+        problem = model_check.mistimed(self._setup.motion, elapsed)
+        if problem and elapsed > 0 and (self._setup.model or self._setup.sensing.delay):
+            return f"{problem.partition(';')[0]}; with a delay or a dynamics, each step must take dt"
+        return problem
+
     def _diagnosis(self) -> str:
         (row, error, expected), noise = (
             self._stage.estimator.first_failure,
@@ -164,7 +175,7 @@ def _per_agent(stage: EstimatingFilter, readings: Population) -> list[Array]:
     """Return views whose last axis is the robot."""
     inner: Any = stage.inner
     arrays = [*estimator.per_agent(stage.estimator), *memory.per_agent(inner.memory), readings.positions]
-    arrays += [stage.estimates.lost, stage.budget.counted_as_lost.reshape(2, -1), readings.velocities]
+    arrays += [stage.estimates.lost, stage.budget.counted_as_lost.reshape(2, -1), readings.nominal]
     if isinstance(inner, LocalStep):
         return [*arrays, inner.neighbourhood.known_gaps, inner.neighbourhood.known_for]
     return [*arrays, inner.priorities.leading, inner.priorities.waited]
@@ -185,8 +196,9 @@ def _write(
     radii: Array,
 ) -> None:
     for i in range(len(readings)):
-        out.nominal[0, i], out.nominal[1, i], own.radii[i] = velocities[i, 0], velocities[i, 1], radii[i]
-        own.missed[i] = math.isnan(readings[i, 0])
+        own.missed[i], own.radii[i] = math.isnan(readings[i, 0]), radii[i]
+        if not math.isnan(velocities[i, 0]):
+            out.nominal[0, i], out.nominal[1, i] = velocities[i, 0], velocities[i, 1]
         if not own.missed[i]:
             out.positions[0, i], out.positions[1, i] = within_domain(
                 own.frame, readings[i, 0], readings[i, 1]

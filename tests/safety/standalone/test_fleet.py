@@ -113,6 +113,57 @@ def test_the_others_keep_clear_of_bodies_that_stall_or_walk(kind, speed):
     assert arrived(path[:, controlled], goals[controlled]) > 0.9
 
 
+@both
+@pytest.mark.parametrize("motors", [{}, {"dynamics": "double_integrator", "max_acceleration": 2}])
+def test_a_parked_robot_gives_way_to_a_person(kind, motors):
+    def plant(step, velocities):
+        return np.array([velocities[0], (0.2, 0)])
+
+    starts, shield = np.array([(0, 0), (-1, 0.01)]), kind([], uncontrolled_speed=0.2, **MOTION | motors)
+    assert_safe(*drive(shield, starts, 400, starts=starts, plant=plant, controlled=[True, False]))
+
+
+def test_robots_with_slow_motors_pass_each_other_under_the_local_filter():
+    starts = np.array([(-1.2, 0), (1.2, 0.01)])
+    shield = LocalFilter([], dynamics="double_integrator", max_acceleration=1, **MOTION)
+    path, results = drive(shield, -starts, 1900, starts=starts, gain=1)
+    assert_safe(path, results)
+    assert arrived(path, -starts) == 1
+
+
+def test_a_little_diffusion_leaves_the_local_filters_bound_within_risk():
+    shield = LocalFilter([], **MOTION | SENSING | {"diffusion": 1e-7})
+    assert_safe(*drive(shield, -GRID, 900, 0.005, 3))
+
+
+def test_commands_that_are_late_keep_clear_of_a_moving_hazard():
+    shield = RiskFilter([Disk((-1.5, 0.01), 0.1, velocity=(0.15, 0))], delay=1.5, **MOTION)
+    point, sent = np.zeros((1, 2)), [np.zeros((1, 2))] * 50
+    for step in range(600):
+        sent.append(shield.apply(point, -0.3 * point).velocities)
+        point = point + DT * sent[step]
+        assert np.linalg.norm(point - (0.15 * DT * (step + 1) - 1.5, 0.01)) > 0.15
+
+
+def test_a_radius_stays_with_its_id():
+    shield, points = RiskFilter([], **MOTION | {"agent_radius": [0.05, 0.3]}), np.array([(-1.0, 0), (1.0, 0)])
+    shield.apply(points, 0 * points, ids=["small", "large"])
+    points = points[::-1]
+    for _ in range(99):
+        points = points + DT * shield.apply(points, points, ids=["large", "small"]).velocities
+    assert 2 - np.abs(points[:, 0]) == pytest.approx([0.3, 0.05], abs=0.02)
+    with pytest.raises(ValueError, match="agent_radius"):
+        shield.apply(points, points, ids=["large", "new"])
+
+
+def test_a_missed_reading_may_have_no_nominal_velocity_and_a_setting_cannot_be_assigned():
+    shield = RiskFilter([], **MOTION | SENSING)
+    shield.apply([(0.0, 0.0)], [(0.1, 0.2)])
+    assert shield.apply([(np.nan, np.nan)], [(np.nan, np.nan)]).velocities.tolist() == [[0.1, 0.2]]
+    with pytest.warns(UserWarning, match="no effect"):
+        shield.max_speed = 0.1
+
+
 def test_a_body_that_is_faster_than_declared_is_reported():
     shield, controlled = RiskFilter([], uncontrolled_speed=0.1, **MOTION), [True, False]
     shield.apply([(0, 0), (1, 0)], np.zeros((2, 2)), controlled=controlled)
