@@ -50,6 +50,8 @@ class Memory(Record):
     look_in: Array  # the steps until that is looked into again
     queueing: Array  # whether it let others go first in this step
     places_back: Array  # how far back it is in a queue at a hazard or a shared goal; infinite in none
+    idle: Array  # the steps since it, or one ahead of it in a queue, last got on or had a reason to rest
+    progress_at_last_gain: Array
     failures: Array  # how often it has led in vain, with no progress between
     progress_at_failure: Array
     backoff: Array  # the steps for which it pushes nobody after a failure

@@ -1,7 +1,7 @@
 """Form queues where a hazard holds robots up, and round a goal that several share.
 
 A robot in a queue does not push one that is ahead of it. It keeps a gap, slides past if that still takes it
-mostly forward, and otherwise waits.
+mostly forward, and otherwise waits. A queue ends if nobody in it gets on, as in a circle round a hazard.
 """
 
 import numpy as np
@@ -18,6 +18,7 @@ from mfcbf_gym.swarm.particles import Population
 
 UNRELATED, AHEAD, BEHIND = range(3)  # where another robot is in a robot's queue
 _LONGEST = 50  # places. The count rises each step without a cause at its front, and then the queue ends
+_IDLE = 6.0  # times the patience
 _LINGERING = 7.0  # radii: more than a robot goes near a waypoint
 _PASSING = 0.5  # of its nominal velocity: the least that a robot must gain to slide past one that is ahead
 _PROBING = 1e-4  # the same, while it must move to learn whether it shares the other's goal
@@ -84,11 +85,21 @@ def _place(memory: Memory, constraints: Constraints, row: int, i: int, courses: 
     elif _passes_by(memory, i, j):
         return UNRELATED
     in_a_queue = min(memory.places_back[i], memory.places_back[j]) < _LONGEST
+    in_a_queue &= min(memory.idle[i], memory.idle[j]) < _IDLE * memory.patience
     if not in_a_queue or courses[0, i] * courses[0, j] + courses[1, i] * courses[1, j] <= 0:
         return UNRELATED
     x, y = courses[0, i] + courses[0, j], courses[1, i] + courses[1, j]
     lead = along(constraints, row, x, y)
     return AHEAD if lead < -1e-9 or (lead <= 1e-9 and j < i) else BEHIND
+
+
+@inlined
+def _count_idle_step(memory: Memory, i: int, rests: bool) -> None:
+    progress, radius = memory.progress[i], memory.kinematics.radius
+    memory.idle[i] += 1
+    memory.progress_at_last_gain[i] = min(memory.progress_at_last_gain[i], progress + 2 * radius)
+    if rests or progress > memory.progress_at_last_gain[i] + radius:
+        memory.idle[i], memory.progress_at_last_gain[i] = 0, progress
 
 
 @kernel
@@ -126,6 +137,7 @@ def wait_in_queues(
         x, y, shared = velocities[0, i], velocities[1, i], _goal_is_shared(memory, i)
         if memory.places_back[i] < _LONGEST and x == swarm.nominal[0, i] and y == swarm.nominal[1, i]:
             x, y, _ = intended(memory, swarm, i)
+        _count_idle_step(memory, i, shared or memory.stuck[i] or not (courses[0, i] or courses[1, i]))
         blocked, held_up, places_back = False, False, 0.0 if shared else memory.places_back[i] + 1
         for row in rows_of(constraints, i):
             j, bound = constraints.partners[row], constraints.table[row, cs.LOWER_BOUND]
@@ -142,6 +154,7 @@ def wait_in_queues(
             if places[row] == AHEAD:  # a step's gap leaves the other room to back up
                 least = min(least + holonomic.limits.speed * (not shared), 0.0)
                 places_back = min(places_back, memory.places_back[j] + 1)
+                memory.idle[i] = min(memory.idle[i], memory.idle[j] + 1)
                 _join(memory, i, j)
             passive = memory.stuck[i] or memory.backoff[i] > 0
             if places[row] or passive:

@@ -1,5 +1,8 @@
 """A robot that can get no nearer comes to rest, and a queue does not shuffle back and forth."""
 
+import runpy
+from pathlib import Path
+
 import numpy as np
 import pytest
 from running import make
@@ -161,3 +164,10 @@ def test_reset_names_goals_at_a_rim_at_a_wall_and_behind_one():
 def test_feedback_plans_on_the_hazards_that_reset_was_given():
     path, _ = navigate("feedback", [(-0.5, 0)], [(1.5, 0)], 20, {"hazards": [CUP]}, hazards=[(1.5, 1.5, 0.1)])
     assert path[-1, 0] == pytest.approx((1.5, 0), abs=0.01)
+
+
+def test_a_queue_that_closes_round_a_hazard_does_not_wait_for_ever():
+    example = runpy.run_path(str(Path(__file__).parents[3] / "examples/own_robots.py"))
+    for seed in range(12):
+        shield = example["new_filter"]()
+        assert example["swap"](lambda *given, own=shield: own.apply(*given).velocities, seed)[2] >= 19
