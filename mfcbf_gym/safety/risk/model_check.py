@@ -23,6 +23,7 @@ _FALSE_ALARMS = 1e-5  # of each test, in an episode
 _NEWEST = 1 / 16  # the weight of the last residual in a moving average
 _LARGER = 1.3  # the ratio of variances that the cumulative sum looks for
 HARMLESS = 2e-5  # of a step at full speed: noise that needs no declaring
+_NEGLIGIBLE = 1e-6  # of the variance
 _CLEAR_OF_WALLS = 6.0  # σ
 
 
@@ -120,7 +121,7 @@ def passes(check: ModelCheck, positions: Array, elapsed: float, fitted: bool) ->
     largest, total, count = 0.0, 0.0, 0
     for i in range(len(positions)):
         x, y = _beyond(check.residuals[i, 0], check.rounding), _beyond(check.residuals[i, 1], check.rounding)
-        unsure = (x != 0 or y != 0) and _may_reflect(check, i)
+        unsure = x * x + y * y > _NEGLIGIBLE * check.variance and _may_reflect(check, i)
         if check.positions[i, 0] < math.inf and not (unsure and fitted):
             largest = max(largest, x * x + y * y, squared_bias(check, i, x * (not unsure), y * (not unsure)))
             total, count = total + x * x + y * y, count + 1
