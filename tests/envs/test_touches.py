@@ -160,8 +160,10 @@ def test_bodies_collide_on_the_way_to_a_wall_and_round_the_torus(boundary, start
 
 
 class Slipping(Dynamics):
+    rng = np.random.default_rng(0)
+
     def step(self, states, commands, dt):
-        return states + commands * dt + np.random.default_rng().normal(0, 0.01, states.shape)
+        return states + commands * dt + self.rng.normal(0, 0.01, states.shape)
 
     def command(self, states, velocities, dt):
         return velocities
