@@ -34,7 +34,6 @@ class Estimator(Record):
     noise: Noise
     late: int  # steps
     patience: int  # missed readings after which an agent slows down. After twice as many, it has stopped
-    uncontrolled_speed: float
     past: Population  # the estimates at the time of the readings
     covariances: Array  # (4, N)
     commands: Array  # (late + 1, 2, N): those of step n are in row n modulo late + 1
@@ -133,7 +132,7 @@ def take_readings(own: Estimator, readings: Population) -> None:
             _start_from_reading(own, readings, i)
         elif not own.controlled[i]:
             variance += (own.missed_for[i] + 1) * own.noise.slip
-            furthest = (own.missed_for[i] + 1) * own.dt * own.uncontrolled_speed
+            furthest = (own.missed_for[i] + 1) * own.dt * own.errors.uncontrolled_speed
             score = max(math.sqrt(squared) - furthest, 0.0) ** 2 / variance
             _start_from_reading(own, readings, i)
         else:
@@ -163,7 +162,7 @@ def write_errors(own: Estimator, late: int) -> bool:
         else:  # it may be anywhere that it can have reached by now, or with inertia a step later
             steps = late + own.missed_for[i]
             variances[i], roles[i] = own.noise.reading + steps * own.noise.slip, UNCONTROLLED
-            padding[i] += (steps + (kinematics.lag > 0)) * own.dt * own.uncontrolled_speed
+            padding[i] += (steps + (kinematics.lag > 0)) * own.dt * own.errors.uncontrolled_speed
         slowing |= own.missed_for[i] > own.patience or not own.controlled[i]
     return slowing
 

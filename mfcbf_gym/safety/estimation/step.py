@@ -4,7 +4,6 @@ The filter knows the commands that it sent. So it estimates each agent's state a
 runs the dynamics on the commands since then. The inner filter gets the result, and its `Errors`.
 """
 
-import copy
 import math
 
 import numpy as np
@@ -30,7 +29,7 @@ from mfcbf_gym.swarm.sensing import READINGS_AT_REST
 class EstimatingFilter(Record):
     estimator: Estimator
     dynamics: SingleIntegrator | Robots
-    model: SingleIntegrator | Robots  # a copy, to run past commands on
+    model: SingleIntegrator | Robots  # to run past commands on; robots get a buffer of their own
     forecast: Population  # which that moves, without noise, from the time of the readings to now
     estimates: Population  # the same positions and states, as the inner filter gets them
     inner: object
@@ -52,7 +51,6 @@ def new_estimator(
         noise=noise,
         late=late,
         patience=estimator.patience_for(plant.sensing.dropout) if plant.steered else 2**60,
-        uncontrolled_speed=plant.uncontrolled_speed or 0.0,
         past=_without_noise(readings),
         covariances=np.zeros((4, size)),
         commands=np.zeros((late + 1, 2, size)),
@@ -85,7 +83,7 @@ def estimating(
     readings, dynamics = plant.swarm, plant.dynamics
     assert readings is not None
     robots = isinstance(dynamics, Robots)
-    model = robots_of(dynamics.model, dynamics.limits, plant.size) if robots else copy.copy(dynamics)
+    model = robots_of(dynamics.model, dynamics.limits, plant.size) if robots else dynamics
     forecast, diffusion = _without_noise(readings), max(plant.diffusion, own.noise.slip / (2 * own.dt))
     estimates = forecast.replace(
         nominal=readings.nominal, velocities=readings.velocities, diffusion=diffusion

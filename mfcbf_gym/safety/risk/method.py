@@ -141,14 +141,11 @@ class Risk(Filter):
         kinematics = self.plant.kinematics._replace(rounding=rounding)
         k = tuning.steepness(diffusion, dt, kinematics)
         k_moving = tuning.moving_steepness(like, self.domain, diffusion, dt, kinematics)
-        jams = diffusion or rounding or self.estimates
-        each = (
-            1
-            if self._points
-            else _CONSTRAINTS_A_ROBOT
-            * (_IN_A_JAM if jams else 1)
-            * (_WITH_ESTIMATES if self.estimates else 1)
-        )
+        each = 1 if self._points else _CONSTRAINTS_A_ROBOT
+        if self.estimates:
+            each *= _IN_A_JAM * _WITH_ESTIMATES
+        elif not self._points and (diffusion or rounding):
+            each *= _IN_A_JAM
         log_level = math.log(min((1 - UNLISTED) * self._per_step / (max(self._agents, 1) * each), 0.1))
         noise = diffusion * dt + self._widest / 2
         steepest = [tuning.steepness_with_error(own, noise, log_level) for own in (k, k_moving)]
