@@ -2,8 +2,9 @@
 
 import collections
 import dataclasses
+import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from mfcbf_gym import checks
@@ -91,7 +92,7 @@ class Render(TaskOptions):
         every, fps = self._frame_rate(scenario, ActionMode.of(form, scenario).step_time, self.fps)
         titles = [f"{candidate.agent_label}, filter: {candidate.filter_label}" for candidate in candidates]
         runs = (scenes_of(candidate, self.seed, every) for candidate in candidates)
-        return titles, zip(*runs, strict=True), fps
+        return titles, _side_by_side(list(runs)), fps
 
     def _replayed(self, path: Path) -> tuple[list[str], Frames, float]:
         titles, frames = rollout.load(path)
@@ -104,3 +105,11 @@ class Render(TaskOptions):
         speed = self.speed or 5 * scenario.units.time
         every = max(math.ceil(speed / most / interval - 1e-9), 1)
         return every, speed / (every * interval)
+
+
+def _side_by_side(runs: list[Iterator[Scene]]) -> Frames:
+    """A panel whose episode has terminated keeps its last scene."""
+    frame: list[Scene] = []
+    for scenes in itertools.zip_longest(*runs):
+        frame = [frame[k] if scene is None else scene for k, scene in enumerate(scenes)]
+        yield frame

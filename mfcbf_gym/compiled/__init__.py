@@ -20,7 +20,7 @@ try:
 
     from mfcbf_gym.compiled import cache
     from mfcbf_gym.compiled.linking import forwarder, link
-    from mfcbf_gym.compiled.records import Record
+    from mfcbf_gym.compiled.records import Constant, Record
 
     cache.check_numba()
 except (ImportError, AttributeError) as error:
@@ -29,7 +29,17 @@ except (ImportError, AttributeError) as error:
         'install one that is tested: pip install "numba>=0.61,<0.69"'
     ) from error
 
-__all__ = ["Record", "finite_kernel", "in_python", "inlined", "kernel", "on_demand", "pipeline", "stage"]
+__all__ = [
+    "Constant",
+    "Record",
+    "finite_kernel",
+    "in_python",
+    "inlined",
+    "kernel",
+    "on_demand",
+    "pipeline",
+    "stage",
+]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -18,6 +18,8 @@ from numba import extending, types
 from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate
 
+from mfcbf_gym.checks import Array
+
 _NUMBERS: dict[type, Any] = {bool: (types.boolean, "q"), int: (types.int64, "q"), float: (types.float64, "d")}
 _NUMBERS[np.float32] = types.float32, "fxxxx"
 _NUMBERS |= {np.bool_: _NUMBERS[bool], np.int64: _NUMBERS[int], np.float64: _NUMBERS[float]}
@@ -56,6 +58,13 @@ class Record:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), tuple(getattr(self, name) for name in self.__dataclass_fields__)
+
+
+class Constant(Record):
+    """A record whose arrays never change, so that copies of an env can share it."""
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
 
 
 def _write(value: Any, words: list[bytes]) -> Any:
@@ -155,3 +164,25 @@ def address_like(like: Record, record: Record) -> int:
 def record_at(typing: Any, like: RecordType, address: Any) -> Any:
     """In a kernel, return the record at an address. Its owner must keep it alive."""
     return like(like, address), lambda context, builder, _, given: builder.inttoptr(given[1], given[0].type)
+
+
+class RecordTable:
+    """A record for each of many envs. A kernel can go through those of `like`'s type, by their addresses."""
+
+    def __init__(self, size: int) -> None:
+        self.like: Any = None  # the first that is compiled
+        self.records: list[Any] = [None] * size
+        self.addresses = np.zeros(size, np.int64)  # 0 for the others
+
+    def put(self, k: int, record: Record) -> None:
+        self.like = self.like or (record if record.compiled else None)
+        self.records[k], self.addresses[k] = record, address_like(self.like, record) if self.like else 0
+
+    def split(self, chosen: Array) -> tuple[Array, list[int]]:
+        """Return those of the chosen that a kernel can take, and the others."""
+        alike = self.addresses[chosen] != 0
+        return (chosen, []) if alike.all() else (chosen[alike], chosen[~alike].tolist())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy is empty, since its records would lie elsewhere."""
+        return RecordTable, (len(self.records),)

@@ -15,8 +15,8 @@ from mfcbf_gym.swarm.particles import Population
 
 # The columns of a step's metrics. COST and the filter's four sums run over its physics steps.
 # The task's measures follow REWARD.
-COST, AGENTS_INSIDE, FOLLOWERS_INSIDE, LOST, COLLIDED, FINISHED = range(6)
-BARRIER, RISK_BOUND, PATH_ERROR, SQUARED_CHANGE, FAILURES, FILTER_TIME, STEPS, REWARD = range(6, 14)
+COST, AGENTS_INSIDE, FOLLOWERS_INSIDE, LOST, COLLIDED, TRUNCATED, TERMINATED = range(7)
+BARRIER, RISK_BOUND, PATH_ERROR, SQUARED_CHANGE, FAILURES, FILTER_TIME, STEPS, REWARD = range(7, 15)
 _RESOLVED = 2  # a disk with a radius of so many cells is fairly counted by the cells' centres
 
 

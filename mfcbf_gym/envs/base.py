@@ -12,7 +12,7 @@ from gymnasium.utils import seeding
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs.action_modes import warn_of_idle
-from mfcbf_gym.envs.audit import FINISHED, REWARD
+from mfcbf_gym.envs.audit import REWARD, TERMINATED, TRUNCATED
 from mfcbf_gym.envs.core import Core, NotResetError
 from mfcbf_gym.envs.episode import Episode
 from mfcbf_gym.envs.specs import SwarmSpec
@@ -92,6 +92,19 @@ class SwarmEnv(gym.Env[Any, Array]):
     def spec(self, spec: EnvSpec | None) -> None:
         self._spec = spec and SwarmSpec.of(spec, self.core.setup.form.decisions)
 
+    @property
+    def np_random(self) -> np.random.Generator:
+        """Resets draw from it. Assigning one also gives the rest of the present episode new noise."""
+        return super().np_random
+
+    @np_random.setter
+    def np_random(self, rng: np.random.Generator) -> None:
+        if not isinstance(rng, np.random.Generator):
+            raise ValueError(f"np_random must be a numpy.random.Generator, got {rng!r:.60}")
+        self._np_random, self._np_random_seed = rng, -1
+        if self.core.current is not None:
+            self.core.current.reseed(copy.deepcopy(rng))
+
     def reset(self, *, seed: int | None = None, options: Options = None) -> tuple[Any, dict[str, Any]]:
         episode, rng = self._draw(seed, options)
         metrics, observation = episode.look()
@@ -107,8 +120,8 @@ class SwarmEnv(gym.Env[Any, Array]):
             core.filter.collect(metrics)
         if self.render_mode == "human":
             self.render()
-        reward, ended = float(metrics[REWARD]), bool(metrics[FINISHED])
-        return episode.observations.present(observation), reward, False, ended, core.info(metrics)
+        reward, ends = float(metrics[REWARD]), (bool(metrics[TERMINATED]), bool(metrics[TRUNCATED]))
+        return episode.observations.present(observation), reward, *ends, core.info(metrics)
 
     def render(self) -> Any:
         if self.render_mode is None:
@@ -140,7 +153,8 @@ class SwarmEnv(gym.Env[Any, Array]):
 
     def _begin(self, episode: Episode, rng: np.random.Generator, seed: int | None) -> None:
         core = self.core
-        core.current, self._np_random = episode, rng
+        core.begin(episode)
+        self._np_random = rng
         if core.upcoming is not core.setup:
             core.setup = core.upcoming
             self.metadata["render_fps"] = core.setup.render_fps

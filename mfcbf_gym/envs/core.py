@@ -26,19 +26,24 @@ class Core:
         self.current: Episode | None = None
         self.filter: Filters | None = None  # set by SafetyFilterWrapper for the length of a step
         self.scratch: dict[int, Array] = {}  # envs that one thread steps share it, so it stays in the cache
+        self.begun: set[Core] = set()  # a vector env's envs share it: those with an episode that is new to it
         groups = self.setup.scenario.groups
         inside = zip(groups, (audit.AGENTS_INSIDE, audit.FOLLOWERS_INSIDE), strict=False)
-        self._info = {"cost": audit.COST}
-        self._info |= {f"{group.label}_inside": column for group, column in inside if len(groups) > 1}
-        self._info |= {name: audit.REWARD + 1 + k for k, name in enumerate(self.setup.measures)}
-        self._info |= {} if form == "density" else {"lost_fraction": audit.LOST}
-        self._info |= {"collided_fraction": audit.COLLIDED} if groups[0].radius else {}
+        self.info_columns = {"cost": audit.COST}
+        self.info_columns |= {f"{group.label}_inside": column for group, column in inside if len(groups) > 1}
+        self.info_columns |= {name: audit.REWARD + 1 + k for k, name in enumerate(self.setup.measures)}
+        self.info_columns |= {} if form == "density" else {"lost_fraction": audit.LOST}
+        self.info_columns |= {"collided_fraction": audit.COLLIDED} if groups[0].radius else {}
 
     @property
     def episode(self) -> Episode:
         if self.current is None:
             raise NotResetError("call reset() first")
         return self.current
+
+    def begin(self, episode: Episode) -> None:
+        self.current = episode
+        self.begun.add(self)
 
     @property
     def known_scenario(self) -> Scenario:
@@ -54,7 +59,7 @@ class Core:
 
     def info(self, metrics: Array) -> dict[str, Any]:
         """Return the info, from one env's metrics or from columns of many envs'."""
-        return {name: metrics[column] for name, column in self._info.items()}
+        return {name: metrics[column] for name, column in self.info_columns.items()}
 
     def present_reward(self) -> float:
         """Return the reward that the present state earns, which `reset` does not."""

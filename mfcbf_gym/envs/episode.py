@@ -22,15 +22,16 @@ from mfcbf_gym.swarm.dynamics import Density, SingleIntegrator
 from mfcbf_gym.swarm.dynamics.own import OwnRobots, robots_of
 from mfcbf_gym.swarm.interaction import contacts
 from mfcbf_gym.swarm.particles import Population, Scratch, population
-from mfcbf_gym.swarm.sensing import PerfectSensor, Sensor, new_sensor
+from mfcbf_gym.swarm.sensing import PerfectSensor, Sensor, keys_for, new_sensor
 from mfcbf_gym.swarm.world import World, now
 from mfcbf_gym.tasks import Task
 from mfcbf_gym.tasks.built_in import overrides
 from mfcbf_gym.tasks.checked import Checked, starts_of
+from mfcbf_gym.tasks.task import TaskDefault
 
 Protections = tuple[object, object]  # the filter's stage for the controlled agents, and for the followers
 _UNFILTERED: Protections = (Unfiltered(), Unfiltered())
-_PERFECT = PerfectSensor()
+_PERFECT, _DEFAULT = PerfectSensor(), TaskDefault()
 
 
 class Setup(NamedTuple):
@@ -70,7 +71,7 @@ class Episode:
         self, setup: Setup, rng: np.random.Generator, options: dict[str, Any], scratch: Scratch
     ) -> None:
         scenario, form = self.scenario, self.form = setup.scenario, setup.form
-        self.observations, self._columns = setup.observations, audit.REWARD + 1 + len(setup.measures)
+        self.setup, self.observations = setup, setup.observations
         groups, frame, listed = scenario.groups, scenario.domain.frame, self._draw_hazards(options, rng)
         self.hazards, task = scenario.with_map(listed), setup.task()
         vars(task).update(scenario.parameters, scenario=scenario, hazards=self.hazards)
@@ -129,9 +130,11 @@ class Episode:
             counter=counter,
             followers_counter=self._counters[-1],
             metric=metric,
+            termination=self.task if overrides(setup.task, "terminated") else _DEFAULT,
             observer=self.observations.observer(listed),
         )
-        self._filtered = _UNFILTERED, self.stages
+        self._filtered, self._own_task = (_UNFILTERED, self.stages), task
+        self.per_agent: dict[object, Any] = {}  # the stages of each agent's own view, by the view's settings
         self.barrier = self.risk_bound = np.inf  # of the last decision, for pictures
 
     @property
@@ -150,15 +153,25 @@ class Episode:
             self._filtered = protections, stages
         return self._filtered[1]
 
+    def own_rewards_stage(self) -> object:
+        return self.task if overrides(self.setup.task, "own_rewards") else self._own_task.own_rewards_stage()
+
+    def reseed(self, rng: np.random.Generator) -> None:
+        """Draw new noise, of the motion and of the readings, for the rest of the episode."""
+        for swarm in self.swarms:
+            swarm.key[0] = rng.integers(2**63)
+        for (sensor, _), swarm in zip(self.sensors, self.swarms, strict=False):
+            sensor.keys[:] = keys_for(swarm)[0]
+
     def look(self) -> tuple[Array, Array]:
         """Return the metrics and the flat observation of the present state."""
-        metrics, observation = np.empty(self._columns), np.empty(self.observations.size)
+        metrics, observation = self._new_rows()
         step.look(self.stages, metrics, observation)
         return metrics, self._completed(observation)
 
     def advance(self, action: Array, safety: Filters | None) -> tuple[Array, Array]:
         """Take one decision. Return the metrics and the flat observation."""
-        metrics, observation = np.empty(self._columns), np.empty(self.observations.size)
+        metrics, observation = self._new_rows()
         step.decide(self.stages_with(safety), action, metrics, observation)
         self.note(metrics)
         return metrics, self._completed(observation)
@@ -175,6 +188,11 @@ class Episode:
         if isinstance(dynamics := self.stages.dynamics, Density):
             return functools.partial(dynamics.masses_after, swarm, self.form.timing.dt)
         return None
+
+    def _new_rows(self) -> tuple[Array, Array]:
+        observation = np.empty(self.observations.size)
+        self.observations.write_scenery(self.stages.observer, observation)
+        return np.empty(audit.REWARD + 1 + len(self.setup.measures)), observation
 
     def _completed(self, observation: Array) -> Array:
         if self.observations.extras:

@@ -1,181 +1,240 @@
-"""Each controlled agent's own view of an episode: what it sees nearby, what it earns and what it costs.
+"""Each controlled agent's own view of an episode: what it sees nearby.
 
 A view holds nothing that the task's observation does not, so a shared policy can be given either.
+docs/multi-agent.md lists its parts.
 """
 
+import math
 from collections.abc import Mapping
-from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from gymnasium import spaces
 
+from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
-from mfcbf_gym.envs.episode import Episode, Setup
+from mfcbf_gym.compiled import Constant, inlined, kernel, on_demand
+from mfcbf_gym.envs import windows
+from mfcbf_gym.envs.episode import Setup
+from mfcbf_gym.envs.lidar import MOST_RAYS, new_lidar
 from mfcbf_gym.envs.observations import observed_hazards
-from mfcbf_gym.geometry import grids, mesh, obstacles, region
-from mfcbf_gym.geometry.domain import folded
-from mfcbf_gym.geometry.shapes import Hazard, moves
-from mfcbf_gym.scenario import Scenario, defaults
-from mfcbf_gym.swarm.interaction.neighbours import nearest
+from mfcbf_gym.envs.windows import SPACING, WINDOW, density_at, points_round, surroundings_of
+from mfcbf_gym.geometry.domain import Frame, fold_all
+from mfcbf_gym.geometry.shapes import Hazard
+from mfcbf_gym.swarm.dynamics.limits import clip
+from mfcbf_gym.swarm.interaction.neighbours import nearest, offset, shortest
 
-WINDOW = 5  # points a side
-SPACING = 0.4  # between them, in the scenario's unit of length
-_BLUR = 0.25
-NEIGHBOURS = 6  # that a body sees
+NEIGHBOURS = 6  # that a body sees by default
+_MOST_NEIGHBOURS = 1024
 _SIGHT = 8.0  # how far, in radii, without a `sensing_range`
 _OWN_LENGTH = 5.0  # radii. With goals of their own, robots see the same in a room of any size
+_POINTS = WINDOW**2
+
+
+class ViewSettings(NamedTuple):
+    lidar: int | None = None  # the number of rays, in place of the hazards' window
+    neighbours: int | None = None  # of the nearest; by default 6 for bodies, and none for points
+
+    def checked(self) -> "ViewSettings":
+        lidar, others = self
+        return ViewSettings(
+            None if lidar is None else checks.count("lidar", lidar, high=MOST_RAYS),
+            None if others is None else checks.count("neighbours", others, low=0, high=_MOST_NEIGHBOURS),
+        )
+
+
+class Seen(NamedTuple):
+    """The readings. Vectors are (2, n), and a part that the task lacks is empty."""
+
+    positions: Array
+    state: Array
+    goals: Array
+    followers: Array
+    extras: Array  # what a user's task observes, flat
+
+
+class ViewWriter(Constant):
+    """All that the views of one episode depend on, but the readings."""
+
+    frame: Frame
+    density: object
+    surroundings: object  # a window on the hazards, or a lidar
+    window: Array
+    in_range: Array  # whether each of its points is within `sensing_range`
+    length: float  # the view's unit
+    focus: tuple[float, float]
+    extras: Array  # the number of points of each; 0 for a number
+    turns: bool  # whether `state` is a heading, with which the view turns
+    motion_scale: float  # what makes `state` a heading or a share of `max_speed`; 0 if it is neither
+    neighbours: int
+    sight: float
 
 
 class LocalViews:
-    """Of one env. docs/tasks.md lists a view's parts, and docs/robots.md those of robots."""
+    """Of one env."""
 
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: Setup, settings: ViewSettings | None = None) -> None:
         self._scenario, self._form, self._layout = setup.scenario, setup.form, setup.observations
-        scenario = self._scenario
-        self._length = _OWN_LENGTH * scenario.agent_radius if scenario.has_goals else scenario.units.length
-        self._window = (np.indices((WINDOW, WINDOW)).reshape(2, 1, -1) - WINDOW // 2) * SPACING * self._length
-        self._surroundings = _Surroundings(scenario, (), self._length)
+        scenario, (self._rays, neighbours) = self._scenario, settings or ViewSettings()
+        self._neighbours = NEIGHBOURS * (scenario.agent_radius > 0) if neighbours is None else neighbours
+        self._last: tuple[tuple[Hazard, ...], ViewWriter] | None = None
+        densities = 0 if scenario.has_goals else len(scenario.groups)
+        extras = sum(_POINTS if shape else 1 for shape in self._layout.extras.values())
+        own = 2 + extras + self._layout.state_size
+        self.size: int = densities * _POINTS + (self._rays or _POINTS) + own + 5 * self._neighbours
 
     def space(self) -> spaces.Box:
-        scenario, extras = self._scenario, self._layout.extras.values()
-        windows = 1 if scenario.has_goals else len(scenario.groups) + 1
-        robots = self._layout.state_size + 5 * NEIGHBOURS * (scenario.agent_radius > 0)
-        size = windows * WINDOW**2 + 2 + sum(WINDOW**2 if shape else 1 for shape in extras) + robots
-        return spaces.Box(-1.0, 1.0, (size,), np.float32)
+        return spaces.Box(-1.0, 1.0, (self.size,), np.float32)
 
-    def of_episode(self, episode: Episode) -> Array:
-        """Return a row an agent."""
-        extras = episode.task.observe() if self._layout.extras else {}
-        swarms, world = [swarm.positions for swarm in episode.readings], episode.sensed
-        return self._rows(swarms, world.agents.state.T, world.goals.T, extras, episode.hazards, episode.time)
+    def writer(self, hazards: tuple[Hazard, ...]) -> ViewWriter:
+        scenario, kinematics, frame = self._scenario, self._form.kinematics, self._scenario.domain.frame
+        length = _OWN_LENGTH * scenario.agent_radius if scenario.has_goals else scenario.units.length
+        sight = scenario.sensing_range or _SIGHT * kinematics.radius or WINDOW // 2 * SPACING * length
+        window, extras = (
+            windows.window_of(length),
+            [shape and shape[0] for shape in self._layout.extras.values()],
+        )
+        needs_density = any(extras) or not scenario.has_goals
+        return ViewWriter(
+            frame=frame,
+            density=windows.density_estimate(scenario, hazards, length)
+            if needs_density
+            else windows.NoDensity(),
+            surroundings=new_lidar(frame, hazards, self._rays, sight, kinematics.radius)
+            if self._rays
+            else windows.hazard_window(scenario, hazards, length),
+            window=window,
+            in_range=np.hypot(*window) <= (scenario.sensing_range or math.inf),
+            length=length,
+            focus=(float(scenario.focus[0]), float(scenario.focus[1])),
+            extras=np.array([count or 0 for count in extras], np.int64),
+            turns=bool(kinematics.sideways),
+            motion_scale=1 / self._form.max_speed if kinematics.lag else float(bool(kinematics.sideways)),
+            neighbours=self._neighbours,
+            sight=sight,
+        )
 
-    def of_observation(self, seen: Mapping[str, Array]) -> Array:
-        """Return the same from an observation's parts. Hazards that the scenario lacks count as disks."""
+    def of_observation(self, parts: Mapping[str, Array]) -> Array:
+        """Return a row an agent. Observed hazards that the scenario lacks count as disks."""
         scenario, model = self._scenario, self._form.model
-        swarms = [np.array(seen[group.name].T, float, order="C") for group in scenario.groups]
-        state = seen[model.observed] if model and self._layout.state_size else np.empty((len(swarms[0].T), 0))
-        listed = observed_hazards(scenario, seen["hazards"])
-        return self._rows(swarms, state, seen.get("goals"), seen, scenario.with_map(tuple(listed)), 0.0)
+        hazards = scenario.with_map(tuple(observed_hazards(scenario, parts["hazards"])))
+        if self._last is None or self._last[0] != hazards:
+            self._last = hazards, self.writer(hazards)
+        names = (
+            scenario.groups[0].name,
+            model.observed if model else "",
+            "goals" * scenario.has_goals,
+            "followers",
+        )
+        positions, state, goals, followers = (
+            np.array(parts.get(name, np.empty((0, 0))).T, float, order="C") for name in names
+        )
+        extras = np.concatenate([np.empty(0), *(np.ravel(parts[name]) for name in self._layout.extras)])
+        views = np.empty((positions.shape[1], self.size), np.float32)
+        write_views(self._last[1], Seen(positions, state, goals, followers, extras), 0.0, views)
+        return views
 
-    def _rows(
-        self,
-        swarms: list[Array],
-        state: Array,
-        goals: Any,
-        extras: Any,
-        hazards: tuple[Hazard, ...],
-        t: float,
-    ) -> Array:
-        scenario, domain, positions = self._scenario, self._scenario.domain, swarms[0]
-        if hazards != self._surroundings.hazards:
-            self._surroundings = _Surroundings(scenario, hazards, self._length)
-        surroundings, kinematics = self._surroundings, self._form.kinematics
-        ahead = state if kinematics.sideways else None  # a unicycle sees in the frame of its commands
-        window = self._window if ahead is None else _turned(self._window, ahead.T[..., None])
-        points, size = positions[:, :, None] + window, positions.shape[1]
-        if scenario.has_goals:
-            left = _seen_along(ahead, domain.offset(goals - positions.T))
-            toward = left / (np.linalg.norm(left, axis=1)[:, None] + self._length)
-            parts = [surroundings.danger(points, t), toward]
+
+@inlined
+def _seen_along(headings: Array, i: int, x: float, y: float) -> tuple[float, float]:
+    """Return a vector as ahead of agent i and to its left, if agents have headings."""
+    if not headings.size:
+        return x, y
+    return headings[0, i] * x + headings[1, i] * y, headings[0, i] * y - headings[1, i] * x
+
+
+@inlined
+def _put(values: Array, views: Array, column: int) -> int:
+    """Write each agent's equal share of flat values from a column on, and return the next column."""
+    count = values.size // len(views)
+    for i in range(len(views)):
+        for k in range(count):
+            views[i, np.uint64(column + k)] = clip(values[np.uint64(i * count + k)], 1.0)
+    return column + count
+
+
+@on_demand
+def _write_densities(writer: ViewWriter, seen: Seen, headings: Array, views: Array) -> None:
+    points, column = points_round(writer.window, seen.positions, headings), 0
+    for others in (seen.positions, seen.followers):
+        if others.size:
+            values = density_at(writer.density, others, points)
+            for i in range(len(views)):
+                for k in range(_POINTS):
+                    values[i * _POINTS + k] *= writer.in_range[k]
+            column = _put(values, views, column)
+
+
+@on_demand
+def _write_extras(writer: ViewWriter, seen: Seen, headings: Array, views: Array, column: int) -> None:
+    used = 0
+    for count in writer.extras:
+        values = np.full(len(views), seen.extras[used])
+        if count:
+            others = seen.extras[used : used + 2 * count].reshape(count, 2).T.copy()
+            fold_all(writer.frame, others)
+            values = density_at(writer.density, others, points_round(writer.window, seen.positions, headings))
+        column, used = _put(values, views, column), used + max(2 * count, 1)
+
+
+@inlined
+def _write_direction(writer: ViewWriter, seen: Seen, headings: Array, views: Array, column: int) -> None:
+    """Write the way to each agent's own goal, or with none its offset from the focus."""
+    frame, positions, goals = writer.frame, seen.positions, seen.goals
+    for i in range(len(views)):
+        if goals.size:
+            x, y = shortest(frame, goals[0, i] - positions[0, i], goals[1, i] - positions[1, i])
+            scale = 1 / (math.sqrt(x * x + y * y) + writer.length)
+            x, y = x * scale, y * scale
         else:
-            parts = [surroundings.crowding(swarm, points) for swarm in swarms]
-            if scenario.sensing_range:
-                parts = [part * (np.hypot(*self._window) <= scenario.sensing_range) for part in parts]
-            offsets = domain.offset(positions.T - scenario.focus) / domain.size
-            parts += [surroundings.danger(points, t), _seen_along(ahead, offsets)]
-        for name, shape in self._layout.extras.items():
-            seen = folded(domain.frame, extras[name].T) if shape else np.full((size, 1), extras[name])
-            parts.append(surroundings.crowding(seen, points) if shape else seen)
-        if kinematics.lag or kinematics.sideways:
-            motion = state = state / self._form.max_speed if kinematics.lag else state
-        else:
-            motion, state = np.zeros(positions.T.shape), state / (1 + np.abs(state))
-        parts += [state, *([self._neighbours(positions, motion, ahead)] if scenario.agent_radius else [])]
-        return np.hstack(parts, dtype=np.float32).clip(-1, 1)
-
-    def _neighbours(self, positions: Array, motion: Array, ahead: Array | None) -> Array:
-        """Return 1, the offset and the motion of each of the nearest; zeros where there are fewer."""
-        domain, sight = self._scenario.domain, self._scenario.sensing_range
-        sight = sight or _SIGHT * self._form.kinematics.radius
-        others = nearest(domain.frame, positions, sight, NEIGHBOURS)
-        offsets = domain.offset(positions.T[others] - positions.T[:, None])
-        seen = (_seen_along(ahead, vectors) for vectors in (offsets / sight, motion[others]))
-        rows = np.dstack([np.ones(others.shape), *seen])
-        return (rows * (others >= 0)[..., None]).reshape(len(others), -1)
+            x, y = shortest(frame, positions[0, i] - writer.focus[0], positions[1, i] - writer.focus[1])
+            x, y = x / frame.width, y / frame.height
+        x, y = _seen_along(headings, i, x, y)
+        views[i, column], views[i, column + 1] = clip(x, 1.0), clip(y, 1.0)
 
 
-def _turned(vectors: Array, headings: Array) -> Array:
-    """Turn by the angles of unit vectors. The first axis of both is x and y."""
-    (x, y), (cosine, sine) = vectors, headings
-    return np.array([cosine * x - sine * y, sine * x + cosine * y])
+@inlined
+def scaled_state(value: float, motion_scale: float) -> float:
+    """Bring a number of a robot's state into [−1, 1]."""
+    return clip(value * motion_scale, 1.0) if motion_scale else value / (1 + abs(value))
 
 
-def _seen_along(headings: Array | None, vectors: Array) -> Array:
-    """Return (agents, ..., 2) vectors as ahead of each agent and to its left, if agents have headings."""
-    return vectors if headings is None else _turned(vectors.T, (headings * (1, -1)).T).T
+@kernel
+def _write_neighbours(writer: ViewWriter, seen: Seen, headings: Array, views: Array, column: int) -> None:
+    """Write 1, the offset and the motion of each of the nearest; zeros where there are fewer."""
+    frame, positions, state, scale = writer.frame, seen.positions, seen.state, writer.motion_scale
+    others = nearest(frame, positions, writer.sight, writer.neighbours)
+    for i in range(len(views)):
+        row = views[i, column:]
+        for k in range(row.size):
+            row[k] = 0.0
+        for place in range(writer.neighbours):
+            j, at = others[i, place], 5 * place
+            if j < 0:
+                break
+            x, y = offset(frame, positions, j, i)
+            x, y = _seen_along(headings, i, x / writer.sight, y / writer.sight)
+            row[at], row[at + 1], row[at + 2] = 1.0, clip(x, 1.0), clip(y, 1.0)
+            if scale:
+                x, y = _seen_along(headings, i, scale * state[0, j], scale * state[1, j])
+                row[at + 3], row[at + 4] = clip(x, 1.0), clip(y, 1.0)
 
 
-class _Surroundings:
-    """What windows show among one set of hazards. Points are (2, agents, window)."""
-
-    def __init__(self, scenario: Scenario, hazards: tuple[Hazard, ...], length: float) -> None:
-        self.hazards, self._scenario, self._length = hazards, scenario, length
-        self._frame = scenario.domain.frame
-        self._shape = grids.shape_for(self._frame, defaults.PAPER_CELL * scenario.units.length)
-        self._covered: Array | None = None
-
-    def crowding(self, others: Array, points: Array) -> Array:
-        """Return d/(1 + d), with d the others' density as a multiple of a uniform one."""
-        frame, weights = self._frame, np.full(others.shape[1], 1 / others.shape[1])
-        if not self._scenario.conventions.has_floor:
-            mass = grids.smooth(frame, grids.deposit(frame, others, weights, self._shape), _BLUR)
-            return grids.read(frame, mass / (mass + 1 / mass.size), points)
-        graph, smoothing = self._smoothing
-        held = mesh.deposit(mesh.nodes_at(frame, graph.nodes, others), weights, graph.shares.size)
-        mass = mesh.smooth(smoothing, held)
-        nodes = mesh.nodes_at(frame, graph.nodes, folded(frame, points.reshape(2, -1)))
-        return np.where(nodes >= 0, (mass / (mass + graph.shares))[nodes], 0.0).reshape(points.shape[1:])
-
-    def danger(self, points: Array, t: float) -> Array:
-        """Return the covered share; on a site, the nearness to a hazard, so that the thinnest one shows."""
-        if not self._scenario.conventions.has_floor:
-            if self._covered is None or any(map(moves, self.hazards)):
-                self._covered = region.covered(self._packed, self._shape, t, 5)
-            return grids.read(self._frame, self._covered, points)
-        nearness, reach = np.zeros(points.shape[1:]), SPACING * self._length
-        if self.hazards:
-            flat = folded(self._frame, points.reshape(2, -1))
-            gaps = obstacles.gaps_at(self._boundaries, flat, t) * ~region.inside(self._packed, flat, t)
-            nearness = 1 - gaps.reshape(nearness.shape) / reach
-        if self._scenario.agent_radius:
-            walls = self._scenario.domain.to_walls(points.reshape(2, -1)).min(axis=0)
-            nearness = np.maximum(nearness, 1 - walls.reshape(nearness.shape) / reach)
-        return nearness
-
-    @cached_property
-    def _packed(self) -> region.Region:
-        return region.pack(self._frame, self.hazards)
-
-    @cached_property
-    def _boundaries(self) -> obstacles.Outline:
-        return obstacles.outline(self._frame, self.hazards, SPACING * self._length, False)
-
-    @cached_property
-    def _smoothing(self) -> tuple[mesh.Mesh, mesh.Smoother]:
-        return mesh.smoothing_on(self._scenario.floor_among(self.hazards), _BLUR * self._length)
-
-
-def own_rewards(episode: Episode, shared: float) -> Array:
-    """Return each agent's reward: the mean of the task's and of the agent's own part, if it has one."""
-    own = episode.task.own_rewards()
-    return np.full(episode.world.agents.weights.size, shared) if own is None else (shared + own) / 2
-
-
-def own_costs(episode: Episode) -> Array:
-    return episode.inside(episode.world.agents).astype(float)
-
-
-def own_corrections(episode: Episode) -> Array:
-    """Return the size of the filter's change to each agent's velocity, in the last physics step."""
-    return np.hypot(*(episode.world.agents.velocities - episode.world.agents.nominal))
+@kernel
+def write_views(writer: ViewWriter, seen: Seen, t: float, views: Array) -> None:
+    """Write a row an agent."""
+    state, column = seen.state, 0
+    headings = state if writer.turns else state[:0]
+    if not seen.goals.size:
+        _write_densities(writer, seen, headings, views)
+        column = _POINTS * (1 + (seen.followers.size > 0))
+    column = _put(surroundings_of(writer.surroundings, seen.positions, headings, t), views, column)
+    _write_direction(writer, seen, headings, views, column)
+    if writer.extras.size:
+        _write_extras(writer, seen, headings, views, column + 2)
+    column = views.shape[1] - 5 * writer.neighbours
+    for k in range(len(state)):
+        for i in range(len(views)):
+            views[i, column - len(state) + k] = scaled_state(state[k, i], writer.motion_scale)
+    if writer.neighbours:
+        _write_neighbours(writer, seen, headings, views, column)

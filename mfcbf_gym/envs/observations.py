@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 class Observer(Record):
     cells: int  # a side; 0 for an observation that lists positions
     scenery: Array  # all that follows the populations: the hazards first
-    moving: bool
+    moving: int  # how many of its first numbers change as hazards move
     raster: region.Raster  # of the listed hazards; on a site with grids, of those that move
     points: Array  # its cells' centres, if it is finer than the observation
     off_floor: Array  # or else the share of each cell that is not floor
@@ -60,6 +60,11 @@ class Observations:
         ends = np.cumsum([math.prod(shape) for shape in shapes.values()]).tolist()
         self._parts = list(zip(shapes, [0, *ends[:-1]], ends, shapes.values(), strict=True))
         self.size: int = ends[-1]
+        starts = {name: start for name, start, _, _ in self._parts}
+        self._scenery_start, self.extras_start = (
+            starts["hazards"],
+            starts.get(next(iter(extras), ""), self.size),
+        )
         self._layout = shapes, None if self._cells else (scenario.domain.corners.tolist(), self._largest)
 
     def __eq__(self, other: object) -> bool:
@@ -105,9 +110,15 @@ class Observations:
                 coarse = grids.shape_for(frame, defaults.PAPER_CELL)
                 raster = region.fine_raster(region.pack(frame, listed), coarse, cells, bool(moving))
                 points = grids.centers(frame, (raster.x.shape[1], raster.y.shape[1]))
-        observer = Observer(cells, np.concatenate(scenery), bool(moving), raster, points, off_floor)
+        observer = Observer(
+            cells, np.concatenate(scenery), bool(moving) * scenery[0].size, raster, points, off_floor
+        )
         in_python(_draw_hazards if cells else _list_hazards)(observer, 0.0)
         return observer
+
+    def write_scenery(self, observer: Observer, flat: Array) -> None:
+        """A map can be far larger than all the rest, so a row that is used again keeps it."""
+        flat[self._scenery_start : self.extras_start] = observer.scenery
 
     def add(self, seen: Mapping[str, Array], flat: Array) -> None:
         """Write what a user's task observes. On a grid, points show as a density and a number fills it."""
@@ -172,7 +183,7 @@ def _show_masses(frame: Frame, points: Array, weights: Array, cells: int, out: A
 
 @kernel
 def write_observation(observer: Observer, world: World, observation: Array) -> None:
-    """Write the populations and the scenery into the flat observation."""
+    """Write all that changes within an episode. The rest of the row is `write_scenery`'s."""
     used = 0
     for swarm in (world.agents, world.followers):
         out, x, y = observation[used:], swarm.positions[0], swarm.positions[1]
@@ -193,7 +204,7 @@ def write_observation(observer: Observer, world: World, observation: Array) -> N
     elif observer.moving:
         _list_hazards(observer, now(world))
     out = observation[used:]
-    for i in range(observer.scenery.size):
+    for i in range(observer.moving):
         out[i] = observer.scenery[i]
 
 

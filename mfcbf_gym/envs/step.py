@@ -17,7 +17,7 @@ from mfcbf_gym.compiled import Record, inlined, kernel, on_demand, pipeline
 from mfcbf_gym.compiled.clock import nanoseconds
 from mfcbf_gym.compiled.records import record_at
 from mfcbf_gym.envs import audit
-from mfcbf_gym.envs.audit import COST, FILTER_TIME, FINISHED, NOBODY, REWARD, STEPS, count_population, record
+from mfcbf_gym.envs.audit import COST, FILTER_TIME, NOBODY, REWARD, STEPS, count_population, record
 from mfcbf_gym.envs.observations import Observer, write_observation
 from mfcbf_gym.geometry import grids
 from mfcbf_gym.safety.protection import FilterStatus, protect, together
@@ -26,7 +26,7 @@ from mfcbf_gym.swarm.dynamics.limits import clip
 from mfcbf_gym.swarm.interaction.drift import drift
 from mfcbf_gym.swarm.sensing import sense
 from mfcbf_gym.swarm.world import World, now
-from mfcbf_gym.tasks.task import measure
+from mfcbf_gym.tasks.task import has_terminated, measure
 
 
 class Stages(Record):
@@ -44,6 +44,7 @@ class Stages(Record):
     counter: object
     followers_counter: object
     metric: object
+    termination: object
     observer: Observer
 
 
@@ -77,6 +78,7 @@ def decide(stages: Stages, action: Array, metrics: Array, observation: Array) ->
         record(own, theirs, world.agents_share, status, metrics)
         world.clock[0] = step + 1
     _report(stages, metrics, observation)
+    metrics[audit.TERMINATED] = has_terminated(stages.termination, world)
 
 
 def look(stages: Stages, metrics: Array, observation: Array) -> None:
@@ -111,6 +113,6 @@ def _sample_field(world: World, action: Array, cells: int, max_speed: float) -> 
 @inlined
 def _report(stages: Stages, metrics: Array, observation: Array) -> None:
     metrics[COST] /= metrics[STEPS]
-    metrics[FINISHED] = stages.world.clock[0] >= stages.world.timing.per_episode
+    metrics[audit.TRUNCATED] = stages.world.clock[0] >= stages.world.timing.per_episode
     measure(stages.metric, stages.world, metrics[REWARD:])
     write_observation(stages.observer, stages.sensed, observation)

@@ -14,13 +14,14 @@ from gymnasium.vector.utils import batch_space, iterate
 
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled.records import address_like
+from mfcbf_gym.compiled.records import RecordTable
 from mfcbf_gym.cores import usable_cores
-from mfcbf_gym.envs.audit import FINISHED, REWARD
+from mfcbf_gym.envs.audit import REWARD, TERMINATED, TRUNCATED
 from mfcbf_gym.envs.catalogue import env_spec
-from mfcbf_gym.envs.episode import Episode, Filters
+from mfcbf_gym.envs.episode import Filters
+from mfcbf_gym.envs.per_agent import PerAgentBatch
 from mfcbf_gym.envs.specs import SwarmSpec
-from mfcbf_gym.envs.step import Stages, decide_many
+from mfcbf_gym.envs.step import decide_many
 from mfcbf_gym.scenario import Scenario
 from mfcbf_gym.tasks.catalogue import load_task
 
@@ -108,20 +109,24 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
         for share in self._shares:
             for k in share:
                 self.envs[k].core.scratch = self.envs[share[0]].core.scratch
+        self.begun, self._rows = first.core.begun, {env.core: k for k, env in enumerate(self.envs)}
+        for env in self.envs:
+            env.core.begun = self.begun
+        self.per_agent: PerAgentBatch | None = None  # set by `to_multiagent` for the length of a step
         self.filters: Sequence[Filters] | None = None  # set by the vector filter for the length of a step
         self.metrics = self.last_metrics = np.zeros((num_envs, REWARD + 1 + len(first.core.setup.measures)))
         self._flat = np.zeros((num_envs, first.core.setup.observations.size))
         self.fresh = np.ones(num_envs, bool)  # the envs that the last call reset
+        self._decisions = np.zeros(num_envs, np.int64)  # of each one's episode
         self._ended = np.zeros(num_envs, bool)  # and those that wait for a reset
         self._forget()
 
     def _forget(self) -> None:
         """Drop the threads and the stages' addresses, which survive neither a pickle nor a fork."""
         self._pool: ThreadPoolExecutor | None = None
-        self._like: Stages | None = None  # the first that is compiled; those of its type run in one call
-        self._batch_filters: Sequence[Filters] | None = None
-        self._batched: list[tuple[Episode | None, Stages | None]] = [(None, None)] * self.num_envs
-        self._addresses = np.zeros(self.num_envs, np.int64)  # 0 for an env that runs alone
+        self._stages = RecordTable(self.num_envs)
+        self._batched_with: tuple[object, object] = None, None  # `filters` and `per_agent`
+        self.begun.update(self._rows)
         self._process = os.getpid()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -169,9 +174,11 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
             raise gym.error.ResetNeeded(f"env {self._ended.argmax()} has ended; reset it, with a reset_mask")
         self._advance_all(actions)
         self._begin(self._ended)
-        self.last_metrics, ended = self.metrics, self.metrics[:, FINISHED] > 0
+        self.last_metrics = self.metrics
+        terminated, truncated = self.metrics[:, TERMINATED] > 0, self.metrics[:, TRUNCATED] > 0
         if self._step_limit is not None:
-            ended |= np.array([env._episode.decisions for env in self.envs]) >= self._step_limit
+            truncated |= self._decisions >= self._step_limit
+        ended = terminated | truncated
         rewards, infos = self._score(self.metrics, everyone)
         rewards, self._ended = np.where(self.fresh, 0.0, rewards), ended.copy()
         if self.autoreset_mode == AutoresetMode.SAME_STEP and ended.any():
@@ -183,7 +190,7 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
             self._ended = ~everyone
             masks = {f"_{key}": ended.copy() for key in final}
             infos = self._score(self.metrics, everyone)[1] | final | masks
-        return self._present(), rewards, ~everyone, ended, infos
+        return self._present(), rewards, terminated, truncated, infos
 
     def render(self) -> tuple[Any, ...]:
         return tuple(env.render() for env in self.envs)
@@ -201,31 +208,34 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
         drawn = {k: self.envs[k]._draw(seeds[k], options) for k in np.flatnonzero(mask).tolist()}
         looks = {k: episode.look() for k, (episode, _) in drawn.items()}
         self.fresh = mask.copy()
-        if drawn:
-            self.metrics, self._flat = self.metrics.copy(), self._flat.copy()
+        self.metrics = self.metrics.copy() if drawn else self.metrics
         for k, start in drawn.items():
             self.envs[k]._begin(*start, seeds[k])
-            self.metrics[k], self._flat[k] = looks[k]
+            (self.metrics[k], self._flat[k]), self._decisions[k] = looks[k], 0
 
     def _filter(self, k: int) -> Filters | None:
         return None if self.filters is None else self.filters[k]
 
     def _refresh_batch(self) -> None:
         """Follow each env's episode, whoever began it."""
-        if self._process != os.getpid() or self.filters is not self._batch_filters:
+        filters, per_agent = self._batched_with
+        if self._process != os.getpid() or self.filters is not filters or self.per_agent is not per_agent:
             self._forget()
-            self._batch_filters = self.filters
-        for k, env in enumerate(self.envs):
-            if (episode := env.core.episode) is not self._batched[k][0]:
-                stages = episode.stages_with(self._filter(k))
-                self._like = self._like or (stages if stages.compiled else None)
-                self._batched[k] = episode, stages
-                self._addresses[k] = address_like(self._like, stages) if self._like else 0
+            self._batched_with = self.filters, self.per_agent
+        for k in sorted(map(self._rows.__getitem__, self.begun)):
+            episode = self.envs[k].core.episode
+            self._stages.put(k, episode.stages_with(self._filter(k)))
+            episode.observations.write_scenery(episode.stages.observer, self._flat[k])
+            self._decisions[k] = episode.decisions
+            if self.per_agent is not None:
+                self.per_agent.follow(k, episode)
+        self.begun.clear()
 
     def _advance_all(self, actions: Array) -> None:
         self._refresh_batch()
-        self.metrics, self._flat = np.empty_like(self.metrics), np.empty_like(self._flat)
-        shares = [share[~self._ended[share]] for share in self._shares]
+        self.metrics = np.empty_like(self.metrics)
+        self._decisions += 1
+        shares = [share[~self._ended[share]] for share in self._shares] if self._ended.any() else self._shares
         if self._pool is None and len(shares) > 1:
             self._pool = ThreadPoolExecutor(len(shares) - 1)
         others = [self._pool.submit(self._advance, share, actions) for share in shares[1:] if self._pool]
@@ -238,14 +248,18 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
             self.envs[k].core.episode.note(self.metrics[k])
 
     def _advance(self, share: Array, actions: Array) -> None:
-        together = self._addresses[share] != 0
-        if self._like and together.any():
-            decide_many(self._like, self._addresses, share[together], actions, self.metrics, self._flat)
-        for k in share[~together]:
+        stages, (together, alone) = self._stages, self._stages.split(share)
+        if together.size:
+            decide_many(stages.like, stages.addresses, together, actions, self.metrics, self._flat)
+        for k in alone:
             self.metrics[k], self._flat[k] = self.envs[k].core.episode.advance(actions[k], self._filter(k))
+        if self.per_agent is not None:
+            self.per_agent.write(share, self._flat)
 
     def _present(self) -> Any:
-        return self.envs[0].core.setup.observations.present(self._flat)
+        """`to_multiagent` drops the observation, so it gets no copy."""
+        layout = self.envs[0].core.setup.observations
+        return layout.present(self._flat) if self.per_agent is None else layout.parts(self._flat)
 
     def _score(self, metrics: Array, mask: Array) -> tuple[Array, dict[str, Any]]:
         columns = metrics.T.copy()

@@ -14,6 +14,7 @@ from mfcbf_gym.experiments.candidates import Candidate
 from mfcbf_gym.experiments.seeding import seed_globally
 from mfcbf_gym.rendering import rollout
 from mfcbf_gym.rendering.scene import Scene, capture
+from mfcbf_gym.tasks.built_in import overrides
 
 VERSION = 2
 CURVE_POINTS = 200
@@ -27,7 +28,8 @@ def _steps(candidate: Candidate, env: gym.Env[Any, Any], seed: int) -> Iterator[
     policy, ended = candidate.make_policy(env, seed), False
     yield 0.0, info
     while not ended:
-        observation, reward, _, ended, info = env.step(policy(observation))
+        observation, reward, terminated, truncated, info = env.step(policy(observation))
+        ended = terminated or truncated
         yield reward, info
 
 
@@ -42,14 +44,21 @@ def measure(candidate: Candidate, seed: int, snapshots: bool = False) -> dict[st
     except (Exception, SystemExit) as error:  # an agent's failure must not cost the other episodes
         return {"seed": seed, "error": f"{type(error).__name__}: {error}"}
     call_times, table = np.split(np.array(rows, float), [1], axis=1)
-    edges = np.unique(np.linspace(0, len(table), CURVE_POINTS + 1).round().astype(int))
-    times = np.minimum(np.arange(1, len(table) + 1) * task.core.setup.form.step_time, task.time)
+    form = (
+        task.core.setup.form
+    )  # the curves of an episode that terminated hold its last values to the horizon
+    edges = np.unique(np.linspace(0, form.decisions, CURVE_POINTS + 1).round().astype(int))
+    times = np.minimum(
+        np.arange(1, form.decisions + 1) * form.step_time, form.timing.per_episode * form.timing.dt
+    )
     metrics, curves = {"return": table[:, 0].sum()}, {}
+    metrics |= {"duration": task.time} if overrides(task.core.setup.task, "terminated") else {}
     for key, column in zip(start, table.T[1:], strict=True):
         tail = column[-max(len(column) // 10, 1) :]
         metrics |= {f"{key}_mean": column.mean(), f"{key}_peak": column.max()}
         metrics |= {f"{key}_last_tenth": tail.mean(), f"{key}_final": column[-1]}
-        curves[key] = [float(start[key]), *(np.add.reduceat(column, edges[:-1]) / np.diff(edges)).tolist()]
+        held = np.pad(column, (0, form.decisions - len(column)), "edge")
+        curves[key] = [float(start[key]), *(np.add.reduceat(held, edges[:-1]) / np.diff(edges)).tolist()]
     result = {
         "version": VERSION,
         "seed": seed,

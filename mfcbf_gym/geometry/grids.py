@@ -152,17 +152,45 @@ def smoothers(frame: Frame, shape: Shape, bandwidth: float) -> tuple[Array, Arra
     return matrices[0], matrices[1]
 
 
+@inlined
+def smoothed(along: Array, grid: Array, across: Array) -> Array:
+    """Apply the two `smoothers`."""
+    single, halfway = np.empty(grid.shape, np.float32), np.empty(grid.shape, np.float32)
+    for i in range(grid.shape[0]):
+        for j in range(grid.shape[1]):
+            single[i, j] = grid[i, j]
+    return np.dot(np.dot(along, single, halfway), across, single)
+
+
 def smooth(frame: Frame, grid: Array, bandwidth: float) -> Array:
     along, across = smoothers(frame, grid.shape, bandwidth)
     return along @ grid.astype(np.float32) @ across
 
 
-def read(frame: Frame, grid: Array, points: Array) -> Array:
-    """Interpolate at (2, ...) points, which may lie anywhere. Beyond a wall lies the room's mirror image."""
-    from scipy import ndimage
+@inlined
+def around(frame: Frame, shape: Shape, x: float, y: float) -> tuple[int, int, int, int, float, float]:
+    """Return the two columns and the two rows round any point, and its place between them.
 
-    cells = [((points[k] - frame[3 + k]) / frame[k] + 0.5) * grid.shape[k] - 0.5 for k in range(2)]
-    return ndimage.map_coordinates(grid, cells, order=1, mode="grid-wrap" if frame.periodic else "reflect")
+    Beyond a wall lies the room's mirror image.
+    """
+    along = ((x - frame.x) / frame.width + 0.5) * shape[0] - 0.5
+    across = ((y - frame.y) / frame.height + 0.5) * shape[1] - 0.5
+    i, j, periodic = int(np.floor(along)), int(np.floor(across)), frame.periodic
+    left, right = neighbour(i, shape[0], periodic), neighbour(i + 1, shape[0], periodic)
+    below, above = neighbour(j, shape[1], periodic), neighbour(j + 1, shape[1], periodic)
+    return left, right, below, above, along - i, across - j
+
+
+@kernel
+def read(frame: Frame, grid: Array, points: Array) -> Array:
+    """Interpolate bilinearly at (2, n) points, which may lie anywhere."""
+    values = np.empty(points.shape[1])
+    for k in range(values.size):
+        left, right, below, above, east, north = around(frame, grid.shape, points[0, k], points[1, k])
+        low = grid[left, below] + east * (grid[right, below] - grid[left, below])
+        high = grid[left, above] + east * (grid[right, above] - grid[left, above])
+        values[k] = low + north * (high - low)
+    return values
 
 
 @kernel

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import Record, kernel
+from mfcbf_gym.compiled import Constant, kernel
 from mfcbf_gym.geometry import grids
 from mfcbf_gym.geometry.domain import Frame
 from mfcbf_gym.geometry.floor import Floor
@@ -31,7 +31,7 @@ class Mesh(NamedTuple):
     block: tuple[float, float]  # a block's width and height
 
 
-class Smoother(Record):
+class Smoother(Constant):
     """Passes of diffusion on a mesh. In the open they come close to a Gaussian kernel."""
 
     nodes: Array

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import Record, in_python, inlined, kernel
+from mfcbf_gym.compiled import Constant, in_python, inlined, kernel
 from mfcbf_gym.geometry import region
 from mfcbf_gym.geometry.domain import Frame, to_wall, travel
 from mfcbf_gym.geometry.grids import cell_of
@@ -39,7 +39,7 @@ class ObstacleGrid(NamedTuple):
     clearance: Array  # no point of a cell is nearer to an obstacle than this
 
 
-class Outline(Record):
+class Outline(Constant):
     frame: Frame
     reach: float
     mirrored: bool  # whether walls give images
@@ -292,7 +292,10 @@ def gaps_from(
 def gaps_at(boundaries: Outline, points: Array, t: float) -> Array:
     """Return the gap from each (2, n) point of the domain to the nearest boundary, up to the reach."""
     gaps = np.full(points.shape[1], boundaries.reach)
-    for columns, rows, obstacles, starts, listed, _ in (boundaries.still, moving_grid(boundaries, t, 0.0)):
+    for layer in range(1 + (len(boundaries.moving) > 0)):
+        columns, rows, obstacles, starts, listed, _ = (
+            moving_grid(boundaries, t, 0.0) if layer else boundaries.still
+        )
         for i in range(gaps.size):
             cell = cell_of(boundaries.frame, columns, rows, points[0, i], points[1, i])
             for entry in range(starts[cell], starts[cell + 1]):

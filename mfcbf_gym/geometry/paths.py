@@ -31,7 +31,8 @@ class _Part(NamedTuple):
 
 
 @inlined
-def _reaches_disk(x: float, y: float, dx: float, dy: float, radius: float) -> float:
+def reaches_disk(x: float, y: float, dx: float, dy: float, radius: float) -> float:
+    """Return the multiple of (dx, dy) that takes (x, y) into the disk round 0; infinity if none does."""
     outside, closing = x * x + y * y - radius * radius, -(x * dx + y * dy)
     room = closing**2 - (dx * dx + dy * dy) * outside
     if outside <= 0:
@@ -44,7 +45,7 @@ def _contact(obstacles: Array, k: int, x: float, y: float, dx: float, dy: float,
     """Return the share of a step (dx, dy) at which it touches an obstacle; over 1 if it does not."""
     x, y, radius = x - obstacles[k, AX], y - obstacles[k, AY], obstacles[k, RADIUS] + body
     if obstacles[k, RADIUS] > 0:
-        return _reaches_disk(x, y, dx, dy, radius)
+        return reaches_disk(x, y, dx, dy, radius)
     along_x, along_y = obstacles[k, BX] - obstacles[k, AX], obstacles[k, BY] - obstacles[k, AY]
     squared, height, cross = along_x**2 + along_y**2, y * along_x - x * along_y, dx * along_y - dy * along_x
     wide = body * np.sqrt(squared)  # heights are in units of the segment's length
@@ -53,7 +54,7 @@ def _contact(obstacles: Array, k: int, x: float, y: float, dx: float, dy: float,
     side = share if share >= -_EPSILON and -_EPSILON <= place <= 1 + _EPSILON else math.inf
     if not body:
         return side
-    return min(side, _reaches_disk(x, y, dx, dy, body), _reaches_disk(x - along_x, y - along_y, dx, dy, body))
+    return min(side, reaches_disk(x, y, dx, dy, body), reaches_disk(x - along_x, y - along_y, dx, dy, body))
 
 
 @inlined
@@ -164,3 +165,9 @@ def outline_for_paths(frame: Frame, hazards: tuple[Hazard, ...], dt: float, body
     """Return an outline for `first_touches`, with a reach that most steps stay within."""
     reach = _usual_leg(frame) + dt * top_speed(hazards) + body
     return convex.outline(frame, hazards, reach, False).replace(body=body)
+
+
+def outline_for_rays(frame: Frame, hazards: tuple[Hazard, ...], length: float) -> Outline:
+    """Return an outline for `first_touches` with a dt of 0, which follows a long ray in several legs."""
+    usual = _usual_leg(frame)
+    return convex.outline(frame, hazards, min(max(1.01 * length, usual), 2 * usual), False)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import Record, inlined, kernel, on_demand
+from mfcbf_gym.compiled import Constant, inlined, kernel, on_demand
 from mfcbf_gym.geometry import grids
 from mfcbf_gym.geometry.domain import Frame, fold, period, travel, wrap
 from mfcbf_gym.geometry.shapes import Disk, Hazard, Mask, Polygon, moves
@@ -19,7 +19,7 @@ _BLOCK = 1024
 _FEW_VERTICES = 32
 
 
-class Region(Record):
+class Region(Constant):
     frame: Frame
     boxes: Array  # a row a shape
     shapes: Array  # likewise
@@ -171,7 +171,7 @@ def inside(region: Region, points: Array, t: float) -> Array:
     return result
 
 
-class Raster(Record):
+class Raster(Constant):
     """A grid over a region, with a Fibonacci number of samples a cell.
 
     No two samples share an x or a y, so an edge along an axis is placed to within 1/`samples` of a cell.

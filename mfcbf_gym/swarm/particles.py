@@ -30,7 +30,7 @@ class Population(Record):
     state: Array  # (K, N): what else the dynamics keeps, such as velocities or headings
     scratch: Array  # (SCRATCH_ROWS, N), for one stage of a step at a time
     diffusion: float
-    key: int  # of the noise stream
+    key: Array  # (1,): of the noise stream
 
 
 def population(
@@ -47,7 +47,8 @@ def population(
     vectors = np.zeros((2, size)), np.zeros((2, size))
     scratch = shared.setdefault(size, np.empty((SCRATCH_ROWS, size)))
     (lost, collided, touching), state = np.zeros((3, size), bool), np.empty((0, size))
-    return Population(positions, weights, *vectors, lost, collided, touching, state, scratch, diffusion, key)
+    flags, stream = (lost, collided, touching), np.array([key], np.int64)
+    return Population(positions, weights, *vectors, *flags, state, scratch, diffusion, stream)
 
 
 @inlined
@@ -76,7 +77,7 @@ def displace(
         for i in range(x.size):
             before[i] = coordinates[i]
             coordinates[i] += speeds[i] * dt
-    add_noise(swarm.key, step, math.sqrt(2 * diffusion * dt), x, y)
+    add_noise(swarm.key[0], step, math.sqrt(2 * diffusion * dt), x, y)
     for axis, (length, middle) in enumerate(((frame.width, frame.x), (frame.height, frame.y))):
         coordinates, before, way = swarm.positions[axis], starts[axis], steps[axis]
         for i in range(x.size):

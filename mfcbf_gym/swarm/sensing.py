@@ -80,10 +80,15 @@ class Sensor(Record):
     reads_headings: bool
     largest_state: float
     dropout: float
-    keys: tuple[int, int, int]  # of the streams for positions, states and dropouts
+    keys: Array  # (3,): of the streams for positions, states and dropouts
     history: Array  # (steps late + 1, 2 + K, N): the last true positions and states
     readings: Population  # it shares the nominal and the safe velocities with the true one
     missed: Array  # (N,): whether each reading is an earlier one
+
+
+def keys_for(swarm: Population) -> Array:
+    """Return a sensor's keys, and below them those of its readings at rest."""
+    return np.random.default_rng([int(swarm.key[0]), 1]).integers(2**63, size=(2, 3))
 
 
 def new_sensor(
@@ -93,8 +98,10 @@ def new_sensor(
     truth, size = np.vstack([swarm.positions, swarm.state]), swarm.lost.size
     checks.memory("delay", (steps := sensing.steps_late(dt) + 1) * truth.nbytes)
     flags = dict(zip(("lost", "collided", "touching"), np.zeros((3, size), bool), strict=True))
-    readings = swarm.replace(positions=swarm.positions.copy(), state=swarm.state.copy(), key=0, **flags)
-    keys = np.random.default_rng([swarm.key, 1]).integers(2**63, size=(2, 3)).tolist()
+    readings = swarm.replace(
+        positions=swarm.positions.copy(), state=swarm.state.copy(), key=np.zeros(1, np.int64), **flags
+    )
+    keys = keys_for(swarm)
     sensor = Sensor(
         frame=frame,
         position_noise=sensing.position_noise,
@@ -102,7 +109,7 @@ def new_sensor(
         reads_headings=bool(kinematics.sideways),
         largest_state=largest_state,
         dropout=sensing.dropout,
-        keys=tuple(keys[0]),
+        keys=keys[0],
         history=np.empty((steps, *truth.shape)),
         readings=readings,
         missed=np.zeros(size, bool),
@@ -111,7 +118,7 @@ def new_sensor(
         name: getattr(sensor, name) / math.sqrt(READINGS_AT_REST)
         for name in ("position_noise", "state_noise")
     }
-    sense(sensor.replace(keys=tuple(keys[1]), **of_the_mean), swarm, 0)
+    sense(sensor.replace(keys=keys[1], **of_the_mean), swarm, 0)
     at_rest = np.vstack([readings.positions, readings.state])
     sense(sensor, swarm, 0)
     return sensor, at_rest
@@ -145,7 +152,7 @@ def _add_state_noise(sensor: Sensor, step: int) -> None:
 def _read(sensor: Sensor, swarm: Population, step: int) -> None:
     history, missed, size, spread = sensor.history, sensor.missed, sensor.missed.size, sensor.position_noise
     newest, shown = history[step % len(history)], history[max(step + 1 - len(history), 0) % len(history)]
-    positions, state = sensor.readings.positions, sensor.readings.state
+    positions, state, key = sensor.readings.positions, sensor.readings.state, sensor.keys[0]
     for row in range(len(newest)):
         true = swarm.positions[row] if row < 2 else swarm.state[row - 2]
         for i in range(size):
@@ -153,7 +160,7 @@ def _read(sensor: Sensor, swarm: Population, step: int) -> None:
     for i in range(size if step and sensor.dropout else 0):
         missed[i] = uniform_draw(sensor.keys[2], step * size + i) < sensor.dropout
     for i in range(size):
-        dx, dy = normal_pair(sensor.keys[0], step * size + i)
+        dx, dy = normal_pair(key, step * size + i)
         x, y = shown[0, i] + spread * dx, shown[1, i] + spread * dy
         if not missed[i]:
             positions[0, i], positions[1, i] = within_domain(sensor.frame, x, y) if spread else (x, y)

@@ -9,7 +9,7 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.swarm.interaction.drift import drift
 from mfcbf_gym.swarm.particles import Population
 from mfcbf_gym.swarm.world import World
-from mfcbf_gym.tasks.task import State, Task, measure
+from mfcbf_gym.tasks.task import State, Task, measure, write_own_rewards
 
 
 class BuiltInTask(Task):
@@ -39,6 +39,14 @@ class BuiltInTask(Task):
         reward, usual = self._scores(state)
         return reward + self.reward_slope * (measures[self.compiled_measures[0]] - usual)
 
+    def own_rewards(self, state: State) -> Array:
+        rewards = np.empty(len(state.positions))
+        write_own_rewards(self.own_rewards_stage(), self._world_at(state), rewards)
+        return rewards
+
+    def own_rewards_stage(self) -> Any:
+        return self._metric
+
     def _scores(self, state: State) -> list[float]:
         scores = np.empty(2)
         measure(self._metric, self._world_at(state), scores)
@@ -55,6 +63,7 @@ class BuiltInTask(Task):
             clock=np.array([round(state.time / world.timing.dt)]),
             agents=placed(world.agents, state.positions),
             followers=placed(world.followers, state.followers),
+            goals=world.goals if state.goals is None else np.array(state.goals.T, float, order="C"),
         )
 
 

@@ -14,7 +14,7 @@ from mfcbf_gym.swarm.interaction.drift import drift
 from mfcbf_gym.swarm.particles import Population
 from mfcbf_gym.swarm.world import World, now
 from mfcbf_gym.tasks.built_in import built_in_base
-from mfcbf_gym.tasks.task import State, Task, measure
+from mfcbf_gym.tasks.task import State, Task, has_terminated, measure, write_own_rewards
 
 SHARED_INFO = (  # every task's keys, and those that Gymnasium's and our wrappers add
     *("cost", "lost_fraction", "collided_fraction", "agents_inside", "followers_inside", "swarm_cost"),
@@ -54,7 +54,7 @@ class Checked:
 
     @property
     def state(self) -> State:
-        return _state_of(self._world)
+        return self._state_of(self._world)
 
     def drift(self) -> Array:
         return self._vectors("drift", self.state, self._world.followers)
@@ -74,6 +74,12 @@ class Checked:
         reward = _number(self._result("reward"), self._task.reward(state, dict(measures)))
         return [reward, *(measures[key] for key in self._measures)]
 
+    def terminated(self) -> bool:
+        given = self._task.terminated(self.state)
+        if not isinstance(given, (bool, np.bool_)):
+            raise ValueError(f"{self._result('terminated')} must be true or false, got {reprlib.repr(given)}")
+        return bool(given)
+
     def own_rewards(self) -> Array | None:
         given, size = self._task.own_rewards(self.state), self._world.agents.weights.size
         given = None if given is None else checks.real_array(self._result("own_rewards"), given)
@@ -86,7 +92,7 @@ class Checked:
         seen = {}
         taken = (*_SHARED_PARTS, *self._task.scenario.reset_options)
         for key, value in _named(
-            self._name("observe"), self._task.observe(_state_of(self._sensed)), taken
+            self._name("observe"), self._task.observe(self._state_of(self._sensed)), taken
         ).items():
             name = f"{key} in {self._result('observe')}"
             if checks.real_array(name, value).ndim:
@@ -108,7 +114,7 @@ class Checked:
         return tuple(e for e in given if isinstance(e, Hazard)), np.vstack([np.empty((0, 2)), *points])
 
     def nominal(self) -> Array:
-        return self._vectors("nominal", _state_of(self._sensed), self._world.agents)
+        return self._vectors("nominal", self._state_of(self._sensed), self._world.agents)
 
     def _vectors(self, method: str, state: State, swarm: Population) -> Array:
         return checks.points(self._result(method), getattr(self._task, method)(state), swarm.lost.size)
@@ -119,12 +125,19 @@ class Checked:
     def _result(self, method: str) -> str:
         return f"the result of {self._name(method)}"
 
-
-def _state_of(world: World) -> State:
-    vectors = world.agents.positions, world.agents.velocities, world.followers.positions
-    positions, velocities, followers = (each.copy().T for each in vectors)
-    centers = region.centers_at(world.hazards, now(world))
-    return State(now(world), positions, velocities, world.agents.lost.copy(), followers, centers)
+    def _state_of(self, world: World) -> State:
+        agents, scenario = world.agents, self._task.scenario
+        return State(
+            time=now(world),
+            positions=agents.positions.copy().T,
+            velocities=agents.velocities.copy().T,
+            lost=agents.lost.copy(),
+            followers=world.followers.positions.copy().T,
+            hazard_centers=region.centers_at(world.hazards, now(world)),
+            headings=agents.state.copy().T if scenario.dynamics == "unicycle" else None,
+            collided=agents.collided.copy() if scenario.agent_radius else None,
+            goals=world.goals.copy().T if scenario.has_goals else None,
+        )
 
 
 @drift.register(Checked)
@@ -135,6 +148,17 @@ def _drift(task: Checked, leaders: Population, points: Array, out: Array) -> Non
 @measure.register(Checked)
 def _measure(task: Checked, world: World, out: Array) -> None:
     out[:] = task.scores()
+
+
+@has_terminated.register(Checked)
+def _has_terminated(task: Checked, world: World) -> bool:
+    return task.terminated()
+
+
+@write_own_rewards.register(Checked)
+def _own_rewards(task: Checked, world: World, out: Array) -> None:
+    given = task.own_rewards()
+    out[:] = np.nan if given is None else given
 
 
 def _named(method: str, given: Any, taken: tuple[str, ...] = ()) -> Mapping[str, Any]:

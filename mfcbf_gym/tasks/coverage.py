@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import Record, in_python, kernel, on_demand
+from mfcbf_gym.compiled import Record, in_python, inlined, kernel, on_demand
 from mfcbf_gym.geometry import grids, mesh, region
 from mfcbf_gym.geometry.shapes import Disk, Hazard, moves
 from mfcbf_gym.scenario import defaults
@@ -16,7 +16,7 @@ from mfcbf_gym.scenario.settings import AGENT_KEYS, UNSET, Scenario
 from mfcbf_gym.swarm.interaction.drift import NoFollowers
 from mfcbf_gym.swarm.world import World, now
 from mfcbf_gym.tasks.built_in import BuiltInTask
-from mfcbf_gym.tasks.task import Column, State, measure
+from mfcbf_gym.tasks.task import Column, measure, write_own_rewards
 
 BANDWIDTH = 0.5  # of `coverage_error`, in the paper's unit of length
 
@@ -64,17 +64,6 @@ class Coverage(BuiltInTask):
             in_python(_aim_on_floor)(metric, 0.0)
         return NoFollowers(), metric
 
-    def own_rewards(self, state: State) -> Array:
-        """Return ρ̄/(ρ̄ + ρ) where each agent stands."""
-        frame, target = self._world.frame, self._metric.target
-        points, weights = self._world.agents.positions, self._world.agents.weights
-        if isinstance(self._metric, _OnDomain):
-            mass = grids.smooth(frame, grids.deposit(frame, points, weights, target.shape), BANDWIDTH)
-            return grids.read(frame, target / (target + mass + 1e-12 / mass.size), points).clip(0, 1)
-        nodes = mesh.nodes_at(frame, self._metric.smoother.nodes, points)
-        mass = mesh.smooth(self._metric.smoother, mesh.deposit(nodes, weights, target.size))
-        return np.where(nodes >= 0, (target / (target + mass + 1e-300))[nodes], 0.0).clip(0, 1)
-
 
 class _OnDomain(Record):
     along: Array  # the matrices that smooth a grid
@@ -115,22 +104,33 @@ def _aim_on_domain(metric: _OnDomain, t: float) -> None:
     np.dot(np.dot(along, _free_masses(metric, t)), across, metric.target)
 
 
+@inlined
+def _smooth_masses(metric: _OnDomain, world: World) -> Array:
+    mass = grids.deposit(world.frame, world.agents.positions, world.agents.weights, metric.target.shape)
+    return grids.smoothed(metric.along, mass, metric.across)
+
+
 @measure.register(_OnDomain)
 @kernel
 def _measure_on_domain(metric: _OnDomain, world: World, out: Array) -> None:
     if metric.moving:
         _aim_on_domain(metric, now(world))
-    mass = grids.deposit(world.frame, world.agents.positions, world.agents.weights, metric.target.shape)
-    single, halfway = np.empty(mass.shape, np.float32), np.empty(mass.shape, np.float32)
-    for i in range(mass.shape[0]):
-        for j in range(mass.shape[1]):
-            single[i, j] = mass[i, j]
-    smooth, total = np.dot(np.dot(metric.along, single, halfway), metric.across, single), 0.0
-    for i in range(mass.shape[0]):
-        for j in range(mass.shape[1]):
+    smooth, total = _smooth_masses(metric, world), 0.0
+    for i in range(smooth.shape[0]):
+        for j in range(smooth.shape[1]):
             total += abs(smooth[i, j] - metric.target[i, j])
     out[1] = min(total / 2, 1.0)
     out[0] = 1 - out[1]
+
+
+@write_own_rewards.register(_OnDomain)
+@kernel
+def _own_on_domain(metric: _OnDomain, world: World, out: Array) -> None:
+    """Each agent's part is ρ̄/(ρ̄ + ρ) where it stands."""
+    target = metric.target
+    shares = target / (target + _smooth_masses(metric, world) + 1e-12 / target.size)
+    for i, share in enumerate(grids.read(world.frame, shares, world.agents.positions)):
+        out[i] = min(max(share, 0.0), 1.0)
 
 
 class _OnFloor(Record):
@@ -164,3 +164,12 @@ def _measure_on_floor(metric: _OnFloor, world: World, out: Array) -> None:
         total += abs(surplus)
     out[1] = min(max(total / 2, 0.0), 1.0)
     out[0] = 1 - out[1]
+
+
+@write_own_rewards.register(_OnFloor)
+@kernel
+def _own_on_floor(metric: _OnFloor, world: World, out: Array) -> None:
+    nodes, target = mesh.nodes_at(world.frame, metric.smoother.nodes, world.agents.positions), metric.target
+    mass = mesh.smooth(metric.smoother, mesh.deposit(nodes, world.agents.weights, target.size))
+    for i, node in enumerate(nodes):
+        out[i] = target[node] / (target[node] + max(mass[node], 1e-300)) if node >= 0 else 0.0

@@ -9,13 +9,13 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel
-from mfcbf_gym.geometry.domain import period, wrap
 from mfcbf_gym.geometry.shapes import Hazard
 from mfcbf_gym.scenario.settings import AGENT_KEYS, UNSET, Scenario
 from mfcbf_gym.swarm.interaction.drift import NoFollowers
+from mfcbf_gym.swarm.interaction.neighbours import shortest
 from mfcbf_gym.swarm.world import World
 from mfcbf_gym.tasks.built_in import BuiltInTask
-from mfcbf_gym.tasks.task import Column, State, measure
+from mfcbf_gym.tasks.task import Column, State, measure, write_own_rewards
 
 ARRIVED = 2.0  # radii from the goal
 _DELAYS = 3.0  # in the time constant of the approach, at least, so that late readings cause no overshoot
@@ -81,11 +81,6 @@ class Navigation(BuiltInTask):
         ways = self.scenario.domain.offset(self._world.goals.T - state.positions).T
         return approach(self.scenario, ways, np.hypot(*ways)).T
 
-    def own_rewards(self, state: State) -> Array:
-        """Return the same reward, of each robot alone."""
-        offsets = self.scenario.domain.offset(self._world.goals.T - state.positions)
-        return _reward(self._metric, np.linalg.norm(offsets, axis=1))
-
 
 def approach(scenario: Any, ways: Array, distances: Array) -> Array:
     """Return (2, N) velocities along the ways, which slow down within a radius of stopping."""
@@ -99,17 +94,29 @@ class _Goals(Record):
 
 
 @inlined
-def _reward(metric: _Goals, distance: Any) -> Any:
+def _reward(metric: _Goals, distance: float) -> float:
     return ((distance <= metric.near) + 1 - distance / metric.farthest) / 2
+
+
+@inlined
+def _distance(world: World, i: int) -> float:
+    points, goals = world.agents.positions, world.goals
+    dx, dy = shortest(world.frame, goals[0, i] - points[0, i], goals[1, i] - points[1, i])
+    return math.sqrt(dx * dx + dy * dy)
 
 
 @measure.register(_Goals)
 @kernel
 def _measure(metric: _Goals, world: World, out: Array) -> None:
-    frame, points, goals, arrived, reward = world.frame, world.agents.positions, world.goals, 0, 0.0
-    width, height = period(frame.width, frame.periodic), period(frame.height, frame.periodic)
-    for i in range(goals.shape[1]):
-        dx, dy = wrap(goals[0, i] - points[0, i], width), wrap(goals[1, i] - points[1, i], height)
-        distance = math.sqrt(dx * dx + dy * dy)
+    size, arrived, reward = world.goals.shape[1], 0, 0.0
+    for i in range(size):
+        distance = _distance(world, i)
         arrived, reward = arrived + (distance <= metric.near), reward + _reward(metric, distance)
-    out[0], out[1] = min(reward / goals.shape[1], 1.0), min(arrived / goals.shape[1], 1.0)
+    out[0], out[1] = min(reward / size, 1.0), min(arrived / size, 1.0)
+
+
+@write_own_rewards.register(_Goals)
+@kernel
+def _of_each_alone(metric: _Goals, world: World, out: Array) -> None:
+    for i in range(out.size):
+        out[i] = _reward(metric, _distance(world, i))

@@ -9,7 +9,7 @@ import numpy as np
 
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import Record, kernel, on_demand
+from mfcbf_gym.compiled import Record, inlined, kernel, on_demand
 from mfcbf_gym.geometry import grids, obstacles, region
 from mfcbf_gym.geometry.domain import period, wrap
 from mfcbf_gym.geometry.shapes import Disk, Hazard, Point
@@ -19,9 +19,10 @@ from mfcbf_gym.swarm.dynamics.limits import Limits
 from mfcbf_gym.swarm.interaction import drift, leader_repulsion
 from mfcbf_gym.swarm.interaction.flock import Flock, push_along
 from mfcbf_gym.swarm.interaction.leader_repulsion import Repulsion
+from mfcbf_gym.swarm.interaction.neighbours import shortest
 from mfcbf_gym.swarm.world import World
 from mfcbf_gym.tasks.built_in import BuiltInTask
-from mfcbf_gym.tasks.task import Column, State, measure
+from mfcbf_gym.tasks.task import Column, State, measure, write_own_rewards
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -173,20 +174,14 @@ class Shepherding(BuiltInTask):
         offsets = domain.offset(grids.centers(domain.frame, (cells, cells)).T - scenario.focus)
         return {"goal": np.clip(1 - np.linalg.norm(offsets, axis=1) / domain.farthest, 0, 1)}
 
-    def own_rewards(self, state: State) -> Array:
-        """Return (1 + p)/2, with p each leader's mean push on the followers toward the goal."""
+    def own_rewards_stage(self) -> Any:
         scenario, frame, length = self.scenario, self.scenario.domain.frame, self.scenario.units.length
-        goalward = scenario.domain.offset(scenario.focus - state.followers).T
-        goalward = goalward / len(state.followers) / np.maximum(np.hypot(*goalward), 1e-12 * length)
-        points, goalward = np.ascontiguousarray(state.followers.T), np.ascontiguousarray(goalward)
-        if flock := scenario.flock:
-            work = push_along(flock, np.ascontiguousarray(state.positions.T), points, goalward)
-            return ((1 + work / (flock.strength or 1)) / 2).clip(0, 1)
+        if scenario.flock:
+            return _PushOnFlock(*scenario.focus, 1e-12 * length, scenario.flock)
         shape = grids.shape_for(frame, defaults.PAPER_CELL * length)
-        directions = np.array([grids.deposit(frame, points, each, shape) for each in goalward])
         _, reach, mirrored = scenario.repulsion
-        pushes = leader_repulsion.mesh_response(frame, reach, directions, mirrored)
-        return grids.read(frame, (1 + pushes) / 2, state.positions.T).clip(0, 1)
+        table = leader_repulsion.response_table(frame, reach, shape, mirrored)
+        return _PushOnMesh(*scenario.focus, 1e-12 * length, shape, table, mirrored)
 
 
 class _Goal(Record):
@@ -227,3 +222,61 @@ def _measure(goal: _Goal, world: World, out: Array) -> None:
         distance += weights[i] * max(gaps[i], 0.0)
     out[1] = min(fraction, 1.0)
     out[0] = (out[1] + 1 - distance / goal.farthest) / 2
+
+
+class _Push(Record):
+    """A leader's own part of the reward is (1 + p)/2, with p its mean push toward the middle of the goal."""
+
+    x: float
+    y: float
+    nearest: float  # a follower that is nearer to the middle has no direction
+
+
+class _PushOnFlock(_Push):
+    flock: Flock
+
+
+class _PushOnMesh(_Push):
+    shape: grids.Shape
+    table: Array
+    mirrored: bool
+
+
+@inlined
+def _goalward(push: _Push, world: World) -> Array:
+    """Return each follower's unit vector to the goal, over the number of followers."""
+    points = world.followers.positions
+    directions = np.empty(points.shape)
+    for i in range(points.shape[1]):
+        dx, dy = shortest(world.frame, push.x - points[0, i], push.y - points[1, i])
+        scale = points.shape[1] * max(math.sqrt(dx * dx + dy * dy), push.nearest)
+        directions[0, i], directions[1, i] = dx / scale, dy / scale
+    return directions
+
+
+@write_own_rewards.register(_PushOnFlock)
+@kernel
+def _push_on_flock(push: _PushOnFlock, world: World, out: Array) -> None:
+    work = push_along(push.flock, world.agents.positions, world.followers.positions, _goalward(push, world))
+    for i in range(out.size):
+        out[i] = min(max((1 + work[i] / (push.flock.strength or 1.0)) / 2, 0.0), 1.0)
+
+
+@write_own_rewards.register(_PushOnMesh)
+@kernel
+def _push_on_mesh(push: _PushOnMesh, world: World, out: Array) -> None:
+    """The push is worked out only in the cells round the leaders."""
+    frame, leaders, shape, goalward = world.frame, world.agents.positions, push.shape, _goalward(push, world)
+    directions, pushes = np.empty((2, shape[0], shape[1]), np.float32), np.full(shape, np.nan)
+    for axis in range(2):
+        for (i, j), value in np.ndenumerate(
+            grids.deposit(frame, world.followers.positions, goalward[axis], shape)
+        ):
+            directions[axis, i, j] = value
+    for k in range(out.size):
+        left, right, below, above, _, _ = grids.around(frame, shape, leaders[0, k], leaders[1, k])
+        for i, j in ((left, below), (left, above), (right, below), (right, above)):
+            if np.isnan(pushes[i, j]):
+                pushes[i, j] = leader_repulsion.response_at(push.table, directions, push.mirrored, i, j)
+    for k, value in enumerate(grids.read(frame, pushes, leaders)):
+        out[k] = min(max((1 + value) / 2, 0.0), 1.0)

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import stage
+from mfcbf_gym.compiled import Record, kernel, stage
 from mfcbf_gym.geometry.shapes import Hazard
 from mfcbf_gym.scenario.own import OwnScenario
 from mfcbf_gym.scenario.settings import Scenario
@@ -19,7 +19,7 @@ class State:
     """One moment of an episode. The arrays are copies, so a task may keep or change them.
 
     `observe` and `nominal` get the readings in place of the true positions. With imperfect sensing, they
-    see nobody as lost.
+    see nobody as lost or collided. What a task does not have is None.
     """
 
     time: float
@@ -28,6 +28,9 @@ class State:
     lost: Array  # (N,): whether each one's path has touched a hazard
     followers: Array  # (M, 2)
     hazard_centers: Array  # (K, 2)
+    headings: Array | None = None  # (N, 2): unit vectors, of unicycles
+    collided: Array | None = None  # (N,): whether each body has touched another
+    goals: Array | None = None  # (N, 2), where each agent has its own
 
 
 class Column(NamedTuple):
@@ -66,8 +69,12 @@ class Task:
         """Return the step's reward. Danger has a `cost` of its own."""
         raise ValueError(f"{type(self).__name__}.reward is missing; every task needs one")
 
+    def terminated(self, state: State) -> bool:
+        """Return whether the episode ends here, before its horizon. It is asked after each step."""
+        return False
+
     def own_rewards(self, state: State) -> Array | None:
-        """Return each agent's part, (N,). PettingZoo gives it the mean of that and of the task's reward."""
+        """Return each agent's part, (N,). Its reward is the mean of that and of the task's."""
         return None
 
     def observe(self, state: State) -> Mapping[str, Array | float]:
@@ -93,6 +100,10 @@ class Task:
         """Return the objects that the stages `drift` and `measure` take, in place of the NumPy methods."""
         return None
 
+    def own_rewards_stage(self) -> Any:
+        """Return the object that the stage `write_own_rewards` takes, in place of the NumPy method."""
+        return TaskDefault()
+
     @classmethod
     def fixed_channels(cls, scenario: Any, cells: int) -> Mapping[str, Array]:
         """Return the grids that a field's observation has after the hazards'."""
@@ -102,3 +113,30 @@ class Task:
 @stage
 def measure(metric: object, world: World, out: Array) -> None:
     """Write the reward, and after it the task's measures."""
+
+
+@stage
+def has_terminated(termination: object, world: World) -> bool:
+    raise NotImplementedError
+
+
+@stage
+def write_own_rewards(source: object, world: World, out: Array) -> None:
+    """Write each agent's own part of the reward, or NaN if the task gives none."""
+
+
+class TaskDefault(Record):
+    """`Task`'s own `terminated` and `own_rewards`, compiled."""
+
+
+@has_terminated.register(TaskDefault)
+@kernel
+def _never(termination: TaskDefault, world: World) -> bool:
+    return False
+
+
+@write_own_rewards.register(TaskDefault)
+@kernel
+def _none(source: TaskDefault, world: World, out: Array) -> None:
+    for i in range(out.size):
+        out[i] = np.nan

@@ -11,26 +11,17 @@ from pettingzoo import ParallelEnv
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
-from mfcbf_gym.envs.layers import changes_observations, layers, refuse_other_arrays
-from mfcbf_gym.envs.local import LocalViews, own_corrections, own_costs, own_rewards
+from mfcbf_gym.envs.local import ViewSettings
+from mfcbf_gym.envs.per_agent import PerAgent, PerAgentBatch
+from mfcbf_gym.wrappers.multiagent import AgentActions
 
 MOST_AGENTS = 100_000  # each has its own entry in five dicts at every step
 
 
-def _own_actions(env: gym.Env[Any, Any], agents: int) -> spaces.Box:
-    """Return one agent's part of the action space, as the wrappers have made it."""
-    space = env.action_space
-    if isinstance(space, spaces.Box) and space.shape == (2 * agents,):
-        low, high = space.low.reshape(-1, 2), space.high.reshape(-1, 2)
-        if np.all(low == low[0]) and np.all(high == high[0]):
-            return spaces.Box(low[0], high[0], dtype=space.dtype)
-    raise ValueError(f"to_pettingzoo needs the same two numbers from each agent; the action space is {space}")
-
-
 class ParallelSwarmEnv(ParallelEnv):
-    """Each controlled agent is a PettingZoo agent. docs/tasks.md gives its observation, reward and cost."""
+    """Each controlled agent is a PettingZoo agent. docs/multi-agent.md gives what it sees and earns."""
 
-    def __init__(self, env: gym.Env[Any, Any]) -> None:
+    def __init__(self, env: gym.Env[Any, Any], settings: ViewSettings | None = None) -> None:
         task = getattr(env, "unwrapped", None)
         if isinstance(env, gym.vector.VectorEnv):
             raise TypeError("to_pettingzoo needs a single env from gym.make, and not a vector env")
@@ -38,17 +29,15 @@ class ParallelSwarmEnv(ParallelEnv):
             raise TypeError(f"env must have one action an agent, as mfcbf/Coverage-v0 has, got {env!r}")
         label, size = task.scenario.groups[0].label, task.scenario.groups[0].size
         checks.count(f"n_{label}", size, high=MOST_AGENTS)
-        self._env, self._task, self._views = env, task, LocalViews(task.core.setup)
+        self._env, self._task, self._actions = env, task, AgentActions(env, "to_pettingzoo")
+        self._batch = PerAgentBatch(task.core.setup, 1, settings or ViewSettings())
         name = f"mfcbf_{task.core.setup.task.__name__.lower()}_v0"
         self.metadata = env.metadata | {"name": name, "is_parallelizable": True}
         self.render_mode = env.render_mode
         self.possible_agents = [f"{label[:-1]}_{k}" for k in range(size)]
         self.agents: list[str] = []
-        self.observation_spaces = self._one_each(self._views.space())
-        self.action_spaces = self._one_each(_own_actions(env, size))
-        refuse_other_arrays(env, "to_pettingzoo")
-        for layer in filter(changes_observations, layers(env)):
-            checks.no_effect(type(layer).__name__, "under to_pettingzoo, where each agent has its own view")
+        self.observation_spaces = self._one_each(self._batch.view_space)
+        self.action_spaces = self._one_each(self._actions.space)
         self._options = set(task.scenario.reset_options)
         self.state_space = spaces.flatten_space(task.observation_space)
 
@@ -72,8 +61,8 @@ class ParallelSwarmEnv(ParallelEnv):
             gym.logger.warn(f"reset ignores the option {unknown[0]!r}; it takes {sorted(self._options)}")
         known = {name: value for name, value in (options or {}).items() if name in self._options}
         _, info = self._env.reset(seed=seed, options=known)
-        self.agents, self._views = list(self.possible_agents), LocalViews(self._task.core.setup)
-        return self._observations(), self._infos(info)
+        self.agents, own = list(self.possible_agents), self._described()
+        return self._by_agent(own.views[0]), self._infos(info, own)
 
     def step(self, actions: dict[str, Array]) -> tuple[Any, Any, Any, Any, Any]:
         if not self.agents:
@@ -85,9 +74,10 @@ class ParallelSwarmEnv(ParallelEnv):
             raise ValueError(f"each agent's action must have shape (2,), got {joint.shape[1:]}")
         _, reward, terminated, truncated, info = self._env.step(joint.ravel())
         self.agents = [] if terminated or truncated else self.agents
-        rewards = self._by_agent(own_rewards(self._task.core.episode, float(reward)).tolist())
+        own = self._described()
+        rewards = self._by_agent(own.rewards(np.array([float(reward)]))[0].tolist())
         ends = (dict.fromkeys(self.possible_agents, bool(each)) for each in (terminated, truncated))
-        return self._observations(), rewards, next(ends), next(ends), self._infos(info)
+        return self._by_agent(own.views[0]), rewards, next(ends), next(ends), self._infos(info, own)
 
     def state(self) -> Array:
         """Return the whole task's observation, flat, as a centralised critic takes it."""
@@ -106,14 +96,16 @@ class ParallelSwarmEnv(ParallelEnv):
     def _by_agent(self, rows: Any) -> dict[str, Any]:
         return dict(zip(self.possible_agents, rows, strict=True))
 
-    def _observations(self) -> dict[str, Array]:
-        return self._by_agent(self._views.of_episode(self._task.core.episode))
+    def _described(self) -> PerAgent:
+        self._batch.renew()
+        self._batch.write_one(0, self._task.core.episode)
+        return self._batch.arrays
 
-    def _infos(self, info: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    def _infos(self, info: dict[str, Any], own: PerAgent) -> dict[str, dict[str, Any]]:
         shared = info | {"swarm_cost": info["cost"]}
-        episode = self._task.core.episode
-        infos = [shared | {"cost": cost} for cost in own_costs(episode).tolist()]
+        infos = [shared | {"cost": cost} for cost in own.costs[0].tolist()]
         if "correction" in info:
-            for own, correction in zip(infos, own_corrections(episode).tolist(), strict=True):
-                own["own_correction"] = correction
+            actions = self._actions.from_task(own.safe_actions[0])
+            for each, correction, action in zip(infos, own.corrections[0].tolist(), actions, strict=True):
+                each["own_correction"], each["safe_action"] = correction, action
         return self._by_agent(infos)

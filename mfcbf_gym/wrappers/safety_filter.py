@@ -4,7 +4,9 @@ from typing import Any, SupportsFloat
 
 import gymnasium as gym
 
+from mfcbf_gym.checks import Array
 from mfcbf_gym.envs.base import Options, SwarmEnv
+from mfcbf_gym.envs.per_agent import safe_action
 from mfcbf_gym.safety.filter import Barriers, ClassK
 from mfcbf_gym.scenario import Scenario
 from mfcbf_gym.wrappers.env_filter import EnvFilter
@@ -57,6 +59,15 @@ class SafetyFilterWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConst
     def filter_time(self) -> float:
         """The seconds that the filter's last call took. `info` leaves it out, to be repeatable."""
         return self._filter.seconds_a_call
+
+    @property
+    def safe_action(self) -> Array:
+        """The task's action that the filter let through in the last step, with one action an agent."""
+        if self._core.setup.form.name != "agents":
+            raise AttributeError(
+                "safe_action needs one action an agent: no field gives the filter's velocities"
+            )
+        return safe_action(self._core.episode).ravel()
 
     @property
     def scenario(self) -> Scenario:

@@ -27,6 +27,7 @@ class VectorSafetyFilterWrapper(EachEnv, VectorWrapper):
         options |= {"barriers": barriers, "alpha": alpha}
         self.envs = [SafetyFilterWrapper(task, **options) for task in tasks.envs]
         self._filters = [each._filter for each in self.envs]
+        self._penalties = np.zeros(self.num_envs)
         if len({each.reports for each in self._filters}) > 1:
             raise ValueError("the envs' scenarios must all ask for the risk filter, or none")
 
@@ -35,6 +36,11 @@ class VectorSafetyFilterWrapper(EachEnv, VectorWrapper):
         """For each env, the seconds that a call of the filter took in the last step."""
         return self._tasks.last_metrics[:, FILTER_TIME] / self._tasks.last_metrics[:, STEPS].clip(1)
 
+    @property
+    def safe_action(self) -> Array:
+        """For each env, the task's action that the filter let through in the last step."""
+        return np.array([each.safe_action for each in self.envs])
+
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, Any]:
         for each, task in zip(self._filters, self._tasks.envs, strict=True):
             each.prepare(task.core.upcoming.scenario, task.core.upcoming.form)
@@ -42,7 +48,9 @@ class VectorSafetyFilterWrapper(EachEnv, VectorWrapper):
         return observations, _merged(infos, self._report(), self._tasks.fresh)
 
     def step(self, actions: Any) -> tuple[Any, Array, Array, Array, Any]:
-        tasks, penalties = self._tasks, np.array([each.penalty for each in self._filters])
+        tasks = self._tasks
+        if tasks.begun:  # a new episode may have a new scenario
+            self._penalties = np.array([each.penalty for each in self._filters])
         tasks.filters = self._filters
         try:
             observations, rewards, terminations, truncations, infos = self.env.step(actions)
@@ -56,8 +64,8 @@ class VectorSafetyFilterWrapper(EachEnv, VectorWrapper):
                     infos[k]["final_info"] |= {key: values[k] for key, values in last.items()}
             else:
                 infos["final_info"] = _merged(infos["final_info"], last, tasks.fresh)
-        if penalties.any():
-            rewards = rewards - penalties * last["correction"]
+        if self._penalties.any():
+            rewards = rewards - self._penalties * last["correction"]
         infos = _merged(infos, report, np.ones(self.num_envs, bool))
         return observations, rewards, terminations, truncations, infos
 

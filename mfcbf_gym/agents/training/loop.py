@@ -30,7 +30,7 @@ from mfcbf_gym.scenario import files
 from mfcbf_gym.scenario.own import same_task
 from mfcbf_gym.tasks.catalogue import name_of, task_of
 from mfcbf_gym.text import expanded, parse_settings
-from mfcbf_gym.wrappers import VectorSafetyFilterWrapper, to_sb3
+from mfcbf_gym.wrappers import VectorSafetyFilterWrapper, to_multiagent, to_sb3
 from mfcbf_gym.wrappers.defaults import penalty_unit
 
 # Benchmarks use small seeds. Evaluation and training keep clear of those, and of each other.
@@ -74,10 +74,12 @@ class Trainer(BaseCallback):
         self.evaluation_envs = self._make_envs(self.settings["eval_episodes"])
         self.evaluation_envs.reset(seed=_EVALUATION_SEED)  # a bad scenario fails before any file exists
         self._plan_rounds(swarm_env(self.evaluation_envs).core.setup)
-        envs = to_sb3(self._make_envs(self.settings["num_envs"], self.episode_risk))
+        envs = self._make_envs(self.settings["num_envs"], self.episode_risk)
         per_agent, distils = self.settings["form"] == "agents", self.settings["correction_limit"] is not None
-        kind = shared.AgentsLog if per_agent else DistillationLog if distils else TrainingLog
-        self.log = kind(envs, self.settings | penalty)
+        if per_agent:
+            self.log: TrainingLog = shared.AgentsLog(to_multiagent(envs), self.settings | penalty)
+        else:
+            self.log = (DistillationLog if distils else TrainingLog)(to_sb3(envs), self.settings | penalty)
         learners = shared.EachAgent(self.log) if isinstance(self.log, shared.AgentsLog) else self.log
         epsilon = 1e-12 if per_agent else 1e-8  # one agent's reward changes little in a step
         discount = self.settings["discount"]
@@ -142,7 +144,7 @@ class Trainer(BaseCallback):
         model = self.model = models.build_model(self.settings, self.scenario, self.normalised, walls)
         callbacks: list[BaseCallback] = [self]
         if isinstance(learners := self.normalised.venv, shared.EachAgent):
-            learners.policy, callbacks = model.policy, [shared.CountEnvs(self.log.num_envs), self]
+            learners.policy, callbacks = model.policy, [shared.CountEnvs(learners), self]
         elif isinstance(learners, DistillationLog) and isinstance(model, PPO):
             model.rollout_buffer = DistillingBuffer(model, learners)
         if self.resume and (self.path / "checkpoint.npz").exists():
@@ -216,17 +218,21 @@ class Trainer(BaseCallback):
     def _evaluate(self) -> None:
         if self.evaluations and self.evaluations[-1]["steps"] == self.model.num_timesteps:
             return
-        envs, sums, length, ended = self.evaluation_envs, np.zeros(3), 0, False
+        envs = self.evaluation_envs
+        sums, running = np.zeros(4), np.ones(envs.num_envs, bool)
         observations, _ = envs.reset(seed=_EVALUATION_SEED)
         policy: Any = self.model.policy
         if self.settings["form"] == "agents":
             policy = ForEachAgent(policy, self.log.cores[0].setup)
-        while not ended:
+        while running.any():
             actions = policy.predict(observations, deterministic=True)[0]
-            observations, rewards, _, truncations, infos = envs.step(actions)
-            sums += rewards.mean(), infos["cost"].mean(), np.mean(infos.get("correction", 0.0))
-            length, ended = length + 1, bool(truncations[0])
-        means = zip(("return", "cost", "correction"), (sums / [1, length, length]).tolist(), strict=True)
+            observations, rewards, terminated, truncated, infos = envs.step(actions)
+            sums += (
+                np.array([rewards, infos["cost"], infos.get("correction", 0 * rewards), running]) @ running
+            )
+            running &= ~(terminated | truncated)
+        values = sums[:3] / [envs.num_envs, sums[3], sums[3]]
+        means = zip(("return", "cost", "correction"), values.tolist(), strict=True)
         self.evaluations.append({"steps": self.model.num_timesteps, **dict(means)})
         self._record("eval", self.evaluations[-1])
 

@@ -1,5 +1,7 @@
 """One policy for every agent: PPO, with a row for each agent where it usually has one for each env."""
 
+from typing import Any
+
 import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.callbacks import BaseCallback
@@ -7,10 +9,11 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.vec_env import VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
-from mfcbf_gym.agents.training.log import TrainingLog
+from mfcbf_gym.agents.training.log import Infos, TrainingLog, column
 from mfcbf_gym.checks import Array
-from mfcbf_gym.envs import local
 from mfcbf_gym.envs.episode import Setup
+from mfcbf_gym.wrappers.multiagent import MultiAgentVectorEnv
+from mfcbf_gym.wrappers.sb3 import SB3VecEnv
 
 LEARNERS = 64  # of an env's agents, at most. The others act on the same policy, and are not learnt from
 COMMAND = spaces.Box(-1.0, 1.0, (2,), np.float32)
@@ -25,21 +28,26 @@ def hold(setup: Setup) -> int:
 
 
 class AgentsLog(TrainingLog):
-    """Each learner has its own reward, cost and correction."""
+    """Each agent has its own reward, cost and correction."""
+
+    def __init__(self, envs: MultiAgentVectorEnv, settings: dict[str, Any]) -> None:
+        super().__init__(SB3VecEnv(envs), settings)
+        self.multiagent = envs
 
     def _hold(self) -> int:
         return hold(self.cores[0].setup)
 
-    def _learners_own(self, rewards: Array, costs: Array, corrections: Array) -> tuple[Array, Array, Array]:
-        figures = []
-        for core, shared in zip(self.cores, rewards, strict=True):
-            episode = core.episode
-            own = local.own_rewards(episode, shared), local.own_costs(episode), local.own_corrections(episode)
-            figures.append(np.array(own)[:, :LEARNERS])
-        rewards, own_costs, corrections = np.hstack(figures)
-        if self.cores[0].episode.world.followers.weights.size:  # whom all agents answer for
-            own_costs = np.repeat(costs, own_costs.size // costs.size)
-        return rewards, own_costs, corrections
+    def _present_rewards(self) -> Array:
+        return self.multiagent.batch.arrays.rewards(super()._present_rewards())
+
+    def _learners_costs(self, infos: Infos) -> tuple[Array, Array]:
+        costs, corrections = super()._learners_costs(infos)
+        if len(self.cores[0].setup.scenario.groups) > 1:  # all agents answer for the followers
+            costs = np.broadcast_to(column(infos, "swarm_cost")[:, None], costs.shape)
+        return costs, corrections
+
+    def _swarms_figures(self, rewards: Array, infos: Infos) -> tuple[Array, Array, Array]:
+        return column(infos, "swarm_reward"), column(infos, "swarm_cost"), column(infos, "swarm_correction")
 
 
 class EachAgent(VecEnvWrapper):
@@ -48,42 +56,48 @@ class EachAgent(VecEnvWrapper):
     policy: BasePolicy
 
     def __init__(self, log: AgentsLog) -> None:
-        self._cores, self._views = log.cores, [local.LocalViews(core.setup) for core in log.cores]
-        super().__init__(log, self._views[0].space(), COMMAND)
-        self._learns = np.tile(np.arange(log.cores[0].setup.scenario.groups[0].size) < LEARNERS, log.num_envs)
-        self.num_envs = int(self._learns.sum())
+        super().__init__(log, log.multiagent.agent_observation_space, COMMAND)
+        self._log, self._learners = log, min(log.multiagent.num_agents, LEARNERS)
+        self.num_envs = log.num_envs * self._learners
+
+    @property
+    def truncated(self) -> Array:
+        return self._log.truncated.repeat(self._learners)
 
     def reset(self) -> Array:
-        self.venv.reset()
-        return self._look()
+        return self._of_learners(self._log.reset())
 
     def step_async(self, actions: Array) -> None:
-        everyone = np.empty((self._learns.size, 2), np.float32)
-        everyone[self._learns] = actions
-        if len(self._others):
-            everyone[~self._learns] = self.policy.predict(self._others)[0]
-        self.venv.step_async(everyone.reshape(len(self._cores), -1))
+        everyone, others = actions.reshape(-1, self._learners, 2), self._others
+        if others.size:
+            theirs = self.policy.predict(others.reshape(-1, others.shape[-1]))[0]
+            everyone = np.hstack([everyone, theirs.reshape(len(others), -1, 2)])
+        self._log.step_async(everyone)
 
     def step_wait(self) -> VecEnvStepReturn:
-        _, rewards, ended, _ = self.venv.step_wait()
-        dones = np.full(self.num_envs, ended.any())
-        return self._look(), rewards * ~dones, dones, [{}] * self.num_envs
+        views, rewards, ended, _ = self._log.step_wait()
+        own = rewards[:, : self._learners].ravel()
+        return (
+            self._of_learners(views),
+            own * ~self.truncated,
+            ended.repeat(self._learners),
+            [{}] * self.num_envs,
+        )
 
-    def _look(self) -> Array:
-        views = np.vstack([v.of_episode(c.episode) for v, c in zip(self._views, self._cores, strict=True)])
-        self._others = views[~self._learns]
-        return views[self._learns]
+    def _of_learners(self, views: Any) -> Array:
+        self._others = views[:, self._learners :]
+        return views[:, : self._learners].reshape(self.num_envs, -1)
 
 
 class CountEnvs(BaseCallback):
-    """Count a step for each env, where PPO counts one for each learner. An episode's last gains nothing."""
+    """Count a step for each env, and not for each learner. A step that truncates has no advantage."""
 
-    def __init__(self, envs: int) -> None:
+    def __init__(self, learners: EachAgent) -> None:
         super().__init__()
-        self._envs = envs
+        self._learners = learners
 
     def _on_step(self) -> bool:
-        self.model.num_timesteps -= self.model.n_envs - self._envs
-        if self.locals["dones"].any():
-            self.locals["rewards"][:] = self.locals["values"].numpy().ravel()
+        self.model.num_timesteps -= self.model.n_envs - self._learners.venv.num_envs
+        if (cut := self._learners.truncated).any():
+            self.locals["rewards"][cut] = self.locals["values"].numpy().ravel()[cut]
         return True

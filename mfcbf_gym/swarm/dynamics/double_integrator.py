@@ -86,5 +86,5 @@ def _advance(model: DoubleIntegrator, swarm: Population, commands: Array, step: 
     displace(model.frame, swarm, state, 0.0, model.dt, step)
     for i in range(state.shape[1]):
         state[0, i], state[1, i] = _accelerated(model, state, commands, i)
-    add_noise(swarm.key, step, math.sqrt(2 * swarm.diffusion * model.dt) / model.lag, state[0], state[1])
+    add_noise(swarm.key[0], step, math.sqrt(2 * swarm.diffusion * model.dt) / model.lag, state[0], state[1])
     robots.turn_round_at_walls(model.frame, swarm)

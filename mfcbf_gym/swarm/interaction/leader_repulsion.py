@@ -13,6 +13,7 @@ import numpy as np
 from scipy import fft
 
 from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import kernel
 from mfcbf_gym.geometry import grids
 from mfcbf_gym.geometry.domain import Frame
 
@@ -53,12 +54,23 @@ def with_mirror_images(grid: Array) -> Array:
     return np.pad(grid, [(0, cells) for cells in grid.shape], "symmetric")
 
 
-@functools.lru_cache(maxsize=8)
-def _mesh_spectrum(frame: Frame, length: float, shape: grids.Shape, mirrored: bool) -> Array:
+def _on_mesh(frame: Frame, length: float, shape: grids.Shape, mirrored: bool) -> Array:
+    """Return g at each offset between two cells, in the order of a discrete Fourier transform."""
     repeat = [cells if frame.periodic else 2 * cells for cells in shape]  # padding keeps a room's sides apart
     axes = [fft.fftfreq(n) * n * side / cells for n, side, cells in zip(repeat, frame, shape, strict=False)]
     offsets, frame = np.stack(np.meshgrid(*axes, indexing="ij")), tile_of(frame) if mirrored else frame
-    return fft.rfft2(repulsion(frame, length, offsets.reshape(2, -1)).reshape(offsets.shape))
+    return repulsion(frame, length, offsets.reshape(2, -1)).reshape(offsets.shape)
+
+
+@functools.lru_cache(maxsize=8)
+def _mesh_spectrum(frame: Frame, length: float, shape: grids.Shape, mirrored: bool) -> Array:
+    return fft.rfft2(_on_mesh(frame, length, shape, mirrored))
+
+
+@functools.lru_cache(maxsize=4)
+def response_table(frame: Frame, length: float, shape: grids.Shape, mirrored: bool) -> Array:
+    """Return g for `response_at`: two periods a side, so that the offsets from any cell lie together."""
+    return np.tile(_on_mesh(frame, length, shape, mirrored), (2, 2)).astype(np.float32)
 
 
 def mesh_field(frame: Frame, length: float, mass: Array, mirrored: bool = False) -> Array:
@@ -80,3 +92,16 @@ def mesh_response(frame: Frame, length: float, vectors: Array, mirrored: bool = 
         response = response + response[::-1]
         response = response + response[:, ::-1]
     return np.ascontiguousarray(response[:columns, :rows])
+
+
+@kernel
+def response_at(table: Array, vectors: Array, mirrored: bool, column: int, row: int) -> float:
+    """Return one cell of `mesh_response` by the direct sum, since a kernel has no Fourier transform."""
+    wide, high, total = table.shape[1] // 2, table.shape[2] // 2, np.float32(0)
+    for image in range(4 if mirrored else 1):
+        left, bottom = column + 1 if image & 1 else wide - column, row + 1 if image & 2 else high - row
+        for axis in range(2):
+            for i in range(vectors.shape[1]):
+                for j in range(vectors.shape[2]):
+                    total += vectors[axis, i, j] * table[axis, np.uint64(left + i), np.uint64(bottom + j)]
+    return float(total)

@@ -1,0 +1,224 @@
+"""What each agent gets of a step, in compiled code: its view, reward, cost, correction and safe action."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import Record, inlined, kernel, on_demand, pipeline
+from mfcbf_gym.compiled.records import RecordTable, record_at
+from mfcbf_gym.envs.episode import Episode, Setup
+from mfcbf_gym.envs.local import LocalViews, Seen, ViewSettings, ViewWriter, scaled_state, write_views
+from mfcbf_gym.geometry import region
+from mfcbf_gym.geometry.domain import Frame
+from mfcbf_gym.geometry.shapes import moves
+from mfcbf_gym.swarm.dynamics.limits import clip
+from mfcbf_gym.swarm.dynamics.robots import Robots
+from mfcbf_gym.swarm.world import World, now
+from mfcbf_gym.tasks.task import write_own_rewards
+
+
+class PerAgent(NamedTuple):
+    """Each array has a row for each of E envs."""
+
+    views: Array  # (E, N, D)
+    own_rewards: Array  # (E, N): each agent's own part, or NaN if the task gives none
+    costs: Array  # (E, N)
+    corrections: Array  # (E, N): the size of the filter's change to the velocity
+    safe_actions: Array  # (E, N, 2)
+    states: Array  # (E, S): for a centralised critic
+
+    def copy(self) -> "PerAgent":
+        return PerAgent(*(each.copy() for each in self))
+
+    def rewards(self, shared: Array) -> Array:
+        """Return the mean of each env's reward and of each agent's own part."""
+        return _mean_rewards(np.asarray(shared, np.float64), self.own_rewards)
+
+
+class _Stages(Record):
+    world: World
+    sensed: World
+    writer: ViewWriter
+    own_rewards: object
+    commands: Array
+    full_command: float
+    hazard_rows: int  # in the state
+    listed_hazards: int
+    extras_start: int  # in the flat observation
+
+
+def applied_commands(episode: Episode) -> tuple[Array, float]:
+    """Return the (2, N) array that the last move took its commands from, and what an action of 1 is in it."""
+    if isinstance(dynamics := episode.stages.dynamics, Robots):
+        return dynamics.commands, 1.0
+    return episode.world.agents.velocities, episode.form.max_speed
+
+
+def safe_action(episode: Episode) -> Array:
+    """Return the (N, 2) actions that the filter let through in the last step."""
+    actions = np.empty((episode.world.agents.weights.size, 2), np.float32)
+    _write_actions(*applied_commands(episode), actions)
+    return actions
+
+
+class PerAgentBatch:
+    """Of several envs with the same spaces. `write` fills the rows of `arrays`."""
+
+    def __init__(self, setup: Setup, num_envs: int, settings: ViewSettings) -> None:
+        scenario, layout, self._settings = setup.scenario, setup.observations, settings.checked()
+        views, agents = LocalViews(setup, self._settings), scenario.groups[0].size
+        views.writer(scenario.fixed_hazards)  # which refuses bad settings now
+        self.view_space, self._stages = views.space(), RecordTable(num_envs)
+        changing = scenario.hazards is None or any(map(moves, scenario.hazards))
+        self._hazard_rows = scenario.n_hazards * changing
+        points = sum(group.size for group in scenario.groups) + agents * scenario.has_goals
+        extras = layout.size - layout.extras_start
+        self.state_size = 2 * points + agents * layout.state_size + 3 * self._hazard_rows + extras
+        self._shape = num_envs, agents
+        self.renew()
+
+    def renew(self) -> None:
+        """Start empty arrays, and leave the last ones to whoever holds them."""
+        figures, single = np.empty((3, *self._shape)), np.float32
+        views, actions = (np.empty((*self._shape, size), single) for size in (self.view_space.shape[0], 2))
+        states = np.empty((self._shape[0], self.state_size), single)
+        self.arrays = PerAgent(views, figures[0], figures[1], figures[2], actions, states)
+
+    def follow(self, k: int, episode: Episode) -> None:
+        """Take an episode for row k."""
+        key = self._settings, self._hazard_rows
+        if key not in episode.per_agent:
+            listed = len(episode.hazards) - (episode.scenario.map is not None)
+            episode.per_agent[key] = _Stages(
+                episode.world,
+                episode.sensed,
+                LocalViews(episode.setup, self._settings).writer(episode.hazards),
+                episode.own_rewards_stage(),
+                *applied_commands(episode),
+                self._hazard_rows,
+                min(listed, self._hazard_rows),
+                episode.observations.extras_start,
+            )
+        self._stages.put(k, episode.per_agent[key])
+
+    def write(self, chosen: Array, observations: Array) -> None:
+        """`observations` has each env's flat one."""
+        stages, (together, alone) = self._stages, self._stages.split(chosen)
+        if together.size:
+            _write_many(stages.like, stages.addresses, together, observations, *self.arrays)
+        for k in alone:
+            _write(stages.records[k], observations[k], k, *self.arrays)
+
+    def write_one(self, k: int, episode: Episode) -> None:
+        """Fill a row for an episode as it stands."""
+        self.follow(k, episode)
+        observation = episode.look()[1] if episode.observations.extras else np.empty(0)
+        _write(self._stages.records[k], observation, k, *self.arrays)
+
+
+@kernel
+def _write_many(
+    like: _Stages,
+    addresses: Array,
+    chosen: Array,
+    observations: Array,
+    views: Array,
+    own_rewards: Array,
+    costs: Array,
+    corrections: Array,
+    safe_actions: Array,
+    states: Array,
+) -> None:
+    for k in chosen:
+        stages = record_at(like, addresses[k])
+        _write(stages, observations[k], k, views, own_rewards, costs, corrections, safe_actions, states)
+
+
+@pipeline
+def _write(
+    stages: _Stages,
+    observation: Array,
+    k: int,
+    views: Array,
+    own_rewards: Array,
+    costs: Array,
+    corrections: Array,
+    safe_actions: Array,
+    states: Array,
+) -> None:
+    world, sensed, extras = stages.world, stages.sensed, observation[stages.extras_start :]
+    seen = Seen(
+        sensed.agents.positions, sensed.agents.state, sensed.goals, sensed.followers.positions, extras
+    )
+    write_views(stages.writer, seen, now(world), views[k])
+    write_own_rewards(stages.own_rewards, world, own_rewards[k])
+    _write_costs(world, costs[k], corrections[k])
+    _write_actions(stages.commands, stages.full_command, safe_actions[k])
+    _write_state(stages.writer, world, (stages.listed_hazards, stages.hazard_rows), extras, states[k])
+
+
+@kernel
+def _mean_rewards(shared: Array, own: Array) -> Array:
+    rewards = np.empty(own.shape)
+    for k in range(len(own)):
+        for i in range(own.shape[1]):
+            rewards[k, i] = shared[k] if np.isnan(own[k, i]) else (shared[k] + own[k, i]) / 2
+    return rewards
+
+
+@kernel
+def _write_costs(world: World, costs: Array, corrections: Array) -> None:
+    safe, nominal = world.agents.velocities, world.agents.nominal
+    for i in range(costs.size):
+        costs[i] = world.agents.touching[i]
+        corrections[i] = math.sqrt((safe[0, i] - nominal[0, i]) ** 2 + (safe[1, i] - nominal[1, i]) ** 2)
+
+
+@kernel
+def _write_actions(commands: Array, full: float, actions: Array) -> None:
+    for i in range(len(actions)):
+        actions[i, 0], actions[i, 1] = clip(commands[0, i] / full, 1.0), clip(commands[1, i] / full, 1.0)
+
+
+@inlined
+def _put_points(frame: Frame, points: Array, state: Array, used: int) -> int:
+    """Write (2, n) points with the domain as [−1, 1]², and return the next place."""
+    for i in range(points.shape[1]):
+        state[np.uint64(used + 2 * i)] = clip(2 * (points[0, i] - frame.x) / frame.width, 1.0)
+        state[np.uint64(used + 2 * i + 1)] = clip(2 * (points[1, i] - frame.y) / frame.height, 1.0)
+    return used + points.size
+
+
+@on_demand
+def _write_hazards(world: World, listed: int, rows: Array) -> None:
+    frame, boxes, centers = world.frame, world.hazards.boxes, region.centers_at(world.hazards, now(world))
+    for k in range(rows.size):
+        rows[k] = 0.0
+    for k in range(listed):
+        _put_points(frame, centers[k].reshape(2, 1), rows, 3 * k)
+        half = max(boxes[k, region.HALF_WIDTH], boxes[k, region.HALF_HEIGHT])
+        rows[3 * k + 2] = min(2 * half / max(frame.width, frame.height), 1.0)
+
+
+@kernel
+def _write_state(
+    writer: ViewWriter, world: World, hazards: tuple[int, int], extras: Array, state: Array
+) -> None:
+    """Write the true state, in the order of the task's observation."""
+    frame, own, (listed, rows) = world.frame, world.agents.state, hazards
+    used = _put_points(frame, world.agents.positions, state, 0)
+    used = _put_points(frame, world.followers.positions, state, used)
+    for k in range(len(own)):
+        for i in range(own.shape[1]):
+            state[np.uint64(used + len(own) * i + k)] = scaled_state(own[k, i], writer.motion_scale)
+    used = _put_points(frame, world.goals, state, used + own.size)
+    if rows:
+        _write_hazards(world, listed, state[used : used + 3 * rows])
+    used, read = used + 3 * rows, 0
+    for count in writer.extras:
+        state[used + read] = extras[read]
+        for i in range(read, read + 2 * count, 2):
+            _put_points(frame, extras[i : i + 2].reshape(2, 1), state, used + i)
+        read += max(2 * count, 1)

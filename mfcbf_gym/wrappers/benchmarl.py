@@ -1,0 +1,84 @@
+"""Any of our tasks with one action an agent, as a task of BenchMARL."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+from benchmarl.environments.common import TaskClass
+
+from mfcbf_gym.envs.local import ViewSettings
+from mfcbf_gym.wrappers.multiagent import MultiAgentVectorEnv
+from mfcbf_gym.wrappers.torchrl import TorchRLSwarmEnv
+from mfcbf_gym.wrappers.vector import VectorSafetyFilterWrapper
+
+
+def _make(config: dict[str, Any], num_envs: int, seed: int | None) -> TorchRLSwarmEnv:
+    envs = gym.make_vec(config["env_id"], num_envs, **config["settings"])
+    if config["filter"] is not False:
+        envs = VectorSafetyFilterWrapper(envs, **({} if config["filter"] is True else config["filter"]))
+    env = TorchRLSwarmEnv(MultiAgentVectorEnv(envs, ViewSettings(config["lidar"], config["neighbours"])))
+    if seed is not None:
+        env.set_seed(seed)
+    return env
+
+
+class SwarmTask(TaskClass):
+    """Made by `benchmarl_task`. Its critic gets `state()`, and it logs the task's own `info`."""
+
+    @classmethod
+    def of(cls, env_id: str, filter: Any, views: ViewSettings, settings: dict[str, Any]) -> "SwarmTask":
+        if not isinstance(filter, (bool, dict)):
+            raise ValueError(f"filter must be true, false or a dict of the filter's options, got {filter!r}")
+        config = {"env_id": env_id, "filter": filter, "settings": settings} | views._asdict()
+        _make(config, 1, None).close()  # which refuses bad settings now
+        return cls(env_id.rpartition("/")[2], config)
+
+    @staticmethod
+    def env_name() -> str:
+        return "mfcbf"
+
+    def get_env_fun(
+        self, num_envs: int, continuous_actions: bool, seed: int | None, device: Any
+    ) -> Callable[[], TorchRLSwarmEnv]:
+        if str(device) != "cpu":
+            raise ValueError(f'sampling_device must be "cpu", got {device!r}; train_device may be any')
+        return functools.partial(_make, self.config, num_envs, seed)
+
+    def supports_continuous_actions(self) -> bool:
+        return True
+
+    def supports_discrete_actions(self) -> bool:
+        return False
+
+    def max_steps(self, env: Any) -> int:
+        return env.max_steps
+
+    def has_render(self, env: Any) -> bool:
+        return self.config["settings"].get("render_mode") == "rgb_array"
+
+    def group_map(self, env: Any) -> dict[str, list[str]]:
+        return env.group_map
+
+    def observation_spec(self, env: Any) -> Any:
+        return env.full_observation_spec_unbatched.select(("agents", "observation"))
+
+    def info_spec(self, env: Any) -> Any:
+        return env.full_observation_spec_unbatched.select(("agents", "info"))
+
+    def state_spec(self, env: Any) -> Any:
+        return env.full_observation_spec_unbatched.select("state")
+
+    def action_spec(self, env: Any) -> Any:
+        return env.full_action_spec_unbatched
+
+    def action_mask_spec(self, env: Any) -> None:
+        return None
+
+    @staticmethod
+    def log_info(batch: Any) -> dict[str, float]:
+        """Return the mean of each figure at the ends of the batch's episodes."""
+        ended, figures = batch["next", "done"], batch["next", "info"].items()
+        return {
+            f"collection/final_{key}": values[ended].mean().item() for key, values in figures if ended.any()
+        }

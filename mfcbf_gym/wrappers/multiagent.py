@@ -1,0 +1,150 @@
+"""A vector env as arrays of shape (envs, agents, ...), for multi-agent learners."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
+from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
+from gymnasium.vector.utils import batch_space
+
+from mfcbf_gym import checks
+from mfcbf_gym.checks import Array
+from mfcbf_gym.envs.layers import (
+    changes_actions,
+    changes_observations,
+    layers,
+    refuse_other_arrays,
+    swarm_env,
+)
+from mfcbf_gym.envs.local import ViewSettings
+from mfcbf_gym.envs.per_agent import PerAgent, PerAgentBatch
+from mfcbf_gym.envs.vector import SwarmVectorEnv
+
+
+def _same_for_each(space: Any, size: int) -> bool:
+    if not isinstance(space, spaces.Box) or space.shape != (size,):
+        return False
+    return all(np.all(ends.reshape(-1, 2) == ends[:2]) for ends in (space.low, space.high))
+
+
+class AgentActions:
+    """One agent's part of an env's action space, as its wrappers have made it."""
+
+    def __init__(self, env: Any, adapter: str) -> None:
+        setup = swarm_env(env).core.setup
+        if setup.form.name != "agents":
+            raise TypeError(f"env must have one action an agent, as mfcbf/Coverage-v0 has, got {env!r}")
+        whole = getattr(env, "single_action_space", env.action_space)
+        if not _same_for_each(whole, setup.form.action_size):
+            raise ValueError(
+                f"{adapter} needs the same two numbers from each agent; the action space is {whole}"
+            )
+        self.space = spaces.Box(whole.low[:2], whole.high[:2], dtype=whole.dtype)
+        refuse_other_arrays(env, adapter)
+        for layer in filter(changes_observations, layers(env)):
+            checks.no_effect(type(layer).__name__, f"under {adapter}, where each agent has its own view")
+        changing = {type(layer).__name__ for layer in filter(changes_actions, layers(env))}
+        self._rescaled = changing == {"RescaleAction"} and self.space.is_bounded()
+
+    def from_task(self, actions: Array) -> Array:
+        """Undo a `RescaleAction`. No other change of actions has a known inverse."""
+        low, high = self.space.low, self.space.high
+        return (low + (high - low) * (actions + 1) / 2).clip(low, high) if self._rescaled else actions
+
+
+class MultiAgentVectorEnv(VectorWrapper):
+    """Made by `to_multiagent`. docs/multi-agent.md has its arrays, and what happens at an episode's end.
+
+    Attributes:
+        num_agents: in each env.
+        agent_observation_space, agent_action_space: those of one agent.
+        single_state_space: that of one env's row of `state()`.
+    """
+
+    def __init__(self, env: VectorEnv, settings: ViewSettings) -> None:
+        tasks = getattr(env, "unwrapped", None)
+        if not isinstance(tasks, SwarmVectorEnv):
+            raise TypeError(f"envs must be an mfcbf env from gym.make_vec in its default mode, got {env!r}")
+        for layer in layers(env):
+            if isinstance(layer, (MultiAgentVectorEnv, gym.wrappers.vector.DictInfoToList)):
+                raise ValueError(f"to_multiagent cannot lie over {type(layer).__name__}")
+        super().__init__(env)
+        self._tasks, self._actions, setup = (
+            tasks,
+            AgentActions(env, "to_multiagent"),
+            tasks.envs[0].core.setup,
+        )
+        self.batch, self.num_agents = (
+            PerAgentBatch(setup, self.num_envs, settings),
+            setup.scenario.groups[0].size,
+        )
+        checks.memory("num_envs, lidar or neighbours", 2 * self.batch.arrays.views.nbytes)
+        self.agent_observation_space, self.agent_action_space = self.batch.view_space, self._actions.space
+        self.single_observation_space = batch_space(self.agent_observation_space, self.num_agents)
+        self.single_action_space = batch_space(self.agent_action_space, self.num_agents)
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self.single_state_space = spaces.Box(-1.0, 1.0, (self.batch.state_size,), np.float32)
+        self._states: Array | None = None
+
+    @property
+    def scenario(self) -> Any:
+        return self._tasks.scenario
+
+    @scenario.setter
+    def scenario(self, scenario: Any) -> None:
+        next(layer for layer in layers(self.env) if "envs" in vars(layer)).scenario = scenario
+
+    def state(self) -> Array:
+        """Return each env's true state, (E, S), in [−1, 1], for a centralised critic."""
+        if self._states is None:
+            raise gym.error.ResetNeeded("call reset() first")
+        return self._states.copy()
+
+    def reset(
+        self, *, seed: Any = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        """`options={"reset_mask": mask}` resets only some envs. The arrays have a row for every env."""
+        _, infos = self.env.reset(seed=seed, options=options)
+        self.batch.arrays = self.batch.arrays.copy()
+        arrays = self._described(self._tasks.fresh | (self._states is None))
+        return arrays.views, self._with_own(infos, arrays)
+
+    def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+        tasks, batch, shape = self._tasks, self.batch, (self.num_envs, self.num_agents, 2)
+        given = actions if type(actions) is np.ndarray else checks.real_array("actions", actions)
+        if given.shape != shape:
+            raise ValueError(f"actions must have shape {shape}, got {given.shape}")
+        before, tasks.per_agent = batch.arrays, batch
+        batch.renew()
+        try:
+            _, shared, terminated, truncated, infos = self.env.step(given.reshape(shape[0], -1))
+        except BaseException:
+            batch.arrays = before
+            raise
+        finally:
+            tasks.per_agent = None
+        last, self._states = batch.arrays, batch.arrays.states
+        if tasks.fresh.any() and tasks.autoreset_mode == AutoresetMode.SAME_STEP:
+            batch.arrays = last.copy()
+            infos |= {"final_obs": last.views, "final_state": last.states, "_final_state": tasks.fresh.copy()}
+            self._described(tasks.fresh)
+        elif tasks.fresh.any():
+            self._described(tasks.fresh).own_rewards[tasks.fresh] = np.nan  # a reset earns nothing
+        infos["swarm_reward"], infos["_swarm_reward"] = shared, infos["_cost"].copy()
+        return batch.arrays.views, last.rewards(shared), terminated, truncated, self._with_own(infos, last)
+
+    def _described(self, mask: Array) -> PerAgent:
+        for k in np.flatnonzero(mask).tolist():
+            self.batch.write_one(k, self._tasks.envs[k].core.episode)
+        self._states = self.batch.arrays.states
+        return self.batch.arrays
+
+    def _with_own(self, infos: dict[str, Any], arrays: PerAgent) -> dict[str, Any]:
+        """The swarm's `cost` and `correction` make way for each agent's own."""
+        own = {"cost": arrays.costs, "correction": arrays.corrections}
+        for key in own.keys() & infos.keys():
+            infos[f"swarm_{key}"], infos[f"_swarm_{key}"] = infos[key], infos[f"_{key}"]
+        own["safe_action"] = self._actions.from_task(arrays.safe_actions)
+        return infos | own | {f"_{key}": infos["_cost"].copy() for key in own}
