@@ -24,9 +24,10 @@ docs: .venv/.all
 benchmark: .venv/.core
 	$(BIN)/python -m benchmarks
 
-# Every table and picture in docs/. It takes hours.
+# Every table and picture in docs/. It takes hours. BenchMARL asks for torchvision, which it does not use here.
 figures: .venv/.all
-	$(BIN)/python -m pip install --quiet vmas
+	$(BIN)/python -m pip install --quiet vmas camar hydra-core "torchrl<0.12"
+	$(BIN)/python -m pip install --quiet --no-deps benchmarl
 	$(BIN)/python -m benchmarks.figures
 
 $(BIN)/python:

@@ -49,6 +49,7 @@ nav:
       - filter.md
       - risk.md
       - training.md
+      - multi-agent.md
       - benchmarks.md
       - rendering.md
       - own-task.md

@@ -13,7 +13,19 @@ from pathlib import Path
 from benchmarks.tables import TABLE, TRIAL
 
 ROOT = Path(__file__).parents[1]
-PARTS = ("pictures", "speed", "sites", "robots", "rest", "sensing", "flocks", "results", "baselines", "suite")
+PARTS = (
+    "pictures",
+    "speed",
+    "multiagent",
+    "sites",
+    "robots",
+    "rest",
+    "sensing",
+    "flocks",
+    "results",
+    "baselines",
+    "suite",
+)
 
 
 def splice(printed: str, docs: Path) -> None:

@@ -1,6 +1,5 @@
-"""The vector env on one thread and on two, and against VMAS if that is installed."""
+"""The vector env on one thread and on two."""
 
-import importlib.util
 import itertools
 from collections.abc import Callable
 
@@ -26,20 +25,8 @@ def _stepper(name: str, count: int, threads: int) -> Callable[[], object]:
     return lambda: envs.step(next(actions))
 
 
-def _vmas_rate() -> float:
-    import torch
-    import vmas
-
-    torch.set_num_threads(1)
-    env = vmas.make_env("navigation", num_envs=256, device="cpu", n_agents=20, collisions=False, seed=0)
-    actions = env.get_random_actions()
-    return 256 * 20 / min(seconds(lambda: env.step(actions), 10, 1) for _ in range(25))
-
-
 def run() -> None:
-    theirs = _vmas_rate() if importlib.util.find_spec("vmas") else None
-    columns = "two threads against one", "million agent-steps a second", *["against VMAS"] * bool(theirs)
-    table("throughput", "filtered envs", *columns)
+    table("throughput", "filtered envs", "two threads against one", "million agent-steps a second")
     for name, count, agents, calls in (
         ("Coverage", 64, 720, 50),
         ("Shepherding", 64, 820, 20),
@@ -50,5 +37,4 @@ def run() -> None:
         # The best of many rounds, as a virtual machine's two cores may at times share a real one.
         one, two = np.min([[seconds(each, calls, 1) for each in steppers] for _ in range(25)], axis=0)
         rate = count * agents * (20 if "Field" in name else 1) / one
-        against = [f"{rounded(rate / theirs)} times"] if theirs else []
-        row(f"{count} of `{name}-v0`", f"{one / two:.1f} times", rounded(rate / 1e6), *against)
+        row(f"{count} of `{name}-v0`", f"{one / two:.1f} times", rounded(rate / 1e6))

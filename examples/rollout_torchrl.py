@@ -1,4 +1,4 @@
-"""Collect filtered steps, with their costs, in TorchRL. It needs: pip install torchrl"""
+"""Collect filtered steps, with their costs, in TorchRL. It needs the torchrl extra."""
 
 import gymnasium as gym
 from torchrl.envs import GymWrapper

@@ -173,15 +173,19 @@ class RecordTable:
         self.like: Any = None  # the first that is compiled
         self.records: list[Any] = [None] * size
         self.addresses = np.zeros(size, np.int64)  # 0 for the others
+        self._all_alike = True
 
     def put(self, k: int, record: Record) -> None:
         self.like = self.like or (record if record.compiled else None)
         self.records[k], self.addresses[k] = record, address_like(self.like, record) if self.like else 0
+        self._all_alike &= bool(self.addresses[k])
 
     def split(self, chosen: Array) -> tuple[Array, list[int]]:
         """Return those of the chosen that a kernel can take, and the others."""
+        if self._all_alike:
+            return chosen, []
         alike = self.addresses[chosen] != 0
-        return (chosen, []) if alike.all() else (chosen[alike], chosen[~alike].tolist())
+        return chosen[alike], chosen[~alike].tolist()
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy is empty, since its records would lie elsewhere."""

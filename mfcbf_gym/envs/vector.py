@@ -127,6 +127,7 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
         self._stages = RecordTable(self.num_envs)
         self._batched_with: tuple[object, object] = None, None  # `filters` and `per_agent`
         self.begun.update(self._rows)
+        self._parts = self.envs[0].core.setup.observations.parts(self._flat)
         self._process = os.getpid()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -169,27 +170,31 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
 
     def step(self, actions: Array) -> tuple[Any, Array, Array, Array, dict[str, Any]]:
         actions = self.envs[0].core.setup.form.checked_actions(actions, self.num_envs)
-        everyone = np.ones(self.num_envs, bool)
-        if self.autoreset_mode == AutoresetMode.DISABLED and self._ended.any():
+        waiting = np.count_nonzero(self._ended)
+        if self.autoreset_mode == AutoresetMode.DISABLED and waiting:
             raise gym.error.ResetNeeded(f"env {self._ended.argmax()} has ended; reset it, with a reset_mask")
-        self._advance_all(actions)
-        self._begin(self._ended)
+        self._advance_all(
+            actions, [each[~self._ended[each]] for each in self._shares] if waiting else self._shares
+        )
+        self.fresh = self._ended
+        if waiting:
+            self._begin(self._ended)
         self.last_metrics = self.metrics
         terminated, truncated = self.metrics[:, TERMINATED] > 0, self.metrics[:, TRUNCATED] > 0
         if self._step_limit is not None:
             truncated |= self._decisions >= self._step_limit
         ended = terminated | truncated
-        rewards, infos = self._score(self.metrics, everyone)
-        rewards, self._ended = np.where(self.fresh, 0.0, rewards), ended.copy()
+        (rewards, infos), self._ended = self._score(self.metrics), ended
+        rewards[self.fresh] = 0.0
         if self.autoreset_mode == AutoresetMode.SAME_STEP and ended.any():
             last = np.full(self.num_envs, None)
             for k, observation in enumerate(iterate(self.observation_space, self._present())):
                 last[k] = observation if ended[k] else None
             final = {"final_obs": last, "final_info": self._score(self.metrics, ended)[1]}
             self._begin(ended)
-            self._ended = ~everyone
+            self._ended = np.zeros_like(ended)
             masks = {f"_{key}": ended.copy() for key in final}
-            infos = self._score(self.metrics, everyone)[1] | final | masks
+            infos = self._score(self.metrics)[1] | final | masks
         return self._present(), rewards, terminated, truncated, infos
 
     def render(self) -> tuple[Any, ...]:
@@ -231,11 +236,10 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
                 self.per_agent.follow(k, episode)
         self.begun.clear()
 
-    def _advance_all(self, actions: Array) -> None:
+    def _advance_all(self, actions: Array, shares: list[Array]) -> None:
         self._refresh_batch()
         self.metrics = np.empty_like(self.metrics)
         self._decisions += 1
-        shares = [share[~self._ended[share]] for share in self._shares] if self._ended.any() else self._shares
         if self._pool is None and len(shares) > 1:
             self._pool = ThreadPoolExecutor(len(shares) - 1)
         others = [self._pool.submit(self._advance, share, actions) for share in shares[1:] if self._pool]
@@ -258,19 +262,20 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
 
     def _present(self) -> Any:
         """`to_multiagent` drops the observation, so it gets no copy."""
-        layout = self.envs[0].core.setup.observations
-        return layout.present(self._flat) if self.per_agent is None else layout.parts(self._flat)
+        return self._parts if self.per_agent else self.envs[0].core.setup.observations.present(self._flat)
 
-    def _score(self, metrics: Array, mask: Array) -> tuple[Array, dict[str, Any]]:
+    def _score(self, metrics: Array, mask: Array | None = None) -> tuple[Array, dict[str, Any]]:
         columns = metrics.T.copy()
         return columns[REWARD], with_masks(self.envs[0].core.info(columns), mask)
 
 
-def with_masks(infos: dict[str, Array], mask: Array) -> dict[str, Array]:
+def with_masks(infos: dict[str, Array], mask: Array | None = None) -> dict[str, Array]:
     """Add Gymnasium's `_key` arrays, which say for which envs each key is set. The others hold zero."""
-    if not mask.all():
+    masks = np.ones((len(infos), len(next(iter(infos.values())))), bool)
+    if mask is not None and not mask.all():
+        masks &= mask
         infos = {key: np.where(mask, values, np.zeros_like(values)) for key, values in infos.items()}
-    return infos | {f"_{key}": mask.copy() for key in infos}
+    return infos | {f"_{key}": each for key, each in zip(infos, masks, strict=True)}
 
 
 # The entry points that our tasks' ids are registered with.

@@ -131,7 +131,7 @@ class Scenario:
 
     @property
     def domain(self) -> Domain:
-        return Domain(size=self.size, boundary=self.boundary, origin=self.origin)
+        return vars(self).get("_domain") or Domain(size=self.size, boundary=self.boundary, origin=self.origin)
 
     def replace(self, **settings: Any) -> Self:
         """Return a copy with some settings changed, and those that were derived derived anew.
@@ -357,6 +357,7 @@ class Scenario:
                 f"size {self.size} is too thin: a side may be at most {MOST_ELONGATION:,} times the other"
             )
         self.settle("origin", self.domain.origin)
+        self.settle("_domain", self.domain)
 
     def check(self) -> None:
         """Check the settings that are set."""

@@ -6,6 +6,7 @@ from typing import Any
 
 import gymnasium as gym
 from benchmarl.environments.common import TaskClass
+from torchrl.data import Composite
 
 from mfcbf_gym.envs.local import ViewSettings
 from mfcbf_gym.wrappers.multiagent import MultiAgentVectorEnv
@@ -21,6 +22,11 @@ def _make(config: dict[str, Any], num_envs: int, seed: int | None) -> TorchRLSwa
     if seed is not None:
         env.set_seed(seed)
     return env
+
+
+def _of_agents(env: Any, key: str) -> Composite:
+    group = env.full_observation_spec_unbatched["agents"]
+    return Composite(agents=Composite({key: group[key].clone()}, shape=group.shape))
 
 
 class SwarmTask(TaskClass):
@@ -61,13 +67,13 @@ class SwarmTask(TaskClass):
         return env.group_map
 
     def observation_spec(self, env: Any) -> Any:
-        return env.full_observation_spec_unbatched.select(("agents", "observation"))
+        return _of_agents(env, "observation")
 
     def info_spec(self, env: Any) -> Any:
-        return env.full_observation_spec_unbatched.select(("agents", "info"))
+        return _of_agents(env, "info")
 
     def state_spec(self, env: Any) -> Any:
-        return env.full_observation_spec_unbatched.select("state")
+        return Composite(state=env.full_observation_spec_unbatched["state"].clone())
 
     def action_spec(self, env: Any) -> Any:
         return env.full_action_spec_unbatched

@@ -126,11 +126,12 @@ class MultiAgentVectorEnv(VectorWrapper):
         finally:
             tasks.per_agent = None
         last, self._states = batch.arrays, batch.arrays.states
-        if tasks.fresh.any() and tasks.autoreset_mode == AutoresetMode.SAME_STEP:
+        resets = np.count_nonzero(tasks.fresh)
+        if resets and tasks.autoreset_mode == AutoresetMode.SAME_STEP:
             batch.arrays = last.copy()
             infos |= {"final_obs": last.views, "final_state": last.states, "_final_state": tasks.fresh.copy()}
             self._described(tasks.fresh)
-        elif tasks.fresh.any():
+        elif resets:
             self._described(tasks.fresh).own_rewards[tasks.fresh] = np.nan  # a reset earns nothing
         infos["swarm_reward"], infos["_swarm_reward"] = shared, infos["_cost"].copy()
         return batch.arrays.views, last.rewards(shared), terminated, truncated, self._with_own(infos, last)

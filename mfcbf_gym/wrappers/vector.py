@@ -27,7 +27,7 @@ class VectorSafetyFilterWrapper(EachEnv, VectorWrapper):
         options |= {"barriers": barriers, "alpha": alpha}
         self.envs = [SafetyFilterWrapper(task, **options) for task in tasks.envs]
         self._filters = [each._filter for each in self.envs]
-        self._penalties = np.zeros(self.num_envs)
+        self._penalties: Array | None = None
         if len({each.reports for each in self._filters}) > 1:
             raise ValueError("the envs' scenarios must all ask for the risk filter, or none")
 
@@ -50,7 +50,8 @@ class VectorSafetyFilterWrapper(EachEnv, VectorWrapper):
     def step(self, actions: Any) -> tuple[Any, Array, Array, Array, Any]:
         tasks = self._tasks
         if tasks.begun:  # a new episode may have a new scenario
-            self._penalties = np.array([each.penalty for each in self._filters])
+            penalties = np.array([each.penalty for each in self._filters])
+            self._penalties = penalties if penalties.any() else None
         tasks.filters = self._filters
         try:
             observations, rewards, terminations, truncations, infos = self.env.step(actions)
@@ -64,19 +65,20 @@ class VectorSafetyFilterWrapper(EachEnv, VectorWrapper):
                     infos[k]["final_info"] |= {key: values[k] for key, values in last.items()}
             else:
                 infos["final_info"] = _merged(infos["final_info"], last, tasks.fresh)
-        if self._penalties.any():
+        if self._penalties is not None:
             rewards = rewards - self._penalties * last["correction"]
-        infos = _merged(infos, report, np.ones(self.num_envs, bool))
+        infos = _merged(infos, report)
         return observations, rewards, terminations, truncations, infos
 
     def _report(self) -> dict[str, Array]:
         tasks = self._tasks
-        for k in np.flatnonzero(tasks.fresh):
+        for k in tasks.fresh.nonzero()[0]:
             self._filters[k].write_status(tasks.envs[k].core.episode, tasks.metrics[k])
         return self._filters[0].info(tasks.metrics.T.copy())
 
 
-def _merged(infos: Any, report: dict[str, Array], mask: Array) -> Any:
+def _merged(infos: Any, report: dict[str, Array], mask: Array | None = None) -> Any:
     if isinstance(infos, list):  # DictInfoToList lies further in
+        mask = np.ones(len(infos), bool) if mask is None else mask
         return [each | {key: report[key][k] for key in report if mask[k]} for k, each in enumerate(infos)]
     return infos | with_masks(report, mask)
