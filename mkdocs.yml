@@ -43,6 +43,8 @@ nav:
   - How to:
       - site.md
       - robots.md
+      - fleets.md
+      - targets.md
       - sensing.md
       - real-robots.md
       - flocks.md

@@ -20,6 +20,8 @@ PARTS = (
     "sites",
     "robots",
     "rest",
+    "traffic",
+    "targets",
     "sensing",
     "flocks",
     "results",

@@ -26,6 +26,7 @@ class Agent:
 
     _reads_observation = True  # at the observation's numbers
     _reads_the_scenario = True  # so that it must be made anew for another
+    _row = 0  # of the batch that it is acting on
     _plans = False  # on the still hazards of a site, so that it must be made anew for those given to `reset`
 
     def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
@@ -47,9 +48,16 @@ class Agent:
         parts, state = self._observations.checked(observation), request.state
         first = parts[self._controlled]
         if first.ndim == 2:
-            return self._act(parts), state
-        actions = [self._act({name: part[k] for name, part in parts.items()}) for k in range(len(first))]
+            return self._act_in(0, parts), state
+        actions = [
+            self._act_in(k, {name: part[k] for name, part in parts.items()}) for k in range(len(first))
+        ]
         return np.stack(actions), state
+
+    def _act_in(self, row: int, seen: dict[str, Array]) -> Array:
+        """An agent with a memory keeps one for each row of a batch."""
+        self._row = row
+        return self._act(seen)
 
     def _roadmap(self, spacing: float, fewest: float, most: float, margin: float | None = None) -> Roadmap:
         """Return a roadmap of the still hazards, by default a radius and the safety margin away from them."""

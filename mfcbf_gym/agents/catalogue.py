@@ -11,6 +11,7 @@ from mfcbf_gym import checks, user_code
 from mfcbf_gym.agents import sources
 from mfcbf_gym.agents.base import Agent
 from mfcbf_gym.agents.coverage.feedback import FeedbackCoverage
+from mfcbf_gym.agents.coverage.nominal import NominalCoverage
 from mfcbf_gym.agents.coverage.on_site import FloorCoverage
 from mfcbf_gym.agents.fitted import FittedAgent
 from mfcbf_gym.agents.navigation import Navigator, Straight
@@ -86,6 +87,8 @@ def _ours(source: str, seed: int | None, tasks: list[SwarmEnv]) -> Agent:
         return TasksOwnLaw(tasks) if source == "nominal" else _SHARED[source](task, seed)
     if source == "nominal" and overrides(task.core.setup.task, "nominal"):
         return TasksOwnLaw(tasks)
+    if source == "nominal" and getattr(scenario, "target", None):
+        return NominalCoverage(task)
     if (source, scenario.task) == ("feedback", "coverage") and scenario.conventions.has_floor:
         return FloorCoverage(task)
     if source == "feedback" and scenario.flock:

@@ -53,11 +53,11 @@ class FittedAgent(Agent):
         return self._agent._predict(observation, request)
 
     def _planner_for_each(self) -> list[Agent]:
-        """`reset` may have given each env other hazards."""
+        """Each env may have a layout of its own, or hazards that were given to `reset`."""
         agents = []
         for task in self._tasks:
-            hazards = task.core.known_scenario.hazards
-            fitting = [each for each in self._planners if each._scenario.hazards == hazards]
+            hazards = task.core.known_scenario.fixed_hazards
+            fitting = [each for each in self._planners if each._scenario.fixed_hazards == hazards]
             agents.append(fitting[0] if fitting else self._build([task]))
             self._planners += [] if fitting else [agents[-1]]
         self._agent, self._planners = agents[0], list(dict.fromkeys(agents))
@@ -67,7 +67,9 @@ class FittedAgent(Agent):
         parts = self._observations.checked(observation)
         if parts[self._controlled].shape[:-2] != (len(agents),):
             raise ValueError(f"observation must have an entry for each of {len(agents)} envs with a layout")
-        return np.stack([each._act({key: parts[key][k] for key in parts}) for k, each in enumerate(agents)])
+        return np.stack(
+            [each._act_in(k, {key: parts[key][k] for key in parts}) for k, each in enumerate(agents)]
+        )
 
     def _is_misled_by(self, layer: Any) -> bool:
         return changes_observations(layer) and (self._agent._reads_observation or changes_shape(layer))

@@ -1,19 +1,26 @@
-"""Navigation: head for the goal, or where a still hazard hides it, along the shortest way round.
+"""Navigation: head straight for the goal, or among still hazards follow routes that allow for the traffic.
 
-Neither law looks at the other robots. Getting past them is the filter's job.
+Getting past other robots in the open is the filter's job.
 """
+
+import math
 
 import numpy as np
 
 from mfcbf_gym.agents.base import Agent
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
-from mfcbf_gym.geometry import paths
-from mfcbf_gym.planning.shortest_paths import next_nodes
-from mfcbf_gym.tasks.navigation import approach
+from mfcbf_gym.geometry import obstacles, paths
+from mfcbf_gym.planning.following import follow_routes
+from mfcbf_gym.planning.right_of_way import give_right_of_way
+from mfcbf_gym.planning.roads import roads_of
+from mfcbf_gym.planning.traffic import Plans, new_plans, update_routes
+from mfcbf_gym.tasks.navigation import ARRIVED, approach
 
-_MOST_NODES, _FEWEST_NODES, _MOST_ENTRIES = 20_000, 1000, 30_000_000
-_NODES_AHEAD = (1, 2, 4, 8, 16)  # the points on its way that a robot tries to head straight for
+_NODE_SPACING, _MOST_NODES = 1.3, 20_000  # in radii
+_ROUNDS_A_ROUTE = 10  # between two offers of a better route. In a round, a robot can go a radius
+_MOST_OFFERS = 32  # in a round
+_ROUNDS_OF_SPEED = 8  # that a robot's velocity is averaged over
 
 
 class Straight(Agent):
@@ -27,6 +34,15 @@ class Straight(Agent):
         return left, np.hypot(*left)
 
 
+class _Fleet:
+    """One env's memory."""
+
+    def __init__(self, plans: Plans, places: Array) -> None:
+        self.plans, self.places, self.steps = plans, places, 0
+        self.velocities = np.full_like(places, math.sqrt(0.5))  # of late, as shares of the top speed
+        self.goals, self.stops = np.full((2, *places.shape), np.nan)
+
+
 class Navigator(Straight):
     """It knows the still hazards. The filter leads it round those that are drawn, or move."""
 
@@ -34,40 +50,58 @@ class Navigator(Straight):
 
     def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
         super().__init__(env)
-        self._still, radius = self._scenario.still_hazards, self._scenario.agent_radius
-        self._tables: dict[bytes, tuple[Array, Array]] = {}
+        scenario, form, radius = self._scenario, self._form, self._scenario.agent_radius
+        self._still, self._parking = scenario.still_hazards, not getattr(scenario, "lifelong", False)
+        self._fleets: dict[int, _Fleet] = {}
         if self._still:
-            most = min(_MOST_NODES, _MOST_ENTRIES / self._scenario.groups[0].size)
-            self._map = self._roadmap(radius, _FEWEST_NODES, most)
-            self._boundaries = paths.outline_for_paths(self._frame, self._still, self._form.timing.dt, radius)
-            self._links = self._map.links()
-
-    def _routes(self, goals: Array) -> tuple[Array, Array]:
-        """Return each robot's row in a table of the next node on the way, from every node."""
-        if (key := goals.tobytes()) not in self._tables:
-            ends, rows = np.unique(self._map.nodes_near(goals), return_inverse=True)
-            hops = next_nodes(self._links, ends)
-            while self._tables and hops.size * (len(self._tables) + 1) > 4 * _MOST_ENTRIES:
-                del self._tables[next(iter(self._tables))]
-            self._tables[key] = rows, hops
-        return self._tables[key]
+            margin = (
+                radius + scenario.safety_margins(*form.motion, scenario.sensing)[0] - form.kinematics.offset
+            )
+            self._map = self._roadmap(_NODE_SPACING * radius, 1, _MOST_NODES, margin)
+            self._roads = roads_of(self._map, self._domain, self._still, margin)
+            self._boundaries = paths.outline_for_paths(self._frame, self._still, form.timing.dt, 0.9 * margin)
+            self._steps_a_round = max(round(radius / form.max_speed / form.timing.dt), 1)
 
     def _way(self, places: Array, goals: Array) -> tuple[Array, Array]:
-        """A goal that is too near to a hazard is approached by way of the nearest point that is not."""
-        left, distance = super()._way(places, goals)
-        hidden = np.flatnonzero(~paths.are_clear(self._boundaries, places, left) if self._still else ())
-        if not hidden.size:
-            return left, distance
-        (rows, hops), centers, way = self._routes(goals), self._map.centers, left.copy()
-        places, rows = places[:, hidden].copy(), rows[hidden]
-        nodes, ahead = self._map.nodes_near(places), []
-        for hop in range(1, _NODES_AHEAD[-1] + 1):
-            nodes = hops[rows, nodes]
-            ahead += [self._domain.between(places, centers[:, nodes])] * (hop in _NODES_AHEAD)
-        ahead.append(self._domain.between(places, self._map.points_near(goals[:, hidden])))
-        visible = np.array([paths.are_clear(self._boundaries, places, each) for each in ahead])
-        furthest = (visible * np.arange(len(ahead))[:, None]).argmax(axis=0)
-        way[:, hidden] = np.array(ahead)[furthest, :, np.arange(hidden.size)].T
-        last = hidden[furthest == len(ahead) - 1]
-        distance[last] = np.hypot(*way[:, last])
-        return way, distance
+        if not self._still:
+            return super()._way(places, goals)
+        fleet = self._fleet(places)
+        if (changed := (goals != fleet.goals).any(axis=0)).any():
+            fleet.goals, fleet.stops[:, changed] = goals, self._stops(np.ascontiguousarray(goals[:, changed]))
+        rounds, phase = divmod(fleet.steps, self._steps_a_round)
+        if changed.any() or not phase:
+            self._plan(fleet, None if phase else rounds)
+        fleet.steps += 1
+        return follow_routes(self._roads, fleet.plans, self._boundaries, places, fleet.stops)
+
+    def _fleet(self, places: Array) -> _Fleet:
+        """Return this env's memory, which starts afresh if the robots have jumped, as at a reset."""
+        fleet, form = self._fleets.get(self._row), self._form
+        if fleet is not None:
+            moves = self._domain.between(fleet.places, places)
+            if np.median(np.hypot(*moves)) <= 2 * form.kinematics.fastest * form.timing.dt + self._roads.lane:
+                change = moves / form.timing.dt / form.max_speed - fleet.velocities
+                fleet.places = places
+                fleet.velocities += change / (_ROUNDS_OF_SPEED * self._steps_a_round)
+                return fleet
+        self._fleets[self._row] = _Fleet(new_plans(self._roads, places.shape[1]), places)
+        return self._fleets[self._row]
+
+    def _stops(self, goals: Array) -> Array:
+        """A goal that is too near to a hazard gives way to the nearest point that is not."""
+        radius = self._scenario.agent_radius
+        fits = obstacles.gaps_from(self._frame, self._still, goals, radius) >= radius
+        return np.where(fits, goals, self._map.points_near(goals))
+
+    def _plan(self, fleet: _Fleet, round_number: int | None) -> None:
+        """Between rounds, only the robots that need a route get one."""
+        plans, near = fleet.plans, ARRIVED * self._scenario.agent_radius
+        nodes, goals = (self._map.nodes_near(each).astype(np.int64) for each in (fleet.places, fleet.stops))
+        plans.parked[:] = self._parking & (np.hypot(*self._domain.between(fleet.places, fleet.stops)) < near)
+        plans.speeds[:], due = np.hypot(*fleet.velocities), np.zeros(nodes.size, bool)
+        if round_number is not None:
+            every = max(_ROUNDS_A_ROUTE, math.ceil(nodes.size / _MOST_OFFERS))
+            due[round_number % every :: every] = True
+        update_routes(self._roads, plans, nodes, goals, due)
+        if round_number is not None:
+            give_right_of_way(self._roads, plans, nodes, self._parking, round_number)

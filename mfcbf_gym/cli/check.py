@@ -37,7 +37,7 @@ class Check(Command):
     """Draw a scenario's site, and print what was derived from it."""
 
     file: str
-    """A TOML file, a shipped scenario's name, or a ROS map's YAML file."""
+    """A TOML file, a shipped scenario's name, a ROS map's YAML file, or a MovingAI .map."""
     _: dataclasses.KW_ONLY
     task: str | None = None
     """Your own task, as module:Name or file.py:Name, if the file is for one."""
@@ -117,6 +117,7 @@ def _starter(path: str, scenario: Any) -> str:
     x, y = center.round(2 - math.floor(math.log10(radius))).tolist()
     lines = ["version = 2", 'task = "coverage"', "", "[domain]"]
     lines += [f"map = {json.dumps(expanded(path).resolve().as_posix(), ensure_ascii=False)}"]
+    lines += [f"map_resolution = {scenario.map_resolution}"] * bool(scenario.map_resolution)
     if scenario.unknown or has_grey:
         unknown = scenario.unknown or "hazard"
         lines += [f'unknown = "{unknown}"  # "hazard" or "free": what the grey pixels are']

@@ -59,6 +59,10 @@ class ActionMode:
         return self.limits.speed
 
     @property
+    def motion(self) -> tuple[float, float]:
+        return self.timing.dt, self.limits.speed
+
+    @property
     def step_time(self) -> float:
         return self.timing.dt * self.timing.per_decision
 

@@ -1,7 +1,11 @@
 """The envs of our own tasks. Each class's docstring is its manual."""
 
+from typing import cast
+
+from mfcbf_gym.checks import Array
 from mfcbf_gym.envs.base import SwarmEnv
-from mfcbf_gym.tasks.coverage import Coverage
+from mfcbf_gym.geometry.shapes import moves
+from mfcbf_gym.tasks.coverage import Coverage, CoverageScenario
 from mfcbf_gym.tasks.navigation import Navigation
 from mfcbf_gym.tasks.shepherding import Shepherding
 
@@ -26,6 +30,9 @@ class CoverageEnv(SwarmEnv):
     720 agents start in the unit disk, among five random disks. `reset` takes the options `hazards` and
     `positions`. The episode is truncated at time 50.
 
+    ## A target
+    With `target`, the error is the distance to that density, which the observation adds as `target`.
+
     ## Version 2
     On a site the observation adds `map`, and `coverage_error` is smoothed on the floor, at a bandwidth of
     its own. docs/site.md has the rest.
@@ -35,6 +42,14 @@ class CoverageEnv(SwarmEnv):
     """
 
     _task = Coverage
+
+    @property
+    def target_density(self) -> Array:
+        """The density to reach on the density grid, (X, Y), cut to the floor and with integral 1."""
+        episode, scenario = self.core.episode, cast(CoverageScenario, self.core.setup.scenario)
+        still = tuple(hazard for hazard in episode.hazards if not moves(hazard))
+        masses = scenario.target_among(still, (scenario.density_grid,) * 2)
+        return masses * masses.size / scenario.domain.area
 
 
 class ShepherdingEnv(SwarmEnv):
@@ -87,8 +102,16 @@ class NavigationEnv(SwarmEnv):
     256 double integrators of radius 0.05 start at rest in a walled 4 × 4 room. Starts and goals are each four
     radii apart. `reset` takes the options `hazards`, `positions` and `goals`. It is truncated at time 60.
 
+    ## Lifelong
+    With `lifelong`, a robot that arrives gets a new goal. The reward is the share of the robots that arrive
+    in the step, and `info["goals_reached"]` counts all arrivals so far.
+
     ## Arguments
     The fields of `NavigationScenario`, and those of `SwarmEnv`.
     """
 
     _task = Navigation
+
+    def free_flow(self) -> float:
+        """Return the goals that lifelong robots would have by now, each alone on its shortest paths."""
+        return cast(Navigation, self.core.episode.instance).free_flow()

@@ -15,6 +15,8 @@ from mfcbf_gym.tasks import Task
 from mfcbf_gym.tasks.built_in import overrides
 from mfcbf_gym.tasks.catalogue import scenario_for
 
+_TRIAL_LAYOUTS = 4
+
 
 class NotResetError(gym.error.ResetNeeded, AttributeError):
     """Also an AttributeError, so that asking whether an env has a part of its state does not raise."""
@@ -47,7 +49,7 @@ class Core:
 
     @property
     def known_scenario(self) -> Scenario:
-        """The scenario, with any hazards that were given to `reset` in place of its own."""
+        """The scenario, with the episode's layout, and any hazards that were given to `reset`."""
         return self.current.known_scenario if self.current else self.setup.scenario
 
     def fitting(self, scenario: Any) -> Setup:
@@ -69,10 +71,14 @@ class Core:
 def _set_up(task: type[Task], name: str, source: Any, settings: dict[str, Any]) -> Setup:
     scenario = scenario_for(task, source, settings)
     form = ActionMode.of(name, scenario)
-    setup = Setup(task, scenario, form, Observations(task, scenario, form, {}), task.compiled_measures)
+    setup = Setup(task, scenario, form, Observations(task, scenario, form, {}), task.measures_of(scenario))
     if scenario.agent_radius and not overrides(task, "start"):
-        spacing.check_room(scenario, form.kinematics, form.timing.dt)
-    if task.compiled_measures and not overrides(task, "measure", "observe"):
+        spacing.check_room(scenario, form.motion)
+    for seed in range(
+        _TRIAL_LAYOUTS if scenario.layout else 0
+    ):  # most must have room, so that no reset fails
+        spacing.draw_site(scenario, form.motion, np.random.default_rng(seed), tries=3)
+    if setup.measures and not overrides(task, "measure", "observe"):
         return setup
     trial = Episode(setup, np.random.default_rng(0), {}, {}).task  # shows what the task measures and observes
     extras = {key: value.shape for key, value in trial.observe().items()}

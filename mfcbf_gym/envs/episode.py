@@ -72,10 +72,11 @@ class Episode:
     ) -> None:
         scenario, form = self.scenario, self.form = setup.scenario, setup.form
         self.setup, self.observations = setup, setup.observations
-        groups, frame, listed = scenario.groups, scenario.domain.frame, self._draw_hazards(options, rng)
-        self.hazards, task = scenario.with_map(listed), setup.task()
+        site = spacing.draw_site(scenario, form.motion, rng) if scenario.layout else scenario
+        groups, frame, listed = scenario.groups, scenario.domain.frame, self._draw_hazards(site, options, rng)
+        self.hazards, task = site.with_map(listed), setup.task()
         vars(task).update(scenario.parameters, scenario=scenario, hazards=self.hazards)
-        self.known_scenario = scenario.with_layout(listed) if "hazards" in options else scenario  # to agents
+        self.known_scenario = site.with_hazards(listed) if "hazards" in options else site  # to agents
         given = starts_of(task, rng) | {name: each for name, each in options.items() if each is not None}
         self.swarms = [self._start(group, given.get(group.name), rng, scratch) for group in groups]
         if form.model is not None:
@@ -111,6 +112,7 @@ class Episode:
         counter = self._counters[0]
         if isinstance(dynamics, OwnRobots):
             counter = audit.CurvedPaths(counter, dynamics.model)
+        new_goals = task.new_goals_stage(self.world, rng)
         drift, metric = task.compiled_stages(self.world, form.name) or (self.task, self.task)
         drift = self.task if overrides(setup.task, "drift") else drift
         metric = self.task if overrides(setup.task, "measure", "reward") else metric
@@ -129,11 +131,12 @@ class Episode:
             followers_dynamics=direct,
             counter=counter,
             followers_counter=self._counters[-1],
+            new_goals=new_goals,
             metric=metric,
             termination=self.task if overrides(setup.task, "terminated") else _DEFAULT,
-            observer=self.observations.observer(listed),
+            observer=self.observations.observer(listed, self.hazards),
         )
-        self._filtered, self._own_task = (_UNFILTERED, self.stages), task
+        self._filtered, self.instance = (_UNFILTERED, self.stages), task  # `self.task` checks its results
         self.per_agent: dict[object, Any] = {}  # the stages of each agent's own view, by the view's settings
         self.barrier = self.risk_bound = np.inf  # of the last decision, for pictures
 
@@ -154,7 +157,7 @@ class Episode:
         return self._filtered[1]
 
     def own_rewards_stage(self) -> object:
-        return self.task if overrides(self.setup.task, "own_rewards") else self._own_task.own_rewards_stage()
+        return self.task if overrides(self.setup.task, "own_rewards") else self.instance.own_rewards_stage()
 
     def reseed(self, rng: np.random.Generator) -> None:
         """Draw new noise, of the motion and of the readings, for the rest of the episode."""
@@ -205,9 +208,11 @@ class Episode:
         largest = form.model.largest_state(swarm.diffusion) if form.model else 0.0
         return new_sensor(scenario.sensing, scenario.domain.frame, swarm, kinematics, form.timing.dt, largest)
 
-    def _draw_hazards(self, options: dict[str, Any], rng: np.random.Generator) -> tuple[Hazard, ...]:
+    def _draw_hazards(
+        self, site: Scenario, options: dict[str, Any], rng: np.random.Generator
+    ) -> tuple[Hazard, ...]:
         if "hazards" not in options:
-            return placement.draw_hazards(self.scenario, rng)
+            return placement.draw_hazards(site, rng)
         listed, room = self.scenario.checked_hazards(options["hazards"]), self.scenario.n_hazards
         if not self.form.observation_grid and len(listed) > room:
             advice = f"make the env with n_hazards={len(listed)}"
@@ -231,7 +236,7 @@ class Episode:
             goals = folded(scenario.domain.frame, self._checked("goals", given, scenario.groups[0].size, 0.0))
             spacing.warn_of_unreachable(scenario, self.hazards, self.swarms[0].positions, goals)
             return goals
-        return spacing.draw_bodies(scenario, form.kinematics, form.timing.dt, self.hazards, rng, goals=True)
+        return spacing.draw_bodies(scenario, form.motion, self.hazards, rng, goals=True)
 
     def _start(self, group: Group, given: object, rng: np.random.Generator, scratch: Scratch) -> Population:
         scenario, frame, density = self.scenario, self.scenario.domain.frame, self.form.name == "density"
@@ -242,7 +247,7 @@ class Episode:
             masses = placement.start_masses(scenario, group, self.hazards)
             return population(grids.centers(frame, shape), group.diffusion, weights=masses)
         elif group.radius:
-            positions = spacing.draw_bodies(scenario, form.kinematics, form.timing.dt, self.hazards, rng)
+            positions = spacing.draw_bodies(scenario, form.motion, self.hazards, rng)
         else:
             positions = placement.draw_agents(scenario, group, self.hazards, rng)
         fold_all(frame, positions)

@@ -19,8 +19,9 @@ from mfcbf_gym.envs.episode import Setup
 from mfcbf_gym.envs.lidar import MOST_RAYS, new_lidar
 from mfcbf_gym.envs.observations import observed_hazards
 from mfcbf_gym.envs.windows import SPACING, WINDOW, density_at, points_round, surroundings_of
+from mfcbf_gym.geometry import grids
 from mfcbf_gym.geometry.domain import Frame, fold_all
-from mfcbf_gym.geometry.shapes import Hazard
+from mfcbf_gym.geometry.shapes import Hazard, Layout
 from mfcbf_gym.swarm.dynamics.limits import clip
 from mfcbf_gym.swarm.interaction.neighbours import nearest, offset, shortest
 
@@ -59,6 +60,7 @@ class ViewWriter(Constant):
     frame: Frame
     density: object
     surroundings: object  # a window on the hazards, or a lidar
+    target: Array  # as it is observed; empty if there is none
     window: Array
     in_range: Array  # whether each of its points is within `sensing_range`
     length: float  # the view's unit
@@ -78,7 +80,7 @@ class LocalViews:
         scenario, (self._rays, neighbours) = self._scenario, settings or ViewSettings()
         self._neighbours = NEIGHBOURS * (scenario.agent_radius > 0) if neighbours is None else neighbours
         self._last: tuple[tuple[Hazard, ...], ViewWriter] | None = None
-        densities = 0 if scenario.has_goals else len(scenario.groups)
+        densities = 0 if scenario.has_goals else len(scenario.groups) + (self._layout.target is not None)
         extras = sum(_POINTS if shape else 1 for shape in self._layout.extras.values())
         own = 2 + extras + self._layout.state_size
         self.size: int = densities * _POINTS + (self._rays or _POINTS) + own + 5 * self._neighbours
@@ -103,6 +105,7 @@ class LocalViews:
             surroundings=new_lidar(frame, hazards, self._rays, sight, kinematics.radius)
             if self._rays
             else windows.hazard_window(scenario, hazards, length),
+            target=np.empty((0, 0)) if self._layout.target is None else self._layout.target,
             window=window,
             in_range=np.hypot(*window) <= (scenario.sensing_range or math.inf),
             length=length,
@@ -117,6 +120,10 @@ class LocalViews:
     def of_observation(self, parts: Mapping[str, Array]) -> Array:
         """Return a row an agent. Observed hazards that the scenario lacks count as disks."""
         scenario, model = self._scenario, self._form.model
+        if scenario.layout and np.any(blocked := parts["map"] > 0.5):
+            scenario = scenario.with_layout(
+                Layout(blocked.T[::-1], center=scenario.domain.center, size=scenario.size)
+            )
         hazards = scenario.with_map(tuple(observed_hazards(scenario, parts["hazards"])))
         if self._last is None or self._last[0] != hazards:
             self._last = hazards, self.writer(hazards)
@@ -163,6 +170,8 @@ def _write_densities(writer: ViewWriter, seen: Seen, headings: Array, views: Arr
                 for k in range(_POINTS):
                     values[i * _POINTS + k] *= writer.in_range[k]
             column = _put(values, views, column)
+    if writer.target.size:
+        _put(grids.read(writer.frame, writer.target, points), views, column)
 
 
 @on_demand
@@ -227,7 +236,7 @@ def write_views(writer: ViewWriter, seen: Seen, t: float, views: Array) -> None:
     headings = state if writer.turns else state[:0]
     if not seen.goals.size:
         _write_densities(writer, seen, headings, views)
-        column = _POINTS * (1 + (seen.followers.size > 0))
+        column = _POINTS * (1 + (seen.followers.size > 0) + (writer.target.size > 0))
     column = _put(surroundings_of(writer.surroundings, seen.positions, headings, t), views, column)
     _write_direction(writer, seen, headings, views, column)
     if writer.extras.size:

@@ -40,6 +40,13 @@ class Observations:
     ) -> None:
         self._scenario, self._cells, self.extras = scenario, form.observation_grid, extras
         self._channels = task.fixed_channels(scenario, self._cells) if self._cells else {}
+        if (
+            target := scenario.target_on((self._cells,) * 2 if self._cells else _map_shape(scenario))
+        ) is not None:
+            self._channels = {
+                **self._channels,
+                "target": squashed(target * on_the_floor(scenario, target.shape)).ravel(),
+            }
         shapes: dict[str, Any] = {group.name: (group.size, 2) for group in scenario.groups}
         self._state, self._largest = None, 0.0  # the name of the robots' state, and its bound
         if form.model is not None and not self._cells:
@@ -54,6 +61,7 @@ class Observations:
             shapes = dict.fromkeys([*shapes, *self._channels, *extras], (self._cells,) * 2)
         else:
             shapes |= {"map": _map_shape(scenario)} if scenario.conventions.has_floor else {}
+            shapes |= dict.fromkeys(self._channels, _map_shape(scenario))
             shapes |= {name: shape or (1,) for name, shape in extras.items()}
         # Single precision cannot hold a site's coordinates where its origin is far from 0.
         self._dtype: Any = np.float64 if "map" in shapes else np.float32
@@ -83,25 +91,28 @@ class Observations:
         for name, _, _, shape in self._parts:
             if name == self._state:
                 boxes[name] = spaces.Box(-self._largest, self._largest, shape, self._dtype)
-            elif name == "map" or len(shape) == 1:
+            elif name in ("map", *self._channels) or len(shape) == 1:
                 boxes[name] = spaces.Box(0.0, 1.0, shape, self._dtype)
             else:
                 least, most = (np.tile(end[: shape[1]], (shape[0], 1)) for end in (low, high))
                 boxes[name] = spaces.Box(least, most, dtype=self._dtype)
         return spaces.Dict(boxes)
 
-    def observer(self, listed: tuple[Hazard, ...]) -> Observer:
-        """Return the stage for an episode with these hazards, beside any map."""
+    def observer(self, listed: tuple[Hazard, ...], hazards: tuple[Hazard, ...]) -> Observer:
+        """Return the stage for an episode. Its hazards are the listed ones, and any map."""
         scenario, cells, frame = self._scenario, self._cells, self._scenario.domain.frame
         moving, points = [hazard for hazard in listed if moves(hazard)], np.empty((2, 0))
         off_floor = np.empty(0)
         if scenario.conventions.has_floor:
             shape = (cells, cells) if cells else _map_shape(scenario)
-            off_floor = _off_the_floor(scenario.floor_among(scenario.with_map(listed)), shape)
+            off_floor = _off_the_floor(scenario.floor_among(hazards), shape)
         if not cells:
             rows = np.zeros((scenario.n_hazards, 3))  # spare rows keep radius 0
             rows[: len(listed), 2] = [hazard.radius for hazard in listed]
-            raster, scenery = region.raster(region.pack(frame, listed), (1, 1), 1), [rows.ravel(), off_floor]
+            raster, scenery = (
+                region.raster(region.pack(frame, listed), (1, 1), 1),
+                [rows.ravel(), off_floor, *self._channels.values()],
+            )
         else:
             scenery = [np.zeros(cells**2), *self._channels.values()]
             if scenario.conventions.has_floor:
@@ -115,6 +126,12 @@ class Observations:
         )
         in_python(_draw_hazards if cells else _list_hazards)(observer, 0.0)
         return observer
+
+    @property
+    def target(self) -> Array | None:
+        """The observed target of one that lists positions, indexed [x, y]."""
+        flat = self._channels.get("target")
+        return None if flat is None else flat.reshape(_map_shape(self._scenario))
 
     def write_scenery(self, observer: Observer, flat: Array) -> None:
         """A map can be far larger than all the rest, so a row that is used again keeps it."""
@@ -212,6 +229,18 @@ def write_observation(observer: Observer, world: World, observation: Array) -> N
 def _off_the_floor(floor: Floor, shape: grids.Shape) -> Array:
     off = 1 - shares.of_pixels(floor.pixels, shape)
     return np.where(off > 1e-5, off, 0.0).ravel()
+
+
+def on_the_floor(scenario: Scenario, shape: Any) -> Array:
+    """Return the share of each cell that is free in every episode."""
+    if scenario.conventions.has_floor:
+        return 1 - _off_the_floor(scenario.floor, shape).reshape(shape)
+    return 1 - shares.covered(scenario.domain.frame, scenario.still_hazards, shape)
+
+
+def squashed(weights: Array) -> Array:
+    """Return d/(1 + d), with d the weights as a multiple of their mean."""
+    return weights / (weights + weights.mean())
 
 
 def _map_shape(scenario: Scenario) -> grids.Shape:

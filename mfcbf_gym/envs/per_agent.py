@@ -46,6 +46,7 @@ class _Stages(Record):
     full_command: float
     hazard_rows: int  # in the state
     listed_hazards: int
+    layout: Array  # the observed map, if each episode draws its own
     extras_start: int  # in the flat observation
 
 
@@ -75,7 +76,9 @@ class PerAgentBatch:
         self._hazard_rows = scenario.n_hazards * changing
         points = sum(group.size for group in scenario.groups) + agents * scenario.has_goals
         extras = layout.size - layout.extras_start
-        self.state_size = 2 * points + agents * layout.state_size + 3 * self._hazard_rows + extras
+        self._map_cells = layout.parts(np.empty(layout.size))["map"].size if scenario.layout else 0
+        scenery = 3 * self._hazard_rows + self._map_cells
+        self.state_size = 2 * points + agents * layout.state_size + scenery + extras
         self._shape = num_envs, agents
         self.renew()
 
@@ -88,9 +91,9 @@ class PerAgentBatch:
 
     def follow(self, k: int, episode: Episode) -> None:
         """Take an episode for row k."""
-        key = self._settings, self._hazard_rows
+        key = self._settings, self._hazard_rows, self._map_cells
         if key not in episode.per_agent:
-            listed = len(episode.hazards) - (episode.scenario.map is not None)
+            listed = len(episode.hazards) - (episode.known_scenario.map is not None)
             episode.per_agent[key] = _Stages(
                 episode.world,
                 episode.sensed,
@@ -99,6 +102,7 @@ class PerAgentBatch:
                 *applied_commands(episode),
                 self._hazard_rows,
                 min(listed, self._hazard_rows),
+                episode.stages.observer.off_floor[: self._map_cells],
                 episode.observations.extras_start,
             )
         self._stages.put(k, episode.per_agent[key])
@@ -156,7 +160,9 @@ def _write(
     write_own_rewards(stages.own_rewards, world, own_rewards[k])
     _write_costs(world, costs[k], corrections[k])
     _write_actions(stages.commands, stages.full_command, safe_actions[k])
-    _write_state(stages.writer, world, (stages.listed_hazards, stages.hazard_rows), extras, states[k])
+    _write_state(
+        stages.writer, world, (stages.listed_hazards, stages.hazard_rows, stages.layout), extras, states[k]
+    )
 
 
 @kernel
@@ -204,10 +210,10 @@ def _write_hazards(world: World, listed: int, rows: Array) -> None:
 
 @kernel
 def _write_state(
-    writer: ViewWriter, world: World, hazards: tuple[int, int], extras: Array, state: Array
+    writer: ViewWriter, world: World, scenery: tuple[int, int, Array], extras: Array, state: Array
 ) -> None:
     """Write the true state, in the order of the task's observation."""
-    frame, own, (listed, rows) = world.frame, world.agents.state, hazards
+    frame, own, (listed, rows, layout) = world.frame, world.agents.state, scenery
     used = _put_points(frame, world.agents.positions, state, 0)
     used = _put_points(frame, world.followers.positions, state, used)
     for k in range(len(own)):
@@ -216,7 +222,9 @@ def _write_state(
     used = _put_points(frame, world.goals, state, used + own.size)
     if rows:
         _write_hazards(world, listed, state[used : used + 3 * rows])
-    used, read = used + 3 * rows, 0
+    for k in range(layout.size):
+        state[np.uint64(used + 3 * rows + k)] = layout[k]
+    used, read = used + 3 * rows + layout.size, 0
     for count in writer.extras:
         state[used + read] = extras[read]
         for i in range(read, read + 2 * count, 2):

@@ -26,7 +26,7 @@ from mfcbf_gym.swarm.dynamics.limits import clip
 from mfcbf_gym.swarm.interaction.drift import drift
 from mfcbf_gym.swarm.sensing import sense
 from mfcbf_gym.swarm.world import World, now
-from mfcbf_gym.tasks.task import has_terminated, measure
+from mfcbf_gym.tasks.task import has_terminated, measure, renew_goals
 
 
 class Stages(Record):
@@ -43,6 +43,7 @@ class Stages(Record):
     followers_dynamics: object
     counter: object
     followers_counter: object
+    new_goals: object
     metric: object
     termination: object
     observer: Observer
@@ -77,6 +78,7 @@ def decide(stages: Stages, action: Array, metrics: Array, observation: Array) ->
         sense(stages.sensor, agents, step + 1)
         record(own, theirs, world.agents_share, status, metrics)
         world.clock[0] = step + 1
+    renew_goals(stages.new_goals, world)
     _report(stages, metrics, observation)
     metrics[audit.TERMINATED] = has_terminated(stages.termination, world)
 

@@ -153,7 +153,7 @@ def _near_hazards(sensor: _Nearness, points: Array, t: float, nearness: Array) -
     points, reach = _in_domain(sensor.boundaries.frame, points), sensor.boundaries.reach
     gaps, inside = obstacles.gaps_at(sensor.boundaries, points, t), region.inside(sensor.hazards, points, t)
     for k in range(gaps.size):
-        nearness[k] = 1.0 if inside[k] else 1 - gaps[k] / reach
+        nearness[k] = 1.0 if inside[k] else max(reach - gaps[k], 0.0) / reach
 
 
 @surroundings_of.register(_Nearness)

@@ -19,6 +19,8 @@ def labels_of(task: str, outcomes: list[Outcome]) -> dict[str, tuple[str, float]
     keys = [f"{group.label}_inside" for group in groups] if len(groups) > 1 else ["cost"]
     inside = {key: (f"{group.label} inside (%)", 100) for key, group in zip(keys, groups, strict=True)}
     own = BUILT_IN[task].report_curves if task in BUILT_IN else {k: (k, 1) for k in own_measures(outcomes)}
+    if getattr(outcomes[0].candidate.scenario, "lifelong", False):
+        own = {"goals_reached": own["goals_reached"]}
     return {**inside, "lost_fraction": ("lost so far (%)", 100), **own}
 
 

@@ -40,7 +40,8 @@ def _users_columns(outcomes: list[Outcome], shown: tuple[str, ...]) -> list[Colu
 def columns_of(task: str, outcomes: list[Outcome]) -> list[Column]:
     """Return the task's own figures, with the main one first, and then those of safety."""
     if task in BUILT_IN:
-        own, usual = list(BUILT_IN[task].table_columns), BUILT_IN[task].compiled_measures
+        scenario = outcomes[0].candidate.scenario
+        own, usual = list(BUILT_IN[task].columns_of(scenario)), BUILT_IN[task].measures_of(scenario)
         own += _users_columns(outcomes, usual) if outcomes[0].candidate.own_task else []
     else:
         own = _users_columns(outcomes, ())
@@ -60,6 +61,7 @@ def summary(task: str, outcomes: list[Outcome]) -> list[list[str]]:
     """Return a header and a row for each candidate."""
     columns = _measured(columns_of(task, outcomes) + _FILTER, outcomes)
     gathering = any("goal_fraction" in outcome.first["curves"] for outcome in outcomes)
+    gathering &= not getattr(outcomes[0].candidate.scenario, "lifelong", False)
     titles = [column.title for column in columns] + ["time to 0.9 in the goal"] * gathering
     rows = [["agent", "filter", "seeds", *titles, "filter, a call (µs)"]]
     for outcome in outcomes:

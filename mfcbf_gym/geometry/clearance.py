@@ -1,6 +1,7 @@
 """How far each point of the floor is from a hazard, and the passages too narrow for a safety margin."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -41,9 +42,14 @@ def clearance(
 
 
 def working_shape(floor: Floor) -> grids.Shape:
-    """Return the floor's own grid, unless that is very fine."""
+    """Return the floor's own grid, unless that is very fine, or as coarse as a layout's."""
     columns, rows = floor.pixels.shape
-    return (columns, rows) if columns * rows < 2 * PIXELS else floors.raster_shape(floor.frame, PIXELS)
+    split = max(math.isqrt(PIXELS // 4 // (columns * rows)), 1)
+    return (
+        (split * columns, split * rows)
+        if columns * rows < 2 * PIXELS
+        else floors.raster_shape(floor.frame, PIXELS)
+    )
 
 
 @functools.lru_cache(maxsize=4)
@@ -64,6 +70,24 @@ def parts_for_bodies(frame: Frame, hazards: tuple[Hazard, ...], radius: float) -
     margin = max(radius - pixel_size(frame, shape), 0.51 * pixel_size(frame, shape))
     roomy = clearance(everywhere, hazards, shape, margin, True) >= margin
     return floors.connected_parts(roomy, frame.periodic)
+
+
+@functools.lru_cache(maxsize=4)
+def has_passages_between(floor: Floor, hazards: tuple[Hazard, ...], least: float, most: float) -> bool:
+    """Whether a disk of the `least` radius can go where one of the `most` cannot, corners aside."""
+    from scipy import ndimage
+
+    frame, shape = floor.frame, working_shape(floor)
+    gaps = clearance(floor, hazards, shape, most, True)
+    small, large = gaps >= least, gaps >= most
+
+    def parts(free: Array) -> list[int]:
+        return [floors.connected_parts(each, frame.periodic).max() for each in (free, ~free)]
+
+    if parts(small) != parts(large):
+        return True
+    beyond = ndimage.distance_transform_edt(~large, sampling=np.divide(frame[:2], shape))
+    return bool(np.any(beyond[small] > 2 * most))
 
 
 def pixel_size(frame: Frame, shape: tuple[int, ...]) -> float:

@@ -9,9 +9,10 @@ import numpy as np
 from mfcbf_gym.checks import Array
 from mfcbf_gym.geometry import grids, obstacles, region
 from mfcbf_gym.geometry.domain import Domain, Frame, folded
-from mfcbf_gym.geometry.shapes import Hazard, Mask, moves
+from mfcbf_gym.geometry.shapes import Hazard, Layout, Mask, moves
 
 PIXELS = 2**20  # of the floor, unless a map has more
+_AMONG_DISKS = 2**16  # of a layout, which each reset draws. With no other hazard it keeps its own
 _POCKET = 0.05  # a part of the free area is a closed pocket if it is less than this share of the largest
 _SAMPLES = 128  # a side, of a start or a goal
 _STRIP = 2**18  # pixels at a time, which bounds the memory
@@ -78,7 +79,8 @@ def _blocked(domain: Domain, hazards: tuple[Hazard, ...]) -> Array:
     maps = [h for h in hazards if isinstance(h, Mask) and (h.size, h.center) == (domain.size, domain.center)]
     if maps:
         rest.remove(maps[0])
-        split = max(math.isqrt(PIXELS // maps[0].pixels.size), 1)
+        wanted = PIXELS if not isinstance(maps[0], Layout) else _AMONG_DISKS * bool(rest)
+        split = max(math.isqrt(wanted // maps[0].pixels.size), 1)
         blocked = np.ascontiguousarray(maps[0].pixels[::-1].T).repeat(split, axis=0).repeat(split, axis=1)
     else:
         blocked = np.zeros(raster_shape(frame, PIXELS), bool)

@@ -1,4 +1,4 @@
-"""Read a ROS map: a YAML file and its picture. Whatever is not known to be free is a hazard, by default."""
+"""Read a ROS map or a MovingAI map. Whatever is not known to be free is a hazard, by default."""
 
 import dataclasses
 import math
@@ -11,11 +11,12 @@ import numpy as np
 
 from mfcbf_gym import checks, text
 from mfcbf_gym.checks import Array
+from mfcbf_gym.geometry import movingai
 from mfcbf_gym.geometry.floor import Floor
 from mfcbf_gym.geometry.pictures import read_picture
 from mfcbf_gym.geometry.shapes import MOST_MASK_SIDE, Mask, Point
 
-SUFFIXES = (".yaml", ".yml")
+SUFFIXES = (".yaml", ".yml", ".map")
 PICTURES = (".pgm", ".png", ".bmp", ".jpg", ".jpeg")
 UNKNOWN = ("hazard", "free")  # what a scenario may take unknown pixels for
 _KEYS = ("image", "resolution", "origin", "negate", "free_thresh", "occupied_thresh")
@@ -48,13 +49,20 @@ class MapFile:
     def __deepcopy__(self, memo: object) -> "MapFile":
         return self
 
-    def resolved(self, unknown: str | None) -> Map:
+    def resolved(self, unknown: str | None, resolution: float | None = None) -> Map:
+        in_cells = self.name.lower().endswith(".map")
+        if resolution is not None and not in_cells:
+            raise ValueError(
+                f"map_resolution applies only to a .map file; {self.name} has a resolution of its own"
+            )
+        if unknown is not None and in_cells:
+            raise ValueError(f"unknown applies only to a ROS map; {self.name} has no unknown cells")
+        size = self.size[0] * (resolution or 1.0), self.size[1] * (resolution or 1.0)
         blocked = self.kinds >= {"hazard": _GREY, None: _UNKNOWN, "free": _OCCUPIED}[unknown]
         if blocked.all():
             raise ValueError(f"map {self.name}: no pixel is free; check negate and free_thresh")
-        center = self.origin[0] + self.size[0] / 2, self.origin[1] + self.size[1] / 2
-        mask = Mask(blocked, center=center, size=self.size) if blocked.any() else None
-        return Map(self.size, self.origin, mask)
+        center = self.origin[0] + size[0] / 2, self.origin[1] + size[1] / 2
+        return Map(size, self.origin, Mask(blocked, center=center, size=size) if blocked.any() else None)
 
     def unseen(self, shape: tuple[int, ...]) -> Array:
         """Return which cells of a grid over the map, indexed [x, y], are mostly grey or unknown."""
@@ -85,6 +93,9 @@ def read_map_file(source: str | os.PathLike[str]) -> MapFile:
     if not path.is_file():
         raise FileNotFoundError(f"map {str(source)!r} names no file")
     try:
+        if path.suffix.lower() == ".map":
+            kinds = np.where(movingai.read_blocked(path), _OCCUPIED, _FREE).astype(np.uint8)
+            return MapFile(path.name, (float(kinds.shape[1]), float(len(kinds))), (0.0, 0.0), kinds, None)
         return _build(_parse(path), path)
     except ValueError as error:
         raise ValueError(f"map {path.name}: {error}") from None

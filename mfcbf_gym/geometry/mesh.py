@@ -140,3 +140,8 @@ def smooth(smoothing: Smoother, mass: Array) -> Array:
             mass[first[e]] -= flows[e]
             mass[second[e]] += flows[e]
     return mass
+
+
+def summed(mesh: Mesh, weights: Array) -> Array:
+    """Return the sum over each node's pixels of a grid of weights."""
+    return deposit(mesh.nodes.ravel(), weights.ravel(), mesh.shares.size)

@@ -35,6 +35,11 @@ def _joined(masks: tuple[Mask, ...]) -> Array:
 
 
 def pack(frame: Frame, hazards: Sequence[Hazard]) -> Region:
+    return _packed(frame, tuple(hazards))
+
+
+@functools.lru_cache(maxsize=8)
+def _packed(frame: Frame, hazards: tuple[Hazard, ...]) -> Region:
     boxes = np.array([(*h.center, *h.velocity, h.size[0] / 2, h.size[1] / 2) for h in hazards]).reshape(-1, 6)
     masks = tuple(hazard for hazard in hazards if isinstance(hazard, Mask))
     shapes, vertices, pixels, used = [], np.empty((0, 2)), _joined(masks) if masks else np.empty(0, bool), 0

@@ -120,6 +120,10 @@ class Mask:
         return np.vstack(segments) * pixel + self.center - np.divide(self.size, 2)
 
 
+class Layout(Mask):
+    """A drawn floor plan. Its free pixels are connected by passages that are wide enough for the agents."""
+
+
 Hazard = Disk | Polygon | Mask
 Hazards = tuple[Hazard, ...]
 

@@ -46,7 +46,9 @@ def _tiles(frame: Frame, hazard: Hazard, axis: int) -> Array:
 
 
 def of_pixels(pixels: Array, shape: grids.Shape) -> Array:
-    """Return the share of each cell that is true, in a finer grid over the same rectangle."""
+    """Return the share of each cell that is true, or the mean of numbers in [0, 1], in another grid."""
+    if pixels.shape == tuple(shape):
+        return pixels.astype(float)
     edges = [np.linspace(0, cells, n + 1)[None] for cells, n in zip(shape, pixels.shape, strict=True)]
     return _resampled(pixels, edges, shape)
 

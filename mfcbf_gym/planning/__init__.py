@@ -1,1 +1,1 @@
-"""Shortest paths for any agent: on a roadmap of the floor, and on a grid by fast sweeping."""
+"""Shortest paths for any agent: on a roadmap of the floor, on a grid, and for a fleet in traffic."""

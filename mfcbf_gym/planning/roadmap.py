@@ -31,6 +31,7 @@ class Roadmap:
         self._domain, self.spacing, self.usable = domain, spacing, gaps >= gaps.max()  # of each pixel
         nearest = ndimage.distance_transform_edt(~self.usable, return_distances=False, return_indices=True)
         self._nearest = np.ravel_multi_index(nearest, shape).ravel().astype(np.int32)  # usable pixel
+        self._floor = floor
         self.graph = mesh.build(frame, self.usable, spacing)
         self.centers = np.ascontiguousarray(self.graph.centers)
 
@@ -44,6 +45,15 @@ class Roadmap:
         """Return the middles of the usable pixels that are nearest to (2, n) points."""
         pixels = np.transpose(np.unravel_index(self._nearest[self.pixels_at(points)], self.usable.shape))
         return (((pixels + 0.5) / self.usable.shape - 0.5) * self._domain.size + self._domain.center).T
+
+    def clearances(self, hazards: Hazards, reach: float) -> Array:
+        """Return the largest gap to hazards and walls within each node, up to the reach."""
+        gaps, largest = (
+            clearance.clearance(self._floor, hazards, self.usable.shape, reach, True),
+            np.zeros(self.centers.shape[1]),
+        )
+        np.maximum.at(largest, self.graph.nodes[self.usable], gaps[self.usable])
+        return largest
 
     def links(self, boundaries: Outline | None = None) -> "csr_array":
         """Return the distances to each node's neighbours, and to theirs, which gives the diagonals.

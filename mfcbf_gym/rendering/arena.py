@@ -66,8 +66,12 @@ class _Arena:
         if scenario.conventions.has_floor:
             still, hazards = tuple(h for h in hazards if not moves(h)), tuple(filter(moves, hazards))
             self.surface.blit(_site(scenario.floor_among(still), still, self.surface.get_size()))
-        if goals:
+        target = scenario.target_on((self.extent[0] // _FINE, self.extent[1] // _FINE))
+        if goals or target is not None:
             background, self.surface = self.surface, self.surface.copy()
+            if target is not None:
+                shade = _tinted(target[:, ::-1] / target.max(), GOAL)
+                self.surface.blit(pygame.transform.smoothscale(shade, self.extent.tolist()))
             for goal in goals:
                 self._shape(goal, np.array(goal.center), GOAL)
             background.set_colorkey(PAPER)  # hazards lie over the goal

@@ -69,6 +69,7 @@ def _legend(scenes: Sequence[Scene], font: pygame.font.Font, width: int) -> pyga
     entries += [("hazard", "patch", HAZARD)] * bool(scenes[0].hazards)
     entries += [("own goal", "ring", arena.GOAL_EDGE)] * bool(len(scenes[0].crowds[0].goals))
     entries += [("goal", "patch", GOAL)] * bool(scenario.goal_shape or scenes[0].shapes)
+    entries += [("target density", "patch", GOAL)] * bool(getattr(scenario, "target", None))
     entries += [("target", "ring", arena.GOAL_EDGE)] * bool(len(scenes[0].points))
     if scenario.conventions.has_floor and scenario.floor.parts_cut_off:
         entries.append(("cut off", "patch", CUT_OFF))

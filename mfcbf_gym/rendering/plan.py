@@ -38,6 +38,8 @@ def _layers(scenario: Scenario, hazards: Hazards, margin: float) -> list[tuple[s
     gaps = clearance.clearance(everywhere, hazards, shape, max(margin, edge), scenario.agent_radius > 0)
     near = "the flock's radius" if scenario.flock else "a radius and " * bool(scenario.agent_radius)
     layers = [("goal", arena.GOAL, under([scenario.goal_shape]))] if scenario.goal_shape else []
+    if (target := scenario.target_on(shape)) is not None:
+        layers.append(("target, above its mean", arena.GOAL, target >= target.mean()))
     if scenario.map_file:
         layers.append(("grey or unknown, and taken as floor", UNSEEN, scenario.map_file.unseen(shape) & ~off))
     name = "hazard" + " at time 0" * any(map(moves, hazards))

@@ -50,7 +50,7 @@ def from_site(scenario: "Scenario") -> Iterator[tuple[str, Any]]:
     yield "dt", scenario.horizon / grids.enough(scenario.horizon / longest)
     yield "decision_interval", _STEPS_A_DECISION * site.dt
     if scenario.start_clearance is ...:
-        yield "start_clearance", max(scenario.safety_margins(site.dt, speed))
+        yield "start_clearance", max(scenario.safety_margins(site.dt, speed, usual=True))
 
 
 def bandwidth(scenario: "Scenario") -> float:

@@ -11,13 +11,13 @@ import numpy as np
 
 from mfcbf_gym import checks
 from mfcbf_gym.geometry.shapes import MOST_MASK_SIDE, Disk, Hazard, Mask, Polygon
+from mfcbf_gym.geometry.targets import Weights
 from mfcbf_gym.safety.base import Filter
 from mfcbf_gym.safety.catalogue import options_of
 from mfcbf_gym.scenario.filtering import FilterSettings
 from mfcbf_gym.scenario.own import kind_of
 from mfcbf_gym.scenario.settings import KINDS, Scenario
 from mfcbf_gym.swarm import Dynamics
-from mfcbf_gym.swarm.sensing import Sensing
 
 SHAPES: dict[str, Any] = {"disk": Disk, "polygon": Polygon, "mask": Mask}
 
@@ -28,8 +28,8 @@ def encode(value: Any) -> Any:
         settings = {name: encode(each) for name, each in value.settings().items()}
         if value.task in KINDS and not value.parameters:  # only a subclass of one of our tasks has any
             del settings["parameters"]
-        for name, perfect in Sensing()._asdict().items():  # left out, so that earlier releases read the rest
-            if settings[name] == perfect:
+        for name in value.optional:  # left out, so that earlier releases read the rest
+            if not getattr(value, name):
                 del settings[name]
         return {"task": value.task} | settings
     if isinstance(value, FilterSettings):
@@ -40,7 +40,9 @@ def encode(value: Any) -> Any:
     if isinstance(value, Hazard):
         names = [field.name for field in dataclasses.fields(value) if field.init]
         fields = {name: encode(getattr(value, name)) for name in names}
-        return {"shape": type(value).__name__.lower()} | fields
+        return {"shape": next(name for name, kind in SHAPES.items() if isinstance(value, kind))} | fields
+    if isinstance(value, Weights):
+        return value.encoded()
     if isinstance(value, np.ndarray) and value.dtype == bool and value.ndim == 2:
         bits = base64.b64encode(zlib.compress(np.packbits(value).tobytes())).decode()
         return {"rows": value.shape[0], "columns": value.shape[1], "bits": bits}
@@ -78,7 +80,9 @@ def decode_shapes(settings: dict[str, Any]) -> dict[str, Any]:
         return decode_shape(value) if isinstance(value, dict) and "shape" in value else value
 
     return {
-        name: list(map(decoded, value)) if name == "hazards" and isinstance(value, list) else decoded(value)
+        name: list(map(decoded, value))
+        if name in ("hazards", "target") and isinstance(value, list)
+        else decoded(value)
         for name, value in settings.items()
     }
 
@@ -89,6 +93,8 @@ def decode(document: dict[str, Any]) -> Scenario:
     checks.known(f"{document['task']} setting", settings, [field.name for field in dataclasses.fields(kind)])
     if isinstance(settings.get("map"), str):
         raise ValueError("a stored scenario must hold its map's pixels, and not a path")
+    if isinstance(settings.get("target"), str):
+        raise ValueError("a stored scenario must hold its target's weights, and not a path")
     if "repulsion_length" in settings:  # stored before walls could mirror it
         settings.setdefault("repulsion_mirrored", False)
     return kind(**settings | named)

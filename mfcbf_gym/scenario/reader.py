@@ -30,7 +30,9 @@ _LIGHT = 0.805  # of white, in every channel: just above the grey that ROS maps 
 
 # Each table's keys, and the settings that they stand for.
 _SHARED = {
-    "domain": {key: key for key in ("size", "origin", "map", "unknown", "boundary")},
+    "domain": {
+        key: key for key in ("size", "origin", "map", "map_resolution", "unknown", "layout", "boundary")
+    },
     "time": {"horizon": "horizon", "dt": "dt", "decision_interval": "decision_interval"},
     "grids": {key: f"{key}_grid" for key in ("observation", "action", "density", "map")},
     "sensing": {key: key for key in ("position_noise", "delay", "dropout")} | {"range": "sensing_range"},
@@ -72,8 +74,10 @@ def read_scenario(source: str | os.PathLike[str], unknown: str | None) -> Scenar
 
 def _parse(path: Path) -> dict[str, Any]:
     if path.suffix.lower() in maps.SUFFIXES + maps.PICTURES:
-        raise ValueError("this is a map; `mfcbf-gym check` on its YAML file prints a scenario to start from")
-    content = text.with_slashes(text.read_text(path), "path|map")
+        raise ValueError(
+            "this is a map; `mfcbf-gym check` on its YAML or .map file prints a scenario to start from"
+        )
+    content = text.with_slashes(text.read_text(path), "path|map|target")
     if _DOTTED.search(content):
         raise ValueError(f"a key may have at most {MOST_DOTS} dots")
     try:
@@ -97,14 +101,21 @@ def _build(document: dict[str, Any], folder: Path) -> Scenario:
         check_version("the file", document, VERSION)
     loose = ["version", "task", "description", "start_clearance", "hazards", "filter"]
     any_tasks = [table for kind in KINDS.values() for table in kind.tables]
+    any_tasks += [key for kind in KINDS.values() for key in kind.loose_keys]
     checks.known("key", document, [*loose, *_SHARED, *dict.fromkeys(any_tasks), "parameters"])
     check_version("the file", document, VERSION)
     kind, named = kind_of(document.get("task"))
     tables, controlled = _SHARED | kind.tables, next(iter(kind.tables))
     tables[controlled] = tables[controlled] | robots.KEYS
-    checks.known(f"{document['task']} key", document, [*loose, *tables, *["parameters"] * bool(named)])
+    checks.known(
+        f"{document['task']} key",
+        document,
+        [*loose, *kind.loose_keys, *tables, *["parameters"] * bool(named)],
+    )
     settings: dict[str, Any] = {
-        k: document[k] for k in ("version", "start_clearance", "filter", "parameters") if k in document
+        k: document[k]
+        for k in ("version", "start_clearance", "filter", "parameters", *kind.loose_keys)
+        if k in document
     }
     places = {"size": "domain.size"}  # each setting's name in the file
     for table, keys in tables.items():
@@ -143,14 +154,21 @@ def _with_files(settings: dict[str, Any], folder: Path) -> dict[str, Any]:
         if settings.keys() & {"size", "origin"}:
             raise ValueError("map gives the size and the origin; leave those out")
         file = maps.read_map_file(text.file_beside(folder, "map", settings["map"]))
-        settings = settings | {"map": file, "size": file.size, "origin": file.origin}
+        resolution = settings.get("map_resolution")
+        resolution = None if resolution is None else checks.positive("map_resolution", resolution)
+        size = file.resolved(None, resolution).size if resolution else file.size
+        settings = settings | {"map": file, "size": size, "origin": file.origin}
     domain = Domain(**{key: settings[key] for key in ("size", "origin") if key in settings})
     for name in [name for name in settings if name.endswith("start") or name == "goal"]:
         everywhere = settings[name] == "everywhere"
         settings[name] = None if everywhere else _shape(name, settings[name], folder, domain)
-    if "hazards" in settings:
-        listed = enumerate(settings["hazards"])
-        settings["hazards"] = [_shape(f"hazards[{k}]", each, folder, domain) for k, each in listed]
+    if isinstance(settings.get("target"), str):
+        settings["target"] = text.file_beside(folder, "target", settings["target"])
+    for name in ("hazards", "target"):
+        if isinstance(listed := settings.get(name), list) and (
+            name == "hazards" or dict in map(type, listed)
+        ):
+            settings[name] = [_shape(f"{name}[{k}]", each, folder, domain) for k, each in enumerate(listed)]
     return settings
 
 

@@ -25,10 +25,10 @@ def check(scenario: "Scenario") -> None:
     catalogue.check(Dynamics() if stored else scenario.dynamics, _own_limits(scenario))
 
 
-def model_of(scenario: "Scenario", limits: Limits, dt: float) -> Model | None:
+def model_of(scenario: "Scenario", limits: Limits, dt: float, tight: bool) -> Model | None:
     size = scenario.agent_radius or _POINT * scenario.units.length
     motion = scenario.domain.frame, limits, dt, size, scenario.groups[0].diffusion
-    return catalogue.model_of(scenario.dynamics, _own_limits(scenario), *motion)
+    return catalogue.model_of(scenario.dynamics, _own_limits(scenario), *motion, tight)
 
 
 def _own_limits(scenario: "Scenario") -> catalogue.OwnLimits:

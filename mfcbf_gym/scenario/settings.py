@@ -8,13 +8,14 @@ from collections.abc import Iterator
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 from mfcbf_gym import checks
-from mfcbf_gym.geometry import maps, shapes
+from mfcbf_gym.checks import Array
+from mfcbf_gym.geometry import clearance, maps, shapes
 from mfcbf_gym.geometry.domain import Domain
 from mfcbf_gym.geometry.floor import Floor, free_floor
 from mfcbf_gym.geometry.shapes import MOST_HAZARDS, Disk, Hazard, Mask, Point
 from mfcbf_gym.safety.estimation import kalman
 from mfcbf_gym.safety.risk import tuning
-from mfcbf_gym.scenario import defaults, robots, versions
+from mfcbf_gym.scenario import defaults, layouts, robots, versions
 from mfcbf_gym.scenario.filtering import FilterSettings
 from mfcbf_gym.swarm.dynamics.limits import Limits
 from mfcbf_gym.swarm.dynamics.own import Dynamics
@@ -29,6 +30,7 @@ MOST_ELONGATION = 10_000  # of a site. Smoothing along a thinner one would take 
 AGENT_KEYS = {"count": "n_agents"} | {key: key for key in ("diffusion", "max_speed", "start")}  # in a file
 UNSET: Any = ...  # left to `defaults`
 _PERFECT = Sensing()
+_TIGHT = 1.2, 1.9  # the width of a tight passage, in bodies
 KINDS: dict[str, type["Scenario"]] = {}  # our tasks' settings, by the task's name
 
 
@@ -64,6 +66,8 @@ class Scenario:
     forms: ClassVar[tuple[str, ...]] = ("agents", "field", "density")
     has_goals: ClassVar[bool] = False  # whether each agent has one of its own
     spacing: ClassVar[float] = 2.0  # the least between two starts, in radii
+    optional: ClassVar[tuple[str, ...]] = ("layout", *Sensing._fields)  # stored only where they are set
+    loose_keys: ClassVar[tuple[str, ...]] = ()  # the task's own settings that a file has outside its tables
     needs_version_2: ClassVar[tuple[str, ...]] = ()  # of the task's own settings
     conventions: ClassVar[versions.Conventions]  # an instance's, from its version
     derived: ClassVar[tuple[str, ...]]  # an instance's settings that follow from its site
@@ -72,8 +76,12 @@ class Scenario:
     version: int = UNSET  # 1: the paper's defaults; 2: the site's own. A map or an origin implies 2
     size: Point = UNSET
     origin: Point | None = None  # the lower-left corner; without it the domain is centred on 0
-    map: Mask | str | os.PathLike[str] | None = None  # a ROS map's YAML file, which is read into a Mask
+    map: Mask | str | os.PathLike[str] | None = None  # a ROS map's YAML file or a MovingAI .map
+    map_resolution: float | None = dataclasses.field(
+        default=None, compare=False
+    )  # a .map's cell; 1 by default
     unknown: Literal["hazard", "free"] | None = dataclasses.field(default=None, compare=False)  # of the map
+    layout: Literal["rooms", "warehouse", "posts"] | None = None  # a new floor plan at each reset
     boundary: Literal["periodic", "walls"] = UNSET
     horizon: float = UNSET
     diffusion: float = UNSET  # D; where there are leaders, the followers' alone
@@ -124,6 +132,8 @@ class Scenario:
             self.check()
             self.check_reach()
         self.settle("derived", tuple(derived))
+        if self.layout:
+            layouts.cells_of(self)  # which refuses too small a site
         if self.map_file:
             if self.unknown is None:
                 self.map_file.warn_of_grey(self.floor)
@@ -143,9 +153,14 @@ class Scenario:
                 f"version cannot be changed: this scenario has version {self.version}'s defaults"
             )
         kept = self.settings() | dict.fromkeys(self.derived, UNSET)
-        if "map" not in settings and self.map_file and (self.map or self.unknown or "unknown" in settings):
-            kept |= {"map": self.map_file, "unknown": self.unknown}
-        if settings.get("map") is not None:
+        reading = {"unknown": self.unknown, "map_resolution": self.map_resolution}
+        if (
+            "map" not in settings
+            and self.map_file
+            and (self.map or self.unknown or settings.keys() & reading)
+        ):
+            kept |= {"map": self.map_file} | reading
+        if settings.get("map") is not None or settings.get("map_resolution") is not None:
             kept |= {"size": UNSET, "origin": None}
         if settings.get("dynamics", self.dynamics) != self.dynamics:
             kept |= dict.fromkeys(robots.LIMITS)
@@ -179,7 +194,7 @@ class Scenario:
         return built
 
     def settings(self) -> dict[str, Any]:
-        """Return all that describes the scenario. `unknown` has done its work on `map`."""
+        """Return all that describes the scenario. `unknown` and `map_resolution` are part of `map`."""
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self) if field.compare}
 
     @property
@@ -192,6 +207,10 @@ class Scenario:
 
     @property
     def goal_shape(self) -> Hazard | None:
+        return None
+
+    def target_on(self, shape: tuple[int, int]) -> Array | None:
+        """Return the mean weight in each cell of the density to reach, if that is not uniform."""
         return None
 
     @property
@@ -221,17 +240,28 @@ class Scenario:
     def reset_options(self) -> list[str]:
         return ["hazards", *(group.name for group in self.groups), *["goals"] * self.has_goals]
 
-    def robots(self, dt: float, max_speed: float) -> tuple[Model | None, Kinematics]:
-        """Return the controlled agents' model, or None for a single integrator, and their kinematics."""
+    def robots(self, dt: float, max_speed: float, *, usual: bool = False) -> tuple[Model | None, Kinematics]:
+        """Return the controlled agents' model, or None for a single integrator, and their kinematics.
+
+        The `usual` ones are those of a site with no tight passage. Starts are drawn with them.
+        """
         limits = self.limits(max_speed)[0]
-        model = robots.model_of(self, limits, dt)
+        model = robots.model_of(self, limits, dt, not usual and self.is_tight)
         if model is None:
             return None, direct(limits, self.agent_radius)
         return model, model.kinematics(self.agent_radius, self.groups[0].diffusion)
 
-    def all_kinematics(self, dt: float, max_speed: float) -> list[Kinematics]:
+    @property
+    def is_tight(self) -> bool:
+        """Whether unicycles that navigate have passages which they could pass only with a shorter offset."""
+        if not (self.has_goals and self.dynamics == "unicycle" and not self.layout):
+            return False
+        widths = (each * self.agent_radius for each in _TIGHT)
+        return clearance.has_passages_between(self.floor, self.still_hazards, *widths)
+
+    def all_kinematics(self, dt: float, max_speed: float, *, usual: bool = False) -> list[Kinematics]:
         """Return each population's."""
-        return [self.robots(dt, max_speed)[1], *map(direct, self.limits(max_speed)[1:])]
+        return [self.robots(dt, max_speed, usual=usual)[1], *map(direct, self.limits(max_speed)[1:])]
 
     def check_form(self, form: str) -> None:
         if form not in self.forms:
@@ -250,7 +280,7 @@ class Scenario:
     def units(self) -> Units:
         if not self.conventions.derives_defaults or self.max_speed is None:
             return Units(1.0, 1.0)
-        length = math.sqrt(self.floor.area) / defaults.PAPER_SIDE
+        length = math.sqrt(self.domain.area if self.layout else self.floor.area) / defaults.PAPER_SIDE
         return Units(length, length / self.max_speed)
 
     @property
@@ -262,11 +292,17 @@ class Scenario:
         """Those that are the same in every episode and at all times, so that agents can plan round them."""
         return tuple(hazard for hazard in self.fixed_hazards if not shapes.moves(hazard))
 
-    def with_layout(self, hazards: tuple[Hazard, ...]) -> Self:
+    def with_hazards(self, hazards: tuple[Hazard, ...]) -> Self:
         """Return a copy that has these hazards, and derives nothing from them."""
         other = copy.copy(self)
         other.settle("hazards", hazards)
         other.settle("n_hazards", len(hazards))
+        return other
+
+    def with_layout(self, layout: Mask) -> Self:
+        """Return a copy that has one episode's floor plan as its map."""
+        other = copy.copy(self)
+        other.settle("map", layout)
         return other
 
     def with_map(self, hazards: tuple[Hazard, ...]) -> tuple[Hazard, ...]:
@@ -291,13 +327,17 @@ class Scenario:
         """Return each population's limit under the risk filter."""
         return (Limits(max_speed, max_speed, self.conventions.round_speed_limit),)
 
-    def safety_margins(self, dt: float, max_speed: float, sensing: Sensing = _PERFECT) -> list[float]:
+    def safety_margins(
+        self, dt: float, max_speed: float, sensing: Sensing = _PERFECT, *, usual: bool = False
+    ) -> list[float]:
         """Return how far from the hazards the risk filter keeps each population's bodies.
 
         Starts are drawn with the margins of perfect sensing, so that sensing changes none.
         """
         margins = []
-        for group, kinematics in zip(self.groups, self.all_kinematics(dt, max_speed), strict=True):
+        for group, kinematics in zip(
+            self.groups, self.all_kinematics(dt, max_speed, usual=usual), strict=True
+        ):
             motion = group.diffusion, dt, kinematics
             k = tuning.moving_steepness(self.typical_hazards, self.domain, *motion)
             variance = kalman.usual_variance(sensing, *motion)
@@ -331,16 +371,19 @@ class Scenario:
             checks.choice("unknown", self.unknown, maps.UNKNOWN)
             if self.map is None or isinstance(self.map, Mask):
                 raise ValueError("unknown applies only to a map that is read from its YAML file")
+        self.check_numbers("map_resolution", positive=True, optional=True)
+        if self.map_resolution is not None and (self.map is None or isinstance(self.map, Mask)):
+            raise ValueError("map_resolution applies only to a map that is read from a MovingAI .map file")
         if isinstance(self.map, Mask):
             (x, y), (width, height) = self.map.center, self.map.size
             plan = maps.Map(self.map.size, (x - width / 2, y - height / 2), self.map)
         elif isinstance(self.map, (str, os.PathLike, maps.MapFile)):
             file = self.map if isinstance(self.map, maps.MapFile) else maps.read_map_file(self.map)
             self.settle("map_file", file)
-            plan = file.resolved(self.unknown)
+            plan = file.resolved(self.unknown, self.map_resolution)
         elif self.map is not None:
             raise ValueError(
-                f"map must be the path of a ROS map's YAML file, or a Mask, got {self.map!r:.40}"
+                f"map must be the path of a ROS map's YAML file or of a .map, or a Mask, got {self.map!r:.40}"
             )
         elif self.size is UNSET:
             raise ValueError("size or map is required in version 2, where no default has a unit")
@@ -376,6 +419,8 @@ class Scenario:
         if self.hazards is not None:
             self.settle("hazards", self.checked_hazards(self.hazards))
             self.settle("n_hazards", len(self.hazards))
+        if self.layout is not None:
+            layouts.check(self)
         if isinstance(self.filter, dict):
             self.settle("filter", FilterSettings.from_options(self.filter))
         if not isinstance(self.filter, FilterSettings):

@@ -19,8 +19,8 @@ class Conventions(NamedTuple):
 
 
 def resolve(scenario: "Scenario") -> tuple[int, Conventions]:
-    """Return the version and its conventions. It is 1 unless a map, an origin or the task needs 2."""
-    placed = [name for name in ("map", "origin") if getattr(scenario, name) is not None]
+    """Return the version and its conventions. It is 1 unless a setting or the task needs 2."""
+    placed = [name for name in ("map", "origin", "layout") if getattr(scenario, name) is not None]
     needing = placed + [scenario.task] * (not scenario.paper)
     given = 1 + bool(needing) if scenario.version is ... else scenario.version
     version = checks.count("version", given, high=VERSION)

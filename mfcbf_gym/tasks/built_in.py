@@ -15,7 +15,7 @@ from mfcbf_gym.tasks.task import State, Task, measure, write_own_rewards
 class BuiltInTask(Task):
     """A stage runs compiled unless a subclass overrides a method of it."""
 
-    reward_slope = 0.5  # the reward's change for each unit of the task's one measure
+    reward_slope = 0.5  # the reward's change for each unit of the task's first measure
 
     def compiled_stages(self, world: World, form: str) -> tuple[Any, Any]:
         self._world = world
@@ -33,10 +33,10 @@ class BuiltInTask(Task):
         return velocities.T
 
     def measure(self, state: State) -> Mapping[str, float]:
-        return {self.compiled_measures[0]: self._scores(state)[1]}
+        return dict(zip(self.measures_of(self.scenario), self._scores(state)[1:], strict=True))
 
     def reward(self, state: State, measures: Mapping[str, float]) -> float:
-        reward, usual = self._scores(state)
+        reward, usual, *_ = self._scores(state)
         return reward + self.reward_slope * (measures[self.compiled_measures[0]] - usual)
 
     def own_rewards(self, state: State) -> Array:
@@ -48,7 +48,7 @@ class BuiltInTask(Task):
         return self._metric
 
     def _scores(self, state: State) -> list[float]:
-        scores = np.empty(2)
+        scores = np.empty(1 + len(self.measures_of(self.scenario)))
         measure(self._metric, self._world_at(state), scores)
         return scores.tolist()
 

@@ -61,7 +61,9 @@ class Checked:
 
     def measures(self, state: State) -> dict[str, float]:
         given = _named(self._name("measure"), self._task.measure(state), SHARED_INFO)
-        if not given.keys() >= set(self._task.compiled_measures):  # a subclass keeps its base's keys
+        if not given.keys() >= set(
+            self._task.measures_of(self._task.scenario)
+        ):  # a subclass keeps its base's keys
             given = {**built_in_base(type(self._task)).measure(self._task, state), **given}
         return {key: _number(f"{key} in {self._result('measure')}", value) for key, value in given.items()}
 

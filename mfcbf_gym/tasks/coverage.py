@@ -9,7 +9,7 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, in_python, inlined, kernel, on_demand
-from mfcbf_gym.geometry import grids, mesh, region
+from mfcbf_gym.geometry import grids, mesh, region, shares, targets
 from mfcbf_gym.geometry.shapes import Disk, Hazard, moves
 from mfcbf_gym.scenario import defaults
 from mfcbf_gym.scenario.settings import AGENT_KEYS, UNSET, Scenario
@@ -19,6 +19,8 @@ from mfcbf_gym.tasks.built_in import BuiltInTask
 from mfcbf_gym.tasks.task import Column, measure, write_own_rewards
 
 BANDWIDTH = 0.5  # of `coverage_error`, in the paper's unit of length
+_CHECKED_CELLS = 256
+_COVERED = "target lies wholly in hazards, or off the floor, which leaves the agents no place"
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -27,13 +29,45 @@ class CoverageScenario(Scenario):
     paper: ClassVar[dict[str, Any]] = defaults.PAPER_SWARM | {"start": Disk((0.0, 0.0), 1.0)}
     tables: ClassVar[dict[str, dict[str, str]]] = {"agents": AGENT_KEYS}
     starts: ClassVar[tuple[str, ...]] = ("start",)
+    optional: ClassVar[tuple[str, ...]] = (*Scenario.optional, "target")
+    loose_keys: ClassVar[tuple[str, ...]] = ("target",)
 
     n_agents: int = 720
     start: Hazard | None = UNSET  # agents start uniformly in this shape; None is everywhere
+    target: Any = (
+        None  # the density to reach: an array indexed [x, y], a picture or shapes; uniform by default
+    )
+
+    def check(self) -> None:
+        super().check()
+        if self.target is not None:
+            self.settle("target", targets.as_target(self.target, self.domain))
+            self.target_among(self.still_hazards, (_CHECKED_CELLS,) * 2)
+
+    def target_on(self, shape: tuple[int, int]) -> Array | None:
+        return self.target and targets.on_grid(self.target, self.domain.frame, shape)
+
+    def target_among(self, hazards: tuple[Hazard, ...], shape: tuple[int, int]) -> Array:
+        """Return the target's mass in each cell, once it is cut to the floor among still hazards."""
+        if self.conventions.has_floor:
+            floor = self.floor_among(hazards).pixels
+            weights = self.target_on(floor.shape)
+            masses = shares.of_pixels(floor if weights is None else weights * floor, shape)
+        else:
+            fine = (
+                shape[0] * max(_CHECKED_CELLS // shape[0], 1),
+                shape[1] * max(_CHECKED_CELLS // shape[1], 1),
+            )
+            free = 1 - region.covered(region.pack(self.domain.frame, hazards), fine)
+            weights = self.target_on(fine)
+            masses = shares.of_pixels(free if weights is None else weights * free * (free > 0.99), shape)
+        if not masses.any():
+            raise ValueError(_COVERED)
+        return masses / masses.sum()
 
 
 class Coverage(BuiltInTask):
-    """Spread a noisy swarm evenly over the area that is free of hazards. See `CoverageEnv`."""
+    """Spread a noisy swarm evenly, or to a target density, over the free area. See `CoverageEnv`."""
 
     scenario_type = CoverageScenario
     compiled_measures = ("coverage_error",)
@@ -49,10 +83,12 @@ class Coverage(BuiltInTask):
             cells = 0 if form == "agents" else scenario.observation_grid
             raster = region.fine_raster(world.hazards, shape, cells, bool(moving))
             points = grids.centers(world.frame, (raster.x.shape[1], raster.y.shape[1]))
-            everywhere = grids.deposit(world.frame, points, np.ones(points.shape[1]), shape)
+            target = scenario.target_on((raster.x.shape[1], raster.y.shape[1]))
+            weights = np.ones(points.shape[1]) if target is None else target.ravel() / target.mean()
+            everywhere = grids.deposit(world.frame, points, weights, shape)
             along, across = grids.smoothers(world.frame, shape, BANDWIDTH)
             exact = along.astype(float), across.astype(float)
-            free = bool(moving), raster, points, everywhere
+            free = bool(moving), raster, points, weights, everywhere
             metric: Any = _OnDomain(along, across, np.empty(shape), *free, exact)
             in_python(_aim_on_domain)(metric, 0.0)
         else:  # at a bandwidth no less than the spacing of evenly spread agents
@@ -60,7 +96,9 @@ class Coverage(BuiltInTask):
             bandwidth = max(BANDWIDTH * scenario.units.length, spacing)
             graph, smoother = mesh.smoothing_on(scenario.floor_among(self.hazards), bandwidth)
             shapes = region.pack(world.frame, moving)
-            metric = _OnFloor(smoother, np.empty(graph.shares.size), shapes, graph.centers, graph.shares)
+            target = scenario.target_on(graph.nodes.shape)
+            masses = graph.shares if target is None else mesh.summed(graph, target)
+            metric = _OnFloor(smoother, np.empty(masses.size), shapes, graph.centers, masses, target is None)
             in_python(_aim_on_floor)(metric, 0.0)
         return NoFollowers(), metric
 
@@ -68,30 +106,33 @@ class Coverage(BuiltInTask):
 class _OnDomain(Record):
     along: Array  # the matrices that smooth a grid
     across: Array
-    target: Array  # the uniform masses on the free area, smoothed
+    target: Array  # the target's masses on the free area, smoothed
     moving: bool
     raster: region.Raster  # of the hazards, on a finer grid
     points: Array  # that grid's centres
-    everywhere: Array  # a mass of 1 at each, deposited
+    weights: Array  # the target's at each, with a mean of 1
+    everywhere: Array  # those, deposited
     exact: tuple[Array, Array]  # the matrices in double precision
 
 
 @kernel
 def _free_masses(metric: _OnDomain, t: float) -> Array:
-    """Return the uniform masses on the free area. Only the fine cells that are covered need a deposit."""
+    """Return the target's masses on the free area. Only the fine cells that are covered need a deposit."""
     danger, found = region.covered_at(metric.raster, t).ravel(), 0
     taken = np.empty(danger.size + 1, np.uint32)
     for cell in range(danger.size):
         taken[np.uint64(found)] = cell
         found += danger[cell] > 0
-    points, shares, total = np.empty((2, found)), np.empty(found), float(danger.size)
+    points, covered, total = np.empty((2, found)), np.empty(found), float(danger.size)
     for k in range(found):
         points[0, k], points[1, k] = metric.points[0, taken[k]], metric.points[1, taken[k]]
-        shares[k] = danger[taken[k]]
-        total -= shares[k]
+        covered[k] = danger[taken[k]] * metric.weights[taken[k]]
+        total -= covered[k]
     if total < 1e-6:
-        raise ValueError("hazards cover the whole domain, which leaves the agents no place")
-    free = grids.deposit(metric.raster.region.frame, points, shares, metric.target.shape)
+        raise ValueError(
+            "hazards cover the whole domain, or all of the target, which leaves the agents no place"
+        )
+    free = grids.deposit(metric.raster.region.frame, points, covered, metric.target.shape)
     for i in range(free.shape[0]):
         for j in range(free.shape[1]):
             free[i, j] = (metric.everywhere[i, j] - free[i, j]) / total
@@ -135,10 +176,11 @@ def _own_on_domain(metric: _OnDomain, world: World, out: Array) -> None:
 
 class _OnFloor(Record):
     smoother: mesh.Smoother
-    target: Array  # the uniform masses on the nodes that no moving hazard covers
+    target: Array  # the target's masses on the nodes that no moving hazard covers
     moving: region.Region
     centers: Array  # of the nodes
-    shares: Array
+    shares: Array  # of the target, with no moving hazard
+    uniform: bool
 
 
 @on_demand
@@ -146,7 +188,9 @@ def _aim_on_floor(metric: _OnFloor, t: float) -> None:
     free = metric.shares * ~region.inside(metric.moving, metric.centers, t)
     total = free.sum()
     if total == 0:
-        raise ValueError("hazards cover the whole domain, which leaves the agents no place")
+        raise ValueError(
+            "hazards cover the whole domain, or all of the target, which leaves the agents no place"
+        )
     metric.target[:] = free / total
 
 
@@ -171,5 +215,6 @@ def _measure_on_floor(metric: _OnFloor, world: World, out: Array) -> None:
 def _own_on_floor(metric: _OnFloor, world: World, out: Array) -> None:
     nodes, target = mesh.nodes_at(world.frame, metric.smoother.nodes, world.agents.positions), metric.target
     mass = mesh.smooth(metric.smoother, mesh.deposit(nodes, world.agents.weights, target.size))
+    target = target if metric.uniform else mesh.smooth(metric.smoother, target)
     for i, node in enumerate(nodes):
         out[i] = target[node] / (target[node] + max(mass[node], 1e-300)) if node >= 0 else 0.0

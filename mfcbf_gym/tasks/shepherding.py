@@ -177,11 +177,11 @@ class Shepherding(BuiltInTask):
     def own_rewards_stage(self) -> Any:
         scenario, frame, length = self.scenario, self.scenario.domain.frame, self.scenario.units.length
         if scenario.flock:
-            return _PushOnFlock(*scenario.focus, 1e-12 * length, scenario.flock)
+            return _PushOnFlock(scenario.focus, 1e-12 * length, scenario.flock)
         shape = grids.shape_for(frame, defaults.PAPER_CELL * length)
         _, reach, mirrored = scenario.repulsion
         table = leader_repulsion.response_table(frame, reach, shape, mirrored)
-        return _PushOnMesh(*scenario.focus, 1e-12 * length, shape, table, mirrored)
+        return _PushOnMesh(scenario.focus, 1e-12 * length, shape, table, mirrored)
 
 
 class _Goal(Record):
@@ -227,8 +227,7 @@ def _measure(goal: _Goal, world: World, out: Array) -> None:
 class _Push(Record):
     """A leader's own part of the reward is (1 + p)/2, with p its mean push toward the middle of the goal."""
 
-    x: float
-    y: float
+    middle: Point
     nearest: float  # a follower that is nearer to the middle has no direction
 
 
@@ -248,7 +247,7 @@ def _goalward(push: _Push, world: World) -> Array:
     points = world.followers.positions
     directions = np.empty(points.shape)
     for i in range(points.shape[1]):
-        dx, dy = shortest(world.frame, push.x - points[0, i], push.y - points[1, i])
+        dx, dy = shortest(world.frame, push.middle[0] - points[0, i], push.middle[1] - points[1, i])
         scale = points.shape[1] * max(math.sqrt(dx * dx + dy * dy), push.nearest)
         directions[0, i], directions[1, i] = dx / scale, dy / scale
     return directions

@@ -104,6 +104,22 @@ class Task:
         """Return the object that the stage `write_own_rewards` takes, in place of the NumPy method."""
         return TaskDefault()
 
+    def new_goals_stage(self, world: World, rng: np.random.Generator) -> Any:
+        """Return the object that the stage `renew_goals` takes. It is asked before `compiled_stages`."""
+        return TaskDefault()
+
+    def summary(self) -> Mapping[str, float]:
+        """Return a benchmark's figures of the whole episode."""
+        return {}
+
+    @classmethod
+    def measures_of(cls, scenario: Any) -> tuple[str, ...]:
+        return cls.compiled_measures
+
+    @classmethod
+    def columns_of(cls, scenario: Any) -> tuple[Column, ...]:
+        return cls.table_columns
+
     @classmethod
     def fixed_channels(cls, scenario: Any, cells: int) -> Mapping[str, Array]:
         """Return the grids that a field's observation has after the hazards'."""
@@ -125,8 +141,19 @@ def write_own_rewards(source: object, world: World, out: Array) -> None:
     """Write each agent's own part of the reward, or NaN if the task gives none."""
 
 
+@stage
+def renew_goals(source: object, world: World) -> None:
+    """Give the agents that have arrived their next goals."""
+
+
 class TaskDefault(Record):
-    """`Task`'s own `terminated` and `own_rewards`, compiled."""
+    """What a task does that says nothing of termination, of own rewards or of new goals."""
+
+
+@renew_goals.register(TaskDefault)
+@kernel
+def _keep(source: TaskDefault, world: World) -> None:
+    pass
 
 
 @has_terminated.register(TaskDefault)

@@ -22,7 +22,6 @@ from mfcbf_gym.wrappers import (
     VectorSafetyFilterWrapper,
     to_multiagent,
     to_pettingzoo,
-    to_torchrl,
 )
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -214,7 +213,6 @@ def test_the_vector_env_is_itself_again_outside_the_adapter():
         (lambda: to_multiagent(batched()), ValueError, "cannot lie over"),
         (lambda: batched().state(), gym.error.ResetNeeded, "reset"),
         (lambda: batched().step(np.zeros((3, 24))), ValueError, "actions must have shape"),
-        (lambda: to_torchrl(batched(autoreset_mode="SameStep").env), ValueError, "autoreset_mode"),
     ],
 )
 def test_what_cannot_work_is_refused_by_name(make_one, error, message):
@@ -239,13 +237,15 @@ def test_a_leaders_push_by_the_direct_sum_is_that_by_fourier_transform(periodic,
 def test_torchrl_accepts_the_env_and_collects_over_the_ends_of_episodes():
     """In a process of its own, since a filter's flags change type once TorchRL is imported."""
     code = f"""
-import gymnasium as gym, numpy as np, torch
+import gymnasium as gym, numpy as np, pytest
 from torchrl.envs.utils import check_env_specs
 from mfcbf_gym.wrappers import VectorSafetyFilterWrapper, to_multiagent, to_torchrl
 
 def envs():
     return VectorSafetyFilterWrapper(gym.make_vec("mfcbf/Navigation-v0", 3, horizon=0.12, **{ROOM}))
 
+with pytest.raises(ValueError, match="autoreset_mode"):
+    to_torchrl(gym.make_vec("mfcbf/Navigation-v0", 1, autoreset_mode="SameStep"))
 check_env_specs(to_torchrl(envs(), lidar=8))
 env, twin = to_torchrl(envs(), lidar=8), to_multiagent(envs(), lidar=8)
 env.set_seed(4)

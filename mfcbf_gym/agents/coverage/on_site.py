@@ -14,7 +14,7 @@ from mfcbf_gym.agents.base import Agent
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.envs.observations import masses, observed_hazards
-from mfcbf_gym.geometry import grids, mesh, paths, region
+from mfcbf_gym.geometry import clearance, grids, mesh, paths, region
 from mfcbf_gym.geometry.shapes import Disk
 from mfcbf_gym.safety.estimation import kalman
 from mfcbf_gym.safety.risk import tuning
@@ -36,7 +36,10 @@ class FloorCoverage(Agent):
         super().__init__(env)
         scenario, form = self._scenario, self._form
         dt, kinematics = form.timing.dt, form.kinematics
-        spacing = math.sqrt(scenario.floor.area / (form.observation_grid**2 or scenario.groups[0].size))
+        weights, area = scenario.target_on(clearance.working_shape(scenario.floor)), scenario.floor.area
+        if weights is not None and not form.observation_grid:  # the area that the target's mass is spread on
+            area = min(area, self._domain.area * weights.mean() ** 2 / np.mean(weights**2))
+        spacing = math.sqrt(area / (form.observation_grid**2 or scenario.groups[0].size))
         motion = scenario.diffusion, dt, kinematics
         variance = kalman.usual_variance(scenario.sensing, *motion)
         margin = tuning.safety_margin(tuning.steepness(*motion), *motion, variance)
@@ -50,6 +53,11 @@ class FloorCoverage(Agent):
             GAIN * form.max_speed / spacing, _LARGEST_STEP / (form.step_time + 2 * scenario.delay)
         )
         self._boundaries = paths.outline_for_paths(self._frame, scenario.still_hazards, dt)
+        self._wanted = graph.shares
+        if weights is not None:  # what lies within the safety margin goes to the nearest node
+            pixels = grids.centers(self._frame, weights.shape)
+            on_floor = weights.ravel() * scenario.floor.holds(pixels)
+            self._wanted = np.bincount(self._map.nodes_near(pixels), on_floor, graph.shares.size)
         self._solver: Any = None
         self._last_target: tuple[bytes | None, Array] = None, graph.shares
 
@@ -106,7 +114,7 @@ class FloorCoverage(Agent):
                 taken = region.inside(disks, graph.centers, 0.0)
             else:
                 taken = observed.ravel()[grids.cells_of(self._frame, observed.shape, graph.centers)] > 0.9
-            free = graph.shares * (1.001 - taken)
+            free = self._wanted * (1.001 - taken)
             self._last_target = observed.tobytes(), mesh.smooth(self._smoothing, free / free.sum())
         return self._last_target[1]
 

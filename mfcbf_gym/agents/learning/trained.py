@@ -76,6 +76,8 @@ def _missing(form: str, trained_on: Scenario, given_form: str, given: Scenario) 
     for name in ("dynamics",) if form == "agents" else ("observation_grid", "action_grid"):
         if getattr(trained_on, name) != getattr(given, name):
             return f"{name}={getattr(trained_on, name)}"
+    if bool(had := getattr(trained_on, "target", None)) != bool(getattr(given, "target", None)):
+        return "a target" if had else "no target, since it was trained for the uniform density"
     if form == "agents" and bool(trained_on.agent_radius) != bool(given.agent_radius):
         return "an agent_radius" if trained_on.agent_radius else "agent_radius=0"
     return None

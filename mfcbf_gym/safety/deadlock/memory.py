@@ -58,8 +58,15 @@ class Memory(Record):
     pause: Array  # the steps that it waits after it was pushed back in a queue
 
 
+@inlined
+def steps_to_pass(kinematics: Kinematics, dt: float) -> float:
+    """Return the steps in which a robot can leave its place, whichever way it must go."""
+    agility = kinematics.limits.speed * min(kinematics.sideways or 1.0, 1.0)
+    return (_PATIENCE * kinematics.radius / agility + kinematics.lag) / dt + 2
+
+
 def new_memory(frame: Frame, kinematics: Kinematics, dt: float, size: int) -> Memory:
-    patience = (_PATIENCE * kinematics.radius / kinematics.agility + kinematics.lag) / dt + 2
+    patience = steps_to_pass(kinematics, dt)
     arrays = {name: np.zeros(size) for name, kind in Memory.__annotations__.items() if kind is Array}
     arrays |= {name: np.zeros((2, size)) for name in ("points", "directions", "goals")}
     arrays |= {name: np.zeros(size, bool) for name in ("goal_known", "goal_final", "stuck", "queueing")}

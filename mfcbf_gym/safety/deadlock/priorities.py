@@ -8,7 +8,7 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel
-from mfcbf_gym.safety.deadlock.memory import SLOW, Memory
+from mfcbf_gym.safety.deadlock.memory import SLOW, Memory, steps_to_pass
 from mfcbf_gym.safety.deadlock.queueing import AHEAD
 from mfcbf_gym.safety.risk import constraints as cs
 from mfcbf_gym.safety.risk.constraints import UNCONSTRAINED, Constraints, along, rows_of, violation
@@ -119,7 +119,7 @@ def give_way(
         if in_line or (pusher >= 0 and places[pusher] == AHEAD):  # back up, and do not rush forward again
             vx, vy = nearest(kinematics, state, constraints, bounds, i, x, y)
             if vx * memory.directions[0, i] + vy * memory.directions[1, i] < -1e-6 * kinematics.limits.speed:
-                memory.pause[i], memory.queueing[i] = memory.patience, True
+                memory.pause[i], memory.queueing[i] = steps_to_pass(kinematics, memory.dt), True
             velocities[0, i], velocities[1, i] = vx, vy
         elif pusher >= 0:
             dx, dy = _aside(constraints, pusher, velocities, i)

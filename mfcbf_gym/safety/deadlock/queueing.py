@@ -97,7 +97,9 @@ def _place(memory: Memory, constraints: Constraints, row: int, i: int, courses: 
 def _count_idle_step(memory: Memory, i: int, rests: bool) -> None:
     progress, radius = memory.progress[i], memory.kinematics.radius
     memory.idle[i] += 1
-    memory.progress_at_last_gain[i] = min(memory.progress_at_last_gain[i], progress + 2 * radius)
+    gained = progress - memory.progress_at_last_gain[i]
+    crawl = min(max(gained, 0.0), radius / (_IDLE * memory.patience))  # which does not count as getting on
+    memory.progress_at_last_gain[i] = min(memory.progress_at_last_gain[i] + crawl, progress + 2 * radius)
     if rests or progress > memory.progress_at_last_gain[i] + radius:
         memory.idle[i], memory.progress_at_last_gain[i] = 0, progress
 

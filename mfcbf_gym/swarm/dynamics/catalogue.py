@@ -37,8 +37,12 @@ def model_of(
     dt: float,
     radius: float,
     diffusion: float,
+    tight: bool = False,
 ) -> Model | None:
-    """Return None for a single integrator. By default a robot can stop in r/4, and turn in 2.5 r."""
+    """Return None for a single integrator. By default a robot can stop in r/4, and turn in 2.5 r.
+
+    On a `tight` site a unicycle is steered by a point nearer to its axle.
+    """
     speed = limits.speed
     if isinstance(dynamics, Dynamics):
         return OwnModel(dynamics, frame, limits, dt)
@@ -46,7 +50,7 @@ def model_of(
         return double_integrator(frame, limits, own_limits["max_acceleration"] or 2 * speed**2 / radius, dt)
     if dynamics == "unicycle":
         turn_rate = own_limits["max_turn_rate"] or speed / (_TURNING_CIRCLE * radius)
-        return unicycle(frame, speed, turn_rate, dt, radius, diffusion)
+        return unicycle(frame, speed, turn_rate, dt, radius, diffusion, tight)
     if dynamics != "single_integrator":
         raise ValueError(f"dynamics is {dynamics}, which no file or text may import; pass an instance of it")
     return None

@@ -18,6 +18,7 @@ from mfcbf_gym.swarm.particles import Population, displace
 
 _SHARPEST = math.pi / 4  # of the turns in one step that the filter counts on
 _AHEAD = 0.4  # ℓ, in radii
+_AHEAD_IN_TIGHT_PASSAGES = 0.1
 _NOISE = 19.0  # ℓ is at least the safety margin that noise needs at a sideways speed of ℓ·ω: 19·D/(ℓ·ω)
 
 
@@ -47,10 +48,17 @@ class Unicycle(Record):
 
 
 def unicycle(
-    frame: Frame, speed: float, turn_rate: float, dt: float, size: float, diffusion: float
+    frame: Frame,
+    speed: float,
+    turn_rate: float,
+    dt: float,
+    size: float,
+    diffusion: float,
+    tight: bool = False,
 ) -> Unicycle:
     """A short ℓ wastes little room. Beyond the turning circle's radius, a longer one gains nothing."""
-    offset = min(speed / turn_rate, max(_AHEAD * size, math.sqrt(_NOISE * diffusion / turn_rate)))
+    ahead = _AHEAD_IN_TIGHT_PASSAGES if tight else _AHEAD
+    offset = min(speed / turn_rate, max(ahead * size, math.sqrt(_NOISE * diffusion / turn_rate)))
     return Unicycle(frame, speed, turn_rate, dt, offset)
 
 

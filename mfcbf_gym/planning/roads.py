@@ -1,0 +1,78 @@
+"""A roadmap as a fleet's planner reads it: with its narrow passages, and the room that a robot takes."""
+
+import math
+
+import numpy as np
+
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import Constant, inlined
+from mfcbf_gym.geometry import obstacles
+from mfcbf_gym.geometry.domain import Domain, Frame
+from mfcbf_gym.geometry.shapes import Hazards
+from mfcbf_gym.planning.roadmap import Roadmap
+from mfcbf_gym.swarm.interaction.neighbours import offset
+
+
+class Roads(Constant):
+    """Lists for each node are in compressed rows."""
+
+    frame: Frame
+    lane: float  # the least distance between two robots
+    centers: Array
+    links: tuple[Array, Array, Array]  # each node's first, and each link's other node and length
+    directions: Array  # (2, links)
+    within_a_lane: tuple[Array, Array]  # the nodes at which another robot would be in the way of one at each
+    narrow: Array  # whether two robots cannot pass each other at each node
+    depths: Array  # how far each is from a place where they can
+    wall_costs: Array  # a factor: 1 in the open, and up to 2 beside a hazard or a wall
+
+
+def roads_of(roadmap: Roadmap, domain: Domain, hazards: Hazards, margin: float) -> Roads:
+    """`margin` is the least distance from a robot's steered point to a hazard."""
+    from scipy import sparse
+
+    centers, links, lane, size = roadmap.centers, roadmap.links(), 2 * margin, roadmap.centers.shape[1]
+    links.setdiag(0)
+    links.eliminate_zeros()
+    steps = domain.between(centers.repeat(np.diff(links.indptr), axis=1), centers[:, links.indices])
+    pairs = domain.tree(centers.T).query_pairs(lane, output_type="ndarray").T
+    near = sparse.coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (size, size))
+    near = (near + near.T + sparse.eye_array(size)).tocsr()
+    wide, depths = np.flatnonzero(roadmap.clearances(hazards, lane) >= lane), np.full(size, np.inf)
+    if wide.size:
+        depths = sparse.csgraph.dijkstra(links, indices=wide, min_only=True)
+    gaps = np.minimum(
+        obstacles.gaps_from(domain.frame, hazards, centers, lane), domain.to_walls(centers).min(axis=0)
+    )
+    return Roads(
+        frame=domain.frame,
+        lane=lane,
+        centers=centers,
+        links=(links.indptr.astype(np.int64), links.indices.astype(np.int64), links.data),
+        directions=np.ascontiguousarray(steps / links.data),
+        within_a_lane=(near.indptr.astype(np.int64), near.indices.astype(np.int64)),
+        narrow=depths > margin + roadmap.spacing,
+        depths=np.nan_to_num(depths, posinf=0.0),
+        wall_costs=1 + (2 - gaps / margin).clip(0, 1),
+    )
+
+
+@inlined
+def around(roads: Roads, node: int) -> Array:
+    starts, nodes = roads.within_a_lane
+    return nodes[starts[node] : starts[node + 1]]
+
+
+@inlined
+def distance(roads: Roads, one: int, other: int) -> float:
+    x, y = offset(roads.frame, roads.centers, one, other)
+    return math.sqrt(x * x + y * y)
+
+
+@inlined
+def step_of(roads: Roads, route: Array, k: int, end: int) -> tuple[float, float, float]:
+    """Return a route's direction at its k-th node, and the length of the step from there."""
+    first = max(min(k, end - 2), 0)
+    x, y = offset(roads.frame, roads.centers, route[min(first + 1, end - 1)], route[first])
+    length = math.sqrt(x * x + y * y)
+    return x / (length + 1e-300), y / (length + 1e-300), length

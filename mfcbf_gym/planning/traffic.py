@@ -1,0 +1,143 @@
+"""Routes for a fleet, which keep clear of oncoming traffic, of jams and of parked robots.
+
+Each route is a shortest path on a roadmap whose costs rise with the other routes' flow against it. So aisles
+become one-way lanes, as with the guide paths of Chen, Harabor, Li and Stuckey (2024).
+"""
+
+import heapq
+import math
+
+import numpy as np
+
+from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import Record, inlined, kernel
+from mfcbf_gym.planning.roads import Roads, around, distance, step_of
+
+# What a unit of length costs beside its own 1, for each robot or route within a lane's width.
+_PASSING = 0.2
+_ONCOMING, _ONCOMING_IN_NARROWS = 5.0, 10.0
+_PARKED, _PARKED_IN_NARROWS = 0.5, 30.0
+_WAITING = 1.0  # for the right of way
+_JAMMED = 15.0  # times the square of the share of its speed that it has lost
+_BETTER = 0.9  # of its present route's cost: a robot changes only to a cheaper one
+_MOST_ASIDE = 64  # nodes of a way out of another's lane
+
+
+class Plans(Record):
+    """What a fleet remembers. Arrays have a row a robot, but for the last two, which have one a node."""
+
+    routes: Array  # nodes, from `places` up to `ends`
+    places: Array
+    ends: Array
+    goals: Array  # the nodes that the routes were made for
+    speeds: Array  # of late, as shares of the top speed
+    parked: Array  # whether it is at its goal
+    waited: Array  # the rounds for which it has had to wait for a narrow passage
+    granted: Array  # the round since which it has had the right of way; −1 if it has not
+    asides: Array  # the nodes of its way out of another's lane
+    aside_ends: Array  # their number
+    flows: Array  # (nodes, 4): the routes that pass near, along +x, +y, −x and −y
+    standing: Array  # what the robots that stand near add to the cost
+
+
+def new_plans(roads: Roads, robots: int) -> Plans:
+    size = roads.narrow.size
+    routes, asides = (
+        np.zeros((robots, nodes), np.int32) for nodes in (8 * math.isqrt(size) + 8, _MOST_ASIDE)
+    )
+    (places, ends, waited, aside_ends), (goals, granted) = (
+        np.zeros((4, robots), np.int64),
+        np.full((2, robots), -1),
+    )
+    own = goals, np.ones(robots), np.zeros(robots, bool), waited, granted, asides, aside_ends
+    return Plans(routes, places, ends, *own, np.zeros((size, 4)), np.zeros(size))
+
+
+@kernel
+def _add_robot(roads: Roads, plans: Plans, i: int, node: int, sign: float, marks: Array) -> None:
+    """Add a robot and its route to the costs, or with a sign of −1 take them off."""
+    for near in around(roads, node):
+        if plans.parked[i]:
+            plans.standing[near] += sign * (_PARKED_IN_NARROWS if roads.narrow[near] else _PARKED)
+        else:
+            plans.standing[near] += sign * (
+                _WAITING if plans.waited[i] else _JAMMED * max(1 - plans.speeds[i], 0.0) ** 2
+            )
+    marks[-1] += 1
+    for k in range(plans.places[i], 0 if plans.parked[i] else plans.ends[i]):
+        x, y, _ = step_of(roads, plans.routes[i], k, plans.ends[i])
+        for near in around(roads, plans.routes[i, k]):
+            if marks[near] != marks[-1]:
+                marks[near] = marks[-1]
+                plans.flows[near, 2 * (x < 0)] += sign * abs(x)
+                plans.flows[near, 1 + 2 * (y < 0)] += sign * abs(y)
+
+
+@inlined
+def _cost(roads: Roads, plans: Plans, node: int, x: float, y: float) -> float:
+    """Return that of a unit of length along (x, y)."""
+    flows, weight = plans.flows, _ONCOMING_IN_NARROWS if roads.narrow[node] else _ONCOMING
+    oncoming = weight * (abs(x) * flows[node, 2 * (x > 0)] + abs(y) * flows[node, 1 + 2 * (y > 0)])
+    passing = _PASSING * (flows[node, 0] + flows[node, 1] + flows[node, 2] + flows[node, 3])
+    return roads.wall_costs[node] * (1 + max(oncoming + passing + plans.standing[node], 0.0))
+
+
+@inlined
+def _cost_of_route(roads: Roads, plans: Plans, i: int) -> float:
+    total = 0.0
+    for k in range(plans.places[i], plans.ends[i] - 1):
+        x, y, length = step_of(roads, plans.routes[i], k, plans.ends[i])
+        total += length * _cost(roads, plans, plans.routes[i, k + 1], x, y)
+    return total
+
+
+@kernel
+def _search(roads: Roads, plans: Plans, i: int, start: int, most: float) -> None:
+    """Take the route that A* finds, if it costs less than `most`; with no way, to the nearest node."""
+    (starts, others, lengths), goal, size = roads.links, plans.goals[i], roads.narrow.size
+    costs, before, done = np.full(size, np.inf), np.empty(size, np.int32), np.zeros(size, np.bool_)
+    heap, nearest, costs[start] = [(0.0, start)], start, 0.0
+    while heap and nearest != goal:
+        estimate, node = heapq.heappop(heap)
+        if estimate >= most:
+            return
+        if done[node]:
+            continue
+        done[node] = True
+        if node == goal or distance(roads, node, goal) < distance(roads, nearest, goal):
+            nearest = node
+        for link in range(starts[node], starts[node + 1]):
+            other, x, y = others[link], roads.directions[0, link], roads.directions[1, link]
+            if not done[other]:
+                cost = costs[node] + lengths[link] * _cost(roads, plans, other, x, y)
+                if cost < costs[other]:
+                    costs[other], before[other] = cost, node
+                    heapq.heappush(heap, (cost + distance(roads, other, goal), other))
+    backward = [nearest]
+    while backward[-1] != start:
+        backward.append(before[backward[-1]])
+    plans.places[i], plans.ends[i] = 0, min(len(backward), plans.routes.shape[1])
+    for k in range(plans.ends[i]):
+        plans.routes[i, k] = backward[-1 - k]
+
+
+@kernel
+def update_routes(roads: Roads, plans: Plans, nodes: Array, goals: Array, due: Array) -> None:
+    """Route the robots that have a new goal or have left their route, and offer those `due` a better one."""
+    marks = np.zeros(roads.narrow.size + 1, np.int64)  # the last route to add to each node, and their count
+    plans.flows[:], plans.standing[:] = 0.0, 0.0
+    for i in range(nodes.size):
+        _add_robot(roads, plans, i, nodes[i], 1.0, marks)
+    for i in range(nodes.size):
+        route, place, end = plans.routes[i], plans.places[i], plans.ends[i]
+        needs_one = goals[i] != plans.goals[i] or distance(roads, nodes[i], route[place]) > roads.lane
+        needs_one |= end == route.size and place > end // 2  # it was cut short
+        may_change = not plans.parked[i] and not (plans.granted[i] >= 0 and roads.narrow[nodes[i]])
+        if needs_one or (due[i] and may_change):
+            _add_robot(roads, plans, i, nodes[i], -1.0, marks)
+            plans.goals[i], most = (
+                goals[i],
+                np.inf if needs_one else _BETTER * _cost_of_route(roads, plans, i),
+            )
+            _search(roads, plans, i, nodes[i], most)
+            _add_robot(roads, plans, i, nodes[i], 1.0, marks)
