@@ -98,10 +98,10 @@ def _fastest(step: Step) -> float:
     return min(seconds(step, max(round(0.1 / once), 1), 1) for _ in range(2 if once > 1 else 8))
 
 
-def _at_best_batch(make: Callable[[int, int], Step], robots: int) -> tuple[float, int]:
+def _at_best_batch(make: Callable[[int, int], Step], robots: int, most: int = 2**14) -> tuple[float, int]:
     """Return the most agent-steps a second, and its number of envs. Batches grow while that helps."""
     best, envs = (0.0, 0), 4
-    while envs * robots <= 2**17 and envs <= 16 * max(best[1], 1):
+    while envs <= min(most, 2**17 // robots) and envs <= 16 * max(best[1], 1):
         best = max(best, (envs * robots / (taken := _fastest(make(envs, robots))), envs))
         envs *= 4 if taken < 4 else 2**17
     return best
@@ -118,7 +118,7 @@ def rivals() -> None:
     )
     for robots in COUNTS:
         theirs = (functools.partial(vmas, threads=threads) for threads in {1, usable_cores()})
-        rates = [_at_best_batch(ours, robots), max(_at_best_batch(each, robots) for each in theirs)]
+        rates = [_at_best_batch(ours, robots, 256), max(_at_best_batch(each, robots) for each in theirs)]
         rates.append(_at_best_batch(camar, robots))
         ratios = (f"{rounded(rates[0][0] / rate)} times" for rate, _ in rates[1:])
         row(robots, *(f"{rounded(rate / 1e6)} ({envs:,})" for rate, envs in rates), *ratios)

@@ -129,9 +129,9 @@ class Observations:
 
     @property
     def target(self) -> Array | None:
-        """The observed target of one that lists positions, indexed [x, y]."""
+        """The target, indexed [x, y], in an observation that lists positions."""
         flat = self._channels.get("target")
-        return None if flat is None else flat.reshape(_map_shape(self._scenario))
+        return None if flat is None or self._cells else flat.reshape(_map_shape(self._scenario))
 
     def write_scenery(self, observer: Observer, flat: Array) -> None:
         """A map can be far larger than all the rest, so a row that is used again keeps it."""

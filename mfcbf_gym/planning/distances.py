@@ -28,7 +28,7 @@ def path_lengths(
     boundaries = paths.outline_for_paths(domain.frame, hazards, 0.0, 0.9 * radius)
     starts, pairs = everything[:, pairs[0, pairs[0] < size]], pairs[:, pairs[0] < size]
     clear = paths.are_clear(boundaries, starts, domain.between(starts, everything[:, pairs[1]]))
-    always = [roadmap.graph.ends, [roadmap.nodes_near(points), size + np.arange(points.shape[1])]]
+    always = roadmap.graph.ends, np.array([roadmap.nodes_near(points), size + np.arange(points.shape[1])])
     pairs = np.unique(np.sort(np.hstack([pairs[:, clear], *always]), axis=0), axis=1)
     lengths = np.hypot(*domain.between(everything[:, pairs[0]], everything[:, pairs[1]])) + 1e-12 * radius
     links = sparse.csr_array((lengths, tuple(pairs)), shape=(everything.shape[1],) * 2)

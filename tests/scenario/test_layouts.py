@@ -84,7 +84,7 @@ def test_the_observation_the_views_and_the_state_show_the_plan():
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"layout": "maze"}, "layout must be"),
+        ({"layout": "maze"}, "unknown layout"),
         ({"layout": "rooms", "hazards": [(0, 0, 0.2)]}, "layout draws the floor plan"),
         ({"layout": "rooms", "size": (4, 0.4), "n_agents": 2}, "layout needs a size"),
         ({"layout": "warehouse", "n_agents": 400}, "layout warehouse: cannot place"),

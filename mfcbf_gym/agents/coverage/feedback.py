@@ -1,7 +1,7 @@
 """Coverage by density feedback: u = K·∇ψ/ρ with Δψ = ρ − ρ̄, so that ∂ρ/∂t = −K·(ρ − ρ̄).
 
-ρ̄ is the target, by default uniform, on the free area. Both densities are smoothed alike. The constants are in the
-units of `scales.paper_units`. A site has `on_site` instead.
+ρ̄ is the target, by default uniform, on the free area. Both densities are smoothed alike. The constants are
+in the units of `scales.paper_units`. A site has `on_site` instead.
 """
 
 import numpy as np
@@ -21,7 +21,7 @@ _LARGEST_STEP = 1.0  # of K times the time that an action is held
 
 class FeedbackCoverage(GridAgent):
     def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
-        finer = env.core.setup.observations.target is not None and not env.core.setup.form.observation_grid
+        finer = env.core.setup.observations.target is not None
         cells, bandwidth = _WITH_A_TARGET if finer else (32, BANDWIDTH)
         super().__init__(env, cells)
         self._bandwidth, self._weights_wanted = (
