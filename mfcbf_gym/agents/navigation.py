@@ -19,6 +19,7 @@ from mfcbf_gym.tasks.navigation import ARRIVED, approach
 
 _NODE_SPACING, _MOST_NODES = 1.3, 20_000  # in radii
 _ROUNDS_A_ROUTE = 10  # between two offers of a better route. In a round, a robot can go a radius
+_STALLED, _ROUNDS_A_PAUSE = 0.03, 16  # a share of the top speed; and how often such a robot stops asking
 _MOST_OFFERS = 32  # in a round
 _ROUNDS_OF_SPEED = 8  # that a robot's velocity is averaged over
 
@@ -72,7 +73,12 @@ class Navigator(Straight):
         if changed.any() or not phase:
             self._plan(fleet, None if phase else rounds)
         fleet.steps += 1
-        return follow_routes(self._roads, fleet.plans, self._boundaries, places, fleet.stops)
+        ways, distances = follow_routes(self._roads, fleet.plans, self._boundaries, places, fleet.stops)
+        if not phase and not rounds % _ROUNDS_A_PAUSE:
+            # The filter infers goals from velocities, and holds back a robot whose goal seems to be taken. A
+            # waypoint can be mistaken for one. Asking for no velocity once makes the filter infer it anew.
+            distances[(fleet.plans.speeds < _STALLED) & ~fleet.plans.parked] = 0.0
+        return ways, distances
 
     def _fleet(self, places: Array) -> _Fleet:
         """Return this env's memory, which starts afresh if the robots have jumped, as at a reset."""

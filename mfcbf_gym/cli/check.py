@@ -75,6 +75,7 @@ class Check(Command):
         steps = task.core.setup.form.timing.per_episode
         lines = {
             "domain": f"{scenario.domain.describe()}, {scenario.boundary}",
+            "layout": f"{scenario.layout}: this is the plan of seed {self.seed}" * bool(scenario.layout),
             "floor": _floor(floor, scenario),
             "dt": f"{task.dt:.4g}, for {steps:,} steps to the horizon {scenario.horizon:.4g}",
             "robots": _robots(scenario, task.core.setup.form, floor),

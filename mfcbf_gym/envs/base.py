@@ -228,3 +228,19 @@ class SwarmEnv(gym.Env[Any, Array]):
             raise AttributeError("only the Density tasks have a velocity_field")
         cells = self.core.setup.scenario.density_grid
         return np.array([swarm.velocities.T.reshape(cells, -1, 2) for swarm in self._episode.swarms])
+
+    @property
+    def target_density(self) -> Array:
+        """In coverage, the density to reach, (X, Y), as `density` has it and cut to the floor."""
+        scenario: Any = self.core.setup.scenario
+        if not hasattr(scenario, "target"):
+            raise AttributeError(f"{scenario.task} has no target_density")
+        masses = scenario.target_among(self._episode.hazards, (scenario.density_grid,) * 2)
+        return masses * masses.size / scenario.domain.area
+
+    def free_flow(self) -> float:
+        """Return the goals that lifelong robots would have by now, each alone on its shortest paths."""
+        task: Any = self._episode.instance
+        if not getattr(self.core.setup.scenario, "lifelong", False):
+            raise ValueError("free_flow needs lifelong=True, in navigation")
+        return task.free_flow()

@@ -1,11 +1,7 @@
 """The envs of our own tasks. Each class's docstring is its manual."""
 
-from typing import cast
-
-from mfcbf_gym.checks import Array
 from mfcbf_gym.envs.base import SwarmEnv
-from mfcbf_gym.geometry.shapes import moves
-from mfcbf_gym.tasks.coverage import Coverage, CoverageScenario
+from mfcbf_gym.tasks.coverage import Coverage
 from mfcbf_gym.tasks.navigation import Navigation
 from mfcbf_gym.tasks.shepherding import Shepherding
 
@@ -42,14 +38,6 @@ class CoverageEnv(SwarmEnv):
     """
 
     _task = Coverage
-
-    @property
-    def target_density(self) -> Array:
-        """The density to reach on the density grid, (X, Y), cut to the floor and with integral 1."""
-        episode, scenario = self.core.episode, cast(CoverageScenario, self.core.setup.scenario)
-        still = tuple(hazard for hazard in episode.hazards if not moves(hazard))
-        masses = scenario.target_among(still, (scenario.density_grid,) * 2)
-        return masses * masses.size / scenario.domain.area
 
 
 class ShepherdingEnv(SwarmEnv):
@@ -111,7 +99,3 @@ class NavigationEnv(SwarmEnv):
     """
 
     _task = Navigation
-
-    def free_flow(self) -> float:
-        """Return the goals that lifelong robots would have by now, each alone on its shortest paths."""
-        return cast(Navigation, self.core.episode.instance).free_flow()

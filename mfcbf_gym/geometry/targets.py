@@ -92,6 +92,13 @@ def on_grid(target: Target, frame: Frame, shape: grids.Shape) -> Array:
     """Return each cell's mean weight. Callers share the array."""
     if isinstance(target, Weights):
         return shares.of_pixels(target.values, shape)
-    if shape[0] * shape[1] > _SAMPLED:
-        return region.covered(region.pack(frame, target), shape, samples=3)
-    return shares.covered(frame, target, shape)
+    if shape[0] * shape[1] <= _SAMPLED:
+        return shares.covered(frame, target, shape)
+    weights, cell = region.covered(region.pack(frame, target), shape, samples=3), np.divide(frame[:2], shape)
+    for each in target:  # one that the samples may miss counts in the cell of its centre
+        if np.all(each.size < cell):
+            place = grids.cells_of(frame, shape, np.array([each.center]).T.copy())
+            weights.flat[place] = max(weights.flat[place][0], np.prod(each.size / cell))
+    if not weights.any():
+        raise ValueError("target is too thin to show on a grid of the domain; widen its shapes")
+    return weights

@@ -82,7 +82,7 @@ def _order(roads: Roads, plans: Plans, nodes: Array, parking: bool, now: int) ->
     keys = np.empty(nodes.size)
     for i in range(nodes.size):
         granted = plans.granted[i] >= 0
-        if _about_to_park(plans, i, parking):
+        if _about_to_park(plans, i, parking) and not granted:
             rank = 5
         elif roads.narrow[nodes[i]]:
             rank = 0 if granted else 1

@@ -44,7 +44,8 @@ def cells_of(scenario: "Scenario") -> tuple[grids.Shape, int]:
     if min(shape) < 3 * gap:
         least = 3 * gap * max(scenario.size) / CELLS
         raise ValueError(
-            f"layout needs a size of {least:.3g} on each side, three of its passages; got {scenario.size}"
+            f"layout needs a size of {least:.3g} on each side, three of its passages; got {scenario.size}. "
+            "Less diffusion, a shorter dt or a smaller agent_radius narrows them"
         )
     return shape, gap
 
@@ -53,12 +54,13 @@ def draw_layout(scenario: "Scenario", rng: np.random.Generator) -> Layout:
     """The boxes round the starts' and the goal's shapes are cleared, with a passage round them."""
     (shape, gap), domain = cells_of(scenario), scenario.domain
     places = [*(group.start for group in scenario.groups), scenario.goal_shape]
+    target = scenario.target_on(shape)
     for _ in range(_TRIES):
         blocked = LAYOUTS[str(scenario.layout)](shape, gap, rng)
         for place in filter(None, places):
             ends = place.center + np.outer((-0.5, 0.5), place.size) - domain.corners[0]
             (left, bottom), (right, top) = ends / domain.size * shape + [[-gap], [gap]]
             blocked[max(int(left), 0) : math.ceil(right), max(int(bottom), 0) : math.ceil(top)] = False
-        if blocked.any():
+        if blocked.any() and (target is None or target[~blocked].any()):
             return Layout(blocked.T[::-1], center=domain.center, size=domain.size)
-    raise ValueError("layout has no room beside the starts and the goal, which it keeps clear")
+    raise ValueError("layout has no room beside the starts, the goal and the target")

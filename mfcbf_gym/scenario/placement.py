@@ -12,13 +12,21 @@ from mfcbf_gym.geometry.shapes import Disk, Hazard
 from mfcbf_gym.scenario.settings import Group, Scenario
 
 _CANDIDATES = 32
+_DRAWS = 100  # of all disks, until they leave some of a target
 _MISSES = 2000  # batches of candidates that may fail in all, which bounds the time to an error
 
 
 def draw_hazards(scenario: Scenario, rng: np.random.Generator) -> tuple[Hazard, ...]:
-    """Place disks one at a time, each uniformly where it fits, and start afresh if one finds no room."""
     if scenario.hazards is not None:
         return scenario.hazards
+    for _ in range(_DRAWS):
+        if not (disks := _draw_disks(scenario, rng)) or scenario.leaves_a_target(scenario.with_map(disks)):
+            return disks
+    raise ValueError("the drawn hazards cover all of the target; lower n_hazards or hazard_radius")
+
+
+def _draw_disks(scenario: Scenario, rng: np.random.Generator) -> tuple[Hazard, ...]:
+    """Place disks one at a time, each uniformly where it fits, and start afresh if one finds no room."""
     domain, radius, number = scenario.domain, scenario.hazard_radius, scenario.n_hazards
     half = np.divide(domain.size, 2) - (0 if domain.periodic else radius)
     kept_clear = scenario.goal_shape or scenario.groups[0].start or domain

@@ -209,6 +209,10 @@ class Scenario:
     def goal_shape(self) -> Hazard | None:
         return None
 
+    def leaves_a_target(self, hazards: tuple[Hazard, ...]) -> bool:
+        """Whether some of the density to reach is on the floor among these hazards."""
+        return True
+
     def target_on(self, shape: tuple[int, int]) -> Array | None:
         """Return the mean weight in each cell of the density to reach, if that is not uniform."""
         return None

@@ -44,11 +44,26 @@ class CoverageScenario(Scenario):
             self.settle("target", targets.as_target(self.target, self.domain))
             self.target_among(self.still_hazards, (_CHECKED_CELLS,) * 2)
 
+    def checked_hazards(self, given: object) -> tuple[Hazard, ...]:
+        hazards = super().checked_hazards(given)
+        if isinstance(self.target, (targets.Weights, tuple)) and "derived" in vars(self):  # those of a reset
+            self.target_among(self.with_map(hazards), (_CHECKED_CELLS,) * 2)
+        return hazards
+
+    def leaves_a_target(self, hazards: tuple[Hazard, ...]) -> bool:
+        return self.target is None or bool(self._cut(hazards, (_CHECKED_CELLS,) * 2).any())
+
     def target_on(self, shape: tuple[int, int]) -> Array | None:
         return self.target and targets.on_grid(self.target, self.domain.frame, shape)
 
     def target_among(self, hazards: tuple[Hazard, ...], shape: tuple[int, int]) -> Array:
-        """Return the target's mass in each cell, once it is cut to the floor among still hazards."""
+        """Return the target's mass in each cell, once it is cut to the floor among the still hazards."""
+        if not (masses := self._cut(hazards, shape)).any():
+            raise ValueError(_COVERED)
+        return masses / masses.sum()
+
+    def _cut(self, hazards: tuple[Hazard, ...], shape: tuple[int, int]) -> Array:
+        hazards = tuple(hazard for hazard in hazards if not moves(hazard))
         if self.conventions.has_floor:
             floor = self.floor_among(hazards).pixels
             weights = self.target_on(floor.shape)
@@ -61,9 +76,7 @@ class CoverageScenario(Scenario):
             free = 1 - region.covered(region.pack(self.domain.frame, hazards), fine)
             weights = self.target_on(fine)
             masses = shares.of_pixels(free if weights is None else weights * free * (free > 0.99), shape)
-        if not masses.any():
-            raise ValueError(_COVERED)
-        return masses / masses.sum()
+        return masses
 
 
 class Coverage(BuiltInTask):
@@ -128,10 +141,10 @@ def _free_masses(metric: _OnDomain, t: float) -> Array:
         points[0, k], points[1, k] = metric.points[0, taken[k]], metric.points[1, taken[k]]
         covered[k] = danger[taken[k]] * metric.weights[taken[k]]
         total -= covered[k]
+    if total < 1e-6 and metric.weights.min() < metric.weights.max():  # a hazard is passing over the target
+        return metric.everywhere / danger.size
     if total < 1e-6:
-        raise ValueError(
-            "hazards cover the whole domain, or all of the target, which leaves the agents no place"
-        )
+        raise ValueError("hazards cover the whole domain, which leaves the agents no place")
     free = grids.deposit(metric.raster.region.frame, points, covered, metric.target.shape)
     for i in range(free.shape[0]):
         for j in range(free.shape[1]):
@@ -186,11 +199,10 @@ class _OnFloor(Record):
 @on_demand
 def _aim_on_floor(metric: _OnFloor, t: float) -> None:
     free = metric.shares * ~region.inside(metric.moving, metric.centers, t)
+    free = free if metric.uniform or free.any() else metric.shares  # a hazard is passing over the target
     total = free.sum()
     if total == 0:
-        raise ValueError(
-            "hazards cover the whole domain, or all of the target, which leaves the agents no place"
-        )
+        raise ValueError("hazards cover the whole domain, which leaves the agents no place")
     metric.target[:] = free / total
 
 

@@ -121,8 +121,7 @@ class Navigation(BuiltInTask):
 
     def free_flow(self) -> float:
         """A robot has full speed, turns at once, and ends each leg two radii from the goal."""
-        if self._lifelong is None:
-            raise ValueError("free_flow needs lifelong=True")
+        assert self._lifelong is not None
         scenario, way = self.scenario, self.scenario.max_speed * now(self._world)
         robots, *ends = lifelong.legs_within(self._lifelong, self._world.frame, self._points, way).T
         still = tuple(hazard for hazard in self.hazards if not moves(hazard))
@@ -132,7 +131,7 @@ class Navigation(BuiltInTask):
             sum(np.sum(each.cumsum() <= way) for each in np.split(legs, np.flatnonzero(np.diff(robots)) + 1))
         )
 
-    def summary(self) -> Mapping[str, float]:
+    def episode_figures(self) -> Mapping[str, float]:
         if self._lifelong is None:
             return {}
         reached = float(self._lifelong.reached.sum())

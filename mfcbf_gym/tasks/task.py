@@ -108,7 +108,7 @@ class Task:
         """Return the object that the stage `renew_goals` takes. It is asked before `compiled_stages`."""
         return TaskDefault()
 
-    def summary(self) -> Mapping[str, float]:
+    def episode_figures(self) -> Mapping[str, float]:
         """Return a benchmark's figures of the whole episode."""
         return {}
 

@@ -105,7 +105,9 @@ class ParallelSwarmEnv(ParallelEnv):
         shared = info | {"swarm_cost": info["cost"]}
         infos = [shared | {"cost": cost} for cost in own.costs[0].tolist()]
         if "correction" in info:
-            actions = self._actions.from_task(own.safe_actions[0])
+            actions = self._actions.from_task(
+                own.safe_actions[0]
+            ).tolist()  # a list, so that `info` stays JSON
             for each, correction, action in zip(infos, own.corrections[0].tolist(), actions, strict=True):
                 each["own_correction"], each["safe_action"] = correction, action
         return self._by_agent(infos)

@@ -7,8 +7,10 @@ from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs.audit import FILTER_TIME, STEPS
+from mfcbf_gym.envs.layers import layers
 from mfcbf_gym.envs.vector import EachEnv, SwarmVectorEnv, with_masks
 from mfcbf_gym.safety.filter import Barriers, ClassK
+from mfcbf_gym.wrappers.multiagent import MultiAgentVectorEnv
 from mfcbf_gym.wrappers.safety_filter import SafetyFilterWrapper, refuse_second_filter
 
 
@@ -22,6 +24,8 @@ class VectorSafetyFilterWrapper(EachEnv, VectorWrapper):
         if not isinstance(tasks, SwarmVectorEnv):
             raise TypeError(f"env must be an mfcbf env from gym.make_vec in its default mode, got {env!r}")
         refuse_second_filter(env, VectorSafetyFilterWrapper)
+        if any(isinstance(layer, MultiAgentVectorEnv) for layer in layers(env)):
+            raise ValueError("VectorSafetyFilterWrapper must lie under to_multiagent, and not over it")
         super().__init__(env)
         self._tasks = tasks
         options |= {"barriers": barriers, "alpha": alpha}

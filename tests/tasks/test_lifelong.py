@@ -9,10 +9,12 @@ from running import episode, make
 
 from mfcbf_gym.agents import make_agent
 from mfcbf_gym.cli import main
+from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.geometry.domain import Domain
 from mfcbf_gym.geometry.floor import free_floor
 from mfcbf_gym.planning.distances import path_lengths
 from mfcbf_gym.safety import Disk, Polygon
+from mfcbf_gym.tasks.navigation import Navigation
 
 FEW = {"n_agents": 6, "size": (2, 2), "lifelong": True, "horizon": 20}
 
@@ -60,6 +62,11 @@ def test_a_path_round_a_disk_is_two_tangents_and_an_arc():
     assert path_lengths(room, free_floor(room, disk, None, ""), disk, 0.2, points, ends) == pytest.approx(
         exact, rel=0.02
     )
+
+
+def test_a_subclass_has_the_free_flow_too():
+    env = SwarmEnv(task=type("Mine", (Navigation,), {"reward": lambda *_: 0.5}), **FEW)
+    assert episode(env, "feedback")["goals_reached"][-1] == pytest.approx(env.free_flow(), rel=0.2)
 
 
 def test_what_cannot_be_lifelong_is_refused():

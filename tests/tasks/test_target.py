@@ -140,3 +140,27 @@ def test_the_papers_task_refuses_one_in_a_hazard_and_a_policy_one_that_it_never_
         make("Coverage", hazards=[(2, 2, 1)], target=[Disk((2, 2), 0.9)])
     with pytest.raises(ValueError, match="needs no target"):
         make_agent("ppo-filtered", make("CoverageField", target=QUARTERS))
+
+
+@pytest.mark.parametrize("settings", [TORUS, ROOM])
+def test_a_hazard_may_pass_over_the_whole_target(settings):
+    passing = {"hazards": [Disk((-1, 0), 0.8, velocity=(1, 0))], "horizon": 4, "n_agents": 30}
+    errors = episode(make("Coverage", target=[Disk((1, 0), 0.3)], **settings | passing), "random")[
+        "coverage_error"
+    ]
+    assert np.all((errors > 0.3) & (errors <= 1))
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{}, ROOM | {"hazards": None, "layout": "warehouse"}, {"size": (300, 200)}, ROOM | {"size": (900, 900)}],
+)
+def test_no_reset_loses_a_small_target(settings):
+    env = make("Coverage", n_agents=10, target=[Disk((2.2, 1.1), 0.05)], **settings)
+    for seed in range(30):
+        assert 0.3 < env.reset(seed=seed)[1]["coverage_error"] <= 1
+
+
+def test_hazards_that_reset_is_given_must_leave_some_of_it():
+    with pytest.raises(ValueError, match="target lies wholly in hazards"):
+        make("Coverage", target=[Disk((2, 2), 0.5)]).reset(options={"hazards": [(2, 2, 1)]})

@@ -211,6 +211,7 @@ def test_the_vector_env_is_itself_again_outside_the_adapter():
             "sensing_range",
         ),
         (lambda: to_multiagent(batched()), ValueError, "cannot lie over"),
+        (lambda: VectorSafetyFilterWrapper(batched()), ValueError, "must lie under"),
         (lambda: batched().state(), gym.error.ResetNeeded, "reset"),
         (lambda: batched().step(np.zeros((3, 24))), ValueError, "actions must have shape"),
     ],
