@@ -49,10 +49,8 @@ def _settings(robots: int) -> dict[str, Any]:
 
 def ours(envs: int, robots: int, threads: int | None = None, lidar: int | None = RAYS) -> Step:
     made = gym.make_vec("mfcbf/Navigation-v0", envs, num_threads=threads, **_settings(robots))
-    env, actions = (
-        to_multiagent(VectorSafetyFilterWrapper(made), lidar=lidar),
-        itertools.cycle(_actions(envs, robots)),
-    )
+    env = to_multiagent(VectorSafetyFilterWrapper(made), lidar=lidar)
+    actions = itertools.cycle(_actions(envs, robots))
     env.reset(seed=0)
     for _ in range(100):
         env.step(next(actions))

@@ -31,12 +31,10 @@ def _episode(settings: dict[str, Any], seed: int) -> tuple[np.ndarray, float, fl
     """Return the goals reached or the share arrived at each step, the touches, and the free flow."""
     env, lifelong = filtered("Navigation", **settings), settings.get("lifelong", False)
     options = None if settings["size"] == (24, 24) else swapping(settings, seed)
-    agent, observation, ended, curve = (
-        make_agent("feedback", env),
-        env.reset(seed=seed, options=options)[0],
-        False,
-        [],
-    )
+    agent = make_agent("feedback", env)
+    observation = env.reset(seed=seed, options=options)[0]
+    ended = False
+    curve = []
     while not ended:
         observation, _, _, ended, info = env.step(agent.predict(observation)[0])
         curve.append(info["goals_reached" if lifelong else "goal_fraction"])

@@ -21,10 +21,8 @@ def experiment(algorithm: str, folder: Path, *, batches: int = 40, seed: int = 0
     )
     config, network = ExperimentConfig.get_from_yaml(), MlpConfig.get_from_yaml()
     network.num_cells = [64, 64]
-    config.on_policy_n_envs_per_worker, config.on_policy_collected_frames_per_batch = (
-        40,
-        6000,
-    )  # whole episodes
+    config.on_policy_n_envs_per_worker = 40
+    config.on_policy_collected_frames_per_batch = 6000  # a whole episode of each env
     config.on_policy_minibatch_size, config.on_policy_n_minibatch_iters = 500, 5
     config.max_n_frames, config.lr, config.gamma = 6000 * batches, 1e-3, 0.9
     config.evaluation_interval, config.render, config.loggers = 6000 * 10, False, ["csv"]

@@ -20,6 +20,7 @@ from mfcbf_gym.tasks.navigation import ARRIVED, approach
 _NODE_SPACING, _MOST_NODES = 1.3, 20_000  # in radii
 _ROUNDS_A_ROUTE = 10  # between two offers of a better route. In a round, a robot can go a radius
 _STALLED, _ROUNDS_A_PAUSE = 0.03, 16  # a share of the top speed; and how often such a robot stops asking
+_ROUNDS_IN_VAIN = 48  # with no arrival, before any does
 _MOST_OFFERS = 32  # in a round
 _ROUNDS_OF_SPEED = 8  # that a robot's velocity is averaged over
 
@@ -41,6 +42,7 @@ class _Fleet:
     def __init__(self, plans: Plans, places: Array) -> None:
         self.plans, self.places, self.steps = plans, places, 0
         self.velocities = np.full_like(places, math.sqrt(0.5))  # of late, as shares of the top speed
+        self.most_parked, self.last_arrival = 0, 0  # and its round
         self.goals, self.stops = np.full((2, *places.shape), np.nan)
 
 
@@ -72,12 +74,14 @@ class Navigator(Straight):
         rounds, phase = divmod(fleet.steps, self._steps_a_round)
         if changed.any() or not phase:
             self._plan(fleet, None if phase else rounds)
+            if changed.any() or fleet.plans.parked.sum() > fleet.most_parked:
+                fleet.most_parked, fleet.last_arrival = fleet.plans.parked.sum(), rounds
         fleet.steps += 1
         ways, distances = follow_routes(self._roads, fleet.plans, self._boundaries, places, fleet.stops)
-        if not phase and not rounds % _ROUNDS_A_PAUSE:
+        if not phase and not rounds % _ROUNDS_A_PAUSE and rounds > fleet.last_arrival + _ROUNDS_IN_VAIN:
             # The filter infers goals from velocities, and holds back a robot whose goal seems to be taken. A
             # waypoint can be mistaken for one. Asking for no velocity once makes the filter infer it anew.
-            distances[(fleet.plans.speeds < _STALLED) & ~fleet.plans.parked] = 0.0
+            distances[(np.hypot(*fleet.velocities) < _STALLED) & ~fleet.plans.parked] = 0.0
         return ways, distances
 
     def _fleet(self, places: Array) -> _Fleet:
@@ -104,7 +108,11 @@ class Navigator(Straight):
         plans, near = fleet.plans, ARRIVED * self._scenario.agent_radius
         nodes, goals = (self._map.nodes_near(each).astype(np.int64) for each in (fleet.places, fleet.stops))
         plans.parked[:] = self._parking & (np.hypot(*self._domain.between(fleet.places, fleet.stops)) < near)
-        plans.speeds[:], due = np.hypot(*fleet.velocities), np.zeros(nodes.size, bool)
+        # Robots that will park queue for a passage. Routing them round each other only makes them reverse.
+        plans.speeds[:], due = (
+            1.0 if self._parking else np.hypot(*fleet.velocities),
+            np.zeros(nodes.size, bool),
+        )
         if round_number is not None:
             every = max(_ROUNDS_A_ROUTE, math.ceil(nodes.size / _MOST_OFFERS))
             due[round_number % every :: every] = True

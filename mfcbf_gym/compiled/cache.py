@@ -28,7 +28,17 @@ from numba.core.registry import CPUDispatcher
 from numba.core.serialize import dumps
 
 KEPT_FOLDERS = 4  # the ones used last
-_LOWER = ("checks.py", "parameters.py", "compiled", "geometry", "swarm", "safety", "scenario", "tasks")
+_LOWER = (
+    "checks.py",
+    "parameters.py",
+    "compiled",
+    "geometry",
+    "swarm",
+    "safety",
+    "planning",
+    "scenario",
+    "tasks",
+)
 _COMPILER_SETTINGS = ("OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "BOUNDSCHECK", "DISABLE_INTEL_SVML")
 _DIGEST_BYTES = 32
 

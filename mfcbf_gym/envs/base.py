@@ -231,7 +231,7 @@ class SwarmEnv(gym.Env[Any, Array]):
 
     @property
     def target_density(self) -> Array:
-        """In coverage, the density to reach, (X, Y), as `density` has it and cut to the floor."""
+        """The density to reach, if the task has one: (X, Y), as `density` has it and cut to the floor."""
         scenario: Any = self.core.setup.scenario
         if not hasattr(scenario, "target"):
             raise AttributeError(f"{scenario.task} has no target_density")
@@ -242,5 +242,5 @@ class SwarmEnv(gym.Env[Any, Array]):
         """Return the goals that lifelong robots would have by now, each alone on its shortest paths."""
         task: Any = self._episode.instance
         if not getattr(self.core.setup.scenario, "lifelong", False):
-            raise ValueError("free_flow needs lifelong=True, in navigation")
+            raise ValueError("free_flow needs lifelong=True")
         return task.free_flow()

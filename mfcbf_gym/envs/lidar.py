@@ -32,10 +32,8 @@ def new_lidar(frame: Frame, hazards: tuple[Hazard, ...], rays: int, reach: float
         most = min(frame.width, frame.height) / 2 - radius
         raise ValueError(f"sensing_range must be at most {most:g} for lidar on this torus, got {reach:g}")
     angles = 2 * math.pi * np.arange(rays) / rays
-    directions, boundaries = (
-        np.array([np.cos(angles), np.sin(angles)]),
-        paths.outline_for_rays(frame, hazards, reach),
-    )
+    directions = np.array([np.cos(angles), np.sin(angles)])
+    boundaries = paths.outline_for_rays(frame, hazards, reach)
     return Lidar(directions, reach, radius, region.pack(frame, hazards), boundaries)
 
 

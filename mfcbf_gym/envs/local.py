@@ -92,10 +92,8 @@ class LocalViews:
         scenario, kinematics, frame = self._scenario, self._form.kinematics, self._scenario.domain.frame
         length = _OWN_LENGTH * scenario.agent_radius if scenario.has_goals else scenario.units.length
         sight = scenario.sensing_range or _SIGHT * kinematics.radius or WINDOW // 2 * SPACING * length
-        window, extras = (
-            windows.window_of(length),
-            [shape and shape[0] for shape in self._layout.extras.values()],
-        )
+        window = windows.window_of(length)
+        extras = [shape and shape[0] for shape in self._layout.extras.values()]
         needs_density = any(extras) or not scenario.has_goals
         return ViewWriter(
             frame=frame,

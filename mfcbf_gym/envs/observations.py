@@ -69,10 +69,8 @@ class Observations:
         self._parts = list(zip(shapes, [0, *ends[:-1]], ends, shapes.values(), strict=True))
         self.size: int = ends[-1]
         starts = {name: start for name, start, _, _ in self._parts}
-        self._scenery_start, self.extras_start = (
-            starts["hazards"],
-            starts.get(next(iter(extras), ""), self.size),
-        )
+        self._scenery_start = starts["hazards"]
+        self.extras_start = starts.get(next(iter(extras), ""), self.size)
         self._layout = shapes, None if self._cells else (scenario.domain.corners.tolist(), self._largest)
 
     def __eq__(self, other: object) -> bool:
@@ -109,10 +107,8 @@ class Observations:
         if not cells:
             rows = np.zeros((scenario.n_hazards, 3))  # spare rows keep radius 0
             rows[: len(listed), 2] = [hazard.radius for hazard in listed]
-            raster, scenery = (
-                region.raster(region.pack(frame, listed), (1, 1), 1),
-                [rows.ravel(), off_floor, *self._channels.values()],
-            )
+            raster = region.raster(region.pack(frame, listed), (1, 1), 1)
+            scenery = [rows.ravel(), off_floor, *self._channels.values()]
         else:
             scenery = [np.zeros(cells**2), *self._channels.values()]
             if scenario.conventions.has_floor:

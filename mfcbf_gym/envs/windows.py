@@ -89,10 +89,8 @@ def _nothing(estimate: NoDensity, others: Array, points: Array) -> Array:
 @density_at.register(_DensityOnDomain)
 @kernel
 def _on_domain(estimate: _DensityOnDomain, others: Array, points: Array) -> Array:
-    weights, shape = (
-        np.full(others.shape[1], 1 / others.shape[1]),
-        (len(estimate.along), len(estimate.across)),
-    )
+    weights = np.full(others.shape[1], 1 / others.shape[1])
+    shape = (len(estimate.along), len(estimate.across))
     mass = grids.smoothed(
         estimate.along, grids.deposit(estimate.frame, others, weights, shape), estimate.across
     )
@@ -128,11 +126,9 @@ class _Nearness(Constant):
 
 
 def hazard_window(scenario: Scenario, hazards: tuple[Hazard, ...], length: float) -> Constant:
-    frame, window, packed = (
-        scenario.domain.frame,
-        window_of(length),
-        region.pack(scenario.domain.frame, hazards),
-    )
+    frame = scenario.domain.frame
+    window = window_of(length)
+    packed = region.pack(scenario.domain.frame, hazards)
     if scenario.conventions.has_floor:
         boundaries = obstacles.outline(frame, hazards, SPACING * length, False)
         return _Nearness(window, packed, boundaries, bool(scenario.agent_radius) and not frame.periodic)

@@ -8,10 +8,8 @@ from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.geometry.shapes import MOST_MASK_SIDE
 
-_FLOOR, _BLOCKED = (
-    b".GS",
-    b"@OTW",
-)  # ground and swamp; out of bounds, trees, and water, which land cannot enter
+_FLOOR = b".GS"  # ground, and swamp
+_BLOCKED = b"@OTW"  # out of bounds, trees, and water, which cannot be entered from land
 _MOST_BYTES = (MOST_MASK_SIDE + 2) ** 2 + 1000
 
 

@@ -48,10 +48,8 @@ class Roadmap:
 
     def clearances(self, hazards: Hazards, reach: float) -> Array:
         """Return the largest gap to hazards and walls within each node, up to the reach."""
-        gaps, largest = (
-            clearance.clearance(self._floor, hazards, self.usable.shape, reach, True),
-            np.zeros(self.centers.shape[1]),
-        )
+        gaps = clearance.clearance(self._floor, hazards, self.usable.shape, reach, True)
+        largest = np.zeros(self.centers.shape[1])
         np.maximum.at(largest, self.graph.nodes[self.usable], gaps[self.usable])
         return largest
 

@@ -135,9 +135,7 @@ def update_routes(roads: Roads, plans: Plans, nodes: Array, goals: Array, due: A
         may_change = not plans.parked[i] and not (plans.granted[i] >= 0 and roads.narrow[nodes[i]])
         if needs_one or (due[i] and may_change):
             _add_robot(roads, plans, i, nodes[i], -1.0, marks)
-            plans.goals[i], most = (
-                goals[i],
-                np.inf if needs_one else _BETTER * _cost_of_route(roads, plans, i),
-            )
+            plans.goals[i] = goals[i]
+            most = np.inf if needs_one else _BETTER * _cost_of_route(roads, plans, i)
             _search(roads, plans, i, nodes[i], most)
             _add_robot(roads, plans, i, nodes[i], 1.0, marks)

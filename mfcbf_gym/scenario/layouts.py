@@ -35,10 +35,8 @@ def cells_of(scenario: "Scenario") -> tuple[grids.Shape, int]:
     assert scenario.dt and scenario.max_speed
     shape = grids.shape_for(scenario.domain.frame, max(scenario.size) / CELLS, low=2, high=CELLS)
     motion, radius = (scenario.dt, scenario.max_speed), scenario.agent_radius
-    perfect, sensed = (
-        max(scenario.safety_margins(*motion)),
-        max(scenario.safety_margins(*motion, scenario.sensing)),
-    )
+    perfect = max(scenario.safety_margins(*motion))
+    sensed = max(scenario.safety_margins(*motion, scenario.sensing))
     width = 2 * max(_ROOMY * (radius + perfect), _ROOMY_WITH_SENSING * (radius + sensed))
     gap = max(grids.enough(width / min(np.divide(scenario.size, shape))), _NARROWEST)
     if min(shape) < 3 * gap:

@@ -50,7 +50,8 @@ class NavigationScenario(Scenario):
     lifelong: bool = False  # whether a robot that arrives gets a new goal
 
     def __post_init__(self) -> None:
-        self._fill({"n_agents": 64 if self.layout else 256})
+        if self.n_agents is UNSET:
+            self.settle("n_agents", 64 if self.layout else 256)
         super().__post_init__()
 
     @property

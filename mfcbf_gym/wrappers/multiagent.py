@@ -70,15 +70,9 @@ class MultiAgentVectorEnv(VectorWrapper):
             if isinstance(layer, (MultiAgentVectorEnv, gym.wrappers.vector.DictInfoToList)):
                 raise ValueError(f"to_multiagent cannot lie over {type(layer).__name__}")
         super().__init__(env)
-        self._tasks, self._actions, setup = (
-            tasks,
-            AgentActions(env, "to_multiagent"),
-            tasks.envs[0].core.setup,
-        )
-        self.batch, self.num_agents = (
-            PerAgentBatch(setup, self.num_envs, settings),
-            setup.scenario.groups[0].size,
-        )
+        self._tasks, self._actions = tasks, AgentActions(env, "to_multiagent")
+        self.batch = PerAgentBatch(tasks.envs[0].core.setup, self.num_envs, settings)
+        self.num_agents = tasks.scenario.groups[0].size
         checks.memory("num_envs, lidar or neighbours", 2 * self.batch.arrays.views.nbytes)
         self.agent_observation_space, self.agent_action_space = self.batch.view_space, self._actions.space
         self.single_observation_space = batch_space(self.agent_observation_space, self.num_agents)

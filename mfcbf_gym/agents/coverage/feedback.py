@@ -24,10 +24,8 @@ class FeedbackCoverage(GridAgent):
         finer = env.core.setup.observations.target is not None
         cells, bandwidth = _WITH_A_TARGET if finer else (32, BANDWIDTH)
         super().__init__(env, cells)
-        self._bandwidth, self._weights_wanted = (
-            bandwidth * self._length,
-            self._scenario.target_on(self._shape),
-        )
+        self._bandwidth = bandwidth * self._length
+        self._weights_wanted = self._scenario.target_on(self._shape)
         self._gain = min(GAIN / self._time, _LARGEST_STEP / self._form.step_time)
         turns = [2 * fft.fftfreq(n, 1 / n) if self._domain.periodic else np.arange(n) for n in self._shape]
         waves = [np.pi * each / side for each, side in zip(turns, self._domain.size, strict=True)]

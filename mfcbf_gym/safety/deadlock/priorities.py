@@ -19,6 +19,7 @@ from mfcbf_gym.swarm.particles import Population
 _SIDESTEP = 1.5  # sideways speed, for each unit by which a robot is pushed back
 _RETREAT = 0.7  # of the speed limit, at most, which leaves a robot speed to step aside with
 _BACKOFF = 5.0
+_SOON = 1.0  # times the patience
 _HEAD_ON = 0.1  # within about this angle of head-on, both keep to their right
 
 
@@ -83,6 +84,13 @@ def _aside(constraints: Constraints, row: int, velocities: Array, i: int) -> tup
     return -step * ny, step * nx
 
 
+@inlined
+def _pause(holonomic: Kinematics, memory: Memory, i: int) -> float:
+    """In moving traffic a unicycle waits briefly. Pushed back again soon, it waits for others to turn."""
+    again = -_SOON * memory.patience < memory.pause[i] <= 0
+    return memory.patience if again else max(steps_to_pass(holonomic, memory.dt), memory.pause[i])
+
+
 @kernel
 def give_way(
     priorities: Priorities,
@@ -119,7 +127,7 @@ def give_way(
         if in_line or (pusher >= 0 and places[pusher] == AHEAD):  # back up, and do not rush forward again
             vx, vy = nearest(kinematics, state, constraints, bounds, i, x, y)
             if vx * memory.directions[0, i] + vy * memory.directions[1, i] < -1e-6 * kinematics.limits.speed:
-                memory.pause[i], memory.queueing[i] = steps_to_pass(kinematics, memory.dt), True
+                memory.pause[i], memory.queueing[i] = _pause(kinematics, memory, i), True
             velocities[0, i], velocities[1, i] = vx, vy
         elif pusher >= 0:
             dx, dy = _aside(constraints, pusher, velocities, i)
