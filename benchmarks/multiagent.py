@@ -93,7 +93,7 @@ def camar(envs: int, robots: int) -> Step:
 def _fastest(step: Step) -> float:
     """Return the best of several rounds, as a virtual machine's cores may at times share a real one."""
     once = seconds(step, 1, 1)
-    return min(seconds(step, max(round(0.1 / once), 1), 1) for _ in range(2 if once > 1 else 8))
+    return min(seconds(step, max(round(0.1 / once), 1), 1) for _ in range(2 if once > 0.3 else 8))
 
 
 def _at_best_batch(make: Callable[[int, int], Step], robots: int, most: int = 2**14) -> tuple[float, int]:
@@ -101,7 +101,7 @@ def _at_best_batch(make: Callable[[int, int], Step], robots: int, most: int = 2*
     best, envs = (0.0, 0), 4
     while envs <= min(most, 2**17 // robots) and envs <= 16 * max(best[1], 1):
         best = max(best, (envs * robots / (taken := _fastest(make(envs, robots))), envs))
-        envs *= 4 if taken < 4 else 2**17
+        envs *= 4 if taken < 1.5 else 2**17
     return best
 
 
