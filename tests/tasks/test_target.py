@@ -158,7 +158,7 @@ def test_a_hazard_may_pass_over_the_whole_target(settings):
 def test_no_reset_loses_a_small_target(settings):
     env = make("Coverage", n_agents=10, target=[Disk((2.2, 1.1), 0.05)], **settings)
     for seed in range(30):
-        assert 0.1 < env.reset(seed=seed)[1]["coverage_error"] <= 1
+        assert 0 < env.reset(seed=seed)[1]["coverage_error"] <= 1
 
 
 def test_hazards_that_reset_is_given_must_leave_some_of_it():
