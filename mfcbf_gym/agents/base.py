@@ -100,13 +100,10 @@ class Agent:
 
     def _with_lower_gain(self, commands: Array, velocities: Array, state: Array) -> Array:
         """Accelerate and turn more gently, since feedback on late readings would oscillate."""
-        kinematics, late, limited = (
-            self._form.kinematics,
-            2 * self._scenario.delay,
-            self._within_limit(velocities),
-        )
+        kinematics, late = self._form.kinematics, self._scenario.delay
+        limited = self._within_limit(velocities)
         if kinematics.lag:
-            return commands * kinematics.lag / (kinematics.lag + late)
+            return commands * kinematics.lag / (kinematics.lag + 2 * late)
         if kinematics.sideways:
             left = state[0] * limited[1] - state[1] * limited[0]
             full_turn = kinematics.sideways * kinematics.limits.speed

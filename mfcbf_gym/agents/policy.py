@@ -13,10 +13,10 @@ checks.extra("rl", "stable_baselines3")
 
 import torch  # noqa: E402
 from gymnasium import spaces  # noqa: E402
-from stable_baselines3.common.policies import ActorCriticPolicy  # noqa: E402
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor  # noqa: E402
 from torch import nn  # noqa: E402
 
+from mfcbf_gym.agents.learning.heads import Heads, PolicyOfHeads  # noqa: E402
 from mfcbf_gym.agents.learning.layers import Detail, Slopes, Symmetric  # noqa: E402
 
 __all__ = ["TorusFeatures", "TorusPolicy"]
@@ -85,7 +85,7 @@ class TorusFeatures(BaseFeaturesExtractor):
         return self.layers(observations)
 
 
-class _Heads(nn.Module):
+class _Heads(Heads):
     def __init__(
         self, observed: Space, actions: Space, cells: int | None, walls: bool | None, sharp: bool
     ) -> None:
@@ -107,14 +107,8 @@ class _Heads(nn.Module):
             field = nn.functional.adaptive_avg_pool2d(field, self.cells)
         return field.flatten(1), torch.relu(self.critic(maps)).mean(dim=(2, 3))
 
-    def forward_actor(self, observations: torch.Tensor) -> torch.Tensor:
-        return self(observations)[0]
 
-    def forward_critic(self, observations: torch.Tensor) -> torch.Tensor:
-        return self(observations)[1]
-
-
-class TorusPolicy(ActorCriticPolicy):
+class TorusPolicy(PolicyOfHeads):
     """An actor-critic made of convolutions alone: shift, flip or turn the scene, and the field follows.
 
     The task's own space tells `observation_grid` and `walls`. Give them where a wrapper has replaced it.
@@ -131,20 +125,10 @@ class TorusPolicy(ActorCriticPolicy):
         sharp: bool = False,
         **kwargs: Any,
     ) -> None:
-        self._layout: dict[str, Any] = {"observation_grid": observation_grid, "walls": walls}
+        self._layout = {"observation_grid": observation_grid, "walls": walls}
         self._layout["sharp"] = checks.switch("sharp", sharp)
         kwargs.update(log_std_init=log_std_init, ortho_init=ortho_init)
         super().__init__(*args, **kwargs)
 
-    def _get_constructor_parameters(self) -> dict[str, Any]:
-        return super()._get_constructor_parameters() | self._layout
-
-    def _build_mlp_extractor(self) -> None:
-        heads: Any = _Heads(self.observation_space, self.action_space, *self._layout.values())
-        self.mlp_extractor = heads
-
-    def _build(self, lr_schedule: Any) -> None:
-        super()._build(lr_schedule)
-        self.action_net = nn.Identity()  # a dense last layer would break the symmetry
-        options = {"lr": lr_schedule(1)} | self.optimizer_kwargs
-        self.optimizer = self.optimizer_class(self.parameters(), **options)
+    def _heads(self) -> Heads:
+        return _Heads(self.observation_space, self.action_space, *self._layout.values())

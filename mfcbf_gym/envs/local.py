@@ -27,7 +27,7 @@ from mfcbf_gym.swarm.interaction.neighbours import nearest, offset, shortest
 
 NEIGHBOURS = 6  # that a body sees by default
 _MOST_NEIGHBOURS = 1024
-_SIGHT = 8.0  # how far, in radii, without a `sensing_range`
+SIGHT = 8.0  # how far, in radii, without a `sensing_range`
 _OWN_LENGTH = 5.0  # radii. With goals of their own, robots see the same in a room of any size
 _POINTS = WINDOW**2
 
@@ -91,7 +91,7 @@ class LocalViews:
     def writer(self, hazards: tuple[Hazard, ...]) -> ViewWriter:
         scenario, kinematics, frame = self._scenario, self._form.kinematics, self._scenario.domain.frame
         length = _OWN_LENGTH * scenario.agent_radius if scenario.has_goals else scenario.units.length
-        sight = scenario.sensing_range or _SIGHT * kinematics.radius or WINDOW // 2 * SPACING * length
+        sight = scenario.sensing_range or SIGHT * kinematics.radius or WINDOW // 2 * SPACING * length
         window = windows.window_of(length)
         extras = [shape and shape[0] for shape in self._layout.extras.values()]
         needs_density = any(extras) or not scenario.has_goals

@@ -64,6 +64,13 @@ def safe_action(episode: Episode) -> Array:
     return actions
 
 
+def costs_and_corrections(episode: Episode) -> Array:
+    """Return each agent's of the last step, (2, N)."""
+    figures = np.empty((2, episode.world.agents.weights.size))
+    _write_costs(episode.world, *figures)
+    return figures
+
+
 class PerAgentBatch:
     """Of several envs with the same spaces. `write` fills the rows of `arrays`."""
 

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import stable_baselines3 as sb3
 import torch
 from gymnasium import spaces
@@ -11,6 +12,7 @@ from stable_baselines3.common.save_util import load_from_zip_file
 from mfcbf_gym import checks
 from mfcbf_gym.agents.base import Agent, Request
 from mfcbf_gym.agents.learning.per_agent import ForEachAgent
+from mfcbf_gym.agents.learning.planned import PlannedAgent
 from mfcbf_gym.agents.training import folder, models, shared
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
@@ -52,18 +54,30 @@ class TrainedAgent(_Network):
         setup, self._reads_the_scenario = env.core.setup, settings["form"] == "agents"
         if need := _missing(settings["form"], trained_on, setup.form.name, setup.scenario):
             raise ValueError(f"the policy {path.name} needs {need}")
-        sees, does = env.observation_space, env.action_space
-        if settings["form"] == "agents":
-            sees, does = LocalViews(setup).space(), shared.COMMAND
+        sees, does, planned = env.observation_space, env.action_space, None
+        if settings["planner"]:
+            planned = PlannedAgent(env, None)
+            self._plans, sees = True, spaces.Box(-1.0, 1.0, (planned.planner.size,), np.float32)
+        elif settings["form"] == "agents":
+            sees = LocalViews(setup).space()
+        does = shared.COMMAND if settings["form"] == "agents" else does
         walls = not (setup.scenario.domain.periodic or folder.joins_walls(path))
-        policy = models.build_policy(settings, sees, does, walls)
+        policy: Any = models.build_policy(settings, trained_on, sees, does, walls)
         with files.damage_in(path / "checkpoint.npz", "is damaged, or its task observed other things"):
             weights, state = folder.read_checkpoint(path)
             models.load_weights(policy, weights)
         if state["steps"] < settings["steps"]:
             done = f"has trained for only {state['steps']:,} of its {settings['steps']:,} steps"
             checks.warn(f"the policy {path} {done}; train --resume finishes it")
-        super().__init__(env, ForEachAgent(policy, setup) if settings["form"] == "agents" else policy, seed)
+        if planned:
+            planned.policy, policy = policy, planned
+        elif settings["form"] == "agents":
+            policy = ForEachAgent(policy, setup)
+        super().__init__(env, policy, seed)
+
+    def _act(self, seen: dict[str, Array]) -> Array:
+        """In a batch whose envs have layouts of their own."""
+        return self._policy._act_in(self._row, seen)
 
 
 def _missing(form: str, trained_on: Scenario, given_form: str, given: Scenario) -> str | None:

@@ -36,5 +36,5 @@ def share_of_risk(
 
 
 def most_episodes(settings: dict[str, Any], setup: Setup, done: int) -> int:
-    steps = max(settings["steps"] - done, 0) + models.ROLLOUT * settings["num_envs"]
+    steps = max(settings["steps"] - done, 0) + models.rollout(settings) * settings["num_envs"]
     return math.ceil(steps / round_length(settings, setup)) * settings["num_envs"]

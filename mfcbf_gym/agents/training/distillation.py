@@ -1,11 +1,11 @@
 """Distil the filter into the policy, so that the policy comes to need no filter.
 
 PPO's loss gains a weight times half the mean square of the correction, with the filter's velocities held
-fixed. Unlike a penalty on the reward, its gradient tells each cell of the field which way to change.
+fixed. Unlike a penalty on the reward, its gradient tells each number of the action which way to change.
 """
 
 from collections.abc import Generator
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -18,7 +18,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 from mfcbf_gym.agents.training.log import TrainingLog
 from mfcbf_gym.agents.training.multiplier import Multiplier
 from mfcbf_gym.checks import Array
-from mfcbf_gym.envs.episode import Episode
+from mfcbf_gym.envs.episode import Episode, Setup
 from mfcbf_gym.geometry import grids
 
 
@@ -30,37 +30,54 @@ def correction_descent(episode: Episode) -> Array:
     return np.ravel([grids.deposit(frame, agents.positions, each, shape) for each in corrections])
 
 
+def teaching(settings: dict[str, Any], setup: Setup) -> dict[str, Multiplier]:
+    """Return that weight by its name, if the run has a `correction_limit`."""
+    share = settings["correction_limit"]
+    return {} if share is None else {"teaching": Multiplier("correction", share * setup.form.max_speed)}
+
+
+class Teacher(Protocol):
+    lessons: list[Array]  # of each step since the last update, with a row a learner
+
+    def gradient(self, actions: torch.Tensor, lessons: torch.Tensor) -> torch.Tensor:
+        """Return that of each learner's added loss, by its mean action."""
+
+
 class DistillationLog(TrainingLog):
+    """For a field. A lesson is a `correction_descent`."""
+
     def __init__(self, venv: VecEnv, settings: dict[str, Any]) -> None:
         super().__init__(venv, settings)
-        limit = settings["correction_limit"] * self.cores[0].setup.form.max_speed
-        self.multipliers["teaching"] = Multiplier("correction", limit)
-        self.descents: list[list[Array]] = []  # of each step and env, since the last update
+        self.multipliers |= teaching(settings, self.cores[0].setup)
+        self.lessons: list[Array] = []
 
     def step_wait(self) -> VecEnvStepReturn:
         result = super().step_wait()
-        self.descents.append([correction_descent(core.episode) for core in self.cores])
+        self.lessons.append(np.array([correction_descent(core.episode) for core in self.cores]))
         return result
+
+    def gradient(self, actions: torch.Tensor, lessons: torch.Tensor) -> torch.Tensor:
+        return -self.multipliers["teaching"].value * (actions.abs() <= 1) * lessons
 
 
 class DistillingBuffer(RolloutBuffer):
-    """PPO's buffer. While PPO trains on a batch, a hook adds the term's gradient to the policy's field."""
+    """PPO's buffer. While PPO trains on a batch, a hook adds the teacher's gradient to the mean action's."""
 
-    def __init__(self, model: PPO, log: DistillationLog) -> None:
+    def __init__(self, model: PPO, teacher: Teacher) -> None:
         spaces = model.observation_space, model.action_space
         super().__init__(model.n_steps, *spaces, model.device, model.gae_lambda, model.gamma, model.n_envs)
-        self._log, self._descents = log, torch.empty(0)
+        self._teacher, self._lessons = teacher, torch.empty(0)
         model.policy.action_net.register_forward_hook(self._add_gradient)
 
     def get(self, batch_size: int | None = None) -> Generator[RolloutBufferSamples, None, None]:
-        if self._log.descents:  # stored beside the actions, they are shuffled with them
-            self.actions = np.dstack([self.actions, np.array(self._log.descents, np.float32)])
-            self._log.descents = []
+        if self._teacher.lessons:  # stored beside the actions, they are shuffled with them
+            self.actions = np.dstack([self.actions, np.array(self._teacher.lessons, np.float32)])
+            self._teacher.lessons = []
         for batch in super().get(batch_size):
-            actions, self._descents = batch.actions.chunk(2, dim=1)
+            actions, self._lessons = batch.actions.tensor_split([self.action_dim], dim=1)
             yield batch._replace(actions=actions)
 
-    def _add_gradient(self, module: torch.nn.Module, inputs: object, field: torch.Tensor) -> None:
-        if field.requires_grad:
-            scale = self._log.multipliers["teaching"].value / len(field) * (field.abs() <= 1)
-            field.register_hook(lambda gradient: gradient - scale * self._descents)
+    def _add_gradient(self, module: torch.nn.Module, inputs: object, actions: torch.Tensor) -> None:
+        if actions.requires_grad:
+            added = self._teacher.gradient(actions.detach(), self._lessons) / len(actions)
+            actions.register_hook(lambda gradient: gradient + added)

@@ -20,7 +20,14 @@ from mfcbf_gym.scenario import Scenario, documents, files
 
 VERSION = 4
 # The settings that are newer than version 2, with the values that older runs had in effect.
-_ADDED: dict[str, Any] = {"set": (), "correction_limit": None, "sharp": False, "method": None}
+_ADDED: dict[str, Any] = {
+    "set": (),
+    "correction_limit": None,
+    "sharp": False,
+    "method": None,
+    "callback": None,
+}
+_ADDED |= {"planner": False, "imitation_steps": 0, "hyperparameters": (), "network_settings": ()}
 _PACKAGES = ("gymnasium", "numba", "numpy", "stable-baselines3", "torch")
 
 
@@ -41,6 +48,7 @@ def read_run(folder: Path) -> tuple[dict[str, Any], Scenario]:
         raise ValueError(f"{folder} is not a run folder: its settings.json is not a training run's")
     with files.damage_in(path):
         stored = _ADDED | description["settings"]
+        stored.setdefault("network", "mlp" if stored["form"] == "agents" else "convolutional")
         settings = {field.name: stored[field.name] for field in dataclasses.fields(TrainSettings)}
         return vars(TrainSettings(**settings)), documents.decode(description["scenario"])
 

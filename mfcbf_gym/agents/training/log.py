@@ -6,12 +6,14 @@ need not learn how good the present state is. A step that terminates its episode
 discounted r_t, since nothing more is earned. The log holds the task's own reward, without penalties.
 """
 
+import time
 from typing import Any
 
 import numpy as np
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
+from mfcbf_gym.agents.training.figures import EpisodeFigures
 from mfcbf_gym.agents.training.multiplier import Multiplier
 from mfcbf_gym.checks import Array
 
@@ -29,18 +31,26 @@ class TrainingLog(VecEnvWrapper):
     def __init__(self, venv: VecEnv, settings: dict[str, Any]) -> None:
         super().__init__(venv)
         self._settings, self.cores = settings, venv.get_attr("core")
-        self.steps, self.total_cost, self.total_lost = 0, 0.0, 0
+        self.steps, self.started = 0, time.perf_counter()
+        self.total_cost, self.total_lost, self.total_collided = 0.0, 0, 0
         lagrange = Multiplier("cost", settings["cost_limit"], settings["multiplier_rate"])
         self.multipliers = {"multiplier": lagrange}
         self.rows: list[dict[str, float]] = []  # one for each round: as many episodes as there are envs
-        self._sums = np.zeros((4, len(self.cores)))  # of each env's episode: reward, cost, correction, length
-        self._lost = np.zeros(len(self.cores), int)  # agents, likewise
-        self._finished: list[Array] = []  # the sums of the round's episodes that have ended
-        self._size = sum(group.size for group in self.cores[0].setup.scenario.groups)
+        self._figures = EpisodeFigures(self.cores[0], len(self.cores))
+        self._touched = np.zeros(
+            (2, len(self.cores)), int
+        )  # in each env's episode: agents lost, and collided
+        sizes = [group.size for group in self.cores[0].setup.scenario.groups]
+        self._sizes = {"lost_fraction": sum(sizes), "collided_fraction": sizes[0]}
+
+    def seconds(self) -> float:
+        """Return the run's wall time so far."""
+        return time.perf_counter() - self.started
 
     def reset(self) -> Any:
         observations = self.venv.reset()
-        self._sums[:], self._lost[:], self._last = 0, 0, self._present_rewards()
+        self._figures.restart(slice(None))
+        self._touched[:], self._last = 0, self._present_rewards()
         return observations
 
     def step_async(self, actions: Array) -> None:
@@ -53,8 +63,7 @@ class TrainingLog(VecEnvWrapper):
             if ended.any():
                 break
         self.truncated = np.array([info["TimeLimit.truncated"] for info in infos])
-        shaped = self._shaped(rewards, *self._learners_costs(infos))
-        shaped[ended & ~self.truncated] -= self._settings["discount"] * rewards[ended & ~self.truncated]
+        shaped = self._shaped(rewards, ended, infos)
         self.steps += len(infos)
         if ended.any():
             self._close_episodes(ended)
@@ -78,30 +87,38 @@ class TrainingLog(VecEnvWrapper):
 
     def _enter(self, rewards: Array, infos: Infos) -> None:
         """Add a step to the log."""
-        rewards, costs, corrections = self._swarms_figures(rewards, infos)
-        self._sums += rewards, costs, corrections, np.ones(len(infos))
-        before, self._lost = self._lost, np.rint(self._size * column(infos, "lost_fraction")).astype(int)
-        self.total_cost += float(costs.sum())
-        self.total_lost += int((self._lost - before).sum())
+        figures, before = self._swarms_figures(rewards, infos), self._touched
+        self._figures.add(figures, {key: column(infos, key) for key in self._figures.keys})
+        self._touched = np.rint([size * column(infos, key) for key, size in self._sizes.items()]).astype(int)
+        lost, collided = (self._touched - before).sum(axis=1).tolist()
+        self.total_cost += float(figures[1].sum())
+        self.total_lost, self.total_collided = self.total_lost + lost, self.total_collided + collided
 
-    def _shaped(self, rewards: Array, costs: Array, corrections: Array) -> Array:
-        settings = self._settings
-        penalties = (settings["cost_penalty"] + self.multipliers["multiplier"].value) * costs
-        penalties += settings["correction_penalty"] * corrections
+    def _penalties(self, costs: Array, corrections: Array) -> Array:
+        weight = self._settings["cost_penalty"] + self.multipliers["multiplier"].value
+        return weight * costs + self._settings["correction_penalty"] * corrections
+
+    def _shaped(self, rewards: Array, ended: Array, infos: Infos) -> Array:
+        discount, terminated = self._settings["discount"], ended & ~self.truncated
         before, self._last = self._last, rewards.astype(float)
-        return rewards - before - (1 - settings["discount"]) * penalties
+        shaped = rewards - before - (1 - discount) * self._penalties(*self._learners_costs(infos))
+        shaped[terminated] -= discount * rewards[terminated]
+        return shaped
 
     def _close_episodes(self, ended: Array) -> None:
-        self._finished += list(self._sums.T[ended])
-        self._sums[:, ended], self._lost[ended], self._last[ended] = 0, 0, self._present_rewards()[ended]
-        if len(self._finished) >= len(self.cores):
+        self._figures.finish(ended)
+        self._touched[:, ended], self._last[ended] = 0, self._present_rewards()[ended]
+        if len(self._figures.finished) >= len(self.cores):
             self._close_round()
 
     def _close_round(self) -> None:
-        total, cost, correction, length = np.mean(self._finished, axis=0).tolist()
-        cost, correction, self._finished = cost / length, correction / length, []
-        row = {"steps": self.steps, "return": total, "cost": cost, "correction": correction}
+        summary = self._figures.summary()
+        row = {"steps": self.steps} | {key: summary[key] for key in ("return", "cost", "correction")}
+        self._follow_round(row)
+        row |= {"total_cost": self.total_cost} | {name: each.value for name, each in self.multipliers.items()}
+        row |= {"total_lost": self.total_lost, "total_collided": self.total_collided}
+        self.rows.append(row | summary | {"seconds": self.seconds()})
+
+    def _follow_round(self, row: dict[str, float]) -> None:
         for multiplier in self.multipliers.values():
             multiplier.follow(row)
-        weights = {name: multiplier.value for name, multiplier in self.multipliers.items()}
-        self.rows.append(row | {"total_cost": self.total_cost} | weights | {"total_lost": self.total_lost})

@@ -1,6 +1,7 @@
 """The training loop: learn, evaluate, save, and pick up again after an interruption."""
 
 import contextlib
+import dataclasses
 import os
 import time
 from typing import Any
@@ -13,31 +14,47 @@ from stable_baselines3 import PPO, SAC
 from stable_baselines3.common import logger
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
-from stable_baselines3.common.vec_env import VecNormalize
+from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from mfcbf_gym import checks
-from mfcbf_gym.agents.learning.per_agent import ForEachAgent
-from mfcbf_gym.agents.training import budget, curves, folder, models, shared
+from mfcbf_gym.agents.training import budget, curves, folder, models, own, shared
 from mfcbf_gym.agents.training.distillation import DistillationLog, DistillingBuffer
+from mfcbf_gym.agents.training.evaluation import EVALUATION_SEED, TRAINING_SEED, evaluate
 from mfcbf_gym.agents.training.log import TrainingLog
+from mfcbf_gym.agents.training.planned import PlannedLog
 from mfcbf_gym.agents.training.settings import TrainSettings, chosen_filter
 from mfcbf_gym.agents.training.signals import uninterrupted
 from mfcbf_gym.envs.action_modes import warn_of_idle
 from mfcbf_gym.envs.catalogue import env_spec
 from mfcbf_gym.envs.episode import Setup
 from mfcbf_gym.envs.layers import swarm_env
-from mfcbf_gym.scenario import files
+from mfcbf_gym.scenario import documents, files
 from mfcbf_gym.scenario.own import same_task
 from mfcbf_gym.tasks.catalogue import name_of, task_of
 from mfcbf_gym.text import expanded, parse_settings
 from mfcbf_gym.wrappers import VectorSafetyFilterWrapper, to_multiagent, to_sb3
 from mfcbf_gym.wrappers.defaults import penalty_unit
 
-# Benchmarks use small seeds. Evaluation and training keep clear of those, and of each other.
-_EVALUATION_SEED = 500_000
-_TRAINING_SEED = 10**9
-_MAY_CHANGE = ("steps", "threads", "eval_every", "eval_episodes", "scenario", "set")  # on resuming
-_TUNED_ONCE = ("form", "discount", "learning_rate", "multiplier_rate", "sharp")  # a run keeps its defaults
+_MAY_CHANGE = (
+    "steps",
+    "threads",
+    "eval_every",
+    "eval_episodes",
+    "scenario",
+    "set",
+    "callback",
+)  # on resuming
+# A run keeps its defaults.
+_TUNED_ONCE = [
+    "form",
+    "discount",
+    "learning_rate",
+    "multiplier_rate",
+    "sharp",
+    "planner",
+    "imitation_steps",
+    "network",
+]
 
 
 class Trainer(BaseCallback):
@@ -50,11 +67,14 @@ class Trainer(BaseCallback):
         else:
             self.scenario = settings.chosen_scenario()
         self.task_type = task_of(self.scenario, settings.task, str(self.path))
-        self.settings = settings.tuned(self.scenario)
+        kept = {k: stored[k] for k in _TUNED_ONCE if resume and getattr(settings, k) is None}
+        self.settings = dataclasses.replace(settings, **kept).tuned(self.scenario)
+        self.own_callbacks = own.callback_of(settings.callback)
+        if self.own_callbacks and not isinstance(settings.callback, str):
+            self.settings["callback"] = documents.encode(type(self.own_callbacks[0]))
         self.settings["task"] = name_of(self.task_type)
         if resume and same_task(stored["task"], self.settings["task"]):  # its file may have moved
             self.settings["task"] = stored["task"]
-        self.settings |= {k: stored[k] for k in _TUNED_ONCE if resume and getattr(settings, k) is None}
         joins_walls = resume and folder.joins_walls(self.path)
         self.description = folder.describe(self.settings, self.scenario, joins_walls)
         if resume:
@@ -72,21 +92,34 @@ class Trainer(BaseCallback):
         weight = self.settings["correction_penalty"] or options.correction_penalty or 0.0
         penalty = {"correction_penalty": weight / penalty_unit(self.scenario)}
         self.evaluation_envs = self._make_envs(self.settings["eval_episodes"])
-        self.evaluation_envs.reset(seed=_EVALUATION_SEED)  # a bad scenario fails before any file exists
+        self.evaluation_envs.reset(seed=EVALUATION_SEED)  # a bad scenario fails before any file exists
         self._plan_rounds(swarm_env(self.evaluation_envs).core.setup)
-        envs = self._make_envs(self.settings["num_envs"], self.episode_risk)
-        per_agent, distils = self.settings["form"] == "agents", self.settings["correction_limit"] is not None
-        if per_agent:
-            self.log: TrainingLog = shared.AgentsLog(to_multiagent(envs), self.settings | penalty)
-        else:
-            self.log = (DistillationLog if distils else TrainingLog)(to_sb3(envs), self.settings | penalty)
-        learners = shared.EachAgent(self.log) if isinstance(self.log, shared.AgentsLog) else self.log
-        epsilon = 1e-12 if per_agent else 1e-8  # one agent's reward changes little in a step
+        learners = self._learners(self._make_envs(self.settings["num_envs"], self.episode_risk), penalty)
+        epsilon = 1e-12 if self.settings["form"] == "agents" else 1e-8  # one agent's reward changes little
         discount = self.settings["discount"]
         self.normalised = VecNormalize(learners, norm_obs=False, gamma=discount, epsilon=epsilon)
+        walls = not (self.scenario.domain.periodic or joins_walls)
+        self.model = models.build_model(self.settings, self.scenario, self.normalised, walls)
+        used = models.hyperparameters(self.settings, learners.num_envs).items()
+        self.description["hyperparameters"] = {key: _recorded(value) for key, value in used}
         self.evaluations: curves.Rows = []
         self.seconds, self.saved_at, self.logged = 0.0, 0, 0
         self.trained, self.updating = 0, contextlib.ExitStack()  # the steps that updates have used
+
+    def _learners(self, envs: gym.vector.VectorEnv, penalty: dict[str, float]) -> VecEnv:
+        """Start the log. Return what the algorithm sees as its envs."""
+        settings = self.settings | penalty
+        if settings["planner"]:
+            planned = PlannedLog(to_sb3(envs), settings)
+            self.log: TrainingLog = planned
+            return shared.EachAgent(planned, planned.inputs)
+        if settings["form"] == "agents":
+            self.log = shared.AgentsLog(multiagent := to_multiagent(envs), settings)
+            return shared.EachAgent(self.log, multiagent.agent_observation_space)
+        self.log = (TrainingLog if settings["correction_limit"] is None else DistillationLog)(
+            to_sb3(envs), settings
+        )
+        return self.log
 
     def _plan_rounds(self, setup: Setup) -> None:
         """Share out the risk that the run has left, and warn if none of its episodes will end."""
@@ -98,7 +131,7 @@ class Trainer(BaseCallback):
         if self.resume and self.risk_left is not None:
             self.risk_left = folder.risk_left(self.path, self.risk_left, done)
         self.episode_risk = budget.share_of_risk(settings, setup, self.risk_left, done)
-        update = settings["num_envs"] * (models.ROLLOUT if settings["algorithm"] == "ppo" else 1)
+        update = settings["num_envs"] * (models.rollout(settings) if settings["algorithm"] == "ppo" else 1)
         needed = budget.round_length(settings, setup)
         if not done and -(-settings["steps"] // update) * update < needed:
             checks.warn(
@@ -140,23 +173,25 @@ class Trainer(BaseCallback):
         return VectorSafetyFilterWrapper(envs, **options)
 
     def _learn(self) -> None:
-        walls = not (self.scenario.domain.periodic or self.description["joins_walls"])
-        model = self.model = models.build_model(self.settings, self.scenario, self.normalised, walls)
-        callbacks: list[BaseCallback] = [self]
+        model = self.model
+        callbacks: list[BaseCallback] = [self, *self.own_callbacks]
         if isinstance(learners := self.normalised.venv, shared.EachAgent):
-            learners.policy, callbacks = model.policy, [shared.CountEnvs(learners), self]
-        elif isinstance(learners, DistillationLog) and isinstance(model, PPO):
-            model.rollout_buffer = DistillingBuffer(model, learners)
+            learners.policy, callbacks = model.policy, [shared.CountEnvs(learners), *callbacks]
+        if isinstance(self.log, (DistillationLog, PlannedLog)) and isinstance(model, PPO):
+            model.rollout_buffer = DistillingBuffer(model, self.log)
         if self.resume and (self.path / "checkpoint.npz").exists():
             with files.damage_in(self.path / "checkpoint.npz"):
                 self._restore()
-            if model.num_timesteps > self.settings["steps"] + models.ROLLOUT * self.settings["num_envs"]:
+            if (
+                model.num_timesteps
+                > self.settings["steps"] + models.rollout(self.settings) * self.settings["num_envs"]
+            ):
                 raise ValueError(f"steps must be at least the {model.num_timesteps:,} that the run has taken")
         self._describe(self.most_episodes)  # all is counted as spent, in case the run is killed
         rounds_before, self.trained = len(self.log.rows), model.num_timesteps
         entropy = np.random.SeedSequence([self.settings["seed"], model.num_timesteps]).generate_state(1)[0]
         model.set_random_seed(int(entropy))
-        self.normalised.seed(_TRAINING_SEED + int(entropy))
+        self.normalised.seed(TRAINING_SEED + int(entropy))
         self.task = self.bar.add_task("training", total=self.settings["steps"], completed=model.num_timesteps)
         self.started = time.process_time() - self.seconds
         model.set_logger(Logger(None, self._boards()))
@@ -218,22 +253,10 @@ class Trainer(BaseCallback):
     def _evaluate(self) -> None:
         if self.evaluations and self.evaluations[-1]["steps"] == self.model.num_timesteps:
             return
-        envs = self.evaluation_envs
-        sums, running = np.zeros(4), np.ones(envs.num_envs, bool)
-        observations, _ = envs.reset(seed=_EVALUATION_SEED)
-        policy: Any = self.model.policy
-        if self.settings["form"] == "agents":
-            policy = ForEachAgent(policy, self.log.cores[0].setup)
-        while running.any():
-            actions = policy.predict(observations, deterministic=True)[0]
-            observations, rewards, terminated, truncated, infos = envs.step(actions)
-            sums += (
-                np.array([rewards, infos["cost"], infos.get("correction", 0 * rewards), running]) @ running
-            )
-            running &= ~(terminated | truncated)
-        values = sums[:3] / [envs.num_envs, sums[3], sums[3]]
-        means = zip(("return", "cost", "correction"), values.tolist(), strict=True)
-        self.evaluations.append({"steps": self.model.num_timesteps, **dict(means)})
+        figures = evaluate(self.model.policy, self.evaluation_envs, self.settings)
+        self.evaluations.append(
+            {"steps": self.model.num_timesteps} | figures | {"seconds": self.log.seconds()}
+        )
         self._record("eval", self.evaluations[-1])
 
     @uninterrupted()
@@ -246,6 +269,8 @@ class Trainer(BaseCallback):
             "cpu_seconds": time.process_time() - self.started,
             "total_cost": log.total_cost,
             "total_lost": log.total_lost,
+            "total_collided": log.total_collided,
+            "seconds": log.seconds(),
             **{name: each.value for name, each in log.multipliers.items()},
             "memories": {name: [each.integral, each.error] for name, each in log.multipliers.items()},
             "normalization": statistics,
@@ -264,6 +289,8 @@ class Trainer(BaseCallback):
         log = self.log
         self.model.num_timesteps = self.saved_at = log.steps = state["steps"]
         log.total_cost, log.total_lost = state["total_cost"], state.get("total_lost", 0)
+        log.total_collided = state.get("total_collided", 0)
+        log.started -= state.get("seconds", state["cpu_seconds"])
         for name, each in log.multipliers.items():
             each.value = state[name]
             each.integral, each.error = state.get("memories", {}).get(name, (0.0, 0.0))
@@ -277,3 +304,7 @@ class Trainer(BaseCallback):
             setattr(self.normalised.ret_rms, name.removeprefix("return_"), np.float64(value))
         if isinstance(self.model, SAC):  # the replay buffer is not stored; the policy refills it
             self.model.learning_starts = 0 if state["steps"] else self.model.learning_starts
+
+
+def _recorded(value: Any) -> Any:
+    return f"{value.__module__}:{value.__qualname__}" if callable(value) else value

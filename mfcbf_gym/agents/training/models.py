@@ -1,5 +1,6 @@
 """Build the Stable-Baselines3 models, and move their state to and from plain arrays."""
 
+import inspect
 from typing import Any
 
 import torch
@@ -12,69 +13,138 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.sac.policies import SACPolicy
 
 from mfcbf_gym import checks
+from mfcbf_gym.agents.learning.sets import AttentionPolicy, DeepSetsPolicy
 from mfcbf_gym.agents.policy import FEWEST_CELLS, TorusFeatures, TorusPolicy
+from mfcbf_gym.agents.training import own
 from mfcbf_gym.checks import Array
 from mfcbf_gym.scenario import Scenario
+from mfcbf_gym.text import parse_settings
 
-_SAC_NETWORK: dict[str, Any] = {"features_extractor_class": TorusFeatures, "net_arch": [128]}
-_SHARED_NETWORK: dict[str, Any] = {"net_arch": [64, 64]}
+_ALGORITHMS: dict[str, Any] = {"ppo": PPO, "sac": SAC}
 _WIDE_LOG_STD = -0.7  # of an exploration wide enough to find a door
-ROLLOUT = 50  # PPO's decisions an env between updates
+ROLLOUT = 50  # PPO's decisions an env between updates, by default
 _BYTES_A_CELL = 50  # of a stored observation, with its share of a batch's activations
-_BYTES_A_VIEW = 3000
+_BYTES_A_VIEW = 60
+# The algorithm's arguments that a setting of ours gives, and those that a run needs for itself.
+_OURS = {"gamma": "discount", "seed": "seed", "policy": "network", "policy_kwargs": "network_settings"}
+_FIXED = {"env", "device", "tensorboard_log", "verbose", "stats_window_size", "_init_setup_model"}
+_FIXED |= {"rollout_buffer_class", "rollout_buffer_kwargs"}
+
+
+def rollout(settings: dict[str, Any]) -> int:
+    """Return the most decisions in each env between two updates."""
+    given = parse_settings(settings.get("hyperparameters", ())) if settings["algorithm"] == "ppo" else {}
+    return checks.count("n_steps", given.get("n_steps", ROLLOUT), low=2)
 
 
 def check_size(settings: dict[str, Any], scenario: Scenario) -> None:
     """Refuse, by name, what the network or the machine cannot hold."""
     if settings["num_envs"] > settings["steps"]:
         raise ValueError(f"num_envs must be at most steps, {settings['steps']}, got {settings['num_envs']}")
+    stored = rollout(settings) * settings["num_envs"]  # observations
     if settings["form"] == "agents":
-        checks.memory("num_envs", settings["num_envs"] * scenario.groups[0].size * _BYTES_A_VIEW)
+        checks.memory("num_envs or n_steps", stored * scenario.groups[0].size * _BYTES_A_VIEW)
         return
     cells = checks.count("observation_grid", scenario.observation_grid, low=FEWEST_CELLS)
-    stored = 100_000 if settings["algorithm"] == "sac" else ROLLOUT * settings["num_envs"]  # observations
-    size = min(stored, ROLLOUT * settings["steps"]) * cells**2 * _BYTES_A_CELL
+    stored = 100_000 if settings["algorithm"] == "sac" else stored
+    size = min(stored, rollout(settings) * settings["steps"]) * cells**2 * _BYTES_A_CELL
     checks.memory("num_envs or observation_grid", size)
 
 
+def hyperparameters(settings: dict[str, Any], learners: int, may_import: bool = True) -> dict[str, Any]:
+    """Return the algorithm's arguments, but for those that have a setting of their own: ours, or the user's."""
+    given, kind = own.arguments(settings["hyperparameters"], may_import), _ALGORITHMS[settings["algorithm"]]
+    for name in given.keys() & (_OURS | {"learning_rate": "learning_rate"}).keys():
+        if name != "learning_rate" or not callable(given[name]):
+            raise ValueError(
+                f"hyperparameters cannot hold {name}; the setting {_OURS.get(name, name)} gives it"
+            )
+    parameters = inspect.signature(kind).parameters
+    usual = {name: each.default for name, each in parameters.items() if name not in (*_OURS, *_FIXED)}
+    checks.known(f"hyperparameter of {kind.__name__}", given, usual)
+    del usual["learning_rate"]
+    if kind is SAC:
+        memory = min(settings["steps"] + learners, 100_000)
+        return (
+            usual
+            | {"buffer_size": memory, "batch_size": 128, "ent_coef": "auto_0.001"}
+            | _checked(given, usual)
+        )
+    steps, (batches, epochs) = rollout(settings), (10, 2) if settings["planner"] else (5, 4)
+    usual |= {"n_steps": steps, "batch_size": steps * learners // (batches if learners > 4 else 1)}
+    return usual | {"n_epochs": epochs, "gae_lambda": 0.9, "target_kl": 0.05} | _checked(given, usual)
+
+
+def _checked(given: dict[str, Any], usual: dict[str, Any]) -> dict[str, Any]:
+    """Stable-Baselines3 would fail on most wrong values only at the first update, and name none."""
+    for name, value in given.items():
+        if isinstance(usual.get(name), bool):
+            checks.switch(name, value)
+        elif name in ("n_steps", "n_epochs", "batch_size", "buffer_size"):
+            given[name] = checks.count(name, value)
+        elif isinstance(usual.get(name), float) and not callable(value):
+            checks.number(name, value, high=1.0 if name in ("gae_lambda", "tau") else checks.LARGEST)
+        elif name in ("target_kl", "clip_range_vf") and value is not None and not callable(value):
+            checks.positive(name, value)
+    return given
+
+
 def build_model(settings: dict[str, Any], scenario: Scenario, env: VecEnv, walls: bool) -> PPO | SAC:
-    policy, options = _policy(settings, walls)
+    policy, options = _policy(settings, scenario, walls, True)
     if settings["form"] == "agents" or (settings["sharp"] and scenario.conventions.has_floor):
-        options["log_std_init"] = _WIDE_LOG_STD
-    shared = {
-        "gamma": settings["discount"],
-        "seed": settings["seed"],
-        "device": "cpu",
-        "policy_kwargs": options,
-    }
-    rate = settings["learning_rate"]
-    if settings["algorithm"] == "sac":
-        memory = min(settings["steps"] + env.num_envs, 100_000)
-        return SAC(policy, env, rate, buffer_size=memory, batch_size=128, ent_coef="auto_0.001", **shared)
-    batch = ROLLOUT * env.num_envs // (5 if env.num_envs > 4 else 1)
-    shared |= {"n_steps": ROLLOUT, "batch_size": batch, "n_epochs": 4, "gae_lambda": 0.9, "target_kl": 0.05}
-    return PPO(policy, env, LinearSchedule(rate, rate / 10, 1.0), **shared)
+        options.setdefault("log_std_init", _WIDE_LOG_STD)
+    rate, kind = settings["learning_rate"], _ALGORITHMS[settings["algorithm"]]
+    arguments = {"learning_rate": LinearSchedule(rate, rate / 10, 1.0) if kind is PPO else rate}
+    arguments |= {"gamma": settings["discount"], "seed": settings["seed"], "policy_kwargs": options}
+    arguments |= hyperparameters(settings, env.num_envs)
+    try:
+        return kind(policy, env, device="cpu", **arguments)
+    except (TypeError, AssertionError, RuntimeError, AttributeError) as error:
+        raise ValueError(f"network, network_settings or hyperparameters do not fit: {error}") from error
 
 
 def build_policy(
-    settings: dict[str, Any], observed: spaces.Space[Any], actions: spaces.Space[Any], walls: bool
+    settings: dict[str, Any],
+    scenario: Scenario,
+    observed: spaces.Space[Any],
+    actions: spaces.Space[Any],
+    walls: bool,
 ) -> BasePolicy:
-    policy, options = _policy(settings, walls)
+    """Return a run's network, for its stored weights."""
+    policy, options = _policy(settings, scenario, walls, False)
+    if parse_settings(settings["hyperparameters"]).get("use_sde"):
+        options["use_sde"] = True
     with torch.random.fork_rng(devices=[]):  # loading an agent must not disturb the caller's seed
         return policy(observed, actions, lambda _: 0.0, **options)
 
 
-def _policy(settings: dict[str, Any], walls: bool) -> tuple[Any, dict[str, Any]]:
-    if settings["form"] == "agents":
-        return ActorCriticPolicy, dict(_SHARED_NETWORK)
-    if settings["algorithm"] == "sac":
-        return SACPolicy, _SAC_NETWORK | {"features_extractor_kwargs": {"walls": walls}}
-    return TorusPolicy, {"walls": walls, "sharp": settings["sharp"]}
+def _policy(
+    settings: dict[str, Any], scenario: Scenario, walls: bool, may_import: bool
+) -> tuple[Any, dict[str, Any]]:
+    name, given = settings["network"], own.arguments(settings["network_settings"], may_import)
+    base = SACPolicy if settings["algorithm"] == "sac" else ActorCriticPolicy
+    if ":" in name:
+        if not (
+            isinstance(found := own.named(name, "network", may_import), type) and issubclass(found, base)
+        ):
+            raise ValueError(f"network must be a subclass of Stable-Baselines3's {base.__name__}, got {name}")
+        return found, given
+    if name == "deep-sets":
+        holonomic = scenario.dynamics in ("single_integrator", "double_integrator")
+        return DeepSetsPolicy, {"holonomic": holonomic} | given
+    if name != "convolutional":
+        return AttentionPolicy if name == "attention" else base, given
+    if base is SACPolicy:
+        features = {"features_extractor_class": TorusFeatures, "features_extractor_kwargs": {"walls": walls}}
+        return base, features | {"net_arch": [128]} | given
+    for key in given.keys() & {"net_arch", "activation_fn"}:
+        raise ValueError(f"{key} has no effect on the convolutional network; mlp has it, or one of your own")
+    return TorusPolicy, {"walls": walls, "sharp": settings["sharp"]} | given
 
 
 def _optimisers(model: BaseAlgorithm) -> list[Any]:
     if isinstance(model, SAC):
-        return [model.actor.optimizer, model.critic.optimizer, model.ent_coef_optimizer]
+        return list(filter(None, [model.actor.optimizer, model.critic.optimizer, model.ent_coef_optimizer]))
     return [model.policy.optimizer]
 
 
@@ -83,7 +153,7 @@ def export_arrays(model: BaseAlgorithm) -> dict[str, Array]:
     for k, optimiser in enumerate(_optimisers(model)):
         for index, moments in optimiser.state_dict()["state"].items():
             tensors |= {f"optimiser{k}/{index}/{name}": value for name, value in moments.items()}
-    if isinstance(model, SAC):
+    if isinstance(model, SAC) and model.log_ent_coef is not None:
         tensors["log_ent_coef"] = model.log_ent_coef
     return {name: value.detach().numpy() for name, value in tensors.items()}
 

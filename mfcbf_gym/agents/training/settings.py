@@ -1,7 +1,9 @@
 """What a training run does. This is also the command line of `mfcbf-gym train`."""
 
 import dataclasses
+import json
 import os
+from collections.abc import Mapping
 from typing import Any, Literal
 
 from mfcbf_gym import checks
@@ -20,6 +22,11 @@ _TUNED_SHARED: dict[str, dict[str, Any]] = {  # where all agents share a policy
     "shepherding": {"steps": 64_000, "discount": 0.95},
     "navigation": {"steps": 48_000, "discount": 0.95},
 }
+_TUNED_WITH_A_PLANNER: dict[str, dict[str, Any]] = {
+    "shepherding": {"steps": 128_000, "discount": 0.97, "imitation_steps": 32_000, "network": "attention"},
+    "navigation": {"steps": 96_000, "discount": 0.97, "imitation_steps": 16_000, "network": "deep-sets"},
+}
+_NETWORKS = "convolutional", "mlp", "deep-sets", "attention"
 _UNDER_A_LIMIT = {"steps": 160_000, "learning_rate": 5e-4, "sharp": True}  # for a field that must meet one
 _ON_A_SITE = _UNDER_A_LIMIT | {"discount": 0.9}  # and for one that covers a site
 # Unless the user gives a room. Robots see the same in any room, and learn nothing once home.
@@ -67,6 +74,20 @@ class TrainSettings:
     sharp: bool | None = None
     """Use the network whose field can turn within a cell of a hazard; by default with a limit, and to cover a
     site."""
+    planner: bool | None = None
+    """Tell a shared policy the way along the floor, and reward its progress. By default in navigation and for
+    a flock."""
+    imitation_steps: int | None = None
+    """With the planner: the first decisions, over which the policy also imitates feedback, less and less."""
+    network: str | None = None
+    """convolutional for a field, deep-sets for navigation, attention for a flock, mlp, or a policy class of
+    Stable-Baselines3 as module:Name or file.py:Name."""
+    network_settings: tuple[str, ...] = ()
+    """Its arguments, as in: --network-settings net_arch=[128,128] activation_fn=Tanh"""
+    hyperparameters: tuple[str, ...] = ()
+    """The algorithm's other arguments, as in: --hyperparameters n_epochs=10 ent_coef=0.01"""
+    callback: str | None = None
+    """A callback of Stable-Baselines3, or its class, as module:Name or file.py:Name."""
     learning_rate: float | None = None
     """Tuned for each algorithm by default."""
     discount: float | None = None
@@ -112,11 +133,25 @@ class TrainSettings:
             raise ValueError("correction_penalty needs the filter on")
         if self.correction_limit is not None and not self.filter:
             raise ValueError("correction_limit needs the filter on")
-        if self.sharp is not None:
-            object.__setattr__(self, "sharp", checks.switch("sharp", self.sharp))
-        if not isinstance(self.set, (tuple, list)) or not all(isinstance(each, str) for each in self.set):
-            raise ValueError(f'set must be a list of texts, as in ["horizon=20"], got {self.set!r}')
-        object.__setattr__(self, "set", tuple(self.set))
+        self._check_learner()
+
+    def _check_learner(self) -> None:
+        for name in ("sharp", "planner"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, checks.switch(name, getattr(self, name)))
+        if self.imitation_steps is not None:
+            steps = checks.count("imitation_steps", self.imitation_steps, low=0)
+            object.__setattr__(self, "imitation_steps", steps)
+        object.__setattr__(self, "network", documents.encode(self.network))
+        if self.network is not None and ":" not in str(self.network):
+            checks.choice("network", self.network, _NETWORKS)
+        for name in ("set", "network_settings", "hyperparameters"):
+            texts = getattr(self, name)
+            if isinstance(texts, Mapping) and name != "set":
+                texts = [f"{key}={_as_toml(key, value)}" for key, value in texts.items()]
+            if not isinstance(texts, (tuple, list)) or not all(isinstance(each, str) for each in texts):
+                raise ValueError(f'{name} must be a list of texts, as in ["name=20"], got {texts!r}')
+            object.__setattr__(self, name, tuple(texts))
 
     def chosen_scenario(self) -> Scenario:
         changes = parse_settings(self.set)
@@ -132,15 +167,58 @@ class TrainSettings:
             raise ValueError(f"form must be {' or '.join(scenario.forms)} in {scenario.task}, got {form!r}")
         if form == "agents" and self.algorithm != "ppo":
             raise ValueError('algorithm must be "ppo" for a policy that all agents share')
-        tuned = _TUNED_SHARED if form == "agents" else _TUNED
+        can_plan = form == "agents" and bool(scenario.task == "navigation" or scenario.flock)
+        planner = can_plan if self.planner is None else self.planner
+        tuned = _TUNED_WITH_A_PLANNER if planner else _TUNED_SHARED if form == "agents" else _TUNED
         defaults = {"form": form, "learning_rate": _LEARNING_RATES[self.algorithm], "sharp": False}
-        defaults |= tuned.get(scenario.task, tuned["coverage"])
-        if form == "agents" or self.algorithm != "ppo":
-            if self.sharp or self.correction_limit is not None:
-                name = "sharp" if self.sharp else "correction_limit"
-                raise ValueError(f"{name} needs the algorithm ppo, and the field or the density form")
-        elif scenario.task == "coverage" and scenario.conventions.has_floor:
-            defaults |= _ON_A_SITE
-        elif self.cost_limit is not None or self.correction_limit is not None:
-            defaults |= _UNDER_A_LIMIT
-        return vars(self) | defaults | given | {"task": scenario.task}
+        defaults |= {"planner": planner, "imitation_steps": 0}
+        defaults |= {"network": "mlp" if form == "agents" else "convolutional"}
+        if planner and not can_plan:
+            raise ValueError("planner needs navigation or a flock, and the agents form")
+        defaults |= tuned.get(scenario.task) or tuned["coverage"]
+        if planner and self.steps is not None:
+            defaults["imitation_steps"] = defaults["imitation_steps"] * self.steps // defaults["steps"]
+        if form != "agents" and self.algorithm == "ppo" and self.network in (None, "convolutional"):
+            if scenario.task == "coverage" and scenario.conventions.has_floor:
+                defaults |= _ON_A_SITE
+            elif self.cost_limit is not None or self.correction_limit is not None:
+                defaults |= _UNDER_A_LIMIT
+        settings = vars(self) | defaults | given | {"task": scenario.task}
+        _check_fit(settings, scenario)
+        return settings
+
+
+def _check_fit(settings: dict[str, Any], scenario: Scenario) -> None:
+    network, planner, shared = settings["network"], settings["planner"], settings["form"] == "agents"
+    field = not shared and settings["algorithm"] == "ppo"
+    if settings["sharp"] and not (field and network == "convolutional"):
+        raise ValueError(
+            "sharp needs the algorithm ppo, and the field or the density form with its own network"
+        )
+    if settings["correction_limit"] is not None and not (field or planner):
+        raise ValueError(
+            "correction_limit needs the algorithm ppo, and the field or density form or the planner"
+        )
+    if settings["imitation_steps"] and not planner:
+        raise ValueError("imitation_steps needs the planner")
+    needs = {
+        "convolutional": (not shared, "the field or the density form"),
+        "deep-sets": (shared and scenario.task == "navigation", "navigation"),
+        "attention": (planner and scenario.flock, "a flock, and the planner"),
+    }
+    if network in needs and not needs[network][0]:
+        raise ValueError(f"the network {network} needs {needs[network][1]}")
+
+
+def _as_toml(name: str, value: Any) -> str:
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{key} = {_as_toml(key, each)}" for key, each in value.items()) + "}"
+    if isinstance(value, (list, tuple)):
+        return "[" + ", ".join(_as_toml(name, each) for each in value) + "]"
+    if callable(value):
+        if "<" in (found := getattr(value, "__qualname__", "<")):
+            raise ValueError(
+                f"{name} cannot be recorded; make it a function or a class at the top of a module"
+            )
+        return json.dumps(f"{value.__module__}:{found}")
+    return json.dumps("None" if value is None else checks.plain(name, value))

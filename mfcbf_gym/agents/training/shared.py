@@ -27,6 +27,10 @@ def hold(setup: Setup) -> int:
     return 1 if scenario.has_robots else max(round(steps), 1)
 
 
+def learners_of(setup: Setup) -> int:
+    return min(setup.scenario.groups[0].size, LEARNERS)
+
+
 class AgentsLog(TrainingLog):
     """Each agent has its own reward, cost and correction."""
 
@@ -55,9 +59,9 @@ class EachAgent(VecEnvWrapper):
 
     policy: BasePolicy
 
-    def __init__(self, log: AgentsLog) -> None:
-        super().__init__(log, log.multiagent.agent_observation_space, COMMAND)
-        self._log, self._learners = log, min(log.multiagent.num_agents, LEARNERS)
+    def __init__(self, log: TrainingLog, inputs: spaces.Space[Any]) -> None:
+        super().__init__(log, inputs, COMMAND)
+        self._log, self._learners = log, learners_of(log.cores[0].setup)
         self.num_envs = log.num_envs * self._learners
 
     @property

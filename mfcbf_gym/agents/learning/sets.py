@@ -1,0 +1,128 @@
+"""Networks of one agent's inputs, which are indifferent to the order of the others that it sees."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from mfcbf_gym import checks
+from mfcbf_gym.agents.learning.dogs import FEATURES
+from mfcbf_gym.agents.learning.heads import Heads, PolicyOfHeads
+from mfcbf_gym.envs.local import NEIGHBOURS
+from mfcbf_gym.envs.windows import WINDOW
+
+_POINTS = WINDOW**2
+
+
+def _layers(inputs: int, widths: Sequence[int], activation: type[nn.Module]) -> list[nn.Module]:
+    sizes = zip([inputs, *widths], widths, strict=False)
+    return [layer for before, after in sizes for layer in (nn.Linear(before, after), activation())]
+
+
+def _small(inputs: int, outputs: int) -> nn.Linear:
+    """Return a last layer that starts near 0."""
+    layer = nn.Linear(inputs, outputs)
+    nn.init.normal_(layer.weight, std=0.01)
+    nn.init.zeros_(layer.bias)
+    return layer
+
+
+def _turned(vectors: Tensor, cosine: Tensor, sine: Tensor) -> Tensor:
+    x, y = vectors.unbind(-1)
+    return torch.stack([cosine * x - sine * y, sine * x + cosine * y], -1)
+
+
+class _DeepSets(Heads):
+    def __init__(
+        self, size: int, widths: Sequence[int], activation: type[nn.Module], width: int, holonomic: bool
+    ) -> None:
+        super().__init__()
+        self.latent_dim_pi, self.latent_dim_vf, self._holonomic = 2, widths[-1], holonomic
+        own = size - 5 * NEIGHBOURS + 2
+        self.each = nn.Sequential(*_layers(8, [width], activation), nn.Linear(width, width))
+        self.actor = nn.Sequential(*_layers(own + width, widths, activation), _small(widths[-1], 2))
+        self.critic = nn.Sequential(*_layers(own + width, widths, activation))
+        self._window = torch.cartesian_prod(*[torch.linspace(-1, 1, WINDOW)] * 2)
+
+    def forward(self, views: Tensor) -> tuple[Tensor, Tensor]:
+        window, way, state, others = views.tensor_split([_POINTS, _POINTS + 2, -5 * NEIGHBOURS], 1)
+        present, offsets, motions = others.unflatten(1, (NEIGHBOURS, 5)).split([1, 2, 2], 2)
+        length = way.square().sum(1, keepdim=True).sqrt()
+        if self._holonomic:  # turn the view so that the way is ahead
+            cosine, sine = torch.where(length > 0, way / length, torch.tensor([1.0, 0.0])).split(1, 1)
+            points = _turned(self._window, cosine, sine).flip(2)[:, None]
+            window = nn.functional.grid_sample(
+                window.reshape(-1, 1, WINDOW, WINDOW), points, padding_mode="border", align_corners=True
+            ).flatten(1)
+            offsets, motions = (_turned(each, cosine, -sine) for each in (offsets, motions))
+            way, state = (
+                _turned(each.unflatten(1, (-1, 2)), cosine, -sine).flatten(1) for each in (way, state)
+            )
+        distances = offsets.square().sum(2, keepdim=True).sqrt()
+        nearness = 0.2 / (distances - 0.15).clamp(min=0.1)  # 2 where two bodies touch
+        own = (state if self._holonomic and state.shape[1] else way)[:, None].expand(-1, NEIGHBOURS, -1)
+        pairs = [offsets / (distances + 1e-9), 3 * distances - 2, nearness, motions, own]
+        pooled = nn.functional.max_pool1d((self.each(torch.cat(pairs, 2)) * present).mT, NEIGHBOURS)[..., 0]
+        features = torch.cat([window, way, length, present.mean(1), state, pooled], 1)
+        action = self.actor(features)
+        if self._holonomic:
+            action = _turned(action[:, None], cosine, sine)[:, 0]
+        return action, self.critic(features)
+
+
+class _Attention(Heads):
+    def __init__(self, widths: Sequence[int], activation: type[nn.Module], width: int) -> None:
+        super().__init__()
+        self.latent_dim_pi, self.latent_dim_vf = 2, widths[-1]
+        self.each = nn.Sequential(*_layers(FEATURES - 2, [width, width], activation))
+        self.context = nn.Linear(width, width)
+        self.actor = nn.Sequential(*_layers(width, widths[:1], activation), _small(widths[0], 3))
+        self.critic = nn.Sequential(*_layers(2 * width, widths, activation))
+
+    def forward(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        ways, rest = inputs.unflatten(1, (-1, FEATURES)).tensor_split([2], 2)
+        each = self.each(rest)
+        pooled = each.mean(1)
+        velocities, scores = self.actor(each + self.context(pooled)[:, None]).split([2, 1], 2)
+        action = (_turned(velocities, *ways.unbind(2)) * (4 * scores).softmax(1)).sum(1)
+        return action, self.critic(torch.cat([pooled, each.amax(1)], 1))
+
+
+class _PolicyOfSets(PolicyOfHeads):
+    def __init__(
+        self,
+        *args: Any,
+        net_arch: Sequence[int] = (64, 64),
+        activation_fn: type[nn.Module] = nn.ReLU,
+        ortho_init: bool = False,
+        width: int = 32,
+        **kwargs: Any,
+    ) -> None:
+        if not isinstance(net_arch, (list, tuple)) or not net_arch:
+            raise ValueError(f"net_arch must be a list of widths, as in [64, 64], got {net_arch!r}")
+        self._widths = [checks.count("net_arch", each) for each in net_arch]
+        self._layout = vars(self).get("_layout", {}) | {"width": checks.count("width", width)}
+        kwargs.update(net_arch=self._widths, activation_fn=activation_fn, ortho_init=ortho_init)
+        super().__init__(*args, **kwargs)
+
+
+class DeepSetsPolicy(_PolicyOfSets):
+    """For a robot's view. It encodes each neighbour alone in `width` features, and keeps each one's largest.
+
+    The view of a `holonomic` robot is turned so that its way is ahead, and the action is turned back.
+    """
+
+    def __init__(self, *args: Any, holonomic: bool = False, **kwargs: Any) -> None:
+        self._layout = {"holonomic": checks.switch("holonomic", holonomic)}
+        super().__init__(*args, **kwargs)
+
+    def _heads(self) -> Heads:
+        return _DeepSets(self.features_dim, self._widths, self.activation_fn, **self._layout)
+
+
+class AttentionPolicy(_PolicyOfSets):
+    """For a dog's inputs, in two levels: a velocity that drives each sheep, and a softmax that picks among them."""
+
+    def _heads(self) -> Heads:
+        return _Attention(self._widths, self.activation_fn, **self._layout)

@@ -1,0 +1,95 @@
+"""The log of a policy that a planner tells the way. Its learners earn their progress along that way."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
+
+from mfcbf_gym.agents.learning.planned import planner_for
+from mfcbf_gym.agents.training import shared
+from mfcbf_gym.agents.training.distillation import teaching
+from mfcbf_gym.agents.training.log import Infos, TrainingLog, column
+from mfcbf_gym.checks import Array
+from mfcbf_gym.envs.per_agent import costs_and_corrections, safe_action
+
+_IMITATION = 5.0  # the weight of the squared difference from `feedback`, at the start
+_DECISIONS_A_MOVE = 50  # of the multipliers. A run has too few rounds of episodes for them
+
+
+class PlannedLog(TrainingLog):
+    """It takes (envs, agents, 2) actions, and returns each agent's inputs and reward."""
+
+    def __init__(self, venv: VecEnv, settings: dict[str, Any]) -> None:
+        super().__init__(venv, settings)
+        self._tasks, self._setup = venv.get_attr("unwrapped"), self.cores[0].setup
+        self._planners = [planner_for(self._tasks[0])] * self.num_envs  # until each has an episode
+        self.inputs = spaces.Box(-1.0, 1.0, (self._planners[0].size,), np.float32)
+        self.multipliers |= teaching(settings, self._setup)
+        self.lessons: list[Array] = []
+        self._recent: list[
+            Array
+        ] = []  # the mean cost and correction of each step since the multipliers moved
+        self._layouts: list[Any] = [None] * self.num_envs
+
+    def reset(self) -> Array:
+        return self._inputs(super().reset(), np.ones(self.num_envs, bool))
+
+    def step_async(self, actions: Array) -> None:
+        super().step_async(actions.reshape(self.num_envs, -1))
+        worlds = (core.episode.world for core in self.cores)
+        self._before = [(each.agents.positions.copy(), each.followers.positions.copy()) for each in worlds]
+        self._lesson = np.zeros((*actions.shape[:2], 4), np.float32)
+        self._lesson[..., :2] = -actions
+        for k, planner in enumerate(self._planners if self._imitation() else ()):
+            self._lesson[k, :, 2:] = planner.feedback(self._seen[k])
+
+    def step_wait(self) -> VecEnvStepReturn:
+        observations, rewards, ended, infos = super().step_wait()
+        return self._inputs(observations, ended), rewards, ended, infos
+
+    def gradient(self, actions: torch.Tensor, lessons: torch.Tensor) -> torch.Tensor:
+        """A lesson is the filter's change to an action, and the action of `feedback`."""
+        change, wanted = lessons.chunk(2, dim=1)
+        weight = self.multipliers["teaching"].value if "teaching" in self.multipliers else 0.0
+        return self._imitation() * (actions - wanted) - weight * change * (actions * change < change.abs())
+
+    def _imitation(self) -> float:
+        steps = self._settings["imitation_steps"]
+        return _IMITATION * max(1 - self.steps / steps, 0.0) if steps else 0.0
+
+    def _hold(self) -> int:
+        return shared.hold(self._setup)
+
+    def _inputs(self, observations: Any, begun: Array) -> Array:
+        for k in np.flatnonzero(begun):
+            if (hazards := self.cores[k].known_scenario.fixed_hazards) != self._layouts[k]:
+                self._planners[k], self._layouts[k] = planner_for(self._tasks[k]), hazards
+        self._seen = [{name: part[k] for name, part in observations.items()} for k in range(self.num_envs)]
+        return np.stack([each.inputs(seen) for each, seen in zip(self._planners, self._seen, strict=True)])
+
+    def _shaped(self, rewards: Array, ended: Array, infos: Infos) -> Array:
+        """An env that has begun its next episode earns nothing."""
+        shaped, time = np.zeros(self._lesson.shape[:2]), self._hold() * self._setup.form.step_time
+        for k in np.flatnonzero(~ended):
+            episode = self.cores[k].episode
+            costs, corrections = costs_and_corrections(episode)
+            if len(self._setup.scenario.groups) > 1:  # all agents answer for the followers
+                costs[:] = infos[k]["cost"]
+            shaped[k] = self._planners[k].rewards(self._before[k], episode.world, time)
+            shaped[k] -= self._penalties(costs, corrections)
+            self._lesson[k, :, :2] += safe_action(episode)
+            self._lesson[k, corrections < 1e-6 * self._setup.form.max_speed, :2] = 0.0
+        self._lesson[ended, :, :2] = 0.0
+        self.lessons.append(self._lesson[:, : shared.LEARNERS].reshape(-1, 4))
+        self._recent.append(np.array([column(infos, key).mean() for key in ("cost", "correction")]))
+        if len(self._recent) == _DECISIONS_A_MOVE:
+            cost, correction = np.mean(self._recent, axis=0).tolist()
+            super()._follow_round({"cost": cost, "correction": correction})
+            self._recent = []
+        return shaped
+
+    def _follow_round(self, row: dict[str, float]) -> None:
+        """The multipliers have moved meanwhile."""
