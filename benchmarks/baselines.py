@@ -1,10 +1,7 @@
-"""Train on three seeds, and give the tables and plots of docs/training.md."""
+"""Fields that learn coverage, on three seeds, and the shipped fields: the tables of docs/learning.md's end."""
 
 import argparse
-import dataclasses
 import os
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +10,10 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks import tables
-from benchmarks.episodes import agents_in, mean, outcomes, percent, time_to_goal
+from benchmarks.episodes import agents_in, mean, outcomes, percent
+from benchmarks.runs import books, each, in_training, trained
 from benchmarks.tables import picture, rounded, row, table
-from mfcbf_gym.agents.training import TrainSettings, folder, train
+from mfcbf_gym.agents.training import TrainSettings
 from mfcbf_gym.experiments.statistics import Outcome
 
 COVERAGE = {
@@ -26,41 +23,6 @@ COVERAGE = {
     "lagrangian": TrainSettings(filter=False, cost_limit=0.001),
     "sac": TrainSettings(algorithm="sac", steps=32_000),
 }
-
-
-def trained(prefix: str, ways: dict[str, TrainSettings]) -> dict[str, list[Path]]:
-    """Return each way's run folders, and train those that are not finished."""
-    runs = {way: [tables.folder(f"{prefix}-{way}-{seed}") for seed in tables.seeds(3)] for way in ways}
-    brief: dict[str, Any] = {"steps": 1600, "eval_episodes": 1} if tables.TRIAL in os.environ else {}
-    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        jobs = [
-            pool.submit(
-                train,
-                dataclasses.replace(ways[way], seed=seed, **brief),
-                run,
-                resume=run.exists(),
-                progress=False,
-            )
-            for way in ways
-            for seed, run in enumerate(runs[way])
-        ]
-        for job in jobs:
-            job.result()
-    return runs
-
-
-def books(run: Path) -> dict[str, Any]:
-    return folder.read_checkpoint(run)[1]
-
-
-def in_training(runs: list[Path]) -> list[str]:
-    """Return the agents lost, and the minutes that the slowest seed took."""
-    lost = " / ".join(f"{books(run)['total_lost']:,}" for run in runs)
-    return [lost, f"{max(books(run)['cpu_seconds'] for run in runs) / 60:.1f}"] if runs else ["", ""]
-
-
-def each(found: list[Outcome], cell: Any, *arguments: Any) -> str:
-    return " / ".join(str(cell(outcome, *arguments)) for outcome in found)
 
 
 def coverage() -> None:
@@ -96,44 +58,6 @@ def plot_safety(free: dict[str, list[Outcome]], runs: dict[str, list[Path]]) -> 
     figure.savefig(picture("safety.png"), dpi=100)
 
 
-def shepherding() -> None:
-    ways = {way: dataclasses.replace(COVERAGE[way], task="shepherding") for way in ("filtered", "unfiltered")}
-    runs = {"nominal": []} | trained("shepherding", ways)
-    columns = "in the goal", "time to 0.9", "inside (%)", "the same, filter off"
-    table("trained-shepherding", "", *columns, "lost in training", "minutes")
-    for way, paths in runs.items():
-        found = outcomes("shepherding", list(map(str, paths)) or [way], ["off", "default"], "field")
-        off, on = found[::2], found[1::2]
-        cells = each(on, mean, "goal_fraction_final"), each(on, time_to_goal), each(on, percent, "cost_mean")
-        row(way if paths else f"`{way}`", *cells, each(off, percent, "cost_mean"), *in_training(paths))
-
-
-def navigation() -> None:
-    (runs,) = trained("navigation", {"shared": TrainSettings(task="navigation")}).values()
-    hall: dict[str, Any] = {"n_agents": 1024, "size": (12, 12)}
-    columns = (
-        "arrived",
-        "in the worst episode",
-        "time to 0.95",
-        "robots that touched",
-        "collided (%), filter off",
-    )
-    table("trained-navigation", "", *columns, "lost in training", "minutes")
-    for name, paths in (("`feedback`", []), ("trained", runs)):
-        agents = list(map(str, paths)) or ["feedback"]
-        on = outcomes("navigation", agents, horizon=120, **hall)
-        off = outcomes("navigation", agents, ["off"], horizon=36, **hall)
-        row(
-            name,
-            each(on, mean, "goal_fraction_final"),
-            each(on, lambda outcome: f"{outcome.values('goal_fraction_final').min():.3f}"),
-            each(on, time_to_goal, 0.95),
-            each(on, lambda outcome: agents_in(outcome) + agents_in(outcome, "collided_fraction_final")),
-            each(off, percent, "collided_fraction_final", 0),
-            *in_training(paths),
-        )
-
-
 def floor_plan() -> None:
     (runs,) = trained("office", {"field": TrainSettings(scenario="office")}).values()
     table(
@@ -143,33 +67,6 @@ def floor_plan() -> None:
         found = outcomes("coverage", list(map(str, paths)) or [name], form="field", scenario="office")
         errors = (each(found, mean, f"coverage_error_{when}") for when in ("mean", "final"))
         row(name if paths else f"`{name}`", *errors, each(found, agents_in), *in_training(paths))
-
-
-def dogs() -> None:
-    (runs,) = trained("paddock", {"shared": TrainSettings(scenario="paddock")}).values()
-    figure = Figure(figsize=(7, 3.2), layout="constrained")
-    axes = figure.subplots()
-    table("trained-dogs", "", "return", "in the goal", "lost (%)", "lost in training", "minutes")
-    for name, paths in (("random", []), ("feedback", []), ("trained", runs)):
-        found = outcomes("shepherding", list(map(str, paths)) or [name], scenario="paddock")
-        cells = each(found, mean, "return", 0), each(found, mean, "goal_fraction_final")
-        row(
-            name if paths else f"`{name}`",
-            *cells,
-            each(found, percent, "lost_fraction_final", 2),
-            *in_training(paths),
-        )
-        if not paths:
-            axes.axhline(level := found[0].values("return").mean(), color="0.5", linestyle=":")
-            axes.text(1.01, level, name, transform=axes.get_yaxis_transform(), va="center")
-    for seed, run in enumerate(runs):
-        rounds = books(run)["training"]
-        axes.plot(
-            [r["steps"] / 1000 for r in rounds], [r["return"] for r in rounds], "o-", label=f"seed {seed}"
-        )
-    axes.set(xlabel="thousand decisions", ylabel="return in training")
-    axes.legend(frameon=False)
-    figure.savefig(picture("dogs.png"), dpi=100)
 
 
 def shipped() -> None:
@@ -189,7 +86,7 @@ def shipped() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (coverage, shepherding, navigation, floor_plan, dogs, shipped)}
+    parts = {part.__name__: part for part in (coverage, floor_plan, shipped)}
     parser = argparse.ArgumentParser("python -m benchmarks.baselines", description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     for part in parser.parse_args().parts:

@@ -14,6 +14,7 @@ from mfcbf_gym.agents.coverage.feedback import FeedbackCoverage
 from mfcbf_gym.agents.coverage.nominal import NominalCoverage
 from mfcbf_gym.agents.coverage.on_site import FloorCoverage
 from mfcbf_gym.agents.fitted import FittedAgent
+from mfcbf_gym.agents.learning import fitting
 from mfcbf_gym.agents.navigation import Navigator, Straight
 from mfcbf_gym.agents.own import OwnAgent
 from mfcbf_gym.agents.shepherding.feedback import FeedbackShepherd
@@ -23,11 +24,11 @@ from mfcbf_gym.agents.shepherding.strombom import Strombom
 from mfcbf_gym.agents.simple import Adversary, Random, Still, TasksOwnLaw
 from mfcbf_gym.agents.training import folder
 from mfcbf_gym.envs import SwarmEnv
-from mfcbf_gym.scenario import files
+from mfcbf_gym.scenario import Scenario, files
 from mfcbf_gym.tasks.built_in import overrides
 from mfcbf_gym.text import expanded
 
-SHIPPED = Path(__file__).parent / "shipped"
+SHIPPED = fitting.SHIPPED
 AGENTS = sources.NAMES
 _SHARED: dict[str, type[Agent]] = {"random": Random, "adversary": Adversary}
 _ANALYTIC: dict[str, dict[str, type[Agent]]] = {
@@ -57,7 +58,7 @@ def make_agent(name_or_run_folder: Any, env: Any, *, seed: int | None = None) ->
         checks.choice("agent, run folder or file", source, AGENTS)
     if kind in ("file", "module"):
         return OwnAgent(user_code.load(source), source, env)
-    if kind == "zip":
+    if kind == "zip" and not _is_shared_policy(expanded(source)):
         checks.extra("rl", "stable_baselines3")
         from mfcbf_gym.agents.learning.trained import SavedModel
 
@@ -65,17 +66,23 @@ def make_agent(name_or_run_folder: Any, env: Any, *, seed: int | None = None) ->
     return FittedAgent(functools.partial(_ours, source, seed), env)
 
 
-def needs_grids(source: str, task: str) -> bool:
+def needs_grids(source: str, scenario: Scenario) -> bool:
     """Whether an agent gives a velocity field, and cannot give each agent an action."""
-    kind, path = sources.kind_of(source), _run_folder(source, task)
-    if kind == "zip":
+    kind, path = sources.kind_of(source), expanded(source)
+    if kind == "name":
+        runs = fitting.shipped_runs(source, scenario.task)
+        return bool(runs) and folder.read_run(fitting.best_run(runs, scenario))[0]["form"] != "agents"
+    if kind == "zip" and not _is_shared_policy(path):
         with files.damage_in(source, "is not a Stable-Baselines3 model"), zipfile.ZipFile(source) as archive:
             return "Dict" not in json.loads(archive.read("data"))["observation_space"][":type:"]
-    return kind in ("name", "folder") and path.is_dir() and folder.read_run(path)[0]["form"] != "agents"
+    return kind == "folder" and folder.read_run(path)[0]["form"] != "agents"
 
 
-def _run_folder(source: str, task: str) -> Path:
-    return SHIPPED / f"{task}-{source}" if source in AGENTS else expanded(source)
+def _is_shared_policy(model: Path) -> bool:
+    """Whether a .zip is that of a run folder, and takes one agent's inputs."""
+    if model.name != "model.zip" or not (model.parent / "checkpoint.npz").is_file():
+        return False
+    return folder.read_run(model.parent)[0]["form"] == "agents"
 
 
 def _ours(source: str, seed: int | None, tasks: list[SwarmEnv]) -> Agent:
@@ -95,11 +102,15 @@ def _ours(source: str, seed: int | None, tasks: list[SwarmEnv]) -> Agent:
         return Sheepdog(task)
     if source in _ANALYTIC.get(scenario.task, ()):
         return _ANALYTIC[scenario.task][source](task, seed)
-    if source in AGENTS and not _run_folder(source, scenario.task).is_dir():
-        shipped = [name for name in AGENTS if _run_folder(name, scenario.task).is_dir()]
-        others = ", ".join([*_ANALYTIC[scenario.task], *shipped])
+    if source in AGENTS and not fitting.shipped_runs(source, scenario.task):
+        trained = [name for name in AGENTS if fitting.shipped_runs(name, scenario.task)]
+        others = ", ".join([*_ANALYTIC[scenario.task], *trained])
         raise ValueError(f"{scenario.task} has no agent {source}; it has {others}")
     checks.extra("rl", "stable_baselines3")
     from mfcbf_gym.agents.learning.trained import TrainedAgent
 
-    return TrainedAgent(_run_folder(source, scenario.task), task, seed)
+    if source in AGENTS:
+        runs = fitting.shipped_runs(source, scenario.task)
+        return TrainedAgent(fitting.best_run(runs, scenario, task.core.setup.form.name), task, seed)
+    path = expanded(source)
+    return TrainedAgent(path, task, seed) if path.is_dir() else TrainedAgent(path.parent, task, seed, path)

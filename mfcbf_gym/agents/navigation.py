@@ -1,6 +1,7 @@
 """Navigation: head straight for the goal, or among still hazards follow routes that allow for the traffic.
 
-Getting past other robots in the open is the filter's job.
+Getting past other robots in the open is the filter's job. One that sees only a `sensing_range` does it less
+well, so then each robot also steers round the neighbours ahead of it.
 """
 
 import math
@@ -15,10 +16,14 @@ from mfcbf_gym.planning.following import follow_routes
 from mfcbf_gym.planning.right_of_way import give_right_of_way
 from mfcbf_gym.planning.roads import roads_of
 from mfcbf_gym.planning.traffic import Plans, new_plans, update_routes
+from mfcbf_gym.swarm.interaction.neighbours import nearest
 from mfcbf_gym.tasks.navigation import ARRIVED, approach
 
 _NODE_SPACING, _MOST_NODES = 1.3, 20_000  # in radii
 _ROUNDS_A_ROUTE = 10  # between two offers of a better route. In a round, a robot can go a radius
+_ROUNDS_A_ROUTE_WITH_A_RANGE = 5
+_AHEAD, _ASIDE, _NEIGHBOURS = 6.4, 3.2, 6  # radii, within which a robot steers round so many
+_SWERVE = 0.11  # radians, for each radius that a neighbour is nearer than `_AHEAD`
 _STALLED, _ROUNDS_A_PAUSE = 0.03, 16  # a share of the top speed; and how often such a robot stops asking
 _ROUNDS_IN_VAIN = 48  # with no arrival, before any does
 _MOST_OFFERS = 32  # in a round
@@ -51,9 +56,11 @@ class Navigator(Straight):
 
     _plans = True
 
-    def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
+    def __init__(self, env: SwarmEnv, seed: int | None = None, hold: int = 1) -> None:
+        """`hold` is the number of steps from one observation that it gets to the next."""
         super().__init__(env)
         scenario, form, radius = self._scenario, self._form, self._scenario.agent_radius
+        self._interval = hold * form.timing.dt
         self._still, self._parking = scenario.still_hazards, not getattr(scenario, "lifelong", False)
         self._fleets: dict[int, _Fleet] = {}
         if self._still:
@@ -63,7 +70,25 @@ class Navigator(Straight):
             self._map = self._roadmap(_NODE_SPACING * radius, 1, _MOST_NODES, margin)
             self._roads = roads_of(self._map, self._domain, self._still, margin)
             self._boundaries = paths.outline_for_paths(self._frame, self._still, form.timing.dt, 0.9 * margin)
-            self._steps_a_round = max(round(radius / form.max_speed / form.timing.dt), 1)
+            self._steps_a_round = max(round(radius / form.max_speed / self._interval), 1)
+
+    def _velocities(self, seen: dict[str, Array]) -> Array:
+        velocities = super()._velocities(seen)
+        return self._round_neighbours(velocities, seen) if self._scenario.sensing_range else velocities
+
+    def _round_neighbours(self, velocities: Array, seen: dict[str, Array]) -> Array:
+        """Turn each velocity away from the robots before its goal. Vectors are complex numbers here."""
+        places, radius, wanted = self._places(seen), self._scenario.agent_radius, (1, 1j) @ velocities
+        others = nearest(
+            self._frame, places, min(_AHEAD * radius, self._scenario.sensing_range or 0), _NEIGHBOURS
+        )
+        offsets = self._domain.offset(places.T[others] - places.T[:, None]) @ (1, 1j)
+        offsets *= np.exp(-1j * np.angle(wanted))[:, None] / radius
+        left = np.hypot(*self._domain.between(places, seen["goals"].T))[:, None] / radius
+        in_the_way = (others >= 0) & (offsets.real > 0) & (offsets.real < left) & (abs(offsets.imag) < _ASIDE)
+        angles = _SWERVE * (in_the_way * (_AHEAD - abs(offsets)) * np.sign(offsets.imag)).sum(axis=1)
+        turned = wanted * np.exp(-1j * angles.clip(-1, 1))
+        return np.array([turned.real, turned.imag])
 
     def _way(self, places: Array, goals: Array) -> tuple[Array, Array]:
         if not self._still:
@@ -89,8 +114,8 @@ class Navigator(Straight):
         fleet, form = self._fleets.get(self._row), self._form
         if fleet is not None:
             moves = self._domain.between(fleet.places, places)
-            if np.median(np.hypot(*moves)) <= 2 * form.kinematics.fastest * form.timing.dt + self._roads.lane:
-                change = moves / form.timing.dt / form.max_speed - fleet.velocities
+            if np.median(np.hypot(*moves)) <= 2 * form.kinematics.fastest * self._interval + self._roads.lane:
+                change = moves / self._interval / form.max_speed - fleet.velocities
                 fleet.places = places
                 fleet.velocities += change / (_ROUNDS_OF_SPEED * self._steps_a_round)
                 return fleet
@@ -114,7 +139,11 @@ class Navigator(Straight):
             np.zeros(nodes.size, bool),
         )
         if round_number is not None:
-            every = max(_ROUNDS_A_ROUTE, math.ceil(nodes.size / _MOST_OFFERS))
+            often = self._scenario.sensing_range and not self._parking
+            every = max(
+                _ROUNDS_A_ROUTE_WITH_A_RANGE if often else _ROUNDS_A_ROUTE,
+                math.ceil(nodes.size / _MOST_OFFERS),
+            )
             due[round_number % every :: every] = True
         update_routes(self._roads, plans, nodes, goals, due)
         if round_number is not None:

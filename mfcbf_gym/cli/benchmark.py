@@ -30,7 +30,7 @@ class Benchmark(RunOptions, TaskOptions):
     """Sweep it over these values of max_fraction."""
     suite: str | None = None
     """Score the agents, by default all of ours, on a fixed set of tasks with the filter on and off, and
-    behind any --filters: v1."""
+    behind any --filters: v2, or v1."""
     title: str = "mfcbf-gym benchmark"
     """The report's heading."""
     resume: bool = False

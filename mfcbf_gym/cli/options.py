@@ -42,7 +42,7 @@ class TaskOptions(Command):
         return "feedback" if on_a_site else "nominal"
 
     def _form(self, scenario: Scenario, agents: tuple[str, ...]) -> str:
-        grids = (needs_grids(parse_agent(text)[1], scenario.task) for text in agents)
+        grids = (needs_grids(parse_agent(text)[1], scenario) for text in agents)
         form = self.form or ("field" if any(grids) else "agents")
         warn_of_idle(parse_settings(self.set), scenario, form)
         return form

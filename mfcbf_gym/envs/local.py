@@ -118,7 +118,7 @@ class LocalViews:
     def of_observation(self, parts: Mapping[str, Array]) -> Array:
         """Return a row an agent. Observed hazards that the scenario lacks count as disks."""
         scenario, model = self._scenario, self._form.model
-        if scenario.layout and np.any(blocked := parts["map"] > 0.5):
+        if scenario.layout and scenario.map is None and np.any(blocked := parts["map"] > 0.5):
             scenario = scenario.with_layout(
                 Layout(blocked.T[::-1], center=scenario.domain.center, size=scenario.size)
             )

@@ -39,6 +39,7 @@ def overview(suite: Suite, seeds: int, rows: list[scores.Standing]) -> dict[str,
     return {
         "name": suite.name,
         "seeds": seeds,
+        "scales": suite.scales,
         "usual_seeds": suite.seeds,
         "overall": scores.overall(suite, rows),
         "by_task": scores.by_task(suite, rows),

@@ -7,7 +7,7 @@ import numpy as np
 from mfcbf_gym.checks import Array
 from mfcbf_gym.experiments import tables
 from mfcbf_gym.experiments.statistics import Estimate, Outcome
-from mfcbf_gym.experiments.suite import ANCHORS, Entries, Suite
+from mfcbf_gym.experiments.suite import ANCHORS, Entries, Scale, Suite
 from mfcbf_gym.tasks.task import Column
 
 _RESAMPLES = 2000
@@ -51,6 +51,11 @@ def interquartile_mean(returns: Array) -> Estimate:
     return Estimate(mean, *np.percentile(means, [2.5, 97.5]).tolist())
 
 
+def on_scale(values: Array, scale: Scale) -> Array:
+    """Return a metric's values as `normalised` takes them."""
+    return np.array(np.broadcast_arrays(values, scale.zero, scale.one))
+
+
 def standings(suite: Suite, entries: Entries, outcomes: list[Outcome]) -> list[Standing]:
     found = {(o.candidate.agent_label, o.candidate.filter_label, o.candidate.group): o for o in outcomes}
 
@@ -59,13 +64,19 @@ def standings(suite: Suite, entries: Entries, outcomes: list[Outcome]) -> list[S
         absent = {task: reason for (label, task), reason in entries.absent.items() if label in labels}
         tasks, returns, failed = {}, [], []
         for task in (task for task in suite.forms if task not in absent):
-            own, *anchors = found[agent, switch, task], *(found[name, "on", task] for name in ANCHORS)
+            own = found[agent, switch, task]
+            anchors = [] if suite.scales else [found[name, "on", task] for name in ANCHORS]
             if any(outcome.failures for outcome in (own, *anchors)):
                 failed.append(task)
                 continue
-            returns.append(np.array([outcome.values("return") for outcome in (own, *anchors)]))
+            if suite.scales:
+                returns.append(on_scale(own.values(suite.scales[task].metric), suite.scales[task]))
+            else:
+                returns.append(np.array([outcome.values("return") for outcome in (own, *anchors)]))
             figures = {name: each.mean for name, key in SAFETY.items() if (each := own.metric(key))}
             tasks[task] = {"score": float(normalised(returns[-1]).mean())} | figures
+        if suite.scales and returns:
+            returns += [on_scale(0 * returns[0][0], Scale("", 0.0, 1.0))] * len(absent)
         iqm = None if failed or not returns else interquartile_mean(np.stack(returns, axis=1))
         return Standing(agent, switch, iqm, tasks, absent, failed)
 

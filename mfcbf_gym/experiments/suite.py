@@ -11,7 +11,28 @@ from mfcbf_gym.scenario import load_scenario
 from mfcbf_gym.scenario.filtering import parse_filter
 
 FILTERS = {"on": "on=default", "off": "off"}
-ANCHORS = "random", "feedback"  # behind the filter, they score 0 and 1
+ANCHORS = "random", "feedback"  # in v1, they score 0 and 1 behind the filter
+
+
+class Scale(NamedTuple):
+    """An episode's metric, and the fixed values of it that score 0 and 1."""
+
+    metric: str
+    zero: float
+    one: float
+
+
+# `python -m benchmarks.suite --parts scales` measures standing still and free flow.
+_V2_SCALES = {
+    "coverage": Scale("coverage_error_mean", 0.25, 0.0),
+    "shepherding": Scale("goal_fraction_mean", 0.0, 1.0),
+    "target": Scale("coverage_error_mean", 0.4, 0.0),
+    "lifelong": Scale("goals_reached_final", 0.0, 470.0),
+    "doorway": Scale("goal_fraction_mean", 0.0, 0.9),
+    "rooms": Scale("goal_fraction_mean", 0.0, 0.75),
+    "crowd": Scale("goal_fraction_mean", 0.0, 0.66),
+    "paddock": Scale("goal_fraction_mean", 0.0, 0.8),
+}
 
 
 class Suite(NamedTuple):
@@ -23,10 +44,17 @@ class Suite(NamedTuple):
     def path(self, task: str) -> Path:
         return Path(__file__).parent / "suites" / self.name / f"{task}.toml"
 
+    @property
+    def scales(self) -> dict[str, Scale] | None:
+        """By task. None if scores lie between the `ANCHORS`."""
+        return _V2_SCALES if self.name == "v2" else None
+
 
 _V1 = dict.fromkeys(("coverage", "shepherding", "moving", "hall"), "field")
 _V1 |= dict.fromkeys(("floor-plan", "navigation", "doorway", "paddock"), "agents")
-SUITES = {"v1": Suite("v1", _V1, 7_000_000, 20)}
+_V2 = dict.fromkeys(("coverage", "shepherding", "target"), "field")
+_V2 |= dict.fromkeys(("lifelong", "doorway", "rooms", "crowd", "paddock"), "agents")
+SUITES = {"v1": Suite("v1", _V1, 7_000_000, 20), "v2": Suite("v2", _V2, 8_000_000, 20)}
 
 
 class Entries(NamedTuple):
@@ -37,11 +65,12 @@ class Entries(NamedTuple):
 
 
 def enter(suite: Suite, agents: Sequence[str], filters: Sequence[str] = ()) -> Entries:
-    """Add the anchors. An agent is absent from a task in which it cannot take a first step."""
+    """Add any anchors. An agent is absent from a task in which it cannot take a first step."""
     given, spare_seed = dict(map(parse_agent, agents)), suite.first_seed - 1
-    if taken := [name for name in ANCHORS if given.get(name, name) != name]:
+    anchors = () if suite.scales else ANCHORS
+    if taken := [name for name in anchors if given.get(name, name) != name]:
         raise ValueError(f"the label {taken[0]} belongs to one of the suite's anchors; choose another")
-    agents = [*(name for name in ANCHORS if name not in given), *agents]
+    agents = [*(name for name in anchors if name not in given), *agents]
     filters = [*FILTERS.values(), *(text for text in filters if text not in ("off", "default"))]
     labels = [parse_agent(text)[0] for text in agents]
     entries = Entries(labels, [parse_filter(text)[0] for text in filters], [], {})

@@ -19,6 +19,7 @@ from mfcbf_gym.scenario.settings import KINDS, UNSET, Scenario
 from mfcbf_gym.scenario.versions import VERSION
 
 SHIPPED = Path(__file__).parent / "shipped"
+_SUITES = Path(__file__).parents[1] / "experiments" / "suites"
 MOST_MASK_SIDE = 2048
 MOST_MASK_BYTES = 20_000_000
 MOST_MASKS = 16
@@ -51,7 +52,7 @@ def shipped_scenarios() -> dict[str, Path]:
 
 
 def load_scenario(source: str | os.PathLike[str]) -> Scenario:
-    """Read a TOML file, or a shipped scenario by its name. docs/scenarios.md gives the format."""
+    """Read a TOML file, a shipped scenario by its name, or a suite's task, as in v2/lifelong."""
     return read_scenario(source, None)
 
 
@@ -59,10 +60,12 @@ def read_scenario(source: str | os.PathLike[str], unknown: str | None) -> Scenar
     """`unknown` takes the place of the file's, so that a map that it settles gives no warning."""
     path = text.expanded(source)
     if not path.is_file():
-        if str(source) not in shipped_scenarios():
-            names = ", ".join(shipped_scenarios())
-            raise FileNotFoundError(f"no scenario file {path}; the shipped ones are {names}")
-        path = shipped_scenarios()[str(source)]
+        named = shipped_scenarios() | {
+            f"{each.parent.name}/{each.stem}": each for each in sorted(_SUITES.glob("*/*.toml"))
+        }
+        if (name := path.as_posix()) not in named:
+            raise FileNotFoundError(f"no scenario file {path}; the shipped ones are {', '.join(named)}")
+        path = named[name]
     try:
         document = _parse(path)
         if unknown is not None and isinstance(document.get("domain"), dict):

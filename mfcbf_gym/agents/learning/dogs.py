@@ -1,30 +1,24 @@
-"""A dog's inputs: a few sheep that it might drive, each with its way to the goal along the floor.
-
-The sheep are the one with the longest way, and then each time the one furthest from those before. Each stands
-for the sheep that are nearest to it. Vectors are given as along that sheep's way and to its left.
-"""
-
-import math
+"""A dog's inputs and its reward, both measured along the floor."""
 
 import numpy as np
 
+from mfcbf_gym.agents.learning.per_agent import hold
+from mfcbf_gym.agents.learning.sheep import FEATURES, SHEEP, describe, spread_out, way_to
 from mfcbf_gym.agents.shepherding.flock_route import Routes
 from mfcbf_gym.agents.shepherding.sheepdog import Sheepdog
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import inlined, kernel
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.envs.observations import observed_hazards
 from mfcbf_gym.geometry import paths
 from mfcbf_gym.planning.shortest_paths import next_nodes
-from mfcbf_gym.swarm.interaction.flock import Flock, repel
-from mfcbf_gym.swarm.interaction.neighbours import offset, shortest
+from mfcbf_gym.swarm.interaction.flock import push_along
 from mfcbf_gym.swarm.world import World
 
-SHEEP = 8
-FEATURES = 21  # of each: first the direction of its way, and last the flock's share outside the goal
-_AHEAD = 2  # hops to the node that a dog heads for, where it cannot go straight
 _KEPT = 256  # searches from a dog's node
 _FEWEST = 0.15  # of the flock: progress is the mean over the sheep outside the goal, and over no fewer
+_DANGER = 4.0  # what a sheep beside a hazard costs, where one in the goal earns 1
+
+_OWN = 1.0  # the weight of its own push along their ways
 _APPROACH = 0.2  # what it earns to near those sheep at full speed, from out of range
 
 
@@ -33,15 +27,16 @@ class DogsPlanner(Sheepdog):
 
     def __init__(self, env: SwarmEnv) -> None:
         super().__init__(env)
+        self.hold = hold(env.core.setup)
         self._searches: dict[int, Array] = {}
 
-    def inputs(self, seen: dict[str, Array], row: int = 0) -> Array:
+    def inputs(self, seen: dict[str, Array], actions: Array, row: int = 0) -> Array:
         route, dogs = self._route, self._places(seen)
         sheep = np.array(seen["followers"].T, float, order="C")
         nodes = route.nodes_at(sheep)
         routes = route.routes(observed_hazards(self._scenario, seen["hazards"], unknown_only=True))
         self._sheep = Routes(*(np.ascontiguousarray(part[..., nodes]) for part in routes))
-        chosen, shares = _spread_out(self._flock, sheep, self._sheep.lengths)
+        chosen, shares = spread_out(self._flock, sheep, self._sheep.lengths)
         ways = self._ways(dogs, sheep[:, chosen], nodes[chosen])
         outside = ways[:, :, self._sheep.depths[chosen] == 0]
         self._to_nearest = (
@@ -49,7 +44,7 @@ class DogsPlanner(Sheepdog):
             if outside.size
             else 0 * dogs
         )
-        return _describe(self._flock, dogs, sheep, self._sheep, chosen, shares, ways)
+        return describe(self._flock, dogs, sheep, self._sheep, chosen, shares, ways)
 
     def feedback(self, seen: dict[str, Array]) -> Array:
         return self._act(seen).reshape(-1, 2)
@@ -57,23 +52,25 @@ class DogsPlanner(Sheepdog):
     def rewards(self, before: tuple[Array, Array], world: World, time: float) -> Array:
         """Return the sheep's speed along their ways, as a share of their top speed."""
         flock, routes, between = self._flock, self._sheep, self._domain.between
-        along = (between(before[1], world.followers.positions) * routes.headings).sum()
-        count = max(np.count_nonzero(routes.lengths), _FEWEST * routes.lengths.size)
+        sheep, dogs = world.followers.positions, world.agents.positions
+        directions = routes.headings / max(np.count_nonzero(routes.lengths), _FEWEST * routes.lengths.size)
+        together = (between(before[1], sheep) * directions).sum() / (flock.limits.speed * time)
+        own = push_along(flock, dogs, sheep, directions) / flock.limits.speed
         gaps = np.hypot(*self._to_nearest)
-        nearer = (between(before[0], world.agents.positions) * self._to_nearest).sum(axis=0) / (gaps + 1e-300)
-        approach = _APPROACH * (gaps > flock.range) * nearer / self._form.max_speed
-        return (along / count / flock.limits.speed + approach) / time + np.mean(routes.depths > 0)
+        nearer = (between(before[0], dogs) * self._to_nearest).sum(axis=0) / (gaps + 1e-300)
+        approach = _APPROACH * (gaps > flock.range) * nearer / (self._form.max_speed * time)
+        return together + _OWN * own + approach + np.mean((routes.depths > 0) - _DANGER * routes.danger**4)
 
     def _ways(self, dogs: Array, sheep: Array, nodes: Array) -> Array:
-        """Return (2, dogs, sheep) vectors with the first direction and the length of each way along the floor."""
+        """Return (2, dogs, sheep) vectors, each with a way's first direction and its whole length."""
         route, starts = self._route, dogs.repeat(SHEEP, axis=1)
         ways = np.ascontiguousarray(self._domain.between(starts, np.tile(sheep, dogs.shape[1])))
-        blocked = np.flatnonzero(~paths.are_clear(route.boundaries, starts, ways))
+        blocked = np.flatnonzero(~paths.are_clear(route.boundaries, starts, ways)).tolist()
         for pair, home in zip(blocked, route.nodes_at(np.ascontiguousarray(starts[:, blocked])), strict=True):
             if home not in self._searches:
                 self._searches = dict(list(self._searches.items())[-_KEPT:])
                 self._searches[home] = next_nodes(route.links, home)
-            _follow(
+            way_to(
                 self._flock,
                 route.centers,
                 self._searches[home],
@@ -83,80 +80,3 @@ class DogsPlanner(Sheepdog):
                 pair,
             )
         return ways.reshape(2, -1, SHEEP)
-
-
-@kernel
-def _follow(flock: Flock, centers: Array, hops: Array, node: int, dog: Array, ways: Array, pair: int) -> None:
-    """Write the way from a dog to a node, if there is one. `hops` lead from every node to the dog's."""
-    path, length = [node], 0.0
-    while hops[path[-1]] != path[-1]:
-        x, y = offset(flock.frame, centers, path[-1], hops[path[-1]])
-        length += math.hypot(x, y)
-        path.append(hops[path[-1]])
-    if length:
-        ahead = path[max(len(path) - 1 - _AHEAD, 0)]
-        x, y = shortest(flock.frame, centers[0, ahead] - dog[0], centers[1, ahead] - dog[1])
-        scale = length / (math.hypot(x, y) + 1e-300)
-        ways[0, pair], ways[1, pair] = scale * x, scale * y
-
-
-@kernel
-def _spread_out(flock: Flock, sheep: Array, lengths: Array) -> tuple[Array, Array]:
-    """Return the sheep that a dog is shown, and the share of the flock that is nearest to each."""
-    chosen, shares = np.empty(SHEEP, np.int64), np.zeros(SHEEP)
-    gaps, owners = np.full(lengths.size, np.inf), np.zeros(lengths.size, np.int64)
-    for k in range(SHEEP):
-        chosen[k] = gaps.argmax() if k else lengths.argmax()
-        for i in range(gaps.size):
-            x, y = offset(flock.frame, sheep, i, chosen[k])
-            if x * x + y * y < gaps[i]:
-                gaps[i], owners[i] = x * x + y * y, k
-    for k in owners:
-        shares[k] += 1 / owners.size
-    return chosen, shares
-
-
-@inlined
-def _put(row: Array, column: int, x: float, y: float, unit: float) -> None:
-    """Write a vector as along the row's way and to its left, with its length d brought to d/(d + unit)."""
-    scale = 1 / (math.hypot(x, y) + unit)
-    row[column], row[column + 1] = scale * (row[0] * x + row[1] * y), scale * (row[0] * y - row[1] * x)
-
-
-@kernel
-def _describe(
-    flock: Flock, dogs: Array, sheep: Array, routes: Routes, chosen: Array, shares: Array, ways: Array
-) -> Array:
-    frame, reach, size = flock.frame, flock.range, sheep.shape[1]
-    rows = np.zeros((dogs.shape[1], SHEEP, FEATURES), np.float32)
-    outside, mean_length = np.mean(routes.depths == 0), routes.lengths.mean()
-    for k, i in enumerate(chosen):
-        sums = np.zeros((2, 5))  # of all sheep, and of those in sight: offsets, headings and the count
-        for j in range(size):
-            x, y = offset(frame, sheep, j, i)
-            for part in range(1 + (x * x + y * y < flock.sight**2 + 1e-300)):
-                for column, value in enumerate((x, y, routes.headings[0, j], routes.headings[1, j], 1.0)):
-                    sums[part, column] += value
-        for dog in range(len(rows)):
-            row, distance = rows[dog, k], math.hypot(ways[0, dog, k], ways[1, dog, k])
-            row[0], row[1] = routes.headings[0, i], routes.headings[1, i]
-            if not routes.lengths[i]:  # it has arrived, so any direction will do
-                row[0] = 1.0
-            _put(row, 2, ways[0, dog, k], ways[1, dog, k], reach / 2)
-            _put(row, 4, sums[0, 0] / size, sums[0, 1] / size, reach)
-            _put(row, 6, sums[1, 0] / sums[1, 4], sums[1, 1] / sums[1, 4], reach / 4)
-            _put(row, 8, sums[1, 2], sums[1, 3], sums[1, 4])
-            push_x, push_y, nearest = 0.0, 0.0, 1e300
-            for other in range(len(rows)):
-                if other != dog:
-                    x, y = shortest(frame, sheep[0, i] - dogs[0, other], sheep[1, i] - dogs[1, other])
-                    x, y, _ = repel(1.0, reach, x, y)
-                    push_x, push_y = push_x + x, push_y + y
-                    nearest = min(nearest, math.hypot(ways[0, other, k], ways[1, other, k]))
-            _put(row, 10, push_x, push_y, 0.5)
-            row[12], row[13] = distance / (distance + reach), math.tanh(2 * (nearest - distance) / reach)
-            row[14], row[15] = math.sqrt(shares[k]), sums[1, 4] / size
-            row[16] = math.tanh((routes.lengths[i] - mean_length) / reach)
-            row[17] = routes.lengths[i] / (routes.lengths[i] + reach)
-            row[18], row[19], row[20] = math.tanh(4 * routes.depths[i] / reach), routes.danger[i], outside
-    return rows.reshape(len(rows), -1)

@@ -8,6 +8,21 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.envs.episode import Setup
 from mfcbf_gym.envs.local import LocalViews
 
+_DECISION_LENGTH = 0.2  # that a point can go in a decision, in the scenario's unit of length
+
+
+def hold(setup: Setup) -> int:
+    """Return the steps that a learner's decision lasts, since one changes too little to learn from.
+
+    Only a velocity can be held for longer, or on late readings a robot's command until its effect shows.
+    """
+    scenario, form = setup.scenario, setup.form
+    if scenario.has_goals and scenario.delay:
+        to_go_a_radius = round(scenario.agent_radius / form.max_speed / form.timing.dt)
+        return max(min(scenario.sensing.steps_late(form.timing.dt) + 1, to_go_a_radius), 1)
+    steps = _DECISION_LENGTH * scenario.units.length / (form.max_speed * form.timing.dt)
+    return 1 if scenario.has_robots else max(round(steps), 1)
+
 
 class ForEachAgent:
     def __init__(self, policy: Any, setup: Setup) -> None:

@@ -4,7 +4,7 @@ The planner gives each agent's inputs, from the observation alone. In training i
 is the progress along its way, from the true state.
 """
 
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -13,38 +13,57 @@ from mfcbf_gym.agents.learning.dogs import DogsPlanner
 from mfcbf_gym.agents.learning.robots import RobotsPlanner
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
+from mfcbf_gym.scenario import Scenario
 from mfcbf_gym.swarm.world import World
 
 
 class Planner(Protocol):
     size: int  # of an agent's inputs
+    hold: int  # the steps that a decision lasts
 
-    def inputs(self, seen: dict[str, Array], row: int = 0) -> Array:
-        """Return a row an agent. Call it once a decision, with the env's `row` in its batch."""
+    def inputs(self, seen: dict[str, Array], actions: Array, row: int = 0) -> Array:
+        """Return a row an agent, once a decision. `actions` are the last; `row` is the env's in a batch."""
 
     def feedback(self, seen: dict[str, Array]) -> Array:
         """Return the (N, 2) actions of `feedback`, for the observation that `inputs` had last."""
 
     def rewards(self, before: tuple[Array, Array], world: World, time: float) -> Array:
-        """Return each agent's since then: about 1 at best. `before` holds agents' and followers' positions."""
+        """Return each agent's since then, about 1 at best. `before` has both populations' positions."""
 
 
-def planner_for(env: SwarmEnv) -> Planner:
-    return DogsPlanner(env) if env.core.setup.scenario.flock else RobotsPlanner(env)
+def planner_for(env: SwarmEnv, trained_on: Scenario) -> Planner:
+    return DogsPlanner(env) if trained_on.flock else RobotsPlanner(env, trained_on)
+
+
+class _Decision(NamedTuple):
+    actions: Array
+    places: Array  # of the agents, when it was taken
+    steps: int  # that it has lasted
 
 
 class PlannedAgent(Agent):
+    """It holds each decision as in training, unless the agents have jumped, as at a reset."""
+
     _plans = True
 
-    def __init__(self, env: SwarmEnv, policy: Any) -> None:
+    def __init__(self, env: SwarmEnv, trained_on: Scenario, policy: Any) -> None:
         super().__init__(env)
-        self.planner, self.policy = planner_for(env), policy
-        self.deterministic = True
+        self.planner, self.policy = planner_for(env, trained_on), policy
+        self._decisions: dict[int, _Decision] = {}
+        self._deterministic, form = True, self._form
+        self._furthest = form.kinematics.fastest * form.step_time * (self.planner.hold + 1)
+        self._furthest += 3 * self._scenario.position_noise
 
     def _predict(self, observation: Any, request: Request) -> tuple[Array, Any]:
-        self.deterministic = request.deterministic
+        self._deterministic = request.deterministic
         return super()._predict(observation, request)
 
     def _act(self, seen: dict[str, Array]) -> Array:
-        inputs = self.planner.inputs(seen, self._row)
-        return np.ravel(self.policy.predict(inputs, deterministic=self.deterministic)[0])
+        places, last = self._places(seen), self._decisions.get(self._row)
+        if last is None or np.hypot(*self._domain.between(last.places, places)).mean() > self._furthest:
+            last = _Decision(np.zeros(places.shape[::-1], np.float32), places, self.planner.hold)
+        if last.steps == self.planner.hold:
+            inputs = self.planner.inputs(seen, last.actions, self._row)
+            last = _Decision(self.policy.predict(inputs, deterministic=self._deterministic)[0], places, 0)
+        self._decisions[self._row] = last._replace(steps=last.steps + 1)
+        return last.actions.flatten()

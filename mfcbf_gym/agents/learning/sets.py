@@ -7,12 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from mfcbf_gym import checks
-from mfcbf_gym.agents.learning.dogs import FEATURES
 from mfcbf_gym.agents.learning.heads import Heads, PolicyOfHeads
+from mfcbf_gym.agents.learning.robots import IN_A_VIEW, WAY, WITH_MOTION
+from mfcbf_gym.agents.learning.sheep import FEATURES
 from mfcbf_gym.envs.local import NEIGHBOURS
 from mfcbf_gym.envs.windows import WINDOW
-
-_POINTS = WINDOW**2
 
 
 def _layers(inputs: int, widths: Sequence[int], activation: type[nn.Module]) -> list[nn.Module]:
@@ -35,40 +34,49 @@ def _turned(vectors: Tensor, cosine: Tensor, sine: Tensor) -> Tensor:
 
 class _DeepSets(Heads):
     def __init__(
-        self, size: int, widths: Sequence[int], activation: type[nn.Module], width: int, holonomic: bool
+        self,
+        size: int,
+        widths: Sequence[int],
+        activation: type[nn.Module],
+        width: int,
+        holonomic: bool,
+        motion: bool,
     ) -> None:
         super().__init__()
         self.latent_dim_pi, self.latent_dim_vf, self._holonomic = 2, widths[-1], holonomic
-        own = size - 5 * NEIGHBOURS + 2
-        self.each = nn.Sequential(*_layers(8, [width], activation), nn.Linear(width, width))
+        self._numbers = WITH_MOTION if motion else IN_A_VIEW
+        own = size - self._numbers * NEIGHBOURS + 2
+        self.each = nn.Sequential(*_layers(self._numbers + 3, [width, width], activation))
         self.actor = nn.Sequential(*_layers(own + width, widths, activation), _small(widths[-1], 2))
         self.critic = nn.Sequential(*_layers(own + width, widths, activation))
         self._window = torch.cartesian_prod(*[torch.linspace(-1, 1, WINDOW)] * 2)
 
     def forward(self, views: Tensor) -> tuple[Tensor, Tensor]:
-        window, way, state, others = views.tensor_split([_POINTS, _POINTS + 2, -5 * NEIGHBOURS], 1)
-        present, offsets, motions = others.unflatten(1, (NEIGHBOURS, 5)).split([1, 2, 2], 2)
-        length = way.square().sum(1, keepdim=True).sqrt()
-        if self._holonomic:  # turn the view so that the way is ahead
-            cosine, sine = torch.where(length > 0, way / length, torch.tensor([1.0, 0.0])).split(1, 1)
+        window, vectors, others = views.tensor_split([WAY.start, -self._numbers * NEIGHBOURS], 1)
+        present, theirs = others.unflatten(1, (NEIGHBOURS, -1)).tensor_split([1], 2)
+        length = vectors[:, :2].square().sum(1, keepdim=True).sqrt()
+        if self._holonomic:
+            cosine, sine = torch.where(length > 0, vectors[:, :2] / length, torch.eye(2)[0]).split(1, 1)
             points = _turned(self._window, cosine, sine).flip(2)[:, None]
-            window = nn.functional.grid_sample(
-                window.reshape(-1, 1, WINDOW, WINDOW), points, padding_mode="border", align_corners=True
-            ).flatten(1)
-            offsets, motions = (_turned(each, cosine, -sine) for each in (offsets, motions))
-            way, state = (
-                _turned(each.unflatten(1, (-1, 2)), cosine, -sine).flatten(1) for each in (way, state)
+            square = window.reshape(-1, 1, WINDOW, WINDOW)
+            window = nn.functional.grid_sample(square, points, "bilinear", "border", True).flatten(1)
+            vectors, theirs = (
+                _turned(each.reshape(len(views), -1, 2), cosine, -sine).view(each.shape)
+                for each in (vectors, theirs)
             )
+        offsets, motions = theirs.tensor_split([2], 2)
         distances = offsets.square().sum(2, keepdim=True).sqrt()
         nearness = 0.2 / (distances - 0.15).clamp(min=0.1)  # 2 where two bodies touch
-        own = (state if self._holonomic and state.shape[1] else way)[:, None].expand(-1, NEIGHBOURS, -1)
-        pairs = [offsets / (distances + 1e-9), 3 * distances - 2, nearness, motions, own]
-        pooled = nn.functional.max_pool1d((self.each(torch.cat(pairs, 2)) * present).mT, NEIGHBOURS)[..., 0]
-        features = torch.cat([window, way, length, present.mean(1), state, pooled], 1)
+        own = (vectors[:, None, -2:] if self._holonomic else vectors[:, None, :2]).expand(-1, NEIGHBOURS, -1)
+        each = self.each(
+            torch.cat([offsets / (distances + 1e-9), 3 * distances - 2, nearness, motions, own], 2)
+        )
+        pooled = (present.mT @ each)[:, 0] / 2
+        features = torch.cat([window, vectors, length, present.mean(1), pooled], 1)
         action = self.actor(features)
-        if self._holonomic:
-            action = _turned(action[:, None], cosine, sine)[:, 0]
-        return action, self.critic(features)
+        return _turned(action[:, None], cosine, sine)[:, 0] if self._holonomic else action, self.critic(
+            features
+        )
 
 
 class _Attention(Heads):
@@ -108,13 +116,17 @@ class _PolicyOfSets(PolicyOfHeads):
 
 
 class DeepSetsPolicy(_PolicyOfSets):
-    """For a robot's view. It encodes each neighbour alone in `width` features, and keeps each one's largest.
+    """For a robot's view. It encodes each neighbour alone in `width` features, and adds them up.
 
     The view of a `holonomic` robot is turned so that its way is ahead, and the action is turned back.
+    `motion` says that the inputs hold the velocities which a policy gets on late readings.
     """
 
-    def __init__(self, *args: Any, holonomic: bool = False, **kwargs: Any) -> None:
-        self._layout = {"holonomic": checks.switch("holonomic", holonomic)}
+    def __init__(self, *args: Any, holonomic: bool = False, motion: bool = False, **kwargs: Any) -> None:
+        self._layout = {
+            "holonomic": checks.switch("holonomic", holonomic),
+            "motion": checks.switch("motion", motion),
+        }
         super().__init__(*args, **kwargs)
 
     def _heads(self) -> Heads:
@@ -122,7 +134,10 @@ class DeepSetsPolicy(_PolicyOfSets):
 
 
 class AttentionPolicy(_PolicyOfSets):
-    """For a dog's inputs, in two levels: a velocity that drives each sheep, and a softmax that picks among them."""
+    """For a dog's inputs, in two levels: a velocity that drives each sheep, and a softmax over the sheep."""
+
+    def __init__(self, *args: Any, width: int = 64, **kwargs: Any) -> None:
+        super().__init__(*args, width=width, **kwargs)
 
     def _heads(self) -> Heads:
         return _Attention(self._widths, self.activation_fn, **self._layout)

@@ -11,16 +11,15 @@ from stable_baselines3.common.save_util import load_from_zip_file
 
 from mfcbf_gym import checks
 from mfcbf_gym.agents.base import Agent, Request
+from mfcbf_gym.agents.learning.fitting import missing
 from mfcbf_gym.agents.learning.per_agent import ForEachAgent
 from mfcbf_gym.agents.learning.planned import PlannedAgent
 from mfcbf_gym.agents.training import folder, models, shared
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
-from mfcbf_gym.envs.catalogue import env_id
 from mfcbf_gym.envs.layers import swarm_env
 from mfcbf_gym.envs.local import LocalViews
-from mfcbf_gym.scenario import Scenario, files
-from mfcbf_gym.scenario.own import OwnScenario, same_task
+from mfcbf_gym.scenario import files
 
 # The first of these attributes that a saved model has tells its algorithm. DDPG is a TD3.
 _ALGORITHMS: Any = {"target_entropy": sb3.SAC, "tau": sb3.TD3, "clip_range": sb3.PPO, "n_steps": sb3.A2C}
@@ -47,22 +46,27 @@ class _Network(Agent):
 
 
 class TrainedAgent(_Network):
-    """It fits any number of agents on any site. A field needs its grids, and a shared policy its robots."""
+    """It fits any number of agents on any site. A field needs its grids, and a shared policy its robots.
 
-    def __init__(self, path: Path, env: SwarmEnv, seed: int | None = None) -> None:
+    The network is that of `model`, if that is given. It can be a user's, which the run folder may not import.
+    """
+
+    def __init__(self, path: Path, env: SwarmEnv, seed: int | None = None, model: Path | None = None) -> None:
         settings, trained_on = folder.read_run(path)
         setup, self._reads_the_scenario = env.core.setup, settings["form"] == "agents"
-        if need := _missing(settings["form"], trained_on, setup.form.name, setup.scenario):
+        if need := missing(settings, trained_on, setup.form.name, setup.scenario):
             raise ValueError(f"the policy {path.name} needs {need}")
         sees, does, planned = env.observation_space, env.action_space, None
         if settings["planner"]:
-            planned = PlannedAgent(env, None)
+            planned = PlannedAgent(env, trained_on, None)
             self._plans, sees = True, spaces.Box(-1.0, 1.0, (planned.planner.size,), np.float32)
         elif settings["form"] == "agents":
             sees = LocalViews(setup).space()
         does = shared.COMMAND if settings["form"] == "agents" else does
         walls = not (setup.scenario.domain.periodic or folder.joins_walls(path))
-        policy: Any = models.build_policy(settings, trained_on, sees, does, walls)
+        policy: Any = (
+            _load(model).policy if model else models.build_policy(settings, trained_on, sees, does, walls)
+        )
         with files.damage_in(path / "checkpoint.npz", "is damaged, or its task observed other things"):
             weights, state = folder.read_checkpoint(path)
             models.load_weights(policy, weights)
@@ -80,36 +84,11 @@ class TrainedAgent(_Network):
         return self._policy._act_in(self._row, seen)
 
 
-def _missing(form: str, trained_on: Scenario, given_form: str, given: Scenario) -> str | None:
-    """Return what a policy needs and an env does not have."""
-    forms = ("agents",) if form == "agents" else ("field", "density")
-    if not same_task(trained_on.task, given.task) or given_form not in forms:
-        if isinstance(trained_on, OwnScenario):
-            return f"the task {trained_on.task}, in the {forms[0]} form"
-        return " or ".join(env_id(trained_on.task, each) for each in forms)
-    for name in ("dynamics",) if form == "agents" else ("observation_grid", "action_grid"):
-        if getattr(trained_on, name) != getattr(given, name):
-            return f"{name}={getattr(trained_on, name)}"
-    if bool(had := getattr(trained_on, "target", None)) != bool(getattr(given, "target", None)):
-        return "a target" if had else "no target, since it was trained for the uniform density"
-    if form == "agents" and bool(trained_on.agent_radius) != bool(given.agent_radius):
-        return "an agent_radius" if trained_on.agent_radius else "agent_radius=0"
-    return None
-
-
 class SavedModel(_Network):
     """It takes the observation as the given env returns it. Loading one unpickles it, which can run code."""
 
     def __init__(self, path: Path, env: Any, seed: int | None) -> None:
-        try:
-            with torch.random.fork_rng(devices=[]):
-                data: Any = load_from_zip_file(path, device="cpu")[0]
-                kind = next(kind for mark, kind in _ALGORITHMS.items() if mark in data)
-                unused = {"seed": None, "buffer_size": 1}  # the seed would reseed the caller's generators
-                model = kind.load(path, device="cpu", custom_objects=unused)
-        except Exception as error:
-            cause = f"{type(error).__name__}: {error}"
-            raise ValueError(f"cannot load {path} as a Stable-Baselines3 model: {cause}") from error
+        model = _load(path)
         for name in ("observation_space", "action_space"):
             theirs, ours = map(
                 _shapes, (getattr(model, name), getattr(env, f"single_{name}", getattr(env, name)))
@@ -117,6 +96,18 @@ class SavedModel(_Network):
             if theirs != ours:
                 raise ValueError(f"{path.name} needs an {name} of shape {theirs}, not {ours}")
         super().__init__(swarm_env(env), model.policy, seed)
+
+
+def _load(path: Path) -> Any:
+    try:
+        with torch.random.fork_rng(devices=[]):
+            data: Any = load_from_zip_file(path, device="cpu")[0]
+            kind = next(kind for mark, kind in _ALGORITHMS.items() if mark in data)
+            unused = {"seed": None, "buffer_size": 1}  # the seed would reseed the caller's generators
+            return kind.load(path, device="cpu", custom_objects=unused)
+    except Exception as error:
+        cause = f"{type(error).__name__}: {error}"
+        raise ValueError(f"cannot load {path} as a Stable-Baselines3 model: {cause}") from error
 
 
 def _shapes(space: Any) -> Any:

@@ -21,8 +21,7 @@ def run_risk(settings: dict[str, Any], setup: Setup) -> float | None:
 
 def round_length(settings: dict[str, Any], setup: Setup) -> int:
     """Return the steps that one episode in each env takes."""
-    decisions = math.ceil(setup.form.decisions / (shared.hold(setup) if setup.form.name == "agents" else 1))
-    return decisions * settings["num_envs"]
+    return shared.decisions(setup) * settings["num_envs"]
 
 
 def share_of_risk(
@@ -37,4 +36,5 @@ def share_of_risk(
 
 def most_episodes(settings: dict[str, Any], setup: Setup, done: int) -> int:
     steps = max(settings["steps"] - done, 0) + models.rollout(settings) * settings["num_envs"]
-    return math.ceil(steps / round_length(settings, setup)) * settings["num_envs"]
+    cut_short = settings["planner"] and steps > round_length(settings, setup)
+    return (math.ceil(steps / round_length(settings, setup)) + cut_short) * settings["num_envs"]

@@ -20,7 +20,7 @@ def evaluate(policy: Any, envs: gym.vector.VectorEnv, settings: dict[str, Any]) 
     """Return the figures of one episode in each env, under the policy's mean action."""
     observations, core, agent = envs.reset(seed=EVALUATION_SEED)[0], swarm_env(envs).core, policy
     if settings["planner"]:
-        agent = FittedAgent(lambda tasks: PlannedAgent(tasks[0], policy), envs)
+        agent = FittedAgent(lambda tasks: PlannedAgent(tasks[0], core.setup.scenario, policy), envs)
     elif settings["form"] == "agents":
         agent = ForEachAgent(policy, core.setup)
     figures, running = EpisodeFigures(core, envs.num_envs), np.ones(envs.num_envs, bool)

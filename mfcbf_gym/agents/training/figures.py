@@ -28,7 +28,6 @@ class EpisodeFigures:
 
     def finish(self, ended: Array) -> None:
         self.finished += list(np.vstack([self._sums, self.last]).T[ended])
-        self.restart(ended)
 
     def restart(self, envs: Array | slice) -> None:
         self._sums[:, envs], self.last[:, envs] = 0, 0

@@ -34,6 +34,7 @@ class TrainingLog(VecEnvWrapper):
         self.steps, self.started = 0, time.perf_counter()
         self.total_cost, self.total_lost, self.total_collided = 0.0, 0, 0
         lagrange = Multiplier("cost", settings["cost_limit"], settings["multiplier_rate"])
+        self.episodes = 0  # that have begun since the run was started or resumed
         self.multipliers = {"multiplier": lagrange}
         self.rows: list[dict[str, float]] = []  # one for each round: as many episodes as there are envs
         self._figures = EpisodeFigures(self.cores[0], len(self.cores))
@@ -50,6 +51,7 @@ class TrainingLog(VecEnvWrapper):
     def reset(self) -> Any:
         observations = self.venv.reset()
         self._figures.restart(slice(None))
+        self.episodes += len(self.cores)
         self._touched[:], self._last = 0, self._present_rewards()
         return observations
 
@@ -107,9 +109,14 @@ class TrainingLog(VecEnvWrapper):
 
     def _close_episodes(self, ended: Array) -> None:
         self._figures.finish(ended)
-        self._touched[:, ended], self._last[ended] = 0, self._present_rewards()[ended]
+        self._begin_episodes(ended)
         if len(self._figures.finished) >= len(self.cores):
             self._close_round()
+
+    def _begin_episodes(self, envs: Array) -> None:
+        self._figures.restart(envs)
+        self.episodes += int(envs.sum())
+        self._touched[:, envs], self._last[envs] = 0, self._present_rewards()[envs]
 
     def _close_round(self) -> None:
         summary = self._figures.summary()

@@ -110,7 +110,7 @@ class Trainer(BaseCallback):
         """Start the log. Return what the algorithm sees as its envs."""
         settings = self.settings | penalty
         if settings["planner"]:
-            planned = PlannedLog(to_sb3(envs), settings)
+            planned = PlannedLog(envs, settings)
             self.log: TrainingLog = planned
             return shared.EachAgent(planned, planned.inputs)
         if settings["form"] == "agents":
@@ -188,7 +188,7 @@ class Trainer(BaseCallback):
             ):
                 raise ValueError(f"steps must be at least the {model.num_timesteps:,} that the run has taken")
         self._describe(self.most_episodes)  # all is counted as spent, in case the run is killed
-        rounds_before, self.trained = len(self.log.rows), model.num_timesteps
+        self.trained = model.num_timesteps
         entropy = np.random.SeedSequence([self.settings["seed"], model.num_timesteps]).generate_state(1)[0]
         model.set_random_seed(int(entropy))
         self.normalised.seed(TRAINING_SEED + int(entropy))
@@ -202,21 +202,20 @@ class Trainer(BaseCallback):
                 self.trained = model.num_timesteps
             self._save()  # an evaluation can take long
             self._evaluate()
-            self._finish(rounds_before)
+            self._finish()
         except KeyboardInterrupt:
-            self._finish(rounds_before)
+            self._finish()
             raise
         finally:
             model.logger.close()
 
     @uninterrupted()
-    def _finish(self, rounds_before: int) -> None:
+    def _finish(self) -> None:
         """Save the state of the last update, and give back the risk of the episodes that never began."""
-        begun = (len(self.log.rows) - rounds_before + 1) * self.settings["num_envs"]
         self.model.num_timesteps = self.trained
         self.log.rows = [row for row in self.log.rows if row["steps"] <= self.trained]
         self._save()
-        self._describe(min(begun, self.most_episodes))
+        self._describe(min(self.log.episodes, self.most_episodes))
 
     def _boards(self) -> list[logger.KVWriter]:
         if logger.SummaryWriter is None:

@@ -13,6 +13,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.sac.policies import SACPolicy
 
 from mfcbf_gym import checks
+from mfcbf_gym.agents.learning.robots import sees_motion
 from mfcbf_gym.agents.learning.sets import AttentionPolicy, DeepSetsPolicy
 from mfcbf_gym.agents.policy import FEWEST_CELLS, TorusFeatures, TorusPolicy
 from mfcbf_gym.agents.training import own
@@ -25,6 +26,12 @@ _WIDE_LOG_STD = -0.7  # of an exploration wide enough to find a door
 ROLLOUT = 50  # PPO's decisions an env between updates, by default
 _BYTES_A_CELL = 50  # of a stored observation, with its share of a batch's activations
 _BYTES_A_VIEW = 60
+# By network. The batch's size is given as how many make up a rollout.
+_PPO: dict[str, dict[str, Any]] = {
+    "others": {"batch_size": 5, "n_epochs": 4, "target_kl": 0.05},
+    "deep-sets": {"batch_size": 10, "n_epochs": 2, "target_kl": 0.05, "ent_coef": 0.005},
+    "attention": {"batch_size": 6, "n_epochs": 8},
+}
 # The algorithm's arguments that a setting of ours gives, and those that a run needs for itself.
 _OURS = {"gamma": "discount", "seed": "seed", "policy": "network", "policy_kwargs": "network_settings"}
 _FIXED = {"env", "device", "tensorboard_log", "verbose", "stats_window_size", "_init_setup_model"}
@@ -51,9 +58,9 @@ def check_size(settings: dict[str, Any], scenario: Scenario) -> None:
     checks.memory("num_envs or observation_grid", size)
 
 
-def hyperparameters(settings: dict[str, Any], learners: int, may_import: bool = True) -> dict[str, Any]:
-    """Return the algorithm's arguments, but for those that have a setting of their own: ours, or the user's."""
-    given, kind = own.arguments(settings["hyperparameters"], may_import), _ALGORITHMS[settings["algorithm"]]
+def hyperparameters(settings: dict[str, Any], learners: int) -> dict[str, Any]:
+    """Return the algorithm's arguments that have no setting of their own. The user's go before ours."""
+    given, kind = own.arguments(settings["hyperparameters"], True), _ALGORITHMS[settings["algorithm"]]
     for name in given.keys() & (_OURS | {"learning_rate": "learning_rate"}).keys():
         if name != "learning_rate" or not callable(given[name]):
             raise ValueError(
@@ -70,9 +77,11 @@ def hyperparameters(settings: dict[str, Any], learners: int, may_import: bool = 
             | {"buffer_size": memory, "batch_size": 128, "ent_coef": "auto_0.001"}
             | _checked(given, usual)
         )
-    steps, (batches, epochs) = rollout(settings), (10, 2) if settings["planner"] else (5, 4)
-    usual |= {"n_steps": steps, "batch_size": steps * learners // (batches if learners > 4 else 1)}
-    return usual | {"n_epochs": epochs, "gae_lambda": 0.9, "target_kl": 0.05} | _checked(given, usual)
+    ours = dict(
+        _PPO[settings["network"] if settings["network"] in _PPO else "others"], n_steps=rollout(settings)
+    )
+    ours["batch_size"] = ours["n_steps"] * learners // (ours["batch_size"] if learners > 4 else 1)
+    return usual | {"gae_lambda": 0.9} | ours | _checked(given, usual)
 
 
 def _checked(given: dict[str, Any], usual: dict[str, Any]) -> dict[str, Any]:
@@ -83,7 +92,12 @@ def _checked(given: dict[str, Any], usual: dict[str, Any]) -> dict[str, Any]:
         elif name in ("n_steps", "n_epochs", "batch_size", "buffer_size"):
             given[name] = checks.count(name, value)
         elif isinstance(usual.get(name), float) and not callable(value):
-            checks.number(name, value, high=1.0 if name in ("gae_lambda", "tau") else checks.LARGEST)
+            checks.number(
+                name,
+                value,
+                low=-1.0 * (name == "ent_coef"),
+                high=1.0 if name in ("gae_lambda", "tau") else checks.LARGEST,
+            )
         elif name in ("target_kl", "clip_range_vf") and value is not None and not callable(value):
             checks.positive(name, value)
     return given
@@ -131,7 +145,10 @@ def _policy(
         return found, given
     if name == "deep-sets":
         holonomic = scenario.dynamics in ("single_integrator", "double_integrator")
-        return DeepSetsPolicy, {"holonomic": holonomic} | given
+        return DeepSetsPolicy, {
+            "holonomic": holonomic,
+            "motion": settings["planner"] and sees_motion(scenario),
+        } | given
     if name != "convolutional":
         return AttentionPolicy if name == "attention" else base, given
     if base is SACPolicy:

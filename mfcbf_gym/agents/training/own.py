@@ -1,4 +1,4 @@
-"""The classes that a run's settings name: a user's network and callback, and torch's layers and optimisers."""
+"""The code that a run's settings name: a user's network and callback, and torch's classes."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from mfcbf_gym.text import parse_settings
 
 
 def arguments(texts: tuple[str, ...], may_import: bool) -> dict[str, Any]:
-    """Return name=value pairs as keywords. A value may name a class of torch's, or anything as module:name."""
+    """Return name=value pairs as keywords. A value may name a class of torch's, or be module:name."""
 
     def resolved(name: str, value: Any) -> Any:
         if isinstance(value, dict):
@@ -30,7 +30,7 @@ def arguments(texts: tuple[str, ...], may_import: bool) -> dict[str, Any]:
 
 
 def named(source: str, what: str, may_import: bool) -> Any:
-    """No file may import code. So a run folder finds only the layers and optimisers that are defined already."""
+    """No file may import code. So a run folder finds only the classes that are defined already."""
     if may_import:
         return user_code.load(source, what)
     where, _, name = source.rpartition(":")
@@ -42,7 +42,7 @@ def named(source: str, what: str, may_import: bool) -> Any:
         if (user_code.plain_name(each.__module__), each.__qualname__) == (module, name):
             return each
     raise ValueError(
-        f"this run's {what} is {source}, which no file may import; import it first, or give the run's model.zip"
+        f"this run's {what} is {source}, which no file may import; import it, or give the run's model.zip"
     )
 
 

@@ -2,36 +2,44 @@
 
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 import torch
 from gymnasium import spaces
-from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
-from mfcbf_gym.agents.learning.planned import planner_for
+from mfcbf_gym.agents.learning.planned import Planner, planner_for
 from mfcbf_gym.agents.training import shared
 from mfcbf_gym.agents.training.distillation import teaching
 from mfcbf_gym.agents.training.log import Infos, TrainingLog, column
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs.per_agent import costs_and_corrections, safe_action
+from mfcbf_gym.wrappers import to_sb3
 
 _IMITATION = 5.0  # the weight of the squared difference from `feedback`, at the start
 _DECISIONS_A_MOVE = 50  # of the multipliers. A run has too few rounds of episodes for them
 
 
 class PlannedLog(TrainingLog):
-    """It takes (envs, agents, 2) actions, and returns each agent's inputs and reward."""
+    """It takes (envs, agents, 2) actions, and returns each agent's inputs and reward.
 
-    def __init__(self, venv: VecEnv, settings: dict[str, Any]) -> None:
-        super().__init__(venv, settings)
-        self._tasks, self._setup = venv.get_attr("unwrapped"), self.cores[0].setup
-        self._planners = [planner_for(self._tasks[0])] * self.num_envs  # until each has an episode
+    Each env's second episode is cut short at a time of its own, and left out of the log's rows. From then on
+    every update sees all stages of an episode, so that the policy does not forget one as it learns the next.
+    """
+
+    def __init__(self, envs: gym.vector.VectorEnv, settings: dict[str, Any]) -> None:
+        super().__init__(to_sb3(envs), settings)
+        self._envs, self._tasks, self._setup = envs, self.venv.get_attr("unwrapped"), self.cores[0].setup
+        length = shared.decisions(self._setup)
+        self._until_cut = length + length * np.arange(1, self.num_envs + 1) // self.num_envs
+        self._planners = [self._planner(0)] * self.num_envs  # until each has an episode
         self.inputs = spaces.Box(-1.0, 1.0, (self._planners[0].size,), np.float32)
         self.multipliers |= teaching(settings, self._setup)
         self.lessons: list[Array] = []
         self._recent: list[
             Array
         ] = []  # the mean cost and correction of each step since the multipliers moved
+        self._last_actions = np.zeros((self.num_envs, self._setup.scenario.groups[0].size, 2), np.float32)
         self._layouts: list[Any] = [None] * self.num_envs
 
     def reset(self) -> Array:
@@ -42,12 +50,17 @@ class PlannedLog(TrainingLog):
         worlds = (core.episode.world for core in self.cores)
         self._before = [(each.agents.positions.copy(), each.followers.positions.copy()) for each in worlds]
         self._lesson = np.zeros((*actions.shape[:2], 4), np.float32)
-        self._lesson[..., :2] = -actions
+        self._lesson[..., :2], self._last_actions[:] = -actions, actions
         for k, planner in enumerate(self._planners if self._imitation() else ()):
             self._lesson[k, :, 2:] = planner.feedback(self._seen[k])
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, ended, infos = super().step_wait()
+        self._until_cut -= 1
+        if (cut := (self._until_cut == 0) & ~ended).any():
+            observations = self._envs.reset(options={"reset_mask": cut})[0]
+            self._begin_episodes(cut)
+            ended, self.truncated = ended | cut, self.truncated | cut
         return self._inputs(observations, ended), rewards, ended, infos
 
     def gradient(self, actions: torch.Tensor, lessons: torch.Tensor) -> torch.Tensor:
@@ -61,14 +74,19 @@ class PlannedLog(TrainingLog):
         return _IMITATION * max(1 - self.steps / steps, 0.0) if steps else 0.0
 
     def _hold(self) -> int:
-        return shared.hold(self._setup)
+        return self._planners[0].hold
+
+    def _planner(self, k: int) -> Planner:
+        return planner_for(self._tasks[k], self._setup.scenario)
 
     def _inputs(self, observations: Any, begun: Array) -> Array:
-        for k in np.flatnonzero(begun):
+        for k in np.flatnonzero(begun).tolist():
             if (hazards := self.cores[k].known_scenario.fixed_hazards) != self._layouts[k]:
-                self._planners[k], self._layouts[k] = planner_for(self._tasks[k]), hazards
+                self._planners[k], self._layouts[k] = self._planner(k), hazards
         self._seen = [{name: part[k] for name, part in observations.items()} for k in range(self.num_envs)]
-        return np.stack([each.inputs(seen) for each, seen in zip(self._planners, self._seen, strict=True)])
+        self._last_actions[begun] = 0.0
+        each = zip(self._planners, self._seen, self._last_actions, strict=True)
+        return np.stack([planner.inputs(seen, actions) for planner, seen, actions in each])
 
     def _shaped(self, rewards: Array, ended: Array, infos: Infos) -> Array:
         """An env that has begun its next episode earns nothing."""

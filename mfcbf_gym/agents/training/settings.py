@@ -23,8 +23,13 @@ _TUNED_SHARED: dict[str, dict[str, Any]] = {  # where all agents share a policy
     "navigation": {"steps": 48_000, "discount": 0.95},
 }
 _TUNED_WITH_A_PLANNER: dict[str, dict[str, Any]] = {
-    "shepherding": {"steps": 128_000, "discount": 0.97, "imitation_steps": 32_000, "network": "attention"},
-    "navigation": {"steps": 96_000, "discount": 0.97, "imitation_steps": 16_000, "network": "deep-sets"},
+    "shepherding": {
+        "steps": 96_000,
+        "imitation_steps": 136_000,
+        "learning_rate": 2e-3,
+        "network": "attention",
+    },
+    "navigation": {"steps": 64_000, "imitation_steps": 4000, "learning_rate": 1.5e-3, "network": "deep-sets"},
 }
 _NETWORKS = "convolutional", "mlp", "deep-sets", "attention"
 _UNDER_A_LIMIT = {"steps": 160_000, "learning_rate": 5e-4, "sharp": True}  # for a field that must meet one
@@ -170,9 +175,13 @@ class TrainSettings:
         can_plan = form == "agents" and bool(scenario.task == "navigation" or scenario.flock)
         planner = can_plan if self.planner is None else self.planner
         tuned = _TUNED_WITH_A_PLANNER if planner else _TUNED_SHARED if form == "agents" else _TUNED
-        defaults = {"form": form, "learning_rate": _LEARNING_RATES[self.algorithm], "sharp": False}
+        defaults: dict[str, Any] = {
+            "form": form,
+            "learning_rate": _LEARNING_RATES[self.algorithm],
+            "sharp": False,
+        }
         defaults |= {"planner": planner, "imitation_steps": 0}
-        defaults |= {"network": "mlp" if form == "agents" else "convolutional"}
+        defaults |= {"network": "mlp" if form == "agents" else "convolutional", "discount": 0.97}
         if planner and not can_plan:
             raise ValueError("planner needs navigation or a flock, and the agents form")
         defaults |= tuned.get(scenario.task) or tuned["coverage"]

@@ -1,5 +1,6 @@
 """One policy for every agent: PPO, with a row for each agent where it usually has one for each env."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.vec_env import VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
+from mfcbf_gym.agents.learning.per_agent import hold
 from mfcbf_gym.agents.training.log import Infos, TrainingLog, column
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs.episode import Setup
@@ -17,14 +19,11 @@ from mfcbf_gym.wrappers.sb3 import SB3VecEnv
 
 LEARNERS = 64  # of an env's agents, at most. The others act on the same policy, and are not learnt from
 COMMAND = spaces.Box(-1.0, 1.0, (2,), np.float32)
-_DECISION_LENGTH = 0.2  # that a point can go in a decision, in the scenario's unit of length
 
 
-def hold(setup: Setup) -> int:
-    """One physics step changes too little to learn from. Only a velocity can be held for longer."""
-    scenario, form = setup.scenario, setup.form
-    steps = _DECISION_LENGTH * scenario.units.length / (form.max_speed * form.timing.dt)
-    return 1 if scenario.has_robots else max(round(steps), 1)
+def decisions(setup: Setup) -> int:
+    """Return a learner's in one episode."""
+    return math.ceil(setup.form.decisions / (hold(setup) if setup.form.name == "agents" else 1))
 
 
 def learners_of(setup: Setup) -> int:

@@ -19,7 +19,6 @@ from mfcbf_gym.swarm.particles import Population
 _SIDESTEP = 1.5  # sideways speed, for each unit by which a robot is pushed back
 _RETREAT = 0.7  # of the speed limit, at most, which leaves a robot speed to step aside with
 _BACKOFF = 5.0
-_SOON = 1.0  # times the patience
 _HEAD_ON = 0.1  # within about this angle of head-on, both keep to their right
 
 
@@ -87,7 +86,7 @@ def _aside(constraints: Constraints, row: int, velocities: Array, i: int) -> tup
 @inlined
 def _pause(holonomic: Kinematics, memory: Memory, i: int) -> float:
     """In moving traffic a unicycle waits briefly. Pushed back again soon, it waits for others to turn."""
-    again = -_SOON * memory.patience < memory.pause[i] <= 0
+    again = -memory.patience < memory.pause[i] <= 0
     return memory.patience if again else max(steps_to_pass(holonomic, memory.dt), memory.pause[i])
 
 
