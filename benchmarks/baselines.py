@@ -1,6 +1,7 @@
-"""Fields that learn coverage, on three seeds, and the shipped fields: the tables of docs/learning.md's end."""
+"""Train fields on three seeds, and give the tables and plots of docs/training.md."""
 
 import argparse
+import dataclasses
 import os
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks.episodes import agents_in, mean, outcomes, percent
+from benchmarks.episodes import agents_in, mean, outcomes, percent, time_to_goal
 from benchmarks.runs import books, each, in_training, trained
 from benchmarks.tables import picture, rounded, row, table
 from mfcbf_gym.agents.training import TrainSettings
@@ -58,6 +59,18 @@ def plot_safety(free: dict[str, list[Outcome]], runs: dict[str, list[Path]]) -> 
     figure.savefig(picture("safety.png"), dpi=100)
 
 
+def shepherding() -> None:
+    ways = {way: dataclasses.replace(COVERAGE[way], task="shepherding") for way in ("filtered", "unfiltered")}
+    runs = {"nominal": []} | trained("shepherding", ways)
+    columns = "in the goal", "time to 0.9", "inside (%)", "the same, filter off"
+    table("trained-shepherding", "", *columns, "lost in training", "minutes")
+    for way, paths in runs.items():
+        found = outcomes("shepherding", list(map(str, paths)) or [way], ["off", "default"], "field")
+        off, on = found[::2], found[1::2]
+        cells = each(on, mean, "goal_fraction_final"), each(on, time_to_goal), each(on, percent, "cost_mean")
+        row(way if paths else f"`{way}`", *cells, each(off, percent, "cost_mean"), *in_training(paths))
+
+
 def floor_plan() -> None:
     (runs,) = trained("office", {"field": TrainSettings(scenario="office")}).values()
     table(
@@ -86,7 +99,7 @@ def shipped() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (coverage, floor_plan, shipped)}
+    parts = {part.__name__: part for part in (coverage, shepherding, floor_plan, shipped)}
     parser = argparse.ArgumentParser("python -m benchmarks.baselines", description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     for part in parser.parse_args().parts:

@@ -29,7 +29,6 @@ PARTS = (
     "flocks",
     "results",
     "baselines",
-    "learning",
     "suite",
 )
 

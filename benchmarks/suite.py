@@ -2,11 +2,11 @@
 
 import argparse
 import time
+from collections.abc import Sequence
 
 import numpy as np
 
 from benchmarks import episodes, tables
-from mfcbf_gym.agents.catalogue import AGENTS
 from mfcbf_gym.envs.layers import swarm_env
 from mfcbf_gym.experiments import scores
 from mfcbf_gym.experiments.candidates import cross
@@ -18,8 +18,8 @@ from mfcbf_gym.tasks.navigation import ARRIVED
 _SCALING_SEED = 1000
 
 
-def _standings(suite: Suite) -> list[scores.Standing]:
-    entrants, start = enter(suite, list(AGENTS)), time.perf_counter()
+def _standings(suite: Suite, agents: Sequence[str]) -> list[scores.Standing]:
+    entrants, start = enter(suite, agents), time.perf_counter()
     seeds = [suite.first_seed + k for k in tables.seeds(suite.seeds)]
     outcomes = episodes.run(entrants.candidates, seeds, "suite")
     print(f"{len(outcomes) * len(seeds):,} episodes, in {(time.perf_counter() - start) / 60:.1f} minutes")
@@ -32,18 +32,12 @@ def _body(rows: list[list[str]]) -> None:
 
 
 def v2() -> None:
-    rows = _standings(suite := SUITES["v2"])
+    rows = _standings(suite := SUITES["v2"], ("nominal", "feedback", "ppo-filtered"))
     overall, by_task = scores.overall(suite, rows), scores.by_task(suite, rows)
     tables.table("suite-v2", *overall[0])
     _body(overall)
     tables.table("suite-v2-tasks", *by_task[0])
     _body(by_task)
-
-
-def v1() -> None:
-    overall = scores.overall(suite := SUITES["v1"], _standings(suite))
-    tables.table("suite", *overall[0])
-    _body(overall)
 
 
 def _ends(suite: Suite, task: str, seed: int) -> tuple[float, float]:
@@ -82,7 +76,7 @@ def scales() -> None:
 
 
 if __name__ == "__main__":
-    parts = {each.__name__: each for each in (scales, v2, v1)}
+    parts = {each.__name__: each for each in (scales, v2)}
     parser = argparse.ArgumentParser("python -m benchmarks.suite", description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     for part in parser.parse_args().parts:

@@ -35,3 +35,27 @@ def test_a_printed_table_takes_the_place_of_the_old_one(tmp_path):
     assert (tmp_path / "a.md").read_text() == page.format("| new \\1 |\n")
     with pytest.raises(ValueError, match="no page has a place for the table c"):
         splice("<!-- figures: c -->\n| new |\n", tmp_path)
+
+
+def test_a_rerun_goes_on_from_the_part_that_failed(tmp_path, monkeypatch):
+    from benchmarks import figures, tables
+
+    ran, failing = [], {"b"}
+
+    def run(part):
+        ran.append(part)
+        if part in failing:
+            raise KeyboardInterrupt
+        return f"<!-- figures: {part} -->\n| {len(ran)} |\n"
+
+    monkeypatch.setattr(figures, "run", run)
+    monkeypatch.setattr(figures, "PARTS", ("a", "b"))
+    monkeypatch.setattr(tables, "folder", lambda name: tmp_path / name)
+    (tmp_path / "page.md").write_text("<!-- figures: a -->\n\n<!-- figures: b -->\n")
+    with pytest.raises(KeyboardInterrupt):
+        figures.make(None, tmp_path)
+    failing.clear()
+    figures.make(None, tmp_path)
+    figures.make(["a"], tmp_path)
+    assert ran == ["a", "b", "b", "a"]
+    assert re.findall(r"\d", (tmp_path / "page.md").read_text()) == ["4", "3"]

@@ -81,11 +81,15 @@ class Agent:
         model = self._form.model
         if model is None or self._form.action_grid:
             return self._as_action(self._velocities(seen))
-        positions = self._places(seen)
-        state = np.array(seen.get(model.observed, np.empty((positions.shape[1], 0))).T, float, order="C")
+        positions, state = self._robots(seen)
         points = robots.points_to_steer(model, self._form.kinematics, positions, state)
         points = folded(self._frame, points).T if self._domain.periodic else points.T.clip(*self._corners)
         return self._as_action(self._velocities(seen | {self._controlled: points}), positions, state)
+
+    def _robots(self, seen: dict[str, Array]) -> tuple[Array, Array]:
+        """Return the positions and the states, with a column a robot."""
+        positions, name = self._places(seen), self._form.model.observed if self._form.model else ""
+        return positions, np.array(seen.get(name, np.empty((positions.shape[1], 0))).T, float, order="C")
 
     def _as_action(self, velocities: Array, *robots_state: Array) -> Array:
         """Robots with a command each need their positions and their state as well."""

@@ -1,7 +1,8 @@
 """Navigation: head straight for the goal, or among still hazards follow routes that allow for the traffic.
 
 Getting past other robots in the open is the filter's job. One that sees only a `sensing_range` does it less
-well, so then each robot also steers round the neighbours ahead of it.
+well, so then each robot also steers round the neighbours ahead of it, and a fleet with endless goals has
+routes even on an empty floor.
 """
 
 import math
@@ -63,7 +64,9 @@ class Navigator(Straight):
         self._interval = hold * form.timing.dt
         self._still, self._parking = scenario.still_hazards, not getattr(scenario, "lifelong", False)
         self._fleets: dict[int, _Fleet] = {}
-        if self._still:
+        self._local_traffic = bool(scenario.sensing_range) and not self._parking
+        self._has_routes = bool(self._still) or self._local_traffic
+        if self._has_routes:
             margin = (
                 radius + scenario.safety_margins(*form.motion, scenario.sensing)[0] - form.kinematics.offset
             )
@@ -91,7 +94,7 @@ class Navigator(Straight):
         return np.array([turned.real, turned.imag])
 
     def _way(self, places: Array, goals: Array) -> tuple[Array, Array]:
-        if not self._still:
+        if not self._has_routes:
             return super()._way(places, goals)
         fleet = self._fleet(places)
         if (changed := (goals != fleet.goals).any(axis=0)).any():
@@ -139,9 +142,8 @@ class Navigator(Straight):
             np.zeros(nodes.size, bool),
         )
         if round_number is not None:
-            often = self._scenario.sensing_range and not self._parking
             every = max(
-                _ROUNDS_A_ROUTE_WITH_A_RANGE if often else _ROUNDS_A_ROUTE,
+                _ROUNDS_A_ROUTE_WITH_A_RANGE if self._local_traffic else _ROUNDS_A_ROUTE,
                 math.ceil(nodes.size / _MOST_OFFERS),
             )
             due[round_number % every :: every] = True

@@ -12,10 +12,10 @@ NAMES = {
     "adversary": "rushes the nearest hazard; bodies that have none rush each other",
     "feedback": "our best analytic law",
     "strombom": "the collect-and-drive shepherd of Strömbom and others (2014)",
-    "ppo-filtered": "PPO trained with the filter (Field and Density tasks; navigation)",
+    "ppo-filtered": "PPO trained with the filter (Field and Density tasks; navigation; flocks)",
     "ppo-unfiltered": "PPO trained without it (Field and Density tasks)",
-    "ppo-taught": "PPO distilled from the filter, to do without it (coverage's Field and Density tasks)",
-    "ppo-lagrangian": "PPO that met a limit on its cost, with no filter (the same)",
+    "ppo-taught": "PPO distilled from the filter, to do without it (coverage's Field tasks; navigation)",
+    "ppo-lagrangian": "PPO that met a limit on its cost, with no filter (coverage's Field tasks)",
 }
 Kind = Literal["name", "folder", "zip", "file", "module"]
 

@@ -82,3 +82,9 @@ def test_each_env_of_a_batch_and_each_episode_has_routes_of_its_own():
             actions, action = together.predict(batch)[0], alone.predict(one)[0]
             assert np.array_equal(actions[1], action)
             batch, one = envs.step(actions)[0], single.step(action)[0]
+
+
+@pytest.mark.expensive
+def test_robots_that_decide_alone_keep_moving_on_a_crowded_empty_floor():
+    env = make("Navigation", {}, scenario="v2/lifelong", layout=None, size=(16, 11), horizon=30)
+    assert episode(env, "feedback")["goals_reached"][-1] > 0.33 * env.unwrapped.free_flow()

@@ -9,7 +9,7 @@ from mfcbf_gym.cli import main
 from mfcbf_gym.experiments import scores, suite
 from mfcbf_gym.scenario import load_scenario
 
-V1 = suite.SUITES["v1"]
+V1, V2 = suite.SUITES["v1"], suite.SUITES["v2"]
 MINE = """
 import numpy as np
 
@@ -47,6 +47,36 @@ def test_the_first_suite_never_changes():
         "shepherding",
         "navigation",
     }
+
+
+def test_the_second_suite_never_changes():
+    text = repr((V2, V2.scales)) + "".join(V2.path(task).read_text(encoding="utf-8") for task in V2.forms)
+    assert hashlib.sha256(text.encode()).hexdigest()[:16] == "HASH"
+    assert all(load_scenario(f"v2/{task}") == load_scenario(V2.path(task)) for task in V2.forms)
+
+
+@pytest.mark.expensive
+def test_v2_scales_by_fixed_numbers_and_counts_an_absent_task_as_0(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setitem(suite.SUITES, "v2", V2._replace(forms={"coverage": "field", "shepherding": "field"}))
+    command = (
+        "benchmark --suite v2 --seeds 2 --workers 1 --out out --agents ppo-lagrangian --filters per_agent"
+    )
+    assert main(command.split()) == 0
+    rows = standings(tmp_path)
+    assert list(rows) == [("ppo-lagrangian", name) for name in ("on", "off", "per_agent")]
+    with (tmp_path / "out/results.csv").open() as file:
+        errors = [float(row["coverage_error_mean"]) for row in csv.DictReader(file) if row["filter"] == "on"]
+    own, row = 1 - np.array(errors) / V2.scales["coverage"].zero, rows["ppo-lagrangian", "on"]
+    assert row["tasks"]["coverage"]["score"] == pytest.approx(own.mean())
+    assert row["iqm"]["mean"] == pytest.approx(own.min() / 2)  # of 0, 0 and its two scores
+    assert "counts as 0" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.expensive
+@pytest.mark.parametrize("agent", ["feedback", "ppo-filtered"])
+def test_an_analytic_and_a_learned_agent_fit_every_task_of_v2(agent):
+    assert suite.enter(V2, [agent]).absent == {}
 
 
 def test_the_mean_is_of_the_middle_half_of_all_tasks_scores():

@@ -11,15 +11,14 @@ from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.envs.observations import observed_hazards
 from mfcbf_gym.geometry import paths
 from mfcbf_gym.planning.shortest_paths import next_nodes
-from mfcbf_gym.swarm.interaction.flock import push_along
 from mfcbf_gym.swarm.world import World
 
 _KEPT = 256  # searches from a dog's node
-_FEWEST = 0.15  # of the flock: progress is the mean over the sheep outside the goal, and over no fewer
-_DANGER = 4.0  # what a sheep beside a hazard costs, where one in the goal earns 1
+_USUAL_WAY = 4.0  # ranges: with ways of this mean length, driving all sheep at their top speed earns 1
+_SHORTEST = 0.05  # of that, added under the root
+_DANGER = 4.0  # what a sheep beside a hazard costs, where one at its top speed along its way earns 1
 
-_OWN = 1.0  # the weight of its own push along their ways
-_APPROACH = 0.2  # what it earns to near those sheep at full speed, from out of range
+_APPROACH = 0.2  # what it earns to near the sheep outside the goal at full speed, from out of range
 
 
 class DogsPlanner(Sheepdog):
@@ -30,11 +29,13 @@ class DogsPlanner(Sheepdog):
         self.hold = hold(env.core.setup)
         self._searches: dict[int, Array] = {}
 
-    def inputs(self, seen: dict[str, Array], actions: Array, row: int = 0) -> Array:
+    def inputs(self, seen: dict[str, Array], row: int = 0) -> Array:
         route, dogs = self._route, self._places(seen)
         sheep = np.array(seen["followers"].T, float, order="C")
         nodes = route.nodes_at(sheep)
-        routes = route.routes(observed_hazards(self._scenario, seen["hazards"], unknown_only=True))
+        routes = self._routes = route.routes(
+            observed_hazards(self._scenario, seen["hazards"], unknown_only=True)
+        )
         self._sheep = Routes(*(np.ascontiguousarray(part[..., nodes]) for part in routes))
         chosen, shares = spread_out(self._flock, sheep, self._sheep.lengths)
         ways = self._ways(dogs, sheep[:, chosen], nodes[chosen])
@@ -46,20 +47,37 @@ class DogsPlanner(Sheepdog):
         )
         return describe(self._flock, dogs, sheep, self._sheep, chosen, shares, ways)
 
+    def commands(self, seen: dict[str, Array], actions: Array, row: int = 0) -> Array:
+        return actions.flatten()
+
     def feedback(self, seen: dict[str, Array]) -> Array:
         return self._act(seen).reshape(-1, 2)
 
     def rewards(self, before: tuple[Array, Array], world: World, time: float) -> Array:
-        """Return the sheep's speed along their ways, as a share of their top speed."""
-        flock, routes, between = self._flock, self._sheep, self._domain.between
-        sheep, dogs = world.followers.positions, world.agents.positions
-        directions = routes.headings / max(np.count_nonzero(routes.lengths), _FEWEST * routes.lengths.size)
-        together = (between(before[1], sheep) * directions).sum() / (flock.limits.speed * time)
-        own = push_along(flock, dogs, sheep, directions) / flock.limits.speed
-        gaps = np.hypot(*self._to_nearest)
-        nearer = (between(before[0], dogs) * self._to_nearest).sum(axis=0) / (gaps + 1e-300)
-        approach = _APPROACH * (gaps > flock.range) * nearer / (self._form.max_speed * time)
-        return together + _OWN * own + approach + np.mean((routes.depths > 0) - _DANGER * routes.danger**4)
+        """Return how fast the sheep's ways shorten, against their top speed, and the share in the goal.
+
+        The progress is that of a potential, so no round trip earns any. It is the root of the ways' mean
+        length, so that the last sheep still count. One that is lost counts for nothing.
+        """
+        flock, routes, kept = self._flock, self._sheep, ~world.followers.lost
+        unit = _USUAL_WAY * flock.range
+        earlier, now = (
+            np.sqrt(np.mean(kept * self._lengths(each)) / unit + _SHORTEST)
+            for each in (before[1], world.followers.positions)
+        )
+        progress = 2 * unit * (earlier - now) / (flock.limits.speed * time)
+        gaps, steps = np.hypot(*self._to_nearest), self._domain.between(before[0], world.agents.positions)
+        nearer = (steps * self._to_nearest).sum(axis=0) / (gaps + 1e-300) / (self._form.max_speed * time)
+        shared = progress + np.mean(kept * (routes.depths > 0) - _DANGER * routes.danger**4)
+        return shared + _APPROACH * (gaps > flock.range) * nearer
+
+    def _lengths(self, sheep: Array) -> Array:
+        """Return those of the ways from (2, n) points, between the nodes too."""
+        nodes, routes = self._route.nodes_at(sheep), self._routes
+        beyond = (self._domain.between(self._route.centers[:, nodes], sheep) * routes.headings[:, nodes]).sum(
+            axis=0
+        )
+        return (routes.lengths[nodes] - beyond).clip(0)
 
     def _ways(self, dogs: Array, sheep: Array, nodes: Array) -> Array:
         """Return (2, dogs, sheep) vectors, each with a way's first direction and its whole length."""

@@ -10,7 +10,9 @@ import numpy as np
 
 from mfcbf_gym.agents.base import Agent, Request
 from mfcbf_gym.agents.learning.dogs import DogsPlanner
+from mfcbf_gym.agents.learning.residual import ResidualPlanner
 from mfcbf_gym.agents.learning.robots import RobotsPlanner
+from mfcbf_gym.agents.training.settings import is_residual
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.scenario import Scenario
@@ -21,8 +23,11 @@ class Planner(Protocol):
     size: int  # of an agent's inputs
     hold: int  # the steps that a decision lasts
 
-    def inputs(self, seen: dict[str, Array], actions: Array, row: int = 0) -> Array:
-        """Return a row an agent, once a decision. `actions` are the last; `row` is the env's in a batch."""
+    def inputs(self, seen: dict[str, Array], row: int = 0) -> Array:
+        """Return a row an agent, once a decision. `row` is the env's in a batch."""
+
+    def commands(self, seen: dict[str, Array], actions: Array, row: int = 0) -> Array:
+        """Return the env's flat action in one step of a decision."""
 
     def feedback(self, seen: dict[str, Array]) -> Array:
         """Return the (N, 2) actions of `feedback`, for the observation that `inputs` had last."""
@@ -32,7 +37,9 @@ class Planner(Protocol):
 
 
 def planner_for(env: SwarmEnv, trained_on: Scenario) -> Planner:
-    return DogsPlanner(env) if trained_on.flock else RobotsPlanner(env, trained_on)
+    if trained_on.flock:
+        return DogsPlanner(env)
+    return ResidualPlanner(env) if is_residual(trained_on) else RobotsPlanner(env)
 
 
 class _Decision(NamedTuple):
@@ -60,10 +67,9 @@ class PlannedAgent(Agent):
 
     def _act(self, seen: dict[str, Array]) -> Array:
         places, last = self._places(seen), self._decisions.get(self._row)
-        if last is None or np.hypot(*self._domain.between(last.places, places)).mean() > self._furthest:
-            last = _Decision(np.zeros(places.shape[::-1], np.float32), places, self.planner.hold)
-        if last.steps == self.planner.hold:
-            inputs = self.planner.inputs(seen, last.actions, self._row)
+        jumped = last and np.hypot(*self._domain.between(last.places, places)).mean() > self._furthest
+        if last is None or jumped or last.steps == self.planner.hold:
+            inputs = self.planner.inputs(seen, self._row)
             last = _Decision(self.policy.predict(inputs, deterministic=self._deterministic)[0], places, 0)
         self._decisions[self._row] = last._replace(steps=last.steps + 1)
-        return last.actions.flatten()
+        return self.planner.commands(seen, last.actions, self._row)

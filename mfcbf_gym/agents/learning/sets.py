@@ -8,7 +8,8 @@ from torch import Tensor, nn
 
 from mfcbf_gym import checks
 from mfcbf_gym.agents.learning.heads import Heads, PolicyOfHeads
-from mfcbf_gym.agents.learning.robots import IN_A_VIEW, WAY, WITH_MOTION
+from mfcbf_gym.agents.learning.residual import WITH_MOTION
+from mfcbf_gym.agents.learning.robots import IN_A_VIEW, WAY
 from mfcbf_gym.agents.learning.sheep import FEATURES
 from mfcbf_gym.envs.local import NEIGHBOURS
 from mfcbf_gym.envs.windows import WINDOW
@@ -104,7 +105,7 @@ class _PolicyOfSets(PolicyOfHeads):
         net_arch: Sequence[int] = (64, 64),
         activation_fn: type[nn.Module] = nn.ReLU,
         ortho_init: bool = False,
-        width: int = 32,
+        width: int = 48,
         **kwargs: Any,
     ) -> None:
         if not isinstance(net_arch, (list, tuple)) or not net_arch:
@@ -118,8 +119,8 @@ class _PolicyOfSets(PolicyOfHeads):
 class DeepSetsPolicy(_PolicyOfSets):
     """For a robot's view. It encodes each neighbour alone in `width` features, and adds them up.
 
-    The view of a `holonomic` robot is turned so that its way is ahead, and the action is turned back.
-    `motion` says that the inputs hold the velocities which a policy gets on late readings.
+    If the action is a vector, as for a `holonomic` robot, the view is turned so that the way is ahead, and
+    the action is turned back. `motion` says that the inputs are those of a residual policy.
     """
 
     def __init__(self, *args: Any, holonomic: bool = False, motion: bool = False, **kwargs: Any) -> None:

@@ -36,5 +36,5 @@ def share_of_risk(
 
 def most_episodes(settings: dict[str, Any], setup: Setup, done: int) -> int:
     steps = max(settings["steps"] - done, 0) + models.rollout(settings) * settings["num_envs"]
-    cut_short = settings["planner"] and steps > round_length(settings, setup)
+    cut_short = bool(settings.get("planner")) and steps > round_length(settings, setup)
     return (math.ceil(steps / round_length(settings, setup)) + cut_short) * settings["num_envs"]

@@ -1,12 +1,14 @@
-"""Distil the filter into the policy, so that the policy comes to need no filter.
+"""Teach a policy by regression, beside PPO's own loss: the filter's output, and at first `feedback`'s action.
 
-PPO's loss gains a weight times half the mean square of the correction, with the filter's velocities held
-fixed. Unlike a penalty on the reward, its gradient tells each number of the action which way to change.
+For the filter, the loss gains a weight times half the mean square of the correction, with the filter's
+velocities held fixed. Unlike a penalty on the reward, its gradient tells each number of the action which way
+to change. The weight of imitation falls to 0 as in kickstarting (Schmitt and others, 2018).
 """
 
 from collections.abc import Generator
-from typing import Any, Protocol
+from typing import Any
 
+import gymnasium as gym
 import numpy as np
 import torch
 from stable_baselines3 import PPO
@@ -15,11 +17,15 @@ from stable_baselines3.common.type_aliases import RolloutBufferSamples
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
+from mfcbf_gym.agents.catalogue import make_agent
 from mfcbf_gym.agents.training.log import TrainingLog
 from mfcbf_gym.agents.training.multiplier import Multiplier
 from mfcbf_gym.checks import Array
-from mfcbf_gym.envs.episode import Episode, Setup
+from mfcbf_gym.envs.episode import Episode
 from mfcbf_gym.geometry import grids
+from mfcbf_gym.wrappers import to_sb3
+
+_IMITATION = 5.0  # the first weight of half the squared difference from `feedback`
 
 
 def correction_descent(episode: Episode) -> Array:
@@ -30,40 +36,61 @@ def correction_descent(episode: Episode) -> Array:
     return np.ravel([grids.deposit(frame, agents.positions, each, shape) for each in corrections])
 
 
-def teaching(settings: dict[str, Any], setup: Setup) -> dict[str, Multiplier]:
-    """Return that weight by its name, if the run has a `correction_limit`."""
-    share = settings["correction_limit"]
-    return {} if share is None else {"teaching": Multiplier("correction", share * setup.form.max_speed)}
-
-
-class Teacher(Protocol):
-    lessons: list[Array]  # of each step since the last update, with a row a learner
-
-    def gradient(self, actions: torch.Tensor, lessons: torch.Tensor) -> torch.Tensor:
-        """Return that of each learner's added loss, by its mean action."""
-
-
-class DistillationLog(TrainingLog):
-    """For a field. A lesson is a `correction_descent`."""
+class TeachingLog(TrainingLog):
+    """A lesson is the way in which the filter would have an action change, and then `feedback`'s action."""
 
     def __init__(self, venv: VecEnv, settings: dict[str, Any]) -> None:
         super().__init__(venv, settings)
-        self.multipliers |= teaching(settings, self.cores[0].setup)
-        self.lessons: list[Array] = []
-
-    def step_wait(self) -> VecEnvStepReturn:
-        result = super().step_wait()
-        self.lessons.append(np.array([correction_descent(core.episode) for core in self.cores]))
-        return result
+        if (share := settings["correction_limit"]) is not None:
+            self.multipliers["teaching"] = Multiplier(
+                "correction", share * self.cores[0].setup.form.max_speed
+            )
+        self.lessons: list[Array] = []  # of each step since the last update, with a row a learner
 
     def gradient(self, actions: torch.Tensor, lessons: torch.Tensor) -> torch.Tensor:
-        return -self.multipliers["teaching"].value * (actions.abs() <= 1) * lessons
+        """Return that of each learner's added loss, by its mean action."""
+        change, wanted = lessons.chunk(2, dim=1)
+        weight = self.multipliers["teaching"].value if "teaching" in self.multipliers else 0.0
+        return self._imitation() * (actions - wanted) - weight * change * self._may_move(actions, change)
+
+    def _imitation(self) -> float:
+        steps = self._settings["imitation_steps"]
+        return _IMITATION * max(1 - self.steps / steps, 0.0) if steps else 0.0
+
+    def _may_move(self, actions: torch.Tensor, change: torch.Tensor) -> torch.Tensor:
+        """No action goes further beyond its limit."""
+        return actions * change < change.abs()
+
+
+class DistillationLog(TeachingLog):
+    """For a field."""
+
+    def __init__(self, envs: gym.vector.VectorEnv, settings: dict[str, Any]) -> None:
+        super().__init__(to_sb3(envs), settings)
+        self._feedback = make_agent("feedback", envs) if settings["imitation_steps"] else None
+
+    def reset(self) -> Any:
+        self._observations = super().reset()
+        return self._observations
+
+    def step_wait(self) -> VecEnvStepReturn:
+        lesson = np.zeros((2, *self._actions.shape), np.float32)
+        if self._feedback and self._imitation():
+            lesson[1] = self._feedback.predict(self._observations)[0]
+        self._observations, rewards, ended, infos = super().step_wait()
+        if "teaching" in self.multipliers:
+            lesson[0] = [correction_descent(core.episode) for core in self.cores]
+        self.lessons.append(np.hstack([*lesson]))
+        return self._observations, rewards, ended, infos
+
+    def _may_move(self, actions: torch.Tensor, change: torch.Tensor) -> torch.Tensor:
+        return actions.abs() <= 1
 
 
 class DistillingBuffer(RolloutBuffer):
     """PPO's buffer. While PPO trains on a batch, a hook adds the teacher's gradient to the mean action's."""
 
-    def __init__(self, model: PPO, teacher: Teacher) -> None:
+    def __init__(self, model: PPO, teacher: TeachingLog) -> None:
         spaces = model.observation_space, model.action_space
         super().__init__(model.n_steps, *spaces, model.device, model.gae_lambda, model.gamma, model.n_envs)
         self._teacher, self._lessons = teacher, torch.empty(0)

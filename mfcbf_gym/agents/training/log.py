@@ -60,7 +60,7 @@ class TrainingLog(VecEnvWrapper):
 
     def step_wait(self) -> VecEnvStepReturn:
         for _ in range(self._hold()):
-            observations, rewards, ended, infos = self.venv.step(self._actions)
+            observations, rewards, ended, infos = self._step()
             self._enter(rewards, infos)
             if ended.any():
                 break
@@ -70,6 +70,9 @@ class TrainingLog(VecEnvWrapper):
         if ended.any():
             self._close_episodes(ended)
         return observations, shaped, ended, infos
+
+    def _step(self) -> VecEnvStepReturn:
+        return self.venv.step(self._actions)
 
     def _hold(self) -> int:
         """Return the number of the env's steps that a learner's decision lasts."""

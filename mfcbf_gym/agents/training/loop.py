@@ -18,7 +18,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from mfcbf_gym import checks
 from mfcbf_gym.agents.training import budget, curves, folder, models, own, shared
-from mfcbf_gym.agents.training.distillation import DistillationLog, DistillingBuffer
+from mfcbf_gym.agents.training.distillation import DistillationLog, DistillingBuffer, TeachingLog
 from mfcbf_gym.agents.training.evaluation import EVALUATION_SEED, TRAINING_SEED, evaluate
 from mfcbf_gym.agents.training.log import TrainingLog
 from mfcbf_gym.agents.training.planned import PlannedLog
@@ -105,6 +105,7 @@ class Trainer(BaseCallback):
         self.evaluations: curves.Rows = []
         self.seconds, self.saved_at, self.logged = 0.0, 0, 0
         self.trained, self.updating = 0, contextlib.ExitStack()  # the steps that updates have used
+        self.updated = False  # whether the last rollout was whole
 
     def _learners(self, envs: gym.vector.VectorEnv, penalty: dict[str, float]) -> VecEnv:
         """Start the log. Return what the algorithm sees as its envs."""
@@ -116,9 +117,8 @@ class Trainer(BaseCallback):
         if settings["form"] == "agents":
             self.log = shared.AgentsLog(multiagent := to_multiagent(envs), settings)
             return shared.EachAgent(self.log, multiagent.agent_observation_space)
-        self.log = (TrainingLog if settings["correction_limit"] is None else DistillationLog)(
-            to_sb3(envs), settings
-        )
+        taught = settings["correction_limit"] is not None or settings["imitation_steps"]
+        self.log = DistillationLog(envs, settings) if taught else TrainingLog(to_sb3(envs), settings)
         return self.log
 
     def _plan_rounds(self, setup: Setup) -> None:
@@ -177,7 +177,7 @@ class Trainer(BaseCallback):
         callbacks: list[BaseCallback] = [self, *self.own_callbacks]
         if isinstance(learners := self.normalised.venv, shared.EachAgent):
             learners.policy, callbacks = model.policy, [shared.CountEnvs(learners), *callbacks]
-        if isinstance(self.log, (DistillationLog, PlannedLog)) and isinstance(model, PPO):
+        if isinstance(self.log, TeachingLog) and isinstance(model, PPO):
             model.rollout_buffer = DistillingBuffer(model, self.log)
         if self.resume and (self.path / "checkpoint.npz").exists():
             with files.damage_in(self.path / "checkpoint.npz"):
@@ -199,7 +199,9 @@ class Trainer(BaseCallback):
             with self.updating:
                 if (left := self.settings["steps"] - model.num_timesteps) > 0:
                     model.learn(left, callbacks, reset_num_timesteps=False)
-                self.trained = model.num_timesteps
+                if self.updated:
+                    self.trained = model.num_timesteps
+            model.num_timesteps = self.trained  # a user's callback may have stopped a rollout
             self._save()  # an evaluation can take long
             self._evaluate()
             self._finish()
@@ -234,10 +236,11 @@ class Trainer(BaseCallback):
 
     def _on_rollout_end(self) -> None:
         self.updating.enter_context(uninterrupted())
+        self.updated = True
 
     def _on_rollout_start(self) -> None:
         """Between an update and the next rollout, the model and the log agree."""
-        self.trained = self.model.num_timesteps
+        self.trained, self.updated = self.model.num_timesteps, False
         self.updating.close()
         if self.model.num_timesteps - self.saved_at >= self.settings["eval_every"]:
             self._evaluate()

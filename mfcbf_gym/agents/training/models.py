@@ -13,24 +13,24 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.sac.policies import SACPolicy
 
 from mfcbf_gym import checks
-from mfcbf_gym.agents.learning.robots import sees_motion
 from mfcbf_gym.agents.learning.sets import AttentionPolicy, DeepSetsPolicy
 from mfcbf_gym.agents.policy import FEWEST_CELLS, TorusFeatures, TorusPolicy
 from mfcbf_gym.agents.training import own
+from mfcbf_gym.agents.training.settings import is_residual
 from mfcbf_gym.checks import Array
 from mfcbf_gym.scenario import Scenario
 from mfcbf_gym.text import parse_settings
 
 _ALGORITHMS: dict[str, Any] = {"ppo": PPO, "sac": SAC}
 _WIDE_LOG_STD = -0.7  # of an exploration wide enough to find a door
-ROLLOUT = 50  # PPO's decisions an env between updates, by default
+_DOGS_LOG_STD = -0.9  # with more noise, the mean action learns to rely on it
 _BYTES_A_CELL = 50  # of a stored observation, with its share of a batch's activations
 _BYTES_A_VIEW = 60
-# By network. The batch's size is given as how many make up a rollout.
-_PPO: dict[str, dict[str, Any]] = {
-    "others": {"batch_size": 5, "n_epochs": 4, "target_kl": 0.05},
-    "deep-sets": {"batch_size": 10, "n_epochs": 2, "target_kl": 0.05, "ent_coef": 0.005},
-    "attention": {"batch_size": 6, "n_epochs": 8},
+# The batch's size is given as how many make up a rollout.
+_PPO: dict[str, Any] = {"n_steps": 50, "batch_size": 5, "n_epochs": 4, "gae_lambda": 0.9, "target_kl": 0.05}
+_PPO_BY_NETWORK: dict[str, dict[str, Any]] = {
+    "deep-sets": {"n_steps": 25, "batch_size": 10, "n_epochs": 3, "gae_lambda": 0.8, "ent_coef": 0.005},
+    "attention": {"batch_size": 6},
 }
 # The algorithm's arguments that a setting of ours gives, and those that a run needs for itself.
 _OURS = {"gamma": "discount", "seed": "seed", "policy": "network", "policy_kwargs": "network_settings"}
@@ -40,8 +40,9 @@ _FIXED |= {"rollout_buffer_class", "rollout_buffer_kwargs"}
 
 def rollout(settings: dict[str, Any]) -> int:
     """Return the most decisions in each env between two updates."""
-    given = parse_settings(settings.get("hyperparameters", ())) if settings["algorithm"] == "ppo" else {}
-    return checks.count("n_steps", given.get("n_steps", ROLLOUT), low=2)
+    given = parse_settings(settings.get("hyperparameters", ())) if settings.get("algorithm") != "sac" else {}
+    ours = _PPO | _PPO_BY_NETWORK.get(settings.get("network", ""), {})
+    return checks.count("n_steps", (ours | given)["n_steps"], low=2)
 
 
 def check_size(settings: dict[str, Any], scenario: Scenario) -> None:
@@ -77,11 +78,11 @@ def hyperparameters(settings: dict[str, Any], learners: int) -> dict[str, Any]:
             | {"buffer_size": memory, "batch_size": 128, "ent_coef": "auto_0.001"}
             | _checked(given, usual)
         )
-    ours = dict(
-        _PPO[settings["network"] if settings["network"] in _PPO else "others"], n_steps=rollout(settings)
-    )
+    ours = _PPO | _PPO_BY_NETWORK.get(settings["network"], {}) | {"n_steps": rollout(settings)}
     ours["batch_size"] = ours["n_steps"] * learners // (ours["batch_size"] if learners > 4 else 1)
-    return usual | {"gae_lambda": 0.9} | ours | _checked(given, usual)
+    if settings["imitation_steps"] and settings["form"] != "agents":  # imitation moves a field further
+        ours["target_kl"] = None
+    return usual | ours | _checked(given, usual)
 
 
 def _checked(given: dict[str, Any], usual: dict[str, Any]) -> dict[str, Any]:
@@ -106,7 +107,7 @@ def _checked(given: dict[str, Any], usual: dict[str, Any]) -> dict[str, Any]:
 def build_model(settings: dict[str, Any], scenario: Scenario, env: VecEnv, walls: bool) -> PPO | SAC:
     policy, options = _policy(settings, scenario, walls, True)
     if settings["form"] == "agents" or (settings["sharp"] and scenario.conventions.has_floor):
-        options.setdefault("log_std_init", _WIDE_LOG_STD)
+        options.setdefault("log_std_init", _DOGS_LOG_STD if policy is AttentionPolicy else _WIDE_LOG_STD)
     rate, kind = settings["learning_rate"], _ALGORITHMS[settings["algorithm"]]
     arguments = {"learning_rate": LinearSchedule(rate, rate / 10, 1.0) if kind is PPO else rate}
     arguments |= {"gamma": settings["discount"], "seed": settings["seed"], "policy_kwargs": options}
@@ -144,11 +145,9 @@ def _policy(
             raise ValueError(f"network must be a subclass of Stable-Baselines3's {base.__name__}, got {name}")
         return found, given
     if name == "deep-sets":
-        holonomic = scenario.dynamics in ("single_integrator", "double_integrator")
-        return DeepSetsPolicy, {
-            "holonomic": holonomic,
-            "motion": settings["planner"] and sees_motion(scenario),
-        } | given
+        residual = settings["planner"] and is_residual(scenario)
+        holonomic = residual or scenario.dynamics in ("single_integrator", "double_integrator")
+        return DeepSetsPolicy, {"holonomic": holonomic, "motion": residual} | given
     if name != "convolutional":
         return AttentionPolicy if name == "attention" else base, given
     if base is SACPolicy:

@@ -4,23 +4,21 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-import torch
 from gymnasium import spaces
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from mfcbf_gym.agents.learning.planned import Planner, planner_for
 from mfcbf_gym.agents.training import shared
-from mfcbf_gym.agents.training.distillation import teaching
-from mfcbf_gym.agents.training.log import Infos, TrainingLog, column
+from mfcbf_gym.agents.training.distillation import TeachingLog
+from mfcbf_gym.agents.training.log import Infos, column
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs.per_agent import costs_and_corrections, safe_action
 from mfcbf_gym.wrappers import to_sb3
 
-_IMITATION = 5.0  # the weight of the squared difference from `feedback`, at the start
 _DECISIONS_A_MOVE = 50  # of the multipliers. A run has too few rounds of episodes for them
 
 
-class PlannedLog(TrainingLog):
+class PlannedLog(TeachingLog):
     """It takes (envs, agents, 2) actions, and returns each agent's inputs and reward.
 
     Each env's second episode is cut short at a time of its own, and left out of the log's rows. From then on
@@ -34,23 +32,19 @@ class PlannedLog(TrainingLog):
         self._until_cut = length + length * np.arange(1, self.num_envs + 1) // self.num_envs
         self._planners = [self._planner(0)] * self.num_envs  # until each has an episode
         self.inputs = spaces.Box(-1.0, 1.0, (self._planners[0].size,), np.float32)
-        self.multipliers |= teaching(settings, self._setup)
-        self.lessons: list[Array] = []
         self._recent: list[
             Array
         ] = []  # the mean cost and correction of each step since the multipliers moved
-        self._last_actions = np.zeros((self.num_envs, self._setup.scenario.groups[0].size, 2), np.float32)
         self._layouts: list[Any] = [None] * self.num_envs
 
     def reset(self) -> Array:
         return self._inputs(super().reset(), np.ones(self.num_envs, bool))
 
     def step_async(self, actions: Array) -> None:
-        super().step_async(actions.reshape(self.num_envs, -1))
         worlds = (core.episode.world for core in self.cores)
         self._before = [(each.agents.positions.copy(), each.followers.positions.copy()) for each in worlds]
         self._lesson = np.zeros((*actions.shape[:2], 4), np.float32)
-        self._lesson[..., :2], self._last_actions[:] = -actions, actions
+        self._lesson[..., :2], self._actions = -actions, actions
         for k, planner in enumerate(self._planners if self._imitation() else ()):
             self._lesson[k, :, 2:] = planner.feedback(self._seen[k])
 
@@ -63,15 +57,16 @@ class PlannedLog(TrainingLog):
             ended, self.truncated = ended | cut, self.truncated | cut
         return self._inputs(observations, ended), rewards, ended, infos
 
-    def gradient(self, actions: torch.Tensor, lessons: torch.Tensor) -> torch.Tensor:
-        """A lesson is the filter's change to an action, and the action of `feedback`."""
-        change, wanted = lessons.chunk(2, dim=1)
-        weight = self.multipliers["teaching"].value if "teaching" in self.multipliers else 0.0
-        return self._imitation() * (actions - wanted) - weight * change * (actions * change < change.abs())
+    def _step(self) -> VecEnvStepReturn:
+        each = zip(self._planners, self._seen, self._actions, strict=True)
+        result = self.venv.step(
+            np.stack([planner.commands(seen, actions) for planner, seen, actions in each])
+        )
+        self._note(result[0])
+        return result
 
-    def _imitation(self) -> float:
-        steps = self._settings["imitation_steps"]
-        return _IMITATION * max(1 - self.steps / steps, 0.0) if steps else 0.0
+    def _note(self, observations: Any) -> None:
+        self._seen = [{name: part[k] for name, part in observations.items()} for k in range(self.num_envs)]
 
     def _hold(self) -> int:
         return self._planners[0].hold
@@ -83,10 +78,8 @@ class PlannedLog(TrainingLog):
         for k in np.flatnonzero(begun).tolist():
             if (hazards := self.cores[k].known_scenario.fixed_hazards) != self._layouts[k]:
                 self._planners[k], self._layouts[k] = self._planner(k), hazards
-        self._seen = [{name: part[k] for name, part in observations.items()} for k in range(self.num_envs)]
-        self._last_actions[begun] = 0.0
-        each = zip(self._planners, self._seen, self._last_actions, strict=True)
-        return np.stack([planner.inputs(seen, actions) for planner, seen, actions in each])
+        self._note(observations)
+        return np.stack([each.inputs(seen) for each, seen in zip(self._planners, self._seen, strict=True)])
 
     def _shaped(self, rewards: Array, ended: Array, infos: Infos) -> Array:
         """An env that has begun its next episode earns nothing."""

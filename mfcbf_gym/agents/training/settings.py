@@ -23,22 +23,26 @@ _TUNED_SHARED: dict[str, dict[str, Any]] = {  # where all agents share a policy
     "navigation": {"steps": 48_000, "discount": 0.95},
 }
 _TUNED_WITH_A_PLANNER: dict[str, dict[str, Any]] = {
-    "shepherding": {
-        "steps": 96_000,
-        "imitation_steps": 136_000,
-        "learning_rate": 2e-3,
-        "network": "attention",
-    },
-    "navigation": {"steps": 64_000, "imitation_steps": 4000, "learning_rate": 1.5e-3, "network": "deep-sets"},
+    "shepherding": {"steps": 128_000, "discount": 0.96, "imitation_steps": 24_000, "network": "attention"},
+    "navigation": {"steps": 48_000, "discount": 0.93, "imitation_steps": 4000, "network": "deep-sets"}
+    | {"learning_rate": 2e-3},
 }
 _NETWORKS = "convolutional", "mlp", "deep-sets", "attention"
 _UNDER_A_LIMIT = {"steps": 160_000, "learning_rate": 5e-4, "sharp": True}  # for a field that must meet one
 _ON_A_SITE = _UNDER_A_LIMIT | {"discount": 0.9}  # and for one that covers a site
+_WITH_A_TARGET = _UNDER_A_LIMIT | {"steps": 96_000, "imitation_steps": 32_000}
+_RESIDUAL = {"discount": 0.97, "imitation_steps": 0}  # robots that will park must wait their turn
+_RESIDUAL_LIFELONG = {"steps": 96_000, "imitation_steps": 0}
 # Unless the user gives a room. Robots see the same in any room, and learn nothing once home.
 _TRAINING_ROOM: dict[str, Any] = {"n_agents": 64, "size": (2.4, 2.4), "horizon": 9.0}
 _ROOM = {"n_agents", "agent_radius", "size", "map"}
 _MOST = {"threads": 1024, "num_envs": 100_000, "eval_episodes": 10_000}
 _LEARNING_RATES = {"ppo": 1e-3, "sac": 3e-4}
+
+
+def is_residual(trained_on: Scenario) -> bool:
+    """Whether a policy with the planner changes `feedback`'s velocity, and gives no command itself."""
+    return trained_on.has_goals and trained_on.delay > 0
 
 
 def chosen_filter(method: str | None) -> FilterSettings:
@@ -83,7 +87,7 @@ class TrainSettings:
     """Tell a shared policy the way along the floor, and reward its progress. By default in navigation and for
     a flock."""
     imitation_steps: int | None = None
-    """With the planner: the first decisions, over which the policy also imitates feedback, less and less."""
+    """The first decisions, over which the policy also imitates feedback, less and less."""
     network: str | None = None
     """convolutional for a field, deep-sets for navigation, attention for a flock, mlp, or a policy class of
     Stable-Baselines3 as module:Name or file.py:Name."""
@@ -181,17 +185,21 @@ class TrainSettings:
             "sharp": False,
         }
         defaults |= {"planner": planner, "imitation_steps": 0}
-        defaults |= {"network": "mlp" if form == "agents" else "convolutional", "discount": 0.97}
+        defaults |= {"network": "mlp" if form == "agents" else "convolutional"}
         if planner and not can_plan:
             raise ValueError("planner needs navigation or a flock, and the agents form")
         defaults |= tuned.get(scenario.task) or tuned["coverage"]
-        if planner and self.steps is not None:
-            defaults["imitation_steps"] = defaults["imitation_steps"] * self.steps // defaults["steps"]
+        if planner and is_residual(scenario):
+            defaults |= _RESIDUAL_LIFELONG if getattr(scenario, "lifelong", False) else _RESIDUAL
         if form != "agents" and self.algorithm == "ppo" and self.network in (None, "convolutional"):
             if scenario.task == "coverage" and scenario.conventions.has_floor:
                 defaults |= _ON_A_SITE
             elif self.cost_limit is not None or self.correction_limit is not None:
                 defaults |= _UNDER_A_LIMIT
+            if getattr(scenario, "target", None):
+                defaults |= _WITH_A_TARGET
+        if self.steps is not None:
+            defaults["imitation_steps"] = defaults["imitation_steps"] * self.steps // defaults["steps"]
         settings = vars(self) | defaults | given | {"task": scenario.task}
         _check_fit(settings, scenario)
         return settings
@@ -204,12 +212,17 @@ def _check_fit(settings: dict[str, Any], scenario: Scenario) -> None:
         raise ValueError(
             "sharp needs the algorithm ppo, and the field or the density form with its own network"
         )
-    if settings["correction_limit"] is not None and not (field or planner):
-        raise ValueError(
-            "correction_limit needs the algorithm ppo, and the field or density form or the planner"
-        )
-    if settings["imitation_steps"] and not planner:
-        raise ValueError("imitation_steps needs the planner")
+    taught = {
+        "correction_limit": settings["correction_limit"] is not None,
+        "imitation_steps": settings["imitation_steps"],
+    }
+    for name in filter(taught.get, taught):
+        if not (field or planner):
+            raise ValueError(f"{name} needs the algorithm ppo, and the field or density form or the planner")
+        if planner and is_residual(scenario):
+            raise ValueError(
+                f"{name} cannot teach a policy on late readings, which changes feedback's velocity"
+            )
     needs = {
         "convolutional": (not shared, "the field or the density form"),
         "deep-sets": (shared and scenario.task == "navigation", "navigation"),

@@ -1,0 +1,158 @@
+"""The algorithm's settings, a user's network and callback, and what a run logs."""
+
+import csv
+import dataclasses
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from running import make
+from stable_baselines3 import PPO, SAC
+from stable_baselines3.common.callbacks import BaseCallback
+
+from mfcbf_gym.agents import make_agent
+from mfcbf_gym.agents.training import TrainSettings, folder, train
+from mfcbf_gym.agents.training.evaluation import EVALUATION_SEED
+from mfcbf_gym.cli import main
+from mfcbf_gym.experiments.suite import SUITES
+
+pytestmark = pytest.mark.expensive
+ROOM = ("n_agents=8", "size=[1,1]", "horizon=0.6")
+TINY = TrainSettings(task="navigation", set=ROOM, steps=100, num_envs=2, eval_episodes=1)
+FLAGS = ["train", "--task", "navigation", "--set", *ROOM, "--steps", "100", "--num-envs", "2", "--out", "run"]
+MINE = """
+import pathlib
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.policies import ActorCriticPolicy
+
+pathlib.Path("imported").touch()
+
+class Narrow(ActorCriticPolicy):
+    def __init__(self, *arguments, width=3, **keywords):
+        super().__init__(*arguments, net_arch=[width], **keywords)
+
+class Note(BaseCallback):
+    def _on_step(self):
+        pathlib.Path("steps").write_text(str(self.num_timesteps))
+        return True
+"""
+
+
+class Stop(BaseCallback):
+    def _on_step(self):
+        return self.num_timesteps < 130
+
+
+def run(path, **changes):
+    train(dataclasses.replace(TINY, **changes), path, progress=False)
+    return json.loads((path / "settings.json").read_text())
+
+
+def test_the_algorithms_and_the_networks_settings_take_effect_and_are_recorded(tmp_path):
+    given = {"n_steps": 10, "clip_range": 0.05, "target_kl": None}
+    layers = {"net_arch": [7, 5], "activation_fn": torch.nn.ELU, "optimizer_class": "AdamW"}
+    recorded = run(tmp_path, hyperparameters=given, network_settings=layers)
+    model = PPO.load(tmp_path / "model.zip")
+    assert (model.n_steps, model.clip_range(1), model.target_kl) == (10, 0.05, None)
+    assert [type(each).__name__ for each in model.policy.mlp_extractor.critic] == ["Linear", "ELU"] * 2
+    assert model.policy.value_net.in_features == 5
+    assert isinstance(model.policy.optimizer, torch.optim.AdamW)
+    assert recorded["hyperparameters"].items() >= (given | {"vf_coef": model.vf_coef}).items()
+    again = ["--network-settings", *recorded["settings"]["network_settings"]]
+    assert main(["train", "--resume", "--steps", "120", "--out", str(tmp_path), *again]) == 0
+    assert folder.read_checkpoint(tmp_path)[1]["steps"] == 120
+    env = make("Navigation", n_agents=3)
+    assert make_agent(tmp_path, env).predict(env.reset(seed=0)[0])[0].shape == (6,)
+
+
+def test_sac_takes_its_own_settings(tmp_path):
+    given = {
+        "task": "coverage",
+        "set": (),
+        "algorithm": "sac",
+        "hyperparameters": ("tau=0.1", "ent_coef=0.01"),
+    }
+    run(tmp_path, network="mlp", **given)
+    assert SAC.load(tmp_path / "model.zip").tau == 0.1
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"hyperparameters": ["n_epoch=3"]}, "did you mean 'n_epochs'"),
+        ({"hyperparameters": ["gamma=0.5"]}, "the setting discount gives it"),
+        ({"hyperparameters": ["clip_range=wide"]}, "clip_range must be"),
+        ({"hyperparameters": ["n_epochs=0"]}, "n_epochs must be"),
+        ({"hyperparameters": {"clip_range": lambda left: left}}, "clip_range cannot be recorded"),
+        ({"network_settings": ["depth=3"]}, "depth"),
+        ({"network_settings": ["activation_fn=Relu"]}, "activation_fn must be a class of torch"),
+        ({"network": "attention"}, "attention needs a flock"),
+        ({"network": "deepsets"}, "did you mean 'deep-sets'"),
+        ({"network": "pathlib:Path"}, "network must be a subclass"),
+        ({"callback": "pathlib:Path"}, "callback must be a BaseCallback"),
+        ({"planner": False, "imitation_steps": 5}, "imitation_steps needs the algorithm"),
+        ({"set": (*ROOM, "delay=0.06"), "correction_limit": 0.1}, "cannot teach a policy on late"),
+        ({"task": "coverage", "set": (), "planner": True}, "planner needs navigation or a flock"),
+        ({"task": "coverage", "set": (), "network_settings": ["net_arch=[8]"]}, "net_arch has no effect"),
+    ],
+)
+def test_a_mistake_is_named_before_any_file_is_written(changes, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        run(tmp_path / "run", **changes)
+    assert not (tmp_path / "run").exists()
+
+
+def test_a_users_network_and_callback_run_and_no_run_folder_imports_them(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "nets.py").write_text(MINE)
+    own = ["--network", "nets.py:Narrow", "--callback", "nets.py:Note"]
+    assert main([*FLAGS, *own, "--network-settings", "width=4"]) == 0
+    assert (tmp_path / "steps").read_text() == "100"
+    assert folder.read_checkpoint(tmp_path / "run")[0]["policy/action_net.weight"].shape == (2, 4)
+    assert main(["train", "--resume", "--steps", "200", "--out", "run"]) == 2
+    assert "pass --network nets.py:Narrow" in capsys.readouterr().err
+    assert main(["train", "--resume", "--steps", "200", "--out", "run", *own]) == 0
+    env = make("Navigation", n_agents=3)
+    seen = env.reset(seed=0)[0]
+    actions = [
+        make_agent(each, env).predict(seen, deterministic=True)[0] for each in ("run", "run/model.zip")
+    ]
+    assert np.array_equal(*actions)
+    (tmp_path / "imported").unlink()
+    code = "import gymnasium as g, mfcbf_gym.agents as a; a.make_agent('run', g.make('mfcbf/Navigation-v0'))"
+    error = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
+    assert "no file may import" in error
+    assert not (tmp_path / "imported").exists()
+
+
+def test_a_callback_that_stops_the_run_leaves_it_at_its_last_update(tmp_path):
+    assert run(tmp_path, callback=Stop(), steps=400)["settings"]["callback"].endswith(":Stop")
+    assert folder.read_checkpoint(tmp_path)[1]["steps"] == 100
+
+
+def test_the_logs_hold_the_tasks_metrics_their_spread_and_the_wall_time(tmp_path):
+    run(tmp_path, task="coverage", set=("horizon=3",), eval_episodes=3)
+    with (tmp_path / "evaluations.csv").open() as last, (tmp_path / "progress.csv").open() as rounds:
+        row, rows = list(csv.DictReader(last))[-1], list(csv.DictReader(rounds))
+    env, errors = make("CoverageField", {}, horizon=3), []
+    for seed in range(EVALUATION_SEED, EVALUATION_SEED + 3):
+        seen, agent, steps = env.reset(seed=seed)[0], make_agent(tmp_path, env), []
+        while not steps or not steps[-1][3]:
+            steps.append(env.step(agent.predict(seen, deterministic=True)[0]))
+            seen = steps[-1][0]
+        errors.append([step[4]["coverage_error"] for step in steps])
+    means, finals = np.mean(errors, axis=1), np.array(errors)[:, -1]
+    logged = [float(row[f"coverage_error_{name}"]) for name in ("mean", "mean_std", "final", "final_std")]
+    assert logged == pytest.approx([means.mean(), means.std(), finals.mean(), finals.std()], rel=1e-3)
+    assert rows[0].keys() >= row.keys()
+    assert 0 < float(rows[0]["seconds"]) < float(rows[-1]["seconds"]) < float(row["seconds"])
+
+
+@pytest.mark.parametrize("task", SUITES["v2"].forms)
+@pytest.mark.filterwarnings("ignore:no training episode ends")
+def test_each_task_of_the_suite_trains_in_the_form_that_it_is_scored_in(task, tmp_path):
+    run(tmp_path, task=None, scenario=f"v2/{task}", set=("horizon=3",), steps=50, num_envs=1)
+    assert folder.read_run(tmp_path)[0]["form"] == SUITES["v2"].forms[task]

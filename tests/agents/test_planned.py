@@ -1,0 +1,221 @@
+"""Policies that a planner tells the way: their inputs, rewards and networks."""
+
+import copy
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from gymnasium import spaces
+from running import episode, make, paddock
+
+from mfcbf_gym.agents import make_agent
+from mfcbf_gym.agents.learning.planned import PlannedAgent, planner_for
+from mfcbf_gym.agents.learning.sets import AttentionPolicy, DeepSetsPolicy
+from mfcbf_gym.agents.learning.sheep import FEATURES, SHEEP
+from mfcbf_gym.agents.training import TrainSettings, budget, shared
+from mfcbf_gym.agents.training.planned import PlannedLog
+from mfcbf_gym.envs.per_agent import safe_action
+from mfcbf_gym.safety import Polygon
+from mfcbf_gym.wrappers import VectorSafetyFilterWrapper
+
+WALL = [Polygon([(-0.05, -2), (0.05, -2), (0.05, 1.2), (-0.05, 1.2)])]
+
+
+def begun(env, **options):
+    """Return the first observation, the planner and its first inputs."""
+    seen, scenario = env.reset(seed=0, options=options or None)[0], env.unwrapped.scenario
+    planner = planner_for(env.unwrapped, scenario)
+    return seen, planner, planner.inputs(seen)
+
+
+def rewards_of(env, planner, actions):
+    world = env.unwrapped.core.episode.world
+    before = world.agents.positions.copy(), world.followers.positions.copy()
+    env.step(np.ravel(actions))
+    return planner.rewards(before, world, env.unwrapped.scenario.dt)
+
+
+def network(kind, size, **options):
+    torch.manual_seed(0)
+    policy = kind(spaces.Box(-1, 1, (size,)), shared.COMMAND, lambda _: 0.0, **options)
+    for weights in policy.parameters():
+        torch.nn.init.normal_(weights, std=0.2)
+    return lambda rows: policy.mlp_extractor(torch.tensor(rows, dtype=torch.float32))[0].detach().numpy()
+
+
+def test_a_robot_is_shown_the_way_round_a_wall_and_earns_its_speed_along_it():
+    env = make("Navigation", n_agents=1, hazards=WALL, dynamics="single_integrator")
+    scene = {"positions": [(-0.4, -1)], "goals": [(0.4, -1)]}
+    way = begun(env, **scene)[2][0, 25:27]
+    assert way[1] > 2 * abs(way[0])  # up, where the goal lies to the right
+    way /= np.hypot(*way)
+    earned = [rewards_of(env, begun(env, **scene)[1], share * way)[0] for share in (1, 0.5, -1)]
+    assert earned == pytest.approx(np.array([1, 0.5, -1]) * earned[0], abs=0.02)
+    assert earned[0] == pytest.approx(1, abs=0.05)
+
+
+def test_a_robot_at_its_goal_earns_most_at_rest():
+    env, scene = make("Navigation", n_agents=1, dynamics="single_integrator"), {"positions": [(0, 0)]}
+    still, moving = (rewards_of(env, begun(env, goals=[(0, 0)], **scene)[1], (u, 0))[0] for u in (0, 0.1))
+    assert moving < still == pytest.approx(1)
+
+
+@pytest.mark.parametrize("sensing_range", [None, 0.3, 1.0])
+def test_on_late_readings_a_robot_gets_velocities_in_its_own_frame_whatever_the_range(sensing_range):
+    env = make("Navigation", n_agents=2, dynamics="unicycle", delay=0.06, sensing_range=sensing_range)
+    seen, planner, _ = begun(env, positions=[(0, 0), (0.2, 0)], goals=[(0, 1.5), (-1.5, 0)])
+    seen = seen | {"headings": np.array([(0.0, 1.0), (1.0, 0.0)])}
+    step = 0.5 * planner.hold * 0.03
+    later = seen | {"positions": seen["positions"] + [(0, 0.8 * step), (0, -0.5 * step)]}
+    row = planner.inputs(later)[0]
+    assert row[29:33] == pytest.approx([1, 0, 0.8, 0], abs=0.01)
+    assert row[33:36] == pytest.approx([1, -1.3 * step / 0.4, -0.5], abs=1e-5)  # behind it, on its right
+    assert row[38:40] == pytest.approx([-0.5, 0], abs=1e-5)
+    assert row[41] > 0.8  # the neighbour wants to go to its left
+    assert not row[42:].any()
+
+
+@pytest.mark.parametrize("holonomic", [False, True])
+def test_the_robots_network_is_indifferent_to_the_order_of_neighbours(holonomic, rng):
+    act, rows = network(DeepSetsPolicy, 59, holonomic=holonomic), rng.uniform(-1, 1, (5, 59))
+    rows[:, 29::5] = 1, 1, 1, 1, 0, 0
+    shuffled, moved = rows.copy(), rows.copy()
+    shuffled[:, 29:] = rows[:, 29:].reshape(5, 6, 5)[:, [5, 2, 0, 4, 1, 3]].reshape(5, 30)
+    moved[:, 30] += 0.3
+    assert act(shuffled) == pytest.approx(act(rows), abs=1e-4)
+    assert abs(act(moved) - act(rows)).max() > 1e-2
+
+
+def test_a_holonomic_robots_action_turns_with_the_scene(rng):
+    env, turn = make("Navigation", n_agents=40, size=(1.6, 1.6)), np.array([[0, 1], [-1, 0]])
+    seen, planner, _ = begun(env)
+    seen["velocities"] = rng.uniform(-0.3, 0.3, (40, 2))
+    turned = seen | {name: seen[name] @ turn for name in ("positions", "velocities", "goals")}
+    act = network(DeepSetsPolicy, 59, holonomic=True)
+    first, second = (act(planner.inputs(each)) for each in (seen, turned))
+    assert second == pytest.approx(first @ turn, abs=1e-3)
+    assert abs(first).max() > 0.1
+
+
+def test_a_dogs_network_is_indifferent_to_the_order_of_sheep_and_turns_with_their_ways(rng):
+    act, rows = network(AttentionPolicy, SHEEP * FEATURES), rng.uniform(-1, 1, (4, SHEEP, FEATURES))
+    turn, turned = np.array([[0.6, 0.8], [-0.8, 0.6]]), rng.permutation(rows, axis=1)
+    turned[..., :2] = turned[..., :2] @ turn
+    assert act(turned.reshape(4, -1)) == pytest.approx(act(rows.reshape(4, -1)) @ turn, abs=1e-4)
+
+
+def test_a_dogs_way_to_the_sheep_and_theirs_to_the_pen_go_through_the_gate():
+    env = make("Shepherding", scenario=paddock(n_leaders=2, n_followers=1))
+    rows = begun(env, leaders=[(115, 10), (60, 10)], followers=[(85, 10)])[2].reshape(2, SHEEP, -1)[:, 0]
+    heading, ways = complex(*rows[0, :2]), (rows[:, 2] + 1j * rows[:, 3]) * complex(*rows[0, :2])
+    assert heading.imag > abs(heading.real)
+    assert ways[0].imag > 2 * abs(ways[0].real)  # not toward the sheep, which is due west
+    assert np.angle(ways[1]) == pytest.approx(0, abs=1e-5)
+    distances = 30 * rows[:, 12] / (1 - rows[:, 12])
+    assert distances == pytest.approx([np.hypot(14, 50) + 1 + np.hypot(15, 50), 25], rel=0.1)
+
+
+def test_a_dog_earns_by_driving_along_the_floor_and_a_round_trip_earns_nothing():
+    env = make("Shepherding", scenario=paddock(n_leaders=1, n_followers=1, diffusion=0))
+    earned = {}
+    for name, dog in {"to the gate": (70, 5), "to the fence": (55, 20), "back": (70, 35)}.items():
+        earned[name] = rewards_of(env, begun(env, leaders=[dog], followers=[(70, 20)])[1], (0, 0))[0]
+    assert earned["to the gate"] > max(earned["to the fence"], 0.3)
+    assert earned["back"] < -0.3
+    planner, world = begun(env, leaders=[(60, 40)], followers=[(50, 40)])[1], env.unwrapped.core.episode.world
+    path, total = np.array([[50, 70, 70, 30, 50], [40, 40, 80, 70, 40]], float), []
+    for k in range(4):
+        world.followers.positions[:] = path[:, k + 1 : k + 2]
+        total.append(planner.rewards((world.agents.positions, path[:, k : k + 1].copy()), world, 1.0)[0])
+    assert sum(total) == pytest.approx(0, abs=1e-9) and max(total) > 1
+
+
+def test_a_decision_is_held_as_in_training_until_the_agents_jump():
+    class Counting:
+        calls = 0
+
+        def predict(self, inputs, deterministic):
+            self.calls += 1
+            return np.full((len(inputs), 2), self.calls / 10, np.float32), None
+
+    env = make("Navigation", n_agents=8, dynamics="unicycle", delay=0.06)
+    seen, agent = env.reset(seed=0)[0], PlannedAgent(env.unwrapped, env.unwrapped.scenario, Counting())
+    calls = [agent.predict(each) and agent.policy.calls for each in [seen] * 4 + [env.reset(seed=1)[0]]]
+    assert calls == [1, 1, 1, 2, 3]
+
+
+@pytest.mark.parametrize("dynamics", ["single_integrator", "double_integrator", "unicycle"])
+def test_a_residual_of_0_is_feedback(dynamics):
+    env = make("Navigation", n_agents=20, dynamics=dynamics, delay=0.06, sensing_range=0.6, hazards=WALL)
+    seen, planner, inputs = begun(env)
+    theirs = make_agent("feedback", env).predict(seen)[0]
+    assert inputs.shape == (20, planner.size)
+    assert planner.commands(seen, np.zeros((20, 2))) == pytest.approx(theirs, abs=1e-6)
+    assert abs(planner.commands(seen, np.full((20, 2), 0.5)) - theirs).max() > 0.1
+
+
+def test_a_robot_answers_for_a_neighbour_that_it_blocks():
+    env = make("Navigation", n_agents=2, dynamics="single_integrator")
+    scenes = ({"positions": [(0, 0), (0.12, 0)], "goals": [(0, 1.5), (x, 0)]} for x in (-1.5, 1.5))
+    in_front, behind = (rewards_of(env, begun(env, **scene)[1], np.zeros(4))[0] for scene in scenes)
+    assert (in_front, behind) == pytest.approx((-0.3, 0))
+
+
+def planned_log(**options):
+    changes = ("n_agents=6", "size=[1,1]", "horizon=0.6")
+    settings = TrainSettings(task="navigation", set=changes, num_envs=4, steps=800, **options)
+    envs = gym.make_vec("mfcbf/Navigation-v0", 4, scenario=(scenario := settings.chosen_scenario()))
+    log = PlannedLog(VectorSafetyFilterWrapper(envs), tuned := settings.tuned(scenario))
+    log.seed(0), log.reset()
+    return log, tuned
+
+
+def test_the_episodes_come_to_end_at_different_times_and_the_budget_counts_them_all():
+    log, settings = planned_log()
+    ends = np.array([log.step(np.zeros((4, 6, 2), np.float32))[2] for _ in range(200)])
+    assert (np.flatnonzero(ends[-20:].any(axis=1)) % 5 == 4).tolist() == [True] * 4
+    assert log.episodes == 4 + ends.sum() <= budget.most_episodes(settings, log.cores[0].setup, 0)
+    assert min(row["return"] for row in log.rows) > 0.8 * max(row["return"] for row in log.rows)
+
+
+def test_the_lessons_lead_to_the_safe_action_and_to_feedbacks():
+    log, _ = planned_log(correction_limit=0.01, imitation_steps=10_000)
+    for _ in range(15):
+        twin, actions = copy.deepcopy(log._envs), np.full((4, 6, 2), 0.7, np.float32)
+        seen = log._seen[0]
+        log.step(actions)
+    changes, wanted = np.hsplit(log.lessons[-1], 2)
+    twin.step(actions.reshape(4, -1))
+    safe = np.vstack([safe_action(each.unwrapped.core.episode) for each in twin.unwrapped.envs])
+    corrected = changes.any(axis=1)
+    assert corrected.any()
+    assert (0.7 + changes)[corrected] == pytest.approx(safe[corrected], abs=1e-5)
+    assert wanted[:6].ravel() == pytest.approx(make_agent("feedback", log._envs).predict(seen)[0])
+    mean, lessons = torch.zeros(24, 2), torch.tensor(log.lessons[-1])
+    imitating = log.gradient(mean, lessons)
+    log.multipliers["teaching"].value = 2.0
+    assert (np.sign(imitating) == -np.sign(wanted)).all()
+    assert (log.gradient(mean, lessons) - imitating).numpy() == pytest.approx(-2 * changes, abs=1e-5)
+
+
+@pytest.mark.expensive
+def test_the_taught_policy_needs_no_filter_in_a_larger_crowd():
+    run = episode(make("Navigation", n_agents=256, size=(6, 6), horizon=20), "ppo-taught")
+    assert run["goal_fraction"][-1] >= 0.95
+    assert run["collided_fraction"][-1] + run["lost_fraction"][-1] <= 0.02
+
+
+@pytest.mark.expensive
+def test_the_shipped_dogs_pen_a_flock_in_another_field_and_other_units():
+    run = episode(make("Shepherding", {}, scenario=paddock(3.28, 1 / 60, horizon=12)), "ppo-filtered")
+    assert run["goal_fraction"][-1] >= 0.9
+
+
+@pytest.mark.expensive
+def test_the_shipped_fleet_acts_in_a_batch_of_layouts_as_in_each_alone():
+    envs = gym.make_vec("mfcbf/Navigation-v0", 2, scenario="v2/lifelong")
+    batch = make_agent("ppo-filtered", envs).predict(envs.reset(seed=0)[0], deterministic=True)[0]
+    env = make("Navigation", scenario="v2/lifelong")
+    alone = make_agent("ppo-filtered", env).predict(env.reset(seed=1)[0], deterministic=True)[0]
+    assert batch[1] == pytest.approx(alone, abs=1e-5)
