@@ -14,11 +14,12 @@ from mfcbf_gym.swarm.dynamics.limits import limit_all
 
 
 class Request(NamedTuple):
-    """The arguments of `predict`, after the observation."""
+    """The arguments of `predict` after the observation, and one of our own."""
 
     state: Any  # of a recurrent policy
     episode_start: Array | None
     deterministic: bool
+    row: int = 0  # of a single observation, in a batch whose envs each have an agent
 
 
 class Agent:
@@ -48,7 +49,7 @@ class Agent:
         parts, state = self._observations.checked(observation), request.state
         first = parts[self._controlled]
         if first.ndim == 2:
-            return self._act_in(0, parts), state
+            return self._act_in(request.row, parts), state
         actions = [
             self._act_in(k, {name: part[k] for name, part in parts.items()}) for k in range(len(first))
         ]

@@ -49,7 +49,7 @@ class FittedAgent(Agent):
         if self._agent._plans and scenario.conventions.has_floor:
             agents = self._planner_for_each()
             if len(self._planners) > 1:
-                return self._each_on_its_own(agents, observation), request.state
+                return self._each_on_its_own(agents, observation, request), request.state
         return self._agent._predict(observation, request)
 
     def _planner_for_each(self) -> list[Agent]:
@@ -63,13 +63,12 @@ class FittedAgent(Agent):
         self._agent, self._planners = agents[0], list(dict.fromkeys(agents))
         return agents
 
-    def _each_on_its_own(self, agents: list[Agent], observation: Any) -> Array:
+    def _each_on_its_own(self, agents: list[Agent], observation: Any, request: Request) -> Array:
         parts = self._observations.checked(observation)
         if parts[self._controlled].shape[:-2] != (len(agents),):
             raise ValueError(f"observation must have an entry for each of {len(agents)} envs with a layout")
-        return np.stack(
-            [each._act_in(k, {key: parts[key][k] for key in parts}) for k, each in enumerate(agents)]
-        )
+        rows = ({key: parts[key][k] for key in parts} for k in range(len(agents)))
+        return np.stack([agents[k]._predict(seen, request._replace(row=k))[0] for k, seen in enumerate(rows)])
 
     def _is_misled_by(self, layer: Any) -> bool:
         return changes_observations(layer) and (self._agent._reads_observation or changes_shape(layer))

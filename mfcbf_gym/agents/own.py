@@ -30,7 +30,7 @@ class OwnAgent(Agent):
         self._policy = found
 
     def _predict(self, observation: Any, request: Request) -> tuple[Array, Any]:
-        state, start, deterministic = request
+        state, start, deterministic = request[:3]
         if hasattr(self._policy, "predict"):
             recurrent = {} if state is None and start is None else {"state": state, "episode_start": start}
             return self._policy.predict(observation, deterministic=deterministic, **recurrent)

@@ -24,14 +24,14 @@ class Scale(NamedTuple):
 
 # `python -m benchmarks.suite --parts scales` measures standing still and free flow.
 _V2_SCALES = {
-    "coverage": Scale("coverage_error_mean", 0.25, 0.0),
-    "shepherding": Scale("goal_fraction_mean", 0.0, 1.0),
-    "target": Scale("coverage_error_mean", 0.4, 0.0),
-    "lifelong": Scale("goals_reached_final", 0.0, 470.0),
-    "doorway": Scale("goal_fraction_mean", 0.0, 0.9),
-    "rooms": Scale("goal_fraction_mean", 0.0, 0.75),
+    "coverage": Scale("coverage_error_mean", 0.32, 0.0),
+    "shepherding": Scale("goal_fraction_mean", 0.05, 1.0),
+    "target": Scale("coverage_error_mean", 0.38, 0.0),
+    "lifelong": Scale("goals_reached_final", 0.0, 570.0),
+    "doorway": Scale("goal_fraction_mean", 0.01, 0.9),
+    "rooms": Scale("goal_fraction_mean", 0.0, 0.73),
     "crowd": Scale("goal_fraction_mean", 0.0, 0.66),
-    "paddock": Scale("goal_fraction_mean", 0.0, 0.8),
+    "paddock": Scale("goal_fraction_mean", 0.0, 0.81),
 }
 
 

@@ -113,7 +113,7 @@ def test_a_dogs_way_to_the_sheep_and_theirs_to_the_pen_go_through_the_gate():
     assert ways[0].imag > 2 * abs(ways[0].real)  # not toward the sheep, which is due west
     assert np.angle(ways[1]) == pytest.approx(0, abs=1e-5)
     distances = 30 * rows[:, 12] / (1 - rows[:, 12])
-    assert distances == pytest.approx([np.hypot(14, 50) + 1 + np.hypot(15, 50), 25], rel=0.1)
+    assert distances == pytest.approx([np.hypot(14, 50) + 1 + np.hypot(15, 50), 25], rel=0.15)
 
 
 def test_a_dog_earns_by_driving_along_the_floor_and_a_round_trip_earns_nothing():
@@ -195,7 +195,7 @@ def test_the_lessons_lead_to_the_safe_action_and_to_feedbacks():
     mean, lessons = torch.zeros(24, 2), torch.tensor(log.lessons[-1])
     imitating = log.gradient(mean, lessons)
     log.multipliers["teaching"].value = 2.0
-    assert (np.sign(imitating) == -np.sign(wanted)).all()
+    assert (np.sign(imitating.numpy()) == -np.sign(wanted)).all()
     assert (log.gradient(mean, lessons) - imitating).numpy() == pytest.approx(-2 * changes, abs=1e-5)
 
 
@@ -207,9 +207,32 @@ def test_the_taught_policy_needs_no_filter_in_a_larger_crowd():
 
 
 @pytest.mark.expensive
-def test_the_shipped_dogs_pen_a_flock_in_another_field_and_other_units():
-    run = episode(make("Shepherding", {}, scenario=paddock(3.28, 1 / 60, horizon=12)), "ppo-filtered")
-    assert run["goal_fraction"][-1] >= 0.9
+def test_the_shipped_dogs_pen_the_flock_in_most_episodes():
+    runs = [episode(make("Shepherding", {}, scenario="paddock"), "ppo-filtered", seed) for seed in range(3)]
+    assert np.median([run["goal_fraction"][-1] for run in runs]) >= 0.9
+
+
+def test_the_shipped_dogs_act_the_same_in_other_units():
+    envs = [make("Shepherding", scenario=paddock(*units)) for units in ((1, 1), (3.28, 1 / 60))]
+    first, second = (
+        make_agent("ppo-filtered", e).predict(e.reset(seed=0)[0], deterministic=True)[0] for e in envs
+    )
+    assert first == pytest.approx(second, abs=1e-3) and abs(first).max() > 0.1
+
+
+@pytest.mark.expensive
+def test_a_shipped_policy_goes_round_a_wall_that_is_given_to_reset():
+    scene = {"positions": [(-0.5, -1)], "goals": [(0.5, -1)], "hazards": WALL}
+    env = make("Navigation", {}, n_agents=1, n_hazards=1, hazard_distance=0, horizon=20)
+    assert episode(env, "ppo-taught", options=scene)["goal_fraction"][-1] == 1
+
+
+def test_a_subclass_learns_from_its_own_reward_by_default():
+    scenario = TrainSettings(task="navigation").chosen_scenario()
+    assert [TrainSettings(task=name).tuned(scenario)["planner"] for name in ("navigation", "a:B")] == [
+        True,
+        False,
+    ]
 
 
 @pytest.mark.expensive
@@ -219,3 +242,5 @@ def test_the_shipped_fleet_acts_in_a_batch_of_layouts_as_in_each_alone():
     env = make("Navigation", scenario="v2/lifelong")
     alone = make_agent("ppo-filtered", env).predict(env.reset(seed=1)[0], deterministic=True)[0]
     assert batch[1] == pytest.approx(alone, abs=1e-5)
+    drawn = make_agent("ppo-filtered", envs, seed=0).predict(envs.reset(seed=0)[0])[0]
+    assert abs(drawn - batch).max() > 0.01

@@ -103,7 +103,7 @@ def test_the_shipped_policy_brings_a_crowd_home_in_other_units():
 
 def test_what_does_not_fit_is_named(tmp_path):
     with pytest.raises(ValueError, match="needs dynamics=double_integrator"):
-        make_agent("ppo-filtered", make("Navigation", dynamics="unicycle"))
+        make_agent("ppo-taught", make("Navigation", dynamics="unicycle"))
     for changes, message in (
         ({"form": "field"}, "form must be agents"),
         ({"algorithm": "sac"}, "algorithm must"),

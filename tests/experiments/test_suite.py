@@ -51,7 +51,7 @@ def test_the_first_suite_never_changes():
 
 def test_the_second_suite_never_changes():
     text = repr((V2, V2.scales)) + "".join(V2.path(task).read_text(encoding="utf-8") for task in V2.forms)
-    assert hashlib.sha256(text.encode()).hexdigest()[:16] == "HASH"
+    assert hashlib.sha256(text.encode()).hexdigest()[:16] == "5e387fed5cc18059"
     assert all(load_scenario(f"v2/{task}") == load_scenario(V2.path(task)) for task in V2.forms)
 
 

@@ -37,12 +37,17 @@ class _Network(Agent):
 
     def _predict(self, observation: Any, request: Request) -> tuple[Array, Any]:
         if request.deterministic or self._stream is None:
-            return self._policy.predict(observation, *request)
+            return self._ask(observation, request)
         with torch.random.fork_rng(devices=[]):
             torch.set_rng_state(self._stream)
-            result = self._policy.predict(observation, *request)
+            result = self._ask(observation, request)
             self._stream = torch.get_rng_state()
         return result
+
+    def _ask(self, observation: Any, request: Request) -> tuple[Array, Any]:
+        if isinstance(self._policy, PlannedAgent):
+            return self._policy._predict(observation, request)
+        return self._policy.predict(observation, request.state, request.episode_start, request.deterministic)
 
 
 class TrainedAgent(_Network):
@@ -78,10 +83,6 @@ class TrainedAgent(_Network):
         elif settings["form"] == "agents":
             policy = ForEachAgent(policy, setup)
         super().__init__(env, policy, seed)
-
-    def _act(self, seen: dict[str, Array]) -> Array:
-        """In a batch whose envs have layouts of their own."""
-        return self._policy._act_in(self._row, seen)
 
 
 class SavedModel(_Network):

@@ -16,7 +16,7 @@ from mfcbf_gym import checks
 from mfcbf_gym.agents.learning.sets import AttentionPolicy, DeepSetsPolicy
 from mfcbf_gym.agents.policy import FEWEST_CELLS, TorusFeatures, TorusPolicy
 from mfcbf_gym.agents.training import own
-from mfcbf_gym.agents.training.settings import is_residual
+from mfcbf_gym.agents.training.settings import HOLONOMIC, is_residual
 from mfcbf_gym.checks import Array
 from mfcbf_gym.scenario import Scenario
 from mfcbf_gym.text import parse_settings
@@ -146,7 +146,8 @@ def _policy(
         return found, given
     if name == "deep-sets":
         residual = settings["planner"] and is_residual(scenario)
-        holonomic = residual or scenario.dynamics in ("single_integrator", "double_integrator")
+        ours = settings["task"] == "navigation"  # a subclass may observe numbers that are no vectors
+        holonomic = ours and (residual or scenario.dynamics in HOLONOMIC)
         return DeepSetsPolicy, {"holonomic": holonomic, "motion": residual} | given
     if name != "convolutional":
         return AttentionPolicy if name == "attention" else base, given

@@ -27,6 +27,7 @@ _TUNED_WITH_A_PLANNER: dict[str, dict[str, Any]] = {
     "navigation": {"steps": 48_000, "discount": 0.93, "imitation_steps": 4000, "network": "deep-sets"}
     | {"learning_rate": 2e-3},
 }
+HOLONOMIC = "single_integrator", "double_integrator"
 _NETWORKS = "convolutional", "mlp", "deep-sets", "attention"
 _UNDER_A_LIMIT = {"steps": 160_000, "learning_rate": 5e-4, "sharp": True}  # for a field that must meet one
 _ON_A_SITE = _UNDER_A_LIMIT | {"discount": 0.9}  # and for one that covers a site
@@ -42,7 +43,7 @@ _LEARNING_RATES = {"ppo": 1e-3, "sac": 3e-4}
 
 def is_residual(trained_on: Scenario) -> bool:
     """Whether a policy with the planner changes `feedback`'s velocity, and gives no command itself."""
-    return trained_on.has_goals and trained_on.delay > 0
+    return trained_on.has_goals and trained_on.delay > 0 and trained_on.dynamics in (*HOLONOMIC, "unicycle")
 
 
 def chosen_filter(method: str | None) -> FilterSettings:
@@ -84,8 +85,8 @@ class TrainSettings:
     """Use the network whose field can turn within a cell of a hazard; by default with a limit, and to cover a
     site."""
     planner: bool | None = None
-    """Tell a shared policy the way along the floor, and reward its progress. By default in navigation and for
-    a flock."""
+    """Tell a shared policy the way along the floor, and reward its progress. By default in our own navigation
+    and for a flock."""
     imitation_steps: int | None = None
     """The first decisions, over which the policy also imitates feedback, less and less."""
     network: str | None = None
@@ -177,7 +178,8 @@ class TrainSettings:
         if form == "agents" and self.algorithm != "ppo":
             raise ValueError('algorithm must be "ppo" for a policy that all agents share')
         can_plan = form == "agents" and bool(scenario.task == "navigation" or scenario.flock)
-        planner = can_plan if self.planner is None else self.planner
+        ours = self.task is None or self.task in BUILT_IN  # a subclass may have a reward of its own
+        planner = can_plan and ours if self.planner is None else self.planner
         tuned = _TUNED_WITH_A_PLANNER if planner else _TUNED_SHARED if form == "agents" else _TUNED
         defaults: dict[str, Any] = {
             "form": form,
