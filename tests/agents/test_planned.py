@@ -9,11 +9,13 @@ import torch
 from gymnasium import spaces
 from running import episode, make, paddock
 
+from mfcbf_gym import cli
 from mfcbf_gym.agents import make_agent
+from mfcbf_gym.agents.catalogue import SHIPPED
 from mfcbf_gym.agents.learning.planned import PlannedAgent, planner_for
 from mfcbf_gym.agents.learning.sets import AttentionPolicy, DeepSetsPolicy
 from mfcbf_gym.agents.learning.sheep import FEATURES, SHEEP
-from mfcbf_gym.agents.training import TrainSettings, budget, shared
+from mfcbf_gym.agents.training import TrainSettings, budget, folder, shared
 from mfcbf_gym.agents.training.planned import PlannedLog
 from mfcbf_gym.envs.per_agent import safe_action
 from mfcbf_gym.safety import Polygon
@@ -225,6 +227,18 @@ def test_a_shipped_policy_goes_round_a_wall_that_is_given_to_reset():
     scene = {"positions": [(-0.5, -1)], "goals": [(0.5, -1)], "hazards": WALL}
     env = make("Navigation", {}, n_agents=1, n_hazards=1, hazard_distance=0, horizon=20)
     assert episode(env, "ppo-taught", options=scene)["goal_fraction"][-1] == 1
+
+
+@pytest.mark.parametrize("run", sorted(SHIPPED.iterdir()), ids=lambda run: run.name)
+def test_a_shipped_run_is_finished_and_is_what_its_command_trains(run):
+    stored, scenario = folder.read_run(run)
+    command = cli._parse("train", (run / "command.txt").read_text().split()[2:])
+    assert folder.read_checkpoint(run)[1]["steps"] >= stored["steps"]
+    assert command.chosen_scenario() == scenario
+    given = {name: getattr(command, name) for name in command.given - {"out"}}
+    wanted = TrainSettings(**given).tuned(scenario)
+    names = "steps", "seed", "filter", "discount", "learning_rate", "planner", "imitation_steps", "network"
+    assert [wanted[name] for name in names] == [stored[name] for name in names]
 
 
 def test_a_subclass_learns_from_its_own_reward_by_default():

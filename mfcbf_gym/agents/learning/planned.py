@@ -12,7 +12,7 @@ from mfcbf_gym.agents.base import Agent, Request
 from mfcbf_gym.agents.learning.dogs import DogsPlanner
 from mfcbf_gym.agents.learning.residual import ResidualPlanner
 from mfcbf_gym.agents.learning.robots import RobotsPlanner
-from mfcbf_gym.agents.training.settings import is_residual
+from mfcbf_gym.agents.training.defaults import is_residual
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.scenario import Scenario

@@ -35,26 +35,10 @@ from mfcbf_gym.text import expanded, parse_settings
 from mfcbf_gym.wrappers import VectorSafetyFilterWrapper, to_multiagent, to_sb3
 from mfcbf_gym.wrappers.defaults import penalty_unit
 
-_MAY_CHANGE = (
-    "steps",
-    "threads",
-    "eval_every",
-    "eval_episodes",
-    "scenario",
-    "set",
-    "callback",
-)  # on resuming
-# A run keeps its defaults.
-_TUNED_ONCE = [
-    "form",
-    "discount",
-    "learning_rate",
-    "multiplier_rate",
-    "sharp",
-    "planner",
-    "imitation_steps",
-    "network",
-]
+# On resuming, these may change, and a run keeps its defaults of those.
+_MAY_CHANGE = {"steps", "threads", "eval_every", "eval_episodes", "scenario", "set", "callback"}
+_TUNED_ONCE = {"form", "discount", "learning_rate", "multiplier_rate", "sharp"}
+_TUNED_ONCE |= {"planner", "imitation_steps", "network"}
 
 
 class Trainer(BaseCallback):
@@ -134,9 +118,10 @@ class Trainer(BaseCallback):
         update = settings["num_envs"] * (models.rollout(settings) if settings["algorithm"] == "ppo" else 1)
         needed = budget.round_length(settings, setup)
         if not done and -(-settings["steps"] // update) * update < needed:
+            also = "" if settings["planner"] else " and no multiplier moves"
             checks.warn(
-                f"no training episode ends within {settings['steps']:,} steps, so progress.csv gets no row "
-                f"and no multiplier moves. One takes {needed:,} steps; fewer with a lower num_envs"
+                f"no training episode ends within {settings['steps']:,} steps, so progress.csv gets no row"
+                f"{also}. One takes {needed:,} steps; fewer with a lower num_envs"
             )
 
     def _describe(self, episodes: int) -> None:
@@ -182,10 +167,8 @@ class Trainer(BaseCallback):
         if self.resume and (self.path / "checkpoint.npz").exists():
             with files.damage_in(self.path / "checkpoint.npz"):
                 self._restore()
-            if (
-                model.num_timesteps
-                > self.settings["steps"] + models.rollout(self.settings) * self.settings["num_envs"]
-            ):
+            an_update = models.rollout(self.settings) * self.settings["num_envs"]
+            if model.num_timesteps > self.settings["steps"] + an_update:
                 raise ValueError(f"steps must be at least the {model.num_timesteps:,} that the run has taken")
         self._describe(self.most_episodes)  # all is counted as spent, in case the run is killed
         self.trained = model.num_timesteps
@@ -256,9 +239,8 @@ class Trainer(BaseCallback):
         if self.evaluations and self.evaluations[-1]["steps"] == self.model.num_timesteps:
             return
         figures = evaluate(self.model.policy, self.evaluation_envs, self.settings)
-        self.evaluations.append(
-            {"steps": self.model.num_timesteps} | figures | {"seconds": self.log.seconds()}
-        )
+        figures["seconds"] = self.log.seconds()
+        self.evaluations.append({"steps": self.model.num_timesteps} | figures)
         self._record("eval", self.evaluations[-1])
 
     @uninterrupted()

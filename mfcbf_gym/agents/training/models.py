@@ -16,7 +16,7 @@ from mfcbf_gym import checks
 from mfcbf_gym.agents.learning.sets import AttentionPolicy, DeepSetsPolicy
 from mfcbf_gym.agents.policy import FEWEST_CELLS, TorusFeatures, TorusPolicy
 from mfcbf_gym.agents.training import own
-from mfcbf_gym.agents.training.settings import HOLONOMIC, is_residual
+from mfcbf_gym.agents.training.defaults import HOLONOMIC, is_residual
 from mfcbf_gym.checks import Array
 from mfcbf_gym.scenario import Scenario
 from mfcbf_gym.text import parse_settings

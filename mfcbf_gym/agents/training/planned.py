@@ -32,9 +32,7 @@ class PlannedLog(TeachingLog):
         self._until_cut = length + length * np.arange(1, self.num_envs + 1) // self.num_envs
         self._planners = [self._planner(0)] * self.num_envs  # until each has an episode
         self.inputs = spaces.Box(-1.0, 1.0, (self._planners[0].size,), np.float32)
-        self._recent: list[
-            Array
-        ] = []  # the mean cost and correction of each step since the multipliers moved
+        self._recent: list[Array] = []  # each step's mean cost and correction, since the multipliers moved
         self._layouts: list[Any] = [None] * self.num_envs
 
     def reset(self) -> Array:
@@ -59,9 +57,8 @@ class PlannedLog(TeachingLog):
 
     def _step(self) -> VecEnvStepReturn:
         each = zip(self._planners, self._seen, self._actions, strict=True)
-        result = self.venv.step(
-            np.stack([planner.commands(seen, actions) for planner, seen, actions in each])
-        )
+        commands = [planner.commands(seen, actions) for planner, seen, actions in each]
+        result = self.venv.step(np.stack(commands))
         self._note(result[0])
         return result
 

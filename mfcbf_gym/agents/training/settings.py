@@ -7,43 +7,18 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 from mfcbf_gym import checks
+from mfcbf_gym.agents.training import defaults
 from mfcbf_gym.envs.action_modes import FORMS
 from mfcbf_gym.scenario import FilterSettings, Scenario, documents
 from mfcbf_gym.scenario.filtering import parse_filter
 from mfcbf_gym.tasks.catalogue import BUILT_IN, choose_scenario
 from mfcbf_gym.text import parse_settings
 
-_TUNED: dict[str, dict[str, Any]] = {
-    "coverage": {"steps": 64_000, "discount": 0.8},
-    "shepherding": {"steps": 48_000, "discount": 0.95},
-}
-_TUNED_SHARED: dict[str, dict[str, Any]] = {  # where all agents share a policy
-    "coverage": {"steps": 48_000, "discount": 0.9},
-    "shepherding": {"steps": 64_000, "discount": 0.95},
-    "navigation": {"steps": 48_000, "discount": 0.95},
-}
-_TUNED_WITH_A_PLANNER: dict[str, dict[str, Any]] = {
-    "shepherding": {"steps": 128_000, "discount": 0.96, "imitation_steps": 24_000, "network": "attention"},
-    "navigation": {"steps": 48_000, "discount": 0.93, "imitation_steps": 4000, "network": "deep-sets"}
-    | {"learning_rate": 2e-3},
-}
-HOLONOMIC = "single_integrator", "double_integrator"
 _NETWORKS = "convolutional", "mlp", "deep-sets", "attention"
-_UNDER_A_LIMIT = {"steps": 160_000, "learning_rate": 5e-4, "sharp": True}  # for a field that must meet one
-_ON_A_SITE = _UNDER_A_LIMIT | {"discount": 0.9}  # and for one that covers a site
-_WITH_A_TARGET = _UNDER_A_LIMIT | {"steps": 96_000, "imitation_steps": 32_000}
-_RESIDUAL = {"discount": 0.97, "imitation_steps": 0}  # robots that will park must wait their turn
-_RESIDUAL_LIFELONG = {"steps": 96_000, "imitation_steps": 0}
 # Unless the user gives a room. Robots see the same in any room, and learn nothing once home.
 _TRAINING_ROOM: dict[str, Any] = {"n_agents": 64, "size": (2.4, 2.4), "horizon": 9.0}
 _ROOM = {"n_agents", "agent_radius", "size", "map"}
 _MOST = {"threads": 1024, "num_envs": 100_000, "eval_episodes": 10_000}
-_LEARNING_RATES = {"ppo": 1e-3, "sac": 3e-4}
-
-
-def is_residual(trained_on: Scenario) -> bool:
-    """Whether a policy with the planner changes `feedback`'s velocity, and gives no command itself."""
-    return trained_on.has_goals and trained_on.delay > 0 and trained_on.dynamics in (*HOLONOMIC, "unicycle")
 
 
 def chosen_filter(method: str | None) -> FilterSettings:
@@ -116,7 +91,7 @@ class TrainSettings:
             checks.choice("task", self.task, BUILT_IN)
         if self.form is not None:
             checks.choice("form", self.form, FORMS)
-        checks.choice("algorithm", self.algorithm, _LEARNING_RATES)
+        checks.choice("algorithm", self.algorithm, defaults.LEARNING_RATES)
         object.__setattr__(self, "seed", checks.count("seed", self.seed, low=0, high=2**32 - 1))
         for name in ("steps", "num_envs", "threads", "eval_every", "eval_episodes"):
             if getattr(self, name) is not None:
@@ -170,68 +145,7 @@ class TrainSettings:
 
     def tuned(self, task: str | Scenario) -> dict[str, Any]:
         """Return the settings with every default filled in, for a scenario or a task's usual one."""
-        scenario = choose_scenario(task, None) if isinstance(task, str) else task
-        given = {name: value for name, value in vars(self).items() if value is not None}
-        form = self.form or ("agents" if scenario.flock or "field" not in scenario.forms else "field")
-        if form not in scenario.forms:
-            raise ValueError(f"form must be {' or '.join(scenario.forms)} in {scenario.task}, got {form!r}")
-        if form == "agents" and self.algorithm != "ppo":
-            raise ValueError('algorithm must be "ppo" for a policy that all agents share')
-        can_plan = form == "agents" and bool(scenario.task == "navigation" or scenario.flock)
-        ours = self.task is None or self.task in BUILT_IN  # a subclass may have a reward of its own
-        planner = can_plan and ours if self.planner is None else self.planner
-        tuned = _TUNED_WITH_A_PLANNER if planner else _TUNED_SHARED if form == "agents" else _TUNED
-        defaults: dict[str, Any] = {
-            "form": form,
-            "learning_rate": _LEARNING_RATES[self.algorithm],
-            "sharp": False,
-        }
-        defaults |= {"planner": planner, "imitation_steps": 0}
-        defaults |= {"network": "mlp" if form == "agents" else "convolutional"}
-        if planner and not can_plan:
-            raise ValueError("planner needs navigation or a flock, and the agents form")
-        defaults |= tuned.get(scenario.task) or tuned["coverage"]
-        if planner and is_residual(scenario):
-            defaults |= _RESIDUAL_LIFELONG if getattr(scenario, "lifelong", False) else _RESIDUAL
-        if form != "agents" and self.algorithm == "ppo" and self.network in (None, "convolutional"):
-            if scenario.task == "coverage" and scenario.conventions.has_floor:
-                defaults |= _ON_A_SITE
-            elif self.cost_limit is not None or self.correction_limit is not None:
-                defaults |= _UNDER_A_LIMIT
-            if getattr(scenario, "target", None):
-                defaults |= _WITH_A_TARGET
-        if self.steps is not None:
-            defaults["imitation_steps"] = defaults["imitation_steps"] * self.steps // defaults["steps"]
-        settings = vars(self) | defaults | given | {"task": scenario.task}
-        _check_fit(settings, scenario)
-        return settings
-
-
-def _check_fit(settings: dict[str, Any], scenario: Scenario) -> None:
-    network, planner, shared = settings["network"], settings["planner"], settings["form"] == "agents"
-    field = not shared and settings["algorithm"] == "ppo"
-    if settings["sharp"] and not (field and network == "convolutional"):
-        raise ValueError(
-            "sharp needs the algorithm ppo, and the field or the density form with its own network"
-        )
-    taught = {
-        "correction_limit": settings["correction_limit"] is not None,
-        "imitation_steps": settings["imitation_steps"],
-    }
-    for name in filter(taught.get, taught):
-        if not (field or planner):
-            raise ValueError(f"{name} needs the algorithm ppo, and the field or density form or the planner")
-        if planner and is_residual(scenario):
-            raise ValueError(
-                f"{name} cannot teach a policy on late readings, which changes feedback's velocity"
-            )
-    needs = {
-        "convolutional": (not shared, "the field or the density form"),
-        "deep-sets": (shared and scenario.task == "navigation", "navigation"),
-        "attention": (planner and scenario.flock, "a flock, and the planner"),
-    }
-    if network in needs and not needs[network][0]:
-        raise ValueError(f"the network {network} needs {needs[network][1]}")
+        return defaults.completed(vars(self), choose_scenario(task, None) if isinstance(task, str) else task)
 
 
 def _as_toml(name: str, value: Any) -> str:
