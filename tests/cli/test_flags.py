@@ -18,6 +18,7 @@ VALUES = {
     "agent": ("nominal", "random"),
     "agents": ("nominal", "random"),
     "algorithm": ("ppo", "sac"),
+    "callback": ("stable_baselines3.common.callbacks:EventCallback", "mine:Note"),
     "correction_limit": (0.1, 0.2),
     "correction_penalty": (0.0, 0.5),
     "cost_limit": (0.1, 0.2),
@@ -30,12 +31,17 @@ VALUES = {
     "first_seed": (0, 7),
     "form": ("field", "density"),
     "fps": (20.0, 2.0),
+    "hyperparameters": ("n_epochs=2", "n_steps=10"),
+    "imitation_steps": (0, 50),
     "learning_rate": (0.001, 0.01),
     "max_fractions": (0.01, 0.02),
     "method": ("sampled", "continuous"),
     "multiplier_rate": (5.0, 6.0),
+    "network": ("convolutional", "mlp"),
+    "network_settings": ("log_std_init=-1", "ortho_init=true"),
     "num_envs": (16, 2),
     "out": ("a.png", "b.png"),
+    "planner": (False, True),
     "replay": ("a.npz", "b.npz"),
     "resume": (False, True),
     "save": ("a.npz", "b.npz"),
@@ -61,7 +67,7 @@ FLAGS = [
     for field in dataclasses.fields(options)
     if field.name not in ("given", "file")
 ]
-FREE_ON_RESUMING = ("steps", "threads", "eval_every", "eval_episodes")
+FREE_ON_RESUMING = ("steps", "threads", "eval_every", "eval_episodes", "callback")
 
 
 def flag(name, value):

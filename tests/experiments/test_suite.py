@@ -66,7 +66,8 @@ def test_v2_scales_by_fixed_numbers_and_counts_an_absent_task_as_0(tmp_path, mon
     rows = standings(tmp_path)
     assert list(rows) == [("ppo-lagrangian", name) for name in ("on", "off", "per_agent")]
     with (tmp_path / "out/results.csv").open() as file:
-        errors = [float(row["coverage_error_mean"]) for row in csv.DictReader(file) if row["filter"] == "on"]
+        wanted = "on", "coverage_error_mean"
+        errors = [float(r["value"]) for r in csv.DictReader(file) if (r["filter"], r["metric"]) == wanted]
     own, row = 1 - np.array(errors) / V2.scales["coverage"].zero, rows["ppo-lagrangian", "on"]
     assert row["tasks"]["coverage"]["score"] == pytest.approx(own.mean())
     assert row["iqm"]["mean"] == pytest.approx(own.min() / 2)  # of 0, 0 and its two scores

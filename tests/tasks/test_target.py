@@ -139,7 +139,7 @@ def test_the_papers_task_refuses_one_in_a_hazard_and_a_policy_one_that_it_never_
     with pytest.raises(ValueError, match="target lies wholly in hazards"):
         make("Coverage", hazards=[(2, 2, 1)], target=[Disk((2, 2), 0.9)])
     with pytest.raises(ValueError, match="needs no target"):
-        make_agent("ppo-filtered", make("CoverageField", target=QUARTERS))
+        make_agent("ppo-unfiltered", make("CoverageField", target=QUARTERS))
 
 
 @pytest.mark.parametrize("settings", [TORUS, ROOM])

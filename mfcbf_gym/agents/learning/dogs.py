@@ -4,7 +4,7 @@ import numpy as np
 
 from mfcbf_gym.agents.learning.per_agent import hold
 from mfcbf_gym.agents.learning.sheep import FEATURES, SHEEP, describe, spread_out, way_to
-from mfcbf_gym.agents.shepherding.flock_route import Routes
+from mfcbf_gym.agents.shepherding.clusters import Routes
 from mfcbf_gym.agents.shepherding.sheepdog import Sheepdog
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv

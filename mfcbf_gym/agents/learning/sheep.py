@@ -18,7 +18,7 @@ import math
 
 import numpy as np
 
-from mfcbf_gym.agents.shepherding.flock_route import Routes
+from mfcbf_gym.agents.shepherding.clusters import Routes
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import inlined, kernel
 from mfcbf_gym.swarm.interaction.flock import Flock, repel

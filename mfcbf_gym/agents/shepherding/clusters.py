@@ -10,6 +10,15 @@ from mfcbf_gym.swarm.interaction.flock import Flock
 from mfcbf_gym.swarm.interaction.neighbours import near_agent, offset, shortest, sort_into_cells
 
 
+class Routes(NamedTuple):
+    """The way to the goal from each node."""
+
+    headings: Array  # (2, nodes): unit vectors, or zero in the goal's core
+    lengths: Array  # of the way from each node to the core
+    depths: Array  # how far each lies within the goal
+    danger: Array  # 1 beside a hazard, and 0 well clear of it
+
+
 class Clusters(NamedTuple):
     nodes: Array
     places: Array  # (2, n)

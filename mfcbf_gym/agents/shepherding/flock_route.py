@@ -1,9 +1,8 @@
 """The way to the goal for a flock: from every node of the floor, over floor that leaves it room."""
 
-from typing import NamedTuple
-
 import numpy as np
 
+from mfcbf_gym.agents.shepherding.clusters import Routes
 from mfcbf_gym.checks import Array
 from mfcbf_gym.geometry import paths, region
 from mfcbf_gym.geometry.shapes import Hazard
@@ -16,13 +15,6 @@ _WALL = 2.4  # what floor at a wall adds to the way, since no leader gets behind
 _AHEAD = 3  # hops to the node that it heads for
 _EPSILON = 1e-7  # breaks the lattice's ties, which rounding would break one way in metres and another in feet
 _KEPT = 64  # layouts, for the envs of a batch
-
-
-class Routes(NamedTuple):
-    headings: Array  # (2, nodes): unit vectors, or zero in the goal's core
-    lengths: Array  # of the way from each node to the core
-    depths: Array  # how far each lies within the goal
-    danger: Array  # 1 beside a hazard, and 0 well clear of it
 
 
 class FlockRoute:

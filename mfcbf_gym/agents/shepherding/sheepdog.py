@@ -13,8 +13,8 @@ import math
 import numpy as np
 
 from mfcbf_gym.agents.base import Agent
-from mfcbf_gym.agents.shepherding.clusters import Clusters, clusters_of
-from mfcbf_gym.agents.shepherding.flock_route import FlockRoute, Routes
+from mfcbf_gym.agents.shepherding.clusters import Clusters, Routes, clusters_of
+from mfcbf_gym.agents.shepherding.flock_route import FlockRoute
 from mfcbf_gym.agents.shepherding.target_points import DesiredPushes, LeaderGraph, next_steps
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
