@@ -29,7 +29,7 @@ class EpisodeFigures:
     def finish(self, ended: Array) -> None:
         self.finished += list(np.vstack([self._sums, self.last]).T[ended])
 
-    def restart(self, envs: Array | slice) -> None:
+    def restart(self, envs: Array) -> None:
         self._sums[:, envs], self.last[:, envs] = 0, 0
 
     def summary(self) -> dict[str, float]:

@@ -38,9 +38,7 @@ class TrainingLog(VecEnvWrapper):
         self.multipliers = {"multiplier": lagrange}
         self.rows: list[dict[str, float]] = []  # one for each round: as many episodes as there are envs
         self._figures = EpisodeFigures(self.cores[0], len(self.cores))
-        self._touched = np.zeros(
-            (2, len(self.cores)), int
-        )  # in each env's episode: agents lost, and collided
+        self._touched = np.zeros((2, len(self.cores)), int)  # in each env's episode: lost, and collided
         sizes = [group.size for group in self.cores[0].setup.scenario.groups]
         self._sizes = {"lost_fraction": sum(sizes), "collided_fraction": sizes[0]}
 
@@ -50,9 +48,8 @@ class TrainingLog(VecEnvWrapper):
 
     def reset(self) -> Any:
         observations = self.venv.reset()
-        self._figures.restart(slice(None))
-        self.episodes += len(self.cores)
-        self._touched[:], self._last = 0, self._present_rewards()
+        self._last = self._present_rewards()
+        self._begin_episodes(np.ones(len(self.cores), bool))
         return observations
 
     def step_async(self, actions: Array) -> None:

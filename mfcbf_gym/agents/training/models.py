@@ -62,7 +62,7 @@ def check_size(settings: dict[str, Any], scenario: Scenario) -> None:
 def hyperparameters(settings: dict[str, Any], learners: int) -> dict[str, Any]:
     """Return the algorithm's arguments that have no setting of their own. The user's go before ours."""
     given, kind = own.arguments(settings["hyperparameters"], True), _ALGORITHMS[settings["algorithm"]]
-    for name in given.keys() & (_OURS | {"learning_rate": "learning_rate"}).keys():
+    for name in given.keys() & {*_OURS, "learning_rate"}:
         if name != "learning_rate" or not callable(given[name]):
             raise ValueError(
                 f"hyperparameters cannot hold {name}; the setting {_OURS.get(name, name)} gives it"
