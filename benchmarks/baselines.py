@@ -1,7 +1,6 @@
 """Train fields on three seeds, and give the tables and plots of docs/training.md."""
 
 import argparse
-import dataclasses
 import os
 from pathlib import Path
 from typing import Any
@@ -12,22 +11,19 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks.episodes import agents_in, mean, outcomes, percent, time_to_goal
-from benchmarks.runs import books, each, in_training, trained
+from benchmarks.runs import METHODS, books, each, in_training, trained
 from benchmarks.tables import picture, rounded, row, table
-from mfcbf_gym.agents.training import TrainSettings
 from mfcbf_gym.experiments.statistics import Outcome
 
-COVERAGE = {
-    "filtered": TrainSettings(),
-    "unfiltered": TrainSettings(filter=False),
-    "taught": TrainSettings(correction_limit=0.08),
-    "lagrangian": TrainSettings(filter=False, cost_limit=0.001),
-    "sac": TrainSettings(algorithm="sac", steps=32_000),
-}
+
+def _runs(task: str, agents: list[str], methods: list[str]) -> dict[str, list[Path]]:
+    """An analytic agent has none."""
+    runs = trained((task, method) for method in methods)
+    return {name: runs.get((task, name), []) for name in (*agents, *methods)}
 
 
 def coverage() -> None:
-    runs, free = {"nominal": [], "feedback": []} | trained("coverage", COVERAGE), {}
+    runs, free = _runs("coverage", ["nominal", "feedback"], [*METHODS, "taught", "sac"]), {}
     columns = "error, filter off", "inside (%), off", "error, on", "inside (%), on"
     table("trained-coverage", "", *columns, "lost in training", "minutes")
     for way, paths in runs.items():
@@ -60,8 +56,7 @@ def plot_safety(free: dict[str, list[Outcome]], runs: dict[str, list[Path]]) -> 
 
 
 def shepherding() -> None:
-    ways = {way: dataclasses.replace(COVERAGE[way], task="shepherding") for way in ("filtered", "unfiltered")}
-    runs = {"nominal": []} | trained("shepherding", ways)
+    runs = _runs("shepherding", ["nominal"], ["filtered", "unfiltered"])
     columns = "in the goal", "time to 0.9", "inside (%)", "the same, filter off"
     table("trained-shepherding", "", *columns, "lost in training", "minutes")
     for way, paths in runs.items():
@@ -72,11 +67,11 @@ def shepherding() -> None:
 
 
 def floor_plan() -> None:
-    (runs,) = trained("office", {"field": TrainSettings(scenario="office")}).values()
+    runs = _runs("office", ["random", "feedback"], ["filtered"])
     table(
         "trained-office", "", "error, time mean", "at the end", "agents lost", "lost in training", "minutes"
     )
-    for name, paths in (("random", []), ("feedback", []), ("trained", runs)):
+    for name, paths in runs.items():
         found = outcomes("coverage", list(map(str, paths)) or [name], form="field", scenario="office")
         errors = (each(found, mean, f"coverage_error_{when}") for when in ("mean", "final"))
         row(name if paths else f"`{name}`", *errors, each(found, agents_in), *in_training(paths))
@@ -85,7 +80,7 @@ def floor_plan() -> None:
 def shipped() -> None:
     table("shipped", "task", "agent", "score, filter on", "inside (%)", "score, off", "inside (%)")
     cases: list[tuple[str, str, dict[str, Any]]] = [
-        *(("coverage", f"ppo-{way}", {}) for way in COVERAGE if way != "sac"),
+        *(("coverage", f"ppo-{way}", {}) for way in (*METHODS, "taught")),
         ("coverage, 100,000 agents", "ppo-filtered", {"n_agents": 100_000, "seeds": 10}),
         ("coverage, Density task", "ppo-filtered", {"form": "density", "seeds": 10}),
         *(("shepherding", name, {}) for name in ("ppo-filtered", "ppo-unfiltered")),

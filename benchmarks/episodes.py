@@ -13,10 +13,10 @@ from mfcbf_gym.experiments.statistics import Outcome
 from mfcbf_gym.tasks.catalogue import choose_scenario
 
 
-def run(candidates: Sequence[Candidate], seeds: Sequence[int], folder: str = "episodes") -> list[Outcome]:
+def run(candidates: Sequence[Candidate], seeds: Sequence[int]) -> list[Outcome]:
     with (
         contextlib.redirect_stdout(sys.stderr),
-        runner.run(candidates, seeds, tables.folder(folder), reuse_own=True) as outcomes,
+        runner.run(candidates, seeds, tables.folder("episodes"), reuse_own=True) as outcomes,
     ):
         raise_failures(outcomes)
         return outcomes

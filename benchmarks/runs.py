@@ -2,6 +2,8 @@
 
 import dataclasses
 import os
+import shutil
+from collections.abc import Iterable
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
@@ -12,16 +14,43 @@ from mfcbf_gym.agents.training import TrainSettings, folder, train
 from mfcbf_gym.cores import usable_cores
 from mfcbf_gym.experiments.statistics import Outcome
 
+Key = tuple[str, str]  # a task, and how it is trained
+METHODS: dict[str, dict[str, Any]] = {
+    "filtered": {},
+    "unfiltered": {"filter": False},
+    "lagrangian": {"filter": False, "cost_limit": 0.001},
+}
+_OTHERS: dict[Key, dict[str, Any]] = {
+    ("coverage", "taught"): {"correction_limit": 0.08},
+    ("coverage", "sac"): {"algorithm": "sac", "steps": 32_000},
+    ("crowd", "taught"): {
+        "correction_limit": 0.02,
+        "correction_penalty": 3,
+        "hyperparameters": ("ent_coef=0.04",),
+    },
+}
+_TRAINED_ON: dict[str, dict[str, Any]] = {"crowd": {"task": "navigation"}, "office": {"scenario": "office"}}
+_RARELY = 1_000_000  # decisions between evaluations, which take time and do not change the weights
 
-def trained(prefix: str, ways: dict[str, TrainSettings]) -> dict[str, list[Path]]:
-    """Return each way's run folders, and train those that are not finished."""
-    runs = {way: [tables.folder(f"{prefix}-{way}-{seed}") for seed in tables.seeds(3)] for way in ways}
-    brief: dict[str, Any] = {"steps": 1600, "eval_episodes": 1} if tables.TRIAL in os.environ else {}
+
+def settings_of(task: str, method: str, seed: int) -> TrainSettings:
+    """The task is the suite's, or the office."""
+    where = _TRAINED_ON.get(task, {"scenario": f"v2/{task}"})
+    how = METHODS[method] if method in METHODS else _OTHERS[task, method]
+    settings = TrainSettings(**where, **how, seed=seed, eval_every=_RARELY)
+    return (
+        dataclasses.replace(settings, steps=1600, eval_episodes=1) if tables.TRIAL in os.environ else settings
+    )
+
+
+def trained(keys: Iterable[Key]) -> dict[Key, list[Path]]:
+    """Return the run folders of each, and train those that are not finished."""
+    runs = {key: [tables.folder("{}-{}-{}".format(*key, seed)) for seed in tables.seeds(3)] for key in keys}
     with ProcessPoolExecutor(usable_cores(), get_context("spawn")) as pool:
         jobs = [
-            pool.submit(_finish, dataclasses.replace(ways[way], seed=seed, **brief), run)
-            for way in ways
-            for seed, run in enumerate(runs[way])
+            pool.submit(_finish, settings_of(*key, seed), run)
+            for key in runs
+            for seed, run in enumerate(runs[key])
         ]
         for job in jobs:
             job.result()
@@ -29,8 +58,10 @@ def trained(prefix: str, ways: dict[str, TrainSettings]) -> dict[str, list[Path]
 
 
 def _finish(settings: TrainSettings, run: Path) -> None:
+    """An unfinished run starts again, since a resumed one would not give the same weights."""
     if not (run / "checkpoint.npz").exists() or books(run)["steps"] < folder.read_run(run)[0]["steps"]:
-        train(settings, run, resume=(run / "settings.json").exists(), progress=False)
+        shutil.rmtree(run, ignore_errors=True)
+        train(settings, run, progress=False)
 
 
 def books(run: Path) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from mfcbf_gym.moved import Forwarder as _Forwarder
 from mfcbf_gym.tasks.catalogue import BUILT_IN as _BUILT_IN
 
 __all__ = ["register_task"]
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 
 _sys.meta_path.append(_Forwarder())
 for _task in _BUILT_IN.values():

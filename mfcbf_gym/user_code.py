@@ -21,6 +21,11 @@ def absolute(source: str) -> str:
     return f"{expanded(file).resolve()}:{name}" if file.endswith(".py") else source
 
 
+def source_of(found: Any) -> str:
+    """Return a class or a function as module:name."""
+    return f"{found.__module__}:{found.__qualname__}"
+
+
 def plain_name(module: str) -> str:
     """Return a module's name without the digest that one from a file has."""
     return re.sub(r"[^\w.]", "_", re.sub(r"_[0-9a-f]{8}$", "", module))

@@ -12,6 +12,7 @@ import numpy as np
 from mfcbf_gym.agents.base import Agent
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
+from mfcbf_gym.envs.local import NEIGHBOURS
 from mfcbf_gym.geometry import obstacles, paths
 from mfcbf_gym.planning.following import follow_routes
 from mfcbf_gym.planning.right_of_way import give_right_of_way
@@ -23,7 +24,7 @@ from mfcbf_gym.tasks.navigation import ARRIVED, approach
 _NODE_SPACING, _MOST_NODES = 1.3, 20_000  # in radii
 _ROUNDS_A_ROUTE = 10  # between two offers of a better route. In a round, a robot can go a radius
 _ROUNDS_A_ROUTE_WITH_A_RANGE = 5
-_AHEAD, _ASIDE, _NEIGHBOURS = 6.4, 3.2, 6  # radii, within which a robot steers round so many
+_AHEAD, _ASIDE = 6.4, 3.2  # radii, within which a robot steers round a neighbour
 _SWERVE = 0.11  # radians, for each radius that a neighbour is nearer than `_AHEAD`
 _STALLED, _ROUNDS_A_PAUSE = 0.03, 16  # a share of the top speed; and how often such a robot stops asking
 _ROUNDS_IN_VAIN = 48  # with no arrival, before any does
@@ -83,7 +84,7 @@ class Navigator(Straight):
         """Turn each velocity away from the robots before its goal. Vectors are complex numbers here."""
         places, radius, wanted = self._places(seen), self._scenario.agent_radius, (1, 1j) @ velocities
         others = nearest(
-            self._frame, places, min(_AHEAD * radius, self._scenario.sensing_range or 0), _NEIGHBOURS
+            self._frame, places, min(_AHEAD * radius, self._scenario.sensing_range or 0), NEIGHBOURS
         )
         offsets = self._domain.offset(places.T[others] - places.T[:, None]) @ (1, 1j)
         offsets *= np.exp(-1j * np.angle(wanted))[:, None] / radius

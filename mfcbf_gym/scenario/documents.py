@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mfcbf_gym import checks
+from mfcbf_gym import checks, user_code
 from mfcbf_gym.geometry.shapes import MOST_MASK_SIDE, Disk, Hazard, Mask, Polygon
 from mfcbf_gym.geometry.targets import Weights
 from mfcbf_gym.safety.base import Filter
@@ -53,7 +53,7 @@ def encode(value: Any) -> Any:
     if isinstance(value, (tuple, list)):
         return [encode(each) for each in value]
     if isinstance(value, type):  # a user's task or filter
-        return f"{value.__module__}:{value.__qualname__}"
+        return user_code.source_of(value)
     if isinstance(value, Dynamics):
         return encode(type(value))
     if isinstance(value, os.PathLike):

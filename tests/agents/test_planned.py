@@ -5,6 +5,7 @@ import copy
 import gymnasium as gym
 import numpy as np
 import pytest
+import shapely
 import torch
 from gymnasium import spaces
 from running import episode, make, paddock
@@ -131,6 +132,48 @@ def test_a_dog_earns_by_driving_along_the_floor_and_a_round_trip_earns_nothing()
         world.followers.positions[:] = path[:, k + 1 : k + 2]
         total.append(planner.rewards((world.agents.positions, path[:, k : k + 1].copy()), world, 1.0)[0])
     assert sum(total) == pytest.approx(0, abs=1e-9) and max(total) > 1
+
+
+def test_a_dog_earns_by_driving_sheep_that_have_no_top_speed():
+    alone = dict.fromkeys(
+        ["follower_speed", "flock_cohesion", "flock_separation", "flock_sight", "flock_spacing"]
+    )
+    env = make("Shepherding", scenario=paddock(n_leaders=5, n_followers=1, diffusion=0, **alone))
+    planner = begun(env, leaders=[(70, 5), *[(10, 100)] * 4], followers=[(70, 20)])[1]
+    assert rewards_of(env, planner, np.zeros(10))[0] > 0.3
+
+
+def test_a_dog_earns_more_for_the_last_sheep_than_for_the_first():
+    env, places = make("Shepherding", scenario=paddock(n_leaders=1, n_followers=2)), [(20.0, 80), (60.0, 80)]
+    planner, world = begun(env, leaders=[(10, 10)], followers=places)[1], env.unwrapped.core.episode.world
+    earned = []
+    for moved in np.eye(2):
+        world.followers.positions[:] = np.transpose(places) + np.outer((1.5, 0), moved)
+        earned.append(planner.rewards((world.agents.positions, np.transpose(places).copy()), world, 1.0)[0])
+    assert earned[0] > 1 and earned[1] < 0
+
+
+def test_a_sheeps_rays_end_where_shapely_meets_a_hazard(rng):
+    env = make("Shepherding", scenario=(scenario := paddock(n_leaders=2, n_followers=1)))
+    outlines = (
+        shapely.Polygon(each.vertices)
+        if isinstance(each, Polygon)
+        else shapely.Point(each.center).buffer(each.radius, 256)
+        for each in scenario.hazards
+    )
+    hazards, found, wanted = shapely.union_all(list(outlines)), [], []
+    for sheep in rng.uniform((55, 46), (150, 74), (20, 2)):
+        dogs = sheep + rng.uniform(-20, 20, (2, 2))
+        if not hazards.intersects(shapely.MultiPoint([sheep, *dogs])):
+            rows = begun(env, leaders=dogs, followers=[sheep])[2].reshape(2, SHEEP, -1)[:, 0]
+            for dog, row in zip(dogs, rows, strict=True):
+                push, way = np.angle([complex(*(sheep - dog)), complex(*row[:2])], deg=True)
+                for angle in np.radians([push, push - 30, push + 30, way - 45, way + 45, way - 90, way + 90]):
+                    ray = shapely.LineString([sheep, sheep + 45 * np.array([np.cos(angle), np.sin(angle)])])
+                    met = hazards.intersection(ray)
+                    wanted.append(0 if met.is_empty else 1 - met.distance(shapely.Point(sheep)) / 45)
+                found += list(row[-7:])
+    assert found == pytest.approx(wanted, abs=2e-3) and np.count_nonzero(wanted) > 20
 
 
 def test_a_decision_is_held_as_in_training_until_the_agents_jump():

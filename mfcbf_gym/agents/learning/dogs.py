@@ -3,7 +3,7 @@
 import numpy as np
 
 from mfcbf_gym.agents.learning.per_agent import hold
-from mfcbf_gym.agents.learning.sheep import FEATURES, SHEEP, describe, spread_out, way_to
+from mfcbf_gym.agents.learning.sheep import FEATURES, RAYS, SHEEP, describe, spread_out, way_to
 from mfcbf_gym.agents.shepherding.clusters import Routes
 from mfcbf_gym.agents.shepherding.sheepdog import Sheepdog
 from mfcbf_gym.checks import Array
@@ -14,10 +14,10 @@ from mfcbf_gym.planning.shortest_paths import next_nodes
 from mfcbf_gym.swarm.world import World
 
 _KEPT = 256  # searches from a dog's node
-_USUAL_WAY = 4.0  # ranges: with ways of this mean length, driving all sheep at their top speed earns 1
-_SHORTEST = 0.05  # of that, added under the root
+_GATHERING = 1.5  # the weight of the flock's radius, against the mean length of the ways
 _DANGER = 4.0  # what a sheep beside a hazard costs, where one at its top speed along its way earns 1
-
+_RAY = 1.5  # ranges: how far a sheep's rays look for a hazard
+_OF_A_PUSH, _OF_A_WAY = np.radians([0, -30, 30]), np.radians([-45, 45, -90, 90])  # the rays' angles
 _APPROACH = 0.2  # what it earns to near the sheep outside the goal at full speed, from out of range
 
 
@@ -27,6 +27,7 @@ class DogsPlanner(Sheepdog):
     def __init__(self, env: SwarmEnv) -> None:
         super().__init__(env)
         self.hold = hold(env.core.setup)
+        self._sheep_speed = min(self._flock.limits.speed, self._flock.strength) or self._form.max_speed
         self._searches: dict[int, Array] = {}
 
     def inputs(self, seen: dict[str, Array], row: int = 0) -> Array:
@@ -45,7 +46,9 @@ class DogsPlanner(Sheepdog):
             if outside.size
             else 0 * dogs
         )
-        return describe(self._flock, dogs, sheep, self._sheep, chosen, shares, ways)
+        features = describe(self._flock, dogs, sheep, self._sheep, chosen, shares, ways)
+        rays = self._rays(dogs, sheep[:, chosen], self._sheep.headings[:, chosen])
+        return np.dstack([features, rays]).reshape(len(rays), -1)
 
     def commands(self, seen: dict[str, Array], actions: Array, row: int = 0) -> Array:
         return actions.flatten()
@@ -54,22 +57,37 @@ class DogsPlanner(Sheepdog):
         return self._act(seen).reshape(-1, 2)
 
     def rewards(self, before: tuple[Array, Array], world: World, time: float) -> Array:
-        """Return how fast the sheep's ways shorten, against their top speed, and the share in the goal.
+        """Return how fast the flock gathers and its ways shorten, against the sheep's top speed.
 
-        The progress is that of a potential, so no round trip earns any. It is the root of the ways' mean
-        length, so that the last sheep still count. One that is lost counts for nothing.
+        The progress is that of a potential, so no round trip earns any. Without the gathering, dogs learn to
+        run through the flock, and leave a fifth of it behind.
         """
-        flock, routes, kept = self._flock, self._sheep, ~world.followers.lost
-        unit = _USUAL_WAY * flock.range
-        earlier, now = (
-            np.sqrt(np.mean(kept * self._lengths(each)) / unit + _SHORTEST)
-            for each in (before[1], world.followers.positions)
-        )
-        progress = 2 * unit * (earlier - now) / (flock.limits.speed * time)
+        flock, kept = self._flock, ~world.followers.lost
+        earlier, now = (self._potential(each, kept) for each in (before[1], world.followers.positions))
+        progress = (earlier - now) / (self._sheep_speed * time)
         gaps, steps = np.hypot(*self._to_nearest), self._domain.between(before[0], world.agents.positions)
         nearer = (steps * self._to_nearest).sum(axis=0) / (gaps + 1e-300) / (self._form.max_speed * time)
-        shared = progress + np.mean(kept * (routes.depths > 0) - _DANGER * routes.danger**4)
+        shared = progress - _DANGER * np.mean(kept * self._sheep.danger**4)
         return shared + _APPROACH * (gaps > flock.range) * nearer
+
+    def _potential(self, sheep: Array, kept: Array) -> float:
+        """Return the ways' mean length, and the flock's root mean square radius. Lost sheep are left out."""
+        if not kept.any():
+            return 0.0
+        sheep = np.ascontiguousarray(sheep[:, kept])
+        offsets = self._domain.offset(sheep.T - sheep[:, 0])
+        return self._lengths(sheep).mean() + _GATHERING * np.sqrt(offsets.var(axis=0).sum())
+
+    def _rays(self, dogs: Array, sheep: Array, headings: Array) -> Array:
+        """Return, for each dog, sheep and ray, the share of the ray that lies beyond the first hazard."""
+        pushes = np.angle(self._domain.offset(sheep.T - dogs.T[:, None]) @ (1, 1j))[..., None]
+        ways = np.broadcast_to(np.angle((1, 1j) @ headings)[:, None], pushes.shape)
+        angles = np.dstack([pushes + _OF_A_PUSH, ways + _OF_A_WAY])
+        starts = np.tile(sheep.repeat(RAYS, axis=1), len(angles))
+        steps = _RAY * self._flock.range * np.array([np.cos(angles.ravel()), np.sin(angles.ravel())])
+        shares = np.full(angles.size, np.inf)
+        paths.first_touches(self._route.boundaries, starts, steps, 0.0, 0.0, shares)
+        return (1 - shares).clip(0).astype(np.float32).reshape(angles.shape)
 
     def _lengths(self, sheep: Array) -> Array:
         """Return those of the ways from (2, n) points, between the nodes too."""

@@ -12,6 +12,8 @@ the sheep that are nearest to it. Vectors are given as along that sheep's way an
     14–15  the shares of the flock that it stands for, and that it sees
     16–17  the length of its way, against the flock's mean and by itself
     18–20  its depth in the goal, its nearness to a hazard, and the share of the flock outside the goal
+    21–23  the nearness of a hazard along the dog's push on it, and along that push turned right and left
+    24–27  the same along its way, turned right and left by an eighth and by a quarter of a turn
 """
 
 import math
@@ -24,7 +26,7 @@ from mfcbf_gym.compiled import inlined, kernel
 from mfcbf_gym.swarm.interaction.flock import Flock, repel
 from mfcbf_gym.swarm.interaction.neighbours import offset, shortest
 
-SHEEP, FEATURES = 8, 21
+SHEEP, FEATURES, RAYS = 8, 28, 7
 _AHEAD = 2  # hops to the node that a dog heads for, where it cannot go straight
 
 
@@ -70,9 +72,9 @@ def _put(row: Array, column: int, x: float, y: float, unit: float) -> None:
 def describe(
     flock: Flock, dogs: Array, sheep: Array, routes: Routes, chosen: Array, shares: Array, ways: Array
 ) -> Array:
-    """Return a row a dog. `routes` have an entry a sheep, and `ways` lead from each dog to each `chosen`."""
+    """Return all but the rays. `routes` have an entry a sheep, and `ways` one a dog and a `chosen`."""
     frame, reach, size = flock.frame, flock.range, sheep.shape[1]
-    rows = np.zeros((dogs.shape[1], SHEEP, FEATURES), np.float32)
+    rows = np.zeros((dogs.shape[1], SHEEP, FEATURES - RAYS), np.float32)
     outside, mean_length = np.mean(routes.depths == 0), routes.lengths.mean()
     for k, i in enumerate(chosen):
         sums = np.zeros((2, 5))  # of all sheep, and of those in sight: offsets, headings and the count
@@ -103,4 +105,4 @@ def describe(
             row[16] = math.tanh((routes.lengths[i] - mean_length) / reach)
             row[17] = routes.lengths[i] / (routes.lengths[i] + reach)
             row[18], row[19], row[20] = math.tanh(4 * routes.depths[i] / reach), routes.danger[i], outside
-    return rows.reshape(len(rows), -1)
+    return rows

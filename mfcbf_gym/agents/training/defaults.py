@@ -17,7 +17,7 @@ _TUNED_SHARED: dict[str, dict[str, Any]] = {  # where all agents share a policy
     "navigation": {"steps": 48_000, "discount": 0.95},
 }
 _TUNED_WITH_A_PLANNER: dict[str, dict[str, Any]] = {
-    "shepherding": {"steps": 128_000, "discount": 0.96, "imitation_steps": 24_000, "network": "attention"},
+    "shepherding": {"steps": 160_000, "discount": 0.96, "imitation_steps": 8000, "network": "attention"},
     "navigation": {"steps": 48_000, "discount": 0.93, "imitation_steps": 4000, "network": "deep-sets"}
     | {"learning_rate": 2e-3},
 }
@@ -25,7 +25,7 @@ _UNDER_A_LIMIT = {"steps": 160_000, "learning_rate": 5e-4, "sharp": True}  # for
 _ON_A_SITE = _UNDER_A_LIMIT | {"discount": 0.9}  # and for one that covers a site
 _WITH_A_TARGET = _UNDER_A_LIMIT | {"steps": 96_000, "imitation_steps": 32_000}
 _RESIDUAL = {"discount": 0.97, "imitation_steps": 0}  # robots that will park must wait their turn
-_RESIDUAL_LIFELONG = {"steps": 96_000, "imitation_steps": 0}
+_RESIDUAL_LIFELONG = {"steps": 160_000, "imitation_steps": 0}
 
 
 def is_residual(trained_on: Scenario) -> bool:

@@ -51,15 +51,12 @@ class TeachingLog(TrainingLog):
         """Return that of each learner's added loss, by its mean action."""
         change, wanted = lessons.chunk(2, dim=1)
         weight = self.multipliers["teaching"].value if "teaching" in self.multipliers else 0.0
-        return self._imitation() * (actions - wanted) - weight * change * self._may_move(actions, change)
+        may_move = actions * change < change.abs()  # no action goes further beyond its limit
+        return self._imitation() * (actions - wanted) - weight * change * may_move
 
     def _imitation(self) -> float:
         steps = self._settings["imitation_steps"]
         return _IMITATION * max(1 - self.steps / steps, 0.0) if steps else 0.0
-
-    def _may_move(self, actions: torch.Tensor, change: torch.Tensor) -> torch.Tensor:
-        """No action goes further beyond its limit."""
-        return actions * change < change.abs()
 
 
 class DistillationLog(TeachingLog):
@@ -82,9 +79,6 @@ class DistillationLog(TeachingLog):
             lesson[0] = [correction_descent(core.episode) for core in self.cores]
         self.lessons.append(np.hstack([*lesson]))
         return self._observations, rewards, ended, infos
-
-    def _may_move(self, actions: torch.Tensor, change: torch.Tensor) -> torch.Tensor:
-        return actions.abs() <= 1
 
 
 class DistillingBuffer(RolloutBuffer):

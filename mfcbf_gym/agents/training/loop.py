@@ -16,7 +16,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
-from mfcbf_gym import checks
+from mfcbf_gym import checks, user_code
 from mfcbf_gym.agents.training import budget, curves, folder, models, own, shared
 from mfcbf_gym.agents.training.distillation import DistillationLog, DistillingBuffer, TeachingLog
 from mfcbf_gym.agents.training.evaluation import EVALUATION_SEED, TRAINING_SEED, evaluate
@@ -85,7 +85,9 @@ class Trainer(BaseCallback):
         walls = not (self.scenario.domain.periodic or joins_walls)
         self.model = models.build_model(self.settings, self.scenario, self.normalised, walls)
         used = models.hyperparameters(self.settings, learners.num_envs).items()
-        self.description["hyperparameters"] = {key: _recorded(value) for key, value in used}
+        self.description["hyperparameters"] = {
+            k: user_code.source_of(v) if callable(v) else v for k, v in used
+        }
         self.evaluations: curves.Rows = []
         self.seconds, self.saved_at, self.logged = 0.0, 0, 0
         self.trained, self.updating = 0, contextlib.ExitStack()  # the steps that updates have used
@@ -288,7 +290,3 @@ class Trainer(BaseCallback):
             setattr(self.normalised.ret_rms, name.removeprefix("return_"), np.float64(value))
         if isinstance(self.model, SAC):  # the replay buffer is not stored; the policy refills it
             self.model.learning_starts = 0 if state["steps"] else self.model.learning_starts
-
-
-def _recorded(value: Any) -> Any:
-    return f"{value.__module__}:{value.__qualname__}" if callable(value) else value

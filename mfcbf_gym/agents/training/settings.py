@@ -6,7 +6,7 @@ import os
 from collections.abc import Mapping
 from typing import Any, Literal
 
-from mfcbf_gym import checks
+from mfcbf_gym import checks, user_code
 from mfcbf_gym.agents.training import defaults
 from mfcbf_gym.envs.action_modes import FORMS
 from mfcbf_gym.scenario import FilterSettings, Scenario, documents
@@ -154,9 +154,9 @@ def _as_toml(name: str, value: Any) -> str:
     if isinstance(value, (list, tuple)):
         return "[" + ", ".join(_as_toml(name, each) for each in value) + "]"
     if callable(value):
-        if "<" in (found := getattr(value, "__qualname__", "<")):
+        if "<" in getattr(value, "__qualname__", "<"):
             raise ValueError(
                 f"{name} cannot be recorded; make it a function or a class at the top of a module"
             )
-        return json.dumps(f"{value.__module__}:{found}")
+        return json.dumps(user_code.source_of(value))
     return json.dumps("None" if value is None else checks.plain(name, value))
