@@ -15,7 +15,9 @@ from mfcbf_gym.swarm.world import World
 
 _KEPT = 256  # searches from a dog's node
 _GATHERING = 1.5  # the weight of the flock's radius, against the mean length of the ways
-_DANGER = 4.0  # what a sheep beside a hazard costs, where one at its top speed along its way earns 1
+_DANGER = (
+    4.0  # times the mean square of the sheep's nearness to hazards. It costs at most 1, what driving earns
+)
 _RAY = 1.5  # ranges: how far a sheep's rays look for a hazard
 _OF_A_PUSH, _OF_A_WAY = np.radians([0, -30, 30]), np.radians([-45, 45, -90, 90])  # the rays' angles
 _APPROACH = 0.2  # what it earns to near the sheep outside the goal at full speed, from out of range
@@ -23,6 +25,7 @@ _APPROACH = 0.2  # what it earns to near the sheep outside the goal at full spee
 
 class DogsPlanner(Sheepdog):
     size = SHEEP * FEATURES
+    correction_weight = 0.5  # with none, dogs press on until the filter holds them off for good
 
     def __init__(self, env: SwarmEnv) -> None:
         super().__init__(env)
@@ -67,7 +70,7 @@ class DogsPlanner(Sheepdog):
         progress = (earlier - now) / (self._sheep_speed * time)
         gaps, steps = np.hypot(*self._to_nearest), self._domain.between(before[0], world.agents.positions)
         nearer = (steps * self._to_nearest).sum(axis=0) / (gaps + 1e-300) / (self._form.max_speed * time)
-        shared = progress - _DANGER * np.mean(kept * self._sheep.danger**4)
+        shared = progress - min(_DANGER * np.mean(kept * self._sheep.danger**2), 1.0)
         return shared + _APPROACH * (gaps > flock.range) * nearer
 
     def _potential(self, sheep: Array, kept: Array) -> float:

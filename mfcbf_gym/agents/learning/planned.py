@@ -22,6 +22,7 @@ from mfcbf_gym.swarm.world import World
 class Planner(Protocol):
     size: int  # of an agent's inputs
     hold: int  # the steps that a decision lasts
+    correction_weight: float  # what the filter's correction costs, at the top speed
 
     def inputs(self, seen: dict[str, Array], row: int = 0) -> Array:
         """Return a row an agent, once a decision. `row` is the env's in a batch."""

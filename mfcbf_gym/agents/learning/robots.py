@@ -20,6 +20,8 @@ _CLOSE = 3.0  # radii. A robot blocks a neighbour in full within this, and not a
 
 
 class RobotsPlanner(Navigator):
+    correction_weight = 0.0
+
     def __init__(self, env: SwarmEnv, hold: int = 1) -> None:
         super().__init__(env, hold=hold)
         scenario, radius = self._scenario, self._scenario.agent_radius

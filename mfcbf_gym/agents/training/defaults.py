@@ -17,7 +17,7 @@ _TUNED_SHARED: dict[str, dict[str, Any]] = {  # where all agents share a policy
     "navigation": {"steps": 48_000, "discount": 0.95},
 }
 _TUNED_WITH_A_PLANNER: dict[str, dict[str, Any]] = {
-    "shepherding": {"steps": 160_000, "discount": 0.96, "imitation_steps": 8000, "network": "attention"},
+    "shepherding": {"steps": 256_000, "discount": 0.96, "imitation_steps": 16_000, "network": "attention"},
     "navigation": {"steps": 48_000, "discount": 0.93, "imitation_steps": 4000, "network": "deep-sets"}
     | {"learning_rate": 2e-3},
 }

@@ -30,7 +30,7 @@ _BYTES_A_VIEW = 60
 _PPO: dict[str, Any] = {"n_steps": 50, "batch_size": 5, "n_epochs": 4, "gae_lambda": 0.9, "target_kl": 0.05}
 _PPO_BY_NETWORK: dict[str, dict[str, Any]] = {
     "deep-sets": {"n_steps": 25, "batch_size": 10, "n_epochs": 3, "gae_lambda": 0.8, "ent_coef": 0.015},
-    "attention": {"batch_size": 6, "n_epochs": 6},
+    "attention": {"n_steps": 100, "batch_size": 6, "n_epochs": 6},
 }
 # The algorithm's arguments that a setting of ours gives, and those that a run needs for itself.
 _OURS = {"gamma": "discount", "seed": "seed", "policy": "network", "policy_kwargs": "network_settings"}

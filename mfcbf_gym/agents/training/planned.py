@@ -88,6 +88,7 @@ class PlannedLog(TeachingLog):
                 costs[:] = infos[k]["cost"]
             shaped[k] = self._planners[k].rewards(self._before[k], episode.world, time)
             shaped[k] -= self._penalties(costs, corrections)
+            shaped[k] -= self._planners[k].correction_weight * corrections / self._setup.form.max_speed
             self._lesson[k, :, :2] += safe_action(episode)
             self._lesson[k, corrections < 1e-6 * self._setup.form.max_speed, :2] = 0.0
         self._lesson[ended, :, :2] = 0.0
