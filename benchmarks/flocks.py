@@ -55,7 +55,7 @@ def episode(scenario: Scenario, name: str, guarded: bool, seed: int) -> list[flo
     agent, penned, ended = make_agent(into_the_pond if name == "pond" else name, env), np.inf, False
     observation, _ = env.reset(seed=seed)
     while not ended:
-        observation, _, _, ended, info = env.step(agent.predict(observation)[0])
+        observation, _, _, ended, info = env.step(agent.predict(observation, deterministic=True)[0])
         penned = min(penned, env.unwrapped.time if info["goal_fraction"] >= PENNED else np.inf)
     return [penned, info["goal_fraction"], info["lost_fraction"], info.get("risk_bound", np.nan)]
 
@@ -78,6 +78,7 @@ def penning(pool: Any, paddocks: dict[str, Scenario]) -> None:
     for name, scenario in paddocks.items():
         for agent, label in (
             ("feedback", "`feedback`"),
+            ("ppo-filtered", "`ppo-filtered`"),
             ("strombom", "`strombom`"),
             ("pond", "into the pond"),
         ):

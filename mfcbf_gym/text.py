@@ -86,7 +86,9 @@ def parse_settings(items: Sequence[str]) -> dict[str, Any]:
     for item in items:
         name, equals, text = item.partition("=")
         if not equals:
-            raise ValueError(f"a setting must be written name=value, with a decimal point; got {item!r}")
+            raise ValueError(
+                f"a setting must be written name=value, with a decimal point and no space; got {item!r}"
+            )
         try:
             value = tomllib.loads(f"value = {text}")["value"]
         except tomllib.TOMLDecodeError:

@@ -6,6 +6,7 @@ import importlib
 import importlib.util
 import re
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -54,6 +55,8 @@ def begin_session(session: str, folders: list[Path]) -> None:
 def load(source: str, what: str = "agent") -> Any:
     """Return the object that module:name or path/to/file.py:name names. This runs the user's code."""
     where, _, name = source.rpartition(":")
+    if not where:
+        raise ValueError(f"the {what} must be written module:name or file.py:name, got {source!r}")
     try:
         is_file = where.endswith(".py")
         found: Any = _from_file(expanded(where).resolve()) if is_file else importlib.import_module(where)
@@ -72,6 +75,23 @@ def source_file(source: str) -> Path | None:
     load(source)
     file = getattr(sys.modules[where], "__file__", None)
     return file and Path(file)
+
+
+@contextlib.contextmanager
+def pickled_by_value() -> Iterator[None]:
+    """Have cloudpickle store the code that came from a file, whose module no other process can import."""
+    import cloudpickle
+
+    modules = [each for each in list(sys.modules.values()) if isinstance(each, _FileModule)]
+    with contextlib.ExitStack() as registered:
+        for module in modules:
+            cloudpickle.register_pickle_by_value(module)
+            registered.callback(cloudpickle.unregister_pickle_by_value, module)
+        yield
+
+
+class _FileModule(ModuleType):
+    """One that was loaded by its path."""
 
 
 class _Ours(str):
@@ -96,7 +116,7 @@ def _from_file(path: Path) -> ModuleType:
     name = f"{path.stem}_{hashlib.sha256(bytes(path) + code).hexdigest()[:8]}".replace(".", "_")
     if name not in sys.modules:
         _search(path.parent)
-        module = sys.modules[name] = ModuleType(name)
+        module = sys.modules[name] = _FileModule(name)
         module.__file__ = str(path)
         try:
             exec(compile(code, path, "exec"), vars(module))

@@ -31,13 +31,18 @@ class Train(TrainSettings, Command):
                 raise ValueError(f"{self.out} is for a task of your own; pass --task {stored['task']}")
             if chosen_filter(stored["method"]).source and self.method is None:
                 raise ValueError(f"{self.out} is for a filter of your own; pass --method {stored['method']}")
-            for name in ("network", "network_settings", "hyperparameters", "callback"):
-                texts = stored[name] if isinstance(stored[name], tuple) else (stored[name] or "",)
-                if name not in given and any(":" in each for each in texts):
-                    flag = f"--{name.replace('_', '-')} {' '.join(texts)}"
-                    raise ValueError(
-                        f"{self.out} runs code of your own, which no file may import; pass {flag}"
-                    )
+            code = {
+                name: stored[name] for name in ("network", "network_settings", "hyperparameters", "callback")
+            }
+            code = {
+                name: " ".join(each) if isinstance(each, tuple) else each or "" for name, each in code.items()
+            }
+            if flags := [
+                f"--{k.replace('_', '-')} {v}" for k, v in code.items() if k not in given and ":" in v
+            ]:
+                raise ValueError(
+                    f"{self.out} runs code of your own, which no file may import; pass {' '.join(flags)}"
+                )
         settings = TrainSettings(**stored | given)
         scenario = settings.chosen_scenario() if self.scenario else None
         if scenario and trained_on and scenario != trained_on:  # the path may be the same, and the file not

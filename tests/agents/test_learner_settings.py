@@ -41,6 +41,14 @@ class Note(BaseCallback):
 """
 
 
+class Needy(BaseCallback):
+    def __init__(self, path):
+        super().__init__()
+
+    def _on_step(self):
+        return True
+
+
 class Stop(BaseCallback):
     def _on_step(self):
         return self.num_timesteps < 130
@@ -87,6 +95,10 @@ def test_sac_takes_its_own_settings(tmp_path):
         ({"hyperparameters": ["clip_range=wide"]}, "clip_range must be"),
         ({"hyperparameters": ["n_epochs=0"]}, "n_epochs must be"),
         ({"hyperparameters": {"clip_range": lambda left: left}}, "clip_range cannot be recorded"),
+        ({"hyperparameters": ["device=cuda"]}, "device, which a run sets for itself"),
+        ({"network_settings": ["activation_fn=MSELoss"]}, "network_settings or hyperparameters do not fit"),
+        ({"callback": "mine.py"}, "callback must be written module:name"),
+        ({"callback": Needy}, "callback must be an instance, or a class that needs no arguments"),
         ({"network_settings": ["depth=3"]}, "depth"),
         ({"network_settings": ["activation_fn=Relu"]}, "activation_fn must be a class of torch"),
         ({"network": "attention"}, "attention needs a flock"),
@@ -113,7 +125,7 @@ def test_a_users_network_and_callback_run_and_no_run_folder_imports_them(tmp_pat
     assert (tmp_path / "steps").read_text() == "100"
     assert folder.read_checkpoint(tmp_path / "run")[0]["policy/action_net.weight"].shape == (2, 4)
     assert main(["train", "--resume", "--steps", "200", "--out", "run"]) == 2
-    assert "pass --network nets.py:Narrow" in capsys.readouterr().err
+    assert "pass --network nets.py:Narrow --callback nets.py:Note" in capsys.readouterr().err
     assert main(["train", "--resume", "--steps", "200", "--out", "run", *own]) == 0
     env = make("Navigation", n_agents=3)
     seen = env.reset(seed=0)[0]
@@ -126,6 +138,27 @@ def test_a_users_network_and_callback_run_and_no_run_folder_imports_them(tmp_pat
     error = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
     assert "no file may import" in error
     assert not (tmp_path / "imported").exists()
+    (tmp_path / "nets.py").unlink()
+    subprocess.run([sys.executable, "-c", code.replace("'run'", "'run/model.zip'")], check=True)
+
+
+def test_evaluations_leave_the_weights_as_they_are(tmp_path):
+    for every in (50, 1000):
+        run(tmp_path / str(every), steps=200, eval_every=every)
+    (first, often), (second, once) = (folder.read_checkpoint(tmp_path / name) for name in ("50", "1000"))
+    assert len(often["evaluations"]) > len(once["evaluations"])
+    assert all(np.array_equal(first[name], second[name]) for name in first)
+
+
+def test_a_schedule_takes_the_place_of_the_learning_rate_with_a_warning(tmp_path):
+    with pytest.warns(UserWarning, match="learning_rate has no effect"):
+        run(
+            tmp_path,
+            learning_rate=0.1,
+            hyperparameters=["learning_rate=math:sin", "normalize_advantage=False"],
+        )
+    model = PPO.load(tmp_path / "model.zip")
+    assert (model.lr_schedule(0.0), model.normalize_advantage) == (0.0, False)
 
 
 def test_a_callback_that_stops_the_run_leaves_it_at_its_last_update(tmp_path):

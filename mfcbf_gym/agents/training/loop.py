@@ -65,9 +65,10 @@ class Trainer(BaseCallback):
             other = "scenario" if settings.set == stored["set"] else "set of settings"
             changed = [k for k, v in self.settings.items() if k not in _MAY_CHANGE and stored[k] != v]
             if changed := changed + [other] * (trained_on != self.scenario):
-                raise ValueError(f"cannot resume {self.path}: it was trained with another {changed[0]}")
-        elif settings.multiplier_rate is not None and settings.cost_limit is None:
-            checks.no_effect("multiplier_rate", "without a cost_limit")
+                had = f", {stored[changed[0]]!r}" if changed[0] in self.settings.keys() - _MAY_CHANGE else ""
+                raise ValueError(f"cannot resume {self.path}: it was trained with another {changed[0]}{had}")
+        else:
+            settings.warn_of_idle()
         warn_of_idle(parse_settings(settings.set), self.scenario, self.settings["form"])
         models.check_size(self.settings, self.scenario)
         self._refuse_overwriting()
@@ -265,7 +266,7 @@ class Trainer(BaseCallback):
         }
         folder.write_checkpoint(self.path, models.export_arrays(self.model), state)
         files.write_json(self.path / "normalization.json", {"observations_normalized": False} | statistics)
-        with files.replacing(self.path / "model.zip") as partial:
+        with files.replacing(self.path / "model.zip") as partial, user_code.pickled_by_value():
             self.model.save(partial, exclude=["_last_obs"])
         curves.write_logs(self.path, log.rows, self.evaluations)
 

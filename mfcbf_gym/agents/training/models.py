@@ -67,6 +67,8 @@ def hyperparameters(settings: dict[str, Any], learners: int) -> dict[str, Any]:
             raise ValueError(
                 f"hyperparameters cannot hold {name}; the setting {_OURS.get(name, name)} gives it"
             )
+    for name in given.keys() & _FIXED:
+        raise ValueError(f"hyperparameters cannot hold {name}, which a run sets for itself")
     parameters = inspect.signature(kind).parameters
     usual = {name: each.default for name, each in parameters.items() if name not in (*_OURS, *_FIXED)}
     checks.known(f"hyperparameter of {kind.__name__}", given, usual)
@@ -113,9 +115,11 @@ def build_model(settings: dict[str, Any], scenario: Scenario, env: VecEnv, walls
     arguments |= {"gamma": settings["discount"], "seed": settings["seed"], "policy_kwargs": options}
     arguments |= hyperparameters(settings, env.num_envs)
     try:
-        return kind(policy, env, device="cpu", **arguments)
+        model = kind(policy, env, device="cpu", **arguments)
+        model.predict(env.observation_space.sample(), deterministic=True)
     except (TypeError, AssertionError, RuntimeError, AttributeError) as error:
         raise ValueError(f"network, network_settings or hyperparameters do not fit: {error}") from error
+    return model
 
 
 def build_policy(

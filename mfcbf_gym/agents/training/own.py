@@ -8,6 +8,8 @@ from stable_baselines3.common.callbacks import BaseCallback
 from mfcbf_gym import user_code
 from mfcbf_gym.text import parse_settings
 
+_PYTHONS_WORDS = {"None": None, "True": True, "False": False}  # TOML lacks them
+
 
 def arguments(texts: tuple[str, ...], may_import: bool) -> dict[str, Any]:
     """Return name=value pairs as keywords. A value may name a class of torch's, or be module:name."""
@@ -24,7 +26,7 @@ def arguments(texts: tuple[str, ...], may_import: bool) -> dict[str, Any]:
                     f"{name} must be a class of torch.nn or torch.optim, or module:Name; got {value!r}"
                 )
             return found
-        return None if value == "None" else value
+        return _PYTHONS_WORDS.get(value, value) if isinstance(value, str) else value
 
     return {name: resolved(name, value) for name, value in parse_settings(texts).items()}
 
@@ -49,7 +51,15 @@ def named(source: str, what: str, may_import: bool) -> Any:
 def callback_of(given: Any) -> list[BaseCallback]:
     """Return a user's callback, from its name, its class or itself."""
     found = user_code.load(given, "callback") if isinstance(given, str) else given
-    found = found() if isinstance(found, type) and issubclass(found, BaseCallback) else found
+    if isinstance(found, type) and issubclass(found, BaseCallback):
+        try:
+            found = found()
+        except TypeError as error:
+            raise ValueError(
+                f"callback must be an instance, or a class that needs no arguments: {error}"
+            ) from error
     if given is not None and not isinstance(found, BaseCallback):
-        raise ValueError(f"callback must be a BaseCallback of Stable-Baselines3, or its class; got {given!r}")
+        raise ValueError(
+            f"callback must be a BaseCallback, such as a CallbackList, or its class; got {given!r}"
+        )
     return [] if given is None else [found]
