@@ -1,7 +1,9 @@
 """`mfcbf-gym train`."""
 
 import dataclasses
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from mfcbf_gym.agents.training import TrainSettings, folder, train
 from mfcbf_gym.agents.training.settings import chosen_filter
@@ -31,18 +33,8 @@ class Train(TrainSettings, Command):
                 raise ValueError(f"{self.out} is for a task of your own; pass --task {stored['task']}")
             if chosen_filter(stored["method"]).source and self.method is None:
                 raise ValueError(f"{self.out} is for a filter of your own; pass --method {stored['method']}")
-            code = {
-                name: stored[name] for name in ("network", "network_settings", "hyperparameters", "callback")
-            }
-            code = {
-                name: " ".join(each) if isinstance(each, tuple) else each or "" for name, each in code.items()
-            }
-            if flags := [
-                f"--{k.replace('_', '-')} {v}" for k, v in code.items() if k not in given and ":" in v
-            ]:
-                raise ValueError(
-                    f"{self.out} runs code of your own, which no file may import; pass {' '.join(flags)}"
-                )
+            if flags := " ".join(_flags_of_code(stored, given)):
+                raise ValueError(f"{self.out} runs code of your own, which no file may import; pass {flags}")
         settings = TrainSettings(**stored | given)
         scenario = settings.chosen_scenario() if self.scenario else None
         if scenario and trained_on and scenario != trained_on:  # the path may be the same, and the file not
@@ -54,3 +46,11 @@ class Train(TrainSettings, Command):
             self._refuse("correction_penalty", "at 0, since the scenario sets one")
         train(settings, self.out, resume=self.resume)
         print(f"Run folder: {self.out}; its learning curve is {self.out / 'learning_curve.png'}")
+
+
+def _flags_of_code(stored: dict[str, Any], given: dict[str, Any]) -> Iterator[str]:
+    """Yield the flags with which a run named a user's code, and that are not given again."""
+    for name in ("network", "network_settings", "hyperparameters", "callback"):
+        text = " ".join(stored[name]) if isinstance(stored[name], tuple) else stored[name] or ""
+        if ":" in text and name not in given:
+            yield f"--{name.replace('_', '-')} {text}"

@@ -15,9 +15,7 @@ from mfcbf_gym.swarm.world import World
 
 _KEPT = 256  # searches from a dog's node
 _GATHERING = 1.5  # the weight of the flock's radius, against the mean length of the ways
-_DANGER = (
-    4.0  # times the mean square of the sheep's nearness to hazards. It costs at most 1, what driving earns
-)
+_DANGER = 4.0  # the weight of the sheep's mean square nearness to hazards. Their cost is capped at 1
 _RAY = 1.5  # ranges: how far a sheep's rays look for a hazard
 _OF_A_PUSH, _OF_A_WAY = np.radians([0, -30, 30]), np.radians([-45, 45, -90, 90])  # the rays' angles
 _APPROACH = 0.2  # what it earns to near the sheep outside the goal at full speed, from out of range
@@ -63,7 +61,7 @@ class DogsPlanner(Sheepdog):
         """Return how fast the flock gathers and its ways shorten, against the sheep's top speed.
 
         The progress is that of a potential, so no round trip earns any. Without the gathering, dogs learn to
-        run through the flock, and leave a fifth of it behind.
+        run through the flock, and leave part of it behind.
         """
         flock, kept = self._flock, ~world.followers.lost
         earlier, now = (self._potential(each, kept) for each in (before[1], world.followers.positions))
