@@ -47,10 +47,8 @@ def episode_scores(task: str, outcome: Outcome) -> Array:
     return scores.normalised(_on_scale(task, outcome))
 
 
-def share_touched(outcome: Outcome) -> float:
-    """Return the share that was lost, or that collided if it is more."""
-    found = (outcome.metric(scores.SAFETY[name]) for name in ("lost", "collided"))
-    return max(estimate.mean for estimate in found if estimate)
+def percent_touched(outcome: Outcome) -> float:
+    return 100 * scores.share_touched(scores.safety_of(outcome))
 
 
 def _body(rows: list[list[str]]) -> None:
@@ -86,19 +84,19 @@ def training_seeds() -> None:
     for task in V2.forms:
         tables.row(f"`{task}`: score", *(f"{episode_scores(task, o).mean():.2f}" for o in found[task]))
     tables.row("`lifelong`: goals, and times `feedback`'s", *(f"{g:.0f}, {g / goals[0]:.2f}" for g in goals))
-    tables.row("`lifelong`: lost or collided (%)", *map(_percent_touched, found["lifelong"]))
+    tables.row("`lifelong`: lost or collided (%)", *map(_touched_cell, found["lifelong"]))
     tables.row("`lifelong`: robots that did in training", "", *map(touched, runs["lifelong", "filtered"]))
     tables.row(
         f"`paddock`: episodes that end with {_PENNED} penned", *(f"{p.sum()} of {p.size}" for p in penned)
     )
-    tables.row("`paddock`: lost (%)", *map(_percent_touched, found["paddock"]))
+    tables.row("`paddock`: lost (%)", *map(_touched_cell, found["paddock"]))
     arrived = (episodes.percent(outcome, "goal_fraction_final", 1) for outcome in alone)
     tables.row("`crowd`, taught, with no filter: arrived (%)", *arrived)
-    tables.row("`crowd`, taught, with no filter: collided (%)", *map(_percent_touched, alone))
+    tables.row("`crowd`, taught, with no filter: collided (%)", *map(_touched_cell, alone))
 
 
-def _percent_touched(outcome: Outcome) -> str:
-    return tables.rounded(100 * share_touched(outcome))
+def _touched_cell(outcome: Outcome) -> str:
+    return tables.rounded(percent_touched(outcome))
 
 
 def _ends(task: str, seed: int) -> tuple[float, float]:

@@ -56,6 +56,16 @@ def on_scale(values: Array, scale: Scale) -> Array:
     return np.array(np.broadcast_arrays(values, scale.zero, scale.one))
 
 
+def safety_of(outcome: Outcome) -> dict[str, float]:
+    """Return the mean of each figure of safety that the task has."""
+    return {name: each.mean for name, key in SAFETY.items() if (each := outcome.metric(key))}
+
+
+def share_touched(safety: dict[str, float]) -> float:
+    """Return the share that was lost, or that collided if it is more."""
+    return max(safety["lost"], safety.get("collided", 0.0))
+
+
 def standings(suite: Suite, entries: Entries, outcomes: list[Outcome]) -> list[Standing]:
     found = {(o.candidate.agent_label, o.candidate.filter_label, o.candidate.group): o for o in outcomes}
 
@@ -73,8 +83,7 @@ def standings(suite: Suite, entries: Entries, outcomes: list[Outcome]) -> list[S
                 returns.append(on_scale(own.values(suite.scales[task].metric), suite.scales[task]))
             else:
                 returns.append(np.array([outcome.values("return") for outcome in (own, *anchors)]))
-            figures = {name: each.mean for name, key in SAFETY.items() if (each := own.metric(key))}
-            tasks[task] = {"score": float(normalised(returns[-1]).mean())} | figures
+            tasks[task] = {"score": float(normalised(returns[-1]).mean())} | safety_of(own)
         if suite.scales and returns:
             returns += [on_scale(0 * returns[0][0], Scale("", 0.0, 1.0))] * len(absent)
         iqm = None if failed or not returns else interquartile_mean(np.stack(returns, axis=1))
@@ -98,8 +107,7 @@ def by_task(suite: Suite, rows: list[Standing]) -> list[list[str]]:
     def cell(row: Standing, task: str) -> str:
         if (figures := row.tasks.get(task)) is None:
             return "absent" if task in row.absent else "failed"
-        touched = max(figures["lost"], figures.get("collided", 0.0))
-        return f"{figures['score']:z.2f}\n({_percent(touched)} %)"
+        return f"{figures['score']:z.2f}\n({_percent(share_touched(figures))} %)"
 
     table = [[row.agent, row.filter, *(cell(row, task) for task in suite.forms)] for row in rows]
     return [["agent", "filter", *suite.forms], *table]

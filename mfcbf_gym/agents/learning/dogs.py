@@ -3,7 +3,16 @@
 import numpy as np
 
 from mfcbf_gym.agents.learning.per_agent import hold
-from mfcbf_gym.agents.learning.sheep import FEATURES, RAYS, SHEEP, describe, spread_out, way_to
+from mfcbf_gym.agents.learning.sheep import (
+    FEATURES,
+    OF_A_PUSH,
+    OF_A_WAY,
+    RAYS,
+    SHEEP,
+    describe,
+    spread_out,
+    way_to,
+)
 from mfcbf_gym.agents.shepherding.clusters import Routes
 from mfcbf_gym.agents.shepherding.sheepdog import Sheepdog
 from mfcbf_gym.checks import Array
@@ -17,7 +26,6 @@ _KEPT = 256  # searches from a dog's node
 _GATHERING = 1.5  # the weight of the flock's radius, against the mean length of the ways
 _DANGER = 4.0  # the weight of the sheep's mean square nearness to hazards. Their cost is capped at 1
 _RAY = 1.5  # ranges: how far a sheep's rays look for a hazard
-_OF_A_PUSH, _OF_A_WAY = np.radians([0, -30, 30]), np.radians([-45, 45, -90, 90])  # the rays' angles
 _APPROACH = 0.2  # what it earns to near the sheep outside the goal at full speed, from out of range
 
 
@@ -72,7 +80,7 @@ class DogsPlanner(Sheepdog):
         return shared + _APPROACH * (gaps > flock.range) * nearer
 
     def _potential(self, sheep: Array, kept: Array) -> float:
-        """Return the ways' mean length, and the flock's root mean square radius. Lost sheep are left out."""
+        """Return a weighted sum of the ways' mean length and the flock's RMS radius, without lost sheep."""
         if not kept.any():
             return 0.0
         sheep = np.ascontiguousarray(sheep[:, kept])
@@ -83,7 +91,7 @@ class DogsPlanner(Sheepdog):
         """Return, for each dog, sheep and ray, the share of the ray that lies beyond the first hazard."""
         pushes = np.angle(self._domain.offset(sheep.T - dogs.T[:, None]) @ (1, 1j))[..., None]
         ways = np.broadcast_to(np.angle((1, 1j) @ headings)[:, None], pushes.shape)
-        angles = np.dstack([pushes + _OF_A_PUSH, ways + _OF_A_WAY])
+        angles = np.dstack([pushes + OF_A_PUSH, ways + OF_A_WAY])
         starts = np.tile(sheep.repeat(RAYS, axis=1), len(angles))
         steps = _RAY * self._flock.range * np.array([np.cos(angles.ravel()), np.sin(angles.ravel())])
         shares = np.full(angles.size, np.inf)

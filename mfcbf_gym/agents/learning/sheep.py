@@ -26,7 +26,9 @@ from mfcbf_gym.compiled import inlined, kernel
 from mfcbf_gym.swarm.interaction.flock import Flock, repel
 from mfcbf_gym.swarm.interaction.neighbours import offset, shortest
 
-SHEEP, FEATURES, RAYS = 8, 28, 7
+SHEEP, FEATURES = 8, 28
+OF_A_PUSH, OF_A_WAY = np.radians([0, -30, 30]), np.radians([-45, 45, -90, 90])  # the rays' angles
+RAYS = OF_A_PUSH.size + OF_A_WAY.size
 _AHEAD = 2  # hops to the node that a dog heads for, where it cannot go straight
 
 
