@@ -30,6 +30,7 @@ PARTS = (
     "results",
     "baselines",
     "suite",
+    "learning",
 )
 
 
