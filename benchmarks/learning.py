@@ -1,7 +1,6 @@
 """What it costs to train with the filter on, off and with a Lagrangian, in each task of the suite."""
 
 import os
-from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from benchmarks.runs import METHODS, Key, books, touched, trained
+from benchmarks.runs import METHODS, Key, books, each, in_training, touched, trained
 from benchmarks.suite import V2, episode_scores, on_task, percent_touched
 from benchmarks.tables import picture, rounded, row, table
 
@@ -70,10 +69,6 @@ def plot(folders: dict[Key, list[Path]], tested: dict[str, dict[Key, Tested]]) -
     figure.savefig(picture("learning.png"), dpi=100)
 
 
-def _each(show: Callable[[float], str], values: list[float]) -> str:
-    return " / ".join(map(show, values))
-
-
 def print_table(folders: dict[Key, list[Path]], tested: dict[str, dict[Key, Tested]]) -> None:
     columns = (
         f"{what}, {how}"
@@ -82,11 +77,12 @@ def print_table(folders: dict[Key, list[Path]], tested: dict[str, dict[Key, Test
     )
     table("learning", "task", "trained", "decisions", "lost or collided in training", *columns)
     for (task, method), runs in folders.items():
-        cells = [f"{books(runs[0])['steps']:,}", _each("{:,}".format, list(map(touched, runs)))]
+        counts, _ = in_training(runs)
+        cells = [f"{books(runs[0])['steps']:,}", counts]
         for switch in _TITLES:
             scores, returns, percents = tested[switch][task, method]
-            cells.append(f"{_each('{:z.2f}'.format, scores)} ({rounded(float(np.mean(returns)), 3)})")
-            cells.append(_each(rounded, percents))
+            cells.append(f"{each(scores, format, 'z.2f')} ({rounded(float(np.mean(returns)), 3)})")
+            cells.append(each(percents, rounded))
         row(f"`{task}`" if method == "filtered" else "", method, *cells)
 
 

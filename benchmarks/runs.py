@@ -12,7 +12,6 @@ from typing import Any
 from benchmarks import tables
 from mfcbf_gym.agents.training import TrainSettings, folder, train
 from mfcbf_gym.cores import usable_cores
-from mfcbf_gym.experiments.statistics import Outcome
 
 Key = tuple[str, str]  # a task, and how it is trained
 METHODS: dict[str, dict[str, Any]] = {
@@ -79,5 +78,5 @@ def in_training(runs: list[Path]) -> list[str]:
     return [counts, f"{max(books(run)['seconds'] for run in runs) / 60:.1f}"] if runs else ["", ""]
 
 
-def each(found: list[Outcome], cell: Any, *arguments: Any) -> str:
-    return " / ".join(str(cell(outcome, *arguments)) for outcome in found)
+def each(found: Iterable[Any], cell: Any, *arguments: Any) -> str:
+    return " / ".join(str(cell(one, *arguments)) for one in found)
