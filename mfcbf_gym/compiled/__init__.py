@@ -9,10 +9,12 @@ import inspect
 import multiprocessing
 import sys
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_args, get_origin
 
 import numba
 import numpy as np
+
+from mfcbf_gym.checks import Array
 
 try:
     from numba.core import event
@@ -20,7 +22,7 @@ try:
 
     from mfcbf_gym.compiled import cache
     from mfcbf_gym.compiled.linking import forwarder, link
-    from mfcbf_gym.compiled.records import Constant, Record
+    from mfcbf_gym.compiled.records import Constant, Record, with_owner
 
     cache.check_numba()
 except (ImportError, AttributeError) as error:
@@ -86,13 +88,22 @@ def _dispatcher(function: Any, **options: Any) -> Any:
     return dispatcher
 
 
+def _holds_arrays(annotation: Any) -> bool:
+    """Return whether a type is an array, or a tuple with one among its parts."""
+    parts = *get_args(annotation), *getattr(annotation, "__annotations__", {}).values()
+    return get_origin(annotation) is np.ndarray or any(map(_holds_arrays, parts))
+
+
 def _kernel(function: Any, *, lazy: bool = False, either: bool = False, **options: Any) -> Any:
     if numba.config.DISABLE_JIT:  # machine code overflows and divides by zero without a word
         return np.errstate(all="ignore")(function)
 
+    may_borrow = _holds_arrays(function.__annotations__.get("return", Array))
+
     @functools.wraps(function)
     def entry(*arguments: Any) -> Any:
-        return (function if either and not arguments[0].compiled else from_python)(*arguments)
+        result = (function if either and not arguments[0].compiled else from_python)(*arguments)
+        return with_owner(result, arguments) if may_borrow else result
 
     # Code that unpacks Python's arguments is slow to compile, so only the kernels that Python calls get it.
     from_python = _dispatcher(forwarder(entry))

@@ -2,7 +2,7 @@
 
 Numba unpacks a NamedTuple's arrays one by one at each call, which is slow to run and slower to compile.
 A record writes its fields once into a table of 64-bit words: a number's value, an array's address and shape,
-or the address of another record's table. Kernels borrow the arrays, so they must not keep them.
+or the address of another record's table. Kernels borrow the arrays, and do not count references to them.
 """
 
 import dataclasses
@@ -10,6 +10,7 @@ import functools
 import hashlib
 import struct
 from collections.abc import Iterator
+from types import SimpleNamespace
 from typing import Any, ClassVar, Self, dataclass_transform
 
 import numba
@@ -74,10 +75,10 @@ def _write(value: Any, words: list[bytes]) -> Any:
         words.append(struct.pack(code, int(value) if code == "q" else value))
         return kind
     if isinstance(value, np.ndarray):
-        if not value.flags.c_contiguous:
-            raise TypeError("a record's arrays must be contiguous")
+        if not (value.flags.c_contiguous and value.flags.aligned):
+            raise TypeError("a record's arrays must be contiguous and aligned")
         words.append(struct.pack(f"{1 + value.ndim}q", value.ctypes.data, *value.shape))
-        return _array_type(value.dtype, value.ndim)
+        return _array_type(value.dtype, value.ndim, not value.flags.writeable)
     if isinstance(value, tuple):
         kinds = tuple(_write(each, words) for each in value)
         return _tuple_type(kinds, type(value)) if all(kinds) else None
@@ -95,9 +96,23 @@ class RecordType(types.Type):
 
 
 _type: Any = functools.cache(RecordType)
-_array_type = functools.cache(lambda dtype, ndim: types.Array(numba.from_dtype(dtype), ndim, "C"))
 _tuple_type = functools.cache(types.BaseTuple.from_types)
 extending.register_model(RecordType)(extending.models.OpaqueModel)
+
+
+@functools.cache
+def _array_type(dtype: np.dtype[Any], ndim: int, readonly: bool) -> Any:
+    """Numba refuses to compile a kernel that writes to a read-only array."""
+    return types.Array(numba.from_dtype(dtype), ndim, "C", readonly=readonly)
+
+
+def with_owner(result: Any, owner: object) -> Any:
+    """Return a kernel's result, in which each array that it borrowed from a record keeps `owner` alive."""
+    if isinstance(result, tuple):
+        return tuple.__new__(type(result), (with_owner(each, owner) for each in result))  # named or not
+    if isinstance(result, np.ndarray) and result.base is None and not result.flags.owndata:
+        return np.asarray(SimpleNamespace(__array_interface__=result.__array_interface__, owner=owner))
+    return result
 
 
 @extending.unbox(RecordType)
@@ -173,16 +188,14 @@ class RecordTable:
         self.like: Any = None  # the first that is compiled
         self.records: list[Any] = [None] * size
         self.addresses = np.zeros(size, np.int64)  # 0 for the others
-        self._all_alike = True
 
     def put(self, k: int, record: Record) -> None:
         self.like = self.like or (record if record.compiled else None)
         self.records[k], self.addresses[k] = record, address_like(self.like, record) if self.like else 0
-        self._all_alike &= bool(self.addresses[k])
 
     def split(self, chosen: Array) -> tuple[Array, list[int]]:
         """Return those of the chosen that a kernel can take, and the others."""
-        if self._all_alike:
+        if np.count_nonzero(self.addresses) == self.addresses.size:
             return chosen, []
         alike = self.addresses[chosen] != 0
         return chosen[alike], chosen[~alike].tolist()

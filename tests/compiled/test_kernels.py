@@ -4,12 +4,14 @@ import copy
 import gc
 import pickle
 import sys
+import weakref
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytest
 
 from mfcbf_gym import compiled
+from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record
 
 
@@ -111,3 +113,31 @@ def test_compiling_is_announced_once_and_only_on_a_terminal(terminal, monkeypatc
     compiled._announce.cache_clear()
     assert [compiled.kernel(lambda x: x + 1)(k) for k in (1, 2)] == [2, 3]
     assert (capsys.readouterr().err.count("compiling"), gc.isenabled()) == (terminal, True)
+
+
+def test_an_array_that_a_kernel_borrows_and_returns_keeps_its_record_alive():
+    def parts(record) -> tuple[Array, Pair]:
+        return record.pair.cube[1], record.pair
+
+    record = outer()
+    owner = weakref.ref(record.pair.cube.base)
+    layer, pair = compiled.kernel(parts)(record)
+    del record
+    gc.collect()
+    assert owner() is not None
+    layer[0, 0] = -1
+    assert pair.cube[1, 0, :2].tolist() == [-1, 13]
+    del layer, pair
+    gc.collect()
+    assert owner() is None
+
+
+def test_no_kernel_writes_to_a_read_only_array():
+    def clear(record):
+        record.flags[0] = 0
+
+    locked = np.frombuffer(b"\x01", np.uint8)
+    assert compiled.kernel(lambda record: record.flags[0])(Inner(0, locked)) == 1
+    with pytest.raises(Exception, match=r"readonly|read-only"):
+        compiled.kernel(clear)(Inner(0, locked))
+    assert locked[0] == 1
