@@ -8,6 +8,7 @@ less a safety margin. With n the unit normal between them and v their relative v
 It knows nothing of noise, so it bounds no risk, and it does not resolve deadlocks.
 """
 
+import signal
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +32,8 @@ class Solution(NamedTuple):
 
 class Pairwise(Filter):
     """`method="pairwise"`. Where the QP has no solution, all agents stop.
+
+    Where the solver runs out of iterations, they take its last iterate, and the step is not feasible.
 
     Attributes:
         rate: γ; by default 0.15/dt.
@@ -70,9 +73,13 @@ class Pairwise(Filter):
         solver, constraints = osqp.OSQP(), sparse.csc_matrix(sparse.vstack([barriers, limits]))
         solver.setup(*objective, constraints, *bounds, **_SOLVER)
         result = solver.solve(raise_error=False)
-        if not result.info.status.startswith("solved"):
-            return Solution(np.zeros_like(velocities), False)
-        return Solution(self.max_speed * result.x.reshape(-1, 2), True)
+        while result.info.status_val == osqp.SolverStatus.OSQP_SIGINT:  # OSQP takes Ctrl-C for itself
+            signal.raise_signal(signal.SIGINT)
+            result = solver.solve(raise_error=False)
+        solved = result.info.status.startswith("solved")
+        if solved or result.info.status_val == osqp.SolverStatus.OSQP_MAX_ITER_REACHED:
+            return Solution(self.max_speed * result.x.reshape(-1, 2), solved)
+        return Solution(np.zeros_like(velocities), False)
 
     def _speed_limits(self, size: int) -> tuple[Any, Array]:
         """Return rows a and bounds b with |a·v| ≤ b: a polygon within the limit, turned with any heading."""

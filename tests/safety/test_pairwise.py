@@ -1,11 +1,16 @@
+import copy
 import itertools
+import signal
+import subprocess
+import sys
+import time
 
 import cvxpy
 import numpy as np
 import pytest
 from running import episode, make
 
-from mfcbf_gym.safety import Disk
+from mfcbf_gym.safety import Disk, pairwise
 
 
 def test_the_velocities_solve_the_qp_as_cvxpy_states_it(rng):
@@ -57,3 +62,48 @@ def test_a_step_with_no_solution_is_flagged():
         horizon=1,
     )
     assert not episode(env, options={"positions": [(0, 0)]})["filter_feasible"].all()
+
+
+def in_a_jam():
+    env = make(
+        "Navigation", {"method": "pairwise"}, n_agents=20, size=(1.2, 1.2), dynamics="single_integrator"
+    )
+    action = -np.sign(env.reset(seed=0)[0]["positions"])
+    for _ in range(10):
+        env.step(action)
+    return env, action
+
+
+def test_the_last_iterate_stands_when_the_solver_runs_out_of_iterations(monkeypatch):
+    env, action = in_a_jam()
+    start, exact = env.unwrapped.positions, copy.deepcopy(env).step(action)[0]["positions"]
+    monkeypatch.setitem(pairwise._SOLVER, "max_iter", 20)
+    observation, *_, info = env.step(action)
+    assert np.abs(observation["positions"] - exact).max() < 0.1 * np.abs(start - exact).max()
+    assert not info["filter_feasible"]
+
+
+@pytest.mark.expensive
+def test_ctrl_c_within_the_solver_is_raised():
+    code = """
+import signal, gymnasium as gym, mfcbf_gym.safety.pairwise as pairwise
+from mfcbf_gym.wrappers import SafetyFilterWrapper
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+env = SafetyFilterWrapper(gym.make("mfcbf/Navigation-v0"), method="pairwise")
+action = -env.reset(seed=0)[0]["positions"]
+for _ in range(100):
+    env.step(action)
+pairwise._SOLVER.update(eps_abs=1e-300, eps_rel=1e-300, max_iter=10**9)
+print(flush=True)
+env.step(action)
+"""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", code], **pipes) as process:
+        try:
+            process.stdout.readline()
+            time.sleep(1)
+            process.send_signal(signal.SIGINT)
+            assert "KeyboardInterrupt" in process.communicate(timeout=60)[1]
+        finally:
+            process.kill()
