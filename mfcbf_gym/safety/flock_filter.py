@@ -44,11 +44,9 @@ _SLACK = 0.5  # of full speed: a leader that violates its constraint by so much 
 _AWAY_X, _AWAY_Y, _BOUND = range(3)
 
 
-class FlockFilter(Record):
-    """The leaders' stage, in one episode. Their `inner` filter runs after it."""
+class Lookout(Record):
+    """What the leaders know of their flock and its hazards."""
 
-    inner: object
-    dynamics: object
     followers: Population
     flock: Flock
     boundaries: Outline  # for rays
@@ -57,6 +55,14 @@ class FlockFilter(Record):
     anticipation: float  # so far beyond its range a leader counts already, so that it can stop in time
     coasting: float  # the drift while the leaders withdraw is the present one for this time, at most
     spreads: tuple[float, float]  # σ on the flock's ray, and on a follower's own
+
+
+class FlockFilter(Record):
+    """The leaders' stage, in one episode. Their `inner` filter runs after it."""
+
+    inner: object
+    dynamics: object
+    lookout: Lookout
 
 
 def new_flock_filter(
@@ -78,8 +84,9 @@ def new_flock_filter(
     spreads = min(math.sqrt(noise * horizon + spreading**2), reach / 3), on_own_ray
     boundaries = paths.outline_for_paths(flock.frame, hazards, dt)
     nearby = obstacles.outline(flock.frame, hazards, 3 * spreads[0], False)
-    timing = speed, delay * kinematics.fastest, coasting
-    return FlockFilter(inner, dynamics, followers, flock, boundaries, nearby, *timing, spreads)
+    anticipation = delay * kinematics.fastest
+    lookout = Lookout(followers, flock, boundaries, nearby, speed, anticipation, coasting, spreads)
+    return FlockFilter(inner, dynamics, lookout)
 
 
 @inlined
@@ -88,7 +95,7 @@ def _chance(room: float, spread: float) -> float:
 
 
 @kernel
-def _risks(own: FlockFilter, drifts: Array, spread: float, t: float, dt: float) -> Array:
+def _risks(own: Lookout, drifts: Array, spread: float, t: float, dt: float) -> Array:
     """Return each follower's risk, as a (2, n) vector along its drift."""
     size, lost = drifts.shape[1], own.followers.lost
     rays, shares, risks = np.zeros((2, size)), np.zeros(size), np.zeros((2, size))
@@ -125,7 +132,7 @@ def _along_walls(frame: Frame, x: float, y: float, dx: float, dy: float, step: f
 
 
 @kernel
-def _look_ahead(own: FlockFilter, leaders: Array, t: float, dt: float) -> tuple[Array, Array]:
+def _look_ahead(own: Lookout, leaders: Array, t: float, dt: float) -> tuple[Array, Array]:
     """Return the risks on the flock's rays, and those on the followers' own."""
     flock, points = own.flock, own.followers.positions
     push = pushes(flock, flock.range + own.anticipation, leaders, points)
@@ -140,7 +147,7 @@ def _look_ahead(own: FlockFilter, leaders: Array, t: float, dt: float) -> tuple[
 
 
 @kernel
-def _constraints(own: FlockFilter, leaders: Array, t: float, dt: float) -> Array:
+def _constraints(own: Lookout, leaders: Array, t: float, dt: float) -> Array:
     """Return a row for each leader: the unit vector away from its risks, and its least speed along it."""
     frame, points, lost = own.flock.frame, own.followers.positions, own.followers.lost
     constraints, (far, near) = np.zeros((leaders.shape[1], _BOUND + 1)), _look_ahead(own, leaders, t, dt)
@@ -200,10 +207,11 @@ def _met(constraints: Array, speed: float, velocities: Array) -> bool:
 @protect.register(FlockFilter)
 @pipeline
 def _filter(own: FlockFilter, leaders: Population, t: float, dt: float) -> FilterStatus:
-    constraints, nominal = _constraints(own, leaders.positions, t, dt), leaders.nominal.copy()
-    _withdraw(constraints, own.speed, leaders)
+    constraints, nominal = _constraints(own.lookout, leaders.positions, t, dt), leaders.nominal.copy()
+    speed = own.lookout.speed
+    _withdraw(constraints, speed, leaders)
     adopt(own.dynamics, leaders)
     copy_vectors(leaders.velocities, leaders.nominal)
     barrier, feasible, bound, holds = protect(own.inner, leaders, t, dt)
     copy_vectors(nominal, leaders.nominal)
-    return FilterStatus(barrier, feasible and _met(constraints, own.speed, leaders.velocities), bound, holds)
+    return FilterStatus(barrier, feasible and _met(constraints, speed, leaders.velocities), bound, holds)
