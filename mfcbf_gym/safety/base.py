@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -86,7 +86,7 @@ class Filter:
     dropout: float
     sensing_range: float | None
     plant: Plant
-    reports: ClassVar[tuple[str, ...]] = ()  # which of "barrier" and "risk_bound" it adds to `info`
+    reports: tuple[str, ...] = ()  # which of "barrier", "risk_bound" and "model_holds" it adds to `info`
 
     def __init__(self, **parameters: Any) -> None:
         self._set(parameters)

@@ -2,6 +2,10 @@
 
 An innovation is a reading less its prediction. Divided by its standard deviation, it takes the three tests of
 `model_check`. An agent whose innovation is an outlier starts again from its reading.
+
+In a user's loop there are steps in which an agent does not follow the filter: while it is not `controlled`,
+and before it joins. It may be anywhere that it can have reached in those of them that no reading has shown
+yet. Once it is controlled again, it is told to stand until a reading shows where it has stopped.
 """
 
 import math
@@ -13,7 +17,7 @@ from mfcbf_gym.compiled import Record, inlined, kernel
 from mfcbf_gym.geometry.domain import Frame
 from mfcbf_gym.safety.estimation import kalman
 from mfcbf_gym.safety.estimation.kalman import Covariance, Noise
-from mfcbf_gym.safety.risk.constraints import STEERED, STOPPED, UNCONTROLLED, Errors
+from mfcbf_gym.safety.risk.constraints import RETURNING, STEERED, STOPPED, UNCONTROLLED, Errors
 from mfcbf_gym.safety.risk.model_check import ModelCheck, squared_bias, within_thresholds
 from mfcbf_gym.swarm.dynamics.robots import Kinematics
 from mfcbf_gym.swarm.interaction.neighbours import shortest
@@ -21,6 +25,7 @@ from mfcbf_gym.swarm.particles import Population, paths_of
 from mfcbf_gym.swarm.sensing import within_domain
 
 NEVER_SEEN = -1
+FIRST, LAST = range(2)  # the rows of `Estimator.free_steps`
 _CLEAR_OF_WALLS = 6.0  # standard deviations
 _FEWEST_MISSES, _RARE = 10, 1e-4  # an agent slows after so many missed readings, or a run that is so rare
 
@@ -41,9 +46,12 @@ class Estimator(Record):
     missed: Array  # whether this step's reading is missed
     missed_for: Array  # the steps since the last reading, or NEVER_SEEN
     controlled: Array
+    free_steps: Array  # (2, N): the first and the last step in which it may not follow its commands
+    free_speeds: Array  # the most that it has in those steps
     radii: Array
     errors: Errors
     check: ModelCheck  # with a variance of 1
+    was_feasible: Array  # (1,): the last step
     first_failure: Array  # (3,): the agent, its innovation and what that was expected to be; 0 before one
 
 
@@ -68,9 +76,39 @@ def predict(own: Estimator) -> None:
     """Advance the covariances over the move that `past` has just made."""
     moves = paths_of(own.past)[1]
     for i in range(own.missed.size):
-        if own.controlled[i]:
-            a = complex(own.dt, 0.0) if own.kinematics.lag else complex(moves[0, i], moves[1, i])
-            _store(own, i, kalman.predicted(covariance_of(own, i), a, own.noise))
+        a = complex(own.dt, 0.0) if own.kinematics.lag else complex(moves[0, i], moves[1, i])
+        _store(own, i, kalman.predicted(covariance_of(own, i), a, own.noise))
+
+
+@inlined
+def _step_shown(own: Estimator, i: int) -> int:
+    """Return the step at whose start agent i was, in its last reading."""
+    return max(own.steps[0] - own.late, 0) - own.missed_for[i]
+
+
+@inlined
+def _free_steps_within(own: Estimator, i: int, start: int, end: int) -> int:
+    """Return in how many of the steps from `start` up to `end` agent i may not follow its commands."""
+    return max(min(end, own.free_steps[LAST, i] + 1) - max(start, own.free_steps[FIRST, i]), 0)
+
+
+@inlined
+def mark_free(own: Estimator, i: int, first: int, last: int, speed: float) -> None:
+    """Note that agent i may move at up to `speed` in some steps. Call it before this step's readings."""
+    if own.free_steps[LAST, i] < max(_step_shown(own, i) - 1, 0):  # readings have shown all earlier ones
+        own.free_steps[FIRST, i] = first
+        own.free_speeds[i] = 0.0
+    own.free_steps[LAST, i] = max(own.free_steps[LAST, i], last)
+    own.free_speeds[i] = max(own.free_speeds[i], speed)
+
+
+@kernel
+def forget_momentum(own: Estimator, swarm: Population, step: int) -> None:
+    """Put agents with inertia at rest if they are free in this step. Their padding covers any motion."""
+    if own.kinematics.lag:
+        for i in range(own.missed.size):
+            if _free_steps_within(own, i, step, step + 1):
+                swarm.state[0, i] = swarm.state[1, i] = 0.0
 
 
 @inlined
@@ -83,10 +121,13 @@ def _start_from_reading(own: Estimator, readings: Population, i: int) -> None:
 
 
 @inlined
-def _may_have_reflected(own: Estimator, i: int, variance: float) -> bool:
-    """Walls reflect points and stop their readings, which the Kalman filter cannot follow."""
+def _may_have_reflected(own: Estimator, i: int, variance: float, lost: bool) -> bool:
+    """Walls reflect an agent's centre and stop its readings, which the Kalman filter cannot follow.
+
+    The centre of a body reaches a wall only once the robot counts as lost.
+    """
     frame, x, y = own.frame, own.past.positions[0, i], own.past.positions[1, i]
-    if frame.periodic or own.kinematics.radius:
+    if frame.periodic or (own.kinematics.radius and not lost):
         return False
     gap = min(frame.width / 2 - abs(x - frame.x), frame.height / 2 - abs(y - frame.y))
     gap -= (own.missed_for[i] + 1) * own.dt * own.kinematics.fastest
@@ -118,7 +159,7 @@ def _correct(own: Estimator, readings: Population, i: int, innovation: complex) 
 
 
 @kernel
-def take_readings(own: Estimator, readings: Population) -> None:
+def take_readings(own: Estimator, readings: Population, lost: Array) -> None:
     """Correct the estimates, and note the first step in which the readings disagree with them."""
     check, past, seen = own.check, own.past.positions, readings.positions
     largest, total, count, worst = 0.0, 0.0, 0, (0.0, 0.0, 0.0)
@@ -128,11 +169,11 @@ def take_readings(own: Estimator, readings: Population) -> None:
             continue
         x, y = shortest(own.frame, seen[0, i] - past[0, i], seen[1, i] - past[1, i])
         variance, squared, score = own.covariances[0, i] + own.noise.reading, x * x + y * y, 0.0
-        if own.missed_for[i] == NEVER_SEEN or _may_have_reflected(own, i, variance):
+        free = _free_steps_within(own, i, _step_shown(own, i) - 1, own.steps[0] - own.late)
+        if own.missed_for[i] == NEVER_SEEN or _may_have_reflected(own, i, variance, lost[i]):
             _start_from_reading(own, readings, i)
-        elif not own.controlled[i]:
-            variance += (own.missed_for[i] + 1) * own.noise.slip
-            furthest = (own.missed_for[i] + 1) * own.dt * own.errors.uncontrolled_speed
+        elif free:
+            furthest = free * own.dt * own.free_speeds[i]
             score = max(math.sqrt(squared) - furthest, 0.0) ** 2 / variance
             _start_from_reading(own, readings, i)
         else:
@@ -155,28 +196,33 @@ def write_errors(own: Estimator, late: int) -> bool:
     """Write those of estimates `late` steps after the readings. Return whether any agent is to slow down."""
     (variances, padding, roles), kinematics, slowing = own.errors[:3], own.kinematics, False
     for i in range(variances.size):
-        padding[i] = own.radii[i] - kinematics.radius
-        if own.controlled[i]:
-            variances[i] = kalman.variance_now(covariance_of(own, i), late, own.dt, kinematics, own.noise)
+        shown = _step_shown(own, i)
+        end = own.free_steps[LAST, i] + 1
+        if not own.controlled[i]:
+            roles[i] = UNCONTROLLED
+            end = own.steps[0] + (kinematics.lag > 0)  # with inertia, constraints are for the next step
+        elif end > max(shown, 0):
+            roles[i] = RETURNING
+        else:
             roles[i] = STOPPED if own.missed_for[i] >= 2 * own.patience else STEERED
-        else:  # it may be anywhere that it can have reached by now, or with inertia a step later
-            steps = late + own.missed_for[i]
-            variances[i], roles[i] = own.noise.reading + steps * own.noise.slip, UNCONTROLLED
-            padding[i] += (steps + (kinematics.lag > 0)) * own.dt * own.errors.uncontrolled_speed
-        slowing |= own.missed_for[i] > own.patience or not own.controlled[i]
+        variances[i] = kalman.variance_now(covariance_of(own, i), late, own.dt, kinematics, own.noise)
+        padding[i] = own.radii[i] - kinematics.radius
+        padding[i] += _free_steps_within(own, i, shown, end) * own.dt * own.free_speeds[i]
+        slowing |= own.missed_for[i] > own.patience or roles[i] != STEERED
     return slowing
 
 
 @kernel
 def slow_down(own: Estimator, swarm: Population) -> None:
-    """Write velocities: the nominal ones, scaled down for agents that are unseen or uncontrolled."""
+    """Write velocities: the nominal ones, scaled down for agents that are unseen or are not steered."""
     for i in range(own.missed.size):
-        scale = own.controlled[i] * min(max(2 - own.missed_for[i] / own.patience, 0.0), 1.0)
+        steered = own.errors.roles[i] == STEERED
+        scale = steered * min(max(2 - own.missed_for[i] / own.patience, 0.0), 1.0)
         swarm.velocities[0, i] = scale * swarm.nominal[0, i]
         swarm.velocities[1, i] = scale * swarm.nominal[1, i]
 
 
 def per_agent(own: Estimator) -> list[Array]:
     """Return the arrays that an agent takes along when others join or leave."""
-    arrays = own.past.positions, own.past.state, own.covariances, own.commands, own.missed_for, own.controlled
-    return [*arrays, np.transpose(own.check.averages)]
+    arrays = own.past.positions, own.past.state, own.covariances, own.commands, own.missed_for
+    return [*arrays, own.free_steps, own.free_speeds, np.transpose(own.check.averages)]

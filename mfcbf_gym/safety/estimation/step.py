@@ -36,6 +36,7 @@ class EstimatingFilter(Record):
     builder: ConstraintBuilder  # the inner filter's
     budget: RiskBudget
     widest: float  # the variance for which the builder looks far enough for hazards
+    steers: bool  # if not, it only keeps the bound
 
 
 def new_estimator(
@@ -58,9 +59,12 @@ def new_estimator(
         missed=np.zeros(size, bool) if plant.missed is None else plant.missed,
         missed_for=np.full(size, NEVER_SEEN),
         controlled=np.ones(size, bool),
+        free_steps=np.repeat([[0], [-1]], size, axis=1),
+        free_speeds=np.zeros(size),
         radii=np.full(size, kinematics.radius),
         errors=errors,
         check=new_model_check(frame, motion, 0.0, size).replace(variance=1.0),
+        was_feasible=np.ones(1, bool),
         first_failure=np.zeros(3),
     )
     if plant.uncontrolled_speed is None:  # in an env, the agents have stood still until now
@@ -88,13 +92,16 @@ def estimating(
     estimates = forecast.replace(
         nominal=readings.nominal, velocities=readings.velocities, diffusion=diffusion
     )
-    return EstimatingFilter(own, dynamics, model, forecast, estimates, inner, builder, budget, widest)
+    return EstimatingFilter(
+        own, dynamics, model, forecast, estimates, inner, builder, budget, widest, plant.steered
+    )
 
 
 @pipeline
 def _repeat(own: EstimatingFilter, swarm: Population, step: int) -> None:
     """Move estimates by the commands of a past step."""
     commands = own.estimator.commands
+    estimator.forget_momentum(own.estimator, swarm, step)
     copy_vectors(commands[step % len(commands)], commands_of(own.model, swarm))
     move(own.model, swarm, own.estimator.dt, 0)
 
@@ -115,10 +122,11 @@ def estimate(own: EstimatingFilter, readings: Population) -> bool:
     if steps > late:
         _repeat(own, kalman_filters.past, steps - late - 1)
         estimator.predict(kalman_filters)
-    estimator.take_readings(kalman_filters, readings)
+    estimator.take_readings(kalman_filters, readings, own.budget.counted_as_lost)
     _copy_states(kalman_filters.past, own.forecast)
     for step in range(max(steps - late, 0), steps):
         _repeat(own, own.forecast, step)
+    estimator.forget_momentum(kalman_filters, own.forecast, steps)
     return estimator.write_errors(kalman_filters, min(steps, late))
 
 
@@ -141,11 +149,13 @@ def _add_unlisted(
         if swarm.lost[i] or budget.counted_as_lost[i] or errors.roles[i] == UNCONTROLLED:
             continue
         if inside[i]:
-            swarm.lost[i], added = True, added + 1
-        elif errors.variances[i] > widest:
-            added += math.exp(-clear * clear / (2 * errors.variances[i] + 4 * swarm.diffusion * builder.dt))
+            swarm.lost[i] = budget.counted_as_lost[i] = True
+            added += 1
+        elif errors.variances[i] > widest or errors.padding[i] > 0:
+            gap = max(clear - max(errors.padding[i], 0.0), 0.0)
+            added += math.exp(-gap * gap / (2 * errors.variances[i] + 4 * swarm.diffusion * builder.dt))
     budget.bound[0] += added
-    return added <= budget.per_step
+    return added <= budget.per_step and not swarm.touching.any()
 
 
 @pipeline
@@ -166,7 +176,12 @@ def filter_estimates(own: EstimatingFilter, slowing: bool, t: float, dt: float) 
     copy_vectors(commands_of(own.dynamics, swarm), commands[step % len(commands)])
     kalman_filters.steps[0] += 1
     holds = not kalman_filters.first_failure[2]
-    return FilterStatus(status.barrier, status.feasible and listed, status.risk_bound, holds)
+    feasible = status.feasible and (listed or not own.steers)
+    was_feasible = kalman_filters.was_feasible[0]
+    kalman_filters.was_feasible[0] = feasible
+    if kalman_filters.kinematics.lag:  # with inertia, the last command has decided this step's motion
+        feasible = feasible and was_feasible
+    return FilterStatus(status.barrier, feasible, status.risk_bound, holds)
 
 
 @protect.register(EstimatingFilter)

@@ -11,7 +11,7 @@ from mfcbf_gym.safety.estimation.step import estimating
 from mfcbf_gym.safety.local.neighbours import MOST_NEIGHBOURS, Neighbourhood, slip_over
 from mfcbf_gym.safety.local.step import DeadlockRules, LocalStep
 from mfcbf_gym.safety.risk.bound import UNLISTED, RiskBudget
-from mfcbf_gym.safety.risk.constraints import ConstraintBuilder
+from mfcbf_gym.safety.risk.constraints import MOST_CONSTRAINTS, TOO_MANY, ConstraintBuilder
 from mfcbf_gym.safety.risk.method import Risk
 from mfcbf_gym.safety.risk.model_check import rounded_up
 
@@ -23,6 +23,7 @@ _USUAL_FLEET = 1000
 _BLIND_STEPS = 15  # for which a robot may be unable to see that its gaps are wide, beside three delays
 _CHEAP_MARGIN = 0.3  # radii: it takes up to so much, if that lets it be blind for longer
 _LEAST_MARGIN = 0.02  # radii
+_RESERVE = 3.5  # standard deviations of a step's noise. With none a jam is flagged, and twice this slows it
 
 
 class Local(Risk):
@@ -44,6 +45,13 @@ class Local(Risk):
                 f"sensing_range must be at least {rounded_up(least):g} for the local filter to be safe, got "
                 f"{self.sensing_range:g}; a lower max_speed, delay or position_noise needs less"
             )
+        if self.agent_radius and self._usual_constraints() > MOST_CONSTRAINTS:
+            raise ValueError(TOO_MANY)
+
+    def _usual_constraints(self) -> float:
+        """Return their number in a fleet that is spread evenly: two for each neighbour within the gap."""
+        reach = min(2 * self.agent_radius + self.usual_gap(), self.sensing_range or math.inf)
+        return 2 * self.plant.size**2 * min(math.pi * reach**2 / self.domain.area, 1.0)
 
     @property
     def estimates(self) -> bool:
@@ -82,6 +90,11 @@ class Local(Risk):
             needed, min(for_ever, _CHEAP_MARGIN * self.agent_radius), _LEAST_MARGIN * self.agent_radius
         )
 
+    @property
+    def _reserve(self) -> float:
+        """The gap beyond the margin that robots leave each other, in which to undo their noise of a step."""
+        return _RESERVE * math.sqrt(2 * self.diffusion * self.dt)
+
     def usual_gap(self) -> float:
         """Return the sensed gap at which a robot at rest may come no closer to another."""
         kinematics = self.plant.kinematics
@@ -91,7 +104,7 @@ class Local(Risk):
         unknown = self._body_speed * (self.delay + kinematics.lag) + 3 * kinematics.offset * (
             not kinematics.sideways
         )
-        return self.margin + noise + unknown
+        return self.margin + self._reserve + noise + unknown
 
     def least_range(self) -> float:
         """Return the distance between two readings beyond which the robots cannot meet in the step."""
@@ -103,6 +116,7 @@ class Local(Risk):
             2 * kinematics.radius
             + 4 * kinematics.offset * (not kinematics.sideways)
             + self.margin
+            + self._reserve
             + noise
             + self._body_speed * time
         )
@@ -111,7 +125,7 @@ class Local(Risk):
         plant, kinematics = self.plant, builder.kinematics
         if not self.agent_radius:  # points have no constraints for each other
             return super()._new_step(builder, budget, margin)
-        builder = builder.replace(pairs=False, sensing_range=self.sensing_range or math.inf)
+        builder = builder.replace(pairs=False)
         rules = _WITH_INERTIA if kinematics.lag else _OF_UNICYCLES if kinematics.sideways else _RULES
         memory = new_memory(self.domain.frame, kinematics, self.dt, plant.size)
         progress = self.progress, rules, memory, kinematics._replace(sideways=0.0)
@@ -133,9 +147,11 @@ class Local(Risk):
             body_speed=self._body_speed,
             step_variance=2 * self.diffusion * self.dt,
             margin=self.margin,
+            reserve=self._reserve,
             backing_gap=self.compiled.rules.within * self.agent_radius,
             known_gaps=np.full(size, np.nan),
             known_for=np.zeros(size),
+            unruly_until=np.full(size, -np.inf),
         )
         inner = self.compiled = self.compiled.replace(neighbourhood=neighbourhood)
         return estimating(estimator, self.plant, inner, inner.builder, inner.budget, self._widest)

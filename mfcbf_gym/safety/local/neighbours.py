@@ -9,12 +9,17 @@ the least gap less the safety margin, both of the cone's edges n get the constra
 Standing still meets them all. Only noise can then close a gap that is within the margin, so a robot's risk
 depends on how long it has been unable to see that all its gaps are wider.
 
+Noise also pushes a robot toward a hazard, and it can step back only into a gap that its neighbours leave. So
+each robot aims to keep a reserve beyond the margin, and retreats to restore it:
+
+    n·v ≥ (reserve − g)·cos θ/(2·dt),      as far as the constraints allow.
+
 For a unicycle v is the body's own velocity, since it can turn on the spot. A user's dynamics is a disk round
 its steered point.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,11 +27,12 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel
 from mfcbf_gym.safety.estimation.estimator import Estimator
 from mfcbf_gym.safety.risk import constraints as cs
-from mfcbf_gym.safety.risk.constraints import UNCONTROLLED, Constraints, rows_of, violation
+from mfcbf_gym.safety.risk.constraints import RETURNING, Constraints, rows_of, violation
 from mfcbf_gym.swarm.interaction.neighbours import near_point, shortest, sort_found, sort_into_cells
 from mfcbf_gym.swarm.particles import Population
 
 NEIGHBOUR = -3  # a constraint's partner
+WITH_RESERVE = cs.AT_REST  # the column of such a constraint's least n·v that keeps the reserve
 MOST_NEIGHBOURS = 30  # that the bound allows for, within the distance at which a constraint can matter
 _LIKELY = 0.05  # a robot with this chance in one step counts as collided, which adds 1 only once
 _NEGLIGIBLE = 12.0  # standard deviations
@@ -45,9 +51,11 @@ class Neighbourhood(Record):
     body_speed: float  # at most
     step_variance: float  # 2·D·dt
     margin: float
+    reserve: float  # beyond the margin; 0 with no diffusion
     backing_gap: float  # beyond the margin, within which a robot backs off
     known_gaps: Array  # (N,): a lower bound on each robot's gaps, up to the margin; NaN before its first step
     known_for: Array  # (N,): the steps since then
+    unruly_until: Array  # (N,): the last step in which each robot did not keep the rule, or −∞
 
 
 class Sensed(NamedTuple):
@@ -69,12 +77,24 @@ def _offset(own: Neighbourhood) -> float:
 
 
 @inlined
-def _disk_radius(own: Neighbourhood, variance: float, missed: float) -> float:
-    """Return ρ for a robot at rest whose estimate has this variance."""
+def _steps_moving(own: Neighbourhood, j: Any, missed: float) -> float:
+    """Return in how many of its missed steps body j may have moved.
+
+    This filter stops its own robots once they go unseen. A robot with another filter may still see itself.
+    """
+    return min(missed, 2 * own.estimator.patience) if j < own.readings.shape[1] else missed
+
+
+@inlined
+def _disk_radius(own: Neighbourhood, variance: float, missed: float, moving: float) -> float:
+    """Return ρ for a robot at rest whose estimate has this variance.
+
+    The neighbour has been missed for so many steps, and may have been moving in so many of them.
+    """
     estimator, kinematics = own.estimator, own.estimator.kinematics
     late = min(estimator.late, estimator.steps[0])
     variance += estimator.noise.reading + (late + missed) * own.step_variance
-    time = (late + min(missed, 2 * estimator.patience)) * estimator.dt + kinematics.lag
+    time = (late + moving) * estimator.dt + kinematics.lag
     return own.sigmas * math.sqrt(variance) + own.body_speed * time + _offset(own)
 
 
@@ -99,21 +119,26 @@ def _cosine(distance: float, radius: float, room: float) -> float:
 
 
 @inlined
-def _write(table: Array, row: int, nx: float, ny: float, bound: float) -> int:
+def _write(table: Array, row: int, nx: float, ny: float, bounds: tuple[float, float]) -> int:
+    """`bounds` holds the least n·v that is safe, and the least that keeps the reserve."""
     if row < len(table):
         at = np.uint64(row)
-        table[at, cs.NX], table[at, cs.NY], table[at, cs.LOWER_BOUND] = nx, ny, bound
+        table[at, cs.NX], table[at, cs.NY] = nx, ny
+        table[at, cs.LOWER_BOUND], table[at, WITH_RESERVE] = bounds
     return row + 1
 
 
 @inlined
-def _write_cone(table: Array, row: int, normal: tuple[float, float], cosine: float, bound: float) -> int:
+def _write_cone(
+    table: Array, row: int, normal: tuple[float, float], cosine: float, bounds: tuple[float, float]
+) -> int:
     (nx, ny), sine = normal, math.sqrt(1 - cosine * cosine)
-    row = _write(table, row, cosine * nx + sine * ny, cosine * ny - sine * nx, bound)
+    row = _write(table, row, cosine * nx + sine * ny, cosine * ny - sine * nx, bounds)
     if sine > 1e-9:
-        row = _write(table, row, cosine * nx - sine * ny, cosine * ny + sine * nx, bound)
+        row = _write(table, row, cosine * nx - sine * ny, cosine * ny + sine * nx, bounds)
     if cosine == 0:  # the neighbour may be on any side
-        row = _write(table, _write(table, row, nx, ny, 0.0), -nx, -ny, 0.0)
+        row = _write(table, row, nx, ny, bounds)
+        row = _write(table, row, -nx, -ny, bounds)
     return row
 
 
@@ -133,8 +158,12 @@ def _bodies(own: Neighbourhood) -> tuple[Array, Array, float]:
     for k in range(own.other_count[0]):
         bodies[0, size + k], bodies[1, size + k] = own.others[0, k], own.others[1, k]
         missed[size + k], longest = own.others[2, k], max(longest, own.others[2, k])
-    reach = 2 * (kinematics.radius + _offset(own)) + _disk_radius(own, variance, longest)
-    reach += kinematics.lag * own.body_speed + own.margin + max(own.backing_gap, 2 * estimator.dt * own.speed)
+    moving = 0.0
+    for j in range(missed.size):
+        moving = max(moving, _steps_moving(own, j, missed[j]))
+    reach = 2 * (kinematics.radius + _offset(own)) + _disk_radius(own, variance, longest, moving)
+    reach += kinematics.lag * own.body_speed + own.margin
+    reach += max(own.backing_gap, 2 * estimator.dt * own.speed + own.reserve)
     return bodies, missed, 1.01 * reach
 
 
@@ -149,7 +178,7 @@ def _disks(own: Neighbourhood, swarm: Population, points: Array) -> Array:
     centers = swarm.positions if kinematics.sideways else points
     for i in range(variances.size):
         disks[0, i], disks[1, i], disks[2, i] = centers[0, i], centers[1, i], 0.0
-        disks[3, i] = _disk_radius(own, variances[i], 0.0)
+        disks[3, i] = _disk_radius(own, variances[i], 0.0, 0.0)
     for i in range(variances.size if kinematics.lag else 0):
         ux, uy = kinematics.lag / 2 * swarm.state[0, i], kinematics.lag / 2 * swarm.state[1, i]
         disks[0, i], disks[1, i], disks[2, i] = (
@@ -170,7 +199,7 @@ def _fill(own: Neighbourhood, disks: Array, given: Constraints, out: Sensed) -> 
         estimator.frame,
         estimator.kinematics,
         estimator.dt,
-        2 * estimator.dt * own.speed,
+        2 * estimator.dt * own.speed + own.reserve,
     )
     (variances, padding, roles), (bodies, missed, reach) = estimator.errors[:3], _bodies(own)
     cells, certain = (
@@ -182,6 +211,8 @@ def _fill(own: Neighbourhood, disks: Array, given: Constraints, out: Sensed) -> 
         cells.found,
     )
     for i in range(size):
+        if row > cs.MOST_CONSTRAINTS:
+            raise ValueError(cs.TOO_MANY)
         starts[i], least, away_x, away_y = row, own.margin, 0.0, 0.0
         for old in rows_of(given, i):
             if row < len(table):
@@ -189,8 +220,11 @@ def _fill(own: Neighbourhood, disks: Array, given: Constraints, out: Sensed) -> 
                 for column in range(cs.COLUMNS):
                     table[row, column] = given.table[old, column]
             row += 1
+        # The gap at the time of the readings tells of the present one only if the rule has held since.
+        looks_back = own.step_variance > 0 or own.known_gaps[i] <= 0
+        looks_back &= own.unruly_until[i] < estimator.steps[0] - estimator.late
         x, y, first, found = disks[0, i], disks[1, i], row, np.uint64(0)
-        for entry in range(np.uint64(near_point(frame, cells, x, y) * (roles[i] != UNCONTROLLED))):
+        for entry in range(np.uint64(near_point(frame, cells, x, y) * (roles[i] < RETURNING))):
             other = np.uint64(listed[entry])
             dx, dy = shortest(frame, x - bodies[0, other], y - bodies[1, other])
             listed[found], near = other, dx * dx + dy * dy < (within + disks[3, i]) ** 2
@@ -200,21 +234,21 @@ def _fill(own: Neighbourhood, disks: Array, given: Constraints, out: Sensed) -> 
             j = listed[entry]
             dx, dy = shortest(frame, bodies[0, i] - bodies[0, j], bodies[1, i] - bodies[1, j])
             read = math.sqrt(dx * dx + dy * dy)
-            if read > own.sensing_range or (j < size and roles[j] == UNCONTROLLED):
+            moving = _steps_moving(own, j, missed[j])
+            since_read = (moving + _steps_moving(own, i, missed[i])) * dt * own.body_speed
+            if read - since_read > own.sensing_range or (j < size and roles[j] >= RETURNING):
                 continue
             room, radius = 2 * kinematics.radius + padding[i] + (padding[j] if j < size else 0.0), disks[3, i]
             if read + certain < room and missed[i] == missed[j]:
                 least = -math.inf
             if missed[j]:
-                radius = disks[2, i] + _disk_radius(own, variances[i], missed[j])
+                radius = disks[2, i] + _disk_radius(own, variances[i], missed[j], moving)
             (dx, dy), room = shortest(frame, x - bodies[0, j], y - bodies[1, j]), room + 2 * _offset(own)
             distance = math.sqrt(dx * dx + dy * dy) + 1e-150
             nx, ny, gap = dx / distance, dy / distance, distance - radius - room
-            then = (
-                -math.inf
-                if missed[j] or not own.step_variance
-                else _gap_then(own, i, bodies[0, j], bodies[1, j]) - room
-            )
+            then = -math.inf
+            if looks_back and not missed[j]:
+                then = _gap_then(own, i, bodies[0, j], bodies[1, j]) - room
             least, gap = min(least, max(gap, then)), gap - own.margin
             weight = max(1 - gap / own.backing_gap, 0.0)
             away_x, away_y = away_x + weight * nx, away_y + weight * ny
@@ -231,7 +265,9 @@ def _fill(own: Neighbourhood, disks: Array, given: Constraints, out: Sensed) -> 
                     cosine = max(cosine - turn * math.sqrt(1 - cosine * cosine), 0.0) / math.sqrt(
                         1 + turn * turn
                     )
-                row = _write_cone(table, row, (nx, ny), cosine, -max(gap, 0.0) * cosine / (2 * dt))
+                rate = cosine / (2 * dt)
+                bounds = -max(gap, 0.0) * rate, (own.reserve - gap) * rate
+                row = _write_cone(table, row, (nx, ny), cosine, bounds)
         for new in range(first, min(row, len(table))):
             agents[new], partners[new], table[new, cs.GAIN] = i, NEIGHBOUR, 0.1 / (_TOLERANCE * own.speed)
         least_gaps[i], away[0, i], away[1, i] = least, away_x, away_y
@@ -257,7 +293,9 @@ def add_collisions(own: Neighbourhood, sensed: Sensed, velocities: Array, out: A
     estimator, constraints, kinematics = own.estimator, sensed.constraints, own.estimator.kinematics
     dt, least = estimator.dt, _ROUNDING * kinematics.limits.speed
     for i in range(out.size):
-        if estimator.errors.roles[i] == UNCONTROLLED:
+        if estimator.errors.roles[i] >= RETURNING:  # the others have it among their hazards
+            own.known_gaps[i] = -math.inf  # it has not kept the rule, so it must see its gaps anew
+            own.unruly_until[i] = estimator.steps[0]
             continue
         drifts = estimator.covariances[3, i] * (kinematics.lag > 0)
         gap, known, steps = sensed.least_gaps[i], own.known_gaps[i], own.known_for[i] + 1
@@ -265,7 +303,7 @@ def add_collisions(own: Neighbourhood, sensed: Sensed, velocities: Array, out: A
         since = slip_over(steps, own.step_variance, drifts, dt) + 1e-150
         if known != known:  # robots start apart
             known = max(gap, 0.0) if own.step_variance else own.margin
-        if gap / slip >= known / since:
+        if gap == -math.inf or gap / slip >= known / since:
             known, steps, since = gap, estimator.late + 1.0, slip
         missed = 0.0
         for row in rows_of(constraints, i):
@@ -273,7 +311,7 @@ def add_collisions(own: Neighbourhood, sensed: Sensed, velocities: Array, out: A
                 missed = max(missed, violation(constraints, row, velocities, i) - least)
         known -= 2 * dt * missed
         own.known_gaps[i], own.known_for[i] = known, steps
-        if gap == -math.inf or known <= 0:
+        if known <= 0:
             out[i] += 1.0
         elif known < _NEGLIGIBLE * since:
             chance = steps * MOST_NEIGHBOURS * math.exp(-((known / since) ** 2) / 2)

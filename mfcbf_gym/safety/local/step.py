@@ -15,6 +15,7 @@ from mfcbf_gym.safety.deadlock.boundary_following import follow_boundaries
 from mfcbf_gym.safety.deadlock.memory import Memory, intended, observe
 from mfcbf_gym.safety.local.neighbours import (
     NEIGHBOUR,
+    WITH_RESERVE,
     Sensed,
     add_collisions,
     with_neighbours,
@@ -66,6 +67,8 @@ def _filter(own: LocalStep, swarm: Population, t: float, dt: float) -> FilterSta
     sensed = with_neighbours(own.neighbourhood, swarm, points, of_hazards)
     if own.progress:
         _resolve_deadlocks(own.rules, own.memory, own.holonomic, swarm, sensed, preferred)
+    if own.neighbourhood.reserve:
+        _keep_reserves(own.holonomic, swarm, sensed.constraints, preferred)
     if builder.kinematics.sideways:
         _along_headings(own.holonomic, swarm, sensed.constraints, preferred)
     _solve(builder, own.neighbourhood.speed, swarm, sensed.constraints, preferred)
@@ -78,10 +81,27 @@ def _filter(own: LocalStep, swarm: Population, t: float, dt: float) -> FilterSta
 
 
 @inlined
-def _of_neighbours(constraints: Constraints, bounds: Array, i: int) -> None:
+def _of_neighbours(constraints: Constraints, column: int, bounds: Array, i: int) -> None:
+    """Write how fast robot i may approach each neighbour by a column's bounds, and leave the rest out."""
     for row in rows_of(constraints, i):
         ours = constraints.partners[row] == NEIGHBOUR
-        bounds[row] = constraints.table[row, cs.LOWER_BOUND] if ours else UNCONSTRAINED
+        bounds[row] = min(constraints.table[row, column], 0.0) if ours else UNCONSTRAINED
+
+
+@on_demand
+def _keep_reserves(
+    holonomic: Kinematics, swarm: Population, constraints: Constraints, preferred: Array
+) -> None:
+    """Aim each robot so that it leaves its neighbours the room to step back from hazards."""
+    table, bounds = constraints.table, np.empty(len(constraints.table))
+    for i in range(preferred.shape[1]):
+        x, y, pressed = preferred[0, i], preferred[1, i], False
+        for row in rows_of(constraints, i):
+            of_neighbour = constraints.partners[row] == NEIGHBOUR
+            bounds[row] = table[row, WITH_RESERVE if of_neighbour else cs.LOWER_BOUND]
+            pressed |= of_neighbour
+        if pressed and worst_violation(constraints, bounds, i, x, y):
+            preferred[0, i], preferred[1, i] = nearest(holonomic, swarm.state, constraints, bounds, i, x, y)
 
 
 @on_demand
@@ -92,7 +112,7 @@ def _along_headings(
     table, state, bounds = constraints.table, swarm.state, np.empty(len(constraints.table))
     for i in range(preferred.shape[1]):
         x, y = preferred[0, i], preferred[1, i]
-        _of_neighbours(constraints, bounds, i)
+        _of_neighbours(constraints, cs.LOWER_BOUND, bounds, i)
         if worst_violation(constraints, bounds, i, x, y):
             preferred[0, i], preferred[1, i] = nearest(holonomic, state, constraints, bounds, i, x, y)
         for row in rows_of(constraints, i):
@@ -135,7 +155,7 @@ def _resolve_deadlocks(
     )
     for i in range(preferred.shape[1]):
         x, y, away_x, away_y = preferred[0, i], preferred[1, i], sensed.away[0, i], sensed.away[1, i]
-        _of_neighbours(constraints, bounds, i)
+        _of_neighbours(constraints, WITH_RESERVE, bounds, i)
         if not (away_x or away_y or worst_violation(constraints, bounds, i, x, y)):
             continue
         if x == swarm.nominal[0, i] and y == swarm.nominal[1, i]:

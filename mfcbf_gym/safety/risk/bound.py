@@ -46,11 +46,15 @@ def add_step(budget: RiskBudget, entries: Array, sums: Array, touched: Array, al
     """Add a step in which the entries have these Σ φ, and return whether it is feasible.
 
     It is if they are within `allowed`, and no agent that counts as lost is still about to touch something.
+    With estimates the sums are chances, and such an agent may have no more than the whole risk.
     """
     counted, total, unsafe = budget.counted_as_lost, 0.0, False
     for j in range(entries.size):
         total += sums[j] * (not (touched[entries[j]] | counted[entries[j]]))
-        unsafe |= counted[entries[j]] & (not touched[entries[j]]) & (sums[j] >= 1)
+        if budget.unspent.size:
+            unsafe |= sums[j] >= min(budget.risk, 1.0)
+        else:
+            unsafe |= counted[entries[j]] & (not touched[entries[j]]) & (sums[j] >= 1)
     budget.bound[0] += budget.per_step
     if budget.unspent.size:
         allowed += budget.unspent[0]

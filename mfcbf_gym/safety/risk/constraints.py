@@ -23,6 +23,7 @@ from mfcbf_gym.geometry.obstacles import ObstacleGrid
 from mfcbf_gym.safety.risk.tuning import steepness_with_error
 from mfcbf_gym.swarm.dynamics.robots import Kinematics
 from mfcbf_gym.swarm.exponential import exp
+from mfcbf_gym.swarm.interaction.contacts import least_distance
 from mfcbf_gym.swarm.interaction.neighbours import near_agent, offset, sort_found, sort_into_cells
 from mfcbf_gym.swarm.particles import Population
 
@@ -33,8 +34,14 @@ NX, NY, GAIN, AT_REST, GAP, LOWER_BOUND = range(COLUMNS)  # n, k·dt, log φ at 
 GAP_BEFORE, GAP_AFTER, VARIANCE = range(COLUMNS, COLUMNS + 3)
 HAZARD, WALL = -1, -2  # a constraint's partner, unless that is a robot that the filter steers
 UNCONSTRAINED = -1e300  # the lower bound of a constraint that is to be left out
-STEERED, STOPPED, UNCONTROLLED = range(3)  # an agent's role. One that has not been seen for long is stopped
-_MOST_CONSTRAINTS = 20_000_000
+# An agent's role. One that has not been seen for long is stopped. One that is returning to the filter's
+# control is stopped too, but may have moved by itself since its last reading.
+STEERED, STOPPED, RETURNING, UNCONTROLLED = range(4)
+MOST_CONSTRAINTS = 20_000_000  # in a step; they take 2 GB
+TOO_MANY = (
+    "too many agents are within a step, or within their readings' errors, of each other; spread them, or "
+    "lower dt, position_noise or delay"
+)
 _Agent = tuple[int, float, float, float, float]  # its index, x, y and momentum
 _Layer = tuple[ObstacleGrid, float]  # the still or the moving obstacles, and their k
 
@@ -75,7 +82,6 @@ class ConstraintBuilder(Record):
     log_decay: float  # or if exp(−k·d) is above the level already, at this share of it
     errors: Errors = Errors()
     pairs: bool = True  # if not, robots get no constraints for each other
-    sensing_range: float = math.inf
 
     with_errors = False
 
@@ -203,7 +209,7 @@ def _write(
         if builder.with_errors:
             table[at, GAP_BEFORE], table[at, GAP_AFTER] = gap + margin - ahead, gap + margin - closer
             table[at, GAP], table[at, VARIANCE] = gap + margin, variance + 2 * noise
-            if builder.errors.roles[pair[0]] == STOPPED:
+            if builder.errors.roles[pair[0]] != STEERED:
                 table[at, LOWER_BOUND] = UNCONSTRAINED
 
 
@@ -226,6 +232,12 @@ def _momentum(builder: ConstraintBuilder, swarm: Population, i: int) -> tuple[fl
 def _negligible_gap(builder: ConstraintBuilder, k: float, noise: float) -> float:
     """Return the gap at a step's end beyond which a constraint is left out."""
     return k * noise + 2 * builder.kinematics.rounding - builder.log_negligible / k
+
+
+@inlined
+def _nearest_gap(builder: ConstraintBuilder, gap: float, ahead: float) -> float:
+    """Return the gap by which a constraint is listed. With errors, that of a body which trails counts too."""
+    return min(gap, gap - ahead) if builder.with_errors else gap
 
 
 @inlined
@@ -262,7 +274,7 @@ def add_obstacles(
         ahead = (kinematics.lag - coast) * (nx * ux + ny * uy)
         _write(builder, out, row, (i, HAZARD), (nx, ny, gap, approach, ahead), allowance)
         furthest = dt * (speed + approach) + _negligible_gap(builder, allowance.k, noise)
-        row += gap <= min(furthest, builder.boundaries.reach)
+        row += _nearest_gap(builder, gap, ahead) <= min(furthest, builder.boundaries.reach)
     return row
 
 
@@ -277,8 +289,10 @@ def _add_walls(
     for nx, ny in ((1.0, 0.0), (-1.0, 0.0), (0.0, 1.0), (0.0, -1.0)):
         half = (frame.width if nx else frame.height) / 2 - allowance.padding - allowance.margin
         gap = half + nx * x + ny * y - kinematics.radius - kinematics.offset
-        if gap - builder.dt * kinematics.fastest < _negligible_gap(builder, allowance.k, noise):
-            _write(builder, out, row, (i, WALL), (nx, ny, gap, 0.0, lead * (nx * ux + ny * uy)), allowance)
+        ahead = lead * (nx * ux + ny * uy)
+        nearest = _nearest_gap(builder, gap, ahead) - builder.dt * kinematics.fastest
+        if nearest < _negligible_gap(builder, allowance.k, noise):
+            _write(builder, out, row, (i, WALL), (nx, ny, gap, 0.0, ahead), allowance)
             row += 1
     return row
 
@@ -304,9 +318,13 @@ def _add_pair(
     approach = 0.0
     if builder.with_errors and builder.errors.roles[j] == UNCONTROLLED:
         approach = builder.errors.uncontrolled_speed
-    if gap >= _negligible_gap(builder, allowance.k, allowance.noise) + dt * (2 * speed + approach):
+    ahead = lead * (nx * ux + ny * uy)
+    if builder.with_errors and coast:  # the move that is under way, which a robot that joins may be in
+        ahead += math.sqrt(dx * dx + dy * dy) - least_distance(apart[0], apart[1], coast * ux, coast * uy)
+    furthest = _negligible_gap(builder, allowance.k, allowance.noise) + dt * (2 * speed + approach)
+    if _nearest_gap(builder, gap, ahead) >= furthest:
         return row
-    _write(builder, out, row, (i, partner), (nx, ny, gap, approach, lead * (nx * ux + ny * uy)), allowance)
+    _write(builder, out, row, (i, partner), (nx, ny, gap, approach, ahead), allowance)
     return row + 1
 
 
@@ -341,17 +359,19 @@ def _fill(
     boundaries, kinematics, dt, size = builder.boundaries, builder.kinematics, builder.dt, points.shape[1]
     frame, noise, roles = boundaries.frame, swarm.diffusion * dt, builder.errors.roles
     inside = region.inside(builder.hazards, swarm.positions, t) if swarm.touching.any() else swarm.touching
-    as_hazard, hazards_first = STOPPED if builder.pairs else UNCONTROLLED, False  # from this role on
+    as_hazard, hazards_first = STOPPED if builder.pairs else RETURNING, False  # from this role on
     for i in range(size if builder.with_errors else 0):
         hazards_first |= roles[i] >= as_hazard
     reach = _reach_of_pairs(builder, swarm, speed)
-    reach, reach_of_walls = min(reach, builder.sensing_range), reach + dt * kinematics.fastest
+    reach_of_walls = reach + dt * kinematics.fastest
     listed = points if kinematics.radius and (builder.pairs or hazards_first) else np.empty((2, 0))
     cells, row = sort_into_cells(frame, listed, reach), 0
     moving = obstacles.moving_at(boundaries, t, dt + kinematics.lag)
     layers = (boundaries.still, builder.k), (moving, builder.k_moving)
     for i in range(size):
         out.starts[i], own, x, y = row, _momentum(builder, swarm, i), points[0, i], points[1, i]
+        if row > MOST_CONSTRAINTS:
+            raise ValueError(TOO_MANY)
         if hazards_first and roles[i] == UNCONTROLLED:
             continue
         if frame.periodic:
@@ -371,7 +391,7 @@ def _fill(
             found += (dx * dx + dy * dy < reach * reach) & (j != i)
         if builder.with_errors and not builder.pairs:
             sort_found(cells, found)
-        with_robots = builder.pairs and not (hazards_first and roles[i] == STOPPED)
+        with_robots = builder.pairs and not (hazards_first and roles[i] != STEERED)
         for steered in range(1 - hazards_first, 1 + with_robots):
             for entry in range(found):
                 j = near[entry]
@@ -405,6 +425,4 @@ def list_constraints(
         found = _fill(builder, swarm, points, speed, t, constraints)
         if found <= room:
             return constraints
-        if found > _MOST_CONSTRAINTS:
-            raise ValueError("too many agents are within a step of each other; shorten dt, or spread them")
         room = found

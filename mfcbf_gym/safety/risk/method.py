@@ -51,7 +51,7 @@ class Risk(Filter):
     risk: float = tuning.DEFAULT_RISK
     rate: float | None = None
     progress: bool = False
-    reports = ("barrier", "risk_bound")
+    reports = ("barrier", "risk_bound", "model_holds")
 
     def start(self) -> None:
         plant, dt = self.plant, self.dt
@@ -89,6 +89,14 @@ class Risk(Filter):
     def _agents(self) -> int:
         """The number that share the risk."""
         return self.plant.size
+
+    @property
+    def _free_reach(self) -> float:
+        """How far a robot that returns to the filter's control can be from its last reading, if fresh."""
+        if self.plant.uncontrolled_speed is None:
+            return 0.0
+        speed = max(self.plant.uncontrolled_speed, self.max_speed)
+        return speed * (self.delay + self.dt * tuning.steps_to_stop(speed, self.dt, self.plant.kinematics))
 
     def _allow_for_errors(self) -> None:
         plant, dt, kinematics, size = self.plant, self.dt, self.plant.kinematics, self.plant.size
@@ -152,6 +160,7 @@ class Risk(Filter):
         reach, log_negligible = self._reach(
             kinematics, *steepest if self.estimates else (k, k_moving), noise=noise
         )
+        reach += self._free_reach
         if least_reach:  # sorting the still hazards again is slow, so do it seldom
             reach = least_reach if reach <= least_reach else 1.5 * reach
         boundaries = obstacles.outline(frame, hazards, reach if hazards else 0.0, not self.agent_radius)
@@ -199,7 +208,7 @@ class Risk(Filter):
             builder = old.replace(hazards=region.pack(frame, hazards), boundaries=boundaries)
         else:
             builder = self._builder(like, old.boundaries.reach)
-            builder = builder.replace(pairs=old.pairs, sensing_range=old.sensing_range)
+            builder = builder.replace(pairs=old.pairs)
         self.compiled = self.compiled.replace(builder=builder, safety_margin=self._margin_of(builder))
         return stage.replace(inner=self.compiled, builder=builder)
 

@@ -69,7 +69,7 @@ def _filter(own: RobotFilter, swarm: Population, t: float, dt: float) -> FilterS
             leave_overlaps(builder, swarm, constraints, own.safety_margin, t, preferred)
         if own.progress:
             give_way(own.priorities, memory, swarm.state, constraints, places, preferred)
-        _solve(builder.kinematics, swarm, constraints, own.priorities.queue, preferred)
+        _solve(builder, swarm, constraints, own.priorities.queue, preferred)
         apply_commands(own.dynamics, swarm, constraints, preferred)
     status = add_to_bound(own.budget, sums_of(constraints, swarm, dt))
     return status if own.steers else FilterStatus(math.inf, True, status.risk_bound, True)
@@ -127,10 +127,11 @@ def _own_bound(
 
 @kernel
 def _solve(
-    kinematics: robots.Kinematics, swarm: Population, constraints: Constraints, queue: Array, preferred: Array
+    builder: cs.ConstraintBuilder, swarm: Population, constraints: Constraints, queue: Array, preferred: Array
 ) -> None:
     """From a standstill, give each robot in turn the safe velocity that is nearest to its preferred one."""
     bounds, safe, size = np.empty(len(constraints.table)), swarm.velocities, swarm.lost.size
+    kinematics = builder.kinematics
     rounding = _ROUNDING * kinematics.fastest
     for i in range(size):
         safe[0, i], safe[1, i], x, y = 0.0, 0.0, preferred[0, i], preferred[1, i]
@@ -139,6 +140,8 @@ def _solve(
     for sweep in range(_SWEEPS):
         for turn in range(size):
             i = queue[size - 1 - turn] if sweep else turn  # those that make way go first
+            if builder.with_errors and builder.errors.roles[i] != cs.STEERED:
+                continue  # the others' constraints count on its standing still
             x, y = preferred[0, i], preferred[1, i]
             for row in rows_of(constraints, i):
                 bounds[row] = _own_bound(constraints, row, i, preferred, safe, sweep == 0)

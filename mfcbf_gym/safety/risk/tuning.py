@@ -61,6 +61,12 @@ def steepness_with_error(k: float, noise: float, log_level: float) -> float:
     return min(k, math.sqrt(-log_level / (noise + 1e-300)))
 
 
+@inlined
+def steps_to_stop(speed: float, dt: float, kinematics: Kinematics) -> int:
+    """Return how many steps a robot needs to stop from a speed. With inertia it brakes at 2·max_speed/τ."""
+    return math.ceil(speed / kinematics.limits.speed * kinematics.lag / (2 * dt))
+
+
 def safety_margin(
     k: float, diffusion: float, dt: float, kinematics: Kinematics, variance: float = 0.0
 ) -> float:

@@ -69,13 +69,6 @@ def velocities(given: Any, optional: Array) -> Array:
     return np.where(absent, np.nan, checks.points("velocities", np.where(absent, 0, given)).T).copy()
 
 
-class Unchangeable:
-    """Stands for settings that a filter reads only as it is made."""
-
-    def __set__(self, owner: object, value: object) -> None:
-        checks.no_effect("assigning a setting", f"on a {type(owner).__name__}; make a new one")
-
-
 def mask(given: Any, size: int) -> Array:
     array = np.ones(size, bool) if given is None else np.array(given, order="C")
     if array.shape != (size,) or (size and array.dtype != bool):

@@ -1,6 +1,7 @@
 """The risk filter and the local filter on their own, for any simulator or robots."""
 
 import dataclasses
+import inspect
 import math
 import warnings
 from collections.abc import Hashable, Iterable, Sequence
@@ -63,8 +64,6 @@ class RiskFilter:
 
     _method_type: ClassVar[type[Risk]] = Risk
     _sensing_range: float | None = None
-    dt = max_dt = max_speed = horizon = risk = diffusion = agent_radius = arguments.Unchangeable()
-    position_noise = delay = dropout = sensing_range = uncontrolled_speed = arguments.Unchangeable()
 
     def __init__(
         self,
@@ -122,6 +121,14 @@ class RiskFilter:
         )
         self._steps_vary = max_dt is not None
         self.reset()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Only `hazards` can be assigned. A subclass may add attributes that are not named as a setting."""
+        ours = type(self) in (RiskFilter, LocalFilter)
+        if name != "hazards" and not name.startswith("_") and (ours or name in _SETTINGS):
+            advice = "pass it to apply" if name == "agent_radius" else f"make a new {type(self).__name__}"
+            raise AttributeError(f"{name} cannot be assigned; {advice}")
+        super().__setattr__(name, value)
 
     @property
     def berth(self) -> float:
@@ -200,6 +207,7 @@ class RiskFilter:
             controlled=mask,
             radii=arguments.one_each(radii, size, known, bodies=self._setup.kinematics.radius > 0),
             ids=names,
+            named=ids is not None,
             others=_NO_OTHERS,
             rounding=rounding,
         )
@@ -280,3 +288,6 @@ class LocalFilter(RiskFilter):
         others = _NO_OTHERS if neighbours is None else arguments.neighbours(neighbours)
         clock, call = self._clock(t), self._call(positions, velocities, ids, controlled, agent_radius)
         return self._apply_to_fleet(call._replace(others=others), clock)
+
+
+_SETTINGS = {*inspect.signature(RiskFilter).parameters, "sensing_range", "fleet_size"} - {"options"}

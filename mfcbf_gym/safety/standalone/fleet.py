@@ -12,11 +12,10 @@ from mfcbf_gym.geometry.shapes import Hazard
 from mfcbf_gym.safety.base import Plant
 from mfcbf_gym.safety.deadlock import memory
 from mfcbf_gym.safety.estimation import estimator
-from mfcbf_gym.safety.estimation.estimator import NEVER_SEEN
 from mfcbf_gym.safety.estimation.step import EstimatingFilter, estimate, filter_estimates
 from mfcbf_gym.safety.local.step import LocalStep
 from mfcbf_gym.safety.protection import FilterStatus
-from mfcbf_gym.safety.risk import model_check
+from mfcbf_gym.safety.risk import model_check, tuning
 from mfcbf_gym.safety.risk.method import Risk
 from mfcbf_gym.safety.standalone.hazards import ChangingHazards
 from mfcbf_gym.safety.standalone.setup import Clock, RiskResult, Setup
@@ -34,6 +33,7 @@ class Call(NamedTuple):
     readings: Array  # (N, 2 + K); a row of NaN is missed
     velocities: Array
     ids: list[Hashable]
+    named: bool  # whether the user gave the ids
     controlled: Array
     radii: Array
     others: Array  # (M, 3): x, y and the steps missed, of robots that run filters of their own
@@ -128,8 +128,21 @@ class Fleet:
             ranks = np.full(len(call.ids), np.inf)
             ranks[rows] = np.argsort(earlier_inner.priorities.order)[earlier]
             inner.priorities.order[:] = np.argsort(ranks, kind="stable")
+        self._admit(new.estimator, call, np.setdiff1d(np.arange(len(call.ids)), rows))
         self._method, self._stage, self._readings, self._ids = method, new, readings, call.ids
         self._columns: int = call.readings.shape[1]
+
+    def _admit(self, kalman_filters: estimator.Estimator, call: Call, newcomers: Array) -> None:
+        """Robots have stood still before the first call. Those that join later may have moved meanwhile.
+
+        They join at rest, unless rows without ids have changed their number, and so are the same robots.
+        """
+        speed = self._setup.uncontrolled_speed
+        if kalman_filters.steps[0] == kalman_filters.late:
+            _mark_earlier_steps(kalman_filters, newcomers[~call.controlled[newcomers]], speed, False)
+        else:
+            speed = max(speed, self._setup.motion.max_speed)
+            _mark_earlier_steps(kalman_filters, newcomers, speed, not call.named)
 
     def _build(
         self, size: int, columns: int, radius: float, rounding: float, others: int
@@ -177,13 +190,15 @@ def _per_agent(stage: EstimatingFilter, readings: Population) -> list[Array]:
     arrays = [*estimator.per_agent(stage.estimator), *memory.per_agent(inner.memory), readings.positions]
     arrays += [stage.estimates.lost, stage.budget.counted_as_lost.reshape(2, -1), readings.nominal]
     if isinstance(inner, LocalStep):
-        return [*arrays, inner.neighbourhood.known_gaps, inner.neighbourhood.known_for]
+        near = inner.neighbourhood
+        return [*arrays, near.known_gaps, near.known_for, near.unruly_until]
     return [*arrays, inner.priorities.leading, inner.priorities.waited]
 
 
 def _of_the_fleet(stage: EstimatingFilter) -> list[Array]:
     own = stage.estimator
-    return [stage.budget.bound, stage.budget.unspent, own.steps, own.check.cumulative, own.first_failure]
+    of_estimator = own.steps, own.check.cumulative, own.was_feasible, own.first_failure
+    return [stage.budget.bound, stage.budget.unspent, *of_estimator]
 
 
 @kernel
@@ -195,6 +210,8 @@ def _write(
     controlled: Array,
     radii: Array,
 ) -> None:
+    now, speed = own.steps[0], own.errors.uncontrolled_speed
+    braking = tuning.steps_to_stop(speed, own.dt, own.kinematics)
     for i in range(len(readings)):
         own.missed[i], own.radii[i] = math.isnan(readings[i, 0]), radii[i]
         if not math.isnan(velocities[i, 0]):
@@ -205,16 +222,18 @@ def _write(
             )
             for row in range(readings.shape[1] - 2):
                 out.state[row, i] = readings[i, 2 + row]
-        if own.controlled[i] and not controlled[i]:  # its last reading stands, at rest
-            for row in range(2):
-                own.past.positions[row, i] = out.positions[row, i]
-                if own.kinematics.lag:
-                    own.past.state[row, i] = 0.0
-                for step in range(len(own.commands)):
-                    own.commands[step, row, i] = 0.0
-        if own.controlled[i] != controlled[i] and not own.missed[i]:
-            own.missed_for[i] = NEVER_SEEN
         own.controlled[i] = controlled[i]
+        if not controlled[i]:
+            estimator.mark_free(own, i, now, now + braking, speed)
+
+
+@kernel
+def _mark_earlier_steps(own: estimator.Estimator, rows: Array, speed: float, moving: bool) -> None:
+    """Note that these robots have not followed the filter until now, and if `moving` have yet to stop."""
+    now = own.steps[0]
+    braking = moving * tuning.steps_to_stop(speed, own.dt, own.kinematics)
+    for i in rows:
+        estimator.mark_free(own, i, now - own.late, now - 1 + braking, speed)
 
 
 @pipeline

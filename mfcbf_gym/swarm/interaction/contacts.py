@@ -84,10 +84,10 @@ def _of_bodies(kind: Individuals, swarm: Population, t: float, dt: float) -> Non
 
 
 @inlined
-def _passes_within(x: float, y: float, dx: float, dy: float, distance: float) -> bool:
-    """Whether the segment from (x, y), along (dx, dy), comes within a distance of 0."""
+def least_distance(x: float, y: float, dx: float, dy: float) -> float:
+    """Return how near to 0 the segment from (x, y), along (dx, dy), comes."""
     share = min(max(-(x * dx + y * dy) / (dx * dx + dy * dy + 1e-300), 0.0), 1.0)
-    return (x + share * dx) ** 2 + (y + share * dy) ** 2 < distance * distance
+    return np.sqrt((x + share * dx) ** 2 + (y + share * dy) ** 2)
 
 
 @on_demand
@@ -100,7 +100,7 @@ def _collide_in_legs(frame: Frame, swarm: Population, i: int, j: int, distance: 
         dx, dy, leg = one[2] - other[2], one[3] - other[3], min(one[4], other[4], 1 - done)
         if frame.periodic:
             leg = min(leg, to_wall(x, dx, frame.width, False, 0.0), to_wall(y, dy, frame.height, False, 0.0))
-        if _passes_within(x, y, leg * dx, leg * dy, distance):
+        if least_distance(x, y, leg * dx, leg * dy) < distance:
             return True
         done += leg
         if done >= 1 - 1e-12:
@@ -134,7 +134,7 @@ def _mark_collisions(frame: Frame, radius: float, swarm: Population) -> None:
             if j != i and not hit and x * x + y * y < reach * reach:
                 if straight[i] and straight[j]:
                     dx, dy = steps[0, i] - steps[0, j], steps[1, i] - steps[1, j]
-                    hit = _passes_within(x, y, dx, dy, 2 * radius)
+                    hit = least_distance(x, y, dx, dy) < 2 * radius
                 else:
                     hit = _collide_in_legs(frame, swarm, i, j, 2 * radius)
         swarm.touching[i] |= hit

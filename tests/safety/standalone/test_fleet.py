@@ -156,12 +156,19 @@ def test_a_radius_stays_with_its_id():
         shield.apply(points, points, ids=["large", "new"])
 
 
-def test_a_missed_reading_may_have_no_nominal_velocity_and_a_setting_cannot_be_assigned():
+def test_a_missed_reading_may_have_no_nominal_velocity():
     shield = RiskFilter([], **MOTION | SENSING)
     shield.apply([(0.0, 0.0)], [(0.1, 0.2)])
     assert shield.apply([(np.nan, np.nan)], [(np.nan, np.nan)]).velocities.tolist() == [[0.1, 0.2]]
-    with pytest.warns(UserWarning, match="no effect"):
-        shield.max_speed = 0.1
+
+
+@both
+@pytest.mark.parametrize(
+    "name", ["agent_radius", "max_speed", "domain", "dynamics", "progress", "rate", "hazard"]
+)
+def test_a_setting_cannot_be_assigned(kind, name):
+    with pytest.raises(AttributeError, match=f"{name} cannot be assigned"):
+        setattr(kind([], **MOTION), name, 0.1)
 
 
 def test_a_body_that_is_faster_than_declared_is_reported():
