@@ -8,7 +8,7 @@ import os
 import reprlib
 import warnings
 from collections.abc import Collection, Iterable
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import NDArray
@@ -118,9 +118,15 @@ def memory(name: str, needed: float) -> None:
         raise ValueError(f"{name} is too large: it needs about {needed / 1e9:.0f} GB, of {total / 1e9:.0f}")
 
 
-def no_effect(name: str, reason: str) -> None:
-    """Name a setting that cannot take effect. Programs that pass it must keep running, so this only warns."""
-    warn(f"{name} has no effect {reason}")
+def refuse_idle(name: str, reason: str) -> NoReturn:
+    """Refuse a setting that could not take effect."""
+    raise ValueError(f"{name} has no effect {reason}; leave it out")
+
+
+def read_only(array: Array) -> Array:
+    """Lock an array that is a copy of some state, since a write to it would be lost."""
+    array.flags.writeable = False
+    return array
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

@@ -102,11 +102,10 @@ class Check(Command):
 
 
 def _starter(path: str, scenario: Any) -> str:
-    """The start is in the middle of the widest stretch of floor that was seen to be free."""
+    """The start is in the middle of the widest stretch of floor."""
     from scipy import ndimage
 
-    has_grey = scenario.map_file.grey is not None and scenario.unknown is None
-    seen = (scenario.replace(unknown="hazard") if has_grey else scenario).floor.pixels
+    seen = scenario.floor.pixels
     domain = scenario.domain
     stride = math.ceil(max(seen.shape) / 2000)
     padded = np.pad(seen[::stride, ::stride], 1)
@@ -119,7 +118,7 @@ def _starter(path: str, scenario: Any) -> str:
     lines = ["version = 2", 'task = "coverage"', "", "[domain]"]
     lines += [f"map = {json.dumps(expanded(path).resolve().as_posix(), ensure_ascii=False)}"]
     lines += [f"map_resolution = {scenario.map_resolution}"] * bool(scenario.map_resolution)
-    if scenario.unknown or has_grey:
+    if scenario.map_file.has_unknown:
         unknown = scenario.unknown or "hazard"
         lines += [f'unknown = "{unknown}"  # "hazard" or "free": what the grey pixels are']
     lines += ["", "[agents]", f"count = {scenario.n_agents}", f"max_speed = {scenario.max_speed}"]
@@ -146,8 +145,10 @@ def _floor(floor: Floor, scenario: Scenario) -> str:
         text += f"\nout of reach: {floor.parts_cut_off:,} closed part(s), of area {floor.area_cut_off:.3g}"
     if floor.area_to_pick:
         text += f"\none has an area of {floor.area_to_pick:.3g}: a start picks the part that is the floor"
-    if scenario.map_file and (unseen := scenario.map_file.unseen_area(floor)):
-        text += f"\n{unseen:.4g} of the floor is grey or unknown in the map; [domain] unknown settles it"
+    if scenario.map_file and scenario.map_file.has_unknown:
+        unseen = scenario.map_file.unseen(floor.pixels.shape).mean() * scenario.domain.area
+        taken_as = "floor" if scenario.unknown == "free" else 'a hazard, unless unknown = "free"'
+        text += f"\nthe map's unknown grey has an area of {unseen:.4g}, and is {taken_as}"
     return text
 
 

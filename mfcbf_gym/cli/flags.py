@@ -11,6 +11,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
+from mfcbf_gym import checks
 from mfcbf_gym.text import expanded
 
 
@@ -25,7 +26,7 @@ class Command:
         """Refuse the first of some options, by their names with spaces between, that was given."""
         for name in names.split():
             if name in self.given:
-                raise ValueError(f"--{name.replace('_', '-')} has no effect {reason}")
+                checks.refuse_idle(f"--{name.replace('_', '-')}", reason)
 
 
 Options = TypeVar("Options", bound=Command)

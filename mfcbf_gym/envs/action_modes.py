@@ -92,9 +92,9 @@ class ActionMode:
         return array.astype(np.float64, order="C").reshape(shapes[0])
 
 
-def warn_of_idle(keywords: Iterable[str], scenario: Scenario, form: str) -> None:
-    """Name the keywords that a form has no use for. A scenario may hold them, since it serves every form."""
+def refuse_idle_keywords(keywords: Iterable[str], scenario: Scenario, form: str) -> None:
+    """Refuse the keywords that a form has no use for. A scenario serves every form, so it may hold them."""
     idle = ["decision_interval", "observation_grid", "action_grid"] if form == "agents" else ["map_grid"]
     for name in keywords:
         if name in idle or (name, form, scenario.conventions.has_floor) == ("n_agents", "density", False):
-            checks.no_effect(name, f"in the {form} form")
+            checks.refuse_idle(name, f"in the {form} form")

@@ -11,7 +11,7 @@ from gymnasium.utils import seeding
 
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
-from mfcbf_gym.envs.action_modes import warn_of_idle
+from mfcbf_gym.envs.action_modes import refuse_idle_keywords
 from mfcbf_gym.envs.audit import REWARD, TERMINATED, TRUNCATED
 from mfcbf_gym.envs.core import Core, NotResetError
 from mfcbf_gym.envs.episode import Episode
@@ -29,6 +29,8 @@ Options = dict[str, Any] | None  # of a reset
 
 class SwarmEnv(gym.Env[Any, Array]):
     """Any task as an env. docs/tasks.md describes the three forms, which the env's id selects.
+
+    Its arrays, such as `positions`, are read-only copies of the present state.
 
     Args:
         scenario: a `Scenario`, the path of a TOML file, or a shipped scenario's name.
@@ -49,7 +51,7 @@ class SwarmEnv(gym.Env[Any, Array]):
     ) -> None:
         task = load_task(self._task or settings.pop("task", None))
         self.core = Core(task, form, scenario, documents.decode_shapes(settings))
-        warn_of_idle(settings, self.scenario, form)
+        refuse_idle_keywords(settings, self.scenario, form)
         modes = self.metadata["render_modes"]
         self.render_mode = render_mode and checks.choice("render_mode", render_mode, modes)
         self.action_space = self.core.setup.form.action_space()
@@ -121,6 +123,8 @@ class SwarmEnv(gym.Env[Any, Array]):
         if self.render_mode == "human":
             self.render()
         reward, ends = float(metrics[REWARD]), (bool(metrics[TERMINATED]), bool(metrics[TRUNCATED]))
+        if core.on_step is not None:
+            core.on_step(reward)
         return episode.observations.present(observation), reward, *ends, core.info(metrics)
 
     def render(self) -> Any:
@@ -153,7 +157,7 @@ class SwarmEnv(gym.Env[Any, Array]):
 
     def _begin(self, episode: Episode, rng: np.random.Generator, seed: int | None) -> None:
         core = self.core
-        core.begin(episode)
+        core.current = episode
         self._np_random = rng
         if core.upcoming is not core.setup:
             core.setup = core.upcoming
@@ -184,25 +188,33 @@ class SwarmEnv(gym.Env[Any, Array]):
     @property
     def positions(self) -> Array:
         """The controlled agents, (N, 2). In a Density task, the centres of the cells."""
-        return self._episode.world.agents.positions.T.copy()
+        return checks.read_only(self._episode.world.agents.positions.T.copy())
 
     @property
     def followers(self) -> Array:
         """The followers, (N, 2); there may be none. In a Density task, the centres of the cells."""
-        return self._episode.world.followers.positions.T.copy()
+        return checks.read_only(self._episode.world.followers.positions.T.copy())
 
     @property
     def goals(self) -> Array:
-        """Each agent's own goal, (N, 2), in a task that has them."""
+        """Each agent's own goal, (N, 2), in a task that has them. They can be assigned at any step."""
+        self._check_has_goals()
+        return checks.read_only(self._episode.world.goals.T.copy())
+
+    @goals.setter
+    def goals(self, goals: Array) -> None:
+        self._check_has_goals()
+        self._episode.world.goals[:] = self._episode.checked_goals(goals)
+
+    def _check_has_goals(self) -> None:
         if not self.scenario.has_goals:
             raise AttributeError(f"the agents of {self.scenario.task} have no goals of their own")
-        return self._episode.world.goals.T.copy()
 
     @property
     def states(self) -> Array:
         """The controlled agents, (N, K): x, y and then a velocity, a unit heading or a user's own columns."""
         agents = self._episode.world.agents
-        return np.hstack([agents.positions.T, agents.state.T])
+        return checks.read_only(np.hstack([agents.positions.T, agents.state.T]))
 
     @property
     def hazards(self) -> tuple[Hazard, ...]:
@@ -212,14 +224,15 @@ class SwarmEnv(gym.Env[Any, Array]):
     @property
     def hazard_centers(self) -> Array:
         """Where the hazards are now, (K, 2)."""
-        return region.centers_at(self._episode.world.hazards, self.time)
+        return checks.read_only(region.centers_at(self._episode.world.hazards, self.time))
 
     @property
     def density(self) -> Array:
         """The density of each population on the density grid, (populations, X, Y), with integral 1."""
         frame, shape = self._episode.world.frame, (self.core.setup.scenario.density_grid,) * 2
         masses = [grids.deposit(frame, each.positions, each.weights, shape) for each in self._episode.swarms]
-        return np.array(masses) * shape[0] * shape[1] / self.core.setup.scenario.domain.area
+        cell_area = self.core.setup.scenario.domain.area / (shape[0] * shape[1])
+        return checks.read_only(np.array(masses) / cell_area)
 
     @property
     def velocity_field(self) -> Array:
@@ -227,7 +240,8 @@ class SwarmEnv(gym.Env[Any, Array]):
         if self.core.setup.form.name != "density":
             raise AttributeError("only the Density tasks have a velocity_field")
         cells = self.core.setup.scenario.density_grid
-        return np.array([swarm.velocities.T.reshape(cells, -1, 2) for swarm in self._episode.swarms])
+        fields = [swarm.velocities.T.reshape(cells, -1, 2) for swarm in self._episode.swarms]
+        return checks.read_only(np.array(fields))
 
     @property
     def target_density(self) -> Array:
@@ -236,7 +250,7 @@ class SwarmEnv(gym.Env[Any, Array]):
         if not hasattr(scenario, "target"):
             raise AttributeError(f"{scenario.task} has no target_density")
         masses = scenario.target_among(self._episode.hazards, (scenario.density_grid,) * 2)
-        return masses * masses.size / scenario.domain.area
+        return checks.read_only(masses * masses.size / scenario.domain.area)
 
     def free_flow(self) -> float:
         """Return the goals that lifelong robots would have by now, each alone on its shortest paths."""

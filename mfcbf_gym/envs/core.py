@@ -1,5 +1,6 @@
 """All of an env but Gymnasium's protocol. The wrappers, the agents and the pictures work with this."""
 
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
@@ -27,8 +28,10 @@ class Core:
         self.setup = self.upcoming = _set_up(task, form, scenario, settings)  # the next episode's may differ
         self.current: Episode | None = None
         self.filter: Filters | None = None  # set by SafetyFilterWrapper for the length of a step
+        self.on_step: Callable[[float], None] | None = (
+            None  # gets each reward; set by `to_pettingzoo` likewise
+        )
         self.scratch: dict[int, Array] = {}  # envs that one thread steps share it, so it stays in the cache
-        self.begun: set[Core] = set()  # a vector env's envs share it: those with an episode that is new to it
         groups = self.setup.scenario.groups
         inside = zip(groups, (audit.AGENTS_INSIDE, audit.FOLLOWERS_INSIDE), strict=False)
         self.info_columns = {"cost": audit.COST}
@@ -42,10 +45,6 @@ class Core:
         if self.current is None:
             raise NotResetError("call reset() first")
         return self.current
-
-    def begin(self, episode: Episode) -> None:
-        self.current = episode
-        self.begun.add(self)
 
     @property
     def known_scenario(self) -> Scenario:

@@ -228,15 +228,19 @@ class Episode:
         spacing.refuse_overlap(name, domain, points, radius)
         return points
 
+    def checked_goals(self, given: Any) -> Array:
+        """Return a user's (N, 2) goals as (2, N), within the domain."""
+        scenario = self.scenario
+        goals = folded(scenario.domain.frame, self._checked("goals", given, scenario.groups[0].size, 0.0))
+        spacing.warn_of_unreachable(scenario, self.hazards, self.swarms[0].positions, goals)
+        return goals
+
     def _goals(self, given: Any, rng: np.random.Generator) -> Array:
-        scenario, form = self.scenario, self.form
-        if not scenario.has_goals:
+        if not self.scenario.has_goals:
             return np.empty((2, 0))
         if given is not None:
-            goals = folded(scenario.domain.frame, self._checked("goals", given, scenario.groups[0].size, 0.0))
-            spacing.warn_of_unreachable(scenario, self.hazards, self.swarms[0].positions, goals)
-            return goals
-        return spacing.draw_bodies(scenario, form.motion, self.hazards, rng, goals=True)
+            return self.checked_goals(given)
+        return spacing.draw_bodies(self.scenario, self.form.motion, self.hazards, rng, goals=True)
 
     def _start(self, group: Group, given: object, rng: np.random.Generator, scratch: Scratch) -> Population:
         scenario, frame, density = self.scenario, self.scenario.domain.frame, self.form.name == "density"

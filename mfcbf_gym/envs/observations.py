@@ -56,7 +56,7 @@ class Observations:
             shapes |= {self._state: (scenario.groups[0].size, len(trial))} if len(trial) else {}
         self.state_size: int = shapes.get(self._state or "", (0, 0))[1]
         shapes |= {"goals": (scenario.groups[0].size, 2)} if scenario.has_goals else {}
-        shapes["hazards"] = (scenario.n_hazards, 3)
+        shapes["hazards"] = (_hazard_rows(scenario), 3)
         if self._cells:
             shapes = dict.fromkeys([*shapes, *self._channels, *extras], (self._cells,) * 2)
         else:
@@ -64,7 +64,11 @@ class Observations:
             shapes |= dict.fromkeys(self._channels, _map_shape(scenario))
             shapes |= {name: shape or (1,) for name, shape in extras.items()}
         # Single precision cannot hold a site's coordinates where its origin is far from 0.
+        # The large pictures stay in it, so that a replay buffer of the usual size fits in memory.
         self._dtype: Any = np.float64 if "map" in shapes else np.float32
+        self._dtypes = dict.fromkeys(shapes, self._dtype) | dict.fromkeys(
+            ("map", *self._channels), np.float32
+        )
         ends = np.cumsum([math.prod(shape) for shape in shapes.values()]).tolist()
         self._parts = list(zip(shapes, [0, *ends[:-1]], ends, shapes.values(), strict=True))
         self.size: int = ends[-1]
@@ -90,7 +94,7 @@ class Observations:
             if name == self._state:
                 boxes[name] = spaces.Box(-self._largest, self._largest, shape, self._dtype)
             elif name in ("map", *self._channels) or len(shape) == 1:
-                boxes[name] = spaces.Box(0.0, 1.0, shape, self._dtype)
+                boxes[name] = spaces.Box(0.0, 1.0, shape, self._dtypes[name])
             else:
                 least, most = (np.tile(end[: shape[1]], (shape[0], 1)) for end in (low, high))
                 boxes[name] = spaces.Box(least, most, dtype=self._dtype)
@@ -105,7 +109,7 @@ class Observations:
             shape = (cells, cells) if cells else _map_shape(scenario)
             off_floor = _off_the_floor(scenario.floor_among(hazards), shape)
         if not cells:
-            rows = np.zeros((scenario.n_hazards, 3))  # spare rows keep radius 0
+            rows = np.tile((frame.x, frame.y, 0.0), (_hazard_rows(scenario), 1))  # as spare rows stay
             rows[: len(listed), 2] = [hazard.radius for hazard in listed]
             raster = region.raster(region.pack(frame, listed), (1, 1), 1)
             scenery = [rows.ravel(), off_floor, *self._channels.values()]
@@ -162,7 +166,9 @@ class Observations:
 
     def present(self, flat: Array) -> Any:
         """Return a copy of the kernels' row, or of a batch of rows, as the space has it."""
-        flat = flat.astype(self._dtype)
+        if self._dtype is np.float64:
+            return {name: part.astype(self._dtypes[name]) for name, part in self.parts(flat).items()}
+        flat = flat.astype(np.float32)
         return flat if self._cells else self.parts(flat)
 
 
@@ -237,6 +243,11 @@ def on_the_floor(scenario: Scenario, shape: Any) -> Array:
 def squashed(weights: Array) -> Array:
     """Return d/(1 + d), with d the weights as a multiple of their mean."""
     return weights / (weights + weights.mean())
+
+
+def _hazard_rows(scenario: Scenario) -> int:
+    """There is always one, since learners and datasets cannot reshape an empty array."""
+    return max(scenario.n_hazards, 1)
 
 
 def _map_shape(scenario: Scenario) -> grids.Shape:

@@ -122,6 +122,13 @@ class PerAgentBatch:
         for k in alone:
             _write(stages.records[k], observations[k], k, *self.arrays)
 
+    def present_rewards(self, k: int, episode: Episode, shared: float) -> Array:
+        """Return each agent's reward in an episode as it stands, from the task's."""
+        self.follow(k, episode)
+        own = np.empty(self._shape[1])
+        write_own_rewards(self._stages.records[k].own_rewards, episode.world, own)
+        return _mean_rewards(np.array([shared]), own[None])[0]
+
     def write_one(self, k: int, episode: Episode) -> None:
         """Fill a row for an episode as it stands."""
         self.follow(k, episode)

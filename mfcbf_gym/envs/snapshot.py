@@ -43,9 +43,8 @@ class Snapshot:
             kept = {name: vars(part)[name] for name in _NOT_STATE & vars(part).keys()}
             vars(part).clear()
             vars(part).update(state, **kept)
-        for k, task in enumerate(each for each in parts if isinstance(each, SwarmEnv)):
-            task.core.begun.add(task.core)
-            if seed is not None:
+        if seed is not None:
+            for k, task in enumerate(each for each in parts if isinstance(each, SwarmEnv)):
                 task.np_random = np.random.default_rng([seed, k])
 
     def _copied(self, states: list[dict[str, Any]], old: list[Any], new: list[Any]) -> list[dict[str, Any]]:

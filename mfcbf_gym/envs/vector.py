@@ -16,9 +16,10 @@ from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled.records import RecordTable
 from mfcbf_gym.cores import usable_cores
+from mfcbf_gym.envs.assignment import RefusesSettings
 from mfcbf_gym.envs.audit import REWARD, TERMINATED, TRUNCATED
 from mfcbf_gym.envs.catalogue import env_spec
-from mfcbf_gym.envs.episode import Filters
+from mfcbf_gym.envs.episode import Episode, Filters
 from mfcbf_gym.envs.per_agent import PerAgentBatch
 from mfcbf_gym.envs.specs import SwarmSpec
 from mfcbf_gym.envs.step import decide_many
@@ -29,7 +30,7 @@ Seeds = int | Sequence[int | None] | None
 _BYTES_AN_AGENT, _BYTES_AN_ENV = 220, 100_000
 
 
-class EachEnv:
+class EachEnv(RefusesSettings):
     """`SyncVectorEnv`'s way to the single envs."""
 
     envs: Any
@@ -109,11 +110,12 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
         for share in self._shares:
             for k in share:
                 self.envs[k].core.scratch = self.envs[share[0]].core.scratch
-        self.begun, self._rows = first.core.begun, {env.core: k for k, env in enumerate(self.envs)}
-        for env in self.envs:
-            env.core.begun = self.begun
         self.per_agent: PerAgentBatch | None = None  # set by `to_multiagent` for the length of a step
         self.filters: Sequence[Filters] | None = None  # set by the vector filter for the length of a step
+        self.paused: Array | None = (
+            None  # the envs that a step leaves as they are; set by `to_torchrl` likewise
+        )
+        self.last_rewards = np.zeros(num_envs)  # as no wrapper has changed them
         self.metrics = self.last_metrics = np.zeros((num_envs, REWARD + 1 + len(first.core.setup.measures)))
         self._flat = np.zeros((num_envs, first.core.setup.observations.size))
         self.fresh = np.ones(num_envs, bool)  # the envs that the last call reset
@@ -122,16 +124,16 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
         self._forget()
 
     def _forget(self) -> None:
-        """Drop the threads and the stages' addresses, which survive neither a pickle nor a fork."""
+        """Drop the threads and the stages' addresses, which survive neither a copy nor a fork."""
         self._pool: ThreadPoolExecutor | None = None
         self._stages = RecordTable(self.num_envs)
         self._batched_with: tuple[object, object] = None, None  # `filters` and `per_agent`
-        self.begun.update(self._rows)
+        self._followed: list[Episode | None] = [None] * self.num_envs  # the episodes of `_stages`
         self._parts = self.envs[0].core.setup.observations.parts(self._flat)
         self._process = os.getpid()
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_pool": None, "_process": None}
+        return vars(self) | {"_pool": None}
 
     @property
     def spec(self) -> EnvSpec | None:
@@ -170,22 +172,25 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
 
     def step(self, actions: Array) -> tuple[Any, Array, Array, Array, dict[str, Any]]:
         actions = self.envs[0].core.setup.form.checked_actions(actions, self.num_envs)
-        waiting = np.count_nonzero(self._ended)
+        due = idle = self._ended  # the envs that get a reset, and all that take no step
+        if self.paused is not None:
+            due = self._ended & ~self.paused
+            idle = self._ended | self.paused
+        waiting = np.count_nonzero(due)
         if self.autoreset_mode == AutoresetMode.DISABLED and waiting:
-            raise gym.error.ResetNeeded(f"env {self._ended.argmax()} has ended; reset it, with a reset_mask")
-        self._advance_all(
-            actions, [each[~self._ended[each]] for each in self._shares] if waiting else self._shares
-        )
-        self.fresh = self._ended
+            raise gym.error.ResetNeeded(f"env {due.argmax()} has ended; reset it, with a reset_mask")
+        self._advance_all(actions, idle)
+        self.fresh = due
         if waiting:
-            self._begin(self._ended)
+            self._begin(due)
         self.last_metrics = self.metrics
         terminated, truncated = self.metrics[:, TERMINATED] > 0, self.metrics[:, TRUNCATED] > 0
         if self._step_limit is not None:
             truncated |= self._decisions >= self._step_limit
         ended = terminated | truncated
         (rewards, infos), self._ended = self._score(self.metrics), ended
-        rewards[self.fresh] = 0.0
+        rewards[idle] = 0.0
+        self.last_rewards = rewards.copy()
         if self.autoreset_mode == AutoresetMode.SAME_STEP and ended.any():
             last = np.full(self.num_envs, None)
             for k, observation in enumerate(iterate(self.observation_space, self._present())):
@@ -223,23 +228,30 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
 
     def _refresh_batch(self) -> None:
         """Follow each env's episode, whoever began it."""
-        filters, per_agent = self._batched_with
-        if self._process != os.getpid() or self.filters is not filters or self.per_agent is not per_agent:
+        copied = self._stages.records[0] is None  # a copy of the table is empty
+        if copied or self._process != os.getpid() or self._batched_with != (self.filters, self.per_agent):
             self._forget()
             self._batched_with = self.filters, self.per_agent
-        for k in sorted(map(self._rows.__getitem__, self.begun)):
-            episode = self.envs[k].core.episode
-            self._stages.put(k, episode.stages_with(self._filter(k)))
-            episode.observations.write_scenery(episode.stages.observer, self._flat[k])
-            self._decisions[k] = episode.decisions
-            if self.per_agent is not None:
-                self.per_agent.follow(k, episode)
-        self.begun.clear()
+        if not copied and [env.core.current for env in self.envs] == self._followed:
+            return
+        for k, env in enumerate(self.envs):
+            episode = env.core.episode
+            if episode is not self._followed[k]:
+                self._stages.put(k, episode.stages_with(self._filter(k)))
+                episode.observations.write_scenery(episode.stages.observer, self._flat[k])
+                self._decisions[k] = episode.decisions
+                if self.per_agent is not None:
+                    self.per_agent.follow(k, episode)
+                self._followed[k] = episode
 
-    def _advance_all(self, actions: Array, shares: list[Array]) -> None:
+    def _advance_all(self, actions: Array, idle: Array) -> None:
+        """Step each env that is not `idle`, with a share of them on each thread."""
         self._refresh_batch()
-        self.metrics = np.empty_like(self.metrics)
-        self._decisions += 1
+        shares = self._shares
+        if np.count_nonzero(idle):
+            shares = [share[~idle[share]] for share in shares]
+        self.metrics = self.metrics.copy()
+        self._decisions += ~idle
         if self._pool is None and len(shares) > 1:
             self._pool = ThreadPoolExecutor(len(shares) - 1)
         others = [self._pool.submit(self._advance, share, actions) for share in shares[1:] if self._pool]
@@ -248,7 +260,7 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
         finally:
             for other in others:
                 other.result()
-        for k in np.flatnonzero(~self._ended) if self.render_mode else ():
+        for k in np.flatnonzero(~idle) if self.render_mode else ():
             self.envs[k].core.episode.note(self.metrics[k])
 
     def _advance(self, share: Array, actions: Array) -> None:

@@ -12,7 +12,6 @@ import numpy as np
 from mfcbf_gym import checks, text
 from mfcbf_gym.checks import Array
 from mfcbf_gym.geometry import movingai
-from mfcbf_gym.geometry.floor import Floor
 from mfcbf_gym.geometry.pictures import read_picture
 from mfcbf_gym.geometry.shapes import MOST_MASK_SIDE, Mask, Point
 
@@ -21,12 +20,10 @@ PICTURES = (".pgm", ".png", ".bmp", ".jpg", ".jpeg")
 UNKNOWN = ("hazard", "free")  # what a scenario may take unknown pixels for
 _KEYS = ("image", "resolution", "origin", "negate", "free_thresh", "occupied_thresh")
 _FORMATS = ("PPM", "PNG", "BMP", "JPEG")
-_WHITE = 0.05  # the largest occupancy of a pixel that a saver has surely seen to be free
-_NOTABLE = 0.005  # of the floor
+_WHITE = 0.1  # the largest occupancy that is nearer to white than to the savers' grey for the unknown
 _STRAIGHT = 1e-6  # a yaw that is 0 but for rounding
 
-# A pixel is one of these. GREY is free by the file's threshold, but is how savers write the unknown.
-_FREE, _GREY, _UNKNOWN, _OCCUPIED = range(4)
+_FREE, _UNKNOWN, _OCCUPIED = range(3)  # the kinds of pixel
 
 
 class Map(NamedTuple):
@@ -43,8 +40,6 @@ class MapFile:
     size: Point
     origin: Point
     kinds: Array  # of the pixels, the top row first
-    grey: int | None  # the value, of 255, that most `_GREY` pixels have, if there is one
-    is_new: bool = True  # whether no scenario has warned of it yet
 
     def __deepcopy__(self, memo: object) -> "MapFile":
         return self
@@ -58,30 +53,21 @@ class MapFile:
         if unknown is not None and in_cells:
             raise ValueError(f"unknown applies only to a ROS map; {self.name} has no unknown cells")
         size = self.size[0] * (resolution or 1.0), self.size[1] * (resolution or 1.0)
-        blocked = self.kinds >= {"hazard": _GREY, None: _UNKNOWN, "free": _OCCUPIED}[unknown]
+        blocked = self.kinds >= (_OCCUPIED if unknown == "free" else _UNKNOWN)
         if blocked.all():
             raise ValueError(f"map {self.name}: no pixel is free; check negate and free_thresh")
         center = self.origin[0] + size[0] / 2, self.origin[1] + size[1] / 2
         return Map(size, self.origin, Mask(blocked, center=center, size=size) if blocked.any() else None)
 
     def unseen(self, shape: tuple[int, ...]) -> Array:
-        """Return which cells of a grid over the map, indexed [x, y], are mostly grey or unknown."""
-        unseen = ((self.kinds == _GREY) | (self.kinds == _UNKNOWN))[::-1].T
+        """Return which cells of a grid over the map, indexed [x, y], are mostly unknown."""
+        unseen = (self.kinds == _UNKNOWN)[::-1].T
         x, y = ((2 * np.arange(n) + 1) * own // (2 * n) for n, own in zip(shape, unseen.shape, strict=True))
         return unseen[np.ix_(x, y)]
 
-    def unseen_area(self, floor: Floor) -> float:
-        return floor.area * float(self.unseen(floor.pixels.shape)[floor.pixels].mean())
-
-    def warn_of_grey(self, floor: Floor) -> None:
-        area = self.unseen_area(floor) if self.is_new and self.grey is not None else 0.0
-        if area > _NOTABLE * floor.area:
-            checks.warn(
-                f"map {self.name}: the floor has an area of {floor.area:.4g}, of which "
-                f"{floor.area - area:.4g} is white and {area:.4g} is grey {self.grey}. Its free_thresh makes "
-                "that grey free, but savers write the unknown so. Under [domain], set "
-                'unknown = "hazard", or "free" if it is floor'
-            )
+    @property
+    def has_unknown(self) -> bool:
+        return bool((self.kinds == _UNKNOWN).any())
 
 
 def read_map(source: str | os.PathLike[str]) -> Map:
@@ -95,7 +81,7 @@ def read_map_file(source: str | os.PathLike[str]) -> MapFile:
     try:
         if path.suffix.lower() == ".map":
             kinds = np.where(movingai.read_blocked(path), _OCCUPIED, _FREE).astype(np.uint8)
-            return MapFile(path.name, (float(kinds.shape[1]), float(len(kinds))), (0.0, 0.0), kinds, None)
+            return MapFile(path.name, (float(kinds.shape[1]), float(len(kinds))), (0.0, 0.0), kinds)
         return _build(_parse(path), path)
     except ValueError as error:
         raise ValueError(f"map {path.name}: {error}") from None
@@ -129,7 +115,9 @@ def _build(document: dict[str, Any], path: Path) -> MapFile:
     resolution, origin = _number("resolution", document["resolution"], strict=True), document["origin"]
     if not isinstance(origin, list) or len(origin) != 3:
         raise ValueError(f"origin must be [x, y, yaw], got {reprlib.repr(origin)}")
-    x, y, yaw = (_number("origin", each, low=-checks.LARGEST) for each in origin)
+    x, y = (_number("origin", each, low=-checks.LARGEST) for each in origin[:2])
+    unset = str(origin[2]).lstrip("+-.").lower() == "nan"  # as ROS 1 saves a map that has no orientation
+    yaw = 0.0 if unset else _number("the yaw in origin", origin[2], low=-checks.LARGEST)
     if abs(math.remainder(yaw, 2 * math.pi)) > _STRAIGHT:
         raise ValueError(f"origin has a yaw of {yaw:g}; turn the picture, and set the yaw to 0")
     negate = document["negate"]
@@ -144,19 +132,17 @@ def _build(document: dict[str, Any], path: Path) -> MapFile:
     if (raw := mode == "raw") and int(negate):
         raise ValueError("negate has no meaning in mode raw; set it to 0")
     image = text.file_beside(path.parent, "image", document["image"])
-    picture = read_picture(image, _FORMATS, MOST_MASK_SIDE)
-    rows, columns, channels = picture.channels.shape
-    white = picture.white * channels
+    picture = read_picture(image, _FORMATS, MOST_MASK_SIDE, upright=False)  # the map server turns none
+    pixels, white = picture.grey, picture.white
     grey = np.arange(white + 1)
     occupancy = np.round(255 * grey / white) / 100 if raw else (grey if int(negate) else white - grey) / white
-    total = picture.channels[..., 0] if channels == 1 else picture.channels.sum(axis=2, dtype=np.uint16)
     between = occupancy < least_occupied if mode == "trinary" else occupancy > 1
     kind_of = np.where(occupancy <= most_free, _FREE, np.where(between, _UNKNOWN, _OCCUPIED)).astype(np.uint8)
-    counts: Any = sum(np.bincount(strip.ravel(), minlength=white + 1) for strip in np.array_split(total, 64))
-    if not raw and counts[occupancy <= min(_WHITE, most_free)].any():
-        kind_of[(occupancy > _WHITE) & (occupancy <= most_free)] = _GREY
-    kinds, greys = kind_of[total], counts * (kind_of == _GREY)
+    if not raw and occupancy[[pixels.min(), pixels.max()]].min() <= _WHITE:
+        # Nav2 saves a free_thresh by which its own unknown grey would be free.
+        kind_of[(occupancy > _WHITE) & (occupancy <= most_free)] = _UNKNOWN
+    kinds = kind_of[pixels]
     if picture.opacity is not None:
         kinds[(picture.opacity < 255) & ((kinds != _OCCUPIED) | (picture.opacity == 0))] = _UNKNOWN
-    usual = round(255 * int(greys.argmax()) / white) if 2 * greys.max() > greys.sum() else None
-    return MapFile(path.name, (columns * resolution, rows * resolution), (x, y), kinds, usual)
+    rows, columns = kinds.shape
+    return MapFile(path.name, (columns * resolution, rows * resolution), (x, y), kinds)

@@ -15,9 +15,21 @@ class Picture(NamedTuple):
     white: int  # a channel's largest value
     opacity: Array | None  # 0 to 255, if the picture has any
 
+    @property
+    def grey(self) -> Array:
+        """(rows, columns): colours count by their luma, as in ROS's map server."""
+        from PIL import Image
 
-def read_picture(path: Path, formats: Sequence[str], most_side: int) -> Picture:
-    """`formats` are Pillow's names for those that may be opened."""
+        if self.channels.shape[2] == 1:
+            return self.channels[..., 0]
+        return np.asarray(Image.fromarray(self.channels).convert("L"))
+
+
+def read_picture(path: Path, formats: Sequence[str], most_side: int, *, upright: bool = True) -> Picture:
+    """`formats` are Pillow's names for those that may be opened.
+
+    An `upright` picture is turned as its EXIF orientation says, and so is as a viewer shows it.
+    """
     from PIL import Image
 
     Image.preinit()
@@ -30,7 +42,7 @@ def read_picture(path: Path, formats: Sequence[str], most_side: int) -> Picture:
                 file.seek(0)
                 image = opener(file, "")
                 if max(image.size) <= most_side:
-                    return _as_numbers(image)
+                    return _as_numbers(image, upright)
             except (OSError, SyntaxError, ValueError, EOFError, IndexError, TypeError, struct.error):
                 break
             raise ValueError(f"{path.name} is too large: a side may have at most {most_side} pixels")
@@ -44,14 +56,19 @@ def _transparent_colour(image: Any) -> Array:
     return colour >> 8 if "16" in stored_as else colour * (255 // white) if colour.max() <= white else colour
 
 
-def _as_numbers(image: Any) -> Picture:
+def _as_numbers(image: Any, upright: bool) -> Picture:
+    from PIL import ImageOps
+
+    keyed = image.format == "PNG" and image.mode in ("1", "L", "RGB") and "transparency" in image.info
+    clear = _transparent_colour(image) if keyed else image.info.get("transparency")
+    if upright:
+        ImageOps.exif_transpose(image, in_place=True)
     if image.mode.startswith("I"):  # 16-bit grey, which Pillow would clip rather than scale
-        grey, clear = np.asarray(image).astype(np.uint16, copy=False), image.info.get("transparency")
+        grey = np.asarray(image).astype(np.uint16, copy=False)
         return Picture(grey[..., None], 65535, None if clear is None else np.uint8(255) * (grey != clear))
     if image.mode == "F":
         raise ValueError("floating-point pixels have no white")
-    if image.format == "PNG" and image.mode in ("1", "L", "RGB") and "transparency" in image.info:
-        clear = _transparent_colour(image)
+    if keyed:
         channels = np.atleast_3d(image.convert("L" if image.mode == "1" else image.mode))
         return Picture(channels, 255, np.uint8(255) * (channels != clear).any(axis=2))
     if image.has_transparency_data:

@@ -81,10 +81,11 @@ def _darkness(source: str | os.PathLike[str]) -> Array:
     if not (path := text.expanded(source)).is_file():
         raise FileNotFoundError(f"target {str(source)!r} names no file")
     try:
-        channels, white, opacity = read_picture(path, _FORMATS, MOST_SIDE)
+        picture = read_picture(path, _FORMATS, MOST_SIDE)
     except ValueError as error:
         raise ValueError(f"target: {error}") from None
-    return ((1 - channels.mean(axis=2) / white) * (1 if opacity is None else opacity / 255))[::-1].T
+    opacity = 1 if picture.opacity is None else picture.opacity / 255
+    return ((1 - picture.grey / picture.white) * opacity)[::-1].T
 
 
 @functools.lru_cache(maxsize=8)

@@ -41,7 +41,7 @@ def _layers(scenario: Scenario, hazards: Hazards, margin: float) -> list[tuple[s
     if (target := scenario.target_on(shape)) is not None:
         layers.append(("target, above its mean", arena.GOAL, target >= target.mean()))
     if scenario.map_file:
-        layers.append(("grey or unknown, and taken as floor", UNSEEN, scenario.map_file.unseen(shape) & ~off))
+        layers.append(("unknown, and taken as floor", UNSEEN, scenario.map_file.unseen(shape) & ~off))
     name = "hazard" + " at time 0" * any(map(moves, hazards))
     layers.append((f"within {near}" + "the safety margin" * (not scenario.flock), _MARGIN, gaps < margin))
     layers.append(("cut off", arena.CUT_OFF, off & ~covered & (gaps >= edge)))

@@ -5,11 +5,13 @@ By Theorem 1, with δH the first variation of H in ρ,
     dH/dt = Σ_i w_i · (∇δH(x_i)·v_i + D·ΔδH(x_i)) + ∂H/∂t.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
 from mfcbf_gym.checks import Array
+from mfcbf_gym.geometry.domain import Domain
 
 
 class BarrierTerms(NamedTuple):
@@ -30,6 +32,46 @@ class Barrier(Protocol):
 
     def evaluate(self, positions: Array, weights: Array, t: float) -> BarrierTerms:
         """Take (N, 2) positions, which may lie just outside the domain, and (N,) weights with sum 1."""
+
+
+class BarrierOnDomain:
+    """A barrier whose kernel depends on the domain.
+
+    Made without one, it takes that of the env or of the other barriers that it is first held with. Until
+    then it is on the paper's torus.
+    """
+
+    def __init__(self, domain: Domain | None) -> None:
+        if not isinstance(domain, Domain | None):
+            raise ValueError(f"domain must be a Domain, got {domain!r}")
+        self._has_domain = domain is not None
+        self._domain = domain or Domain()
+        self._build(self._domain)
+
+    @property
+    def domain(self) -> Domain:
+        return self._domain
+
+    def _build(self, domain: Domain) -> None:
+        """Compute all that depends on the domain, or raise and change nothing."""
+        raise NotImplementedError
+
+
+def share_domain(barriers: Sequence[Barrier]) -> None:
+    """Give the barriers that have no domain that of the others, which must agree."""
+    ours = [each for each in barriers if isinstance(each, BarrierOnDomain)]
+    given = [each.domain for each in ours if each._has_domain]
+    for other in given:
+        if other.frame != given[0].frame:
+            raise ValueError(
+                f"barriers must have the domain of the env and of each other, {given[0]}, but one has "
+                f"{other}; make a new one with no domain"
+            )
+    for each in ours:
+        if given and not each._has_domain:
+            each._build(given[0])
+            each._domain = given[0]
+            each._has_domain = True
 
 
 def terms_of(barrier: Barrier, points: Array, weights: Array, t: float) -> BarrierTerms:

@@ -11,7 +11,7 @@ import numpy as np
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.geometry.domain import Domain
-from mfcbf_gym.safety.barrier import BarrierTerms
+from mfcbf_gym.safety.barrier import BarrierOnDomain, BarrierTerms
 from mfcbf_gym.swarm.harmonics import harmonics
 
 _MOST_MODES = 256
@@ -45,7 +45,7 @@ class _Axis:
         return np.stack([self.strength @ together, self.strength @ apart])
 
 
-class CrowdingBarrier:
+class CrowdingBarrier(BarrierOnDomain):
     """Keep a swarm from bunching up.
 
     Args:
@@ -53,16 +53,18 @@ class CrowdingBarrier:
             A swarm spread evenly over a quarter of the domain has about 4. Each agent overlaps with
             itself too, which adds area / (2πσ²·N).
         bandwidth: the kernel's σ, the scale on which crowding is measured.
-        domain: the paper's torus by default.
+        domain: by default that of the env or of the barriers that it is held with, or else the paper's torus.
     """
 
-    bandwidth, domain = checks.Fixed(), checks.Fixed()
+    bandwidth = checks.Fixed()
 
     def __init__(self, *, max_crowding: float, bandwidth: float = 0.3, domain: Domain | None = None) -> None:
         self.max_crowding = checks.number("max_crowding", max_crowding, low=1.0, strict=True)
         self.bandwidth = checks.positive("bandwidth", bandwidth)
-        self.domain = domain or Domain()
-        corner, size, periodic = self.domain.corners[0], self.domain.size, self.domain.periodic
+        super().__init__(domain)
+
+    def _build(self, domain: Domain) -> None:
+        corner, size, periodic = domain.corners[0], domain.size, domain.periodic
         self._x, self._y = (_Axis(corner[k], size[k], periodic, self.bandwidth) for k in range(2))
         self._strength = np.outer(self._x.strength, self._y.strength)
         self._decay = self._x.wavenumbers[:, None] ** 2 + self._y.wavenumbers**2

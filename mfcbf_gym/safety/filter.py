@@ -11,7 +11,7 @@ import numpy as np
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.geometry.domain import Domain
-from mfcbf_gym.safety.barrier import Barrier
+from mfcbf_gym.safety.barrier import Barrier, share_domain
 from mfcbf_gym.safety.overlap import conditions, long_steps, tables
 from mfcbf_gym.safety.overlap.any_barriers import AnyBarriers, Transport
 from mfcbf_gym.safety.overlap.barrier import KernelOverlapBarrier, uniform_overlap
@@ -86,6 +86,7 @@ class SafetyFilter:
             raise ValueError('method="sampled" needs dt, the step over which the velocities are held')
         if method == "per_agent" and self._sole_overlap is None:
             raise ValueError('method="per_agent" takes a single KernelOverlapBarrier')
+        share_domain(self.barriers)
         for each in self._overlaps:
             if each.hazards:
                 warn_if_loose(each.threshold, each.bandwidth, each.domain, self.class_k, self.margin)

@@ -1,14 +1,16 @@
 """Write files so that a kill leaves the old content or the new, and read them whole or not at all."""
 
 import contextlib
+import csv
 import io
 import json
 import os
+import re
 import sys
 import tempfile
 import uuid
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -57,6 +59,17 @@ def check_writable(path: Path) -> None:
 def write_json(path: Path, document: Any, *, indent: int | None = 1) -> None:
     with replacing(path) as partial:
         partial.write_text(json.dumps(document, indent=indent, allow_nan=False) + "\n", encoding="utf-8")
+
+
+def write_csv(path: Path, rows: Iterable[Sequence[object]]) -> None:
+    """Write a table. A text that a spreadsheet would read as a formula gets a leading apostrophe."""
+
+    def as_text(cell: object) -> object:
+        formula = isinstance(cell, str) and re.match(r"[\t\r\n]|\s*[-=+@]", cell)
+        return f"'{cell}" if formula else cell
+
+    with replacing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file, quoting=csv.QUOTE_NONNUMERIC).writerows(map(as_text, row) for row in rows)
 
 
 def read_json(path: Path) -> Any:

@@ -57,7 +57,7 @@ def load_scenario(source: str | os.PathLike[str]) -> Scenario:
 
 
 def read_scenario(source: str | os.PathLike[str], unknown: str | None) -> Scenario:
-    """`unknown` takes the place of the file's, so that a map that it settles gives no warning."""
+    """`unknown` takes the place of the file's, before the starts are checked against the map."""
     path = text.expanded(source)
     if not path.is_file():
         named = shipped_scenarios() | {

@@ -134,10 +134,6 @@ class Scenario:
         self.settle("derived", tuple(derived))
         if self.layout:
             layouts.cells_of(self)  # which refuses too small a site
-        if self.map_file:
-            if self.unknown is None:
-                self.map_file.warn_of_grey(self.floor)
-            self.settle("map_file", dataclasses.replace(self.map_file, is_new=False))
 
     @property
     def domain(self) -> Domain:
@@ -451,7 +447,14 @@ class Scenario:
 
     def check_reach(self) -> None:
         """Refuse a start that lies outside the floor."""
-        floor = self.floor
-        for name in self.starts:
-            if getattr(self, name) is not None and not floor.meets(getattr(self, name)):
-                raise ValueError(f"{name} lies outside the floor: hazards cover it, or cut it off")
+        try:
+            floor = self.floor
+            for name in self.starts:
+                if getattr(self, name) is not None and not floor.meets(getattr(self, name)):
+                    raise ValueError(f"{name} lies outside the floor: hazards cover it, or cut it off")
+        except ValueError as error:
+            if self.map_file and self.map_file.has_unknown and self.unknown is None:
+                raise ValueError(
+                    f'{error}. The map\'s unknown grey is a hazard unless unknown="free"'
+                ) from None
+            raise

@@ -3,6 +3,7 @@
 from typing import Any
 
 from mfcbf_gym import checks
+from mfcbf_gym.envs.layers import layers
 from mfcbf_gym.envs.local import ViewSettings
 from mfcbf_gym.wrappers.multiagent import MultiAgentVectorEnv
 from mfcbf_gym.wrappers.safety_filter import SafetyFilterWrapper
@@ -76,4 +77,9 @@ def to_sb3(envs: Any) -> Any:
     checks.extra("rl", "stable_baselines3")
     from mfcbf_gym.wrappers.sb3 import SB3VecEnv
 
+    if any(isinstance(layer, MultiAgentVectorEnv) for layer in layers(envs)):
+        raise ValueError(
+            "to_sb3 cannot lie over to_multiagent, since Stable-Baselines3 has one reward for each env. "
+            "Leave that out, or train a policy that all agents share with: mfcbf-gym train --form agents"
+        )
     return SB3VecEnv(envs)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 from benchmarl.environments.common import TaskClass
 from torchrl.data import Composite
 
@@ -13,12 +14,26 @@ from mfcbf_gym.wrappers.multiagent import MultiAgentVectorEnv
 from mfcbf_gym.wrappers.torchrl import TorchRLSwarmEnv
 from mfcbf_gym.wrappers.vector import VectorSafetyFilterWrapper
 
+_EVALUATION, _TRAINING = range(2)  # in the order in which an experiment asks for its envs
 
-def _make(config: dict[str, Any], num_envs: int, seed: int | None) -> TorchRLSwarmEnv:
+
+class _SeparateStarts(TorchRLSwarmEnv):
+    """Gymnasium gives env k the seed plus k, so runs with near seeds would share most of their starts."""
+
+    purpose = _EVALUATION
+
+    def _set_seed(self, seed: int | None) -> None:
+        if seed is not None:
+            seed = int(np.random.default_rng([seed, self.purpose]).integers(2**61))
+        super()._set_seed(seed)
+
+
+def _make(config: dict[str, Any], num_envs: int, seed: int | None, purpose: int) -> TorchRLSwarmEnv:
     envs = gym.make_vec(config["env_id"], num_envs, **config["settings"])
     if config["filter"] is not False:
         envs = VectorSafetyFilterWrapper(envs, **({} if config["filter"] is True else config["filter"]))
-    env = TorchRLSwarmEnv(MultiAgentVectorEnv(envs, ViewSettings(config["lidar"], config["neighbours"])))
+    env = _SeparateStarts(MultiAgentVectorEnv(envs, ViewSettings(config["lidar"], config["neighbours"])))
+    env.purpose = purpose
     if seed is not None:
         env.set_seed(seed)
     return env
@@ -32,12 +47,14 @@ def _of_agents(env: Any, key: str) -> Composite:
 class SwarmTask(TaskClass):
     """Made by `benchmarl_task`. Its critic gets `state()`, and it logs the task's own `info`."""
 
+    _next_purpose = _EVALUATION  # BenchMARL gives both of an experiment's envs the same seed
+
     @classmethod
     def of(cls, env_id: str, filter: Any, views: ViewSettings, settings: dict[str, Any]) -> "SwarmTask":
         if not isinstance(filter, (bool, dict)):
             raise ValueError(f"filter must be true, false or a dict of the filter's options, got {filter!r}")
         config = {"env_id": env_id, "filter": filter, "settings": settings} | views._asdict()
-        _make(config, 1, None).close()  # which refuses bad settings now
+        _make(config, 1, None, _EVALUATION).close()  # which refuses bad settings now
         return cls(env_id.rpartition("/")[2], config)
 
     @staticmethod
@@ -49,7 +66,9 @@ class SwarmTask(TaskClass):
     ) -> Callable[[], TorchRLSwarmEnv]:
         if str(device) != "cpu":
             raise ValueError(f'sampling_device must be "cpu", got {device!r}; train_device may be any')
-        return functools.partial(_make, self.config, num_envs, seed)
+        purpose = self._next_purpose
+        self._next_purpose = _TRAINING if purpose == _EVALUATION else _EVALUATION
+        return functools.partial(_make, self.config, num_envs, seed, purpose)
 
     def supports_continuous_actions(self) -> bool:
         return True

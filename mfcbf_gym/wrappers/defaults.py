@@ -22,11 +22,12 @@ def resolve(options: FilterSettings, scenario: Scenario, form: str) -> list[Any]
     """
     given, populations = options.over(scenario.filter), len(scenario.groups)
     if scenario.flock:
-        given = given.over(FilterSettings(followers="off" if given.asks_for_other else "leaders"))
+        given = given.over(FilterSettings(followers="leaders"))
     if form == "density" and (given.asks_for_risk or given.asks_for_other):
         name = "risk" if given.asks_for_risk else "this method"
         raise ValueError(f'{name} counts individuals, and a Density task has none; use method="sampled"')
-    by_default = scenario.has_robots or (scenario.conventions.risk_by_default and form != "density")
+    by_default = scenario.conventions.risk_by_default and form != "density"
+    by_default |= scenario.has_robots or scenario.sensing.imperfect
     if given.asks_for_risk or given.asks_for_other or (by_default and not given.asks_for_overlap):
         if given.followers == "leaders" and not scenario.flock:
             name = "this method" if given.asks_for_other else "the risk filter"
@@ -34,7 +35,8 @@ def resolve(options: FilterSettings, scenario: Scenario, form: str) -> list[Any]
             raise ValueError(f'followers="leaders" does not apply to {name} {advice}')
         if given.asks_for_other:
             own = FilterSettings.from_options(_SHARED | given.given())
-            return [own] * (populations if own.followers == "direct" else 1)
+            all_count = own.followers == "direct" or own.method == "local"  # whose bound covers all
+            return [own] * (populations if all_count else 1)
         usual = {"method": "risk", "risk": DEFAULT_RISK, "progress": scenario.agent_radius > 0}
         own = FilterSettings.from_options(_SHARED | usual | given.given())
         return [own] * populations  # all are in the bound

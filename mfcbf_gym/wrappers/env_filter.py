@@ -31,8 +31,9 @@ class _Plan(NamedTuple):
     scenario: Scenario
     form: ActionMode
     settings: FilterSettings  # the controlled agents', complete
-    filters: list[Filter]  # for each population that has one, before an episode
     penalty: float  # what each unit of correction takes off the reward
+    filters: list[Filter]  # for each population that has one, before an episode
+    reports: tuple[str, ...] = ()  # the keys that they add to `info`
 
 
 class EnvFilter:
@@ -41,10 +42,11 @@ class EnvFilter:
         self._barriers, self._alpha = as_barriers("barriers", barriers), check_alpha(alpha)
         self._plan = self._next = self._planned(scenario := core.setup.scenario, core.setup.form)
         if "followers" in self._options.given() and len(scenario.groups) == 1:
-            checks.no_effect("followers", f"in {scenario.task}")
+            checks.refuse_idle("followers", f"in {scenario.task}")
         if alpha and self._options.rate and not self.settings.circulation:
-            checks.no_effect("rate", "beside alpha")
-        self.reports, self.seconds_a_call = self._plan.filters[0].reports, 0.0
+            checks.refuse_idle("rate", "beside alpha")
+        self.reports, self.seconds_a_call = self._plan.reports, 0.0
+        self.penalty = self._plan.penalty
         self._episode: Episode | None = None
         self._protections: Protections = None, None
         self._totals: list[float] | None = None
@@ -59,35 +61,34 @@ class EnvFilter:
         """The controlled agents' filter, started on typical hazards."""
         return _started(self._plan, None)[0]
 
-    @property
-    def penalty(self) -> float:
-        return self._plan.penalty
-
     def prepare(self, scenario: Scenario, form: ActionMode) -> None:
         """Make the filters for the scenario of the next episode, or refuse it."""
         if scenario is not self._next.scenario:
             plan = self._planned(scenario, form)
-            if plan.filters[0].reports != self.reports:
+            if plan.reports != self.reports:
                 raise ValueError(
-                    f"scenario would change the filter to {plan.settings.method}; make a new env"
+                    f"scenario would change the filter to {plan.settings.method}, or the keys that it adds "
+                    "to info; make a new env"
                 )
             self._next = plan
 
     def _planned(self, scenario: Scenario, form: ActionMode) -> _Plan:
         each = resolve(self._options, scenario, form.name)
         filters = [new_filter(settings, self._barriers, self._alpha) for settings in each]
-        plan = _Plan(scenario, form, each[0], filters, each[0].correction_penalty / penalty_unit(scenario))
+        plan = _Plan(scenario, form, each[0], each[0].correction_penalty / penalty_unit(scenario), filters)
         drawn = scenario.hazards is None and scenario.n_hazards
-        for trial in _started(plan, None):  # which refuses bad settings now
+        trials = _started(plan, None)  # which refuses bad settings now
+        for trial in trials:
             if isinstance(trial, Overlap) and trial.threshold is not None and drawn:
                 class_k = trial.safety_filter.class_k
                 warn_if_loose(trial.threshold, trial.bandwidth, scenario.domain, class_k, trial.margin)
-        return plan
+        return plan._replace(reports=trials[0].reports)
 
     def protections(self, episode: Episode) -> Protections:
         if episode is not self._episode:
             self.prepare(episode.scenario, episode.form)
             self._plan = self._next
+            self.penalty = self._plan.penalty
             self._episode, self._protections = episode, self._begin(episode)
         return self._protections
 
@@ -148,6 +149,8 @@ class EnvFilter:
             info["model_holds"] = self._model_holds(metrics[audit.PATH_ERROR])
         elif not self._has_warned and (failures if single else failures.any()):
             self._warn_of_long_steps()
+        if "model_holds" in self.reports and "risk_bound" not in self.reports:
+            info["model_holds"] = False if single else np.zeros(len(failures), bool)
         if single and "torchrl" in sys.modules:  # it needs a dtype. Other programs may rely on plain booleans
             info = {key: np.bool_(value) if type(value) is bool else value for key, value in info.items()}
         return info
@@ -173,7 +176,8 @@ class EnvFilter:
 
     def _warn_of_long_steps(self) -> None:
         """They may be why the paper's barrier found a step infeasible."""
-        self._has_warned, (scenario, form, _, filters, _) = True, self._plan
+        self._has_warned = True
+        scenario, form, filters = self._plan.scenario, self._plan.form, self._plan.filters
         if isinstance(filters[0], Overlap):
             push = scenario.repulsion.strength if scenario.repulsion else 0.0
             speed, source = max((form.limits.fastest, "max_speed"), (push, "repulsion_strength"))
@@ -182,7 +186,7 @@ class EnvFilter:
 
 def _started(plan: _Plan, episode: Episode | None) -> list[Filter]:
     """Return each population's filter for an episode, or without one for a trial of the settings."""
-    scenario, form, settings, filters, _ = plan
+    scenario, form, settings, filters = plan.scenario, plan.form, plan.settings, plan.filters
     dt, everyone, started = form.timing.dt, sum(group.size for group in scenario.groups), []
     hazards = scenario.fixed_hazards if isinstance(filters[0], Overlap) else scenario.typical_hazards
     for k, kinematics in enumerate(scenario.all_kinematics(dt, form.max_speed)[: len(filters)]):

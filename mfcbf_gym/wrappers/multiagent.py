@@ -5,11 +5,13 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
-from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
+from gymnasium.vector import AutoresetMode, VectorActionWrapper, VectorEnv, VectorRewardWrapper, VectorWrapper
 from gymnasium.vector.utils import batch_space
 
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
+from mfcbf_gym.envs import SwarmEnv
+from mfcbf_gym.envs.assignment import RefusesSettings
 from mfcbf_gym.envs.layers import (
     changes_actions,
     changes_observations,
@@ -20,6 +22,8 @@ from mfcbf_gym.envs.layers import (
 from mfcbf_gym.envs.local import ViewSettings
 from mfcbf_gym.envs.per_agent import PerAgent, PerAgentBatch
 from mfcbf_gym.envs.vector import SwarmVectorEnv
+from mfcbf_gym.wrappers.partial_resets import reset_some
+from mfcbf_gym.wrappers.rewards import Penalising, RewardWrappers
 
 
 def _same_for_each(space: Any, size: int) -> bool:
@@ -42,8 +46,13 @@ class AgentActions:
             )
         self.space = spaces.Box(whole.low[:2], whole.high[:2], dtype=whole.dtype)
         refuse_other_arrays(env, adapter)
-        for layer in filter(changes_observations, layers(env)):
-            checks.no_effect(type(layer).__name__, f"under {adapter}, where each agent has its own view")
+        for layer in layers(env):
+            if changes_observations(layer) or (
+                isinstance(layer, gym.wrappers.DelayObservation) and layer.delay
+            ):
+                checks.refuse_idle(
+                    type(layer).__name__, f"under {adapter}, where each agent has its own view"
+                )
         changing = {type(layer).__name__ for layer in filter(changes_actions, layers(env))}
         self._rescaled = changing == {"RescaleAction"} and self.space.is_bounded()
 
@@ -53,7 +62,7 @@ class AgentActions:
         return (low + (high - low) * (actions + 1) / 2).clip(low, high) if self._rescaled else actions
 
 
-class MultiAgentVectorEnv(VectorWrapper):
+class MultiAgentVectorEnv(RefusesSettings, VectorWrapper):
     """Made by `to_multiagent`. docs/multi-agent.md has its arrays, and what happens at an episode's end.
 
     Attributes:
@@ -71,6 +80,7 @@ class MultiAgentVectorEnv(VectorWrapper):
                 raise ValueError(f"to_multiagent cannot lie over {type(layer).__name__}")
         super().__init__(env)
         self._tasks, self._actions = tasks, AgentActions(env, "to_multiagent")
+        self._reward_wrappers = RewardWrappers(env, "to_multiagent")
         self.batch = PerAgentBatch(tasks.envs[0].core.setup, self.num_envs, settings)
         self.num_agents = tasks.scenario.groups[0].size
         checks.memory("num_envs, lidar or neighbours", 2 * self.batch.arrays.views.nbytes)
@@ -100,7 +110,7 @@ class MultiAgentVectorEnv(VectorWrapper):
         self, *, seed: Any = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
         """`options={"reset_mask": mask}` resets only some envs. The arrays have a row for every env."""
-        _, infos = self.env.reset(seed=seed, options=options)
+        _, infos = reset_some(self.env, seed, options)
         self.batch.arrays = self.batch.arrays.copy()
         arrays = self._described(self._tasks.fresh | (self._states is None))
         return arrays.views, self._with_own(infos, arrays)
@@ -120,6 +130,8 @@ class MultiAgentVectorEnv(VectorWrapper):
         finally:
             tasks.per_agent = None
         last, self._states = batch.arrays, batch.arrays.states
+        if tasks.paused is not None:
+            self._described(tasks.paused).own_rewards[tasks.paused] = np.nan  # they earn nothing
         resets = np.count_nonzero(tasks.fresh)
         if resets and tasks.autoreset_mode == AutoresetMode.SAME_STEP:
             batch.arrays = last.copy()
@@ -128,7 +140,25 @@ class MultiAgentVectorEnv(VectorWrapper):
         elif resets:
             self._described(tasks.fresh).own_rewards[tasks.fresh] = np.nan  # a reset earns nothing
         infos["swarm_reward"], infos["_swarm_reward"] = shared, infos["_cost"].copy()
-        return batch.arrays.views, last.rewards(shared), terminated, truncated, self._with_own(infos, last)
+        rewards = self._reward_wrappers.of_agents(
+            last.rewards(tasks.last_rewards), tasks.last_rewards, shared
+        )
+        return batch.arrays.views, rewards, terminated, truncated, self._with_own(infos, last)
+
+    def step_some(self, actions: Any, mask: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+        """Step the envs in an (E,) mask. The others stay as they are, and earn nothing."""
+        if mask.all():
+            return self.step(actions)
+        without_memory = VectorActionWrapper, VectorRewardWrapper, Penalising, SwarmVectorEnv, SwarmEnv
+        for layer in layers(self.env):
+            if not isinstance(layer, without_memory):
+                raise ValueError(f"{type(layer).__name__} would count a step for the envs that take none")
+        self._tasks.paused = ~mask
+        try:
+            views, rewards, terminated, truncated, infos = self.step(actions)
+        finally:
+            self._tasks.paused = None
+        return views, rewards * mask[:, None], terminated, truncated, infos
 
     def _described(self, mask: Array) -> PerAgent:
         for k in np.flatnonzero(mask).tolist():

@@ -11,14 +11,16 @@ from pettingzoo import ParallelEnv
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
+from mfcbf_gym.envs.assignment import RefusesSettings
 from mfcbf_gym.envs.local import ViewSettings
 from mfcbf_gym.envs.per_agent import PerAgent, PerAgentBatch
 from mfcbf_gym.wrappers.multiagent import AgentActions
+from mfcbf_gym.wrappers.rewards import RewardWrappers
 
 MOST_AGENTS = 100_000  # each has its own entry in five dicts at every step
 
 
-class ParallelSwarmEnv(ParallelEnv):
+class ParallelSwarmEnv(RefusesSettings, ParallelEnv):
     """Each controlled agent is a PettingZoo agent. docs/multi-agent.md gives what it sees and earns."""
 
     def __init__(self, env: gym.Env[Any, Any], settings: ViewSettings | None = None) -> None:
@@ -30,6 +32,7 @@ class ParallelSwarmEnv(ParallelEnv):
         label, size = task.scenario.groups[0].label, task.scenario.groups[0].size
         checks.count(f"n_{label}", size, high=MOST_AGENTS)
         self._env, self._task, self._actions = env, task, AgentActions(env, "to_pettingzoo")
+        self._reward_wrappers = RewardWrappers(env, "to_pettingzoo")
         self._batch = PerAgentBatch(task.core.setup, 1, settings or ViewSettings())
         name = f"mfcbf_{task.core.setup.task.__name__.lower()}_v0"
         self.metadata = env.metadata | {"name": name, "is_parallelizable": True}
@@ -38,7 +41,6 @@ class ParallelSwarmEnv(ParallelEnv):
         self.agents: list[str] = []
         self.observation_spaces = self._one_each(self._batch.view_space)
         self.action_spaces = self._one_each(self._actions.space)
-        self._options = set(task.scenario.reset_options)
         self.state_space = spaces.flatten_space(task.observation_space)
 
     @property
@@ -56,10 +58,8 @@ class ParallelSwarmEnv(ParallelEnv):
         return self.action_spaces[agent]
 
     def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, Any]:
-        """PettingZoo's protocol has envs accept any options, so an unknown one is only warned of."""
-        if unknown := sorted((options or {}).keys() - self._options):
-            gym.logger.warn(f"reset ignores the option {unknown[0]!r}; it takes {sorted(self._options)}")
-        known = {name: value for name, value in (options or {}).items() if name in self._options}
+        """PettingZoo's own test of the protocol passes an option that is named "options"."""
+        known = {name: value for name, value in (options or {}).items() if name != "options"}
         _, info = self._env.reset(seed=seed, options=known)
         self.agents, own = list(self.possible_agents), self._described()
         return self._by_agent(own.views[0]), self._infos(info, own)
@@ -72,10 +72,23 @@ class ParallelSwarmEnv(ParallelEnv):
         joint = checks.real_array("actions", [actions[agent] for agent in self.agents])
         if joint.shape[1:] != (2,):
             raise ValueError(f"each agent's action must have shape (2,), got {joint.shape[1:]}")
-        _, reward, terminated, truncated, info = self._env.step(joint.ravel())
+        core = self._task.core
+        of_task, earned = np.zeros(1), np.zeros((1, len(joint)))
+
+        def add_rewards(shared: float) -> None:
+            """A wrapper may take several of the task's steps, and add their rewards."""
+            of_task[0] += shared
+            earned[0] += self._batch.present_rewards(0, core.episode, shared)
+
+        core.on_step = add_rewards
+        try:
+            _, reward, terminated, truncated, info = self._env.step(joint.ravel())
+        finally:
+            core.on_step = None
         self.agents = [] if terminated or truncated else self.agents
         own = self._described()
-        rewards = self._by_agent(own.rewards(np.array([float(reward)]))[0].tolist())
+        changed = self._reward_wrappers.of_agents(earned, of_task, np.array([float(reward)]))
+        rewards = self._by_agent(changed[0].tolist())
         ends = (dict.fromkeys(self.possible_agents, bool(each)) for each in (terminated, truncated))
         return self._by_agent(own.views[0]), rewards, next(ends), next(ends), self._infos(info, own)
 

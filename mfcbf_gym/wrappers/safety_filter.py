@@ -4,21 +4,25 @@ from typing import Any, SupportsFloat
 
 import gymnasium as gym
 
-from mfcbf_gym.checks import Array
+from mfcbf_gym.checks import Array, read_only
+from mfcbf_gym.envs.assignment import RefusesSettings
 from mfcbf_gym.envs.base import Options, SwarmEnv
 from mfcbf_gym.envs.per_agent import safe_action
 from mfcbf_gym.safety.filter import Barriers, ClassK
 from mfcbf_gym.scenario import Scenario
 from mfcbf_gym.wrappers.env_filter import EnvFilter
+from mfcbf_gym.wrappers.rewards import Penalising
 
 
-class SafetyFilterWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
+class SafetyFilterWrapper(
+    RefusesSettings, Penalising, gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs
+):
     """Filter the agents' velocities at every physics step, whatever wrappers lie further in.
 
     It adds to `info`: `correction`, the RMS change of velocity over all agents; `filter_active`; and
     `filter_feasible`, which is false if any physics step got only a best effort. The paper's barrier
-    adds `barrier`, the smallest H at the start of the step's physics steps. The risk filter and
-    the local filter add that, `risk_bound` and `model_holds`.
+    adds `barrier`, the smallest H at the start of the step's physics steps, and with imperfect sensing
+    a `model_holds` that is false. The risk filter and the local filter add those and `risk_bound`.
 
     Args:
         env: any mfcbf env.
@@ -26,7 +30,7 @@ class SafetyFilterWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConst
         alpha: a class-K function in place of `rate`·H.
         **options: those below, or the parameters of a `Filter`. What is not given comes from the scenario.
 
-            method: "risk" (the default in version 2), "sampled" (in version 1, and for densities),
+            method: "risk" (the default on a site, and with imperfect sensing), "sampled" (otherwise),
                 "continuous" (the paper's QP), "per_agent", "local", "pairwise", or a `Filter` of your own.
             risk: selects "risk", and bounds the expected number of agents that ever touch a hazard,
                 or with bodies a wall or each other. It is the default for robots.
@@ -67,7 +71,7 @@ class SafetyFilterWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConst
             raise AttributeError(
                 "safe_action needs one action an agent: no field gives the filter's velocities"
             )
-        return safe_action(self._core.episode).ravel()
+        return read_only(safe_action(self._core.episode).ravel())
 
     @property
     def scenario(self) -> Scenario:
@@ -93,8 +97,10 @@ class SafetyFilterWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConst
         finally:
             self._core.filter = None
         report = self._filter.report(self._core.episode)
-        reward = float(reward) - self._filter.penalty * float(report["correction"])
-        return observation, reward, terminated, truncated, info | report
+        penalty = self._filter.penalty * float(report["correction"])
+        if self._filter.penalty or self.last_penalty:
+            self.last_penalty = penalty
+        return observation, float(reward) - penalty, terminated, truncated, info | report
 
 
 def refuse_second_filter(env: Any, kind: type) -> None:

@@ -14,6 +14,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvS
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs.layers import layers, refuse_other_arrays
 from mfcbf_gym.envs.vector import EachEnv, SwarmVectorEnv
+from mfcbf_gym.wrappers.partial_resets import reset_some
 
 
 class SB3VecEnv(VecEnv):
@@ -87,7 +88,7 @@ class SB3VecEnv(VecEnv):
 
     def _reset(self, mask: Array, seeds: Any, options: dict[str, Any] | None) -> Any:
         partial = {} if mask.all() else {"reset_mask": mask}
-        observations, columns = self._vector.reset(seed=seeds, options=(options or {}) | partial)
+        observations, columns = reset_some(self._vector, seeds, (options or {}) | partial)
         infos = self._split(columns)
         self.reset_infos = [infos[k] if mask[k] else old for k, old in enumerate(self.reset_infos)]
         return observations

@@ -61,7 +61,10 @@ class TorchRLSwarmEnv(EnvBase):
 
     def _step(self, tensordict: TensorDictBase) -> TensorDictBase:
         actions = tensordict["agents", "action"].detach().cpu().numpy()
-        views, rewards, terminated, truncated, infos = self.multiagent.step(actions)
+        mask = (
+            tensordict.get("_step", torch.ones(self.batch_size, dtype=torch.bool)).reshape(-1).cpu().numpy()
+        )
+        views, rewards, terminated, truncated, infos = self.multiagent.step_some(actions, mask)
         return self._packed(views, infos, terminated, truncated).set(("agents", "reward"), _column(rewards))
 
     def _packed(self, views: Array, infos: dict[str, Any], terminated: Array, truncated: Array) -> TensorDict:

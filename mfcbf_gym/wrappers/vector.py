@@ -5,16 +5,18 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
-from mfcbf_gym.checks import Array
+from mfcbf_gym.checks import Array, read_only
 from mfcbf_gym.envs.audit import FILTER_TIME, STEPS
 from mfcbf_gym.envs.layers import layers
 from mfcbf_gym.envs.vector import EachEnv, SwarmVectorEnv, with_masks
 from mfcbf_gym.safety.filter import Barriers, ClassK
+from mfcbf_gym.wrappers.env_filter import EnvFilter
 from mfcbf_gym.wrappers.multiagent import MultiAgentVectorEnv
+from mfcbf_gym.wrappers.rewards import Penalising
 from mfcbf_gym.wrappers.safety_filter import SafetyFilterWrapper, refuse_second_filter
 
 
-class VectorSafetyFilterWrapper(EachEnv, VectorWrapper):
+class VectorSafetyFilterWrapper(EachEnv, Penalising, VectorWrapper):
     """`SafetyFilterWrapper` for the env that `gym.make_vec` returns, with the same options and info."""
 
     def __init__(
@@ -30,10 +32,13 @@ class VectorSafetyFilterWrapper(EachEnv, VectorWrapper):
         self._tasks = tasks
         options |= {"barriers": barriers, "alpha": alpha}
         self.envs = [SafetyFilterWrapper(task, **options) for task in tasks.envs]
-        self._filters = [each._filter for each in self.envs]
-        self._penalties: Array | None = None
         if len({each.reports for each in self._filters}) > 1:
             raise ValueError("the envs' scenarios must all ask for the risk filter, or none")
+
+    @property
+    def _filters(self) -> list[EnvFilter]:
+        """An env that is restored from a snapshot has a new one."""
+        return [each._filter for each in self.envs]
 
     @property
     def filter_time(self) -> Array:
@@ -43,7 +48,7 @@ class VectorSafetyFilterWrapper(EachEnv, VectorWrapper):
     @property
     def safe_action(self) -> Array:
         """For each env, the task's action that the filter let through in the last step."""
-        return np.array([each.safe_action for each in self.envs])
+        return read_only(np.array([each.safe_action for each in self.envs]))
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, Any]:
         for each, task in zip(self._filters, self._tasks.envs, strict=True):
@@ -53,32 +58,31 @@ class VectorSafetyFilterWrapper(EachEnv, VectorWrapper):
 
     def step(self, actions: Any) -> tuple[Any, Array, Array, Array, Any]:
         tasks = self._tasks
-        if tasks.begun:  # a new episode may have a new scenario
-            penalties = np.array([each.penalty for each in self._filters])
-            self._penalties = penalties if penalties.any() else None
-        tasks.filters = self._filters
+        filters = tasks.filters = self._filters
+        penalties = [each.penalty for each in filters]  # a reset within the step may bring others
         try:
             observations, rewards, terminations, truncations, infos = self.env.step(actions)
         finally:
             tasks.filters = None
         last = report = self._report()
         if tasks.autoreset_mode == AutoresetMode.SAME_STEP and tasks.fresh.any():
-            last = self._filters[0].info(tasks.last_metrics.T.copy())
+            last = filters[0].info(tasks.last_metrics.T.copy())
             if isinstance(infos, list):
                 for k in np.flatnonzero(tasks.fresh):
                     infos[k]["final_info"] |= {key: values[k] for key, values in last.items()}
             else:
                 infos["final_info"] = _merged(infos["final_info"], last, tasks.fresh)
-        if self._penalties is not None:
-            rewards = rewards - self._penalties * last["correction"]
+        self.last_penalty = np.multiply(penalties, last["correction"]) if any(penalties) else None
+        if self.last_penalty is not None:
+            rewards = rewards - self.last_penalty
         infos = _merged(infos, report)
         return observations, rewards, terminations, truncations, infos
 
     def _report(self) -> dict[str, Array]:
         tasks = self._tasks
         for k in tasks.fresh.nonzero()[0]:
-            self._filters[k].write_status(tasks.envs[k].core.episode, tasks.metrics[k])
-        return self._filters[0].info(tasks.metrics.T.copy())
+            self.envs[k]._filter.write_status(tasks.envs[k].core.episode, tasks.metrics[k])
+        return self.envs[0]._filter.info(tasks.metrics.T.copy())
 
 
 def _merged(infos: Any, report: dict[str, Array], mask: Array | None = None) -> Any:

@@ -3,15 +3,18 @@
 import csv
 import dataclasses
 import json
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from running import make
 from stable_baselines3 import PPO, SAC
-from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.callbacks import BaseCallback, CallbackList, EvalCallback
+from stable_baselines3.common.sb2_compat.rmsprop_tf_like import RMSpropTFLike
 
 from mfcbf_gym.agents import make_agent
 from mfcbf_gym.agents.training import TrainSettings, folder, train
@@ -150,13 +153,11 @@ def test_evaluations_leave_the_weights_as_they_are(tmp_path):
     assert all(np.array_equal(first[name], second[name]) for name in first)
 
 
-def test_a_schedule_takes_the_place_of_the_learning_rate_with_a_warning(tmp_path):
-    with pytest.warns(UserWarning, match="learning_rate has no effect"):
-        run(
-            tmp_path,
-            learning_rate=0.1,
-            hyperparameters=["learning_rate=math:sin", "normalize_advantage=False"],
-        )
+def test_a_schedule_takes_the_place_of_the_learning_rate(tmp_path):
+    given = ["learning_rate=math:sin", "normalize_advantage=False"]
+    with pytest.raises(ValueError, match="learning_rate has no effect"):
+        run(tmp_path, learning_rate=0.1, hyperparameters=given)
+    run(tmp_path, hyperparameters=given)
     model = PPO.load(tmp_path / "model.zip")
     assert (model.lr_schedule(0.0), model.normalize_advantage) == (0.0, False)
 
@@ -184,8 +185,74 @@ def test_the_logs_hold_the_tasks_metrics_their_spread_and_the_wall_time(tmp_path
     assert 0 < float(rows[0]["seconds"]) < float(rows[-1]["seconds"]) < float(row["seconds"])
 
 
-@pytest.mark.parametrize("task", SUITES["v2"].forms)
+@pytest.mark.parametrize("task", SUITES["v2"].tasks)
 @pytest.mark.filterwarnings("ignore:no training episode ends")
 def test_each_task_of_the_suite_trains_in_the_form_that_it_is_scored_in(task, tmp_path):
     run(tmp_path, task=None, scenario=f"v2/{task}", set=("horizon=3",), steps=50, num_envs=1)
-    assert folder.read_run(tmp_path)[0]["form"] == SUITES["v2"].forms[task]
+    assert folder.read_run(tmp_path)[0]["form"] == SUITES["v2"].tasks[task].form
+
+
+@pytest.mark.parametrize(
+    "stored",
+    [
+        {"hyperparameters": ['clip_range="run/note.py\\u003af"']},
+        {"hyperparameters": ["clip_range='\"run/note.py\\x3af\"'"]},
+        {"network_settings": ['optimizer_kwargs={a = "run/note.py\\u003af"}']},
+        {"method": 'default:method="run/note.py\\u003af"'},
+        *({name: "run/note.py:f"} for name in ("task", "method", "network", "callback")),
+    ],
+)
+def test_nothing_that_a_run_folder_stores_is_imported(stored, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(Path(__file__).parents[1] / "stored/v4/planned/robots", "run")
+    Path("run/note.py").write_text("open('imported', 'w').close()\ndef f(left):\n    return 0.1\n")
+    description = json.loads(Path("run/settings.json").read_text())
+    description["settings"] |= stored
+    Path("run/settings.json").write_text(json.dumps(description))
+    for more in ([], ["--set", "n_agents=3"], ["--scenario", "v2/rooms"]):
+        assert main(["train", "--resume", "--out", "run", *more]) == 2
+    assert "no file may import" in capsys.readouterr().err
+    assert not Path("imported").exists()
+
+
+def test_an_optimiser_that_counts_in_plain_numbers_is_saved_and_resumed(tmp_path):
+    settings = dataclasses.replace(TINY, network_settings={"optimizer_class": RMSpropTFLike})
+    train(settings, tmp_path, progress=False)
+    first = folder.read_checkpoint(tmp_path)[0]["optimiser0/0/step"]
+    train(dataclasses.replace(settings, steps=200), tmp_path, resume=True, progress=False)
+    assert folder.read_checkpoint(tmp_path)[0]["optimiser0/0/step"] > first > 0
+
+
+@pytest.mark.parametrize("given", [{"train_freq": (4, "step")}, ['train_freq=(4, "step")']])
+def test_sac_takes_a_tuple(given, tmp_path):
+    run(tmp_path, task="coverage", set=("horizon=3",), algorithm="sac", network="mlp", hyperparameters=given)
+    assert SAC.load(tmp_path / "model.zip").train_freq.frequency == 4
+
+
+@pytest.mark.parametrize(
+    ("name", "settings", "changes"),
+    [
+        ("CoverageField", {"horizon": 2}, {"task": "coverage", "set": ("horizon=2",)}),
+        ("Navigation", {"n_agents": 3, "horizon": 0.3}, {}),
+        ("Navigation", {"n_agents": 3, "horizon": 0.3}, {"planner": False}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*(Monitor|not of the same type)")
+def test_sb3s_own_evaluation_runs_on_a_plain_env(name, settings, changes, tmp_path):
+    evaluation = EvalCallback(
+        make(name, **settings), eval_freq=20, n_eval_episodes=1, best_model_save_path=tmp_path / "best"
+    )
+    run(tmp_path / "run", callback=CallbackList([evaluation]), **changes)
+    assert evaluation.best_mean_reward > 0
+    assert (tmp_path / "best/best_model.zip").exists()
+
+
+class Failing(BaseCallback):
+    def _on_step(self):
+        return 1 / (self.num_timesteps < 130)
+
+
+def test_a_callback_that_fails_leaves_the_last_update_saved(tmp_path):
+    with pytest.raises(ZeroDivisionError):
+        run(tmp_path, callback=Failing(), steps=400)
+    assert folder.read_checkpoint(tmp_path)[1]["steps"] == 100

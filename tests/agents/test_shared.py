@@ -122,5 +122,5 @@ def test_navigation_practises_in_a_small_room_unless_it_is_given_one():
 
 @pytest.mark.expensive
 def test_a_setting_that_a_shared_policy_cannot_use_is_named(tmp_path):
-    with pytest.warns(UserWarning, match="action_grid"):
+    with pytest.raises(ValueError, match="action_grid"):
         train(dataclasses.replace(TINY, set=("action_grid=4", "horizon=1")), tmp_path, progress=False)

@@ -6,9 +6,10 @@ import pytest
 from running import make, same, steps
 
 from mfcbf_gym.agents import make_agent
+from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.safety import CrowdingBarrier, KernelOverlapBarrier
 from mfcbf_gym.scenario import ShepherdingScenario
-from mfcbf_gym.wrappers import VectorSafetyFilterWrapper, to_pettingzoo, to_sb3
+from mfcbf_gym.wrappers import VectorSafetyFilterWrapper, to_multiagent, to_pettingzoo, to_sb3
 
 OLD = ShepherdingScenario(n_followers=30, horizon=3)
 NEW = OLD.replace(
@@ -111,6 +112,52 @@ def test_a_single_setting_cannot_be_assigned(owner, name):
         ("Coverage", {"rate": 1, "alpha": np.tanh}, {}, "rate"),
     ],
 )
-def test_a_keyword_with_no_effect_is_named(name, filter, settings, idle):
-    with pytest.warns(UserWarning, match=f"{idle} has no effect"):
+def test_a_keyword_with_no_effect_is_refused(name, filter, settings, idle):
+    with pytest.raises(ValueError, match=f"{idle} has no effect"):
         make(name, filter, **settings)
+
+
+def test_a_dispatcher_assigns_goals_within_an_episode():
+    env, wanted = make("Navigation", {}, n_agents=2, position_noise=0.001), [(1.0, 1.0), (-1.0, -1.0)]
+    agent, (observation, info) = make_agent("feedback", env), env.reset(seed=0)
+    for step in range(600):
+        if step == 50:
+            env.unwrapped.goals = wanted
+            with pytest.raises(ValueError, match="goals must lie within the walls"):
+                env.unwrapped.goals = [(9, 0), (0, 0)]
+        observation, *_, info = env.step(agent.predict(observation)[0])
+    assert observation["goals"].tolist() == [[1, 1], [-1, -1]]
+    assert env.unwrapped.positions == pytest.approx(np.array(wanted), abs=0.05)
+    assert info["goal_fraction"] == 1
+
+
+def test_each_env_of_a_vector_takes_its_own_goals():
+    envs = VectorSafetyFilterWrapper(gym.make_vec("mfcbf/Navigation-v0", 2, n_agents=1))
+    envs.reset(seed=0)
+    envs.set_attr("goals", [[(1, 0)], [(0, 1)]])
+    assert envs.step(np.zeros((2, 2)))[0]["goals"].tolist() == [[[1, 0]], [[0, 1]]]
+
+
+@pytest.mark.parametrize("name", ["Navigation", "CoverageDensity", "Shepherding"])
+def test_a_write_into_the_state_is_refused(name):
+    env = make(name)
+    env.reset(seed=0)
+    properties = [key for key, value in vars(SwarmEnv).items() if isinstance(value, property)]
+    arrays = [each for key in properties if isinstance(each := getattr(env.unwrapped, key, None), np.ndarray)]
+    assert len(arrays) >= 5
+    for array in arrays:
+        with pytest.raises(ValueError, match="read-only"):
+            array[...] = 0
+
+
+@pytest.mark.parametrize("name", ["risk", "max_speed", "goals", "positions"])
+def test_our_wrappers_and_vector_envs_refuse_an_assigned_setting(name):
+    envs = gym.make_vec("mfcbf/Navigation-v0", 1, n_agents=2)
+    for each in (
+        make("Navigation", {}, n_agents=2),
+        envs,
+        VectorSafetyFilterWrapper(envs),
+        to_multiagent(envs),
+    ):
+        with pytest.raises(AttributeError, match=f"{name} cannot be set"):
+            setattr(each, name, 1)

@@ -67,7 +67,7 @@ def test_every_format_and_depth_gives_the_same_map(write, name, picture):
 @pytest.mark.parametrize(
     ("old", "new", "blocked"),
     [
-        ("0.196", "0.25", GREY == 0),
+        ("0.196", "0.25", BLOCKED),
         ("negate: 0", "negate: true", GREY > 0),
         ("negate: 0", "negate: 0\nmode: raw", GREY > 0),
         ("negate: 0", "negate: 0\nmode: scale", BLOCKED),

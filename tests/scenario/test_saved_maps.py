@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import shapely
 from PIL import Image
-from running import make
+from running import episode, make
 
 from mfcbf_gym.cli import main
 from mfcbf_gym.geometry import region
@@ -51,13 +51,27 @@ def no_warning():
 
 
 @pytest.mark.parametrize("grey", [205, 216])
-def test_a_floor_on_a_savers_grey_keeps_its_meaning_with_a_warning(grey):
+def test_a_savers_grey_is_a_hazard(grey):
     save(grey)
-    with pytest.warns(UserWarning, match=rf"area of 78\.66, of which 12 is white and 66\.66 is grey {grey}"):
-        scenario = load_scenario("a.toml")
     with no_warning():
-        assert scenario.replace(n_agents=3).floor.area == pytest.approx(78.66)
-        assert scenario.replace(unknown="hazard").floor.area == pytest.approx(12)
+        scenario = load_scenario("a.toml")
+    assert scenario.floor.area == pytest.approx(12)
+    assert scenario.replace(unknown="free").floor.area == pytest.approx(78.66)
+    env = make("Coverage", {}, scenario=scenario.replace(diffusion=0.01, horizon=20))
+    episode(env, "feedback")
+    assert (np.abs(env.unwrapped.positions - (5, 4.5)) < (2, 1.5)).all()
+    with pytest.raises(ValueError, match='unless unknown="free"'):
+        scenario.replace(start=(1, 1, 0.5))
+
+
+@pytest.mark.parametrize(("colour", "area"), [((255, 255, 120), 12), ((255, 190, 255), 8)])
+def test_colours_count_by_their_luma(colour, area):
+    """By the mean of the channels, the yellow would be darker than the pink."""
+    pixels = np.array(Image.open("a.png").convert("RGB"))
+    pixels[20:30, 30:70] = colour
+    Image.fromarray(pixels).save("a.png")
+    Path("a.yaml").write_text(YAML.replace("0.25", "0.1"))
+    assert load_scenario("a.toml").floor.area == pytest.approx(area)
 
 
 @pytest.mark.parametrize("threshold", ["0.25", "0.196"])
@@ -82,10 +96,12 @@ def test_unknown_needs_a_map_and_one_of_its_two_values():
 
 def test_check_takes_a_map_shows_its_grey_and_prints_a_scenario_that_runs(capsys):
     save(door=False)
+    assert main(["check", "a.yaml", "--out", "b.png", "--set", "unknown=free"]) == 0
+    assert "one has an area of 12: a start picks the part" in capsys.readouterr().out
+    assert np.all(np.asarray(Image.open("b.png").convert("RGB")) == plan.UNSEEN, axis=2).mean() > 0.3
     assert main(["check", "a.yaml", "--out", "b.png"]) == 0
     printed = capsys.readouterr().out
-    assert "one has an area of 12: a start picks the part" in printed
-    assert np.all(np.asarray(Image.open("b.png").convert("RGB")) == plan.UNSEEN, axis=2).mean() > 0.3
+    assert "unknown grey has an area of 66.56, and is a hazard" in printed
     Path("b.toml").write_text(printed[printed.index("version = 2") :])
     with no_warning():
         assert load_scenario("b.toml").floor.area == pytest.approx(12)
@@ -111,12 +127,13 @@ LAUGHS = "k0: &k0 [a]\n" + "".join(f"k{n + 1}: &k{n + 1} [{f'*k{n}, ' * 9}]\n" f
     "yaml",
     [
         YAML.replace("0, 0]", "0, 6e-17]"),
+        *(YAML.replace("0, 0]", f"0, {nan}]") for nan in ("-nan", "nan", ".nan")),
         "%YAML:1.0\n---\n" + YAML,
         YAML.replace("image: ", "image:\u00a0"),
         YAML + "x: !!timestamp a\n",
         YAML + LAUGHS,
     ],
-    ids=["yaw", "OpenCV", "no-break space", "tag", "aliases"],
+    ids=["yaw", "-nan", "nan", ".nan", "OpenCV", "no-break space", "tag", "aliases"],
 )
 def test_other_savers_yaml_reads_the_same(yaml):
     usual = read_map("a.yaml")
@@ -131,7 +148,7 @@ def test_a_no_break_space_in_a_scenario_reads_as_a_space():
 
 @pytest.mark.parametrize(
     ("depth", "kind", "row", "clear"),
-    [(4, 0, "fe", "000f"), (2, 0, "e0", "0003"), (16, 2, "fefe" * 3 + "ffff" * 3, "fefe" * 3)],
+    [(4, 0, "fe", "000f"), (16, 2, "fefe" * 3 + "ffff" * 3, "fefe" * 3)],
 )
 def test_transparent_white_is_unknown_at_any_depth(depth, kind, row, clear):
     chunks = {

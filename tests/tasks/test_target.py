@@ -5,7 +5,7 @@ import json
 import gymnasium as gym
 import numpy as np
 import pytest
-from PIL import Image
+from PIL import ExifTags, Image
 from running import episode, make, site
 
 from mfcbf_gym.agents import make_agent
@@ -164,3 +164,17 @@ def test_no_reset_loses_a_small_target(settings):
 def test_hazards_that_reset_is_given_must_leave_some_of_it():
     with pytest.raises(ValueError, match="target lies wholly in hazards"):
         make("Coverage", target=[Disk((2, 2), 0.5)]).reset(options={"hazards": [(2, 2, 1)]})
+
+
+@pytest.mark.parametrize("suffix", [".png", ".jpg"])
+def test_a_photograph_is_as_its_exif_orientation_shows_it(suffix, tmp_path):
+    stored = np.full((16, 32), 255, np.uint8)
+    stored[:8, :8] = 0
+    exif = Image.Exif()
+    exif[ExifTags.Base.Orientation] = 6  # to be turned a quarter clockwise
+    Image.fromarray(stored).save(tmp_path / f"turned{suffix}", exif=exif, quality=100)
+    Image.fromarray(np.rot90(stored, -1)).save(tmp_path / "upright.png")
+    turned, upright = (
+        make("Coverage", target=tmp_path / name) for name in (f"turned{suffix}", "upright.png")
+    )
+    assert turned.unwrapped.scenario.target == upright.unwrapped.scenario.target

@@ -132,7 +132,9 @@ def test_so_does_the_vector_filter_and_sb3_gets_whole_episodes(name):
 
 @each({name: None for name in SINGLE if not name.startswith(BOX_ONLY)}, wrappers)
 def test_pettingzoo_steps_as_the_wrapped_env_does(name):
-    with pytest.raises(ValueError, match="NumPy") if name == "NumpyToTorch" else contextlib.nullcontext():
+    sees_otherwise = SINGLE[name][1] == "observations" or name == "FlattenObservation"
+    refusal = "NumPy" if name == "NumpyToTorch" else name * sees_otherwise
+    with pytest.raises(ValueError, match=refusal) if refusal else contextlib.nullcontext():
         env, twin = to_pettingzoo(single(name, {}, "Coverage")), single(name, {}, "Coverage")
         env.reset(seed=0)
         for _ in range(2):

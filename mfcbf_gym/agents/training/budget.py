@@ -6,7 +6,7 @@ from typing import Any
 from mfcbf_gym.agents.training import models, shared
 from mfcbf_gym.agents.training.settings import chosen_filter
 from mfcbf_gym.envs.episode import Setup
-from mfcbf_gym.safety.risk.tuning import LEAST_RISK
+from mfcbf_gym.safety.risk.tuning import DEFAULT_RISK, LEAST_RISK
 from mfcbf_gym.wrappers.defaults import resolve
 
 _RESERVE = 0.05  # of what is left, kept for a run that is extended
@@ -16,7 +16,8 @@ def run_risk(settings: dict[str, Any], setup: Setup) -> float | None:
     """Return what a whole run may spend. None if the filter has no risk, or steers nobody who has noise."""
     chosen = resolve(chosen_filter(settings.get("method")), setup.scenario, setup.form.name)[0]
     steered = setup.scenario.groups[: None if chosen.followers == "direct" else 1]
-    return chosen.risk if any(group.diffusion for group in steered) else None
+    risk = dict(chosen.parameters).get("risk", DEFAULT_RISK) if chosen.method == "local" else chosen.risk
+    return risk if any(group.diffusion for group in steered) else None
 
 
 def round_length(settings: dict[str, Any], setup: Setup) -> int:

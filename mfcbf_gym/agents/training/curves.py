@@ -1,6 +1,5 @@
 """A run's logs as CSV files and as a picture."""
 
-import csv
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -16,10 +15,10 @@ def write_logs(folder: Path, training: Rows, evaluations: Rows) -> None:
     panels = figure.subplots(1, len(_PANELS))
     logs = ("progress", "training", ".-", training), ("evaluations", "evaluation", "o--", evaluations)
     for name, label, style, rows in logs:
-        with files.replacing(folder / f"{name}.csv") as partial, partial.open("w", newline="") as file:
-            writer = csv.DictWriter(file, list(rows[-1]) if rows else ["steps", *_PANELS])
-            writer.writeheader()
-            writer.writerows(rows)
+        columns = list(rows[-1]) if rows else ["steps", *_PANELS]
+        files.write_csv(
+            folder / f"{name}.csv", [columns, *([row.get(key) for key in columns] for row in rows)]
+        )
         for axes, (key, title) in zip(panels, _PANELS.items(), strict=True):
             thousands = [row["steps"] / 1000 for row in rows]
             axes.plot(thousands, [row[key] for row in rows], style, label=label, markersize=4)

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import os
 import time
+from collections.abc import Collection
 from typing import Any
 
 import gymnasium as gym
@@ -19,12 +20,12 @@ from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 from mfcbf_gym import checks, user_code
 from mfcbf_gym.agents.training import budget, curves, folder, models, own, shared
 from mfcbf_gym.agents.training.distillation import DistillationLog, DistillingBuffer, TeachingLog
-from mfcbf_gym.agents.training.evaluation import EVALUATION_SEED, TRAINING_SEED, evaluate
+from mfcbf_gym.agents.training.evaluation import EVALUATION_SEED, TRAINING_SEED, evaluate, fit_evaluations
 from mfcbf_gym.agents.training.log import TrainingLog
 from mfcbf_gym.agents.training.planned import PlannedLog
-from mfcbf_gym.agents.training.settings import TrainSettings, chosen_filter
+from mfcbf_gym.agents.training.settings import TrainSettings
 from mfcbf_gym.agents.training.signals import uninterrupted
-from mfcbf_gym.envs.action_modes import warn_of_idle
+from mfcbf_gym.envs.action_modes import refuse_idle_keywords
 from mfcbf_gym.envs.catalogue import env_spec
 from mfcbf_gym.envs.episode import Setup
 from mfcbf_gym.envs.layers import swarm_env
@@ -42,9 +43,19 @@ _TUNED_ONCE |= {"planner", "imitation_steps", "network"}
 
 
 class Trainer(BaseCallback):
-    def __init__(self, settings: TrainSettings, path: str | os.PathLike[str], *, resume: bool) -> None:
+    def __init__(
+        self,
+        settings: TrainSettings,
+        path: str | os.PathLike[str],
+        *,
+        resume: bool,
+        from_folder: Collection[str] = (),
+    ) -> None:
+        """`from_folder` names the settings that were read from the run folder, and not given by the user."""
         super().__init__()
         self.path, self.resume = expanded(path), resume
+        self.code = own.imported(settings, from_folder)
+        settings = dataclasses.replace(settings, task=self.code.task)
         stored, trained_on = folder.read_run(self.path) if resume else ({}, None)
         if trained_on and all(getattr(settings, key) == stored[key] for key in ("scenario", "set")):
             self.scenario = trained_on  # the file itself may be gone
@@ -53,7 +64,7 @@ class Trainer(BaseCallback):
         self.task_type = task_of(self.scenario, settings.task, str(self.path))
         kept = {k: stored[k] for k in _TUNED_ONCE if resume and getattr(settings, k) is None}
         self.settings = dataclasses.replace(settings, **kept).tuned(self.scenario)
-        self.own_callbacks = own.callback_of(settings.callback)
+        self.own_callbacks = self.code.callbacks
         if self.own_callbacks and not isinstance(settings.callback, str):
             self.settings["callback"] = documents.encode(type(self.own_callbacks[0]))
         self.settings["task"] = name_of(self.task_type)
@@ -68,12 +79,12 @@ class Trainer(BaseCallback):
                 had = f", {stored[changed[0]]!r}" if changed[0] in self.settings.keys() - _MAY_CHANGE else ""
                 raise ValueError(f"cannot resume {self.path}: it was trained with another {changed[0]}{had}")
         else:
-            settings.warn_of_idle()
-        warn_of_idle(parse_settings(settings.set), self.scenario, self.settings["form"])
+            settings.refuse_idle()
+            refuse_idle_keywords(parse_settings(settings.set), self.scenario, self.settings["form"])
         models.check_size(self.settings, self.scenario)
         self._refuse_overwriting()
         files.check_writable(self.path / "settings.json")
-        options = chosen_filter(settings.method).over(self.scenario.filter)
+        options = self.code.filter.over(self.scenario.filter)
         weight = self.settings["correction_penalty"] or options.correction_penalty or 0.0
         penalty = {"correction_penalty": weight / penalty_unit(self.scenario)}
         self.evaluation_envs = self._make_envs(self.settings["eval_episodes"])
@@ -84,8 +95,8 @@ class Trainer(BaseCallback):
         discount = self.settings["discount"]
         self.normalised = VecNormalize(learners, norm_obs=False, gamma=discount, epsilon=epsilon)
         walls = not (self.scenario.domain.periodic or joins_walls)
-        self.model = models.build_model(self.settings, self.scenario, self.normalised, walls)
-        used = models.hyperparameters(self.settings, learners.num_envs).items()
+        self.model = models.build_model(self.settings, self.code, self.scenario, self.normalised, walls)
+        used = models.hyperparameters(self.settings, self.code, learners.num_envs).items()
         self.description["hyperparameters"] = {
             k: user_code.source_of(v) if callable(v) else v for k, v in used
         }
@@ -155,7 +166,7 @@ class Trainer(BaseCallback):
         envs = gym.make_vec(spec, count, scenario=self.scenario, num_threads=self.settings["threads"])
         if not self.settings["filter"]:
             return envs
-        options: dict[str, Any] = chosen_filter(self.settings["method"]).given()
+        options: dict[str, Any] = self.code.filter.given()
         options |= {"risk": risk} if risk else {}
         options["correction_penalty"] = 0.0  # the log takes it off
         return VectorSafetyFilterWrapper(envs, **options)
@@ -194,6 +205,10 @@ class Trainer(BaseCallback):
         except KeyboardInterrupt:
             self._finish()
             raise
+        except Exception:
+            if self.trained > self.saved_at and not self.updated:  # as when a user's callback fails
+                self._finish()
+            raise
         finally:
             model.logger.close()
 
@@ -210,6 +225,9 @@ class Trainer(BaseCallback):
             checks.warn("TensorBoard is not installed, so the run folder gets only the CSV logs")
             return []
         return [TensorBoardOutputFormat(str(self.path / "tensorboard"))]
+
+    def _on_training_start(self) -> None:
+        fit_evaluations(self.own_callbacks, self.settings, self.scenario)
 
     def _on_step(self) -> bool:
         if len(self.log.rows) > self.logged:

@@ -3,6 +3,7 @@
 import inspect
 from typing import Any
 
+import numpy as np
 import torch
 from gymnasium import spaces
 from stable_baselines3 import PPO, SAC
@@ -59,9 +60,13 @@ def check_size(settings: dict[str, Any], scenario: Scenario) -> None:
     checks.memory("num_envs or observation_grid", size)
 
 
-def hyperparameters(settings: dict[str, Any], learners: int) -> dict[str, Any]:
+def hyperparameters(settings: dict[str, Any], code: own.Code, learners: int) -> dict[str, Any]:
     """Return the algorithm's arguments that have no setting of their own. The user's go before ours."""
-    given, kind = own.arguments(settings["hyperparameters"], True), _ALGORITHMS[settings["algorithm"]]
+    kind = _ALGORITHMS[settings["algorithm"]]
+    given = {  # TOML has only lists, and the algorithms take only tuples
+        name: tuple(value) if isinstance(value, list) else value
+        for name, value in code.hyperparameters.items()
+    }
     for name in given.keys() & {*_OURS, "learning_rate"}:
         if name != "learning_rate" or not callable(given[name]):
             raise ValueError(
@@ -74,6 +79,8 @@ def hyperparameters(settings: dict[str, Any], learners: int) -> dict[str, Any]:
     checks.known(f"hyperparameter of {kind.__name__}", given, usual)
     del usual["learning_rate"]
     if kind is SAC:
+        if "episode" in np.ravel(given.get("train_freq", ())).tolist() and learners > 1:
+            raise ValueError(f"train_freq can count episodes only with num_envs=1, got {learners}")
         memory = min(settings["steps"] + learners, 100_000)
         return (
             usual
@@ -106,14 +113,16 @@ def _checked(given: dict[str, Any], usual: dict[str, Any]) -> dict[str, Any]:
     return given
 
 
-def build_model(settings: dict[str, Any], scenario: Scenario, env: VecEnv, walls: bool) -> PPO | SAC:
-    policy, options = _policy(settings, scenario, walls, True)
+def build_model(
+    settings: dict[str, Any], code: own.Code, scenario: Scenario, env: VecEnv, walls: bool
+) -> PPO | SAC:
+    policy, options = _policy(settings, code.network, scenario, walls)
     if settings["form"] == "agents" or (settings["sharp"] and scenario.conventions.has_floor):
         options.setdefault("log_std_init", _DOGS_LOG_STD if policy is AttentionPolicy else _WIDE_LOG_STD)
     rate, kind = settings["learning_rate"], _ALGORITHMS[settings["algorithm"]]
     arguments = {"learning_rate": LinearSchedule(rate, rate / 10, 1.0) if kind is PPO else rate}
     arguments |= {"gamma": settings["discount"], "seed": settings["seed"], "policy_kwargs": options}
-    arguments |= hyperparameters(settings, env.num_envs)
+    arguments |= hyperparameters(settings, code, env.num_envs)
     try:
         model = kind(policy, env, device="cpu", **arguments)
         model.predict(env.observation_space.sample(), deterministic=True)
@@ -130,24 +139,22 @@ def build_policy(
     walls: bool,
 ) -> BasePolicy:
     """Return a run's network, for its stored weights."""
-    policy, options = _policy(settings, scenario, walls, False)
-    if parse_settings(settings["hyperparameters"]).get("use_sde"):
+    policy, options = _policy(settings, own.stored_network(settings), scenario, walls)
+    if own.arguments(settings["hyperparameters"], lambda source, what: None).get("use_sde"):
         options["use_sde"] = True
     with torch.random.fork_rng(devices=[]):  # loading an agent must not disturb the caller's seed
         return policy(observed, actions, lambda _: 0.0, **options)
 
 
 def _policy(
-    settings: dict[str, Any], scenario: Scenario, walls: bool, may_import: bool
+    settings: dict[str, Any], network: own.Network, scenario: Scenario, walls: bool
 ) -> tuple[Any, dict[str, Any]]:
-    name, given = settings["network"], own.arguments(settings["network_settings"], may_import)
+    name, given = settings["network"], dict(network.settings)
     base = SACPolicy if settings["algorithm"] == "sac" else ActorCriticPolicy
     if ":" in name:
-        if not (
-            isinstance(found := own.named(name, "network", may_import), type) and issubclass(found, base)
-        ):
+        if not (isinstance(network.kind, type) and issubclass(network.kind, base)):
             raise ValueError(f"network must be a subclass of Stable-Baselines3's {base.__name__}, got {name}")
-        return found, given
+        return network.kind, given
     if name == "deep-sets":
         residual = settings["planner"] and is_residual(scenario)
         ours = settings["task"] == "navigation"  # a subclass may observe numbers that are no vectors
@@ -159,7 +166,7 @@ def _policy(
         features = {"features_extractor_class": TorusFeatures, "features_extractor_kwargs": {"walls": walls}}
         return base, features | {"net_arch": [128]} | given
     for key in given.keys() & {"net_arch", "activation_fn"}:
-        raise ValueError(f"{key} has no effect on the convolutional network; mlp has it, or one of your own")
+        checks.refuse_idle(key, "on the convolutional network, but only on mlp or one of your own")
     return TorusPolicy, {"walls": walls, "sharp": settings["sharp"]} | given
 
 
@@ -176,7 +183,10 @@ def export_arrays(model: BaseAlgorithm) -> dict[str, Array]:
             tensors |= {f"optimiser{k}/{index}/{name}": value for name, value in moments.items()}
     if isinstance(model, SAC) and model.log_ent_coef is not None:
         tensors["log_ent_coef"] = model.log_ent_coef
-    return {name: value.detach().numpy() for name, value in tensors.items()}
+    # An optimiser may also keep plain numbers, such as its count of steps, and None for what it has not used.
+    return {
+        name: torch.as_tensor(value).detach().numpy() for name, value in tensors.items() if value is not None
+    }
 
 
 def _under(prefix: str, arrays: dict[str, Array]) -> dict[str, torch.Tensor]:

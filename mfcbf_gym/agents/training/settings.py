@@ -138,11 +138,11 @@ class TrainSettings:
                 raise ValueError(f'{name} must be a list of texts, as in ["name=20"], got {texts!r}')
             object.__setattr__(self, name, tuple(texts))
 
-    def warn_of_idle(self) -> None:
+    def refuse_idle(self) -> None:
         if self.multiplier_rate is not None and self.cost_limit is None:
-            checks.no_effect("multiplier_rate", "without a cost_limit")
+            checks.refuse_idle("multiplier_rate", "without a cost_limit")
         if self.learning_rate is not None and "learning_rate" in parse_settings(self.hyperparameters):
-            checks.no_effect("learning_rate", "beside a schedule for it in hyperparameters")
+            checks.refuse_idle("learning_rate", "beside a schedule for it in hyperparameters")
 
     def chosen_scenario(self) -> Scenario:
         changes = parse_settings(self.set)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.geometry import region
 from mfcbf_gym.geometry.domain import Domain
 from mfcbf_gym.geometry.shapes import Hazard, as_hazards
-from mfcbf_gym.safety.barrier import BarrierTerms
+from mfcbf_gym.safety.barrier import BarrierOnDomain, BarrierTerms
 from mfcbf_gym.safety.overlap import potential
 from mfcbf_gym.safety.overlap.certificate import Certificate, certify
 from mfcbf_gym.safety.overlap.potential import Potential
@@ -22,7 +21,7 @@ from mfcbf_gym.swarm.particles import weighted_sum
 DEFAULT_MAX_FRACTION = 0.01
 
 
-class KernelOverlapBarrier:
+class KernelOverlapBarrier(BarrierOnDomain):
     """Keep a swarm out of hazards.
 
     Args:
@@ -30,10 +29,10 @@ class KernelOverlapBarrier:
         bandwidth: the Gaussian kernel's σ.
         threshold: ε, the largest overlap allowed.
         max_fraction: sets ε = B(μ) by Theorem 3 instead; 0.01 if neither is given.
-        domain: the paper's torus by default.
+        domain: by default that of the env or of the barriers that it is held with, or else the paper's torus.
     """
 
-    hazards, bandwidth, domain = checks.Fixed(), checks.Fixed(), checks.Fixed()
+    hazards, bandwidth = checks.Fixed(), checks.Fixed()
 
     def __init__(
         self,
@@ -46,16 +45,23 @@ class KernelOverlapBarrier:
     ) -> None:
         if threshold is not None and max_fraction is not None:
             raise ValueError("give threshold or max_fraction, not both")
-        self.domain = domain or Domain()
-        self.hazards = as_hazards(hazards, self.domain)
-        self.bandwidth = checks.number("bandwidth", bandwidth, low=1e-7 * min(self.domain.size))
-        self._potential = tabulate(self.hazards, self.domain, self.bandwidth)
+        self.hazards = as_hazards(hazards, domain if isinstance(domain, Domain) else Domain())
+        self.bandwidth = checks.positive("bandwidth", bandwidth)
+        self._max_fraction: float | None = None
         if threshold is None:
-            fraction = DEFAULT_MAX_FRACTION if max_fraction is None else max_fraction
-            threshold = self.certificate.threshold(fraction)
-        self.threshold = checks.number("threshold", threshold)
+            self._max_fraction = DEFAULT_MAX_FRACTION if max_fraction is None else max_fraction
+        else:
+            self.threshold = checks.number("threshold", threshold)
+        super().__init__(domain)
 
-    @cached_property
+    def _build(self, domain: Domain) -> None:
+        checks.number("bandwidth", self.bandwidth, low=1e-7 * min(domain.size))
+        tables = tabulate(self.hazards, domain, self.bandwidth)
+        if self._max_fraction is not None:
+            self.threshold = certify(self.hazards, domain, self.bandwidth).threshold(self._max_fraction)
+        self._potential = tables
+
+    @property
     def certificate(self) -> Certificate:
         return certify(self.hazards, self.domain, self.bandwidth)
 

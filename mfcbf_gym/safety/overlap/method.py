@@ -23,7 +23,6 @@ class Overlap(Filter):
     rate: float = 0.1
     bandwidth: float = 0.2
     circulation: float = 0.0
-    reports = ("barrier",)
 
     def __init__(self, barriers: Sequence[Barrier] = (), alpha: ClassK | None = None) -> None:
         self._others, self._alpha = barriers, alpha
@@ -32,6 +31,9 @@ class Overlap(Filter):
         return copy.copy(self)  # episodes share a user's barriers, which may count or be steered from outside
 
     def start(self) -> None:
+        self.reports = ("barrier",)
+        if self.plant.sensing.imperfect:  # it takes readings for true positions, so its model never holds
+            self.reports = "barrier", "model_holds"
         others, controlled = self._others, self.plant.controlled
         limit = {"threshold": self.threshold, "max_fraction": self.max_fraction}
         barrier = KernelOverlapBarrier(self.hazards, bandwidth=self.bandwidth, domain=self.domain, **limit)

@@ -134,7 +134,7 @@ def test_a_flock_and_the_papers_barrier_run_on_readings():
     )
     assert not flock["leaders_inside"].any() and flock["model_holds"].all()
     inside = [
-        episode(make("Coverage", {}, horizon=3, delay=delay), "adversary")["cost"].mean()
+        episode(make("Coverage", {"method": "sampled"}, horizon=3, delay=delay), "adversary")["cost"].mean()
         for delay in (0, 0.1)
     ]
     assert inside[1] > 10 * inside[0]
