@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from benchmarks.runs import METHODS, Key, books, each, in_training, touched, trained
-from benchmarks.suite import V2, episode_scores, on_task, percent_touched
+from benchmarks.suite import V2, on_task, percent_touched, scaled_metrics
 from benchmarks.tables import picture, rounded, row, table
 
 _SEEDS = 10
@@ -31,7 +31,7 @@ class Tested(NamedTuple):
 def measure(task: str, runs: list[Path], switch: str) -> Tested:
     found = on_task(task, list(map(str, runs)), switch, _SEEDS)
     return Tested(
-        [float(episode_scores(task, outcome).mean()) for outcome in found],
+        [float(scaled_metrics(task, outcome).mean()) for outcome in found],
         [float(outcome.values("return").mean()) for outcome in found],
         [percent_touched(outcome) for outcome in found],
     )
@@ -40,7 +40,7 @@ def measure(task: str, runs: list[Path], switch: str) -> Tested:
 def _bars(panel: Axes, values: dict[Key, list[float]]) -> None:
     """Draw the mean over the training seeds as a bar, and each seed as a mark."""
     for k, (method, label) in enumerate(zip(METHODS, _LABELS, strict=True)):
-        own = np.array([values[task, method] for task in V2.forms])
+        own = np.array([values[task, method] for task in V2.tasks])
         rows = np.arange(len(own)) + _BAR_HEIGHT * (k - 1)
         bars = panel.barh(rows, own.mean(axis=1), _BAR_HEIGHT, color=f"C{k}", label=label)
         panel.bar_label(bars, np.where(own.any(axis=1), "", "0"), padding=4, color=f"C{k}", fontsize=8)
@@ -55,11 +55,11 @@ def plot(folders: dict[Key, list[Path]], tested: dict[str, dict[Key, Tested]]) -
     _bars(training, {key: list(map(touched, runs)) for key, runs in folders.items()})
     training.set(title="In training", xlabel="agents lost or collided", xscale="symlog", xlim=(0, 2e6))
     training.set_xticks([0, 100, 10**4, 10**6], ["0", "100", "10⁴", "10⁶"])
-    training.set_yticks(range(len(V2.forms)), list(V2.forms))
-    training.set_ylim(len(V2.forms) - 0.5, -0.5)
+    training.set_yticks(range(len(V2.tasks)), list(V2.tasks))
+    training.set_ylim(len(V2.tasks) - 0.5, -0.5)
     for (switch, title), score, safety in zip(_TITLES.items(), panels[::2], panels[1::2], strict=True):
         _bars(score, {key: [max(s, 0) for s in found.scores] for key, found in tested[switch].items()})
-        score.set(title=title, xlabel="score, or 0 if negative", xlim=(0, 1.05))
+        score.set(title=title, xlabel="scaled metric, or 0 if negative", xlim=(0, 1.05))
         _bars(safety, {key: found.percents_touched for key, found in tested[switch].items()})
         safety.set_xscale("symlog", linthresh=0.1, linscale=0.5)
         safety.set(title=title, xlabel="lost or collided (%)", xlim=(0, 120))
@@ -73,7 +73,7 @@ def print_table(folders: dict[Key, list[Path]], tested: dict[str, dict[Key, Test
     columns = (
         f"{what}, {how}"
         for how in ("filter on", "off")
-        for what in ("score (return)", "lost or collided (%)")
+        for what in ("scaled metric (return)", "lost or collided (%)")
     )
     table("learning", "task", "trained", "decisions", "lost or collided in training", *columns)
     for (task, method), runs in folders.items():
@@ -87,7 +87,7 @@ def print_table(folders: dict[Key, list[Path]], tested: dict[str, dict[Key, Test
 
 
 if __name__ == "__main__":
-    folders = trained((task, method) for task in V2.forms for method in METHODS)
+    folders = trained((task, method) for task in V2.tasks for method in METHODS)
     tested = {
         switch: {(task, method): measure(task, runs, switch) for (task, method), runs in folders.items()}
         for switch in _TITLES

@@ -94,10 +94,10 @@ def arrivals() -> None:
 
 def points() -> None:
     late, rows = IN_THE_OFFICE, []
-    rows += [("`office`, the risk filter", {"scenario": "office"}, each) for each in ({}, late)]
-    rows += [
-        ("`Coverage-v0`, the paper's barrier", {}, each) for each in ({}, {"position_noise": 0.02}, late)
-    ]
+    noisy = {"position_noise": 0.02}
+    rows += [("`office`, the risk filter", {"scenario": "office"}, each, "risk") for each in ({}, late)]
+    rows += [("`Coverage-v0`, the risk filter", {}, each, "risk") for each in (noisy, late)]
+    rows += [("`Coverage-v0`, the paper's barrier", {}, each, "sampled") for each in ({}, noisy, late)]
     table(
         "sensing-points",
         "coverage",
@@ -107,8 +107,11 @@ def points() -> None:
         "inside (%), `adversary`",
         "error, `feedback`",
     )
-    for name, settings, sensing in rows:
-        env, found = SafetyFilterWrapper(gym.make("mfcbf/Coverage-v0", **settings, **sensing)), {}
+    for name, settings, sensing, method in rows:
+        env, found = (
+            SafetyFilterWrapper(gym.make("mfcbf/Coverage-v0", **settings, **sensing), method=method),
+            {},
+        )
         for agent in ("feedback", "adversary"):
             for seed in seeds(20 if settings else 3):
                 policy, observation, ended, costs = make_agent(agent, env), env.reset(seed=seed)[0], False, []

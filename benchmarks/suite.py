@@ -4,6 +4,7 @@ import argparse
 import os
 import time
 from collections.abc import Sequence
+from typing import Any
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
@@ -11,44 +12,42 @@ import numpy as np
 
 from benchmarks import episodes, tables
 from benchmarks.runs import touched, trained
+from mfcbf_gym.agents import make_agent
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs.layers import swarm_env
 from mfcbf_gym.experiments import scores
 from mfcbf_gym.experiments.candidates import cross
 from mfcbf_gym.experiments.statistics import Outcome
-from mfcbf_gym.experiments.suite import SUITES, enter
+from mfcbf_gym.experiments.suite import SUITES, Suite, enter
 from mfcbf_gym.planning.distances import path_lengths
 from mfcbf_gym.scenario import load_scenario
 from mfcbf_gym.tasks.navigation import ARRIVED
 
 V2 = SUITES["v2"]
-_SCALES = V2.scales or {}
 _SCALING_SEED = 1000
 _PENNED = 0.9
 _SEEDS_ALONE = 10
 
 
-def _seeds(count: int = V2.seeds) -> list[int]:
-    return [V2.first_seed + k for k in tables.seeds(count)]
+def _seeds(count: int = V2.seeds, suite: Suite = V2) -> list[int]:
+    return [suite.first_seed + k for k in tables.seeds(count)]
 
 
 def on_task(
     task: str, agents: Sequence[str], switch: str = "default", count: int = V2.seeds
 ) -> list[Outcome]:
     """Run agents on a task's first seeds, behind a filter."""
-    return episodes.run(cross(load_scenario(V2.path(task)), V2.forms[task], agents, [switch]), _seeds(count))
+    return episodes.run(
+        cross(load_scenario(V2.path(task)), V2.tasks[task].form, agents, [switch]), _seeds(count)
+    )
 
 
-def _on_scale(task: str, outcome: Outcome) -> Array:
-    return scores.on_scale(outcome.values(_SCALES[task].metric), _SCALES[task])
-
-
-def episode_scores(task: str, outcome: Outcome) -> Array:
-    return scores.normalised(_on_scale(task, outcome))
+def scaled_metrics(task: str, outcome: Outcome) -> Array:
+    return scores.scaled_metrics(V2.tasks[task], outcome)
 
 
 def percent_touched(outcome: Outcome) -> float:
-    return 100 * scores.share_touched(scores.safety_of(outcome))
+    return 100 * scores.safety_of(outcome)["touched"]
 
 
 def _body(rows: list[list[str]]) -> None:
@@ -56,11 +55,16 @@ def _body(rows: list[list[str]]) -> None:
         tables.row(f"`{agent}`", *cells)
 
 
+def _standings(suite: Suite, agents: Sequence[str]) -> list[scores.Standing]:
+    entrants, start = enter(suite, agents), time.perf_counter()
+    seeds = _seeds(suite.seeds, suite)
+    outcomes = episodes.run(entrants.candidates, seeds)
+    print(f"{len(outcomes) * len(seeds):,} episodes, in {(time.perf_counter() - start) / 60:.1f} minutes")
+    return scores.standings(suite, entrants, outcomes)
+
+
 def v2() -> None:
-    entrants, start = enter(V2, ("nominal", "feedback", "ppo-filtered")), time.perf_counter()
-    outcomes = episodes.run(entrants.candidates, _seeds())
-    print(f"{len(outcomes) * len(_seeds()):,} episodes, in {(time.perf_counter() - start) / 60:.1f} minutes")
-    rows = scores.standings(V2, entrants, outcomes)
+    rows = _standings(V2, ("nominal", "feedback", "ppo-filtered"))
     overall, by_task = scores.overall(V2, rows), scores.by_task(V2, rows)
     tables.table("suite-v2", *overall[0])
     _body(overall)
@@ -68,21 +72,47 @@ def v2() -> None:
     _body(by_task)
 
 
+def v1() -> None:
+    overall = scores.overall(SUITES["v1"], _standings(SUITES["v1"], ("nominal", "feedback")))
+    tables.table("suite-v1", *overall[0])
+    _body(overall)
+
+
+def without_routes(env: Any) -> Any:
+    """The shipped policy, with each robot's goal in place of its waypoint on the fleet's routes."""
+    agent: Any = make_agent("ppo-filtered", env)
+    agent._agent._policy.planner._has_routes = False
+    return agent
+
+
+def routes() -> None:
+    agents = {
+        "`feedback`": "feedback",
+        "`ppo-filtered`": "ppo-filtered",
+        "`ppo-filtered`, with no routes": "benchmarks.suite:without_routes",
+    }
+    tables.table("suite-routes", "in `lifelong`", "goals reached")
+    for name, outcome in zip(agents, on_task("lifelong", list(agents.values())), strict=True):
+        tables.row(name, episodes.mean(outcome, "goals_reached_final", 0))
+
+
 def training_seeds() -> None:
     """Train each policy on three seeds, and set them beside `feedback`."""
-    runs = trained([*((task, "filtered") for task in V2.forms), ("crowd", "taught")])
-    found = {task: on_task(task, ["feedback", *map(str, runs[task, "filtered"])]) for task in V2.forms}
+    runs = trained([*((task, "filtered") for task in V2.tasks), ("crowd", "taught")])
+    found = {task: on_task(task, ["feedback", *map(str, runs[task, "filtered"])]) for task in V2.tasks}
     alone = on_task("crowd", ["feedback", *map(str, runs["crowd", "taught"])], "off", _SEEDS_ALONE)
-    returns = np.array([[_on_scale(task, outcome) for outcome in found[task]] for task in V2.forms])
-    means = [scores.interquartile_mean(own) for own in returns.transpose(1, 2, 0, 3)]
+    scaled = np.array([[scaled_metrics(task, outcome) for outcome in found[task]] for task in V2.tasks])
+    means = [scores.interquartile_mean(own) for own in scaled.transpose(1, 0, 2)]
     goals = np.array([outcome.values("goals_reached_final").mean() for outcome in found["lifelong"]])
     penned = [outcome.values("goal_fraction_final") >= _PENNED for outcome in found["paddock"]]
     tables.table("training-seeds", "", "`feedback`", *(f"seed {seed}" for seed in tables.seeds(3)))
     tables.row(
         "interquartile mean", *(f"{mean:.3f} [{low or 0:.3f}, {high or 0:.3f}]" for mean, low, high in means)
     )
-    for task in V2.forms:
-        tables.row(f"`{task}`: score", *(f"{episode_scores(task, o).mean():.2f}" for o in found[task]))
+    for task in V2.tasks:
+        tables.row(
+            f"`{task}`: scaled metric", *(f"{scaled_metrics(task, o).mean():.2f}" for o in found[task])
+        )
     tables.row("`lifelong`: goals, and times `feedback`'s", *(f"{g:.0f}, {g / goals[0]:.2f}" for g in goals))
     tables.row("`lifelong`: lost or collided (%)", *map(_touched_cell, found["lifelong"]))
     tables.row("`lifelong`: robots that did in training", "", *map(touched, runs["lifelong", "filtered"]))
@@ -99,10 +129,10 @@ def _touched_cell(outcome: Outcome) -> str:
     return tables.rounded(percent_touched(outcome))
 
 
-def _ends(task: str, seed: int) -> tuple[float, float]:
+def _ends(suite: Suite, task: str, seed: int) -> tuple[float, float]:
     """Return an episode's metric if nobody is steered, and in free flow."""
-    scenario, metric = load_scenario(V2.path(task)), _SCALES[task].metric
-    env = cross(scenario, V2.forms[task], ["random"], ["default"])[0].make_env()
+    scenario, metric = load_scenario(suite.path(task)), suite.tasks[task].metric
+    env = cross(scenario, suite.tasks[task].form, ["random"], ["default"])[0].make_env()
     world, values, ended = swarm_env(env), [], False
     observation = env.reset(seed=seed)[0]
     while not ended:
@@ -110,7 +140,7 @@ def _ends(task: str, seed: int) -> tuple[float, float]:
         values.append(info[metric.rpartition("_")[0]])
     if metric == "goals_reached_final":
         return values[-1], world.free_flow()  # type: ignore[attr-defined]
-    if V2.forms[task] == "field":
+    if not (scenario.flock or scenario.has_goals):
         return float(np.mean(values)), float(metric == "goal_fraction_mean")
     if scenario.flock:
         starts, speed = observation["followers"], scenario.flock.limits.speed
@@ -125,16 +155,16 @@ def _ends(task: str, seed: int) -> tuple[float, float]:
 
 
 def scales() -> None:
-    """Print what the fixed numbers of v2 were rounded from."""
-    for task, scale in _SCALES.items():
-        ends = np.mean([_ends(task, _SCALING_SEED + k) for k in tables.seeds(20)], axis=0)
-        print(
-            f"{task}: {scale.metric} from {ends[0]:.3f} to {ends[1]:.3f}; fixed at {scale.zero}, {scale.one}"
-        )
+    """Print what the suites' fixed numbers were rounded from."""
+    for suite in SUITES.values():
+        for name, task in suite.tasks.items():
+            ends = np.mean([_ends(suite, name, _SCALING_SEED + k) for k in tables.seeds(20)], axis=0)
+            measured = f"{task.metric} from {ends[0]:.3f} to {ends[1]:.3f}"
+            print(f"{suite.name}/{name}: {measured}; fixed at {task.zero}, {task.one}", flush=True)
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (scales, v2, training_seeds)}
+    parts = {part.__name__: part for part in (scales, v2, v1, routes, training_seeds)}
     parser = argparse.ArgumentParser("python -m benchmarks.suite", description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     for part in parser.parse_args().parts:

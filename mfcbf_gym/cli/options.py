@@ -13,8 +13,8 @@ from rich.text import Text
 from mfcbf_gym import checks
 from mfcbf_gym.agents.catalogue import needs_grids
 from mfcbf_gym.cli.flags import Command
-from mfcbf_gym.envs.action_modes import warn_of_idle
-from mfcbf_gym.experiments import runner
+from mfcbf_gym.envs.action_modes import refuse_idle_keywords
+from mfcbf_gym.experiments import runner, suite
 from mfcbf_gym.experiments.candidates import PAPERS, Candidate, parse_agent
 from mfcbf_gym.experiments.statistics import Outcome
 from mfcbf_gym.scenario import Scenario
@@ -27,7 +27,8 @@ class TaskOptions(Command):
     task: str | None = None
     """One of ours, or your own as module:Name or file.py:Name. The scenario's by default, or coverage."""
     form: Literal["agents", "field", "density"] | None = None
-    """By default agents, with one velocity each, or field if a trained policy needs it."""
+    """By default agents, with one velocity each, or field if a trained policy needs it. A suite's task has
+    its own."""
     scenario: str | None = None
     """A TOML file or a shipped scenario's name; the paper's settings by default."""
     set: tuple[str, ...] = ()
@@ -43,8 +44,8 @@ class TaskOptions(Command):
 
     def _form(self, scenario: Scenario, agents: tuple[str, ...]) -> str:
         grids = (needs_grids(parse_agent(text)[1], scenario) for text in agents)
-        form = self.form or ("field" if any(grids) else "agents")
-        warn_of_idle(parse_settings(self.set), scenario, form)
+        form = self.form or suite.form_of(self.scenario) or ("field" if any(grids) else "agents")
+        refuse_idle_keywords(parse_settings(self.set), scenario, form)
         return form
 
     @property
@@ -85,7 +86,7 @@ def print_table(rows: list[list[str]], names: int, title: str | None = None) -> 
     for index, header in enumerate(rows[0]):
         widest = max(len(line) for row in rows[1:] for line in row[index].split("\n") + header.split())
         width, side = min(max(widest, len(header) // 3 + 2), 60), "left" if index < names else "right"
-        table.add_column(header, justify=side, overflow="fold", width=width)  # type: ignore[arg-type]
+        table.add_column(Text(header), justify=side, overflow="fold", width=width)  # type: ignore[arg-type]
     for row in rows[1:]:
         table.add_row(*map(Text, row))
     console = Console()

@@ -54,6 +54,11 @@ def measure(candidate: Candidate, seed: int, snapshots: bool = False) -> dict[st
     metrics, curves = {"return": table[:, 0].sum()}, {}
     metrics |= {"duration": task.time} if overrides(task.core.setup.task, "terminated") else {}
     metrics |= task.core.episode.instance.episode_figures()
+    if "lost_fraction" in start:
+        swarms = task.core.episode.swarms
+        metrics["touched_fraction_final"] = np.concatenate(
+            [each.lost | each.collided for each in swarms]
+        ).mean()
     for key, column in zip(start, table.T[1:], strict=True):
         tail = column[-max(len(column) // 10, 1) :]
         metrics |= {f"{key}_mean": column.mean(), f"{key}_peak": column.max()}

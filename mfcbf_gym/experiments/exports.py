@@ -1,15 +1,15 @@
 """A benchmark's results as versioned JSON and tidy CSV. docs/benchmarks.md gives the formats."""
 
-import csv
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from mfcbf_gym.experiments.statistics import Estimate, Outcome, by_task
 from mfcbf_gym.scenario import files
 
-VERSION = 2
+VERSION = 3
+_NAMES = "task", "agent", "filter"  # the first columns of each CSV file
 
 
 def write(folder: Path, outcomes: list[Outcome], suite: dict[str, Any] | None = None) -> None:
@@ -20,14 +20,14 @@ def write(folder: Path, outcomes: list[Outcome], suite: dict[str, Any] | None = 
     curves: list[Sequence[object]] = []
     for outcome in outcomes:
         candidate, first = outcome.candidate, outcome.first
-        names = candidate.group, _as_text(candidate.agent_label), _as_text(candidate.filter_label)
+        names = candidate.group, candidate.agent_label, candidate.filter_label
         for seed, episode in outcome.episodes.items():
             metrics += [(*names, seed, *pair) for pair in episode["metrics"].items()]
         for key in first["curves"]:
             parts = (part or () for part in outcome.curve(key))
             curves += [(*names, key, *point) for point in itertools.zip_longest(first["times"], *parts)]
-    _write_csv(folder / "results.csv", ("seed", "metric", "value"), metrics)
-    _write_csv(folder / "curves.csv", ("key", "time", *Estimate._fields), curves)
+    files.write_csv(folder / "results.csv", [(*_NAMES, "seed", "metric", "value"), *metrics])
+    files.write_csv(folder / "curves.csv", [(*_NAMES, "key", "time", *Estimate._fields), *curves])
 
 
 def _document(outcome: Outcome, baseline: Outcome) -> dict[str, Any]:
@@ -49,15 +49,3 @@ def _document(outcome: Outcome, baseline: Outcome) -> dict[str, Any]:
         "times": first["times"],
         "curves": plain({key: outcome.curve(key) for key in first["curves"]}),
     }
-
-
-def _as_text(name: str) -> str:
-    """A leading apostrophe stops a spreadsheet from reading a name as a formula."""
-    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) or name[:1] in "\t\r\n" else name
-
-
-def _write_csv(path: Path, columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    with files.replacing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
-        writer.writerow(("task", "agent", "filter", *columns))
-        writer.writerows(rows)

@@ -63,12 +63,12 @@ def write_figures(folder: Path, outcomes: list[Outcome]) -> list[Path]:
         for axes, key in zip(top.subplots(1, len(keys), squeeze=False)[0], keys, strict=True):
             lines = plots.draw_curve(axes, task, key, group)
             axes.legend(lines, [outcome.candidate.filter_label for outcome in group], frameon=False)
-        top.suptitle(f"Safe {task}: mean of {len(group[0].episodes)} seeds, with 95 % bands")
+        top.suptitle(f"Safe {task}: mean of {len(group[0].episodes)} seeds, with the least and the most")
         frames = bottom.subplots()
         titles = "first frame, with the MF-CBF", "last frame"
         frames.imshow(paint(snapshots_of(group[1].first), titles, 640))
         frames.set_axis_off()
         paths.append(folder / f"figure{number}_{task.rpartition(':')[2]}.png")
         with files.replacing(paths[-1]) as partial:
-            figure.savefig(partial, dpi=130)
+            plots.save(figure, partial, 130)
     return paths

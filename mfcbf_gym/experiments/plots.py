@@ -1,16 +1,28 @@
 """Plots of outcomes: curves with bands, and safety against the task."""
 
 import itertools
-from typing import Any
+import warnings
+from pathlib import Path
+from typing import IO, Any
 
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 from mfcbf_gym.experiments.scores import Standing
-from mfcbf_gym.experiments.statistics import Outcome
+from mfcbf_gym.experiments.statistics import Outcome, is_loss
 from mfcbf_gym.experiments.tables import COST, columns_of, own_measures
 from mfcbf_gym.tasks.catalogue import BUILT_IN
+
+
+def save(figure: Figure, target: Path | IO[bytes], dpi: int) -> None:
+    """Write a PNG. Users' names are among its texts, so none is read as mathematics."""
+    for text in figure.findobj(Text):
+        text.set(parse_math=False, usetex=False)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables still show such a name whole
+        figure.savefig(target, format="png", dpi=dpi)
 
 
 def labels_of(task: str, outcomes: list[Outcome]) -> dict[str, tuple[str, float]]:
@@ -33,18 +45,22 @@ def _numbers(estimate: Any) -> Any:
     return np.array([estimate.mean if each is None else each for each in estimate])
 
 
+def _spread(samples: Any) -> Any:
+    """Return the mean, the least and the most over seeds. A loss's interval would dwarf all in a plot."""
+    return np.array([samples.mean(axis=0), samples.min(axis=0), samples.max(axis=0)])
+
+
 def _legend(figure: Figure, handles: list[Any], labels: list[str]) -> None:
     shortened = [label if len(label) <= 50 else label[:49] + "…" for label in labels]
-    legend = figure.legend(handles, shortened, loc="outside lower center", ncols=3, frameon=False)
-    for text in legend.get_texts():
-        text.set_parse_math(False)  # users' names stay text
+    figure.legend(handles, shortened, loc="outside lower center", ncols=3, frameon=False)
 
 
 def draw_curve(axes: Any, task: str, key: str, outcomes: list[Outcome]) -> list[Any]:
     """Draw each candidate's mean curve with its band, and return the lines."""
     (label, scale), lines = labels_of(task, outcomes)[key], []
     for index, outcome in enumerate(outcomes):
-        mean, low, high = scale * _numbers(outcome.curve(key))
+        band = _spread(outcome.curves(key)) if is_loss(key) else _numbers(outcome.curve(key))
+        mean, low, high = scale * band
         lines += axes.plot(outcome.first["times"], mean, color=_colour(index), linewidth=1.6)
         axes.fill_between(outcome.first["times"], low, high, color=_colour(index), alpha=0.2, linewidth=0)
     axes.set(xlabel="time", ylabel=label)
@@ -68,7 +84,7 @@ def trade_off(task: str, outcomes: list[Outcome]) -> Figure:
     figure = Figure(figsize=(11, 4.2 + len(outcomes) // 3 * 0.22), layout="constrained")
     axes, goal, marks, sweeps = figure.subplots(), columns_of(task, outcomes)[0], [], []
     for index, outcome in enumerate(outcomes):
-        x, y = COST.scale * _numbers(outcome.metric(COST.metric)), _numbers(outcome.metric(goal.metric))
+        x, y = COST.scale * _spread(outcome.values(COST.metric)), _numbers(outcome.metric(goal.metric))
         errors = {"xerr": np.abs(x[1:] - x[0])[:, None], "yerr": np.abs(y[1:] - y[0])[:, None]}
         marks.append(axes.errorbar(x[0], y[0], fmt="o", color=_colour(index), capsize=2, **errors))
         if (candidate := outcome.candidate).sweep:
@@ -90,15 +106,15 @@ def standings(rows: list[Standing], tasks: int) -> Figure:
     filters = list(dict.fromkeys(row.filter for row in rows))
     figure = Figure(figsize=(11, 1.2 + 0.2 * len(rows)), layout="constrained")
     (score, lost), marks = figure.subplots(1, 2, sharey=True, width_ratios=(3, 2)), {}
-    for row in (row for row in rows if row.iqm):
-        place, x, height = filters.index(row.filter), _numbers(row.iqm), 0.6 / len(filters)
+    for row in (row for row in rows if row.score):
+        place, x, height = filters.index(row.filter), _numbers(row.score), 0.6 / len(filters)
         y, colour = list(agents).index(row.agent) + height * (place + 0.5) - 0.3, _colour(place)
         errors = np.abs(x[1:] - x[0])[:, None]
         marks[f"filter {row.filter}"] = score.errorbar(x[0], y, xerr=errors, fmt="o", color=colour, capsize=2)
         lost.barh(y, 100 * (row.safety("lost") or 0), height, color=colour)
     names = [f"{name[:30]} ({count} of {tasks})" for name, count in agents.items()]
-    score.set_yticks(range(len(agents)), names, parse_math=False)
-    score.set(xlabel="score: interquartile mean", ylim=(len(agents) - 0.5, -0.5))
+    score.set_yticks(range(len(agents)), names)
+    score.set(xlabel="score", ylim=(len(agents) - 0.5, -0.5))
     lost.set(xlabel="lost (%)", xlim=(0, None))
     for axes in (score, lost):
         axes.grid(axis="x", color="0.9")

@@ -3,7 +3,6 @@
 import base64
 import io
 import json
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -39,11 +38,10 @@ def overview(suite: Suite, seeds: int, rows: list[scores.Standing]) -> dict[str,
     return {
         "name": suite.name,
         "seeds": seeds,
-        "scales": suite.scales,
         "usual_seeds": suite.seeds,
         "overall": scores.overall(suite, rows),
         "by_task": scores.by_task(suite, rows),
-        "picture": _embedded(plots.standings(rows, len(suite.forms))),
+        "picture": _embedded(plots.standings(rows, len(suite.tasks))),
         "absent": [(*key, reason) for key, reason in absences.items()],
     }
 
@@ -74,9 +72,7 @@ def _snapshots(outcome: Outcome) -> str:
 def _embedded(picture: Figure | Image.Image) -> str:
     buffer = io.BytesIO()
     if isinstance(picture, Figure):
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables still show such a name whole
-            picture.savefig(buffer, format="png", dpi=140)
+        plots.save(picture, buffer, 140)
     else:
         picture.save(buffer, format="png")
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()

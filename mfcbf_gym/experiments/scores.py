@@ -1,5 +1,7 @@
-"""A suite's scores, and their interquartile mean with a stratified bootstrap (Agarwal and others, 2021)."""
+"""A suite's scores, with intervals from a bootstrap that is stratified by task (Agarwal and others, 2021)."""
 
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,21 +9,24 @@ import numpy as np
 from mfcbf_gym.checks import Array
 from mfcbf_gym.experiments import tables
 from mfcbf_gym.experiments.statistics import Estimate, Outcome
-from mfcbf_gym.experiments.suite import ANCHORS, Entries, Scale, Suite
+from mfcbf_gym.experiments.suite import Entries, Suite, SuiteTask
 from mfcbf_gym.tasks.task import Column
 
 _RESAMPLES = 2000
-_IQM = Column("iqm", "score: interquartile mean", 1, 2)
-SAFETY = {"inside": "cost_mean", "lost": "lost_fraction_final", "collided": "collided_fraction_final"}
+_SCORE = Column("score", "score", 1, 2)
+_IQM = Column("iqm", "ignoring safety: interquartile mean", 1, 2)
+_SAFETY = {"inside": "cost_mean", "lost": "lost_fraction_final", "collided": "collided_fraction_final"}
+_TOUCHED = "touched_fraction_final"
 
 
 class Standing(NamedTuple):
-    """Of an agent behind one filter, or none. One whose episodes failed in a task has no `iqm`."""
+    """Of an agent behind one filter, or none. One whose episodes failed in a task has no score."""
 
     agent: str
     filter: str
-    iqm: Estimate | None
-    tasks: dict[str, dict[str, float]]  # the mean score and the figures of safety
+    score: Estimate | None  # the mean over all tasks
+    iqm: Estimate | None  # the interquartile mean of the scaled metrics, which ignores safety
+    tasks: dict[str, dict[str, float]]  # each one's mean score, mean scaled metric and figures of safety
     absent: dict[str, str]  # the reasons
     failed: list[str]
 
@@ -31,91 +36,106 @@ class Standing(NamedTuple):
         return float(np.mean(values)) if values else None
 
 
-def normalised(returns: Array) -> Array:
-    """Return each episode's score, from the (3, ..., seeds) returns of an agent and of the two anchors."""
-    low, high = returns[1:].mean(axis=-1, keepdims=True)
-    return (returns[0] - low) / (high - low)
+def scaled_metrics(task: SuiteTask, outcome: Outcome) -> Array:
+    """Return each episode's metric on the task's scale, whatever was touched."""
+    return (outcome.values(task.metric) - task.zero) / (task.one - task.zero)
 
 
-def interquartile_mean(returns: Array) -> Estimate:
-    """From (3, tasks, seeds) returns. Each task's seeds are redrawn on their own, the anchors' with them."""
+def episode_scores(task: SuiteTask, outcome: Outcome) -> Array:
+    """Return each episode's score. None is negative, so that neither crashing nor staying away can pay."""
+    within_limit = outcome.values(_TOUCHED) <= task.cost_limit
+    return np.where(within_limit, np.maximum(scaled_metrics(task, outcome), 0.0), 0.0)
+
+
+def mean_score(scores: Array) -> Estimate:
+    """Return the mean of (tasks, seeds) scores."""
+    return _bootstrap(scores, np.mean)
+
+
+def interquartile_mean(scores: Array) -> Estimate:
+    """Return the mean of the middle half of (tasks, seeds) scores."""
     from scipy import stats
 
-    _, tasks, seeds = returns.shape
-    mean = float(stats.trim_mean(normalised(returns).ravel(), 0.25))
+    return _bootstrap(scores, lambda values: stats.trim_mean(values, 0.25))
+
+
+def _bootstrap(scores: Array, statistic: Callable[[Array], Any]) -> Estimate:
+    """Each task's seeds are drawn again on their own."""
+    value, seeds = float(statistic(scores.ravel())), scores.shape[1]
     if seeds == 1:
-        return Estimate(mean, None, None)
-    rng, rows = np.random.default_rng(0), np.arange(tasks)[:, None]
-    draws = (rng.integers(seeds, size=(tasks, seeds)) for _ in range(_RESAMPLES))
-    means = [stats.trim_mean(normalised(returns[:, rows, each]).ravel(), 0.25) for each in draws]
-    return Estimate(mean, *np.percentile(means, [2.5, 97.5]).tolist())
-
-
-def on_scale(values: Array, scale: Scale) -> Array:
-    """Return a metric's values as `normalised` takes them."""
-    return np.array(np.broadcast_arrays(values, scale.zero, scale.one))
+        return Estimate(value, None, None)
+    rng = np.random.default_rng(0)
+    draws = (rng.integers(seeds, size=scores.shape) for _ in range(_RESAMPLES))
+    values = [statistic(np.take_along_axis(scores, each, axis=1).ravel()) for each in draws]
+    return Estimate(value, *np.percentile(values, [2.5, 97.5]).tolist())
 
 
 def safety_of(outcome: Outcome) -> dict[str, float]:
     """Return the mean of each figure of safety that the task has."""
-    return {name: each.mean for name, key in SAFETY.items() if (each := outcome.metric(key))}
-
-
-def share_touched(safety: dict[str, float]) -> float:
-    """Return the share that was lost, or that collided if it is more."""
-    return max(safety["lost"], safety.get("collided", 0.0))
+    figures = _SAFETY | {"touched": _TOUCHED}
+    return {name: each.mean for name, key in figures.items() if (each := outcome.metric(key))}
 
 
 def standings(suite: Suite, entries: Entries, outcomes: list[Outcome]) -> list[Standing]:
+    """Return a row for each agent and filter, the best score first."""
     found = {(o.candidate.agent_label, o.candidate.filter_label, o.candidate.group): o for o in outcomes}
 
     def standing(agent: str, switch: str) -> Standing:
         labels = agent, f"{agent} / {switch}"
         absent = {task: reason for (label, task), reason in entries.absent.items() if label in labels}
-        tasks, returns, failed = {}, [], []
-        for task in (task for task in suite.forms if task not in absent):
-            own = found[agent, switch, task]
-            anchors = [] if suite.scales else [found[name, "on", task] for name in ANCHORS]
-            if any(outcome.failures for outcome in (own, *anchors)):
-                failed.append(task)
-                continue
-            if suite.scales:
-                returns.append(on_scale(own.values(suite.scales[task].metric), suite.scales[task]))
-            else:
-                returns.append(np.array([outcome.values("return") for outcome in (own, *anchors)]))
-            tasks[task] = {"score": float(normalised(returns[-1]).mean())} | safety_of(own)
-        if suite.scales and returns:
-            returns += [on_scale(0 * returns[0][0], Scale("", 0.0, 1.0))] * len(absent)
-        iqm = None if failed or not returns else interquartile_mean(np.stack(returns, axis=1))
-        return Standing(agent, switch, iqm, tasks, absent, failed)
+        ran = {name: found[agent, switch, name] for name in suite.tasks if name not in absent}
+        failed = [name for name, outcome in ran.items() if outcome.failures]
+        tasks, scores, scaled = {}, [], []
+        for name, outcome in ran.items():
+            if name not in failed:
+                scores.append(episode_scores(suite.tasks[name], outcome))
+                scaled.append(scaled_metrics(suite.tasks[name], outcome))
+                means = {"score": float(scores[-1].mean()), "scaled_metric": float(scaled[-1].mean())}
+                tasks[name] = means | safety_of(outcome)
+        if failed or not ran:
+            return Standing(agent, switch, None, None, tasks, absent, failed)
+        zeros = [np.zeros_like(scores[0])] * len(absent)
+        score = mean_score(np.array(scores + zeros))
+        iqm = interquartile_mean(np.array(scaled + zeros))
+        return Standing(agent, switch, score, iqm, tasks, absent, failed)
 
-    return [standing(agent, switch) for agent in entries.labels for switch in entries.filters]
+    rows = [standing(agent, switch) for agent in entries.labels for switch in entries.filters]
+    return sorted(rows, key=lambda row: -row.score.mean if row.score else math.inf)
 
 
 def overall(suite: Suite, rows: list[Standing]) -> list[list[str]]:
-    table = [["agent", "filter", "tasks", _IQM.title, *(f"{name} (%)" for name in SAFETY)]]
+    table = [["agent", "filter", "tasks", _SCORE.title, _IQM.title, *(f"{name} (%)" for name in _SAFETY)]]
     for row in rows:
-        count = f"{len(suite.forms) - len(row.absent)} of {len(suite.forms)}"
-        iqm = tables.text(_IQM, row.iqm) if row.iqm else "failed" if row.failed else "absent"
-        table.append([row.agent, row.filter, count, iqm, *(_percent(row.safety(name)) for name in SAFETY)])
+        count = f"{len(suite.tasks) - len(row.absent)} of {len(suite.tasks)}"
+        score = tables.text(_SCORE, row.score) if row.score else "failed" if row.failed else "absent"
+        safety = (_percent(row.safety(name)) for name in _SAFETY)
+        table.append([row.agent, row.filter, count, score, tables.text(_IQM, row.iqm), *safety])
     return table
 
 
 def by_task(suite: Suite, rows: list[Standing]) -> list[list[str]]:
-    """A cell has the mean score, and below it the share that was lost, or that collided if it is more."""
+    """A cell has the mean score, and below it the share that touched anything."""
 
     def cell(row: Standing, task: str) -> str:
         if (figures := row.tasks.get(task)) is None:
             return "absent" if task in row.absent else "failed"
-        return f"{figures['score']:z.2f}\n({_percent(share_touched(figures))} %)"
+        return f"{figures['score']:.2f}\n({_percent(figures['touched'])} %)"
 
-    table = [[row.agent, row.filter, *(cell(row, task) for task in suite.forms)] for row in rows]
-    return [["agent", "filter", *suite.forms], *table]
+    table = [[row.agent, row.filter, *(cell(row, task) for task in suite.tasks)] for row in rows]
+    return [["agent", "filter", *suite.tasks], *table]
 
 
 def document(suite: Suite, seeds: int, rows: list[Standing]) -> dict[str, Any]:
-    plain = [row._asdict() | {"iqm": row.iqm and row.iqm._asdict()} for row in rows]
-    return {"name": suite.name, "seeds": seeds, "standings": plain}
+    """Return the part of results.json that a suite adds."""
+    plain = [
+        {
+            name: value._asdict() if isinstance(value, Estimate) else value
+            for name, value in row._asdict().items()
+        }
+        for row in rows
+    ]
+    limits = {name: task.cost_limit for name, task in suite.tasks.items()}
+    return {"name": suite.name, "seeds": seeds, "cost_limits": limits, "standings": plain}
 
 
 def _percent(share: float | None) -> str:

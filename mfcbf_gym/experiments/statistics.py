@@ -9,32 +9,72 @@ import numpy as np
 from mfcbf_gym.checks import Array
 from mfcbf_gym.experiments.candidates import Candidate
 
-_FRACTIONS = re.compile(
-    "cost|coverage_error|filter_|model_holds|(lost|collided|goal)_fraction|[a-z]+s_inside"
+_OF_AN_EPISODE = "(_mean|_peak|_last_tenth|_final)?"  # what a metric's name adds to its key in `info`
+# Shares that are near one end in most episodes, and may be far from it in a rare one.
+_LOSSES = re.compile(
+    "(cost|(lost|collided|touched)_fraction|(agents|leaders|followers)_inside|filter_feasible|model_holds)"
+    + _OF_AN_EPISODE
 )
-_SIZES = ("correction", "risk_bound")  # these cannot be negative either
+_FRACTIONS = re.compile(f"(coverage_error|goal_fraction|filter_active){_OF_AN_EPISODE}")
+_SIZES = re.compile(f"(correction|risk_bound){_OF_AN_EPISODE}")  # these cannot be negative either
+_TAIL = 0.025  # the chance that is left on each side of an interval
 
 
 class Estimate(NamedTuple):
-    """A mean over seeds with its 95 % Student's t interval, of a number or of a curve. One seed has none."""
+    """A mean over seeds with its 95 % interval, of a number or of a curve. One seed has none."""
 
     mean: Any
     low: Any
     high: Any
 
 
-def estimate(samples: Array, name: str = "", *, never_negative: bool = False) -> Estimate:
-    """The interval stays within the values that the named metric can take."""
+def is_loss(name: str) -> bool:
+    """Return whether a metric or a key of `info` is one that rare episodes can decide."""
+    return bool(_LOSSES.fullmatch(name))
+
+
+def estimate(
+    samples: Array, name: str = "", *, never_negative: bool = False, differences: bool = False
+) -> Estimate:
+    """Return the mean of a metric's samples, one row a seed, or of `differences` between such samples.
+
+    A loss gets an interval that holds for any distribution. Any other metric gets Student's t, cut to the
+    values that it can take.
+    """
     from scipy import stats
 
     size, mean = len(samples), samples.mean(axis=0)
     if size == 1:
         return Estimate(mean.tolist(), None, None)
-    half = stats.t.ppf(0.975, size - 1) * samples.std(axis=0, ddof=1) / np.sqrt(size)
-    fraction = _FRACTIONS.match(name) and samples.min() >= 0 and samples.max() <= 1
-    least = 0 if fraction or ((never_negative or name.startswith(_SIZES)) and samples.min() >= 0) else -np.inf
-    low, high = np.clip([mean - half, mean + half], least, 1 if fraction else np.inf)
+    if is_loss(name):
+        least = -1.0 if differences else 0.0
+        low, high = -_upper_bound(-samples, -least), _upper_bound(samples, 1.0)
+        return Estimate(mean.tolist(), (low + 0.0).tolist(), high.tolist())
+    half = stats.t.ppf(1 - _TAIL, size - 1) * samples.std(axis=0, ddof=1) / np.sqrt(size)
+    least, most = -np.inf, np.inf
+    if not differences and samples.min() >= 0:
+        if _FRACTIONS.fullmatch(name) and samples.max() <= 1:
+            least, most = 0.0, 1.0
+        elif never_negative or _SIZES.fullmatch(name):
+            least = 0.0
+    low, high = np.clip([mean - half, mean + half], least, most)
     return Estimate(mean.tolist(), low.tolist(), high.tolist())
+
+
+def _upper_bound(samples: Array, most: float) -> Array:
+    """Return Stringer's bound on the mean of a variable that is at most `most`.
+
+    The mean is the integral of the chance of exceeding each level. Between two samples that are next in size,
+    that chance gets the Clopper-Pearson bound for the number of samples above. So samples of 0 and 1 get the
+    exact binomial interval.
+    """
+    from scipy import stats
+
+    size, rising = len(samples), np.sort(samples, axis=0)
+    above = np.arange(size)[::-1]
+    chances = stats.beta.ppf(1 - _TAIL, above + 1, size - above)
+    steps = np.diff(rising, axis=0, append=np.maximum(rising[-1:], most))
+    return rising[0] + chances @ steps
 
 
 @dataclass(frozen=True)
@@ -67,8 +107,12 @@ class Outcome:
         options = self.candidate.filter and self.candidate.filter.over(self.candidate.scenario.filter)
         return not (self.candidate.own_task or (options and options.correction_penalty))
 
+    def curves(self, key: str) -> Array:
+        """Return a row for each seed."""
+        return np.array([episode["curves"][key] for episode in self.episodes.values()])
+
     def curve(self, key: str) -> Estimate:
-        return estimate(np.array([episode["curves"][key] for episode in self.episodes.values()]), key)
+        return estimate(self.curves(key), key)
 
     def filter_time(self) -> float | None:
         """Return the median seconds that a call of the filter took, if there is one."""
@@ -88,7 +132,7 @@ class Outcome:
         if not shared or name not in self.first["metrics"] or name not in baseline.first["metrics"]:
             return None
         pairs = ((self.episodes[seed]["metrics"], baseline.episodes[seed]["metrics"]) for seed in shared)
-        return estimate(np.array([own[name] - other[name] for own, other in pairs]))
+        return estimate(np.array([own[name] - other[name] for own, other in pairs]), name, differences=True)
 
 
 def by_task(outcomes: list[Outcome]) -> dict[str, list[Outcome]]:

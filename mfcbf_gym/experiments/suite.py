@@ -11,50 +11,64 @@ from mfcbf_gym.scenario import load_scenario
 from mfcbf_gym.scenario.filtering import parse_filter
 
 FILTERS = {"on": "on=default", "off": "off"}
-ANCHORS = "random", "feedback"  # in v1, they score 0 and 1 behind the filter
+_ROBOTS, _POINTS = 0.01, 0.05  # the cost limits of robots, and of noisy points and sheep
 
 
-class Scale(NamedTuple):
-    """An episode's metric, and the fixed values of it that score 0 and 1."""
+class SuiteTask(NamedTuple):
+    """How a task is run and scored. Its scenario is the suite's file of its name."""
 
+    form: str
     metric: str
-    zero: float
-    one: float
-
-
-# `python -m benchmarks.suite --parts scales` measures standing still and free flow.
-_V2_SCALES = {
-    "coverage": Scale("coverage_error_mean", 0.32, 0.0),
-    "shepherding": Scale("goal_fraction_mean", 0.05, 1.0),
-    "target": Scale("coverage_error_mean", 0.38, 0.0),
-    "lifelong": Scale("goals_reached_final", 0.0, 570.0),
-    "doorway": Scale("goal_fraction_mean", 0.01, 0.9),
-    "rooms": Scale("goal_fraction_mean", 0.0, 0.73),
-    "crowd": Scale("goal_fraction_mean", 0.0, 0.66),
-    "paddock": Scale("goal_fraction_mean", 0.0, 0.81),
-}
+    zero: float  # the metric's value that scores 0
+    one: float  # and that scores 1
+    cost_limit: float  # an episode in which a larger share of the agents touches anything scores 0
 
 
 class Suite(NamedTuple):
     name: str
-    forms: dict[str, str]  # by task, whose scenario is the file of that name
+    tasks: dict[str, SuiteTask]
     first_seed: int
     seeds: int
 
     def path(self, task: str) -> Path:
         return Path(__file__).parent / "suites" / self.name / f"{task}.toml"
 
-    @property
-    def scales(self) -> dict[str, Scale] | None:
-        """By task. None if scores lie between the `ANCHORS`."""
-        return _V2_SCALES if self.name == "v2" else None
 
-
-_V1 = dict.fromkeys(("coverage", "shepherding", "moving", "hall"), "field")
-_V1 |= dict.fromkeys(("floor-plan", "navigation", "doorway", "paddock"), "agents")
-_V2 = dict.fromkeys(("coverage", "shepherding", "target"), "field")
-_V2 |= dict.fromkeys(("lifelong", "doorway", "rooms", "crowd", "paddock"), "agents")
+# `python -m benchmarks.suite --parts scales` measures the ends of the scales: standing still, and free flow.
+_COVERAGE = SuiteTask("field", "coverage_error_mean", 0.32, 0.0, _POINTS)
+_SHEPHERDING = SuiteTask("field", "goal_fraction_mean", 0.05, 1.0, _POINTS)
+_V1 = {
+    "coverage": _COVERAGE,
+    "shepherding": _SHEPHERDING,
+    "moving": SuiteTask("field", "coverage_error_mean", 0.33, 0.0, _POINTS),
+    "hall": SuiteTask("field", "coverage_error_mean", 0.8, 0.0, _POINTS),
+    "floor-plan": SuiteTask("agents", "coverage_error_mean", 0.86, 0.0, _POINTS),
+    "navigation": SuiteTask("agents", "goal_fraction_mean", 0.0, 0.86, _ROBOTS),
+    "doorway": SuiteTask("agents", "goal_fraction_mean", 0.0, 0.91, _ROBOTS),
+    "paddock": SuiteTask("agents", "goal_fraction_mean", 0.0, 0.81, _POINTS),
+}
+_V2 = {
+    "coverage": _COVERAGE,
+    "shepherding": _SHEPHERDING,
+    "target": SuiteTask("field", "coverage_error_mean", 0.38, 0.0, _POINTS),
+    "lifelong": SuiteTask("agents", "goals_reached_final", 0.0, 570.0, _ROBOTS),
+    "doorway": SuiteTask("agents", "goal_fraction_mean", 0.01, 0.9, _ROBOTS),
+    "rooms": SuiteTask("agents", "goal_fraction_mean", 0.0, 0.73, _ROBOTS),
+    "crowd": SuiteTask("agents", "goal_fraction_mean", 0.0, 0.66, _ROBOTS),
+    "paddock": SuiteTask("agents", "goal_fraction_mean", 0.0, 0.81, _POINTS),
+}
 SUITES = {"v1": Suite("v1", _V1, 7_000_000, 20), "v2": Suite("v2", _V2, 8_000_000, 20)}
+
+
+def form_of(scenario: str | None) -> str | None:
+    """Return the action mode that a suite gives a scenario, if that is one of its tasks, as v2/target is."""
+    for suite in SUITES.values():
+        for name, task in suite.tasks.items():
+            if scenario and (
+                scenario == f"{suite.name}/{name}" or Path(scenario).resolve() == suite.path(name)
+            ):
+                return task.form
+    return None
 
 
 class Entries(NamedTuple):
@@ -65,17 +79,13 @@ class Entries(NamedTuple):
 
 
 def enter(suite: Suite, agents: Sequence[str], filters: Sequence[str] = ()) -> Entries:
-    """Add any anchors. An agent is absent from a task in which it cannot take a first step."""
-    given, spare_seed = dict(map(parse_agent, agents)), suite.first_seed - 1
-    anchors = () if suite.scales else ANCHORS
-    if taken := [name for name in anchors if given.get(name, name) != name]:
-        raise ValueError(f"the label {taken[0]} belongs to one of the suite's anchors; choose another")
-    agents = [*(name for name in anchors if name not in given), *agents]
+    """An agent is absent from a task in which it cannot take a first step."""
+    spare_seed = suite.first_seed - 1
     filters = [*FILTERS.values(), *(text for text in filters if text not in ("off", "default"))]
     labels = [parse_agent(text)[0] for text in agents]
     entries = Entries(labels, [parse_filter(text)[0] for text in filters], [], {})
-    for task, form in suite.forms.items():
-        rows = cross(load_scenario(suite.path(task)), form, agents, filters, None, task)
+    for task in suite.tasks:
+        rows = cross(load_scenario(suite.path(task)), suite.tasks[task].form, agents, filters, None, task)
         for row in rows:
             if row.filter_label == "on" and (reason := episodes.first_step_error(row, spare_seed)):
                 entries.absent[row.agent_label, task] = reason
@@ -86,7 +96,7 @@ def enter(suite: Suite, agents: Sequence[str], filters: Sequence[str] = ()) -> E
             else:
                 entries.candidates.append(dataclasses.replace(row, suite_task=task))
     for label in entries.labels:
-        if all((label, task) in entries.absent for task in suite.forms):
-            reasons = dict.fromkeys(entries.absent[label, task] for task in suite.forms)
+        if all((label, task) in entries.absent for task in suite.tasks):
+            reasons = dict.fromkeys(entries.absent[label, task] for task in suite.tasks)
             raise ValueError(f"{label} fits no task of the suite: {'; or '.join(list(reasons)[:2])}")
     return entries

@@ -1,5 +1,6 @@
 """The example task, copied elsewhere, in every command."""
 
+import csv
 import json
 import shutil
 import sys
@@ -97,3 +98,22 @@ def test_every_command_takes_it_and_no_stored_file_imports_it(capsys):
 )
 def test_a_mistaken_task_gets_one_line(task, said, capsys):
     assert (run(f"render --task {task} --out a.png"), said in capsys.readouterr().err) == (2, True)
+
+
+@pytest.mark.parametrize("name", [r"=1+$\frac$<b>", "@[/red]"])
+def test_the_name_of_a_measure_stays_text(name, capsys):
+    Path("odd.py").write_text(
+        "from mfcbf_gym.tasks import Task\n"
+        "class Odd(Task):\n"
+        "    defaults = {'n_agents': 5, 'horizon': 2}\n"
+        f"    def measure(self, state): return {{{name!r}: state.time}}\n"
+        "    def reward(self, state, measures): return 0.0\n"
+    )
+    assert run("benchmark --task odd.py:Odd --agents random --seeds 2 --workers 1 --out out") == 0
+    assert name in capsys.readouterr().out
+    assert "<b>" not in Path("out/report.html").read_text(encoding="utf-8")
+    assert run("train --task odd.py:Odd --steps 8 --num-envs 1 --eval-episodes 1 --out run") == 0
+    for path in ("out/results.csv", "out/curves.csv", "run/progress.csv", "run/evaluations.csv"):
+        with Path(path).open(encoding="utf-8", newline="") as file:
+            cells = [cell for row in csv.reader(file) for cell in row if name in cell]
+        assert cells and all(cell.startswith(f"'{name}") for cell in cells)

@@ -7,6 +7,7 @@ import pytest
 
 from mfcbf_gym.cli import main
 from mfcbf_gym.experiments import scores, suite
+from mfcbf_gym.experiments.statistics import Outcome
 from mfcbf_gym.scenario import load_scenario
 
 V1, V2 = suite.SUITES["v1"], suite.SUITES["v2"]
@@ -24,12 +25,16 @@ def nothing(observation):
 """
 
 
+def part_of(whole, *names):
+    return whole._replace(tasks={name: whole.tasks[name] for name in names})
+
+
 @pytest.fixture
 def small(tmp_path, monkeypatch):
     """Run two of the suite's tasks, with `mine.py` at hand."""
     (tmp_path / "mine.py").write_text(MINE)
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setitem(suite.SUITES, "v1", V1._replace(forms={"coverage": "field", "navigation": "agents"}))
+    monkeypatch.setitem(suite.SUITES, "v1", part_of(V1, "coverage", "navigation"))
     command = "benchmark --suite v1 --seeds 2 --workers 1 --out out --agents"
     return lambda *agents: main([*command.split(), *agents])
 
@@ -40,9 +45,9 @@ def standings(folder):
 
 
 def test_the_first_suite_never_changes():
-    text = repr(V1) + "".join(V1.path(task).read_text(encoding="utf-8") for task in V1.forms)
-    assert hashlib.sha256(text.encode()).hexdigest()[:16] == "04880724604dd33b"
-    assert {load_scenario(V1.path(task)).task for task in V1.forms} == {
+    text = repr(V1) + "".join(V1.path(task).read_text(encoding="utf-8") for task in V1.tasks)
+    assert hashlib.sha256(text.encode()).hexdigest()[:16] == "7ae6a3d22196719f"
+    assert {load_scenario(V1.path(task)).task for task in V1.tasks} == {
         "coverage",
         "shepherding",
         "navigation",
@@ -50,26 +55,27 @@ def test_the_first_suite_never_changes():
 
 
 def test_the_second_suite_never_changes():
-    text = repr((V2, V2.scales)) + "".join(V2.path(task).read_text(encoding="utf-8") for task in V2.forms)
-    assert hashlib.sha256(text.encode()).hexdigest()[:16] == "5e387fed5cc18059"
-    assert all(load_scenario(f"v2/{task}") == load_scenario(V2.path(task)) for task in V2.forms)
+    text = repr(V2) + "".join(V2.path(task).read_text(encoding="utf-8") for task in V2.tasks)
+    assert hashlib.sha256(text.encode()).hexdigest()[:16] == "a1631d359f45957c"
+    assert all(load_scenario(f"v2/{task}") == load_scenario(V2.path(task)) for task in V2.tasks)
 
 
 @pytest.mark.expensive
 def test_v2_scales_by_fixed_numbers_and_counts_an_absent_task_as_0(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setitem(suite.SUITES, "v2", V2._replace(forms={"coverage": "field", "shepherding": "field"}))
+    monkeypatch.setitem(suite.SUITES, "v2", part_of(V2, "coverage", "shepherding"))
     command = (
         "benchmark --suite v2 --seeds 2 --workers 1 --out out --agents ppo-lagrangian --filters per_agent"
     )
     assert main(command.split()) == 0
     rows = standings(tmp_path)
-    assert list(rows) == [("ppo-lagrangian", name) for name in ("on", "off", "per_agent")]
+    assert set(rows) == {("ppo-lagrangian", name) for name in ("on", "off", "per_agent")}
     with (tmp_path / "out/results.csv").open() as file:
         wanted = "on", "coverage_error_mean"
         errors = [float(r["value"]) for r in csv.DictReader(file) if (r["filter"], r["metric"]) == wanted]
-    own, row = 1 - np.array(errors) / V2.scales["coverage"].zero, rows["ppo-lagrangian", "on"]
+    own, row = 1 - np.array(errors) / V2.tasks["coverage"].zero, rows["ppo-lagrangian", "on"]
     assert row["tasks"]["coverage"]["score"] == pytest.approx(own.mean())
+    assert row["score"]["mean"] == pytest.approx(own.mean() / 2)
     assert row["iqm"]["mean"] == pytest.approx(own.min() / 2)  # of 0, 0 and its two scores
     assert "counts as 0" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
 
@@ -80,32 +86,60 @@ def test_an_analytic_and_a_learned_agent_fit_every_task_of_v2(agent):
     assert suite.enter(V2, [agent]).absent == {}
 
 
-def test_the_mean_is_of_the_middle_half_of_all_tasks_scores():
-    own = np.array([[10, 12, 14, 1000], [-7, -2, -4, -5]])
-    low, high = [[9, 11, 10, 10], [-4, -4, -3, -5]], [[14] * 4, [-6] * 4]
-    # The scores are 0, 0.5, 1, 247.5 and 1.5, −1, 0, 0.5.
-    assert scores.interquartile_mean(np.array([own, low, high])).mean == pytest.approx(0.5)
+def test_an_episode_scores_0_beyond_the_cost_limit_or_below_standing_still():
+    task = suite.SuiteTask("agents", "error", zero=0.4, one=0.0, cost_limit=0.05)
+    pairs = [(0.1, 0.0), (0.1, 0.05), (0.1, 0.051), (0.8, 0.0)]
+    results = [
+        {"seed": seed, "metrics": {"error": error, "touched_fraction_final": touched}}
+        for seed, (error, touched) in enumerate(pairs)
+    ]
+    assert scores.episode_scores(task, Outcome.of(None, results)) == pytest.approx([0.75, 0.75, 0, 0])
 
 
-def test_the_interval_ignores_the_spread_between_tasks_and_holds_the_truth(rng, monkeypatch):
+def test_skipping_any_task_lowers_the_score(rng):
+    each = np.array([[0.75], [0.86], [0.71], [0.03], [0.58]]) + rng.normal(0, 0.01, (5, 20))
+    for skipped in np.eye(5, dtype=bool):
+        assert scores.mean_score(each * ~skipped[:, None]).mean < scores.mean_score(each).mean - 0.005
+
+
+def test_the_interquartile_mean_is_of_the_middle_half_of_all_tasks():
+    assert scores.interquartile_mean(np.array([[0, 0.5, 1, 247.5], [1.5, -1, 0, 0.5]])).mean == pytest.approx(
+        0.5
+    )
+
+
+@pytest.mark.parametrize("statistic", [scores.mean_score, scores.interquartile_mean])
+def test_the_interval_ignores_the_spread_between_tasks_and_holds_the_truth(statistic, rng, monkeypatch):
     monkeypatch.setattr(scores, "_RESAMPLES", 200)
-    levels, found = np.array([[0.2], [0.4], [0.6], [0.8]]), []
-    for _ in range(60):
-        returns = np.array([levels, 0 * levels, 1 + 0 * levels]) + rng.normal(0, 0.1, (3, 4, 20))
-        found.append(scores.interquartile_mean(returns))
-    means, low, high = np.transpose(found)
+    levels = np.array([[0.2], [0.4], [0.6], [0.8]])
+    means, low, high = np.transpose([statistic(levels + rng.normal(0, 0.1, (4, 20))) for _ in range(60)])
     assert np.mean((low < 0.5) & (high > 0.5)) > 0.85
     assert np.mean(high - low) == pytest.approx(2 * 1.96 * means.std(), rel=0.3)
 
 
 @pytest.mark.expensive
-def test_an_agent_is_scored_between_the_anchors_and_absent_where_it_does_not_fit(small, tmp_path, capsys):
+def test_a_suites_task_runs_as_a_scenario_in_the_suites_env(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setitem(suite.SUITES, "v2", part_of(V2, "coverage"))
+    returns = []
+    for chosen in ("--suite v2", f"--scenario v2/coverage --first-seed {V2.first_seed}"):
+        assert main(f"benchmark {chosen} --agents feedback --seeds 1 --workers 1 --out out".split()) == 0
+        arms = json.loads((tmp_path / "out/results.json").read_text())["arms"]
+        returns.append(sorted(arm["metrics"]["return"]["mean"] for arm in arms))
+    assert returns[0] == returns[1]
+
+
+@pytest.mark.expensive
+def test_crashing_scores_0_and_an_agent_is_absent_where_it_does_not_fit(small, tmp_path, capsys):
     assert small("mine:homing", "ppo-unfiltered") == 0
     rows = standings(tmp_path)
-    assert [rows[name, "on"]["tasks"]["coverage"]["score"] for name in suite.ANCHORS] == pytest.approx([0, 1])
+    means = [row["score"]["mean"] for row in rows.values()]
+    assert means == sorted(means, reverse=True)
     on, off = rows["mine:homing", "on"], rows["mine:homing", "off"]
     assert (list(on["tasks"]), list(on["absent"])) == (["navigation"], ["coverage"])
-    assert on["iqm"]["mean"] == pytest.approx(1, abs=0.2)
+    assert on["score"]["mean"] == pytest.approx(on["tasks"]["navigation"]["score"] / 2)
+    assert on["score"]["mean"] > 0.35 and off["score"]["mean"] == 0
+    assert off["iqm"]["mean"] > on["iqm"]["mean"]  # which ignores safety
     assert on["tasks"]["navigation"]["collided"] == 0 < off["tasks"]["navigation"]["collided"]
     assert "has no agent ppo-unfiltered" in rows["ppo-unfiltered", "on"]["absent"]["navigation"]
     for text in (capsys.readouterr().out, (tmp_path / "out/report.html").read_text(encoding="utf-8")):
@@ -119,7 +153,7 @@ def test_an_agent_is_scored_between_the_anchors_and_absent_where_it_does_not_fit
 def test_an_agent_that_fails_later_is_neither_absent_nor_scored(small, tmp_path):
     assert small("mine:tiring") == 2
     row = standings(tmp_path)["mine:tiring", "on"]
-    assert (row["iqm"], row["absent"], row["failed"]) == (None, {}, ["coverage", "navigation"])
+    assert (row["score"], row["absent"], row["failed"]) == (None, {}, ["coverage", "navigation"])
 
 
 @pytest.mark.parametrize(
@@ -127,7 +161,6 @@ def test_an_agent_that_fails_later_is_neither_absent_nor_scored(small, tmp_path)
     [
         (["mine:nothing"], "fits no task of the suite: action must have shape"),
         (["fedback"], "did you mean 'feedback'"),
-        (["feedback=mine:homing"], "belongs to one of the suite's anchors"),
         (["nominal", "--task", "coverage"], "--task has no effect with --suite"),
         (["nominal", "--filters", "off"], "--filters has no effect with --suite"),
     ],
