@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test docs benchmark figures
+.PHONY: run check lint test docs benchmark figures
 
 # A short reproduction of the paper, and a swarm on a floor plan. It prints where the pictures are.
 run: .venv/.core
@@ -9,13 +9,21 @@ run: .venv/.core
 	$(BIN)/mfcbf-gym render --scenario office --filters default --size 900 --out results/office.png
 
 # One thread a process, because pytest starts a process for each core.
-test: .venv/.all
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
+
+lint: .venv/.all
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# The linters and the quick tests.
+check: lint
+	$(PYTEST) -m "not expensive"
+
+test: lint
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --site-dir build/site
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
+	$(PYTEST)
 
 # The manual as a site, on this machine. It follows your edits.
 docs: .venv/.all

@@ -28,17 +28,6 @@ from numba.core.registry import CPUDispatcher
 from numba.core.serialize import dumps
 
 KEPT_FOLDERS = 4  # the ones used last
-_LOWER = (
-    "checks.py",
-    "parameters.py",
-    "compiled",
-    "geometry",
-    "swarm",
-    "safety",
-    "planning",
-    "scenario",
-    "tasks",
-)
 _COMPILER_SETTINGS = ("OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "BOUNDSCHECK", "DISABLE_INTEL_SVML")
 _DIGEST_BYTES = 32
 
@@ -49,10 +38,16 @@ def check_numba() -> None:
 
 
 def kernel_sources(package: Path = Path(__file__).parents[1]) -> list[Path]:
-    """Return the files that machine code can depend on: the lower packages whole, for their constants too."""
-    lower = {path for name in _LOWER for path in (package / name, *(package / name).rglob("*.py"))}
+    """Return the files that machine code can depend on: this package, and those that import it.
+
+    A test holds kernels to reading no constant and no type from any other file.
+    """
     files = sorted(package.rglob("*.py"))
-    return [path for path in files if path in lower or b"mfcbf_gym.compiled import" in path.read_bytes()]
+    return [
+        path
+        for path in files
+        if path.parent.name == "compiled" or b"mfcbf_gym.compiled import" in path.read_bytes()
+    ]
 
 
 def _roots() -> Iterator[Path]:

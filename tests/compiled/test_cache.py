@@ -1,8 +1,8 @@
 """No state of the cache changes a result."""
 
+import ast
 import errno
 import os
-import re
 from pathlib import Path
 
 import pytest
@@ -102,14 +102,36 @@ def test_the_cache_falls_back_when_the_home_cannot_be_written(tmp_path, monkeypa
     assert cache.choose_folder() is None
 
 
-def test_the_caches_digest_covers_every_module_that_a_kernels_file_imports():
-    covered = set(cache.kernel_sources())
-    package = Path(compiled.__file__).parents[1]
-    assert package / "safety/overlap/tables.py" in covered
-    for path in (path for path in covered if "@kernel" in path.read_text("utf-8")):
-        for module, names in re.findall(
-            r"^from mfcbf_gym\.(\S+) import (.*)", path.read_text("utf-8"), re.MULTILINE
+def names_that_machine_code_may_hold(tree):
+    """Those in compiled functions and their signatures, in records, and in constants, with any attribute."""
+    decorators = {"kernel", "finite_kernel", "inlined", "on_demand", "pipeline"}
+    for statement in tree.body:
+        compiled_function = decorators & set(map(ast.unparse, getattr(statement, "decorator_list", ())))
+        if compiled_function or isinstance(statement, ast.Assign | ast.AnnAssign):
+            names = [node for node in ast.walk(statement) if isinstance(node, ast.Name)]
+            assigned = {node.id for node in names if isinstance(node.ctx, ast.Store)}
+            yield from {node.id for node in names} - assigned
+        elif isinstance(statement, ast.ClassDef) and {"Record", "NamedTuple"} & set(
+            map(ast.unparse, statement.bases)
         ):
-            stems = [module, *(f"{module}.{name}" for name in re.findall(r"\w+", names))]
-            files = {package / f"{stem.replace('.', '/')}.py" for stem in stems}
-            assert {file for file in files if file.exists()} <= covered
+            fields = (each for each in statement.body if isinstance(each, ast.Assign))
+            yield from (node.id for each in fields for node in ast.walk(each) if isinstance(node, ast.Name))
+
+
+def test_kernels_read_nothing_from_a_file_that_the_caches_digest_leaves_out():
+    covered = set(cache.kernel_sources())
+    root = Path(compiled.__file__).parents[2]
+    assert root / "mfcbf_gym/safety/overlap/tables.py" in covered
+    assert root / "mfcbf_gym/scenario/reader.py" not in covered
+    outside = []
+    for path in covered:
+        tree = ast.parse(path.read_text("utf-8"))
+        used = set(names_that_machine_code_may_hold(tree)) - {"Array", "Point"}  # these only annotate
+        for node in tree.body:
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("mfcbf_gym"):
+                for alias in (each for each in node.names if (each.asname or each.name) in used):
+                    stem = root / node.module.replace(".", "/")
+                    files = stem / f"{alias.name}.py", stem.with_suffix(".py"), stem / "__init__.py"
+                    if next(file for file in files if file.exists()) not in covered:
+                        outside.append((path.name, alias.name))
+    assert not outside
