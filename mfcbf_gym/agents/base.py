@@ -22,6 +22,14 @@ class Request(NamedTuple):
     row: int = 0  # of a single observation, in a batch whose envs each have an agent
 
 
+def forget(memories: dict[int, Any], row: int | None) -> None:
+    """Drop the memory of one env of a batch, or with None those of all."""
+    if row is None:
+        memories.clear()
+    else:
+        memories.pop(row, None)
+
+
 class Agent:
     """A policy. It knows its env's settings, but sees the state through the observation alone."""
 
@@ -42,8 +50,19 @@ class Agent:
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = False
     ) -> tuple[Array, Any]:
-        """Return the action for one observation, or the actions for a batch, and `state` as it was."""
+        """Return the action for one observation, or the actions for a batch, and `state` as it was.
+
+        `episode_start` says for each env of the batch whether this is the first observation of an episode.
+        """
+        for row in () if episode_start is None else np.flatnonzero(episode_start).tolist():
+            self.reset(row)
         return self._predict(observation, Request(state, episode_start, deterministic))
+
+    def reset(self, row: int | None = None) -> None:
+        """Forget what was remembered of an episode, such as routes: in one env of a batch, or in all.
+
+        Our agents do so by themselves when the env that they were made for begins an episode.
+        """
 
     def _predict(self, observation: Any, request: Request) -> tuple[Array, Any]:
         parts, state = self._observations.checked(observation), request.state

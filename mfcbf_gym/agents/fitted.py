@@ -22,6 +22,7 @@ class FittedAgent(Agent):
         self._tasks = [self._task]
         for layer in layers(env):
             self._tasks = [swarm_env(each) for each in vars(layer).get("envs", self._tasks)]
+        self._episodes = [task.core.current for task in self._tasks]  # as at the last call
         self._agent = build(self._tasks)
         self._planners = [self._agent]  # for each layout that an env's episode has
         wrapped.refuse_other_arrays(env, "this agent")
@@ -36,7 +37,15 @@ class FittedAgent(Agent):
                     "leave that wrapper out, or pass env.unwrapped if you undo its change yourself"
                 )
 
+    def reset(self, row: int | None = None) -> None:
+        for agent in self._planners:
+            agent.reset(row)
+
     def _predict(self, observation: Any, request: Request) -> tuple[Array, Any]:
+        for row, task in enumerate(self._tasks):
+            if task.core.current is not self._episodes[row]:
+                self._episodes[row] = task.core.current
+                self.reset(row)
         scenario, *scenarios = (task.core.setup.scenario for task in self._tasks)
         if self._agent._reads_the_scenario:
             if any(each is not scenario and each != scenario for each in scenarios):

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from mfcbf_gym.agents.base import Agent
+from mfcbf_gym.agents.base import Agent, forget
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.envs.local import NEIGHBOURS
@@ -113,18 +113,19 @@ class Navigator(Straight):
             distances[(np.hypot(*fleet.velocities) < _STALLED) & ~fleet.plans.parked] = 0.0
         return ways, distances
 
+    def reset(self, row: int | None = None) -> None:
+        forget(self._fleets, row)
+
     def _fleet(self, places: Array) -> _Fleet:
-        """Return this env's memory, which starts afresh if the robots have jumped, as at a reset."""
-        fleet, form = self._fleets.get(self._row), self._form
-        if fleet is not None:
-            moves = self._domain.between(fleet.places, places)
-            if np.median(np.hypot(*moves)) <= 2 * form.kinematics.fastest * self._interval + self._roads.lane:
-                change = moves / self._interval / form.max_speed - fleet.velocities
-                fleet.places = places
-                fleet.velocities += change / (_ROUNDS_OF_SPEED * self._steps_a_round)
-                return fleet
-        self._fleets[self._row] = _Fleet(new_plans(self._roads, places.shape[1]), places)
-        return self._fleets[self._row]
+        """Return this env's memory, brought up to the present places."""
+        fleet = self._fleets.get(self._row)
+        if fleet is None:
+            fleet = self._fleets[self._row] = _Fleet(new_plans(self._roads, places.shape[1]), places)
+            return fleet
+        velocities = self._domain.between(fleet.places, places) / self._interval / self._form.max_speed
+        fleet.velocities += (velocities - fleet.velocities) / (_ROUNDS_OF_SPEED * self._steps_a_round)
+        fleet.places = places
+        return fleet
 
     def _stops(self, goals: Array) -> Array:
         """A goal that is too near to a hazard gives way to the nearest point that is not."""

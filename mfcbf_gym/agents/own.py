@@ -29,6 +29,10 @@ class OwnAgent(Agent):
             found = self._policy_from(found, env)
         self._policy = found
 
+    def reset(self, row: int | None = None) -> None:
+        if isinstance(self._policy, Agent):
+            self._policy.reset(row)
+
     def _predict(self, observation: Any, request: Request) -> tuple[Array, Any]:
         state, start, deterministic = request[:3]
         if hasattr(self._policy, "predict"):

@@ -6,9 +6,7 @@ is the progress along its way, from the true state.
 
 from typing import Any, NamedTuple, Protocol
 
-import numpy as np
-
-from mfcbf_gym.agents.base import Agent, Request
+from mfcbf_gym.agents.base import Agent, Request, forget
 from mfcbf_gym.agents.learning.dogs import DogsPlanner
 from mfcbf_gym.agents.learning.residual import ResidualPlanner
 from mfcbf_gym.agents.learning.robots import RobotsPlanner
@@ -23,6 +21,9 @@ class Planner(Protocol):
     size: int  # of an agent's inputs
     hold: int  # the steps that a decision lasts
     correction_weight: float  # what the filter's correction costs, at the top speed
+
+    def reset(self, row: int | None = None) -> None:
+        """Forget an episode, as an `Agent` does."""
 
     def inputs(self, seen: dict[str, Array], row: int = 0) -> Array:
         """Return a row an agent, once a decision. `row` is the env's in a batch."""
@@ -45,12 +46,11 @@ def planner_for(env: SwarmEnv, trained_on: Scenario) -> Planner:
 
 class _Decision(NamedTuple):
     actions: Array
-    places: Array  # of the agents, when it was taken
     steps: int  # that it has lasted
 
 
 class PlannedAgent(Agent):
-    """It holds each decision as in training, unless the agents have jumped, as at a reset."""
+    """It holds each decision for as many steps as in training."""
 
     _plans = True
 
@@ -58,19 +58,20 @@ class PlannedAgent(Agent):
         super().__init__(env)
         self.planner, self.policy = planner_for(env, trained_on), policy
         self._decisions: dict[int, _Decision] = {}
-        self._deterministic, form = True, self._form
-        self._furthest = form.kinematics.fastest * form.step_time * (self.planner.hold + 1)
-        self._furthest += 3 * self._scenario.position_noise
+        self._deterministic = True
+
+    def reset(self, row: int | None = None) -> None:
+        forget(self._decisions, row)
+        self.planner.reset(row)
 
     def _predict(self, observation: Any, request: Request) -> tuple[Array, Any]:
         self._deterministic = request.deterministic
         return super()._predict(observation, request)
 
     def _act(self, seen: dict[str, Array]) -> Array:
-        places, last = self._places(seen), self._decisions.get(self._row)
-        jumped = last and np.hypot(*self._domain.between(last.places, places)).mean() > self._furthest
-        if last is None or jumped or last.steps == self.planner.hold:
+        last = self._decisions.get(self._row)
+        if last is None or last.steps == self.planner.hold:
             inputs = self.planner.inputs(seen, self._row)
-            last = _Decision(self.policy.predict(inputs, deterministic=self._deterministic)[0], places, 0)
+            last = _Decision(self.policy.predict(inputs, deterministic=self._deterministic)[0], 0)
         self._decisions[self._row] = last._replace(steps=last.steps + 1)
         return self.planner.commands(seen, last.actions, self._row)

@@ -7,6 +7,7 @@ decision, and the neighbours' ways. Vectors are complex numbers here, so that a 
 
 import numpy as np
 
+from mfcbf_gym.agents.base import forget
 from mfcbf_gym.agents.learning.per_agent import hold
 from mfcbf_gym.agents.learning.robots import IN_A_VIEW, WAY, RobotsPlanner
 from mfcbf_gym.checks import Array
@@ -15,16 +16,18 @@ from mfcbf_gym.envs.local import NEIGHBOURS
 from mfcbf_gym.swarm.interaction.neighbours import nearest
 
 WITH_MOTION = IN_A_VIEW + 4  # numbers a neighbour
-_JUMP = 2.0  # times the top speed: a robot that seems faster has been reset
 
 
 class ResidualPlanner(RobotsPlanner):
     def __init__(self, env: SwarmEnv) -> None:
         super().__init__(env, hold(env.core.setup))
         self.size += 4 + NEIGHBOURS * (WITH_MOTION - IN_A_VIEW)
-        self._decided: dict[
-            int, tuple[Array, Array, Array]
-        ] = {}  # each env's places, velocities and headings
+        # For each env of a batch: the places, `feedback`'s velocities and the headings at the last decision.
+        self._decided: dict[int, tuple[Array, Array, Array]] = {}
+
+    def reset(self, row: int | None = None) -> None:
+        super().reset(row)
+        forget(self._decided, row)
 
     def commands(self, seen: dict[str, Array], actions: Array, row: int = 0) -> Array:
         _, wanted, headings = self._decided[row]
@@ -40,7 +43,6 @@ class ResidualPlanner(RobotsPlanner):
         places, speed, turns = self._places(seen), self._form.max_speed, self._form.kinematics.sideways
         before = self._decided.get(self._row, (places,))[0]
         velocities = (1, 1j) @ self._domain.between(before, places) / (self._interval * speed)
-        velocities *= abs(velocities) < _JUMP
         wanted, headings = (1, 1j) @ self._wanted, seen["headings"] @ (1, 1j) if turns else np.ones(len(own))
         self._decided[self._row] = places, wanted, headings
         if turns:  # like all else, the heading is then as the robot sees it

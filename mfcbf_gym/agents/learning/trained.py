@@ -35,6 +35,10 @@ class _Network(Agent):
         self._policy = policy
         self._stream = None if seed is None else torch.Generator().manual_seed(seed % 2**63).get_state()
 
+    def reset(self, row: int | None = None) -> None:
+        if isinstance(self._policy, PlannedAgent):
+            self._policy.reset(row)
+
     def _predict(self, observation: Any, request: Request) -> tuple[Array, Any]:
         if request.deterministic or self._stream is None:
             return self._ask(observation, request)

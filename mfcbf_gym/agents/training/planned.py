@@ -75,6 +75,7 @@ class PlannedLog(TeachingLog):
         for k in np.flatnonzero(begun).tolist():
             if (hazards := self.cores[k].known_scenario.fixed_hazards) != self._layouts[k]:
                 self._planners[k], self._layouts[k] = self._planner(k), hazards
+            self._planners[k].reset()
         self._note(observations)
         return np.stack([each.inputs(seen) for each, seen in zip(self._planners, self._seen, strict=True)])
 
