@@ -18,12 +18,12 @@ from unittest import mock
 os.environ.update(OPENBLAS_NUM_THREADS="1")
 
 import gymnasium as gym
+import joblib
 import numpy as np
 
 from benchmarks import learners
 from benchmarks.tables import rounded, row, table
 from benchmarks.timing import seconds
-from mfcbf_gym.cores import usable_cores
 from mfcbf_gym.envs import Snapshot, per_agent, vector
 from mfcbf_gym.wrappers import SafetyFilterWrapper, VectorSafetyFilterWrapper, to_multiagent
 
@@ -115,7 +115,7 @@ def rivals() -> None:
         "against CAMAR",
     )
     for robots in COUNTS:
-        theirs = (functools.partial(vmas, threads=threads) for threads in {1, usable_cores()})
+        theirs = (functools.partial(vmas, threads=threads) for threads in {1, joblib.cpu_count()})
         rates = [_at_best_batch(ours, robots, 256), max(_at_best_batch(each, robots) for each in theirs)]
         rates.append(_at_best_batch(camar, robots))
         ratios = (f"{rounded(rates[0][0] / rate)} times" for rate, _ in rates[1:])

@@ -9,9 +9,10 @@ from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
+import joblib
+
 from benchmarks import tables
 from mfcbf_gym.agents.training import TrainSettings, folder, train
-from mfcbf_gym.cores import usable_cores
 
 Key = tuple[str, str]  # a task, and how it is trained
 METHODS: dict[str, dict[str, Any]] = {
@@ -45,7 +46,7 @@ def settings_of(task: str, method: str, seed: int) -> TrainSettings:
 def trained(keys: Iterable[Key]) -> dict[Key, list[Path]]:
     """Return the run folders of each, and train those that are not finished."""
     runs = {key: [tables.folder("{}-{}-{}".format(*key, seed)) for seed in tables.seeds(3)] for key in keys}
-    with ProcessPoolExecutor(usable_cores(), get_context("spawn")) as pool:
+    with ProcessPoolExecutor(joblib.cpu_count(), get_context("spawn")) as pool:
         jobs = [
             pool.submit(_finish, settings_of(*key, seed), run)
             for key in runs

@@ -7,6 +7,7 @@ from typing import Any
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
+import joblib
 import matplotlib.pyplot as plt
 import numpy as np
 
@@ -14,7 +15,6 @@ from benchmarks.halls import corridor, door, hall, swapping
 from benchmarks.tables import picture, rounded, row, seeds, table
 from benchmarks.timing import filtered
 from mfcbf_gym.agents import make_agent
-from mfcbf_gym.cores import usable_cores
 
 _ARRIVING = {
     "150 in the hall, aisles of 3 bodies": hall(3),
@@ -43,7 +43,7 @@ def _episode(settings: dict[str, Any], seed: int) -> tuple[np.ndarray, float, fl
 
 
 def _episodes(settings: dict[str, Any], count: int) -> tuple[np.ndarray, int, np.ndarray]:
-    with ProcessPoolExecutor(usable_cores()) as pool:
+    with ProcessPoolExecutor(joblib.cpu_count()) as pool:
         curves, touches, free = zip(*pool.map(_episode, [settings] * count, seeds(count)), strict=True)
     return np.array(curves), round(sum(touches)), np.array(free)
 

@@ -1,6 +1,6 @@
 """Read the text of a settings file as editors save it, and paths and settings as people type them."""
 
-import codecs
+import json
 import os
 import re
 import reprlib
@@ -20,16 +20,8 @@ def read_text(path: Path) -> str:
     if path.stat().st_size > MOST_BYTES:
         raise ValueError(f"the file may have at most {MOST_BYTES:,} bytes")
     data = path.read_bytes()
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif 0 in data[:2]:  # such a file starts with an ASCII character, so a zero beside it can only be UTF-16
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
-    else:
-        encoding = "utf-8-sig"
     try:
-        return re.sub(r"\r\n?", "\n", data.decode(encoding))
+        return re.sub(r"\r\n?", "\n", data.decode(json.detect_encoding(data)))
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise ValueError(f"line {line} is neither UTF-8 nor UTF-16; save the file as UTF-8") from None

@@ -15,7 +15,6 @@ from gymnasium.vector.utils import batch_space, iterate
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled.records import RecordTable
-from mfcbf_gym.cores import usable_cores
 from mfcbf_gym.envs.assignment import RefusesSettings
 from mfcbf_gym.envs.audit import REWARD, TERMINATED, TRUNCATED
 from mfcbf_gym.envs.catalogue import env_spec
@@ -86,7 +85,9 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
         **settings: Any,
     ) -> None:
         self.num_envs = num_envs = checks.count("num_envs", num_envs, high=100_000)
-        threads = usable_cores() if num_threads is None else checks.count("num_threads", num_threads)
+        import joblib  # only here, since it is slow to import
+
+        threads = joblib.cpu_count() if num_threads is None else checks.count("num_threads", num_threads)
         self.num_threads, self.render_mode = min(threads, num_envs), render_mode
         unlimited = max_episode_steps in (None, -1)
         self._step_limit = None if unlimited else checks.count("max_episode_steps", max_episode_steps)

@@ -22,7 +22,8 @@ CURVE_POINTS = 200
 
 def _steps(candidate: Candidate, env: gym.Env[Any, Any], seed: int) -> Iterator[tuple[Any, dict[str, Any]]]:
     """Yield the reward and the info of the reset, and then of each step."""
-    seed_globally(seed)
+    if candidate.runs_users_code:
+        seed_globally(seed)
     env.action_space.seed(seed)  # a user's agent may sample it
     observation, info = env.reset(seed=seed)
     policy, ended = candidate.make_policy(env, seed), False

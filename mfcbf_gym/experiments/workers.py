@@ -11,8 +11,9 @@ from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any
 
+import joblib
+
 from mfcbf_gym import checks
-from mfcbf_gym.cores import usable_cores
 from mfcbf_gym.experiments.candidates import Candidate
 from mfcbf_gym.experiments.episodes import measure
 from mfcbf_gym.safety import LooseThresholdWarning
@@ -24,7 +25,7 @@ _MOST_ON_WINDOWS = 61  # processes that it can wait for
 
 def count_workers(given: int | None) -> int:
     most = _MOST_ON_WINDOWS if sys.platform == "win32" else 1024
-    return min(usable_cores(), most) if given is None else checks.count("workers", given, high=most)
+    return min(joblib.cpu_count(), most) if given is None else checks.count("workers", given, high=most)
 
 
 def run_locally(tasks: Sequence[Task], workers: int) -> Finished:

@@ -11,7 +11,6 @@ import distributed
 import pytest
 from running import command
 
-from mfcbf_gym import cores
 from mfcbf_gym.cli import main
 from mfcbf_gym.experiments import cluster, workers
 from mfcbf_gym.scenario import files
@@ -71,25 +70,11 @@ def test_a_disk_without_locks_is_used_with_a_warning(code, monkeypatch, capsys):
     assert "has no locks" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize(
-    ("texts", "expected"),
-    [
-        ({"cpu.max": "max 100000"}, 128),
-        ({"job/cpu.max": "250000 100000", "job/step/cpu.max": "max 100000"}, 3),
-        ({"cpu/cpu.cfs_quota_us": "400000\n", "cpu/cpu.cfs_period_us": "100000\n"}, 4),
-        ({"cpu/cpu.cfs_quota_us": "-1\n", "cpu/cpu.cfs_period_us": "100000\n"}, 128),
-    ],
-)
-def test_the_default_workers_keep_to_a_quota_and_to_windows_limit(texts, expected, tmp_path, monkeypatch):
-    for name, text in (texts | {"own": "0::/job/step\n"}).items():
-        Path(name).parent.mkdir(parents=True, exist_ok=True)
-        Path(name).write_text(text)
-    monkeypatch.setattr(cores, "_GROUPS", tmp_path)
-    monkeypatch.setattr(cores, "_OWN_GROUPS", tmp_path / "own")
-    monkeypatch.setattr(cores.os, "sched_getaffinity", lambda _: range(128), raising=False)
-    assert workers.count_workers(None) == expected
+def test_the_default_workers_keep_to_the_usable_cores_and_to_windows_limit(monkeypatch):
+    monkeypatch.setattr(workers.joblib, "cpu_count", lambda: 128)
+    assert workers.count_workers(None) == 128
     monkeypatch.setattr(sys, "platform", "win32")
-    assert workers.count_workers(None) == min(expected, 61)
+    assert workers.count_workers(None) == 61
 
 
 @pytest.mark.expensive
