@@ -10,7 +10,7 @@ from typing import Any
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from mfcbf_gym import checks
+from mfcbf_gym import checks, migrations
 from mfcbf_gym.experiments import episodes, workers
 from mfcbf_gym.experiments.candidates import Candidate
 from mfcbf_gym.experiments.statistics import Outcome
@@ -86,7 +86,7 @@ def _stored(path: Path, snapshots: bool) -> dict[str, Any] | None:
     try:
         result = files.read_json(path)
         checksum = result.pop("checksum", None)
-        whole = result["version"] == 1 if checksum is None else checksum == _checksum(result)
+        whole = migrations.lacks_a_checksum(result) if checksum is None else checksum == _checksum(result)
     except (ValueError, TypeError, KeyError, AttributeError):
         whole = False
     if not whole:

@@ -68,8 +68,6 @@ class Domain:
     def frame(self) -> Frame:
         return Frame(*self.size, self.periodic, *self.center)
 
-    _frame = frame  # its name in release 1.0
-
     def holds(self, points: object) -> bool:
         """Whether all (..., 2) points lie in the rectangle, give or take rounding."""
         return bool(np.all(np.abs(np.asarray(points) - self.center) <= np.multiply(self.size, 0.5 + 5e-7)))

@@ -21,7 +21,6 @@ MAGENTA, BLUE, ORANGE = (225, 0, 200), (20, 70, 220), (255, 140, 0)
 HAZARD, GOAL, GOAL_EDGE = (250, 176, 166), (190, 235, 190), (40, 150, 60)
 READING = (120, 120, 120)
 HAZARD_EDGE, CUT_OFF, RED, RANGE = (205, 85, 70), (222, 222, 228), (230, 0, 0), (120, 155, 240)
-GOAL_RIM, HAZARD_RIM = GOAL_EDGE, HAZARD_EDGE  # their names in release 1.1
 _FINE = 2  # the arena is drawn this many times too large and shrunk, which smooths its edges
 _ARROW_TIME, _LONGEST_ARROW = 0.4, 0.05  # an arrow is the correction times a time, up to a share of the arena
 

@@ -11,8 +11,6 @@ from mfcbf_gym.rendering import arena, axes
 from mfcbf_gym.rendering.arena import CUT_OFF, FRAME, GOAL, HAZARD, INK, ORANGE, PAPER
 from mfcbf_gym.rendering.scene import Scene
 
-BLUE, MAGENTA, GOAL_RIM = arena.BLUE, arena.MAGENTA, arena.GOAL_EDGE  # released under this path
-
 SIZE = 512
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from mfcbf_gym import migrations
 from mfcbf_gym.rendering.scene import Crowd, Scene
 from mfcbf_gym.scenario import Scenario, documents, files
 
@@ -57,19 +58,6 @@ def _unpack(header: dict[str, Any], arrays: Mapping[str, Any]) -> list[Scene]:
     return scenes
 
 
-def _from_version_1(arrays: dict[str, Any]) -> dict[str, Any]:
-    """It knew who is inside, but not who was lost, and had no risk filter."""
-    added = {}
-    for name, array in arrays.items():
-        if "/inside_" in name:
-            added[name.replace("inside", "lost")] = array
-        elif "/fraction_inside_" in name:
-            added[name.replace("inside", "lost")] = np.full(array.shape, np.nan)
-        elif name.endswith("/barrier"):
-            added[name.replace("barrier", "risk_bound")] = np.full(array.shape, np.inf)
-    return arrays | added
-
-
 def save(path: Any, titles: Sequence[str], frames: Sequence[Sequence[Scene]]) -> None:
     """Write frames, each a scene for every title, to a path or to an open binary file."""
     runs = []
@@ -92,7 +80,7 @@ def load(path: Any) -> tuple[list[str], list[tuple[Scene, ...]]]:
         arrays = files.read_arrays(path if isinstance(path, io.BytesIO) else Path(path))
         header = json.loads(arrays["header"].tobytes())
         documents.check_version(f"the rollout {path}", header, VERSION)
-        arrays = _from_version_1(arrays) if header["version"] == 1 else arrays
+        arrays = migrations.rollout(header["version"], arrays)
         runs = [
             _unpack(run, {name.removeprefix(f"run{k}/"): array for name, array in arrays.items()})
             for k, run in enumerate(header["runs"])

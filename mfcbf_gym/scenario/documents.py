@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from mfcbf_gym import checks, user_code
+from mfcbf_gym import checks, migrations, user_code
 from mfcbf_gym.geometry.shapes import MOST_MASK_SIDE, Disk, Hazard, Mask, Polygon
 from mfcbf_gym.geometry.targets import Weights
 from mfcbf_gym.safety.base import Filter
 from mfcbf_gym.safety.catalogue import options_of
 from mfcbf_gym.scenario.filtering import FilterSettings
 from mfcbf_gym.scenario.own import kind_of
-from mfcbf_gym.scenario.settings import KINDS, Scenario
+from mfcbf_gym.scenario.settings import Scenario
 from mfcbf_gym.swarm import Dynamics
 
 SHAPES: dict[str, Any] = {"disk": Disk, "polygon": Polygon, "mask": Mask}
@@ -26,11 +26,6 @@ def encode(value: Any) -> Any:
     """Turn a scenario, or any part of one, into lists, dicts, numbers and strings."""
     if isinstance(value, Scenario):
         settings = {name: encode(each) for name, each in value.settings().items()}
-        if value.task in KINDS and not value.parameters:  # only a subclass of one of our tasks has any
-            del settings["parameters"]
-        for name in value.optional:  # left out, so that earlier releases read the rest
-            if not getattr(value, name):
-                del settings[name]
         return {"task": value.task} | settings
     if isinstance(value, FilterSettings):
         return encode(value.given())
@@ -88,15 +83,13 @@ def decode_shapes(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def decode(document: dict[str, Any]) -> Scenario:
-    settings = decode_shapes(document)
+    settings = decode_shapes(migrations.scenario(document))
     kind, named = kind_of(settings.pop("task", None))
     checks.known(f"{document['task']} setting", settings, [field.name for field in dataclasses.fields(kind)])
     if isinstance(settings.get("map"), str):
         raise ValueError("a stored scenario must hold its map's pixels, and not a path")
     if isinstance(settings.get("target"), str):
         raise ValueError("a stored scenario must hold its target's weights, and not a path")
-    if "repulsion_length" in settings:  # stored before walls could mirror it
-        settings.setdefault("repulsion_mirrored", False)
     return kind(**settings | named)
 
 

@@ -1,7 +1,6 @@
 """Draw the start of an episode: where the hazards are, and where the agents are."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -57,17 +56,10 @@ def _allowed(scenario: Scenario, group: Group, hazards: tuple[Hazard, ...], poin
         allowed &= region.inside(region.pack(frame, [group.start]), points, 0.0)
     if scenario.conventions.has_floor:
         allowed &= scenario.floor_among(hazards).holds(points)
-        if clearance is not None:
-            points = folded(frame, points)
-            allowed &= obstacles.gaps_from(frame, hazards, points, clearance) >= clearance
-    elif clearance is not None:  # exact gaps would give the seeds of version 1 other starts
-        grown = [replace(h, radius=h.radius + clearance) if isinstance(h, Disk) else h for h in hazards]
-        allowed &= ~region.inside(region.pack(frame, grown), points, 0.0)
-        if others := [hazard for hazard in hazards if not isinstance(hazard, Disk)]:
-            shapes = region.pack(frame, others)
-            for turn in np.arange(48) / 24:  # probes on two rings round each point
-                probe = clearance / (1 + turn // 1) * np.exp(2j * math.pi * turn)
-                allowed &= ~region.inside(shapes, points + np.array([[probe.real], [probe.imag]]), 0.0)
+    if clearance is not None:
+        points = folded(frame, points)
+        allowed &= ~region.inside(region.pack(frame, hazards), points, 0.0)
+        allowed &= obstacles.gaps_from(frame, hazards, points, clearance) >= clearance
     return allowed
 
 

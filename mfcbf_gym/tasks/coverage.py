@@ -29,7 +29,6 @@ class CoverageScenario(Scenario):
     paper: ClassVar[dict[str, Any]] = defaults.PAPER_SWARM | {"start": Disk((0.0, 0.0), 1.0)}
     tables: ClassVar[dict[str, dict[str, str]]] = {"agents": AGENT_KEYS}
     starts: ClassVar[tuple[str, ...]] = ("start",)
-    optional: ClassVar[tuple[str, ...]] = (*Scenario.optional, "target")
     loose_keys: ClassVar[tuple[str, ...]] = ("target",)
 
     n_agents: int = 720

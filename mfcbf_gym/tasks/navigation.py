@@ -39,7 +39,6 @@ class NavigationScenario(Scenario):
     forms: ClassVar[tuple[str, ...]] = ("agents",)
     has_goals: ClassVar[bool] = True
     spacing: ClassVar[float] = 4.0
-    optional: ClassVar[tuple[str, ...]] = (*Scenario.optional, "lifelong")
     loose_keys: ClassVar[tuple[str, ...]] = ("lifelong",)
 
     n_agents: int = UNSET  # 256, or with a layout 64

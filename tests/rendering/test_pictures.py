@@ -19,7 +19,7 @@ def where(frame, colour):
 def test_what_crosses_an_edge_shows_on_both_sides():
     env = make("Coverage", render_mode="rgb_array", n_agents=1, hazards=[(3.1, 0, 0.5)])
     env.reset(options={"positions": [(-3.14, -2)]})
-    for colour in (painter.HAZARD, painter.MAGENTA):
+    for colour in (painter.HAZARD, arena.MAGENTA):
         columns = where(env.render(), colour)[1]
         assert columns.min() < 15
         assert columns.max() > 495
@@ -33,8 +33,8 @@ def test_a_frame_shows_each_kind_of_thing_where_it_is():
     steps(env, 1)
     frame = env.render()
     places = {
-        painter.BLUE: (-2, 2),
-        painter.MAGENTA: (-2, -2),
+        arena.BLUE: (-2, 2),
+        arena.MAGENTA: (-2, -2),
         painter.GOAL: (0, 0),
         painter.HAZARD: (2, 2),
         painter.ORANGE: (2.45, 2),
@@ -64,7 +64,7 @@ def test_human_mode_draws_into_a_window():
     env = make("Coverage", render_mode="human")
     env.reset(seed=0)
     assert (
-        len(where(pygame.surfarray.array3d(pygame.display.get_surface()).swapaxes(0, 1), painter.MAGENTA)[0])
+        len(where(pygame.surfarray.array3d(pygame.display.get_surface()).swapaxes(0, 1), arena.MAGENTA)[0])
         > 1000
     )
     env.close()

@@ -13,21 +13,12 @@ from typing import Any
 import numpy as np
 
 import mfcbf_gym
-from mfcbf_gym import checks
+from mfcbf_gym import checks, migrations
 from mfcbf_gym.agents.training.settings import TrainSettings
 from mfcbf_gym.checks import Array
 from mfcbf_gym.scenario import Scenario, documents, files
 
 VERSION = 4
-# The settings that are newer than version 2, with the values that older runs had in effect.
-_ADDED: dict[str, Any] = {
-    "set": (),
-    "correction_limit": None,
-    "sharp": False,
-    "method": None,
-    "callback": None,
-}
-_ADDED |= {"planner": False, "imitation_steps": 0, "hyperparameters": (), "network_settings": ()}
 _PACKAGES = ("gymnasium", "numba", "numpy", "stable-baselines3", "torch")
 
 
@@ -47,24 +38,21 @@ def read_run(folder: Path) -> tuple[dict[str, Any], Scenario]:
     if not {"settings", "scenario"} <= description.keys():
         raise ValueError(f"{folder} is not a run folder: its settings.json is not a training run's")
     with files.damage_in(path):
-        stored = _ADDED | description["settings"]
-        stored.setdefault("network", "mlp" if stored["form"] == "agents" else "convolutional")
+        stored = migrations.run(description)["settings"]
         settings = {field.name: stored[field.name] for field in dataclasses.fields(TrainSettings)}
         return vars(TrainSettings(**settings)), documents.decode(description["scenario"])
 
 
 def joins_walls(folder: Path) -> bool:
-    """Whether the policy pads a room as a torus, as those that were trained in one did before version 3."""
-    description = files.read_json(folder / "settings.json")
-    return bool(description.get("joins_walls", not read_run(folder)[1].domain.periodic))
+    """Whether the policy pads a room as a torus."""
+    return bool(migrations.run(files.read_json(folder / "settings.json"))["joins_walls"])
 
 
 def risk_left(folder: Path, risk: float, steps: int) -> float:
-    """Return what a run that has taken so many steps has not spent. Earlier releases did not record it."""
+    """Return what a run that has taken so many steps has not spent."""
     description = files.read_json(folder / "settings.json")
     with files.damage_in(folder / "settings.json"):
-        unspent = risk * max(1 - steps / description["settings"]["steps"], 0)
-        return checks.number("risk_left", description.get("risk_left", unspent))
+        return checks.number("risk_left", migrations.risk_left(description, risk, steps))
 
 
 def write_checkpoint(folder: Path, arrays: dict[str, Any], state: dict[str, Any]) -> None:

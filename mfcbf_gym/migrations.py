@@ -1,0 +1,59 @@
+"""Bring what earlier releases stored up to the present formats. Readers know only the present ones."""
+
+from typing import Any
+
+import numpy as np
+
+# The settings of training that a run folder may lack, with the values that such a run had in effect.
+_ADDED_SETTINGS: dict[str, Any] = {
+    "set": (),
+    "correction_limit": None,
+    "sharp": False,
+    "method": None,
+    "callback": None,
+    "planner": False,
+    "imitation_steps": 0,
+    "hyperparameters": (),
+    "network_settings": (),
+}
+
+
+def scenario(document: dict[str, Any]) -> dict[str, Any]:
+    """Walls did not mirror the leaders' repulsion in a stored scenario that does not say so."""
+    if "repulsion_length" in document:
+        return {"repulsion_mirrored": False} | document
+    return document
+
+
+def run(description: dict[str, Any]) -> dict[str, Any]:
+    """Complete a run folder's settings.json. Before version 3, a policy padded a room as a torus."""
+    settings = _ADDED_SETTINGS | description["settings"]
+    settings.setdefault("network", "mlp" if settings["form"] == "agents" else "convolutional")
+    joins_walls = description["scenario"].get("boundary") == "walls"
+    return {"joins_walls": joins_walls} | description | {"settings": settings}
+
+
+def risk_left(description: dict[str, Any], risk: float, steps: int) -> Any:
+    """Return what a run has not spent of its risk. One that did not record it spent it evenly."""
+    unspent = risk * max(1 - steps / description["settings"]["steps"], 0)
+    return description.get("risk_left", unspent)
+
+
+def rollout(version: int, arrays: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 knew who is inside, but not who was lost, and had no risk filter."""
+    if version > 1:
+        return arrays
+    added = {}
+    for name, array in arrays.items():
+        if "/inside_" in name:
+            added[name.replace("inside", "lost")] = array
+        elif "/fraction_inside_" in name:
+            added[name.replace("inside", "lost")] = np.full(array.shape, np.nan)
+        elif name.endswith("/barrier"):
+            added[name.replace("barrier", "risk_bound")] = np.full(array.shape, np.inf)
+    return arrays | added
+
+
+def lacks_a_checksum(episode: dict[str, Any]) -> bool:
+    """Return whether a stored episode is of version 1, which had none."""
+    return bool(episode["version"] == 1)
