@@ -1,4 +1,4 @@
-"""Train fields on three seeds, and give the tables and plots of docs/training.md."""
+"""Train fields on three seeds, and give the tables and plots of docs/results-training.md."""
 
 import argparse
 import os

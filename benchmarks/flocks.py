@@ -1,4 +1,4 @@
-"""The figures of docs/flocks.md: `python -m benchmarks.flocks [FILE ...]`. By default, on our paddocks."""
+"""The figures of docs/results-flocks.md, or of your paddocks: `python -m benchmarks.flocks [FILE ...]`."""
 
 import argparse
 import os

@@ -1,4 +1,4 @@
-"""How blocked robots come to rest, for docs/robots.md: `python -m benchmarks.rest`."""
+"""How blocked robots come to rest, for docs/results-robots.md: `python -m benchmarks.rest`."""
 
 import warnings
 from typing import Any

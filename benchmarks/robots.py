@@ -1,4 +1,4 @@
-"""The figures of docs/robots.md: `python -m benchmarks.robots`. It counts collisions without `info`."""
+"""The figures of docs/results-robots.md: `python -m benchmarks.robots`."""
 
 import argparse
 import itertools
@@ -19,7 +19,7 @@ from examples import own_robots
 from examples.orca import Orca
 from mfcbf_gym.agents import make_agent
 from mfcbf_gym.safety import Domain, Filter, RiskFilter
-from mfcbf_gym.safety.base import Plant
+from mfcbf_gym.safety.base import WorldDescription
 from mfcbf_gym.safety.pairwise import Pairwise
 from mfcbf_gym.scenario.reader import SHIPPED
 from mfcbf_gym.swarm.dynamics.limits import Limits
@@ -136,8 +136,10 @@ def rivals(size: Any, disks: Any, radius: float, speed: float, dt: float) -> dic
         return lambda points, nominal: shield.apply(points, nominal).velocities
 
     def other(method: Filter) -> Avoider:
-        plant = Plant(0, 0.0, direct(Limits(speed, speed, True), radius), None)
-        started = method.for_episode(room, tuple(disks), dt, 100, plant)
+        limits = Limits(speed, speed, True)
+        started = method.deployed(
+            WorldDescription(room, tuple(disks), dt, 100, 0, 0.0, limits, direct(limits, radius))
+        )
         return lambda points, nominal: getattr(
             result := started.apply(points, nominal, 0.0), "velocities", result
         )

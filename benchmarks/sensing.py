@@ -1,4 +1,4 @@
-"""The figures of docs/sensing.md: `python -m benchmarks.sensing`. It counts touches from the true paths."""
+"""The figures of docs/results-sensing.md: `python -m benchmarks.sensing`."""
 
 import argparse
 import os

@@ -91,8 +91,9 @@ def routes() -> None:
         "`ppo-filtered`": "ppo-filtered",
         "`ppo-filtered`, with no routes": "benchmarks.suite:without_routes",
     }
+    outcomes = on_task("lifelong", list(agents.values()))
     tables.table("suite-routes", "in `lifelong`", "goals reached")
-    for name, outcome in zip(agents, on_task("lifelong", list(agents.values())), strict=True):
+    for name, outcome in zip(agents, outcomes, strict=True):
         tables.row(name, episodes.mean(outcome, "goals_reached_final", 0))
 
 

@@ -1,6 +1,7 @@
 """The parameters of a task or a filter: its annotated attributes that have a default."""
 
 import inspect
+import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -21,6 +22,7 @@ def check_parameters(owner: str, given: Mapping[str, Any], defaults: Mapping[str
         raise ValueError(f"{owner} has no parameter {next(iter(given))!r}, nor any other")
     for name, value in given.items():
         default = defaults[checks.choice(f"parameter of {owner}", name, defaults)]
-        numbers = type(default) is float and type(value) is int
-        if isinstance(default, (bool, int, float, str)) and not (numbers or isinstance(default, type(value))):
+        is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+        fits = is_number if type(default) is float else isinstance(default, type(value))
+        if isinstance(default, (bool, int, float, str)) and not fits:
             raise ValueError(f"{name} must be a {type(default).__name__}, as {default!r} is, got {value!r}")

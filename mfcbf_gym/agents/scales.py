@@ -3,8 +3,9 @@
 import math
 import statistics
 
-from mfcbf_gym.envs.action_modes import PAPER_DT_AND_SPEED, ActionMode
+from mfcbf_gym.envs.action_modes import ActionMode
 from mfcbf_gym.scenario import Scenario, defaults
+from mfcbf_gym.scenario.defaults import PAPER_DT_AND_SPEED
 from mfcbf_gym.scenario.settings import Units
 
 

@@ -16,16 +16,16 @@ from mfcbf_gym.experiments.candidates import cross
 from mfcbf_gym.geometry import clearance, maps
 from mfcbf_gym.geometry.floor import Floor
 from mfcbf_gym.safety.estimation import kalman
-from mfcbf_gym.safety.local.method import Local
+from mfcbf_gym.safety.local.method import LocalFilter
 from mfcbf_gym.safety.risk.model_check import rounded_up
 from mfcbf_gym.safety.risk.tuning import DEFAULT_RISK
 from mfcbf_gym.scenario import FilterSettings, Scenario, files
+from mfcbf_gym.scenario.filter_defaults import resolve
 from mfcbf_gym.swarm.dynamics.double_integrator import DoubleIntegrator
 from mfcbf_gym.swarm.dynamics.unicycle import Unicycle
 from mfcbf_gym.swarm.sensing import Sensing
 from mfcbf_gym.tasks.catalogue import choose_scenario
 from mfcbf_gym.text import expanded, parse_settings
-from mfcbf_gym.wrappers.defaults import resolve
 from mfcbf_gym.wrappers.env_filter import EnvFilter
 
 _MOST_LISTED = 8
@@ -194,7 +194,7 @@ def _sensing(scenario: Scenario, form: ActionMode) -> str:
 
 
 def _local(method: object) -> str:
-    if not (isinstance(method, Local) and method.agent_radius):
+    if not (isinstance(method, LocalFilter) and method.agent_radius):
         return ""
     least = rounded_up(method.least_range())
     gap = f"robots stop approaching at a gap of about {method.usual_gap():.3g}"

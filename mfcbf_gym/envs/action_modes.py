@@ -23,7 +23,6 @@ from mfcbf_gym.swarm.world import Timing
 
 FORMS = ("agents", "field", "density")
 MOST_STEPS = 10**9
-PAPER_DT_AND_SPEED = {"agents": (0.01, 5.0), "field": (0.05, 1.0), "density": (0.05, 1.0)}  # dt and max_speed
 
 
 @dataclass(frozen=True)
@@ -40,8 +39,8 @@ class ActionMode:
     @classmethod
     def of(cls, name: str, scenario: Scenario) -> "ActionMode":
         per_agent = checks.choice("form", name, FORMS) == "agents"
-        dt = scenario.dt or PAPER_DT_AND_SPEED[name][0]
-        limits = scenario.limits(scenario.max_speed or PAPER_DT_AND_SPEED[name][1])[0]
+        dt, max_speed = scenario.motion(name)
+        limits = scenario.limits(max_speed)[0]
         if not 1 - 1e-9 <= scenario.horizon / dt <= MOST_STEPS:
             raise ValueError(f"horizon must be 1 to {MOST_STEPS:,} times dt, got {scenario.horizon} and {dt}")
         steps = round(scenario.horizon / dt)

@@ -22,7 +22,7 @@ from mfcbf_gym.swarm.dynamics import Density, SingleIntegrator
 from mfcbf_gym.swarm.dynamics.own import OwnRobots, robots_of
 from mfcbf_gym.swarm.interaction import contacts
 from mfcbf_gym.swarm.particles import Population, Scratch, population
-from mfcbf_gym.swarm.sensing import PerfectSensor, Sensor, keys_for, new_sensor
+from mfcbf_gym.swarm.sensing import AtRest, PerfectSensor, Sensor, keys_for, new_sensor
 from mfcbf_gym.swarm.world import World, now
 from mfcbf_gym.tasks import Task
 from mfcbf_gym.tasks.built_in import overrides
@@ -202,7 +202,7 @@ class Episode:
             self.observations.add(self.task.observe(), observation)
         return observation
 
-    def _sensor(self, k: int) -> tuple[Sensor, Array]:
+    def _sensor(self, k: int) -> tuple[Sensor, AtRest]:
         scenario, form, swarm = self.scenario, self.form, self.swarms[k]
         kinematics = scenario.all_kinematics(form.timing.dt, form.max_speed)[k]
         largest = form.model.largest_state(swarm.diffusion) if form.model else 0.0

@@ -3,15 +3,17 @@
 from mfcbf_gym.geometry.domain import Domain
 from mfcbf_gym.geometry.shapes import Disk, Mask, Polygon
 from mfcbf_gym.safety.barrier import Barrier, BarrierTerms
-from mfcbf_gym.safety.base import Filter
+from mfcbf_gym.safety.base import Filter, FilterResult
 from mfcbf_gym.safety.crowding import CrowdingBarrier
-from mfcbf_gym.safety.filter import FilterResult, LooseThresholdWarning, SafetyFilter
+from mfcbf_gym.safety.filter import LooseThresholdWarning, SafetyFilter
+from mfcbf_gym.safety.local.method import LocalFilter
 from mfcbf_gym.safety.overlap.barrier import KernelOverlapBarrier
 from mfcbf_gym.safety.overlap.certificate import Certificate
+from mfcbf_gym.safety.risk.method import RiskFilter
 from mfcbf_gym.safety.risk.model_check import ModelWarning
 from mfcbf_gym.safety.stability import StabilityCheck, check_stability
-from mfcbf_gym.safety.standalone.filters import LocalFilter, RiskFilter
-from mfcbf_gym.safety.standalone.setup import RiskResult
+
+RiskResult = FilterResult  # the manual names it so for the risk filter
 
 __all__ = [
     "Barrier",

@@ -5,8 +5,8 @@ By Theorem 1, with δH the first variation of H in ρ,
     dH/dt = Σ_i w_i · (∇δH(x_i)·v_i + D·ΔδH(x_i)) + ∂H/∂t.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple, Protocol, runtime_checkable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
 
@@ -34,6 +34,36 @@ class Barrier(Protocol):
         """Take (N, 2) positions, which may lie just outside the domain, and (N,) weights with sum 1."""
 
 
+Barriers = Barrier | Sequence[Barrier]
+ClassK = Callable[[float], float]  # α
+
+
+class GivenBarriers(NamedTuple):
+    """The barriers and the class-K function that a user gave to a filter."""
+
+    barriers: tuple[Barrier, ...]
+    alpha: ClassK | None
+
+    def __deepcopy__(self, memo: object) -> Self:
+        """Episodes share a user's barriers, which may count their calls or be steered from outside."""
+        return self
+
+    @classmethod
+    def checked(cls, barriers: Barriers, alpha: ClassK | None, name: str = "barriers") -> Self:
+        """`name` is the argument that held the barriers."""
+        listed = tuple(barriers) if isinstance(barriers, Sequence) else (barriers,)
+        if not all(callable(getattr(each, "evaluate", None)) for each in listed):
+            raise ValueError(f"{name} must be objects with a method evaluate(positions, weights, t)")
+        if alpha is not None and not (callable(alpha) and _is_class_k(alpha)):
+            raise ValueError("alpha must be a function that increases, for negative H too, with alpha(0) = 0")
+        return cls(listed, alpha)
+
+
+def _is_class_k(alpha: ClassK) -> bool:
+    samples = np.array([alpha(h) for h in (-1e-3, 0.0, 1e-3, 1e-2)])
+    return samples.dtype.kind in "fi" and samples[1] == 0 and bool(np.all(np.diff(samples) > 0))
+
+
 class BarrierOnDomain:
     """A barrier whose kernel depends on the domain.
 
@@ -57,10 +87,12 @@ class BarrierOnDomain:
         raise NotImplementedError
 
 
-def share_domain(barriers: Sequence[Barrier]) -> None:
-    """Give the barriers that have no domain that of the others, which must agree."""
+def share_domain(barriers: Sequence[Barrier], domain: Domain | None = None) -> None:
+    """Give the barriers that have no domain that of the others and of the filter, which must agree."""
     ours = [each for each in barriers if isinstance(each, BarrierOnDomain)]
     given = [each.domain for each in ours if each._has_domain]
+    if domain is not None:
+        given.insert(0, domain)
     for other in given:
         if other.frame != given[0].frame:
             raise ValueError(

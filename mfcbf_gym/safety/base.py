@@ -1,9 +1,11 @@
-"""The interface of every filter that an env runs, ours and a user's."""
+"""The base class of every filter, ours and a user's, and the result that they all return."""
 
 import copy
+import functools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, Self
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -14,41 +16,102 @@ from mfcbf_gym.geometry.domain import Domain, folded
 from mfcbf_gym.geometry.shapes import Hazard
 from mfcbf_gym.parameters import check_parameters, parameters_of
 from mfcbf_gym.safety.protection import FilterStatus, protect
-from mfcbf_gym.swarm.dynamics import adopt
-from mfcbf_gym.swarm.dynamics.limits import limit_all
-from mfcbf_gym.swarm.dynamics.robots import Kinematics, Robots, points_to_steer
+from mfcbf_gym.swarm.dynamics import SingleIntegrator, adopt
+from mfcbf_gym.swarm.dynamics.limits import Limits, limit_all
+from mfcbf_gym.swarm.dynamics.own import robots_of
+from mfcbf_gym.swarm.dynamics.robots import Kinematics, Model, Robots, points_to_steer
 from mfcbf_gym.swarm.particles import Population
-from mfcbf_gym.swarm.sensing import Sensing
+from mfcbf_gym.swarm.sensing import AtRest, Sensing
 
 
-class Result(Protocol):
-    """What `Filter.apply` may return in place of an array."""
+@dataclass(frozen=True)
+class FilterResult:
+    """What `apply` returns.
 
-    @property
-    def velocities(self) -> Array: ...
+    Attributes:
+        velocities: (N, 2), finite and within the speed limit, to hold for this step. With a unicycle or
+            your own dynamics they are those of the steered points.
+        barrier: the smallest H at the given positions; infinite if the filter has no barrier.
+        feasible: false if the velocities are only a best effort, as when a step goes over its share of
+            the risk.
+        risk_bound: on the expected number of agents that have touched anything by this step's end;
+            infinite if the filter bounds no risk.
+        model_holds: false once agents have moved other than as declared, until the next reset.
+        commands: (N, 2) in [−1, 1], as an env's action, with a `dynamics`; else None.
+    """
 
-    @property
-    def feasible(self) -> bool:
-        """False if the velocities are only a best effort."""
+    velocities: Array
+    barrier: float = math.inf
+    feasible: bool = True
+    risk_bound: float = math.inf
+    model_holds: bool = True
+    commands: Array | None = field(default=None, repr=False)
+
+
+class WorldDescription(NamedTuple):
+    """All that a filter is told of a site and of one population in it, in an env or on its own."""
+
+    domain: Domain
+    hazards: tuple[Hazard, ...]  # as they stand at time 0
+    dt: float
+    horizon: float
+    size: int  # the number of agents
+    diffusion: float
+    limits: Limits  # of the bodies' speed. Those of the steered points are in `kinematics`
+    kinematics: Kinematics
+    model: Model | None = None  # None if the command is the velocity
+    sensing: Sensing = Sensing()
+    reads_state: bool = True  # false if the readings of robots with inertia leave out their velocities
+    share: float = 1.0  # of all the agents of the env, which share the risk
+    least_fleet: int = 0  # local filters share the risk among at least so many robots
+    controlled: bool = True  # false for followers
+    steered: bool = True  # false for followers that are only counted
+    # The most speed of a body that does not follow the filter. It is None while all bodies do, have one
+    # radius and are among hazards that move as they were declared to.
+    uncontrolled_speed: float | None = None
+    others: int = 0  # the most robots beside these that the local filter must keep clear of
+
+    def new_dynamics(self) -> SingleIntegrator | Robots:
+        """Return the dynamics of so many agents, with commands of their own."""
+        if self.model is None:
+            return SingleIntegrator(self.domain.frame, self.limits)
+        return robots_of(self.model, self.limits, self.size)
+
+    def attributes(self) -> dict[str, Any]:
+        """Return those that a `Filter` shows."""
+        return self.sensing._asdict() | {
+            "domain": self.domain,
+            "hazards": self.hazards,
+            "dt": self.dt,
+            "horizon": self.horizon,
+            "max_speed": self.kinematics.limits.speed,
+            "diffusion": self.diffusion,
+            "agent_radius": self.kinematics.radius,
+            "offset": self.kinematics.offset,
+            "delay": self.dt * self.sensing.steps_late(self.dt),
+        }
 
 
 class Plant(NamedTuple):
-    """The population that a filter acts on, as it is sensed."""
+    """A world, and the arrays that a filter reads and writes in it. Outside an episode they are None."""
 
-    size: int
-    diffusion: float
-    kinematics: Kinematics
-    dynamics: Any
-    swarm: Population | None = None  # None where only the settings are being checked
-    share: float = 1.0  # of all the agents of the env
-    controlled: bool = True  # false for followers
-    steered: bool = True  # false for followers that are only counted
-    transport: Callable[[Array], Array] | None = None  # a density's masses a step later, from its velocities
-    sensing: Sensing = Sensing()
+    world: WorldDescription
+    dynamics: Any = None  # it holds the commands
+    swarm: Population | None = None  # the readings, the nominal velocities and the safe ones
     missed: Array | None = None  # (N,): whether each reading in `swarm` is an earlier one
-    at_rest: Array | None = None  # (2 + K, N): the mean of the readings from before the episode
-    uncontrolled_speed: float | None = None  # of bodies that it cannot steer; None in an env, which has none
-    others: int = 0  # the most robots beside these that the local filter must keep clear of
+    at_rest: AtRest | None = None
+    transport: Callable[[Array], Array] | None = None  # a density's masses a step later, from its velocities
+
+
+@functools.singledispatch
+def describe(
+    scenario: object, shield: "Filter", form: str, hazards: Any
+) -> tuple[WorldDescription, dict[str, Any]]:
+    """Return a scenario's world, and the parameters that an env of it would give a filter.
+
+    The package `scenario`, which imports this one, registers the types that it can read.
+    """
+    raise ValueError(f"scenario must be a Scenario or its path, got {scenario!r:.60}")
 
 
 class Filter:
@@ -91,14 +154,35 @@ class Filter:
     def __init__(self, **parameters: Any) -> None:
         self._set(parameters)
 
+    @classmethod
+    def from_scenario(
+        cls,
+        scenario: Any,
+        *,
+        form: str = "agents",
+        hazards: Iterable[Hazard | Sequence[float]] | None = None,
+        **options: Any,
+    ) -> Self:
+        """Return the filter that an env of a scenario runs, for a loop of your own.
+
+        Args:
+            scenario: a `Scenario`, such as `env.unwrapped.scenario`, or the path of its file.
+            form: the env's, "agents" or "field". In version 1 it decides `dt` and `max_speed`.
+            hazards: all of them, in place of the scenario's. They are required if it draws any.
+            **options: the filter's parameters. What is not given comes from the scenario's `filter`.
+        """
+        shield = cls(**options)
+        world, parameters = describe(scenario, shield, form, hazards)
+        return shield.configured(parameters).deployed(world)
+
     def start(self) -> None:
         """Prepare for an episode. It also runs as the wrapper is made, so raise here for bad settings."""
 
-    def apply(self, positions: Array, velocities: Array, t: float) -> Array | Result:
+    def apply(self, positions: Array, velocities: Array, t: float) -> Array | FilterResult:
         """Return safe velocities, from the (N, 2) steered points, as sensed, and their nominal velocities.
 
-        The result may also be an object with `velocities` and `feasible`. The env limits what you return to
-        `max_speed`, and turns it into the robots' commands.
+        The result may also be any object with `velocities` and `feasible`, such as a `FilterResult`. The env
+        limits what you return to `max_speed`, and turns it into the robots' commands.
         """
         raise ValueError(f"{type(self).__name__}.apply is missing; every filter needs one")
 
@@ -119,19 +203,20 @@ class Filter:
         other._set(parameters)
         return other
 
-    def for_episode(
-        self, domain: Domain, hazards: tuple[Hazard, ...], dt: float, horizon: float, plant: Plant
-    ) -> Self:
+    def chosen(self) -> dict[str, Any]:
+        """Return the parameters that were given to it."""
+        return {name: vars(self)[name] for name in parameters_of(type(self), Filter) if name in vars(self)}
+
+    def for_episode(self, plant: Plant) -> Self:
         """Return a copy that has started."""
-        other, kinematics = copy.deepcopy(self), plant.kinematics
-        other.domain, other.hazards, other.plant = domain, hazards, plant
-        other.dt, other.horizon = dt, horizon
-        other.max_speed, other.diffusion = kinematics.limits.speed, plant.diffusion
-        other.agent_radius, other.offset = kinematics.radius, kinematics.offset
-        other.position_noise, _, other.dropout, other.sensing_range = plant.sensing
-        other.delay = dt * plant.sensing.steps_late(dt)
+        other = copy.deepcopy(self)
+        vars(other).update(plant.world.attributes(), plant=plant)
         other.start()
         return other
+
+    def deployed(self, world: WorldDescription) -> Self:
+        """Return a filter whose `apply` serves a user's loop in this world."""
+        return self.for_episode(Plant(world))
 
     def stage(self, t: float) -> Any:
         """Return the object that the step passes to `protect`, from time t on."""
@@ -147,15 +232,16 @@ class Filter:
 
 
 @protect.register(Filter)
-def _apply_in_python(own: Filter, swarm: Population, t: float, dt: float) -> FilterStatus:
-    dynamics, kinematics, name = own.plant.dynamics, own.plant.kinematics, f"{type(own).__name__}.apply"
-    model = dynamics.model if isinstance(dynamics, Robots) else None
-    points = points_to_steer(model, kinematics, swarm.positions, swarm.state)
-    points = folded(own.domain.frame, points) if own.domain.periodic else points
-    result = own.apply(points.T.copy(), swarm.nominal.T.copy(), t)
-    safe = checks.points(f"the result of {name}", getattr(result, "velocities", result), swarm.weights.size)
-    feasible = checks.switch(f"feasible in the result of {name}", getattr(result, "feasible", True))
+def _apply_in_python(shield: Filter, swarm: Population, t: float, dt: float) -> FilterStatus:
+    kinematics = shield.plant.world.kinematics
+    points = points_to_steer(shield.plant.world.model, kinematics, swarm.positions, swarm.state)
+    if shield.domain.periodic:
+        points = folded(shield.domain.frame, points)
+    result = shield.apply(points.T.copy(), swarm.nominal.T.copy(), t)
+    name = f"the result of {type(shield).__name__}.apply"
+    safe = checks.points(name, getattr(result, "velocities", result), swarm.weights.size)
+    feasible = checks.switch(f"feasible in {name}", getattr(result, "feasible", True))
     unchanged = (safe == swarm.nominal).all(axis=0)
     swarm.velocities[:] = np.where(unchanged, swarm.nominal, limit_all(safe, kinematics.limits, safe))
-    adopt(dynamics, swarm)
+    adopt(shield.plant.dynamics, swarm)
     return FilterStatus(math.inf, feasible, math.inf, True)

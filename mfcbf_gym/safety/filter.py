@@ -1,29 +1,25 @@
-"""The safety filter: the smallest change of a swarm's velocities that keeps its barriers' conditions."""
+"""The paper's filter: the smallest change of a swarm's velocities that keeps its barriers' conditions."""
 
 import functools
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.geometry.domain import Domain
-from mfcbf_gym.safety.barrier import Barrier, share_domain
+from mfcbf_gym.safety.barrier import Barriers, ClassK, GivenBarriers, expected_value, share_domain
+from mfcbf_gym.safety.base import Filter, FilterResult
 from mfcbf_gym.safety.overlap import conditions, long_steps, tables
 from mfcbf_gym.safety.overlap.any_barriers import AnyBarriers, Transport
 from mfcbf_gym.safety.overlap.barrier import KernelOverlapBarrier, uniform_overlap
 from mfcbf_gym.safety.overlap.potential import Potential
 from mfcbf_gym.safety.overlap.step import OverlapFilter
-from mfcbf_gym.safety.protection import protect
+from mfcbf_gym.safety.protection import FilterStatus, protect
 from mfcbf_gym.safety.solvers import SOLVERS
 from mfcbf_gym.safety.solvers.halfspace import limits_for
 from mfcbf_gym.swarm.particles import population
 
-Barriers = Barrier | Sequence[Barrier]
-ClassK = Callable[[float], float]  # α
 _USUAL_DT = 0.01  # sets the scale of a best effort when there is no box and no step
 
 
@@ -31,95 +27,153 @@ class LooseThresholdWarning(UserWarning):
     """A swarm spread evenly over hazards and free area alike would count as safe."""
 
 
-@dataclass(frozen=True)
-class FilterResult:
-    velocities: Array  # (N, 2), finite and within the box
-    barrier: float  # the smallest H at the given positions
-    feasible: bool  # false if the velocities are only a best effort
+class SafetyFilter(Filter):
+    """The paper's filter, for agents that move by dx = v·dt + √(2D)·dW.
 
-
-class SafetyFilter:
-    """Filter the velocities of agents that move by dx = v·dt + √(2D)·dW.
+    In an env and through `from_scenario` it makes a `KernelOverlapBarrier` for the hazards, and holds any
+    other barriers beside it. Given `diffusion`, it serves your own loop with only the barriers that you pass.
 
     Args:
         barrier: one `Barrier`, or several to hold at once.
         diffusion: D.
-        rate: γ in the class-K function α(H) = γ·H.
-        alpha: any other class-K function, increasing with α(0) = 0. It is also called with negative H.
-        margin: m, taken off α(H).
-        method: "sampled" holds in expectation over a step of `dt`, "continuous" is the paper's QP, and
-            "per_agent" puts the condition on each agent.
         dt: the step over which the velocities are held.
         max_speed: the limit on each component of a velocity, if any.
+        alpha: a class-K function in place of γ·H, increasing with α(0) = 0. It is also called with H < 0.
+        **parameters: the attributes below.
+
+    Attributes:
+        method: "sampled" holds in expectation over a step of `dt`, "continuous" is the paper's QP, and
+            "per_agent" puts the condition on each agent.
         solver: "exact" or "cvxpy".
+        rate: γ in the class-K function α(H) = γ·H.
+        margin: m, taken off α(H).
         circulation: the strength of a sideways term that leads agents round hazards. 1 is a good value.
+        max_fraction: the share of the swarm that may be inside the hazards, in the barrier that it makes.
+        threshold: that barrier's ε, in place of `max_fraction`.
+        bandwidth: that barrier's σ.
     """
+
+    method: str = "sampled"
+    solver: str = "exact"
+    rate: float = 0.1
+    margin: float = 0.0
+    circulation: float = 0.0
+    max_fraction: float | None = None
+    threshold: float | None = None
+    bandwidth: float = 0.2
+
+    _limits_the_speed_itself = False  # and not each component
+    _transport: Transport | None = None  # of a density
+    _has_explained = False  # why a step was flagged
 
     def __init__(
         self,
-        barrier: Barriers,
+        barrier: Barriers = (),
         *,
-        diffusion: float,
-        rate: float = 0.1,
-        alpha: ClassK | None = None,
-        margin: float = 0.0,
-        method: str = "sampled",
+        diffusion: float | None = None,
         dt: float | None = None,
         max_speed: float | None = None,
-        solver: str = "exact",
-        circulation: float = 0.0,
+        alpha: ClassK | None = None,
+        **parameters: object,
     ) -> None:
-        self.barriers = as_barriers("barrier", barrier)
-        self.diffusion = checks.number("diffusion", diffusion)
-        self.rate = checks.positive("rate", rate)
-        self.alpha = check_alpha(alpha)
-        self.margin = checks.number("margin", margin)
-        self.method = checks.choice("method", method, conditions.METHODS)
-        self.dt = None if dt is None else checks.positive("dt", dt)
-        self.max_speed = None if max_speed is None else checks.positive("max_speed", max_speed)
-        self.solver = checks.choice("solver", solver, SOLVERS)
-        self.circulation = checks.number("circulation", circulation, high=100.0)
-        self._explained = False
+        super().__init__(**parameters)
+        self.given = GivenBarriers.checked(barrier, alpha, "barrier")
+        self.barriers = self.given.barriers
+        self.dt = 0.0 if dt is None else checks.positive("dt", dt)
+        self.max_speed = 0.0 if max_speed is None else checks.positive("max_speed", max_speed)
+        if diffusion is None and (dt or max_speed):
+            raise ValueError("diffusion is required beside dt and max_speed")
+        if diffusion is not None:
+            self.diffusion = checks.number("diffusion", diffusion)
+            for name in parameters.keys() & {"max_fraction", "threshold", "bandwidth"}:
+                checks.refuse_idle(name, "here, but only on a KernelOverlapBarrier")
+            self._check()
+
+    def start(self) -> None:
+        self._transport = self.plant.transport
+        self.reports = ("barrier",)
+        if (
+            self.plant.world.sensing.imperfect
+        ):  # it takes readings for true positions, so its model never holds
+            self.reports = "barrier", "model_holds"
+        for_hazards = KernelOverlapBarrier(
+            self.hazards,
+            bandwidth=self.bandwidth,
+            domain=self.domain,
+            threshold=self.threshold,
+            max_fraction=self.max_fraction,
+        )
+        if self.plant.world.controlled:
+            self.barriers = for_hazards, *self.given.barriers
+            self._limits_the_speed_itself = self.plant.world.kinematics.limits.round
+        else:
+            self.barriers = (for_hazards,)
+            self.max_speed = 0.0  # followers have no limit
+        if not (self.hazards or self.given.barriers):
+            self.margin = 0.0
+        self._check()
+
+    def _check(self) -> None:
+        checks.positive("rate", self.rate)
+        checks.number("margin", self.margin)
+        checks.choice("method", self.method, conditions.METHODS)
+        checks.choice("solver", self.solver, SOLVERS)
+        checks.number("circulation", self.circulation, high=100.0)
         if not self.barriers:
             raise ValueError("barrier must hold at least one barrier")
-        if method == "sampled" and dt is None:
+        if self.method == "sampled" and not self.dt:
             raise ValueError('method="sampled" needs dt, the step over which the velocities are held')
-        if method == "per_agent" and self._sole_overlap is None:
+        if self.method == "per_agent" and self._sole_overlap is None:
             raise ValueError('method="per_agent" takes a single KernelOverlapBarrier')
         share_domain(self.barriers)
         for each in self._overlaps:
             if each.hazards:
                 warn_if_loose(each.threshold, each.bandwidth, each.domain, self.class_k, self.margin)
 
-    def apply(self, positions: Array, velocities: Array, *, t: float = 0.0) -> FilterResult:
+    def apply(self, positions: Array, velocities: Array, t: float = 0.0) -> FilterResult:
         """Filter the (N, 2) nominal velocities of agents at (N, 2) positions, at time t."""
+        if not hasattr(self, "diffusion"):
+            raise ValueError("apply needs a filter that was given diffusion, or made by from_scenario")
         swarm = population(checks.points("positions", positions), self.diffusion)
         swarm.nominal[:] = checks.points("velocities", velocities, swarm.weights.size)
-        rules, t = self.as_stage(), checks.number("t", t, low=-1e15, high=1e15)
-        barrier, feasible, _, _ = protect(rules, swarm, t, self.dt or _USUAL_DT)
-        if not feasible and self.dt and self._overlaps and not self._explained:
+        t = checks.number("t", t, low=-checks.LARGEST)
+        step = self.stage(t)
+        status = protect(step, swarm, t, self.dt or _USUAL_DT)
+        if not status.feasible and self.dt and self._overlaps and not self._has_explained:
             bandwidth = min(each.bandwidth for each in self._overlaps)
-            fastest = rules.limits.fastest if self.max_speed else float(np.hypot(*swarm.nominal).max())
-            self._explained = long_steps.warn_if_long(fastest, "max_speed", self.dt, bandwidth)
-        return FilterResult(np.ascontiguousarray(swarm.velocities.T), barrier, feasible)
+            fastest = step.limits.fastest if self.max_speed else float(np.hypot(*swarm.nominal).max())
+            self._has_explained = long_steps.warn_if_long(fastest, "max_speed", self.dt, bandwidth)
+        safe = np.ascontiguousarray(swarm.velocities.T)
+        return FilterResult(
+            safe, status.barrier, status.feasible, model_holds="model_holds" not in self.reports
+        )
 
-    def as_stage(self, *, round: bool = False, transport: Transport | None = None) -> OverlapFilter:
-        """Return this filter as a step runs it. If `round`, max_speed limits the speed itself."""
+    def stage(self, t: float) -> OverlapFilter:
         bandwidth = min(getattr(barrier, "bandwidth", 1.0) for barrier in self.barriers)
-        limits = limits_for(self.max_speed, bandwidth, self.dt or _USUAL_DT)._replace(round=round)
-        long_step_checks: Any = [  # with no dt there are no steps, and so no long ones
+        limits = limits_for(self.max_speed or None, bandwidth, self.dt or _USUAL_DT)
+        limits = limits._replace(round=self._limits_the_speed_itself)
+        long_step_checks = [  # with no dt there are no steps, and so no long ones
             long_steps.long_step_check(
-                each.domain.frame, each.hazards, each.bandwidth if self.dt else math.inf, self.dt or 0.0
+                each.domain.frame, each.hazards, each.bandwidth if self.dt else math.inf, self.dt
             )
             for each in self._overlaps
         ]
-        sampled, sole = self.method == "sampled", self._sole_overlap
-        if sole is None or self.alpha or self.solver != "exact" or (sampled and transport):
-            options = self.class_k, self.margin, self.solver, transport
-            condition: Any = AnyBarriers(self.method, self.barriers, *options)
-        else:
-            condition, long_step_checks = self._compiled(sole), long_step_checks[0]
-        return OverlapFilter(condition, long_step_checks, sampled, limits, self.circulation, self.rate)
+        sampled = self.method == "sampled"
+        sole = self._sole_overlap
+        transport = self._transport
+        if sole is None or self.given.alpha or self.solver != "exact" or (sampled and transport):
+            in_python = AnyBarriers(
+                self.method, self.barriers, self.class_k, self.margin, self.solver, transport
+            )
+            return OverlapFilter(in_python, long_step_checks, sampled, limits, self.circulation, self.rate)
+        compiled = self._compiled(sole)
+        return OverlapFilter(compiled, long_step_checks[0], sampled, limits, self.circulation, self.rate)
+
+    def status(self, t: float) -> FilterStatus:
+        swarm = self.plant.swarm
+        assert swarm is not None
+        least = min(expected_value(each, swarm.positions, swarm.weights, t, 0.0) for each in self.barriers)
+        return FilterStatus(least, True, math.inf, True)
 
     def _compiled(self, barrier: KernelOverlapBarrier) -> conditions.OneOverlap:
         now = ahead = barrier._potential
@@ -133,7 +187,7 @@ class SafetyFilter:
         return conditions.OneOverlap(method, now, ahead, barrier.threshold, self.rate, self.margin)
 
     def class_k(self, barrier: float) -> float:
-        return self.rate * barrier if self.alpha is None else self.alpha(barrier)
+        return self.rate * barrier if self.given.alpha is None else self.given.alpha(barrier)
 
     @property
     def _sole_overlap(self) -> KernelOverlapBarrier | None:
@@ -148,21 +202,6 @@ class SafetyFilter:
 @functools.lru_cache(maxsize=4)
 def _cut_off(potential: Potential, reach: float) -> Potential:
     return potential.replace(reach=reach)
-
-
-def as_barriers(name: str, given: Barriers) -> tuple[Barrier, ...]:
-    barriers = tuple(given) if isinstance(given, Sequence) else (given,)
-    if not all(callable(getattr(each, "evaluate", None)) for each in barriers):
-        raise ValueError(f"{name} must be objects with a method evaluate(positions, weights, t)")
-    return barriers
-
-
-def check_alpha(alpha: ClassK | None) -> ClassK | None:
-    if alpha is not None:
-        samples = np.array([alpha(h) for h in (-1e-3, 0.0, 1e-3, 1e-2)]) if callable(alpha) else np.ones(4)
-        if samples.dtype.kind not in "fi" or samples[1] != 0 or not np.all(np.diff(samples) > 0):
-            raise ValueError("alpha must be a function that increases, for negative H too, with alpha(0) = 0")
-    return alpha
 
 
 def warn_if_loose(threshold: float, bandwidth: float, domain: Domain, alpha: ClassK, margin: float) -> None:

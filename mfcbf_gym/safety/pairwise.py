@@ -9,7 +9,7 @@ It knows nothing of noise, so it bounds no risk, and it does not resolve deadloc
 """
 
 import signal
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -17,17 +17,12 @@ from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.geometry import distances
 from mfcbf_gym.geometry.shapes import top_speed
-from mfcbf_gym.safety.base import Filter
+from mfcbf_gym.safety.base import Filter, FilterResult
 
 _SOLVER = {"verbose": False, "eps_abs": 1e-5, "eps_rel": 1e-5, "adaptive_rho_interval": 50}
 _SIDES = 16  # of the polygon that stands for a limit on the speed
 _CLOSING = 0.15  # γ·dt by default: the share of a gap that may close in a step
 _MARGIN = 0.05  # of a radius by default, or of a step at full speed if that is more
-
-
-class Solution(NamedTuple):
-    velocities: Array
-    feasible: bool
 
 
 class Pairwise(Filter):
@@ -49,9 +44,11 @@ class Pairwise(Filter):
         self._rate = checks.positive("rate", rate, high=1 / self.dt)
         margin = usual if self.margin is None else checks.number("margin", self.margin)
         self._room = self.agent_radius + self.offset + margin
-        self._reach = self._room + (self.plant.kinematics.fastest + top_speed(self.hazards)) / self._rate
+        self._reach = (
+            self._room + (self.plant.world.kinematics.fastest + top_speed(self.hazards)) / self._rate
+        )
 
-    def apply(self, positions: Array, velocities: Array, t: float) -> Solution:
+    def apply(self, positions: Array, velocities: Array, t: float) -> FilterResult:
         import osqp
         from scipy import sparse
 
@@ -66,7 +63,7 @@ class Pairwise(Filter):
         least = -self._rate * np.r_[near.distances - self._room, apart - 2 * self._room]
         least[: len(near.points)] += (near.normals * near.velocities).sum(axis=1)
         if np.all(barriers @ velocities.ravel() >= least):
-            return Solution(velocities, True)
+            return FilterResult(velocities)
         limits, most = self._speed_limits(size)
         bounds = np.array([np.r_[least, -most], np.r_[np.full(least.size, np.inf), most]]) / self.max_speed
         objective = sparse.identity(2 * size, format="csc"), -velocities.ravel() / self.max_speed
@@ -78,12 +75,12 @@ class Pairwise(Filter):
             result = solver.solve(raise_error=False)
         solved = result.info.status.startswith("solved")
         if solved or result.info.status_val == osqp.SolverStatus.OSQP_MAX_ITER_REACHED:
-            return Solution(self.max_speed * result.x.reshape(-1, 2), solved)
-        return Solution(np.zeros_like(velocities), False)
+            return FilterResult(self.max_speed * result.x.reshape(-1, 2), feasible=solved)
+        return FilterResult(np.zeros_like(velocities), feasible=False)
 
     def _speed_limits(self, size: int) -> tuple[Any, Array]:
         """Return rows a and bounds b with |a·v| ≤ b: a polygon within the limit, turned with any heading."""
-        kinematics, swarm = self.plant.kinematics, self.plant.swarm
+        kinematics, swarm = self.plant.world.kinematics, self.plant.swarm
         count = _SIDES // 2 if kinematics.limits.round else 2
         angles = np.tile(np.pi * np.arange(count) / count, (size, 1))
         inscribed = np.cos(np.pi / _SIDES) if kinematics.limits.round else 1

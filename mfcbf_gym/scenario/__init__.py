@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+from mfcbf_gym.scenario import filter_defaults  # noqa: F401  it lets `Filter.from_scenario` read scenarios
 from mfcbf_gym.scenario.filtering import FilterSettings
 from mfcbf_gym.scenario.reader import load_scenario
 from mfcbf_gym.scenario.settings import KINDS, Scenario

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 PAPER_SIDE = 2 * math.pi
 PAPER_CELL = 0.2  # of the grids that measures and local views are smoothed on
 PAPER_RATE = 0.1
+PAPER_DT_AND_SPEED = {"agents": (0.01, 5.0), "field": (0.05, 1.0), "density": (0.05, 1.0)}  # by form
 PAPER_MARGIN = 0.001  # in the authors' code, not in their text
 _DRAWN = {"hazard_radius": 0.5, "hazard_distance": 1.75, "hazard_gap": 0.25}
 PAPER_SWARM: dict[str, Any] = _DRAWN | {  # a task's `paper` starts from these

@@ -8,7 +8,7 @@ from typing import Any, Literal
 from mfcbf_gym import checks, user_code
 from mfcbf_gym.safety.base import Filter
 from mfcbf_gym.safety.catalogue import METHODS, options_of
-from mfcbf_gym.safety.overlap.method import Overlap
+from mfcbf_gym.safety.filter import SafetyFilter
 from mfcbf_gym.safety.risk.tuning import LEAST_RISK
 from mfcbf_gym.safety.solvers import SOLVERS
 from mfcbf_gym.text import parse_settings
@@ -74,7 +74,9 @@ class FilterSettings:
     @property
     def asks_for_other(self) -> bool:
         """Whether the method is neither the risk filter nor the paper's barrier."""
-        ours = isinstance(self.method, str) and (self.method == "risk" or METHODS.get(self.method) is Overlap)
+        ours = isinstance(self.method, str) and (
+            self.method == "risk" or METHODS.get(self.method) is SafetyFilter
+        )
         return self.method is not None and not ours
 
     @property
@@ -89,7 +91,8 @@ class FilterSettings:
 
     @classmethod
     def from_options(cls, options: dict[str, Any]) -> "FilterSettings":
-        """Any filter other than those two checks its own options, once it is made."""
+        """A filter other than the risk filter and the paper's checks its own options, once it is made."""
+        options = _by_name(options)
         fields = [field.name for field in dataclasses.fields(cls) if field.name != "parameters"]
         if cls(method=options.get("method")).asks_for_other:
             fields = list(SHARED)
@@ -111,7 +114,9 @@ class FilterSettings:
         elif self.asks_for_risk:
             merged |= dict.fromkeys(("method", *_OVERLAP_ONLY))
         elif self.asks_for_overlap and defaults.asks_for_risk:
-            merged = {name: each for name, each in merged.items() if name in (*SHARED, *options_of(Overlap))}
+            merged = {
+                name: each for name, each in merged.items() if name in (*SHARED, *options_of(SafetyFilter))
+            }
             merged["method"] = None
         if self.max_fraction is not None:
             merged |= {"threshold": None, "margin": None}
@@ -127,6 +132,16 @@ class FilterSettings:
 
     def _given_fields(self) -> dict[str, Any]:
         return {k: v for k, v in vars(self).items() if v is not None and k != "parameters"}
+
+
+def _by_name(options: dict[str, Any]) -> dict[str, Any]:
+    """Put the name and the parameters of one of our filters in place of its class or instance."""
+    method = options.get("method")
+    names = [name for name, kind in METHODS.items() if kind in (method, type(method))]
+    if not names:
+        return options
+    chosen = method.chosen() if isinstance(method, Filter) else {}
+    return chosen | options | {"method": chosen.get("method", names[0])}
 
 
 def _check_method(method: Any) -> None:

@@ -66,7 +66,6 @@ class Scenario:
     forms: ClassVar[tuple[str, ...]] = ("agents", "field", "density")
     has_goals: ClassVar[bool] = False  # whether each agent has one of its own
     spacing: ClassVar[float] = 2.0  # the least between two starts, in radii
-    optional: ClassVar[tuple[str, ...]] = ("layout", *Sensing._fields)  # stored only where they are set
     loose_keys: ClassVar[tuple[str, ...]] = ()  # the task's own settings that a file has outside its tables
     needs_version_2: ClassVar[tuple[str, ...]] = ()  # of the task's own settings
     conventions: ClassVar[versions.Conventions]  # an instance's, from its version
@@ -239,6 +238,11 @@ class Scenario:
     @property
     def reset_options(self) -> list[str]:
         return ["hazards", *(group.name for group in self.groups), *["goals"] * self.has_goals]
+
+    def motion(self, form: str) -> tuple[float, float]:
+        """Return dt and max_speed in an action mode. In version 1 their defaults depend on it."""
+        dt, max_speed = defaults.PAPER_DT_AND_SPEED[form]
+        return self.dt or dt, self.max_speed or max_speed
 
     def robots(self, dt: float, max_speed: float, *, usual: bool = False) -> tuple[Model | None, Kinematics]:
         """Return the controlled agents' model, or None for a single integrator, and their kinematics.

@@ -58,6 +58,13 @@ class Sensing(NamedTuple):
         return self.position_noise / kinematics.lag if kinematics.lag else 0.0
 
 
+class AtRest(NamedTuple):
+    """What readings from before an episode show of agents that stand at their starts."""
+
+    mean: Array  # (2 + K, N)
+    readings: int  # their number
+
+
 @stage
 def sense(sensor: object, swarm: Population, step: int) -> None:
     """Take the readings of a population that has made so many steps."""
@@ -93,8 +100,8 @@ def keys_for(swarm: Population) -> Array:
 
 def new_sensor(
     sensing: Sensing, frame: Frame, swarm: Population, kinematics: Kinematics, dt: float, largest_state: float
-) -> tuple[Sensor, Array]:
-    """Return a sensor that has read the start, and the (2 + K, N) mean of its readings at rest."""
+) -> tuple[Sensor, AtRest]:
+    """Return a sensor that has read the start, and its readings at rest."""
     truth, size = np.vstack([swarm.positions, swarm.state]), swarm.lost.size
     checks.memory("delay", (steps := sensing.steps_late(dt) + 1) * truth.nbytes)
     flags = dict(zip(("lost", "collided", "touching"), np.zeros((3, size), bool), strict=True))
@@ -119,7 +126,7 @@ def new_sensor(
         for name in ("position_noise", "state_noise")
     }
     sense(sensor.replace(keys=keys[1], **of_the_mean), swarm, 0)
-    at_rest = np.vstack([readings.positions, readings.state])
+    at_rest = AtRest(np.vstack([readings.positions, readings.state]), READINGS_AT_REST)
     sense(sensor, swarm, 0)
     return sensor, at_rest
 

@@ -1,7 +1,7 @@
 """The filters of one env, one a population: started anew for each episode, and run at each physics step."""
 
 import functools
-import sys
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,17 +12,17 @@ from mfcbf_gym.envs import audit
 from mfcbf_gym.envs.action_modes import ActionMode
 from mfcbf_gym.envs.core import Core
 from mfcbf_gym.envs.episode import Episode, Protections
-from mfcbf_gym.safety import Filter, ModelWarning
-from mfcbf_gym.safety.base import Plant
-from mfcbf_gym.safety.filter import Barriers, ClassK, as_barriers, check_alpha, warn_if_loose
+from mfcbf_gym.safety import Filter, ModelWarning, RiskFilter, SafetyFilter
+from mfcbf_gym.safety.barrier import Barriers, ClassK, GivenBarriers
+from mfcbf_gym.safety.base import Plant, WorldDescription
+from mfcbf_gym.safety.filter import warn_if_loose
 from mfcbf_gym.safety.flock_filter import new_flock_filter
 from mfcbf_gym.safety.overlap import long_steps
-from mfcbf_gym.safety.overlap.method import Overlap
 from mfcbf_gym.safety.overlap.through_leaders import OUTER_RATE, IndirectFilter, ThroughLeaders
 from mfcbf_gym.safety.protection import Unfiltered, together
 from mfcbf_gym.scenario import FilterSettings, Scenario
+from mfcbf_gym.scenario.filter_defaults import new_filter, penalty_unit, resolve, world_of
 from mfcbf_gym.swarm.interaction.drift import drift
-from mfcbf_gym.wrappers.defaults import new_filter, penalty_unit, resolve
 
 _SMALL_ERROR = 0.03  # of a radius or of a step at full speed: at most half of any safety margin
 
@@ -39,11 +39,22 @@ class _Plan(NamedTuple):
 class EnvFilter:
     def __init__(self, core: Core, options: dict[str, Any], barriers: Barriers, alpha: ClassK | None) -> None:
         self._options = FilterSettings.from_options(options).imported()
-        self._barriers, self._alpha = as_barriers("barriers", barriers), check_alpha(alpha)
+        self._method = options.get("method")
+        self._given = GivenBarriers.checked(barriers, alpha)
+        if isinstance(self._method, RiskFilter | SafetyFilter):
+            of_the_method = self._method.given
+            self._given = GivenBarriers(
+                of_the_method.barriers + self._given.barriers, alpha or of_the_method.alpha
+            )
         self._plan = self._next = self._planned(scenario := core.setup.scenario, core.setup.form)
         if "followers" in self._options.given() and len(scenario.groups) == 1:
             checks.refuse_idle("followers", f"in {scenario.task}")
-        if alpha and self._options.rate and not self.settings.circulation:
+        if (
+            self._given.alpha
+            and self.settings.asks_for_overlap
+            and self._options.rate
+            and not self.settings.circulation
+        ):
             checks.refuse_idle("rate", "beside alpha")
         self.reports, self.seconds_a_call = self._plan.reports, 0.0
         self.penalty = self._plan.penalty
@@ -74,14 +85,15 @@ class EnvFilter:
 
     def _planned(self, scenario: Scenario, form: ActionMode) -> _Plan:
         each = resolve(self._options, scenario, form.name)
-        filters = [new_filter(settings, self._barriers, self._alpha) for settings in each]
+        filters = [new_filter(settings, self._given) for settings in each]
         plan = _Plan(scenario, form, each[0], each[0].correction_penalty / penalty_unit(scenario), filters)
         drawn = scenario.hazards is None and scenario.n_hazards
         trials = _started(plan, None)  # which refuses bad settings now
+        if isinstance(self._method, Filter):
+            _refuse_another_world(self._method, trials[0].plant.world)
         for trial in trials:
-            if isinstance(trial, Overlap) and trial.threshold is not None and drawn:
-                class_k = trial.safety_filter.class_k
-                warn_if_loose(trial.threshold, trial.bandwidth, scenario.domain, class_k, trial.margin)
+            if isinstance(trial, SafetyFilter) and trial.threshold is not None and drawn:
+                warn_if_loose(trial.threshold, trial.bandwidth, scenario.domain, trial.class_k, trial.margin)
         return plan._replace(reports=trials[0].reports)
 
     def protections(self, episode: Episode) -> Protections:
@@ -105,7 +117,7 @@ class EnvFilter:
         elif scenario.repulsion and not scenario.flock:
             if episode.stages.drift is episode.task:
                 raise ValueError('followers must be "direct" or "off": the task has a drift of its own')
-            first, second = (each.safety_filter for each in filters if isinstance(each, Overlap))
+            first, second = (each for each in filters if isinstance(each, SafetyFilter))
             push, rate = functools.partial(drift, episode.stages.drift), OUTER_RATE / scenario.units.time
             condition = IndirectFilter(first, second, push, *scenario.repulsion, rate)
             return ThroughLeaders(condition, own, followers), Unfiltered()
@@ -138,9 +150,12 @@ class EnvFilter:
         return self.info(totals)
 
     def info(self, metrics: Any) -> dict[str, Any]:
-        """Return the wrapper's info, from one env's metrics or from columns of many envs'."""
+        """Return the wrapper's info, from one env's metrics or from columns of many envs'.
+
+        Each value has a NumPy type, since TorchRL reads its dtype.
+        """
         single, failures = isinstance(metrics, list), metrics[audit.FAILURES]
-        number: Any = np.float64 if single else np.asarray  # TorchRL cannot read a plain float
+        number: Any = np.float64 if single else np.asarray
         info = {"barrier": number(metrics[audit.BARRIER])} if self.reports else {}
         info["correction"] = np.sqrt(metrics[audit.SQUARED_CHANGE] / metrics[audit.STEPS])
         info["filter_active"], info["filter_feasible"] = metrics[audit.SQUARED_CHANGE] > 0, failures == 0
@@ -151,9 +166,7 @@ class EnvFilter:
             self._warn_of_long_steps()
         if "model_holds" in self.reports and "risk_bound" not in self.reports:
             info["model_holds"] = False if single else np.zeros(len(failures), bool)
-        if single and "torchrl" in sys.modules:  # it needs a dtype. Other programs may rely on plain booleans
-            info = {key: np.bool_(value) if type(value) is bool else value for key, value in info.items()}
-        return info
+        return {key: np.bool_(value) if type(value) is bool else value for key, value in info.items()}
 
     def _model_holds(self, path_error: float | Array) -> Any:
         """Our dynamics are the filter's model. A user's may bend, or do other than it said that it would."""
@@ -178,29 +191,59 @@ class EnvFilter:
         """They may be why the paper's barrier found a step infeasible."""
         self._has_warned = True
         scenario, form, filters = self._plan.scenario, self._plan.form, self._plan.filters
-        if isinstance(filters[0], Overlap):
+        if isinstance(filters[0], SafetyFilter):
             push = scenario.repulsion.strength if scenario.repulsion else 0.0
             speed, source = max((form.limits.fastest, "max_speed"), (push, "repulsion_strength"))
             long_steps.warn_if_long(speed, source, form.timing.dt, filters[0].bandwidth)
 
 
+def _refuse_another_world(method: Filter, world: WorldDescription) -> None:
+    """A filter that was made for a loop of its own runs in an env only if the two have the same world."""
+    declared: dict[str, Any] = {}
+    true = world.attributes() | {"dynamics": world.kinematics}
+    if isinstance(method, RiskFilter):
+        for name in ("max_dt", "uncontrolled_speed"):
+            if getattr(method, name) is not None:
+                checks.refuse_idle(name, "in an env")
+    if hasattr(method, "plant"):
+        declared = method.plant.world.attributes() | {"dynamics": method.plant.world.kinematics}
+        declared["hazards"] = method.hazards
+    elif isinstance(method, SafetyFilter) and hasattr(method, "diffusion"):
+        declared = {"diffusion": method.diffusion, "dt": method.dt or world.dt}
+        declared["max_speed"] = method.max_speed or true["max_speed"]
+    for name, value in declared.items():
+        if not _agree(value, true[name]):
+            raise ValueError(
+                f"method was made for other {name} than the env has; leave the world out, as in "
+                f"{type(method).__name__}()"
+            )
+
+
+def _agree(declared: Any, true: Any) -> bool:
+    return bool(declared == true) or (isinstance(true, float) and math.isclose(declared or 0.0, true))
+
+
 def _started(plan: _Plan, episode: Episode | None) -> list[Filter]:
     """Return each population's filter for an episode, or without one for a trial of the settings."""
-    scenario, form, settings, filters = plan.scenario, plan.form, plan.settings, plan.filters
-    dt, everyone, started = form.timing.dt, sum(group.size for group in scenario.groups), []
-    hazards = scenario.fixed_hazards if isinstance(filters[0], Overlap) else scenario.typical_hazards
-    for k, kinematics in enumerate(scenario.all_kinematics(dt, form.max_speed)[: len(filters)]):
-        group, steered = scenario.groups[k], k == 0 or settings.followers == "direct"
-        share = group.size / everyone
-        plant = Plant(group.size, group.diffusion, kinematics, None, None, share, k == 0, steered)
-        plant = plant._replace(sensing=scenario.sensing)
-        if episode is not None:
-            swarm, hazards = episode.readings[k], episode.hazards
-            dynamics = episode.stages.followers_dynamics if k else episode.stages.dynamics
-            plant = plant._replace(dynamics=dynamics, swarm=swarm, transport=episode.transport(swarm))
-            if episode.sensors:
-                sensor, at_rest = episode.sensors[k]
-                plant = plant._replace(missed=sensor.missed, at_rest=at_rest)
-        horizon = dt * form.timing.per_episode
-        started.append(filters[k].for_episode(scenario.domain, hazards, dt, horizon, plant))
+    scenario = plan.scenario
+    if episode is not None:
+        hazards = episode.hazards
+    elif isinstance(plan.filters[0], SafetyFilter):
+        hazards = scenario.fixed_hazards
+    else:
+        hazards = scenario.typical_hazards
+    started = []
+    for group, shield in enumerate(plan.filters):
+        world = world_of(scenario, plan.form.name, hazards, group)
+        world = world._replace(steered=world.controlled or plan.settings.followers == "direct")
+        started.append(shield.for_episode(Plant(world) if episode is None else _plant(world, episode, group)))
     return started
+
+
+def _plant(world: WorldDescription, episode: Episode, group: int) -> Plant:
+    readings = episode.readings[group]
+    dynamics = episode.stages.followers_dynamics if group else episode.stages.dynamics
+    if not episode.sensors:
+        return Plant(world, dynamics, readings, transport=episode.transport(readings))
+    sensor, at_rest = episode.sensors[group]
+    return Plant(world, dynamics, readings, sensor.missed, at_rest)

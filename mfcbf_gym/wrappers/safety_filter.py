@@ -8,7 +8,7 @@ from mfcbf_gym.checks import Array, read_only
 from mfcbf_gym.envs.assignment import RefusesSettings
 from mfcbf_gym.envs.base import Options, SwarmEnv
 from mfcbf_gym.envs.per_agent import safe_action
-from mfcbf_gym.safety.filter import Barriers, ClassK
+from mfcbf_gym.safety.barrier import Barriers, ClassK
 from mfcbf_gym.scenario import Scenario
 from mfcbf_gym.wrappers.env_filter import EnvFilter
 from mfcbf_gym.wrappers.rewards import Penalising
@@ -26,12 +26,12 @@ class SafetyFilterWrapper(
 
     Args:
         env: any mfcbf env.
-        barriers: more barriers for the controlled agents, beside the one for the hazards.
+        barriers: more conditions on the controlled agents, under the risk filter or the paper's.
         alpha: a class-K function in place of `rate`·H.
         **options: those below, or the parameters of a `Filter`. What is not given comes from the scenario.
 
             method: "risk" (the default on a site, and with imperfect sensing), "sampled" (otherwise),
-                "continuous" (the paper's QP), "per_agent", "local", "pairwise", or a `Filter` of your own.
+                "continuous" (the paper's QP), "per_agent", "local", "pairwise", or any `Filter`.
             risk: selects "risk", and bounds the expected number of agents that ever touch a hazard,
                 or with bodies a wall or each other. It is the default for robots.
             progress: whether the risk filter steers blocked agents round; by default only with bodies.
@@ -56,8 +56,6 @@ class SafetyFilterWrapper(
         self._core, self._filter = task.core, EnvFilter(task.core, options, barriers, alpha)
         gym.utils.RecordConstructorArgs.__init__(self, barriers=barriers or [], alpha=alpha, **options)
         gym.Wrapper.__init__(self, env)
-
-    _guard = property(lambda self: self._filter)  # its name in release 1.0
 
     @property
     def filter_time(self) -> float:

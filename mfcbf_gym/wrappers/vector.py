@@ -9,7 +9,7 @@ from mfcbf_gym.checks import Array, read_only
 from mfcbf_gym.envs.audit import FILTER_TIME, STEPS
 from mfcbf_gym.envs.layers import layers
 from mfcbf_gym.envs.vector import EachEnv, SwarmVectorEnv, with_masks
-from mfcbf_gym.safety.filter import Barriers, ClassK
+from mfcbf_gym.safety.barrier import Barriers, ClassK
 from mfcbf_gym.wrappers.env_filter import EnvFilter
 from mfcbf_gym.wrappers.multiagent import MultiAgentVectorEnv
 from mfcbf_gym.wrappers.rewards import Penalising

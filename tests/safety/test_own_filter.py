@@ -16,7 +16,7 @@ from running import episode, make, same, site, steps
 
 from mfcbf_gym.cli import main
 from mfcbf_gym.safety import Filter
-from mfcbf_gym.safety.risk.method import Risk
+from mfcbf_gym.safety.risk.method import RiskFilter
 from mfcbf_gym.wrappers import SafetyFilterWrapper, VectorSafetyFilterWrapper, to_pettingzoo
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -160,8 +160,8 @@ def test_no_scenario_imports_a_filter():
 
 
 def test_an_option_of_the_risk_filter_needs_only_its_own_class(monkeypatch):
-    monkeypatch.setitem(Risk.__annotations__, "caution", float)
-    monkeypatch.setattr(Risk, "caution", 1.0, raising=False)
+    monkeypatch.setitem(RiskFilter.__annotations__, "caution", float)
+    monkeypatch.setattr(RiskFilter, "caution", 1.0, raising=False)
     (env := make("Navigation", {"caution": 2.5}, n_agents=2)).reset(seed=0)
     assert env._filter._filters[0].caution == 2.5
     with pytest.raises(ValueError, match="caution"):

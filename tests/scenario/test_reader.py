@@ -108,7 +108,7 @@ def test_an_oversized_mask_is_refused(write):
 def test_keywords_override_the_file_and_the_wrapper_takes_its_filter(write):
     env = make("Shepherding", {"rate": 0.3}, scenario=write(), n_leaders=7)
     assert env.unwrapped.scenario == EXPECTED.replace(n_leaders=7)
-    assert (env._guard.settings.max_fraction, env._guard.settings.rate) == (0.02, 0.3)
+    assert (env._filter.settings.max_fraction, env._filter.settings.rate) == (0.02, 0.3)
 
 
 def test_a_scenario_survives_json():

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from running import episode, make, same, site, steps
 
-from mfcbf_gym.safety import CrowdingBarrier, Disk, Mask, Polygon, RiskFilter
+from mfcbf_gym.safety import Disk, Mask, Polygon, RiskFilter
 from mfcbf_gym.wrappers import SafetyFilterWrapper, VectorSafetyFilterWrapper
 
 RISK = {"risk": 0.01}
@@ -114,8 +114,7 @@ def test_which_filter_a_site_gets(name, stored, options, method):
         ("CoverageDensity", {}, "Density"),
         ("Coverage", {"method": "sampled"}, "risk belongs"),
         ("Coverage", {"risk": -1}, "risk"),
-        ("Coverage", {"barriers": CrowdingBarrier(max_crowding=9)}, "barriers does not apply"),
-        ("Coverage", {"alpha": np.tanh}, "alpha does not apply"),
+        ("Coverage", {"alpha": np.tanh}, "alpha has no effect"),
         ("Shepherding", {"followers": "leaders"}, "followers.*does not apply"),
         *(
             ("Coverage", {name: value}, f"{name} does not apply")

@@ -7,7 +7,7 @@ from mfcbf_gym.agents.training import models, shared
 from mfcbf_gym.agents.training.settings import chosen_filter
 from mfcbf_gym.envs.episode import Setup
 from mfcbf_gym.safety.risk.tuning import DEFAULT_RISK, LEAST_RISK
-from mfcbf_gym.wrappers.defaults import resolve
+from mfcbf_gym.scenario.filter_defaults import resolve
 
 _RESERVE = 0.05  # of what is left, kept for a run that is extended
 

@@ -30,11 +30,11 @@ from mfcbf_gym.envs.catalogue import env_spec
 from mfcbf_gym.envs.episode import Setup
 from mfcbf_gym.envs.layers import swarm_env
 from mfcbf_gym.scenario import documents, files
+from mfcbf_gym.scenario.filter_defaults import penalty_unit
 from mfcbf_gym.scenario.own import same_task
 from mfcbf_gym.tasks.catalogue import name_of, task_of
 from mfcbf_gym.text import expanded, parse_settings
 from mfcbf_gym.wrappers import VectorSafetyFilterWrapper, to_multiagent, to_sb3
-from mfcbf_gym.wrappers.defaults import penalty_unit
 
 # On resuming, these may change, and a run keeps its defaults of those.
 _MAY_CHANGE = {"steps", "threads", "eval_every", "eval_episodes", "scenario", "set", "callback"}

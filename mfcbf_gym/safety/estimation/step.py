@@ -5,13 +5,13 @@ runs the dynamics on the commands since then. The inner filter gets the result, 
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, kernel, pipeline
 from mfcbf_gym.geometry import region
-from mfcbf_gym.geometry.domain import Frame
 from mfcbf_gym.safety.base import Plant
 from mfcbf_gym.safety.estimation import estimator, kalman
 from mfcbf_gym.safety.estimation.estimator import NEVER_SEEN, Estimator
@@ -20,10 +20,8 @@ from mfcbf_gym.safety.risk.bound import RiskBudget
 from mfcbf_gym.safety.risk.constraints import UNCONTROLLED, ConstraintBuilder, Errors
 from mfcbf_gym.safety.risk.model_check import Motion, new_model_check
 from mfcbf_gym.swarm.dynamics import SingleIntegrator, adopt, commands_of, move, replan
-from mfcbf_gym.swarm.dynamics.own import robots_of
 from mfcbf_gym.swarm.dynamics.robots import Robots
 from mfcbf_gym.swarm.particles import Population, copy_vectors, population
-from mfcbf_gym.swarm.sensing import READINGS_AT_REST
 
 
 class EstimatingFilter(Record):
@@ -39,19 +37,19 @@ class EstimatingFilter(Record):
     steers: bool  # if not, it only keeps the bound
 
 
-def new_estimator(
-    frame: Frame, dt: float, horizon: float, plant: Plant, noise: kalman.Noise, errors: Errors
-) -> Estimator:
-    readings, size, late, kinematics = plant.swarm, plant.size, plant.sensing.steps_late(dt), plant.kinematics
+def new_estimator(plant: Plant, noise: kalman.Noise, errors: Errors) -> Estimator:
+    world, readings = plant.world, plant.swarm
     assert readings is not None
-    motion = Motion(dt, dt, plant.diffusion, kinematics.limits.speed, horizon / dt)
+    frame, dt, size, kinematics = world.domain.frame, world.dt, world.size, world.kinematics
+    late = world.sensing.steps_late(dt)
+    motion = Motion(dt, dt, world.diffusion, kinematics.limits.speed, world.horizon / dt)
     own = Estimator(
         frame=frame,
         kinematics=kinematics,
         dt=dt,
         noise=noise,
         late=late,
-        patience=estimator.patience_for(plant.sensing.dropout) if plant.steered else 2**60,
+        patience=estimator.patience_for(world.sensing.dropout) if world.steered else 2**60,
         past=_without_noise(readings),
         covariances=np.zeros((4, size)),
         commands=np.zeros((late + 1, 2, size)),
@@ -67,12 +65,15 @@ def new_estimator(
         was_feasible=np.ones(1, bool),
         first_failure=np.zeros(3),
     )
-    if plant.uncontrolled_speed is None:  # in an env, the agents have stood still until now
-        at_rest = np.vstack([readings.positions, readings.state]) if plant.at_rest is None else plant.at_rest
-        own.steps[0], own.missed_for[:], own.past.positions[:] = 0, 0, at_rest[:2]
-        own.covariances[0] = noise.reading / READINGS_AT_REST
-        if not kinematics.lag:
-            own.past.state[:], own.covariances[3] = at_rest[2:], noise.state_reading / READINGS_AT_REST
+    if plant.at_rest is not None:
+        mean, count = plant.at_rest
+        own.steps[0] = 0
+        own.missed_for[:] = 0
+        own.past.positions[:] = mean[:2]
+        own.covariances[0] = noise.reading / count
+        if not kinematics.lag:  # robots with inertia are known to be at rest
+            own.past.state[:] = mean[2:]
+            own.covariances[3] = noise.state_reading / count
     return own
 
 
@@ -82,18 +83,27 @@ def _without_noise(readings: Population) -> Population:
 
 
 def estimating(
-    own: Estimator, plant: Plant, inner: object, builder: ConstraintBuilder, budget: RiskBudget, widest: float
+    kalman_filters: Estimator, plant: Plant, inner: object, step: Any, widest: float
 ) -> EstimatingFilter:
-    readings, dynamics = plant.swarm, plant.dynamics
+    """Return the stage that runs `inner` on estimates. `step` is the risk filter's record within `inner`."""
+    world, readings = plant.world, plant.swarm
     assert readings is not None
-    robots = isinstance(dynamics, Robots)
-    model = robots_of(dynamics.model, dynamics.limits, plant.size) if robots else dynamics
-    forecast, diffusion = _without_noise(readings), max(plant.diffusion, own.noise.slip / (2 * own.dt))
+    forecast = _without_noise(readings)
+    diffusion = max(world.diffusion, kalman_filters.noise.slip / (2 * world.dt))
     estimates = forecast.replace(
         nominal=readings.nominal, velocities=readings.velocities, diffusion=diffusion
     )
     return EstimatingFilter(
-        own, dynamics, model, forecast, estimates, inner, builder, budget, widest, plant.steered
+        kalman_filters,
+        plant.dynamics,
+        world.new_dynamics(),
+        forecast,
+        estimates,
+        inner,
+        step.builder,
+        step.budget,
+        widest,
+        world.steered,
     )
 
 

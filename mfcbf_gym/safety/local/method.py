@@ -1,4 +1,4 @@
-"""The local filter as the `Filter` of one population, with its options."""
+"""The local filter: its parameters, and the step that it builds from them for a world."""
 
 import math
 from typing import Any
@@ -7,38 +7,42 @@ import numpy as np
 
 from mfcbf_gym import checks
 from mfcbf_gym.safety.deadlock.memory import new_memory
-from mfcbf_gym.safety.estimation.step import estimating
 from mfcbf_gym.safety.local.neighbours import MOST_NEIGHBOURS, Neighbourhood, slip_over
 from mfcbf_gym.safety.local.step import DeadlockRules, LocalStep
 from mfcbf_gym.safety.risk.bound import UNLISTED, RiskBudget
 from mfcbf_gym.safety.risk.constraints import MOST_CONSTRAINTS, TOO_MANY, ConstraintBuilder
-from mfcbf_gym.safety.risk.method import Risk
+from mfcbf_gym.safety.risk.method import RiskFilter
 from mfcbf_gym.safety.risk.model_check import rounded_up
 
 # Found by trials in a crowded room. Inertia overshoots when it backs off, and a unicycle must turn first.
 _RULES = DeadlockRules(turn=1.0, backing=1.5, most_backing=2.0, within=0.3)
 _WITH_INERTIA = DeadlockRules(turn=1.0, backing=0.5, most_backing=0.5, within=0.6)
 _OF_UNICYCLES = DeadlockRules(turn=0.5, backing=2.0, most_backing=2.0, within=0.3)
-_USUAL_FLEET = 1000
 _BLIND_STEPS = 15  # for which a robot may be unable to see that its gaps are wide, beside three delays
 _CHEAP_MARGIN = 0.3  # radii: it takes up to so much, if that lets it be blind for longer
 _LEAST_MARGIN = 0.02  # radii
 _RESERVE = 3.5  # standard deviations of a step's noise. With none a jam is flagged, and twice this slows it
 
 
-class Local(Risk):
-    """`method="local"`. It has the options of the risk filter, and resolves deadlocks by default.
+class LocalFilter(RiskFilter):
+    """As `RiskFilter`, but each robot decides alone, from the readings within its `sensing_range`.
+
+    One filter may serve many robots, or each robot may run its own and pass its `neighbours` to `apply`.
+    A range that is too short to be safe is refused.
 
     Attributes:
-        fleet_size: the number of robots that share `risk`; by default those of the env, or stand-alone
-            1,000 or as many as it is given.
+        progress: as in `RiskFilter`, but always on by default.
+        fleet_size: the number of robots that share `risk`. By default they are those of the env or the
+            scenario, or else 1,000 or as many as it is given. `risk_bound` covers the robots that it serves.
     """
 
-    progress: bool = True
+    progress: bool | None = True
     fleet_size: int | None = None
+    decides_alone = True
 
     def start(self) -> None:
-        checks.switch("progress", self.progress)
+        if self.given.barriers:
+            raise ValueError("barriers need the whole swarm, which the local filter does not see")
         super().start()
         if self.agent_radius and (self.sensing_range or math.inf) < (least := self.least_range()):
             raise ValueError(
@@ -51,7 +55,7 @@ class Local(Risk):
     def _usual_constraints(self) -> float:
         """Return their number in a fleet that is spread evenly: two for each neighbour within the gap."""
         reach = min(2 * self.agent_radius + self.usual_gap(), self.sensing_range or math.inf)
-        return 2 * self.plant.size**2 * min(math.pi * reach**2 / self.domain.area, 1.0)
+        return 2 * self.world.size**2 * min(math.pi * reach**2 / self.domain.area, 1.0)
 
     @property
     def estimates(self) -> bool:
@@ -61,9 +65,7 @@ class Local(Risk):
     def _agents(self) -> int:
         if self.fleet_size is not None:
             return checks.count("fleet_size", self.fleet_size)
-        return (
-            self.plant.size if self.plant.uncontrolled_speed is None else max(self.plant.size, _USUAL_FLEET)
-        )
+        return max(self.world.size, self.world.least_fleet)
 
     @property
     def _chance(self) -> float:
@@ -76,14 +78,14 @@ class Local(Risk):
 
     @property
     def _body_speed(self) -> float:
-        kinematics = self.plant.kinematics
+        kinematics = self.world.kinematics
         noise = self._sigmas * math.sqrt(self.diffusion / kinematics.lag) if kinematics.lag else 0.0
         return (kinematics.body_speed or kinematics.limits.fastest) + noise
 
     @property
     def margin(self) -> float:
         """The gap that noise is unlikely to close while a robot cannot see whether it is wider."""
-        noise = 2 * self.diffusion * self.dt, self._settled.state * (self.plant.kinematics.lag > 0), self.dt
+        noise = 2 * self.diffusion * self.dt, self._settled.state * (self.world.kinematics.lag > 0), self.dt
         needed = self._sigmas * slip_over(_BLIND_STEPS + 3 * self.delay / self.dt, *noise)
         for_ever = self._sigmas * slip_over(self.horizon / self.dt, *noise)
         return max(
@@ -97,7 +99,7 @@ class Local(Risk):
 
     def usual_gap(self) -> float:
         """Return the sensed gap at which a robot at rest may come no closer to another."""
-        kinematics = self.plant.kinematics
+        kinematics = self.world.kinematics
         noise = self._sigmas * math.sqrt(
             self._variance + self._noise.reading + 2 * self.diffusion * self.delay
         )
@@ -108,7 +110,7 @@ class Local(Risk):
 
     def least_range(self) -> float:
         """Return the distance between two readings beyond which the robots cannot meet in the step."""
-        kinematics, dt = self.plant.kinematics, self.dt
+        kinematics, dt = self.world.kinematics, self.dt
         misses = math.ceil(math.log(self._chance) / math.log(self.dropout)) if self.dropout else 0
         time = 2 * (self.delay + dt + kinematics.lag) + misses * dt
         noise = self._sigmas * math.sqrt(2 * (self._noise.reading + self.diffusion * time))
@@ -122,24 +124,25 @@ class Local(Risk):
         )
 
     def _new_step(self, builder: ConstraintBuilder, budget: RiskBudget, margin: float) -> Any:
-        plant, kinematics = self.plant, builder.kinematics
+        kinematics = builder.kinematics
         if not self.agent_radius:  # points have no constraints for each other
             return super()._new_step(builder, budget, margin)
         builder = builder.replace(pairs=False)
         rules = _WITH_INERTIA if kinematics.lag else _OF_UNICYCLES if kinematics.sideways else _RULES
-        memory = new_memory(self.domain.frame, kinematics, self.dt, plant.size)
-        progress = self.progress, rules, memory, kinematics._replace(sideways=0.0)
-        return LocalStep(builder, budget, margin, plant.dynamics, *progress)
+        memory = new_memory(self.domain.frame, kinematics, self.dt, self.world.size)
+        holonomic = kinematics._replace(sideways=0.0)
+        progress = self._resolves_deadlocks
+        return LocalStep(builder, budget, margin, self.plant.dynamics, progress, rules, memory, holonomic)
 
     def stage(self, t: float) -> Any:
         if not self.agent_radius:
             return super().stage(t)
         assert self.plant.swarm is not None
-        estimator, size = self._new_estimator(), self.plant.size
+        estimator, size = self._new_estimator(), self.world.size
         neighbourhood = Neighbourhood(
             estimator=estimator,
             readings=self.plant.swarm.positions,
-            others=np.empty((3, self.plant.others)),
+            others=np.empty((3, self.world.others)),
             other_count=np.zeros(1, np.int64),
             sensing_range=self.sensing_range or math.inf,
             sigmas=self._sigmas,
@@ -153,5 +156,5 @@ class Local(Risk):
             known_for=np.zeros(size),
             unruly_until=np.full(size, -np.inf),
         )
-        inner = self.compiled = self.compiled.replace(neighbourhood=neighbourhood)
-        return estimating(estimator, self.plant, inner, inner.builder, inner.budget, self._widest)
+        self.compiled = self.compiled.replace(neighbourhood=neighbourhood)
+        return self._estimating(estimator)

@@ -79,7 +79,7 @@ def _sampled(
 ) -> Solution:
     """Solve the linearised QP, test the true step, and ask the next QP for what is still missing."""
     start = limit_all(nominal, limits, np.empty_like(nominal))
-    excess = _violations(own, swarm, start, t, dt)
+    excess = violations(own, swarm, start, t, dt)
     if np.all(excess <= 0):
         return start, True
     landing = swarm.positions + start * dt
@@ -91,7 +91,7 @@ def _sampled(
     for attempt in range(_ROUNDS):
         bounds = flows - demand / dt
         result, solved = solvers.solve(own.solver, nominal, gradients, swarm.weights, bounds, limits)
-        left = _violations(own, swarm, result, t, dt)
+        left = violations(own, swarm, result, t, dt)
         if np.all(left <= 0):
             safe = result
             if attempt >= 5 or not solved or np.any(left >= -_SLACK * size):
@@ -106,7 +106,7 @@ def _sampled(
     return (best, False) if safe is None else (safe, True)
 
 
-def _violations(own: AnyBarriers, swarm: Population, velocities: Array, t: float, dt: float) -> Array:
+def violations(own: AnyBarriers, swarm: Population, velocities: Array, t: float, dt: float) -> Array:
     """Return by how much each barrier's expected fall exceeds what is allowed."""
     if own.transport is None:
         after = swarm.positions + velocities * dt, swarm.weights, t + dt, 2 * swarm.diffusion * dt

@@ -1,6 +1,8 @@
-"""The risk filter as the `Filter` of one population, with its options."""
+"""The risk filter: its parameters, and the step that it builds from them for a world."""
 
+import functools
 import math
+import operator
 from typing import Any
 
 import numpy as np
@@ -8,20 +10,23 @@ import numpy as np
 from mfcbf_gym import checks
 from mfcbf_gym.geometry import obstacles, region
 from mfcbf_gym.geometry.shapes import Hazard, top_speed
-from mfcbf_gym.safety.base import Filter
+from mfcbf_gym.safety.barrier import share_domain
+from mfcbf_gym.safety.combined import BarriersFirst
 from mfcbf_gym.safety.deadlock.memory import new_memory
 from mfcbf_gym.safety.deadlock.priorities import new_priorities
 from mfcbf_gym.safety.estimation import kalman
 from mfcbf_gym.safety.estimation.estimator import Estimator
 from mfcbf_gym.safety.estimation.step import EstimatingFilter, estimating, new_estimator
+from mfcbf_gym.safety.overlap.any_barriers import AnyBarriers
 from mfcbf_gym.safety.protection import FilterStatus
 from mfcbf_gym.safety.risk import tuning
 from mfcbf_gym.safety.risk.bound import UNLISTED, RiskBudget, add_starts, exposure
 from mfcbf_gym.safety.risk.constraints import BuilderWithErrors, ConstraintBuilder, Errors
 from mfcbf_gym.safety.risk.points import DetouringPointFilter, PointFilter
 from mfcbf_gym.safety.risk.robots import RobotFilter
-from mfcbf_gym.swarm.dynamics.own import OwnRobots
-from mfcbf_gym.swarm.dynamics.robots import Kinematics, Robots
+from mfcbf_gym.safety.standalone.interface import LoopInterface
+from mfcbf_gym.swarm.dynamics.own import OwnModel
+from mfcbf_gym.swarm.dynamics.robots import Kinematics
 
 _MOST_LAPS = 20  # of the domain, within the reach
 _CONSTRAINTS_A_ROBOT = 8  # that can be at the level at once: six neighbours, and a corner
@@ -38,82 +43,108 @@ def _sizes(hazards: tuple[Hazard, ...]) -> tuple[float, list[int]]:
     return top_speed(hazards), [len(obstacles.cut(hazard)) for hazard in hazards]
 
 
-class Risk(Filter):
-    """`method="risk"`. An attribute that is annotated here is an option of the wrapper and of `RiskFilter`.
+class RiskFilter(LoopInterface):
+    """Keep agents that move by dx = v·dt + √(2D)·dW from touching a hazard, within a bound on the risk.
+
+    With an `agent_radius`, none touches a wall or another agent either.
+
+    Pass it to a wrapper as `method`, and the env describes the world to it. For your own loop, make it with
+    `from_scenario`, or describe the world in the arguments from `hazards` to `max_turn_rate`. Then call
+    `apply` once a step, and `reset` between episodes. Each call compares the positions with what the filter
+    predicted, and reports the outcome as `model_holds`.
 
     Attributes:
         risk: the expected number of agents, at most, that touch anything within the horizon.
         rate: γ, how fast a swarm that is too close backs off; by default 20/horizon, or for robots 0.9/dt,
             and on estimates 0.999/dt.
-        progress: whether to resolve deadlocks. The wrappers turn it on for bodies, and `RiskFilter` always.
+        progress: whether to steer blocked agents round hazards and each other. If not, they get only the
+            smallest correction, and may stall. By default it is on for bodies, and wherever the world is
+            described in arguments.
     """
 
     risk: float = tuning.DEFAULT_RISK
     rate: float | None = None
-    progress: bool = False
+    progress: bool | None = None
     reports = ("barrier", "risk_bound", "model_holds")
 
     def start(self) -> None:
-        plant, dt = self.plant, self.dt
-        rate = None if self.rate is None else checks.positive("rate", self.rate)
-        risk = checks.number("risk", self.risk, low=tuning.LEAST_RISK) * plant.share
-        self._points = not (isinstance(plant.dynamics, Robots) or self.agent_radius or self.estimates)
-        self._decay = _ESTIMATES_DECAY if self.estimates else _ROBOTS_DECAY
-        if rate or self._points:
-            self._decay = max(1 - dt * (rate or tuning.DECAYS / self.horizon), 0.0)
-        self._per_step, self._errors, self._variance, self._widest = (
-            risk * dt / self.horizon,
-            Errors(),
-            0.0,
-            0.0,
-        )
+        world = self.world
+        risk = checks.number("risk", self.risk, low=tuning.LEAST_RISK) * world.share
+        self._resolves_deadlocks = self.agent_radius > 0
+        if self.progress is not None:
+            self._resolves_deadlocks = checks.switch("progress", self.progress)
+        self._points = not (world.model or self.agent_radius or self.estimates)
+        self._decay = self._decay_in_a_step()
+        self._per_step = risk * self.dt / self.horizon
+        self._errors = Errors()
+        self._variance = 0.0  # of an estimate, as the solver allows for it
+        self._widest = 0.0  # the variance for which agents look far enough for hazards
         if self.estimates:
             self._allow_for_errors()
-        entries = np.zeros(plant.size * (1 if self._points else 2), bool)
         budget = RiskBudget(
-            risk,
-            self._per_step * (plant.size / self._agents if plant.size else 1),
-            np.zeros(1),
-            entries,
-            np.zeros(int(self.estimates)),
+            risk=risk,
+            per_step=self._per_step * (world.size / self._agents if world.size else 1),
+            bound=np.zeros(1),
+            counted_as_lost=np.zeros(world.size * (1 if self._points else 2), bool),
+            unspent=np.zeros(int(self.estimates)),
         )
         builder = self._builder(self.hazards, 0.0)
         self.compiled = self._new_step(builder, budget, self._margin_of(builder))
+        if self.given.alpha and not self.given.barriers:
+            checks.refuse_idle("alpha", "in the risk filter without barriers")
+        share_domain(self.given.barriers, self.domain)
 
     @property
     def estimates(self) -> bool:
-        """Whether it works on estimates, with errors of their own."""
-        return self.plant.sensing.imperfect or self.plant.uncontrolled_speed is not None
+        """Whether it works on estimates, as it does unless it is shown the true state of a known world."""
+        world = self.world
+        return world.sensing.imperfect or not world.reads_state or world.uncontrolled_speed is not None
 
     @property
     def _agents(self) -> int:
         """The number that share the risk."""
-        return self.plant.size
+        return self.world.size
+
+    def _decay_in_a_step(self) -> float:
+        """Return 1 − γ·dt."""
+        if self.rate is not None:
+            return max(1 - self.dt * checks.positive("rate", self.rate), 0.0)
+        if self._points:
+            return max(1 - self.dt * (tuning.DECAYS / self.horizon), 0.0)
+        return _ESTIMATES_DECAY if self.estimates else _ROBOTS_DECAY
 
     @property
     def _free_reach(self) -> float:
         """How far a robot that returns to the filter's control can be from its last reading, if fresh."""
-        if self.plant.uncontrolled_speed is None:
+        if self.world.uncontrolled_speed is None:
             return 0.0
-        speed = max(self.plant.uncontrolled_speed, self.max_speed)
-        return speed * (self.delay + self.dt * tuning.steps_to_stop(speed, self.dt, self.plant.kinematics))
+        speed = max(self.world.uncontrolled_speed, self.max_speed)
+        return speed * (self.delay + self.dt * tuning.steps_to_stop(speed, self.dt, self.world.kinematics))
 
     def _allow_for_errors(self) -> None:
-        plant, dt, kinematics, size = self.plant, self.dt, self.plant.kinematics, self.plant.size
-        in_an_env, speed = plant.uncontrolled_speed is None, plant.uncontrolled_speed or 0.0
-        noise = self._noise = kalman.noise_of(plant.sensing, self.diffusion, dt, kinematics, in_an_env)
-        self._settled = kalman.settled(noise, dt, kinematics, self.dropout)
-        since = plant.sensing.steps_late(dt), dt, kinematics, noise
-        self._variance = kalman.to_allow_for(kalman.variance_now(self._settled, *since), self.diffusion, dt)
-        self._widest = max(kalman.variance_now(kalman.of_one_reading(noise), *since), _WIDER * self._variance)
+        world = self.world
+        kinematics = world.kinematics
+        noise = kalman.noise_of(world.sensing, self.diffusion, self.dt, kinematics, world.reads_state)
+
+        def variance_now(at_the_reading: kalman.Covariance) -> float:
+            return kalman.variance_now(
+                at_the_reading, world.sensing.steps_late(self.dt), self.dt, kinematics, noise
+            )
+
+        self._noise = noise
+        self._settled = kalman.settled(noise, self.dt, kinematics, self.dropout)
+        self._variance = kalman.to_allow_for(variance_now(self._settled), self.diffusion, self.dt)
+        self._widest = max(variance_now(kalman.of_one_reading(noise)), _WIDER * self._variance)
+        uncontrolled_speed = world.uncontrolled_speed or 0.0
+        time_to_dodge = kinematics.lag + self.dt + _DODGE * kinematics.radius / kinematics.agility
         self._errors = Errors(
-            variances=np.zeros(size),
-            padding=np.zeros(size),
-            roles=np.zeros(size, np.int8),
-            room_to_dodge=speed * (kinematics.lag + dt + _DODGE * kinematics.radius / kinematics.agility),
+            variances=np.zeros(world.size),
+            padding=np.zeros(world.size),
+            roles=np.zeros(world.size, np.int8),
+            room_to_dodge=uncontrolled_speed * time_to_dodge,
             usual_variance=self._variance,
-            uncontrolled_speed=speed,
-            command_delay=0.0 if in_an_env else self.delay,
+            uncontrolled_speed=uncontrolled_speed,
+            command_delay=self.delay,
         )
 
     def _margin_of(self, builder: ConstraintBuilder) -> float:
@@ -123,30 +154,36 @@ class Risk(Filter):
 
     def _top_speed(self) -> float:
         """Return the most that a velocity from the solver can be."""
-        kinematics = self.plant.kinematics
-        speed = kinematics.fastest if isinstance(self.plant.dynamics, OwnRobots) else self.max_speed
+        kinematics = self.world.kinematics
+        speed = kinematics.fastest if isinstance(self.world.model, OwnModel) else self.max_speed
         return speed * (1 if kinematics.limits.round else math.hypot(1, kinematics.sideways or 1))
 
     def _new_step(self, builder: ConstraintBuilder, budget: RiskBudget, margin: float) -> Any:
-        plant, kinematics, shared = self.plant, builder.kinematics, (builder, budget, margin)
-        progress = self.progress and plant.controlled
+        world = self.world
+        progress = self._resolves_deadlocks and world.controlled
         if self._points and not progress:
-            return PointFilter(*shared, self._decay, plant.steered)
-        memory = new_memory(self.domain.frame, kinematics, self.dt, plant.size)
+            return PointFilter(builder, budget, margin, self._decay, world.steered)
+        memory = new_memory(self.domain.frame, builder.kinematics, self.dt, world.size)
         if self._points:
-            return DetouringPointFilter(*shared, self._decay, plant.steered, memory)
-        priorities = new_priorities(
-            kinematics, plant.size, sidesteps=not isinstance(plant.dynamics, OwnRobots)
-        )
+            return DetouringPointFilter(builder, budget, margin, self._decay, world.steered, memory)
+        sidesteps = not isinstance(world.model, OwnModel)
         return RobotFilter(
-            *shared, plant.dynamics, self._top_speed(), progress, memory, priorities, plant.steered
+            builder=builder,
+            budget=budget,
+            safety_margin=margin,
+            dynamics=self.plant.dynamics,
+            speed=self._top_speed(),
+            progress=progress,
+            memory=memory,
+            priorities=new_priorities(builder.kinematics, world.size, sidesteps=sidesteps),
+            steers=world.steered,
         )
 
     def _builder(self, like: tuple[Hazard, ...], least_reach: float) -> ConstraintBuilder:
         """It is tuned for hazards `like` these."""
         frame, hazards, diffusion, dt = self.domain.frame, self.hazards, self.diffusion, self.dt
-        rounding = max(self.plant.kinematics.rounding, tuning.rounding_in(self.domain, np.float64))
-        kinematics = self.plant.kinematics._replace(rounding=rounding)
+        rounding = max(self.world.kinematics.rounding, tuning.rounding_in(self.domain, np.float64))
+        kinematics = self.world.kinematics._replace(rounding=rounding)
         k = tuning.steepness(diffusion, dt, kinematics)
         k_moving = tuning.moving_steepness(like, self.domain, diffusion, dt, kinematics)
         each = 1 if self._points else _CONSTRAINTS_A_ROBOT
@@ -210,19 +247,28 @@ class Risk(Filter):
             builder = self._builder(like, old.boundaries.reach)
             builder = builder.replace(pairs=old.pairs)
         self.compiled = self.compiled.replace(builder=builder, safety_margin=self._margin_of(builder))
-        return stage.replace(inner=self.compiled, builder=builder)
+        return stage.replace(inner=self.protection(), builder=builder)
+
+    def protection(self) -> Any:
+        """Return the step that filters true states or estimates: the compiled one, after any barriers."""
+        barriers, alpha = self.given
+        if not (barriers and self.world.controlled):
+            return self.compiled
+        usual_alpha = functools.partial(operator.mul, tuning.DECAYS / self.horizon)
+        conditions = AnyBarriers("sampled", barriers, alpha or usual_alpha, 0.0, "exact", None)
+        return BarriersFirst(conditions, self.world, self.plant.dynamics, self.compiled)
+
+    def _estimating(self, estimator: Estimator) -> EstimatingFilter:
+        return estimating(estimator, self.plant, self.protection(), self.compiled, self._widest)
 
     def _new_estimator(self) -> Estimator:
-        return new_estimator(self.domain.frame, self.dt, self.horizon, self.plant, self._noise, self._errors)
+        return new_estimator(self.plant, self._noise, self._errors)
 
     def stage(self, t: float) -> Any:
         assert self.plant.swarm is not None
         if self.estimates:
-            inner = self.compiled
-            return estimating(
-                self._new_estimator(), self.plant, inner, inner.builder, inner.budget, self._widest
-            )
-        add_starts(self.compiled, self.plant.swarm, np.ones(self.plant.size, bool), t)
+            return self._estimating(self._new_estimator())
+        add_starts(self.compiled, self.plant.swarm, np.ones(self.world.size, bool), t)
         if self.agent_radius and self.compiled.budget.bound[0] > self.risk:
             margin = self.compiled.safety_margin + 2 * self.offset
             checks.warn(
@@ -230,12 +276,15 @@ class Risk(Filter):
                 "them, so risk cannot be met; give them a larger start, or lower their number, agent_radius "
                 "or diffusion"
             )
-        return self.compiled
+        return self.protection()
 
     def status(self, t: float) -> FilterStatus:
-        budget, swarm, barrier = self.compiled.budget, self.plant.swarm, math.inf
-        if self.plant.steered and self.estimates:
-            barrier = budget.risk
-        elif self.plant.steered and swarm is not None:
-            barrier = budget.risk - exposure(self.compiled, swarm, np.ones(self.plant.size, bool), t)
+        budget = self.compiled.budget
+        swarm = self.plant.swarm
+        assert swarm is not None
+        barrier = budget.risk if self.world.steered else math.inf
+        if self.world.steered and not self.estimates:
+            barrier -= exposure(self.compiled, swarm, np.ones(self.world.size, bool), t)
+        if isinstance(combined := self.protection(), BarriersFirst):
+            barrier = min(barrier, combined.least_barrier(swarm, t))
         return FilterStatus(barrier, True, float(budget.bound[0]), True)

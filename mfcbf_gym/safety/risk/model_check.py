@@ -145,15 +145,17 @@ def within_thresholds(check: ModelCheck, largest: float, total: float, count: in
     return largest <= check.outlier * check.variance and check.cumulative[0] <= check.alarm
 
 
-def mistimed(motion: Motion, elapsed: float) -> str | None:
+def mistimed(motion: Motion, elapsed: float, *, one_length: bool = False) -> str | None:
+    """Say what is wrong with a step's length, if anything. `one_length` says that `max_dt` cannot be set."""
     if elapsed < 0:
         return f"t went back by {-elapsed:.3g}; call reset between episodes"
     if elapsed <= motion.max_dt:
         return None
-    return (
-        f"a step took {elapsed:.4g}, which is {elapsed - motion.max_dt:.3g} more than the filter allows "
-        f"for; max_dt={rounded_up(elapsed):g} would cover it"
-    )
+    advice = f"max_dt={rounded_up(elapsed):g} would cover it"
+    if one_length:
+        advice = "with a delay or a dynamics, each step must take dt"
+    excess = elapsed - motion.max_dt
+    return f"a step took {elapsed:.4g}, which is {excess:.3g} more than the filter allows for; {advice}"
 
 
 def diagnosis(check: ModelCheck, motion: Motion, elapsed: float) -> str:

@@ -1,15 +1,100 @@
-"""Check the arguments that describe a fleet."""
+"""The arguments of a filter in a user's loop, and their checks."""
 
-from collections.abc import Hashable, Iterable
-from typing import Any
+from collections.abc import Hashable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled import kernel
+from mfcbf_gym.geometry.domain import Domain
+from mfcbf_gym.geometry.shapes import Hazard, as_hazards, likely_mistake
+from mfcbf_gym.safety.base import WorldDescription
 from mfcbf_gym.safety.risk import tuning
-from mfcbf_gym.safety.standalone.setup import Setup
 from mfcbf_gym.swarm.dynamics.own import OwnModel
+from mfcbf_gym.swarm.sensing import AtRest
+
+
+class Roster(NamedTuple):
+    """Who the N robots of a call are, and how they are read."""
+
+    ids: list[Hashable]
+    named: bool  # whether the user gave the ids
+    controlled: Array  # (N,)
+    radii: Array  # (N,)
+    others: Array  # (M, 3): x, y and the steps missed, of robots that run filters of their own
+    columns: int  # of a reading
+    rounding: float  # how far the readings' precision can move them
+    plain: bool  # whether the call had only positions with no state, and velocities
+
+
+class Call(NamedTuple):
+    """The checked arguments of `apply`."""
+
+    readings: Array  # (N, 2 + K); a row of NaN is missed
+    nominal: Array  # (N, 2): velocities, or commands
+    has_commands: bool
+    roster: Roster
+
+    def only(self, rows: Array) -> "Call":
+        """Return the call without the robots whose entry in a mask is false."""
+        roster = self.roster._replace(
+            ids=[name for name, kept in zip(self.roster.ids, rows, strict=True) if kept],
+            controlled=self.roster.controlled[rows],
+            radii=self.roster.radii[rows],
+            plain=False,
+        )
+        return Call(self.readings[rows], self.nominal[rows], self.has_commands, roster)
+
+
+class Clock(NamedTuple):
+    now: float
+    elapsed: float  # since the last call
+    is_guess: bool  # whether `elapsed` is, as with `max_dt` and no `t`
+
+
+def hazards(given: Any, domain: Domain) -> tuple[Hazard, ...]:
+    shapes = as_hazards(given, domain)
+    for index, hazard in enumerate(shapes):
+        if mistake := likely_mistake(f"hazards[{index}]", hazard, domain):
+            raise ValueError(mistake)
+    return shapes
+
+
+def are_clean(positions: Any, velocities: Any, roster: Roster) -> bool:
+    """Return whether both are finite (N, 2) arrays for a roster, which kernels can take as they are."""
+    shape = len(roster.ids), 2
+    for array in (positions, velocities):
+        if not (
+            type(array) is np.ndarray
+            and array.shape == shape
+            and array.dtype.char == "d"
+            and array.flags.carray
+        ):
+            return False
+    return _are_within(positions, velocities, checks.LARGEST)
+
+
+@kernel
+def _are_within(positions: Array, velocities: Array, largest: float) -> bool:
+    within = True
+    for i in range(len(positions)):
+        for axis in range(2):
+            within &= (abs(positions[i, axis]) <= largest) & (abs(velocities[i, axis]) <= largest)
+    return within
+
+
+def at_rest(given: Any, world: WorldDescription) -> AtRest | None:
+    if given is None:
+        return None
+    array = checks.real_array("at_rest", given)
+    if array.ndim != 3 or not array.size:
+        raise ValueError(
+            f"at_rest must have shape (M, N, K), with M readings of each robot, got {array.shape}"
+        )
+    mean = array[0] + (array - array[0]).mean(axis=0)  # which keeps its digits on a site far from 0
+    return AtRest(readings(mean, world, "at_rest")[0].T, len(array))
 
 
 def radii(given: Any) -> Array:
@@ -22,7 +107,7 @@ def radii(given: Any) -> Array:
     return array
 
 
-def one_each(radii: Array, size: int, known: Array | None, *, bodies: bool) -> Array:
+def one_each(radii: Array, size: int, known: Array | None, world: WorldDescription) -> Array:
     """`known` holds the radii that robots had at the last call, with NaN for those that are new."""
     if known is not None and not (new := np.isnan(known)).all():
         if radii.ndim and new.any():
@@ -30,35 +115,44 @@ def one_each(radii: Array, size: int, known: Array | None, *, bodies: bool) -> A
         return np.where(new, radii if new.any() else 0.0, known)
     if radii.ndim and radii.size != size:
         raise ValueError(f"agent_radius has {radii.size} entries for {size} robots; pass theirs to apply")
-    if not bodies and radii.any():
+    if not world.kinematics.radius and radii.any():
         raise ValueError("agent_radius is 0 in this filter, which is for points; make one with a radius")
     return np.full(size, radii)
 
 
-def readings(given: Any, setup: Setup) -> tuple[Array, float]:
+def readings(given: Any, world: WorldDescription, name: str = "positions") -> tuple[Array, float]:
     """Return rows in which a missed reading is all NaN, and how far their precision can move them."""
     array = given if isinstance(given, np.ndarray) else np.array(given, object)
     try:
         rows = np.array(array, float, order="C") if array.dtype.kind in "fiuO" else np.empty(0)
     except (TypeError, ValueError):
         rows = np.empty(0)
-    columns, own = 4 if setup.kinematics.sideways else 2, isinstance(setup.model, OwnModel)
-    if rows.ndim != 2 or rows.shape[1] < 2 or not (own or rows.shape[1] == columns):
-        what = "x, y and a unit heading" if columns == 4 else "x and y"
-        raise ValueError(f"positions must be numbers of shape (N, {columns}), with {what}; got {array.shape}")
+    has_heading = bool(world.kinematics.sideways)
+    columns = rows.shape[1] if rows.ndim == 2 else 0
+    if has_heading:
+        fits, wanted = columns == 4, "(N, 4), with x, y and a unit heading"
+    elif world.kinematics.lag:
+        fits, wanted = columns in (2, 4), "(N, 2), with x and y, or (N, 4), with the velocity too"
+    else:
+        fits, wanted = (
+            columns == 2 or (columns > 2 and isinstance(world.model, OwnModel)),
+            "(N, 2), with x and y",
+        )
+    if not fits:
+        raise ValueError(f"{name} must be numbers of shape {wanted}; got {array.shape}")
     if not np.abs(rows).max(initial=0) <= checks.LARGEST:
         missed = np.isnan(rows).any(axis=1)
-        if missed.any() and not setup.sensing.imperfect:
-            raise ValueError("positions must be finite, unless a dropout says that readings can be missed")
-        checks.number("positions", np.abs(rows[~missed]).max(initial=0))
+        if missed.any() and not world.sensing.imperfect:
+            raise ValueError(f"{name} must be finite, unless a dropout says that readings can be missed")
+        checks.number(name, np.abs(rows[~missed]).max(initial=0))
         rows[missed] = np.nan
-    if columns == 4:
+    if has_heading:
         lengths = np.hypot(rows[:, 2], rows[:, 3])[:, None]
         if np.any(np.abs(lengths - 1) > 0.5):
-            raise ValueError("positions must end in unit headings, (cos θ, sin θ)")
-        rows[:, 2:] /= lengths
+            raise ValueError(f"{name} must end in unit headings, (cos θ, sin θ)")
+        rows[:, 2:] /= np.where(np.abs(lengths - 1) > 1e-12, lengths, 1.0)  # a unit heading stays, to the bit
     coarse = array.dtype.kind == "f" and array.dtype.itemsize < 8
-    return rows, tuning.rounding_in(setup.domain, array.dtype) if coarse else 0.0
+    return rows, tuning.rounding_in(world.domain, array.dtype) if coarse else 0.0
 
 
 def velocities(given: Any, optional: Array) -> Array:
@@ -77,14 +171,8 @@ def mask(given: Any, size: int) -> Array:
 
 
 def ids(given: Any, size: int) -> list[Hashable]:
-    names = (
-        given.tolist()
-        if isinstance(given, np.ndarray)
-        else list(given)
-        if isinstance(given, Iterable)
-        else given
-    )
     try:
+        names = given.tolist() if isinstance(given, np.ndarray) else list(given)
         valid = len(names) == size == len(set(names))
     except TypeError:
         valid = False

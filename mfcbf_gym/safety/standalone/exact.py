@@ -1,178 +1,210 @@
-"""The stand-alone loop for true positions of agents whose command is their velocity."""
+"""Track robots in a user's loop whose readings are their true state, as an env with perfect sensing does.
+
+Each call tests that the steered points moved at the velocities of the last, and marks who has touched what.
+A simulator of points may leave them beyond the domain. They are then wrapped round the torus, or folded back
+at the walls with their velocities mirrored.
+"""
 
 import math
 from typing import Any
 
 import numpy as np
 
-from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import Record, inlined, kernel
-from mfcbf_gym.geometry.domain import Frame, fold, heading
-from mfcbf_gym.geometry.shapes import Hazard
-from mfcbf_gym.safety.base import Plant
-from mfcbf_gym.safety.protection import protect
-from mfcbf_gym.safety.risk import bound as risk_bound
+from mfcbf_gym.compiled import Record, inlined, kernel, pipeline
+from mfcbf_gym.geometry.domain import fold, heading, wrap
+from mfcbf_gym.safety.protection import FilterStatus, protect
 from mfcbf_gym.safety.risk import model_check, tuning
-from mfcbf_gym.safety.risk.model_check import ModelCheck
-from mfcbf_gym.safety.risk.points import PointFilter
-from mfcbf_gym.safety.risk.robots import RobotFilter
-from mfcbf_gym.safety.standalone.setup import Clock, Setup
-from mfcbf_gym.swarm.dynamics import SingleIntegrator
+from mfcbf_gym.safety.risk.bound import add_starts
+from mfcbf_gym.safety.risk.model_check import ModelCheck, Motion
+from mfcbf_gym.safety.standalone.arguments import Call, Clock
+from mfcbf_gym.swarm.dynamics import command, track
 from mfcbf_gym.swarm.dynamics.limits import Limits, clip, limited
+from mfcbf_gym.swarm.dynamics.robots import points_to_steer
 from mfcbf_gym.swarm.interaction import contacts
-from mfcbf_gym.swarm.particles import Population, paths_of, population
+from mfcbf_gym.swarm.particles import Population, paths_of
 
-_DONE, _NEWCOMERS, _UNEXPECTED, _BAD_INPUT = range(4)
 _LONGEST_PATH = 100  # steps; after a longer pause all agents start afresh
 
 
-class ExactLoop:
-    def __init__(self, setup: Setup, hazards: tuple[Hazard, ...]) -> None:
-        self._setup, self._hazards, radius = setup, hazards, setup.kinematics.radius
-        self._kind = contacts.individuals(setup.domain.frame, hazards, setup.motion.max_dt, radius)
-        self._loop = self._new_loop(0, tuning.rounding_in(setup.domain, np.float64))
+class _Tracks(Record):
+    """Where the agents were at the last call, and what they have touched."""
 
-    @property
-    def safety_margin(self) -> float:
-        return self._loop.protection.safety_margin
-
-    @property
-    def bound(self) -> float:
-        return max(self._loop.protection.budget.bound[0], self._loop.touches[0])
-
-    def apply(
-        self, positions: Any, velocities: Any, clock: Clock, diagnose: bool
-    ) -> tuple[Array, bool, float, str | None]:
-        """Return the velocities, their feasibility, the bound, and if asked how the model has failed."""
-        loop, outcome, motion, (now, elapsed, fitted) = self._loop, _BAD_INPUT, self._setup.motion, clock
-        safe = np.empty((loop.fresh.size, 2))
-        if _is_like(safe, positions) and _is_like(safe, velocities):  # the full check would take longest
-            outcome, feasible, bound, holds = _apply(loop, positions, velocities, now, elapsed, fitted, safe)
-        if outcome == _BAD_INPUT:
-            given = checks.real_array("positions", positions)
-            positions = checks.points("positions", given, least=0).T.copy()
-            velocities = checks.points("velocities", velocities, len(positions), least=0).T.copy()
-            loop, safe = self._loop_for(len(positions), given.dtype), np.empty_like(positions)
-            outcome, feasible, bound, holds = _apply(loop, positions, velocities, now, elapsed, fitted, safe)
-        problem = None
-        if diagnose and (not holds or (self._loop is loop and not 0 <= elapsed <= motion.max_dt)):
-            problem = model_check.diagnosis(loop.check, motion, elapsed)
-        if outcome == _NEWCOMERS:
-            risk_bound.add_starts(loop.protection, loop.swarm, loop.fresh, now)
-        if outcome != _DONE:
-            feasible, bound = _filter(loop, now, safe)
-        self._loop = loop
-        return safe, feasible, bound, problem
-
-    def _loop_for(self, agents: int, precision: np.dtype[Any]) -> "_Loop":
-        """Other agents, or coarser positions, start afresh on the same bound."""
-        old = self._loop
-        rounding = tuning.rounding_in(self._setup.domain, precision) if precision.kind == "f" else 0.0
-        if agents == old.fresh.size and rounding <= old.check.rounding:
-            return old
-        new = self._new_loop(agents, max(rounding, old.check.rounding))
-        new.protection.budget.bound[:], new.touches[:] = old.protection.budget.bound, old.touches
-        return new
-
-    def _new_loop(self, agents: int, rounding: float) -> "_Loop":
-        setup = self._setup
-        frame, motion = setup.domain.frame, setup.motion
-        kinematics = setup.kinematics._replace(rounding=rounding)
-        noise = math.sqrt(2 * motion.diffusion * motion.max_dt)
-        plant = Plant(agents, motion.diffusion, kinematics, SingleIntegrator(frame, kinematics.limits))
-        method = setup.method.for_episode(setup.domain, self._hazards, motion.max_dt, setup.horizon, plant)
-        return _Loop(
-            frame=frame,
-            limits=kinematics.limits,
-            protection=method.compiled,
-            kind=self._kind,
-            check=model_check.new_model_check(frame, motion, rounding, agents),
-            swarm=population(np.full((2, agents), np.inf), motion.diffusion),
-            jump=2 * motion.max_speed * motion.max_dt + 10 * noise + rounding,
-            fresh=np.ones(agents, bool),
-            flips=np.ones((2, agents)),
-            touches=np.zeros(1),
-        )
-
-
-class _Loop(Record):
-    frame: Frame
-    limits: Limits
-    protection: PointFilter | RobotFilter
-    kind: contacts.Individuals
+    swarm: Population
+    contacts: contacts.Individuals
     check: ModelCheck
-    swarm: Population  # as at the last call
+    limits: Limits
+    has_state: bool  # if so, a body does not move at its steered point's velocity
     jump: float  # an agent that is further than this from its predicted place starts afresh
-    fresh: Array  # those that have
-    flips: Array  # −1 where a point is beyond a wall, in the room's mirror image
+    fresh: Array  # (N,): those that have
+    flips: Array  # (2, N): −1 where a point is beyond a wall, in the room's mirror image
     touches: Array  # (1,): the agents that were seen to be lost, and those seen to collide
 
 
-def _is_like(array: Array, other: Any) -> bool:
-    alike = type(other) is np.ndarray and other.shape == array.shape and other.dtype == array.dtype
-    return alike and other.size > 0 and other.flags.carray
+class _Step(Record):
+    tracks: _Tracks
+    dynamics: object
+    protection: object
 
 
-@kernel
-def _filter(loop: _Loop, t: float, safe: Array) -> tuple[bool, float]:
-    feasible, check, bound = True, loop.check, loop.protection.budget.bound[0]
-    if len(safe):
-        _, feasible, bound, _ = protect(loop.protection, loop.swarm, t, check.max_dt)
-    for i in range(len(safe)):
-        for axis in range(2):
-            safe[i, axis] = check.velocities[i, axis] = loop.flips[axis, i] * loop.swarm.velocities[axis, i]
-    return feasible, max(bound, loop.touches[0])
+class ExactTracker:
+    """`shield` is a `RiskFilter` that has started, and `motion` what its user has declared."""
+
+    def __init__(self, shield: Any, motion: Motion) -> None:
+        world = shield.world
+        frame = world.domain.frame
+        rounding = max(world.kinematics.rounding, tuning.rounding_in(world.domain, np.float64))
+        noise = math.sqrt(2 * motion.diffusion * motion.max_dt)
+        self.shield = shield
+        self._motion = motion
+        self._failure = ""  # of the first step in which the points did not move as predicted
+        self._tracks = _Tracks(
+            swarm=shield.plant.swarm,
+            contacts=contacts.individuals(frame, world.hazards, motion.max_dt, world.kinematics.radius),
+            check=model_check.new_model_check(frame, motion, rounding, world.size),
+            limits=world.limits,
+            has_state=world.model is not None,
+            jump=2 * world.kinematics.fastest * motion.max_dt + 10 * noise + rounding,
+            fresh=np.ones(world.size, bool),
+            flips=np.ones((2, world.size)),
+            touches=np.zeros(1),
+        )
+        self._step = _Step(self._tracks, shield.plant.dynamics, shield.protection())
+
+    @property
+    def bound(self) -> float:
+        return float(max(self.shield.compiled.budget.bound[0], self._tracks.touches[0]))
+
+    def per_agent(self) -> list[Array]:
+        """Return the arrays that a robot takes along when others join or leave."""
+        swarm, check = self._tracks.swarm, self._tracks.check
+        of_the_check = check.positions.T, check.velocities.T, check.averages.T
+        return [
+            swarm.positions,
+            swarm.lost,
+            swarm.collided,
+            swarm.touching,
+            self._tracks.flips,
+            *of_the_check,
+        ]
+
+    def of_the_fleet(self) -> list[Array]:
+        """Return the arrays that stay whoever joins or leaves."""
+        return [self.shield.compiled.budget.bound, self._tracks.touches, self._tracks.check.cumulative]
+
+    def step(self, call: Call, clock: Clock) -> tuple[Array, FilterStatus]:
+        """Return the (N, 2) velocities to hold, and the filter's status."""
+        tracks, world = self._tracks, self.shield.world
+        readings = points = call.readings
+        if tracks.has_state:
+            tracks.swarm.state[:] = readings[:, 2:].T
+            bodies = readings[:, :2].T.copy()
+            points = points_to_steer(world.model, world.kinematics, bodies, tracks.swarm.state).T.copy()
+        holds, any_fresh = _follow(tracks, readings, points, clock.now, clock.elapsed, clock.is_guess)
+        if any_fresh:
+            add_starts(self.shield.compiled, tracks.swarm, tracks.fresh, clock.now)
+        safe = np.empty((world.size, 2))
+        if not world.size:
+            return safe, FilterStatus(math.inf, True, self.bound, True)
+        if not (holds or self._failure):
+            self._failure = model_check.diagnosis(tracks.check, self._motion, clock.elapsed)
+        status = _filter(self._step, call.nominal, call.has_commands, holds, clock.now, safe)
+        return readings[:, 2:].copy() if world.kinematics.lag else safe, status
+
+    def diagnosis(self, elapsed: float) -> str:
+        """Say how the model has failed, and which setting would cover it."""
+        mistimed = model_check.mistimed(self._motion, elapsed, one_length=self._tracks.has_state)
+        if mistimed and (self._tracks.has_state or not self._failure):
+            return mistimed
+        return self._failure
 
 
 @inlined
-def _take_over(loop: _Loop, positions: Array, axis: int, elapsed: float) -> None:
-    """Bring the agents into the domain, and write their paths: the predicted ones, and the residuals."""
-    frame, check, (starts, steps) = loop.frame, loop.check, paths_of(loop.swarm)
+def _write_paths(tracks: _Tracks, readings: Array, axis: int, elapsed: float) -> None:
+    """Bring one coordinate of the agents into the domain, and write their paths since the last call."""
+    check, frame = tracks.check, tracks.check.frame
     length, middle = (frame.height, frame.y) if axis else (frame.width, frame.x)
-    flips, folded = loop.flips, loop.swarm.positions
-    stop_at_walls = loop.kind.boundaries.body and not frame.periodic
-    last, velocities, residuals = check.positions, check.velocities, check.residuals
-    for i in range(len(positions)):
-        place = last[i, axis] = positions[i, axis]
-        way, flip = flips[axis, i] * (elapsed * velocities[i, axis] + residuals[i, axis]), 1.0
+    starts, steps = paths_of(tracks.swarm)
+    positions = tracks.swarm.positions
+    stop_at_walls = (tracks.contacts.boundaries.body > 0 or tracks.has_state) and not frame.periodic
+    for i in range(len(readings)):
+        place = readings[i, axis]
+        flip = 1.0
         if stop_at_walls:
             place = middle + clip(place - middle, length * (0.5 - 1e-12))
-            way = place - folded[axis, i]
         elif not abs(place - middle) < length / 2:
             flip = heading(place, length, frame.periodic, middle)
             place = fold(place, length, frame.periodic, middle)
-        starts[axis, i], steps[axis, i], folded[axis, i], flips[axis, i] = folded[axis, i], way, place, flip
+        if stop_at_walls:
+            steps[axis, i] = place - positions[axis, i]
+        elif tracks.has_state:
+            steps[axis, i] = wrap(place - positions[axis, i], length)
+        else:  # the step may have crossed a wall, which only its velocity shows
+            steps[axis, i] = tracks.flips[axis, i] * (
+                elapsed * check.velocities[i, axis] + check.residuals[i, axis]
+            )
+        starts[axis, i] = positions[axis, i]
+        positions[axis, i] = place
+        tracks.flips[axis, i] = flip
 
 
 @kernel
-def _apply(
-    loop: _Loop, positions: Array, velocities: Array, t: float, elapsed: float, fitted: bool, safe: Array
-) -> tuple[int, bool, float, bool]:
-    """Test the model, mark who has touched what since the last call, and if all is as usual, filter."""
-    swarm, check, newcomers = loop.swarm, loop.check, False
+def _follow(
+    tracks: _Tracks, readings: Array, points: Array, t: float, elapsed: float, is_guess: bool
+) -> tuple[bool, bool]:
+    """Take in a call's readings, and their (N, 2) steered points.
+
+    Return whether the points moved as the model says, and whether any agent starts afresh.
+    """
+    swarm, check = tracks.swarm, tracks.check
+    longest = _LONGEST_PATH * check.max_dt
+    if is_guess:
+        elapsed = min(max(model_check.fitted_step(check, points, elapsed), 0.0), check.max_dt)
+    holds = model_check.passes(check, points, elapsed, is_guess)
+    _write_paths(tracks, readings, 0, elapsed)
+    _write_paths(tracks, readings, 1, elapsed)
+    any_fresh = False
+    for i in range(len(points)):
+        check.positions[i, 0], check.positions[i, 1] = points[i, 0], points[i, 1]
+        near = check.residuals[i, 0] ** 2 + check.residuals[i, 1] ** 2 <= tracks.jump**2
+        tracks.fresh[i] = not (near and 0 <= elapsed <= longest)
+        if tracks.fresh[i]:
+            contacts.start_afresh(swarm, i)
+            any_fresh = True
+    _, lost, collided = contacts.count_touches(swarm)
+    contacts.mark_contacts(tracks.contacts, swarm, t, min(max(elapsed, 0.0), longest))
+    _, lost_now, collided_now = contacts.count_touches(swarm)
+    tracks.touches[0] += lost_now + collided_now - lost - collided
+    return holds, any_fresh
+
+
+@kernel
+def _write_nominal(tracks: _Tracks, nominal: Array) -> None:
+    for i in range(len(nominal)):
+        x, y = tracks.flips[0, i] * nominal[i, 0], tracks.flips[1, i] * nominal[i, 1]
+        tracks.swarm.nominal[0, i], tracks.swarm.nominal[1, i] = limited(x, y, tracks.limits)
+
+
+@kernel
+def _read_safe(tracks: _Tracks, safe: Array) -> None:
     for i in range(len(safe)):
         for axis in range(2):
-            if not (abs(positions[i, axis]) <= checks.LARGEST and abs(velocities[i, axis]) <= checks.LARGEST):
-                return _BAD_INPUT, False, math.inf, True
-    if fitted:
-        elapsed = min(max(model_check.fitted_step(check, positions, elapsed), 0.0), check.max_dt)
-    holds, on_time = model_check.passes(check, positions, elapsed, fitted), 0 <= elapsed <= check.max_dt
-    _take_over(loop, positions, 0, elapsed)
-    _take_over(loop, positions, 1, elapsed)
-    for i in range(len(safe)):
-        x, y = loop.flips[0, i] * velocities[i, 0], loop.flips[1, i] * velocities[i, 1]
-        swarm.nominal[0, i], swarm.nominal[1, i] = limited(x, y, loop.limits)
-        near = check.residuals[i, 0] ** 2 + check.residuals[i, 1] ** 2 <= loop.jump**2
-        loop.fresh[i] = not (near and 0 <= elapsed <= _LONGEST_PATH * check.max_dt)
-        if loop.fresh[i]:
-            contacts.start_afresh(swarm, i)
-            newcomers = True
-    _, lost, collided = contacts.count_touches(swarm)
-    contacts.mark_contacts(loop.kind, swarm, t, min(max(elapsed, 0.0), _LONGEST_PATH * check.max_dt))
-    _, lost_now, collided_now = contacts.count_touches(swarm)
-    loop.touches[0] += lost_now + collided_now - lost - collided
-    if newcomers or not (holds and on_time):
-        return _NEWCOMERS if newcomers else _UNEXPECTED, False, math.inf, holds
-    feasible, bound = _filter(loop, t, safe)
-    return _DONE, feasible, bound, holds
+            safe[i, axis] = tracks.flips[axis, i] * tracks.swarm.velocities[axis, i]
+            tracks.check.velocities[i, axis] = safe[i, axis]
+
+
+@pipeline
+def _filter(
+    step: _Step, nominal: Array, has_commands: bool, holds: bool, t: float, safe: Array
+) -> FilterStatus:
+    """Filter (N, 2) nominal velocities or commands, and write the safe velocities into `safe`."""
+    tracks = step.tracks
+    if has_commands:
+        command(step.dynamics, tracks.swarm, (nominal * tracks.flips.T).ravel())
+    else:
+        _write_nominal(tracks, nominal)
+        if tracks.has_state:
+            track(step.dynamics, tracks.swarm)
+    status = protect(step.protection, tracks.swarm, t, tracks.check.max_dt)
+    _read_safe(tracks, safe)
+    return FilterStatus(status.barrier, status.feasible, max(status.risk_bound, tracks.touches[0]), holds)

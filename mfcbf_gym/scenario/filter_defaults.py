@@ -1,16 +1,20 @@
-"""From the filter options that a user gave to each population's complete settings."""
+"""From a scenario and the options that a user gave, to each population's filter and its world."""
 
 import dataclasses
-from collections.abc import Sequence
+import os
 from typing import Any
 
-from mfcbf_gym.safety import Barrier, Filter
+from mfcbf_gym import checks
+from mfcbf_gym.geometry.shapes import Hazard, as_hazards
+from mfcbf_gym.safety import Filter, RiskFilter, SafetyFilter
+from mfcbf_gym.safety.barrier import GivenBarriers
+from mfcbf_gym.safety.base import WorldDescription, describe
 from mfcbf_gym.safety.catalogue import METHODS, options_of
-from mfcbf_gym.safety.filter import ClassK
-from mfcbf_gym.safety.overlap.method import Overlap
 from mfcbf_gym.safety.risk.tuning import DEFAULT_RISK
-from mfcbf_gym.scenario import FilterSettings, Scenario, defaults
-from mfcbf_gym.scenario.filtering import SHARED
+from mfcbf_gym.scenario import defaults
+from mfcbf_gym.scenario.filtering import SHARED, FilterSettings
+from mfcbf_gym.scenario.reader import load_scenario
+from mfcbf_gym.scenario.settings import Scenario
 
 _SHARED: dict[str, Any] = {"followers": "direct", "correction_penalty": 0.0}
 
@@ -49,7 +53,7 @@ def resolve(options: FilterSettings, scenario: Scenario, form: str) -> list[Any]
             f'method must be "risk" with this {name}, but {chosen} selects the paper\'s barrier, which knows '
             "only points"
         )
-    if foreign := [name for name in given.given() if name not in (*SHARED, *options_of(Overlap))]:
+    if foreign := [name for name in given.given() if name not in (*SHARED, *options_of(SafetyFilter))]:
         advice = ", or use circulation" * (foreign[0] == "progress")
         raise ValueError(f"{foreign[0]} belongs to the risk filter; give a risk{advice}")
     own = _completed(given, scenario, 0)
@@ -67,22 +71,71 @@ def resolve(options: FilterSettings, scenario: Scenario, form: str) -> list[Any]
     return [own, _completed(given.over(through_leaders), scenario, 1)]
 
 
-def new_filter(settings: FilterSettings, barriers: Sequence[Barrier], alpha: ClassK | None) -> Filter:
+def new_filter(settings: FilterSettings, given: GivenBarriers) -> Filter:
     """Return the filter that complete settings describe."""
     if settings.source:
         raise ValueError(f"method is {settings.source}, which no file may import; pass it yourself")
     kind: Any = METHODS[settings.method] if isinstance(settings.method, str) else settings.method
-    options = {name: value for name, value in settings.given().items() if name not in SHARED}
-    if kind is Overlap:
-        return Overlap(barriers, alpha).configured(options | {"method": settings.method})
-    if barriers or alpha:
-        name = "the risk filter" if settings.asks_for_risk else "this method"
-        option = "barriers" if barriers else "alpha"
-        raise ValueError(f'{option} does not apply to {name}; it needs method="sampled"')
+    shield: Filter = (kind if isinstance(kind, Filter) else kind()).configured(_parameters(settings))
+    if given.barriers or given.alpha:
+        if not isinstance(shield, SafetyFilter | RiskFilter):
+            option = "barriers" if given.barriers else "alpha"
+            raise ValueError(f'{option} does not apply to this method; it needs "risk" or "sampled"')
+        shield.given = given
+    return shield
+
+
+def _parameters(settings: FilterSettings) -> dict[str, Any]:
+    """Return those of complete settings that are the filter's own."""
+    parameters = {name: value for name, value in settings.given().items() if name not in SHARED}
+    if settings.asks_for_overlap:
+        return parameters | {"method": settings.method}
     if settings.asks_for_risk:  # it lets the idle values of the paper's options pass
-        known = {*options_of(kind), *dict(settings.parameters)}
-        options = {name: value for name, value in options.items() if name in known}
-    return (kind if isinstance(kind, Filter) else kind()).configured(options)
+        known = {*options_of(RiskFilter), *dict(settings.parameters)}
+        return {name: value for name, value in parameters.items() if name in known}
+    return parameters
+
+
+def world_of(scenario: Scenario, form: str, hazards: tuple[Hazard, ...], group: int = 0) -> WorldDescription:
+    """Describe the controlled agents among some hazards to a filter, or as group 1 the followers."""
+    dt, max_speed = scenario.motion(form)
+    population = scenario.groups[group]
+    return WorldDescription(
+        domain=scenario.domain,
+        hazards=hazards,
+        dt=dt,
+        horizon=dt * round(scenario.horizon / dt),
+        size=population.size,
+        diffusion=population.diffusion,
+        limits=scenario.limits(max_speed)[group],
+        kinematics=scenario.all_kinematics(dt, max_speed)[group],
+        model=None if group else scenario.robots(dt, max_speed)[0],
+        sensing=scenario.sensing,
+        share=population.size / sum(each.size for each in scenario.groups),
+        least_fleet=population.size,
+        controlled=group == 0,
+    )
+
+
+@describe.register(Scenario)
+def _describe(
+    scenario: Scenario, shield: Filter, form: str, hazards: Any
+) -> tuple[WorldDescription, dict[str, Any]]:
+    checks.choice("form", form, ("agents", "field"))
+    if len(scenario.groups) > 1:
+        raise ValueError("scenario has followers, which only an env's wrapper can guard")
+    if hazards is None and (scenario.layout or (scenario.hazards is None and scenario.n_hazards)):
+        raise ValueError("hazards is required, since the scenario draws its own; pass env.unwrapped.hazards")
+    shapes = scenario.fixed_hazards if hazards is None else as_hazards(hazards, scenario.domain)
+    settings = resolve(FilterSettings.from_options({"method": shield}), scenario, form)[0]
+    return world_of(scenario, form, shapes), _parameters(settings)
+
+
+@describe.register(str | os.PathLike)
+def _describe_file(
+    path: str, shield: Filter, form: str, hazards: Any
+) -> tuple[WorldDescription, dict[str, Any]]:
+    return describe(load_scenario(path), shield, form, hazards)
 
 
 def penalty_unit(scenario: Scenario) -> float:

@@ -1,0 +1,269 @@
+"""One episode of a user's loop. It keeps the time and the roster, and runs the step that an env would.
+
+The filter's arrays have a column for each robot, so it is built anew when the robots change, and what is
+known of those that stay is carried over. A tracker turns each call's readings into the state that is
+filtered: `exact.py` takes them as true, and `estimated.py` runs Kalman filters.
+"""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from mfcbf_gym import checks
+from mfcbf_gym.checks import Array
+from mfcbf_gym.geometry.shapes import Hazard, moves
+from mfcbf_gym.safety.base import FilterResult, Plant, WorldDescription
+from mfcbf_gym.safety.deadlock import memory
+from mfcbf_gym.safety.risk.model_check import ModelWarning, Motion
+from mfcbf_gym.safety.standalone import arguments
+from mfcbf_gym.safety.standalone.arguments import Call, Clock, Roster
+from mfcbf_gym.safety.standalone.estimated import EstimatingTracker
+from mfcbf_gym.safety.standalone.exact import ExactTracker
+from mfcbf_gym.safety.standalone.hazards import ChangingHazards
+from mfcbf_gym.swarm.particles import population
+from mfcbf_gym.swarm.sensing import AtRest
+
+_FEWEST_OTHERS = 64  # neighbours that a local filter has room for
+
+
+class Loop:
+    """`shield` is the user's `RiskFilter`, and `radii` holds one radius for all robots, or one each."""
+
+    def __init__(self, shield: Any, world: WorldDescription, radii: Array, at_rest: AtRest | None) -> None:
+        dt, speed = world.dt, world.limits.speed
+        max_dt = dt if shield.max_dt is None else checks.number("max_dt", shield.max_dt, low=dt)
+        if shield.max_dt is not None and (world.sensing.delay or world.model):
+            name = "delay" if world.sensing.delay else "dynamics"
+            raise ValueError(f"max_dt does not apply with this {name}, which needs steps of one length")
+        self._uncontrolled_speed = speed
+        if shield.uncontrolled_speed is not None:
+            self._uncontrolled_speed = checks.number("uncontrolled_speed", shield.uncontrolled_speed)
+        self._shield = shield
+        self._radii = radii
+        self._at_rest = at_rest
+        self._motion = Motion(dt, max_dt, world.diffusion, speed, world.horizon / dt)
+        self._hazards = ChangingHazards(world.domain, world.hazards, speed)
+        self._unnamed = arguments.Unnamed()
+        self._roster: Roster | None = None  # of the last call
+        self._last_time: float | None = None
+        self._model_holds = True
+        # Each step is made safe for `max_dt` on the risk of a dt, so the horizon is longer by their ratio.
+        world = world._replace(
+            dt=max_dt, horizon=world.horizon * (max_dt / dt), size=0, others=_FEWEST_OTHERS
+        )
+        if radii.ndim and np.any(radii != world.kinematics.radius):
+            world = world._replace(uncontrolled_speed=self._uncontrolled_speed)
+        self._tracker = self._new_tracker(world, 2, None)
+
+    @property
+    def started(self) -> Any:
+        """The copy of the filter that is built for the present robots."""
+        return self._tracker.shield
+
+    def checked(
+        self,
+        positions: Any,
+        velocities: Any,
+        commands: Any,
+        ids: Any,
+        controlled: Any,
+        agent_radius: Any,
+        neighbours: Any,
+    ) -> Call:
+        """Return the arguments of `RiskFilter.apply`, checked. It changes nothing."""
+        last = self._roster
+        plain = ids is None and controlled is None and agent_radius is None and neighbours is None
+        if (
+            plain
+            and commands is None
+            and last
+            and last.plain
+            and arguments.are_clean(positions, velocities, last)
+        ):
+            return Call(positions, velocities, False, last)  # the full checks would take longer than the step
+        world = self.started.world
+        readings, rounding = arguments.readings(positions, world)
+        size, columns = readings.shape
+        if last and last.ids and columns != last.columns:
+            raise ValueError(f"positions must keep its {last.columns} columns, got {columns}")
+        names = self._unnamed.ids(size) if ids is None else arguments.ids(ids, size)
+        steered = arguments.mask(controlled, size)
+        if agent_radius is None:
+            radii = arguments.one_each(self._radii, size, self._last_radii(names), world)
+        else:
+            radii = arguments.one_each(arguments.radii(agent_radius), size, None, world)
+        others = arguments.neighbours(() if neighbours is None else neighbours)
+        plain = plain and columns == 2
+        roster = Roster(names, ids is not None, steered, radii, others, columns, rounding, plain)
+        if (velocities is None) == (commands is None):
+            raise ValueError("give velocities or commands, but not both")
+        if commands is not None:
+            return Call(readings, checks.points("commands", commands, size, least=0).T.copy(), True, roster)
+        return Call(
+            readings, arguments.velocities(velocities, np.isnan(readings[:, 0]) | ~steered), False, roster
+        )
+
+    def _last_radii(self, ids: list[Hashable]) -> Array | None:
+        """Return the radii of the last call, and NaN for robots that are new."""
+        if self._roster is None:
+            return None
+        if ids == self._roster.ids:
+            return self._roster.radii
+        known = dict(zip(self._roster.ids, self._roster.radii.tolist(), strict=True))
+        return np.array([known.get(each, np.nan) for each in ids])
+
+    def apply(self, call: Call, hazards: tuple[Hazard, ...], t: Any) -> FilterResult:
+        clock = self._clock(t, hazards)
+        if call.roster is self._roster and hazards is self._hazards.given:
+            return self._step(call, clock)
+        seen = ~np.isnan(call.readings[:, 0])
+        if not seen.all():
+            known = set(self._roster.ids if self._roster else ())
+            seen |= [each in known for each in call.roster.ids]
+        present = call if seen.all() else call.only(seen)
+        self._fit(present.roster, hazards, clock)
+        result = self._step(present, clock)
+        return result if present is call else _with_the_unseen(result, seen)
+
+    def _step(self, call: Call, clock: Clock) -> FilterResult:
+        velocities, status = self._tracker.step(call, clock)
+        mistimed = self._last_time is not None and not 0 <= clock.elapsed <= self._motion.max_dt
+        self._last_time = clock.now
+        if self._model_holds and (mistimed or not status.model_holds):
+            self._model_holds = False
+            problem = self._tracker.diagnosis(clock.elapsed)
+            warnings.warn(f"risk_bound no longer holds: {problem}", ModelWarning, stacklevel=4)
+        shield = self._tracker.shield
+        commands = None if shield.world.model is None else shield.plant.dynamics.commands.T.copy()
+        return FilterResult(
+            velocities, status.barrier, status.feasible, status.risk_bound, self._model_holds, commands
+        )
+
+    def _clock(self, t: Any, hazards: tuple[Hazard, ...]) -> Clock:
+        motion, last = self._motion, self._last_time
+        if t is None:
+            steps_vary = self._shield.max_dt is not None
+            if steps_vary and any(map(moves, hazards)):
+                raise ValueError("t is required with max_dt, to say where the moving hazards are")
+            return Clock(0.0 if last is None else last + motion.dt, motion.dt, steps_vary)
+        now = checks.number("t", t, low=-checks.LARGEST)
+        elapsed = motion.dt if last is None else now - last
+        rounding = 2 * float(np.spacing(abs(t))) if isinstance(t, np.floating) else 2 * math.ulp(now)
+        for usual in (motion.dt, motion.max_dt):
+            if abs(elapsed - usual) <= rounding + 1e-6 * usual:
+                return Clock(now, usual, False)
+        return Clock(now, elapsed, False)
+
+    def _fit(self, roster: Roster, hazards: tuple[Hazard, ...], clock: Clock) -> None:
+        """Bring the filter up to date with the robots and the hazards of a call."""
+        last_ids = self._roster.ids if self._roster else []
+        hazards_changed = hazards is not self._hazards.given
+        world = self._world_for(roster, last_ids, hazards_changed)
+        if clock.is_guess and (self.started.estimates or world.uncontrolled_speed is not None):
+            raise ValueError("t is required with max_dt, to say how long each step took")
+        at_rest = self._at_rest if self._roster is None else None
+        if at_rest and at_rest.mean.shape != (roster.columns, len(roster.ids)):
+            raise ValueError(
+                "at_rest must have the rows and columns of the first positions, with none missed"
+            )
+        if world != self.started.world or roster.ids != last_ids:
+            tracker = self._new_tracker(world, roster.columns, at_rest)
+            newcomers = np.arange(world.size)
+            if self._roster:
+                newcomers = _carry_over(self._tracker, last_ids, tracker, roster.ids)
+            if isinstance(tracker, EstimatingTracker):
+                tracker.admit(newcomers, roster, first_call=self._roster is None)
+            self._tracker = tracker
+        if hazards_changed:
+            assert isinstance(self._tracker, EstimatingTracker)
+            self._hazards.change(hazards, clock.now, self._motion.dt)
+            self._tracker.move_hazards(self._hazards)
+        self._roster = roster
+
+    def _world_for(self, roster: Roster, last_ids: list[Hashable], hazards_changed: bool) -> WorldDescription:
+        """Return the world that allows for these robots. It stays as cautious as it has once been."""
+        world: WorldDescription = self.started.world
+        radius = float(roster.radii.max(initial=world.kinematics.radius))
+        rounding = max(roster.rounding, world.kinematics.rounding)
+        unusual = hazards_changed or not roster.controlled.all() or np.any(roster.radii != radius)
+        if self._roster and self.started.estimates and roster.ids != last_ids:
+            unusual = True  # a robot that joins may have moved since its late reading
+        if unusual:
+            world = world._replace(uncontrolled_speed=self._uncontrolled_speed)
+        if len(roster.others) > world.others:
+            world = world._replace(others=2 * len(roster.others))
+        return world._replace(
+            size=len(roster.ids),
+            kinematics=world.kinematics._replace(radius=radius, rounding=rounding),
+            reads_state=not world.kinematics.lag or roster.columns > 2,
+        )
+
+    def _new_tracker(
+        self, world: WorldDescription, columns: int, at_rest: AtRest | None
+    ) -> ExactTracker | EstimatingTracker:
+        state_rows = 2 if world.kinematics.lag or world.kinematics.sideways else columns - 2
+        swarm = population(np.zeros((2, world.size)), world.diffusion)
+        swarm = swarm.replace(state=np.zeros((state_rows, world.size)))
+        world = world._replace(hazards=self._hazards.from_time_0)
+        started = self._shield.for_episode(Plant(world, world.new_dynamics(), swarm, at_rest=at_rest))
+        if not started.estimates:
+            return ExactTracker(started, self._motion)
+        tracker = EstimatingTracker(started, self._motion)
+        if self._hazards.to_tune_for != world.hazards:
+            tracker.move_hazards(self._hazards)
+        return tracker
+
+
+def _carry_over(old: Any, old_ids: list[Hashable], new: Any, new_ids: list[Hashable]) -> Array:
+    """Copy the bound, and what one tracker knows of the robots that stay. Return the rows of the others."""
+    last_rows = {name: row for row, name in enumerate(old_ids)}
+    stays = np.array([name in last_rows for name in new_ids], bool)
+    rows = np.flatnonzero(stays)
+    old_rows = np.array([last_rows[new_ids[row]] for row in rows], int)
+    new_step, old_step = new.shield.compiled, old.shield.compiled
+    same_margin = new.shield.world.kinematics == old.shield.world.kinematics
+    if type(new) is not type(old) or (isinstance(new, ExactTracker) and not same_margin):  # all start afresh
+        new_step.budget.bound[0] = old.bound
+        return np.flatnonzero(~stays)
+    for target, source in zip(new.of_the_fleet(), old.of_the_fleet(), strict=True):
+        target[:] = source
+    if rows.size:
+        for target, source in zip(_per_agent(new), _per_agent(old), strict=True):
+            target[..., rows] = source[..., old_rows]
+    if hasattr(new_step, "priorities"):  # those that join come last
+        ranks = np.full(len(new_ids), np.inf)
+        ranks[rows] = np.argsort(old_step.priorities.order)[old_rows]
+        new_step.priorities.order[:] = np.argsort(ranks, kind="stable")
+    return np.flatnonzero(~stays)
+
+
+def _per_agent(tracker: Any) -> list[Array]:
+    """Return views of all that a tracker and its filter remember. Their last axis is the robot."""
+    step = tracker.shield.compiled
+    arrays = [*tracker.per_agent(), step.budget.counted_as_lost.reshape(-1, tracker.shield.world.size)]
+    if hasattr(step, "memory"):
+        arrays += memory.per_agent(step.memory)
+    if hasattr(step, "priorities"):
+        arrays += [step.priorities.leading, step.priorities.waited]
+    if hasattr(step, "neighbourhood"):
+        near = step.neighbourhood
+        arrays += [near.known_gaps, near.known_for, near.unruly_until]
+    return arrays
+
+
+def _with_the_unseen(result: FilterResult, seen: Array) -> FilterResult:
+    """A robot that has never been seen stands still, and nobody can keep clear of it."""
+
+    def padded(rows: Array) -> Array:
+        every_row = np.zeros((seen.size, 2))
+        every_row[seen] = rows
+        return every_row
+
+    commands = None if result.commands is None else padded(result.commands)
+    return dataclasses.replace(
+        result, velocities=padded(result.velocities), commands=commands, feasible=False
+    )
