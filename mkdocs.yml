@@ -67,7 +67,12 @@ nav:
   - Background:
       - theory.md
       - paper.md
+  - Results:
       - results.md
+      - results-robots.md
+      - results-sensing.md
+      - results-flocks.md
+      - results-training.md
       - speed.md
   - Development:
       - CONTRIBUTING.md
