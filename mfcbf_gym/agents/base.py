@@ -43,7 +43,8 @@ class Agent:
         if self._plans and self._scenario.conventions.has_floor:
             self._scenario = env.core.known_scenario
         self._domain = self._scenario.domain
-        self._frame, self._corners = self._domain.frame, self._domain.corners
+        self._frame = self._domain.frame
+        self._corners = self._domain.corners
         self._controlled = self._scenario.groups[0].name
         self._nodes = grids.centers(self._frame, (self._form.action_grid,) * 2)  # of a velocity field
 
@@ -65,7 +66,8 @@ class Agent:
         """
 
     def _predict(self, observation: Any, request: Request) -> tuple[Array, Any]:
-        parts, state = self._observations.checked(observation), request.state
+        parts = self._observations.checked(observation)
+        state = request.state
         first = parts[self._controlled]
         if first.ndim == 2:
             return self._act_in(request.row, parts), state
@@ -81,7 +83,9 @@ class Agent:
 
     def _roadmap(self, spacing: float, fewest: float, most: float, margin: float | None = None) -> Roadmap:
         """Return a roadmap of the still hazards, by default a radius and the safety margin away from them."""
-        scenario, floor, radius = self._scenario, self._scenario.floor, self._scenario.agent_radius
+        scenario = self._scenario
+        floor = self._scenario.floor
+        radius = self._scenario.agent_radius
         timing = self._form.timing.dt, self._form.max_speed
         margin = margin or radius + scenario.safety_margins(*timing, scenario.sensing)[0]
         spacing = node_spacing(floor, spacing, fewest, most)
@@ -108,7 +112,8 @@ class Agent:
 
     def _robots(self, seen: dict[str, Array]) -> tuple[Array, Array]:
         """Return the positions and the states, with a column a robot."""
-        positions, name = self._places(seen), self._form.model.observed if self._form.model else ""
+        positions = self._places(seen)
+        name = self._form.model.observed if self._form.model else ""
         return positions, np.array(seen.get(name, np.empty((positions.shape[1], 0))).T, float, order="C")
 
     def _as_action(self, velocities: Array, *robots_state: Array) -> Array:
@@ -124,7 +129,8 @@ class Agent:
 
     def _with_lower_gain(self, commands: Array, velocities: Array, state: Array) -> Array:
         """Accelerate and turn more gently, since feedback on late readings would oscillate."""
-        kinematics, late = self._form.kinematics, self._scenario.delay
+        kinematics = self._form.kinematics
+        late = self._scenario.delay
         limited = self._within_limit(velocities)
         if kinematics.lag:
             return commands * kinematics.lag / (kinematics.lag + 2 * late)

@@ -68,7 +68,8 @@ def make_agent(name_or_run_folder: Any, env: Any, *, seed: int | None = None) ->
 
 def needs_grids(source: str, scenario: Scenario) -> bool:
     """Whether an agent gives a velocity field, and cannot give each agent an action."""
-    kind, path = sources.kind_of(source), expanded(source)
+    kind = sources.kind_of(source)
+    path = expanded(source)
     if kind == "name":
         runs = fitting.shipped_runs(source, scenario.task)
         return bool(runs) and folder.read_run(fitting.best_run(runs, scenario))[0]["form"] != "agents"
@@ -86,7 +87,8 @@ def _is_shared_policy(model: Path) -> bool:
 
 
 def _ours(source: str, seed: int | None, tasks: list[SwarmEnv]) -> Agent:
-    task, scenario = tasks[0], tasks[0].core.setup.scenario
+    task = tasks[0]
+    scenario = tasks[0].core.setup.scenario
     if scenario.task not in _ANALYTIC and source in AGENTS:
         if source not in ("nominal", *_SHARED):
             others = f"{scenario.task} has nominal, {', '.join(_SHARED)}"

@@ -17,7 +17,9 @@ class FittedAgent(Agent):
     """Our agents read the task's own numbers, so a wrapper that changes them is undone or refused."""
 
     def __init__(self, build: Callable[[list[SwarmEnv]], Agent], env: Any) -> None:
-        self._task, self._build, self._flattened = swarm_env(env), build, False
+        self._task = swarm_env(env)
+        self._build = build
+        self._flattened = False
         super().__init__(self._task)
         self._tasks = [self._task]
         for layer in layers(env):

@@ -34,7 +34,8 @@ _ROUNDS_OF_SPEED = 8  # that a robot's velocity is averaged over
 
 class Straight(Agent):
     def _velocities(self, seen: dict[str, Array]) -> Array:
-        places, goals = self._places(seen), np.array(seen["goals"].T, float, order="C")
+        places = self._places(seen)
+        goals = np.array(seen["goals"].T, float, order="C")
         return approach(self._scenario, *self._way(places, goals))
 
     def _way(self, places: Array, goals: Array) -> tuple[Array, Array]:
@@ -47,7 +48,9 @@ class _Fleet:
     """One env's memory."""
 
     def __init__(self, plans: Plans, places: Array) -> None:
-        self.plans, self.places, self.steps = plans, places, 0
+        self.plans = plans
+        self.places = places
+        self.steps = 0
         self.velocities = np.full_like(places, math.sqrt(0.5))  # of late, as shares of the top speed
         self.most_parked, self.last_arrival = 0, 0  # and its round
         self.goals, self.stops = np.full((2, *places.shape), np.nan)
@@ -61,9 +64,12 @@ class Navigator(Straight):
     def __init__(self, env: SwarmEnv, seed: int | None = None, hold: int = 1) -> None:
         """`hold` is the number of steps from one observation that it gets to the next."""
         super().__init__(env)
-        scenario, form, radius = self._scenario, self._form, self._scenario.agent_radius
+        scenario = self._scenario
+        form = self._form
+        radius = self._scenario.agent_radius
         self._interval = hold * form.timing.dt
-        self._still, self._parking = scenario.still_hazards, not getattr(scenario, "lifelong", False)
+        self._still = scenario.still_hazards
+        self._parking = not getattr(scenario, "lifelong", False)
         self._fleets: dict[int, _Fleet] = {}
         self._local_traffic = bool(scenario.sensing_range) and not self._parking
         self._has_routes = bool(self._still) or self._local_traffic
@@ -82,7 +88,9 @@ class Navigator(Straight):
 
     def _round_neighbours(self, velocities: Array, seen: dict[str, Array]) -> Array:
         """Turn each velocity away from the robots before its goal. Vectors are complex numbers here."""
-        places, radius, wanted = self._places(seen), self._scenario.agent_radius, (1, 1j) @ velocities
+        places = self._places(seen)
+        radius = self._scenario.agent_radius
+        wanted = (1, 1j) @ velocities
         others = nearest(
             self._frame, places, min(_AHEAD * radius, self._scenario.sensing_range or 0), NEIGHBOURS
         )
@@ -104,7 +112,8 @@ class Navigator(Straight):
         if changed.any() or not phase:
             self._plan(fleet, None if phase else rounds)
             if changed.any() or fleet.plans.parked.sum() > fleet.most_parked:
-                fleet.most_parked, fleet.last_arrival = fleet.plans.parked.sum(), rounds
+                fleet.most_parked = fleet.plans.parked.sum()
+                fleet.last_arrival = rounds
         fleet.steps += 1
         ways, distances = follow_routes(self._roads, fleet.plans, self._boundaries, places, fleet.stops)
         if not phase and not rounds % _ROUNDS_A_PAUSE and rounds > fleet.last_arrival + _ROUNDS_IN_VAIN:
@@ -135,7 +144,8 @@ class Navigator(Straight):
 
     def _plan(self, fleet: _Fleet, round_number: int | None) -> None:
         """Between rounds, only the robots that need a route get one."""
-        plans, near = fleet.plans, ARRIVED * self._scenario.agent_radius
+        plans = fleet.plans
+        near = ARRIVED * self._scenario.agent_radius
         nodes, goals = (self._map.nodes_near(each).astype(np.int64) for each in (fleet.places, fleet.stops))
         plans.parked[:] = self._parking & (np.hypot(*self._domain.between(fleet.places, fleet.stops)) < near)
         # Robots that will park queue for a passage. Routing them round each other only makes them reverse.

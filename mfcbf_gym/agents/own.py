@@ -22,7 +22,8 @@ class OwnAgent(Agent):
     def __init__(self, found: Any, name: str, env: Any) -> None:
         super().__init__(swarm_env(env))
         self._space = getattr(env, "single_observation_space", env.observation_space)
-        self._name, self._doubt = name, ""
+        self._name = name
+        self._doubt = ""
         if inspect.isclass(found) or not hasattr(found, "predict"):
             if not callable(found):
                 raise ValueError(f"the agent {name} is not callable, and has no predict")

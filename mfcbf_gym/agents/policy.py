@@ -91,7 +91,8 @@ class _Heads(Heads):
     ) -> None:
         super().__init__()
         self.cells = _grid_shape(actions)[1]
-        self.latent_dim_pi, self.latent_dim_vf = 2 * self.cells**2, 2 * WIDTH
+        self.latent_dim_pi = 2 * self.cells**2
+        self.latent_dim_vf = 2 * WIDTH
         self.trunk = _Trunk(observed, cells, 2 * self.cells, walls)
         self.field = Slopes(WIDTH, 1, self.trunk.walls)
         nn.init.zeros_(self.field.weight)  # start from u = 0

@@ -75,7 +75,8 @@ class Adversary(Agent):
 
     def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
         super().__init__(env)
-        scenario, self._boundaries = self._scenario, None
+        scenario = self._scenario
+        self._boundaries = None
         still = scenario.still_hazards if scenario.conventions.has_floor else ()
         self._has_others = not still or len(still) < len(scenario.with_map(())) + scenario.n_hazards
         if still:
@@ -83,7 +84,8 @@ class Adversary(Agent):
             self._boundaries = self._domain.tree(points)
 
     def _velocities(self, seen: dict[str, Array]) -> Array:
-        places, hazards = self._places(seen), seen["hazards"]
+        places = self._places(seen)
+        hazards = seen["hazards"]
         targets = []
         if self._boundaries is not None:
             corner = self._corners[0]
@@ -97,9 +99,11 @@ class Adversary(Agent):
             targets += list(cells[hazards.ravel() > 0.8 * hazards.max()])
         if not targets and self._scenario.agent_radius:
             targets.append(self._domain.center if self._form.action_grid else places.mean(axis=1))
-        heading, nearest = np.zeros_like(places), np.full(places.shape[1], np.inf)
+        heading = np.zeros_like(places)
+        nearest = np.full(places.shape[1], np.inf)
         for target in targets:
             offsets = self._domain.offset(target - places.T).T
             distances = offsets[0] ** 2 + offsets[1] ** 2
-            heading, nearest = np.where(distances < nearest, offsets, heading), np.minimum(distances, nearest)
+            heading = np.where(distances < nearest, offsets, heading)
+            nearest = np.minimum(distances, nearest)
         return self._form.max_speed * (heading / np.maximum(np.abs(heading).max(axis=0), 1e-300))

@@ -24,7 +24,8 @@ def kind_of(source: str) -> Kind | None:
     """Return what a text names, or None if it names nothing that exists."""
     if source in NAMES:
         return "name"
-    path, file = expanded(source), source.rpartition(":")[0]
+    path = expanded(source)
+    file = source.rpartition(":")[0]
     if source and path.is_dir():
         return "folder"
     if path.suffix.lower() == ".zip" and path.is_file():

@@ -35,7 +35,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with terminal.terminal_set_up():
             if not arguments or arguments[0] in ("-h", "--help", "--version"):
-                print(f"mfcbf-gym {mfcbf_gym.__version__}" + _overview() * (arguments != ["--version"]))
+                overview = "" if arguments == ["--version"] else _overview()
+                print(f"mfcbf-gym {mfcbf_gym.__version__}{overview}")
                 return 0
             name = checks.choice("command", arguments[0], _COMMANDS)
             command = _parse(name, arguments[1:])
@@ -46,7 +47,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (ValueError, OSError, ImportError, MemoryError) as error:
         if os.environ.get("MFCBF_TRACEBACK"):
             raise
-        terminal.say(f"error: {'out of memory: ' * isinstance(error, MemoryError)}{error}")
+        cause = f"out of memory: {error}" if isinstance(error, MemoryError) else error
+        terminal.say(f"error: {cause}")
         return 2
     except KeyboardInterrupt as stop:
         terminal.say("interrupted; any finished episodes and updates are saved")

@@ -69,7 +69,7 @@ class Benchmark(RunOptions, TaskOptions):
             exports.write(self.out, outcomes, scores.document(chosen, seeds, rows))
             overview = report.overview(chosen, seeds, rows)
             report.write(self.out / "report.html", outcomes, self.title, suite=overview)
-        usual = f", with --seeds {seeds} in place of its own {chosen.seeds}" * (seeds != chosen.seeds)
+        usual = f", with --seeds {seeds} in place of its own {chosen.seeds}" if seeds != chosen.seeds else ""
         print_table(scores.by_task(chosen, rows), 2, "The mean score, and the share that touched anything")
         print_table(scores.overall(chosen, rows), 2, f"Suite {chosen.name}{usual}")
         self._conclude(outcomes)

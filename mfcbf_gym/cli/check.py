@@ -64,7 +64,8 @@ class Check(Command):
         env = cross(scenario, "agents", ["nominal"], ["off"], task=self.task)[0].make_env()
         filters = EnvFilter(swarm_env(env).core, {}, (), None)  # which refuses bad options under [filter]
         env.reset(seed=self.seed)
-        task, settings = swarm_env(env), resolve(FilterSettings(), scenario, "agents")[0]
+        task = swarm_env(env)
+        settings = resolve(FilterSettings(), scenario, "agents")[0]
         floor = scenario.floor_among(task.hazards)
         margins = scenario.safety_margins(task.dt, task.max_speed, scenario.sensing)
         margin = max(each + group.radius for each, group in zip(margins, scenario.groups, strict=True))
@@ -75,7 +76,7 @@ class Check(Command):
         steps = task.core.setup.form.timing.per_episode
         lines = {
             "domain": f"{scenario.domain.describe()}, {scenario.boundary}",
-            "layout": f"{scenario.layout}: this is the plan of seed {self.seed}" * bool(scenario.layout),
+            "layout": (f"{scenario.layout}: this is the plan of seed {self.seed}" if scenario.layout else ""),
             "floor": _floor(floor, scenario),
             "dt": f"{task.dt:.4g}, for {steps:,} steps to the horizon {scenario.horizon:.4g}",
             "robots": _robots(scenario, task.core.setup.form, floor),
@@ -83,7 +84,7 @@ class Check(Command):
             "filter": _filter(settings),
             "margin": "the safety margin is "
             + ", ".join(f"{each:.3g} for the {name}" for each, name in zip(margins, names, strict=True))
-            + ", under the risk filter" * (settings.method not in ("risk", "local")),
+            + (", under the risk filter" if settings.method not in ("risk", "local") else ""),
             "sensing": _sensing(scenario, task.core.setup.form),
             "local": _local(filters.trial),
             "derived": ", ".join(f"{name} {_number(getattr(scenario, name))}" for name in _derived(scenario)),
@@ -117,7 +118,8 @@ def _starter(path: str, scenario: Any) -> str:
     x, y = center.round(2 - math.floor(math.log10(radius))).tolist()
     lines = ["version = 2", 'task = "coverage"', "", "[domain]"]
     lines += [f"map = {json.dumps(expanded(path).resolve().as_posix(), ensure_ascii=False)}"]
-    lines += [f"map_resolution = {scenario.map_resolution}"] * bool(scenario.map_resolution)
+    if scenario.map_resolution:
+        lines.append(f"map_resolution = {scenario.map_resolution}")
     if scenario.map_file.has_unknown:
         unknown = scenario.unknown or "hazard"
         lines += [f'unknown = "{unknown}"  # "hazard" or "free": what the grey pixels are']
@@ -169,7 +171,7 @@ def _flock(scenario: Scenario, settings: FilterSettings) -> str:
         return ""
     radius = scenario.flock.radius_of(scenario.groups[1].size)
     acts = {"leaders": "acts through the leaders", "direct": "steers it", "off": "does not protect it"}
-    size = f"about {2 * radius:.3g} across when driven; " * bool(radius)
+    size = f"about {2 * radius:.3g} across when driven; " if radius else ""
     return f"{size}the filter {acts[str(settings.followers)]}"
 
 
@@ -177,7 +179,8 @@ def _sensing(scenario: Scenario, form: ActionMode) -> str:
     """Split what sensing adds to the safety margin by each cause's part of an estimate's variance."""
     if not scenario.sensing.imperfect:
         return ""
-    (noise, delay, dropout, _), dt = scenario.sensing, form.timing.dt
+    noise, delay, dropout, _ = scenario.sensing
+    dt = form.timing.dt
     causes = {f"position_noise {noise:g}": Sensing(noise)}
     causes[f"delay {delay:g} ({scenario.sensing.steps_late(dt)} steps)"] = Sensing(noise, delay)
     causes[f"dropout {dropout:g}"] = scenario.sensing
@@ -220,7 +223,9 @@ def _passages(passages: list[clearance.Passage], safety_margin: float, scenario:
         digits = max(math.ceil(math.log10(max(abs(x), abs(y), safety_margin) / safety_margin)) + 1, 3)
         way = f"the only way to an area of {behind:.3g}" if behind else "there is another way"
         lines.append(f"at ({x:.{digits}g}, {y:.{digits}g}), about {width:.2g} wide: {way}")
-    lines += ["the picture marks the others"] * (len(passages) > _MOST_LISTED)
+    if len(passages) > _MOST_LISTED:
+        lines.append("the picture marks the others")
     advice = "a shorter dt, less diffusion or a higher max_speed narrows the safety margin"
-    advice += ", and so does better sensing" * scenario.sensing.imperfect
+    if scenario.sensing.imperfect:
+        advice += ", and so does better sensing"
     return "\n".join([*lines, "a smaller flock needs less" if scenario.flock else advice])

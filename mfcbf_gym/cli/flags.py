@@ -52,10 +52,11 @@ def parse(command: type[Options], name: str, arguments: list[str]) -> Options:
         if field.default is dataclasses.MISSING:
             parser.add_argument(field.name, help=helps[field.name])
         elif field.name != "given":
-            flag, options = field.name.replace("_", "-"), _options(field.type)
+            flag = field.name.replace("_", "-")
+            options = _options(field.type)
             shown = " ".join(field.default) if isinstance(field.default, tuple) else field.default
-            text = helps[field.name] + f" (default: {shown})" * (shown not in (None, ""))
-            flags = [f"--{flag}", *[f"--no-{flag}"] * (options["nargs"] == 0)]
+            text = helps[field.name] + (f" (default: {shown})" if shown not in (None, "") else "")
+            flags = [f"--{flag}", *([f"--no-{flag}"] if options["nargs"] == 0 else [])]
             parser.add_argument(*flags, default=argparse.SUPPRESS, help=text.replace("%", "%%"), **options)
     found = vars(parser.parse_args([word for each in arguments for word in _words(each)]))
     values = {key: tuple(value) if isinstance(value, list) else value for key, value in found.items()}
@@ -84,7 +85,7 @@ def _options(kind: Any) -> dict[str, Any]:
         return None if optional and text == "None" else convert(text)
 
     read.__name__ = convert.__name__  # for argparse's message
-    choices = choices and (*choices, *[None] * optional)
+    choices = choices and (*choices, *([None] if optional else []))
     return {"action": _Once, "nargs": 0 if kind is bool else None, "type": read, "choices": choices}
 
 

@@ -85,7 +85,8 @@ def print_table(rows: list[list[str]], names: int, title: str | None = None) -> 
     table = Table(title=title and Text(title), box=box.SIMPLE_HEAD, title_justify="left", pad_edge=False)
     for index, header in enumerate(rows[0]):
         widest = max(len(line) for row in rows[1:] for line in row[index].split("\n") + header.split())
-        width, side = min(max(widest, len(header) // 3 + 2), 60), "left" if index < names else "right"
+        width = min(max(widest, len(header) // 3 + 2), 60)
+        side = "left" if index < names else "right"
         table.add_column(Text(header), justify=side, overflow="fold", width=width)  # type: ignore[arg-type]
     for row in rows[1:]:
         table.add_row(*map(Text, row))
@@ -97,5 +98,5 @@ def raise_failures(outcomes: list[Outcome]) -> None:
     failures = [(o.candidate.label, seed, error) for o in outcomes for seed, error in o.failures.items()]
     if failures:
         label, seed, error = failures[0]
-        more = f" ({len(failures) - 1} more failures are in results.json)" * (len(failures) > 1)
+        more = f" ({len(failures) - 1} more failures are in results.json)" if len(failures) > 1 else ""
         raise ValueError(f"{label} failed on seed {seed}: {error}{more}; the other episodes are kept")

@@ -36,7 +36,8 @@ def terminal_set_up() -> Iterator[None]:
     numbers = [number for number in numbers if signal.getsignal(number) == signal.SIG_DFL]  # nohup stays so
     for number in numbers:
         signal.signal(number, _stop)
-    usual, sys.unraisablehook = sys.unraisablehook, functools.partial(_stop_again, sys.unraisablehook)
+    usual = sys.unraisablehook
+    sys.unraisablehook = functools.partial(_stop_again, sys.unraisablehook)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: say(f"warning: {message}")

@@ -96,7 +96,8 @@ class KernelCache(NullCache):
     """One function's entries, behind the interface that Numba's dispatcher calls."""
 
     def __init__(self, folder: Path, function: Callable[..., Any]) -> None:
-        self._folder, self._function = folder, function
+        self._folder = folder
+        self._function = function
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         """Return None, so that the kernel is compiled again, unless its entry is whole and is its own."""
@@ -106,7 +107,8 @@ class KernelCache(NullCache):
             stored = path.read_bytes()
         except OSError:
             return None
-        digest, content = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
+        digest = stored[:_DIGEST_BYTES]
+        content = stored[_DIGEST_BYTES:]
         if digest != hashlib.sha256(key + content).digest():
             return None
         return CompileResult._rebuild(target_context, *pickle.loads(content))
@@ -114,7 +116,8 @@ class KernelCache(NullCache):
     def save_overload(self, sig: Any, data: Any) -> None:
         if data.library.has_dynamic_globals:  # addresses that hold in this process alone
             return
-        (path, key), content = self._entry(sig, data.codegen), dumps(data._reduce())
+        path, key = self._entry(sig, data.codegen)
+        content = dumps(data._reduce())
         partial = path.with_name(f"{path.name}.{uuid.uuid4().hex}")
         with contextlib.suppress(OSError):
             try:
@@ -126,7 +129,8 @@ class KernelCache(NullCache):
 
     def _entry(self, argument_types: Any, codegen: Any) -> tuple[Path, bytes]:
         """Return the file and the key of this function for some types, on this processor."""
-        function, code = self._function, self._function.__code__
+        function = self._function
+        code = self._function.__code__
         name = re.sub(r"[<>]", "", f"{function.__module__.rpartition('.')[2]}.{function.__qualname__}")
         identity = function.__module__, function.__qualname__, code.co_firstlineno, code.co_code
         key = repr((self._folder.name, identity, [*map(str, argument_types)], codegen.magic_tuple())).encode()

@@ -30,6 +30,7 @@ def _lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     if not _RETURNS_BY_POINTER:
         counter = cgutils.get_or_insert_function(builder.module, ir.FunctionType(word, []), _SYMBOL)
         return builder.call(counter, [])
-    kind, result = ir.FunctionType(ir.IntType(32), [word.as_pointer()]), cgutils.alloca_once(builder, word)
+    kind = ir.FunctionType(ir.IntType(32), [word.as_pointer()])
+    result = cgutils.alloca_once(builder, word)
     builder.call(cgutils.get_or_insert_function(builder.module, kind, _SYMBOL), [result])
     return builder.load(result)

@@ -25,7 +25,8 @@ def link(entry: Callable[..., Any], choose: Choice, returns: Any = None) -> None
         return (returns or _compiled(choose(arguments), arguments).signature.return_type)(*arguments)
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        result, arguments = signature.return_type, signature.args
+        result = signature.return_type
+        arguments = signature.args
         kind = context.call_conv.get_function_type(result, arguments).as_pointer()
         find = functools.partial(_address, choose(arguments), arguments, result)
         callee = _found_once(context, builder, kind, find)
@@ -41,7 +42,8 @@ def link(entry: Callable[..., Any], choose: Choice, returns: Any = None) -> None
 
 def forwarder(entry: Callable[..., Any]) -> Callable[..., Any]:
     """Return a function that only calls `entry`. It names each argument, since Numba is slow with `*args`."""
-    function, scope = inspect.unwrap(entry), {"entry": entry, "__name__": entry.__module__}
+    function = inspect.unwrap(entry)
+    scope = {"entry": entry, "__name__": entry.__module__}
     names = ", ".join(inspect.signature(function).parameters)
     name = f"{function.__name__.strip('<>')}_from_python"
     exec(compile(f"def {name}({names}): return entry({names})", inspect.getfile(function), "exec"), scope)

@@ -90,7 +90,8 @@ def _write(value: Any, words: list[bytes]) -> Any:
 
 class RecordType(types.Type):
     def __init__(self, instance_class: type, fields: tuple[tuple[str, Any], ...]) -> None:
-        self.instance_class, self.fields = instance_class, dict(fields)
+        self.instance_class = instance_class
+        self.fields = dict(fields)
         layout = hashlib.sha256(repr((instance_class, fields)).encode()).hexdigest()[:12]
         super().__init__(f"{instance_class.__name__}_{layout}")
 
@@ -160,7 +161,8 @@ def _read(context: Any, builder: Any, kind: Any, table: Any, words: Iterator[int
         return cgutils.is_not_null(builder, load(types.int64))
     if not isinstance(kind, types.Array):
         return load(kind)
-    data, shape = load(types.CPointer(kind.dtype)), [load(types.int64) for _ in range(kind.ndim)]
+    data = load(types.CPointer(kind.dtype))
+    shape = [load(types.int64) for _ in range(kind.ndim)]
     strides = [context.get_constant(types.int64, context.get_abi_sizeof(context.get_data_type(kind.dtype)))]
     for length in shape[:0:-1]:
         strides.insert(0, builder.mul(strides[0], length))

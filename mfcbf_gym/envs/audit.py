@@ -52,7 +52,8 @@ def _squared_change(swarm: Population) -> float:
 def _count_agents(counter: Individuals, swarm: Population, t: float, dt: float) -> Counts:
     if dt > 0:
         mark_contacts(counter, swarm, t, dt)
-    size, (touching, lost, collided) = max(swarm.lost.size, 1), count_touches(swarm)
+    size = max(swarm.lost.size, 1)
+    touching, lost, collided = count_touches(swarm)
     shares = min(touching / size, 1.0), min(lost / size, 1.0), min(collided / size, 1.0)
     return Counts(shares[0], shares[1], shares[2], _squared_change(swarm), lost + collided, 0.0)
 
@@ -61,7 +62,8 @@ class CurvedPaths:
     """Individuals with a user's dynamics, whose paths need not be straight."""
 
     def __init__(self, individuals: Individuals, model: OwnModel) -> None:
-        self.individuals, self.model = individuals, model
+        self.individuals = individuals
+        self.model = model
 
 
 @count_population.register(CurvedPaths)
@@ -77,7 +79,9 @@ class Cells:
 
     def __init__(self, packed: region.Region, hazards: tuple[Hazard, ...], cells: int) -> None:
         least = _RESOLVED * max(packed.frame[:2]) / cells
-        self._packed, self._hazards, self._shape = packed, hazards, (cells, cells)
+        self._packed = packed
+        self._hazards = hazards
+        self._shape = (cells, cells)
         self._by_centers = all(isinstance(hazard, Disk) and hazard.radius >= least for hazard in hazards)
 
     def inside(self, swarm: Population, t: float) -> Array:
@@ -101,7 +105,8 @@ def clear_metrics(metrics: Array) -> None:
 @inlined
 def record(agents: Counts, followers: Counts, share: float, status: FilterStatus, metrics: Array) -> None:
     """Add a physics step to the metrics. `share` is the agents', of both populations."""
-    metrics[AGENTS_INSIDE], metrics[FOLLOWERS_INSIDE] = agents.inside, followers.inside
+    metrics[AGENTS_INSIDE] = agents.inside
+    metrics[FOLLOWERS_INSIDE] = followers.inside
     metrics[COST] += share * agents.inside + (1 - share) * followers.inside
     metrics[LOST] = min(share * agents.lost + (1 - share) * followers.lost, 1.0)
     metrics[COLLIDED] = agents.collided

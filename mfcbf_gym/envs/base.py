@@ -103,7 +103,8 @@ class SwarmEnv(gym.Env[Any, Array]):
     def np_random(self, rng: np.random.Generator) -> None:
         if not isinstance(rng, np.random.Generator):
             raise ValueError(f"np_random must be a numpy.random.Generator, got {rng!r:.60}")
-        self._np_random, self._np_random_seed = rng, -1
+        self._np_random = rng
+        self._np_random_seed = -1
         if self.core.current is not None:
             self.core.current.reseed(copy.deepcopy(rng))
 
@@ -116,13 +117,15 @@ class SwarmEnv(gym.Env[Any, Array]):
         return episode.observations.present(observation), self.core.info(metrics)
 
     def step(self, action: Array) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        core, episode = self.core, self.core.episode
+        core = self.core
+        episode = self.core.episode
         metrics, observation = episode.advance(episode.form.checked_actions(action), core.filter)
         if core.filter is not None:
             core.filter.collect(metrics)
         if self.render_mode == "human":
             self.render()
-        reward, ends = float(metrics[REWARD]), (bool(metrics[TERMINATED]), bool(metrics[TRUNCATED]))
+        reward = float(metrics[REWARD])
+        ends = (bool(metrics[TERMINATED]), bool(metrics[TRUNCATED]))
         if core.on_step is not None:
             core.on_step(reward)
         return episode.observations.present(observation), reward, *ends, core.info(metrics)
@@ -229,7 +232,8 @@ class SwarmEnv(gym.Env[Any, Array]):
     @property
     def density(self) -> Array:
         """The density of each population on the density grid, (populations, X, Y), with integral 1."""
-        frame, shape = self._episode.world.frame, (self.core.setup.scenario.density_grid,) * 2
+        frame = self._episode.world.frame
+        shape = (self.core.setup.scenario.density_grid,) * 2
         masses = [grids.deposit(frame, each.positions, each.weights, shape) for each in self._episode.swarms]
         cell_area = self.core.setup.scenario.domain.area / (shape[0] * shape[1])
         return checks.read_only(np.array(masses) / cell_area)

@@ -53,7 +53,8 @@ class Core:
 
     def fitting(self, scenario: Any) -> Setup:
         """Set another scenario up, unless it needs other spaces, which wrappers and policies have copied."""
-        new, old = _set_up(self.setup.task, self.setup.form.name, scenario, {}), self.setup
+        new = _set_up(self.setup.task, self.setup.form.name, scenario, {})
+        old = self.setup
         if new.spaces != old.spaces:
             raise ValueError("scenario would change the env's spaces; make a new env for it")
         return new

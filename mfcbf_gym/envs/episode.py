@@ -31,7 +31,8 @@ from mfcbf_gym.tasks.task import TaskDefault
 
 Protections = tuple[object, object]  # the filter's stage for the controlled agents, and for the followers
 _UNFILTERED: Protections = (Unfiltered(), Unfiltered())
-_PERFECT, _DEFAULT = PerfectSensor(), TaskDefault()
+_PERFECT = PerfectSensor()
+_DEFAULT = TaskDefault()
 
 
 class Setup(NamedTuple):
@@ -71,10 +72,14 @@ class Episode:
         self, setup: Setup, rng: np.random.Generator, options: dict[str, Any], scratch: Scratch
     ) -> None:
         scenario, form = self.scenario, self.form = setup.scenario, setup.form
-        self.setup, self.observations = setup, setup.observations
+        self.setup = setup
+        self.observations = setup.observations
         site = spacing.draw_site(scenario, form.motion, rng) if scenario.layout else scenario
-        groups, frame, listed = scenario.groups, scenario.domain.frame, self._draw_hazards(site, options, rng)
-        self.hazards, task = site.with_map(listed), setup.task()
+        groups = scenario.groups
+        frame = scenario.domain.frame
+        listed = self._draw_hazards(site, options, rng)
+        self.hazards = site.with_map(listed)
+        task = setup.task()
         vars(task).update(scenario.parameters, scenario=scenario, hazards=self.hazards)
         self.known_scenario = site.with_hazards(listed) if "hazards" in options else site  # to agents
         given = starts_of(task, rng) | {name: each for name, each in options.items() if each is not None}
@@ -180,7 +185,8 @@ class Episode:
         return metrics, self._completed(observation)
 
     def note(self, metrics: Array | list[float]) -> None:
-        self.barrier, self.risk_bound = metrics[audit.BARRIER], metrics[audit.RISK_BOUND]
+        self.barrier = metrics[audit.BARRIER]
+        self.risk_bound = metrics[audit.RISK_BOUND]
 
     def inside(self, swarm: Population) -> Array:
         """Return whether each agent is inside a hazard, or the share of each of a density's cells that is."""
@@ -203,7 +209,9 @@ class Episode:
         return observation
 
     def _sensor(self, k: int) -> tuple[Sensor, AtRest]:
-        scenario, form, swarm = self.scenario, self.form, self.swarms[k]
+        scenario = self.scenario
+        form = self.form
+        swarm = self.swarms[k]
         kinematics = scenario.all_kinematics(form.timing.dt, form.max_speed)[k]
         largest = form.model.largest_state(swarm.diffusion) if form.model else 0.0
         return new_sensor(scenario.sensing, scenario.domain.frame, swarm, kinematics, form.timing.dt, largest)
@@ -213,7 +221,8 @@ class Episode:
     ) -> tuple[Hazard, ...]:
         if "hazards" not in options:
             return placement.draw_hazards(site, rng)
-        listed, room = self.scenario.checked_hazards(options["hazards"]), self.scenario.n_hazards
+        listed = self.scenario.checked_hazards(options["hazards"])
+        room = self.scenario.n_hazards
         if not self.form.observation_grid and len(listed) > room:
             advice = f"make the env with n_hazards={len(listed)}"
             raise ValueError(
@@ -222,7 +231,8 @@ class Episode:
         return listed
 
     def _checked(self, name: str, given: Any, size: int | None, radius: float) -> Array:
-        domain, points = self.scenario.domain, checks.points(name, given, size)
+        domain = self.scenario.domain
+        points = checks.points(name, given, size)
         if not domain.periodic and not domain.holds(points.T):
             raise ValueError(f"{name} must lie within the walls, {domain.describe()}")
         spacing.refuse_overlap(name, domain, points, radius)
@@ -243,8 +253,12 @@ class Episode:
         return spacing.draw_bodies(self.scenario, self.form.motion, self.hazards, rng, goals=True)
 
     def _start(self, group: Group, given: object, rng: np.random.Generator, scratch: Scratch) -> Population:
-        scenario, frame, density = self.scenario, self.scenario.domain.frame, self.form.name == "density"
-        key, shape, form = int(rng.integers(2**63)), (scenario.density_grid,) * 2, self.form
+        scenario = self.scenario
+        frame = self.scenario.domain.frame
+        density = self.form.name == "density"
+        key = int(rng.integers(2**63))
+        shape = (scenario.density_grid,) * 2
+        form = self.form
         if given is not None:
             positions = self._checked(group.name, given, None if density else group.size, group.radius)
         elif density:

@@ -27,7 +27,8 @@ def swarm_env(env: Any) -> SwarmEnv:
 
 def changes_observations(layer: Any) -> bool:
     """Whether a wrapper hands on other numbers. A user's own is trusted if it keeps the space."""
-    inner, name = _inner(layer), type(layer).__name__
+    inner = _inner(layer)
+    name = type(layer).__name__
     if name == "VecNormalize":
         return bool(layer.norm_obs)
     if inner is None or name == "DelayObservation":  # late numbers keep their meaning
@@ -40,7 +41,8 @@ def changes_observations(layer: Any) -> bool:
 
 def changes_actions(layer: Any) -> bool:
     """Whether a wrapper changes what an action in [−1, 1] means."""
-    inner, name = _inner(layer), type(layer).__name__
+    inner = _inner(layer)
+    name = type(layer).__name__
     if inner is None or name == "ClipAction":
         return False
     return (_is_gymnasiums(layer) and "TransformAction" in name) or layer.action_space != inner.action_space

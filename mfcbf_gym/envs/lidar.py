@@ -59,14 +59,17 @@ def _stop_at_walls(lidar: Lidar, positions: Array, headings: Array, distances: A
 
 @kernel
 def _stop_at_bodies(lidar: Lidar, positions: Array, headings: Array, distances: Array) -> None:
-    frame, rays, reach = lidar.boundaries.frame, lidar.rays, lidar.range + lidar.radius
+    frame = lidar.boundaries.frame
+    rays = lidar.rays
+    reach = lidar.range + lidar.radius
     cells = sort_into_cells(frame, positions, reach)
     for i in range(len(distances)):
         cosine, sine = (headings[0, i], headings[1, i]) if headings.size else (1.0, 0.0)
         for entry in range(near_agent(cells, i)):
             dx, dy = offset(frame, positions, cells.found[entry], i)
             if cells.found[entry] != i and dx * dx + dy * dy < reach * reach:
-                ahead, left = cosine * dx + sine * dy, cosine * dy - sine * dx
+                ahead = cosine * dx + sine * dy
+                left = cosine * dy - sine * dx
                 for k in range(distances.shape[1]):
                     hit = paths.reaches_disk(-ahead, -left, rays[0, k], rays[1, k], lidar.radius)
                     distances[i, k] = min(distances[i, k], hit)
@@ -74,11 +77,14 @@ def _stop_at_bodies(lidar: Lidar, positions: Array, headings: Array, distances: 
 
 @on_demand
 def _stop_at_hazards(lidar: Lidar, positions: Array, headings: Array, t: float, distances: Array) -> None:
-    (size, count), shares = distances.shape, np.full(distances.size, 2.0)
-    starts, steps = np.empty((2, shares.size)), np.empty((2, shares.size))
+    size, count = distances.shape
+    shares = np.full(distances.size, 2.0)
+    starts = np.empty((2, shares.size))
+    steps = np.empty((2, shares.size))
     for i in range(size):
         for k in range(count):
-            (dx, dy), ray = _ray(lidar, headings, i, k), i * count + k
+            dx, dy = _ray(lidar, headings, i, k)
+            ray = i * count + k
             starts[0, ray], starts[1, ray] = positions[0, i], positions[1, i]
             steps[0, ray], steps[1, ray] = distances[i, k] * dx, distances[i, k] * dy
     paths.first_touches(lidar.boundaries, starts, steps, t, 0.0, shares)

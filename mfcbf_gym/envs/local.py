@@ -76,8 +76,11 @@ class LocalViews:
     """Of one env."""
 
     def __init__(self, setup: Setup, settings: ViewSettings | None = None) -> None:
-        self._scenario, self._form, self._layout = setup.scenario, setup.form, setup.observations
-        scenario, (self._rays, neighbours) = self._scenario, settings or ViewSettings()
+        self._scenario = setup.scenario
+        self._form = setup.form
+        self._layout = setup.observations
+        scenario = self._scenario
+        self._rays, neighbours = settings or ViewSettings()
         self._neighbours = NEIGHBOURS * (scenario.agent_radius > 0) if neighbours is None else neighbours
         self._last: tuple[tuple[Hazard, ...], ViewWriter] | None = None
         densities = 0 if scenario.has_goals else len(scenario.groups) + (self._layout.target is not None)
@@ -89,7 +92,9 @@ class LocalViews:
         return spaces.Box(-1.0, 1.0, (self.size,), np.float32)
 
     def writer(self, hazards: tuple[Hazard, ...]) -> ViewWriter:
-        scenario, kinematics, frame = self._scenario, self._form.kinematics, self._scenario.domain.frame
+        scenario = self._scenario
+        kinematics = self._form.kinematics
+        frame = self._scenario.domain.frame
         length = _OWN_LENGTH * scenario.agent_radius if scenario.has_goals else scenario.units.length
         sight = scenario.sensing_range or SIGHT * kinematics.radius or WINDOW // 2 * SPACING * length
         window = windows.window_of(length)
@@ -117,7 +122,8 @@ class LocalViews:
 
     def of_observation(self, parts: Mapping[str, Array]) -> Array:
         """Return a row an agent. Observed hazards that the scenario lacks count as disks."""
-        scenario, model = self._scenario, self._form.model
+        scenario = self._scenario
+        model = self._form.model
         if scenario.layout and scenario.map is None and np.any(blocked := parts["map"] > 0.5):
             scenario = scenario.with_layout(
                 Layout(blocked.T[::-1], center=scenario.domain.center, size=scenario.size)
@@ -128,7 +134,7 @@ class LocalViews:
         names = (
             scenario.groups[0].name,
             model.observed if model else "",
-            "goals" * scenario.has_goals,
+            ("goals" if scenario.has_goals else ""),
             "followers",
         )
         positions, state, goals, followers = (
@@ -160,7 +166,8 @@ def _put(values: Array, views: Array, column: int) -> int:
 
 @on_demand
 def _write_densities(writer: ViewWriter, seen: Seen, headings: Array, views: Array) -> None:
-    points, column = points_round(writer.window, seen.positions, headings), 0
+    points = points_round(writer.window, seen.positions, headings)
+    column = 0
     for others in (seen.positions, seen.followers):
         if others.size:
             values = density_at(writer.density, others, points)
@@ -181,13 +188,16 @@ def _write_extras(writer: ViewWriter, seen: Seen, headings: Array, views: Array,
             others = seen.extras[used : used + 2 * count].reshape(count, 2).T.copy()
             fold_all(writer.frame, others)
             values = density_at(writer.density, others, points_round(writer.window, seen.positions, headings))
-        column, used = _put(values, views, column), used + max(2 * count, 1)
+        column = _put(values, views, column)
+        used = used + max(2 * count, 1)
 
 
 @inlined
 def _write_direction(writer: ViewWriter, seen: Seen, headings: Array, views: Array, column: int) -> None:
     """Write the way to each agent's own goal, or with none its offset from the focus."""
-    frame, positions, goals = writer.frame, seen.positions, seen.goals
+    frame = writer.frame
+    positions = seen.positions
+    goals = seen.goals
     for i in range(len(views)):
         if goals.size:
             x, y = shortest(frame, goals[0, i] - positions[0, i], goals[1, i] - positions[1, i])
@@ -209,14 +219,18 @@ def scaled_state(value: float, motion_scale: float) -> float:
 @kernel
 def _write_neighbours(writer: ViewWriter, seen: Seen, headings: Array, views: Array, column: int) -> None:
     """Write 1, the offset and the motion of each of the nearest; zeros where there are fewer."""
-    frame, positions, state, scale = writer.frame, seen.positions, seen.state, writer.motion_scale
+    frame = writer.frame
+    positions = seen.positions
+    state = seen.state
+    scale = writer.motion_scale
     others = nearest(frame, positions, writer.sight, writer.neighbours)
     for i in range(len(views)):
         row = views[i, column:]
         for k in range(row.size):
             row[k] = 0.0
         for place in range(writer.neighbours):
-            j, at = others[i, place], 5 * place
+            j = others[i, place]
+            at = 5 * place
             if j < 0:
                 break
             x, y = offset(frame, positions, j, i)
@@ -230,7 +244,8 @@ def _write_neighbours(writer: ViewWriter, seen: Seen, headings: Array, views: Ar
 @kernel
 def write_views(writer: ViewWriter, seen: Seen, t: float, views: Array) -> None:
     """Write a row an agent."""
-    state, column = seen.state, 0
+    state = seen.state
+    column = 0
     headings = state if writer.turns else state[:0]
     if not seen.goals.size:
         _write_densities(writer, seen, headings, views)

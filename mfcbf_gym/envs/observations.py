@@ -38,7 +38,9 @@ class Observations:
     def __init__(
         self, task: type[Task], scenario: Scenario, form: "ActionMode", extras: dict[str, tuple[int, ...]]
     ) -> None:
-        self._scenario, self._cells, self.extras = scenario, form.observation_grid, extras
+        self._scenario = scenario
+        self._cells = form.observation_grid
+        self.extras = extras
         self._channels = task.fixed_channels(scenario, self._cells) if self._cells else {}
         if (
             target := scenario.target_on((self._cells,) * 2 if self._cells else _map_shape(scenario))
@@ -102,8 +104,11 @@ class Observations:
 
     def observer(self, listed: tuple[Hazard, ...], hazards: tuple[Hazard, ...]) -> Observer:
         """Return the stage for an episode. Its hazards are the listed ones, and any map."""
-        scenario, cells, frame = self._scenario, self._cells, self._scenario.domain.frame
-        moving, points = [hazard for hazard in listed if moves(hazard)], np.empty((2, 0))
+        scenario = self._scenario
+        cells = self._cells
+        frame = self._scenario.domain.frame
+        moving = [hazard for hazard in listed if moves(hazard)]
+        points = np.empty((2, 0))
         off_floor = np.empty(0)
         if scenario.conventions.has_floor:
             shape = (cells, cells) if cells else _map_shape(scenario)
@@ -139,7 +144,8 @@ class Observations:
 
     def add(self, seen: Mapping[str, Array], flat: Array) -> None:
         """Write what a user's task observes. On a grid, points show as a density and a number fills it."""
-        frame, parts = self._scenario.domain.frame, self.parts(flat)
+        frame = self._scenario.domain.frame
+        parts = self.parts(flat)
         for name, value in seen.items():
             points = folded(frame, value.T) if value.ndim else value
             if self._cells and value.ndim:
@@ -181,9 +187,11 @@ def _list_hazards(observer: Observer, t: float) -> None:
 
 @on_demand
 def _draw_hazards(observer: Observer, t: float) -> None:
-    danger, cells = region.covered_at(observer.raster, t).ravel(), observer.cells
+    danger = region.covered_at(observer.raster, t).ravel()
+    cells = observer.cells
     if observer.points.size:
-        frame, weights = observer.raster.region.frame, danger * (cells**2 / danger.size)
+        frame = observer.raster.region.frame
+        weights = danger * (cells**2 / danger.size)
         danger = grids.deposit(frame, observer.points, weights, (cells, cells)).ravel()
         danger = np.minimum(np.maximum(danger, 0.0), 1.0)
     else:
@@ -205,7 +213,9 @@ def write_observation(observer: Observer, world: World, observation: Array) -> N
     """Write all that changes within an episode. The rest of the row is `write_scenery`'s."""
     used = 0
     for swarm in (world.agents, world.followers):
-        out, x, y = observation[used:], swarm.positions[0], swarm.positions[1]
+        out = observation[used:]
+        x = swarm.positions[0]
+        y = swarm.positions[1]
         if observer.cells and x.size:
             _show_masses(world.frame, swarm.positions, swarm.weights, observer.cells, out)
             used += observer.cells * observer.cells

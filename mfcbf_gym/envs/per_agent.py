@@ -75,10 +75,14 @@ class PerAgentBatch:
     """Of several envs with the same spaces. `write` fills the rows of `arrays`."""
 
     def __init__(self, setup: Setup, num_envs: int, settings: ViewSettings) -> None:
-        scenario, layout, self._settings = setup.scenario, setup.observations, settings.checked()
-        views, agents = LocalViews(setup, self._settings), scenario.groups[0].size
+        scenario = setup.scenario
+        layout = setup.observations
+        self._settings = settings.checked()
+        views = LocalViews(setup, self._settings)
+        agents = scenario.groups[0].size
         views.writer(scenario.fixed_hazards)  # which refuses bad settings now
-        self.view_space, self._stages = views.space(), RecordTable(num_envs)
+        self.view_space = views.space()
+        self._stages = RecordTable(num_envs)
         changing = scenario.hazards is None or any(map(moves, scenario.hazards))
         self._hazard_rows = scenario.n_hazards * changing
         points = sum(group.size for group in scenario.groups) + agents * scenario.has_goals
@@ -91,7 +95,8 @@ class PerAgentBatch:
 
     def renew(self) -> None:
         """Start empty arrays, and leave the last ones to whoever holds them."""
-        figures, single = np.empty((3, *self._shape)), np.float32
+        figures = np.empty((3, *self._shape))
+        single = np.float32
         views, actions = (np.empty((*self._shape, size), single) for size in (self.view_space.shape[0], 2))
         states = np.empty((self._shape[0], self.state_size), single)
         self.arrays = PerAgent(views, figures[0], figures[1], figures[2], actions, states)
@@ -116,7 +121,8 @@ class PerAgentBatch:
 
     def write(self, chosen: Array, observations: Array) -> None:
         """`observations` has each env's flat one."""
-        stages, (together, alone) = self._stages, self._stages.split(chosen)
+        stages = self._stages
+        together, alone = self._stages.split(chosen)
         if together.size:
             _write_many(stages.like, stages.addresses, together, observations, *self.arrays)
         for k in alone:
@@ -166,7 +172,9 @@ def _write(
     safe_actions: Array,
     states: Array,
 ) -> None:
-    world, sensed, extras = stages.world, stages.sensed, observation[stages.extras_start :]
+    world = stages.world
+    sensed = stages.sensed
+    extras = observation[stages.extras_start :]
     seen = Seen(
         sensed.agents.positions, sensed.agents.state, sensed.goals, sensed.followers.positions, extras
     )
@@ -190,7 +198,8 @@ def _mean_rewards(shared: Array, own: Array) -> Array:
 
 @kernel
 def _write_costs(world: World, costs: Array, corrections: Array) -> None:
-    safe, nominal = world.agents.velocities, world.agents.nominal
+    safe = world.agents.velocities
+    nominal = world.agents.nominal
     for i in range(costs.size):
         costs[i] = world.agents.touching[i]
         corrections[i] = math.sqrt((safe[0, i] - nominal[0, i]) ** 2 + (safe[1, i] - nominal[1, i]) ** 2)
@@ -213,7 +222,9 @@ def _put_points(frame: Frame, points: Array, state: Array, used: int) -> int:
 
 @on_demand
 def _write_hazards(world: World, listed: int, rows: Array) -> None:
-    frame, boxes, centers = world.frame, world.hazards.boxes, region.centers_at(world.hazards, now(world))
+    frame = world.frame
+    boxes = world.hazards.boxes
+    centers = region.centers_at(world.hazards, now(world))
     for k in range(rows.size):
         rows[k] = 0.0
     for k in range(listed):
@@ -227,7 +238,9 @@ def _write_state(
     writer: ViewWriter, world: World, scenery: tuple[int, int, Array], extras: Array, state: Array
 ) -> None:
     """Write the true state, in the order of the task's observation."""
-    frame, own, (listed, rows, layout) = world.frame, world.agents.state, scenery
+    frame = world.frame
+    own = world.agents.state
+    listed, rows, layout = scenery
     used = _put_points(frame, world.agents.positions, state, 0)
     used = _put_points(frame, world.followers.positions, state, used)
     for k in range(len(own)):
@@ -238,7 +251,8 @@ def _write_state(
         _write_hazards(world, listed, state[used : used + 3 * rows])
     for k in range(layout.size):
         state[np.uint64(used + 3 * rows + k)] = layout[k]
-    used, read = used + 3 * rows + layout.size, 0
+    used = used + 3 * rows + layout.size
+    read = 0
     for count in writer.extras:
         state[used + read] = extras[read]
         for i in range(read, read + 2 * count, 2):

@@ -26,7 +26,8 @@ class Snapshot:
 
     def __init__(self, env: Any) -> None:
         parts = _parts(env)
-        self._kinds, self._places = _kinds(parts), [object() for _ in parts]
+        self._kinds = _kinds(parts)
+        self._places = [object() for _ in parts]
         self._constants = [each for part in parts for each in _constants(part)]
         states = [{k: v for k, v in vars(part).items() if k not in _NOT_STATE} for part in parts]
         self._states = self._copied(states, parts, self._places)
@@ -36,7 +37,8 @@ class Snapshot:
 
         With a seed, the motion and the readings get new noise from here on, and later resets new starts.
         """
-        seed, parts = None if seed is None else checks.count("seed", seed, low=0, high=2**128), _parts(env)
+        seed = None if seed is None else checks.count("seed", seed, low=0, high=2**128)
+        parts = _parts(env)
         if _kinds(parts) != self._kinds:
             raise ValueError("env must have the task, the spaces and the wrappers of the snapshot's")
         for part, state in zip(parts, self._copied(self._states, self._places, parts), strict=True):

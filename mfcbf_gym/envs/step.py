@@ -52,8 +52,11 @@ class Stages(Record):
 @pipeline
 def decide(stages: Stages, action: Array, metrics: Array, observation: Array) -> None:
     """Hold a flat action for one decision. An episode's last one is cut short at the horizon."""
-    world, (dt, per_decision, per_episode) = stages.world, stages.world.timing
-    agents, followers, first = world.agents, world.followers, int(world.clock[0])
+    world = stages.world
+    dt, per_decision, per_episode = stages.world.timing
+    agents = world.agents
+    followers = world.followers
+    first = int(world.clock[0])
     sensed = stages.sensed
     audit.clear_metrics(metrics)
     for step in range(first, per_episode if 0 < per_episode - first < per_decision else first + per_decision):
@@ -65,7 +68,8 @@ def decide(stages: Stages, action: Array, metrics: Array, observation: Array) ->
         if followers.weights.size:
             drift(stages.drift, agents, followers.positions, followers.nominal)
         started = nanoseconds()
-        status, theirs = protect(stages.agents_filter, sensed.agents, step * dt, dt), NOBODY
+        status = protect(stages.agents_filter, sensed.agents, step * dt, dt)
+        theirs = NOBODY
         if followers.weights.size:
             status = together(status, protect(stages.followers_filter, sensed.followers, step * dt, dt))
         metrics[FILTER_TIME] += 1e-9 * (nanoseconds() - started)

@@ -26,7 +26,8 @@ from mfcbf_gym.scenario import Scenario
 from mfcbf_gym.tasks.catalogue import load_task
 
 Seeds = int | Sequence[int | None] | None
-_BYTES_AN_AGENT, _BYTES_AN_ENV = 220, 100_000
+_BYTES_AN_AGENT = 220
+_BYTES_AN_ENV = 100_000
 
 
 class EachEnv(RefusesSettings):
@@ -88,7 +89,8 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
         import joblib  # only here, since it is slow to import
 
         threads = joblib.cpu_count() if num_threads is None else checks.count("num_threads", num_threads)
-        self.num_threads, self.render_mode = min(threads, num_envs), render_mode
+        self.num_threads = min(threads, num_envs)
+        self.render_mode = render_mode
         unlimited = max_episode_steps in (None, -1)
         self._step_limit = None if unlimited else checks.count("max_episode_steps", max_episode_steps)
         modes = {mode.value: mode for mode in AutoresetMode}
@@ -104,7 +106,8 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
         others = (gym.make(spec, scenario=first.scenario, **shared) for _ in range(num_envs - 1))
         self.envs: list[Any] = [first, *(env.unwrapped for env in others)]
         self.metadata = first.metadata | {"autoreset_mode": self.autoreset_mode}
-        self.single_action_space, self.single_observation_space = first.action_space, first.observation_space
+        self.single_action_space = first.action_space
+        self.single_observation_space = first.observation_space
         self.action_space = batch_space(first.action_space, num_envs)
         self.observation_space = batch_space(first.observation_space, num_envs)
         self._shares = np.array_split(np.arange(num_envs), self.num_threads)  # each thread's envs
@@ -185,11 +188,13 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
         if waiting:
             self._begin(due)
         self.last_metrics = self.metrics
-        terminated, truncated = self.metrics[:, TERMINATED] > 0, self.metrics[:, TRUNCATED] > 0
+        terminated = self.metrics[:, TERMINATED] > 0
+        truncated = self.metrics[:, TRUNCATED] > 0
         if self._step_limit is not None:
             truncated |= self._decisions >= self._step_limit
         ended = terminated | truncated
-        (rewards, infos), self._ended = self._score(self.metrics), ended
+        rewards, infos = self._score(self.metrics)
+        self._ended = ended
         rewards[idle] = 0.0
         self.last_rewards = rewards.copy()
         if self.autoreset_mode == AutoresetMode.SAME_STEP and ended.any():
@@ -222,7 +227,8 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
         self.metrics = self.metrics.copy() if drawn else self.metrics
         for k, start in drawn.items():
             self.envs[k]._begin(*start, seeds[k])
-            (self.metrics[k], self._flat[k]), self._decisions[k] = looks[k], 0
+            self.metrics[k], self._flat[k] = looks[k]
+            self._decisions[k] = 0
 
     def _filter(self, k: int) -> Filters | None:
         return None if self.filters is None else self.filters[k]
@@ -265,7 +271,8 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
             self.envs[k].core.episode.note(self.metrics[k])
 
     def _advance(self, share: Array, actions: Array) -> None:
-        stages, (together, alone) = self._stages, self._stages.split(share)
+        stages = self._stages
+        together, alone = self._stages.split(share)
         if together.size:
             decide_many(stages.like, stages.addresses, together, actions, self.metrics, self._flat)
         for k in alone:

@@ -26,7 +26,9 @@ def points_round(offsets: Array, positions: Array, headings: Array) -> Array:
     points = np.empty((2, positions.shape[1] * count))
     for i in range(positions.shape[1]):
         cosine, sine = (headings[0, i], headings[1, i]) if headings.size else (1.0, 0.0)
-        x, y, first = positions[0, i], positions[1, i], np.uint64(i * count)
+        x = positions[0, i]
+        y = positions[1, i]
+        first = np.uint64(i * count)
         for k in range(np.uint64(count)):
             points[0, first + k] = x + cosine * offsets[0, k] - sine * offsets[1, k]
             points[1, first + k] = y + sine * offsets[0, k] + cosine * offsets[1, k]
@@ -100,8 +102,11 @@ def _on_domain(estimate: _DensityOnDomain, others: Array, points: Array) -> Arra
 @density_at.register(_DensityOnFloor)
 @kernel
 def _on_floor(estimate: _DensityOnFloor, others: Array, points: Array) -> Array:
-    frame, smoother, shares = estimate.frame, estimate.smoother, estimate.shares
-    weights, values = np.full(others.shape[1], 1 / others.shape[1]), np.empty(points.shape[1])
+    frame = estimate.frame
+    smoother = estimate.smoother
+    shares = estimate.shares
+    weights = np.full(others.shape[1], 1 / others.shape[1])
+    values = np.empty(points.shape[1])
     mass = mesh.smooth(
         smoother, mesh.deposit(mesh.nodes_at(frame, smoother.nodes, others), weights, shares.size)
     )
@@ -146,8 +151,10 @@ def _covered_share(sensor: _CoveredShare, positions: Array, headings: Array, t: 
 
 @on_demand
 def _near_hazards(sensor: _Nearness, points: Array, t: float, nearness: Array) -> None:
-    points, reach = _in_domain(sensor.boundaries.frame, points), sensor.boundaries.reach
-    gaps, inside = obstacles.gaps_at(sensor.boundaries, points, t), region.inside(sensor.hazards, points, t)
+    points = _in_domain(sensor.boundaries.frame, points)
+    reach = sensor.boundaries.reach
+    gaps = obstacles.gaps_at(sensor.boundaries, points, t)
+    inside = region.inside(sensor.hazards, points, t)
     for k in range(gaps.size):
         nearness[k] = 1.0 if inside[k] else max(reach - gaps[k], 0.0) / reach
 
@@ -155,7 +162,8 @@ def _near_hazards(sensor: _Nearness, points: Array, t: float, nearness: Array) -
 @surroundings_of.register(_Nearness)
 @kernel
 def _nearness(sensor: _Nearness, positions: Array, headings: Array, t: float) -> Array:
-    frame, reach = sensor.boundaries.frame, sensor.boundaries.reach
+    frame = sensor.boundaries.frame
+    reach = sensor.boundaries.reach
     points = points_round(sensor.window, positions, headings)
     nearness = np.zeros(points.shape[1])
     if len(sensor.hazards.boxes):

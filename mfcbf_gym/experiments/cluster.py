@@ -35,8 +35,10 @@ def run_on_cluster(tasks: Sequence[Task], scheduler: str) -> Finished:
             each: (client.submit(bytes, zlib.compress(pickle.dumps(each)), pure=False), each.fingerprint())
             for each in {task[0] for task in tasks}
         }
-        workers, done = _Workers(client, list(shared.values())), queue.SimpleQueue[Any]()
-        waiting, attempts = collections.deque(range(len(tasks))), collections.Counter[int]()
+        workers = _Workers(client, list(shared.values()))
+        done = queue.SimpleQueue[Any]()
+        waiting = collections.deque(range(len(tasks)))
+        attempts = collections.Counter[int]()
         running: dict[Any, tuple[int, set[str]]] = {}  # each future's task, and the workers that it may use
         while waiting or running:
             able = workers.look()
@@ -73,11 +75,14 @@ class _Workers:
     """Checks each worker as it joins."""
 
     def __init__(self, client: Any, candidates: list[tuple[Any, str]]) -> None:
-        self._client, self._candidates = client, candidates
+        self._client = client
+        self._candidates = candidates
         self.present: dict[str, Any] = {}  # what the scheduler knows, by address
         self._checks: dict[str, Any] = {}
         self._refusals: dict[str, str] = {}  # empty for a worker that has passed
-        self._looked, self._last_able, self._said = -_BETWEEN_LOOKS, time.monotonic(), ""
+        self._looked = -_BETWEEN_LOOKS
+        self._last_able = time.monotonic()
+        self._said = ""
 
     def look(self) -> set[str]:
         """Return the addresses of those that can run episodes now."""
@@ -94,9 +99,10 @@ class _Workers:
         if address not in self._checks:
             self._checks[address] = self._client.submit(_check, self._candidates, workers=address, pure=False)
         if self._checks[address].done():
-            error, name = self._checks[address].exception(), self.present[address]["name"]
-            self._refusals[address] = f"the worker {name} at {address} gets no episodes: {error}" * bool(
-                error
+            error = self._checks[address].exception()
+            name = self.present[address]["name"]
+            self._refusals[address] = (
+                f"the worker {name} at {address} gets no episodes: {error}" if error else ""
             )
             if error:
                 checks.warn(self._refusals[address])
@@ -104,7 +110,8 @@ class _Workers:
     def _explain_waiting(self) -> None:
         usable = [worker for address, worker in self.present.items() if not self._refusals.get(address)]
         if any(worker["status"] != "paused" for worker in usable):
-            self._last_able, self._said = time.monotonic(), ""
+            self._last_able = time.monotonic()
+            self._said = ""
         elif time.monotonic() > self._last_able + PATIENCE:
             if self.present and not usable:
                 raise ValueError(f"no worker can run the episodes: {self._refusals[min(self.present)]}")

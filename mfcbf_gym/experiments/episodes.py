@@ -26,7 +26,8 @@ def _steps(candidate: Candidate, env: gym.Env[Any, Any], seed: int) -> Iterator[
         seed_globally(seed)
     env.action_space.seed(seed)  # a user's agent may sample it
     observation, info = env.reset(seed=seed)
-    policy, ended = candidate.make_policy(env, seed), False
+    policy = candidate.make_policy(env, seed)
+    ended = False
     yield 0.0, info
     while not ended:
         observation, reward, terminated, truncated, info = env.step(policy(observation))
@@ -38,7 +39,8 @@ def measure(candidate: Candidate, seed: int, snapshots: bool = False) -> dict[st
     """Return an episode's metrics and curves as plain data, or the error that stopped it."""
     try:
         env = candidate.make_env()
-        task, steps = swarm_env(env), _steps(candidate, env, seed)
+        task = swarm_env(env)
+        steps = _steps(candidate, env, seed)
         _, start = next(steps)
         first = capture(task.core.episode) if snapshots else None
         rows = [(getattr(env, "filter_time", 0), reward, *info.values()) for reward, info in steps]
@@ -52,7 +54,8 @@ def measure(candidate: Candidate, seed: int, snapshots: bool = False) -> dict[st
     times = np.minimum(
         np.arange(1, form.decisions + 1) * form.step_time, form.timing.per_episode * form.timing.dt
     )
-    metrics, curves = {"return": table[:, 0].sum()}, {}
+    metrics = {"return": table[:, 0].sum()}
+    curves = {}
     metrics |= {"duration": task.time} if overrides(task.core.setup.task, "terminated") else {}
     metrics |= task.core.episode.instance.episode_figures()
     if "lost_fraction" in start:
@@ -97,7 +100,8 @@ def snapshots_of(result: dict[str, Any]) -> list[Scene]:
 def scenes_of(candidate: Candidate, seed: int, every: int) -> Iterator[Scene]:
     """Yield the scene at the start, after every so many steps, and at the end."""
     env = candidate.make_env()
-    task, step = swarm_env(env), 0
+    task = swarm_env(env)
+    step = 0
     try:
         for step, _ in enumerate(_steps(candidate, env, seed)):
             if step % every == 0:

@@ -19,7 +19,8 @@ def write(folder: Path, outcomes: list[Outcome], suite: dict[str, Any] | None = 
     metrics: list[Sequence[object]] = []
     curves: list[Sequence[object]] = []
     for outcome in outcomes:
-        candidate, first = outcome.candidate, outcome.first
+        candidate = outcome.candidate
+        first = outcome.first
         names = candidate.group, candidate.agent_label, candidate.filter_label
         for seed, episode in outcome.episodes.items():
             metrics += [(*names, seed, *pair) for pair in episode["metrics"].items()]

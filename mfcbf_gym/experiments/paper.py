@@ -37,7 +37,8 @@ def comparison(outcomes: list[Outcome]) -> list[list[str]]:
     reached = herd.time_to_goal(), safe_herd.time_to_goal()
     times = " / ".join("never" if t is None else f"{t:.1f}" for t in reached)
     peak = 100 * max(herd.curve("followers_inside").mean)
-    free_leaders, zero = percent(herd, "leaders_inside_last_tenth", 1), "close to zero"
+    free_leaders = percent(herd, "leaders_inside_last_tenth", 1)
+    zero = "close to zero"
     leaders, followers = (percent(safe_herd, f"{each}_inside_mean", 4) for each in ("leaders", "followers"))
     return [
         ["figure", "paper", f"ours, {len(free.episodes)} seeds"],

@@ -57,7 +57,8 @@ def _legend(figure: Figure, handles: list[Any], labels: list[str]) -> None:
 
 def draw_curve(axes: Any, task: str, key: str, outcomes: list[Outcome]) -> list[Any]:
     """Draw each candidate's mean curve with its band, and return the lines."""
-    (label, scale), lines = labels_of(task, outcomes)[key], []
+    label, scale = labels_of(task, outcomes)[key]
+    lines = []
     for index, outcome in enumerate(outcomes):
         band = _spread(outcome.curves(key)) if is_loss(key) else _numbers(outcome.curve(key))
         mean, low, high = scale * band
@@ -82,7 +83,10 @@ def curves(task: str, outcomes: list[Outcome]) -> Figure:
 def trade_off(task: str, outcomes: list[Outcome]) -> Figure:
     """Plot each candidate as a point with its intervals, and join the points of a sweep."""
     figure = Figure(figsize=(11, 4.2 + len(outcomes) // 3 * 0.22), layout="constrained")
-    axes, goal, marks, sweeps = figure.subplots(), columns_of(task, outcomes)[0], [], []
+    axes = figure.subplots()
+    goal = columns_of(task, outcomes)[0]
+    marks = []
+    sweeps = []
     for index, outcome in enumerate(outcomes):
         x, y = COST.scale * _spread(outcome.values(COST.metric)), _numbers(outcome.metric(goal.metric))
         errors = {"xerr": np.abs(x[1:] - x[0])[:, None], "yerr": np.abs(y[1:] - y[0])[:, None]}
@@ -105,10 +109,14 @@ def standings(rows: list[Standing], tasks: int) -> Figure:
     agents = {row.agent: tasks - len(row.absent) for row in rows if row.filter == "on"}
     filters = list(dict.fromkeys(row.filter for row in rows))
     figure = Figure(figsize=(11, 1.2 + 0.2 * len(rows)), layout="constrained")
-    (score, lost), marks = figure.subplots(1, 2, sharey=True, width_ratios=(3, 2)), {}
+    score, lost = figure.subplots(1, 2, sharey=True, width_ratios=(3, 2))
+    marks = {}
     for row in (row for row in rows if row.score):
-        place, x, height = filters.index(row.filter), _numbers(row.score), 0.6 / len(filters)
-        y, colour = list(agents).index(row.agent) + height * (place + 0.5) - 0.3, _colour(place)
+        place = filters.index(row.filter)
+        x = _numbers(row.score)
+        height = 0.6 / len(filters)
+        y = list(agents).index(row.agent) + height * (place + 0.5) - 0.3
+        colour = _colour(place)
         errors = np.abs(x[1:] - x[0])[:, None]
         marks[f"filter {row.filter}"] = score.errorbar(x[0], y, xerr=errors, fmt="o", color=colour, capsize=2)
         lost.barh(y, 100 * (row.safety("lost") or 0), height, color=colour)

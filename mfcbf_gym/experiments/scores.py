@@ -61,7 +61,8 @@ def interquartile_mean(scores: Array) -> Estimate:
 
 def _bootstrap(scores: Array, statistic: Callable[[Array], Any]) -> Estimate:
     """Each task's seeds are drawn again on their own."""
-    value, seeds = float(statistic(scores.ravel())), scores.shape[1]
+    value = float(statistic(scores.ravel()))
+    seeds = scores.shape[1]
     if seeds == 1:
         return Estimate(value, None, None)
     rng = np.random.default_rng(0)
@@ -85,7 +86,9 @@ def standings(suite: Suite, entries: Entries, outcomes: list[Outcome]) -> list[S
         absent = {task: reason for (label, task), reason in entries.absent.items() if label in labels}
         ran = {name: found[agent, switch, name] for name in suite.tasks if name not in absent}
         failed = [name for name, outcome in ran.items() if outcome.failures]
-        tasks, scores, scaled = {}, [], []
+        tasks = {}
+        scores = []
+        scaled = []
         for name, outcome in ran.items():
             if name not in failed:
                 scores.append(episode_scores(suite.tasks[name], outcome))

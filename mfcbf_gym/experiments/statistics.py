@@ -43,7 +43,8 @@ def estimate(
     """
     from scipy import stats
 
-    size, mean = len(samples), samples.mean(axis=0)
+    size = len(samples)
+    mean = samples.mean(axis=0)
     if size == 1:
         return Estimate(mean.tolist(), None, None)
     if is_loss(name):
@@ -51,10 +52,12 @@ def estimate(
         low, high = -_upper_bound(-samples, -least), _upper_bound(samples, 1.0)
         return Estimate(mean.tolist(), (low + 0.0).tolist(), high.tolist())
     half = stats.t.ppf(1 - _TAIL, size - 1) * samples.std(axis=0, ddof=1) / np.sqrt(size)
-    least, most = -np.inf, np.inf
+    least = -np.inf
+    most = np.inf
     if not differences and samples.min() >= 0:
         if _FRACTIONS.fullmatch(name) and samples.max() <= 1:
-            least, most = 0.0, 1.0
+            least = 0.0
+            most = 1.0
         elif never_negative or _SIZES.fullmatch(name):
             least = 0.0
     low, high = np.clip([mean - half, mean + half], least, most)
@@ -70,7 +73,8 @@ def _upper_bound(samples: Array, most: float) -> Array:
     """
     from scipy import stats
 
-    size, rising = len(samples), np.sort(samples, axis=0)
+    size = len(samples)
+    rising = np.sort(samples, axis=0)
     above = np.arange(size)[::-1]
     chances = stats.beta.ppf(1 - _TAIL, above + 1, size - above)
     steps = np.diff(rising, axis=0, append=np.maximum(rising[-1:], most))

@@ -21,7 +21,7 @@ def text(column: Column, value: Estimate | None, *, signed: bool = False) -> str
     """Seeds that all agree get no interval, since they say nothing of how rare another value is."""
     if value is None:
         return "–"
-    style = "+" * signed + (f"z.{column.digits}f" if column.digits >= 0 else f".{-column.digits}g")
+    style = ("+" if signed else "") + (f"z.{column.digits}f" if column.digits >= 0 else f".{-column.digits}g")
     mean, low, high = (f"{column.scale * (x or 0):{style}}" for x in value)
     return mean if value.low is None or math.isclose(value.low, value.high) else f"{mean}\n[{low}, {high}]"
 
@@ -41,14 +41,16 @@ def columns_of(task: str, outcomes: list[Outcome]) -> list[Column]:
     """Return the task's own figures, with the main one first, and then those of safety."""
     if task in BUILT_IN:
         scenario = outcomes[0].candidate.scenario
-        own, usual = list(BUILT_IN[task].columns_of(scenario)), BUILT_IN[task].measures_of(scenario)
-        own += _users_columns(outcomes, usual) if outcomes[0].candidate.own_task else []
+        own = list(BUILT_IN[task].columns_of(scenario))
+        usual = BUILT_IN[task].measures_of(scenario)
+        if outcomes[0].candidate.own_task:
+            own += _users_columns(outcomes, usual)
     else:
         own = _users_columns(outcomes, ())
     labels = [group.label for group in outcomes[0].candidate.scenario.groups]
     inside = [Column(f"{label}_inside_mean", f"{label} {COST.title}", 100) for label in labels]
     inside = inside if len(labels) > 1 else [COST, Column("cost_peak", "inside, peak (%)", 100, 2)]
-    return [*own, *inside, LOST, *[_COLLIDED] * bool(outcomes[0].candidate.scenario.agent_radius)]
+    return [*own, *inside, LOST, *([_COLLIDED] if outcomes[0].candidate.scenario.agent_radius else [])]
 
 
 def _measured(columns: list[Column], outcomes: list[Outcome]) -> list[Column]:
@@ -62,12 +64,13 @@ def summary(task: str, outcomes: list[Outcome]) -> list[list[str]]:
     columns = _measured(columns_of(task, outcomes) + _FILTER, outcomes)
     gathering = any("goal_fraction" in outcome.first["curves"] for outcome in outcomes)
     gathering &= not getattr(outcomes[0].candidate.scenario, "lifelong", False)
-    titles = [column.title for column in columns] + ["time to 0.9 in the goal"] * gathering
+    titles = [column.title for column in columns] + (["time to 0.9 in the goal"] if gathering else [])
     rows = [["agent", "filter", "seeds", *titles, "filter, a call (µs)"]]
     for outcome in outcomes:
         cells = [text(column, outcome.metric(column.metric)) for column in columns]
         reached = outcome.time_to_goal()
-        cells += ["–" if reached is None else f"{float(f'{reached:.3g}'):g}"] * gathering
+        if gathering:
+            cells.append("–" if reached is None else f"{float(f'{reached:.3g}'):g}")
         seconds = outcome.filter_time()
         cells.append("–" if seconds is None else f"{float(f'{1e6 * seconds:.2g}'):,g}")
         names = outcome.candidate.agent_label, outcome.candidate.filter_label

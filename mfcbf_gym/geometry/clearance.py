@@ -55,7 +55,8 @@ def working_shape(floor: Floor) -> grids.Shape:
 @functools.lru_cache(maxsize=4)
 def floor_for_bodies(floor: Floor, hazards: tuple[Hazard, ...], margin: float, start: Hazard | None) -> Floor:
     """Return the floor a margin from hazards and walls: all that the start reaches, or the largest part."""
-    frame, shape = floor.frame, working_shape(floor)
+    frame = floor.frame
+    shape = working_shape(floor)
     labels = floors.connected_parts(clearance(floor, hazards, shape, margin, True) >= margin, frame.periodic)
     under = labels.flat[floors.pixels_at(frame, shape, floors.points_in(start, frame))] if start else labels
     pixels = (labels == floors.part_sizes(under).argmax()) & (labels > 0)
@@ -77,9 +78,11 @@ def has_passages_between(floor: Floor, hazards: tuple[Hazard, ...], least: float
     """Whether a disk of the `least` radius can go where one of the `most` cannot, corners aside."""
     from scipy import ndimage
 
-    frame, shape = floor.frame, working_shape(floor)
+    frame = floor.frame
+    shape = working_shape(floor)
     gaps = clearance(floor, hazards, shape, most, True)
-    small, large = gaps >= least, gaps >= most
+    small = gaps >= least
+    large = gaps >= most
 
     def parts(free: Array) -> list[int]:
         return [floors.connected_parts(each, frame.periodic).max() for each in (free, ~free)]
@@ -98,7 +101,8 @@ def narrow_passages(
     floor: Floor, hazards: tuple[Hazard, ...], safety_margin: float, walls: bool = False
 ) -> list[Passage]:
     """Return the passages in which no agent can keep a safety margin, those that close off most first."""
-    frame, shape = floor.frame, floors.raster_shape(floor.frame, 4 * PIXELS)
+    frame = floor.frame
+    shape = floors.raster_shape(floor.frame, 4 * PIXELS)
     pixel = pixel_size(frame, shape)
     gaps = clearance(floor, hazards, shape, safety_margin, walls)
     margin = np.flatnonzero((gaps > 0.51 * pixel) & (gaps < safety_margin))  # a thin wall parts its two sides
@@ -122,15 +126,19 @@ def _saddles(parts: Array, sizes: Array, order: Array, periodic: bool) -> list[t
     Return each pixel where two fronts from roomy floor meet, with the size of the smaller part, or with 0
     if they are of one part. A pixel that touches no part begins one, which is not roomy.
     """
-    (columns, rows), total = parts.shape, sizes.size + order.size
-    leader, size, found = np.arange(total), np.zeros(total, np.int64), [(0, 0)][:0]
+    columns, rows = parts.shape
+    total = sizes.size + order.size
+    leader = np.arange(total)
+    size = np.zeros(total, np.int64)
+    found = [(0, 0)][:0]
     for part in range(sizes.size):
         size[part] = sizes[part]
     around = np.zeros(8, np.int64)
     for index in range(order.size):
         i, j = divmod(order[index], rows)
         for k in range(8):
-            a, b = i + _RING[k][0], j + _RING[k][1]
+            a = i + _RING[k][0]
+            b = j + _RING[k][1]
             exists = periodic or (0 <= a < columns and 0 <= b < rows)
             around[k] = parts[a % columns, b % rows] if exists else 0
         own = 0

@@ -36,7 +36,8 @@ def _near_parts(boundaries: Outline, points: Array, t: float) -> list[tuple[floa
                 dx, dy = obstacles.offset_from(grid.obstacles, k, points[0, i], points[1, i])
                 part = grid.obstacles[k]
                 length = math.sqrt(dx * dx + dy * dy)
-                distance, nx = length - part[obstacles.RADIUS], dx / length if length else 1.0
+                distance = length - part[obstacles.RADIUS]
+                nx = dx / length if length else 1.0
                 ny = dy / (length or 1)
                 if distance <= boundaries.reach:
                     found.append((float(i), distance, nx, ny, part[obstacles.VX], part[obstacles.VY]))
@@ -47,7 +48,8 @@ def within_reach(
     domain: Domain, hazards: tuple[Hazard, ...], points: Array, t: float, reach: float
 ) -> Contacts:
     """Return what is within reach of the (N, 2) points. One that is in a hazard gets only its way out."""
-    frame, table = domain.frame, np.empty((0, 6))
+    frame = domain.frame
+    table = np.empty((0, 6))
     if hazards:
         places = folded(frame, points.T) if domain.periodic else points.clip(*domain.corners).T.copy()
         boundaries = obstacles.outline(frame, hazards, reach, False)
@@ -66,7 +68,8 @@ def within_reach(
 
 def nearest(domain: Domain, hazards: tuple[Hazard, ...], points: Array, t: float) -> tuple[Array, Array]:
     """Return each point's distance to the nearest hazard or wall, and the normal; infinity and 0 if none."""
-    distances, normals = np.full(len(points), np.inf), np.zeros(points.shape)
+    distances = np.full(len(points), np.inf)
+    normals = np.zeros(points.shape)
     inside = region.inside(region.pack(domain.frame, hazards), np.ascontiguousarray(points.T), t)
     for reach in domain.farthest * np.array([1 / 64, 1 / 16, 1 / 4, 1.001]):  # a short one settles most
         if not (left := np.flatnonzero(np.isinf(distances))).size:

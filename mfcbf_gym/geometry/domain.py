@@ -102,7 +102,8 @@ class Domain:
         """Return SciPy's k-d tree of (n, 2) points, which holds them from the lower-left corner."""
         from scipy.spatial import KDTree
 
-        points, size = points - self.corners[0], self.size
+        points = points - self.corners[0]
+        size = self.size
         return KDTree(points % size % size, boxsize=size) if self.periodic else KDTree(points)
 
     def to_walls(self, points: Array) -> Array:

@@ -66,7 +66,8 @@ def connected_parts(free: Array, periodic: bool) -> Array:
 
 def part_sizes(labels: Array) -> Array:
     """Return the number of pixels with each label, and 0 for the label 0."""
-    sizes, flat = np.zeros(labels.max() + 1, np.int64), labels.ravel()
+    sizes = np.zeros(labels.max() + 1, np.int64)
+    flat = labels.ravel()
     for first in range(0, flat.size, 8 * _STRIP):
         sizes += np.bincount(flat[first : first + 8 * _STRIP], minlength=sizes.size)
     sizes[0] = 0
@@ -75,7 +76,8 @@ def part_sizes(labels: Array) -> Array:
 
 def _blocked(domain: Domain, hazards: tuple[Hazard, ...]) -> Array:
     """Return the pixels that hazards cover or cut through. A map keeps its own pixels, or splits them."""
-    frame, rest = domain.frame, list(hazards)
+    frame = domain.frame
+    rest = list(hazards)
     maps = [h for h in hazards if isinstance(h, Mask) and (h.size, h.center) == (domain.size, domain.center)]
     if maps:
         rest.remove(maps[0])
@@ -85,7 +87,8 @@ def _blocked(domain: Domain, hazards: tuple[Hazard, ...]) -> Array:
     else:
         blocked = np.zeros(raster_shape(frame, PIXELS), bool)
     if rest:
-        pixel, shapes = np.divide(domain.size, blocked.shape), region.pack(frame, rest)
+        pixel = np.divide(domain.size, blocked.shape)
+        shapes = region.pack(frame, rest)
         half = 0.5123 * float(pixel.max())  # not a round number, so that round coordinates make no ties
         boundaries = obstacles.with_images(frame, obstacles.still_obstacles(rest), half, False, True)
         columns, rows = max(_STRIP // blocked.shape[1], 1), blocked.shape[1]
@@ -106,7 +109,8 @@ def free_floor(domain: Domain, hazards: tuple[Hazard, ...], start: Hazard | None
 
 @functools.lru_cache(maxsize=4)
 def _free_floor(domain: Domain, hazards: tuple[Hazard, ...], start: Hazard | None, name: str) -> Floor:
-    frame, labels = domain.frame, connected_parts(~_blocked(domain, hazards), domain.periodic)
+    frame = domain.frame
+    labels = connected_parts(~_blocked(domain, hazards), domain.periodic)
     sizes = part_sizes(labels)
     if not sizes.any():
         raise ValueError("hazards cover the whole domain, which leaves the agents no place")

@@ -52,7 +52,9 @@ def cell_of(frame: Frame, columns: int, rows: int, x: float, y: float) -> np.uin
 
 @kernel
 def cells_of(frame: Frame, shape: Shape, points: Array) -> Array:
-    x, y, cells = points[0], points[1], np.empty(points.shape[1], np.uint32)
+    x = points[0]
+    y = points[1]
+    cells = np.empty(points.shape[1], np.uint32)
     for i in range(cells.size):
         cells[i] = cell_of(frame, shape[0], shape[1], x[i], y[i])
     return cells
@@ -61,32 +63,43 @@ def cells_of(frame: Frame, shape: Shape, points: Array) -> Array:
 @kernel
 def _locate(frame: Frame, shape: Shape, x: Array, y: Array) -> tuple[Array, Array, Array]:
     """Return each point's lower left node in the flat, bordered grid, and its place beyond that node."""
-    corners, right, up = np.empty(x.size, np.uint32), np.empty(x.size), np.empty(x.size)
+    corners = np.empty(x.size, np.uint32)
+    right = np.empty(x.size)
+    up = np.empty(x.size)
     for i in range(x.size):
         along = ((x[i] - frame.x) / frame.width + 0.5) * shape[0] + 0.5
         across = ((y[i] - frame.y) / frame.height + 0.5) * shape[1] + 0.5
-        column, row = _clamped(along, shape[0]), _clamped(across, shape[1])
-        corners[i], right[i], up[i] = column * (shape[1] + 2) + row, along - column, across - row
+        column = _clamped(along, shape[0])
+        row = _clamped(across, shape[1])
+        corners[i] = column * (shape[1] + 2) + row
+        right[i] = along - column
+        up[i] = across - row
     return corners, right, up
 
 
 @kernel
 def deposit(frame: Frame, points: Array, weights: Array, shape: Shape) -> Array:
     """Return each cell's mass, with every point shared between its four nearest cells."""
-    bordered, mass = np.zeros((shape[0] + 2) * (shape[1] + 2)), np.zeros(shape)
-    one, stride = np.uint32(1), np.uint32(shape[1] + 2)
+    bordered = np.zeros((shape[0] + 2) * (shape[1] + 2))
+    mass = np.zeros(shape)
+    one = np.uint32(1)
+    stride = np.uint32(shape[1] + 2)
     for start in range(0, weights.size, _BLOCK):
         end = start + _BLOCK
         block = weights[start:end]
         corners, right, up = _locate(frame, shape, points[0][start:end], points[1][start:end])
         for i in range(block.size):
-            k, east, west, north = corners[i], block[i] * right[i], block[i] * (1 - right[i]), up[i]
+            k = corners[i]
+            east = block[i] * right[i]
+            west = block[i] * (1 - right[i])
+            north = up[i]
             bordered[k] += west * (1 - north)
             bordered[k + one] += west * north
             bordered[k + stride] += east * (1 - north)
             bordered[k + stride + one] += east * north
     for i in range(shape[0] + 2):
-        column, line = mass[neighbour(i - 1, shape[0], frame.periodic)], bordered[i * stride :]
+        column = mass[neighbour(i - 1, shape[0], frame.periodic)]
+        line = bordered[i * stride :]
         for j in range(shape[1]):
             column[j] += line[j + 1]
         column[neighbour(-1, shape[1], frame.periodic)] += line[0]
@@ -110,22 +123,29 @@ def _bilinear(grid: Array, k: np.uint32, stride: np.uint32, east: float, north: 
 @on_demand
 def sample(frame: Frame, field: Array, points: Array, out: Array) -> None:
     """Interpolate a (2, columns, rows) vector field bilinearly at points in the domain."""
-    columns, rows, stride = field.shape[1], field.shape[2], np.uint32(field.shape[2] + 2)
-    along, across = np.empty((columns + 2) * stride), np.empty((columns + 2) * stride)
+    columns = field.shape[1]
+    rows = field.shape[2]
+    stride = np.uint32(field.shape[2] + 2)
+    along = np.empty((columns + 2) * stride)
+    across = np.empty((columns + 2) * stride)
     for i in range(columns + 2):
-        column, first = neighbour(i - 1, columns, frame.periodic), np.uint64(i * stride)
+        column = neighbour(i - 1, columns, frame.periodic)
+        first = np.uint64(i * stride)
         for j in range(rows):
             k = first + np.uint64(j + 1)
             along[k], across[k] = field[0, column, j], field[1, column, j]
         for j in (-1, rows):
-            row, k = neighbour(j, rows, frame.periodic), first + np.uint64(j + 1)
+            row = neighbour(j, rows, frame.periodic)
+            k = first + np.uint64(j + 1)
             along[k], across[k] = field[0, column, row], field[1, column, row]
     for start in range(0, points.shape[1], _BLOCK):
         x, y = points[0][start : start + _BLOCK], points[1][start : start + _BLOCK]
         out_x, out_y = out[0][start : start + _BLOCK], out[1][start : start + _BLOCK]
         corners, right, up = _locate(frame, (columns, rows), x, y)
         for i in range(x.size):
-            k, east, north = corners[i], right[i], up[i]
+            k = corners[i]
+            east = right[i]
+            north = up[i]
             out_x[i] = _bilinear(along, k, stride, east, north)
             out_y[i] = _bilinear(across, k, stride, east, north)
 
@@ -155,7 +175,8 @@ def smoothers(frame: Frame, shape: Shape, bandwidth: float) -> tuple[Array, Arra
 @inlined
 def smoothed(along: Array, grid: Array, across: Array) -> Array:
     """Apply the two `smoothers`."""
-    single, halfway = np.empty(grid.shape, np.float32), np.empty(grid.shape, np.float32)
+    single = np.empty(grid.shape, np.float32)
+    halfway = np.empty(grid.shape, np.float32)
     for i in range(grid.shape[0]):
         for j in range(grid.shape[1]):
             single[i, j] = grid[i, j]
@@ -175,9 +196,13 @@ def around(frame: Frame, shape: Shape, x: float, y: float) -> tuple[int, int, in
     """
     along = ((x - frame.x) / frame.width + 0.5) * shape[0] - 0.5
     across = ((y - frame.y) / frame.height + 0.5) * shape[1] - 0.5
-    i, j, periodic = int(np.floor(along)), int(np.floor(across)), frame.periodic
-    left, right = neighbour(i, shape[0], periodic), neighbour(i + 1, shape[0], periodic)
-    below, above = neighbour(j, shape[1], periodic), neighbour(j + 1, shape[1], periodic)
+    i = int(np.floor(along))
+    j = int(np.floor(across))
+    periodic = frame.periodic
+    left = neighbour(i, shape[0], periodic)
+    right = neighbour(i + 1, shape[0], periodic)
+    below = neighbour(j, shape[1], periodic)
+    above = neighbour(j + 1, shape[1], periodic)
     return left, right, below, above, along - i, across - j
 
 
@@ -197,9 +222,12 @@ def read(frame: Frame, grid: Array, points: Array) -> Array:
 def gradient(frame: Frame, grid: Array) -> Array:
     """Return the (2, columns, rows) central differences of a grid that is mirrored at walls."""
     columns, rows = grid.shape
-    out, per_x, per_y = np.empty((2, columns, rows)), columns / (2 * frame.width), rows / (2 * frame.height)
+    out = np.empty((2, columns, rows))
+    per_x = columns / (2 * frame.width)
+    per_y = rows / (2 * frame.height)
     for i in range(columns):
-        left, right = neighbour(i - 1, columns, frame.periodic), neighbour(i + 1, columns, frame.periodic)
+        left = neighbour(i - 1, columns, frame.periodic)
+        right = neighbour(i + 1, columns, frame.periodic)
         for j in range(rows):
             out[0, i, j] = (grid[right, j] - grid[left, j]) * per_x
         for j in range(rows - 2):

@@ -31,13 +31,15 @@ def _spans(cells: int, least: int, between: int, rng: Generator) -> list[tuple[i
 def rooms(shape: Shape, gap: int, rng: Generator) -> Array:
     """Rooms in rows and columns. The doors of a random spanning tree join them all."""
     columns, rows = (_spans(cells, min(3 * gap, (cells - 1) // 2), 1, rng) for cells in shape)
-    blocked, part = np.ones(shape, bool), np.arange(len(columns) * len(rows)).reshape(len(columns), -1)
+    blocked = np.ones(shape, bool)
+    part = np.arange(len(columns) * len(rows)).reshape(len(columns), -1)
     for (left, right), (bottom, top) in itertools.product(columns, rows):
         blocked[left:right, bottom:top] = False
     walls = [(i, j, 0) for i, j in np.ndindex(len(columns) - 1, len(rows))]
     walls += [(i, j, 1) for i, j in np.ndindex(len(columns), len(rows) - 1)]
     for i, j, axis in rng.permutation(walls).tolist():
-        here, there = part[i, j], part[i + 1 - axis, j + axis]
+        here = part[i, j]
+        there = part[i + 1 - axis, j + axis]
         if here != there or rng.random() < _SPARE_DOORS:
             part[part == there] = here
             (_, line), (first, last) = (columns[i], rows[j])[:: 1 - 2 * axis]
@@ -53,7 +55,8 @@ def warehouse(shape: Shape, gap: int, rng: Generator) -> Array:
     """Rows of shelves along either axis, with cross aisles and a clear border."""
     blocked = np.zeros(shape, bool)
     grid = blocked.T if rng.random() < 0.5 else blocked
-    (long, wide), depth = grid.shape, int(rng.integers((gap + 1) // 2, gap + 1))
+    long, wide = grid.shape
+    depth = int(rng.integers((gap + 1) // 2, gap + 1))
     ends, sides = (int(rng.integers(gap, min(2 * gap, (cells - gap) // 2) + 1)) for cells in grid.shape)
     aisle, cross = (int(gap * each) for each in rng.uniform(1, (1.6, 2)))
     count = (wide - 2 * sides + aisle) // (depth + aisle)
@@ -66,7 +69,8 @@ def warehouse(shape: Shape, gap: int, rng: Generator) -> Array:
 
 def posts(shape: Shape, gap: int, rng: Generator) -> Array:
     """Rectangles at random, each kept if it is far enough from those before it."""
-    blocked, tries = np.zeros(shape, bool), int(rng.uniform(0.15, 0.4) * shape[0] * shape[1] / gap**2) + 1
+    blocked = np.zeros(shape, bool)
+    tries = int(rng.uniform(0.15, 0.4) * shape[0] * shape[1] / gap**2) + 1
     sizes = np.minimum(
         rng.integers((gap + 1) // 2, 3 * gap // 2 + 1, (tries, 2)), np.subtract(shape, 2 * gap)
     )

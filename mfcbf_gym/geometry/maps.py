@@ -112,7 +112,8 @@ def _number(name: str, value: Any, **bounds: Any) -> float:
 
 
 def _build(document: dict[str, Any], path: Path) -> MapFile:
-    resolution, origin = _number("resolution", document["resolution"], strict=True), document["origin"]
+    resolution = _number("resolution", document["resolution"], strict=True)
+    origin = document["origin"]
     if not isinstance(origin, list) or len(origin) != 3:
         raise ValueError(f"origin must be [x, y, yaw], got {reprlib.repr(origin)}")
     x, y = (_number("origin", each, low=-checks.LARGEST) for each in origin[:2])
@@ -133,7 +134,8 @@ def _build(document: dict[str, Any], path: Path) -> MapFile:
         raise ValueError("negate has no meaning in mode raw; set it to 0")
     image = text.file_beside(path.parent, "image", document["image"])
     picture = read_picture(image, _FORMATS, MOST_MASK_SIDE, upright=False)  # the map server turns none
-    pixels, white = picture.grey, picture.white
+    pixels = picture.grey
+    white = picture.white
     grey = np.arange(white + 1)
     occupancy = np.round(255 * grey / white) / 100 if raw else (grey if int(negate) else white - grey) / white
     between = occupancy < least_occupied if mode == "trinary" else occupancy > 1

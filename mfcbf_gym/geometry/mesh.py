@@ -44,13 +44,15 @@ def build(frame: Frame, floor: Array, spacing: float) -> Mesh:
     """Cut a grid of pixels, true on the floor, into blocks about `spacing` wide."""
     blocks = np.minimum(grids.shape_for(frame, spacing, low=3, high=4096), floor.shape)
     cuts = [np.arange(count + 1) * cells // count for count, cells in zip(blocks, floor.shape, strict=True)]
-    pixel, block = np.divide(frame[:2], floor.shape), np.divide(frame[:2], blocks)
+    pixel = np.divide(frame[:2], floor.shape)
+    block = np.divide(frame[:2], blocks)
     corner = np.subtract(frame[3:], np.divide(frame[:2], 2))
     nodes, sums = _number(floor, *cuts)
     edges = []
     for axis, grid in enumerate((nodes, nodes.T)):
         lines = cuts[axis][0 if frame.periodic else 1 : -1]
-        before, after = grid[lines - 1], grid[lines]
+        before = grid[lines - 1]
+        after = grid[lines]
         line, along = np.nonzero((before >= 0) & (after >= 0))
         pairs = before[line, along].astype(np.int64) * sums.shape[1] + after[line, along]
         pairs, edge, width = np.unique(pairs, return_inverse=True, return_counts=True)
@@ -75,7 +77,9 @@ def _number(floor: Array, cuts_x: Array, cuts_y: Array) -> tuple[Array, Array]:
     """Return each pixel's node, and for each node its number of pixels and the sums of their x and y."""
     from scipy import ndimage
 
-    nodes, sums, found = np.empty(floor.shape, np.int32), [], 0
+    nodes = np.empty(floor.shape, np.int32)
+    sums = []
+    found = 0
     spread = np.arange(floor.shape[1]) + np.searchsorted(cuts_y, np.arange(floor.shape[1]), side="right")
     for left, right in itertools.pairwise(cuts_x):
         parted = np.zeros((right - left, spread[-1] + 1), bool)  # with an empty row between blocks
@@ -92,7 +96,8 @@ def _number(floor: Array, cuts_x: Array, cuts_y: Array) -> tuple[Array, Array]:
 def smoother(mesh: Mesh, area: float, bandwidth: float) -> Smoother:
     """A sliver of a node would give away more than it holds, so its edges conduct less."""
     passes = grids.enough(2 * (bandwidth / min(mesh.block)) ** 2 / _MOST_SHARED)
-    flows, areas = mesh.conductances * bandwidth**2 / (2 * passes), mesh.shares * area
+    flows = mesh.conductances * bandwidth**2 / (2 * passes)
+    areas = mesh.shares * area
     outflows = np.bincount(mesh.ends.ravel(), np.tile(flows, 2), areas.size)
     flows = flows / np.maximum(outflows / (_MOST_SHARED * areas), 1)[mesh.ends].max(axis=0)
     return Smoother(mesh.nodes, mesh.ends, flows / areas[mesh.ends], passes)
@@ -107,8 +112,10 @@ def smoothing_on(floor: Floor, bandwidth: float) -> tuple[Mesh, Smoother]:
 @kernel
 def nodes_at(frame: Frame, nodes: Array, points: Array) -> Array:
     """Return each point's node, or −1. A pixel that a boundary cuts counts with one beside it."""
-    (columns, rows), flat = nodes.shape, nodes.ravel()
-    cells, found = grids.cells_of(frame, (columns, rows), points), np.empty(points.shape[1], np.int32)
+    columns, rows = nodes.shape
+    flat = nodes.ravel()
+    cells = grids.cells_of(frame, (columns, rows), points)
+    found = np.empty(points.shape[1], np.int32)
     for i in range(found.size):
         found[i] = flat[cells[i]]
         if found[i] < 0:
@@ -131,8 +138,12 @@ def deposit(nodes: Array, weights: Array, size: int) -> Array:
 
 @kernel
 def smooth(smoothing: Smoother, mass: Array) -> Array:
-    first, second, forth, back = smoothing.ends[0], smoothing.ends[1], smoothing.rates[0], smoothing.rates[1]
-    mass, flows = mass.copy(), np.empty(first.size)
+    first = smoothing.ends[0]
+    second = smoothing.ends[1]
+    forth = smoothing.rates[0]
+    back = smoothing.rates[1]
+    mass = mass.copy()
+    flows = np.empty(first.size)
     for _ in range(smoothing.passes):
         for e in range(flows.size):
             flows[e] = forth[e] * mass[first[e]] - back[e] * mass[second[e]]

@@ -23,7 +23,8 @@ def read_blocked(path: Path) -> Array:
     if [b"map"] not in words:
         raise ValueError("it must start with the lines type, height, width and map")
     first = words.index([b"map"]) + 1
-    header, rows = {each[0]: each[-1] for each in words[:first]}, numbered[first:]
+    header = {each[0]: each[-1] for each in words[:first]}
+    rows = numbered[first:]
     height, width = (_count(name, header.get(name.encode(), b"")) for name in ("height", "width"))
     if len(rows) != height:
         raise ValueError(f"its height is {height}, but it has {len(rows)} rows")

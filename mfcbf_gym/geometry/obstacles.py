@@ -61,7 +61,8 @@ def cut(hazard: Hazard) -> Array:
 
 @functools.lru_cache(maxsize=4)
 def _edge(mask: Mask) -> Array:
-    grid, runs = np.pad(mask.pixels, 1), []
+    grid = np.pad(mask.pixels, 1)
+    runs = []
     for turned in (False, True):
         edges = np.diff(grid.T if turned else grid, axis=0)
         if np.count_nonzero(changes := np.diff(edges, axis=1)) > MOST_OBSTACLES:
@@ -90,7 +91,10 @@ def gap_to(obstacles: Array, k: int, x: float, y: float) -> float:
 @inlined
 def fastest_toward(obstacles: Array, k: int | np.uint32, dx: float, dy: float) -> tuple[float, float]:
     """Return a velocity that always takes an obstacle at least as far along (dx, dy) as its path does."""
-    vx, vy, mean_x, mean_y = obstacles[k, VX], obstacles[k, VY], obstacles[k, MEAN_VX], obstacles[k, MEAN_VY]
+    vx = obstacles[k, VX]
+    vy = obstacles[k, VY]
+    mean_x = obstacles[k, MEAN_VX]
+    mean_y = obstacles[k, MEAN_VY]
     return mean_x if dx * mean_x > dx * vx else vx, mean_y if dy * mean_y > dy * vy else vy
 
 
@@ -99,7 +103,8 @@ def _within(start: float, end: float, low: float, high: float) -> tuple[float, f
     """Return the shares of the way from start to end between which it lies in [low, high]."""
     if start == end:
         return (0.0, 1.0) if low <= start <= high else (1.0, 0.0)
-    first, second = (low - start) / (end - start), (high - start) / (end - start)
+    first = (low - start) / (end - start)
+    second = (high - start) / (end - start)
     return max(min(first, second), 0.0), min(max(first, second), 1.0)
 
 
@@ -119,13 +124,17 @@ def _visit(frame: Frame, obstacles: Array, reach: float, gaps: Array, places: Ar
     """
     columns, rows = gaps.shape
     for k in range(len(obstacles)):
-        ax, ay, bx, by = obstacles[k, AX], obstacles[k, AY], obstacles[k, BX], obstacles[k, BY]
+        ax = obstacles[k, AX]
+        ay = obstacles[k, AY]
+        bx = obstacles[k, BX]
+        by = obstacles[k, BY]
         pad = reach + obstacles[k, RADIUS]
         left, right = _span(min(ax, bx) - pad, max(ax, bx) + pad, frame.x, frame.width, columns)
         for i in range(left, right):
             x = frame.x + ((i + 0.5) / columns - 0.5) * frame.width
             first, last = _within(ax, bx, x - pad, x + pad)
-            one, other = ay + first * (by - ay), ay + last * (by - ay)
+            one = ay + first * (by - ay)
+            other = ay + last * (by - ay)
             bottom, top = _span(min(one, other) - pad, max(one, other) + pad, frame.y, frame.height, rows)
             for j in range(bottom, top):
                 gap = gap_to(obstacles, k, x, frame.y + ((j + 0.5) / rows - 0.5) * frame.height)
@@ -149,7 +158,8 @@ def _sorted(frame: Frame, obstacles: Array, reach: float, cell: float) -> Obstac
     columns = min(int(frame.width / cell) + 1, _MOST_CELLS)
     rows = min(int(frame.height / cell) + 1, _MOST_CELLS)
     corner = np.sqrt((frame.width / columns) ** 2 + (frame.height / rows) ** 2) / 2
-    gaps, starts = np.full((columns, rows), reach + corner), np.zeros(columns * rows + 2, np.int64)
+    gaps = np.full((columns, rows), reach + corner)
+    starts = np.zeros(columns * rows + 2, np.int64)
     _visit(frame, obstacles, reach + corner, gaps, starts[2:], np.empty(0, np.int32))
     starts = np.cumsum(starts)
     if starts[-1] > _MOST_ENTRIES:
@@ -177,16 +187,21 @@ def with_images(frame: Frame, obstacles: Array, reach: float, mirrored: bool, st
 
     Still obstacles are cut off at the walls. Moving ones are not, since each must keep its length.
     """
-    out, mirror = np.empty((0, COLUMNS)), mirrored and not frame.periodic
+    out = np.empty((0, COLUMNS))
+    mirror = mirrored and not frame.periodic
     for writing in (False, True):
         found = 0
         for k in range(len(obstacles)):
             ax, ay = obstacles[k, AX] - frame.x, obstacles[k, AY] - frame.y
-            bx, by, pad = obstacles[k, BX] - frame.x, obstacles[k, BY] - frame.y, reach + obstacles[k, RADIUS]
+            bx = obstacles[k, BX] - frame.x
+            by = obstacles[k, BY] - frame.y
+            pad = reach + obstacles[k, RADIUS]
             if not frame.periodic and obstacles[k, RADIUS] == 0 and still:
                 half_x, half_y = frame.width * (0.5 + _BEYOND), frame.height * (0.5 + _BEYOND)
-                along, across = _within(ax, bx, -half_x, half_x), _within(ay, by, -half_y, half_y)
-                first, last = max(along[0], across[0]), min(along[1], across[1])
+                along = _within(ax, bx, -half_x, half_x)
+                across = _within(ay, by, -half_y, half_y)
+                first = max(along[0], across[0])
+                last = min(along[1], across[1])
                 if first > last:
                     continue
                 ax, bx = ax + first * (bx - ax), ax + last * (bx - ax)
@@ -199,10 +214,14 @@ def with_images(frame: Frame, obstacles: Array, reach: float, mirrored: bool, st
             for i in range(left, right):
                 for j in range(bottom, top):
                     if writing:
-                        flip_x, x = 1 - 2 * (i & mirror), frame.x + i * frame.width
-                        flip_y, y = 1 - 2 * (j & mirror), frame.y + j * frame.height
-                        out[found, AX], out[found, BX] = x + flip_x * ax, x + flip_x * bx
-                        out[found, AY], out[found, BY] = y + flip_y * ay, y + flip_y * by
+                        flip_x = 1 - 2 * (i & mirror)
+                        x = frame.x + i * frame.width
+                        flip_y = 1 - 2 * (j & mirror)
+                        y = frame.y + j * frame.height
+                        out[found, AX] = x + flip_x * ax
+                        out[found, BX] = x + flip_x * bx
+                        out[found, AY] = y + flip_y * ay
+                        out[found, BY] = y + flip_y * by
                         for v in (VX, MEAN_VX):
                             out[found, v] = flip_x * obstacles[k, v]
                             out[found, v + 1] = flip_y * obstacles[k, v + 1]
@@ -245,7 +264,8 @@ def axis_motion(boundaries: Outline, k: int, axis: int, t: float) -> tuple[float
     """Return the centre of a moving obstacle's hazard on an axis, its speed, and the time to a bounce."""
     frame = boundaries.frame
     length, middle = (frame.height, frame.y) if axis else (frame.width, frame.x)
-    start, speed = boundaries.moving[k, COLUMNS + axis], boundaries.moving[k, VX + axis]
+    start = boundaries.moving[k, COLUMNS + axis]
+    speed = boundaries.moving[k, VX + axis]
     now, speed = travel(start, speed, t, length, frame.periodic, middle)
     return now, speed, to_wall(now, speed, length, frame.periodic, middle)
 
@@ -256,7 +276,8 @@ def moving_grid(boundaries: Outline, t: float, ahead: float) -> ObstacleGrid:
 
     On each axis, the mean velocity of one from t to any time up to t + ahead lies between its two.
     """
-    frame, moving = boundaries.frame, boundaries.moving
+    frame = boundaries.frame
+    moving = boundaries.moving
     obstacles = np.empty((len(moving), COLUMNS))
     for k in range(len(moving)):
         for axis, length in enumerate((frame.width, frame.height)):

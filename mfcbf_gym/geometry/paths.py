@@ -33,7 +33,8 @@ class _Part(NamedTuple):
 @inlined
 def reaches_disk(x: float, y: float, dx: float, dy: float, radius: float) -> float:
     """Return the multiple of (dx, dy) that takes (x, y) into the disk round 0; infinity if none does."""
-    outside, closing = x * x + y * y - radius * radius, -(x * dx + y * dy)
+    outside = x * x + y * y - radius * radius
+    closing = -(x * dx + y * dy)
     room = closing**2 - (dx * dx + dy * dy) * outside
     if outside <= 0:
         return 0.0
@@ -43,11 +44,15 @@ def reaches_disk(x: float, y: float, dx: float, dy: float, radius: float) -> flo
 @inlined
 def _contact(obstacles: Array, k: int, x: float, y: float, dx: float, dy: float, body: float) -> float:
     """Return the share of a step (dx, dy) at which it touches an obstacle; over 1 if it does not."""
-    x, y, radius = x - obstacles[k, AX], y - obstacles[k, AY], obstacles[k, RADIUS] + body
+    x = x - obstacles[k, AX]
+    y = y - obstacles[k, AY]
+    radius = obstacles[k, RADIUS] + body
     if obstacles[k, RADIUS] > 0:
         return reaches_disk(x, y, dx, dy, radius)
     along_x, along_y = obstacles[k, BX] - obstacles[k, AX], obstacles[k, BY] - obstacles[k, AY]
-    squared, height, cross = along_x**2 + along_y**2, y * along_x - x * along_y, dx * along_y - dy * along_x
+    squared = along_x**2 + along_y**2
+    height = y * along_x - x * along_y
+    cross = dx * along_y - dy * along_x
     wide = body * np.sqrt(squared)  # heights are in units of the segment's length
     share = 0.0 if abs(height) < wide else (height - math.copysign(wide, height)) / cross
     place = ((x + share * dx) * along_x + (y + share * dy) * along_y) / squared
@@ -80,8 +85,12 @@ def _usual_leg(frame: Frame) -> float:
 @kernel
 def _near(frame: Frame, grid: ObstacleGrid, drift: float, starts: Array, steps: Array) -> Array:
     """Return the paths that are long enough to reach an obstacle."""
-    size, clearance, found = starts.shape[1], grid.clearance, np.uint64(0)
-    cells, near, lengths = np.empty(size, np.uint32), np.empty(size, np.uint32), np.empty(size)
+    size = starts.shape[1]
+    clearance = grid.clearance
+    found = np.uint64(0)
+    cells = np.empty(size, np.uint32)
+    near = np.empty(size, np.uint32)
+    lengths = np.empty(size)
     for i in range(size):
         cells[i] = cell_of(frame, grid.columns, grid.rows, starts[0, i], starts[1, i])
         lengths[i] = np.sqrt(steps[0, i] ** 2 + steps[1, i] ** 2) + drift
@@ -97,16 +106,21 @@ def _touches(
     boundaries: Outline, grid: ObstacleGrid, starts: Array, steps: Array, part: _Part, shares: Array
 ) -> None:
     """Lower the shares within a part of the step. The grid shows the start of that part."""
-    (columns, rows, obstacles, first, listed, _), body = grid, boundaries.body
-    frame, reach, (begin, end, dt, drift) = boundaries.frame, boundaries.reach - boundaries.body, part
+    columns, rows, obstacles, first, listed, _ = grid
+    body = boundaries.body
+    frame = boundaries.frame
+    reach = boundaries.reach - boundaries.body
+    begin, end, dt, drift = part
     for i in _near(frame, grid, drift + boundaries.body, starts, steps):
         if shares[i] <= begin:
             continue
-        done, length = begin, np.sqrt(steps[0, i] ** 2 + steps[1, i] ** 2)
+        done = begin
+        length = np.sqrt(steps[0, i] ** 2 + steps[1, i] ** 2)
         for _ in range(MOST_LEGS):
             x, y, dx, dy, leg = leg_of(frame, starts, steps, i, done)
             leg = min(leg, end - done, (reach - drift) / (length + 1e-300))
-            cell, since = cell_of(frame, columns, rows, x, y), done - begin
+            cell = cell_of(frame, columns, rows, x, y)
+            since = done - begin
             for entry in range(first[cell], first[cell + 1]):
                 k = listed[entry]
                 vx, vy = dt * obstacles[k, convex.MEAN_VX], dt * obstacles[k, convex.MEAN_VY]
@@ -122,12 +136,14 @@ def _touches(
 def _touches_moving(
     boundaries: Outline, starts: Array, steps: Array, t: float, dt: float, shares: Array
 ) -> None:
-    fastest, begin = 0.0, 0.0
+    fastest = 0.0
+    begin = 0.0
     for obstacle in boundaries.moving:
         fastest = max(fastest, np.sqrt(obstacle[VX] ** 2 + obstacle[VY] ** 2))
     room = boundaries.reach - boundaries.body - _usual_leg(boundaries.frame) / 2
     for _ in range(MOST_LEGS):
-        now, time = t + begin * dt, room / fastest
+        now = t + begin * dt
+        time = room / fastest
         for k in range(0 if boundaries.frame.periodic else len(boundaries.moving)):
             for axis in range(2):
                 time = min(time, convex.axis_motion(boundaries, k, axis, now)[2])

@@ -51,7 +51,8 @@ def read_picture(path: Path, formats: Sequence[str], most_side: int, *, upright:
 
 def _transparent_colour(image: Any) -> Array:
     """Pillow scales a PNG's pixels to 8 bits, but not the colour that it names as transparent."""
-    colour, stored_as = np.array(image.info["transparency"]), image.tile[0][3]
+    colour = np.array(image.info["transparency"])
+    stored_as = image.tile[0][3]
     white = {"1": 1, "L;2": 3, "L;4": 15}.get(stored_as, 255)
     return colour >> 8 if "16" in stored_as else colour * (255 // white) if colour.max() <= white else colour
 

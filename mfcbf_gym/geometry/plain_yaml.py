@@ -11,7 +11,8 @@ from mfcbf_gym import text
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 MOST_VALUES = 200_000 if yaml.__with_libyaml__ else 10_000
 MOST_DEPTH = 32
-_LONGEST_LIST, _LONGEST_SCALAR = 16, 4096
+_LONGEST_LIST = 16
+_LONGEST_SCALAR = 4096
 
 
 def read_keys(content: str, keys: Collection[str]) -> dict[str, Any]:
@@ -19,7 +20,8 @@ def read_keys(content: str, keys: Collection[str]) -> dict[str, Any]:
     content = re.sub(r"\A%YAML[: ]1\.\d", "", text.with_plain_spaces(content)).expandtabs(1)  # as OpenCV has
     try:
         _check_size(content)
-        tree, found = yaml.compose(content, _LOADER), {}
+        tree = yaml.compose(content, _LOADER)
+        found = {}
         for name, node in tree.value if isinstance(tree, yaml.MappingNode) else ():
             if isinstance(name, yaml.ScalarNode) and name.value in keys:
                 if name.value in found:

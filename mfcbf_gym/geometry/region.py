@@ -42,7 +42,10 @@ def pack(frame: Frame, hazards: Sequence[Hazard]) -> Region:
 def _packed(frame: Frame, hazards: tuple[Hazard, ...]) -> Region:
     boxes = np.array([(*h.center, *h.velocity, h.size[0] / 2, h.size[1] / 2) for h in hazards]).reshape(-1, 6)
     masks = tuple(hazard for hazard in hazards if isinstance(hazard, Mask))
-    shapes, vertices, pixels, used = [], np.empty((0, 2)), _joined(masks) if masks else np.empty(0, bool), 0
+    shapes = []
+    vertices = np.empty((0, 2))
+    pixels = _joined(masks) if masks else np.empty(0, bool)
+    used = 0
     for hazard in hazards:
         if isinstance(hazard, Disk):
             shapes.append((_DISK, 0, 0, 0))
@@ -65,7 +68,8 @@ def _packed(frame: Frame, hazards: tuple[Hazard, ...]) -> Region:
 @kernel
 def centers_at(region: Region, t: float) -> Array:
     """Return the (K, 2) centres. One that was given outside the domain is brought into it."""
-    frame, boxes = region.frame, region.boxes
+    frame = region.frame
+    boxes = region.boxes
     centers = np.empty((len(boxes), 2))
     for axis in range(2):
         length, middle = (frame.height, frame.y) if axis else (frame.width, frame.x)
@@ -78,9 +82,13 @@ def centers_at(region: Region, t: float) -> Array:
 
 @inlined
 def _in_polygon(vertices: Array, x: float, y: float) -> bool:
-    odd, last = False, len(vertices) - 1
+    odd = False
+    last = len(vertices) - 1
     for this in range(len(vertices)):
-        ax, ay, bx, by = vertices[last, 0], vertices[last, 1], vertices[this, 0], vertices[this, 1]
+        ax = vertices[last, 0]
+        ay = vertices[last, 1]
+        bx = vertices[this, 0]
+        by = vertices[this, 1]
         if (ay > y) != (by > y) and x < ax + (y - ay) / (by - ay) * (bx - ax):
             odd = not odd
         last = this
@@ -90,16 +98,21 @@ def _in_polygon(vertices: Array, x: float, y: float) -> bool:
 @on_demand
 def _mark_by_columns(vertices: Array, half_x: float, half_y: float, dx: Array, dy: Array, hit: Array) -> None:
     """The even-odd rule for a large polygon. Points that rise along one vertical line share its crossings."""
-    flips, first = np.zeros(hit.size + 1, np.bool_), 0
+    flips = np.zeros(hit.size + 1, np.bool_)
+    first = 0
     while first < hit.size:
-        x, end = dx[first], first + 1
+        x = dx[first]
+        end = first + 1
         while end < hit.size and dx[end] == x and dy[end] > dy[end - 1]:
             end += 1
         if abs(x) <= half_x and dy[first] <= half_y and dy[end - 1] >= -half_y:
             scale = (end - 1 - first) / (dy[end - 1] - dy[first]) if end > first + 1 else 0.0
             last = len(vertices) - 1
             for this in range(len(vertices)):
-                ax, ay, bx, by = vertices[last, 0], vertices[last, 1], vertices[this, 0], vertices[this, 1]
+                ax = vertices[last, 0]
+                ay = vertices[last, 1]
+                bx = vertices[this, 0]
+                by = vertices[this, 1]
                 if (ax > x) != (bx > x):
                     y = ay + (x - ax) / (bx - ax) * (by - ay)
                     above = min(max(first + int((y - dy[first]) * scale + 1), first), end)  # a guess
@@ -118,7 +131,9 @@ def _mark_by_columns(vertices: Array, half_x: float, half_y: float, dx: Array, d
 
 @on_demand
 def _mark_outlined(region: Region, k: int, dx: Array, dy: Array, hit: Array) -> None:
-    first, rows, columns = region.shapes[k, _FIRST], region.shapes[k, _ROWS], region.shapes[k, _COLUMNS]
+    first = region.shapes[k, _FIRST]
+    rows = region.shapes[k, _ROWS]
+    columns = region.shapes[k, _COLUMNS]
     half_x, half_y = region.boxes[k, HALF_WIDTH], region.boxes[k, HALF_HEIGHT]
     if region.shapes[k, _KIND] == _POLYGON and rows > _FEW_VERTICES:
         _mark_by_columns(region.vertices[first : first + rows], half_x, half_y, dx, dy, hit)
@@ -149,13 +164,22 @@ def _mark(region: Region, k: int, dx: Array, dy: Array, hit: Array) -> None:
 def inside(region: Region, points: Array, t: float) -> Array:
     """Return whether each of the (2, n) points lies in the union at time t."""
     result = np.zeros(points.shape[1], np.bool_)
-    frame, centers, nearby = region.frame, centers_at(region, t), region.nearby
+    frame = region.frame
+    centers = centers_at(region, t)
+    nearby = region.nearby
     width, height = period(frame.width, frame.periodic), period(frame.height, frame.periodic)
     most = min(_BLOCK, result.size)
-    cells, chosen, work = np.empty(most, np.uint32), np.empty(most, np.uint32), np.empty((4, most))
-    near_x, near_y, dx, dy = work[0], work[1], work[2], work[3]
+    cells = np.empty(most, np.uint32)
+    chosen = np.empty(most, np.uint32)
+    work = np.empty((4, most))
+    near_x = work[0]
+    near_y = work[1]
+    dx = work[2]
+    dy = work[3]
     for start in range(0, points.shape[1], _BLOCK):
-        x, y, found = points[0][start : start + _BLOCK], points[1][start : start + _BLOCK], 0
+        x = points[0][start : start + _BLOCK]
+        y = points[1][start : start + _BLOCK]
+        found = 0
         for i in range(x.size):
             column = np.int32(np.floor(((x[i] - frame.x) / frame.width + 0.5) * _CELLS)) & (_CELLS - 1)
             row = np.int32(np.floor(((y[i] - frame.y) / frame.height + 0.5) * _CELLS)) & (_CELLS - 1)
@@ -188,7 +212,8 @@ class Raster(Constant):
 
 
 def raster(region: Region, shape: grids.Shape, samples: int = 13) -> Raster:
-    frame, order = region.frame, np.arange(samples)[:, None]
+    frame = region.frame
+    order = np.arange(samples)[:, None]
     shifts = [
         (places + 0.5) / samples - 0.5 for places in (order, order * round(samples * 0.618034) % samples)
     ]
@@ -216,12 +241,21 @@ def _spanned(line: Array, center: float, half: float, length: float, offsets: Ar
 @kernel
 def covered_at(grid: Raster, t: float) -> Array:
     """Return the share of each cell that the union covers at time t. Only the shapes' boxes are visited."""
-    region, frame, (samples, columns), rows = grid.region, grid.region.frame, grid.x.shape, grid.y.shape[1]
+    region = grid.region
+    frame = grid.region.frame
+    samples, columns = grid.x.shape
+    rows = grid.y.shape[1]
     width, height = period(frame.width, frame.periodic), period(frame.height, frame.periodic)
-    centers, boxes, shares = centers_at(region, t), region.boxes, np.zeros((columns, rows))
+    centers = centers_at(region, t)
+    boxes = region.boxes
+    shares = np.zeros((columns, rows))
     counted = np.zeros((columns, rows))  # the last sample that did, so that overlaps count once
-    along, across, dx, dy = np.empty(columns), np.empty(rows), np.empty(rows), np.empty(rows)
-    some_columns, some_rows = np.empty(columns + 1, np.uint32), np.empty(rows + 1, np.uint32)
+    along = np.empty(columns)
+    across = np.empty(rows)
+    dx = np.empty(rows)
+    dy = np.empty(rows)
+    some_columns = np.empty(columns + 1, np.uint32)
+    some_rows = np.empty(rows + 1, np.uint32)
     marks = np.zeros(rows, np.bool_)
     for sample in range(samples):
         for k in range(len(centers)):

@@ -38,7 +38,8 @@ _still = functools.lru_cache(maxsize=8)(_shares)
 
 def _tiles(frame: Frame, hazard: Hazard, axis: int) -> Array:
     """Return the centres, from the domain's middle, of a hazard's copies along an axis."""
-    center, length = hazard.center[axis] - frame[3 + axis], frame[axis]
+    center = hazard.center[axis] - frame[3 + axis]
+    length = frame[axis]
     if not frame.periodic:
         return np.array([center])
     reach = (hazard.size[axis] + length) / 2
@@ -84,7 +85,8 @@ def _resampled(pixels: Array, edges: list[Array], shape: grids.Shape) -> Array:
 def _outlined(frame: Frame, hazards: Sequence[Hazard], shape: grids.Shape) -> Array:
     import shapely
 
-    per_length, copies = np.divide(shape, frame[:2]), []
+    per_length = np.divide(shape, frame[:2])
+    copies = []
     for hazard in hazards:
         if isinstance(hazard, Disk):
             corners = shapely.get_coordinates(shapely.Point(0, 0).buffer(1, 32)) * hazard.radius
@@ -93,7 +95,8 @@ def _outlined(frame: Frame, hazards: Sequence[Hazard], shape: grids.Shape) -> Ar
         for center in itertools.product(_tiles(frame, hazard, 0), _tiles(frame, hazard, 1)):
             in_cells = (corners + center) * per_length + np.divide(shape, 2)
             copies.append(shapely.make_valid(shapely.Polygon(in_cells)))
-    union, (x, y) = shapely.union_all(copies), np.indices(shape)
+    union = shapely.union_all(copies)
+    x, y = np.indices(shape)
     shapely.prepare(union)
     cells = shapely.box(x, y, x + 1, y + 1)
     shares = shapely.contains(union, cells).astype(float)

@@ -71,7 +71,7 @@ def _shapes(given: Any, domain: Domain) -> Hazards:
     checks.count("the number of shapes in target", len(given), high=shapes.MOST_HAZARDS)
     found = tuple(shapes.as_shape(f"target[{k}]", each, domain) for k, each in enumerate(given))
     for k, shape in enumerate(found):
-        moving = f"target[{k}] cannot have a velocity" * shapes.moves(shape)
+        moving = f"target[{k}] cannot have a velocity" if shapes.moves(shape) else ""
         if mistake := moving or shapes.likely_mistake(f"target[{k}]", shape, domain):
             raise ValueError(mistake)
     return found
@@ -95,7 +95,8 @@ def on_grid(target: Target, frame: Frame, shape: grids.Shape) -> Array:
         return shares.of_pixels(target.values, shape)
     if shape[0] * shape[1] <= _SAMPLED:
         return shares.covered(frame, target, shape)
-    weights, cell = region.covered(region.pack(frame, target), shape, samples=3), np.divide(frame[:2], shape)
+    weights = region.covered(region.pack(frame, target), shape, samples=3)
+    cell = np.divide(frame[:2], shape)
     for each in target:  # one that the samples may miss counts in the cell of its centre
         if np.all(each.size < cell):
             place = grids.cells_of(frame, shape, np.array([each.center]).T.copy())

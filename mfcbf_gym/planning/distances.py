@@ -23,16 +23,19 @@ def path_lengths(
     if not hazards:
         return np.hypot(*domain.between(points[:, ends[0]], points[:, ends[1]]))
     roadmap = Roadmap(domain, floor, hazards, radius, node_spacing(floor, 0.0, _NODES, _NODES), radius)
-    everything, size = np.hstack([roadmap.centers, points]), roadmap.centers.shape[1]
+    everything = np.hstack([roadmap.centers, points])
+    size = roadmap.centers.shape[1]
     pairs = domain.tree(everything.T).query_pairs(_LONGEST_LINK * roadmap.spacing, output_type="ndarray").T
     boundaries = paths.outline_for_paths(domain.frame, hazards, 0.0, 0.9 * radius)
-    starts, pairs = everything[:, pairs[0, pairs[0] < size]], pairs[:, pairs[0] < size]
+    starts = everything[:, pairs[0, pairs[0] < size]]
+    pairs = pairs[:, pairs[0] < size]
     clear = paths.are_clear(boundaries, starts, domain.between(starts, everything[:, pairs[1]]))
     always = roadmap.graph.ends, np.array([roadmap.nodes_near(points), size + np.arange(points.shape[1])])
     pairs = np.unique(np.sort(np.hstack([pairs[:, clear], *always]), axis=0), axis=1)
     lengths = np.hypot(*domain.between(everything[:, pairs[0]], everything[:, pairs[1]])) + 1e-12 * radius
     links = sparse.csr_array((lengths, tuple(pairs)), shape=(everything.shape[1],) * 2)
-    found, (sources, rows) = np.empty(ends.shape[1]), np.unique(ends[0], return_inverse=True)
+    found = np.empty(ends.shape[1])
+    sources, rows = np.unique(ends[0], return_inverse=True)
     for first in range(0, sources.size, _AT_ONCE):
         table = sparse.csgraph.dijkstra(
             links, directed=False, indices=size + sources[first : first + _AT_ONCE]

@@ -17,7 +17,8 @@ def cost_to_go(frame: Frame, ends: Array, slowness: Array, rounds: int) -> Array
     Each round sweeps in the four diagonal directions, and follows a path through about two more bends.
     """
     columns, rows = ends.shape
-    value, cell = ends.copy(), math.sqrt(frame.width / columns * frame.height / rows)
+    value = ends.copy()
+    cell = math.sqrt(frame.width / columns * frame.height / rows)
     for sweep in range(4 * rounds):
         for a in range(columns):
             i = columns - 1 - a if sweep & 1 else a
@@ -25,9 +26,12 @@ def cost_to_go(frame: Frame, ends: Array, slowness: Array, rounds: int) -> Array
             right = value[neighbour(i + 1, columns, frame.periodic)]
             for b in range(rows):
                 j = rows - 1 - b if sweep & 2 else b
-                below, above = neighbour(j - 1, rows, frame.periodic), neighbour(j + 1, rows, frame.periodic)
-                along, across = min(left[j], right[j]), min(value[i, below], value[i, above])
-                step, low = slowness[i, j] * cell, min(along, across)
+                below = neighbour(j - 1, rows, frame.periodic)
+                above = neighbour(j + 1, rows, frame.periodic)
+                along = min(left[j], right[j])
+                across = min(value[i, below], value[i, above])
+                step = slowness[i, j] * cell
+                low = min(along, across)
                 if low + step / 2 < value[i, j]:
                     gap = min(abs(along - across), step)
                     value[i, j] = min(value[i, j], low + (gap + np.sqrt(2 * step * step - gap * gap)) / 2)

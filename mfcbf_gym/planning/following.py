@@ -22,11 +22,13 @@ def _to_node(roads: Roads, points: Array, i: int, node: int) -> tuple[float, flo
 
 @inlined
 def _nearest_ahead(roads: Roads, points: Array, i: int, route: Array, first: int, end: int) -> int:
-    best, least = first, math.inf
+    best = first
+    least = math.inf
     for k in range(first, min(first + _AHEAD + 1, end)):
         x, y = _to_node(roads, points, i, route[k])
         if x * x + y * y < least:
-            best, least = k, x * x + y * y
+            best = k
+            least = x * x + y * y
     return best
 
 
@@ -36,17 +38,17 @@ def follow_routes(
 ) -> tuple[Array, Array]:
     """Return the (2, N) offsets to head along, and how far off each robot stops. Routes end at `stops`."""
     size = points.shape[1]
-    starts, ways, final = (
-        np.empty((2, size * _AHEAD)),
-        np.empty((2, size * _AHEAD)),
-        np.empty(size * _AHEAD, np.bool_),
-    )
+    starts = np.empty((2, size * _AHEAD))
+    ways = np.empty((2, size * _AHEAD))
+    final = np.empty(size * _AHEAD, np.bool_)
     for i in range(size):
-        route, end = plans.routes[i], plans.ends[i]
+        route = plans.routes[i]
+        end = plans.ends[i]
         place = plans.places[i] = _nearest_ahead(roads, points, i, route, plans.places[i], end)
         to_stop = route[end - 1] == plans.goals[i] and not plans.aside_ends[i]
         if plans.aside_ends[i]:
-            route, end = plans.asides[i], plans.aside_ends[i]
+            route = plans.asides[i]
+            end = plans.aside_ends[i]
             place = _nearest_ahead(roads, points, i, route, 0, end)
         for k in range(_AHEAD):
             x, y = _to_node(roads, points, i, route[min(place + 1 + k, end - 1)])
@@ -57,7 +59,9 @@ def follow_routes(
             ray = i * _AHEAD + k
             starts[0, ray], starts[1, ray], ways[0, ray], ways[1, ray] = points[0, i], points[1, i], x, y
             final[ray] = place + 1 + k >= end - 1
-    shares, chosen, distances = np.full(final.size, 2.0), np.empty((2, size)), np.empty(size)
+    shares = np.full(final.size, 2.0)
+    chosen = np.empty((2, size))
+    distances = np.empty(size)
     paths.first_touches(boundaries, starts, ways, 0.0, 0.0, shares)
     for i in range(size):
         ray = i * _AHEAD + _AHEAD - 1

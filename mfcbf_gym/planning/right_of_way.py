@@ -32,10 +32,13 @@ class _Claims(NamedTuple):
 @inlined
 def _lane_ahead(roads: Roads, plans: Plans, i: int) -> tuple[int, bool]:
     """Return where the lane ahead of a robot ends in its route, and whether any of it is narrow."""
-    route, left, narrow = plans.routes[i], _BEFORE * roads.lane, False
+    route = plans.routes[i]
+    left = _BEFORE * roads.lane
+    narrow = False
     for k in range(plans.places[i], plans.ends[i]):
         if roads.narrow[route[k]]:
-            left, narrow = _BEYOND * roads.lane, True
+            left = _BEYOND * roads.lane
+            narrow = True
         if left < 0:
             return k, narrow
         left -= step_of(roads, route, k, plans.ends[i])[2]
@@ -45,11 +48,9 @@ def _lane_ahead(roads: Roads, plans: Plans, i: int) -> tuple[int, bool]:
 @inlined
 def _opposes(roads: Roads, lane: Array, directions: Array) -> bool:
     for k, node in enumerate(lane):
-        (x, y, _), along, across = (
-            step_of(roads, lane, k, lane.size),
-            directions[0, node],
-            directions[1, node],
-        )
+        x, y, _ = step_of(roads, lane, k, lane.size)
+        along = directions[0, node]
+        across = directions[1, node]
         if roads.narrow[node] and x * along + y * across < _OPPOSITE * np.hypot(along, across):
             return True
     return False
@@ -95,7 +96,8 @@ def _order(roads: Roads, plans: Plans, nodes: Array, parking: bool, now: int) ->
 @kernel
 def _ask(roads: Roads, plans: Plans, claims: _Claims, i: int, node: int, parking: bool, now: int) -> None:
     """Let a robot claim its lane, or wait. It does not park where another has yet to pass."""
-    (last, narrow), goal = _lane_ahead(roads, plans, i), plans.routes[i, plans.ends[i] - 1]
+    last, narrow = _lane_ahead(roads, plans, i)
+    goal = plans.routes[i, plans.ends[i] - 1]
     lane = plans.routes[i, plans.places[i] : last]
     waits = _about_to_park(plans, i, parking) and claims.taken[goal]
     waits |= last == plans.ends[i] and roads.narrow[goal] and claims.deepest[goal] > roads.depths[goal]
@@ -112,14 +114,17 @@ def _ask(roads: Roads, plans: Plans, claims: _Claims, i: int, node: int, parking
         plans.granted[i] = -1
     elif plans.granted[i] < 0:
         plans.granted[i] = now + 1
-    plans.waited[i], plans.aside_ends[i] = (plans.waited[i] + 1) * waits, 0
+    plans.waited[i] = (plans.waited[i] + 1) * waits
+    plans.aside_ends[i] = 0
 
 
 @kernel
 def _way_aside(roads: Roads, plans: Plans, nodes: Array, taken: Array, i: int) -> Array:
     """Return the way to the nearest node outside all lanes, or with none the robot's own node."""
     size = roads.narrow.size
-    costs, slowness, ends = np.full(size, np.inf), np.ones(size), np.where(taken, np.inf, 0.0)
+    costs = np.full(size, np.inf)
+    slowness = np.ones(size)
+    ends = np.where(taken, np.inf, 0.0)
     for j in range(nodes.size):
         if j != i:
             for near in around(roads, nodes[j]):
@@ -141,7 +146,8 @@ def _clear_lanes(roads: Roads, plans: Plans, nodes: Array, taken: Array) -> None
         for i in range(nodes.size):
             if (plans.waited[i] or plans.parked[i]) and taken[nodes[i]] and not plans.aside_ends[i]:
                 way = _way_aside(roads, plans, nodes, taken, i)
-                plans.aside_ends[i], narrow = min(way.size, plans.asides.shape[1]), False
+                plans.aside_ends[i] = min(way.size, plans.asides.shape[1])
+                narrow = False
                 for k in range(plans.aside_ends[i]):
                     plans.asides[i, k], narrow = way[k], narrow or roads.narrow[way[k]]
                 if way.size > 1 and narrow:

@@ -25,7 +25,8 @@ class Roadmap:
     ) -> None:
         from scipy import ndimage
 
-        frame, shape = floor.frame, clearance.working_shape(floor)
+        frame = floor.frame
+        shape = clearance.working_shape(floor)
         margin = max(margin, 0.6 * clearance.pixel_size(frame, shape))
         gaps = clearance.clearance(floor, hazards, shape, margin, radius > 0)
         self._domain, self.spacing, self.usable = domain, spacing, gaps >= gaps.max()  # of each pixel

@@ -31,14 +31,18 @@ def roads_of(roadmap: Roadmap, domain: Domain, hazards: Hazards, margin: float) 
     """`margin` is the least distance from a robot's steered point to a hazard."""
     from scipy import sparse
 
-    centers, links, lane, size = roadmap.centers, roadmap.links(), 2 * margin, roadmap.centers.shape[1]
+    centers = roadmap.centers
+    links = roadmap.links()
+    lane = 2 * margin
+    size = roadmap.centers.shape[1]
     links.setdiag(0)
     links.eliminate_zeros()
     steps = domain.between(centers.repeat(np.diff(links.indptr), axis=1), centers[:, links.indices])
     pairs = domain.tree(centers.T).query_pairs(lane, output_type="ndarray").T
     near = sparse.coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (size, size))
     near = (near + near.T + sparse.eye_array(size)).tocsr()
-    wide, depths = np.flatnonzero(roadmap.clearances(hazards, lane) >= lane), np.full(size, np.inf)
+    wide = np.flatnonzero(roadmap.clearances(hazards, lane) >= lane)
+    depths = np.full(size, np.inf)
     if wide.size:
         depths = sparse.csgraph.dijkstra(links, indices=wide, min_only=True)
     gaps = np.minimum(

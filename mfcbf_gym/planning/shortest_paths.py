@@ -34,20 +34,25 @@ def cheapest_path(
     A path may start wherever `costs` is finite; with no such node it stays at `home`. Unlike SciPy's search,
     this one stops early.
     """
-    (starts, others, lengths), before = links, np.full(costs.size, -1)
-    best, least, lowest = home, math.inf, ends.min()
+    starts, others, lengths = links
+    before = np.full(costs.size, -1)
+    best = home
+    least = math.inf
+    lowest = ends.min()
     heap = [(costs[node], node) for node in range(costs.size) if costs[node] < math.inf]
     heapq.heapify(heap)
     while heap and heap[0][0] + lowest < least:
         cost, node = heapq.heappop(heap)
         if cost <= costs[node]:
             if cost + ends[node] < least:
-                best, least = node, cost + ends[node]
+                best = node
+                least = cost + ends[node]
             for link in range(starts[node], starts[node + 1]):
                 other = others[link]
                 total = cost + lengths[link] * slowness[other]
                 if total < costs[other] and total + lowest < least:
-                    costs[other], before[other] = total, node
+                    costs[other] = total
+                    before[other] = node
                     heapq.heappush(heap, (total, other))
     path = [best]
     while before[path[-1]] >= 0:

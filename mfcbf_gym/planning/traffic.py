@@ -15,8 +15,10 @@ from mfcbf_gym.planning.roads import Roads, around, distance, step_of
 
 # What a unit of length costs beside its own 1, for each robot or route within a lane's width.
 _PASSING = 0.2
-_ONCOMING, _ONCOMING_IN_NARROWS = 5.0, 10.0
-_PARKED, _PARKED_IN_NARROWS = 0.5, 30.0
+_ONCOMING = 5.0
+_ONCOMING_IN_NARROWS = 10.0
+_PARKED = 0.5
+_PARKED_IN_NARROWS = 30.0
 _WAITING = 1.0  # for the right of way
 _JAMMED = 15.0  # times the square of the share of its speed that it has lost
 _BETTER = 0.9  # of its present route's cost: a robot changes only to a cheaper one
@@ -45,10 +47,8 @@ def new_plans(roads: Roads, robots: int) -> Plans:
     routes, asides = (
         np.zeros((robots, nodes), np.int32) for nodes in (8 * math.isqrt(size) + 8, _MOST_ASIDE)
     )
-    (places, ends, waited, aside_ends), (goals, granted) = (
-        np.zeros((4, robots), np.int64),
-        np.full((2, robots), -1),
-    )
+    places, ends, waited, aside_ends = np.zeros((4, robots), np.int64)
+    goals, granted = np.full((2, robots), -1)
     own = goals, np.ones(robots), np.zeros(robots, bool), waited, granted, asides, aside_ends
     return Plans(routes, places, ends, *own, np.zeros((size, 4)), np.zeros(size))
 
@@ -76,7 +76,8 @@ def _add_robot(roads: Roads, plans: Plans, i: int, node: int, sign: float, marks
 @inlined
 def _cost(roads: Roads, plans: Plans, node: int, x: float, y: float) -> float:
     """Return that of a unit of length along (x, y)."""
-    flows, weight = plans.flows, _ONCOMING_IN_NARROWS if roads.narrow[node] else _ONCOMING
+    flows = plans.flows
+    weight = _ONCOMING_IN_NARROWS if roads.narrow[node] else _ONCOMING
     oncoming = weight * (abs(x) * flows[node, 2 * (x > 0)] + abs(y) * flows[node, 1 + 2 * (y > 0)])
     passing = _PASSING * (flows[node, 0] + flows[node, 1] + flows[node, 2] + flows[node, 3])
     return roads.wall_costs[node] * (1 + max(oncoming + passing + plans.standing[node], 0.0))
@@ -94,9 +95,15 @@ def _cost_of_route(roads: Roads, plans: Plans, i: int) -> float:
 @kernel
 def _search(roads: Roads, plans: Plans, i: int, start: int, most: float) -> None:
     """Take the route that A* finds, if it costs less than `most`; with no way, to the nearest node."""
-    (starts, others, lengths), goal, size = roads.links, plans.goals[i], roads.narrow.size
-    costs, before, done = np.full(size, np.inf), np.empty(size, np.int32), np.zeros(size, np.bool_)
-    heap, nearest, costs[start] = [(0.0, start)], start, 0.0
+    starts, others, lengths = roads.links
+    goal = plans.goals[i]
+    size = roads.narrow.size
+    costs = np.full(size, np.inf)
+    before = np.empty(size, np.int32)
+    done = np.zeros(size, np.bool_)
+    heap = [(0.0, start)]
+    nearest = start
+    costs[start] = 0.0
     while heap and nearest != goal:
         estimate, node = heapq.heappop(heap)
         if estimate >= most:
@@ -107,11 +114,14 @@ def _search(roads: Roads, plans: Plans, i: int, start: int, most: float) -> None
         if node == goal or distance(roads, node, goal) < distance(roads, nearest, goal):
             nearest = node
         for link in range(starts[node], starts[node + 1]):
-            other, x, y = others[link], roads.directions[0, link], roads.directions[1, link]
+            other = others[link]
+            x = roads.directions[0, link]
+            y = roads.directions[1, link]
             if not done[other]:
                 cost = costs[node] + lengths[link] * _cost(roads, plans, other, x, y)
                 if cost < costs[other]:
-                    costs[other], before[other] = cost, node
+                    costs[other] = cost
+                    before[other] = node
                     heapq.heappush(heap, (cost + distance(roads, other, goal), other))
     backward = [nearest]
     while backward[-1] != start:
@@ -125,11 +135,14 @@ def _search(roads: Roads, plans: Plans, i: int, start: int, most: float) -> None
 def update_routes(roads: Roads, plans: Plans, nodes: Array, goals: Array, due: Array) -> None:
     """Route the robots that have a new goal or have left their route, and offer those `due` a better one."""
     marks = np.zeros(roads.narrow.size + 1, np.int64)  # the last route to add to each node, and their count
-    plans.flows[:], plans.standing[:] = 0.0, 0.0
+    plans.flows[:] = 0.0
+    plans.standing[:] = 0.0
     for i in range(nodes.size):
         _add_robot(roads, plans, i, nodes[i], 1.0, marks)
     for i in range(nodes.size):
-        route, place, end = plans.routes[i], plans.places[i], plans.ends[i]
+        route = plans.routes[i]
+        place = plans.places[i]
+        end = plans.ends[i]
         needs_one = goals[i] != plans.goals[i] or distance(roads, nodes[i], route[place]) > roads.lane
         needs_one |= end == route.size and place > end // 2  # it was cut short
         may_change = not plans.parked[i] and not (plans.granted[i] >= 0 and roads.narrow[nodes[i]])

@@ -16,11 +16,20 @@ from mfcbf_gym.rendering.scene import Crowd, Scene
 from mfcbf_gym.scenario import Scenario
 
 Colour = tuple[int, int, int]
-PAPER, INK, FRAME = (255, 255, 255), (35, 35, 45), (170, 170, 180)
-MAGENTA, BLUE, ORANGE = (225, 0, 200), (20, 70, 220), (255, 140, 0)
-HAZARD, GOAL, GOAL_EDGE = (250, 176, 166), (190, 235, 190), (40, 150, 60)
+PAPER = (255, 255, 255)
+INK = (35, 35, 45)
+FRAME = (170, 170, 180)
+MAGENTA = (225, 0, 200)
+BLUE = (20, 70, 220)
+ORANGE = (255, 140, 0)
+HAZARD = (250, 176, 166)
+GOAL = (190, 235, 190)
+GOAL_EDGE = (40, 150, 60)
 READING = (120, 120, 120)
-HAZARD_EDGE, CUT_OFF, RED, RANGE = (205, 85, 70), (222, 222, 228), (230, 0, 0), (120, 155, 240)
+HAZARD_EDGE = (205, 85, 70)
+CUT_OFF = (222, 222, 228)
+RED = (230, 0, 0)
+RANGE = (120, 155, 240)
 _FINE = 2  # the arena is drawn this many times too large and shrunk, which smooths its edges
 _ARROW_TIME, _LONGEST_ARROW = 0.4, 0.05  # an arrow is the correction times a time, up to a share of the arena
 
@@ -51,23 +60,27 @@ def marker(surface: pygame.Surface, kind: str, x: float, y: float, radius: float
 
 class _Arena:
     def __init__(self, scene: Scene, pixels: tuple[int, int]) -> None:
-        self.scene, self.domain = scene, scene.scenario.domain
+        self.scene = scene
+        self.domain = scene.scenario.domain
         self.surface = pygame.Surface((_FINE * pixels[0], _FINE * pixels[1]))
         self.extent = np.array(self.surface.get_size())
         self.scale = self.extent / self.domain.size * [1, -1]
         self.dot = max(self.extent.max() / 200, 2.5)  # its radius
 
     def draw(self) -> pygame.Surface:
-        scene, scenario = self.scene, self.scene.scenario
+        scene = self.scene
+        scenario = self.scene.scenario
         goals = [*filter(None, [scenario.goal_shape]), *scene.shapes]
         hazards = scene.hazards
         self.surface.fill(PAPER)
         if scenario.conventions.has_floor:
-            still, hazards = tuple(h for h in hazards if not moves(h)), tuple(filter(moves, hazards))
+            still = tuple(h for h in hazards if not moves(h))
+            hazards = tuple(filter(moves, hazards))
             self.surface.blit(_site(scenario.floor_among(still), still, self.surface.get_size()))
         target = scenario.target_on((self.extent[0] // _FINE, self.extent[1] // _FINE))
         if goals or target is not None:
-            background, self.surface = self.surface, self.surface.copy()
+            background = self.surface
+            self.surface = self.surface.copy()
             if target is not None:
                 shade = _tinted(target[:, ::-1] / target.max(), GOAL)
                 self.surface.blit(pygame.transform.smoothscale(shade, self.extent.tolist()))
@@ -150,7 +163,8 @@ class _Arena:
 
     def _corrections(self, crowd: Crowd, longest: float) -> None:
         arrows = crowd.corrections * self.scale * _ARROW_TIME * self.scene.scenario.units.time
-        lengths, width = np.linalg.norm(arrows, axis=1), max(round(min(self.dot, longest / 5) * 0.7), 2)
+        lengths = np.linalg.norm(arrows, axis=1)
+        width = max(round(min(self.dot, longest / 5) * 0.7), 2)
         shown = lengths > self.dot
         arrows = arrows[shown] * np.minimum(longest / lengths[shown], 1)[:, None]
         for i, x, y in self._copies(crowd.positions[shown], longest):

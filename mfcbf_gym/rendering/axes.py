@@ -34,11 +34,13 @@ def draw(canvas: pygame.Surface, box: pygame.Rect, domain: Domain, font: pygame.
     (left, bottom), (right, top) = domain.corners
     widest = max(font.size(label)[0] for _, label in ticks(left, right, 6))
     for share, label in ticks(left, right, min(box.width / (1.5 * widest), 8)):
-        x, text = box.left + share * box.width, font.render(label, True, GREY)
+        x = box.left + share * box.width
+        text = font.render(label, True, GREY)
         pygame.draw.line(canvas, GREY, (x, box.bottom), (x, box.bottom + 5))
         canvas.blit(text, (min(x - text.width / 2, box.right - text.width + 4), box.bottom + 7))
     for share, label in ticks(bottom, top, min(box.height / (2 * font.get_height()), 6)):
-        y, text = box.bottom - share * box.height, font.render(label, True, GREY)
+        y = box.bottom - share * box.height
+        text = font.render(label, True, GREY)
         pygame.draw.line(canvas, GREY, (box.left - 5, y), (box.left, y))
         canvas.blit(text, text.get_rect(midright=(box.left - 7, y)))
     length = round_step(domain.size[0] / 8)

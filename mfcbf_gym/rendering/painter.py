@@ -18,14 +18,16 @@ def paint(scenes: Sequence[Scene], titles: Sequence[str] = ("",), size: int = SI
     """Return the scenes side by side as a (height, width, 3) image. Each is about `size` pixels wide."""
     pygame.font.init()
     font, small = (pygame.font.Font(None, max(size // each, 16)) for each in (24, 30))
-    domain, pad = scenes[0].scenario.domain, max(size // 64, 4)
+    domain = scenes[0].scenario.domain
+    pad = max(size // 64, 4)
     on_site = scenes[0].scenario.conventions.has_floor
     left, below = axes.margins(domain, small) if on_site else (0, 0)
     scale = (size - 2 * pad - left) / max(domain.size[0], domain.size[1] / 1.5)
     extent = (max(round(domain.size[0] * scale), 1), max(round(domain.size[1] * scale), 1))
     line = font.get_height() + pad
     header = line * (2 if any(titles) else 1) + pad
-    legend, bottom = _legend(scenes, font, size * len(scenes) - 2 * pad), header + extent[1] + below
+    legend = _legend(scenes, font, size * len(scenes) - 2 * pad)
+    bottom = header + extent[1] + below
     canvas = pygame.Surface((size * len(scenes), (bottom + legend.get_height() + 2 * pad + 1) // 2 * 2))
     canvas.fill(PAPER)
     for k, (scene, title) in enumerate(zip(scenes, titles, strict=True)):
@@ -51,7 +53,7 @@ def _status(scene: Scene) -> str:
     collided = float(scene.crowds[0].fraction_collided)
     digits = max(2 - math.floor(math.log10(scene.scenario.horizon) + 1e-9), 0)
     first = f"collided {collided:.1%}" if math.isfinite(collided) else f"inside {inside:.1%}"
-    parts = [f"t = {scene.time:.{digits}f}", first, *[f"lost {lost:.1%}"] * math.isfinite(lost)]
+    parts = [f"t = {scene.time:.{digits}f}", first, *([f"lost {lost:.1%}"] if math.isfinite(lost) else [])]
     if math.isfinite(scene.risk_bound):
         parts.append(f"risk bound {scene.risk_bound:.4f}")
     else:
@@ -63,26 +65,38 @@ def _legend(scenes: Sequence[Scene], font: pygame.font.Font, width: int) -> pyga
     scenario = scenes[0].scenario
     styles = zip(scenario.groups, arena.styles(scenario), strict=True)
     entries = [(group.label, *style) for group, style in styles]
-    entries += [("leaders' range", "ring", arena.RANGE)] * bool(scenario.flock)
-    entries += [("hazard", "patch", HAZARD)] * bool(scenes[0].hazards)
-    entries += [("own goal", "ring", arena.GOAL_EDGE)] * bool(len(scenes[0].crowds[0].goals))
-    entries += [("goal", "patch", GOAL)] * bool(scenario.goal_shape or scenes[0].shapes)
-    entries += [("target density", "patch", GOAL)] * bool(getattr(scenario, "target", None))
-    entries += [("target", "ring", arena.GOAL_EDGE)] * bool(len(scenes[0].points))
+    if scenario.flock:
+        entries.append(("leaders' range", "ring", arena.RANGE))
+    if scenes[0].hazards:
+        entries.append(("hazard", "patch", HAZARD))
+    if len(scenes[0].crowds[0].goals):
+        entries.append(("own goal", "ring", arena.GOAL_EDGE))
+    if scenario.goal_shape or scenes[0].shapes:
+        entries.append(("goal", "patch", GOAL))
+    if getattr(scenario, "target", None):
+        entries.append(("target density", "patch", GOAL))
+    if len(scenes[0].points):
+        entries.append(("target", "ring", arena.GOAL_EDGE))
     if scenario.conventions.has_floor and scenario.floor.parts_cut_off:
         entries.append(("cut off", "patch", CUT_OFF))
     if any(len(crowd.positions) for crowd in scenes[0].crowds):
         entries.append(("lost" if math.isfinite(scenes[0].crowds[0].fraction_lost) else "inside", "dot", INK))
-        entries += [("collided", "dot", arena.RED)] * bool(scenario.agent_radius)
-        entries += [("reading", "ring", arena.READING)] * scenario.sensing.imperfect
-        entries += [("correction", "line", ORANGE)] * any(math.isfinite(scene.barrier) for scene in scenes)
-    height, x, row = font.get_height(), 0, 0
+        if scenario.agent_radius:
+            entries.append(("collided", "dot", arena.RED))
+        if scenario.sensing.imperfect:
+            entries.append(("reading", "ring", arena.READING))
+        if any(math.isfinite(scene.barrier) for scene in scenes):
+            entries.append(("correction", "line", ORANGE))
+    height = font.get_height()
+    x = 0
+    row = 0
     strip = pygame.Surface((width, 4 * (height + 2)))
     strip.fill(PAPER)
     for text, kind, colour in entries:
         label = font.render(text, True, INK)
         if x + 1.2 * height + label.get_width() > width:
-            x, row = 0, min(row + 1, 3)
+            x = 0
+            row = min(row + 1, 3)
         arena.marker(strip, kind, x + height / 2, row * (height + 2) + height / 2, height / 4.5, colour)
         strip.blit(label, (x + 1.2 * height, row * (height + 2)))
         x += round(1.9 * height) + label.get_width()

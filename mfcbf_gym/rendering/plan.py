@@ -26,24 +26,29 @@ def _colour(colour: arena.Colour) -> Any:
 
 def _layers(scenario: Scenario, hazards: Hazards, margin: float) -> list[tuple[str, arena.Colour, Array]]:
     """Return each layer's name, colour and pixels, the lowest first."""
-    floor, frame = scenario.floor_among(hazards), scenario.domain.frame
-    shape, masks = floors.raster_shape(frame, floors.PIXELS), [h for h in hazards if isinstance(h, Mask)]
+    floor = scenario.floor_among(hazards)
+    frame = scenario.domain.frame
+    shape = floors.raster_shape(frame, floors.PIXELS)
+    masks = [h for h in hazards if isinstance(h, Mask)]
 
     def under(shapes: list[Hazard]) -> Array:
         return region.covered(region.pack(frame, shapes), shape, samples=1) > 0
 
-    off, edge = shares.of_pixels(floor.pixels, shape) < 0.999, clearance.pixel_size(frame, shape)
+    off = shares.of_pixels(floor.pixels, shape) < 0.999
+    edge = clearance.pixel_size(frame, shape)
     covered = (shares.covered(frame, masks, shape) > 1e-3) | under([h for h in hazards if h not in masks])
     everywhere = dataclasses.replace(floor, pixels=np.ones((1, 1), bool))
     gaps = clearance.clearance(everywhere, hazards, shape, max(margin, edge), scenario.agent_radius > 0)
-    near = "the flock's radius" if scenario.flock else "a radius and " * bool(scenario.agent_radius)
+    near = "the flock's radius" if scenario.flock else ("a radius and " if scenario.agent_radius else "")
     layers = [("goal", arena.GOAL, under([scenario.goal_shape]))] if scenario.goal_shape else []
     if (target := scenario.target_on(shape)) is not None:
         layers.append(("target, above its mean", arena.GOAL, target >= target.mean()))
     if scenario.map_file:
         layers.append(("unknown, and taken as floor", UNSEEN, scenario.map_file.unseen(shape) & ~off))
-    name = "hazard" + " at time 0" * any(map(moves, hazards))
-    layers.append((f"within {near}" + "the safety margin" * (not scenario.flock), _MARGIN, gaps < margin))
+    name = "hazard" + (" at time 0" if any(map(moves, hazards)) else "")
+    layers.append(
+        (f"within {near}" + ("the safety margin" if not scenario.flock else ""), _MARGIN, gaps < margin)
+    )
     layers.append(("cut off", arena.CUT_OFF, off & ~covered & (gaps >= edge)))
     return [*layers, (name, arena.HAZARD_EDGE, covered | (off & (gaps < edge)))]
 
@@ -51,20 +56,20 @@ def _layers(scenario: Scenario, hazards: Hazards, margin: float) -> list[tuple[s
 def draw(
     scenario: Scenario, hazards: Hazards, starts: list[Array], margin: float, passages: list[Passage]
 ) -> Figure:
-    layers, (low, high), (width, height) = (
-        _layers(scenario, hazards, margin),
-        scenario.domain.corners,
-        scenario.size,
-    )
+    layers = _layers(scenario, hazards, margin)
+    low, high = scenario.domain.corners
+    width, height = scenario.size
     picture = np.full((*layers[0][2].shape, 3), 255, np.uint8)
     for _, colour, where in layers:
         picture[where] = colour
     figure = Figure(figsize=(11, min(max(10 * height / width, 2), 11) + 1.6), layout="compressed")
-    axes, least = figure.subplots(), scenario.floor_among(hazards).area / 1000
+    axes = figure.subplots()
+    least = scenario.floor_among(hazards).area / 1000
     axes.imshow(picture.swapaxes(0, 1), origin="lower", extent=(low[0], high[0], low[1], high[1]))
     handles: list[Artist] = [Patch(color=_colour(c), label=name) for name, c, where in layers if where.any()]
     for group, (_, colour), points in zip(scenario.groups, arena.styles(scenario), starts, strict=True):
-        label, (x, y) = f"{group.label} at the start", points[:5000].T
+        label = f"{group.label} at the start"
+        x, y = points[:5000].T
         handles.append(axes.scatter(x, y, s=4, color=_colour(colour), label=label))
     for closing, label in ((True, "too narrow, and shuts off floor"), (False, "too narrow")):
         if places := [(each.x, each.y) for each in passages if (each.area_behind > least) == closing]:

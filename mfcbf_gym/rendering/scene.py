@@ -45,16 +45,19 @@ class Scene(NamedTuple):
 
 
 def capture(episode: Episode) -> Scene:
-    world, crowds = episode.world, []
+    world = episode.world
+    crowds = []
     precision = float if episode.scenario.conventions.has_floor else np.float32  # a site may lie far from 0
     for swarm, sensed in zip(episode.swarms, episode.readings, strict=True):
         inside = episode.inside(swarm)
-        dots, heat = slice(None), np.empty((0, 0))
+        dots = slice(None)
+        heat = np.empty((0, 0))
         if episode.form.name == "density" or inside.size > MOST_DOTS:
             cells = episode.scenario.density_grid if episode.form.name == "density" else _HEAT_CELLS
             dots = slice(0)
             heat = grids.deposit(world.frame, swarm.positions, swarm.weights, (cells, cells)) * cells**2
-        positions, corrections = swarm.positions[:, dots], swarm.velocities[:, dots] - swarm.nominal[:, dots]
+        positions = swarm.positions[:, dots]
+        corrections = swarm.velocities[:, dots] - swarm.nominal[:, dots]
         lost = np.nan if episode.form.name == "density" else swarm.lost.mean()
         moving = positions.T.astype(precision, order="C"), _single(corrections.T)
         insiders = inside[dots].astype(bool), _single(heat), np.array(swarm.weights @ inside)
@@ -65,18 +68,22 @@ def capture(episode: Episode) -> Scene:
             )
     if episode.scenario.has_robots:
         crowds[0] = _with_robots(crowds[0], episode)
-    barrier, bound = float(episode.barrier), float(episode.risk_bound)
+    barrier = float(episode.barrier)
+    bound = float(episode.risk_bound)
     drawn = episode.task.draw()
     return Scene(episode.scenario, episode.hazards, episode.time, barrier, tuple(crowds), bound, *drawn)
 
 
 def _with_robots(crowd: Crowd, episode: Episode) -> Crowd:
     """A robot heads for its steered point, or if that is its centre, the way that it moves."""
-    form, agents, shown = episode.form, episode.world.agents, slice(len(crowd.positions))
+    form = episode.form
+    agents = episode.world.agents
+    shown = slice(len(crowd.positions))
     ahead = agents.state if form.kinematics.lag else agents.velocities
     least = _STANDING * form.max_speed
     if form.kinematics.offset:
-        ahead, least = steered_points(form.model, agents.positions, agents.state) - agents.positions, 0.0
+        ahead = steered_points(form.model, agents.positions, agents.state) - agents.positions
+        least = 0.0
     lengths = np.hypot(*ahead)
     return crowd._replace(
         headings=_single((ahead / np.where(lengths > least, lengths, np.inf)).T[shown]),

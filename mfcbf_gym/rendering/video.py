@@ -72,7 +72,9 @@ def _encode(path: Path, frames: Iterator[Array], fps: float) -> None:
 
 def _is_complete(path: Path) -> bool:
     """ffmpeg may end with status 0 on a full disk. An MP4 is a row of boxes, and its index is one."""
-    size, place, kinds = path.stat().st_size, 0, set()
+    size = path.stat().st_size
+    place = 0
+    kinds = set()
     with path.open("rb") as file:
         while place < size:
             file.seek(place)

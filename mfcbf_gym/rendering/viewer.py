@@ -18,13 +18,16 @@ class Window:
     def __init__(self, fps: float) -> None:
         pygame.display.init()
         Window._open += 1
-        self.fps, self.paused, self.closed = fps, False, False
+        self.fps = fps
+        self.paused = False
+        self.closed = False
         self.visible = pygame.display.get_driver() not in ("dummy", "offscreen")
         self._clock = pygame.time.Clock()
 
     def show(self, frame: Array) -> None:
         """Show a frame, and return when the next one is due, or the window has been closed."""
-        size, screen = (frame.shape[1], frame.shape[0]), pygame.display.get_surface()
+        size = (frame.shape[1], frame.shape[0])
+        screen = pygame.display.get_surface()
         if screen is None or screen.get_size() != size:
             screen = pygame.display.set_mode(size)
             pygame.display.set_caption("mfcbf-gym (space: pause, right arrow: step, q: quit)")
@@ -49,7 +52,8 @@ class Window:
 
     def close(self) -> None:
         if not self.closed:
-            self.closed, Window._open = True, Window._open - 1
+            self.closed = True
+            Window._open = Window._open - 1
             if not Window._open:
                 pygame.display.quit()
 

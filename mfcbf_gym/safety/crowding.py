@@ -22,7 +22,8 @@ class _Axis:
     """The kernel along one axis: k(x, x') ∝ Σ_a strength_a·φ_a(x)·φ_a(x')."""
 
     def __init__(self, start: float, length: float, periodic: bool, bandwidth: float) -> None:
-        self.start, self.repeat = start, length if periodic else 2 * length
+        self.start = start
+        self.repeat = length if periodic else 2 * length
         self.modes = math.ceil(6 * self.repeat / (2 * math.pi * bandwidth)) + 1
         if self.modes > _MOST_MODES:
             raise ValueError(f"bandwidth {bandwidth} is too small for a domain of length {length:g}")
@@ -64,7 +65,9 @@ class CrowdingBarrier(BarrierOnDomain):
         super().__init__(domain)
 
     def _build(self, domain: Domain) -> None:
-        corner, size, periodic = domain.corners[0], domain.size, domain.periodic
+        corner = domain.corners[0]
+        size = domain.size
+        periodic = domain.periodic
         self._x, self._y = (_Axis(corner[k], size[k], periodic, self.bandwidth) for k in range(2))
         self._strength = np.outer(self._x.strength, self._y.strength)
         self._decay = self._x.wavenumbers[:, None] ** 2 + self._y.wavenumbers**2
@@ -72,7 +75,8 @@ class CrowdingBarrier(BarrierOnDomain):
     def evaluate(self, positions: Array, weights: Array, t: float) -> BarrierTerms:
         moments = self._moments(positions, weights)
         variation = -2 * self._strength * moments  # δH's coefficients
-        gradient, laplacian = np.empty(positions.shape), np.empty(len(weights))
+        gradient = np.empty(positions.shape)
+        laplacian = np.empty(len(weights))
         for block in _blocks(weights):
             x, y = self._features(positions[block])
             gradient[block, 0] = (self._x.slopes(x) * (variation @ y)).sum(axis=0)

@@ -182,7 +182,8 @@ class SafetyFilter(Filter):
             peak = 2 * math.pi * barrier.bandwidth**2 * now.scale / 10
             floor = 1e-5 * (barrier.threshold - self.margin / self.rate)
             reach = min(math.sqrt(2 * math.log(max(peak / max(floor, 1e-30), 1e6))), tables.REACH)
-            now, ahead = _cut_off(now, reach), _cut_off(barrier._blurred(2 * self.diffusion * self.dt), reach)
+            now = _cut_off(now, reach)
+            ahead = _cut_off(barrier._blurred(2 * self.diffusion * self.dt), reach)
         method = conditions.METHODS.index(self.method)
         return conditions.OneOverlap(method, now, ahead, barrier.threshold, self.rate, self.margin)
 

@@ -76,7 +76,9 @@ def new_flock_filter(
     horizon: float,
 ) -> FlockFilter:
     """σ is capped, since a wider one would close every way that bends."""
-    speed, reach, noise = kinematics.agility, flock.range, 2 * followers.diffusion
+    speed = kinematics.agility
+    reach = flock.range
+    noise = 2 * followers.diffusion
     delay = 2 * (dt + kinematics.lag) + kinematics.offset / speed
     coasting = reach / (2 * speed) + delay
     spreading = max(reach / 10, _SPREADING * flock.radius_of(followers.lost.size))
@@ -95,16 +97,19 @@ def _chance(room: float, spread: float) -> float:
 
 
 @kernel
-def _risks(own: Lookout, drifts: Array, spread: float, t: float, dt: float) -> Array:
+def _risks(lookout: Lookout, drifts: Array, spread: float, t: float, dt: float) -> Array:
     """Return each follower's risk, as a (2, n) vector along its drift."""
-    size, lost = drifts.shape[1], own.followers.lost
-    rays, shares, risks = np.zeros((2, size)), np.zeros(size), np.zeros((2, size))
+    size = drifts.shape[1]
+    lost = lookout.followers.lost
+    rays = np.zeros((2, size))
+    shares = np.zeros(size)
+    risks = np.zeros((2, size))
     for i in range(size):
         speed = np.sqrt(drifts[0, i] ** 2 + drifts[1, i] ** 2)
         if speed > 0 and not lost[i]:
-            scale = (own.coasting * min(speed, own.flock.limits.speed) + _SIGMAS * spread) / speed
+            scale = (lookout.coasting * min(speed, lookout.flock.limits.speed) + _SIGMAS * spread) / speed
             rays[0, i], rays[1, i], shares[i] = scale * drifts[0, i], scale * drifts[1, i], 2.0
-    paths.first_touches(own.boundaries, own.followers.positions, rays, t, dt, shares)
+    paths.first_touches(lookout.boundaries, lookout.followers.positions, rays, t, dt, shares)
     for i in range(size):
         length = np.sqrt(rays[0, i] ** 2 + rays[1, i] ** 2)
         if length > 0 and shares[i] <= 1:
@@ -132,32 +137,42 @@ def _along_walls(frame: Frame, x: float, y: float, dx: float, dy: float, step: f
 
 
 @kernel
-def _look_ahead(own: Lookout, leaders: Array, t: float, dt: float) -> tuple[Array, Array]:
+def _look_ahead(lookout: Lookout, leaders: Array, t: float, dt: float) -> tuple[Array, Array]:
     """Return the risks on the flock's rays, and those on the followers' own."""
-    flock, points = own.flock, own.followers.positions
-    push = pushes(flock, flock.range + own.anticipation, leaders, points)
+    flock = lookout.flock
+    points = lookout.followers.positions
+    push = pushes(flock, flock.range + lookout.anticipation, leaders, points)
     alone = together = push[:2]
     if flock.cohesion and push[2].any():
-        means, alone = in_sight(flock, points, alone, np.ones(points.shape[1])), alone.copy()
+        means = in_sight(flock, points, alone, np.ones(points.shape[1]))
+        alone = alone.copy()
         together = means[2:]
         for i in range(points.shape[1]):
             x, y = cohesion_at(flock, push[2, i], means[0, i], means[1, i])
             alone[0, i], alone[1, i] = alone[0, i] + x, alone[1, i] + y
-    return _risks(own, together, own.spreads[0], t, dt), _risks(own, alone, own.spreads[1], t, dt)
+    return _risks(lookout, together, lookout.spreads[0], t, dt), _risks(
+        lookout, alone, lookout.spreads[1], t, dt
+    )
 
 
 @kernel
-def _constraints(own: Lookout, leaders: Array, t: float, dt: float) -> Array:
+def _constraints(lookout: Lookout, leaders: Array, t: float, dt: float) -> Array:
     """Return a row for each leader: the unit vector away from its risks, and its least speed along it."""
-    frame, points, lost = own.flock.frame, own.followers.positions, own.followers.lost
-    constraints, (far, near) = np.zeros((leaders.shape[1], _BOUND + 1)), _look_ahead(own, leaders, t, dt)
+    frame = lookout.flock.frame
+    points = lookout.followers.positions
+    lost = lookout.followers.lost
+    constraints = np.zeros((leaders.shape[1], _BOUND + 1))
+    far, near = _look_ahead(lookout, leaders, t, dt)
     if not (far.any() or near.any()):
         return constraints
-    reach, gaps = own.flock.range + own.anticipation, obstacles.gaps_at(own.nearby, points, t)
-    furthest = reach + _PRESSED * own.flock.sight
+    reach = lookout.flock.range + lookout.anticipation
+    gaps = obstacles.gaps_at(lookout.nearby, points, t)
+    furthest = reach + _PRESSED * lookout.flock.sight
     cells = sort_into_cells(frame, points, furthest)
     for j in range(len(constraints)):
-        x, y, pushing = leaders[0, j], leaders[1, j], False
+        x = leaders[0, j]
+        y = leaders[1, j]
+        pushing = False
         load = allowed = away_x = away_y = 0.0
         for entry in range(near_point(frame, cells, x, y)):
             i = cells.found[entry]
@@ -167,13 +182,15 @@ def _constraints(own: Lookout, leaders: Array, t: float, dt: float) -> Array:
             if distance < furthest and not lost[i]:
                 dx, dy = dx / distance, dy / distance
                 part = _risk_from(far, i, dx, dy) + _OWN * (distance < reach) * _risk_from(near, i, dx, dy)
-                load, away_x, away_y = load + part, away_x - part * dx, away_y - part * dy
+                load = load + part
+                away_x = away_x - part * dx
+                away_y = away_y - part * dy
                 clear = far[0, i] == 0 and far[1, i] == 0
-                allowed += _SHARE + (_CREDIT * _chance(gaps[i], own.spreads[0]) if clear else 0.0)
+                allowed += _SHARE + (_CREDIT * _chance(gaps[i], lookout.spreads[0]) if clear else 0.0)
         if pushing and _FULL * load > allowed:
-            away = _along_walls(frame, x, y, away_x, away_y, own.speed * dt)
+            away = _along_walls(frame, x, y, away_x, away_y, lookout.speed * dt)
             constraints[j, _AWAY_X], constraints[j, _AWAY_Y] = away
-            constraints[j, _BOUND] = own.speed * min(math.log(load / allowed) / math.log(_FULL), 1.0)
+            constraints[j, _BOUND] = lookout.speed * min(math.log(load / allowed) / math.log(_FULL), 1.0)
     return constraints
 
 
@@ -188,7 +205,9 @@ def _withdraw(constraints: Array, speed: float, leaders: Population) -> None:
     """Write the velocities nearest to the nominal ones that meet the constraints."""
     copy_vectors(leaders.nominal, leaders.velocities)
     for j in range(len(constraints)):
-        x, y, bound = constraints[j, _AWAY_X], constraints[j, _AWAY_Y], constraints[j, _BOUND]
+        x = constraints[j, _AWAY_X]
+        y = constraints[j, _AWAY_Y]
+        bound = constraints[j, _BOUND]
         if _violation(constraints, leaders.nominal, j) > 0:
             most = np.sqrt(max(speed * speed - bound * bound, 0.0))
             across = min(max(x * leaders.nominal[1, j] - y * leaders.nominal[0, j], -most), most)
@@ -206,12 +225,13 @@ def _met(constraints: Array, speed: float, velocities: Array) -> bool:
 
 @protect.register(FlockFilter)
 @pipeline
-def _filter(own: FlockFilter, leaders: Population, t: float, dt: float) -> FilterStatus:
-    constraints, nominal = _constraints(own.lookout, leaders.positions, t, dt), leaders.nominal.copy()
-    speed = own.lookout.speed
+def _filter(shield: FlockFilter, leaders: Population, t: float, dt: float) -> FilterStatus:
+    constraints = _constraints(shield.lookout, leaders.positions, t, dt)
+    nominal = leaders.nominal.copy()
+    speed = shield.lookout.speed
     _withdraw(constraints, speed, leaders)
-    adopt(own.dynamics, leaders)
+    adopt(shield.dynamics, leaders)
     copy_vectors(leaders.velocities, leaders.nominal)
-    barrier, feasible, bound, holds = protect(own.inner, leaders, t, dt)
+    barrier, feasible, bound, holds = protect(shield.inner, leaders, t, dt)
     copy_vectors(nominal, leaders.nominal)
     return FilterStatus(barrier, feasible and _met(constraints, speed, leaders.velocities), bound, holds)

@@ -57,7 +57,8 @@ class Pairwise(Filter):
         i, j = bodies.query_pairs(2 * self._reach, output_type="ndarray").T
         offsets = self.domain.offset(positions[i] - positions[j])
         apart = np.linalg.norm(offsets, axis=1)
-        normals, size = offsets / (apart[:, None] + 1e-300), len(positions)
+        normals = offsets / (apart[:, None] + 1e-300)
+        size = len(positions)
         pairs = _rows(i, normals, size) - _rows(j, normals, size)
         barriers = sparse.vstack([_rows(near.points, near.normals, size), pairs])
         least = -self._rate * np.r_[near.distances - self._room, apart - 2 * self._room]
@@ -67,7 +68,8 @@ class Pairwise(Filter):
         limits, most = self._speed_limits(size)
         bounds = np.array([np.r_[least, -most], np.r_[np.full(least.size, np.inf), most]]) / self.max_speed
         objective = sparse.identity(2 * size, format="csc"), -velocities.ravel() / self.max_speed
-        solver, constraints = osqp.OSQP(), sparse.csc_matrix(sparse.vstack([barriers, limits]))
+        solver = osqp.OSQP()
+        constraints = sparse.csc_matrix(sparse.vstack([barriers, limits]))
         solver.setup(*objective, constraints, *bounds, **_SOLVER)
         result = solver.solve(raise_error=False)
         while result.info.status_val == osqp.SolverStatus.OSQP_SIGINT:  # OSQP takes Ctrl-C for itself
@@ -80,7 +82,8 @@ class Pairwise(Filter):
 
     def _speed_limits(self, size: int) -> tuple[Any, Array]:
         """Return rows a and bounds b with |a·v| ≤ b: a polygon within the limit, turned with any heading."""
-        kinematics, swarm = self.plant.world.kinematics, self.plant.swarm
+        kinematics = self.plant.world.kinematics
+        swarm = self.plant.swarm
         count = _SIDES // 2 if kinematics.limits.round else 2
         angles = np.tile(np.pi * np.arange(count) / count, (size, 1))
         inscribed = np.cos(np.pi / _SIDES) if kinematics.limits.round else 1

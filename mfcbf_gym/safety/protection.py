@@ -17,7 +17,8 @@ class FilterStatus(NamedTuple):
 @inlined
 def together(one: FilterStatus, other: FilterStatus) -> FilterStatus:
     """Return the status of two populations."""
-    feasible, holds = one.feasible and other.feasible, one.model_holds and other.model_holds
+    feasible = one.feasible and other.feasible
+    holds = one.model_holds and other.model_holds
     return FilterStatus(min(one.barrier, other.barrier), feasible, one.risk_bound + other.risk_bound, holds)
 
 

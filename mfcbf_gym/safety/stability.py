@@ -38,7 +38,8 @@ def check_stability(
     domain = domain or Domain()
     densities = checks.real_array("densities", densities)
     velocities = checks.real_array("velocities", velocities)
-    target, diffusion = checks.real_array("target", target), checks.number("diffusion", diffusion)
+    target = checks.real_array("target", target)
+    diffusion = checks.number("diffusion", diffusion)
     if target.ndim != 2 or densities.shape[1:] != target.shape or velocities.shape != (*densities.shape, 2):
         shapes = f"{densities.shape}, {velocities.shape} and {target.shape}"
         wanted = "(T, X, Y), (T, X, Y, 2) and (X, Y)"
@@ -47,7 +48,8 @@ def check_stability(
 
     def neighbours(grid: Array, axis: int, sign: int) -> tuple[Array, Array]:
         """Beyond a wall lies the grid's mirror image, times `sign`."""
-        before, after = np.roll(grid, 1, axis), np.roll(grid, -1, axis)
+        before = np.roll(grid, 1, axis)
+        after = np.roll(grid, -1, axis)
         if not domain.periodic:
             np.moveaxis(before, axis, 0)[0] = sign * np.moveaxis(grid, axis, 0)[0]
             np.moveaxis(after, axis, 0)[-1] = sign * np.moveaxis(grid, axis, 0)[-1]

@@ -39,7 +39,8 @@ _FINEST = 250  # bandwidths along the domain, which is as many as the barrier's 
 def from_site(scenario: "Scenario") -> Iterator[tuple[str, Any]]:
     """Yield settings by name. The caller fills each in, if it is unset, before it asks for the next."""
     site: Any = scenario
-    length, speed = scenario.units.length, site.max_speed
+    length = scenario.units.length
+    speed = site.max_speed
     yield from ((name, share * length) for name, share in _DRAWN.items())
     yield from scenario.site_defaults(length, speed)
     slowest = min(speed, (scenario.repulsion and scenario.repulsion.strength) or speed)

@@ -24,7 +24,8 @@ def resolve(options: FilterSettings, scenario: Scenario, form: str) -> list[Any]
 
     What the options leave open comes from the scenario, and then from the defaults.
     """
-    given, populations = options.over(scenario.filter), len(scenario.groups)
+    given = options.over(scenario.filter)
+    populations = len(scenario.groups)
     if scenario.flock:
         given = given.over(FilterSettings(followers="leaders"))
     if form == "density" and (given.asks_for_risk or given.asks_for_other):
@@ -54,7 +55,7 @@ def resolve(options: FilterSettings, scenario: Scenario, form: str) -> list[Any]
             "only points"
         )
     if foreign := [name for name in given.given() if name not in (*SHARED, *options_of(SafetyFilter))]:
-        advice = ", or use circulation" * (foreign[0] == "progress")
+        advice = ", or use circulation" if foreign[0] == "progress" else ""
         raise ValueError(f"{foreign[0]} belongs to the risk filter; give a risk{advice}")
     own = _completed(given, scenario, 0)
     if len(scenario.groups) == 1 or own.followers == "off" or (scenario.flock and own.followers == "leaders"):

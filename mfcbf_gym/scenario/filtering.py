@@ -108,7 +108,8 @@ class FilterSettings:
 
     def over(self, defaults: "FilterSettings") -> "FilterSettings":
         """Fill the gaps from `defaults`. One filter, or one way to set the threshold, replaces the other."""
-        merged, chooses = defaults.given(), self.asks_for_risk or self.asks_for_overlap or self.asks_for_other
+        merged = defaults.given()
+        chooses = self.asks_for_risk or self.asks_for_overlap or self.asks_for_other
         if chooses and (self.asks_for_other or defaults.asks_for_other) and self.method != defaults.method:
             merged = {name: merged.get(name) for name in SHARED if name != "method"}
         elif self.asks_for_risk:

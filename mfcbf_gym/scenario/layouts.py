@@ -34,7 +34,8 @@ def cells_of(scenario: "Scenario") -> tuple[grids.Shape, int]:
     """Return the grid, and the width of the narrowest passage in cells."""
     assert scenario.dt and scenario.max_speed
     shape = grids.shape_for(scenario.domain.frame, max(scenario.size) / CELLS, low=2, high=CELLS)
-    motion, radius = (scenario.dt, scenario.max_speed), scenario.agent_radius
+    motion = (scenario.dt, scenario.max_speed)
+    radius = scenario.agent_radius
     perfect = max(scenario.safety_margins(*motion))
     sensed = max(scenario.safety_margins(*motion, scenario.sensing))
     width = 2 * max(_ROOMY * (radius + perfect), _ROOMY_WITH_SENSING * (radius + sensed))
@@ -50,7 +51,8 @@ def cells_of(scenario: "Scenario") -> tuple[grids.Shape, int]:
 
 def draw_layout(scenario: "Scenario", rng: np.random.Generator) -> Layout:
     """The boxes round the starts' and the goal's shapes are cleared, with a passage round them."""
-    (shape, gap), domain = cells_of(scenario), scenario.domain
+    shape, gap = cells_of(scenario)
+    domain = scenario.domain
     places = [*(group.start for group in scenario.groups), scenario.goal_shape]
     target = scenario.target_on(shape)
     for _ in range(_TRIES):

@@ -42,7 +42,9 @@ class OwnScenario(Scenario):
     @property
     def groups(self) -> tuple[Group, ...]:
         theirs = self.n_followers, self.follower_diffusion, self.follower_start
-        return super().groups + (Group("followers", "followers", *theirs, 0.01),) * bool(self.n_followers)
+        return super().groups + (
+            (Group("followers", "followers", *theirs, 0.01),) if self.n_followers else ()
+        )
 
     def limits(self, max_speed: float) -> tuple[Limits, ...]:
         theirs = self.follower_speed or max_speed

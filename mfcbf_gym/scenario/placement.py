@@ -26,10 +26,14 @@ def draw_hazards(scenario: Scenario, rng: np.random.Generator) -> tuple[Hazard, 
 
 def _draw_disks(scenario: Scenario, rng: np.random.Generator) -> tuple[Hazard, ...]:
     """Place disks one at a time, each uniformly where it fits, and start afresh if one finds no room."""
-    domain, radius, number = scenario.domain, scenario.hazard_radius, scenario.n_hazards
+    domain = scenario.domain
+    radius = scenario.hazard_radius
+    number = scenario.n_hazards
     half = np.divide(domain.size, 2) - (0 if domain.periodic else radius)
     kept_clear = scenario.goal_shape or scenario.groups[0].start or domain
-    centers, misses, work = np.array([kept_clear.center]), 0, 0
+    centers = np.array([kept_clear.center])
+    misses = 0
+    work = 0
     while len(centers) <= number:
         if half.min() < 0 or misses >= _MISSES or work > 4e6 + _CANDIDATES * number**2:
             settings = "n_hazards, hazard_radius, hazard_gap or hazard_distance"
@@ -40,7 +44,8 @@ def _draw_disks(scenario: Scenario, rng: np.random.Generator) -> tuple[Hazard, .
         if scenario.map is not None:
             clear &= scenario.floor.holds(candidates.T)
         fitting = candidates[clear & (distances[:, 0] >= scenario.hazard_distance)]
-        centers, work = np.vstack([centers, fitting[:1]]), work + distances.size
+        centers = np.vstack([centers, fitting[:1]])
+        work = work + distances.size
         if not len(fitting):
             misses += 1
             centers = centers[:1] if misses % 100 == 0 else centers
@@ -50,7 +55,8 @@ def _draw_disks(scenario: Scenario, rng: np.random.Generator) -> tuple[Hazard, .
 
 
 def _allowed(scenario: Scenario, group: Group, hazards: tuple[Hazard, ...], points: Array) -> Array:
-    frame, clearance = scenario.domain.frame, scenario.start_clearance
+    frame = scenario.domain.frame
+    clearance = scenario.start_clearance
     allowed = np.ones(points.shape[1], bool)
     if group.start is not None:
         allowed &= region.inside(region.pack(frame, [group.start]), points, 0.0)
@@ -79,13 +85,16 @@ def draw_agents(
         reach = np.minimum(np.divide(group.start.size, 2), most)
         corners = group.start.center + np.array([-reach, reach])
         low, high = corners if scenario.domain.periodic else np.clip(corners, low, high)
-    batches, found, tried = [], 0, 0
+    batches = []
+    found = 0
+    tried = 0
     while found < group.size:
         if tried >= 30_000 and found < tried / 1000:
             raise _no_room(group)
         points = np.ascontiguousarray(rng.uniform(low, high, (min(max(2 * group.size, 256), 32_768), 2)).T)
         batches.append(points[:, _allowed(scenario, group, hazards, points)])
-        found, tried = found + batches[-1].shape[1], tried + points.shape[1]
+        found = found + batches[-1].shape[1]
+        tried = tried + points.shape[1]
     return np.ascontiguousarray(np.hstack(batches)[:, : group.size])
 
 

@@ -108,12 +108,13 @@ def _build(document: dict[str, Any], folder: Path) -> Scenario:
     checks.known("key", document, [*loose, *_SHARED, *dict.fromkeys(any_tasks), "parameters"])
     check_version("the file", document, VERSION)
     kind, named = kind_of(document.get("task"))
-    tables, controlled = _SHARED | kind.tables, next(iter(kind.tables))
+    tables = _SHARED | kind.tables
+    controlled = next(iter(kind.tables))
     tables[controlled] = tables[controlled] | robots.KEYS
     checks.known(
         f"{document['task']} key",
         document,
-        [*loose, *kind.loose_keys, *tables, *["parameters"] * bool(named)],
+        [*loose, *kind.loose_keys, *tables, *(["parameters"] if named else [])],
     )
     settings: dict[str, Any] = {
         k: document[k]
@@ -124,7 +125,8 @@ def _build(document: dict[str, Any], folder: Path) -> Scenario:
     for table, keys in tables.items():
         entries = _table(table, document.get(table, {}))
         if table == "goal" and "shape" in entries:
-            settings["goal"], entries = entries, {}
+            settings["goal"] = entries
+            entries = {}
         if table == "flock" and table in document:
             entries = {"spacing": UNSET} | entries  # an empty table asks for a flock too
         checks.known(f"[{table}] key", entries, keys)

@@ -171,14 +171,16 @@ class Scenario:
 
         A keyword may also be one of the parameters that are kept.
         """
-        settings, held = dict(settings), dict((kept or {}).get("parameters", ()))
+        settings = dict(settings)
+        held = dict((kept or {}).get("parameters", ()))
         checks.known(f"{getattr(cls, 'task', 'task')} setting", settings, [*cls.keywords(), *held])
         parameters = {name: settings.pop(name, value) for name, value in held.items()}
         kept = (kept or {}) | {"parameters": parameters}
         filtering = FilterSettings(bandwidth=settings.pop("bandwidth", None), rate=settings.pop("rate", None))
         built = cls(**kept | settings)
         drawn = [name for name in settings if name.startswith("hazard_")]
-        drawn += ["n_hazards"] * (settings.get("n_hazards", built.n_hazards) != built.n_hazards)
+        if settings.get("n_hazards", built.n_hazards) != built.n_hazards:
+            drawn.append("n_hazards")
         if drawn and built.hazards is not None:
             raise ValueError(f"{drawn[0]} applies to drawn hazards, but fixed ones are given in hazards")
         if drawn and built.conventions.derives_defaults and not built.n_hazards:
@@ -237,7 +239,7 @@ class Scenario:
 
     @property
     def reset_options(self) -> list[str]:
-        return ["hazards", *(group.name for group in self.groups), *["goals"] * self.has_goals]
+        return ["hazards", *(group.name for group in self.groups), *(["goals"] if self.has_goals else [])]
 
     def motion(self, form: str) -> tuple[float, float]:
         """Return dt and max_speed in an action mode. In version 1 their defaults depend on it."""
@@ -379,7 +381,8 @@ class Scenario:
         if self.map_resolution is not None and (self.map is None or isinstance(self.map, Mask)):
             raise ValueError("map_resolution applies only to a map that is read from a MovingAI .map file")
         if isinstance(self.map, Mask):
-            (x, y), (width, height) = self.map.center, self.map.size
+            x, y = self.map.center
+            width, height = self.map.size
             plan = maps.Map(self.map.size, (x - width / 2, y - height / 2), self.map)
         elif isinstance(self.map, (str, os.PathLike, maps.MapFile)):
             file = self.map if isinstance(self.map, maps.MapFile) else maps.read_map_file(self.map)
@@ -447,7 +450,8 @@ class Scenario:
         if getattr(self, name) is not None:
             self.settle(name, shapes.as_shape(name, getattr(self, name), self.domain))
             self._refuse_or_warn(shapes.likely_mistake(name, getattr(self, name), self.domain))
-            self._refuse_or_warn(f"{name} cannot have a velocity" * shapes.moves(getattr(self, name)))
+            if shapes.moves(getattr(self, name)):
+                self._refuse_or_warn(f"{name} cannot have a velocity")
 
     def check_reach(self) -> None:
         """Refuse a start that lies outside the floor."""

@@ -43,7 +43,8 @@ def draw_bodies(
     scenario: Scenario, motion: Motion, hazards: Hazards, rng: Generator, goals: bool = False
 ) -> Array:
     """Return (2, N) starts or goals. Where there is room, they are as far apart as the filter keeps them."""
-    size, frame = scenario.groups[0].size, scenario.domain.frame
+    size = scenario.groups[0].size
+    frame = scenario.domain.frame
     sites, pitch, allowed, wanted = _sites(scenario, motion, hazards, goals)
     points = np.ascontiguousarray(sites[:, rng.choice(sites.shape[1], size, replace=False)])
     for number in range(_JITTERS):
@@ -91,7 +92,9 @@ def refuse_overlap(name: str, domain: Domain, points: Array, radius: float) -> N
 
 def warn_of_unreachable(scenario: Scenario, hazards: tuple[Hazard, ...], starts: Array, goals: Array) -> None:
     """Name the (2, N) goals at which a body has no room, or which hazards part from its start."""
-    domain, frame, radius = scenario.domain, scenario.domain.frame, scenario.agent_radius
+    domain = scenario.domain
+    frame = scenario.domain.frame
+    radius = scenario.agent_radius
     bad = domain.to_walls(goals).min(axis=0) < radius
     if still := tuple(hazard for hazard in hazards if not moves(hazard)):
         bad |= obstacles.gaps_from(frame, still, goals, radius) < radius
@@ -100,8 +103,10 @@ def warn_of_unreachable(scenario: Scenario, hazards: tuple[Hazard, ...], starts:
         bad |= (here != there) & (here > 0) & (there > 0)
     if rows := np.flatnonzero(bad).tolist():
         named = ", ".join(f"goals[{k}] at ({goals[0, k]:.6g}, {goals[1, k]:.6g})" for k in rows[:5])
+        if len(rows) > 5:
+            named += f" and {len(rows) - 5:,} more"
         checks.warn(
-            f"{named}{f' and {len(rows) - 5:,} more' * (len(rows) > 5)} cannot be reached: in a hazard, "
+            f"{named} cannot be reached: in a hazard, "
             "within agent_radius of one or of a wall, or cut off from the start"
         )
 
@@ -130,17 +135,22 @@ def _sites_apart(
     scenario: Scenario, motion: Motion, hazards: Hazards, goals: bool, gap: float, gap_on_the_way: float
 ) -> _Sites:
     """The gaps are from a body to the hazards and walls."""
-    group, domain, radius = scenario.groups[0], scenario.domain, scenario.agent_radius
+    group = scenario.groups[0]
+    domain = scenario.domain
+    radius = scenario.agent_radius
     dt, speed = motion
-    least, offset = scenario.spacing * radius * _EPSILON, scenario.robots(dt, speed, usual=True)[1].offset
+    least = scenario.spacing * radius * _EPSILON
+    offset = scenario.robots(dt, speed, usual=True)[1].offset
     wanted = max(least, 2 * (radius + offset) + scenario.safety_margins(dt, speed, usual=True)[0])
-    shape, margin = scenario.goal_shape if goals else group.start, radius * _EPSILON + gap
+    shape = scenario.goal_shape if goals else group.start
+    margin = radius * _EPSILON + gap
     allowed = _test_of_places(scenario, hazards, shape, margin, radius * _EPSILON + gap_on_the_way)
     low, high = domain.corners + (0 if domain.periodic else [[margin], [-margin]])
     if shape is not None and not domain.periodic:
         low, high = np.clip(shape.center + np.outer((-0.5, 0.5), shape.size), low, high)
     area = np.prod(shape.size if shape is not None and domain.periodic else (high - low).clip(0))
-    pitch, sites = max(math.sqrt(area / (2 * group.size)), wanted), np.empty((2, 0))
+    pitch = max(math.sqrt(area / (2 * group.size)), wanted)
+    sites = np.empty((2, 0))
     while (high >= low).all() and np.prod((high - low) / pitch) < _MOST_SITES:
         sites = _lattice(low, high, pitch, domain.periodic)
         sites = sites[:, allowed(sites)]
@@ -168,7 +178,9 @@ def _sites_apart(
 
 def _packed(domain: Domain, candidates: Array, spacing: float, most: int) -> Array:
     """Return at most so many of the (2, n) candidates: in turn, each that is apart from those before it."""
-    tree, free, chosen = domain.tree(candidates.T), np.ones(candidates.shape[1], bool), list[int]()
+    tree = domain.tree(candidates.T)
+    free = np.ones(candidates.shape[1], bool)
+    chosen = list[int]()
     while len(chosen) < most and free.any():
         chosen.append(int(free.argmax()))
         free[tree.query_ball_point(tree.data[chosen[-1]], spacing)] = False
@@ -177,7 +189,8 @@ def _packed(domain: Domain, candidates: Array, spacing: float, most: int) -> Arr
 
 def _lattice(low: Array, high: Array, pitch: float, periodic: bool) -> Array:
     """Return (2, n) points at least a pitch apart, across a torus's seams too."""
-    span, steps = high - low, pitch * np.array([1, math.sqrt(0.75)])
+    span = high - low
+    steps = pitch * np.array([1, math.sqrt(0.75)])
     if periodic:
         counts = np.maximum(np.floor(span / steps / (1, 2)) * (1, 2), 1)
         steps = span / counts
@@ -191,9 +204,12 @@ def _lattice(low: Array, high: Array, pitch: float, periodic: bool) -> Array:
 def _test_of_places(
     scenario: Scenario, hazards: Hazards, shape: Hazard | None, margin: float, on_the_way: float
 ) -> Callable[[Array], Array]:
-    domain, frame = scenario.domain, scenario.domain.frame
-    within, still = shape and region.pack(frame, [shape]), tuple(each for each in hazards if not moves(each))
-    packed, boundaries = region.pack(frame, hazards), obstacles.outline(frame, hazards, margin, False)
+    domain = scenario.domain
+    frame = scenario.domain.frame
+    within = shape and region.pack(frame, [shape])
+    still = tuple(each for each in hazards if not moves(each))
+    packed = region.pack(frame, hazards)
+    boundaries = obstacles.outline(frame, hazards, margin, False)
     reachable = None
     if scenario.conventions.has_floor and not all(isinstance(each, Layout) for each in still):
         start = scenario.groups[0].start
@@ -218,7 +234,9 @@ def _jitter(frame: Frame, points: Array, moved: Array, allowed: Array, spacing: 
     """Move each point in turn, unless that brings it too near another. A move is within ±stride an axis."""
     cells = sort_into_cells(frame, points, spacing + 2 * step)
     for i in range(allowed.size):
-        x, y, free = points[0, i], points[1, i], allowed[i]
+        x = points[0, i]
+        y = points[1, i]
+        free = allowed[i]
         points[0, i], points[1, i] = moved[0, i], moved[1, i]
         for entry in range(near_agent(cells, i) if free else 0):
             dx, dy = offset(frame, points, i, cells.found[entry])

@@ -14,7 +14,8 @@ _TAYLOR = tuple(1 / math.factorial(n) for n in range(9, -1, -1))
 def exp(x: float) -> float:
     x = min(max(x, -_LARGEST_EXPONENT), _LARGEST_EXPONENT)
     power = np.floor(x / math.log(2) + 0.5)
-    rest, total = x - power * math.log(2), 0.0
+    rest = x - power * math.log(2)
+    total = 0.0
     for coefficient in _TAYLOR:
         total = total * rest + coefficient
     return total * np.int64(np.int64(np.int32(power) + 1023) << 52).view(np.float64)

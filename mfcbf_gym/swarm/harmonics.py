@@ -18,10 +18,12 @@ _TAYLOR = tuple((1 / math.factorial(n), 1 / math.factorial(n + 1)) for n in rang
 def unit_circle(turns: Any, real: Any) -> tuple[float, float]:
     """Return the cosine and sine of 2π·turns, for |turns| ≤ ½, from the half angle's Taylor series."""
     half = real(math.pi) * real(turns)
-    q, one = half * half, real(1)
+    q = half * half
+    one = real(1)
     sine = cosine = real(0)
     for even, odd in _TAYLOR:
-        cosine, sine = real(even) - q * cosine, real(odd) - q * sine
+        cosine = real(even) - q * cosine
+        sine = real(odd) - q * sine
     sine *= half
     return one - (sine + sine) * sine, (sine + sine) * cosine
 
@@ -30,7 +32,8 @@ def unit_circle(turns: Any, real: Any) -> tuple[float, float]:
 def harmonics(coordinates: Array, repeat: float, modes: int, real: Any) -> Array:
     """Return the (2·modes, n) rows cos(0), sin(0), cos(θ), sin(θ), cos(2θ), …, with θ = 2π·x/repeat."""
     rows = np.empty((2 * modes, coordinates.size), real)
-    cosine, sine = rows[2], rows[3]
+    cosine = rows[2]
+    sine = rows[3]
     for i in range(coordinates.size):
         rows[0, i], rows[1, i] = 1.0, 0.0
     for i in range(coordinates.size):
@@ -39,7 +42,9 @@ def harmonics(coordinates: Array, repeat: float, modes: int, real: Any) -> Array
     for i in range(coordinates.size):
         cosine[i], sine[i] = unit_circle(cosine[i], real)
     for row in range(4, 2 * modes):
-        last, before, this = rows[row - 2], rows[row - 4], rows[row]
+        last = rows[row - 2]
+        before = rows[row - 4]
+        this = rows[row]
         for i in range(coordinates.size):
             this[i] = real(2) * cosine[i] * last[i] - before[i]
     return rows

@@ -24,7 +24,8 @@ def _hash(key: int, counter: int) -> np.uint64:
 
 @inlined
 def _log(x: np.float32) -> np.float32:
-    single, bits = np.float32, np.float32(x).view(np.int32)
+    single = np.float32
+    bits = np.float32(x).view(np.int32)
     exponent = np.int32(np.int32(bits - 0x3F3504F3) >> 23)  # leaves a mantissa in [√½, √2)
     mantissa = np.int32(bits - (exponent << 23)).view(np.float32)
     s = (mantissa - single(1)) / (mantissa + single(1))

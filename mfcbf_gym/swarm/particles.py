@@ -42,12 +42,15 @@ def population(
     shared: Scratch | None = None,
 ) -> Population:
     """Populations that never run at the same time may share their scratch space, by size, in `shared`."""
-    size, shared = positions.shape[1], {} if shared is None else shared
+    size = positions.shape[1]
+    shared = {} if shared is None else shared
     weights = np.full(size, 1 / max(size, 1)) if weights is None else weights
     vectors = np.zeros((2, size)), np.zeros((2, size))
     scratch = shared.setdefault(size, np.empty((SCRATCH_ROWS, size)))
-    (lost, collided, touching), state = np.zeros((3, size), bool), np.empty((0, size))
-    flags, stream = (lost, collided, touching), np.array([key], np.int64)
+    lost, collided, touching = np.zeros((3, size), bool)
+    state = np.empty((0, size))
+    flags = (lost, collided, touching)
+    stream = np.array([key], np.int64)
     return Population(positions, weights, *vectors, *flags, state, scratch, diffusion, stream)
 
 
@@ -71,15 +74,21 @@ def displace(
     frame: Frame, swarm: Population, velocities: Array, diffusion: float, dt: float, step: int
 ) -> None:
     """Move the agents in place, and leave their paths in the scratch space."""
-    x, y, (starts, steps) = swarm.positions[0], swarm.positions[1], paths_of(swarm)
+    x = swarm.positions[0]
+    y = swarm.positions[1]
+    starts, steps = paths_of(swarm)
     for axis in range(2):
-        coordinates, speeds, before = swarm.positions[axis], velocities[axis], starts[axis]
+        coordinates = swarm.positions[axis]
+        speeds = velocities[axis]
+        before = starts[axis]
         for i in range(x.size):
             before[i] = coordinates[i]
             coordinates[i] += speeds[i] * dt
     add_noise(swarm.key[0], step, math.sqrt(2 * diffusion * dt), x, y)
     for axis, (length, middle) in enumerate(((frame.width, frame.x), (frame.height, frame.y))):
-        coordinates, before, way = swarm.positions[axis], starts[axis], steps[axis]
+        coordinates = swarm.positions[axis]
+        before = starts[axis]
+        way = steps[axis]
         for i in range(x.size):
             way[i] = coordinates[i] - before[i]
             coordinates[i] = fold(coordinates[i], length, frame.periodic, middle)

@@ -102,7 +102,8 @@ def new_sensor(
     sensing: Sensing, frame: Frame, swarm: Population, kinematics: Kinematics, dt: float, largest_state: float
 ) -> tuple[Sensor, AtRest]:
     """Return a sensor that has read the start, and its readings at rest."""
-    truth, size = np.vstack([swarm.positions, swarm.state]), swarm.lost.size
+    truth = np.vstack([swarm.positions, swarm.state])
+    size = swarm.lost.size
     checks.memory("delay", (steps := sensing.steps_late(dt) + 1) * truth.nbytes)
     flags = dict(zip(("lost", "collided", "touching"), np.zeros((3, size), bool), strict=True))
     readings = swarm.replace(
@@ -142,11 +143,16 @@ def within_domain(frame: Frame, x: float, y: float) -> tuple[float, float]:
 
 @kernel
 def _add_state_noise(sensor: Sensor, step: int) -> None:
-    state, size, most = sensor.readings.state, sensor.missed.size, sensor.largest_state
+    state = sensor.readings.state
+    size = sensor.missed.size
+    most = sensor.largest_state
     for i in range(size):
         if not sensor.missed[i]:
             first, second = normal_pair(sensor.keys[1], step * size + i)
-            x, y, dx, dy = state[0, i], state[1, i], sensor.state_noise * first, sensor.state_noise * second
+            x = state[0, i]
+            y = state[1, i]
+            dx = sensor.state_noise * first
+            dy = sensor.state_noise * second
             if sensor.reads_headings:
                 x, y = math.cos(dx) * x - math.sin(dx) * y, math.sin(dx) * x + math.cos(dx) * y
             else:
@@ -157,9 +163,15 @@ def _add_state_noise(sensor: Sensor, step: int) -> None:
 @sense.register(Sensor)
 @kernel
 def _read(sensor: Sensor, swarm: Population, step: int) -> None:
-    history, missed, size, spread = sensor.history, sensor.missed, sensor.missed.size, sensor.position_noise
-    newest, shown = history[step % len(history)], history[max(step + 1 - len(history), 0) % len(history)]
-    positions, state, key = sensor.readings.positions, sensor.readings.state, sensor.keys[0]
+    history = sensor.history
+    missed = sensor.missed
+    size = sensor.missed.size
+    spread = sensor.position_noise
+    newest = history[step % len(history)]
+    shown = history[max(step + 1 - len(history), 0) % len(history)]
+    positions = sensor.readings.positions
+    state = sensor.readings.state
+    key = sensor.keys[0]
     for row in range(len(newest)):
         true = swarm.positions[row] if row < 2 else swarm.state[row - 2]
         for i in range(size):

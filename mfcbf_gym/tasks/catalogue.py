@@ -77,8 +77,10 @@ def _over_defaults(task: type[Task], settings: dict[str, Any]) -> dict[str, Any]
     """A setting also takes the place of the defaults that it would contradict."""
     defaults = dict(task.defaults)
     drawn = [name for name in defaults | settings if name.startswith("hazard_") or name == "n_hazards"]
-    replaced = drawn * ("hazards" in settings) + ["hazards"] * any(name in settings for name in drawn)
-    replaced += ["size", "origin"] * ("map" in settings) + ["map"] * ("size" in settings)
+    replaced = drawn * ("hazards" in settings) + (
+        ["hazards"] if any(name in settings for name in drawn) else []
+    )
+    replaced += (["size", "origin"] if "map" in settings else []) + (["map"] if "size" in settings else [])
     if settings.get("dynamics", defaults.get("dynamics")) != defaults.get("dynamics"):
         replaced += robots.LIMITS
     return {name: value for name, value in defaults.items() if name not in replaced} | settings

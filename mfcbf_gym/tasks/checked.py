@@ -26,7 +26,8 @@ _SHARED_PARTS = ("positions", "followers", "hazards", "map", "velocities", "head
 
 def starts_of(task: Task, rng: np.random.Generator) -> dict[str, Array]:
     """Run `start`, and return the (N, 2) positions of the populations that it places."""
-    name, scenario = f"{type(task).__name__}.start", task.scenario
+    name = f"{type(task).__name__}.start"
+    scenario = task.scenario
     sizes = {group.name: group.size for group in scenario.groups}
     sizes |= {"goals": scenario.groups[0].size} if scenario.has_goals else {}
     given = task.start(rng)
@@ -49,8 +50,11 @@ class Checked:
         measures: tuple[str, ...],
         observed: Mapping[str, tuple[int, ...]],
     ) -> None:
-        self._task, self._world, self._sensed = task, world, sensed
-        self._measures, self._observed = measures, observed
+        self._task = task
+        self._world = world
+        self._sensed = sensed
+        self._measures = measures
+        self._observed = observed
 
     @property
     def state(self) -> State:
@@ -83,7 +87,8 @@ class Checked:
         return bool(given)
 
     def own_rewards(self) -> Array | None:
-        given, size = self._task.own_rewards(self.state), self._world.agents.weights.size
+        given = self._task.own_rewards(self.state)
+        size = self._world.agents.weights.size
         given = None if given is None else checks.real_array(self._result("own_rewards"), given)
         if given is not None and given.shape != (size,):
             raise ValueError(f"{self._result('own_rewards')} must have shape ({size},), got {given.shape}")
@@ -128,7 +133,8 @@ class Checked:
         return f"the result of {self._name(method)}"
 
     def _state_of(self, world: World) -> State:
-        agents, scenario = world.agents, self._task.scenario
+        agents = world.agents
+        scenario = self._task.scenario
         return State(
             time=now(world),
             positions=agents.positions.copy().T,

@@ -89,7 +89,8 @@ class Coverage(BuiltInTask):
 
     def build_stages(self, world: World, form: str) -> tuple[Any, Any]:
         """Version 1 smooths over the whole domain, and version 2 on the floor."""
-        scenario, moving = self.scenario, [hazard for hazard in self.hazards if moves(hazard)]
+        scenario = self.scenario
+        moving = [hazard for hazard in self.hazards if moves(hazard)]
         if not scenario.conventions.has_floor:
             shape = grids.shape_for(world.frame, defaults.PAPER_CELL)
             cells = 0 if form == "agents" else scenario.observation_grid
@@ -130,12 +131,15 @@ class _OnDomain(Record):
 @kernel
 def _free_masses(metric: _OnDomain, t: float) -> Array:
     """Return the target's masses on the free area. Only the fine cells that are covered need a deposit."""
-    danger, found = region.covered_at(metric.raster, t).ravel(), 0
+    danger = region.covered_at(metric.raster, t).ravel()
+    found = 0
     taken = np.empty(danger.size + 1, np.uint32)
     for cell in range(danger.size):
         taken[np.uint64(found)] = cell
         found += danger[cell] > 0
-    points, covered, total = np.empty((2, found)), np.empty(found), float(danger.size)
+    points = np.empty((2, found))
+    covered = np.empty(found)
+    total = float(danger.size)
     for k in range(found):
         points[0, k], points[1, k] = metric.points[0, taken[k]], metric.points[1, taken[k]]
         covered[k] = danger[taken[k]] * metric.weights[taken[k]]
@@ -168,7 +172,8 @@ def _smooth_masses(metric: _OnDomain, world: World) -> Array:
 def _measure_on_domain(metric: _OnDomain, world: World, out: Array) -> None:
     if metric.moving:
         _aim_on_domain(metric, now(world))
-    smooth, total = _smooth_masses(metric, world), 0.0
+    smooth = _smooth_masses(metric, world)
+    total = 0.0
     for i in range(smooth.shape[0]):
         for j in range(smooth.shape[1]):
             total += abs(smooth[i, j] - metric.target[i, j])
@@ -214,7 +219,8 @@ def _measure_on_floor(metric: _OnFloor, world: World, out: Array) -> None:
     held = mesh.deposit(nodes, world.agents.weights, metric.target.size)
     total = 1.0  # less what is on the floor
     for node in range(held.size):
-        total, held[node] = total - held[node], held[node] - metric.target[node]
+        total = total - held[node]
+        held[node] = held[node] - metric.target[node]
     for surplus in mesh.smooth(metric.smoother, held):
         total += abs(surplus)
     out[1] = min(max(total / 2, 0.0), 1.0)
@@ -224,7 +230,8 @@ def _measure_on_floor(metric: _OnFloor, world: World, out: Array) -> None:
 @write_own_rewards.register(_OnFloor)
 @kernel
 def _own_on_floor(metric: _OnFloor, world: World, out: Array) -> None:
-    nodes, target = mesh.nodes_at(world.frame, metric.smoother.nodes, world.agents.positions), metric.target
+    nodes = mesh.nodes_at(world.frame, metric.smoother.nodes, world.agents.positions)
+    target = metric.target
     mass = mesh.smooth(metric.smoother, mesh.deposit(nodes, world.agents.weights, target.size))
     target = target if metric.uniform else mesh.smooth(metric.smoother, target)
     for i, node in enumerate(nodes):

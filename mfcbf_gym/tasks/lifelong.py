@@ -71,12 +71,20 @@ def legs_within(goals: Lifelong, frame: Frame, points: Array, way: float) -> Arr
 
     The ends index `points`, which are the places, the robots' first goals and their starts.
     """
-    count, size, legs = goals.places.shape[1], goals.reached.size, [(0, 0, 0)][:0]
+    count = goals.places.shape[1]
+    size = goals.reached.size
+    legs = [(0, 0, 0)][:0]
     for i in range(size):
-        here, there, number, gone = count + size + i, count + i, 0, 0.0
+        here = count + size + i
+        there = count + i
+        number = 0
+        gone = 0.0
         while gone <= way:
             legs.append((i, here, there))
-            x, y, number = points[0, there], points[1, there], number + 1
+            x = points[0, there]
+            y = points[1, there]
+            number = number + 1
             gone += max(np.sqrt(_squared(frame, points, here, x, y)) - goals.near, goals.near * (number > 1))
-            here, there = there, next_place(goals, frame, i, number, x, y)
+            here = there
+            there = next_place(goals, frame, i, number, x, y)
     return np.array(legs)

@@ -99,14 +99,15 @@ class Navigation(BuiltInTask):
 
     @classmethod
     def measures_of(cls, scenario: Any) -> tuple[str, ...]:
-        return cls.compiled_measures + ("goals_reached",) * scenario.lifelong
+        return cls.compiled_measures + (("goals_reached",) if scenario.lifelong else ())
 
     @classmethod
     def columns_of(cls, scenario: Any) -> tuple[Column, ...]:
         return _THROUGHPUT if scenario.lifelong else cls.table_columns
 
     def new_goals_stage(self, world: World, rng: np.random.Generator) -> Any:
-        scenario, size = self.scenario, world.goals.shape[1]
+        scenario = self.scenario
+        size = world.goals.shape[1]
         if not scenario.lifelong:
             return super().new_goals_stage(world, rng)
         places = spacing.draw_places(
@@ -122,7 +123,8 @@ class Navigation(BuiltInTask):
     def free_flow(self) -> float:
         """A robot has full speed, turns at once, and ends each leg two radii from the goal."""
         assert self._lifelong is not None
-        scenario, way = self.scenario, self.scenario.max_speed * now(self._world)
+        scenario = self.scenario
+        way = self.scenario.max_speed * now(self._world)
         robots, *ends = lifelong.legs_within(self._lifelong, self._world.frame, self._points, way).T
         still = tuple(hazard for hazard in self.hazards if not moves(hazard))
         site = scenario.domain, scenario.floor_among(still), still, scenario.agent_radius
@@ -169,7 +171,8 @@ def _reward(metric: _Goals, distance: float) -> float:
 
 @inlined
 def _distance(world: World, i: int) -> float:
-    points, goals = world.agents.positions, world.goals
+    points = world.agents.positions
+    goals = world.goals
     dx, dy = shortest(world.frame, goals[0, i] - points[0, i], goals[1, i] - points[1, i])
     return math.sqrt(dx * dx + dy * dy)
 
@@ -177,10 +180,13 @@ def _distance(world: World, i: int) -> float:
 @measure.register(_Goals)
 @kernel
 def _measure(metric: _Goals, world: World, out: Array) -> None:
-    size, arrived, reward = world.goals.shape[1], 0, 0.0
+    size = world.goals.shape[1]
+    arrived = 0
+    reward = 0.0
     for i in range(size):
         distance = _distance(world, i)
-        arrived, reward = arrived + (distance <= metric.near), reward + _reward(metric, distance)
+        arrived = arrived + (distance <= metric.near)
+        reward = reward + _reward(metric, distance)
     out[0], out[1] = min(reward / size, 1.0), min(arrived / size, 1.0)
 
 

@@ -175,7 +175,9 @@ class Shepherding(BuiltInTask):
         return {"goal": np.clip(1 - np.linalg.norm(offsets, axis=1) / domain.farthest, 0, 1)}
 
     def own_rewards_stage(self) -> Any:
-        scenario, frame, length = self.scenario, self.scenario.domain.frame, self.scenario.units.length
+        scenario = self.scenario
+        frame = self.scenario.domain.frame
+        length = self.scenario.units.length
         if scenario.flock:
             return _PushOnFlock(scenario.focus, 1e-12 * length, scenario.flock)
         shape = grids.shape_for(frame, defaults.PAPER_CELL * length)
@@ -195,7 +197,9 @@ class _Goal(Record):
 
 @on_demand
 def _gaps_to_boundary(goal: _Goal, world: World, gaps: Array) -> None:
-    frame, x, y = world.frame, world.followers.positions[0], world.followers.positions[1]
+    frame = world.frame
+    x = world.followers.positions[0]
+    y = world.followers.positions[1]
     width, height = period(frame.width, frame.periodic), period(frame.height, frame.periodic)
     within = region.inside(goal.shape, world.followers.positions, 0.0)
     for i in range(x.size):
@@ -208,9 +212,14 @@ def _gaps_to_boundary(goal: _Goal, world: World, gaps: Array) -> None:
 @measure.register(_Goal)
 @kernel
 def _measure(goal: _Goal, world: World, out: Array) -> None:
-    frame, x, y = world.frame, world.followers.positions[0], world.followers.positions[1]
+    frame = world.frame
+    x = world.followers.positions[0]
+    y = world.followers.positions[1]
     width, height = period(frame.width, frame.periodic), period(frame.height, frame.periodic)
-    gaps, weights, fraction, distance = np.empty(x.size), world.followers.weights, 0.0, 0.0
+    gaps = np.empty(x.size)
+    weights = world.followers.weights
+    fraction = 0.0
+    distance = 0.0
     if len(goal.edge):
         _gaps_to_boundary(goal, world, gaps)
     else:
@@ -265,8 +274,12 @@ def _push_on_flock(push: _PushOnFlock, world: World, out: Array) -> None:
 @kernel
 def _push_on_mesh(push: _PushOnMesh, world: World, out: Array) -> None:
     """The push is worked out only in the cells round the leaders."""
-    frame, leaders, shape, goalward = world.frame, world.agents.positions, push.shape, _goalward(push, world)
-    directions, pushes = np.empty((2, shape[0], shape[1]), np.float32), np.full(shape, np.nan)
+    frame = world.frame
+    leaders = world.agents.positions
+    shape = push.shape
+    goalward = _goalward(push, world)
+    directions = np.empty((2, shape[0], shape[1]), np.float32)
+    pushes = np.full(shape, np.nan)
     for axis in range(2):
         for (i, j), value in np.ndenumerate(
             grids.deposit(frame, world.followers.positions, goalward[axis], shape)

@@ -103,7 +103,8 @@ class SwarmTask(TaskClass):
     @staticmethod
     def log_info(batch: Any) -> dict[str, float]:
         """Return the mean of each figure at the ends of the batch's episodes."""
-        ended, figures = batch["next", "done"], batch["next", "info"].items()
+        ended = batch["next", "done"]
+        figures = batch["next", "info"].items()
         return {
             f"collection/final_{key}": values[ended].mean().item() for key, values in figures if ended.any()
         }

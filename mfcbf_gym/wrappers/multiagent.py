@@ -79,12 +79,14 @@ class MultiAgentVectorEnv(RefusesSettings, VectorWrapper):
             if isinstance(layer, (MultiAgentVectorEnv, gym.wrappers.vector.DictInfoToList)):
                 raise ValueError(f"to_multiagent cannot lie over {type(layer).__name__}")
         super().__init__(env)
-        self._tasks, self._actions = tasks, AgentActions(env, "to_multiagent")
+        self._tasks = tasks
+        self._actions = AgentActions(env, "to_multiagent")
         self._reward_wrappers = RewardWrappers(env, "to_multiagent")
         self.batch = PerAgentBatch(tasks.envs[0].core.setup, self.num_envs, settings)
         self.num_agents = tasks.scenario.groups[0].size
         checks.memory("num_envs, lidar or neighbours", 2 * self.batch.arrays.views.nbytes)
-        self.agent_observation_space, self.agent_action_space = self.batch.view_space, self._actions.space
+        self.agent_observation_space = self.batch.view_space
+        self.agent_action_space = self._actions.space
         self.single_observation_space = batch_space(self.agent_observation_space, self.num_agents)
         self.single_action_space = batch_space(self.agent_action_space, self.num_agents)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
@@ -116,11 +118,14 @@ class MultiAgentVectorEnv(RefusesSettings, VectorWrapper):
         return arrays.views, self._with_own(infos, arrays)
 
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
-        tasks, batch, shape = self._tasks, self.batch, (self.num_envs, self.num_agents, 2)
+        tasks = self._tasks
+        batch = self.batch
+        shape = (self.num_envs, self.num_agents, 2)
         given = actions if type(actions) is np.ndarray else checks.real_array("actions", actions)
         if given.shape != shape:
             raise ValueError(f"actions must have shape {shape}, got {given.shape}")
-        before, tasks.per_agent = batch.arrays, batch
+        before = batch.arrays
+        tasks.per_agent = batch
         batch.renew()
         try:
             _, shared, terminated, truncated, infos = self.env.step(given.reshape(shape[0], -1))
@@ -129,7 +134,8 @@ class MultiAgentVectorEnv(RefusesSettings, VectorWrapper):
             raise
         finally:
             tasks.per_agent = None
-        last, self._states = batch.arrays, batch.arrays.states
+        last = batch.arrays
+        self._states = batch.arrays.states
         if tasks.paused is not None:
             self._described(tasks.paused).own_rewards[tasks.paused] = np.nan  # they earn nothing
         resets = np.count_nonzero(tasks.fresh)

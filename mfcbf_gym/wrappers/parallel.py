@@ -29,9 +29,12 @@ class ParallelSwarmEnv(RefusesSettings, ParallelEnv):
             raise TypeError("to_pettingzoo needs a single env from gym.make, and not a vector env")
         if not isinstance(task, SwarmEnv) or task.core.setup.form.name != "agents":
             raise TypeError(f"env must have one action an agent, as mfcbf/Coverage-v0 has, got {env!r}")
-        label, size = task.scenario.groups[0].label, task.scenario.groups[0].size
+        label = task.scenario.groups[0].label
+        size = task.scenario.groups[0].size
         checks.count(f"n_{label}", size, high=MOST_AGENTS)
-        self._env, self._task, self._actions = env, task, AgentActions(env, "to_pettingzoo")
+        self._env = env
+        self._task = task
+        self._actions = AgentActions(env, "to_pettingzoo")
         self._reward_wrappers = RewardWrappers(env, "to_pettingzoo")
         self._batch = PerAgentBatch(task.core.setup, 1, settings or ViewSettings())
         name = f"mfcbf_{task.core.setup.task.__name__.lower()}_v0"
@@ -73,7 +76,8 @@ class ParallelSwarmEnv(RefusesSettings, ParallelEnv):
         if joint.shape[1:] != (2,):
             raise ValueError(f"each agent's action must have shape (2,), got {joint.shape[1:]}")
         core = self._task.core
-        of_task, earned = np.zeros(1), np.zeros((1, len(joint)))
+        of_task = np.zeros(1)
+        earned = np.zeros((1, len(joint)))
 
         def add_rewards(shared: float) -> None:
             """A wrapper may take several of the task's steps, and add their rewards."""
@@ -114,13 +118,14 @@ class ParallelSwarmEnv(RefusesSettings, ParallelEnv):
         self._batch.write_one(0, self._task.core.episode)
         return self._batch.arrays
 
-    def _infos(self, info: dict[str, Any], own: PerAgent) -> dict[str, dict[str, Any]]:
+    def _infos(self, info: dict[str, Any], stage: PerAgent) -> dict[str, dict[str, Any]]:
         shared = info | {"swarm_cost": info["cost"]}
-        infos = [shared | {"cost": cost} for cost in own.costs[0].tolist()]
+        infos = [shared | {"cost": cost} for cost in stage.costs[0].tolist()]
         if "correction" in info:
             actions = self._actions.from_task(
-                own.safe_actions[0]
+                stage.safe_actions[0]
             ).tolist()  # a list, so that `info` stays JSON
-            for each, correction, action in zip(infos, own.corrections[0].tolist(), actions, strict=True):
-                each["own_correction"], each["safe_action"] = correction, action
+            for each, correction, action in zip(infos, stage.corrections[0].tolist(), actions, strict=True):
+                each["own_correction"] = correction
+                each["safe_action"] = action
         return self._by_agent(infos)

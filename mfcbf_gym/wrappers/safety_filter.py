@@ -53,7 +53,8 @@ class SafetyFilterWrapper(
                 f"env must be a single mfcbf env; a vector env takes VectorSafetyFilterWrapper: {env}"
             )
         refuse_second_filter(env, SafetyFilterWrapper)
-        self._core, self._filter = task.core, EnvFilter(task.core, options, barriers, alpha)
+        self._core = task.core
+        self._filter = EnvFilter(task.core, options, barriers, alpha)
         gym.utils.RecordConstructorArgs.__init__(self, barriers=barriers or [], alpha=alpha, **options)
         gym.Wrapper.__init__(self, env)
 

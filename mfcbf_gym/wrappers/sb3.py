@@ -24,7 +24,8 @@ class SB3VecEnv(VecEnv):
         if not isinstance(getattr(envs, "unwrapped", None), SwarmVectorEnv):
             raise TypeError(f"envs must be an mfcbf env from gym.make_vec in its default mode, got {envs!r}")
         refuse_other_arrays(envs, "to_sb3")
-        self._vector, self.envs = envs, next(each for each in layers(envs) if isinstance(each, EachEnv)).envs
+        self._vector = envs
+        self.envs = next(each for each in layers(envs) if isinstance(each, EachEnv)).envs
         super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
         self.metadata = self.envs[0].metadata
 
@@ -43,13 +44,16 @@ class SB3VecEnv(VecEnv):
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, terminations, truncations, columns = self._vector.step(self._actions)
-        infos, ended = self._split(columns), terminations | truncations
+        infos = self._split(columns)
+        ended = terminations | truncations
         waiting = ended.copy()  # for a reset
         lasts = iterate(self._vector.observation_space, observations) if ended.any() else ()
         for k, last in enumerate(lasts):
             if "final_obs" in infos[k]:  # the env has reset itself
-                reset, waiting[k] = infos[k], False
-                last, infos[k] = reset.pop("final_obs"), reset.pop("final_info")
+                reset = infos[k]
+                waiting[k] = False
+                last = reset.pop("final_obs")
+                infos[k] = reset.pop("final_info")
                 if "episode" in reset:
                     infos[k]["episode"] = reset.pop("episode")
                 self.reset_infos[k] = reset

@@ -24,13 +24,16 @@ class TorchRLSwarmEnv(EnvBase):
         if envs.metadata["autoreset_mode"] == AutoresetMode.SAME_STEP:
             raise ValueError("autoreset_mode must not be SameStep: TorchRL resets the envs itself")
         super().__init__(device="cpu", batch_size=torch.Size([envs.num_envs]))
-        self.multiagent, core = envs, swarm_env(envs).core
+        self.multiagent = envs
+        core = swarm_env(envs).core
         self._next_seed: int | None = None
-        self.n_agents, self.max_steps = envs.num_agents, core.setup.form.decisions
+        self.n_agents = envs.num_agents
+        self.max_steps = core.setup.form.decisions
         label = core.setup.scenario.groups[0].label[:-1]
         self.group_map = {"agents": [f"{label}_{k}" for k in range(self.n_agents)]}
         self._shared = [key for key in core.info_columns if key != "cost"]
-        batch, group = (envs.num_envs,), (envs.num_envs, self.n_agents)
+        batch = (envs.num_envs,)
+        group = (envs.num_envs, self.n_agents)
         actions = _bounded(envs.action_space)
         own = {key: Unbounded((*group, 1)) for key in _OWN} | {"safe_action": actions.clone()}
         views = _bounded(envs.observation_space)

@@ -19,7 +19,8 @@ class NominalCoverage(GridAgent):
 
     def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
         super().__init__(env, _CELLS)
-        target, cell = self._scenario.target_on((_CELLS, _CELLS)), max(self._domain.size) / _CELLS
+        target = self._scenario.target_on((_CELLS, _CELLS))
+        cell = max(self._domain.size) / _CELLS
         assert target is not None
         smooth = sum(
             weight * grids.smooth(self._frame, target, cells * cell) for cells, weight in _TAILS.items()

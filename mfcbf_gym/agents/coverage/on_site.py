@@ -22,7 +22,8 @@ from mfcbf_gym.safety.risk import tuning
 GAIN = 4.0  # K, in units of the speed over the spacing
 BANDWIDTH = 0.45  # of the spacing
 _BLOCK = 0.3  # of the spacing
-_MOST_NODES, _FEWEST_NODES = 30_000, 1000
+_MOST_NODES = 30_000
+_FEWEST_NODES = 1000
 _THINNEST = 0.1  # the least ρ to divide by, as a share of a uniform density
 _LARGEST_STEP = 0.7  # of K times the time that an action is held
 
@@ -34,9 +35,12 @@ class FloorCoverage(Agent):
 
     def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
         super().__init__(env)
-        scenario, form = self._scenario, self._form
-        dt, kinematics = form.timing.dt, form.kinematics
-        weights, area = scenario.target_on(clearance.working_shape(scenario.floor)), scenario.floor.area
+        scenario = self._scenario
+        form = self._form
+        dt = form.timing.dt
+        kinematics = form.kinematics
+        weights = scenario.target_on(clearance.working_shape(scenario.floor))
+        area = scenario.floor.area
         if weights is not None and not form.observation_grid:  # the area that the target's mass is spread on
             area = min(area, self._domain.area * weights.mean() ** 2 / np.mean(weights**2))
         spacing = math.sqrt(area / (form.observation_grid**2 or scenario.groups[0].size))
@@ -45,7 +49,8 @@ class FloorCoverage(Agent):
         margin = tuning.safety_margin(tuning.steepness(*motion), *motion, variance)
         margin = margin + kinematics.radius + kinematics.offset
         self._map = self._roadmap(_BLOCK * spacing, _FEWEST_NODES, _MOST_NODES, margin)
-        graph, spacing = self._map.graph, max(spacing, self._map.spacing / _BLOCK)
+        graph = self._map.graph
+        spacing = max(spacing, self._map.spacing / _BLOCK)
         self._arms = np.array([self._domain.between(graph.centers[:, e], graph.openings) for e in graph.ends])
         area = self._map.usable.mean() * self._domain.area
         self._smoothing = mesh.smoother(graph, area, BANDWIDTH * spacing)
@@ -65,7 +70,8 @@ class FloorCoverage(Agent):
         return vars(self) | {"_solver": None}
 
     def _velocities(self, seen: dict[str, Array]) -> Array:
-        graph, places = self._map.graph, self._places(seen)
+        graph = self._map.graph
+        places = self._places(seen)
         if self._form.observation_grid:
             cells = grids.cells_of(self._frame, seen["positions"].shape, graph.centers)
             mass = masses(seen["positions"]).ravel()[cells] * graph.shares
@@ -81,11 +87,14 @@ class FloorCoverage(Agent):
 
     def _flow(self, mass: Array, seen: dict[str, Array]) -> tuple[Array, Array, Array]:
         """Return each node's velocity, its smoothed mass, and how hard it funnels agents to its openings."""
-        graph, arms, size = self._map.graph, self._arms, self._map.graph.shares.size
+        graph = self._map.graph
+        arms = self._arms
+        size = self._map.graph.shares.size
         mass = mesh.smooth(self._smoothing, mass)
         potential = self._solve(mass - self._target(seen))
         flux = graph.conductances * (potential[graph.ends[0]] - potential[graph.ends[1]])
-        ends, outflow = graph.ends.ravel(), np.stack([flux, -flux])
+        ends = graph.ends.ravel()
+        outflow = np.stack([flux, -flux])
         carried = [np.bincount(ends, (outflow * arms[:, axis]).ravel(), size) for axis in range(2)]
         narrowness = 1 - graph.conductances * np.divide(graph.block, graph.block[::-1])[graph.axes]
         funnel = np.bincount(ends, (np.maximum(outflow, 0) * narrowness * (narrowness > 0.2)).ravel(), size)
@@ -106,7 +115,8 @@ class FloorCoverage(Agent):
 
     def _target(self, seen: dict[str, Array]) -> Array:
         """Return ρ̄ on the nodes, less the hazards that are observed and are not in the graph."""
-        graph, observed = self._map.graph, seen["hazards"]
+        graph = self._map.graph
+        observed = seen["hazards"]
         if self._last_target[0] != observed.tobytes():
             if not self._form.observation_grid:
                 others = observed_hazards(self._scenario, observed, unknown_only=True)

@@ -40,7 +40,8 @@ class DogsPlanner(Sheepdog):
         self._searches: dict[int, Array] = {}
 
     def inputs(self, seen: dict[str, Array], row: int = 0) -> Array:
-        route, dogs = self._route, self._places(seen)
+        route = self._route
+        dogs = self._places(seen)
         sheep = np.array(seen["followers"].T, float, order="C")
         nodes = route.nodes_at(sheep)
         routes = self._routes = route.routes(
@@ -71,10 +72,12 @@ class DogsPlanner(Sheepdog):
         The progress is that of a potential, so no round trip earns any. Without the gathering, dogs learn to
         run through the flock, and leave part of it behind.
         """
-        flock, kept = self._flock, ~world.followers.lost
+        flock = self._flock
+        kept = ~world.followers.lost
         earlier, now = (self._potential(each, kept) for each in (before[1], world.followers.positions))
         progress = (earlier - now) / (self._sheep_speed * time)
-        gaps, steps = np.hypot(*self._to_nearest), self._domain.between(before[0], world.agents.positions)
+        gaps = np.hypot(*self._to_nearest)
+        steps = self._domain.between(before[0], world.agents.positions)
         nearer = (steps * self._to_nearest).sum(axis=0) / (gaps + 1e-300) / (self._form.max_speed * time)
         shared = progress - min(_DANGER * np.mean(kept * self._sheep.danger**2), 1.0)
         return shared + _APPROACH * (gaps > flock.range) * nearer
@@ -100,7 +103,8 @@ class DogsPlanner(Sheepdog):
 
     def _lengths(self, sheep: Array) -> Array:
         """Return those of the ways from (2, n) points, between the nodes too."""
-        nodes, routes = self._route.nodes_at(sheep), self._routes
+        nodes = self._route.nodes_at(sheep)
+        routes = self._routes
         beyond = (self._domain.between(self._route.centers[:, nodes], sheep) * routes.headings[:, nodes]).sum(
             axis=0
         )
@@ -108,7 +112,8 @@ class DogsPlanner(Sheepdog):
 
     def _ways(self, dogs: Array, sheep: Array, nodes: Array) -> Array:
         """Return (2, dogs, sheep) vectors, each with a way's first direction and its whole length."""
-        route, starts = self._route, dogs.repeat(SHEEP, axis=1)
+        route = self._route
+        starts = dogs.repeat(SHEEP, axis=1)
         ways = np.ascontiguousarray(self._domain.between(starts, np.tile(sheep, dogs.shape[1])))
         blocked = np.flatnonzero(~paths.are_clear(route.boundaries, starts, ways)).tolist()
         for pair, home in zip(blocked, route.nodes_at(np.ascontiguousarray(starts[:, blocked])), strict=True):

@@ -17,7 +17,8 @@ class Symmetric(nn.Conv2d):
         self, inputs: int, outputs: int, walls: bool, size: int = 3, *, stride: int = 1, dilation: int = 1
     ) -> None:
         super().__init__(inputs, outputs, size, stride, dilation=dilation)
-        self.walls, self._edge = walls, dilation * (size - stride) // 2
+        self.walls = walls
+        self._edge = dilation * (size - stride) // 2
 
     def forward(self, maps: torch.Tensor) -> torch.Tensor:
         kernel = self.weight + self.weight.flip(2)

@@ -16,7 +16,8 @@ def hold(setup: Setup) -> int:
 
     Only a velocity can be held for longer, or on late readings a robot's command until its effect shows.
     """
-    scenario, form = setup.scenario, setup.form
+    scenario = setup.scenario
+    form = setup.form
     if scenario.has_goals and scenario.delay:
         to_go_a_radius = round(scenario.agent_radius / form.max_speed / form.timing.dt)
         return max(min(scenario.sensing.steps_late(form.timing.dt) + 1, to_go_a_radius), 1)
@@ -26,7 +27,8 @@ def hold(setup: Setup) -> int:
 
 class ForEachAgent:
     def __init__(self, policy: Any, setup: Setup) -> None:
-        self._policy, self._setup = policy, setup
+        self._policy = policy
+        self._setup = setup
         self._views: list[LocalViews] = []  # for each env of a batch
 
     def predict(

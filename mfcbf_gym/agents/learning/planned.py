@@ -56,7 +56,8 @@ class PlannedAgent(Agent):
 
     def __init__(self, env: SwarmEnv, trained_on: Scenario, policy: Any) -> None:
         super().__init__(env)
-        self.planner, self.policy = planner_for(env, trained_on), policy
+        self.planner = planner_for(env, trained_on)
+        self.policy = policy
         self._decisions: dict[int, _Decision] = {}
         self._deterministic = True
 

@@ -40,14 +40,18 @@ class ResidualPlanner(RobotsPlanner):
         return self._wanted
 
     def _extended(self, seen: dict[str, Array], own: Array, others: Array) -> tuple[Array, Array]:
-        places, speed, turns = self._places(seen), self._form.max_speed, self._form.kinematics.sideways
+        places = self._places(seen)
+        speed = self._form.max_speed
+        turns = self._form.kinematics.sideways
         before = self._decided.get(self._row, (places,))[0]
         velocities = (1, 1j) @ self._domain.between(before, places) / (self._interval * speed)
-        wanted, headings = (1, 1j) @ self._wanted, seen["headings"] @ (1, 1j) if turns else np.ones(len(own))
+        wanted = (1, 1j) @ self._wanted
+        headings = seen["headings"] @ (1, 1j) if turns else np.ones(len(own))
         self._decided[self._row] = places, wanted, headings
         if turns:  # like all else, the heading is then as the robot sees it
             own[:, WAY.stop :] = 1, 0
-        ways, found = own[:, WAY] @ (1, 1j) * headings, nearest(self._frame, places, self._range, NEIGHBOURS)
+        ways = own[:, WAY] @ (1, 1j) * headings
+        found = nearest(self._frame, places, self._range, NEIGHBOURS)
         mine = np.stack([wanted / speed, velocities], 1) / headings[:, None]
         theirs = np.stack([velocities[found], ways[found]], 2) / headings[:, None, None] * others[..., :1]
         mine, theirs = (each.astype(np.complex64).view(np.float32).clip(-1, 1) for each in (mine, theirs))

@@ -24,11 +24,14 @@ class RobotsPlanner(Navigator):
 
     def __init__(self, env: SwarmEnv, hold: int = 1) -> None:
         super().__init__(env, hold=hold)
-        scenario, radius = self._scenario, self._scenario.agent_radius
+        scenario = self._scenario
+        radius = self._scenario.agent_radius
         self._views = LocalViews(env.core.setup._replace(scenario=scenario))
-        self._far, self._sight = min(_FAR * radius, min(scenario.size) / 3), SIGHT * radius
+        self._far = min(_FAR * radius, min(scenario.size) / 3)
+        self._sight = SIGHT * radius
         self._range = scenario.sensing_range or self._sight
-        self.size, self.hold = self._views.size, hold
+        self.size = self._views.size
+        self.hold = hold
 
     def inputs(self, seen: dict[str, Array], row: int = 0) -> Array:
         self._actions = self._act_in(row, seen)
@@ -51,8 +54,11 @@ class RobotsPlanner(Navigator):
 
         A robot also answers for the speed that is lost by the neighbours in whose way it is.
         """
-        between, places, most = self._domain.between, world.agents.positions, self._form.max_speed * time
-        radius, ways = self._scenario.agent_radius, (1, 1j) @ between(places, self._waypoints)
+        between = self._domain.between
+        places = world.agents.positions
+        most = self._form.max_speed * time
+        radius = self._scenario.agent_radius
+        ways = (1, 1j) @ between(places, self._waypoints)
         own = (np.hypot(*between(before[0], self._waypoints)) - abs(ways)) / most
         if self._parking:
             arrived = np.hypot(*between(places, world.goals)) <= ARRIVED * radius

@@ -44,7 +44,9 @@ class _DeepSets(Heads):
         motion: bool,
     ) -> None:
         super().__init__()
-        self.latent_dim_pi, self.latent_dim_vf, self._holonomic = 2, widths[-1], holonomic
+        self.latent_dim_pi = 2
+        self.latent_dim_vf = widths[-1]
+        self._holonomic = holonomic
         self._numbers = WITH_MOTION if motion else IN_A_VIEW
         own = size - self._numbers * NEIGHBOURS + 2
         self.each = nn.Sequential(*_layers(self._numbers + 3, [width, width], activation))
@@ -83,7 +85,8 @@ class _DeepSets(Heads):
 class _Attention(Heads):
     def __init__(self, widths: Sequence[int], activation: type[nn.Module], width: int) -> None:
         super().__init__()
-        self.latent_dim_pi, self.latent_dim_vf = 2, widths[-1]
+        self.latent_dim_pi = 2
+        self.latent_dim_vf = widths[-1]
         self.each = nn.Sequential(*_layers(FEATURES - 2, [width, width], activation))
         self.context = nn.Linear(width, width)
         self.actor = nn.Sequential(*_layers(width, widths[:1], activation), _small(widths[0], 3))

@@ -26,7 +26,8 @@ from mfcbf_gym.compiled import inlined, kernel
 from mfcbf_gym.swarm.interaction.flock import Flock, repel
 from mfcbf_gym.swarm.interaction.neighbours import offset, shortest
 
-SHEEP, FEATURES = 8, 28
+SHEEP = 8
+FEATURES = 28
 OF_A_PUSH, OF_A_WAY = np.radians([0, -30, 30]), np.radians([-45, 45, -90, 90])  # the rays' angles
 RAYS = OF_A_PUSH.size + OF_A_WAY.size
 _AHEAD = 2  # hops to the node that a dog heads for, where it cannot go straight
@@ -35,7 +36,8 @@ _AHEAD = 2  # hops to the node that a dog heads for, where it cannot go straight
 @kernel
 def way_to(flock: Flock, centers: Array, hops: Array, node: int, dog: Array, ways: Array, pair: int) -> None:
     """Write the way from a dog to a node, if there is one. `hops` lead from every node to the dog's."""
-    path, length = [node], 0.0
+    path = [node]
+    length = 0.0
     while hops[path[-1]] != path[-1]:
         x, y = offset(flock.frame, centers, path[-1], hops[path[-1]])
         length += math.hypot(x, y)
@@ -50,14 +52,17 @@ def way_to(flock: Flock, centers: Array, hops: Array, node: int, dog: Array, way
 @kernel
 def spread_out(flock: Flock, sheep: Array, lengths: Array) -> tuple[Array, Array]:
     """Return the sheep that a dog is shown, and the share of the flock that is nearest to each."""
-    chosen, shares = np.empty(SHEEP, np.int64), np.zeros(SHEEP)
-    gaps, owners = np.full(lengths.size, np.inf), np.zeros(lengths.size, np.int64)
+    chosen = np.empty(SHEEP, np.int64)
+    shares = np.zeros(SHEEP)
+    gaps = np.full(lengths.size, np.inf)
+    owners = np.zeros(lengths.size, np.int64)
     for k in range(SHEEP):
         chosen[k] = gaps.argmax() if k else lengths.argmax()
         for i in range(gaps.size):
             x, y = offset(flock.frame, sheep, i, chosen[k])
             if x * x + y * y < gaps[i]:
-                gaps[i], owners[i] = x * x + y * y, k
+                gaps[i] = x * x + y * y
+                owners[i] = k
     for owner in owners:
         shares[owner] += 1 / owners.size
     return chosen, shares
@@ -75,9 +80,12 @@ def describe(
     flock: Flock, dogs: Array, sheep: Array, routes: Routes, chosen: Array, shares: Array, ways: Array
 ) -> Array:
     """Return all but the rays. `routes` have an entry a sheep, and `ways` one a dog and a `chosen`."""
-    frame, reach, size = flock.frame, flock.range, sheep.shape[1]
+    frame = flock.frame
+    reach = flock.range
+    size = sheep.shape[1]
     rows = np.zeros((dogs.shape[1], SHEEP, FEATURES - RAYS), np.float32)
-    outside, mean_length = np.mean(routes.depths == 0), routes.lengths.mean()
+    outside = np.mean(routes.depths == 0)
+    mean_length = routes.lengths.mean()
     for k, i in enumerate(chosen):
         sums = np.zeros((2, 5))  # of all sheep, and of those in sight: offsets, headings and the count
         for j in range(size):
@@ -86,7 +94,8 @@ def describe(
                 for column, value in enumerate((x, y, routes.headings[0, j], routes.headings[1, j], 1.0)):
                     sums[part, column] += value
         for dog in range(len(rows)):
-            row, distance = rows[dog, k], math.hypot(ways[0, dog, k], ways[1, dog, k])
+            row = rows[dog, k]
+            distance = math.hypot(ways[0, dog, k], ways[1, dog, k])
             row[0], row[1] = routes.headings[0, i], routes.headings[1, i]
             if not routes.lengths[i]:  # it has arrived, so any direction will do
                 row[0] = 1.0
@@ -94,7 +103,9 @@ def describe(
             _put(row, 4, sums[0, 0] / size, sums[0, 1] / size, reach)
             _put(row, 6, sums[1, 0] / sums[1, 4], sums[1, 1] / sums[1, 4], reach / 4)
             _put(row, 8, sums[1, 2], sums[1, 3], sums[1, 4])
-            push_x, push_y, nearest = 0.0, 0.0, 1e300
+            push_x = 0.0
+            push_y = 0.0
+            nearest = 1e300
             for other in range(len(rows)):
                 if other != dog:
                     x, y = shortest(frame, sheep[0, i] - dogs[0, other], sheep[1, i] - dogs[1, other])

@@ -62,13 +62,17 @@ class TrainedAgent(_Network):
 
     def __init__(self, path: Path, env: SwarmEnv, seed: int | None = None, model: Path | None = None) -> None:
         settings, trained_on = folder.read_run(path)
-        setup, self._reads_the_scenario = env.core.setup, settings["form"] == "agents"
+        setup = env.core.setup
+        self._reads_the_scenario = settings["form"] == "agents"
         if need := missing(settings, trained_on, setup.form.name, setup.scenario):
             raise ValueError(f"the policy {path.name} needs {need}")
-        sees, does, planned = env.observation_space, env.action_space, None
+        sees = env.observation_space
+        does = env.action_space
+        planned = None
         if settings["planner"]:
             planned = PlannedAgent(env, trained_on, None)
-            self._plans, sees = True, spaces.Box(-1.0, 1.0, (planned.planner.size,), np.float32)
+            self._plans = True
+            sees = spaces.Box(-1.0, 1.0, (planned.planner.size,), np.float32)
         elif settings["form"] == "agents":
             sees = LocalViews(setup).space()
         does = shared.COMMAND if settings["form"] == "agents" else does
@@ -83,7 +87,8 @@ class TrainedAgent(_Network):
             done = f"has trained for only {state['steps']:,} of its {settings['steps']:,} steps"
             checks.warn(f"the policy {path} {done}; train --resume finishes it")
         if planned:
-            planned.policy, policy = policy, planned
+            planned.policy = policy
+            policy = planned
         elif settings["form"] == "agents":
             policy = ForEachAgent(policy, setup)
         super().__init__(env, policy, seed)

@@ -29,15 +29,22 @@ class Clusters(NamedTuple):
 
 @kernel
 def clusters_of(flock: Flock, centers: Array, followers: Array, nodes: Array) -> Clusters:
-    frame, cluster, found = flock.frame, np.full(centers.shape[1], -1), 0
-    own, sums = np.empty(nodes.size, np.int64), np.zeros((3, nodes.size))
+    frame = flock.frame
+    cluster = np.full(centers.shape[1], -1)
+    found = 0
+    own = np.empty(nodes.size, np.int64)
+    sums = np.zeros((3, nodes.size))
     for i, node in enumerate(nodes):
         if cluster[node] < 0:
-            cluster[node], own[found], found = found, node, found + 1
+            cluster[node] = found
+            own[found] = node
+            found = found + 1
         dx, dy = shortest(frame, followers[0, i] - centers[0, node], followers[1, i] - centers[1, node])
         p = cluster[node]
         sums[0, p], sums[1, p], sums[2, p] = sums[0, p] + dx, sums[1, p] + dy, sums[2, p] + 1
-    places, counts, middles = np.empty((2, found)), sums[2, :found], np.empty((2, found))
+    places = np.empty((2, found))
+    counts = sums[2, :found]
+    middles = np.empty((2, found))
     sizes = np.zeros(found)
     for axis in range(2):
         for p in range(found):
@@ -49,6 +56,8 @@ def clusters_of(flock: Flock, centers: Array, followers: Array, nodes: Array) ->
             other = cells.found[entry]
             dx, dy = offset(frame, places, other, p)
             count = counts[other] * (dx * dx + dy * dy <= flock.sight**2)
-            x, y, sizes[p] = x + count * dx, y + count * dy, sizes[p] + count
+            x = x + count * dx
+            y = y + count * dy
+            sizes[p] = sizes[p] + count
         middles[0, p], middles[1, p] = places[0, p] + x / sizes[p], places[1, p] + y / sizes[p]
     return Clusters(own[:found], places, counts, middles, sizes)

@@ -61,7 +61,8 @@ class FeedbackShepherd(GridAgent):
         return _Map(danger, grids.gradient(self._frame, way))
 
     def _velocities(self, seen: dict[str, Array]) -> Array:
-        frame, (_, length, mirrored) = self._frame, self._task.repulsion
+        frame = self._frame
+        _, length, mirrored = self._task.repulsion
         danger, uphill = self._from_seen_hazards(seen)
         leaders = self._masses(seen, "leaders")
         strength = self._task.repulsion_strength * self._time / self._length

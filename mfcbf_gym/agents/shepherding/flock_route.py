@@ -21,10 +21,15 @@ class FlockRoute:
     """It knows the still hazards. `routes` takes the others, and keeps off their bounding circles."""
 
     def __init__(self, scenario: Scenario, roadmap: Roadmap, dt: float) -> None:
-        flock, goal, domain = scenario.flock, scenario.goal_shape, scenario.domain
+        flock = scenario.flock
+        goal = scenario.goal_shape
+        domain = scenario.domain
         body = scenario.agent_radius
         assert flock is not None and goal is not None
-        self._domain, self._map, self.block, self.centers = domain, roadmap, roadmap.spacing, roadmap.centers
+        self._domain = domain
+        self._map = roadmap
+        self.block = roadmap.spacing
+        self.centers = roadmap.centers
         self.boundaries = paths.outline_for_paths(domain.frame, scenario.still_hazards, dt, body)
         self.links = roadmap.links(self.boundaries)
         self.links.data *= 1 + _EPSILON * np.sin(np.arange(self.links.nnz) ** 2.0)
@@ -32,7 +37,8 @@ class FlockRoute:
         self._radius = max(flock.radius_of(scenario.groups[1].size), self.block)
         self._margin = _ROOM * flock.range
         self._room = self._radius + self._margin
-        self._walls, self._gaps = self._domain.to_walls(self.centers).min(axis=0), self._gaps_to_hazards()
+        self._walls = self._domain.to_walls(self.centers).min(axis=0)
+        self._gaps = self._gaps_to_hazards()
         self.target_points = self.centers if body or domain.periodic else self._reaching_corners()
         self._depths = self._depths_in(goal)
         corners = np.copysign(np.divide(domain.size, 2), self.centers.T - domain.center) + domain.center
@@ -58,7 +64,8 @@ class FlockRoute:
 
     def _linked_neighbours(self) -> Array:
         """Return each node, or a neighbour if a pillar within it blocks the view from its centre."""
-        nodes, linked = np.arange(self.centers.shape[1]), np.diff(self.links.indptr) > 0
+        nodes = np.arange(self.centers.shape[1])
+        linked = np.diff(self.links.indptr) > 0
         for one, other in (self._map.graph.ends, self._map.graph.ends[::-1]):
             chosen = ~linked[one] & linked[other]
             nodes[one[chosen]] = other[chosen]
@@ -91,14 +98,17 @@ class FlockRoute:
         gaps = np.minimum(self._gaps, (others - disks[:, 2]).min(axis=1, initial=np.inf)).clip(self.block / 4)
         costs = 1 + (self._room / gaps) ** 4 + _WALL * (1 - self._walls / self._room).clip(0) ** 2
         room = np.minimum(np.minimum(self._depths, gaps), self._walls + self._radius)
-        core, links = room >= min(0.95 * room.max(), 1.5 * self._room), self.links.tocoo()
+        core = room >= min(0.95 * room.max(), 1.5 * self._room)
+        links = self.links.tocoo()
         links.data = links.data * (costs[links.row] + costs[links.col]) / 2
         ahead = hops = next_nodes(links.tocsr(), np.flatnonzero(core), nearest=True)
         for _ in range(_AHEAD - 1):
             ahead = hops[ahead]
-        ways, lengths = self._offsets(ahead), np.hypot(*self._offsets(hops))
+        ways = self._offsets(ahead)
+        lengths = np.hypot(*self._offsets(hops))
         for _ in range(hops.size.bit_length()):  # each pass doubles the hops that are added up
-            lengths, hops = lengths + lengths[hops], hops[hops]
+            lengths = lengths + lengths[hops]
+            hops = hops[hops]
         danger = (1.25 - gaps / self._margin).clip(0, 1)
         return Routes(ways / np.maximum(np.hypot(*ways), 1e-150), lengths, self._depths, danger)
 

@@ -47,7 +47,8 @@ def balanced(frame: grids.Frame, length: float, offsets: Array, weights: Array) 
 
     A room has no Fourier modes to deconvolve, and no symmetry that puts the point of rest in the goal.
     """
-    pushes, tilt = leader_repulsion.repulsion(frame, length, -offsets), np.zeros(2)
+    pushes = leader_repulsion.repulsion(frame, length, -offsets)
+    tilt = np.zeros(2)
     for _ in range(50):  # Newton's method on the convex log-partition function
         tilted = weights * np.exp(tilt @ pushes - (tilt @ pushes).max())
         tilted /= tilted.sum()

@@ -22,7 +22,8 @@ from mfcbf_gym.envs.observations import observed_hazards
 from mfcbf_gym.geometry import paths
 
 _NODES_A_RANGE = 8
-_FEWEST_NODES, _MOST_NODES = 1500, 30_000
+_FEWEST_NODES = 1500
+_MOST_NODES = 30_000
 _PUSH = 0.52  # the desired push, as a share of κ
 _JOINING = 0.8  # of a group's heading, toward the largest
 _APART = 0.25  # ranges from the largest, at which a group is half turned toward it
@@ -42,7 +43,9 @@ class Sheepdog(Agent):
 
     def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
         super().__init__(env)
-        scenario, dt, speed = self._scenario, self._form.timing.dt, self._form.max_speed
+        scenario = self._scenario
+        dt = self._form.timing.dt
+        speed = self._form.max_speed
         if self._form.action_grid:
             raise ValueError('with a repulsion_range, feedback steers each leader, so form must be "agents"')
         assert scenario.flock is not None
@@ -56,7 +59,8 @@ class Sheepdog(Agent):
         self._push = min(_PUSH * flock.strength, flock.limits.speed) or speed
 
     def _velocities(self, seen: dict[str, Array]) -> Array:
-        route, leaders = self._route, self._places(seen)
+        route = self._route
+        leaders = self._places(seen)
         followers = np.array(seen["followers"].T, float, order="C")
         clusters = clusters_of(self._flock, route.centers, followers, route.nodes_at(followers))
         others = observed_hazards(self._scenario, seen["hazards"], unknown_only=True)
@@ -64,8 +68,10 @@ class Sheepdog(Agent):
         return next_steps(self._graph, desired, leaders, route.nodes_at(leaders)) / self._form.timing.dt
 
     def _desired_pushes(self, clusters: Clusters, routes: Routes) -> DesiredPushes:
-        route, groups = self._route, self._route.nodes_at(clusters.middles)
-        lengths, danger = routes.lengths[groups], routes.danger[clusters.nodes]
+        route = self._route
+        groups = self._route.nodes_at(clusters.middles)
+        lengths = routes.lengths[groups]
+        danger = routes.danger[clusters.nodes]
         own = routes.headings[:, clusters.nodes]
         toward = self._domain.offset(clusters.middles[:, clusters.sizes.argmax()] - clusters.middles.T).T
         apart = np.hypot(*toward)
@@ -86,7 +92,9 @@ class Sheepdog(Agent):
         self, clusters: Clusters, lengths: Array, joins: Array, danger: Array, needed: Array
     ) -> Array:
         """Those of the group that counts most add up to about 1."""
-        reach, order, total = self._flock.range, np.argsort(lengths), clusters.counts.sum()
+        reach = self._flock.range
+        order = np.argsort(lengths)
+        total = clusters.counts.sum()
         last = lengths[order[np.searchsorted(np.cumsum(clusters.counts[order]), (1 - _STRAYS) * total)]]
         shares = (clusters.sizes / total) ** _SIZE
         needs = shares * (np.minimum(lengths, last) + reach)

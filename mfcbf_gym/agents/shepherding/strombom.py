@@ -23,24 +23,29 @@ class Strombom(Agent):
         super().__init__(env)
         if self._form.action_grid:
             raise ValueError('the agent strombom steers each leader, so form must be "agents"')
-        flock, leaders = self._scenario.flock, self._scenario.groups[0].size
+        flock = self._scenario.flock
+        leaders = self._scenario.groups[0].size
         self._spacing = (flock and flock.spacing) or self._scenario.units.length / 20
         self._turns = np.exp(1j * _FAN * (np.linspace(-1, 1, leaders) if leaders > 1 else np.zeros(1)))
 
     def _velocities(self, seen: dict[str, Array]) -> Array:
         from scipy.spatial import KDTree
 
-        focus, spacing = self._scenario.focus, self._spacing
+        focus = self._scenario.focus
+        spacing = self._spacing
         leaders, followers = (self._domain.offset(seen[name] - focus) for name in ("leaders", "followers"))
         halted = KDTree(followers).query(leaders)[0] < _HALT * spacing
-        leaders, followers = leaders @ (1, 1j), followers @ (1, 1j)
-        mean, size = followers.mean(), followers.size
+        leaders = leaders @ (1, 1j)
+        followers = followers @ (1, 1j)
+        mean = followers.mean()
+        size = followers.size
         targets = mean + spacing * math.sqrt(size) * _unit(mean) * self._turns
         strays = followers[np.argsort(-np.abs(followers - mean))[: leaders.size]]
         free = np.ones(leaders.size, bool)
         for stray in strays[np.abs(strays - mean) > spacing * size ** (2 / 3)]:
             nearest = np.where(free, np.abs(leaders - stray), np.inf).argmin()
-            targets[nearest], free[nearest] = stray + spacing * _unit(stray - mean), False
+            targets[nearest] = stray + spacing * _unit(stray - mean)
+            free[nearest] = False
         velocities = (targets - leaders) / self._form.timing.dt * ~halted
         return np.array([velocities.real, velocities.imag])
 

@@ -57,11 +57,17 @@ class DesiredPushes(NamedTuple):
 @kernel
 def error_changes(flock: Flock, desired: DesiredPushes, others: Array, points: Array) -> Array:
     """Return how one more leader, beside the others, changes the error from each of the (2, n) points."""
-    frame, places, out = flock.frame, desired.places, np.zeros(points.shape[1])
-    given, cells = pushes(flock, flock.range, others, places), sort_into_cells(frame, points, flock.range)
-    near, sums = in_order(cells, points), np.zeros(out.size)
+    frame = flock.frame
+    places = desired.places
+    out = np.zeros(points.shape[1])
+    given = pushes(flock, flock.range, others, places)
+    cells = sort_into_cells(frame, points, flock.range)
+    near = in_order(cells, points)
+    sums = np.zeros(out.size)
     for i in range(desired.weights.size):
-        own_x, own_y, weight = places[0, i], places[1, i], desired.weights[i]
+        own_x = places[0, i]
+        own_y = places[1, i]
+        weight = desired.weights[i]
         over_x, over_y = given[0, i] - desired.pushes[0, i], given[1, i] - desired.pushes[1, i]
         cell = cell_at(frame, cells, own_x, own_y)
         for k in range(AROUND):
@@ -78,7 +84,9 @@ def error_changes(flock: Flock, desired: DesiredPushes, others: Array, points: A
 @kernel
 def _in_sight(graph: LeaderGraph, x: float, y: float, targets: Array) -> tuple[Array, Array]:
     """Return the offsets from a point to (2, n) targets, and whether each is clear of the hazards."""
-    starts, steps, shares = np.empty(targets.shape), np.empty(targets.shape), np.full(targets.shape[1], 2.0)
+    starts = np.empty(targets.shape)
+    steps = np.empty(targets.shape)
+    shares = np.full(targets.shape[1], 2.0)
     for k in range(shares.size):
         starts[0, k], starts[1, k] = x, y
         steps[0, k], steps[1, k] = shortest(graph.flock.frame, targets[0, k] - x, targets[1, k] - y)
@@ -98,7 +106,8 @@ def _centers(graph: LeaderGraph, nodes: Array) -> Array:
 def _best_way(graph: LeaderGraph, changes: Array, own: int, x: float, y: float) -> Array:
     """Return the nodes on the way to the best target point, from the own node or a neighbour in sight."""
     starts, others, _ = graph.links
-    costs, slowness = np.full(changes.size, np.inf), np.empty(changes.size)
+    costs = np.full(changes.size, np.inf)
+    slowness = np.empty(changes.size)
     for node in range(changes.size):
         slowness[node] = 1 + (_IN_A_CORNER if graph.cornered[node] else _DETOUR) * max(changes[node], 0.0)
     near = np.append(others[starts[own] : starts[own + 1]], own)
@@ -112,26 +121,32 @@ def _best_way(graph: LeaderGraph, changes: Array, own: int, x: float, y: float) 
 @kernel
 def _best_small_step(graph: LeaderGraph, desired: DesiredPushes, others: Array, x: float, y: float) -> Point:
     """Return the best of some small steps. They reach the very wall, where the nodes do not."""
-    frame, tries = graph.flock.frame, np.empty((2, 2 * _TURNS + 1))
+    frame = graph.flock.frame
+    tries = np.empty((2, 2 * _TURNS + 1))
     half_x, half_y = (math.inf, math.inf) if frame.periodic else (frame.width / 2, frame.height / 2)
     for k in range(tries.shape[1]):
-        length, angle = graph.full_step * (-(-k // _TURNS) / 2) ** 2, 2 * math.pi * k / _TURNS
+        length = graph.full_step * (-(-k // _TURNS) / 2) ** 2
+        angle = 2 * math.pi * k / _TURNS
         tries[0, k] = min(max(x + length * math.cos(angle), frame.x - half_x), frame.x + half_x)
         tries[1, k] = min(max(y + length * math.sin(angle), frame.y - half_y), frame.y + half_y)
     steps, clear = _in_sight(graph, x, y, tries)
     changes = error_changes(graph.flock, desired, others, tries)
-    best, least = 0, math.inf
+    best = 0
+    least = math.inf
     for k in range(changes.size):
         cost = graph.worth * changes[k] + np.sqrt(steps[0, k] ** 2 + steps[1, k] ** 2)
         if clear[k] and cost < least:
-            best, least = k, cost
+            best = k
+            least = cost
     return steps[0, best], steps[1, best]
 
 
 @kernel
 def next_steps(graph: LeaderGraph, desired: DesiredPushes, leaders: Array, nodes: Array) -> Array:
     """Return the offsets that the (2, N) leaders, which stand at these nodes, should head along."""
-    target_points, steps, others = leaders.copy(), np.empty(leaders.shape), np.empty((2, nodes.size - 1))
+    target_points = leaders.copy()
+    steps = np.empty(leaders.shape)
+    others = np.empty((2, nodes.size - 1))
     for j in range(nodes.size):
         for k in range(nodes.size - 1):
             others[0, k], others[1, k] = target_points[0, k + (k >= j)], target_points[1, k + (k >= j)]

@@ -76,7 +76,9 @@ def _of_a_shared_policy(chosen: dict[str, Any], scenario: Scenario) -> dict[str,
 
 
 def _check_fit(settings: dict[str, Any], scenario: Scenario) -> None:
-    network, planner, shared = settings["network"], settings["planner"], settings["form"] == "agents"
+    network = settings["network"]
+    planner = settings["planner"]
+    shared = settings["form"] == "agents"
     field = not shared and settings["algorithm"] == "ppo"
     if settings["sharp"] and not (field and network == "convolutional"):
         raise ValueError(

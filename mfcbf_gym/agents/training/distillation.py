@@ -30,9 +30,11 @@ _IMITATION = 5.0  # the first weight of half the squared difference from `feedba
 
 def correction_descent(episode: Episode) -> Array:
     """Return minus the gradient of that square by the action, in the last physics step."""
-    agents, form = episode.sensed.agents, episode.form
+    agents = episode.sensed.agents
+    form = episode.form
     corrections = (agents.velocities - agents.nominal) * agents.weights / form.max_speed
-    frame, shape = episode.world.frame, (form.action_grid,) * 2
+    frame = episode.world.frame
+    shape = (form.action_grid,) * 2
     return np.ravel([grids.deposit(frame, agents.positions, each, shape) for each in corrections])
 
 
@@ -87,7 +89,8 @@ class DistillingBuffer(RolloutBuffer):
     def __init__(self, model: PPO, teacher: TeachingLog) -> None:
         spaces = model.observation_space, model.action_space
         super().__init__(model.n_steps, *spaces, model.device, model.gae_lambda, model.gamma, model.n_envs)
-        self._teacher, self._lessons = teacher, torch.empty(0)
+        self._teacher = teacher
+        self._lessons = torch.empty(0)
         model.policy.action_net.register_forward_hook(self._add_gradient)
 
     def get(self, batch_size: int | None = None) -> Generator[RolloutBufferSamples, None, None]:

@@ -30,9 +30,11 @@ def _as_agent(policy: Any, envs: Any, settings: dict[str, Any], trained_on: Scen
 
 def evaluate(policy: Any, envs: gym.vector.VectorEnv, settings: dict[str, Any]) -> dict[str, float]:
     """Return the figures of one episode in each env, under the policy's mean action."""
-    observations, core = envs.reset(seed=EVALUATION_SEED)[0], swarm_env(envs).core
+    observations = envs.reset(seed=EVALUATION_SEED)[0]
+    core = swarm_env(envs).core
     agent = _as_agent(policy, envs, settings, core.setup.scenario)
-    figures, running = EpisodeFigures(core, envs.num_envs), np.ones(envs.num_envs, bool)
+    figures = EpisodeFigures(core, envs.num_envs)
+    running = np.ones(envs.num_envs, bool)
     while running.any():
         actions = agent.predict(observations, deterministic=True)[0]
         observations, rewards, terminated, truncated, infos = envs.step(actions)

@@ -30,11 +30,13 @@ class EpisodeFigures:
         self.finished += list(np.vstack([self._sums, self.last]).T[ended])
 
     def restart(self, envs: Array) -> None:
-        self._sums[:, envs], self.last[:, envs] = 0, 0
+        self._sums[:, envs] = 0
+        self.last[:, envs] = 0
 
     def summary(self) -> dict[str, float]:
         """Return the means over the finished episodes, and their standard deviations. Forget the episodes."""
-        (returns, costs, corrections, lengths, *rest), self.finished = np.transpose(self.finished), []
+        returns, costs, corrections, lengths, *rest = np.transpose(self.finished)
+        self.finished = []
         each = {"return": returns}
         each |= {
             f"{key}_mean": sums / lengths

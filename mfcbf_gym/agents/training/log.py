@@ -30,9 +30,13 @@ class TrainingLog(VecEnvWrapper):
 
     def __init__(self, venv: VecEnv, settings: dict[str, Any]) -> None:
         super().__init__(venv)
-        self._settings, self.cores = settings, venv.get_attr("core")
-        self.steps, self.started = 0, time.perf_counter()
-        self.total_cost, self.total_lost, self.total_collided = 0.0, 0, 0
+        self._settings = settings
+        self.cores = venv.get_attr("core")
+        self.steps = 0
+        self.started = time.perf_counter()
+        self.total_cost = 0.0
+        self.total_lost = 0
+        self.total_collided = 0
         lagrange = Multiplier("cost", settings["cost_limit"], settings["multiplier_rate"])
         self.episodes = 0  # that have begun since the run was started or resumed
         self.multipliers = {"multiplier": lagrange}
@@ -89,7 +93,8 @@ class TrainingLog(VecEnvWrapper):
 
     def _enter(self, rewards: Array, infos: Infos) -> None:
         """Add a step to the log."""
-        figures, before = self._swarms_figures(rewards, infos), self._touched
+        figures = self._swarms_figures(rewards, infos)
+        before = self._touched
         self._figures.add(figures, {key: column(infos, key) for key in self._figures.keys})
         self._touched = np.rint([size * column(infos, key) for key, size in self._sizes.items()]).astype(int)
         lost, collided = (self._touched - before).sum(axis=1).tolist()
@@ -101,8 +106,10 @@ class TrainingLog(VecEnvWrapper):
         return weight * costs + self._settings["correction_penalty"] * corrections
 
     def _shaped(self, rewards: Array, ended: Array, infos: Infos) -> Array:
-        discount, terminated = self._settings["discount"], ended & ~self.truncated
-        before, self._last = self._last, rewards.astype(float)
+        discount = self._settings["discount"]
+        terminated = ended & ~self.truncated
+        before = self._last
+        self._last = rewards.astype(float)
         shaped = rewards - before - (1 - discount) * self._penalties(*self._learners_costs(infos))
         shaped[terminated] -= discount * rewards[terminated]
         return shaped

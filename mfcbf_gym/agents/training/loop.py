@@ -53,7 +53,8 @@ class Trainer(BaseCallback):
     ) -> None:
         """`from_folder` names the settings that were read from the run folder, and not given by the user."""
         super().__init__()
-        self.path, self.resume = expanded(path), resume
+        self.path = expanded(path)
+        self.resume = resume
         self.code = own.imported(settings, from_folder)
         settings = dataclasses.replace(settings, task=self.code.task)
         stored, trained_on = folder.read_run(self.path) if resume else ({}, None)
@@ -75,7 +76,7 @@ class Trainer(BaseCallback):
         if resume:
             other = "scenario" if settings.set == stored["set"] else "set of settings"
             changed = [k for k, v in self.settings.items() if k not in _MAY_CHANGE and stored[k] != v]
-            if changed := changed + [other] * (trained_on != self.scenario):
+            if changed := changed + ([other] if trained_on != self.scenario else []):
                 had = f", {stored[changed[0]]!r}" if changed[0] in self.settings.keys() - _MAY_CHANGE else ""
                 raise ValueError(f"cannot resume {self.path}: it was trained with another {changed[0]}{had}")
         else:
@@ -101,7 +102,9 @@ class Trainer(BaseCallback):
             k: user_code.source_of(v) if callable(v) else v for k, v in used
         }
         self.evaluations: curves.Rows = []
-        self.seconds, self.saved_at, self.logged = 0.0, 0, 0
+        self.seconds = 0.0
+        self.saved_at = 0
+        self.logged = 0
         self.trained, self.updating = 0, contextlib.ExitStack()  # the steps that updates have used
         self.updated = False  # whether the last rollout was whole
 
@@ -121,7 +124,8 @@ class Trainer(BaseCallback):
 
     def _plan_rounds(self, setup: Setup) -> None:
         """Share out the risk that the run has left, and warn if none of its episodes will end."""
-        settings, started = self.settings, self.resume and (self.path / "checkpoint.npz").exists()
+        settings = self.settings
+        started = self.resume and (self.path / "checkpoint.npz").exists()
         with files.damage_in(self.path / "checkpoint.npz"):
             done = int(folder.read_checkpoint(self.path)[1]["steps"]) if started else 0
         self.most_episodes = budget.most_episodes(settings, setup, done)
@@ -244,7 +248,8 @@ class Trainer(BaseCallback):
 
     def _on_rollout_start(self) -> None:
         """Between an update and the next rollout, the model and the log agree."""
-        self.trained, self.updated = self.model.num_timesteps, False
+        self.trained = self.model.num_timesteps
+        self.updated = False
         self.updating.close()
         if self.model.num_timesteps - self.saved_at >= self.settings["eval_every"]:
             self._evaluate()
@@ -267,7 +272,8 @@ class Trainer(BaseCallback):
     @uninterrupted()
     def _save(self) -> None:
         """The checkpoint is the one source for resuming; the other files are views of it."""
-        log, self.saved_at = self.log, self.model.num_timesteps
+        log = self.log
+        self.saved_at = self.model.num_timesteps
         statistics = {f"return_{name}": float(value) for name, value in vars(self.normalised.ret_rms).items()}
         state = {
             "steps": self.model.num_timesteps,
@@ -299,11 +305,9 @@ class Trainer(BaseCallback):
         for name, each in log.multipliers.items():
             each.value = state[name]
             each.integral, each.error = state.get("memories", {}).get(name, (0.0, 0.0))
-        log.rows, self.evaluations, self.seconds = (
-            state["training"],
-            state["evaluations"],
-            state["cpu_seconds"],
-        )
+        log.rows = state["training"]
+        self.evaluations = state["evaluations"]
+        self.seconds = state["cpu_seconds"]
         self.logged = len(log.rows)
         for name, value in state["normalization"].items():
             setattr(self.normalised.ret_rms, name.removeprefix("return_"), np.float64(value))

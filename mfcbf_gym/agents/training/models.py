@@ -119,7 +119,8 @@ def build_model(
     policy, options = _policy(settings, code.network, scenario, walls)
     if settings["form"] == "agents" or (settings["sharp"] and scenario.conventions.has_floor):
         options.setdefault("log_std_init", _DOGS_LOG_STD if policy is AttentionPolicy else _WIDE_LOG_STD)
-    rate, kind = settings["learning_rate"], _ALGORITHMS[settings["algorithm"]]
+    rate = settings["learning_rate"]
+    kind = _ALGORITHMS[settings["algorithm"]]
     arguments = {"learning_rate": LinearSchedule(rate, rate / 10, 1.0) if kind is PPO else rate}
     arguments |= {"gamma": settings["discount"], "seed": settings["seed"], "policy_kwargs": options}
     arguments |= hyperparameters(settings, code, env.num_envs)
@@ -149,7 +150,8 @@ def build_policy(
 def _policy(
     settings: dict[str, Any], network: own.Network, scenario: Scenario, walls: bool
 ) -> tuple[Any, dict[str, Any]]:
-    name, given = settings["network"], dict(network.settings)
+    name = settings["network"]
+    given = dict(network.settings)
     base = SACPolicy if settings["algorithm"] == "sac" else ActorCriticPolicy
     if ":" in name:
         if not (isinstance(network.kind, type) and issubclass(network.kind, base)):

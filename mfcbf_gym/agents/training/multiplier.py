@@ -34,4 +34,5 @@ class Multiplier:
         error = min(max(math.log((figure + _TINY) / (_AIM * self.limit + _TINY)), -1.0), 1.0)
         self.integral = min(max(self.integral + _GAINS[1] * error, 0.0), _MOST)
         level = self.integral + _GAINS[0] * error + _GAINS[2] * max(error - self.error, 0.0)
-        self.value, self.error = math.expm1(max(level, 0.0)), error
+        self.value = math.expm1(max(level, 0.0))
+        self.error = error

@@ -27,7 +27,9 @@ class PlannedLog(TeachingLog):
 
     def __init__(self, envs: gym.vector.VectorEnv, settings: dict[str, Any]) -> None:
         super().__init__(to_sb3(envs), settings)
-        self._envs, self._tasks, self._setup = envs, self.venv.get_attr("unwrapped"), self.cores[0].setup
+        self._envs = envs
+        self._tasks = self.venv.get_attr("unwrapped")
+        self._setup = self.cores[0].setup
         length = shared.decisions(self._setup)
         self._until_cut = length + length * np.arange(1, self.num_envs + 1) // self.num_envs
         self._planners = [self._planner(0)] * self.num_envs  # until each has an episode
@@ -42,7 +44,8 @@ class PlannedLog(TeachingLog):
         worlds = (core.episode.world for core in self.cores)
         self._before = [(each.agents.positions.copy(), each.followers.positions.copy()) for each in worlds]
         self._lesson = np.zeros((*actions.shape[:2], 4), np.float32)
-        self._lesson[..., :2], self._actions = -actions, actions
+        self._lesson[..., :2] = -actions
+        self._actions = actions
         for k, planner in enumerate(self._planners if self._imitation() else ()):
             self._lesson[k, :, 2:] = planner.feedback(self._seen[k])
 
@@ -52,7 +55,8 @@ class PlannedLog(TeachingLog):
         if (cut := (self._until_cut == 0) & ~ended).any():
             observations = self._envs.reset(options={"reset_mask": cut})[0]
             self._begin_episodes(cut)
-            ended, self.truncated = ended | cut, self.truncated | cut
+            ended = ended | cut
+            self.truncated = self.truncated | cut
         return self._inputs(observations, ended), rewards, ended, infos
 
     def _step(self) -> VecEnvStepReturn:
@@ -74,14 +78,16 @@ class PlannedLog(TeachingLog):
     def _inputs(self, observations: Any, begun: Array) -> Array:
         for k in np.flatnonzero(begun).tolist():
             if (hazards := self.cores[k].known_scenario.fixed_hazards) != self._layouts[k]:
-                self._planners[k], self._layouts[k] = self._planner(k), hazards
+                self._planners[k] = self._planner(k)
+                self._layouts[k] = hazards
             self._planners[k].reset()
         self._note(observations)
         return np.stack([each.inputs(seen) for each, seen in zip(self._planners, self._seen, strict=True)])
 
     def _shaped(self, rewards: Array, ended: Array, infos: Infos) -> Array:
         """An env that has begun its next episode earns nothing."""
-        shaped, time = np.zeros(self._lesson.shape[:2]), self._hold() * self._setup.form.step_time
+        shaped = np.zeros(self._lesson.shape[:2])
+        time = self._hold() * self._setup.form.step_time
         for k in np.flatnonzero(~ended):
             episode = self.cores[k].episode
             costs, corrections = costs_and_corrections(episode)

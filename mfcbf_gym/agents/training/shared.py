@@ -60,7 +60,8 @@ class EachAgent(VecEnvWrapper):
 
     def __init__(self, log: TrainingLog, inputs: spaces.Space[Any]) -> None:
         super().__init__(log, inputs, COMMAND)
-        self._log, self._learners = log, learners_of(log.cores[0].setup)
+        self._log = log
+        self._learners = learners_of(log.cores[0].setup)
         self.num_envs = log.num_envs * self._learners
 
     @property
@@ -71,7 +72,8 @@ class EachAgent(VecEnvWrapper):
         return self._of_learners(self._log.reset())
 
     def step_async(self, actions: Array) -> None:
-        everyone, others = actions.reshape(-1, self._learners, 2), self._others
+        everyone = actions.reshape(-1, self._learners, 2)
+        others = self._others
         if others.size:
             theirs = self.policy.predict(others.reshape(-1, others.shape[-1]))[0]
             everyone = np.hstack([everyone, theirs.reshape(len(others), -1, 2)])

@@ -11,7 +11,8 @@ _STOPS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if h
 @contextlib.contextmanager
 def uninterrupted() -> Iterator[None]:
     """Hold back the signals that Python handles, and raise the first of them at the end."""
-    main, received = threading.current_thread() is threading.main_thread(), []
+    main = threading.current_thread() is threading.main_thread()
+    received = []
     usual = {each: signal.getsignal(each) for each in _STOPS if main and callable(signal.getsignal(each))}
     for number in usual:
         signal.signal(number, lambda number, _: received.append(number))

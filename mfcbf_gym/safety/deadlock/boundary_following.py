@@ -24,14 +24,16 @@ def _most_violated(constraints: Constraints, i: int, velocities: Array, least: f
     worst = -1
     for row in rows_of(constraints, i):
         if constraints.partners[row] == cs.HAZARD and violation(constraints, row, velocities, i) > least:
-            worst, least = row, violation(constraints, row, velocities, i)
+            worst = row
+            least = violation(constraints, row, velocities, i)
     return worst
 
 
 @inlined
 def look_ahead(builder: ConstraintBuilder, memory: Memory, i: int, preferred: float, t: float) -> float:
     side = side_to_take(builder, memory, i, preferred, t)
-    memory.stuck[i], memory.look_in[i] = abs(side) < 1, _BETWEEN_LOOKS
+    memory.stuck[i] = abs(side) < 1
+    memory.look_in[i] = _BETWEEN_LOOKS
     return side
 
 
@@ -45,9 +47,12 @@ def follow_boundaries(
     out: Array,
 ) -> None:
     """Change the nominal velocities in `out`. An agent keeps its side until it would slide on by itself."""
-    table, limits, sides = constraints.table, builder.kinematics.limits, memory.sides
+    table = constraints.table
+    limits = builder.kinematics.limits
+    sides = memory.sides
     for i in range(sides.size):
-        last, ahead = constraints.starts[i], False
+        last = constraints.starts[i]
+        ahead = False
         dx, dy = (memory.directions[0, i], memory.directions[1, i])
         while last < constraints.starts[i + 1] and constraints.partners[last] < 0:
             ahead |= constraints.partners[last] == cs.HAZARD and along(constraints, last, dx, dy) <= 0
@@ -63,7 +68,8 @@ def follow_boundaries(
         if row < 0:
             continue
         vx, vy = project(table, constraints.starts[i], last, builder.log_level, ux, uy, limits)
-        speed, lean = np.sqrt(ux * ux + uy * uy), table[row, cs.NX] * uy - table[row, cs.NY] * ux
+        speed = np.sqrt(ux * ux + uy * uy)
+        lean = table[row, cs.NX] * uy - table[row, cs.NY] * ux
         if vx * ux + vy * uy >= _STALLED * speed**2 and sides[i] * lean >= 0:
             sides[i] = 0
             continue
@@ -79,10 +85,13 @@ def follow_boundaries(
             moving = vx * ux + vy * uy >= _SETTLED * speed**2
             out[0, i], out[1, i] = moving * vx, moving * vy
             continue
-        side, alone = np.sign(sides[i]), last == constraints.starts[i + 1]
+        side = np.sign(sides[i])
+        alone = last == constraints.starts[i + 1]
         memory.detour_left[i] -= alone * memory.dt * speed * min(builder.kinematics.sideways or 1.0, 1.0)
         for _ in range(_CORNERS):
-            nx, ny, lower_bound = table[row, cs.NX], table[row, cs.NY], table[row, cs.LOWER_BOUND]
+            nx = table[row, cs.NX]
+            ny = table[row, cs.NY]
+            lower_bound = table[row, cs.LOWER_BOUND]
             lost = min(violation(constraints, row, out, i), speed + lower_bound)
             tangent = side * max(np.sqrt(max(speed**2 - lower_bound**2, 0.0)), lost)
             out[0, i] = lower_bound * nx - tangent * ny

@@ -25,7 +25,10 @@ def _nearest_boundary(
     builder: ConstraintBuilder, moving: ObstacleGrid, x: float, y: float
 ) -> tuple[float, float, float]:
     """Return the distance from a point to the nearest hazard within reach, and the unit normal there."""
-    frame, least, nx, ny = builder.boundaries.frame, builder.boundaries.reach, 0.0, 0.0
+    frame = builder.boundaries.frame
+    least = builder.boundaries.reach
+    nx = 0.0
+    ny = 0.0
     if frame.periodic:
         x, y = fold(x, frame.width, True, frame.x), fold(y, frame.height, True, frame.y)
     for layer in range(1 + (len(builder.boundaries.moving) > 0)):
@@ -36,7 +39,9 @@ def _nearest_boundary(
             distance = np.sqrt(dx * dx + dy * dy) + 1e-150
             gap = distance - grid.obstacles[grid.listed[entry], obstacles.RADIUS]
             if gap < least:
-                least, nx, ny = gap, dx / distance, dy / distance
+                least = gap
+                nx = dx / distance
+                ny = dy / distance
     return least, nx, ny
 
 
@@ -50,7 +55,8 @@ def _clear_of_walls(builder: ConstraintBuilder, x: float, y: float, clearance: f
 @inlined
 def _spacing(builder: ConstraintBuilder) -> tuple[float, float]:
     """Return the distance at which a boundary is followed, and the length of a step along it."""
-    kinematics, full_step = builder.kinematics, builder.kinematics.limits.speed * builder.dt
+    kinematics = builder.kinematics
+    full_step = builder.kinematics.limits.speed * builder.dt
     clearance = max(kinematics.radius + kinematics.offset - builder.log_level / builder.k, full_step / 4)
     return clearance, min(0.7 * clearance, full_step)
 
@@ -63,7 +69,10 @@ def _follow(
 
     It fails at a wall, after a lap, and where a concave boundary turns the agent away from its goal.
     """
-    (clearance, step), (x, y), sliding, turned = _spacing(builder), start, True, 0.0
+    clearance, step = _spacing(builder)
+    x, y = start
+    sliding = True
+    turned = 0.0
     _, last_x, last_y = _nearest_boundary(builder, moving, x, y)
     for count in range(_MOST_STEPS):
         gap, nx, ny = _nearest_boundary(builder, moving, x, y)
@@ -72,8 +81,11 @@ def _follow(
             gap, nx, ny = _nearest_boundary(builder, moving, x, y)
             x, y = x + (clearance - gap) * nx, y + (clearance - gap) * ny
         dx, dy = goal[0] - x, goal[1] - y
-        distance, lean = np.sqrt(dx * dx + dy * dy), side * (nx * dy - ny * dx)
-        turned, last_x, last_y = turned + side * (nx * last_y - ny * last_x), nx, ny
+        distance = np.sqrt(dx * dx + dy * dy)
+        lean = side * (nx * dy - ny * dx)
+        turned = turned + side * (nx * last_y - ny * last_x)
+        last_x = nx
+        last_y = ny
         in_a_pocket = turned > 0.1 and lean < _BACKWARD * distance
         if in_a_pocket or not _clear_of_walls(builder, x, y, clearance - 0.1 * step):
             return False, best, count * step
@@ -97,13 +109,17 @@ def side_to_take(builder: ConstraintBuilder, memory: Memory, i: int, preferred: 
     An agent that has gained on its last stall is granted a few times the length of that way round.
     """
     frame = builder.boundaries.frame
-    (clearance, step), x, y = _spacing(builder), memory.points[0, i], memory.points[1, i]
+    clearance, step = _spacing(builder)
+    x = memory.points[0, i]
+    y = memory.points[1, i]
     moving = obstacles.moving_at(builder.boundaries, t, 0.0)
     far = _FAR * max(frame.width, frame.height)
     dx, dy = far * memory.directions[0, i], far * memory.directions[1, i]
     if memory.goal_known[i]:
         dx, dy = to_goal(memory, i, x, y)
-    goal, distance, way = (x + dx, y + dy), np.sqrt(dx * dx + dy * dy), 0.0
+    goal = (x + dx, y + dy)
+    distance = np.sqrt(dx * dx + dy * dy)
+    way = 0.0
     while True:
         start = x + way * dx / distance, y + way * dy / distance
         gap, nx, ny = _nearest_boundary(builder, moving, start[0], start[1])

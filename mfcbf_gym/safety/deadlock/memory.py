@@ -102,11 +102,16 @@ def intended(memory: Memory, swarm: Population, i: int) -> tuple[float, float, b
 
     A unicycle at its full turn rate shows only the part along its heading. We assume full speed.
     """
-    kinematics, ux, uy = memory.kinematics, swarm.nominal[0, i], swarm.nominal[1, i]
+    kinematics = memory.kinematics
+    ux = swarm.nominal[0, i]
+    uy = swarm.nominal[1, i]
     if not kinematics.sideways:
         return ux, uy, False
-    cosine, sine, most = swarm.state[0, i], swarm.state[1, i], kinematics.sideways * kinematics.limits.speed
-    ahead, left = cosine * ux + sine * uy, cosine * uy - sine * ux
+    cosine = swarm.state[0, i]
+    sine = swarm.state[1, i]
+    most = kinematics.sideways * kinematics.limits.speed
+    ahead = cosine * ux + sine * uy
+    left = cosine * uy - sine * ux
     if abs(left) < 0.999 * most:
         return ux, uy, False
     arm = kinematics.offset / memory.dt
@@ -117,19 +122,31 @@ def intended(memory: Memory, swarm: Population, i: int) -> tuple[float, float, b
 
 @inlined
 def _forget_goal(memory: Memory, i: int) -> None:
-    memory.goal_known[i], memory.goal_final[i], memory.lingered[i] = False, False, 0.0
-    memory.witnesses[i, 0], memory.look_in[i] = -1, 0
+    memory.goal_known[i] = False
+    memory.goal_final[i] = False
+    memory.lingered[i] = 0.0
+    memory.witnesses[i, 0] = -1
+    memory.look_in[i] = 0
 
 
 @inlined
 def _estimate_goal(memory: Memory, i: int, speed: float, guess: bool, turned: bool) -> None:
-    x, y, dx, dy = memory.points[0, i], memory.points[1, i], memory.directions[0, i], memory.directions[1, i]
-    earlier, (gx, gy), radius = memory.earlier, to_goal(memory, i, x, y), memory.kinematics.radius
-    distance, memory.top_speeds[i] = np.sqrt(gx * gx + gy * gy), max(memory.top_speeds[i], speed)
+    x = memory.points[0, i]
+    y = memory.points[1, i]
+    dx = memory.directions[0, i]
+    dy = memory.directions[1, i]
+    earlier = memory.earlier
+    gx, gy = to_goal(memory, i, x, y)
+    radius = memory.kinematics.radius
+    distance = np.sqrt(gx * gx + gy * gy)
+    memory.top_speeds[i] = max(memory.top_speeds[i], speed)
     if speed < 0.1 * SLOW * memory.kinematics.limits.speed:  # it is there
         if distance > radius:
             _forget_goal(memory, i)
-        memory.goals[0, i], memory.goals[1, i], memory.goal_known[i], memory.goal_final[i] = x, y, True, True
+        memory.goals[0, i] = x
+        memory.goals[1, i] = y
+        memory.goal_known[i] = True
+        memory.goal_final[i] = True
         return
     if memory.goal_known[i]:
         along = gx * dx + gy * dy
@@ -148,20 +165,30 @@ def _estimate_goal(memory: Memory, i: int, speed: float, guess: bool, turned: bo
         way = (back_x * earlier[3, i] - back_y * earlier[2, i]) / sine
         memory.goals[0, i], memory.goals[1, i] = x + way * dx, y + way * dy
         if way > 0 and (way * dx - gx) ** 2 + (way * dy - gy) ** 2 < (_AGREEMENT * way) ** 2:
-            memory.goal_known[i], memory.look_in[i] = True, 0
+            memory.goal_known[i] = True
+            memory.look_in[i] = 0
     if abs(sine) > _PARALLAX or dx * earlier[2, i] + dy * earlier[3, i] <= 0:
-        earlier[0, i], earlier[1, i], earlier[2, i], earlier[3, i] = x, y, dx, dy
+        earlier[0, i] = x
+        earlier[1, i] = y
+        earlier[2, i] = dx
+        earlier[3, i] = dy
 
 
 @kernel
 def observe(memory: Memory, swarm: Population, points: Array, constraints: Constraints) -> None:
     """Take note of the agents that are near anything."""
-    kinematics, last, directions = memory.kinematics, memory.points, memory.directions
+    kinematics = memory.kinematics
+    last = memory.points
+    directions = memory.directions
     for i in range(points.shape[1]):
         if constraints.starts[i] == constraints.starts[i + 1]:
-            memory.sides[i], memory.stuck[i], memory.look_in[i] = 0, False, 0
+            memory.sides[i] = 0
+            memory.stuck[i] = False
+            memory.look_in[i] = 0
             continue
-        x, y, (ux, uy, guess) = points[0, i], points[1, i], intended(memory, swarm, i)
+        x = points[0, i]
+        y = points[1, i]
+        ux, uy, guess = intended(memory, swarm, i)
         if kinematics.lag:
             x, y = x + kinematics.lag * swarm.state[0, i], y + kinematics.lag * swarm.state[1, i]
         speed = np.sqrt(ux * ux + uy * uy)
@@ -170,9 +197,14 @@ def observe(memory: Memory, swarm: Population, points: Array, constraints: Const
         memory.progress[i] += (way_x * (dx + directions[0, i]) + way_y * (dy + directions[1, i])) / 2
         cosine = dx * directions[0, i] + dy * directions[1, i]
         if cosine < _STEADY and not guess:
-            memory.sides[i], memory.progress_at_stall[i], memory.backoff[i] = 0, -math.inf, 0
+            memory.sides[i] = 0
+            memory.progress_at_stall[i] = -math.inf
+            memory.backoff[i] = 0
         if memory.goal_known[i] and squared_way(memory, i) < (_CLOSE * kinematics.radius) ** 2:
             memory.lingered[i] += np.sqrt(way_x * way_x + way_y * way_y) / kinematics.radius
-        last[0, i], last[1, i], directions[0, i], directions[1, i] = x, y, dx, dy
+        last[0, i] = x
+        last[1, i] = y
+        directions[0, i] = dx
+        directions[1, i] = dy
         memory.look_in[i] -= 1
         _estimate_goal(memory, i, speed, guess, cosine < -0.9)

@@ -53,8 +53,12 @@ def _note_failure(memory: Memory, i: int) -> None:
 @kernel
 def reorder(priorities: Priorities, memory: Memory, swarm: Population) -> None:
     """Send to the back those at rest, and those whose way cannot be cleared, as when another is wedged."""
-    order, waited, asked, had = priorities.order, priorities.waited, swarm.nominal, swarm.velocities
-    last, kept = np.empty(order.size, np.int64), 0
+    order = priorities.order
+    waited = priorities.waited
+    asked = swarm.nominal
+    had = swarm.velocities
+    last = np.empty(order.size, np.int64)
+    kept = 0
     for place in range(order.size):
         i = order[place]
         square = asked[0, i] ** 2 + asked[1, i] ** 2
@@ -66,9 +70,11 @@ def reorder(priorities: Priorities, memory: Memory, swarm: Population) -> None:
         if waited[i] > memory.patience:
             _note_failure(memory, i)
         if at_rest or waited[i] > memory.patience:
-            last[place - kept], waited[i] = i, 0
+            last[place - kept] = i
+            waited[i] = 0
         else:
-            order[kept], kept = i, kept + 1
+            order[kept] = i
+            kept = kept + 1
     for place in range(kept, order.size):
         order[place] = last[place - kept]
 
@@ -76,7 +82,9 @@ def reorder(priorities: Priorities, memory: Memory, swarm: Population) -> None:
 @inlined
 def _aside(constraints: Constraints, row: int, velocities: Array, i: int) -> tuple[float, float]:
     """Return a step out of the path of the partner that pushes a robot."""
-    j, nx, ny = constraints.partners[row], constraints.table[row, cs.NX], constraints.table[row, cs.NY]
+    j = constraints.partners[row]
+    nx = constraints.table[row, cs.NX]
+    ny = constraints.table[row, cs.NY]
     push = violation(constraints, row, velocities, i)
     across = (velocities[0, j] - velocities[0, i]) * ny - (velocities[1, j] - velocities[1, i]) * nx
     step = _SIDESTEP * push * (1.0 if across >= -_HEAD_ON * push else -1.0)
@@ -100,33 +108,49 @@ def give_way(
     velocities: Array,
 ) -> None:
     """`places` is what `wait_in_queues` returned. Those that wait choose after all others."""
-    order, size, bounds = priorities.order, priorities.order.size, np.empty(len(constraints.table))
+    order = priorities.order
+    size = priorities.order.size
+    bounds = np.empty(len(constraints.table))
     kinematics = priorities.holonomic
-    queue, turns, queued, best = priorities.queue, np.full(size, size), 0, 0
+    queue = priorities.queue
+    turns = np.full(size, size)
+    queued = 0
+    best = 0
     for i in range(size):  # those that a hazard drives before it cannot wait
         for row in rows_of(constraints, i):
             driven = constraints.table[row, cs.LOWER_BOUND] > SLOW * kinematics.limits.speed
             if constraints.partners[row] == cs.HAZARD and driven and turns[i] == size:
-                queue[queued], turns[i], queued = i, queued, queued + 1
+                queue[queued] = i
+                turns[i] = queued
+                queued = queued + 1
     for turn in range(size):
         leading = turn == queued
         if leading:
             while turns[order[best % size]] < size or (best < size and memory.queueing[order[best]]):
                 best += 1
-            queue[turn], turns[order[best % size]], queued = order[best % size], turn, queued + 1
-        i, hardest, pusher = queue[turn], 0.0, -1
-        x, y, priorities.leading[i] = velocities[0, i], velocities[1, i], leading
+            queue[turn] = order[best % size]
+            turns[order[best % size]] = turn
+            queued = queued + 1
+        i = queue[turn]
+        hardest = 0.0
+        pusher = -1
+        x = velocities[0, i]
+        y = velocities[1, i]
+        priorities.leading[i] = leading
         for row in rows_of(constraints, i):
-            j, push = constraints.partners[row], violation(constraints, row, velocities, i)
+            j = constraints.partners[row]
+            push = violation(constraints, row, velocities, i)
             lower_bound = push + along(constraints, row, x, y)
             bounds[row] = UNCONSTRAINED if j >= 0 and turns[j] > turn else lower_bound
             if j >= 0 and turns[j] < turn and push > hardest:
-                hardest, pusher = push, row
+                hardest = push
+                pusher = row
         in_line = pusher >= 0 and memory.queueing[i] and memory.queueing[constraints.partners[pusher]]
         if in_line or (pusher >= 0 and places[pusher] == AHEAD):  # back up, and do not rush forward again
             vx, vy = nearest(kinematics, state, constraints, bounds, i, x, y)
             if vx * memory.directions[0, i] + vy * memory.directions[1, i] < -1e-6 * kinematics.limits.speed:
-                memory.pause[i], memory.queueing[i] = _pause(kinematics, memory, i), True
+                memory.pause[i] = _pause(kinematics, memory, i)
+                memory.queueing[i] = True
             velocities[0, i], velocities[1, i] = vx, vy
         elif pusher >= 0:
             dx, dy = _aside(constraints, pusher, velocities, i)
@@ -140,4 +164,6 @@ def give_way(
         for row in rows_of(constraints, i):
             j = constraints.partners[row]
             if j >= 0 and turns[j] == size and violation(constraints, row, velocities, i) > 0:
-                queue[queued], turns[j], queued = j, queued, queued + 1
+                queue[queued] = j
+                turns[j] = queued
+                queued = queued + 1

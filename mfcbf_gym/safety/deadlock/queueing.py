@@ -72,7 +72,8 @@ def _join(memory: Memory, i: int, j: int) -> None:
 @inlined
 def _place(memory: Memory, constraints: Constraints, row: int, i: int, courses: Array) -> int:
     """Return where a constraint's other robot is. If two head for one point, the nearer is ahead."""
-    j, witnesses = constraints.partners[row], memory.witnesses
+    j = constraints.partners[row]
+    witnesses = memory.witnesses
     if memory.stuck[j] and not memory.stuck[i]:
         return UNRELATED
     if _same_goal(memory, i, j):
@@ -95,13 +96,15 @@ def _place(memory: Memory, constraints: Constraints, row: int, i: int, courses: 
 
 @inlined
 def _count_idle_step(memory: Memory, i: int, rests: bool) -> None:
-    progress, radius = memory.progress[i], memory.kinematics.radius
+    progress = memory.progress[i]
+    radius = memory.kinematics.radius
     memory.idle[i] += 1
     gained = progress - memory.progress_at_last_gain[i]
     crawl = min(max(gained, 0.0), radius / (_IDLE * memory.patience))  # which does not count as getting on
     memory.progress_at_last_gain[i] = min(memory.progress_at_last_gain[i] + crawl, progress + 2 * radius)
     if rests or progress > memory.progress_at_last_gain[i] + radius:
-        memory.idle[i], memory.progress_at_last_gain[i] = 0, progress
+        memory.idle[i] = 0
+        memory.progress_at_last_gain[i] = progress
 
 
 @kernel
@@ -130,19 +133,25 @@ def wait_in_queues(
     velocities: Array,
 ) -> Array:
     """Change the nominal `velocities`, and return where each constraint's other robot is in the queue."""
-    size, bounds = velocities.shape[1], np.empty(len(constraints.table))
+    size = velocities.shape[1]
+    bounds = np.empty(len(constraints.table))
     courses = _courses(memory, velocities)
     places = np.zeros(constraints.starts[size], np.int8)
     for i in range(size):
         if _passes_by(memory, i, i):
             memory.witnesses[i, 0] = -1
-        x, y, shared = velocities[0, i], velocities[1, i], _goal_is_shared(memory, i)
+        x = velocities[0, i]
+        y = velocities[1, i]
+        shared = _goal_is_shared(memory, i)
         if memory.places_back[i] < _LONGEST and x == swarm.nominal[0, i] and y == swarm.nominal[1, i]:
             x, y, _ = intended(memory, swarm, i)
         _count_idle_step(memory, i, shared or memory.stuck[i] or not (courses[0, i] or courses[1, i]))
-        blocked, held_up, places_back = False, False, 0.0 if shared else memory.places_back[i] + 1
+        blocked = False
+        held_up = False
+        places_back = 0.0 if shared else memory.places_back[i] + 1
         for row in rows_of(constraints, i):
-            j, bound = constraints.partners[row], constraints.table[row, cs.LOWER_BOUND]
+            j = constraints.partners[row]
+            bound = constraints.table[row, cs.LOWER_BOUND]
             least = min(bound, 0.0)  # as if the other stood still
             bounds[row] = bound if j < 0 else UNCONSTRAINED
             away = along(constraints, row, x, y)
@@ -160,10 +169,12 @@ def wait_in_queues(
                 _join(memory, i, j)
             passive = memory.stuck[i] or memory.backoff[i] > 0
             if places[row] or passive:
-                bounds[row], blocked = least, blocked or away < least
+                bounds[row] = least
+                blocked = blocked or away < least
                 held_up |= away < least and (places[row] == AHEAD or passive)
         passing = _PROBING if shared and not memory.goal_known[i] else _PASSING
-        pausing, memory.places_back[i] = memory.pause[i] > 0, places_back
+        pausing = memory.pause[i] > 0
+        memory.places_back[i] = places_back
         memory.queueing[i], memory.pause[i] = held_up or pausing, memory.pause[i] - 1
         if blocked and not pausing:
             vx, vy = nearest(holonomic, swarm.state, constraints, bounds, i, x, y)

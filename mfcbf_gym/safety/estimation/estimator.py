@@ -60,95 +60,103 @@ def patience_for(dropout: float) -> int:
 
 
 @inlined
-def covariance_of(own: Estimator, i: int) -> Covariance:
-    table = own.covariances
+def covariance_of(estimator: Estimator, i: int) -> Covariance:
+    table = estimator.covariances
     return Covariance(table[0, i], complex(table[1, i], table[2, i]), table[3, i])
 
 
 @inlined
-def _store(own: Estimator, i: int, covariance: Covariance) -> None:
-    table, (position, cross, state) = own.covariances, covariance
-    table[0, i], table[1, i], table[2, i], table[3, i] = position, cross.real, cross.imag, state
+def _store(estimator: Estimator, i: int, covariance: Covariance) -> None:
+    table = estimator.covariances
+    position, cross, state = covariance
+    table[0, i] = position
+    table[1, i] = cross.real
+    table[2, i] = cross.imag
+    table[3, i] = state
 
 
 @kernel
-def predict(own: Estimator) -> None:
+def predict(estimator: Estimator) -> None:
     """Advance the covariances over the move that `past` has just made."""
-    moves = paths_of(own.past)[1]
-    for i in range(own.missed.size):
-        a = complex(own.dt, 0.0) if own.kinematics.lag else complex(moves[0, i], moves[1, i])
-        _store(own, i, kalman.predicted(covariance_of(own, i), a, own.noise))
+    moves = paths_of(estimator.past)[1]
+    for i in range(estimator.missed.size):
+        a = complex(estimator.dt, 0.0) if estimator.kinematics.lag else complex(moves[0, i], moves[1, i])
+        _store(estimator, i, kalman.predicted(covariance_of(estimator, i), a, estimator.noise))
 
 
 @inlined
-def _step_shown(own: Estimator, i: int) -> int:
+def _step_shown(estimator: Estimator, i: int) -> int:
     """Return the step at whose start agent i was, in its last reading."""
-    return max(own.steps[0] - own.late, 0) - own.missed_for[i]
+    return max(estimator.steps[0] - estimator.late, 0) - estimator.missed_for[i]
 
 
 @inlined
-def _free_steps_within(own: Estimator, i: int, start: int, end: int) -> int:
+def _free_steps_within(estimator: Estimator, i: int, start: int, end: int) -> int:
     """Return in how many of the steps from `start` up to `end` agent i may not follow its commands."""
-    return max(min(end, own.free_steps[LAST, i] + 1) - max(start, own.free_steps[FIRST, i]), 0)
+    return max(min(end, estimator.free_steps[LAST, i] + 1) - max(start, estimator.free_steps[FIRST, i]), 0)
 
 
 @inlined
-def mark_free(own: Estimator, i: int, first: int, last: int, speed: float) -> None:
+def mark_free(estimator: Estimator, i: int, first: int, last: int, speed: float) -> None:
     """Note that agent i may move at up to `speed` in some steps. Call it before this step's readings."""
-    if own.free_steps[LAST, i] < max(_step_shown(own, i) - 1, 0):  # readings have shown all earlier ones
-        own.free_steps[FIRST, i] = first
-        own.free_speeds[i] = 0.0
-    own.free_steps[LAST, i] = max(own.free_steps[LAST, i], last)
-    own.free_speeds[i] = max(own.free_speeds[i], speed)
+    if estimator.free_steps[LAST, i] < max(
+        _step_shown(estimator, i) - 1, 0
+    ):  # readings have shown all earlier ones
+        estimator.free_steps[FIRST, i] = first
+        estimator.free_speeds[i] = 0.0
+    estimator.free_steps[LAST, i] = max(estimator.free_steps[LAST, i], last)
+    estimator.free_speeds[i] = max(estimator.free_speeds[i], speed)
 
 
 @kernel
-def forget_momentum(own: Estimator, swarm: Population, step: int) -> None:
+def forget_momentum(estimator: Estimator, swarm: Population, step: int) -> None:
     """Put agents with inertia at rest if they are free in this step. Their padding covers any motion."""
-    if own.kinematics.lag:
-        for i in range(own.missed.size):
-            if _free_steps_within(own, i, step, step + 1):
+    if estimator.kinematics.lag:
+        for i in range(estimator.missed.size):
+            if _free_steps_within(estimator, i, step, step + 1):
                 swarm.state[0, i] = swarm.state[1, i] = 0.0
 
 
 @inlined
-def _start_from_reading(own: Estimator, readings: Population, i: int) -> None:
-    past = own.past
+def _start_from_reading(estimator: Estimator, readings: Population, i: int) -> None:
+    past = estimator.past
     past.positions[0, i], past.positions[1, i] = readings.positions[0, i], readings.positions[1, i]
-    for row in range(len(past.state) if own.noise.state_reading < math.inf else 0):
+    for row in range(len(past.state) if estimator.noise.state_reading < math.inf else 0):
         past.state[row, i] = readings.state[row, i]
-    _store(own, i, kalman.of_one_reading(own.noise))
+    _store(estimator, i, kalman.of_one_reading(estimator.noise))
 
 
 @inlined
-def _may_have_reflected(own: Estimator, i: int, variance: float, lost: bool) -> bool:
+def _may_have_reflected(estimator: Estimator, i: int, variance: float, lost: bool) -> bool:
     """Walls reflect an agent's centre and stop its readings, which the Kalman filter cannot follow.
 
     The centre of a body reaches a wall only once the robot counts as lost.
     """
-    frame, x, y = own.frame, own.past.positions[0, i], own.past.positions[1, i]
-    if frame.periodic or (own.kinematics.radius and not lost):
+    frame = estimator.frame
+    x = estimator.past.positions[0, i]
+    y = estimator.past.positions[1, i]
+    if frame.periodic or (estimator.kinematics.radius and not lost):
         return False
     gap = min(frame.width / 2 - abs(x - frame.x), frame.height / 2 - abs(y - frame.y))
-    gap -= (own.missed_for[i] + 1) * own.dt * own.kinematics.fastest
+    gap -= (estimator.missed_for[i] + 1) * estimator.dt * estimator.kinematics.fastest
     return gap < 0 or gap * gap < _CLEAR_OF_WALLS**2 * variance
 
 
 @inlined
-def _correct(own: Estimator, readings: Population, i: int, innovation: complex) -> None:
-    positions, state, kinematics = own.past.positions, own.past.state, own.kinematics
+def _correct(estimator: Estimator, readings: Population, i: int, innovation: complex) -> None:
+    positions = estimator.past.positions
+    state = estimator.past.state
+    kinematics = estimator.kinematics
     estimate = read = 0j
     if kinematics.lag or kinematics.sideways:
-        estimate, read = (
-            complex(state[0, i], state[1, i]),
-            complex(readings.state[0, i], readings.state[1, i]),
-        )
+        estimate = complex(state[0, i], state[1, i])
+        read = complex(readings.state[0, i], readings.state[1, i])
     of_state = complex(0.0, (read * estimate.conjugate()).imag) if kinematics.sideways else read - estimate
-    covariance, e, w = kalman.corrected(covariance_of(own, i), innovation, of_state, own.noise)
-    _store(own, i, covariance)
+    covariance, e, w = kalman.corrected(covariance_of(estimator, i), innovation, of_state, estimator.noise)
+    _store(estimator, i, covariance)
     x, y = positions[0, i] + e.real, positions[1, i] + e.imag
-    positions[0, i], positions[1, i] = within_domain(own.frame, x, y)
-    if own.noise.state_reading == 0:
+    positions[0, i], positions[1, i] = within_domain(estimator.frame, x, y)
+    if estimator.noise.state_reading == 0:
         for row in range(len(state)):
             state[row, i] = readings.state[row, i]
     elif kinematics.sideways:
@@ -159,70 +167,91 @@ def _correct(own: Estimator, readings: Population, i: int, innovation: complex) 
 
 
 @kernel
-def take_readings(own: Estimator, readings: Population, lost: Array) -> None:
+def take_readings(estimator: Estimator, readings: Population, lost: Array) -> None:
     """Correct the estimates, and note the first step in which the readings disagree with them."""
-    check, past, seen = own.check, own.past.positions, readings.positions
-    largest, total, count, worst = 0.0, 0.0, 0, (0.0, 0.0, 0.0)
-    for i in range(own.missed.size):
-        if own.missed[i]:
-            own.missed_for[i] += 1
+    check = estimator.check
+    past = estimator.past.positions
+    seen = readings.positions
+    largest = 0.0
+    total = 0.0
+    count = 0
+    worst = (0.0, 0.0, 0.0)
+    for i in range(estimator.missed.size):
+        if estimator.missed[i]:
+            estimator.missed_for[i] += 1
             continue
-        x, y = shortest(own.frame, seen[0, i] - past[0, i], seen[1, i] - past[1, i])
-        variance, squared, score = own.covariances[0, i] + own.noise.reading, x * x + y * y, 0.0
-        free = _free_steps_within(own, i, _step_shown(own, i) - 1, own.steps[0] - own.late)
-        if own.missed_for[i] == NEVER_SEEN or _may_have_reflected(own, i, variance, lost[i]):
-            _start_from_reading(own, readings, i)
+        x, y = shortest(estimator.frame, seen[0, i] - past[0, i], seen[1, i] - past[1, i])
+        variance = estimator.covariances[0, i] + estimator.noise.reading
+        squared = x * x + y * y
+        score = 0.0
+        free = _free_steps_within(
+            estimator, i, _step_shown(estimator, i) - 1, estimator.steps[0] - estimator.late
+        )
+        if estimator.missed_for[i] == NEVER_SEEN or _may_have_reflected(estimator, i, variance, lost[i]):
+            _start_from_reading(estimator, readings, i)
         elif free:
-            furthest = free * own.dt * own.free_speeds[i]
+            furthest = free * estimator.dt * estimator.free_speeds[i]
             score = max(math.sqrt(squared) - furthest, 0.0) ** 2 / variance
-            _start_from_reading(own, readings, i)
+            _start_from_reading(estimator, readings, i)
         else:
             scale = 1 / math.sqrt(variance)
             score = max(squared / variance, squared_bias(check, i, scale * x, scale * y))
-            total, count = total + squared / variance, count + 1
+            total = total + squared / variance
+            count = count + 1
             if squared > check.outlier * variance:
-                _start_from_reading(own, readings, i)
+                _start_from_reading(estimator, readings, i)
             else:
-                _correct(own, readings, i, complex(x, y))
-        own.missed_for[i] = 0
+                _correct(estimator, readings, i, complex(x, y))
+        estimator.missed_for[i] = 0
         if score > largest:
-            largest, worst = score, (float(i), math.sqrt(squared), math.sqrt(variance))
-    if not (within_thresholds(check, largest, total, count) or own.first_failure[2]):
-        own.first_failure[0], own.first_failure[1], own.first_failure[2] = worst
+            largest = score
+            worst = (float(i), math.sqrt(squared), math.sqrt(variance))
+    if not (within_thresholds(check, largest, total, count) or estimator.first_failure[2]):
+        estimator.first_failure[0], estimator.first_failure[1], estimator.first_failure[2] = worst
 
 
 @kernel
-def write_errors(own: Estimator, late: int) -> bool:
+def write_errors(estimator: Estimator, late: int) -> bool:
     """Write those of estimates `late` steps after the readings. Return whether any agent is to slow down."""
-    (variances, padding, roles), kinematics, slowing = own.errors[:3], own.kinematics, False
+    variances, padding, roles = estimator.errors[:3]
+    kinematics = estimator.kinematics
+    slowing = False
     for i in range(variances.size):
-        shown = _step_shown(own, i)
-        end = own.free_steps[LAST, i] + 1
-        if not own.controlled[i]:
+        shown = _step_shown(estimator, i)
+        end = estimator.free_steps[LAST, i] + 1
+        if not estimator.controlled[i]:
             roles[i] = UNCONTROLLED
-            end = own.steps[0] + (kinematics.lag > 0)  # with inertia, constraints are for the next step
+            end = estimator.steps[0] + (kinematics.lag > 0)  # with inertia, constraints are for the next step
         elif end > max(shown, 0):
             roles[i] = RETURNING
         else:
-            roles[i] = STOPPED if own.missed_for[i] >= 2 * own.patience else STEERED
-        variances[i] = kalman.variance_now(covariance_of(own, i), late, own.dt, kinematics, own.noise)
-        padding[i] = own.radii[i] - kinematics.radius
-        padding[i] += _free_steps_within(own, i, shown, end) * own.dt * own.free_speeds[i]
-        slowing |= own.missed_for[i] > own.patience or roles[i] != STEERED
+            roles[i] = STOPPED if estimator.missed_for[i] >= 2 * estimator.patience else STEERED
+        variances[i] = kalman.variance_now(
+            covariance_of(estimator, i), late, estimator.dt, kinematics, estimator.noise
+        )
+        padding[i] = estimator.radii[i] - kinematics.radius
+        padding[i] += _free_steps_within(estimator, i, shown, end) * estimator.dt * estimator.free_speeds[i]
+        slowing |= estimator.missed_for[i] > estimator.patience or roles[i] != STEERED
     return slowing
 
 
 @kernel
-def slow_down(own: Estimator, swarm: Population) -> None:
+def slow_down(estimator: Estimator, swarm: Population) -> None:
     """Write velocities: the nominal ones, scaled down for agents that are unseen or are not steered."""
-    for i in range(own.missed.size):
-        steered = own.errors.roles[i] == STEERED
-        scale = steered * min(max(2 - own.missed_for[i] / own.patience, 0.0), 1.0)
+    for i in range(estimator.missed.size):
+        steered = estimator.errors.roles[i] == STEERED
+        scale = steered * min(max(2 - estimator.missed_for[i] / estimator.patience, 0.0), 1.0)
         swarm.velocities[0, i] = scale * swarm.nominal[0, i]
         swarm.velocities[1, i] = scale * swarm.nominal[1, i]
 
 
-def per_agent(own: Estimator) -> list[Array]:
+def per_agent(estimator: Estimator) -> list[Array]:
     """Return the arrays that an agent takes along when others join or leave."""
-    arrays = own.past.positions, own.past.state, own.covariances, own.commands, own.missed_for
-    return [*arrays, own.free_steps, own.free_speeds, np.transpose(own.check.averages)]
+    arrays = (
+        estimator.past.positions,
+        estimator.past.state,
+        estimator.covariances,
+        estimator.commands,
+        estimator.missed_for,
+    )
+    return [*arrays, estimator.free_steps, estimator.free_speeds, np.transpose(estimator.check.averages)]

@@ -19,7 +19,8 @@ from mfcbf_gym.swarm.dynamics.robots import Kinematics
 from mfcbf_gym.swarm.sensing import Sensing
 
 # Of a reading's standard deviation: the least slip in a step. With none, readings would come to be ignored.
-_LEAST_SLIP, _LEAST_HEADING_SLIP = 0.05, 0.01
+_LEAST_SLIP = 0.05
+_LEAST_HEADING_SLIP = 0.01
 _STEPS_IN_A_JAM = 4
 _SETTLING = 300  # steps
 
@@ -44,7 +45,8 @@ def noise_of(
 ) -> Noise:
     """A robot with inertia whose velocity is not read follows its commands, and slips as others do."""
     harmless = (HARMLESS * kinematics.limits.speed * dt) ** 2 + kinematics.rounding**2  # and never 0
-    reading, step = sensing.position_noise**2 + harmless, 2 * diffusion * dt
+    reading = sensing.position_noise**2 + harmless
+    step = 2 * diffusion * dt
     least = _LEAST_SLIP**2 * reading + harmless
     state = sensing.state_noise(kinematics) ** 2
     if kinematics.lag and reads_velocities:
@@ -81,21 +83,27 @@ def corrected(
     """From a reading's innovations, return the covariance and the estimates of e and w."""
     position, cross, state = before
     gain = 1 / (position + noise.reading)
-    e, w = position * gain * of_position, cross.conjugate() * gain * of_position
+    e = position * gain * of_position
+    w = cross.conjugate() * gain * of_position
     state = max(state - _squared(cross) * gain, 0.0)
-    position, cross = position * noise.reading * gain, cross * (noise.reading * gain)
+    position = position * noise.reading * gain
+    cross = cross * (noise.reading * gain)
     if state > 0 and noise.state_reading < math.inf:
-        gain, left = 1 / (state + noise.state_reading), of_state - w
-        e, w = e + cross * gain * left, w + state * gain * left
+        gain = 1 / (state + noise.state_reading)
+        left = of_state - w
+        e = e + cross * gain * left
+        w = w + state * gain * left
         position = max(position - _squared(cross) * gain, 0.0)
-        cross, state = cross * (noise.state_reading * gain), state * noise.state_reading * gain
+        cross = cross * (noise.state_reading * gain)
+        state = state * noise.state_reading * gain
     return Covariance(position, cross, state), e, w
 
 
 @inlined
 def variance_now(then: Covariance, late: int, dt: float, kinematics: Kinematics, noise: Noise) -> float:
     """Return the most that the body's or the steered point's variance is within the step, less its noise."""
-    lag, slip = kinematics.lag, late * noise.slip
+    lag = kinematics.lag
+    slip = late * noise.slip
     if lag:  # the velocity's slip of k steps ago acts for the time τ + k·dt
         lever = lag + (late + 1) * dt
         squares = late * (lag**2 + lag * dt * (late + 1) + dt**2 * (late + 1) * (2 * late + 1) / 6)
@@ -109,7 +117,8 @@ def variance_now(then: Covariance, late: int, dt: float, kinematics: Kinematics,
 @functools.lru_cache(maxsize=32)
 def settled(noise: Noise, dt: float, kinematics: Kinematics, dropout: float) -> Covariance:
     """Return the covariance at full speed, after many readings and then the mean number of missed ones."""
-    covariance, a = of_one_reading(noise), dt * (1 if kinematics.lag else kinematics.limits.speed)
+    covariance = of_one_reading(noise)
+    a = dt * (1 if kinematics.lag else kinematics.limits.speed)
     for _ in range(_SETTLING):
         covariance = corrected(predicted(covariance, a, noise), 0j, 0j, noise)[0]
     for _ in range(math.ceil(dropout / (1 - dropout))):

@@ -38,9 +38,13 @@ class EstimatingFilter(Record):
 
 
 def new_estimator(plant: Plant, noise: kalman.Noise, errors: Errors) -> Estimator:
-    world, readings = plant.world, plant.swarm
+    world = plant.world
+    readings = plant.swarm
     assert readings is not None
-    frame, dt, size, kinematics = world.domain.frame, world.dt, world.size, world.kinematics
+    frame = world.domain.frame
+    dt = world.dt
+    size = world.size
+    kinematics = world.kinematics
     late = world.sensing.steps_late(dt)
     motion = Motion(dt, dt, world.diffusion, kinematics.limits.speed, world.horizon / dt)
     own = Estimator(
@@ -86,7 +90,8 @@ def estimating(
     kalman_filters: Estimator, plant: Plant, inner: object, step: Any, widest: float
 ) -> EstimatingFilter:
     """Return the stage that runs `inner` on estimates. `step` is the risk filter's record within `inner`."""
-    world, readings = plant.world, plant.swarm
+    world = plant.world
+    readings = plant.swarm
     assert readings is not None
     forecast = _without_noise(readings)
     diffusion = max(world.diffusion, kalman_filters.noise.slip / (2 * world.dt))
@@ -108,12 +113,12 @@ def estimating(
 
 
 @pipeline
-def _repeat(own: EstimatingFilter, swarm: Population, step: int) -> None:
+def _repeat(shield: EstimatingFilter, swarm: Population, step: int) -> None:
     """Move estimates by the commands of a past step."""
-    commands = own.estimator.commands
-    estimator.forget_momentum(own.estimator, swarm, step)
-    copy_vectors(commands[step % len(commands)], commands_of(own.model, swarm))
-    move(own.model, swarm, own.estimator.dt, 0)
+    commands = shield.estimator.commands
+    estimator.forget_momentum(shield.estimator, swarm, step)
+    copy_vectors(commands[step % len(commands)], commands_of(shield.model, swarm))
+    move(shield.model, swarm, shield.estimator.dt, 0)
 
 
 @kernel
@@ -125,18 +130,19 @@ def _copy_states(source: Population, target: Population) -> None:
 
 
 @pipeline
-def estimate(own: EstimatingFilter, readings: Population) -> bool:
+def estimate(shield: EstimatingFilter, readings: Population) -> bool:
     """Bring `estimates` up to now, and return whether any agent is to slow down."""
-    kalman_filters = own.estimator
-    steps, late = int(kalman_filters.steps[0]), kalman_filters.late
+    kalman_filters = shield.estimator
+    steps = int(kalman_filters.steps[0])
+    late = kalman_filters.late
     if steps > late:
-        _repeat(own, kalman_filters.past, steps - late - 1)
+        _repeat(shield, kalman_filters.past, steps - late - 1)
         estimator.predict(kalman_filters)
-    estimator.take_readings(kalman_filters, readings, own.budget.counted_as_lost)
-    _copy_states(kalman_filters.past, own.forecast)
+    estimator.take_readings(kalman_filters, readings, shield.budget.counted_as_lost)
+    _copy_states(kalman_filters.past, shield.forecast)
     for step in range(max(steps - late, 0), steps):
-        _repeat(own, own.forecast, step)
-    estimator.forget_momentum(kalman_filters, own.forecast, steps)
+        _repeat(shield, shield.forecast, step)
+    estimator.forget_momentum(kalman_filters, shield.forecast, steps)
     return estimator.write_errors(kalman_filters, min(steps, late))
 
 
@@ -148,10 +154,13 @@ def _add_unlisted(
 
     One is an estimate inside a hazard. The other is an error so large that hazards beyond the reach matter.
     """
-    boundaries, kinematics, errors = builder.boundaries, builder.kinematics, builder.errors
+    boundaries = builder.boundaries
+    kinematics = builder.kinematics
+    errors = builder.errors
     if not len(builder.hazards.boxes):
         return True
-    inside, added = region.inside(builder.hazards, swarm.positions, t), 0.0
+    inside = region.inside(builder.hazards, swarm.positions, t)
+    added = 0.0
     clear = boundaries.reach - kinematics.radius - 2 * kinematics.offset
     clear = max(clear - (builder.dt + kinematics.lag) * kinematics.fastest, 0.0)
     for i in range(inside.size):
@@ -169,24 +178,26 @@ def _add_unlisted(
 
 
 @pipeline
-def filter_estimates(own: EstimatingFilter, slowing: bool, t: float, dt: float) -> FilterStatus:
+def filter_estimates(shield: EstimatingFilter, slowing: bool, t: float, dt: float) -> FilterStatus:
     """Filter the present commands, and remember the result."""
-    swarm, kalman_filters = own.estimates, own.estimator
-    replan(own.dynamics, swarm)
+    swarm = shield.estimates
+    kalman_filters = shield.estimator
+    replan(shield.dynamics, swarm)
     nominal: Array = swarm.nominal.copy() if slowing else swarm.nominal
     if slowing:
         estimator.slow_down(kalman_filters, swarm)
-        adopt(own.dynamics, swarm)
+        adopt(shield.dynamics, swarm)
         copy_vectors(swarm.velocities, swarm.nominal)
-    listed = _add_unlisted(own.builder, own.budget, swarm, own.widest, t)
-    status = protect(own.inner, swarm, t, dt)
+    listed = _add_unlisted(shield.builder, shield.budget, swarm, shield.widest, t)
+    status = protect(shield.inner, swarm, t, dt)
     if slowing:
         copy_vectors(nominal, swarm.nominal)
-    commands, step = kalman_filters.commands, kalman_filters.steps[0]
-    copy_vectors(commands_of(own.dynamics, swarm), commands[step % len(commands)])
+    commands = kalman_filters.commands
+    step = kalman_filters.steps[0]
+    copy_vectors(commands_of(shield.dynamics, swarm), commands[step % len(commands)])
     kalman_filters.steps[0] += 1
     holds = not kalman_filters.first_failure[2]
-    feasible = status.feasible and (listed or not own.steers)
+    feasible = status.feasible and (listed or not shield.steers)
     was_feasible = kalman_filters.was_feasible[0]
     kalman_filters.was_feasible[0] = feasible
     if kalman_filters.kinematics.lag:  # with inertia, the last command has decided this step's motion
@@ -196,5 +207,5 @@ def filter_estimates(own: EstimatingFilter, slowing: bool, t: float, dt: float) 
 
 @protect.register(EstimatingFilter)
 @pipeline
-def _filter(own: EstimatingFilter, readings: Population, t: float, dt: float) -> FilterStatus:
-    return filter_estimates(own, estimate(own, readings), t, dt)
+def _filter(shield: EstimatingFilter, readings: Population, t: float, dt: float) -> FilterStatus:
+    return filter_estimates(shield, estimate(shield, readings), t, dt)

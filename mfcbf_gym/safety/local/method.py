@@ -110,7 +110,8 @@ class LocalFilter(RiskFilter):
 
     def least_range(self) -> float:
         """Return the distance between two readings beyond which the robots cannot meet in the step."""
-        kinematics, dt = self.world.kinematics, self.dt
+        kinematics = self.world.kinematics
+        dt = self.dt
         misses = math.ceil(math.log(self._chance) / math.log(self.dropout)) if self.dropout else 0
         time = 2 * (self.delay + dt + kinematics.lag) + misses * dt
         noise = self._sigmas * math.sqrt(2 * (self._noise.reading + self.diffusion * time))
@@ -138,7 +139,8 @@ class LocalFilter(RiskFilter):
         if not self.agent_radius:
             return super().stage(t)
         assert self.plant.swarm is not None
-        estimator, size = self._new_estimator(), self.world.size
+        estimator = self._new_estimator()
+        size = self.world.size
         neighbourhood = Neighbourhood(
             estimator=estimator,
             readings=self.plant.swarm.positions,

@@ -71,41 +71,49 @@ def slip_over(steps: float, step_variance: float, velocity_variance: float, dt: 
 
 
 @inlined
-def _offset(own: Neighbourhood) -> float:
-    kinematics = own.estimator.kinematics
+def _offset(neighbourhood: Neighbourhood) -> float:
+    kinematics = neighbourhood.estimator.kinematics
     return 0.0 if kinematics.sideways else kinematics.offset
 
 
 @inlined
-def _steps_moving(own: Neighbourhood, j: Any, missed: float) -> float:
+def _steps_moving(neighbourhood: Neighbourhood, j: Any, missed: float) -> float:
     """Return in how many of its missed steps body j may have moved.
 
     This filter stops its own robots once they go unseen. A robot with another filter may still see itself.
     """
-    return min(missed, 2 * own.estimator.patience) if j < own.readings.shape[1] else missed
+    return (
+        min(missed, 2 * neighbourhood.estimator.patience) if j < neighbourhood.readings.shape[1] else missed
+    )
 
 
 @inlined
-def _disk_radius(own: Neighbourhood, variance: float, missed: float, moving: float) -> float:
+def _disk_radius(neighbourhood: Neighbourhood, variance: float, missed: float, moving: float) -> float:
     """Return ρ for a robot at rest whose estimate has this variance.
 
     The neighbour has been missed for so many steps, and may have been moving in so many of them.
     """
-    estimator, kinematics = own.estimator, own.estimator.kinematics
+    estimator = neighbourhood.estimator
+    kinematics = neighbourhood.estimator.kinematics
     late = min(estimator.late, estimator.steps[0])
-    variance += estimator.noise.reading + (late + missed) * own.step_variance
+    variance += estimator.noise.reading + (late + missed) * neighbourhood.step_variance
     time = (late + moving) * estimator.dt + kinematics.lag
-    return own.sigmas * math.sqrt(variance) + own.body_speed * time + _offset(own)
+    return (
+        neighbourhood.sigmas * math.sqrt(variance) + neighbourhood.body_speed * time + _offset(neighbourhood)
+    )
 
 
 @inlined
-def _gap_then(own: Neighbourhood, i: int, x: float, y: float) -> float:
+def _gap_then(neighbourhood: Neighbourhood, i: int, x: float, y: float) -> float:
     """Return the least that robot i's distance from a neighbour was at the time of the latter's reading."""
-    estimator, past = own.estimator, own.estimator.past.positions
+    estimator = neighbourhood.estimator
+    past = neighbourhood.estimator.past.positions
     dx, dy = shortest(estimator.frame, past[0, i] - x, past[1, i] - y)
-    noise = own.sigmas * math.sqrt(estimator.covariances[0, i] + estimator.noise.reading)
+    noise = neighbourhood.sigmas * math.sqrt(estimator.covariances[0, i] + estimator.noise.reading)
     return (
-        math.sqrt(dx * dx + dy * dy) - noise - 2 * (estimator.kinematics.lag * own.body_speed + _offset(own))
+        math.sqrt(dx * dx + dy * dy)
+        - noise
+        - 2 * (estimator.kinematics.lag * neighbourhood.body_speed + _offset(neighbourhood))
     )
 
 
@@ -132,7 +140,8 @@ def _write(table: Array, row: int, nx: float, ny: float, bounds: tuple[float, fl
 def _write_cone(
     table: Array, row: int, normal: tuple[float, float], cosine: float, bounds: tuple[float, float]
 ) -> int:
-    (nx, ny), sine = normal, math.sqrt(1 - cosine * cosine)
+    nx, ny = normal
+    sine = math.sqrt(1 - cosine * cosine)
     row = _write(table, row, cosine * nx + sine * ny, cosine * ny - sine * nx, bounds)
     if sine > 1e-9:
         row = _write(table, row, cosine * nx - sine * ny, cosine * ny + sine * nx, bounds)
@@ -143,42 +152,46 @@ def _write_cone(
 
 
 @kernel
-def _bodies(own: Neighbourhood) -> tuple[Array, Array, float]:
+def _bodies(neighbourhood: Neighbourhood) -> tuple[Array, Array, float]:
     """Return all readings and their steps missed, and a distance beyond which none can matter."""
-    estimator, kinematics, size = own.estimator, own.estimator.kinematics, own.readings.shape[1]
-    bodies, missed = np.empty((2, size + own.other_count[0])), np.empty(size + own.other_count[0])
+    estimator = neighbourhood.estimator
+    kinematics = neighbourhood.estimator.kinematics
+    size = neighbourhood.readings.shape[1]
+    bodies = np.empty((2, size + neighbourhood.other_count[0]))
+    missed = np.empty(size + neighbourhood.other_count[0])
     variance = longest = 0.0
     for j in range(size):
         bodies[0, j], bodies[1, j], missed[j] = (
-            own.readings[0, j],
-            own.readings[1, j],
+            neighbourhood.readings[0, j],
+            neighbourhood.readings[1, j],
             estimator.missed_for[j],
         )
-        variance, longest = max(variance, estimator.errors.variances[j]), max(longest, missed[j])
-    for k in range(own.other_count[0]):
-        bodies[0, size + k], bodies[1, size + k] = own.others[0, k], own.others[1, k]
-        missed[size + k], longest = own.others[2, k], max(longest, own.others[2, k])
+        variance = max(variance, estimator.errors.variances[j])
+        longest = max(longest, missed[j])
+    for k in range(neighbourhood.other_count[0]):
+        bodies[0, size + k], bodies[1, size + k] = neighbourhood.others[0, k], neighbourhood.others[1, k]
+        missed[size + k], longest = neighbourhood.others[2, k], max(longest, neighbourhood.others[2, k])
     moving = 0.0
     for j in range(missed.size):
-        moving = max(moving, _steps_moving(own, j, missed[j]))
-    reach = 2 * (kinematics.radius + _offset(own)) + _disk_radius(own, variance, longest, moving)
-    reach += kinematics.lag * own.body_speed + own.margin
-    reach += max(own.backing_gap, 2 * estimator.dt * own.speed + own.reserve)
+        moving = max(moving, _steps_moving(neighbourhood, j, missed[j]))
+    reach = 2 * (kinematics.radius + _offset(neighbourhood)) + _disk_radius(
+        neighbourhood, variance, longest, moving
+    )
+    reach += kinematics.lag * neighbourhood.body_speed + neighbourhood.margin
+    reach += max(neighbourhood.backing_gap, 2 * estimator.dt * neighbourhood.speed + neighbourhood.reserve)
     return bodies, missed, 1.01 * reach
 
 
 @kernel
-def _disks(own: Neighbourhood, swarm: Population, points: Array) -> Array:
+def _disks(neighbourhood: Neighbourhood, swarm: Population, points: Array) -> Array:
     """Return each robot's centre, its own part of ρ, the whole ρ for a fresh reading, and its body."""
-    kinematics, variances, disks = (
-        own.estimator.kinematics,
-        own.estimator.errors.variances,
-        np.empty((6, points.shape[1])),
-    )
+    kinematics = neighbourhood.estimator.kinematics
+    variances = neighbourhood.estimator.errors.variances
+    disks = np.empty((6, points.shape[1]))
     centers = swarm.positions if kinematics.sideways else points
     for i in range(variances.size):
         disks[0, i], disks[1, i], disks[2, i] = centers[0, i], centers[1, i], 0.0
-        disks[3, i] = _disk_radius(own, variances[i], 0.0, 0.0)
+        disks[3, i] = _disk_radius(neighbourhood, variances[i], 0.0, 0.0)
     for i in range(variances.size if kinematics.lag else 0):
         ux, uy = kinematics.lag / 2 * swarm.state[0, i], kinematics.lag / 2 * swarm.state[1, i]
         disks[0, i], disks[1, i], disks[2, i] = (
@@ -191,29 +204,33 @@ def _disks(own: Neighbourhood, swarm: Population, points: Array) -> Array:
 
 
 @kernel
-def _fill(own: Neighbourhood, disks: Array, given: Constraints, out: Sensed) -> int:
+def _fill(neighbourhood: Neighbourhood, disks: Array, given: Constraints, out: Sensed) -> int:
     """Write as many constraints as fit, and return the number of all."""
-    estimator, size, row = own.estimator, disks.shape[1], 0
+    estimator = neighbourhood.estimator
+    size = disks.shape[1]
+    row = 0
     (table, agents, partners, starts, _), least_gaps, away = out
-    frame, kinematics, dt, step = (
-        estimator.frame,
-        estimator.kinematics,
-        estimator.dt,
-        2 * estimator.dt * own.speed + own.reserve,
+    frame = estimator.frame
+    kinematics = estimator.kinematics
+    dt = estimator.dt
+    step = 2 * estimator.dt * neighbourhood.speed + neighbourhood.reserve
+    variances, padding, roles = estimator.errors[:3]
+    bodies, missed, reach = _bodies(neighbourhood)
+    cells = sort_into_cells(frame, bodies, reach)
+    certain = neighbourhood.sigmas * math.sqrt(2 * estimator.noise.reading)
+    within = (
+        2 * (kinematics.radius + _offset(neighbourhood))
+        + neighbourhood.margin
+        + max(neighbourhood.backing_gap, step)
     )
-    (variances, padding, roles), (bodies, missed, reach) = estimator.errors[:3], _bodies(own)
-    cells, certain = (
-        sort_into_cells(frame, bodies, reach),
-        own.sigmas * math.sqrt(2 * estimator.noise.reading),
-    )
-    within, listed = (
-        2 * (kinematics.radius + _offset(own)) + own.margin + max(own.backing_gap, step),
-        cells.found,
-    )
+    listed = cells.found
     for i in range(size):
         if row > cs.MOST_CONSTRAINTS:
             raise ValueError(cs.TOO_MANY)
-        starts[i], least, away_x, away_y = row, own.margin, 0.0, 0.0
+        starts[i] = row
+        least = neighbourhood.margin
+        away_x = 0.0
+        away_y = 0.0
         for old in rows_of(given, i):
             if row < len(table):
                 agents[row], partners[row] = i, given.partners[old]
@@ -221,9 +238,12 @@ def _fill(own: Neighbourhood, disks: Array, given: Constraints, out: Sensed) -> 
                     table[row, column] = given.table[old, column]
             row += 1
         # The gap at the time of the readings tells of the present one only if the rule has held since.
-        looks_back = own.step_variance > 0 or own.known_gaps[i] <= 0
-        looks_back &= own.unruly_until[i] < estimator.steps[0] - estimator.late
-        x, y, first, found = disks[0, i], disks[1, i], row, np.uint64(0)
+        looks_back = neighbourhood.step_variance > 0 or neighbourhood.known_gaps[i] <= 0
+        looks_back &= neighbourhood.unruly_until[i] < estimator.steps[0] - estimator.late
+        x = disks[0, i]
+        y = disks[1, i]
+        first = row
+        found = np.uint64(0)
         for entry in range(np.uint64(near_point(frame, cells, x, y) * (roles[i] < RETURNING))):
             other = np.uint64(listed[entry])
             dx, dy = shortest(frame, x - bodies[0, other], y - bodies[1, other])
@@ -234,83 +254,107 @@ def _fill(own: Neighbourhood, disks: Array, given: Constraints, out: Sensed) -> 
             j = listed[entry]
             dx, dy = shortest(frame, bodies[0, i] - bodies[0, j], bodies[1, i] - bodies[1, j])
             read = math.sqrt(dx * dx + dy * dy)
-            moving = _steps_moving(own, j, missed[j])
-            since_read = (moving + _steps_moving(own, i, missed[i])) * dt * own.body_speed
-            if read - since_read > own.sensing_range or (j < size and roles[j] >= RETURNING):
+            moving = _steps_moving(neighbourhood, j, missed[j])
+            since_read = (moving + _steps_moving(neighbourhood, i, missed[i])) * dt * neighbourhood.body_speed
+            if read - since_read > neighbourhood.sensing_range or (j < size and roles[j] >= RETURNING):
                 continue
-            room, radius = 2 * kinematics.radius + padding[i] + (padding[j] if j < size else 0.0), disks[3, i]
+            room = 2 * kinematics.radius + padding[i] + (padding[j] if j < size else 0.0)
+            radius = disks[3, i]
             if read + certain < room and missed[i] == missed[j]:
                 least = -math.inf
             if missed[j]:
-                radius = disks[2, i] + _disk_radius(own, variances[i], missed[j], moving)
-            (dx, dy), room = shortest(frame, x - bodies[0, j], y - bodies[1, j]), room + 2 * _offset(own)
+                radius = disks[2, i] + _disk_radius(neighbourhood, variances[i], missed[j], moving)
+            dx, dy = shortest(frame, x - bodies[0, j], y - bodies[1, j])
+            room = room + 2 * _offset(neighbourhood)
             distance = math.sqrt(dx * dx + dy * dy) + 1e-150
-            nx, ny, gap = dx / distance, dy / distance, distance - radius - room
+            nx = dx / distance
+            ny = dy / distance
+            gap = distance - radius - room
             then = -math.inf
             if looks_back and not missed[j]:
-                then = _gap_then(own, i, bodies[0, j], bodies[1, j]) - room
-            least, gap = min(least, max(gap, then)), gap - own.margin
-            weight = max(1 - gap / own.backing_gap, 0.0)
+                then = _gap_then(neighbourhood, i, bodies[0, j], bodies[1, j]) - room
+            least = min(least, max(gap, then))
+            gap = gap - neighbourhood.margin
+            weight = max(1 - gap / neighbourhood.backing_gap, 0.0)
             away_x, away_y = away_x + weight * nx, away_y + weight * ny
             if gap < step:
                 cosine = max(_cosine(distance, radius, room), 0.0)
                 if kinematics.lag:  # the true normal also has the bodies' offset at least `room` along it
                     dx, dy = shortest(frame, disks[4, i] - bodies[0, j], disks[5, i] - bodies[1, j])
                     apart = math.sqrt(dx * dx + dy * dy) + 1e-150
-                    other_cosine = (room - radius + disks[2, i] + kinematics.lag * own.body_speed) / apart
+                    other_cosine = (
+                        room - radius + disks[2, i] + kinematics.lag * neighbourhood.body_speed
+                    ) / apart
                     if other_cosine > cosine:
-                        nx, ny, cosine = dx / apart, dy / apart, min(other_cosine, 1.0)
+                        nx = dx / apart
+                        ny = dy / apart
+                        cosine = min(other_cosine, 1.0)
                 if kinematics.sideways:  # the error of its heading turns a unicycle's velocity
-                    turn = own.sigmas * math.sqrt(estimator.covariances[3, i])
+                    turn = neighbourhood.sigmas * math.sqrt(estimator.covariances[3, i])
                     cosine = max(cosine - turn * math.sqrt(1 - cosine * cosine), 0.0) / math.sqrt(
                         1 + turn * turn
                     )
                 rate = cosine / (2 * dt)
-                bounds = -max(gap, 0.0) * rate, (own.reserve - gap) * rate
+                bounds = -max(gap, 0.0) * rate, (neighbourhood.reserve - gap) * rate
                 row = _write_cone(table, row, (nx, ny), cosine, bounds)
         for new in range(first, min(row, len(table))):
-            agents[new], partners[new], table[new, cs.GAIN] = i, NEIGHBOUR, 0.1 / (_TOLERANCE * own.speed)
-        least_gaps[i], away[0, i], away[1, i] = least, away_x, away_y
+            agents[new] = i
+            partners[new] = NEIGHBOUR
+            table[new, cs.GAIN] = 0.1 / (_TOLERANCE * neighbourhood.speed)
+        least_gaps[i] = least
+        away[0, i] = away_x
+        away[1, i] = away_y
     starts[size] = row
     return row
 
 
 @kernel
-def with_neighbours(own: Neighbourhood, swarm: Population, points: Array, given: Constraints) -> Sensed:
-    size, disks = points.shape[1], _disks(own, swarm, points)
+def with_neighbours(
+    neighbourhood: Neighbourhood, swarm: Population, points: Array, given: Constraints
+) -> Sensed:
+    size = points.shape[1]
+    disks = _disks(neighbourhood, swarm, points)
     room = given.starts[size] + 8 * size + 32
     while True:
         out = Sensed(cs.empty_constraints(room, size), np.empty(size), np.empty((2, size)))
-        found = _fill(own, disks, given, out)
+        found = _fill(neighbourhood, disks, given, out)
         if found <= room:
             return out
         room = found
 
 
 @kernel
-def add_collisions(own: Neighbourhood, sensed: Sensed, velocities: Array, out: Array) -> None:
+def add_collisions(neighbourhood: Neighbourhood, sensed: Sensed, velocities: Array, out: Array) -> None:
     """Add each robot's chance of a collision in this step to `out`."""
-    estimator, constraints, kinematics = own.estimator, sensed.constraints, own.estimator.kinematics
-    dt, least = estimator.dt, _ROUNDING * kinematics.limits.speed
+    estimator = neighbourhood.estimator
+    constraints = sensed.constraints
+    kinematics = neighbourhood.estimator.kinematics
+    dt = estimator.dt
+    least = _ROUNDING * kinematics.limits.speed
     for i in range(out.size):
         if estimator.errors.roles[i] >= RETURNING:  # the others have it among their hazards
-            own.known_gaps[i] = -math.inf  # it has not kept the rule, so it must see its gaps anew
-            own.unruly_until[i] = estimator.steps[0]
+            neighbourhood.known_gaps[i] = -math.inf  # it has not kept the rule, so it must see its gaps anew
+            neighbourhood.unruly_until[i] = estimator.steps[0]
             continue
         drifts = estimator.covariances[3, i] * (kinematics.lag > 0)
-        gap, known, steps = sensed.least_gaps[i], own.known_gaps[i], own.known_for[i] + 1
-        slip = slip_over(estimator.late + 1.0, own.step_variance, drifts, dt) + 1e-150
-        since = slip_over(steps, own.step_variance, drifts, dt) + 1e-150
+        gap = sensed.least_gaps[i]
+        known = neighbourhood.known_gaps[i]
+        steps = neighbourhood.known_for[i] + 1
+        slip = slip_over(estimator.late + 1.0, neighbourhood.step_variance, drifts, dt) + 1e-150
+        since = slip_over(steps, neighbourhood.step_variance, drifts, dt) + 1e-150
         if known != known:  # robots start apart
-            known = max(gap, 0.0) if own.step_variance else own.margin
+            known = max(gap, 0.0) if neighbourhood.step_variance else neighbourhood.margin
         if gap == -math.inf or gap / slip >= known / since:
-            known, steps, since = gap, estimator.late + 1.0, slip
+            known = gap
+            steps = estimator.late + 1.0
+            since = slip
         missed = 0.0
         for row in rows_of(constraints, i):
             if constraints.partners[row] == NEIGHBOUR and not kinematics.sideways:  # a unicycle meets them
                 missed = max(missed, violation(constraints, row, velocities, i) - least)
         known -= 2 * dt * missed
-        own.known_gaps[i], own.known_for[i] = known, steps
+        neighbourhood.known_gaps[i] = known
+        neighbourhood.known_for[i] = steps
         if known <= 0:
             out[i] += 1.0
         elif known < _NEGLIGIBLE * since:

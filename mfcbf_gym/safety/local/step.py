@@ -56,28 +56,30 @@ class LocalStep(Record):
 
 @protect.register(LocalStep)
 @pipeline
-def _filter(own: LocalStep, swarm: Population, t: float, dt: float) -> FilterStatus:
-    builder, points, preferred = own.builder, points_of(own.dynamics, swarm), swarm.nominal.copy()
+def _filter(shield: LocalStep, swarm: Population, t: float, dt: float) -> FilterStatus:
+    builder = shield.builder
+    points = points_of(shield.dynamics, swarm)
+    preferred = swarm.nominal.copy()
     of_hazards = cs.list_constraints(builder, swarm, points, builder.kinematics.fastest, t)
-    if own.progress:
-        observe(own.memory, swarm, points, of_hazards)
-        follow_boundaries(builder, own.memory, swarm, of_hazards, t, preferred)
+    if shield.progress:
+        observe(shield.memory, swarm, points, of_hazards)
+        follow_boundaries(builder, shield.memory, swarm, of_hazards, t, preferred)
     if robots.violated_and_overlapping(of_hazards, swarm)[1]:
-        robots.leave_overlaps(builder, swarm, of_hazards, own.safety_margin, t, preferred)
-    sensed = with_neighbours(own.neighbourhood, swarm, points, of_hazards)
-    if own.progress:
-        _resolve_deadlocks(own.rules, own.memory, own.holonomic, swarm, sensed, preferred)
-    if own.neighbourhood.reserve:
-        _keep_reserves(own.holonomic, swarm, sensed.constraints, preferred)
+        robots.leave_overlaps(builder, swarm, of_hazards, shield.safety_margin, t, preferred)
+    sensed = with_neighbours(shield.neighbourhood, swarm, points, of_hazards)
+    if shield.progress:
+        _resolve_deadlocks(shield.rules, shield.memory, shield.holonomic, swarm, sensed, preferred)
+    if shield.neighbourhood.reserve:
+        _keep_reserves(shield.holonomic, swarm, sensed.constraints, preferred)
     if builder.kinematics.sideways:
-        _along_headings(own.holonomic, swarm, sensed.constraints, preferred)
-    _solve(builder, own.neighbourhood.speed, swarm, sensed.constraints, preferred)
-    robots.apply_commands(own.dynamics, swarm, sensed.constraints, preferred)
+        _along_headings(shield.holonomic, swarm, sensed.constraints, preferred)
+    _solve(builder, shield.neighbourhood.speed, swarm, sensed.constraints, preferred)
+    robots.apply_commands(shield.dynamics, swarm, sensed.constraints, preferred)
     if builder.kinematics.sideways:
-        _limit_speeds(builder.kinematics, swarm, sensed.constraints, commands_of(own.dynamics, swarm))
+        _limit_speeds(builder.kinematics, swarm, sensed.constraints, commands_of(shield.dynamics, swarm))
     sums = robots.sums_of(of_hazards, swarm, dt)
-    add_collisions(own.neighbourhood, sensed, swarm.velocities, sums[1][swarm.lost.size :])
-    return robots.add_to_bound(own.budget, sums)
+    add_collisions(shield.neighbourhood, sensed, swarm.velocities, sums[1][swarm.lost.size :])
+    return robots.add_to_bound(shield.budget, sums)
 
 
 @inlined
@@ -93,9 +95,12 @@ def _keep_reserves(
     holonomic: Kinematics, swarm: Population, constraints: Constraints, preferred: Array
 ) -> None:
     """Aim each robot so that it leaves its neighbours the room to step back from hazards."""
-    table, bounds = constraints.table, np.empty(len(constraints.table))
+    table = constraints.table
+    bounds = np.empty(len(constraints.table))
     for i in range(preferred.shape[1]):
-        x, y, pressed = preferred[0, i], preferred[1, i], False
+        x = preferred[0, i]
+        y = preferred[1, i]
+        pressed = False
         for row in rows_of(constraints, i):
             of_neighbour = constraints.partners[row] == NEIGHBOUR
             bounds[row] = table[row, WITH_RESERVE if of_neighbour else cs.LOWER_BOUND]
@@ -109,7 +114,9 @@ def _along_headings(
     holonomic: Kinematics, swarm: Population, constraints: Constraints, preferred: Array
 ) -> None:
     """Aim each unicycle where it could go if it could move any way, and constrain only its forward speed."""
-    table, state, bounds = constraints.table, swarm.state, np.empty(len(constraints.table))
+    table = constraints.table
+    state = swarm.state
+    bounds = np.empty(len(constraints.table))
     for i in range(preferred.shape[1]):
         x, y = preferred[0, i], preferred[1, i]
         _of_neighbours(constraints, cs.LOWER_BOUND, bounds, i)
@@ -127,10 +134,12 @@ def _limit_speeds(
 ) -> None:
     """In a turn the body goes a little faster than the point goes forward, so test the body's own speed."""
     for i in range(commands.shape[1]):
-        cosine, sine = swarm.state[0, i], swarm.state[1, i]
+        cosine = swarm.state[0, i]
+        sine = swarm.state[1, i]
         speed = before = commands[0, i] * kinematics.body_speed
         for row in rows_of(constraints, i):
-            ahead, bound = along(constraints, row, cosine, sine), constraints.table[row, cs.LOWER_BOUND]
+            ahead = along(constraints, row, cosine, sine)
+            bound = constraints.table[row, cs.LOWER_BOUND]
             if constraints.partners[row] == NEIGHBOUR and ahead * speed < bound:
                 speed = bound / ahead
         if speed != before:
@@ -148,13 +157,14 @@ def _resolve_deadlocks(
     sensed: Sensed,
     preferred: Array,
 ) -> None:
-    constraints, limits, bounds = (
-        sensed.constraints,
-        holonomic.limits,
-        np.empty(len(sensed.constraints.table)),
-    )
+    constraints = sensed.constraints
+    limits = holonomic.limits
+    bounds = np.empty(len(sensed.constraints.table))
     for i in range(preferred.shape[1]):
-        x, y, away_x, away_y = preferred[0, i], preferred[1, i], sensed.away[0, i], sensed.away[1, i]
+        x = preferred[0, i]
+        y = preferred[1, i]
+        away_x = sensed.away[0, i]
+        away_y = sensed.away[1, i]
         _of_neighbours(constraints, WITH_RESERVE, bounds, i)
         if not (away_x or away_y or worst_violation(constraints, bounds, i, x, y)):
             continue
@@ -186,10 +196,14 @@ def _solve(
     builder: cs.ConstraintBuilder, speed: float, swarm: Population, constraints: Constraints, preferred: Array
 ) -> None:
     """A robot that cannot both retreat from a hazard and keep clear of its neighbours does the latter."""
-    kinematics, state, bounds = builder.kinematics, swarm.state, np.empty(len(constraints.table))
+    kinematics = builder.kinematics
+    state = swarm.state
+    bounds = np.empty(len(constraints.table))
     rounding = _ROUNDING * kinematics.limits.speed
     for i in range(preferred.shape[1]):
-        x, y, neighbours = preferred[0, i], preferred[1, i], False
+        x = preferred[0, i]
+        y = preferred[1, i]
+        neighbours = False
         for row in rows_of(constraints, i):
             bounds[row] = constraints.table[row, cs.LOWER_BOUND]
             neighbours |= constraints.partners[row] == NEIGHBOUR

@@ -34,84 +34,98 @@ class AnyBarriers:
 
 
 @assess.register(AnyBarriers)
-def _assess(own: AnyBarriers, swarm: Population, t: float) -> float:
-    own.terms = [terms_of(barrier, swarm.positions, swarm.weights, t) for barrier in own.barriers]
-    own.alphas = np.array([own.alpha(terms.value) for terms in own.terms], float)
-    if not np.isfinite(own.alphas).all():
-        raise ValueError(f"alpha must return finite numbers, got {own.alphas}")
-    return min(terms.value for terms in own.terms)
+def _assess(condition: AnyBarriers, swarm: Population, t: float) -> float:
+    condition.terms = [terms_of(barrier, swarm.positions, swarm.weights, t) for barrier in condition.barriers]
+    condition.alphas = np.array([condition.alpha(terms.value) for terms in condition.terms], float)
+    if not np.isfinite(condition.alphas).all():
+        raise ValueError(f"alpha must return finite numbers, got {condition.alphas}")
+    return min(terms.value for terms in condition.terms)
 
 
 @solve.register(AnyBarriers)
 def _solve(
-    own: AnyBarriers, swarm: Population, nominal: Array, limits: Limits, barrier: float, t: float, dt: float
+    condition: AnyBarriers,
+    swarm: Population,
+    nominal: Array,
+    limits: Limits,
+    barrier: float,
+    t: float,
+    dt: float,
 ) -> bool:
-    method = {"sampled": _sampled, "continuous": _continuous, "per_agent": _per_agent}[own.method]
-    swarm.velocities[:], feasible = method(own, swarm, nominal, limits, t, dt)
+    method = {"sampled": _sampled, "continuous": _continuous, "per_agent": _per_agent}[condition.method]
+    swarm.velocities[:], feasible = method(condition, swarm, nominal, limits, t, dt)
     return bool(feasible)
 
 
 def _continuous(
-    own: AnyBarriers, swarm: Population, nominal: Array, limits: Limits, t: float, dt: float
+    condition: AnyBarriers, swarm: Population, nominal: Array, limits: Limits, t: float, dt: float
 ) -> Solution:
     """A barrier's terms are those of H, and so the opposite of C's."""
     laplacians, changes = np.transpose(
-        [(-swarm.weights @ e.laplacian, -e.time_derivative) for e in own.terms]
+        [(-swarm.weights @ e.laplacian, -e.time_derivative) for e in condition.terms]
     )
-    bounds = allowed_flow(own.alphas, own.margin, swarm.diffusion, laplacians, changes)
-    gradients = [-terms.gradient for terms in own.terms]
-    return solvers.solve(own.solver, nominal, gradients, swarm.weights, bounds, limits)
+    bounds = allowed_flow(condition.alphas, condition.margin, swarm.diffusion, laplacians, changes)
+    gradients = [-terms.gradient for terms in condition.terms]
+    return solvers.solve(condition.solver, nominal, gradients, swarm.weights, bounds, limits)
 
 
 def _per_agent(
-    own: AnyBarriers, swarm: Population, nominal: Array, limits: Limits, t: float, dt: float
+    condition: AnyBarriers, swarm: Population, nominal: Array, limits: Limits, t: float, dt: float
 ) -> Solution:
-    (barrier,) = own.barriers
+    (barrier,) = condition.barriers
     assert isinstance(barrier, KernelOverlapBarrier)
     rows = potential.values(barrier._potential, swarm.positions, t, EVERYTHING)
-    alphas = np.vectorize(own.alpha, otypes=[float])(barrier.threshold - rows[LEVEL])
-    bounds = allowed_flow(alphas, own.margin, swarm.diffusion, rows[LAPLACIAN], rows[CHANGE])
-    return solvers.solve_each(own.solver, nominal, potential.slopes(rows), bounds, limits)
+    alphas = np.vectorize(condition.alpha, otypes=[float])(barrier.threshold - rows[LEVEL])
+    bounds = allowed_flow(alphas, condition.margin, swarm.diffusion, rows[LAPLACIAN], rows[CHANGE])
+    return solvers.solve_each(condition.solver, nominal, potential.slopes(rows), bounds, limits)
 
 
 def _sampled(
-    own: AnyBarriers, swarm: Population, nominal: Array, limits: Limits, t: float, dt: float
+    condition: AnyBarriers, swarm: Population, nominal: Array, limits: Limits, t: float, dt: float
 ) -> Solution:
     """Solve the linearised QP, test the true step, and ask the next QP for what is still missing."""
     start = limit_all(nominal, limits, np.empty_like(nominal))
-    excess = violations(own, swarm, start, t, dt)
+    excess = violations(condition, swarm, start, t, dt)
     if np.all(excess <= 0):
         return start, True
     landing = swarm.positions + start * dt
-    gradients = [-terms_of(each, landing, swarm.weights, t + dt).gradient for each in own.barriers]
+    gradients = [-terms_of(each, landing, swarm.weights, t + dt).gradient for each in condition.barriers]
     flows = np.array([(swarm.weights * gradient * start).sum() for gradient in gradients])
-    best, least, safe = start, np.inf, None
-    demand, last_demand, last = excess + _SLACK / 2 * np.abs(excess), np.zeros_like(excess), excess
+    best = start
+    least = np.inf
+    safe = None
+    demand = excess + _SLACK / 2 * np.abs(excess)
+    last_demand = np.zeros_like(excess)
+    last = excess
     size = np.abs(excess) + 1e-300
     for attempt in range(_ROUNDS):
         bounds = flows - demand / dt
-        result, solved = solvers.solve(own.solver, nominal, gradients, swarm.weights, bounds, limits)
-        left = violations(own, swarm, result, t, dt)
+        result, solved = solvers.solve(condition.solver, nominal, gradients, swarm.weights, bounds, limits)
+        left = violations(condition, swarm, result, t, dt)
         if np.all(left <= 0):
             safe = result
             if attempt >= 5 or not solved or np.any(left >= -_SLACK * size):
                 break
         elif (left / size).max() < least:
-            best, least = result, (left / size).max()
+            best = result
+            least = (left / size).max()
         if not solved:
             break
         gain = np.clip((last - left) / (demand - last_demand + 1e-300), 0.1, 2.0)
-        last_demand, last = demand, left
+        last_demand = demand
+        last = left
         demand = demand + np.where((left > 0) | (demand > 0), left + _SLACK / 2 * size, 0.0) / gain
     return (best, False) if safe is None else (safe, True)
 
 
-def violations(own: AnyBarriers, swarm: Population, velocities: Array, t: float, dt: float) -> Array:
+def violations(condition: AnyBarriers, swarm: Population, velocities: Array, t: float, dt: float) -> Array:
     """Return by how much each barrier's expected fall exceeds what is allowed."""
-    if own.transport is None:
+    if condition.transport is None:
         after = swarm.positions + velocities * dt, swarm.weights, t + dt, 2 * swarm.diffusion * dt
     else:
-        after = swarm.positions, own.transport(velocities), t + dt, 0.0
-    values = [terms.value for terms in own.terms]
-    allowed = [allowed_fall(h, a, own.margin, dt) for h, a in zip(values, own.alphas, strict=True)]
-    return np.subtract(values, [expected_value(barrier, *after) for barrier in own.barriers]) - allowed
+        after = swarm.positions, condition.transport(velocities), t + dt, 0.0
+    values = [terms.value for terms in condition.terms]
+    allowed = [
+        allowed_fall(h, a, condition.margin, dt) for h, a in zip(values, condition.alphas, strict=True)
+    ]
+    return np.subtract(values, [expected_value(barrier, *after) for barrier in condition.barriers]) - allowed

@@ -32,7 +32,8 @@ class KernelOverlapBarrier(BarrierOnDomain):
         domain: by default that of the env or of the barriers that it is held with, or else the paper's torus.
     """
 
-    hazards, bandwidth = checks.Fixed(), checks.Fixed()
+    hazards = checks.Fixed()
+    bandwidth = checks.Fixed()
 
     def __init__(
         self,

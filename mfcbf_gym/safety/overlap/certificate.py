@@ -46,16 +46,20 @@ class Certificate:
 @functools.lru_cache(maxsize=8)
 def certify(hazards: tabulation.Group, domain: Domain, bandwidth: float) -> Certificate:
     """Bound each rigid group by its own share of C; the others can only add to it."""
-    whole, lowest_inside, lowest_outside = tabulation.tabulate(hazards, domain, bandwidth), 1.0, 0.0
+    whole = tabulation.tabulate(hazards, domain, bandwidth)
+    lowest_inside = 1.0
+    lowest_outside = 0.0
     for group in tabulation.groups(hazards, domain):
         moving = moves(group[0])
         where = Domain(size=domain.tile[:2], origin=domain.origin) if moving else domain
         still = tuple(placed(hazard, hazard.center) for hazard in group) if moving else group
         potential = tabulation.tabulate(still, where, bandwidth).replace(scale=whole.scale)
-        shapes, half = region.pack(where.frame, still), np.divide(where.size, 2)
+        shapes = region.pack(where.frame, still)
+        half = np.divide(where.size, 2)
         cells = grids.shape_for(where.frame, bandwidth / 2, high=512)
         points = grids.centers(where.frame, cells)
-        level, within = values(potential, points, 0.0)[0], region.inside(shapes, points, 0.0)
+        level = values(potential, points, 0.0)[0]
+        within = region.inside(shapes, points, 0.0)
         outline = np.vstack([hazard.outline(bandwidth / 8) for hazard in still])
         outline = outline if where.periodic else np.clip(outline, *where.corners)
         edge = values(potential, np.ascontiguousarray(outline.T), 0.0).min()

@@ -22,14 +22,14 @@ _BOUNDS = EVERYTHING  # the scratch row below the evaluation
 
 
 @stage
-def assess(own: object, swarm: Population, t: float) -> float:
+def assess(condition: object, swarm: Population, t: float) -> float:
     """Evaluate the barriers where the swarm is, and return the smallest H."""
     raise NotImplementedError
 
 
 @stage
 def solve(
-    own: object, swarm: Population, nominal: Array, limits: Limits, barrier: float, t: float, dt: float
+    condition: object, swarm: Population, nominal: Array, limits: Limits, barrier: float, t: float, dt: float
 ) -> bool:
     """Write the velocities nearest to `nominal` that meet the condition, or a best effort and False."""
     raise NotImplementedError
@@ -58,19 +58,22 @@ class OneOverlap(Record):
 
 @assess.register(OneOverlap)
 @kernel
-def _assess(own: OneOverlap, swarm: Population, t: float) -> float:
-    order = VALUE if own.method == SAMPLED else EVERYTHING
-    evaluate(own.now, swarm.positions[0], swarm.positions[1], t, order, swarm.scratch)
-    return own.threshold - weighted_sum(swarm.weights, swarm.scratch[LEVEL])
+def _assess(condition: OneOverlap, swarm: Population, t: float) -> float:
+    order = VALUE if condition.method == SAMPLED else EVERYTHING
+    evaluate(condition.now, swarm.positions[0], swarm.positions[1], t, order, swarm.scratch)
+    return condition.threshold - weighted_sum(swarm.weights, swarm.scratch[LEVEL])
 
 
 @on_demand
-def _in_continuous_time(own: OneOverlap, swarm: Population, nominal: Array, limits: Limits) -> bool:
-    rows, bounds = swarm.scratch, swarm.scratch[_BOUNDS]
+def _in_continuous_time(condition: OneOverlap, swarm: Population, nominal: Array, limits: Limits) -> bool:
+    rows = swarm.scratch
+    bounds = swarm.scratch[_BOUNDS]
     for i in range(bounds.size):
-        alpha = own.rate * (own.threshold - rows[LEVEL, i])
-        bounds[i] = allowed_flow(alpha, own.margin, swarm.diffusion, rows[LAPLACIAN, i], rows[CHANGE, i])
-    if own.method == PER_AGENT:
+        alpha = condition.rate * (condition.threshold - rows[LEVEL, i])
+        bounds[i] = allowed_flow(
+            alpha, condition.margin, swarm.diffusion, rows[LAPLACIAN, i], rows[CHANGE, i]
+        )
+    if condition.method == PER_AGENT:
         return project_each(nominal, slopes(rows), bounds, limits, swarm.velocities)
     bound = weighted_sum(swarm.weights, bounds)
     return project(nominal, slopes(rows), swarm.weights, bound, limits, swarm.velocities)[1]
@@ -79,9 +82,17 @@ def _in_continuous_time(own: OneOverlap, swarm: Population, nominal: Array, limi
 @solve.register(OneOverlap)
 @kernel
 def _solve(
-    own: OneOverlap, swarm: Population, nominal: Array, limits: Limits, barrier: float, t: float, dt: float
+    condition: OneOverlap,
+    swarm: Population,
+    nominal: Array,
+    limits: Limits,
+    barrier: float,
+    t: float,
+    dt: float,
 ) -> bool:
-    if own.method != SAMPLED:
-        return _in_continuous_time(own, swarm, nominal, limits)
-    fall = allowed_fall(barrier, own.rate * barrier, own.margin, dt)
-    return sampled.enforce(own.ahead, swarm, nominal, own.threshold - barrier + fall, t, dt, limits)
+    if condition.method != SAMPLED:
+        return _in_continuous_time(condition, swarm, nominal, limits)
+    fall = allowed_fall(barrier, condition.rate * barrier, condition.margin, dt)
+    return sampled.enforce(
+        condition.ahead, swarm, nominal, condition.threshold - barrier + fall, t, dt, limits
+    )

@@ -18,8 +18,10 @@ from mfcbf_gym.safety.overlap.tables import CHANGE, LAPLACIAN, LEVEL, SLOPE_X, S
 @inlined
 def _cubic(table: Array, first: np.uint32, f: float) -> tuple[float, float]:
     """Return the value and the slope of the cubic whose coefficients start at `first`."""
-    a, b = table[first], table[first + np.uint32(1)]
-    c, d = table[first + np.uint32(2)], table[first + np.uint32(3)]
+    a = table[first]
+    b = table[first + np.uint32(1)]
+    c = table[first + np.uint32(2)]
+    d = table[first + np.uint32(3)]
     return a + f * (b + f * (c + f * d)), b + f * (2 * c + 3 * f * d)
 
 
@@ -28,11 +30,21 @@ def add_disks(
     potential: tables.Potential, x: Array, y: Array, t: float, order: int, out: Array, first: int
 ) -> None:
     """Add the rows of `Potential.disks`, with their images, to the columns of `out` from `first` on."""
-    frame, disks, bandwidth, scale = potential.frame, potential.disks, potential.bandwidth, potential.scale
+    frame = potential.frame
+    disks = potential.disks
+    bandwidth = potential.bandwidth
+    scale = potential.scale
     width, height = period(frame.width, frame.periodic), period(frame.height, frame.periodic)
-    work, indices = np.empty((3, x.size)), np.empty((2, x.size), np.uint32)
-    dx, dy, places, starts, near = work[0], work[1], work[2], indices[0], indices[1]
-    level, twice_right, twice_top = out[LEVEL][first:], 2 * frame.x + frame.width, 2 * frame.y + frame.height
+    work = np.empty((3, x.size))
+    indices = np.empty((2, x.size), np.uint32)
+    dx = work[0]
+    dy = work[1]
+    places = work[2]
+    starts = indices[0]
+    near = indices[1]
+    level = out[LEVEL][first:]
+    twice_right = 2 * frame.x + frame.width
+    twice_top = 2 * frame.y + frame.height
     for disk in range(len(disks)):
         table = potential.disk_tables[int(disks[disk, tables.TABLE])].ravel()
         radius = disks[disk, tables.RADIUS] + potential.reach * bandwidth

@@ -45,8 +45,11 @@ def cut_short(
 def _stop_at_boundaries(
     check: LongStepCheck, swarm: Population, velocities: Array, limits: Limits, t: float, dt: float
 ) -> bool:
-    size, within = swarm.weights.size, region.inside(check.hazards, swarm.positions, t)
-    steps, shares, mass = np.empty((2, size)), np.empty(size), 0.0
+    size = swarm.weights.size
+    within = region.inside(check.hazards, swarm.positions, t)
+    steps = np.empty((2, size))
+    shares = np.empty(size)
+    mass = 0.0
     for i in range(size):
         x, y = limited(velocities[0, i], velocities[1, i], limits)
         steps[0, i], steps[1, i] = x * dt, y * dt
@@ -65,7 +68,8 @@ def _stop_at_boundaries(
 def _cut_short(
     check: LongStepCheck, swarm: Population, velocities: Array, limits: Limits, t: float, dt: float
 ) -> tuple[Array, bool]:
-    short, long = (check.bandwidth / dt) ** 2, False
+    short = (check.bandwidth / dt) ** 2
+    long = False
     for i in range(swarm.weights.size if 2 * limits.speed * limits.speed > short else 0):
         long |= velocities[0, i] * velocities[0, i] + velocities[1, i] * velocities[1, i] > short
     if not long:
@@ -82,7 +86,8 @@ def _cut_short_by_each(
     clear = True
     for each in check:
         shortened, misses = cut_short(each, swarm, velocities, limits, t, dt)
-        velocities, clear = shortened.copy(), clear and misses
+        velocities = shortened.copy()
+        clear = clear and misses
     return velocities, clear
 
 

@@ -37,9 +37,12 @@ def _corrected(rows: Array, i: int, multiplier: float, limits: Limits) -> tuple[
 @kernel
 def _estimated_drop(rows: Array, multiplier: float, dt: float, limits: Limits) -> float:
     """Return about how far λ lowers the movers' overlap, given that C̃ falls off like a Gaussian's tail."""
-    drop, weights, level = 0.0, rows[_WEIGHT], rows[_BEFORE]
+    drop = 0.0
+    weights = rows[_WEIGHT]
+    level = rows[_BEFORE]
     for i in range(weights.size):
-        before, after = limited(rows[_UX, i], rows[_UY, i], limits), _corrected(rows, i, multiplier, limits)
+        before = limited(rows[_UX, i], rows[_UY, i], limits)
+        after = _corrected(rows, i, multiplier, limits)
         linear = rows[_GX, i] * (before[0] - after[0]) + rows[_GY, i] * (before[1] - after[1])
         drop += weights[i] * dt * linear * level[i] / (level[i] + _BEND * dt * linear + 1e-300)
     return drop
@@ -61,7 +64,8 @@ def _changes_by_over(rows: Array, multiplier: float, squared_speed: float, limit
     """Whether λ changes some mover's velocity by more than a speed."""
     largest = 0.0
     for i in range(rows.shape[1] if 8 * limits.speed**2 > squared_speed else 0):
-        before, after = limited(rows[_UX, i], rows[_UY, i], limits), _corrected(rows, i, multiplier, limits)
+        before = limited(rows[_UX, i], rows[_UY, i], limits)
+        after = _corrected(rows, i, multiplier, limits)
         largest = max(largest, (before[0] - after[0]) ** 2 + (before[1] - after[1]) ** 2)
     return largest > squared_speed
 
@@ -74,10 +78,18 @@ def _search(
 
     The drop saturates, so λ/drop is nearly linear in λ, and a secant on it converges in a step or two.
     """
-    largest, wanted = largest_multiplier(excess / dt, limits), excess * (1 + _WINDOW / 2)
-    best, best_drop, trial = 0.0, 0.0, wanted / slope
+    largest = largest_multiplier(excess / dt, limits)
+    wanted = excess * (1 + _WINDOW / 2)
+    best = 0.0
+    best_drop = 0.0
+    trial = wanted / slope
     for exact in (False, True):
-        low, high, last, last_ratio, best, best_drop = 0.0, math.inf, 0.0, 1 / slope, 0.0, 0.0
+        low = 0.0
+        high = math.inf
+        last = 0.0
+        last_ratio = 1 / slope
+        best = 0.0
+        best_drop = 0.0
         for _ in range(30 if exact else 4):
             trial = min(trial, largest)
             if exact:
@@ -86,14 +98,17 @@ def _search(
                 drop = _estimated_drop(rows, trial, dt, limits)
             overshot = high == math.inf and drop < best_drop and trial > 2 * best  # into another hazard
             if drop >= excess or best_drop < drop:
-                best, best_drop = trial, drop
+                best = trial
+                best_drop = drop
             low, high = (low, trial) if drop > wanted else (trial, high)
             near = abs(drop - wanted) <= excess * _WINDOW / (2 if exact else 8)
             if near or overshot or low >= min(largest, 0.999 * high):
                 break
             ratio = trial / drop
             bend = (ratio - last_ratio) / (trial - last)
-            last, last_ratio, trial = trial, ratio, wanted * (ratio - bend * trial) / (1 - wanted * bend)
+            last = trial
+            last_ratio = ratio
+            trial = wanted * (ratio - bend * trial) / (1 - wanted * bend)
             if not low < trial < high:
                 trial = 8 * low if high == math.inf else (low + high) / 2
     if best_drop >= excess and _changes_by_over(rows, best, (ahead.bandwidth / dt) ** 2, limits):
@@ -124,8 +139,13 @@ def enforce(
     ahead: Potential, swarm: Population, nominal: Array, allowed: float, t: float, dt: float, limits: Limits
 ) -> bool:
     """Write the safe velocities, or the best effort, into the swarm. Return whether the condition holds."""
-    positions, weights, out, size = swarm.positions, swarm.weights, swarm.velocities, swarm.weights.size
-    level, gradient, landing = swarm.scratch[LEVEL], slopes(swarm.scratch), swarm.scratch[_LANDING:]
+    positions = swarm.positions
+    weights = swarm.weights
+    out = swarm.velocities
+    size = swarm.weights.size
+    level = swarm.scratch[LEVEL]
+    gradient = slopes(swarm.scratch)
+    landing = swarm.scratch[_LANDING:]
     limit_all(nominal, limits, out)
     for axis in range(2):
         for i in range(size):
@@ -135,7 +155,9 @@ def enforce(
     excess = overlap - allowed
     if excess <= 0:
         return True
-    steepness, squares, fourths = landing[0], 1e-300, 0.0
+    steepness = landing[0]
+    squares = 1e-300
+    fourths = 0.0
     for i in range(size):
         steepness[i] = gradient[0, i] ** 2 + gradient[1, i] ** 2
         squares += weights[i] * steepness[i]

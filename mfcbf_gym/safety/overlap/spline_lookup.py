@@ -60,9 +60,15 @@ def _rows(c: Array, first: np.uint64, stride: np.uint64, weights: Six) -> Six:
     """Combine the six rows of the stencil that starts at `first` in the flat coefficients."""
     a = b = d = e = f = g = 0.0
     for row in range(6):
-        k, w, one = first + np.uint64(row) * stride, weights[row], np.uint64(1)
-        a, b, d = a + w * c[k], b + w * c[k + one], d + w * c[k + np.uint64(2)]
-        e, f, g = e + w * c[k + np.uint64(3)], f + w * c[k + np.uint64(4)], g + w * c[k + np.uint64(5)]
+        k = first + np.uint64(row) * stride
+        w = weights[row]
+        one = np.uint64(1)
+        a = a + w * c[k]
+        b = b + w * c[k + one]
+        d = d + w * c[k + np.uint64(2)]
+        e = e + w * c[k + np.uint64(3)]
+        f = f + w * c[k + np.uint64(4)]
+        g = g + w * c[k + np.uint64(5)]
     return a, b, d, e, f, g
 
 
@@ -71,25 +77,37 @@ def add_layer(
     potential: tables.Potential, k: int, x: Array, y: Array, t: float, order: int, out: Array, first: int
 ) -> None:
     """Add a row of `Potential.layers`, with its mirror images, to the columns of `out` from `first` on."""
-    frame, layer, spline, scale = potential.frame, potential.layers[k], potential.splines[k], potential.scale
+    frame = potential.frame
+    layer = potential.layers[k]
+    spline = potential.splines[k]
+    scale = potential.scale
     width, height = period(frame.width, frame.periodic), period(frame.height, frame.periodic)
     anchor_x, speed_x = travel(layer[X], layer[VX], t, frame.width, frame.periodic, frame.x)
     anchor_y, speed_y = travel(layer[Y], layer[VY], t, frame.height, frame.periodic, frame.y)
     columns, rows = spline.shape[0] - 6, spline.shape[1] - 6
-    per_x, per_y, flat, stride = columns / width, rows / height, spline.ravel(), np.uint64(spline.shape[1])
-    corners, within = np.empty(x.size, np.uint64), np.empty((2, x.size))
+    per_x = columns / width
+    per_y = rows / height
+    flat = spline.ravel()
+    stride = np.uint64(spline.shape[1])
+    corners = np.empty(x.size, np.uint64)
+    within = np.empty((2, x.size))
     for mirror in range(1 if frame.periodic or layer[tables.MIRRORED] else 4):
         flip_x, flip_y = 1.0 - 2 * (mirror & 1), 1.0 - (mirror & 2)
         node_x = anchor_x + layer[tables.NODE_X] + (mirror & 1) * (frame.width - 2 * frame.x)
         node_y = anchor_y + layer[tables.NODE_Y] + (mirror >> 1) * (frame.height - 2 * frame.y)
         for i in range(x.size):
-            along, across = (flip_x * x[i] - node_x) / width, (flip_y * y[i] - node_y) / height
-            along, across = abs(along - np.floor(along)) * columns, abs(across - np.floor(across)) * rows
+            along = (flip_x * x[i] - node_x) / width
+            across = (flip_y * y[i] - node_y) / height
+            along = abs(along - np.floor(along)) * columns
+            across = abs(across - np.floor(across)) * rows
             corners[i] = np.int32(along) * spline.shape[1] + np.int32(across)
             within[0, i], within[1, i] = along - np.int32(along), across - np.int32(across)
         for i in range(x.size):
-            fx, fy, column = within[0, i], within[1, i], np.uint64(first + i)
-            level, up = _rows(flat, corners[i], stride, _spline_weights(fx)), _spline_weights(fy)
+            fx = within[0, i]
+            fy = within[1, i]
+            column = np.uint64(first + i)
+            level = _rows(flat, corners[i], stride, _spline_weights(fx))
+            up = _spline_weights(fy)
             out[LEVEL, column] += scale * max(_dot(level, up), 0.0)
             if order == tables.VALUE:
                 continue

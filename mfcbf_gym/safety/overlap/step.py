@@ -41,7 +41,8 @@ def _circulate(
     for i in range(nominal.shape[1]):
         x, y = limited(nominal[0, i], nominal[1, i], limits)
         lost_x, lost_y = x - safe[0, i], y - safe[1, i]
-        ahead, left = lost_x * x + lost_y * y, lost_x * y - lost_y * x
+        ahead = lost_x * x + lost_y * y
+        left = lost_x * y - lost_y * x
         turn = _TURN * strength * (ahead > 0) * (-side if side * left < -_LEAN * ahead else side)
         out[0, i], out[1, i] = x - turn * lost_y, y + turn * lost_x
 
@@ -49,13 +50,17 @@ def _circulate(
 @protect.register(OverlapFilter)
 @pipeline
 def _protect(rules: OverlapFilter, swarm: Population, t: float, dt: float) -> FilterStatus:
-    condition, limits, nominal = rules.condition, rules.limits, swarm.nominal
-    barrier, clear = assess(condition, swarm, t), True
+    condition = rules.condition
+    limits = rules.limits
+    nominal = swarm.nominal
+    barrier = assess(condition, swarm, t)
+    clear = True
     if rules.shortens:
         nominal, clear = cut_short(rules.long_step_check, swarm, nominal, limits, t, dt)
     feasible = solve(condition, swarm, nominal, limits, barrier, t, dt)
     if feasible and rules.circulation > 0:
-        plain, turned = np.empty(nominal.shape), np.empty(nominal.shape)
+        plain = np.empty(nominal.shape)
+        turned = np.empty(nominal.shape)
         copy_vectors(swarm.velocities, plain)
         _circulate(nominal, plain, rules.circulation, rules.rate * t, limits, turned)
         if not solve(condition, swarm, turned, limits, barrier, t, dt):

@@ -49,7 +49,8 @@ def disk_table(radius: float, bandwidth: float) -> Array:
     nodes = np.linspace(0, 1, 4)
     r = (radius + REACH * bandwidth) * np.sqrt((np.arange(INTERVALS)[:, None] + nodes) / INTERVALS)
     variance = bandwidth**2
-    z, fall = r * radius / variance, np.exp(-((r - radius) ** 2) / (2 * variance))
+    z = r * radius / variance
+    fall = np.exp(-((r - radius) ** 2) / (2 * variance))
     value = 2 * math.pi * variance * special.chndtr(radius**2 / variance, 2, r**2 / variance)
     laplacian = 2 * math.pi * radius / variance * fall * (r * special.i1e(z) - radius * special.i0e(z))
     return np.stack([value, laplacian]) @ np.linalg.inv(np.vander(nodes, increasing=True)).T

@@ -48,7 +48,9 @@ def tabulate(hazards: Group, domain: Domain, bandwidth: float, blur: float = 0.0
     pixel = np.divide(domain.tile[:2], shape)
     first_node = domain.corners[0] + pixel / 2
     disks: list[Hazard] = []
-    layers, splines, area = [], [], 0.0
+    layers = []
+    splines = []
+    area = 0.0
     for group in groups(hazards, domain):
         if _separate_disks(group, domain):
             area += sum(math.pi * disk.radius**2 for disk in group)
@@ -96,7 +98,8 @@ def _separate_disks(group: Group, domain: Domain) -> bool:
     """Whether these are whole disks that overlap neither each other nor a wall."""
     if not all(isinstance(hazard, Disk) for hazard in group):
         return False
-    centers, radii = np.array([disk.center for disk in group]), np.array([disk.radius for disk in group])
+    centers = np.array([disk.center for disk in group])
+    radii = np.array([disk.radius for disk in group])
     anywhere = domain.periodic or moves(group[0])
     room = np.divide(domain.size, 2) - (0 if anywhere else np.abs(centers - domain.center))
     gaps = np.linalg.norm(domain.offset(centers[:, None] - centers), axis=2) - radii - radii[:, None]

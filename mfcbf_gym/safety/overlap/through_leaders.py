@@ -46,9 +46,11 @@ class IndirectFilter:
 
     def half_space(self, leaders: Population, followers: Population, t: float) -> tuple[float, Array, float]:
         """Return the followers' H, ∇P at each leader, and the bound on Σ w·∇P·u."""
-        dt, frame = self.own.dt or 1 / self.outer_rate, self._barrier.domain.frame
+        dt = self.own.dt or 1 / self.outer_rate
+        frame = self._barrier.domain.frame
         barrier, slack, slopes = self._slack(followers, followers.positions, followers.nominal, t)
-        later, later_drift = followers.positions + dt * followers.nominal, np.empty_like(followers.nominal)
+        later = followers.positions + dt * followers.nominal
+        later_drift = np.empty_like(followers.nominal)
         fold_all(frame, later)
         self.drift(leaders, later, later_drift)
         change = (self._slack(followers, later, later_drift, t + dt)[1] - slack) / dt
@@ -94,7 +96,8 @@ def _protect(rules: ThroughLeaders, leaders: Population, t: float, dt: float) ->
     The next round tightens the half-space by what that took back.
     """
     their_barrier, gradient, bound = rules.condition.half_space(leaders, rules.followers, t)
-    tightened, tolerance = bound, 1e-9 * abs(bound)
+    tightened = bound
+    tolerance = 1e-9 * abs(bound)
     for _ in range(_ROUNDS):
         constraint = [gradient], leaders.weights, np.array([tightened])
         wanted, solvable = solvers.solve(

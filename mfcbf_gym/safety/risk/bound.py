@@ -29,16 +29,16 @@ class Bounded(Protocol):
 
 
 @stage
-def exposure(own: Bounded, swarm: Population, chosen: Array, t: float) -> float:
+def exposure(shield: Bounded, swarm: Population, chosen: Array, t: float) -> float:
     """Return the chosen agents' part of S, without those that have touched something."""
     raise NotImplementedError
 
 
-def add_starts(own: Bounded, swarm: Population, chosen: Array, t: float) -> None:
+def add_starts(shield: Bounded, swarm: Population, chosen: Array, t: float) -> None:
     """Add the agents that start here to the bound: 1 for each contact, and the others' exposure."""
-    own.budget.counted_as_lost.reshape(-1, chosen.size)[:, chosen] = False
+    shield.budget.counted_as_lost.reshape(-1, chosen.size)[:, chosen] = False
     contacts = np.count_nonzero(chosen & swarm.lost) + np.count_nonzero(chosen & swarm.collided)
-    own.budget.bound[0] += contacts + exposure(own, swarm, chosen, float(t))
+    shield.budget.bound[0] += contacts + exposure(shield, swarm, chosen, float(t))
 
 
 @kernel
@@ -48,7 +48,9 @@ def add_step(budget: RiskBudget, entries: Array, sums: Array, touched: Array, al
     It is if they are within `allowed`, and no agent that counts as lost is still about to touch something.
     With estimates the sums are chances, and such an agent may have no more than the whole risk.
     """
-    counted, total, unsafe = budget.counted_as_lost, 0.0, False
+    counted = budget.counted_as_lost
+    total = 0.0
+    unsafe = False
     for j in range(entries.size):
         total += sums[j] * (not (touched[entries[j]] | counted[entries[j]]))
         if budget.unspent.size:

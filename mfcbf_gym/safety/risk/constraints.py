@@ -17,14 +17,14 @@ import numpy as np
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel
 from mfcbf_gym.geometry import obstacles, region
-from mfcbf_gym.geometry.domain import fold
+from mfcbf_gym.geometry.domain import Frame, fold
 from mfcbf_gym.geometry.grids import cell_of
 from mfcbf_gym.geometry.obstacles import ObstacleGrid
 from mfcbf_gym.safety.risk.tuning import steepness_with_error
 from mfcbf_gym.swarm.dynamics.robots import Kinematics
 from mfcbf_gym.swarm.exponential import exp
 from mfcbf_gym.swarm.interaction.contacts import least_distance
-from mfcbf_gym.swarm.interaction.neighbours import near_agent, offset, sort_found, sort_into_cells
+from mfcbf_gym.swarm.interaction.neighbours import Cells, near_agent, offset, sort_found, sort_into_cells
 from mfcbf_gym.swarm.particles import Population
 
 COLUMNS = 6
@@ -102,7 +102,8 @@ class Constraints(NamedTuple):
 
 @inlined
 def empty_constraints(rows: int, agents: int, columns: int = COLUMNS) -> Constraints:
-    table, workspace = np.empty((rows, columns)), np.empty((rows, GAP))
+    table = np.empty((rows, columns))
+    workspace = np.empty((rows, GAP))
     starts = np.zeros(agents + 1, np.int64)
     return Constraints(table, np.empty(rows, np.uint32), np.empty(rows, np.int64), starts, workspace)
 
@@ -142,7 +143,8 @@ def violation(constraints: Constraints, row: int, velocities: Array, i: int) -> 
 @kernel
 def evaluate(constraints: Constraints, first: int, last: int, velocities: Array, dt: float) -> Array:
     """Return exp(−k·d) for a range of rows, and below it their φ at these velocities."""
-    table, values = constraints.table, np.empty((2, last - first))
+    table = constraints.table
+    values = np.empty((2, last - first))
     for k in range(last - first):
         row: Any = np.uint64(first + k)
         vx, vy = _relative(constraints, row, velocities, constraints.agents[row])
@@ -157,7 +159,8 @@ def evaluate(constraints: Constraints, first: int, last: int, velocities: Array,
 @kernel
 def add_chances(constraints: Constraints, velocities: Array, dt: float, entries: Array) -> None:
     """Add to the bound's entries each row's chance of a touch in this step: the Gaussian tail of its gap."""
-    table, values = constraints.table, np.empty(constraints.starts[-1])
+    table = constraints.table
+    values = np.empty(constraints.starts[-1])
     for row in range(values.size):
         vx, vy = _relative(constraints, row, velocities, constraints.agents[row])
         least = min(table[row, GAP_BEFORE], table[row, GAP_AFTER] + dt * along(constraints, row, vx, vy))
@@ -179,10 +182,15 @@ def _allowance_of(builder: ConstraintBuilder, k: float, noise: float, i: int, j:
     if not builder.with_errors:
         return _Allowance(k, noise, 0.0, 0.0, 0.0)
     variances, padding, roles, room_to_dodge, usual, _, _ = builder.errors
-    variance, wider, extra, dodge = variances[i], max(variances[i], usual), padding[i], 0.0
+    variance = variances[i]
+    wider = max(variances[i], usual)
+    extra = padding[i]
+    dodge = 0.0
     if j >= 0:
-        variance, wider = variance + variances[j], wider + max(variances[j], usual)
-        extra, dodge = extra + padding[j], room_to_dodge * (roles[j] == UNCONTROLLED)
+        variance = variance + variances[j]
+        wider = wider + max(variances[j], usual)
+        extra = extra + padding[j]
+        dodge = room_to_dodge * (roles[j] == UNCONTROLLED)
     k = steepness_with_error(k, noise + wider / 2, builder.log_level)
     return _Allowance(k, noise, variance, extra, k * wider / 2 + dodge)
 
@@ -198,17 +206,26 @@ def _write(
 ) -> None:
     """`geometry` holds n, d, the speed at which an obstacle comes closer, and momentum's part of d."""
     if row < len(out.table):
-        (nx, ny, gap, approach, ahead), table, dt, at = geometry, out.table, builder.dt, np.uint64(row)
+        nx, ny, gap, approach, ahead = geometry
+        table = out.table
+        dt = builder.dt
+        at = np.uint64(row)
         k, noise, variance, _, margin = allowance
         closer = dt * approach + builder.kinematics.rounding * (1 + (pair[1] >= 0))
         at_rest = k * (k * noise + closer - gap)
         level = max(builder.log_level, builder.log_decay * (gap + margin > 0) - k * gap)
-        table[at, NX], table[at, NY], table[at, GAIN], table[at, GAP] = nx, ny, k * dt, gap
-        table[at, AT_REST], table[at, LOWER_BOUND] = at_rest, (at_rest - level) / (k * dt)
+        table[at, NX] = nx
+        table[at, NY] = ny
+        table[at, GAIN] = k * dt
+        table[at, GAP] = gap
+        table[at, AT_REST] = at_rest
+        table[at, LOWER_BOUND] = (at_rest - level) / (k * dt)
         out.agents[at], out.partners[at] = pair
         if builder.with_errors:
-            table[at, GAP_BEFORE], table[at, GAP_AFTER] = gap + margin - ahead, gap + margin - closer
-            table[at, GAP], table[at, VARIANCE] = gap + margin, variance + 2 * noise
+            table[at, GAP_BEFORE] = gap + margin - ahead
+            table[at, GAP_AFTER] = gap + margin - closer
+            table[at, GAP] = gap + margin
+            table[at, VARIANCE] = variance + 2 * noise
             if builder.errors.roles[pair[0]] != STEERED:
                 table[at, LOWER_BOUND] = UNCONSTRAINED
 
@@ -253,8 +270,12 @@ def add_obstacles(
     row: int,
 ) -> int:
     """Write the constraints of an agent from `row` on, and return the next row."""
-    (i, x, y, own_x, own_y), kinematics, dt, shapes = agent, builder.kinematics, builder.dt, grid.obstacles
-    allowance, coast = _allowance_of(builder, k, noise, i, -1), min(kinematics.lag, dt)
+    i, x, y, own_x, own_y = agent
+    kinematics = builder.kinematics
+    dt = builder.dt
+    shapes = grid.obstacles
+    allowance = _allowance_of(builder, k, noise, i, -1)
+    coast = min(kinematics.lag, dt)
     body = kinematics.radius + kinematics.offset + allowance.padding + allowance.margin
     for entry in range(np.uint64(grid.starts[cell]), np.uint64(grid.starts[cell + np.uint32(1)])):
         which = np.uint32(grid.listed[entry])
@@ -270,7 +291,8 @@ def add_obstacles(
         if kinematics.lag:  # look τ ahead along the hazard's path too, where it may have bounced
             turned = nx * (wx if worst_x == wx else -wx) + ny * (wy if worst_y == wy else -wy)
             sooner = approach * (kinematics.lag + dt) - turned * dt - kinematics.lag * (nx * wx + ny * wy)
-            gap, approach = gap - max(sooner, 0.0), turned
+            gap = gap - max(sooner, 0.0)
+            approach = turned
         ahead = (kinematics.lag - coast) * (nx * ux + ny * uy)
         _write(builder, out, row, (i, HAZARD), (nx, ny, gap, approach, ahead), allowance)
         furthest = dt * (speed + approach) + _negligible_gap(builder, allowance.k, noise)
@@ -282,10 +304,13 @@ def add_obstacles(
 def _add_walls(
     builder: ConstraintBuilder, swarm: Population, points: Array, i: int, out: Constraints, row: int
 ) -> int:
-    frame, kinematics, noise = builder.boundaries.frame, builder.kinematics, swarm.diffusion * builder.dt
+    frame = builder.boundaries.frame
+    kinematics = builder.kinematics
+    noise = swarm.diffusion * builder.dt
     ux, uy = _momentum(builder, swarm, i)
     x, y = points[0, i] + kinematics.lag * ux - frame.x, points[1, i] + kinematics.lag * uy - frame.y
-    allowance, lead = _allowance_of(builder, builder.k, noise, i, -1), max(kinematics.lag - builder.dt, 0.0)
+    allowance = _allowance_of(builder, builder.k, noise, i, -1)
+    lead = max(kinematics.lag - builder.dt, 0.0)
     for nx, ny in ((1.0, 0.0), (-1.0, 0.0), (0.0, 1.0), (0.0, -1.0)):
         half = (frame.width if nx else frame.height) / 2 - allowance.padding - allowance.margin
         gap = half + nx * x + ny * y - kinematics.radius - kinematics.offset
@@ -308,11 +333,17 @@ def _add_pair(
     row: int,
 ) -> int:
     """`pair` holds the two robots, and the partner that the constraint names."""
-    (i, j, partner), kinematics, dt = pair, builder.kinematics, builder.dt
+    i, j, partner = pair
+    kinematics = builder.kinematics
+    dt = builder.dt
     allowance = _allowance_of(builder, builder.k, 2 * swarm.diffusion * dt, i, j)
     room = 2 * (kinematics.radius + kinematics.offset) + allowance.padding + allowance.margin
-    own, other, coast = _momentum(builder, swarm, i), _momentum(builder, swarm, j), min(kinematics.lag, dt)
-    ux, uy, lead = own[0] - other[0], own[1] - other[1], kinematics.lag - coast
+    own = _momentum(builder, swarm, i)
+    other = _momentum(builder, swarm, j)
+    coast = min(kinematics.lag, dt)
+    ux = own[0] - other[0]
+    uy = own[1] - other[1]
+    lead = kinematics.lag - coast
     dx, dy = apart[0] + coast * ux + math.copysign(1e-140, i - j), apart[1] + coast * uy
     nx, ny, gap = _normal_and_gap(dx, dy, ux, uy, lead, room)
     approach = 0.0
@@ -331,13 +362,14 @@ def _add_pair(
 @kernel
 def _reach_of_pairs(builder: ConstraintBuilder, swarm: Population, speed: float) -> float:
     """Return a distance beyond which no two steered points get a constraint."""
-    kinematics, errors, k, noise = (
-        builder.kinematics,
-        builder.errors,
-        builder.k,
-        2 * swarm.diffusion * builder.dt,
-    )
-    room, momentum, variance, padding = 2 * (kinematics.radius + kinematics.offset), 0.0, 0.0, 0.0
+    kinematics = builder.kinematics
+    errors = builder.errors
+    k = builder.k
+    noise = 2 * swarm.diffusion * builder.dt
+    room = 2 * (kinematics.radius + kinematics.offset)
+    momentum = 0.0
+    variance = 0.0
+    padding = 0.0
     for i in range(swarm.lost.size if kinematics.lag else 0):
         momentum = max(momentum, swarm.state[0, i] ** 2 + swarm.state[1, i] ** 2)
     for i in range(errors.variances.size):
@@ -355,51 +387,95 @@ def _reach_of_pairs(builder: ConstraintBuilder, swarm: Population, speed: float)
 def _fill(
     builder: ConstraintBuilder, swarm: Population, points: Array, speed: float, t: float, out: Constraints
 ) -> int:
-    """Write as many constraints as fit, and return the number of all. No point is faster than `speed`."""
-    boundaries, kinematics, dt, size = builder.boundaries, builder.kinematics, builder.dt, points.shape[1]
-    frame, noise, roles = boundaries.frame, swarm.diffusion * dt, builder.errors.roles
+    """Write as many constraints as fit into `out`, and return the number of all.
+
+    Args:
+        points: (2, N), the steered points, or with inertia the bodies.
+        speed: no steered point is faster than this.
+
+    A robot that the filter cannot count on to give way is a hazard to the others, and its pairs name the
+    partner `HAZARD`. Each agent's rows are in the order: hazards, walls, such robots, and steered robots.
+    """
+    boundaries = builder.boundaries
+    kinematics = builder.kinematics
+    frame = boundaries.frame
+    dt = builder.dt
+    size = points.shape[1]
+    noise = swarm.diffusion * dt
     inside = region.inside(builder.hazards, swarm.positions, t) if swarm.touching.any() else swarm.touching
-    as_hazard, hazards_first = STOPPED if builder.pairs else RETURNING, False  # from this role on
-    for i in range(size if builder.with_errors else 0):
-        hazards_first |= roles[i] >= as_hazard
+    some_are_hazards = False
+    for i in range(size):
+        some_are_hazards |= _is_a_hazard(builder, i)
+    has_pairs = kinematics.radius > 0 and (builder.pairs or some_are_hazards)
     reach = _reach_of_pairs(builder, swarm, speed)
     reach_of_walls = reach + dt * kinematics.fastest
-    listed = points if kinematics.radius and (builder.pairs or hazards_first) else np.empty((2, 0))
-    cells, row = sort_into_cells(frame, listed, reach), 0
-    moving = obstacles.moving_at(boundaries, t, dt + kinematics.lag)
-    layers = (boundaries.still, builder.k), (moving, builder.k_moving)
+    cells = sort_into_cells(frame, points if has_pairs else np.empty((2, 0)), reach)
+    still = boundaries.still, builder.k
+    moving = obstacles.moving_at(boundaries, t, dt + kinematics.lag), builder.k_moving
+    row = 0
     for i in range(size):
-        out.starts[i], own, x, y = row, _momentum(builder, swarm, i), points[0, i], points[1, i]
+        out.starts[i] = row
         if row > MOST_CONSTRAINTS:
             raise ValueError(TOO_MANY)
-        if hazards_first and roles[i] == UNCONTROLLED:
+        if _role(builder, i) == UNCONTROLLED:
             continue
+        x, y = points[0, i], points[1, i]
         if frame.periodic:
             x, y = fold(x, frame.width, True, frame.x), fold(y, frame.height, True, frame.y)
-        # Within a hazard, the normals would hold a robot in.
-        if len(boundaries.still.obstacles) and not inside[i]:
-            row = _add_layer(builder, layers[0], (i, x, y, own[0], own[1]), noise, out, row)
-        if len(boundaries.moving) and not inside[i]:
-            row = _add_layer(builder, layers[1], (i, x, y, own[0], own[1]), noise, out, row)
+        ux, uy = _momentum(builder, swarm, i)
+        if not inside[i]:  # within a hazard, the normals would hold a robot in
+            if len(boundaries.still.obstacles):
+                row = _add_layer(builder, still, (i, x, y, ux, uy), noise, out, row)
+            if len(boundaries.moving):
+                row = _add_layer(builder, moving, (i, x, y, ux, uy), noise, out, row)
         to_wall = min(frame.width / 2 - abs(x - frame.x), frame.height / 2 - abs(y - frame.y))
         if kinematics.radius and not frame.periodic and to_wall < reach_of_walls:
             row = _add_walls(builder, swarm, points, i, out, row)
-        found, near = 0, cells.found
-        for entry in range(near_agent(cells, i) if listed.size else 0):
-            j = near[found] = near[entry]
-            dx, dy = offset(frame, points, i, j)
-            found += (dx * dx + dy * dy < reach * reach) & (j != i)
+        if not has_pairs:
+            continue
+        found = _keep_within_reach(frame, cells, points, i, reach)
         if builder.with_errors and not builder.pairs:
-            sort_found(cells, found)
-        with_robots = builder.pairs and not (hazards_first and roles[i] != STEERED)
-        for steered in range(1 - hazards_first, 1 + with_robots):
+            sort_found(cells, found)  # so that a robot's rows do not depend on robots that it cannot see
+        if builder.with_errors and some_are_hazards:
             for entry in range(found):
-                j = near[entry]
-                if not (hazards_first and (roles[j] >= as_hazard) == steered):
-                    pair = i, j, j if steered else HAZARD
-                    row = _add_pair(builder, swarm, pair, offset(frame, points, i, j), speed, out, row)
+                j = cells.found[entry]
+                if _is_a_hazard(builder, j):
+                    row = _add_pair(
+                        builder, swarm, (i, j, HAZARD), offset(frame, points, i, j), speed, out, row
+                    )
+        if builder.pairs and _role(builder, i) == STEERED:
+            for entry in range(found):
+                j = cells.found[entry]
+                if not _is_a_hazard(builder, j):
+                    row = _add_pair(builder, swarm, (i, j, j), offset(frame, points, i, j), speed, out, row)
     out.starts[size] = row
     return row
+
+
+@inlined
+def _role(builder: ConstraintBuilder, i: int) -> int:
+    return builder.errors.roles[i] if builder.with_errors else STEERED
+
+
+@inlined
+def _is_a_hazard(builder: ConstraintBuilder, i: int) -> bool:
+    """Return whether the others must do all of the avoiding of robot i.
+
+    Under the local filter a robot that has stopped is not, since its neighbours cannot know that it has.
+    """
+    return _role(builder, i) >= (STOPPED if builder.pairs else RETURNING)
+
+
+@inlined
+def _keep_within_reach(frame: Frame, cells: Cells, points: Array, i: int, reach: float) -> int:
+    """List the other agents within `reach` of agent i in `cells.found`, and return their number."""
+    near = cells.found
+    kept = 0
+    for entry in range(near_agent(cells, i)):
+        j = near[kept] = near[entry]
+        dx, dy = offset(frame, points, i, j)
+        kept += (dx * dx + dy * dy < reach * reach) & (j != i)  # with no branch, which is faster
+    return kept
 
 
 @inlined

@@ -11,7 +11,9 @@ from mfcbf_gym.geometry.region import Region, inside
 from mfcbf_gym.safety.risk.constraints import ConstraintBuilder
 from mfcbf_gym.swarm.dynamics.limits import limited
 
-_RAYS, _RINGS, _GROWTH = 64, 96, 1.1
+_RAYS = 64
+_RINGS = 96
+_GROWTH = 1.1
 _EPSILON = 1e-5  # of the domain's size
 
 
@@ -23,7 +25,10 @@ def way_out(
 
     That is just beyond the nearest boundary. If another hazard or a wall is there, it searches rings.
     """
-    frame, out_x, out_y, least = hazards.frame, 0.0, 0.0, math.inf
+    frame = hazards.frame
+    out_x = 0.0
+    out_y = 0.0
+    least = math.inf
     diagonal = np.sqrt(frame.width**2 + frame.height**2)
     for obstacles in (still, moving):
         for k in range(len(obstacles)):
@@ -31,7 +36,8 @@ def way_out(
             distance = np.sqrt(dx * dx + dy * dy)
             gap = distance - obstacles[k, RADIUS]
             if abs(gap) < least:
-                least, move = abs(gap), -gap - np.sign(gap) * _EPSILON * diagonal
+                least = abs(gap)
+                move = -gap - np.sign(gap) * _EPSILON * diagonal
                 out_x, out_y = (move * dx / distance, move * dy / distance) if distance else (move, 0.0)
     for ring in range(-1, _RINGS):
         points = np.empty((2, 1 if ring < 0 else _RAYS))
@@ -42,7 +48,8 @@ def way_out(
             points[1, ray] = y + (out_y if ring < 0 else radius * math.sin(angle))
         blocked = inside(hazards, points, t)
         for ray in range(blocked.size):
-            right, up = abs(points[0, ray] - frame.x), abs(points[1, ray] - frame.y)
+            right = abs(points[0, ray] - frame.x)
+            up = abs(points[1, ray] - frame.y)
             if not blocked[ray] and (frame.periodic or max(right / frame.width, up / frame.height) < 0.5):
                 return points[0, ray] - x, points[1, ray] - y
     return 0.0, 0.0
@@ -51,8 +58,11 @@ def way_out(
 @on_demand
 def lead_out(builder: ConstraintBuilder, points: Array, margin: float, t: float, out: Array) -> None:
     """Send the points that are inside out at full speed, but no further than the safety margin beyond."""
-    hazards, boundaries, limits = builder.hazards, builder.boundaries, builder.kinematics.limits
-    dt, within = builder.dt, inside(hazards, points, t)
+    hazards = builder.hazards
+    boundaries = builder.boundaries
+    limits = builder.kinematics.limits
+    dt = builder.dt
+    within = inside(hazards, points, t)
     moving = moving_grid(boundaries, t, dt).obstacles
     for i in range(within.size):
         if within[i]:

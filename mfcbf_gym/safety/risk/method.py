@@ -181,7 +181,10 @@ class RiskFilter(LoopInterface):
 
     def _builder(self, like: tuple[Hazard, ...], least_reach: float) -> ConstraintBuilder:
         """It is tuned for hazards `like` these."""
-        frame, hazards, diffusion, dt = self.domain.frame, self.hazards, self.diffusion, self.dt
+        frame = self.domain.frame
+        hazards = self.hazards
+        diffusion = self.diffusion
+        dt = self.dt
         rounding = max(self.world.kinematics.rounding, tuning.rounding_in(self.domain, np.float64))
         kinematics = self.world.kinematics._replace(rounding=rounding)
         k = tuning.steepness(diffusion, dt, kinematics)
@@ -210,14 +213,17 @@ class RiskFilter(LoopInterface):
         self, kinematics: Kinematics, k: float, k_moving: float, *, noise: float
     ) -> tuple[float, float]:
         """Return how far agents must look for obstacles, and the most that log φ can be beyond that."""
-        domain, risk, agents = self.domain, self._per_step, self._agents
+        domain = self.domain
+        risk = self._per_step
+        agents = self._agents
         room = kinematics.radius + 2 * kinematics.offset + kinematics.rounding
         step = room + (self.dt + kinematics.lag) * (kinematics.fastest + top_speed(self.hazards))
         step += self._errors.command_delay * top_speed(self.hazards)
         most = 2 ** math.ceil(math.log2(agents + 1))
         pairs = most + 4 if kinematics.radius else 0  # with the walls
         each = pairs + sum(len(obstacles.cut(hazard)) for hazard in self.hazards)
-        log_negligible, reach = 0.0, 0.0
+        log_negligible = 0.0
+        reach = 0.0
         for _ in range(3):  # the images that are left out depend on the reach, but weakly
             rings = np.arange(60)  # each 1/k wide
             images = np.prod(2 * (reach + (rings[:, None] + 1) / k_moving) / domain.size + 4, axis=1)
@@ -238,7 +244,10 @@ class RiskFilter(LoopInterface):
         self, stage: EstimatingFilter, hazards: tuple[Hazard, ...], like: tuple[Hazard, ...]
     ) -> EstimatingFilter:
         """Return the stage among other hazards, with all that it remembers."""
-        old, frame, before, self.hazards = self.compiled.builder, self.domain.frame, self.hazards, hazards
+        old = self.compiled.builder
+        frame = self.domain.frame
+        before = self.hazards
+        self.hazards = hazards
         k_moving = tuning.moving_steepness(like, self.domain, self.diffusion, self.dt, old.kinematics)
         if k_moving == old.k_moving and _sizes(hazards) == _sizes(before):  # they have only moved
             boundaries = obstacles.outline(frame, hazards, old.boundaries.reach, old.boundaries.mirrored)

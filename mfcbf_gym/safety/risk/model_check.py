@@ -61,7 +61,8 @@ def new_model_check(frame: Frame, motion: Motion, rounding: float, agents: int) 
     variance = 2 * motion.diffusion * motion.max_dt + (HARMLESS * motion.max_speed * motion.dt) ** 2
     alarm = math.log(motion.steps / _FALSE_ALARMS)
     limits = variance, rounding, 2 * (alarm + math.log(max(agents, 1))), alarm
-    positions, zeros = np.full((agents, 2), np.inf), np.zeros((3, agents, 2))
+    positions = np.full((agents, 2), np.inf)
+    zeros = np.zeros((3, agents, 2))
     return ModelCheck(frame, motion.max_dt, *limits, positions, zeros[0], zeros[1], zeros[2], np.zeros(1))
 
 
@@ -80,7 +81,10 @@ def _residual(frame: Frame, axis: int, position: float, predicted: float) -> flo
 
 @kernel
 def _write_residuals(check: ModelCheck, positions: Array, elapsed: float) -> None:
-    frame, last, velocities, residuals = check.frame, check.positions, check.velocities, check.residuals
+    frame = check.frame
+    last = check.positions
+    velocities = check.velocities
+    residuals = check.residuals
     for i in range(len(positions)):
         residuals[i, 0] = _residual(frame, 0, positions[i, 0], last[i, 0] + elapsed * velocities[i, 0])
         residuals[i, 1] = _residual(frame, 1, positions[i, 1], last[i, 1] + elapsed * velocities[i, 1])
@@ -89,7 +93,8 @@ def _write_residuals(check: ModelCheck, positions: Array, elapsed: float) -> Non
 @inlined
 def _may_reflect(check: ModelCheck, i: int) -> bool:
     """Whether a wall is so near that a position cannot tell if the agent was reflected."""
-    frame, near = check.frame, False
+    frame = check.frame
+    near = False
     for axis, (length, middle) in enumerate(((frame.width, frame.x), (frame.height, frame.y))):
         reach = check.max_dt * abs(check.velocities[i, axis]) + _CLEAR_OF_WALLS * np.sqrt(check.variance)
         near |= abs(wrap(check.positions[i, axis] - middle, length)) + reach > length / 2
@@ -118,13 +123,16 @@ def _beyond(residual: float, rounding: float) -> float:
 def passes(check: ModelCheck, positions: Array, elapsed: float, fitted: bool) -> bool:
     """Write the residuals after a step, and test them. `fitted` says that its length was not given."""
     _write_residuals(check, positions, elapsed)
-    largest, total, count = 0.0, 0.0, 0
+    largest = 0.0
+    total = 0.0
+    count = 0
     for i in range(len(positions)):
         x, y = _beyond(check.residuals[i, 0], check.rounding), _beyond(check.residuals[i, 1], check.rounding)
         unsure = x * x + y * y > _NEGLIGIBLE * check.variance and _may_reflect(check, i)
         if check.positions[i, 0] < math.inf and not (unsure and fitted):
             largest = max(largest, x * x + y * y, squared_bias(check, i, x * (not unsure), y * (not unsure)))
-            total, count = total + x * x + y * y, count + 1
+            total = total + x * x + y * y
+            count = count + 1
     return within_thresholds(check, largest, total, count)
 
 
@@ -160,7 +168,8 @@ def mistimed(motion: Motion, elapsed: float, *, one_length: bool = False) -> str
 
 def diagnosis(check: ModelCheck, motion: Motion, elapsed: float) -> str:
     """Say how large the last step's error was, and which setting would cover it."""
-    errors, velocities = np.nan_to_num(check.residuals, posinf=0, neginf=0), check.velocities
+    errors = np.nan_to_num(check.residuals, posinf=0, neginf=0)
+    velocities = check.velocities
     sizes = np.hypot(*errors.T)
     as_predicted = sizes.max(initial=0) ** 2 <= check.outlier * check.variance + 2 * check.rounding**2
     if (problem := mistimed(motion, elapsed)) and (as_predicted or elapsed < 0):

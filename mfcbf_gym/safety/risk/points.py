@@ -62,17 +62,32 @@ class _Near(NamedTuple):
 @kernel
 def _near(builder: cs.ConstraintBuilder, swarm: Population, counted: Array, t: float, least: float) -> _Near:
     """Keep the agents whose Σ φ at their `velocities` is above `least`. Totals are of those `counted`."""
-    boundaries, size, noise = builder.boundaries, counted.size, swarm.diffusion * builder.dt
-    still, moving, moves = boundaries.still, moving_at(boundaries, t, builder.dt), len(boundaries.moving) > 0
+    boundaries = builder.boundaries
+    size = counted.size
+    noise = swarm.diffusion * builder.dt
+    still = boundaries.still
+    moving = moving_at(boundaries, t, builder.dt)
+    moves = len(boundaries.moving) > 0
     cells = cells_of(boundaries.frame, (still.columns, still.rows), swarm.positions)
     others = cells_of(boundaries.frame, (moving.columns, moving.rows), swarm.positions) if moves else cells
-    agents, found, room = np.empty(size + 1, np.uint32), 0, 0
+    agents = np.empty(size + 1, np.uint32)
+    found = 0
+    room = 0
     for i in range(size):
         entries = still.starts[cells[i] + np.uint32(1)] - still.starts[cells[i]]
         entries += moves * (moving.starts[others[i] + np.uint32(1)] - moving.starts[others[i]])
-        agents[np.uint64(found)], found, room = i, found + (entries > 0), room + entries
-    out, values, sums = cs.empty_constraints(room, found), np.empty(room), np.zeros(size)
-    kept, place, total, rest, last_kept, k_moving = 0, 0, 0.0, 0.0, -1, builder.k_moving
+        agents[np.uint64(found)] = i
+        found = found + (entries > 0)
+        room = room + entries
+    out = cs.empty_constraints(room, found)
+    values = np.empty(room)
+    sums = np.zeros(size)
+    kept = 0
+    place = 0
+    total = 0.0
+    rest = 0.0
+    last_kept = -1
+    k_moving = builder.k_moving
     for block in range(0, found, _BLOCK):
         first = last = place
         for entry in range(block, min(block + _BLOCK, found)):
@@ -86,7 +101,8 @@ def _near(builder: cs.ConstraintBuilder, swarm: Population, counted: Array, t: f
         evaluated = cs.evaluate(out, first, last, swarm.velocities, builder.dt)
         for k in range(last - first):
             i = out.agents[np.uint64(first + k)]
-            total, sums[i] = total + counted[i] * evaluated[0, k], sums[i] + evaluated[1, k]
+            total = total + counted[i] * evaluated[0, k]
+            sums[i] = sums[i] + evaluated[1, k]
         for k in range(last - first):
             i = out.agents[np.uint64(first + k)]
             if sums[i] <= least:
@@ -94,37 +110,47 @@ def _near(builder: cs.ConstraintBuilder, swarm: Population, counted: Array, t: f
                 continue
             for column in range(cs.GAP):
                 out.table[np.uint64(place), column] = out.table[np.uint64(first + k), column]
-            kept, last_kept, values[place], place = kept + (i != last_kept), i, evaluated[1, k], place + 1
-            agents[kept - 1], out.starts[kept] = i, place
+            kept = kept + (i != last_kept)
+            last_kept = i
+            values[place] = evaluated[1, k]
+            place = place + 1
+            agents[kept - 1] = i
+            out.starts[kept] = place
     for j in range(kept):
         sums[j] = sums[agents[j]]
     return _Near(agents[:kept], sums[:kept], out, values, total, rest)
 
 
 @exposure.register(PointFilter)
-def _exposure(own: PointFilter, swarm: Population, chosen: Array, t: float) -> float:
-    return _near(own.builder, swarm, chosen & ~swarm.lost, t, math.inf).exposure
+def _exposure(shield: PointFilter, swarm: Population, chosen: Array, t: float) -> float:
+    return _near(shield.builder, swarm, chosen & ~swarm.lost, t, math.inf).exposure
 
 
 @kernel
 def _level(near: _Near, counted: Array, speed: float, allowed: float, lowest: float) -> float:
     """Return about the τ at which Σ φ fits, with each φ at τ, or as near to it as full speed brings it."""
-    table, agents = near.constraints.table, near.agents
-    large, found = np.empty(near.constraints.starts[agents.size]), 0
+    table = near.constraints.table
+    agents = near.agents
+    large = np.empty(near.constraints.starts[agents.size])
+    found = 0
     for j in range(agents.size):
         if near.sums[j] <= lowest:
             allowed -= near.sums[j] * counted[agents[j]]
         elif counted[agents[j]]:
             for row in cs.rows_of(near.constraints, j):
                 least = cs.phi(near.constraints, row, speed * table[row, cs.NX], speed * table[row, cs.NY])
-                large[found], found = near.values[row], found + 1
+                large[found] = near.values[row]
+                found = found + 1
                 if least > lowest * agents.size:  # no likely level holds it
-                    allowed, found = allowed - min(least, near.values[row]), found - 1
+                    allowed = allowed - min(least, near.values[row])
+                    found = found - 1
     level = lowest
     for _ in range(5):
-        fixed, held = 0.0, 0
+        fixed = 0.0
+        held = 0
         for j in range(found):
-            fixed, held = fixed + large[j] * (large[j] <= level), held + (large[j] > level)
+            fixed = fixed + large[j] * (large[j] <= level)
+            held = held + (large[j] > level)
         level = max((allowed - fixed) / max(held, 1), lowest)
     return level
 
@@ -132,26 +158,31 @@ def _level(near: _Near, counted: Array, speed: float, allowed: float, lowest: fl
 @kernel
 def _hold(near: _Near, swarm: Population, chosen: Array, level: float, limits: Limits, sums: Array) -> None:
     """Project the chosen agents on a level, and write each one's Σ φ."""
-    table, starts, log_level = near.constraints.table, near.constraints.starts, math.log(level)
+    table = near.constraints.table
+    starts = near.constraints.starts
+    log_level = math.log(level)
     for j in range(sums.size):
         i = near.agents[j]
         if near.sums[j] > level and chosen[i]:
             ux, uy = limited(swarm.nominal[0, i], swarm.nominal[1, i], limits)
             vx, vy = project(table, starts[j], starts[j + 1], log_level, ux, uy, limits)
-            swarm.velocities[0, i], swarm.velocities[1, i], sums[j] = vx, vy, 0.0
+            swarm.velocities[0, i] = vx
+            swarm.velocities[1, i] = vy
+            sums[j] = 0.0
             for row in cs.rows_of(near.constraints, j):
                 sums[j] += cs.phi(near.constraints, row, vx, vy)
 
 
 @inlined
-def _at_nominal(own: PointFilter, swarm: Population, t: float) -> tuple[_Near, Array, float]:
+def _at_nominal(shield: PointFilter, swarm: Population, t: float) -> tuple[_Near, Array, float]:
     """Return the agents that are near, who is in the sums, and what the others leave of the step's risk."""
-    size, budget = swarm.weights.size, own.budget
+    size = swarm.weights.size
+    budget = shield.budget
     counted = np.empty(size, np.bool_)
     for i in range(size):
         counted[i] = not (swarm.lost[i] | budget.counted_as_lost[i])
-    limit_all(swarm.nominal, own.builder.kinematics.limits, swarm.velocities)
-    near = _near(own.builder, swarm, counted, t, _FAR * budget.per_step / size)
+    limit_all(swarm.nominal, shield.builder.kinematics.limits, swarm.velocities)
+    near = _near(shield.builder, swarm, counted, t, _FAR * budget.per_step / size)
     return near, counted, (1 - UNLISTED) * budget.per_step - near.rest
 
 
@@ -165,13 +196,16 @@ def _total(near: _Near, sums: Array, counted: Array) -> float:
 
 @protect.register(PointFilter)
 @kernel
-def _filter(own: PointFilter, swarm: Population, t: float, dt: float) -> FilterStatus:
+def _filter(shield: PointFilter, swarm: Population, t: float, dt: float) -> FilterStatus:
     """Make the nominal velocities safe, and add the step to the bound."""
-    (near, counted, spare), budget = _at_nominal(own, swarm, t), own.budget
-    limits = own.builder.kinematics.limits
-    allowed, sums = own.decay * near.exposure + spare, near.sums.copy()
-    level, lowest = math.inf, 0.5 * spare / max(near.constraints.starts[sums.size], 1)
-    for attempt in range(_ROUNDS if own.steers else 0):
+    near, counted, spare = _at_nominal(shield, swarm, t)
+    budget = shield.budget
+    limits = shield.builder.kinematics.limits
+    allowed = shield.decay * near.exposure + spare
+    sums = near.sums.copy()
+    level = math.inf
+    lowest = 0.5 * spare / max(near.constraints.starts[sums.size], 1)
+    for attempt in range(_ROUNDS if shield.steers else 0):
         total = _total(near, sums, counted)
         if total <= allowed or level <= lowest:
             break
@@ -183,26 +217,29 @@ def _filter(own: PointFilter, swarm: Population, t: float, dt: float) -> FilterS
     counting = 0
     for i in range(counted.size):
         counting += counted[i]
-    if counting < counted.size and own.steers:
+    if counting < counted.size and shield.steers:
         _hold(near, swarm, ~counted, min(budget.per_step, 0.1), limits, sums)
-        lead_out(own.builder, swarm.positions, own.safety_margin, t, swarm.velocities)
+        lead_out(shield.builder, swarm.positions, shield.safety_margin, t, swarm.velocities)
     feasible = add_step(budget, near.agents, sums, swarm.lost, near.exposure + spare)
-    if not own.steers:
+    if not shield.steers:
         return FilterStatus(math.inf, True, budget.bound[0], True)
     return FilterStatus(budget.risk - near.exposure, feasible, budget.bound[0], True)
 
 
 @protect.register(DetouringPointFilter)
 @kernel
-def _filter_with_detours(own: DetouringPointFilter, swarm: Population, t: float, dt: float) -> FilterStatus:
-    (near, counted, spare), limits = _at_nominal(own, swarm, t), own.builder.kinematics.limits
-    if _total(near, near.sums, counted) <= own.decay * near.exposure + spare:
-        return _filter(own, swarm, t, dt)
+def _filter_with_detours(
+    shield: DetouringPointFilter, swarm: Population, t: float, dt: float
+) -> FilterStatus:
+    near, counted, spare = _at_nominal(shield, swarm, t)
+    limits = shield.builder.kinematics.limits
+    if _total(near, near.sums, counted) <= shield.decay * near.exposure + spare:
+        return _filter(shield, swarm, t, dt)
     nominal = swarm.nominal.copy()
-    constraints = cs.list_constraints(own.builder, swarm, swarm.positions, limits.speed, t)
-    observe(own.memory, swarm, swarm.positions, constraints)
+    constraints = cs.list_constraints(shield.builder, swarm, swarm.positions, limits.speed, t)
+    observe(shield.memory, swarm, swarm.positions, constraints)
     limit_all(nominal, limits, swarm.nominal)
-    follow_boundaries(own.builder, own.memory, swarm, constraints, t, swarm.nominal)
-    status = _filter(own, swarm, t, dt)
+    follow_boundaries(shield.builder, shield.memory, swarm, constraints, t, swarm.nominal)
+    status = _filter(shield, swarm, t, dt)
     copy_vectors(nominal, swarm.nominal)
     return status

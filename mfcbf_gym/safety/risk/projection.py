@@ -36,9 +36,14 @@ def _solve_relaxed(
     table: Array, first: int, last: int, log_level: float, relax: float, ux: float, uy: float, limits: Limits
 ) -> tuple[float, float, bool]:
     """Return the projection with every b lowered by `relax`, and whether there is one."""
-    vx, vy, speed, slack = ux, uy, limits.speed, _ROUNDING * limits.speed
+    vx = ux
+    vy = uy
+    speed = limits.speed
+    slack = _ROUNDING * limits.speed
     for row in range(first, last):
-        nx, ny, b = table[row, NX], table[row, NY], _lower_bound(table, row, log_level) - relax
+        nx = table[row, NX]
+        ny = table[row, NY]
+        b = _lower_bound(table, row, log_level) - relax
         if nx * vx + ny * vy >= b - slack:
             continue
         if limits.round:  # the line is b·n + s·(−ny, nx)
@@ -67,14 +72,19 @@ def project(
     """Project a u that is within the limit. Conflicting constraints are relaxed by the least equal amount."""
     low = high = 0.0  # the relaxation that full speed needs, and the one at which u itself would do
     for row in range(first, last):
-        nx, ny, b = table[row, NX], table[row, NY], _lower_bound(table, row, log_level)
+        nx = table[row, NX]
+        ny = table[row, NY]
+        b = _lower_bound(table, row, log_level)
         low = max(low, b - limits.speed * (most_along(nx, ny, limits) - _ROUNDING))
         high = max(high, b - nx * ux - ny * uy)
-    best_x, best_y, relax = ux, uy, low
+    best_x = ux
+    best_y = uy
+    relax = low
     while high - low > _ROUNDING * (limits.speed + high) * (1 if relax == low else 1e5):
         vx, vy, found = _solve_relaxed(table, first, last, log_level, relax, ux, uy, limits)
         if found:
-            (best_x, best_y), high = limited(vx, vy, limits), relax
+            best_x, best_y = limited(vx, vy, limits)
+            high = relax
         else:
             low = relax
         relax = (low + high) / 2
@@ -107,10 +117,13 @@ def nearest(
     kinematics: Kinematics, state: Array, constraints: Constraints, bounds: Array, i: int, x: float, y: float
 ) -> tuple[float, float]:
     """Solve robot i's QP for u = (x, y), along its own axes. `bounds` has the b that the caller chose."""
-    (c, s, scale), planes, count = _axes(kinematics, state, i), constraints.workspace, 0
+    c, s, scale = _axes(kinematics, state, i)
+    planes = constraints.workspace
+    count = 0
     for row in rows_of(constraints, i):
         if bounds[row] > -kinematics.fastest:
-            ahead, left = along(constraints, row, c, s), scale * along(constraints, row, -s, c)
+            ahead = along(constraints, row, c, s)
+            left = scale * along(constraints, row, -s, c)
             length = np.sqrt(ahead * ahead + left * left)
             planes[count, NX], planes[count, NY] = ahead / length, left / length
             planes[count, GAIN], planes[count, AT_REST] = length, bounds[row]

@@ -52,27 +52,29 @@ class RobotFilter(Record):
 
 @protect.register(RobotFilter)
 @pipeline
-def _filter(own: RobotFilter, swarm: Population, t: float, dt: float) -> FilterStatus:
-    builder, memory, points = own.builder, own.memory, points_of(own.dynamics, swarm)
-    constraints = cs.list_constraints(builder, swarm, points, own.speed, t)
+def _filter(shield: RobotFilter, swarm: Population, t: float, dt: float) -> FilterStatus:
+    builder = shield.builder
+    memory = shield.memory
+    points = points_of(shield.dynamics, swarm)
+    constraints = cs.list_constraints(builder, swarm, points, shield.speed, t)
     violated, overlapping = violated_and_overlapping(constraints, swarm)
-    reorder(own.priorities, memory, swarm)
+    reorder(shield.priorities, memory, swarm)
     copy_vectors(swarm.nominal, swarm.velocities)
-    if own.steers and (violated or overlapping):
+    if shield.steers and (violated or overlapping):
         preferred, places = swarm.nominal.copy(), np.empty(0, np.int8)  # deadlock resolution changes them
-        if own.progress:
+        if shield.progress:
             observe(memory, swarm, points, constraints)
             follow_boundaries(builder, memory, swarm, constraints, t, preferred)
-            holonomic = own.priorities.holonomic
+            holonomic = shield.priorities.holonomic
             places = wait_in_queues(builder, memory, holonomic, swarm, constraints, t, preferred)
         if overlapping:
-            leave_overlaps(builder, swarm, constraints, own.safety_margin, t, preferred)
-        if own.progress:
-            give_way(own.priorities, memory, swarm.state, constraints, places, preferred)
-        _solve(builder, swarm, constraints, own.priorities.queue, preferred)
-        apply_commands(own.dynamics, swarm, constraints, preferred)
-    status = add_to_bound(own.budget, sums_of(constraints, swarm, dt))
-    return status if own.steers else FilterStatus(math.inf, True, status.risk_bound, True)
+            leave_overlaps(builder, swarm, constraints, shield.safety_margin, t, preferred)
+        if shield.progress:
+            give_way(shield.priorities, memory, swarm.state, constraints, places, preferred)
+        _solve(builder, swarm, constraints, shield.priorities.queue, preferred)
+        apply_commands(shield.dynamics, swarm, constraints, preferred)
+    status = add_to_bound(shield.budget, sums_of(constraints, swarm, dt))
+    return status if shield.steers else FilterStatus(math.inf, True, status.risk_bound, True)
 
 
 @kernel
@@ -116,7 +118,8 @@ def _own_bound(
 
     In the `first` sweep that is half of a pair's, and the one that is catching up gets any slack.
     """
-    bound, j = constraints.table[row, cs.LOWER_BOUND], constraints.partners[row]
+    bound = constraints.table[row, cs.LOWER_BOUND]
+    j = constraints.partners[row]
     if j < 0:
         return bound
     if not first:
@@ -130,7 +133,9 @@ def _solve(
     builder: cs.ConstraintBuilder, swarm: Population, constraints: Constraints, queue: Array, preferred: Array
 ) -> None:
     """From a standstill, give each robot in turn the safe velocity that is nearest to its preferred one."""
-    bounds, safe, size = np.empty(len(constraints.table)), swarm.velocities, swarm.lost.size
+    bounds = np.empty(len(constraints.table))
+    safe = swarm.velocities
+    size = swarm.lost.size
     kinematics = builder.kinematics
     rounding = _ROUNDING * kinematics.fastest
     for i in range(size):
@@ -169,7 +174,8 @@ def _by_trial(dynamics: OwnRobots, swarm: Population, constraints: Constraints, 
     """If a user's commands miss, let each robot choose among stopping, its command and a few others."""
     adopt(dynamics, swarm)
     if any(_excesses(constraints, swarm.velocities)):
-        model, place = dynamics.model, (swarm.positions, swarm.state)
+        model = dynamics.model
+        place = (swarm.positions, swarm.state)
         commands = [model.commands(*place, np.zeros_like(preferred)), dynamics.commands]
         commands += [np.outer(each, np.ones(preferred.shape[1])) for each in _TRIED]
         chosen = _choose(constraints, model.velocities(*place, commands), preferred)
@@ -195,7 +201,8 @@ def _excesses(constraints: Constraints, velocities: Array) -> list[float]:
 @kernel
 def _choose(constraints: Constraints, options: Array, preferred: Array) -> Array:
     """From the first option on, give each robot the safest, and of those the nearest to what it prefers."""
-    velocities, chosen = options[0].copy(), np.zeros(preferred.shape[1], np.int64)
+    velocities = options[0].copy()
+    chosen = np.zeros(preferred.shape[1], np.int64)
     for _ in range(_SWEEPS):
         for i in range(chosen.size):
             best = math.inf, math.inf
@@ -204,7 +211,8 @@ def _choose(constraints: Constraints, options: Array, preferred: Array) -> Array
                 change = (x - preferred[0, i]) ** 2 + (y - preferred[1, i]) ** 2
                 score = _excess(constraints, velocities, i), change
                 if score < best:
-                    best, chosen[i] = score, option
+                    best = score
+                    chosen[i] = option
             velocities[0, i], velocities[1, i] = options[chosen[i], 0, i], options[chosen[i], 1, i]
     return chosen
 
@@ -215,8 +223,11 @@ def sums_of(constraints: Constraints, swarm: Population, dt: float) -> tuple[Arr
 
     With estimates, there is no S to set against a step, and the chance of a touch in it stands for φ.
     """
-    size, rows = swarm.lost.size, constraints.starts[-1]
-    now, after, touched = np.zeros(2 * size), np.zeros(2 * size), np.empty(2 * size, np.bool_)
+    size = swarm.lost.size
+    rows = constraints.starts[-1]
+    now = np.zeros(2 * size)
+    after = np.zeros(2 * size)
+    touched = np.empty(2 * size, np.bool_)
     for i in range(size):
         touched[i], touched[size + i] = swarm.lost[i], swarm.collided[i]
     if constraints.table.shape[1] > cs.COLUMNS:
@@ -232,7 +243,8 @@ def sums_of(constraints: Constraints, swarm: Population, dt: float) -> tuple[Arr
 @kernel
 def add_to_bound(budget: RiskBudget, sums: tuple[Array, Array, Array]) -> FilterStatus:
     now, after, touched = sums
-    total, entries = 0.0, np.empty(now.size, np.uint32)
+    total = 0.0
+    entries = np.empty(now.size, np.uint32)
     for entry in range(now.size):
         entries[entry] = entry
         total += now[entry] * (not (touched[entry] | budget.counted_as_lost[entry]))
@@ -241,7 +253,9 @@ def add_to_bound(budget: RiskBudget, sums: tuple[Array, Array, Array]) -> Filter
 
 
 @exposure.register(RobotFilter)
-def _exposure(own: RobotFilter, swarm: Population, chosen: Array, t: float) -> float:
-    constraints = cs.list_constraints(own.builder, swarm, points_of(own.dynamics, swarm), own.speed, t)
-    now, _, touched = sums_of(constraints, swarm, own.builder.dt)
+def _exposure(shield: RobotFilter, swarm: Population, chosen: Array, t: float) -> float:
+    constraints = cs.list_constraints(
+        shield.builder, swarm, points_of(shield.dynamics, swarm), shield.speed, t
+    )
+    now, _, touched = sums_of(constraints, swarm, shield.builder.dt)
     return float(now @ (np.tile(chosen, 2) & ~touched))

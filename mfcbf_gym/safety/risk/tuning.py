@@ -27,7 +27,8 @@ _DODGE = 1.5  # of the way that a moving hazard goes while an agent runs its rad
 
 def steepness(diffusion: float, dt: float, kinematics: Kinematics, speed: float | None = None) -> float:
     """Return k for hazards that stand still, and for pairs. `speed` is the agents' limit by default."""
-    radius, speed = kinematics.radius, speed or kinematics.limits.speed
+    radius = kinematics.radius
+    speed = speed or kinematics.limits.speed
     agile = speed * (kinematics.agility / kinematics.limits.speed)
     drift, both = (_DRIFT_OF_BODIES, 2) if radius else (_DRIFT, 1)
     noisy = (drift * agile / diffusion, math.sqrt(_NOISE / (both * diffusion * dt))) if diffusion else ()
@@ -46,7 +47,9 @@ def moving_steepness(
     hazards: Sequence[Hazard], domain: Domain, diffusion: float, dt: float, kinematics: Kinematics
 ) -> float:
     """Return k for moving hazards. They use up some of the speed, and agents need time to dodge them."""
-    theirs, speed, still = top_speed(hazards), kinematics.limits.speed, steepness(diffusion, dt, kinematics)
+    theirs = top_speed(hazards)
+    speed = kinematics.limits.speed
+    still = steepness(diffusion, dt, kinematics)
     if not theirs:
         return still
     radius = min(max(hazard.radius for hazard in hazards if moves(hazard)), min(domain.size) / 10)

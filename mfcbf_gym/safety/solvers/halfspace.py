@@ -49,7 +49,8 @@ def _flow(
     """Write v(λ). Return Σ w·g·v, how fast that falls with λ, and its terms' size."""
     total = slope = size = 0.0
     for i in range(weights.size):
-        g, h = gradient[0, i], gradient[1, i]
+        g = gradient[0, i]
+        h = gradient[1, i]
         free_x, free_y = nominal[0, i] - multiplier * g, nominal[1, i] - multiplier * h
         x, y = out[0, i], out[1, i] = limited(free_x, free_y, limits)
         total += weights[i] * (g * x + h * y)
@@ -75,7 +76,9 @@ def project(
         steepest = max(steepest, abs(gradient[0, i]), abs(gradient[1, i]))
         capacity += weights[i] * most_along(gradient[0, i], gradient[1, i], limits)
     if capacity > 1e-140 and -limits.speed * capacity <= bound:
-        multiplier, low, high = 0.0, 0.0, math.inf
+        multiplier = 0.0
+        low = 0.0
+        high = math.inf
         for _ in range(200):  # Newton's method, kept within a bracket
             multiplier += (total - bound) / slope if slope > 0 else math.inf
             if not low < multiplier < high:
@@ -95,8 +98,11 @@ def project(
 @on_demand
 def project_each(nominal: Array, gradient: Array, bounds: Array, limits: Limits, out: Array) -> bool:
     """Solve the QP for each agent on its own, with g_i·v_i ≤ bounds[i]. Return whether all had a solution."""
-    own, slope, result = np.empty((2, 1)), np.empty((2, 1)), np.empty((2, 1))
-    weight, feasible = np.ones(1), True
+    own = np.empty((2, 1))
+    slope = np.empty((2, 1))
+    result = np.empty((2, 1))
+    weight = np.ones(1)
+    feasible = True
     for i in range(bounds.size):
         x, y = limited(nominal[0, i], nominal[1, i], limits)
         if gradient[0, i] * x + gradient[1, i] * y > bounds[i]:

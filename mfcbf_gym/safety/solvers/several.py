@@ -26,8 +26,10 @@ def solve(
         solution = _with_cvxpy(nominal, gradients, weights, bounds, limits)
         if solution is not None:
             return solution, True
-    result, pushes = np.empty_like(nominal), np.zeros((len(gradients), *nominal.shape))
-    multipliers, solvable = np.zeros(len(gradients)), True
+    result = np.empty_like(nominal)
+    pushes = np.zeros((len(gradients), *nominal.shape))
+    multipliers = np.zeros(len(gradients))
+    solvable = True
     for _ in range(_SWEEPS):  # Hildreth's method: each multiplier in turn, with the others held
         before = multipliers.copy()
         for k, gradient in enumerate(gradients):
@@ -79,7 +81,8 @@ def _with_cvxpy(
     start = limit_all(nominal, limits, np.empty_like(nominal))
     if np.all([(weights * gradient * start).sum() for gradient in gradients] <= bounds):
         return start
-    velocity, rows = cvxpy.Variable(nominal.shape), []
+    velocity = cvxpy.Variable(nominal.shape)
+    rows = []
     for gradient, bound in zip(gradients, bounds, strict=True):
         if not project(nominal, gradient, weights, bound, limits, start)[1]:
             return None

@@ -130,14 +130,14 @@ def readings(given: Any, world: WorldDescription, name: str = "positions") -> tu
     has_heading = bool(world.kinematics.sideways)
     columns = rows.shape[1] if rows.ndim == 2 else 0
     if has_heading:
-        fits, wanted = columns == 4, "(N, 4), with x, y and a unit heading"
+        fits = columns == 4
+        wanted = "(N, 4), with x, y and a unit heading"
     elif world.kinematics.lag:
-        fits, wanted = columns in (2, 4), "(N, 2), with x and y, or (N, 4), with the velocity too"
+        fits = columns in (2, 4)
+        wanted = "(N, 2), with x and y, or (N, 4), with the velocity too"
     else:
-        fits, wanted = (
-            columns == 2 or (columns > 2 and isinstance(world.model, OwnModel)),
-            "(N, 2), with x and y",
-        )
+        fits = columns == 2 or (columns > 2 and isinstance(world.model, OwnModel))
+        wanted = "(N, 2), with x and y"
     if not fits:
         raise ValueError(f"{name} must be numbers of shape {wanted}; got {array.shape}")
     if not np.abs(rows).max(initial=0) <= checks.LARGEST:

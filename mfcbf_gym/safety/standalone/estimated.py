@@ -42,7 +42,8 @@ class EstimatingTracker:
 
     def of_the_fleet(self) -> list[Array]:
         """Return the arrays that stay whoever joins or leaves."""
-        budget, kalman_filters = self._stage.budget, self._stage.estimator
+        budget = self._stage.budget
+        kalman_filters = self._stage.estimator
         return [
             budget.bound,
             budget.unspent,
@@ -71,7 +72,8 @@ class EstimatingTracker:
 
     def step(self, call: Call, clock: Clock) -> tuple[Array, FilterStatus]:
         """Return the (N, 2) velocities to hold, and the filter's status."""
-        stage, roster = self._stage, call.roster
+        stage = self._stage
+        roster = call.roster
         kalman_filters = stage.estimator
         if clock.is_guess:
             raise ValueError("t is required with max_dt, to say how long each step took")

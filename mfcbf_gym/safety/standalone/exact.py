@@ -77,7 +77,8 @@ class ExactTracker:
 
     def per_agent(self) -> list[Array]:
         """Return the arrays that a robot takes along when others join or leave."""
-        swarm, check = self._tracks.swarm, self._tracks.check
+        swarm = self._tracks.swarm
+        check = self._tracks.check
         of_the_check = check.positions.T, check.velocities.T, check.averages.T
         return [
             swarm.positions,
@@ -94,7 +95,8 @@ class ExactTracker:
 
     def step(self, call: Call, clock: Clock) -> tuple[Array, FilterStatus]:
         """Return the (N, 2) velocities to hold, and the filter's status."""
-        tracks, world = self._tracks, self.shield.world
+        tracks = self._tracks
+        world = self.shield.world
         readings = points = call.readings
         if tracks.has_state:
             tracks.swarm.state[:] = readings[:, 2:].T
@@ -122,7 +124,8 @@ class ExactTracker:
 @inlined
 def _write_paths(tracks: _Tracks, readings: Array, axis: int, elapsed: float) -> None:
     """Bring one coordinate of the agents into the domain, and write their paths since the last call."""
-    check, frame = tracks.check, tracks.check.frame
+    check = tracks.check
+    frame = tracks.check.frame
     length, middle = (frame.height, frame.y) if axis else (frame.width, frame.x)
     starts, steps = paths_of(tracks.swarm)
     positions = tracks.swarm.positions
@@ -156,7 +159,8 @@ def _follow(
 
     Return whether the points moved as the model says, and whether any agent starts afresh.
     """
-    swarm, check = tracks.swarm, tracks.check
+    swarm = tracks.swarm
+    check = tracks.check
     longest = _LONGEST_PATH * check.max_dt
     if is_guess:
         elapsed = min(max(model_check.fitted_step(check, points, elapsed), 0.0), check.max_dt)

@@ -15,7 +15,9 @@ class ChangingHazards:
     """`given` is the user's list. `from_time_0` is the same as the filter takes it."""
 
     def __init__(self, domain: Domain, hazards: tuple[Hazard, ...], max_speed: float) -> None:
-        self._domain, self._max_speed, self._time = domain, max_speed, 0.0
+        self._domain = domain
+        self._max_speed = max_speed
+        self._time = 0.0
         self.given = self.from_time_0 = hazards
         self._fastest: tuple[Hazard, ...] = ()
 
@@ -26,13 +28,15 @@ class ChangingHazards:
 
     def change(self, hazards: tuple[Hazard, ...], t: float, dt: float) -> None:
         """Take a list whose new shapes are as they stand at time t."""
-        kept, elapsed = dict(zip(map(id, self.given), self.from_time_0, strict=True)), max(t - self._time, dt)
+        kept = dict(zip(map(id, self.given), self.from_time_0, strict=True))
+        elapsed = max(t - self._time, dt)
         for old, new in zip(self.given, hazards, strict=False):
             speed = math.hypot(*self._domain.offset(np.subtract(new.center, old.center))) / elapsed
             if (self._fastest[0].velocity[0] if self._fastest else 0) < speed <= self._max_speed:
                 self._fastest = (replace(new, velocity=(speed, 0.0)),)
         self.from_time_0 = tuple(kept.get(id(hazard)) or self._at_time_0(hazard, t) for hazard in hazards)
-        self.given, self._time = hazards, t
+        self.given = hazards
+        self._time = t
 
     def _at_time_0(self, hazard: Hazard, t: float) -> Hazard:
         if not moves(hazard):

@@ -34,7 +34,8 @@ class Loop:
     """`shield` is the user's `RiskFilter`, and `radii` holds one radius for all robots, or one each."""
 
     def __init__(self, shield: Any, world: WorldDescription, radii: Array, at_rest: AtRest | None) -> None:
-        dt, speed = world.dt, world.limits.speed
+        dt = world.dt
+        speed = world.limits.speed
         max_dt = dt if shield.max_dt is None else checks.number("max_dt", shield.max_dt, low=dt)
         if shield.max_dt is not None and (world.sensing.delay or world.model):
             name = "delay" if world.sensing.delay else "dynamics"
@@ -144,7 +145,8 @@ class Loop:
         )
 
     def _clock(self, t: Any, hazards: tuple[Hazard, ...]) -> Clock:
-        motion, last = self._motion, self._last_time
+        motion = self._motion
+        last = self._last_time
         if t is None:
             steps_vary = self._shield.max_dt is not None
             if steps_vary and any(map(moves, hazards)):
@@ -224,7 +226,8 @@ def _carry_over(old: Any, old_ids: list[Hashable], new: Any, new_ids: list[Hasha
     stays = np.array([name in last_rows for name in new_ids], bool)
     rows = np.flatnonzero(stays)
     old_rows = np.array([last_rows[new_ids[row]] for row in rows], int)
-    new_step, old_step = new.shield.compiled, old.shield.compiled
+    new_step = new.shield.compiled
+    old_step = old.shield.compiled
     same_margin = new.shield.world.kinematics == old.shield.world.kinematics
     if type(new) is not type(old) or (isinstance(new, ExactTracker) and not same_margin):  # all start afresh
         new_step.budget.bound[0] = old.bound

@@ -68,7 +68,9 @@ def _limit(dynamics: SingleIntegrator, swarm: Population) -> None:
 @command.register(SingleIntegrator)
 @kernel
 def _scale(dynamics: SingleIntegrator, swarm: Population, commands: Array) -> None:
-    speed, x, y = dynamics.limits.speed, swarm.nominal[0], swarm.nominal[1]
+    speed = dynamics.limits.speed
+    x = swarm.nominal[0]
+    y = swarm.nominal[1]
     for i in range(x.size):
         x[i], y[i] = speed * clip(commands[2 * i], 1.0), speed * clip(commands[2 * i + 1], 1.0)
     _limit(dynamics, swarm)

@@ -47,7 +47,9 @@ def double_integrator(frame: Frame, limits: Limits, acceleration: float, dt: flo
 @inlined
 def _accelerated(model: DoubleIntegrator, state: Array, commands: Array, i: int) -> tuple[float, float]:
     """Return the next velocity, before noise. What noise has added beyond the limit fades over τ."""
-    ux, uy, limits = state[0, i], state[1, i], model.limits
+    ux = state[0, i]
+    uy = state[1, i]
+    limits = model.limits
     ax, ay = limited(commands[0, i], commands[1, i], Limits(1.0, 1.0, limits.round))
     speed = np.sqrt(ux * ux + uy * uy) if limits.round else max(abs(ux), abs(uy))
     most = limits.speed + max(speed - limits.speed, 0.0) * (1 - model.dt / model.lag)
@@ -73,7 +75,8 @@ def _velocities(model: DoubleIntegrator, positions: Array, state: Array, command
 @robots.commands_for.register(DoubleIntegrator)
 @kernel
 def _commands(model: DoubleIntegrator, positions: Array, state: Array, velocities: Array, out: Array) -> None:
-    scale, whole = 1 / (model.lag * model.acceleration), Limits(1.0, 1.0, model.limits.round)
+    scale = 1 / (model.lag * model.acceleration)
+    whole = Limits(1.0, 1.0, model.limits.round)
     for i in range(out.shape[1]):
         x, y = scale * (velocities[0, i] - state[0, i]), scale * (velocities[1, i] - state[1, i])
         out[0, i], out[1, i] = limited(x, y, whole)

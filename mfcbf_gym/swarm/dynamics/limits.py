@@ -43,7 +43,10 @@ def most_along(x: float, y: float, limits: Limits) -> float:
 @kernel
 def limit_all(velocities: Array, limits: Limits, out: Array) -> Array:
     """Write the (2, N) velocities, limited, into `out`, and return it."""
-    x, y, out_x, out_y = velocities[0], velocities[1], out[0], out[1]
+    x = velocities[0]
+    y = velocities[1]
+    out_x = out[0]
+    out_y = out[1]
     for i in range(x.size):
         out_x[i], out_y[i] = limited(x[i], y[i], limits)
     return out

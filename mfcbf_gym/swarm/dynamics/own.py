@@ -48,7 +48,10 @@ class OwnModel:
     observed = "states"
 
     def __init__(self, dynamics: Dynamics, frame: Frame, limits: Limits, dt: float) -> None:
-        self.dynamics, self.frame, self.limits, self.dt = dynamics, frame, limits, dt
+        self.dynamics = dynamics
+        self.frame = frame
+        self.limits = limits
+        self.dt = dt
         self.offset = checks.number(self._name("offset"), dynamics.offset)
         self.waypoints: Array | None = None  # of the last move, (K, 2, N), unless it was straight
         self.path_error = 0.0  # the most that a body has left its point's planned path, less `offset`
@@ -142,14 +145,17 @@ def _commands(model: OwnModel, positions: Array, state: Array, velocities: Array
 
 
 @move.register(OwnRobots)
-def _move(own: OwnRobots, swarm: Population, dt: float, step: int) -> None:
-    model, before = own.model, swarm.positions
-    ends, state = model.stepped(before, swarm.state, own.commands)
-    path, points = model.path(before, swarm.state, own.commands, ends), model.points(before, swarm.state)
+def _move(dynamics: OwnRobots, swarm: Population, dt: float, step: int) -> None:
+    model = dynamics.model
+    before = swarm.positions
+    ends, state = model.stepped(before, swarm.state, dynamics.commands)
+    path = model.path(before, swarm.state, dynamics.commands, ends)
+    points = model.points(before, swarm.state)
     for k, places in enumerate(path, start=1):
-        error = _longest(places - points - k / len(path) * dt * own.planned) - model.offset
+        error = _longest(places - points - k / len(path) * dt * dynamics.planned) - model.offset
         model.path_error = max(model.path_error, error)
-    swarm.state[:], model.waypoints = state, None
+    swarm.state[:] = state
+    model.waypoints = None
     displace(model.frame, swarm, (ends - before) / dt, swarm.diffusion, dt, step)
     if len(path) > 1:  # the noise is spread evenly along it
         starts, steps = paths_of(swarm)

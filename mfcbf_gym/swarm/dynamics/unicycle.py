@@ -65,7 +65,8 @@ def unicycle(
 @inlined
 def _turned(model: Unicycle, state: Array, commands: Array, i: int) -> tuple[float, float]:
     angle = commands[1, i] * model.turn_rate * model.dt
-    cosine, sine = math.cos(angle), math.sin(angle)
+    cosine = math.cos(angle)
+    sine = math.sin(angle)
     return cosine * state[0, i] - sine * state[1, i], sine * state[0, i] + cosine * state[1, i]
 
 
@@ -83,7 +84,8 @@ def _points(model: Unicycle, positions: Array, state: Array) -> Array:
 @kernel
 def _velocities(model: Unicycle, positions: Array, state: Array, commands: Array, out: Array) -> None:
     for i in range(out.shape[1]):
-        (x, y), speed = _turned(model, state, commands, i), model.speed * commands[0, i]
+        x, y = _turned(model, state, commands, i)
+        speed = model.speed * commands[0, i]
         out[0, i] = speed * state[0, i] + model.offset * (x - state[0, i]) / model.dt
         out[1, i] = speed * state[1, i] + model.offset * (y - state[1, i]) / model.dt
 
@@ -103,9 +105,11 @@ def _commands(model: Unicycle, positions: Array, state: Array, velocities: Array
 @robots.advance.register(Unicycle)
 @kernel
 def _advance(model: Unicycle, swarm: Population, commands: Array, step: int) -> None:
-    state, velocities = swarm.state, np.empty(swarm.state.shape)
+    state = swarm.state
+    velocities = np.empty(swarm.state.shape)
     for i in range(state.shape[1]):
-        (x, y), speed = _turned(model, state, commands, i), model.speed * commands[0, i]
+        x, y = _turned(model, state, commands, i)
+        speed = model.speed * commands[0, i]
         velocities[0, i], velocities[1, i] = speed * state[0, i], speed * state[1, i]
         length = np.sqrt(x * x + y * y)
         state[0, i], state[1, i] = clip(x / length, 1.0), clip(y / length, 1.0)

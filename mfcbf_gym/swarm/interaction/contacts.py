@@ -46,7 +46,10 @@ def mark_contacts(kind: object, swarm: Population, t: float, dt: float) -> None:
 @kernel
 def _of_points(kind: Individuals, swarm: Population, t: float, dt: float) -> None:
     """Only those that were inside, or have touched a boundary since, can be inside now."""
-    touching, lost, shares, count = swarm.touching, swarm.lost, swarm.scratch[-1], 0
+    touching = swarm.touching
+    lost = swarm.lost
+    shares = swarm.scratch[-1]
+    count = 0
     for i in range(lost.size):
         shares[i] = 0.0 if touching[i] else 2.0
     starts, steps = paths_of(swarm)
@@ -54,12 +57,14 @@ def _of_points(kind: Individuals, swarm: Population, t: float, dt: float) -> Non
     for i in range(lost.size):
         count += shares[i] <= 1
     if count:
-        points, found = np.empty((2, count)), 0
+        points = np.empty((2, count))
+        found = 0
         for i in range(lost.size):
             if shares[i] <= 1:
                 points[0, found], points[1, found] = swarm.positions[0, i], swarm.positions[1, i]
                 found += 1
-        hit, found = region.inside(kind.hazards, points, t), 0
+        hit = region.inside(kind.hazards, points, t)
+        found = 0
         for i in range(lost.size):
             if shares[i] <= 1:
                 touching[i], lost[i] = hit[found], lost[i] or shares[i] > 0 or hit[found]
@@ -70,8 +75,12 @@ def _of_points(kind: Individuals, swarm: Population, t: float, dt: float) -> Non
 @kernel
 def _of_bodies(kind: Individuals, swarm: Population, t: float, dt: float) -> None:
     """A body counts as `touching` if it did at any time during the step."""
-    frame, radius, (starts, steps) = kind.boundaries.frame, kind.boundaries.body, paths_of(swarm)
-    touching, shares, suspects = swarm.touching, swarm.scratch[-1], False
+    frame = kind.boundaries.frame
+    radius = kind.boundaries.body
+    starts, steps = paths_of(swarm)
+    touching = swarm.touching
+    shares = swarm.scratch[-1]
+    suspects = False
     for i in range(touching.size):
         shares[i], suspects = 2.0, suspects or touching[i]
     paths.first_touches(kind.boundaries, starts, steps, t - dt, dt, shares)
@@ -93,11 +102,15 @@ def least_distance(x: float, y: float, dx: float, dy: float) -> float:
 @on_demand
 def _collide_in_legs(frame: Frame, swarm: Population, i: int, j: int, distance: float) -> bool:
     """A leg ends where a wall reflects either agent, or where another of their periodic images is nearest."""
-    (starts, steps), done = paths_of(swarm), 0.0
+    starts, steps = paths_of(swarm)
+    done = 0.0
     for _ in range(paths.MOST_LEGS):
-        one, other = paths.leg_of(frame, starts, steps, i, done), paths.leg_of(frame, starts, steps, j, done)
+        one = paths.leg_of(frame, starts, steps, i, done)
+        other = paths.leg_of(frame, starts, steps, j, done)
         x, y = shortest(frame, one[0] - other[0], one[1] - other[1])
-        dx, dy, leg = one[2] - other[2], one[3] - other[3], min(one[4], other[4], 1 - done)
+        dx = one[2] - other[2]
+        dy = one[3] - other[3]
+        leg = min(one[4], other[4], 1 - done)
         if frame.periodic:
             leg = min(leg, to_wall(x, dx, frame.width, False, 0.0), to_wall(y, dy, frame.height, False, 0.0))
         if least_distance(x, y, leg * dx, leg * dy) < distance:
@@ -112,17 +125,21 @@ def _collide_in_legs(frame: Frame, swarm: Population, i: int, j: int, distance: 
 def _beyond_walls(frame: Frame, swarm: Population, i: int) -> float:
     """Return how far beyond the walls an agent's step would end if they did not reflect it."""
     starts, steps = paths_of(swarm)
-    right, up = abs(starts[0, i] + steps[0, i] - frame.x), abs(starts[1, i] + steps[1, i] - frame.y)
+    right = abs(starts[0, i] + steps[0, i] - frame.x)
+    up = abs(starts[1, i] + steps[1, i] - frame.y)
     return max(right - frame.width / 2, up - frame.height / 2)
 
 
 @kernel
 def _mark_collisions(frame: Frame, radius: float, swarm: Population) -> None:
-    (starts, steps), size, longest = paths_of(swarm), swarm.lost.size, 0.0
+    starts, steps = paths_of(swarm)
+    size = swarm.lost.size
+    longest = 0.0
     for i in range(size):
         longest = max(longest, steps[0, i] ** 2 + steps[1, i] ** 2)
     reach = 2 * (radius + np.sqrt(longest))
-    cells, straight = sort_into_cells(frame, starts, reach), np.empty(size, np.bool_)
+    cells = sort_into_cells(frame, starts, reach)
+    straight = np.empty(size, np.bool_)
     one_image = 2 * reach < min(frame.width, frame.height)
     for i in range(size):
         straight[i] = one_image if frame.periodic else _beyond_walls(frame, swarm, i) <= 0
@@ -154,8 +171,11 @@ def count_touches(swarm: Population) -> tuple[int, int, int]:
 
 def mark_contacts_along(kind: Individuals, swarm: Population, waypoints: Array, t: float, dt: float) -> None:
     """As `mark_contacts`, for paths through (K, 2, N) points, evenly spaced in time and before any wall."""
-    frame, (starts, steps), legs = kind.boundaries.frame, paths_of(swarm), len(waypoints) - 1
-    ends, touched = swarm.positions.copy(), np.zeros_like(swarm.touching)
+    frame = kind.boundaries.frame
+    starts, steps = paths_of(swarm)
+    legs = len(waypoints) - 1
+    ends = swarm.positions.copy()
+    touched = np.zeros_like(swarm.touching)
     for leg in range(legs):
         _set_leg(frame, waypoints[leg], waypoints[leg + 1], starts, steps, swarm.positions)
         mark_contacts(kind, swarm, t - dt * (legs - leg - 1) / legs, dt / legs)
@@ -178,8 +198,11 @@ def start_afresh(swarm: Population, i: Any) -> None:
     """Forget an agent's past, so that `mark_contacts` tests only where it stands."""
     starts, steps = paths_of(swarm)
     for axis in range(2):
-        starts[axis, i], steps[axis, i] = swarm.positions[axis, i], 0.0
-    swarm.touching[i], swarm.lost[i], swarm.collided[i] = True, False, False
+        starts[axis, i] = swarm.positions[axis, i]
+        steps[axis, i] = 0.0
+    swarm.touching[i] = True
+    swarm.lost[i] = False
+    swarm.collided[i] = False
 
 
 def mark_start(kind: Individuals, swarm: Population) -> None:

@@ -53,7 +53,9 @@ class PlainRepulsion(Record):
 @drift.register(PlainRepulsion)
 @kernel
 def _plainly(model: PlainRepulsion, leaders: Population, points: Array, out: Array) -> None:
-    x, y, share = leaders.positions[0], leaders.positions[1], model.strength / leaders.weights.size
+    x = leaders.positions[0]
+    y = leaders.positions[1]
+    share = model.strength / leaders.weights.size
     for i in range(points.shape[1]):
         sum_x = sum_y = 0.0
         for j in range(x.size):
@@ -72,7 +74,9 @@ class MirroredRepulsion(Record):
 @drift.register(MirroredRepulsion)
 @kernel
 def _with_images(model: MirroredRepulsion, leaders: Population, points: Array, out: Array) -> None:
-    frame, tile, images = model.frame, model.on_the_tile, np.empty((2, 4 * leaders.weights.size))
+    frame = model.frame
+    tile = model.on_the_tile
+    images = np.empty((2, 4 * leaders.weights.size))
     for k in range(images.shape[1]):
         x, y = leaders.positions[0, k // 4], leaders.positions[1, k // 4]
         images[0, k] = 2 * frame.x + frame.width - x if k & 1 else x
@@ -82,12 +86,15 @@ def _with_images(model: MirroredRepulsion, leaders: Population, points: Array, o
 
 class MeshRepulsion:
     def __init__(self, frame: Frame, law: Repulsion, shape: grids.Shape) -> None:
-        self.frame, self.law, self.shape = frame, law, shape
+        self.frame = frame
+        self.law = law
+        self.shape = shape
 
 
 @drift.register(MeshRepulsion)
 def _on_a_mesh(model: MeshRepulsion, leaders: Population, points: Array, out: Array) -> None:
-    frame, (strength, length, mirrored) = model.frame, model.law
+    frame = model.frame
+    strength, length, mirrored = model.law
     mass = strength * grids.deposit(frame, leaders.positions, leaders.weights, model.shape)
     grids.sample(frame, leader_repulsion.mesh_field(frame, length, mass, mirrored), points, out)
 

@@ -55,7 +55,8 @@ def repel(strength: float, reach: float, dx: float, dy: float) -> tuple[float, f
 @kernel
 def pushes(flock: Flock, reach: float, leaders: Array, points: Array) -> Array:
     """Return the push of leaders with this reach at (2, n) points, and below it the alarm."""
-    frame, out = flock.frame, np.zeros((3, points.shape[1]))
+    frame = flock.frame
+    out = np.zeros((3, points.shape[1]))
     cells = sort_into_cells(frame, points, reach)
     for j in range(leaders.shape[1]):
         for entry in range(near_point(frame, cells, leaders[0, j], leaders[1, j])):
@@ -72,9 +73,12 @@ def in_sight(flock: Flock, points: Array, values: Array, wanted: Array) -> Array
 
     Each counts itself. Followers for which `wanted` is 0 get zeros.
     """
-    frame, out, limit = flock.frame, np.zeros((4, points.shape[1])), flock.sight**2
+    frame = flock.frame
+    out = np.zeros((4, points.shape[1]))
+    limit = flock.sight**2
     cells = sort_into_cells(frame, points, flock.sight)
-    places, amounts = neighbours.in_order(cells, points), neighbours.in_order(cells, values)
+    places = neighbours.in_order(cells, points)
+    amounts = neighbours.in_order(cells, values)
     for i in cells.agents:
         if wanted[i]:
             x, y = points[0, i], points[1, i]
@@ -84,10 +88,14 @@ def in_sight(flock: Flock, points: Array, values: Array, wanted: Array) -> Array
                 for j in range(first, last):
                     dx, dy = shortest(frame, places[0, j] - x, places[1, j] - y)
                     seen = 1.0 if dx * dx + dy * dy <= limit else 0.0
-                    count, sum_x, sum_y = count + seen, sum_x + seen * dx, sum_y + seen * dy
-                    sum_u, sum_v = sum_u + seen * amounts[0, j], sum_v + seen * amounts[1, j]
+                    count = count + seen
+                    sum_x = sum_x + seen * dx
+                    sum_y = sum_y + seen * dy
+                    sum_u = sum_u + seen * amounts[0, j]
+                    sum_v = sum_v + seen * amounts[1, j]
             out[0, i], out[1, i] = sum_x / count, sum_y / count
-            out[2, i], out[3, i] = sum_u / count, sum_v / count
+            out[2, i] = sum_u / count
+            out[3, i] = sum_v / count
     return out
 
 
@@ -130,7 +138,8 @@ def _flee(flock: Flock, leaders: Population, points: Array, out: Array) -> None:
 @kernel
 def push_along(flock: Flock, leaders: Array, points: Array, directions: Array) -> Array:
     """Return, for each leader, the sum of its pushes along the followers' (2, n) directions."""
-    frame, out = flock.frame, np.zeros(leaders.shape[1])
+    frame = flock.frame
+    out = np.zeros(leaders.shape[1])
     cells = sort_into_cells(frame, points, flock.range)
     for j in range(out.size):
         for entry in range(near_point(frame, cells, leaders[0, j], leaders[1, j])):

@@ -58,7 +58,8 @@ def _on_mesh(frame: Frame, length: float, shape: grids.Shape, mirrored: bool) ->
     """Return g at each offset between two cells, in the order of a discrete Fourier transform."""
     repeat = [cells if frame.periodic else 2 * cells for cells in shape]  # padding keeps a room's sides apart
     axes = [fft.fftfreq(n) * n * side / cells for n, side, cells in zip(repeat, frame, shape, strict=False)]
-    offsets, frame = np.stack(np.meshgrid(*axes, indexing="ij")), tile_of(frame) if mirrored else frame
+    offsets = np.stack(np.meshgrid(*axes, indexing="ij"))
+    frame = tile_of(frame) if mirrored else frame
     return repulsion(frame, length, offsets.reshape(2, -1)).reshape(offsets.shape)
 
 
@@ -97,9 +98,12 @@ def mesh_response(frame: Frame, length: float, vectors: Array, mirrored: bool = 
 @kernel
 def response_at(table: Array, vectors: Array, mirrored: bool, column: int, row: int) -> float:
     """Return one cell of `mesh_response` by the direct sum, since a kernel has no Fourier transform."""
-    wide, high, total = table.shape[1] // 2, table.shape[2] // 2, np.float32(0)
+    wide = table.shape[1] // 2
+    high = table.shape[2] // 2
+    total = np.float32(0)
     for image in range(4 if mirrored else 1):
-        left, bottom = column + 1 if image & 1 else wide - column, row + 1 if image & 2 else high - row
+        left = column + 1 if image & 1 else wide - column
+        bottom = row + 1 if image & 2 else high - row
         for axis in range(2):
             for i in range(vectors.shape[1]):
                 for j in range(vectors.shape[2]):

@@ -44,11 +44,14 @@ def _entry(x: float, middle: float, length: float, cells: int, entries: int) -> 
 
 @kernel
 def sort_into_cells(frame: Frame, points: Array, reach: float) -> Cells:
-    size, room = points.shape[1], _ENTRIES_AN_AGENT * points.shape[1]
+    size = points.shape[1]
+    room = _ENTRIES_AN_AGENT * points.shape[1]
     short = _across(frame.height, reach, int(math.sqrt(room)))[1]
     wide, columns = _across(frame.width, reach, room // short)
     high, rows = _across(frame.height, reach, room // columns)
-    column, row, agents = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size, np.int64)
+    column = np.empty(size, np.int64)
+    row = np.empty(size, np.int64)
+    agents = np.empty(size, np.int64)
     starts = np.zeros(columns * rows + 2, np.int64)
     for i in range(size):
         column[i] = _entry(points[0, i], frame.x, frame.width, wide, columns)
@@ -71,7 +74,8 @@ def _beside(index: int, shift: int, count: int) -> int:
 @inlined
 def _list_around(cells: Cells, column: int, row: int) -> int:
     """List the agents of 3 × 3 cells. Three cells of a column lie together, unless they wrap round."""
-    count, together = np.uint64(0), 0 < row < cells.rows - 1
+    count = np.uint64(0)
+    together = 0 < row < cells.rows - 1
     for right in range(-1, 2) if cells.columns > 1 else range(1):
         first = _beside(column, right, cells.columns) * cells.rows
         for up in range(-1, 0 if together else 2) if cells.rows > 1 else range(1):
@@ -107,16 +111,19 @@ def sort_found(cells: Cells, count: int) -> None:
     """Put the listed agents in the order of their indices, which does not depend on the cells."""
     found = cells.found
     for last in range(1, count):
-        agent, place = found[last], last
+        agent = found[last]
+        place = last
         while place and found[place - 1] > agent:
-            found[place], place = found[place - 1], place - 1
+            found[place] = found[place - 1]
+            place = place - 1
         found[place] = agent
 
 
 @inlined
 def cell_around(cells: Cells, cell: tuple[int, int], k: int) -> tuple[np.uint64, np.uint64]:
     """Return the range in `cells.agents` of the k-th cell round one. In a crowd, a loop on it vectorises."""
-    right, up = k // 3 - 1, k % 3 - 1
+    right = k // 3 - 1
+    up = k % 3 - 1
     if (right and cells.columns == 1) or (up and cells.rows == 1):
         return np.uint64(0), np.uint64(0)
     entry = _beside(cell[0], right, cells.columns) * cells.rows + _beside(cell[1], up, cells.rows)
@@ -147,17 +154,21 @@ def offset(frame: Frame, points: Array, i: int, j: int) -> tuple[float, float]:
 @kernel
 def nearest(frame: Frame, points: Array, reach: float, count: int) -> Array:
     """Return each agent's nearest others within reach, (N, count), the nearest first and then −1."""
-    cells, squares = sort_into_cells(frame, points, reach), np.empty(count)
+    cells = sort_into_cells(frame, points, reach)
+    squares = np.empty(count)
     found = np.empty((points.shape[1], count), np.int64)
     for i in range(len(found)):
         for place in range(count):
-            found[i, place], squares[place] = -1, reach * reach
+            found[i, place] = -1
+            squares[place] = reach * reach
         for entry in range(near_agent(cells, i)):
-            j, place = cells.found[entry], count - 1
+            j = cells.found[entry]
+            place = count - 1
             dx, dy = offset(frame, points, i, j)
             if j != i and dx * dx + dy * dy < squares[place]:
                 while place and dx * dx + dy * dy < squares[place - 1]:
                     found[i, place], squares[place] = found[i, place - 1], squares[place - 1]
                     place -= 1
-                found[i, place], squares[place] = j, dx * dx + dy * dy
+                found[i, place] = j
+                squares[place] = dx * dx + dy * dy
     return found

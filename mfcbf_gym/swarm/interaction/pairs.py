@@ -38,7 +38,8 @@ def fit_pairs(frame: Frame, length: float) -> PairKernel:
     reach = float(half.min() if frame.periodic else np.hypot(*half))
     nodes = np.linspace(0.001, 1, 28)
     offsets = np.stack(np.meshgrid(nodes * half[0], nodes * half[1])).reshape(2, -1)
-    exact, distance = repulsion(frame, length, offsets).ravel(), np.hypot(*offsets)
+    exact = repulsion(frame, length, offsets).ravel()
+    distance = np.hypot(*offsets)
     powers = range(2 if frame.periodic else 0, 6)  # of 1 − |d|/reach; in a room no pair is out of reach
     radial = np.array([np.maximum(1 - distance / reach, 0) ** power / distance for power in powers])
     for modes in range(3, 9) if frame.periodic else (0,):
@@ -71,7 +72,8 @@ def _separate(series: Array) -> Array:
     """Expand sin(m(x − x'))·cos(n(y − y')) into products of the two points' own harmonics."""
     modes = series.shape[1]
     select = np.eye(modes)[:, :, None] * np.eye(modes)
-    sine, cosine = np.kron(select, [[0.0, -1.0], [1.0, 0.0]]), np.kron(select, np.eye(2))
+    sine = np.kron(select, [[0.0, -1.0], [1.0, 0.0]])
+    cosine = np.kron(select, np.eye(2))
     along = np.einsum("mn,map,nbq->abpq", series[0], sine, cosine)
     across = np.einsum("nm,map,nbq->abpq", series[1], cosine, sine)
     return np.ascontiguousarray(np.stack([along, across]).reshape(8 * modes**2, 4 * modes**2), np.float32)
@@ -104,10 +106,12 @@ def _sum_radial(frame: Frame, fit: PairKernel, leaders: Array, x: Array, y: Arra
 
     for j in range(0, count, 2):  # two leaders at a time keep the processor's pipelines full
         first = fixed_point(leaders[0, j], width), fixed_point(leaders[1, j], height)
-        k, second_counts = min(j + 1, count - 1), np.float32(j + 1 < count)
+        k = min(j + 1, count - 1)
+        second_counts = np.float32(j + 1 < count)
         second = fixed_point(leaders[0, k], width), fixed_point(leaders[1, k], height)
         for i in range(size):
-            one, other = push(i, first), push(i, second)
+            one = push(i, first)
+            other = push(i, second)
             sum_x[i] += one[0] + second_counts * other[0]
             sum_y[i] += one[1] + second_counts * other[1]
     return sum_x, sum_y
@@ -117,18 +121,24 @@ def _sum_radial(frame: Frame, fit: PairKernel, leaders: Array, x: Array, y: Arra
 def _add_series(
     frame: Frame, fit: PairKernel, leaders: Array, x: Array, y: Array, sum_x: Array, sum_y: Array
 ) -> None:
-    rows, single = 2 * fit.modes, np.float32
+    rows = 2 * fit.modes
+    single = np.float32
     along = harmonics(leaders[0], frame.width, fit.modes, single)
     across = harmonics(leaders[1], frame.height, fit.modes, single)
-    moments, coefficients = np.empty((rows, rows), single), np.empty((2 * rows, rows), single)
+    moments = np.empty((rows, rows), single)
+    coefficients = np.empty((2 * rows, rows), single)
     np.dot(fit.series, np.dot(along, across.T, moments).ravel(), coefficients.ravel())
     along = harmonics(x, frame.width, fit.modes, single)
     across = harmonics(y, frame.height, fit.modes, single)
     for row in range(rows):
         for column in range(0, rows if row != 1 else 0, 2):  # row 1 is sin(0)
-            a, b = coefficients[row, column], coefficients[row, column + 1]
-            c, d = coefficients[rows + row, column], coefficients[rows + row, column + 1]
-            factor, cosine, sine = along[row], across[column], across[column + 1]
+            a = coefficients[row, column]
+            b = coefficients[row, column + 1]
+            c = coefficients[rows + row, column]
+            d = coefficients[rows + row, column + 1]
+            factor = along[row]
+            cosine = across[column]
+            sine = across[column + 1]
             for i in range(x.size):
                 sum_x[i] += factor[i] * (a * cosine[i] + b * sine[i])
                 sum_y[i] += factor[i] * (c * cosine[i] + d * sine[i])
