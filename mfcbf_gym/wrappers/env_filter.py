@@ -56,7 +56,8 @@ class EnvFilter:
             and not self.settings.circulation
         ):
             checks.refuse_idle("rate", "beside alpha")
-        self.reports, self.seconds_a_call = self._plan.reports, 0.0
+        self.reports = self._plan.reports
+        self.seconds_a_call = 0.0
         self.penalty = self._plan.penalty
         self._episode: Episode | None = None
         self._protections: Protections = None, None
@@ -105,7 +106,9 @@ class EnvFilter:
         return self._protections
 
     def _begin(self, episode: Episode) -> Protections:
-        scenario, form, followers = episode.scenario, episode.form, episode.sensed.followers
+        scenario = episode.scenario
+        form = episode.form
+        followers = episode.sensed.followers
         self._filters = filters = _started(self._plan, episode)
         own, theirs, *_ = *(each.stage(episode.time) for each in filters), Unfiltered()
         if self.settings.followers != "leaders":
@@ -118,7 +121,8 @@ class EnvFilter:
             if episode.stages.drift is episode.task:
                 raise ValueError('followers must be "direct" or "off": the task has a drift of its own')
             first, second = (each for each in filters if isinstance(each, SafetyFilter))
-            push, rate = functools.partial(drift, episode.stages.drift), OUTER_RATE / scenario.units.time
+            push = functools.partial(drift, episode.stages.drift)
+            rate = OUTER_RATE / scenario.units.time
             condition = IndirectFilter(first, second, push, *scenario.repulsion, rate)
             return ThroughLeaders(condition, own, followers), Unfiltered()
         return own, theirs
@@ -141,7 +145,8 @@ class EnvFilter:
 
     def report(self, episode: Episode) -> dict[str, Any]:
         """Return the info of all that was collected since the last report, or that of an untouched state."""
-        totals, self._totals = self._totals, None
+        totals = self._totals
+        self._totals = None
         if totals is None:
             totals = [0.0] * audit.REWARD
             totals[audit.STEPS] = 1.0
@@ -152,21 +157,24 @@ class EnvFilter:
     def info(self, metrics: Any) -> dict[str, Any]:
         """Return the wrapper's info, from one env's metrics or from columns of many envs'.
 
-        Each value has a NumPy type, since TorchRL reads its dtype.
+        Each value has a NumPy type, since TorchRL reads its dtype. One env's flag is an array of no
+        dimensions, since Gymnasium can neither batch a `numpy.bool_` nor turn it into a tensor.
         """
-        single, failures = isinstance(metrics, list), metrics[audit.FAILURES]
+        single = isinstance(metrics, list)
+        failures = metrics[audit.FAILURES]
         number: Any = np.float64 if single else np.asarray
         info = {"barrier": number(metrics[audit.BARRIER])} if self.reports else {}
         info["correction"] = np.sqrt(metrics[audit.SQUARED_CHANGE] / metrics[audit.STEPS])
-        info["filter_active"], info["filter_feasible"] = metrics[audit.SQUARED_CHANGE] > 0, failures == 0
+        info["filter_active"] = np.asarray(metrics[audit.SQUARED_CHANGE] > 0)
+        info["filter_feasible"] = np.asarray(failures == 0)
         if "risk_bound" in self.reports:
             info["risk_bound"] = number(metrics[audit.RISK_BOUND])
-            info["model_holds"] = self._model_holds(metrics[audit.PATH_ERROR])
+            info["model_holds"] = np.asarray(self._model_holds(metrics[audit.PATH_ERROR]))
         elif not self._has_warned and (failures if single else failures.any()):
             self._warn_of_long_steps()
         if "model_holds" in self.reports and "risk_bound" not in self.reports:
-            info["model_holds"] = False if single else np.zeros(len(failures), bool)
-        return {key: np.bool_(value) if type(value) is bool else value for key, value in info.items()}
+            info["model_holds"] = np.zeros(np.shape(failures), bool)
+        return info
 
     def _model_holds(self, path_error: float | Array) -> Any:
         """Our dynamics are the filter's model. A user's may bend, or do other than it said that it would."""
@@ -190,7 +198,9 @@ class EnvFilter:
     def _warn_of_long_steps(self) -> None:
         """They may be why the paper's barrier found a step infeasible."""
         self._has_warned = True
-        scenario, form, filters = self._plan.scenario, self._plan.form, self._plan.filters
+        scenario = self._plan.scenario
+        form = self._plan.form
+        filters = self._plan.filters
         if isinstance(filters[0], SafetyFilter):
             push = scenario.repulsion.strength if scenario.repulsion else 0.0
             speed, source = max((form.limits.fastest, "max_speed"), (push, "repulsion_strength"))

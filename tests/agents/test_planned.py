@@ -176,7 +176,7 @@ def test_a_sheeps_rays_end_where_shapely_meets_a_hazard(rng):
     assert found == pytest.approx(wanted, abs=2e-3) and np.count_nonzero(wanted) > 20
 
 
-def test_a_decision_is_held_as_in_training_until_the_agents_jump():
+def test_a_decision_is_held_as_in_training_until_a_reset():
     class Counting:
         calls = 0
 
@@ -186,7 +186,8 @@ def test_a_decision_is_held_as_in_training_until_the_agents_jump():
 
     env = make("Navigation", n_agents=8, dynamics="unicycle", delay=0.06)
     seen, agent = env.reset(seed=0)[0], PlannedAgent(env.unwrapped, env.unwrapped.scenario, Counting())
-    calls = [agent.predict(each) and agent.policy.calls for each in [seen] * 4 + [env.reset(seed=1)[0]]]
+    starts = False, False, False, False, True
+    calls = [agent.predict(seen, episode_start=[start]) and agent.policy.calls for start in starts]
     assert calls == [1, 1, 1, 2, 3]
 
 

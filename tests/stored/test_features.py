@@ -47,6 +47,7 @@ def test_each_file_keeps_the_target():
 
 
 @each_sample
+@pytest.mark.expensive
 def test_the_run_folder_acts_as_it_did_and_resumes(name, tmp_path):
     env = make(ENVS[name], scenario=STORED / name / "scenario.toml")
     action = make_agent(STORED / name / "run", env).predict(env.reset(seed=0)[0], deterministic=True)[0]

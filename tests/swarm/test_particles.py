@@ -5,7 +5,7 @@ from scipy import stats
 from mfcbf_gym.geometry.domain import Domain, fold_all, travel
 from mfcbf_gym.swarm.particles import euler_maruyama, population
 
-WIDE = Domain(size=(100, 100))._frame
+WIDE = Domain(size=(100, 100)).frame
 
 
 def noise(size, key=1, step=0):
@@ -46,7 +46,7 @@ def test_a_step_has_the_mean_and_variance_of_euler_maruyama():
 )
 def test_points_wrap_or_reflect(boundary, expected):
     points = np.array([[2.5, 9.0], [-1.25, 2.5]])
-    fold_all(Domain(size=(4, 2), boundary=boundary)._frame, points)
+    fold_all(Domain(size=(4, 2), boundary=boundary).frame, points)
     assert points == pytest.approx(np.array(expected))
 
 

@@ -254,6 +254,7 @@ def test_a_picture_shows_bodies_to_scale_and_collisions_in_red():
         assert area / side**2 == pytest.approx(np.pi * 0.4**2 / 16, rel=0.15)
 
 
+@pytest.mark.expensive
 def test_cars_never_touch_and_nine_in_ten_arrive():
     env = make("Navigation", {}, dynamics=runpy.run_path(str(CAR))["Car"](), n_agents=30, horizon=18)
     episodes = [run(env, "feedback", seed) for seed in range(4)]

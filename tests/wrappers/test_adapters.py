@@ -166,4 +166,5 @@ def test_asking_for_a_part_of_the_state_before_the_first_reset_does_not_raise(na
 
 def test_each_value_of_info_has_a_dtype_for_torchrl():
     env = make("Navigation", {}, n_agents=2)
+    env.reset(seed=0)
     assert {value.dtype.kind for value in steps(env)[0][-1].values()} == {"f", "b"}

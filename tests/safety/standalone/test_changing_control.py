@@ -87,6 +87,7 @@ def random_episode(kind, dynamics, seed):
 
 @both
 @pytest.mark.parametrize("dynamics", MOTORS)
+@pytest.mark.expensive
 def test_nothing_touches_in_a_step_that_is_reported_safe(kind, dynamics):
     safe, touched = np.vstack([random_episode(kind, dynamics, seed) for seed in range(8)]).T
     assert not (safe & touched).any()

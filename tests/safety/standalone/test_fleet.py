@@ -208,6 +208,7 @@ def test_a_robot_that_is_not_seen_stops_and_the_others_keep_clear(kind):
 
 @both
 @pytest.mark.parametrize("declared", [{}, SENSING | {"dynamics": "double_integrator", "max_acceleration": 2}])
+@pytest.mark.expensive
 def test_robots_join_leave_and_change_rows_while_a_hazard_is_moved(kind, declared):
     if kind is LocalFilter and declared:  # slower motors hem a robot in, and the hazard may catch it
         declared = declared | {"max_acceleration": 10}

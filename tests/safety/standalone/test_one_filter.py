@@ -195,6 +195,7 @@ def crowding(env):
 
 @pytest.mark.parametrize("sensing", [{}, SENSING], ids=["perfect", "sensed"])
 @pytest.mark.parametrize("dynamics", ["single_integrator", "double_integrator", "unicycle"])
+@pytest.mark.expensive
 def test_robots_that_rush_together_neither_collide_nor_crowd(dynamics, sensing):
     def after_a_rush(**options):
         env = make("Navigation", options, n_agents=30, size=(6, 6), horizon=12, dynamics=dynamics, **sensing)
