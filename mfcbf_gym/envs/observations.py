@@ -173,7 +173,11 @@ class Observations:
     def present(self, flat: Array) -> Any:
         """Return a copy of the kernels' row, or of a batch of rows, as the space has it."""
         if self._dtype is np.float64:
-            return {name: part.astype(self._dtypes[name]) for name, part in self.parts(flat).items()}
+            batch = flat.shape[:-1]
+            return {
+                name: flat[..., start:end].astype(self._dtypes[name]).reshape(batch + shape)
+                for name, start, end, shape in self._parts
+            }
         flat = flat.astype(np.float32)
         return flat if self._cells else self.parts(flat)
 

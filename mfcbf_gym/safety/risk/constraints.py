@@ -17,14 +17,14 @@ import numpy as np
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel
 from mfcbf_gym.geometry import obstacles, region
-from mfcbf_gym.geometry.domain import Frame, fold
+from mfcbf_gym.geometry.domain import fold
 from mfcbf_gym.geometry.grids import cell_of
 from mfcbf_gym.geometry.obstacles import ObstacleGrid
 from mfcbf_gym.safety.risk.tuning import steepness_with_error
 from mfcbf_gym.swarm.dynamics.robots import Kinematics
 from mfcbf_gym.swarm.exponential import exp
 from mfcbf_gym.swarm.interaction.contacts import least_distance
-from mfcbf_gym.swarm.interaction.neighbours import Cells, near_agent, offset, sort_found, sort_into_cells
+from mfcbf_gym.swarm.interaction.neighbours import near_agent, offset, sort_found, sort_into_cells
 from mfcbf_gym.swarm.particles import Population
 
 COLUMNS = 6
@@ -412,6 +412,7 @@ def _fill(
     cells = sort_into_cells(frame, points if has_pairs else np.empty((2, 0)), reach)
     still = boundaries.still, builder.k
     moving = obstacles.moving_at(boundaries, t, dt + kinematics.lag), builder.k_moving
+    near = cells.found
     row = 0
     for i in range(size):
         out.starts[i] = row
@@ -433,19 +434,23 @@ def _fill(
             row = _add_walls(builder, swarm, points, i, out, row)
         if not has_pairs:
             continue
-        found = _keep_within_reach(frame, cells, points, i, reach)
+        found = 0  # the other robots within reach, which are moved to the start of `near`
+        for entry in range(near_agent(cells, i)):
+            j = near[found] = near[entry]
+            dx, dy = offset(frame, points, i, j)
+            found += (dx * dx + dy * dy < reach * reach) & (j != i)  # with no branch, which is faster
         if builder.with_errors and not builder.pairs:
             sort_found(cells, found)  # so that a robot's rows do not depend on robots that it cannot see
         if builder.with_errors and some_are_hazards:
             for entry in range(found):
-                j = cells.found[entry]
+                j = near[entry]
                 if _is_a_hazard(builder, j):
                     row = _add_pair(
                         builder, swarm, (i, j, HAZARD), offset(frame, points, i, j), speed, out, row
                     )
         if builder.pairs and _role(builder, i) == STEERED:
             for entry in range(found):
-                j = cells.found[entry]
+                j = near[entry]
                 if not _is_a_hazard(builder, j):
                     row = _add_pair(builder, swarm, (i, j, j), offset(frame, points, i, j), speed, out, row)
     out.starts[size] = row
@@ -464,18 +469,6 @@ def _is_a_hazard(builder: ConstraintBuilder, i: int) -> bool:
     Under the local filter a robot that has stopped is not, since its neighbours cannot know that it has.
     """
     return _role(builder, i) >= (STOPPED if builder.pairs else RETURNING)
-
-
-@inlined
-def _keep_within_reach(frame: Frame, cells: Cells, points: Array, i: int, reach: float) -> int:
-    """List the other agents within `reach` of agent i in `cells.found`, and return their number."""
-    near = cells.found
-    kept = 0
-    for entry in range(near_agent(cells, i)):
-        j = near[kept] = near[entry]
-        dx, dy = offset(frame, points, i, j)
-        kept += (dx * dx + dy * dy < reach * reach) & (j != i)  # with no branch, which is faster
-    return kept
 
 
 @inlined

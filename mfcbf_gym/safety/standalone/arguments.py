@@ -7,13 +7,15 @@ import numpy as np
 
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import kernel
 from mfcbf_gym.geometry.domain import Domain
 from mfcbf_gym.geometry.shapes import Hazard, as_hazards, likely_mistake
 from mfcbf_gym.safety.base import WorldDescription
 from mfcbf_gym.safety.risk import tuning
 from mfcbf_gym.swarm.dynamics.own import OwnModel
 from mfcbf_gym.swarm.sensing import AtRest
+
+# The fields of a `FilterStatus`, which is slower to return to Python.
+Status = tuple[float, bool, float, bool]
 
 
 class Roster(NamedTuple):
@@ -62,27 +64,14 @@ def hazards(given: Any, domain: Domain) -> tuple[Hazard, ...]:
     return shapes
 
 
-def are_clean(positions: Any, velocities: Any, roster: Roster) -> bool:
-    """Return whether both are finite (N, 2) arrays for a roster, which kernels can take as they are."""
-    shape = len(roster.ids), 2
-    for array in (positions, velocities):
-        if not (
-            type(array) is np.ndarray
-            and array.shape == shape
-            and array.dtype.char == "d"
-            and array.flags.carray
-        ):
-            return False
-    return _are_within(positions, velocities, checks.LARGEST)
-
-
-@kernel
-def _are_within(positions: Array, velocities: Array, largest: float) -> bool:
-    within = True
-    for i in range(len(positions)):
-        for axis in range(2):
-            within &= (abs(positions[i, axis]) <= largest) & (abs(velocities[i, axis]) <= largest)
-    return within
+def fits_a_kernel(given: Any, rows: int) -> bool:
+    """Return whether it is an array of so many rows and two columns, which a kernel can take as it is."""
+    return (
+        type(given) is np.ndarray
+        and given.shape == (rows, 2)
+        and given.dtype.char == "d"
+        and given.flags.carray
+    )
 
 
 def at_rest(given: Any, world: WorldDescription) -> AtRest | None:

@@ -10,14 +10,15 @@ from typing import Any
 
 import numpy as np
 
+from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel, pipeline
 from mfcbf_gym.geometry.domain import fold, heading, wrap
-from mfcbf_gym.safety.protection import FilterStatus, protect
+from mfcbf_gym.safety.protection import protect
 from mfcbf_gym.safety.risk import model_check, tuning
 from mfcbf_gym.safety.risk.bound import add_starts
 from mfcbf_gym.safety.risk.model_check import ModelCheck, Motion
-from mfcbf_gym.safety.standalone.arguments import Call, Clock
+from mfcbf_gym.safety.standalone.arguments import Call, Clock, Status
 from mfcbf_gym.swarm.dynamics import command, track
 from mfcbf_gym.swarm.dynamics.limits import Limits, clip, limited
 from mfcbf_gym.swarm.dynamics.robots import points_to_steer
@@ -34,6 +35,7 @@ class _Tracks(Record):
     contacts: contacts.Individuals
     check: ModelCheck
     limits: Limits
+    largest: float  # of any number in a call
     has_state: bool  # if so, a body does not move at its steered point's velocity
     jump: float  # an agent that is further than this from its predicted place starts afresh
     fresh: Array  # (N,): those that have
@@ -57,12 +59,14 @@ class ExactTracker:
         noise = math.sqrt(2 * motion.diffusion * motion.max_dt)
         self.shield = shield
         self._motion = motion
+        self._has_inertia = world.kinematics.lag > 0
         self._failure = ""  # of the first step in which the points did not move as predicted
         self._tracks = _Tracks(
             swarm=shield.plant.swarm,
             contacts=contacts.individuals(frame, world.hazards, motion.max_dt, world.kinematics.radius),
             check=model_check.new_model_check(frame, motion, rounding, world.size),
             limits=world.limits,
+            largest=checks.LARGEST,
             has_state=world.model is not None,
             jump=2 * world.kinematics.fastest * motion.max_dt + 10 * noise + rounding,
             fresh=np.ones(world.size, bool),
@@ -93,25 +97,34 @@ class ExactTracker:
         """Return the arrays that stay whoever joins or leaves."""
         return [self.shield.compiled.budget.bound, self._tracks.touches, self._tracks.check.cumulative]
 
-    def step(self, call: Call, clock: Clock) -> tuple[Array, FilterStatus]:
+    def step(self, call: Call, clock: Clock) -> tuple[Array, Status]:
         """Return the (N, 2) velocities to hold, and the filter's status."""
+        readings, nominal, has_commands, _ = call
         tracks = self._tracks
+        points = self._steered_points(readings) if tracks.has_state else readings
+        safe = np.empty(nominal.shape)
+        status = _follow_and_filter(self._step, readings, points, nominal, has_commands, *clock, safe)
+        if math.isnan(status[0]):
+            status = self._filter_after_a_surprise(call, clock, status[3], safe)
+        return readings[:, 2:].copy() if self._has_inertia else safe, status
+
+    def _steered_points(self, readings: Array) -> Array:
+        """Take in the robots' state, and return their (N, 2) steered points."""
         world = self.shield.world
-        readings = points = call.readings
-        if tracks.has_state:
-            tracks.swarm.state[:] = readings[:, 2:].T
-            bodies = readings[:, :2].T.copy()
-            points = points_to_steer(world.model, world.kinematics, bodies, tracks.swarm.state).T.copy()
-        holds, any_fresh = _follow(tracks, readings, points, clock.now, clock.elapsed, clock.is_guess)
-        if any_fresh:
+        state = self._tracks.swarm.state
+        state[:] = readings[:, 2:].T
+        return points_to_steer(world.model, world.kinematics, readings[:, :2].T.copy(), state).T.copy()
+
+    def _filter_after_a_surprise(self, call: Call, clock: Clock, holds: bool, safe: Array) -> Status:
+        """Add the agents that start afresh to the bound, note how the model has failed, and then filter."""
+        tracks = self._tracks
+        if not len(safe):
+            return math.inf, True, self.bound, True
+        if tracks.fresh.any():
             add_starts(self.shield.compiled, tracks.swarm, tracks.fresh, clock.now)
-        safe = np.empty((world.size, 2))
-        if not world.size:
-            return safe, FilterStatus(math.inf, True, self.bound, True)
         if not (holds or self._failure):
             self._failure = model_check.diagnosis(tracks.check, self._motion, clock.elapsed)
-        status = _filter(self._step, call.nominal, call.has_commands, holds, clock.now, safe)
-        return readings[:, 2:].copy() if world.kinematics.lag else safe, status
+        return _filter(self._step, call.nominal, call.has_commands, holds, clock.now, safe)
 
     def diagnosis(self, elapsed: float) -> str:
         """Say how the model has failed, and which setting would cover it."""
@@ -183,6 +196,15 @@ def _follow(
 
 
 @kernel
+def _check_sizes(readings: Array, nominal: Array, largest: float) -> None:
+    for i in range(len(readings)):
+        if not (abs(readings[i, 0]) <= largest and abs(readings[i, 1]) <= largest):
+            raise ValueError("positions must be finite, unless a dropout says that readings can be missed")
+        if not (abs(nominal[i, 0]) <= largest and abs(nominal[i, 1]) <= largest):
+            raise ValueError("velocities must be finite, and at most 1e+15 in size")
+
+
+@kernel
 def _write_nominal(tracks: _Tracks, nominal: Array) -> None:
     for i in range(len(nominal)):
         x, y = tracks.flips[0, i] * nominal[i, 0], tracks.flips[1, i] * nominal[i, 1]
@@ -198,9 +220,7 @@ def _read_safe(tracks: _Tracks, safe: Array) -> None:
 
 
 @pipeline
-def _filter(
-    step: _Step, nominal: Array, has_commands: bool, holds: bool, t: float, safe: Array
-) -> FilterStatus:
+def _filter(step: _Step, nominal: Array, has_commands: bool, holds: bool, t: float, safe: Array) -> Status:
     """Filter (N, 2) nominal velocities or commands, and write the safe velocities into `safe`."""
     tracks = step.tracks
     if has_commands:
@@ -211,4 +231,24 @@ def _filter(
             track(step.dynamics, tracks.swarm)
     status = protect(step.protection, tracks.swarm, t, tracks.check.max_dt)
     _read_safe(tracks, safe)
-    return FilterStatus(status.barrier, status.feasible, max(status.risk_bound, tracks.touches[0]), holds)
+    return status.barrier, status.feasible, max(status.risk_bound, tracks.touches[0]), holds
+
+
+@pipeline
+def _follow_and_filter(
+    step: _Step,
+    readings: Array,
+    points: Array,
+    nominal: Array,
+    has_commands: bool,
+    t: float,
+    elapsed: float,
+    is_guess: bool,
+    safe: Array,
+) -> Status:
+    """Do both in one call from Python. If anything is amiss it does not filter, and the barrier is NaN."""
+    _check_sizes(readings, nominal, step.tracks.largest)
+    holds, any_fresh = _follow(step.tracks, readings, points, t, elapsed, is_guess)
+    if any_fresh or not holds or not len(safe):
+        return math.nan, False, math.inf, holds
+    return _filter(step, nominal, has_commands, holds, t, safe)

@@ -222,5 +222,7 @@ class LoopInterface(Filter):
             raise ValueError(f"apply {_NO_LOOP}")
         if neighbours is not None and not self.decides_alone:
             raise ValueError("neighbours belongs to LocalFilter; pass all robots to RiskFilter in positions")
-        call = self._loop.checked(positions, velocities, commands, ids, controlled, agent_radius, neighbours)
+        call = self._loop.checked(
+            positions, velocities, commands, ids, controlled, agent_radius, neighbours, self.hazards
+        )
         return self._loop.apply(call, self.hazards, t)

@@ -44,6 +44,7 @@ class Loop:
         if shield.uncontrolled_speed is not None:
             self._uncontrolled_speed = checks.number("uncontrolled_speed", shield.uncontrolled_speed)
         self._shield = shield
+        self._has_commands = world.model is not None
         self._radii = radii
         self._at_rest = at_rest
         self._motion = Motion(dt, max_dt, world.diffusion, speed, world.horizon / dt)
@@ -74,18 +75,17 @@ class Loop:
         controlled: Any,
         agent_radius: Any,
         neighbours: Any,
+        hazards: tuple[Hazard, ...],
     ) -> Call:
         """Return the arguments of `RiskFilter.apply`, checked. It changes nothing."""
         last = self._roster
         plain = ids is None and controlled is None and agent_radius is None and neighbours is None
-        if (
-            plain
-            and commands is None
-            and last
-            and last.plain
-            and arguments.are_clean(positions, velocities, last)
-        ):
-            return Call(positions, velocities, False, last)  # the full checks would take longer than the step
+        as_before = plain and commands is None and hazards is self._hazards.given
+        if as_before and last and last.plain and type(self._tracker) is ExactTracker:
+            size = len(last.ids)
+            if arguments.fits_a_kernel(positions, size) and arguments.fits_a_kernel(velocities, size):
+                # The full checks would take longer than the step. The tracker checks the numbers' size.
+                return Call(positions, velocities, False, last)
         world = self.started.world
         readings, rounding = arguments.readings(positions, world)
         size, columns = readings.shape
@@ -131,18 +131,15 @@ class Loop:
         return result if present is call else _with_the_unseen(result, seen)
 
     def _step(self, call: Call, clock: Clock) -> FilterResult:
-        velocities, status = self._tracker.step(call, clock)
-        mistimed = self._last_time is not None and not 0 <= clock.elapsed <= self._motion.max_dt
+        tracker = self._tracker
+        velocities, (barrier, feasible, risk_bound, holds) = tracker.step(call, clock)
         self._last_time = clock.now
-        if self._model_holds and (mistimed or not status.model_holds):
+        if self._model_holds and not (holds and 0 <= clock.elapsed <= self._motion.max_dt):
             self._model_holds = False
-            problem = self._tracker.diagnosis(clock.elapsed)
+            problem = tracker.diagnosis(clock.elapsed)
             warnings.warn(f"risk_bound no longer holds: {problem}", ModelWarning, stacklevel=4)
-        shield = self._tracker.shield
-        commands = None if shield.world.model is None else shield.plant.dynamics.commands.T.copy()
-        return FilterResult(
-            velocities, status.barrier, status.feasible, status.risk_bound, self._model_holds, commands
-        )
+        commands = tracker.shield.plant.dynamics.commands.T.copy() if self._has_commands else None
+        return FilterResult(velocities, barrier, feasible, risk_bound, self._model_holds, commands)
 
     def _clock(self, t: Any, hazards: tuple[Hazard, ...]) -> Clock:
         motion = self._motion
