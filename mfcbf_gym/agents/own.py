@@ -33,6 +33,8 @@ class OwnAgent(Agent):
     def reset(self, row: int | None = None) -> None:
         if isinstance(self._policy, Agent):
             self._policy.reset(row)
+        elif row is None and hasattr(self._policy, "reset"):
+            self._policy.reset()
 
     def _predict(self, observation: Any, request: Request) -> tuple[Array, Any]:
         state, start, deterministic = request[:3]

@@ -55,12 +55,12 @@ def cut(hazard: Hazard) -> Array:
     if isinstance(hazard, Polygon):
         ends = np.hstack([hazard.vertices, np.roll(hazard.vertices, -1, axis=0)])
     else:
-        ends = _edge(hazard)
+        ends = _edges_of(hazard)
     return np.pad(ends, ((0, 0), (0, 1)))
 
 
 @functools.lru_cache(maxsize=4)
-def _edge(mask: Mask) -> Array:
+def _edges_of(mask: Mask) -> Array:
     grid = np.pad(mask.pixels, 1)
     runs = []
     for turned in (False, True):

@@ -222,8 +222,12 @@ def raster(region: Region, shape: grids.Shape, samples: int = 13) -> Raster:
 
 
 def fine_raster(region: Region, shape: grids.Shape, cells: int, moving: bool) -> Raster:
-    """Return a raster twice as fine as a grid, or as `cells` a side. One that is redrawn has few samples."""
-    return raster(region, (2 * max(shape[0], cells), 2 * max(shape[1], cells)), 3 if moving else 13)
+    """Return a raster that is twice as fine as a grid's `shape`, and as an observation's `cells` a side.
+
+    Hazards that are `moving` are drawn again in each step, so they get fewer samples in a cell.
+    """
+    samples = 3 if moving else 13
+    return raster(region, (2 * max(shape[0], cells), 2 * max(shape[1], cells)), samples)
 
 
 @inlined

@@ -52,8 +52,10 @@ class GivenBarriers(NamedTuple):
     def checked(cls, barriers: Barriers, alpha: ClassK | None, name: str = "barriers") -> Self:
         """`name` is the argument that held the barriers."""
         listed = tuple(barriers) if isinstance(barriers, Sequence) else (barriers,)
-        if not all(callable(getattr(each, "evaluate", None)) for each in listed):
-            raise ValueError(f"{name} must be objects with a method evaluate(positions, weights, t)")
+        if any(isinstance(each, type) or not callable(getattr(each, "evaluate", None)) for each in listed):
+            raise ValueError(
+                f"{name} must be objects, and not classes, with a method evaluate(positions, weights, t)"
+            )
         if alpha is not None and not (callable(alpha) and _is_class_k(alpha)):
             raise ValueError("alpha must be a function that increases, for negative H too, with alpha(0) = 0")
         return cls(listed, alpha)

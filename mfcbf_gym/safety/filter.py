@@ -89,6 +89,12 @@ class SafetyFilter(Filter):
                 checks.refuse_idle(name, "here, but only on a KernelOverlapBarrier")
             self._check()
 
+    def __setattr__(self, name: str, value: object) -> None:
+        builds_the_barrier = name in ("hazards", "domain", "max_fraction", "threshold", "bandwidth")
+        if builds_the_barrier and hasattr(self, "diffusion"):
+            raise AttributeError(f"{name} cannot be assigned; make a new SafetyFilter")
+        super().__setattr__(name, value)
+
     def start(self) -> None:
         self._transport = self.plant.transport
         self.reports = ("barrier",)

@@ -51,8 +51,8 @@ def resolve(options: FilterSettings, scenario: Scenario, form: str) -> list[Any]
             key for key in ("method", "max_fraction", "threshold", "margin") if key in given.given()
         )
         raise ValueError(
-            f'method must be "risk" with this {name}, but {chosen} selects the paper\'s barrier, which knows '
-            "only points"
+            f'method must be "risk" or another that knows robots with this {name}, but {chosen} selects the '
+            "paper's barrier, which knows only points"
         )
     if foreign := [name for name in given.given() if name not in (*SHARED, *options_of(SafetyFilter))]:
         advice = ", or use circulation" if foreign[0] == "progress" else ""

@@ -31,3 +31,18 @@ def test_an_episode_that_starts_near_the_end_of_the_last_is_as_a_first_one(name,
         agent.reset()
     first_call = {"episode_start": np.array([True])} if told_by == "episode_start" else {}
     assert np.array_equal(actions(env, agent, 60, **first_call), expected)
+
+
+def test_a_reset_reaches_an_agent_of_your_own():
+    class Mine:
+        resets = 0
+
+        def predict(self, observation, deterministic):
+            raise NotImplementedError
+
+        def reset(self):
+            self.resets += 1
+
+    mine = Mine()
+    make_agent(mine, make("Navigation")).reset()
+    assert mine.resets == 1

@@ -64,7 +64,7 @@ class LocalFilter(RiskFilter):
     @property
     def _agents(self) -> int:
         if self.fleet_size is not None:
-            return checks.count("fleet_size", self.fleet_size)
+            return checks.count("fleet_size", self.fleet_size, low=max(self.world.size, 1))
         return max(self.world.size, self.world.least_fleet)
 
     @property

@@ -274,6 +274,7 @@ class RiskFilter(LoopInterface):
         return new_estimator(self.plant, self._noise, self._errors)
 
     def stage(self, t: float) -> Any:
+        """Return the episode's step. With true states, it first adds the risk of the start to the bound."""
         assert self.plant.swarm is not None
         if self.estimates:
             return self._estimating(self._new_estimator())

@@ -175,7 +175,11 @@ def _hold(near: _Near, swarm: Population, chosen: Array, level: float, limits: L
 
 @inlined
 def _at_nominal(shield: PointFilter, swarm: Population, t: float) -> tuple[_Near, Array, float]:
-    """Return the agents that are near, who is in the sums, and what the others leave of the step's risk."""
+    """Set `swarm.velocities` to the nominal ones within the limit, and evaluate the constraints there.
+
+    Return the agents that are worth correcting, a mask of the agents that are not yet lost, and the part of
+    the step's risk that is left for the former.
+    """
     size = swarm.weights.size
     budget = shield.budget
     counted = np.empty(size, np.bool_)

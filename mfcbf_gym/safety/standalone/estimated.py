@@ -29,6 +29,7 @@ class EstimatingTracker:
         self.shield = shield
         self._motion = motion
         self._stage: EstimatingFilter = shield.stage(0.0)
+        self.swarm = self._stage.estimates  # the state that is filtered
         self._readings: Population = shield.plant.swarm
 
     @property

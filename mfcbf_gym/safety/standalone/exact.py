@@ -58,6 +58,7 @@ class ExactTracker:
         rounding = max(world.kinematics.rounding, tuning.rounding_in(world.domain, np.float64))
         noise = math.sqrt(2 * motion.diffusion * motion.max_dt)
         self.shield = shield
+        self.swarm: Population = shield.plant.swarm  # the state that is filtered
         self._motion = motion
         self._has_inertia = world.kinematics.lag > 0
         self._failure = ""  # of the first step in which the points did not move as predicted

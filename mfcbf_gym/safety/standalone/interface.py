@@ -97,8 +97,13 @@ class LoopInterface(Filter):
             described |= {"max_speed": max_speed, "diffusion": diffusion is not None}
             described |= {"agent_radius": radii.any(), "dynamics": dynamics != "single_integrator"}
             for name in filter(described.get, described):
-                raise ValueError(f"{name} needs hazards beside it; an env or a scenario describes its own")
+                raise ValueError(
+                    f"{name} describes the world: set it on the env or scenario, or give hazards too"
+                )
             return
+        required = {"diffusion": diffusion, "dt": dt, "max_speed": max_speed, "horizon": horizon}
+        if missing := [name for name, value in required.items() if value is None]:
+            raise ValueError(f"{', '.join(missing)} must be given beside hazards, to describe the world")
         if sensing_range is not None and not self.decides_alone:
             raise ValueError("sensing_range belongs to LocalFilter; RiskFilter sees all agents")
         if not isinstance(domain, Domain | None):

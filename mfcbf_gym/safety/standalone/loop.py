@@ -24,6 +24,7 @@ from mfcbf_gym.safety.standalone.arguments import Call, Clock, Roster
 from mfcbf_gym.safety.standalone.estimated import EstimatingTracker
 from mfcbf_gym.safety.standalone.exact import ExactTracker
 from mfcbf_gym.safety.standalone.hazards import ChangingHazards
+from mfcbf_gym.swarm.dynamics.robots import commands_for
 from mfcbf_gym.swarm.particles import population
 from mfcbf_gym.swarm.sensing import AtRest
 
@@ -101,7 +102,7 @@ class Loop:
         plain = plain and columns == 2
         roster = Roster(names, ids is not None, steered, radii, others, columns, rounding, plain)
         if (velocities is None) == (commands is None):
-            raise ValueError("give velocities or commands, but not both")
+            raise ValueError("give either velocities or commands")
         if commands is not None:
             return Call(readings, checks.points("commands", commands, size, least=0).T.copy(), True, roster)
         return Call(
@@ -138,7 +139,7 @@ class Loop:
             self._model_holds = False
             problem = tracker.diagnosis(clock.elapsed)
             warnings.warn(f"risk_bound no longer holds: {problem}", ModelWarning, stacklevel=4)
-        commands = tracker.shield.plant.dynamics.commands.T.copy() if self._has_commands else None
+        commands = _commands_of(tracker) if self._has_commands else None
         return FilterResult(velocities, barrier, feasible, risk_bound, self._model_holds, commands)
 
     def _clock(self, t: Any, hazards: tuple[Hazard, ...]) -> Clock:
@@ -215,6 +216,20 @@ class Loop:
         if self._hazards.to_tune_for != world.hazards:
             tracker.move_hazards(self._hazards)
         return tracker
+
+
+def _commands_of(tracker: ExactTracker | EstimatingTracker) -> Array:
+    """Return the (N, 2) commands of the step that has been filtered.
+
+    An env cuts an acceleration that would pass the speed limit. Real motors may not, so it is cut here.
+    """
+    world = tracker.shield.world
+    commands: Array = tracker.shield.plant.dynamics.commands.copy()
+    if world.kinematics.lag:
+        commands_for(
+            world.model, tracker.swarm.positions, tracker.swarm.state, tracker.swarm.velocities, commands
+        )
+    return commands.T.copy()
 
 
 def _carry_over(old: Any, old_ids: list[Hashable], new: Any, new_ids: list[Hashable]) -> Array:

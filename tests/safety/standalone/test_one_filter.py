@@ -44,6 +44,15 @@ def readings_of(env):
     return np.where(now.sensors[0][0].missed[:, None], np.nan, rows) if now.sensors else rows
 
 
+def applied(env, result):
+    """The env's last commands. A double integrator's are what the speed limit left of its acceleration."""
+    task = env.unwrapped
+    if task.scenario.dynamics != "double_integrator":
+        return env.safe_action
+    steered = task.core.episode.world.agents.velocities.T  # u + τ·a, where τ·max_acceleration = 2·max_speed
+    return ((steered - result.velocities) / (2 * task.scenario.max_speed)).ravel()
+
+
 def deployed(kind, env):
     shield = kind.from_scenario(env.unwrapped.scenario, risk=0.001)
     if sensors := env.unwrapped.core.episode.sensors:
@@ -67,7 +76,7 @@ def test_a_policys_action_is_filtered_alike_in_an_env_and_in_a_loop(dynamics, se
         result = plain.apply(readings, commands=action.reshape(-1, 2))
         with_ids = named.apply(readings, commands=action.reshape(-1, 2), ids=list("abcdefghijkl"))
         commands = result.velocities / plain.max_speed if result.commands is None else result.commands
-        assert commands.ravel() == pytest.approx(env.safe_action, abs=1e-5)
+        assert commands.ravel() == pytest.approx(applied(env, result), abs=1e-5)
         assert np.array_equal(with_ids.velocities, result.velocities)
         assert result.risk_bound == pytest.approx(info["risk_bound"], rel=1e-6)
         assert (result.feasible, result.model_holds) == (info["filter_feasible"], True)
@@ -86,7 +95,7 @@ def test_nominal_velocities_are_filtered_as_the_commands_that_give_them(dynamics
         observation = env.step(0.6 * agent.predict(observation)[0])[0]
         result = shield.apply(readings, agents.nominal.T)
         commands = result.velocities / shield.max_speed if result.commands is None else result.commands
-        assert commands.ravel() == pytest.approx(env.safe_action, abs=1e-5)
+        assert commands.ravel() == pytest.approx(applied(env, result), abs=1e-5)
 
 
 @pytest.mark.parametrize("kind", [RiskFilter, SafetyFilter])
@@ -167,7 +176,13 @@ class OwnApply(RiskFilter):
     [
         (lambda: RiskFilter().apply(np.zeros((1, 2)), np.zeros((1, 2))), "from_scenario"),
         (lambda: SafetyFilter().apply(np.zeros((1, 2)), np.zeros((1, 2))), "from_scenario"),
-        (lambda: RiskFilter(position_noise=0.1), "position_noise needs hazards"),
+        (lambda: RiskFilter(position_noise=0.1), "position_noise describes the world"),
+        (lambda: RiskFilter([], dt=0.1), "diffusion, max_speed, horizon must be given"),
+        (lambda: RiskFilter(barriers=[CrowdingBarrier]), "not classes"),
+        (
+            lambda: make("Navigation", {"method": LocalFilter(fleet_size=3)}),
+            "fleet_size must be at least 256",
+        ),
         (lambda: RiskFilter.from_scenario("paddock"), "followers"),
         (lambda: RiskFilter.from_scenario(3), "scenario must be"),
         (lambda: RiskFilter.from_scenario("office", risc=1), "did you mean 'risk'"),
@@ -184,6 +199,25 @@ class OwnApply(RiskFilter):
 def test_what_cannot_work_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("columns", [2, 4])
+def test_the_commands_keep_the_speed_limit_on_motors_that_have_none(columns):
+    shield = RiskFilter.from_scenario(
+        make("Navigation", hazards=[Disk((0, 0), 0.3)]).unwrapped.scenario, progress=False
+    )
+    position, velocity = np.array([[-1.0, 0.0]]), np.zeros((1, 2))
+    for _ in range(150):
+        result = shield.apply(np.c_[position, velocity][:, :columns], commands=[[1.0, 0.05]])
+        position, velocity = position + 0.03 * velocity, velocity + 0.03 * 10 * result.commands
+        assert (
+            result.model_holds and np.linalg.norm(velocity) < 0.5 + 1e-9 and np.linalg.norm(position) > 0.35
+        )
+
+
+def test_the_papers_filter_refuses_hazards_that_it_would_ignore():
+    with pytest.raises(AttributeError, match="hazards cannot be assigned"):
+        SafetyFilter.from_scenario("office").hazards = []
 
 
 def crowding(env):
@@ -218,5 +252,5 @@ def test_barriers_go_with_the_filter_into_a_loop_and_a_copy():
         action, readings = agent.predict(observation)[0], readings_of(env)
         observation, *_, info = env.step(action)
         result = shield.apply(readings, commands=action.reshape(-1, 2))
-        assert result.commands.ravel() == pytest.approx(env.safe_action, abs=1e-5)
+        assert result.commands.ravel() == pytest.approx(applied(env, result), abs=1e-5)
     assert info["filter_active"] and crowding(env) < 8.5
