@@ -2,6 +2,7 @@
 
 import functools
 import math
+import sys
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -157,23 +158,25 @@ class EnvFilter:
     def info(self, metrics: Any) -> dict[str, Any]:
         """Return the wrapper's info, from one env's metrics or from columns of many envs'.
 
-        Each value has a NumPy type, since TorchRL reads its dtype. One env's flag is an array of no
-        dimensions, since Gymnasium can neither batch a `numpy.bool_` nor turn it into a tensor.
+        TorchRL's reader needs a dtype on each value, while JSON and Gymnasium's wrappers need plain booleans.
+        No one type serves both, so one env's flags are NumPy's only where TorchRL has been imported.
         """
         single = isinstance(metrics, list)
         failures = metrics[audit.FAILURES]
         number: Any = np.float64 if single else np.asarray
         info = {"barrier": number(metrics[audit.BARRIER])} if self.reports else {}
         info["correction"] = np.sqrt(metrics[audit.SQUARED_CHANGE] / metrics[audit.STEPS])
-        info["filter_active"] = np.asarray(metrics[audit.SQUARED_CHANGE] > 0)
-        info["filter_feasible"] = np.asarray(failures == 0)
+        info["filter_active"] = metrics[audit.SQUARED_CHANGE] > 0
+        info["filter_feasible"] = failures == 0
         if "risk_bound" in self.reports:
             info["risk_bound"] = number(metrics[audit.RISK_BOUND])
-            info["model_holds"] = np.asarray(self._model_holds(metrics[audit.PATH_ERROR]))
+            info["model_holds"] = self._model_holds(metrics[audit.PATH_ERROR])
         elif not self._has_warned and (failures if single else failures.any()):
             self._warn_of_long_steps()
         if "model_holds" in self.reports and "risk_bound" not in self.reports:
-            info["model_holds"] = np.zeros(np.shape(failures), bool)
+            info["model_holds"] = False if single else np.zeros(len(failures), bool)
+        if single and "torchrl" in sys.modules:
+            info = {key: np.bool_(value) if type(value) is bool else value for key, value in info.items()}
         return info
 
     def _model_holds(self, path_error: float | Array) -> Any:

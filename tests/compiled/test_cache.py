@@ -126,7 +126,11 @@ def test_kernels_read_nothing_from_a_file_that_the_caches_digest_leaves_out():
     outside = []
     for path in covered:
         tree = ast.parse(path.read_text("utf-8"))
-        used = set(names_that_machine_code_may_hold(tree)) - {"Array", "Point"}  # these only annotate
+        used = set(names_that_machine_code_may_hold(tree)) - {
+            "Array",
+            "Point",
+            "Status",
+        }  # these only annotate
         for node in tree.body:
             if isinstance(node, ast.ImportFrom) and node.module.startswith("mfcbf_gym"):
                 for alias in (each for each in node.names if (each.asname or each.name) in used):

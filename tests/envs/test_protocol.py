@@ -1,6 +1,7 @@
 """What every id promises, bare and wrapped."""
 
 import copy
+import json
 import pickle
 
 import gymnasium as gym
@@ -67,7 +68,8 @@ def test_an_episode_is_truncated_at_the_horizon_with_plain_infos(name, filter):
         assert 0 <= reward <= 1
         assert terminated is False
         assert list(info) == list(first)
-        assert {(value.dtype.name, value.shape) for value in info.values()} <= {("float64", ()), ("bool", ())}
+        assert {type(value) for value in info.values()} <= {np.float64, bool}
+        json.dumps(info)
 
 
 def test_refused_input_changes_nothing(name, filter):

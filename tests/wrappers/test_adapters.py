@@ -1,3 +1,5 @@
+import sys
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -164,7 +166,8 @@ def test_asking_for_a_part_of_the_state_before_the_first_reset_does_not_raise(na
     assert not hasattr(make(name).unwrapped, "goals")
 
 
-def test_each_value_of_info_has_a_dtype_for_torchrl():
+def test_the_flags_have_a_dtype_for_torchrl_and_are_plain_for_everyone_else(monkeypatch):
     env = make("Navigation", {}, n_agents=2)
-    env.reset(seed=0)
+    assert [env.reset(seed=0)[1][key] is True for key in ("filter_feasible", "model_holds")] == [True, True]
+    monkeypatch.setitem(sys.modules, "torchrl", sys)
     assert {value.dtype.kind for value in steps(env)[0][-1].values()} == {"f", "b"}
