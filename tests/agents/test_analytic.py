@@ -65,6 +65,7 @@ def test_circulation_frees_stranded_followers():
 
 
 @pytest.mark.parametrize("name", ["Coverage", "CoverageField", "CoverageDensity"])
+@pytest.mark.expensive
 def test_feedback_covers_three_times_better_than_diffusion(name):
     still, driven = (episode(make(name, {}), agent) for agent in ("nominal", "feedback"))
     assert driven["coverage_error"].mean() < still["coverage_error"].mean() / 3

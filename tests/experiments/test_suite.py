@@ -109,6 +109,7 @@ def test_the_interquartile_mean_is_of_the_middle_half_of_all_tasks():
 
 
 @pytest.mark.parametrize("statistic", [scores.mean_score, scores.interquartile_mean])
+@pytest.mark.expensive
 def test_the_interval_ignores_the_spread_between_tasks_and_holds_the_truth(statistic, rng, monkeypatch):
     monkeypatch.setattr(scores, "_RESAMPLES", 200)
     levels = np.array([[0.2], [0.4], [0.6], [0.8]])

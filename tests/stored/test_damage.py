@@ -57,6 +57,7 @@ READERS = [
 @pytest.mark.parametrize(("version", "pattern", "read"), READERS)
 @settings(max_examples=60)
 @given(seed=st.integers(0, 2**32), kind=st.sampled_from(["cut", "bytes", "digits", "tail"]))
+@pytest.mark.expensive
 def test_damage_is_named_or_harmless(version, pattern, read, seed, kind):
     rng, whole = np.random.default_rng(seed), read(STORED / version)
     with tempfile.TemporaryDirectory() as root:

@@ -97,6 +97,7 @@ def test_other_units_give_the_same_episode():
 
 
 @pytest.mark.parametrize("dynamics", DYNAMICS)
+@pytest.mark.expensive
 def test_coverage_and_shepherding_take_robots(dynamics):
     yard = make("Coverage", {}, scenario=site(diffusion=0, n_agents=30), agent_radius=0.1, dynamics=dynamics)
     least, flagged, info = run(yard, "feedback")

@@ -29,6 +29,7 @@ def test_the_papers_barrier_on_readings_says_that_its_model_does_not_hold(sensin
 
 
 @pytest.mark.parametrize("method", ["local", "pairwise"])
+@pytest.mark.expensive
 def test_every_filter_guards_a_flock(method):
     scenario = paddock(horizon=150)
 

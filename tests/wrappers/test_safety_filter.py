@@ -150,6 +150,7 @@ def test_cvxpy_agrees_with_the_exact_solver_and_survives_a_pickle():
 
 
 @pytest.mark.parametrize("name", ["Coverage", "CoverageDensity"])
+@pytest.mark.expensive
 def test_a_crowding_cap_holds_beside_the_hazards(name):
     cap = CrowdingBarrier(max_crowding=4)
     crowding = []

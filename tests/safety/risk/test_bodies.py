@@ -102,6 +102,7 @@ def test_two_queues_pass_in_a_corridor_one_robot_wide():
     ids=["disk", "box", "fence", "wedge", "against a wall"],
 )
 @pytest.mark.parametrize("height", [0, -0.3])
+@pytest.mark.expensive
 def test_an_agent_gets_round_a_convex_hazard_unless_progress_is_off(hazard, radius, height):
     goal = np.array([(2, height)])
     path = drive([hazard], [(-2, height)], goal, agent_radius=radius)

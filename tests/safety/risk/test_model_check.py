@@ -102,6 +102,7 @@ def test_any_step_up_to_max_dt_is_safe(tell_time, radius):
 
 @pytest.mark.parametrize("boundary", ["walls", "periodic"])
 @pytest.mark.parametrize("varying", [{}, {"max_dt": 0.2}])
+@pytest.mark.expensive
 def test_a_true_model_gives_under_one_false_alarm_in_a_hundred(boundary, varying):
     """Half of the agents press on the walls, which reflect them."""
     rng, room, alarms = np.random.default_rng(0), Domain(size=(4, 4), boundary=boundary), 0
@@ -124,6 +125,7 @@ def test_noise_a_little_above_the_declared_is_found():
 
 @settings(max_examples=120)
 @given(st.integers(0, 10**6), st.sets(st.sampled_from(range(5)), min_size=1, max_size=2))
+@pytest.mark.expensive
 def test_no_touch_goes_unreported_whatever_breaks_the_model(seed, chosen):
     rng = np.random.default_rng(seed)
     diffusion, size = rng.choice([0, 1e-6, 1e-4]), 10 ** rng.uniform(-3, 0)
