@@ -140,7 +140,8 @@ def _build(document: dict[str, Any], path: Path) -> MapFile:
     occupancy = np.round(255 * grey / white) / 100 if raw else (grey if int(negate) else white - grey) / white
     between = occupancy < least_occupied if mode == "trinary" else occupancy > 1
     kind_of = np.where(occupancy <= most_free, _FREE, np.where(between, _UNKNOWN, _OCCUPIED)).astype(np.uint8)
-    if not raw and occupancy[[pixels.min(), pixels.max()]].min() <= _WHITE:
+    shown = pixels if picture.opacity is None else pixels[picture.opacity == 255]
+    if not raw and shown.size and occupancy[[shown.min(), shown.max()]].min() <= _WHITE:
         # Nav2 saves a free_thresh by which its own unknown grey would be free.
         kind_of[(occupancy > _WHITE) & (occupancy <= most_free)] = _UNKNOWN
     kinds = kind_of[pixels]

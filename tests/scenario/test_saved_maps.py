@@ -148,7 +148,7 @@ def test_a_no_break_space_in_a_scenario_reads_as_a_space():
 
 @pytest.mark.parametrize(
     ("depth", "kind", "row", "clear"),
-    [(4, 0, "fe", "000f"), (16, 2, "fefe" * 3 + "ffff" * 3, "fefe" * 3)],
+    [(4, 0, "fe", "000f"), (2, 0, "e0", "0003"), (16, 2, "fefe" * 3 + "ffff" * 3, "fefe" * 3)],
 )
 def test_transparent_white_is_unknown_at_any_depth(depth, kind, row, clear):
     chunks = {
