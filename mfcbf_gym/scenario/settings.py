@@ -13,6 +13,7 @@ from mfcbf_gym.geometry import clearance, maps, shapes
 from mfcbf_gym.geometry.domain import Domain
 from mfcbf_gym.geometry.floor import Floor, free_floor
 from mfcbf_gym.geometry.shapes import MOST_HAZARDS, Disk, Hazard, Mask, Point
+from mfcbf_gym.safety import RiskFilter, SafetyFilter
 from mfcbf_gym.safety.estimation import kalman
 from mfcbf_gym.safety.risk import tuning
 from mfcbf_gym.scenario import defaults, layouts, robots, versions
@@ -429,6 +430,9 @@ class Scenario:
         if self.layout is not None:
             layouts.check(self)
         if isinstance(self.filter, dict):
+            method = self.filter.get("method")
+            if isinstance(method, RiskFilter | SafetyFilter) and any(method.given):
+                raise ValueError("filter cannot hold barriers or alpha; pass them to the wrapper")
             self.settle("filter", FilterSettings.from_options(self.filter))
         if not isinstance(self.filter, FilterSettings):
             raise ValueError(f"filter must be FilterSettings or a dict of them, got {self.filter!r}")

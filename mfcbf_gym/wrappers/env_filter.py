@@ -94,6 +94,10 @@ class EnvFilter:
         if isinstance(self._method, Filter):
             _refuse_another_world(self._method, trials[0].plant.world)
         for trial in trials:
+            if isinstance(trial, RiskFilter) and type(trial).apply is not RiskFilter.apply:
+                raise ValueError(
+                    f"an env would not call {type(trial).__name__}.apply; subclass Filter to write one"
+                )
             if isinstance(trial, SafetyFilter) and trial.threshold is not None and drawn:
                 warn_if_loose(trial.threshold, trial.bandwidth, scenario.domain, trial.class_k, trial.margin)
         return plan._replace(reports=trials[0].reports)

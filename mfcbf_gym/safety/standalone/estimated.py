@@ -76,8 +76,6 @@ class EstimatingTracker:
         stage = self._stage
         roster = call.roster
         kalman_filters = stage.estimator
-        if clock.is_guess:
-            raise ValueError("t is required with max_dt, to say how long each step took")
         if self.shield.world.model is None and not kalman_filters.late and clock.elapsed >= 0:
             kalman_filters.commands[:] *= clock.elapsed / self._motion.max_dt  # they were held for that long
         if neighbourhood := getattr(stage.inner, "neighbourhood", None):

@@ -147,10 +147,6 @@ class LoopInterface(Filter):
         return self
 
     def for_episode(self, plant: Plant) -> Self:
-        if type(self).apply is not LoopInterface.apply and self._loop is None:
-            raise ValueError(
-                f"an env would not call {type(self).__name__}.apply; subclass Filter to write one"
-            )
         without_loop = copy.copy(self)
         vars(without_loop).update(_loop=None)
         return Filter.for_episode(without_loop, plant)

@@ -184,6 +184,14 @@ class OwnApply(RiskFilter):
             "fleet_size must be at least 256",
         ),
         (lambda: RiskFilter.from_scenario("paddock"), "followers"),
+        (
+            lambda: make("Coverage", {"method": OwnApply.from_scenario("office")}, scenario="office"),
+            "would not",
+        ),
+        (
+            lambda: gym.make("mfcbf/Coverage-v0", filter={"method": SafetyFilter(alpha=np.tanh)}),
+            "cannot hold",
+        ),
         (lambda: RiskFilter.from_scenario(3), "scenario must be"),
         (lambda: RiskFilter.from_scenario("office", risc=1), "did you mean 'risk'"),
         (lambda: RiskFilter.from_scenario("office").apply(np.zeros((1, 2))), "velocities or commands"),
