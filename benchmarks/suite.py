@@ -141,10 +141,10 @@ def _ends(suite: Suite, task: str, seed: int) -> tuple[float, float]:
         values.append(info[metric.rpartition("_")[0]])
     if metric == "goals_reached_final":
         return values[-1], world.free_flow()  # type: ignore[attr-defined]
-    if not (scenario.flock or scenario.has_goals):
+    if not (scenario.flock_model or scenario.has_goals):
         return float(np.mean(values)), float(metric == "goal_fraction_mean")
-    if scenario.flock:
-        starts, speed = observation["followers"], scenario.flock.limits.speed
+    if scenario.flock_model:
+        starts, speed = observation["followers"], scenario.flock_model.limits.speed
         goals, near = 0 * starts + scenario.focus, scenario.goal_shape.radius  # type: ignore[union-attr]
     else:
         starts, goals, speed = observation["positions"], observation["goals"], scenario.max_speed

@@ -1,19 +1,23 @@
 """Checks of what users pass in. Each returns a clean value or raises an error that names the setting."""
 
 import difflib
+import functools
 import importlib.util
 import math
 import numbers
 import os
 import reprlib
+import typing
 import warnings
-from collections.abc import Collection, Iterable
-from typing import Any, NoReturn
+from collections.abc import Callable, Collection, Iterable
+from typing import Annotated, Any, Literal, NoReturn
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Settings = dict[str, Any]  # by their keywords
+Rule = Callable[[str, Any], Any]  # from a setting's name and value to the clean value
 LARGEST = 1e15  # keeps squares and products of settings far from overflow
 
 
@@ -58,6 +62,51 @@ def pair(name: str, value: Any, *, above: float = -LARGEST) -> tuple[float, floa
     if not isinstance(value, (tuple, list, np.ndarray)) or np.shape(np.array(value, object)) != (2,):
         raise ValueError(f"{name} must be two numbers, as in [1.5, 2.0], got {reprlib.repr(value)}")
     return number(name, value[0], low=above, strict=True), number(name, value[1], low=above, strict=True)
+
+
+def size(name: str, value: Any) -> tuple[float, float]:
+    """Return a width and a height, which are above 0."""
+    return pair(name, value, above=0.0)
+
+
+def fields(owner: object, **rules: Rule) -> None:
+    """Check some fields of a frozen dataclass, each by its rule, and store the clean values."""
+    for name, rule in rules.items():
+        vars(owner)[name] = rule(name, getattr(owner, name))
+
+
+def within(check: Callable[..., Any], **bounds: float) -> Rule:
+    """Return `number` or `count` as a rule with other bounds."""
+    return functools.partial(check, **bounds)
+
+
+# Types that carry their rule.
+Number = Annotated[float, number]
+Positive = Annotated[float, positive]
+Count = Annotated[int, count]
+Switch = Annotated[bool, switch]
+Pair = Annotated[tuple[float, float], pair]
+
+
+@functools.cache
+def rules_of(kind: type) -> dict[str, Rule]:
+    """Return the rule of each attribute that is a `Literal`, or is annotated with one, None aside."""
+    rules: dict[str, Rule] = {}
+    for name, hint in typing.get_type_hints(kind, include_extras=True).items():
+        hint = typing.get_args(hint)[0] if typing.get_origin(hint) is typing.Union else hint
+        if typing.get_origin(hint) is Literal:
+            rules[name] = functools.partial(choice, options=typing.get_args(hint))
+        elif typing.get_origin(hint) is Annotated:
+            rules[name] = hint.__metadata__[0]
+    return rules
+
+
+def annotated(owner: object) -> None:
+    """Check the fields of a frozen dataclass that carry a rule. None passes where it is the default."""
+    kind: type = type(owner)
+    for name, rule in rules_of(kind).items():
+        if getattr(owner, name) is not None or getattr(kind, name) is not None:
+            fields(owner, **{name: rule})
 
 
 def real_array(name: str, value: Any) -> Array:

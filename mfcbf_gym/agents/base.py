@@ -7,10 +7,10 @@ import numpy as np
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.geometry import grids
-from mfcbf_gym.geometry.domain import folded
+from mfcbf_gym.geometry.domain import folded, transposed
 from mfcbf_gym.planning.roadmap import Roadmap, node_spacing, shared_roadmap
 from mfcbf_gym.swarm.dynamics import robots
-from mfcbf_gym.swarm.dynamics.limits import limit_all
+from mfcbf_gym.swarm.dynamics.limits import within_limit
 
 
 class Request(NamedTuple):
@@ -86,8 +86,7 @@ class Agent:
         scenario = self._scenario
         floor = self._scenario.floor
         radius = self._scenario.agent_radius
-        timing = self._form.timing.dt, self._form.max_speed
-        margin = margin or radius + scenario.safety_margins(*timing, scenario.sensing)[0]
+        margin = margin or radius + scenario.safety_margins(self._form.name, scenario.sensing)[0]
         spacing = node_spacing(floor, spacing, fewest, most)
         return shared_roadmap(self._domain, floor, scenario.still_hazards, margin, spacing, radius)
 
@@ -98,7 +97,7 @@ class Agent:
     def _places(self, seen: dict[str, Array]) -> Array:
         """Return the (2, n) points that the action gives velocities to: the agents, or the field's nodes."""
         field = self._form.action_grid
-        return self._nodes if field else np.array(seen[self._controlled].T, np.float64, order="C")
+        return self._nodes if field else transposed(seen[self._controlled])
 
     def _act(self, seen: dict[str, Array]) -> Array:
         """The laws give velocities. With robots they steer the point that the filter does."""
@@ -119,10 +118,11 @@ class Agent:
     def _as_action(self, velocities: Array, *robots_state: Array) -> Array:
         """Robots with a command each need their positions and their state as well."""
         if self._form.model is not None and not self._form.action_grid:
+            positions, state = robots_state
             commands = np.empty(velocities.shape)
-            robots.commands_for(self._form.model, *robots_state, self._within_limit(velocities), commands)
+            robots.commands_for(self._form.model, positions, state, self._within_limit(velocities), commands)
             if self._scenario.delay:
-                commands = self._with_lower_gain(commands, velocities, robots_state[1])
+                commands = self._with_lower_gain(commands, velocities, state)
             return commands.T.astype(np.float32, order="C").ravel()
         scaled = self._within_limit(velocities) / self._form.max_speed
         return (scaled if self._form.action_grid else scaled.T).astype(np.float32, order="C").ravel()
@@ -141,5 +141,4 @@ class Agent:
         return commands
 
     def _within_limit(self, velocities: Array) -> Array:
-        velocities = np.ascontiguousarray(velocities, np.float64)
-        return limit_all(velocities, self._form.limits, np.empty_like(velocities))
+        return within_limit(velocities, self._form.limits)

@@ -100,7 +100,7 @@ def _ours(source: str, seed: int | None, tasks: list[SwarmEnv]) -> Agent:
         return NominalCoverage(task)
     if (source, scenario.task) == ("feedback", "coverage") and scenario.conventions.has_floor:
         return FloorCoverage(task)
-    if source == "feedback" and scenario.flock:
+    if source == "feedback" and scenario.flock_model:
         return Sheepdog(task)
     if source in _ANALYTIC.get(scenario.task, ()):
         return _ANALYTIC[scenario.task][source](task, seed)

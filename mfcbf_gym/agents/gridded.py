@@ -10,6 +10,7 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.envs.observations import masses, observed_hazards
 from mfcbf_gym.geometry import grids, region, shares
+from mfcbf_gym.geometry.domain import transposed
 
 
 class GridAgent(Agent):
@@ -25,7 +26,7 @@ class GridAgent(Agent):
     def _masses(self, seen: dict[str, Array], name: str) -> Array:
         if self._form.observation_grid:
             return masses(seen[name])
-        points = np.array(seen[name].T, np.float64, order="C")
+        points = transposed(seen[name])
         return grids.deposit(self._frame, points, self._weights[name], self._shape)
 
     def _sampled(self, field: Array, seen: dict[str, Array]) -> Array:

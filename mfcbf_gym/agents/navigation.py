@@ -14,12 +14,14 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.envs.local import NEIGHBOURS
 from mfcbf_gym.geometry import obstacles, paths
+from mfcbf_gym.geometry.domain import transposed
 from mfcbf_gym.planning.following import follow_routes
 from mfcbf_gym.planning.right_of_way import give_right_of_way
 from mfcbf_gym.planning.roads import roads_of
 from mfcbf_gym.planning.traffic import Plans, new_plans, update_routes
+from mfcbf_gym.scenario.navigation import ARRIVED
 from mfcbf_gym.swarm.interaction.neighbours import nearest
-from mfcbf_gym.tasks.navigation import ARRIVED, approach
+from mfcbf_gym.tasks.navigation import approach
 
 _NODE_SPACING, _MOST_NODES = 1.3, 20_000  # in radii
 _ROUNDS_A_ROUTE = 10  # between two offers of a better route. In a round, a robot can go a radius
@@ -35,7 +37,7 @@ _ROUNDS_OF_SPEED = 8  # that a robot's velocity is averaged over
 class Straight(Agent):
     def _velocities(self, seen: dict[str, Array]) -> Array:
         places = self._places(seen)
-        goals = np.array(seen["goals"].T, float, order="C")
+        goals = transposed(seen["goals"])
         return approach(self._scenario, *self._way(places, goals))
 
     def _way(self, places: Array, goals: Array) -> tuple[Array, Array]:
@@ -74,9 +76,7 @@ class Navigator(Straight):
         self._local_traffic = bool(scenario.sensing_range) and not self._parking
         self._has_routes = bool(self._still) or self._local_traffic
         if self._has_routes:
-            margin = (
-                radius + scenario.safety_margins(*form.motion, scenario.sensing)[0] - form.kinematics.offset
-            )
+            margin = radius + scenario.safety_margins(form.name, scenario.sensing)[0] - form.kinematics.offset
             self._map = self._roadmap(_NODE_SPACING * radius, 1, _MOST_NODES, margin)
             self._roads = roads_of(self._map, self._domain, self._still, margin)
             self._boundaries = paths.outline_for_paths(self._frame, self._still, form.timing.dt, 0.9 * margin)
@@ -96,7 +96,7 @@ class Navigator(Straight):
         )
         offsets = self._domain.offset(places.T[others] - places.T[:, None]) @ (1, 1j)
         offsets *= np.exp(-1j * np.angle(wanted))[:, None] / radius
-        left = np.hypot(*self._domain.between(places, seen["goals"].T))[:, None] / radius
+        left = self._domain.distances(places, seen["goals"].T)[:, None] / radius
         in_the_way = (others >= 0) & (offsets.real > 0) & (offsets.real < left) & (abs(offsets.imag) < _ASIDE)
         angles = _SWERVE * (in_the_way * (_AHEAD - abs(offsets)) * np.sign(offsets.imag)).sum(axis=1)
         turned = wanted * np.exp(-1j * angles.clip(-1, 1))
@@ -147,7 +147,7 @@ class Navigator(Straight):
         plans = fleet.plans
         near = ARRIVED * self._scenario.agent_radius
         nodes, goals = (self._map.nodes_near(each).astype(np.int64) for each in (fleet.places, fleet.stops))
-        plans.parked[:] = self._parking & (np.hypot(*self._domain.between(fleet.places, fleet.stops)) < near)
+        plans.parked[:] = self._parking & (self._domain.distances(fleet.places, fleet.stops) < near)
         # Robots that will park queue for a passage. Routing them round each other only makes them reverse.
         plans.speeds[:], due = (
             1.0 if self._parking else np.hypot(*fleet.velocities),

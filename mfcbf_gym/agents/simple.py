@@ -9,6 +9,7 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.envs.episode import Episode
 from mfcbf_gym.geometry import grids
+from mfcbf_gym.geometry.obstacles import boundary_points
 from mfcbf_gym.geometry.shapes import moves
 
 
@@ -43,7 +44,9 @@ class TasksOwnLaw(Agent):
 
     def _action_in(self, episode: Episode) -> Array:
         """A field takes the mean velocity of the agents round each node."""
-        self._form, agents, velocities = episode.form, episode.sensed.agents, episode.task.nominal()
+        self._form = episode.form
+        agents = episode.sensed.agents
+        velocities = episode.task.nominal()
         if cells := episode.form.action_grid:
             velocities = grids.means(self._frame, agents.positions, velocities, agents.weights, cells, 1e-15)
         return self._as_action(velocities, agents.positions, agents.state)
@@ -80,7 +83,7 @@ class Adversary(Agent):
         still = scenario.still_hazards if scenario.conventions.has_floor else ()
         self._has_others = not still or len(still) < len(scenario.with_map(())) + scenario.n_hazards
         if still:
-            points = np.vstack([hazard.outline(scenario.units.length / 100) for hazard in still])
+            points = boundary_points(still, scenario.units.length / 100)
             self._boundaries = self._domain.tree(points)
 
     def _velocities(self, seen: dict[str, Array]) -> Array:

@@ -67,10 +67,10 @@ class Check(Command):
         task = swarm_env(env)
         settings = resolve(FilterSettings(), scenario, "agents")[0]
         floor = scenario.floor_among(task.hazards)
-        margins = scenario.safety_margins(task.dt, task.max_speed, scenario.sensing)
+        margins = scenario.safety_margins("agents", scenario.sensing)
         margin = max(each + group.radius for each, group in zip(margins, scenario.groups, strict=True))
-        if scenario.flock:
-            margin = max(margin, scenario.flock.radius_of(scenario.groups[1].size))
+        if scenario.flock_model:
+            margin = max(margin, scenario.flock_model.radius_of(scenario.groups[1].size))
         passages = clearance.narrow_passages(floor, task.hazards, margin, scenario.agent_radius > 0)
         names = [group.label for group in scenario.groups]
         steps = task.core.setup.form.timing.per_episode
@@ -128,9 +128,8 @@ def _starter(path: str, scenario: Any) -> str:
 
 
 def _derived(scenario: Scenario) -> list[str]:
-    drawn = scenario.hazards is None and scenario.n_hazards
     names = [name for name in scenario.derived if name != "dt" and getattr(scenario, name) is not False]
-    return [name for name in names if drawn or "hazard" not in name]
+    return [name for name in names if scenario.draws_hazards or "hazard" not in name]
 
 
 def _number(value: float | tuple[float, float]) -> str:
@@ -157,7 +156,7 @@ def _floor(floor: Floor, scenario: Scenario) -> str:
 def _robots(scenario: Scenario, form: ActionMode, floor: Floor) -> str:
     if not scenario.has_robots:
         return ""
-    covered = scenario.groups[0].size * math.pi * scenario.agent_radius**2 / floor.area
+    covered = scenario.agents.count * math.pi * scenario.agent_radius**2 / floor.area
     text = f"radius {scenario.agent_radius:.4g}, covering {covered:.1%} of the floor; {scenario.dynamics}"
     if isinstance(model := form.model, DoubleIntegrator):
         return f"{text}, max_acceleration {model.acceleration:.4g}"
@@ -167,9 +166,9 @@ def _robots(scenario: Scenario, form: ActionMode, floor: Floor) -> str:
 
 
 def _flock(scenario: Scenario, settings: FilterSettings) -> str:
-    if not scenario.flock:
+    if not scenario.flock_model:
         return ""
-    radius = scenario.flock.radius_of(scenario.groups[1].size)
+    radius = scenario.flock_model.radius_of(scenario.groups[1].size)
     acts = {"leaders": "acts through the leaders", "direct": "steers it", "off": "does not protect it"}
     size = f"about {2 * radius:.3g} across when driven; " if radius else ""
     return f"{size}the filter {acts[str(settings.followers)]}"
@@ -184,11 +183,9 @@ def _sensing(scenario: Scenario, form: ActionMode) -> str:
     causes = {f"position_noise {noise:g}": Sensing(noise)}
     causes[f"delay {delay:g} ({scenario.sensing.steps_late(dt)} steps)"] = Sensing(noise, delay)
     causes[f"dropout {dropout:g}"] = scenario.sensing
-    motion = scenario.groups[0].diffusion, dt, form.kinematics
+    motion = scenario.agents.diffusion, dt, form.kinematics
     variances = [0, *(kalman.settled_variance(each, *motion) for each in causes.values())]
-    perfect, whole = (
-        scenario.safety_margins(dt, form.max_speed, each)[0] for each in (Sensing(), scenario.sensing)
-    )
+    perfect, whole = (scenario.safety_margins(form.name, each)[0] for each in (Sensing(), scenario.sensing))
     parts = zip(
         causes, (whole - perfect) * np.diff(variances) / variances[-1], (noise, delay, dropout), strict=True
     )
@@ -217,7 +214,7 @@ def _filter(settings: FilterSettings) -> str:
 def _passages(passages: list[clearance.Passage], safety_margin: float, scenario: Scenario) -> str:
     if not passages:
         return "none is too narrow"
-    along = "" if scenario.agent_radius or scenario.flock else ", or half that along a wall"
+    along = "" if scenario.agent_radius or scenario.flock_model else ", or half that along a wall"
     lines = [f"{len(passages):,} too narrow; agents need a width of {2 * safety_margin:.3g}{along}"]
     for x, y, width, behind in passages[:_MOST_LISTED]:
         digits = max(math.ceil(math.log10(max(abs(x), abs(y), safety_margin) / safety_margin)) + 1, 3)
@@ -228,4 +225,4 @@ def _passages(passages: list[clearance.Passage], safety_margin: float, scenario:
     advice = "a shorter dt, less diffusion or a higher max_speed narrows the safety margin"
     if scenario.sensing.imperfect:
         advice += ", and so does better sensing"
-    return "\n".join([*lines, "a smaller flock needs less" if scenario.flock else advice])
+    return "\n".join([*lines, "a smaller flock needs less" if scenario.flock_model else advice])

@@ -39,7 +39,7 @@ class TaskOptions(Command):
 
     def _agent(self, scenario: Scenario) -> str:
         """The paper's laws suit only the paper's tasks."""
-        on_a_site = scenario.conventions.derives_defaults and scenario.task in BUILT_IN
+        on_a_site = scenario.conventions.has_floor and scenario.task in BUILT_IN
         return "feedback" if on_a_site else "nominal"
 
     def _form(self, scenario: Scenario, agents: tuple[str, ...]) -> str:
@@ -51,7 +51,7 @@ class TaskOptions(Command):
     @property
     def _scenario_label(self) -> str:
         own = self.task if self.task and self.task not in BUILT_IN else None
-        papers = own or BUILT_IN[self.task or "coverage"].scenario_type.paper
+        papers = own or 1 in BUILT_IN[self.task or "coverage"].scenario_type.presets
         name = self.scenario or own or (PAPERS if papers else f"{self.task}'s defaults")
         return ", ".join([name, *self.set])
 

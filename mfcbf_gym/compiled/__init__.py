@@ -9,7 +9,7 @@ import inspect
 import multiprocessing
 import sys
 from collections.abc import Callable
-from typing import Any, TypeVar, get_args, get_origin
+from typing import Any, ParamSpec, Protocol, TypeVar, get_args, get_origin
 
 import numba
 import numpy as np
@@ -34,6 +34,7 @@ except (ImportError, AttributeError) as error:
 __all__ = [
     "Constant",
     "Record",
+    "Stage",
     "finite_kernel",
     "in_python",
     "inlined",
@@ -44,6 +45,8 @@ __all__ = [
 ]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result", covariant=True)
 
 _FAST = {"afn", "arcp", "contract", "nsz", "reassoc"}  # all but the two that drop NaN and infinity
 _OPTIONS = {"fastmath": _FAST, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -142,16 +145,24 @@ def inlined(function: Function) -> Function:
     return register_jitable(forceinline=True, **_OPTIONS)(function)
 
 
-def stage(function: Callable[..., Any]) -> Any:
+class Stage(Protocol[Arguments, Result]):
+    def __call__(self, *arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result: ...
+
+    def register(self, function: Function) -> Function:
+        """Let a function serve the class that its first argument is annotated with."""
+
+
+def stage(function: Callable[Arguments, Result]) -> Stage[Arguments, Result]:
     """Make a function that runs the one registered for its first argument's class.
 
     Python chooses at each call. A kernel chooses as it is compiled, and so never compiles the others.
+    If the decorated function is a kernel, it serves the classes that have registered none.
     """
 
-    @functools.singledispatch
     @functools.wraps(function)
-    def generic(owner: object, *arguments: object) -> None:
+    def refuse(owner: object, *arguments: object) -> None:
         raise NotImplementedError(f"{type(owner).__name__} has not registered the stage {function.__name__}")
 
+    generic: Any = functools.singledispatch(function if hasattr(function, "__wrapped__") else refuse)
     link(generic, lambda arguments: generic.dispatch(arguments[0].instance_class))
     return generic

@@ -31,10 +31,12 @@ class Record:
     """Its fields are numbers, contiguous arrays, records and tuples of these.
 
     Kernels also read a class attribute that is true or false, as a constant that the compiler folds.
-    One that holds any other object is not `compiled`, and only Python can read it.
+    One that holds any other object is not `compiled`, and only Python can read it. Nor is one whose class
+    sets `in_python`, as it must if it registers a stage that is no kernel.
     """
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
+    in_python: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, eq=False)(cls)
@@ -45,7 +47,7 @@ class Record:
             (name, _write(float(value) if self.__dataclass_fields__[name].type is float else value, words))
             for name, value in vars(self).items()
         )
-        if all(kind for _, kind in fields) and not numba.config.DISABLE_JIT:
+        if all(kind for _, kind in fields) and not (self.in_python or numba.config.DISABLE_JIT):
             table = np.frombuffer(b"".join(words), np.uint8)
             vars(self).update(_numba_type_=_type(type(self), fields), _table=table)
             vars(self)["_address"] = table.ctypes.data

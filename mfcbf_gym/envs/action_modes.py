@@ -39,27 +39,23 @@ class ActionMode:
     @classmethod
     def of(cls, name: str, scenario: Scenario) -> "ActionMode":
         per_agent = checks.choice("form", name, FORMS) == "agents"
-        dt, max_speed = scenario.motion(name)
-        limits = scenario.limits(max_speed)[0]
+        dt = scenario.motion(name)[0]
+        limits = scenario.limits(name)[0]
         if not 1 - 1e-9 <= scenario.horizon / dt <= MOST_STEPS:
             raise ValueError(f"horizon must be 1 to {MOST_STEPS:,} times dt, got {scenario.horizon} and {dt}")
         steps = round(scenario.horizon / dt)
         scenario.check_form(name)
         scenario.sensing.steps_late(dt)  # which refuses too long a delay
-        robots = scenario.robots(dt, limits.speed)
+        robots = scenario.model(name), scenario.kinematics(name)[0]
         if per_agent:
-            return cls(name, Timing(dt, 1, steps), limits, 0, 0, (scenario.groups[0].size, 2), *robots)
+            return cls(name, Timing(dt, 1, steps), limits, 0, 0, (scenario.agents.count, 2), *robots)
         timing = Timing(dt, min(max(round(scenario.decision_interval / dt), 1), steps), steps)
-        cells = scenario.action_grid
-        return cls(name, timing, limits, cells, scenario.observation_grid, (2, cells, cells), *robots)
+        cells = scenario.grids.action
+        return cls(name, timing, limits, cells, scenario.grids.observation, (2, cells, cells), *robots)
 
     @property
     def max_speed(self) -> float:
         return self.limits.speed
-
-    @property
-    def motion(self) -> tuple[float, float]:
-        return self.timing.dt, self.limits.speed
 
     @property
     def step_time(self) -> float:

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import inlined, kernel, stage
+from mfcbf_gym.compiled.vectors import at
 from mfcbf_gym.geometry import region, shares
-from mfcbf_gym.geometry.shapes import Disk, Hazard
+from mfcbf_gym.geometry.shapes import Disk, Hazards
 from mfcbf_gym.safety.protection import FilterStatus
 from mfcbf_gym.swarm.dynamics.own import OwnModel
 from mfcbf_gym.swarm.interaction import contacts
@@ -33,7 +34,7 @@ NOBODY = Counts(0.0, 0.0, 0.0, 0.0, 0, 0.0)
 
 
 @stage
-def count_population(counter: object, swarm: Population, t: float, dt: float) -> Counts:
+def count_population(counter: "Counter", swarm: Population, t: float, dt: float) -> Counts:
     """Count a population at time t, after a move that took dt. With a dt of 0, it has not moved."""
     raise NotImplementedError
 
@@ -42,31 +43,36 @@ def count_population(counter: object, swarm: Population, t: float, dt: float) ->
 def _squared_change(swarm: Population) -> float:
     change = 0.0
     for i in range(swarm.weights.size):
-        dx, dy = swarm.velocities[0, i] - swarm.nominal[0, i], swarm.velocities[1, i] - swarm.nominal[1, i]
-        change += swarm.weights[i] * (dx * dx + dy * dy)
+        correction = at(swarm.velocities, i) - at(swarm.nominal, i)
+        change += swarm.weights[i] * (correction @ correction)
     return change
 
 
-@count_population.register(Individuals)
+@count_population.register
 @kernel
 def _count_agents(counter: Individuals, swarm: Population, t: float, dt: float) -> Counts:
     if dt > 0:
         mark_contacts(counter, swarm, t, dt)
     size = max(swarm.lost.size, 1)
     touching, lost, collided = count_touches(swarm)
-    shares = min(touching / size, 1.0), min(lost / size, 1.0), min(collided / size, 1.0)
-    return Counts(shares[0], shares[1], shares[2], _squared_change(swarm), lost + collided, 0.0)
+    return Counts(
+        min(touching / size, 1.0),
+        min(lost / size, 1.0),
+        min(collided / size, 1.0),
+        _squared_change(swarm),
+        lost + collided,
+        0.0,
+    )
 
 
-class CurvedPaths:
+class CurvedPaths(NamedTuple):
     """Individuals with a user's dynamics, whose paths need not be straight."""
 
-    def __init__(self, individuals: Individuals, model: OwnModel) -> None:
-        self.individuals = individuals
-        self.model = model
+    individuals: Individuals
+    model: OwnModel
 
 
-@count_population.register(CurvedPaths)
+@count_population.register
 def _count_along_curves(counter: CurvedPaths, swarm: Population, t: float, dt: float) -> Counts:
     if dt > 0 and counter.model.waypoints is not None:
         contacts.mark_contacts_along(counter.individuals, swarm, counter.model.waypoints, t, dt)
@@ -77,8 +83,8 @@ def _count_along_curves(counter: CurvedPaths, swarm: Population, t: float, dt: f
 class Cells:
     """A density has no individuals to lose. Its cells count by their covered share."""
 
-    def __init__(self, packed: region.Region, hazards: tuple[Hazard, ...], cells: int) -> None:
-        least = _RESOLVED * max(packed.frame[:2]) / cells
+    def __init__(self, packed: region.Region, hazards: Hazards, cells: int) -> None:
+        least = _RESOLVED * max(packed.frame.size) / cells
         self._packed = packed
         self._hazards = hazards
         self._shape = (cells, cells)
@@ -90,10 +96,13 @@ class Cells:
         return shares.covered(self._packed.frame, self._hazards, self._shape, t).ravel()
 
 
-@count_population.register(Cells)
+@count_population.register
 def _count_cells(counter: Cells, swarm: Population, t: float, dt: float) -> Counts:
     inside = min(float(swarm.weights @ counter.inside(swarm, t)), 1.0)
     return NOBODY._replace(inside=inside, squared_change=_squared_change(swarm))
+
+
+Counter = Individuals | CurvedPaths | Cells
 
 
 @inlined

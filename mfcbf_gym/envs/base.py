@@ -17,7 +17,7 @@ from mfcbf_gym.envs.core import Core, NotResetError
 from mfcbf_gym.envs.episode import Episode
 from mfcbf_gym.envs.specs import SwarmSpec
 from mfcbf_gym.geometry import grids, region
-from mfcbf_gym.geometry.shapes import Hazard
+from mfcbf_gym.geometry.shapes import Hazards
 from mfcbf_gym.scenario import Scenario, documents
 from mfcbf_gym.tasks.catalogue import load_task
 
@@ -220,7 +220,7 @@ class SwarmEnv(gym.Env[Any, Array]):
         return checks.read_only(np.hstack([agents.positions.T, agents.state.T]))
 
     @property
-    def hazards(self) -> tuple[Hazard, ...]:
+    def hazards(self) -> Hazards:
         """This episode's hazards, as they were at time 0. A map is the last, as a `Mask`."""
         return self._episode.hazards
 
@@ -233,7 +233,7 @@ class SwarmEnv(gym.Env[Any, Array]):
     def density(self) -> Array:
         """The density of each population on the density grid, (populations, X, Y), with integral 1."""
         frame = self._episode.world.frame
-        shape = (self.core.setup.scenario.density_grid,) * 2
+        shape = (self.core.setup.scenario.grids.density,) * 2
         masses = [grids.deposit(frame, each.positions, each.weights, shape) for each in self._episode.swarms]
         cell_area = self.core.setup.scenario.domain.area / (shape[0] * shape[1])
         return checks.read_only(np.array(masses) / cell_area)
@@ -243,7 +243,7 @@ class SwarmEnv(gym.Env[Any, Array]):
         """In a Density task, each population's drift in the last physics step, (populations, X, Y, 2)."""
         if self.core.setup.form.name != "density":
             raise AttributeError("only the Density tasks have a velocity_field")
-        cells = self.core.setup.scenario.density_grid
+        cells = self.core.setup.scenario.grids.density
         fields = [swarm.velocities.T.reshape(cells, -1, 2) for swarm in self._episode.swarms]
         return checks.read_only(np.array(fields))
 
@@ -253,7 +253,7 @@ class SwarmEnv(gym.Env[Any, Array]):
         scenario: Any = self.core.setup.scenario
         if not hasattr(scenario, "target"):
             raise AttributeError(f"{scenario.task} has no target_density")
-        masses = scenario.target_among(self._episode.hazards, (scenario.density_grid,) * 2)
+        masses = scenario.target_among(self._episode.hazards, (scenario.grids.density,) * 2)
         return checks.read_only(masses * masses.size / scenario.domain.area)
 
     def free_flow(self) -> float:

@@ -28,9 +28,7 @@ class Core:
         self.setup = self.upcoming = _set_up(task, form, scenario, settings)  # the next episode's may differ
         self.current: Episode | None = None
         self.filter: Filters | None = None  # set by SafetyFilterWrapper for the length of a step
-        self.on_step: Callable[[float], None] | None = (
-            None  # gets each reward; set by `to_pettingzoo` likewise
-        )
+        self.on_step: Callable[[float], None] | None = None  # gets each reward; set by `to_pettingzoo`
         self.scratch: dict[int, Array] = {}  # envs that one thread steps share it, so it stays in the cache
         groups = self.setup.scenario.groups
         inside = zip(groups, (audit.AGENTS_INSIDE, audit.FOLLOWERS_INSIDE), strict=False)
@@ -72,12 +70,11 @@ def _set_up(task: type[Task], name: str, source: Any, settings: dict[str, Any]) 
     scenario = scenario_for(task, source, settings)
     form = ActionMode.of(name, scenario)
     setup = Setup(task, scenario, form, Observations(task, scenario, form, {}), task.measures_of(scenario))
-    if scenario.agent_radius and not overrides(task, "start"):
-        spacing.check_room(scenario, form.motion)
-    for seed in range(
-        _TRIAL_LAYOUTS if scenario.layout else 0
-    ):  # most must have room, so that no reset fails
-        spacing.draw_site(scenario, form.motion, np.random.default_rng(seed), tries=3)
+    if not overrides(task, "start"):
+        spacing.check_room(scenario, name, scenario.fixed_hazards)
+    if scenario.layout:  # most must have room, so that no reset fails
+        for seed in range(_TRIAL_LAYOUTS):
+            spacing.draw_site(scenario, name, np.random.default_rng(seed), tries=3)
     if setup.measures and not overrides(task, "measure", "observe"):
         return setup
     trial = Episode(setup, np.random.default_rng(0), {}, {}).task  # shows what the task measures and observes

@@ -1,38 +1,38 @@
 """One episode: it draws the start, and gathers the stages that `step` runs."""
 
-import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import Record
 from mfcbf_gym.envs import audit, step
 from mfcbf_gym.envs.action_modes import ActionMode
 from mfcbf_gym.envs.observations import Observations
 from mfcbf_gym.geometry import grids, region
-from mfcbf_gym.geometry.domain import fold_all, folded
-from mfcbf_gym.geometry.shapes import Hazard
-from mfcbf_gym.safety.protection import Unfiltered
+from mfcbf_gym.geometry.domain import folded
+from mfcbf_gym.geometry.shapes import Hazards
+from mfcbf_gym.geometry.targets import TARGET_IS_COVERED
+from mfcbf_gym.safety.protection import Protection
 from mfcbf_gym.scenario import Scenario, placement, spacing
 from mfcbf_gym.scenario.settings import Group
-from mfcbf_gym.swarm.dynamics import Density, SingleIntegrator
-from mfcbf_gym.swarm.dynamics.own import OwnRobots, robots_of
+from mfcbf_gym.swarm.dynamics import Density, Motors
+from mfcbf_gym.swarm.dynamics.own import OwnRobots, motors_for
 from mfcbf_gym.swarm.interaction import contacts
 from mfcbf_gym.swarm.particles import Population, Scratch, population
-from mfcbf_gym.swarm.sensing import AtRest, PerfectSensor, Sensor, keys_for, new_sensor
+from mfcbf_gym.swarm.sensing import AtRest, NoisySensor, Sensor, keys_for, new_sensor
 from mfcbf_gym.swarm.world import World, now
 from mfcbf_gym.tasks import Task
 from mfcbf_gym.tasks.built_in import overrides
 from mfcbf_gym.tasks.checked import Checked, starts_of
-from mfcbf_gym.tasks.task import TaskDefault
+from mfcbf_gym.tasks.task import Metric
 
-Protections = tuple[object, object]  # the filter's stage for the controlled agents, and for the followers
-_UNFILTERED: Protections = (Unfiltered(), Unfiltered())
-_PERFECT = PerfectSensor()
-_DEFAULT = TaskDefault()
+Protections = tuple[
+    Protection, Protection
+]  # the filter's stage for the controlled agents, and for the followers
+_UNFILTERED: Protections = (Protection(), Protection())
+_PERFECT = Sensor()
+_DEFAULT = Metric()
 
 
 class Setup(NamedTuple):
@@ -71,17 +71,20 @@ class Episode:
     def __init__(
         self, setup: Setup, rng: np.random.Generator, options: dict[str, Any], scratch: Scratch
     ) -> None:
-        scenario, form = self.scenario, self.form = setup.scenario, setup.form
+        scenario = self.scenario = setup.scenario
+        form = self.form = setup.form
         self.setup = setup
         self.observations = setup.observations
-        site = spacing.draw_site(scenario, form.motion, rng) if scenario.layout else scenario
+        site = spacing.draw_site(scenario, form.name, rng) if scenario.layout else scenario
         groups = scenario.groups
         frame = scenario.domain.frame
         listed = self._draw_hazards(site, options, rng)
         self.hazards = site.with_map(listed)
         task = setup.task()
         vars(task).update(scenario.parameters, scenario=scenario, hazards=self.hazards)
-        self.known_scenario = site.with_hazards(listed) if "hazards" in options else site  # to agents
+        self.known_scenario = site  # to agents
+        if "hazards" in options:
+            self.known_scenario = site.with_values(hazards=listed, n_hazards=len(listed))
         given = starts_of(task, rng) | {name: each for name, each in options.items() if each is not None}
         self.swarms = [self._start(group, given.get(group.name), rng, scratch) for group in groups]
         if form.model is not None:
@@ -104,24 +107,25 @@ class Episode:
                 **dict(zip(("agents", "followers"), self.readings, strict=False))
             )
         self.task = Checked(task, self.world, self.sensed, setup.measures, setup.observations.extras)
-        single = SingleIntegrator(frame, form.limits)
-        direct = Density(single) if form.name == "density" else single
+        direct = (Density if form.name == "density" else Motors)(frame, form.limits)
         if form.name == "density":
-            self._counters: list[Any] = [audit.Cells(self.world.hazards, self.hazards, scenario.density_grid)]
+            self._counters: list[Any] = [
+                audit.Cells(self.world.hazards, self.hazards, scenario.grids.density)
+            ]
         else:
             dt = form.timing.dt
             self._counters = [contacts.individuals(frame, self.hazards, dt, group.radius) for group in groups]
             for counter, swarm in zip(self._counters, self.swarms, strict=True):
                 contacts.mark_start(counter, swarm)
-        dynamics = direct if form.model is None else robots_of(form.model, form.limits, groups[0].size)
+        motors = direct if form.model is None else motors_for(form.model, frame, form.limits, groups[0].size)
         counter = self._counters[0]
-        if isinstance(dynamics, OwnRobots):
-            counter = audit.CurvedPaths(counter, dynamics.model)
+        if isinstance(motors, OwnRobots):
+            counter = audit.CurvedPaths(counter, motors.model)
         new_goals = task.new_goals_stage(self.world, rng)
         drift, metric = task.compiled_stages(self.world, form.name) or (self.task, self.task)
         drift = self.task if overrides(setup.task, "drift") else drift
         metric = self.task if overrides(setup.task, "measure", "reward") else metric
-        sensors: list[Record] = [sensor for sensor, _ in self.sensors] or [_PERFECT]
+        sensors: list[Sensor] = [sensor for sensor, _ in self.sensors] or [_PERFECT]
         self.stages = step.Stages(
             world=self.world,
             sensed=self.sensed,
@@ -129,11 +133,11 @@ class Episode:
             followers_sensor=sensors[-1],
             action_grid=form.action_grid,
             max_speed=form.max_speed,
-            dynamics=dynamics,
+            motors=motors,
             drift=drift,
             agents_filter=_UNFILTERED[0],
             followers_filter=_UNFILTERED[1],
-            followers_dynamics=direct,
+            followers_motors=direct,
             counter=counter,
             followers_counter=self._counters[-1],
             new_goals=new_goals,
@@ -141,7 +145,8 @@ class Episode:
             termination=self.task if overrides(setup.task, "terminated") else _DEFAULT,
             observer=self.observations.observer(listed, self.hazards),
         )
-        self._filtered, self.instance = (_UNFILTERED, self.stages), task  # `self.task` checks its results
+        self._filtered = _UNFILTERED, self.stages
+        self.instance = task  # `self.task` checks its results
         self.per_agent: dict[object, Any] = {}  # the stages of each agent's own view, by the view's settings
         self.barrier = self.risk_bound = np.inf  # of the last decision, for pictures
 
@@ -161,7 +166,7 @@ class Episode:
             self._filtered = protections, stages
         return self._filtered[1]
 
-    def own_rewards_stage(self) -> object:
+    def own_rewards_stage(self) -> Metric:
         return self.task if overrides(self.setup.task, "own_rewards") else self.instance.own_rewards_stage()
 
     def reseed(self, rng: np.random.Generator) -> None:
@@ -192,12 +197,6 @@ class Episode:
         """Return whether each agent is inside a hazard, or the share of each of a density's cells that is."""
         return self._counters[0 if swarm is self.world.agents else -1].inside(swarm, self.time)
 
-    def transport(self, swarm: Population) -> Callable[[Array], Array] | None:
-        """Return the map from a density's velocities to its masses a step later; None for agents."""
-        if isinstance(dynamics := self.stages.dynamics, Density):
-            return functools.partial(dynamics.masses_after, swarm, self.form.timing.dt)
-        return None
-
     def _new_rows(self) -> tuple[Array, Array]:
         observation = np.empty(self.observations.size)
         self.observations.write_scenery(self.stages.observer, observation)
@@ -208,20 +207,20 @@ class Episode:
             self.observations.add(self.task.observe(), observation)
         return observation
 
-    def _sensor(self, k: int) -> tuple[Sensor, AtRest]:
+    def _sensor(self, k: int) -> tuple[NoisySensor, AtRest]:
         scenario = self.scenario
         form = self.form
         swarm = self.swarms[k]
-        kinematics = scenario.all_kinematics(form.timing.dt, form.max_speed)[k]
+        kinematics = scenario.kinematics(form.name)[k]
         largest = form.model.largest_state(swarm.diffusion) if form.model else 0.0
         return new_sensor(scenario.sensing, scenario.domain.frame, swarm, kinematics, form.timing.dt, largest)
 
-    def _draw_hazards(
-        self, site: Scenario, options: dict[str, Any], rng: np.random.Generator
-    ) -> tuple[Hazard, ...]:
+    def _draw_hazards(self, site: Scenario, options: dict[str, Any], rng: np.random.Generator) -> Hazards:
         if "hazards" not in options:
             return placement.draw_hazards(site, rng)
         listed = self.scenario.checked_hazards(options["hazards"])
+        if not site.leaves_a_target(site.with_map(listed)):
+            raise ValueError(TARGET_IS_COVERED)
         room = self.scenario.n_hazards
         if not self.form.observation_grid and len(listed) > room:
             advice = f"make the env with n_hazards={len(listed)}"
@@ -241,7 +240,7 @@ class Episode:
     def checked_goals(self, given: Any) -> Array:
         """Return a user's (N, 2) goals as (2, N), within the domain."""
         scenario = self.scenario
-        goals = folded(scenario.domain.frame, self._checked("goals", given, scenario.groups[0].size, 0.0))
+        goals = folded(scenario.domain.frame, self._checked("goals", given, scenario.agents.count, 0.0))
         spacing.warn_of_unreachable(scenario, self.hazards, self.swarms[0].positions, goals)
         return goals
 
@@ -250,14 +249,14 @@ class Episode:
             return np.empty((2, 0))
         if given is not None:
             return self.checked_goals(given)
-        return spacing.draw_bodies(self.scenario, self.form.motion, self.hazards, rng, goals=True)
+        return spacing.draw_bodies(self.scenario, self.form.name, self.hazards, rng, goals=True)
 
     def _start(self, group: Group, given: object, rng: np.random.Generator, scratch: Scratch) -> Population:
         scenario = self.scenario
         frame = self.scenario.domain.frame
         density = self.form.name == "density"
         key = int(rng.integers(2**63))
-        shape = (scenario.density_grid,) * 2
+        shape = (scenario.grids.density,) * 2
         form = self.form
         if given is not None:
             positions = self._checked(group.name, given, None if density else group.size, group.radius)
@@ -265,10 +264,10 @@ class Episode:
             masses = placement.start_masses(scenario, group, self.hazards)
             return population(grids.centers(frame, shape), group.diffusion, weights=masses)
         elif group.radius:
-            positions = spacing.draw_bodies(scenario, form.motion, self.hazards, rng)
+            positions = spacing.draw_bodies(scenario, form.name, self.hazards, rng)
         else:
             positions = placement.draw_agents(scenario, group, self.hazards, rng)
-        fold_all(frame, positions)
+        positions = folded(frame, positions)
         if density:
             masses = grids.deposit(frame, positions, np.full(len(positions.T), 1 / len(positions.T)), shape)
             return population(grids.centers(frame, shape), group.diffusion, weights=masses.ravel())

@@ -1,7 +1,6 @@
-"""Each controlled agent's own view of an episode: what it sees nearby.
+"""Each controlled agent's own view: what it sees nearby. docs/multi-agent.md lists its parts.
 
-A view holds nothing that the task's observation does not, so a shared policy can be given either.
-docs/multi-agent.md lists its parts.
+Views are made from the task's observation alone, for the multi-agent adapters and for a shared policy alike.
 """
 
 import math
@@ -14,22 +13,42 @@ from gymnasium import spaces
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Constant, inlined, kernel, on_demand
+from mfcbf_gym.compiled.vectors import ZERO, Vector, at, clip, clipped, norm, put_in_row, seen_along
 from mfcbf_gym.envs import windows
 from mfcbf_gym.envs.episode import Setup
 from mfcbf_gym.envs.lidar import MOST_RAYS, new_lidar
 from mfcbf_gym.envs.observations import observed_hazards
-from mfcbf_gym.envs.windows import SPACING, WINDOW, density_at, points_round, surroundings_of
+from mfcbf_gym.envs.windows import (
+    SPACING,
+    WINDOW,
+    Surroundings,
+    density_at,
+    heading_of,
+    points_round,
+    surroundings_of,
+)
 from mfcbf_gym.geometry import grids
-from mfcbf_gym.geometry.domain import Frame, fold_all
-from mfcbf_gym.geometry.shapes import Hazard, Layout
-from mfcbf_gym.swarm.dynamics.limits import clip
-from mfcbf_gym.swarm.interaction.neighbours import nearest, offset, shortest
+from mfcbf_gym.geometry.domain import Frame, shortest, wrapped_copy
+from mfcbf_gym.geometry.shapes import Hazards, Layout
+from mfcbf_gym.geometry.smoothing import Smoothing, over_domain
+from mfcbf_gym.swarm.interaction.neighbours import nearest, offset
 
 NEIGHBOURS = 6  # that a body sees by default
 _MOST_NEIGHBOURS = 1024
 SIGHT = 8.0  # how far, in radii, without a `sensing_range`
 _OWN_LENGTH = 5.0  # radii. With goals of their own, robots see the same in a room of any size
 _POINTS = WINDOW**2
+_BANDWIDTH = 0.25  # of a density, in the view's unit of length
+
+
+@kernel
+def _taken(flat: Array, size: int, count: int) -> tuple[Array, Array]:
+    """Return so many rows of some size from the start of a flat array, as (size, count), and the rest."""
+    vectors = np.empty((size, count))
+    for k in range(size):
+        for i in range(count):
+            vectors[k, i] = flat[np.uint64(size * i + k)]
+    return vectors, flat[vectors.size :]
 
 
 class ViewSettings(NamedTuple):
@@ -44,27 +63,22 @@ class ViewSettings(NamedTuple):
         )
 
 
-class Seen(NamedTuple):
-    """The readings. Vectors are (2, n), and a part that the task lacks is empty."""
-
-    positions: Array
-    state: Array
-    goals: Array
-    followers: Array
-    extras: Array  # what a user's task observes, flat
-
-
 class ViewWriter(Constant):
     """All that the views of one episode depend on, but the readings."""
 
     frame: Frame
-    density: object
-    surroundings: object  # a window on the hazards, or a lidar
+    agents: int
+    followers: int
+    state_size: int
+    has_goals: bool
+    extras_start: int  # in the flat observation
+    smoothing: Smoothing
+    surroundings: Surroundings
     target: Array  # as it is observed; empty if there is none
     window: Array
     in_range: Array  # whether each of its points is within `sensing_range`
     length: float  # the view's unit
-    focus: tuple[float, float]
+    focus: Vector
     extras: Array  # the number of points of each; 0 for a number
     turns: bool  # whether `state` is a heading, with which the view turns
     motion_scale: float  # what makes `state` a heading or a share of `max_speed`; 0 if it is neither
@@ -82,7 +96,7 @@ class LocalViews:
         scenario = self._scenario
         self._rays, neighbours = settings or ViewSettings()
         self._neighbours = NEIGHBOURS * (scenario.agent_radius > 0) if neighbours is None else neighbours
-        self._last: tuple[tuple[Hazard, ...], ViewWriter] | None = None
+        self._last: tuple[Hazards, ViewWriter] | None = None
         densities = 0 if scenario.has_goals else len(scenario.groups) + (self._layout.target is not None)
         extras = sum(_POINTS if shape else 1 for shape in self._layout.extras.values())
         own = 2 + extras + self._layout.state_size
@@ -91,7 +105,7 @@ class LocalViews:
     def space(self) -> spaces.Box:
         return spaces.Box(-1.0, 1.0, (self.size,), np.float32)
 
-    def writer(self, hazards: tuple[Hazard, ...]) -> ViewWriter:
+    def writer(self, hazards: Hazards) -> ViewWriter:
         scenario = self._scenario
         kinematics = self._form.kinematics
         frame = self._scenario.domain.frame
@@ -102,9 +116,14 @@ class LocalViews:
         needs_density = any(extras) or not scenario.has_goals
         return ViewWriter(
             frame=frame,
-            density=windows.density_estimate(scenario, hazards, length)
+            agents=scenario.agents.count,
+            followers=sum(group.size for group in scenario.groups[1:]),
+            state_size=self._layout.state_size,
+            has_goals=scenario.has_goals,
+            extras_start=self._layout.extras_start,
+            smoothing=scenario.smoothing(hazards, _BANDWIDTH * length)
             if needs_density
-            else windows.NoDensity(),
+            else over_domain(frame, math.inf, length),
             surroundings=new_lidar(frame, hazards, self._rays, sight, kinematics.radius)
             if self._rays
             else windows.hazard_window(scenario, hazards, length),
@@ -112,7 +131,7 @@ class LocalViews:
             window=window,
             in_range=np.hypot(*window) <= (scenario.sensing_range or math.inf),
             length=length,
-            focus=(float(scenario.focus[0]), float(scenario.focus[1])),
+            focus=Vector(*scenario.focus),
             extras=np.array([count or 0 for count in extras], np.int64),
             turns=bool(kinematics.sideways),
             motion_scale=1 / self._form.max_speed if kinematics.lag else float(bool(kinematics.sideways)),
@@ -123,35 +142,16 @@ class LocalViews:
     def of_observation(self, parts: Mapping[str, Array]) -> Array:
         """Return a row an agent. Observed hazards that the scenario lacks count as disks."""
         scenario = self._scenario
-        model = self._form.model
         if scenario.layout and scenario.map is None and np.any(blocked := parts["map"] > 0.5):
-            scenario = scenario.with_layout(
-                Layout(blocked.T[::-1], center=scenario.domain.center, size=scenario.size)
+            scenario = scenario.with_values(
+                map=Layout(blocked.T[::-1], center=scenario.domain.center, size=scenario.size)
             )
         hazards = scenario.with_map(tuple(observed_hazards(scenario, parts["hazards"])))
         if self._last is None or self._last[0] != hazards:
             self._last = hazards, self.writer(hazards)
-        names = (
-            scenario.groups[0].name,
-            model.observed if model else "",
-            ("goals" if scenario.has_goals else ""),
-            "followers",
-        )
-        positions, state, goals, followers = (
-            np.array(parts.get(name, np.empty((0, 0))).T, float, order="C") for name in names
-        )
-        extras = np.concatenate([np.empty(0), *(np.ravel(parts[name]) for name in self._layout.extras)])
-        views = np.empty((positions.shape[1], self.size), np.float32)
-        write_views(self._last[1], Seen(positions, state, goals, followers, extras), 0.0, views)
+        views = np.empty((scenario.agents.count, self.size), np.float32)
+        write_views(self._last[1], self._layout.flattened(parts), 0.0, views)
         return views
-
-
-@inlined
-def _seen_along(headings: Array, i: int, x: float, y: float) -> tuple[float, float]:
-    """Return a vector as ahead of agent i and to its left, if agents have headings."""
-    if not headings.size:
-        return x, y
-    return headings[0, i] * x + headings[1, i] * y, headings[0, i] * y - headings[1, i] * x
 
 
 @inlined
@@ -165,49 +165,34 @@ def _put(values: Array, views: Array, column: int) -> int:
 
 
 @on_demand
-def _write_densities(writer: ViewWriter, seen: Seen, headings: Array, views: Array) -> None:
-    points = points_round(writer.window, seen.positions, headings)
+def _write_densities(
+    writer: ViewWriter, positions: Array, followers: Array, headings: Array, views: Array
+) -> None:
+    points = points_round(writer.window, positions, headings)
     column = 0
-    for others in (seen.positions, seen.followers):
+    for others in (positions, followers):
         if others.size:
-            values = density_at(writer.density, others, points)
-            for i in range(len(views)):
-                for k in range(_POINTS):
-                    values[i * _POINTS + k] *= writer.in_range[k]
-            column = _put(values, views, column)
+            values = density_at(writer.smoothing, others, points).reshape(-1, _POINTS) * writer.in_range
+            column = _put(values.ravel(), views, column)
     if writer.target.size:
         _put(grids.read(writer.frame, writer.target, points), views, column)
 
 
 @on_demand
-def _write_extras(writer: ViewWriter, seen: Seen, headings: Array, views: Array, column: int) -> None:
-    used = 0
+def _write_extras(
+    writer: ViewWriter, extras: Array, positions: Array, headings: Array, views: Array, column: int
+) -> None:
+    """Write what a user's task observes, which is flat: points as a density, and a number as it is."""
     for count in writer.extras:
-        values = np.full(len(views), seen.extras[used])
         if count:
-            others = seen.extras[used : used + 2 * count].reshape(count, 2).T.copy()
-            fold_all(writer.frame, others)
-            values = density_at(writer.density, others, points_round(writer.window, seen.positions, headings))
-        column = _put(values, views, column)
-        used = used + max(2 * count, 1)
-
-
-@inlined
-def _write_direction(writer: ViewWriter, seen: Seen, headings: Array, views: Array, column: int) -> None:
-    """Write the way to each agent's own goal, or with none its offset from the focus."""
-    frame = writer.frame
-    positions = seen.positions
-    goals = seen.goals
-    for i in range(len(views)):
-        if goals.size:
-            x, y = shortest(frame, goals[0, i] - positions[0, i], goals[1, i] - positions[1, i])
-            scale = 1 / (math.sqrt(x * x + y * y) + writer.length)
-            x, y = x * scale, y * scale
+            others, extras = _taken(extras, 2, count)
+            points = points_round(writer.window, positions, headings)
+            column = _put(
+                density_at(writer.smoothing, wrapped_copy(writer.frame, others), points), views, column
+            )
         else:
-            x, y = shortest(frame, positions[0, i] - writer.focus[0], positions[1, i] - writer.focus[1])
-            x, y = x / frame.width, y / frame.height
-        x, y = _seen_along(headings, i, x, y)
-        views[i, column], views[i, column + 1] = clip(x, 1.0), clip(y, 1.0)
+            column = _put(np.full(len(views), extras[0]), views, column)
+            extras = extras[1:]
 
 
 @inlined
@@ -217,46 +202,51 @@ def scaled_state(value: float, motion_scale: float) -> float:
 
 
 @kernel
-def _write_neighbours(writer: ViewWriter, seen: Seen, headings: Array, views: Array, column: int) -> None:
+def _write_neighbours(
+    writer: ViewWriter, positions: Array, state: Array, headings: Array, views: Array, column: int
+) -> None:
     """Write 1, the offset and the motion of each of the nearest; zeros where there are fewer."""
-    frame = writer.frame
-    positions = seen.positions
-    state = seen.state
-    scale = writer.motion_scale
-    others = nearest(frame, positions, writer.sight, writer.neighbours)
+    others = nearest(writer.frame, positions, writer.sight, writer.neighbours)
     for i in range(len(views)):
-        row = views[i, column:]
-        for k in range(row.size):
-            row[k] = 0.0
+        heading = heading_of(headings, i)
         for place in range(writer.neighbours):
             j = others[i, place]
-            at = 5 * place
-            if j < 0:
-                break
-            x, y = offset(frame, positions, j, i)
-            x, y = _seen_along(headings, i, x / writer.sight, y / writer.sight)
-            row[at], row[at + 1], row[at + 2] = 1.0, clip(x, 1.0), clip(y, 1.0)
-            if scale:
-                x, y = _seen_along(headings, i, scale * state[0, j], scale * state[1, j])
-                row[at + 3], row[at + 4] = clip(x, 1.0), clip(y, 1.0)
+            apart = motion = ZERO
+            if j >= 0:
+                apart = seen_along(offset(writer.frame, positions, j, i) / writer.sight, heading)
+            if j >= 0 and writer.motion_scale:
+                motion = seen_along(writer.motion_scale * at(state, j), heading)
+            views[i, column + 5 * place] = j >= 0
+            put_in_row(views, i, column + 5 * place + 1, clipped(apart, 1.0))
+            put_in_row(views, i, column + 5 * place + 3, clipped(motion, 1.0))
 
 
 @kernel
-def write_views(writer: ViewWriter, seen: Seen, t: float, views: Array) -> None:
-    """Write a row an agent."""
-    state = seen.state
-    column = 0
+def write_views(writer: ViewWriter, observation: Array, t: float, views: Array) -> None:
+    """Write a row an agent, from the flat observation at time t."""
+    frame = writer.frame
+    positions, rest = _taken(observation, 2, writer.agents)
+    followers, rest = _taken(rest, 2, writer.followers)
+    state, rest = _taken(rest, writer.state_size, writer.agents)
+    goals, _ = _taken(rest, 2, writer.agents * writer.has_goals)
     headings = state if writer.turns else state[:0]
-    if not seen.goals.size:
-        _write_densities(writer, seen, headings, views)
-        column = _POINTS * (1 + (seen.followers.size > 0) + (writer.target.size > 0))
-    column = _put(surroundings_of(writer.surroundings, seen.positions, headings, t), views, column)
-    _write_direction(writer, seen, headings, views, column)
+    column = 0
+    if not writer.has_goals:
+        _write_densities(writer, positions, followers, headings, views)
+        column = _POINTS * (1 + (followers.size > 0) + (writer.target.size > 0))
+    column = _put(surroundings_of(writer.surroundings, positions, headings, t), views, column)
+    for i in range(len(views)):
+        if writer.has_goals:
+            way = shortest(frame, at(goals, i) - at(positions, i))
+            way /= norm(way) + writer.length
+        else:
+            way = shortest(frame, at(positions, i) - writer.focus) / frame.size
+        put_in_row(views, i, column, clipped(seen_along(way, heading_of(headings, i)), 1.0))
     if writer.extras.size:
-        _write_extras(writer, seen, headings, views, column + 2)
+        _write_extras(writer, observation[writer.extras_start :], positions, headings, views, column + 2)
     column = views.shape[1] - 5 * writer.neighbours
     for k in range(len(state)):
         for i in range(len(views)):
             views[i, column - len(state) + k] = scaled_state(state[k, i], writer.motion_scale)
     if writer.neighbours:
-        _write_neighbours(writer, seen, headings, views, column)
+        _write_neighbours(writer, positions, state, headings, views, column)

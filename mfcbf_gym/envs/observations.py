@@ -4,23 +4,22 @@ import functools
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, in_python, kernel, on_demand
-from mfcbf_gym.geometry import grids, region, shares
+from mfcbf_gym.compiled.vectors import at
+from mfcbf_gym.envs.action_modes import ActionMode
+from mfcbf_gym.geometry import grids, region, shapes, shares
 from mfcbf_gym.geometry.domain import Frame, folded
 from mfcbf_gym.geometry.floor import Floor
-from mfcbf_gym.geometry.shapes import Disk, Hazard, moves, placed
+from mfcbf_gym.geometry.shapes import Disk, Hazard, Hazards, moves, placed
 from mfcbf_gym.scenario import Scenario, defaults
 from mfcbf_gym.swarm.world import World, now
 from mfcbf_gym.tasks import Task
-
-if TYPE_CHECKING:
-    from mfcbf_gym.envs.action_modes import ActionMode
 
 
 class Observer(Record):
@@ -36,7 +35,7 @@ class Observations:
     """The layout of a task's observation. `extras` are the shapes of what a user's task observes."""
 
     def __init__(
-        self, task: type[Task], scenario: Scenario, form: "ActionMode", extras: dict[str, tuple[int, ...]]
+        self, task: type[Task], scenario: Scenario, form: ActionMode, extras: dict[str, tuple[int, ...]]
     ) -> None:
         self._scenario = scenario
         self._cells = form.observation_grid
@@ -50,14 +49,15 @@ class Observations:
                 "target": squashed(target * on_the_floor(scenario, target.shape)).ravel(),
             }
         shapes: dict[str, Any] = {group.name: (group.size, 2) for group in scenario.groups}
-        self._state, self._largest = None, 0.0  # the name of the robots' state, and its bound
+        self._state = None  # the name of the robots' state
+        self._largest = 0.0  # and its bound
         if form.model is not None and not self._cells:
             self._state = form.model.observed
-            self._largest = form.model.largest_state(scenario.groups[0].diffusion)
+            self._largest = form.model.largest_state(scenario.agents.diffusion)
             trial = form.model.start(np.array([scenario.domain.center]).T, np.random.default_rng(0))
-            shapes |= {self._state: (scenario.groups[0].size, len(trial))} if len(trial) else {}
+            shapes |= {self._state: (scenario.agents.count, len(trial))} if len(trial) else {}
         self.state_size: int = shapes.get(self._state or "", (0, 0))[1]
-        shapes |= {"goals": (scenario.groups[0].size, 2)} if scenario.has_goals else {}
+        shapes |= {"goals": (scenario.agents.count, 2)} if scenario.has_goals else {}
         shapes["hazards"] = (_hazard_rows(scenario), 3)
         if self._cells:
             shapes = dict.fromkeys([*shapes, *self._channels, *extras], (self._cells,) * 2)
@@ -102,19 +102,19 @@ class Observations:
                 boxes[name] = spaces.Box(least, most, dtype=self._dtype)
         return spaces.Dict(boxes)
 
-    def observer(self, listed: tuple[Hazard, ...], hazards: tuple[Hazard, ...]) -> Observer:
+    def observer(self, listed: Hazards, hazards: Hazards) -> Observer:
         """Return the stage for an episode. Its hazards are the listed ones, and any map."""
         scenario = self._scenario
         cells = self._cells
         frame = self._scenario.domain.frame
-        moving = [hazard for hazard in listed if moves(hazard)]
+        moving = shapes.moving(listed)
         points = np.empty((2, 0))
         off_floor = np.empty(0)
         if scenario.conventions.has_floor:
             shape = (cells, cells) if cells else _map_shape(scenario)
             off_floor = _off_the_floor(scenario.floor_among(hazards), shape)
         if not cells:
-            rows = np.tile((frame.x, frame.y, 0.0), (_hazard_rows(scenario), 1))  # as spare rows stay
+            rows = np.tile((*frame.center, 0.0), (_hazard_rows(scenario), 1))  # as spare rows stay
             rows[: len(listed), 2] = [hazard.radius for hazard in listed]
             raster = region.raster(region.pack(frame, listed), (1, 1), 1)
             scenery = [rows.ravel(), off_floor, *self._channels.values()]
@@ -159,6 +159,10 @@ class Observations:
         if flat.ndim == 1:
             return {name: flat[start:end].reshape(shape) for name, start, end, shape in self._parts}
         return {name: flat[:, a:b].reshape(len(flat), *shape) for name, a, b, shape in self._parts}
+
+    def flattened(self, parts: Mapping[str, Array]) -> Array:
+        """Return the kernels' row of an observation's named parts. It undoes `parts`."""
+        return np.concatenate([np.ravel(parts[name]) for name, *_ in self._parts], dtype=float)
 
     def checked(self, observation: Any) -> dict[str, Array]:
         """Return the named parts of an observation, or of a batch, that came from outside."""
@@ -217,28 +221,32 @@ def write_observation(observer: Observer, world: World, observation: Array) -> N
     """Write all that changes within an episode. The rest of the row is `write_scenery`'s."""
     used = 0
     for swarm in (world.agents, world.followers):
-        out = observation[used:]
-        x = swarm.positions[0]
-        y = swarm.positions[1]
-        if observer.cells and x.size:
-            _show_masses(world.frame, swarm.positions, swarm.weights, observer.cells, out)
+        if observer.cells and swarm.weights.size:
+            _show_masses(world.frame, swarm.positions, swarm.weights, observer.cells, observation[used:])
             used += observer.cells * observer.cells
         else:
-            for i in range(x.size):
-                out[2 * i], out[2 * i + 1] = x[i], y[i]
-            used += 2 * x.size
-    for rows in (world.agents.state, world.goals):
-        for k in range(0 if observer.cells else len(rows)):
-            for i in range(rows.shape[1]):
-                observation[used + len(rows) * i + k] = rows[k, i]
-        used += 0 if observer.cells else rows.size
+            used += _write_rows(swarm.positions, observation[used:])
+    if not observer.cells:
+        used += _write_rows(world.agents.state, observation[used:])
+        used += _write_rows(world.goals, observation[used:])
     if observer.moving and observer.cells:
         _draw_hazards(observer, now(world))
     elif observer.moving:
         _list_hazards(observer, now(world))
-    out = observation[used:]
     for i in range(observer.moving):
-        out[i] = observer.scenery[i]
+        observation[used + i] = observer.scenery[i]
+
+
+@kernel
+def _write_rows(vectors: Array, out: Array) -> int:
+    """Write (K, N) vectors as N rows, flat, and return how many numbers that is."""
+    if len(vectors) == 2:  # this loop vectorises
+        for i in range(vectors.shape[1]):
+            out[2 * i], out[2 * i + 1] = at(vectors, i)
+    else:
+        for (k, i), value in np.ndenumerate(vectors):
+            out[len(vectors) * i + k] = value
+    return vectors.size
 
 
 @functools.lru_cache(maxsize=4)
@@ -265,7 +273,7 @@ def _hazard_rows(scenario: Scenario) -> int:
 
 
 def _map_shape(scenario: Scenario) -> grids.Shape:
-    cells = scenario.map_grid
+    cells = scenario.grids.map
     return grids.shape_for(scenario.domain.frame, max(scenario.size) / cells, low=2, high=cells)
 
 

@@ -1,6 +1,5 @@
 """What each agent gets of a step, in compiled code: its view, reward, cost, correction and safe action."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,15 +7,15 @@ import numpy as np
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel, on_demand, pipeline
 from mfcbf_gym.compiled.records import RecordTable, record_at
+from mfcbf_gym.compiled.vectors import at, clipped, in_row, norm, put_in_row
 from mfcbf_gym.envs.episode import Episode, Setup
-from mfcbf_gym.envs.local import LocalViews, Seen, ViewSettings, ViewWriter, scaled_state, write_views
+from mfcbf_gym.envs.local import LocalViews, ViewSettings, ViewWriter, scaled_state, write_views
 from mfcbf_gym.geometry import region
 from mfcbf_gym.geometry.domain import Frame
 from mfcbf_gym.geometry.shapes import moves
-from mfcbf_gym.swarm.dynamics.limits import clip
 from mfcbf_gym.swarm.dynamics.robots import Robots
 from mfcbf_gym.swarm.world import World, now
-from mfcbf_gym.tasks.task import write_own_rewards
+from mfcbf_gym.tasks.task import Metric, write_own_rewards
 
 
 class PerAgent(NamedTuple):
@@ -39,21 +38,19 @@ class PerAgent(NamedTuple):
 
 class _Stages(Record):
     world: World
-    sensed: World
     writer: ViewWriter
-    own_rewards: object
+    own_rewards: Metric
     commands: Array
     full_command: float
     hazard_rows: int  # in the state
     listed_hazards: int
     layout: Array  # the observed map, if each episode draws its own
-    extras_start: int  # in the flat observation
 
 
 def applied_commands(episode: Episode) -> tuple[Array, float]:
     """Return the (2, N) array that the last move took its commands from, and what an action of 1 is in it."""
-    if isinstance(dynamics := episode.stages.dynamics, Robots):
-        return dynamics.commands, 1.0
+    if isinstance(motors := episode.stages.motors, Robots):
+        return motors.commands, 1.0
     return episode.world.agents.velocities, episode.form.max_speed
 
 
@@ -79,7 +76,7 @@ class PerAgentBatch:
         layout = setup.observations
         self._settings = settings.checked()
         views = LocalViews(setup, self._settings)
-        agents = scenario.groups[0].size
+        agents = scenario.agents.count
         views.writer(scenario.fixed_hazards)  # which refuses bad settings now
         self.view_space = views.space()
         self._stages = RecordTable(num_envs)
@@ -108,14 +105,12 @@ class PerAgentBatch:
             listed = len(episode.hazards) - (episode.known_scenario.map is not None)
             episode.per_agent[key] = _Stages(
                 episode.world,
-                episode.sensed,
                 LocalViews(episode.setup, self._settings).writer(episode.hazards),
                 episode.own_rewards_stage(),
                 *applied_commands(episode),
                 self._hazard_rows,
                 min(listed, self._hazard_rows),
                 episode.stages.observer.off_floor[: self._map_cells],
-                episode.observations.extras_start,
             )
         self._stages.put(k, episode.per_agent[key])
 
@@ -138,8 +133,7 @@ class PerAgentBatch:
     def write_one(self, k: int, episode: Episode) -> None:
         """Fill a row for an episode as it stands."""
         self.follow(k, episode)
-        observation = episode.look()[1] if episode.observations.extras else np.empty(0)
-        _write(self._stages.records[k], observation, k, *self.arrays)
+        _write(self._stages.records[k], episode.look()[1], k, *self.arrays)
 
 
 @kernel
@@ -173,12 +167,8 @@ def _write(
     states: Array,
 ) -> None:
     world = stages.world
-    sensed = stages.sensed
-    extras = observation[stages.extras_start :]
-    seen = Seen(
-        sensed.agents.positions, sensed.agents.state, sensed.goals, sensed.followers.positions, extras
-    )
-    write_views(stages.writer, seen, now(world), views[k])
+    extras = observation[stages.writer.extras_start :]
+    write_views(stages.writer, observation, now(world), views[k])
     write_own_rewards(stages.own_rewards, world, own_rewards[k])
     _write_costs(world, costs[k], corrections[k])
     _write_actions(stages.commands, stages.full_command, safe_actions[k])
@@ -198,25 +188,25 @@ def _mean_rewards(shared: Array, own: Array) -> Array:
 
 @kernel
 def _write_costs(world: World, costs: Array, corrections: Array) -> None:
-    safe = world.agents.velocities
-    nominal = world.agents.nominal
     for i in range(costs.size):
         costs[i] = world.agents.touching[i]
-        corrections[i] = math.sqrt((safe[0, i] - nominal[0, i]) ** 2 + (safe[1, i] - nominal[1, i]) ** 2)
+        corrections[i] = norm(at(world.agents.velocities, i) - at(world.agents.nominal, i))
 
 
 @kernel
 def _write_actions(commands: Array, full: float, actions: Array) -> None:
     for i in range(len(actions)):
-        actions[i, 0], actions[i, 1] = clip(commands[0, i] / full, 1.0), clip(commands[1, i] / full, 1.0)
+        put_in_row(actions, i, 0, clipped(at(commands, i) / full, 1.0))
 
 
 @inlined
 def _put_points(frame: Frame, points: Array, state: Array, used: int) -> int:
     """Write (2, n) points with the domain as [−1, 1]², and return the next place."""
     for i in range(points.shape[1]):
-        state[np.uint64(used + 2 * i)] = clip(2 * (points[0, i] - frame.x) / frame.width, 1.0)
-        state[np.uint64(used + 2 * i + 1)] = clip(2 * (points[1, i] - frame.y) / frame.height, 1.0)
+        place = np.uint64(used + 2 * i)
+        state[place], state[place + np.uint64(1)] = clipped(
+            2 * (at(points, i) - frame.center) / frame.size, 1.0
+        )
     return used + points.size
 
 
@@ -229,8 +219,7 @@ def _write_hazards(world: World, listed: int, rows: Array) -> None:
         rows[k] = 0.0
     for k in range(listed):
         _put_points(frame, centers[k].reshape(2, 1), rows, 3 * k)
-        half = max(boxes[k, region.HALF_WIDTH], boxes[k, region.HALF_HEIGHT])
-        rows[3 * k + 2] = min(2 * half / max(frame.width, frame.height), 1.0)
+        rows[3 * k + 2] = min(2 * max(in_row(boxes, k, region.HALF_SIZE)) / max(frame.size), 1.0)
 
 
 @kernel

@@ -8,44 +8,42 @@ Policies and filters get what is sensed. Only the physics, the audit and the rew
 Otherwise Python runs the same text, and calls the same machine code for the stages that have it.
 """
 
-import math
-
 import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel, on_demand, pipeline
 from mfcbf_gym.compiled.clock import nanoseconds
 from mfcbf_gym.compiled.records import record_at
+from mfcbf_gym.compiled.vectors import clip
 from mfcbf_gym.envs import audit
 from mfcbf_gym.envs.audit import COST, FILTER_TIME, NOBODY, REWARD, STEPS, count_population, record
 from mfcbf_gym.envs.observations import Observer, write_observation
 from mfcbf_gym.geometry import grids
-from mfcbf_gym.safety.protection import FilterStatus, protect, together
-from mfcbf_gym.swarm.dynamics import command, move, track
-from mfcbf_gym.swarm.dynamics.limits import clip
-from mfcbf_gym.swarm.interaction.drift import drift
-from mfcbf_gym.swarm.sensing import sense
+from mfcbf_gym.safety.protection import UNBOUNDED, Protection, protect, together
+from mfcbf_gym.swarm.dynamics import Motors, command, move, track
+from mfcbf_gym.swarm.interaction.drift import Drift, drift
+from mfcbf_gym.swarm.sensing import Sensor, sense
 from mfcbf_gym.swarm.world import World, now
-from mfcbf_gym.tasks.task import has_terminated, measure, renew_goals
+from mfcbf_gym.tasks.task import Metric, has_terminated, measure, renew_goals
 
 
 class Stages(Record):
     world: World
     sensed: World  # the same object, if sensing is perfect
-    sensor: object
-    followers_sensor: object
+    sensor: Sensor
+    followers_sensor: Sensor
     action_grid: int  # cells a side of a velocity field; 0 for one command an agent
     max_speed: float
-    dynamics: object  # the agents'
-    drift: object
-    agents_filter: object
-    followers_filter: object
-    followers_dynamics: object
-    counter: object
-    followers_counter: object
-    new_goals: object
-    metric: object
-    termination: object
+    motors: Motors  # the agents'
+    drift: Drift
+    agents_filter: Protection
+    followers_filter: Protection
+    followers_motors: Motors
+    counter: audit.Counter
+    followers_counter: audit.Counter
+    new_goals: Metric
+    metric: Metric
+    termination: Metric
     observer: Observer
 
 
@@ -59,28 +57,29 @@ def decide(stages: Stages, action: Array, metrics: Array, observation: Array) ->
     first = int(world.clock[0])
     sensed = stages.sensed
     audit.clear_metrics(metrics)
-    for step in range(first, per_episode if 0 < per_episode - first < per_decision else first + per_decision):
+    last = per_episode if 0 < per_episode - first < per_decision else first + per_decision
+    for step in range(first, last):
         if stages.action_grid:
             _sample_field(sensed, action, stages.action_grid, stages.max_speed)
-            track(stages.dynamics, sensed.agents)
+            track(stages.motors, sensed.agents)
         else:
-            command(stages.dynamics, sensed.agents, action)
+            command(stages.motors, sensed.agents, action)
         if followers.weights.size:
             drift(stages.drift, agents, followers.positions, followers.nominal)
         started = nanoseconds()
         status = protect(stages.agents_filter, sensed.agents, step * dt, dt)
-        theirs = NOBODY
+        of_followers = NOBODY
         if followers.weights.size:
             status = together(status, protect(stages.followers_filter, sensed.followers, step * dt, dt))
         metrics[FILTER_TIME] += 1e-9 * (nanoseconds() - started)
         if followers.weights.size:
-            move(stages.followers_dynamics, followers, dt, step)
-            theirs = count_population(stages.followers_counter, followers, (step + 1) * dt, dt)
+            move(stages.followers_motors, followers, dt, step)
+            of_followers = count_population(stages.followers_counter, followers, (step + 1) * dt, dt)
             sense(stages.followers_sensor, followers, step + 1)
-        move(stages.dynamics, agents, dt, step)
-        own = count_population(stages.counter, agents, (step + 1) * dt, dt)
+        move(stages.motors, agents, dt, step)
+        of_agents = count_population(stages.counter, agents, (step + 1) * dt, dt)
         sense(stages.sensor, agents, step + 1)
-        record(own, theirs, world.agents_share, status, metrics)
+        record(of_agents, of_followers, world.agents_share, status, metrics)
         world.clock[0] = step + 1
     renew_goals(stages.new_goals, world)
     _report(stages, metrics, observation)
@@ -95,7 +94,7 @@ def look(stages: Stages, metrics: Array, observation: Array) -> None:
     if world.followers.weights.size:
         followers = count_population(stages.followers_counter, world.followers, now(world), 0.0)
     audit.clear_metrics(metrics)
-    record(agents, followers, world.agents_share, FilterStatus(math.inf, True, math.inf, True), metrics)
+    record(agents, followers, world.agents_share, UNBOUNDED, metrics)
     _report(stages, metrics, observation)
 
 
@@ -110,7 +109,8 @@ def decide_many(
 
 @on_demand
 def _sample_field(world: World, action: Array, cells: int, max_speed: float) -> None:
-    field, scale = np.empty(action.size), max_speed * (1 - 1e-15)  # so that rounding cannot pass the limit
+    field = np.empty(action.size)
+    scale = max_speed * (1 - 1e-15)  # so that rounding cannot pass the limit
     for k in range(field.size):
         field[k] = scale * clip(action[k], 1.0)
     grids.sample(world.frame, field.reshape(2, cells, cells), world.agents.positions, world.agents.nominal)

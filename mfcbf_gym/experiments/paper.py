@@ -10,8 +10,8 @@ from mfcbf_gym.experiments.episodes import snapshots_of
 from mfcbf_gym.experiments.statistics import Outcome, by_task
 from mfcbf_gym.rendering.painter import paint
 from mfcbf_gym.scenario import Scenario, files
-from mfcbf_gym.tasks.coverage import CoverageScenario
-from mfcbf_gym.tasks.shepherding import ShepherdingScenario
+from mfcbf_gym.scenario.coverage import CoverageScenario
+from mfcbf_gym.scenario.shepherding import ShepherdingScenario
 
 _FILTERS = ("no filter=off", "MF-CBF=continuous")
 

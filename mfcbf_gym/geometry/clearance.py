@@ -12,7 +12,7 @@ from mfcbf_gym.geometry import floor as floors
 from mfcbf_gym.geometry import grids, obstacles
 from mfcbf_gym.geometry.domain import Frame
 from mfcbf_gym.geometry.floor import PIXELS, Floor
-from mfcbf_gym.geometry.shapes import Hazard
+from mfcbf_gym.geometry.shapes import Hazard, Hazards
 
 _RING = ((1, 0), (1, 1), (0, 1), (-1, 1), (-1, 0), (-1, -1), (0, -1), (1, -1))
 
@@ -24,19 +24,20 @@ class Passage(NamedTuple):
     area_behind: float  # of the floor that it alone leads to; 0 if there is another way
 
 
-def clearance(
-    floor: Floor, hazards: tuple[Hazard, ...], shape: grids.Shape, reach: float, walls: bool = False
-) -> Array:
+def clearance(floor: Floor, hazards: Hazards, shape: grids.Shape, reach: float, walls: bool = False) -> Array:
     """Return the gap from each pixel's centre to the still hazards, up to `reach`. It is 0 off the floor.
 
     For bodies, `walls` count as hazards.
     """
     frame = floor.frame
     boundaries = obstacles.with_images(frame, obstacles.still_obstacles(hazards), reach, False, True)
-    x, y = ((2 * np.arange(n) + 1) * own // (2 * n) for n, own in zip(shape, floor.pixels.shape, strict=True))
-    gaps = np.maximum(obstacles.gaps_on_grid(frame, boundaries, shape, reach), 0) * floor.pixels[np.ix_(x, y)]
+    gaps = np.maximum(obstacles.gaps_on_grid(frame, boundaries, shape, reach), 0) * grids.nearest_cells(
+        floor.pixels, shape
+    )
     if walls and not frame.periodic:
-        x, y = (frame[k] / 2 - np.abs(grids.axis(frame, k, shape[k]) - frame[3 + k]) for k in range(2))
+        x, y = (
+            frame.size[k] / 2 - np.abs(grids.axis(frame, k, shape[k]) - frame.center[k]) for k in range(2)
+        )
         gaps = np.minimum(gaps, np.minimum.outer(x, y))
     return gaps
 
@@ -53,18 +54,18 @@ def working_shape(floor: Floor) -> grids.Shape:
 
 
 @functools.lru_cache(maxsize=4)
-def floor_for_bodies(floor: Floor, hazards: tuple[Hazard, ...], margin: float, start: Hazard | None) -> Floor:
+def floor_for_bodies(floor: Floor, hazards: Hazards, margin: float, start: Hazard | None) -> Floor:
     """Return the floor a margin from hazards and walls: all that the start reaches, or the largest part."""
     frame = floor.frame
     shape = working_shape(floor)
     labels = floors.connected_parts(clearance(floor, hazards, shape, margin, True) >= margin, frame.periodic)
     under = labels.flat[floors.pixels_at(frame, shape, floors.points_in(start, frame))] if start else labels
     pixels = (labels == floors.part_sizes(under).argmax()) & (labels > 0)
-    return Floor(frame, pixels, float(pixels.mean()) * frame.width * frame.height, 0, 0.0)
+    return Floor(frame, pixels, float(pixels.mean()) * frame.area, 0, 0.0)
 
 
 @functools.lru_cache(maxsize=2)
-def parts_for_bodies(frame: Frame, hazards: tuple[Hazard, ...], radius: float) -> Array:
+def parts_for_bodies(frame: Frame, hazards: Hazards, radius: float) -> Array:
     """Number the parts of the domain that a body cannot pass between. A doubtful passage counts as open."""
     shape = floors.raster_shape(frame, PIXELS)
     everywhere = Floor(frame, np.ones((1, 1), bool), 0, 0, 0)
@@ -74,7 +75,7 @@ def parts_for_bodies(frame: Frame, hazards: tuple[Hazard, ...], radius: float) -
 
 
 @functools.lru_cache(maxsize=4)
-def has_passages_between(floor: Floor, hazards: tuple[Hazard, ...], least: float, most: float) -> bool:
+def has_passages_between(floor: Floor, hazards: Hazards, least: float, most: float) -> bool:
     """Whether a disk of the `least` radius can go where one of the `most` cannot, corners aside."""
     from scipy import ndimage
 
@@ -89,16 +90,16 @@ def has_passages_between(floor: Floor, hazards: tuple[Hazard, ...], least: float
 
     if parts(small) != parts(large):
         return True
-    beyond = ndimage.distance_transform_edt(~large, sampling=np.divide(frame[:2], shape))
+    beyond = ndimage.distance_transform_edt(~large, sampling=np.divide(frame.size, shape))
     return bool(np.any(beyond[small] > 2 * most))
 
 
 def pixel_size(frame: Frame, shape: tuple[int, ...]) -> float:
-    return max(frame.width / shape[0], frame.height / shape[1])
+    return float(max(frame.size / shape))
 
 
 def narrow_passages(
-    floor: Floor, hazards: tuple[Hazard, ...], safety_margin: float, walls: bool = False
+    floor: Floor, hazards: Hazards, safety_margin: float, walls: bool = False
 ) -> list[Passage]:
     """Return the passages in which no agent can keep a safety margin, those that close off most first."""
     frame = floor.frame
@@ -111,10 +112,10 @@ def narrow_passages(
     passages: list[Passage] = []
     for cell, behind in _saddles(parts, floors.part_sizes(parts), order, frame.periodic):
         column, row = divmod(cell, shape[1])
-        x, y = frame[3:] + ((np.array([column, row]) + 0.5) / shape - 0.5) * frame[:2]
+        x, y = frame.center + frame.size * ((np.array([column, row]) + 0.5) / shape - 0.5)
         by_a_wall = not frame.periodic and (column in (0, shape[0] - 1) or row in (0, shape[1] - 1))
         width = (2 - by_a_wall) * gaps[column, row] + pixel / 2
-        area = behind * frame.width * frame.height / gaps.size
+        area = behind * frame.area / gaps.size
         passages.append(Passage(float(x), float(y), float(width), area))
     return sorted(passages, key=lambda passage: (-passage.area_behind, -passage.width))
 
@@ -130,7 +131,7 @@ def _saddles(parts: Array, sizes: Array, order: Array, periodic: bool) -> list[t
     total = sizes.size + order.size
     leader = np.arange(total)
     size = np.zeros(total, np.int64)
-    found = [(0, 0)][:0]
+    found = []
     for part in range(sizes.size):
         size[part] = sizes[part]
     around = np.zeros(8, np.int64)

@@ -1,17 +1,16 @@
 """Distances and directions from points to hazards and walls, for filters in plain NumPy."""
 
-import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import kernel
+from mfcbf_gym.compiled.vectors import X_AXIS, ZERO, at, in_row, norm, unit
 from mfcbf_gym.geometry import obstacles, region
-from mfcbf_gym.geometry.domain import Domain, folded
-from mfcbf_gym.geometry.grids import cell_of
+from mfcbf_gym.geometry.domain import Domain, folded, transposed
 from mfcbf_gym.geometry.obstacles import Outline
-from mfcbf_gym.geometry.shapes import Hazard
+from mfcbf_gym.geometry.shapes import Hazards
 
 _INWARD = np.array([(1.0, 0.0), (0.0, 1.0), (-1.0, 0.0), (0.0, -1.0)])  # from the walls
 
@@ -26,27 +25,23 @@ class Contacts(NamedTuple):
 
 
 @kernel
-def _near_parts(boundaries: Outline, points: Array, t: float) -> list[tuple[float, ...]]:
-    found: list[tuple[float, ...]] = [(0.0, 0.0, 0.0, 0.0, 0.0, 0.0)]
-    found.clear()  # Numba has now seen the type
+def _near_parts(boundaries: Outline, points: Array, t: float) -> list[Any]:
+    """Return the rows of `Contacts`, for (2, n) points."""
+    found = []
     for grid in (boundaries.still, obstacles.moving_grid(boundaries, t, 0.0)):
         for i in range(points.shape[1]):
-            cell = cell_of(boundaries.frame, grid.columns, grid.rows, points[0, i], points[1, i])
-            for k in grid.listed[grid.starts[cell] : grid.starts[cell + 1]]:
-                dx, dy = obstacles.offset_from(grid.obstacles, k, points[0, i], points[1, i])
-                part = grid.obstacles[k]
-                length = math.sqrt(dx * dx + dy * dy)
-                distance = length - part[obstacles.RADIUS]
-                nx = dx / length if length else 1.0
-                ny = dy / (length or 1)
+            for entry in obstacles.entries_at(grid, at(points, i)):
+                k = grid.listed[entry]
+                offset = obstacles.offset_from(grid.obstacles, k, at(points, i))
+                distance = norm(offset) - grid.obstacles[k, obstacles.RADIUS]
+                nx, ny = X_AXIS if offset == ZERO else unit(offset)
+                vx, vy = in_row(grid.obstacles, k, obstacles.VELOCITY)
                 if distance <= boundaries.reach:
-                    found.append((float(i), distance, nx, ny, part[obstacles.VX], part[obstacles.VY]))
+                    found.append((float(i), distance, nx, ny, vx, vy))
     return found
 
 
-def within_reach(
-    domain: Domain, hazards: tuple[Hazard, ...], points: Array, t: float, reach: float
-) -> Contacts:
+def within_reach(domain: Domain, hazards: Hazards, points: Array, t: float, reach: float) -> Contacts:
     """Return what is within reach of the (N, 2) points. One that is in a hazard gets only its way out."""
     frame = domain.frame
     table = np.empty((0, 6))
@@ -66,11 +61,11 @@ def within_reach(
     return Contacts(table[:, 0].astype(int), table[:, 1], table[:, 2:4], table[:, 4:])
 
 
-def nearest(domain: Domain, hazards: tuple[Hazard, ...], points: Array, t: float) -> tuple[Array, Array]:
+def nearest(domain: Domain, hazards: Hazards, points: Array, t: float) -> tuple[Array, Array]:
     """Return each point's distance to the nearest hazard or wall, and the normal; infinity and 0 if none."""
     distances = np.full(len(points), np.inf)
     normals = np.zeros(points.shape)
-    inside = region.inside(region.pack(domain.frame, hazards), np.ascontiguousarray(points.T), t)
+    inside = region.inside(region.pack(domain.frame, hazards), transposed(points), t)
     for reach in domain.farthest * np.array([1 / 64, 1 / 16, 1 / 4, 1.001]):  # a short one settles most
         if not (left := np.flatnonzero(np.isinf(distances))).size:
             break

@@ -2,25 +2,32 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from functools import cached_property
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import inlined, kernel
+from mfcbf_gym.compiled.vectors import ZERO, Vector, at, clip, put
 
 _FARTHEST = 1e10  # of the origin, in sizes: a position then still has six digits within the domain
+
+
+Coordinates = TypeVar("Coordinates", float, Vector)  # of a point along one axis, or along both
 
 
 class Frame(NamedTuple):
     """A domain as the kernels see it."""
 
-    width: float
-    height: float
+    size: Vector
     periodic: bool
-    x: float = 0.0  # of the centre
-    y: float = 0.0
+    center: Vector = ZERO
+
+    @property
+    def area(self) -> float:
+        return self.size.x * self.size.y
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,10 +42,10 @@ class Domain:
     origin: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "size", checks.pair("size", self.size, above=0.0))
+        checks.fields(self, size=checks.size)
         checks.choice("boundary", self.boundary, ("periodic", "walls"))
         if self.origin is not None:
-            object.__setattr__(self, "origin", checks.pair("origin", self.origin))
+            checks.fields(self, origin=checks.pair)
             if max(map(abs, self.origin)) > _FARTHEST * min(self.size):
                 raise ValueError(
                     f"origin {self.origin} is so far from 0 that positions in a domain of size {self.size} "
@@ -64,9 +71,9 @@ class Domain:
         """The lower-left corner above the upper-right one."""
         return self.center + np.outer((-0.5, 0.5), self.size)
 
-    @property
+    @cached_property
     def frame(self) -> Frame:
-        return Frame(*self.size, self.periodic, *self.center)
+        return Frame(Vector(*self.size), self.periodic, Vector(*self.center))
 
     def holds(self, points: object) -> bool:
         """Whether all (..., 2) points lie in the rectangle, give or take rounding."""
@@ -80,13 +87,16 @@ class Domain:
     @property
     def tile(self) -> Frame:
         """The torus that the domain repeats on: itself, or a room with its mirror images."""
-        width, height = (period(side, self.periodic) for side in self.size)
-        return Frame(width, height, True, *self.center)
+        return Frame(periods(self.frame), True, self.frame.center)
 
     @property
     def farthest(self) -> float:
         """The largest distance between two points."""
-        return math.hypot(*self.tile[:2]) / 2
+        return math.hypot(*self.tile.size) / 2
+
+    def distances(self, starts: Array, ends: Array) -> Array:
+        """Return the lengths of the vectors that `between` gives."""
+        return np.hypot(*self.between(starts, ends))
 
     def offset(self, difference: Array) -> Array:
         """Return the shortest vectors equivalent to differences of positions, shaped (..., 2)."""
@@ -113,28 +123,78 @@ class Domain:
 
 
 @inlined
-def wrap(x: float, length: float) -> float:
-    """Bring x into [−length/2, length/2)."""
-    return x - length * np.floor(x / length + 0.5)
+def wrap(x: Coordinates, period: Coordinates) -> Coordinates:
+    """Bring x into [−period/2, period/2)."""
+    return x - period * np.floor(x / period + 0.5)
 
 
 @inlined
-def fold(x: float, length: float, periodic: bool, middle: float) -> float:
-    """Bring a coordinate into the domain, by wrapping or by reflection."""
-    x -= middle
-    return middle + (wrap(x, length) if periodic else abs(wrap(x + length / 2, 2 * length)) - length / 2)
+def periods(frame: Frame) -> Vector:
+    """A room and its mirror images tile the plane, so walls act as a torus of twice the size."""
+    return frame.size if frame.periodic else 2 * frame.size
 
 
 @inlined
-def heading(x: float, length: float, periodic: bool, middle: float) -> float:
-    """Return −1 where `fold` turns a direction round, and else 1."""
-    return -1.0 if not periodic and wrap(x - middle + length / 2, 2 * length) < 0 else 1.0
+def shortest(frame: Frame, difference: Vector) -> Vector:
+    """Return the shortest vector that a difference of positions stands for."""
+    return wrap(difference, frame.size) if frame.periodic else difference
 
 
 @inlined
-def period(length: float, periodic: bool) -> float:
-    """A room and its mirror image tile the line, so walls act as a torus of twice the size."""
-    return length if periodic else 2 * length
+def fold(x: Coordinates, size: Coordinates, periodic: bool, center: Coordinates) -> Coordinates:
+    """Bring x into the domain, by wrapping or by reflection."""
+    x = x - center
+    return center + (wrap(x, size) if periodic else abs(wrap(x + size / 2, 2 * size)) - size / 2)
+
+
+@inlined
+def is_in_domain(frame: Frame, point: Vector) -> bool:
+    gaps = frame.size / 2 - abs(point - frame.center)
+    return gaps.x > 0 and gaps.y > 0
+
+
+@inlined
+def into_domain(frame: Frame, point: Vector) -> Vector:
+    return fold(point, frame.size, frame.periodic, frame.center)
+
+
+@inlined
+def stopped_at_walls(frame: Frame, point: Vector) -> Vector:
+    """Wrap a point round the torus, or stop it just short of the walls."""
+    if frame.periodic:
+        return into_domain(frame, point)
+    offset = point - frame.center
+    half = (0.5 - 1e-12) * frame.size
+    return frame.center + Vector(clip(offset.x, half.x), clip(offset.y, half.y))
+
+
+@inlined
+def mirroring(frame: Frame, point: Vector) -> Vector:
+    """Return −1 for each axis on which folding a point into the domain turns directions round, and else 1."""
+    if frame.periodic:
+        return Vector(1.0, 1.0)
+    image = wrap(point - frame.center + frame.size / 2, 2 * frame.size)
+    return Vector(-1.0 if image.x < 0 else 1.0, -1.0 if image.y < 0 else 1.0)
+
+
+@inlined
+def flips_of(image: int) -> Vector:
+    """Return −1 for each axis on which one of a room's four images is mirrored. Image 0 is the room."""
+    return Vector(-1.0 if image & 1 else 1.0, -1.0 if image & 2 else 1.0)
+
+
+@inlined
+def mirror_image(frame: Frame, point: Vector, image: int) -> Vector:
+    """Return one of a point's four images, in the right wall and the top one."""
+    corner = frame.center + frame.size / 2
+    return corner + flips_of(image) * (point - corner)
+
+
+@inlined
+def gap_to_walls(frame: Frame, point: Vector) -> float:
+    """Return the distance to the nearest wall. It is negative beyond one, and infinite on a torus."""
+    gaps = frame.size / 2 - abs(point - frame.center)
+    return math.inf if frame.periodic else min(gaps.x, gaps.y)
 
 
 @inlined
@@ -144,31 +204,37 @@ def fixed_point(x: float, length: float) -> np.int32:
 
 
 @inlined
-def travel(
-    start: float, speed: float, t: float, length: float, periodic: bool, middle: float = 0.0
-) -> tuple[float, float]:
-    """Return the coordinate and speed at time t of a point that wraps round or bounces off the walls."""
-    if speed == 0:
-        return start, speed
-    free = start + speed * t
-    return fold(free, length, periodic, middle), speed * heading(free, length, periodic, middle)
+def travel(frame: Frame, start: Vector, velocity: Vector, t: float) -> tuple[Vector, Vector]:
+    """Return the place and the velocity at time t of a point that wraps round or bounces off the walls."""
+    if velocity == ZERO:
+        return start, velocity
+    free = start + velocity * t
+    return into_domain(frame, free), velocity * mirroring(frame, free)
 
 
 @inlined
-def to_wall(x: float, dx: float, length: float, periodic: bool, middle: float) -> float:
-    """Return the multiple of dx that leads from x to a wall, and just beyond it."""
-    return math.inf if periodic or dx == 0 else (length * (0.5 + 1e-7) - (x - middle) * np.sign(dx)) / abs(dx)
+def steps_to_walls(frame: Frame, point: Vector, step: Vector) -> Vector:
+    """Return, for each axis, the multiple of a step that leads from a point to just beyond a wall."""
+    if frame.periodic:
+        return Vector(math.inf, math.inf)
+    signs = Vector(np.sign(step.x), np.sign(step.y))
+    return (frame.size * (0.5 + 1e-7) - (point - frame.center) * signs) / abs(step)
 
 
 @kernel
-def fold_all(frame: Frame, points: Array) -> None:
+def wrapped_copy(frame: Frame, points: Array) -> Array:
+    """Return (2, n) points in the kernels' layout, brought into the domain."""
+    result = np.empty(points.shape)
     for i in range(points.shape[1]):
-        points[0, i] = fold(points[0, i], frame.width, frame.periodic, frame.x)
-        points[1, i] = fold(points[1, i], frame.height, frame.periodic, frame.y)
+        put(result, i, into_domain(frame, at(points, i)))
+    return result
 
 
 def folded(frame: Frame, points: Array) -> Array:
-    """Return a copy of (2, n) points, brought into the domain."""
-    result = np.array(points, float, order="C")
-    fold_all(frame, result)
-    return result
+    """Return the same for an array of any type and order."""
+    return wrapped_copy(frame, np.array(points, float, order="C"))
+
+
+def transposed(vectors: Array) -> Array:
+    """Return a copy of (n, 2) vectors in the kernels' layout, (2, n), or the other way round."""
+    return np.array(vectors.T, float, order="C")

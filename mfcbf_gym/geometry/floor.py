@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfcbf_gym.checks import Array
+from mfcbf_gym.compiled.vectors import Vector
 from mfcbf_gym.geometry import grids, obstacles, region
 from mfcbf_gym.geometry.domain import Domain, Frame, folded
-from mfcbf_gym.geometry.shapes import Hazard, Layout, Mask, moves
+from mfcbf_gym.geometry.shapes import Hazard, Hazards, Layout, Mask, still
 
 PIXELS = 2**20  # of the floor, unless a map has more
 _AMONG_DISKS = 2**16  # of a layout, which each reset draws. With no other hazard it keeps its own
@@ -35,19 +36,19 @@ class Floor:
         return bool(self.holds(points_in(shape, self.frame)).any())
 
 
-def pixels_at(frame: Frame, shape: tuple[int, ...], points: Array) -> Array:
-    return grids.cells_of(frame, (shape[0], shape[1]), folded(frame, points))
+def pixels_at(frame: Frame, shape: grids.Shape, points: Array) -> Array:
+    return grids.cells_of(frame, shape, folded(frame, points))
 
 
 def raster_shape(frame: Frame, pixels: int) -> grids.Shape:
     """Return a grid of about so many square pixels."""
-    return grids.shape_for(frame, math.sqrt(frame.width * frame.height / pixels), low=16, high=16_384)
+    return grids.shape_for(frame, math.sqrt(frame.area / pixels), low=16, high=16_384)
 
 
 def points_in(shape: Hazard, frame: Frame) -> Array:
     """Return (2, n) points spread evenly over the part of a shape that is in the domain."""
-    points = grids.centers(Frame(*shape.size, False, *shape.center), (_SAMPLES, _SAMPLES))
-    within = frame.periodic | np.all(np.abs(points.T - frame[3:]) <= np.divide(frame[:2], 2), axis=1)
+    points = grids.centers(Frame(Vector(*shape.size), False, Vector(*shape.center)), (_SAMPLES, _SAMPLES))
+    within = frame.periodic | np.all(np.abs(points.T - frame.center) <= np.divide(frame.size, 2), axis=1)
     return points[:, within & region.inside(region.pack(frame, [shape]), points, 0.0)]
 
 
@@ -74,7 +75,7 @@ def part_sizes(labels: Array) -> Array:
     return sizes
 
 
-def _blocked(domain: Domain, hazards: tuple[Hazard, ...]) -> Array:
+def _blocked(domain: Domain, hazards: Hazards) -> Array:
     """Return the pixels that hazards cover or cut through. A map keeps its own pixels, or splits them."""
     frame = domain.frame
     rest = list(hazards)
@@ -95,20 +96,22 @@ def _blocked(domain: Domain, hazards: tuple[Hazard, ...]) -> Array:
         for first in range(0, len(blocked), columns):
             strip = blocked[first : first + columns]
             middle = domain.corners[0, 0] + (first + len(strip) / 2) * pixel[0]
-            part = frame._replace(width=len(strip) * pixel[0], x=middle)
+            part = Frame(
+                Vector(len(strip) * pixel[0], frame.size.y), frame.periodic, Vector(middle, frame.center.y)
+            )
             strip |= obstacles.gaps_on_grid(part, boundaries, (len(strip), rows), half) < half
             centers = grids.centers.__wrapped__(part, strip.shape)
             strip |= region.inside(shapes, centers, 0.0).reshape(strip.shape)
     return blocked
 
 
-def free_floor(domain: Domain, hazards: tuple[Hazard, ...], start: Hazard | None, name: str) -> Floor:
+def free_floor(domain: Domain, hazards: Hazards, start: Hazard | None, name: str) -> Floor:
     """Return the part of the free area that holds most of the start, or with no start the largest part."""
-    return _free_floor(domain, tuple(hazard for hazard in hazards if not moves(hazard)), start, name)
+    return _free_floor(domain, still(hazards), start, name)
 
 
 @functools.lru_cache(maxsize=4)
-def _free_floor(domain: Domain, hazards: tuple[Hazard, ...], start: Hazard | None, name: str) -> Floor:
+def _free_floor(domain: Domain, hazards: Hazards, start: Hazard | None, name: str) -> Floor:
     frame = domain.frame
     labels = connected_parts(~_blocked(domain, hazards), domain.periodic)
     sizes = part_sizes(labels)

@@ -7,10 +7,12 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import inlined, kernel, on_demand
-from mfcbf_gym.geometry.domain import Frame
+from mfcbf_gym.compiled.vectors import Vector, at, put
+from mfcbf_gym.geometry.domain import Frame, wrapped_copy
 
 Shape = tuple[int, int]
-_BLOCK = 1024
+_BLOCK = 1024  # points at a time, so that a large swarm works in the cache
+_ONE = np.uint32(1)  # an unsigned index needs no test for being negative
 
 
 def enough(amount: float) -> int:
@@ -20,13 +22,13 @@ def enough(amount: float) -> int:
 
 def shape_for(frame: Frame, spacing: float, *, low: int = 8, high: int = 256) -> Shape:
     """Return the grid whose cells are at most `spacing` wide, with `low` to `high` cells a side."""
-    columns, rows = (min(max(enough(length / spacing), low), high) for length in frame[:2])
+    columns, rows = (min(max(enough(length / spacing), low), high) for length in frame.size)
     return columns, rows
 
 
 def axis(frame: Frame, index: int, cells: int) -> Array:
     """Return the cells' centres along x, which is axis 0, or along y."""
-    return ((np.arange(cells) + 0.5) / cells - 0.5) * frame[index] + frame[3 + index]
+    return ((np.arange(cells) + 0.5) / cells - 0.5) * frame.size[index] + frame.center[index]
 
 
 @functools.lru_cache(maxsize=8)
@@ -42,39 +44,50 @@ def _clamped(place: float, last: int) -> np.int32:
     return np.minimum(np.maximum(np.int32(place), np.int32(0)), np.int32(last))
 
 
+def nearest_cells(grid: Array, shape: tuple[int, ...]) -> Array:
+    """Return a grid at another resolution, in which each cell has the value under its centre."""
+    indices = (
+        (2 * np.arange(new) + 1) * old // (2 * new) for new, old in zip(shape, grid.shape, strict=True)
+    )
+    return grid[np.ix_(*indices)]
+
+
 @inlined
-def cell_of(frame: Frame, columns: int, rows: int, x: float, y: float) -> np.uint32:
+def in_cells(frame: Frame, shape: Shape, point: Vector) -> Vector:
+    """Return a point's offset from the domain's lower-left corner, in cells."""
+    return ((point - frame.center) / frame.size + 0.5) * Vector(float(shape[0]), float(shape[1]))
+
+
+@inlined
+def cell_of(frame: Frame, shape: Shape, point: Vector) -> np.uint32:
     """Return the flat index of the cell that holds a point of the domain."""
-    column = _clamped(((x - frame.x) / frame.width + 0.5) * columns, columns - 1)
-    row = _clamped(((y - frame.y) / frame.height + 0.5) * rows, rows - 1)
-    return np.uint32(column * rows + row)
+    x, y = in_cells(frame, shape, point)
+    return np.uint32(_clamped(x, shape[0] - 1) * shape[1] + _clamped(y, shape[1] - 1))
 
 
 @kernel
 def cells_of(frame: Frame, shape: Shape, points: Array) -> Array:
-    x = points[0]
-    y = points[1]
     cells = np.empty(points.shape[1], np.uint32)
     for i in range(cells.size):
-        cells[i] = cell_of(frame, shape[0], shape[1], x[i], y[i])
+        cells[i] = cell_of(frame, shape, at(points, i))
     return cells
 
 
 @kernel
-def _locate(frame: Frame, shape: Shape, x: Array, y: Array) -> tuple[Array, Array, Array]:
-    """Return each point's lower left node in the flat, bordered grid, and its place beyond that node."""
-    corners = np.empty(x.size, np.uint32)
-    right = np.empty(x.size)
-    up = np.empty(x.size)
-    for i in range(x.size):
-        along = ((x[i] - frame.x) / frame.width + 0.5) * shape[0] + 0.5
-        across = ((y[i] - frame.y) / frame.height + 0.5) * shape[1] + 0.5
-        column = _clamped(along, shape[0])
-        row = _clamped(across, shape[1])
+def _locate(frame: Frame, shape: Shape, points: Array, start: int) -> tuple[Array, Array]:
+    """Locate a block of the points, from `start` on, in a flat grid with a border of one cell.
+
+    Return the index of the centre to the lower left of each, and the (2, n) offsets from there, in cells.
+    """
+    corners = np.empty(min(points.shape[1] - start, _BLOCK), np.uint32)
+    beyond = np.empty((2, corners.size))
+    for i in range(corners.size):
+        x, y = in_cells(frame, shape, at(points, start + i)) + 0.5
+        column = _clamped(x, shape[0])
+        row = _clamped(y, shape[1])
         corners[i] = column * (shape[1] + 2) + row
-        right[i] = along - column
-        up[i] = across - row
-    return corners, right, up
+        put(beyond, i, Vector(x - column, y - row))
+    return corners, beyond
 
 
 @kernel
@@ -82,21 +95,19 @@ def deposit(frame: Frame, points: Array, weights: Array, shape: Shape) -> Array:
     """Return each cell's mass, with every point shared between its four nearest cells."""
     bordered = np.zeros((shape[0] + 2) * (shape[1] + 2))
     mass = np.zeros(shape)
-    one = np.uint32(1)
     stride = np.uint32(shape[1] + 2)
     for start in range(0, weights.size, _BLOCK):
-        end = start + _BLOCK
-        block = weights[start:end]
-        corners, right, up = _locate(frame, shape, points[0][start:end], points[1][start:end])
-        for i in range(block.size):
+        block = weights[start:]
+        corners, beyond = _locate(frame, shape, points, start)
+        for i in range(corners.size):
             k = corners[i]
-            east = block[i] * right[i]
-            west = block[i] * (1 - right[i])
-            north = up[i]
-            bordered[k] += west * (1 - north)
-            bordered[k + one] += west * north
-            bordered[k + stride] += east * (1 - north)
-            bordered[k + stride + one] += east * north
+            right, up = at(beyond, i)
+            east = block[i] * right
+            west = block[i] - east
+            bordered[k] += west * (1 - up)
+            bordered[k + _ONE] += west * up
+            bordered[k + stride] += east * (1 - up)
+            bordered[k + stride + _ONE] += east * up
     for i in range(shape[0] + 2):
         column = mass[neighbour(i - 1, shape[0], frame.periodic)]
         line = bordered[i * stride :]
@@ -107,47 +118,41 @@ def deposit(frame: Frame, points: Array, weights: Array, shape: Shape) -> Array:
     return mass
 
 
+@kernel
+def _bordered(frame: Frame, grids: Array) -> Array:
+    """Return (K, columns, rows) grids, each flat and with a border of one cell."""
+    count, columns, rows = grids.shape
+    out = np.empty((count, columns + 2, rows + 2))
+    for k in range(count):
+        for i in range(columns + 2):
+            column = grids[k, neighbour(i - 1, columns, frame.periodic)]
+            for j in range(rows + 2):
+                out[k, i, j] = column[neighbour(j - 1, rows, frame.periodic)]
+    return out.reshape(count, -1)
+
+
 def means(frame: Frame, points: Array, vectors: Array, weights: Array, cells: int, least: float) -> Array:
     """Return the mean of (2, n) vectors round each cell of a square grid, whose mass is at least `least`."""
     x, y, mass = (deposit(frame, points, w, (cells, cells)).ravel() for w in (*(vectors * weights), weights))
     return np.array([x, y]) / np.maximum(mass, least)
 
 
-@inlined
-def _bilinear(grid: Array, k: np.uint32, stride: np.uint32, east: float, north: float) -> float:
-    low = grid[k] + east * (grid[k + stride] - grid[k])
-    high = grid[k + np.uint32(1)] + east * (grid[k + stride + np.uint32(1)] - grid[k + np.uint32(1)])
-    return low + north * (high - low)
-
-
 @on_demand
-def sample(frame: Frame, field: Array, points: Array, out: Array) -> None:
-    """Interpolate a (2, columns, rows) vector field bilinearly at points in the domain."""
-    columns = field.shape[1]
-    rows = field.shape[2]
-    stride = np.uint32(field.shape[2] + 2)
-    along = np.empty((columns + 2) * stride)
-    across = np.empty((columns + 2) * stride)
-    for i in range(columns + 2):
-        column = neighbour(i - 1, columns, frame.periodic)
-        first = np.uint64(i * stride)
-        for j in range(rows):
-            k = first + np.uint64(j + 1)
-            along[k], across[k] = field[0, column, j], field[1, column, j]
-        for j in (-1, rows):
-            row = neighbour(j, rows, frame.periodic)
-            k = first + np.uint64(j + 1)
-            along[k], across[k] = field[0, column, row], field[1, column, row]
+def sample(frame: Frame, grids: Array, points: Array, out: Array) -> None:
+    """Interpolate (K, columns, rows) grids bilinearly at (2, n) points of the domain, into (K, n) `out`."""
+    bordered = _bordered(frame, grids)
+    stride = np.uint32(grids.shape[2] + 2)
     for start in range(0, points.shape[1], _BLOCK):
-        x, y = points[0][start : start + _BLOCK], points[1][start : start + _BLOCK]
-        out_x, out_y = out[0][start : start + _BLOCK], out[1][start : start + _BLOCK]
-        corners, right, up = _locate(frame, (columns, rows), x, y)
-        for i in range(x.size):
-            k = corners[i]
-            east = right[i]
-            north = up[i]
-            out_x[i] = _bilinear(along, k, stride, east, north)
-            out_y[i] = _bilinear(across, k, stride, east, north)
+        corners, beyond = _locate(frame, grids.shape[1:], points, start)
+        for component in range(len(grids)):
+            grid = bordered[component]
+            values = out[component][start:]
+            for i in range(corners.size):
+                k = corners[i]
+                right, up = at(beyond, i)
+                low = grid[k] + right * (grid[k + stride] - grid[k])
+                high = grid[k + _ONE] + right * (grid[k + stride + _ONE] - grid[k + _ONE])
+                values[i] = low + up * (high - low)
 
 
 @functools.lru_cache(maxsize=32)
@@ -158,7 +163,7 @@ def smoothers(frame: Frame, shape: Shape, bandwidth: float) -> tuple[Array, Arra
     The matrices are in single precision, with no tiny entries, whose subnormal products would be slow.
     """
     matrices = []
-    for cells, length in zip(shape, frame, strict=False):
+    for cells, length in zip(shape, frame.size, strict=True):
         variance = max((bandwidth * cells / length) ** 2 - 1 / 6, 1e-3)
         index = np.arange(cells)
         repeat = cells if frame.periodic else 2 * cells
@@ -172,50 +177,17 @@ def smoothers(frame: Frame, shape: Shape, bandwidth: float) -> tuple[Array, Arra
     return matrices[0], matrices[1]
 
 
-@inlined
-def smoothed(along: Array, grid: Array, across: Array) -> Array:
-    """Apply the two `smoothers`."""
-    single = np.empty(grid.shape, np.float32)
-    halfway = np.empty(grid.shape, np.float32)
-    for i in range(grid.shape[0]):
-        for j in range(grid.shape[1]):
-            single[i, j] = grid[i, j]
-    return np.dot(np.dot(along, single, halfway), across, single)
-
-
 def smooth(frame: Frame, grid: Array, bandwidth: float) -> Array:
     along, across = smoothers(frame, grid.shape, bandwidth)
     return along @ grid.astype(np.float32) @ across
 
 
-@inlined
-def around(frame: Frame, shape: Shape, x: float, y: float) -> tuple[int, int, int, int, float, float]:
-    """Return the two columns and the two rows round any point, and its place between them.
-
-    Beyond a wall lies the room's mirror image.
-    """
-    along = ((x - frame.x) / frame.width + 0.5) * shape[0] - 0.5
-    across = ((y - frame.y) / frame.height + 0.5) * shape[1] - 0.5
-    i = int(np.floor(along))
-    j = int(np.floor(across))
-    periodic = frame.periodic
-    left = neighbour(i, shape[0], periodic)
-    right = neighbour(i + 1, shape[0], periodic)
-    below = neighbour(j, shape[1], periodic)
-    above = neighbour(j + 1, shape[1], periodic)
-    return left, right, below, above, along - i, across - j
-
-
 @kernel
 def read(frame: Frame, grid: Array, points: Array) -> Array:
-    """Interpolate bilinearly at (2, n) points, which may lie anywhere."""
-    values = np.empty(points.shape[1])
-    for k in range(values.size):
-        left, right, below, above, east, north = around(frame, grid.shape, points[0, k], points[1, k])
-        low = grid[left, below] + east * (grid[right, below] - grid[left, below])
-        high = grid[left, above] + east * (grid[right, above] - grid[left, above])
-        values[k] = low + north * (high - low)
-    return values
+    """Interpolate one grid at (2, n) points. Beyond a wall lies the room's mirror image."""
+    values = np.empty((1, points.shape[1]))
+    sample(frame, grid[None], wrapped_copy(frame, points), values)
+    return values[0]
 
 
 @kernel
@@ -223,17 +195,11 @@ def gradient(frame: Frame, grid: Array) -> Array:
     """Return the (2, columns, rows) central differences of a grid that is mirrored at walls."""
     columns, rows = grid.shape
     out = np.empty((2, columns, rows))
-    per_x = columns / (2 * frame.width)
-    per_y = rows / (2 * frame.height)
+    wider = _bordered(frame, grid[None]).reshape(columns + 2, rows + 2)
     for i in range(columns):
-        left = neighbour(i - 1, columns, frame.periodic)
-        right = neighbour(i + 1, columns, frame.periodic)
         for j in range(rows):
-            out[0, i, j] = (grid[right, j] - grid[left, j]) * per_x
-        for j in range(rows - 2):
-            out[1, i, j + 1] = (grid[i, j + 2] - grid[i, j]) * per_y
-        out[1, i, 0] = (grid[i, 1] - grid[i, neighbour(-1, rows, frame.periodic)]) * per_y
-        out[1, i, -1] = (grid[i, neighbour(rows, rows, frame.periodic)] - grid[i, -2]) * per_y
+            out[0, i, j] = (wider[i + 2, j + 1] - wider[i, j + 1]) * columns / (2 * frame.size.x)
+            out[1, i, j] = (wider[i + 1, j + 2] - wider[i + 1, j]) * rows / (2 * frame.size.y)
     return out
 
 

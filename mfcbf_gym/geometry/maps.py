@@ -11,7 +11,7 @@ import numpy as np
 
 from mfcbf_gym import checks, text
 from mfcbf_gym.checks import Array
-from mfcbf_gym.geometry import movingai
+from mfcbf_gym.geometry import grids, movingai
 from mfcbf_gym.geometry.pictures import read_picture
 from mfcbf_gym.geometry.shapes import MOST_MASK_SIDE, Mask, Point
 
@@ -61,17 +61,11 @@ class MapFile:
 
     def unseen(self, shape: tuple[int, ...]) -> Array:
         """Return which cells of a grid over the map, indexed [x, y], are mostly unknown."""
-        unseen = (self.kinds == _UNKNOWN)[::-1].T
-        x, y = ((2 * np.arange(n) + 1) * own // (2 * n) for n, own in zip(shape, unseen.shape, strict=True))
-        return unseen[np.ix_(x, y)]
+        return grids.nearest_cells(self.kinds[::-1].T, shape) == _UNKNOWN
 
     @property
     def has_unknown(self) -> bool:
         return bool((self.kinds == _UNKNOWN).any())
-
-
-def read_map(source: str | os.PathLike[str]) -> Map:
-    return read_map_file(source).resolved(None)
 
 
 def read_map_file(source: str | os.PathLike[str]) -> MapFile:

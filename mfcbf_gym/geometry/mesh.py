@@ -4,7 +4,6 @@ The floor's pixels are cut into square blocks. A node is a connected part of a b
 a block in two however thin it is. An edge joins two nodes whose pixels touch, across an opening.
 """
 
-import functools
 import itertools
 from typing import NamedTuple
 
@@ -12,11 +11,10 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Constant, kernel
+from mfcbf_gym.compiled.vectors import Vector, at
 from mfcbf_gym.geometry import grids
 from mfcbf_gym.geometry.domain import Frame
-from mfcbf_gym.geometry.floor import Floor
 
-_BLOCKS_A_BANDWIDTH = 3
 _MOST_SHARED = 0.8  # of a node's mass, in one pass of smoothing
 
 
@@ -34,7 +32,6 @@ class Mesh(NamedTuple):
 class Smoother(Constant):
     """Passes of diffusion on a mesh. In the open they come close to a Gaussian kernel."""
 
-    nodes: Array
     ends: Array
     rates: Array  # (2, edges): the share of each end's mass that crosses in a pass
     passes: int
@@ -44,9 +41,9 @@ def build(frame: Frame, floor: Array, spacing: float) -> Mesh:
     """Cut a grid of pixels, true on the floor, into blocks about `spacing` wide."""
     blocks = np.minimum(grids.shape_for(frame, spacing, low=3, high=4096), floor.shape)
     cuts = [np.arange(count + 1) * cells // count for count, cells in zip(blocks, floor.shape, strict=True)]
-    pixel = np.divide(frame[:2], floor.shape)
-    block = np.divide(frame[:2], blocks)
-    corner = np.subtract(frame[3:], np.divide(frame[:2], 2))
+    pixel = np.divide(frame.size, floor.shape)
+    block = np.divide(frame.size, blocks)
+    corner = np.array(frame.center - frame.size / 2)
     nodes, sums = _number(floor, *cuts)
     edges = []
     for axis, grid in enumerate((nodes, nodes.T)):
@@ -100,40 +97,23 @@ def smoother(mesh: Mesh, area: float, bandwidth: float) -> Smoother:
     areas = mesh.shares * area
     outflows = np.bincount(mesh.ends.ravel(), np.tile(flows, 2), areas.size)
     flows = flows / np.maximum(outflows / (_MOST_SHARED * areas), 1)[mesh.ends].max(axis=0)
-    return Smoother(mesh.nodes, mesh.ends, flows / areas[mesh.ends], passes)
-
-
-@functools.lru_cache(maxsize=4)
-def smoothing_on(floor: Floor, bandwidth: float) -> tuple[Mesh, Smoother]:
-    graph = build(floor.frame, floor.pixels, bandwidth / _BLOCKS_A_BANDWIDTH)
-    return graph, smoother(graph, floor.area, bandwidth)
+    return Smoother(mesh.ends, flows / areas[mesh.ends], passes)
 
 
 @kernel
 def nodes_at(frame: Frame, nodes: Array, points: Array) -> Array:
     """Return each point's node, or −1. A pixel that a boundary cuts counts with one beside it."""
-    columns, rows = nodes.shape
     flat = nodes.ravel()
-    cells = grids.cells_of(frame, (columns, rows), points)
-    found = np.empty(points.shape[1], np.int32)
+    cells = grids.cells_of(frame, nodes.shape, points)
+    found = np.empty(cells.size, np.int32)
+    right = Vector(frame.size.x / nodes.shape[0], 0.0)
+    up = Vector(0.0, frame.size.y / nodes.shape[1])
     for i in range(found.size):
         found[i] = flat[cells[i]]
         if found[i] < 0:
-            for side in (-1, 1):
-                x, y = points[0, i] + side * frame.width / columns, points[1, i] + side * frame.height / rows
-                along = flat[grids.cell_of(frame, columns, rows, x, points[1, i])]
-                found[i] = max(found[i], along, flat[grids.cell_of(frame, columns, rows, points[0, i], y)])
+            for shift in (right, -right, up, -up):
+                found[i] = max(found[i], flat[grids.cell_of(frame, nodes.shape, at(points, i) + shift)])
     return found
-
-
-@kernel
-def deposit(nodes: Array, weights: Array, size: int) -> Array:
-    """Return each node's mass, from the points' nodes. What is off the floor is left out."""
-    mass = np.zeros(size)
-    for i in range(nodes.size):
-        if nodes[i] >= 0:
-            mass[nodes[i]] += weights[i]
-    return mass
 
 
 @kernel
@@ -151,8 +131,3 @@ def smooth(smoothing: Smoother, mass: Array) -> Array:
             mass[first[e]] -= flows[e]
             mass[second[e]] += flows[e]
     return mass
-
-
-def summed(mesh: Mesh, weights: Array) -> Array:
-    """Return the sum over each node's pixels of a grid of weights."""
-    return deposit(mesh.nodes.ravel(), weights.ravel(), mesh.shares.size)

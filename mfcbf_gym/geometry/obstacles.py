@@ -14,29 +14,54 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Constant, in_python, inlined, kernel
+from mfcbf_gym.compiled.vectors import ZERO, Vector, at, in_row, norm, put_in_row
 from mfcbf_gym.geometry import region
-from mfcbf_gym.geometry.domain import Frame, to_wall, travel
-from mfcbf_gym.geometry.grids import cell_of
-from mfcbf_gym.geometry.shapes import Disk, Hazard, Mask, Polygon, moves
+from mfcbf_gym.geometry.domain import Frame, steps_to_walls, travel
+from mfcbf_gym.geometry.grids import Shape, cell_of
+from mfcbf_gym.geometry.shapes import Disk, Hazard, Hazards, Mask, Polygon, moves, still
 
-# An obstacle's columns: its ends, its radius, its velocity, and the mean velocity that a bounce will give it.
-COLUMNS = 9
-AX, AY, BX, BY, RADIUS, VX, VY, MEAN_VX, MEAN_VY = range(COLUMNS)
+# An obstacle's columns. Each vector takes two. The mean velocity is the one that a bounce will give it.
+START, END, RADIUS, VELOCITY, MEAN_VELOCITY, COLUMNS = 0, 2, 4, 5, 7, 9
 MOST_OBSTACLES = 4_000_000
 _MOST_ENTRIES = 100_000_000  # in all cells' lists
 _MOST_CELLS = 1024  # a side
 _BEYOND = 1e-6  # of the domain: a boundary that lies on a wall is kept, whichever way it was rounded
+_TOO_MANY = "dt is so long that a step has too many hazards within reach; shorten it"
 
 
 class ObstacleGrid(NamedTuple):
     """For each cell of the domain, the obstacles and images that come within a reach of it."""
 
-    columns: int
-    rows: int
+    frame: Frame
+    shape: Shape
     obstacles: Array
     starts: Array  # cell c lists listed[starts[c] : starts[c + 1]]
     listed: Array
     clearance: Array  # no point of a cell is nearer to an obstacle than this
+
+
+def boundary_points(hazards: Hazards, spacing: float) -> Array:
+    """Return (n, 2) points along the hazards' boundaries, at most `spacing` apart."""
+    import shapely
+
+    rows = np.vstack([cut(hazard) for hazard in hazards])
+    is_disk = rows[:, RADIUS] > 0
+    circles = shapely.buffer(shapely.points(rows[is_disk, :END]), rows[is_disk, RADIUS], quad_segs=64)
+    edges = shapely.linestrings(rows[~is_disk, :RADIUS].reshape(-1, 2, 2))
+    return shapely.get_coordinates(shapely.segmentize([*circles, *edges], spacing))
+
+
+@inlined
+def entries_at(grid: ObstacleGrid, point: Vector) -> range:
+    """Return the part of `grid.listed` that holds the obstacles near a point."""
+    cell = cell_of(grid.frame, grid.shape, point)
+    return range(np.uint64(grid.starts[cell]), np.uint64(grid.starts[cell + np.uint32(1)]))
+
+
+@inlined
+def from_segment(point: Vector, along: Vector) -> Vector:
+    """Return the vector to a point from the nearest point of the segment from 0 to `along`."""
+    return point - min(max(point @ along / (along @ along + 1e-300), 0.0), 1.0) * along
 
 
 class Outline(Constant):
@@ -74,28 +99,42 @@ def _edges_of(mask: Mask) -> Array:
 
 
 @inlined
-def offset_from(obstacles: Array, k: int | np.uint32, x: float, y: float) -> tuple[float, float]:
+def offset_from(obstacles: Array, k: int, point: Vector) -> Vector:
     """Return the vector to a point from the nearest point of an obstacle's segment."""
-    along_x, along_y = obstacles[k, BX] - obstacles[k, AX], obstacles[k, BY] - obstacles[k, AY]
-    dx, dy = x - obstacles[k, AX], y - obstacles[k, AY]
-    share = min(max((dx * along_x + dy * along_y) / (along_x**2 + along_y**2 + 1e-300), 0.0), 1.0)
-    return dx - share * along_x, dy - share * along_y
+    start = in_row(obstacles, k, START)
+    return from_segment(point - start, in_row(obstacles, k, END) - start)
 
 
 @inlined
-def gap_to(obstacles: Array, k: int, x: float, y: float) -> float:
-    dx, dy = offset_from(obstacles, k, x, y)
-    return np.sqrt(dx * dx + dy * dy) - obstacles[k, RADIUS]
+def gap_to(obstacles: Array, k: int, point: Vector) -> float:
+    return norm(offset_from(obstacles, k, point)) - obstacles[np.uint64(k), RADIUS]
 
 
 @inlined
-def fastest_toward(obstacles: Array, k: int | np.uint32, dx: float, dy: float) -> tuple[float, float]:
-    """Return a velocity that always takes an obstacle at least as far along (dx, dy) as its path does."""
-    vx = obstacles[k, VX]
-    vy = obstacles[k, VY]
-    mean_x = obstacles[k, MEAN_VX]
-    mean_y = obstacles[k, MEAN_VY]
-    return mean_x if dx * mean_x > dx * vx else vx, mean_y if dy * mean_y > dy * vy else vy
+def nearest_boundary(boundaries: Outline, moving: ObstacleGrid, point: Vector) -> tuple[float, Vector]:
+    """Return the gap from a point to the nearest boundary, up to the reach, and the offset from its segment.
+
+    `moving` is from `moving_at`.
+    """
+    least = boundaries.reach
+    offset = ZERO
+    for layer in range(2 if len(boundaries.moving) else 1):
+        grid = moving if layer else boundaries.still
+        for entry in entries_at(grid, point):
+            gap = gap_to(grid.obstacles, grid.listed[entry], point)
+            if gap < least:
+                least = gap
+                offset = offset_from(grid.obstacles, grid.listed[entry], point)
+    return least, offset
+
+
+@inlined
+def fastest_toward(obstacles: Array, k: int, direction: Vector) -> Vector:
+    """Return a velocity that always takes an obstacle at least as far along a direction as its path does."""
+    now = in_row(obstacles, k, VELOCITY)
+    mean = in_row(obstacles, k, MEAN_VELOCITY)
+    gain = direction * (mean - now)
+    return Vector(mean.x if gain.x > 0 else now.x, mean.y if gain.y > 0 else now.y)
 
 
 @inlined
@@ -109,11 +148,12 @@ def _within(start: float, end: float, low: float, high: float) -> tuple[float, f
 
 
 @inlined
-def _span(low: float, high: float, middle: float, length: float, cells: int) -> tuple[int, int]:
-    """Return the range of the cells whose centres lie in [low, high]."""
-    first = ((low - middle) / length + 0.5) * cells - 0.5
-    last = ((high - middle) / length + 0.5) * cells - 0.5
-    return int(min(max(np.ceil(first), 0), cells)), int(min(max(np.floor(last) + 1, 0), cells))
+def _span(frame: Frame, axis: int, cells: int, one: Vector, other: Vector, pad: float) -> range:
+    """Return the cells of an axis whose centres lie between two points, or within `pad` of that."""
+    scale = cells / frame.size[axis]
+    first = (min(one[axis], other[axis]) - pad - frame.center[axis]) * scale + (cells - 1) / 2
+    last = (max(one[axis], other[axis]) + pad - frame.center[axis]) * scale + (cells - 1) / 2
+    return range(int(min(max(np.ceil(first), 0), cells)), int(min(max(np.floor(last) + 1, 0), cells)))
 
 
 @kernel
@@ -124,20 +164,16 @@ def _visit(frame: Frame, obstacles: Array, reach: float, gaps: Array, places: Ar
     """
     columns, rows = gaps.shape
     for k in range(len(obstacles)):
-        ax = obstacles[k, AX]
-        ay = obstacles[k, AY]
-        bx = obstacles[k, BX]
-        by = obstacles[k, BY]
+        start = in_row(obstacles, k, START)
+        end = in_row(obstacles, k, END)
         pad = reach + obstacles[k, RADIUS]
-        left, right = _span(min(ax, bx) - pad, max(ax, bx) + pad, frame.x, frame.width, columns)
-        for i in range(left, right):
-            x = frame.x + ((i + 0.5) / columns - 0.5) * frame.width
-            first, last = _within(ax, bx, x - pad, x + pad)
-            one = ay + first * (by - ay)
-            other = ay + last * (by - ay)
-            bottom, top = _span(min(one, other) - pad, max(one, other) + pad, frame.y, frame.height, rows)
-            for j in range(bottom, top):
-                gap = gap_to(obstacles, k, x, frame.y + ((j + 0.5) / rows - 0.5) * frame.height)
+        for i in _span(frame, 0, columns, start, end, pad):
+            x = frame.center.x + ((i + 0.5) / columns - 0.5) * frame.size.x
+            first, last = _within(start.x, end.x, x - pad, x + pad)
+            for j in _span(frame, 1, rows, start + first * (end - start), start + last * (end - start), pad):
+                gap = gap_to(
+                    obstacles, k, Vector(x, frame.center.y + ((j + 0.5) / rows - 0.5) * frame.size.y)
+                )
                 if gap <= reach:
                     gaps[i, j] = min(gaps[i, j], gap)
                     if listed.size:
@@ -155,119 +191,108 @@ def gaps_on_grid(frame: Frame, obstacles: Array, shape: tuple[int, int], reach: 
 
 @kernel
 def _sorted(frame: Frame, obstacles: Array, reach: float, cell: float) -> ObstacleGrid:
-    columns = min(int(frame.width / cell) + 1, _MOST_CELLS)
-    rows = min(int(frame.height / cell) + 1, _MOST_CELLS)
-    corner = np.sqrt((frame.width / columns) ** 2 + (frame.height / rows) ** 2) / 2
+    columns = min(int(frame.size.x / cell) + 1, _MOST_CELLS)
+    rows = min(int(frame.size.y / cell) + 1, _MOST_CELLS)
+    corner = norm(frame.size / Vector(float(columns), float(rows))) / 2
     gaps = np.full((columns, rows), reach + corner)
     starts = np.zeros(columns * rows + 2, np.int64)
     _visit(frame, obstacles, reach + corner, gaps, starts[2:], np.empty(0, np.int32))
     starts = np.cumsum(starts)
     if starts[-1] > _MOST_ENTRIES:
-        raise ValueError("dt is so long that a step has too many hazards within reach; shorten it")
+        raise ValueError(_TOO_MANY)
     listed = np.empty(starts[-1], np.int32)
     _visit(frame, obstacles, reach + corner, gaps, starts[1:], listed)
-    return ObstacleGrid(columns, rows, obstacles, starts, listed, gaps.ravel() - corner)
+    return ObstacleGrid(frame, gaps.shape, obstacles, starts, listed, gaps.ravel() - corner)
 
 
 @inlined
-def _images(
-    low: float, high: float, length: float, periodic: bool, mirrored: bool, reach: float
-) -> tuple[int, int]:
-    """Return a range of tiles that holds each one whose copy of [low, high] is within reach of tile 0."""
-    if periodic:
-        return int(np.ceil((-high - reach) / length - 0.5)), int(np.floor((reach - low) / length + 0.5)) + 1
-    if not mirrored:
-        return 0, 1
-    return -int(np.floor((reach - low) / length + 0.5)), int(np.floor((reach + high) / length + 0.5)) + 1
+def _tiles(frame: Frame, one: float, other: float, length: float, mirror: bool, reach: float) -> range:
+    """Return the tiles of an axis whose copy of an interval is within reach of tile 0, the domain."""
+    low = min(one, other)
+    high = max(one, other)
+    if frame.periodic:
+        return range(math.ceil((-high - reach) / length - 0.5), math.floor((reach - low) / length + 0.5) + 1)
+    if not mirror:
+        return range(1)
+    if reach >= length:  # images of images count too
+        high = max(-low, high)
+        low = -high
+    return range(-math.floor((reach - low) / length + 0.5), math.floor((reach + high) / length + 0.5) + 1)
 
 
 @kernel
-def with_images(frame: Frame, obstacles: Array, reach: float, mirrored: bool, still: bool) -> Array:
+def with_images(frame: Frame, obstacles: Array, reach: float, mirrored: bool, are_still: bool) -> Array:
     """Return the obstacles and their images near the domain.
 
     Still obstacles are cut off at the walls. Moving ones are not, since each must keep its length.
     """
     out = np.empty((0, COLUMNS))
     mirror = mirrored and not frame.periodic
-    for writing in (False, True):
+    half = frame.size * (0.5 + _BEYOND)
+    for writing in (False, True):  # the first pass counts them
         found = 0
         for k in range(len(obstacles)):
-            ax, ay = obstacles[k, AX] - frame.x, obstacles[k, AY] - frame.y
-            bx = obstacles[k, BX] - frame.x
-            by = obstacles[k, BY] - frame.y
+            start = in_row(obstacles, k, START) - frame.center
+            end = in_row(obstacles, k, END) - frame.center
             pad = reach + obstacles[k, RADIUS]
-            if not frame.periodic and obstacles[k, RADIUS] == 0 and still:
-                half_x, half_y = frame.width * (0.5 + _BEYOND), frame.height * (0.5 + _BEYOND)
-                along = _within(ax, bx, -half_x, half_x)
-                across = _within(ay, by, -half_y, half_y)
+            if not frame.periodic and obstacles[k, RADIUS] == 0 and are_still:
+                along = _within(start.x, end.x, -half.x, half.x)
+                across = _within(start.y, end.y, -half.y, half.y)
                 first = max(along[0], across[0])
                 last = min(along[1], across[1])
                 if first > last:
                     continue
-                ax, bx = ax + first * (bx - ax), ax + last * (bx - ax)
-                ay, by = ay + first * (by - ay), ay + last * (by - ay)
-            far_x, far_y = max(abs(ax), abs(bx)), max(abs(ay), abs(by))
-            low_x, high_x = (min(ax, bx), max(ax, bx)) if pad < frame.width or not mirror else (-far_x, far_x)
-            low_y, high_y = (-far_y, far_y) if mirror and pad >= frame.height else (min(ay, by), max(ay, by))
-            left, right = _images(low_x, high_x, frame.width, frame.periodic, mirrored, pad)
-            bottom, top = _images(low_y, high_y, frame.height, frame.periodic, mirrored, pad)
-            for i in range(left, right):
-                for j in range(bottom, top):
+                start, end = start + first * (end - start), start + last * (end - start)
+            for i in _tiles(frame, start.x, end.x, frame.size.x, mirror, pad):
+                for j in _tiles(frame, start.y, end.y, frame.size.y, mirror, pad):
                     if writing:
-                        flip_x = 1 - 2 * (i & mirror)
-                        x = frame.x + i * frame.width
-                        flip_y = 1 - 2 * (j & mirror)
-                        y = frame.y + j * frame.height
-                        out[found, AX] = x + flip_x * ax
-                        out[found, BX] = x + flip_x * bx
-                        out[found, AY] = y + flip_y * ay
-                        out[found, BY] = y + flip_y * by
-                        for v in (VX, MEAN_VX):
-                            out[found, v] = flip_x * obstacles[k, v]
-                            out[found, v + 1] = flip_y * obstacles[k, v + 1]
+                        flip = Vector(1.0 - 2 * (i & mirror), 1.0 - 2 * (j & mirror))
+                        middle = frame.center + Vector(float(i), float(j)) * frame.size
+                        put_in_row(out, found, START, middle + flip * start)
+                        put_in_row(out, found, END, middle + flip * end)
+                        for column in (VELOCITY, MEAN_VELOCITY):
+                            put_in_row(out, found, column, flip * in_row(obstacles, k, column))
                         out[found, RADIUS] = obstacles[k, RADIUS]
                     found += 1
         if not writing:
             if found > _MOST_ENTRIES // 10:
-                raise ValueError("dt is so long that a step has too many hazards within reach; shorten it")
+                raise ValueError(_TOO_MANY)
             out = np.empty((found, COLUMNS))
     return out
 
 
+@inlined
+def motion_of(boundaries: Outline, k: int, t: float) -> tuple[Vector, Vector, Vector]:
+    """Return how far a moving obstacle has gone by time t, its velocity, and each axis's time to a bounce."""
+    start = in_row(boundaries.moving, k, COLUMNS)
+    now, velocity = travel(boundaries.frame, start, in_row(boundaries.moving, k, VELOCITY), t)
+    return now - start, velocity, steps_to_walls(boundaries.frame, now, velocity)
+
+
 def still_obstacles(hazards: Sequence[Hazard]) -> Array:
-    rows = np.vstack([np.empty((0, 5)), *(cut(hazard) for hazard in hazards if not moves(hazard))])
-    return np.pad(rows, ((0, 0), (0, COLUMNS - VX)))
+    rows = np.vstack([np.empty((0, 5)), *map(cut, still(hazards))])
+    return np.pad(rows, ((0, 0), (0, COLUMNS - VELOCITY)))
 
 
 @functools.lru_cache(maxsize=8)
-def _still_grid(frame: Frame, hazards: tuple[Hazard, ...], reach: float, mirrored: bool) -> ObstacleGrid:
+def _still_grid(frame: Frame, hazards: Hazards, reach: float, mirrored: bool) -> ObstacleGrid:
     obstacles = with_images(frame, still_obstacles(hazards), reach, mirrored, True)
-    side = math.sqrt(frame.width * frame.height)
+    side = math.sqrt(frame.area)
     count = len(obstacles)
     cell = max(reach / (4 if count < 100_000 else 1), side / min(64 + 4 * math.sqrt(count), 512))
     return in_python(_sorted)(frame, obstacles, reach, cell)
 
 
 @functools.lru_cache(maxsize=8)
-def outline(frame: Frame, hazards: tuple[Hazard, ...], reach: float, mirrored: bool) -> Outline:
+def outline(frame: Frame, hazards: Hazards, reach: float, mirrored: bool) -> Outline:
     """Sort the still hazards' obstacles for points that look no further than `reach`."""
     moving = [np.empty((0, COLUMNS + 2))]
     for hazard in filter(moves, hazards):
         rows = cut(hazard)
         moving.append(np.hstack([rows, np.tile([*hazard.velocity * 2, *hazard.center], (len(rows), 1))]))
-    still = _still_grid(frame, tuple(hazard for hazard in hazards if not moves(hazard)), reach, mirrored)
-    return Outline(frame, reach, mirrored, still, np.vstack(moving))
-
-
-@inlined
-def axis_motion(boundaries: Outline, k: int, axis: int, t: float) -> tuple[float, float, float]:
-    """Return the centre of a moving obstacle's hazard on an axis, its speed, and the time to a bounce."""
-    frame = boundaries.frame
-    length, middle = (frame.height, frame.y) if axis else (frame.width, frame.x)
-    start = boundaries.moving[k, COLUMNS + axis]
-    speed = boundaries.moving[k, VX + axis]
-    now, speed = travel(start, speed, t, length, frame.periodic, middle)
-    return now, speed, to_wall(now, speed, length, frame.periodic, middle)
+    return Outline(
+        frame, reach, mirrored, _still_grid(frame, still(hazards), reach, mirrored), np.vstack(moving)
+    )
 
 
 @kernel
@@ -280,17 +305,17 @@ def moving_grid(boundaries: Outline, t: float, ahead: float) -> ObstacleGrid:
     moving = boundaries.moving
     obstacles = np.empty((len(moving), COLUMNS))
     for k in range(len(moving)):
-        for axis, length in enumerate((frame.width, frame.height)):
-            now, speed, until = axis_motion(boundaries, k, axis, t)
-            obstacles[k, AX + axis] = moving[k, AX + axis] + (now - moving[k, COLUMNS + axis])
-            obstacles[k, BX + axis] = moving[k, BX + axis] + (now - moving[k, COLUMNS + axis])
-            obstacles[k, VX + axis] = obstacles[k, MEAN_VX + axis] = speed
-            if until < ahead:  # the mean falls until the second bounce
-                time = min(ahead, until + length / abs(speed))
-                obstacles[k, MEAN_VX + axis] = (axis_motion(boundaries, k, axis, t + time)[0] - now) / time
+        gone, velocity, until = motion_of(boundaries, k, t)
+        for column in (START, END):
+            put_in_row(obstacles, k, column, in_row(moving, k, column) + gone)
         obstacles[k, RADIUS] = moving[k, RADIUS]
-    side = np.sqrt(frame.width * frame.height)
-    cell = max(boundaries.reach, side / (8 + np.sqrt(len(obstacles))))
+        for axis in range(2):
+            mean = obstacles[k, VELOCITY + axis] = velocity[axis]
+            if until[axis] < ahead:  # the mean falls until the second bounce
+                time = min(ahead, until[axis] + frame.size[axis] / abs(velocity[axis]))
+                mean = (motion_of(boundaries, k, t + time)[0] - gone)[axis] / time
+            obstacles[k, MEAN_VELOCITY + axis] = mean
+    cell = max(boundaries.reach, np.sqrt(frame.size.x * frame.size.y) / (8 + np.sqrt(len(obstacles))))
     images = with_images(frame, obstacles, boundaries.reach, boundaries.mirrored, False)
     return _sorted(frame, images, boundaries.reach, cell)
 
@@ -301,9 +326,7 @@ def moving_at(boundaries: Outline, t: float, ahead: float) -> ObstacleGrid:
     return moving_grid(boundaries, t, ahead) if len(boundaries.moving) else boundaries.still
 
 
-def gaps_from(
-    frame: Frame, hazards: tuple[Hazard, ...], points: Array, reach: float, t: float = 0.0
-) -> Array:
+def gaps_from(frame: Frame, hazards: Hazards, points: Array, reach: float, t: float = 0.0) -> Array:
     """Return the gap from each (2, n) point to the hazards, up to the reach; −1 for a point inside one."""
     inside = region.inside(region.pack(frame, hazards), points, t)
     return np.where(inside, -1.0, gaps_at(outline(frame, hazards, reach, False), points, t))
@@ -312,13 +335,8 @@ def gaps_from(
 @kernel
 def gaps_at(boundaries: Outline, points: Array, t: float) -> Array:
     """Return the gap from each (2, n) point of the domain to the nearest boundary, up to the reach."""
-    gaps = np.full(points.shape[1], boundaries.reach)
-    for layer in range(1 + (len(boundaries.moving) > 0)):
-        columns, rows, obstacles, starts, listed, _ = (
-            moving_grid(boundaries, t, 0.0) if layer else boundaries.still
-        )
-        for i in range(gaps.size):
-            cell = cell_of(boundaries.frame, columns, rows, points[0, i], points[1, i])
-            for entry in range(starts[cell], starts[cell + 1]):
-                gaps[i] = min(gaps[i], gap_to(obstacles, listed[entry], points[0, i], points[1, i]))
+    gaps = np.empty(points.shape[1])
+    moving = moving_at(boundaries, t, 0.0)
+    for i in range(gaps.size):
+        gaps[i] = nearest_boundary(boundaries, moving, at(points, i))[0]
     return gaps

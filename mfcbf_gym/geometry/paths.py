@@ -11,11 +11,23 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import inlined, kernel, on_demand
-from mfcbf_gym.geometry import obstacles as convex
-from mfcbf_gym.geometry.domain import Frame, fold, heading, to_wall
-from mfcbf_gym.geometry.grids import cell_of
-from mfcbf_gym.geometry.obstacles import AX, AY, BX, BY, RADIUS, VX, VY, ObstacleGrid, Outline
-from mfcbf_gym.geometry.shapes import Hazard, top_speed
+from mfcbf_gym.compiled.vectors import Vector, at, cross, in_row, norm
+from mfcbf_gym.geometry.domain import Frame, steps_to_walls, travel
+from mfcbf_gym.geometry.grids import cells_of
+from mfcbf_gym.geometry.obstacles import (
+    END,
+    MEAN_VELOCITY,
+    RADIUS,
+    START,
+    VELOCITY,
+    ObstacleGrid,
+    Outline,
+    entries_at,
+    motion_of,
+    moving_grid,
+    outline,
+)
+from mfcbf_gym.geometry.shapes import Hazards, top_speed
 
 MOST_LEGS = 10_000  # of one path; one that laps the domain for longer has seen all that it will
 _EPSILON = 1e-7  # of a step or an obstacle: no path slips through between two of either by rounding
@@ -31,71 +43,61 @@ class _Part(NamedTuple):
 
 
 @inlined
-def reaches_disk(x: float, y: float, dx: float, dy: float, radius: float) -> float:
-    """Return the multiple of (dx, dy) that takes (x, y) into the disk round 0; infinity if none does."""
-    outside = x * x + y * y - radius * radius
-    closing = -(x * dx + y * dy)
-    room = closing**2 - (dx * dx + dy * dy) * outside
+def reaches_disk(start: Vector, step: Vector, radius: float) -> float:
+    """Return the multiple of a step that leads from a start into the disk round 0; infinity if none does."""
+    outside = start @ start - radius * radius
+    closing = -(start @ step)
+    room = closing**2 - step @ step * outside
     if outside <= 0:
         return 0.0
     return outside / (closing + np.sqrt(room)) if closing > 0 and room >= 0 else math.inf
 
 
 @inlined
-def _contact(obstacles: Array, k: int, x: float, y: float, dx: float, dy: float, body: float) -> float:
-    """Return the share of a step (dx, dy) at which it touches an obstacle; over 1 if it does not."""
-    x = x - obstacles[k, AX]
-    y = y - obstacles[k, AY]
-    radius = obstacles[k, RADIUS] + body
+def _contact(obstacles: Array, k: int, point: Vector, step: Vector, body: float) -> float:
+    """Return the share of a step at which a body touches an obstacle; over 1 if it does not."""
+    start = in_row(obstacles, k, START)
+    point = point - start
     if obstacles[k, RADIUS] > 0:
-        return reaches_disk(x, y, dx, dy, radius)
-    along_x, along_y = obstacles[k, BX] - obstacles[k, AX], obstacles[k, BY] - obstacles[k, AY]
-    squared = along_x**2 + along_y**2
-    height = y * along_x - x * along_y
-    cross = dx * along_y - dy * along_x
-    wide = body * np.sqrt(squared)  # heights are in units of the segment's length
-    share = 0.0 if abs(height) < wide else (height - math.copysign(wide, height)) / cross
-    place = ((x + share * dx) * along_x + (y + share * dy) * along_y) / squared
+        return reaches_disk(point, step, obstacles[k, RADIUS] + body)
+    along = in_row(obstacles, k, END) - start
+    height = cross(along, point)
+    wide = body * norm(along)  # heights are in units of the segment's length
+    share = 0.0 if abs(height) < wide else (height - math.copysign(wide, height)) / cross(step, along)
+    place = (point + share * step) @ along / (along @ along)
     side = share if share >= -_EPSILON and -_EPSILON <= place <= 1 + _EPSILON else math.inf
     if not body:
         return side
-    return min(side, reaches_disk(x, y, dx, dy, body), reaches_disk(x - along_x, y - along_y, dx, dy, body))
+    return min(side, reaches_disk(point, step, body), reaches_disk(point - along, step, body))
 
 
 @inlined
-def leg_of(
-    frame: Frame, starts: Array, steps: Array, i: int, done: float
-) -> tuple[float, float, float, float, float]:
-    """Return where a path is after a share of its step, the step as walls have turned it, and the share
-    that leads on to the next wall.
+def leg_of(frame: Frame, start: Vector, step: Vector, done: float) -> tuple[Vector, Vector, float]:
+    """Follow a path for the share `done` of its step.
+
+    Return where it is, the step as walls have turned it, and the share that leads on to the next wall.
     """
-    x, y = starts[0, i] + done * steps[0, i], starts[1, i] + done * steps[1, i]
-    dx = steps[0, i] * heading(x, frame.width, frame.periodic, frame.x)
-    dy = steps[1, i] * heading(y, frame.height, frame.periodic, frame.y)
-    x, y = fold(x, frame.width, frame.periodic, frame.x), fold(y, frame.height, frame.periodic, frame.y)
-    along = to_wall(x, dx, frame.width, frame.periodic, frame.x)
-    return x, y, dx, dy, min(along, to_wall(y, dy, frame.height, frame.periodic, frame.y))
+    point, step = travel(frame, start, step, done)
+    until = steps_to_walls(frame, point, step)
+    return point, step, min(until.x, until.y)
 
 
 @inlined
 def _usual_leg(frame: Frame) -> float:
-    return math.sqrt(frame.width * frame.height) / 32
+    return math.sqrt(frame.size.x * frame.size.y) / 32
 
 
 @kernel
-def _near(frame: Frame, grid: ObstacleGrid, drift: float, starts: Array, steps: Array) -> Array:
+def _near(grid: ObstacleGrid, drift: float, starts: Array, steps: Array) -> Array:
     """Return the paths that are long enough to reach an obstacle."""
-    size = starts.shape[1]
-    clearance = grid.clearance
+    cells = cells_of(grid.frame, grid.shape, starts)
+    near = np.empty(cells.size, np.uint32)
+    lengths = np.empty(cells.size)
     found = np.uint64(0)
-    cells = np.empty(size, np.uint32)
-    near = np.empty(size, np.uint32)
-    lengths = np.empty(size)
-    for i in range(size):
-        cells[i] = cell_of(frame, grid.columns, grid.rows, starts[0, i], starts[1, i])
-        lengths[i] = np.sqrt(steps[0, i] ** 2 + steps[1, i] ** 2) + drift
-    for i in range(size):
-        if lengths[i] >= clearance[cells[i]]:
+    for i in range(cells.size):  # apart from the loop below, so that it vectorises
+        lengths[i] = norm(at(steps, i)) + drift
+    for i in range(cells.size):
+        if lengths[i] >= grid.clearance[cells[i]]:
             near[found] = i
             found += np.uint64(1)
     return near[:found]
@@ -106,25 +108,20 @@ def _touches(
     boundaries: Outline, grid: ObstacleGrid, starts: Array, steps: Array, part: _Part, shares: Array
 ) -> None:
     """Lower the shares within a part of the step. The grid shows the start of that part."""
-    columns, rows, obstacles, first, listed, _ = grid
     body = boundaries.body
-    frame = boundaries.frame
-    reach = boundaries.reach - boundaries.body
     begin, end, dt, drift = part
-    for i in _near(frame, grid, drift + boundaries.body, starts, steps):
+    for i in _near(grid, drift + body, starts, steps):
         if shares[i] <= begin:
             continue
         done = begin
-        length = np.sqrt(steps[0, i] ** 2 + steps[1, i] ** 2)
+        longest = (boundaries.reach - body - drift) / (norm(at(steps, i)) + 1e-300)
         for _ in range(MOST_LEGS):
-            x, y, dx, dy, leg = leg_of(frame, starts, steps, i, done)
-            leg = min(leg, end - done, (reach - drift) / (length + 1e-300))
-            cell = cell_of(frame, columns, rows, x, y)
-            since = done - begin
-            for entry in range(first[cell], first[cell + 1]):
-                k = listed[entry]
-                vx, vy = dt * obstacles[k, convex.MEAN_VX], dt * obstacles[k, convex.MEAN_VY]
-                share = _contact(obstacles, k, x - since * vx, y - since * vy, dx - vx, dy - vy, body)
+            point, step, leg = leg_of(grid.frame, at(starts, i), at(steps, i), done)
+            leg = min(leg, end - done, longest)
+            for entry in entries_at(grid, point):
+                k = grid.listed[entry]
+                motion = dt * in_row(grid.obstacles, k, MEAN_VELOCITY)
+                share = _contact(grid.obstacles, k, point - (done - begin) * motion, step - motion, body)
                 if share <= leg + _EPSILON:
                     shares[i] = min(shares[i], max(done + share, _EPSILON), 1.0)
             done += leg
@@ -136,24 +133,32 @@ def _touches(
 def _touches_moving(
     boundaries: Outline, starts: Array, steps: Array, t: float, dt: float, shares: Array
 ) -> None:
+    """Cut the step into parts in which no obstacle bounces, or goes further than the grid allows for."""
     fastest = 0.0
     begin = 0.0
-    for obstacle in boundaries.moving:
-        fastest = max(fastest, np.sqrt(obstacle[VX] ** 2 + obstacle[VY] ** 2))
+    for k in range(len(boundaries.moving)):
+        fastest = max(fastest, norm(in_row(boundaries.moving, k, VELOCITY)))
     room = boundaries.reach - boundaries.body - _usual_leg(boundaries.frame) / 2
     for _ in range(MOST_LEGS):
         now = t + begin * dt
         time = room / fastest
-        for k in range(0 if boundaries.frame.periodic else len(boundaries.moving)):
-            for axis in range(2):
-                time = min(time, convex.axis_motion(boundaries, k, axis, now)[2])
+        for k in range(len(boundaries.moving)):
+            time = min(time, min(motion_of(boundaries, k, now)[2]))
         end = begin + time / dt if time < (1 - begin) * dt else 1.0
         time = (end - begin) * dt
-        grid = convex.moving_grid(boundaries, now, time)
+        grid = moving_grid(boundaries, now, time)
         _touches(boundaries, grid, starts, steps, _Part(begin, end, dt, fastest * time), shares)
         if end == 1:
             break
         begin = end
+
+
+@kernel
+def clear_shares(boundaries: Outline, starts: Array, steps: Array, t: float) -> Array:
+    """Return the share of each (2, n) ray that comes before a hazard at time t; infinite if it meets none."""
+    shares = np.full(starts.shape[1], np.inf)
+    first_touches(boundaries, starts, steps, t, 0.0, shares)
+    return shares
 
 
 @kernel
@@ -172,18 +177,16 @@ def first_touches(
 
 def are_clear(boundaries: Outline, starts: Array, steps: Array) -> Array:
     """Return whether each of the (2, n) steps keeps off the hazards, as they are at time 0."""
-    shares = np.full(starts.shape[1], np.inf)
-    first_touches(boundaries, np.ascontiguousarray(starts), np.ascontiguousarray(steps), 0.0, 0.0, shares)
-    return shares > 1
+    return clear_shares(boundaries, np.ascontiguousarray(starts), np.ascontiguousarray(steps), 0.0) > 1
 
 
-def outline_for_paths(frame: Frame, hazards: tuple[Hazard, ...], dt: float, body: float = 0.0) -> Outline:
+def outline_for_paths(frame: Frame, hazards: Hazards, dt: float, body: float = 0.0) -> Outline:
     """Return an outline for `first_touches`, with a reach that most steps stay within."""
     reach = _usual_leg(frame) + dt * top_speed(hazards) + body
-    return convex.outline(frame, hazards, reach, False).replace(body=body)
+    return outline(frame, hazards, reach, False).replace(body=body)
 
 
-def outline_for_rays(frame: Frame, hazards: tuple[Hazard, ...], length: float) -> Outline:
+def outline_for_rays(frame: Frame, hazards: Hazards, length: float) -> Outline:
     """Return an outline for `first_touches` with a dt of 0, which follows a long ray in several legs."""
     usual = _usual_leg(frame)
-    return convex.outline(frame, hazards, min(max(1.01 * length, usual), 2 * usual), False)
+    return outline(frame, hazards, min(max(1.01 * length, usual), 2 * usual), False)

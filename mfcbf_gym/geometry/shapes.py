@@ -3,6 +3,7 @@
 Every shape has a `center`, the `size` of its bounding box and the `radius` of a circle that holds it.
 """
 
+import itertools
 import math
 import reprlib
 from collections.abc import Iterable
@@ -30,17 +31,11 @@ class Disk:
     velocity: Point = (0.0, 0.0)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "center", checks.pair("center", self.center))
-        object.__setattr__(self, "radius", checks.positive("radius", self.radius))
-        object.__setattr__(self, "velocity", checks.pair("velocity", self.velocity))
+        checks.fields(self, center=checks.pair, radius=checks.positive, velocity=checks.pair)
 
     @property
     def size(self) -> Point:
         return 2 * self.radius, 2 * self.radius
-
-    def outline(self, spacing: float) -> Array:
-        angles = np.linspace(0, 2 * math.pi, math.ceil(2 * math.pi * self.radius / spacing) + 8)
-        return self.center + self.radius * np.stack([np.cos(angles), np.sin(angles)], axis=1)
 
 
 @dataclass(frozen=True)
@@ -56,8 +51,8 @@ class Polygon:
         checks.count("the number of vertices", len(corners), low=3, high=MOST_VERTICES)
         if np.linalg.matrix_rank(corners - corners[0]) < 2:
             raise ValueError("vertices must not lie on one line")
-        object.__setattr__(self, "vertices", tuple(map(tuple, corners.tolist())))
-        object.__setattr__(self, "velocity", checks.pair("velocity", self.velocity))
+        vars(self).update(vertices=tuple(map(tuple, corners.tolist())))
+        checks.fields(self, velocity=checks.pair)
 
     @cached_property
     def center(self) -> Point:
@@ -70,10 +65,6 @@ class Polygon:
     @cached_property
     def radius(self) -> float:
         return max(math.dist(vertex, self.center) for vertex in self.vertices)
-
-    def outline(self, spacing: float) -> Array:
-        edges = zip(self.vertices, (*self.vertices[1:], self.vertices[0]), strict=True)
-        return np.vstack([np.linspace(a, b, math.ceil(math.dist(a, b) / spacing) + 1) for a, b in edges])
 
 
 @dataclass(frozen=True)
@@ -94,12 +85,10 @@ class Mask:
         pixels = np.array(given if given.dtype == bool else checks.real_array("mask", given), bool, order="C")
         if not pixels.any():
             raise ValueError("the mask marks no pixel as a hazard")
-        pixels.flags.writeable = False
-        object.__setattr__(self, "pixels", pixels)
-        object.__setattr__(self, "_content", (pixels.shape, np.packbits(pixels).tobytes()))
-        object.__setattr__(self, "center", checks.pair("center", self.center))
-        object.__setattr__(self, "size", checks.pair("size", self.size, above=0.0))
-        object.__setattr__(self, "velocity", checks.pair("velocity", self.velocity))
+        vars(self).update(
+            pixels=checks.read_only(pixels), _content=(pixels.shape, np.packbits(pixels).tobytes())
+        )
+        checks.fields(self, center=checks.pair, size=checks.size, velocity=checks.pair)
 
     def __deepcopy__(self, memo: object) -> "Mask":
         return self  # it cannot change, and Gymnasium copies an env's keywords for each wrapper
@@ -107,17 +96,6 @@ class Mask:
     @property
     def radius(self) -> float:
         return math.hypot(*self.size) / 2
-
-    def outline(self, spacing: float) -> Array:
-        """Return points along the pixel edges that part danger from safety."""
-        grid = np.pad(self.pixels[::-1].T, 1)
-        pixel = np.divide(self.size, self.pixels.shape[::-1])
-        segments = []
-        for axis in range(2):
-            starts = np.argwhere(np.diff(grid, axis=axis)) - np.eye(2)[1 - axis]
-            steps = np.linspace(0, np.eye(2)[1 - axis], math.ceil(pixel[1 - axis] / spacing) + 1)
-            segments.append((starts[:, None] + steps).reshape(-1, 2))
-        return np.vstack(segments) * pixel + self.center - np.divide(self.size, 2)
 
 
 class Layout(Mask):
@@ -128,7 +106,7 @@ Hazard = Disk | Polygon | Mask
 Hazards = tuple[Hazard, ...]
 
 
-def as_hazards(given: Any, domain: Domain) -> tuple[Hazard, ...]:
+def as_hazards(given: Any, domain: Domain) -> Hazards:
     """Return shapes that fit the domain, from shapes or from rows (x, y, radius)."""
     if isinstance(given, (str, dict)) or not isinstance(given, Iterable):
         raise ValueError(f"hazards must be a list of shapes or of rows (x, y, radius), got {given!r:.40}")
@@ -175,6 +153,14 @@ def placed(shape: Hazard, center: Point) -> Hazard:
 
 def moves(hazard: Hazard) -> bool:
     return hazard.velocity != (0.0, 0.0)
+
+
+def still(hazards: Iterable[Hazard]) -> Hazards:
+    return tuple(itertools.filterfalse(moves, hazards))
+
+
+def moving(hazards: Iterable[Hazard]) -> Hazards:
+    return tuple(filter(moves, hazards))
 
 
 def top_speed(hazards: Iterable[Hazard]) -> float:

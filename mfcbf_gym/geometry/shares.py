@@ -10,15 +10,15 @@ import numpy as np
 from mfcbf_gym.checks import Array
 from mfcbf_gym.geometry import grids, region
 from mfcbf_gym.geometry.domain import Frame
-from mfcbf_gym.geometry.shapes import Disk, Hazard, Mask, moves, placed
+from mfcbf_gym.geometry.shapes import Disk, Hazard, Mask, moving, placed, still
 
 
 def covered(frame: Frame, hazards: Sequence[Hazard], shape: grids.Shape, t: float = 0.0) -> Array:
     """Return the shares at time t. Within a cell, masks and moving hazards count as unrelated to the rest."""
-    free = 1 - _still(frame, tuple(hazard for hazard in hazards if not moves(hazard)), shape)
-    if moving := [hazard for hazard in hazards if moves(hazard)]:
-        centers = region.centers_at(region.pack(frame, moving), t).tolist()
-        there = [placed(hazard, (x, y)) for hazard, (x, y) in zip(moving, centers, strict=True)]
+    free = 1 - _shares_of_still(frame, still(hazards), shape)
+    if others := moving(hazards):
+        centers = region.centers_at(region.pack(frame, others), t).tolist()
+        there = [placed(hazard, (x, y)) for hazard, (x, y) in zip(others, centers, strict=True)]
         free *= 1 - _shares(frame, there, shape)
     return 1 - free
 
@@ -33,13 +33,13 @@ def _shares(frame: Frame, hazards: Sequence[Hazard], shape: grids.Shape) -> Arra
     return np.clip(1 - free, 0, 1)
 
 
-_still = functools.lru_cache(maxsize=8)(_shares)
+_shares_of_still = functools.lru_cache(maxsize=8)(_shares)
 
 
 def _tiles(frame: Frame, hazard: Hazard, axis: int) -> Array:
     """Return the centres, from the domain's middle, of a hazard's copies along an axis."""
-    center = hazard.center[axis] - frame[3 + axis]
-    length = frame[axis]
+    center = hazard.center[axis] - frame.center[axis]
+    length = frame.size[axis]
     if not frame.periodic:
         return np.array([center])
     reach = (hazard.size[axis] + length) / 2
@@ -58,7 +58,7 @@ def _masked(frame: Frame, mask: Mask, shape: grids.Shape) -> Array:
     edges = []
     for axis, pixels in enumerate(mask.pixels.shape[::-1]):
         own = _tiles(frame, mask, axis)[:, None] + np.linspace(-0.5, 0.5, pixels + 1) * mask.size[axis]
-        edges.append((own / frame[axis] + 0.5) * shape[axis])
+        edges.append((own / frame.size[axis] + 0.5) * shape[axis])
     return _resampled(mask.pixels[::-1].T, edges, shape)
 
 
@@ -85,7 +85,7 @@ def _resampled(pixels: Array, edges: list[Array], shape: grids.Shape) -> Array:
 def _outlined(frame: Frame, hazards: Sequence[Hazard], shape: grids.Shape) -> Array:
     import shapely
 
-    per_length = np.divide(shape, frame[:2])
+    per_length = np.divide(shape, frame.size)
     copies = []
     for hazard in hazards:
         if isinstance(hazard, Disk):

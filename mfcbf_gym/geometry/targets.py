@@ -17,6 +17,7 @@ from mfcbf_gym.geometry.pictures import read_picture
 from mfcbf_gym.geometry.shapes import Hazard, Hazards
 
 MOST_SIDE = 4096
+TARGET_IS_COVERED = "target lies wholly in hazards, or off the floor, which leaves the agents no place"
 _FORMATS = ("PNG", "PPM", "BMP", "JPEG")
 _SAMPLED = 2**14  # cells: on a finer grid, shapes are sampled and not cut exactly
 
@@ -71,8 +72,9 @@ def _shapes(given: Any, domain: Domain) -> Hazards:
     checks.count("the number of shapes in target", len(given), high=shapes.MOST_HAZARDS)
     found = tuple(shapes.as_shape(f"target[{k}]", each, domain) for k, each in enumerate(given))
     for k, shape in enumerate(found):
-        moving = f"target[{k}] cannot have a velocity" if shapes.moves(shape) else ""
-        if mistake := moving or shapes.likely_mistake(f"target[{k}]", shape, domain):
+        if shapes.moves(shape):
+            raise ValueError(f"target[{k}] cannot have a velocity")
+        if mistake := shapes.likely_mistake(f"target[{k}]", shape, domain):
             raise ValueError(mistake)
     return found
 
@@ -96,7 +98,7 @@ def on_grid(target: Target, frame: Frame, shape: grids.Shape) -> Array:
     if shape[0] * shape[1] <= _SAMPLED:
         return shares.covered(frame, target, shape)
     weights = region.covered(region.pack(frame, target), shape, samples=3)
-    cell = np.divide(frame[:2], shape)
+    cell = np.divide(frame.size, shape)
     for each in target:  # one that the samples may miss counts in the cell of its centre
         if np.all(each.size < cell):
             place = grids.cells_of(frame, shape, np.array([each.center]).T.copy())

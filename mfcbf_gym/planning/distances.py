@@ -21,7 +21,7 @@ def path_lengths(
     from scipy import sparse
 
     if not hazards:
-        return np.hypot(*domain.between(points[:, ends[0]], points[:, ends[1]]))
+        return domain.distances(points[:, ends[0]], points[:, ends[1]])
     roadmap = Roadmap(domain, floor, hazards, radius, node_spacing(floor, 0.0, _NODES, _NODES), radius)
     everything = np.hstack([roadmap.centers, points])
     size = roadmap.centers.shape[1]
@@ -32,7 +32,7 @@ def path_lengths(
     clear = paths.are_clear(boundaries, starts, domain.between(starts, everything[:, pairs[1]]))
     always = roadmap.graph.ends, np.array([roadmap.nodes_near(points), size + np.arange(points.shape[1])])
     pairs = np.unique(np.sort(np.hstack([pairs[:, clear], *always]), axis=0), axis=1)
-    lengths = np.hypot(*domain.between(everything[:, pairs[0]], everything[:, pairs[1]])) + 1e-12 * radius
+    lengths = domain.distances(everything[:, pairs[0]], everything[:, pairs[1]]) + 1e-12 * radius
     links = sparse.csr_array((lengths, tuple(pairs)), shape=(everything.shape[1],) * 2)
     found = np.empty(ends.shape[1])
     sources, rows = np.unique(ends[0], return_inverse=True)

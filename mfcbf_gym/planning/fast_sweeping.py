@@ -18,7 +18,7 @@ def cost_to_go(frame: Frame, ends: Array, slowness: Array, rounds: int) -> Array
     """
     columns, rows = ends.shape
     value = ends.copy()
-    cell = math.sqrt(frame.width / columns * frame.height / rows)
+    cell = math.sqrt(frame.size.x / columns * frame.size.y / rows)
     for sweep in range(4 * rounds):
         for a in range(columns):
             i = columns - 1 - a if sweep & 1 else a

@@ -6,18 +6,14 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import inlined, kernel
+from mfcbf_gym.compiled.vectors import ZERO, at, norm, put
 from mfcbf_gym.geometry import paths
+from mfcbf_gym.geometry.domain import shortest
 from mfcbf_gym.geometry.obstacles import Outline
 from mfcbf_gym.planning.roads import Roads
 from mfcbf_gym.planning.traffic import Plans
-from mfcbf_gym.swarm.interaction.neighbours import shortest
 
 _AHEAD = 4  # nodes
-
-
-@inlined
-def _to_node(roads: Roads, points: Array, i: int, node: int) -> tuple[float, float]:
-    return shortest(roads.frame, roads.centers[0, node] - points[0, i], roads.centers[1, node] - points[1, i])
 
 
 @inlined
@@ -25,10 +21,10 @@ def _nearest_ahead(roads: Roads, points: Array, i: int, route: Array, first: int
     best = first
     least = math.inf
     for k in range(first, min(first + _AHEAD + 1, end)):
-        x, y = _to_node(roads, points, i, route[k])
-        if x * x + y * y < least:
+        distance = norm(shortest(roads.frame, at(roads.centers, route[k]) - at(points, i)))
+        if distance < least:
             best = k
-            least = x * x + y * y
+            least = distance
     return best
 
 
@@ -51,22 +47,23 @@ def follow_routes(
             end = plans.aside_ends[i]
             place = _nearest_ahead(roads, points, i, route, 0, end)
         for k in range(_AHEAD):
-            x, y = _to_node(roads, points, i, route[min(place + 1 + k, end - 1)])
-            if to_stop and place + 1 + k >= end - 1:
-                x, y = shortest(roads.frame, stops[0, i] - points[0, i], stops[1, i] - points[1, i])
-            if plans.waited[i] and not plans.aside_ends[i]:
-                x, y = 0.0, 0.0
             ray = i * _AHEAD + k
-            starts[0, ray], starts[1, ray], ways[0, ray], ways[1, ray] = points[0, i], points[1, i], x, y
             final[ray] = place + 1 + k >= end - 1
-    shares = np.full(final.size, 2.0)
+            aim = (
+                at(stops, i)
+                if to_stop and final[ray]
+                else at(roads.centers, route[min(place + 1 + k, end - 1)])
+            )
+            waits = plans.waited[i] and not plans.aside_ends[i]
+            put(starts, ray, at(points, i))
+            put(ways, ray, ZERO if waits else shortest(roads.frame, aim - at(points, i)))
+    shares = paths.clear_shares(boundaries, starts, ways, 0.0)
     chosen = np.empty((2, size))
     distances = np.empty(size)
-    paths.first_touches(boundaries, starts, ways, 0.0, 0.0, shares)
     for i in range(size):
         ray = i * _AHEAD + _AHEAD - 1
         while ray > i * _AHEAD and shares[ray] <= 1:
             ray -= 1
-        chosen[0, i], chosen[1, i] = ways[0, ray], ways[1, ray]
-        distances[i] = math.hypot(ways[0, ray], ways[1, ray]) if final[ray] else math.inf
+        put(chosen, i, at(ways, ray))
+        distances[i] = norm(at(ways, ray)) if final[ray] else math.inf
     return chosen, distances

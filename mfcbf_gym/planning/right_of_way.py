@@ -11,6 +11,7 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import inlined, kernel
+from mfcbf_gym.compiled.vectors import at, norm, put, unit
 from mfcbf_gym.planning.roads import Roads, around, distance, step_of
 from mfcbf_gym.planning.shortest_paths import cheapest_path
 from mfcbf_gym.planning.traffic import Plans
@@ -41,17 +42,17 @@ def _lane_ahead(roads: Roads, plans: Plans, i: int) -> tuple[int, bool]:
             narrow = True
         if left < 0:
             return k, narrow
-        left -= step_of(roads, route, k, plans.ends[i])[2]
+        left -= norm(step_of(roads, route, k, plans.ends[i]))
     return plans.ends[i], narrow
 
 
 @inlined
 def _opposes(roads: Roads, lane: Array, directions: Array) -> bool:
     for k, node in enumerate(lane):
-        x, y, _ = step_of(roads, lane, k, lane.size)
-        along = directions[0, node]
-        across = directions[1, node]
-        if roads.narrow[node] and x * along + y * across < _OPPOSITE * np.hypot(along, across):
+        if (
+            roads.narrow[node]
+            and unit(step_of(roads, lane, k, lane.size)) @ unit(at(directions, node)) < _OPPOSITE
+        ):
             return True
     return False
 
@@ -59,10 +60,9 @@ def _opposes(roads: Roads, lane: Array, directions: Array) -> bool:
 @inlined
 def _add_directions(roads: Roads, lane: Array, directions: Array) -> None:
     for k, node in enumerate(lane):
-        x, y, _ = step_of(roads, lane, k, lane.size)
+        direction = unit(step_of(roads, lane, k, lane.size))
         for near in around(roads, node):
-            directions[0, near] += x
-            directions[1, near] += y
+            put(directions, near, at(directions, near) + direction)
 
 
 @inlined

@@ -1,11 +1,10 @@
 """A roadmap as a fleet's planner reads it: with its narrow passages, and the room that a robot takes."""
 
-import math
-
 import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Constant, inlined
+from mfcbf_gym.compiled.vectors import Vector, norm
 from mfcbf_gym.geometry import obstacles
 from mfcbf_gym.geometry.domain import Domain, Frame
 from mfcbf_gym.geometry.shapes import Hazards
@@ -69,14 +68,11 @@ def around(roads: Roads, node: int) -> Array:
 
 @inlined
 def distance(roads: Roads, one: int, other: int) -> float:
-    x, y = offset(roads.frame, roads.centers, one, other)
-    return math.sqrt(x * x + y * y)
+    return norm(offset(roads.frame, roads.centers, one, other))
 
 
 @inlined
-def step_of(roads: Roads, route: Array, k: int, end: int) -> tuple[float, float, float]:
-    """Return a route's direction at its k-th node, and the length of the step from there."""
+def step_of(roads: Roads, route: Array, k: int, end: int) -> Vector:
+    """Return the step that a route takes from its k-th node, or at its end the last."""
     first = max(min(k, end - 2), 0)
-    x, y = offset(roads.frame, roads.centers, route[min(first + 1, end - 1)], route[first])
-    length = math.sqrt(x * x + y * y)
-    return x / (length + 1e-300), y / (length + 1e-300), length
+    return offset(roads.frame, roads.centers, route[min(first + 1, end - 1)], route[first])

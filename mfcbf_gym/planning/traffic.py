@@ -11,6 +11,7 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel
+from mfcbf_gym.compiled.vectors import Vector, at, norm, unit
 from mfcbf_gym.planning.roads import Roads, around, distance, step_of
 
 # What a unit of length costs beside its own 1, for each robot or route within a lane's width.
@@ -65,7 +66,7 @@ def _add_robot(roads: Roads, plans: Plans, i: int, node: int, sign: float, marks
             )
     marks[-1] += 1
     for k in range(plans.places[i], 0 if plans.parked[i] else plans.ends[i]):
-        x, y, _ = step_of(roads, plans.routes[i], k, plans.ends[i])
+        x, y = unit(step_of(roads, plans.routes[i], k, plans.ends[i]))
         for near in around(roads, plans.routes[i, k]):
             if marks[near] != marks[-1]:
                 marks[near] = marks[-1]
@@ -74,8 +75,9 @@ def _add_robot(roads: Roads, plans: Plans, i: int, node: int, sign: float, marks
 
 
 @inlined
-def _cost(roads: Roads, plans: Plans, node: int, x: float, y: float) -> float:
-    """Return that of a unit of length along (x, y)."""
+def _cost(roads: Roads, plans: Plans, node: int, direction: Vector) -> float:
+    """Return that of a unit of length along a unit vector."""
+    x, y = direction
     flows = plans.flows
     weight = _ONCOMING_IN_NARROWS if roads.narrow[node] else _ONCOMING
     oncoming = weight * (abs(x) * flows[node, 2 * (x > 0)] + abs(y) * flows[node, 1 + 2 * (y > 0)])
@@ -87,8 +89,8 @@ def _cost(roads: Roads, plans: Plans, node: int, x: float, y: float) -> float:
 def _cost_of_route(roads: Roads, plans: Plans, i: int) -> float:
     total = 0.0
     for k in range(plans.places[i], plans.ends[i] - 1):
-        x, y, length = step_of(roads, plans.routes[i], k, plans.ends[i])
-        total += length * _cost(roads, plans, plans.routes[i, k + 1], x, y)
+        step = step_of(roads, plans.routes[i], k, plans.ends[i])
+        total += norm(step) * _cost(roads, plans, plans.routes[i, k + 1], unit(step))
     return total
 
 
@@ -115,10 +117,8 @@ def _search(roads: Roads, plans: Plans, i: int, start: int, most: float) -> None
             nearest = node
         for link in range(starts[node], starts[node + 1]):
             other = others[link]
-            x = roads.directions[0, link]
-            y = roads.directions[1, link]
             if not done[other]:
-                cost = costs[node] + lengths[link] * _cost(roads, plans, other, x, y)
+                cost = costs[node] + lengths[link] * _cost(roads, plans, other, at(roads.directions, link))
                 if cost < costs[other]:
                     costs[other] = cost
                     before[other] = node

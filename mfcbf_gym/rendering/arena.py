@@ -11,7 +11,7 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.geometry import region, shares
 from mfcbf_gym.geometry.domain import Domain
 from mfcbf_gym.geometry.floor import Floor
-from mfcbf_gym.geometry.shapes import Disk, Hazard, Mask, Polygon, moves
+from mfcbf_gym.geometry.shapes import Disk, Hazard, Hazards, Mask, Polygon, moves
 from mfcbf_gym.rendering.scene import Crowd, Scene
 from mfcbf_gym.scenario import Scenario
 
@@ -93,7 +93,7 @@ class _Arena:
             self._shape(hazard, center, HAZARD)
         for _, x, y in self._copies(scene.points, reach := max(self.extent.max() / 130, 4)):
             pygame.draw.circle(self.surface, GOAL_EDGE, (x, y), reach, _FINE)
-        if flock := scenario.flock:
+        if flock := scenario.flock_model:
             for _, x, y in self._copies(scene.crowds[0].positions, reach := flock.range * self.scale[0]):
                 pygame.draw.circle(self.surface, RANGE, (x, y), reach, _FINE)
         for crowd, (kind, colour) in reversed(list(zip(scene.crowds, styles(scenario), strict=True))):
@@ -184,7 +184,7 @@ def _tinted(opacity: Array, colour: Colour) -> pygame.Surface:
 
 
 @functools.lru_cache(maxsize=4)
-def _site(floor: Floor, still: tuple[Hazard, ...], pixels: tuple[int, int]) -> pygame.Surface:
+def _site(floor: Floor, still: Hazards, pixels: tuple[int, int]) -> pygame.Surface:
     """Paint what stands still. The floor's boundary is drawn in, so that the thinnest wall shows."""
     from scipy import ndimage
 

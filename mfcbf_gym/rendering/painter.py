@@ -65,7 +65,7 @@ def _legend(scenes: Sequence[Scene], font: pygame.font.Font, width: int) -> pyga
     scenario = scenes[0].scenario
     styles = zip(scenario.groups, arena.styles(scenario), strict=True)
     entries = [(group.label, *style) for group, style in styles]
-    if scenario.flock:
+    if scenario.flock_model:
         entries.append(("leaders' range", "ring", arena.RANGE))
     if scenes[0].hazards:
         entries.append(("hazard", "patch", HAZARD))

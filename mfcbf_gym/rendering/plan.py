@@ -39,7 +39,9 @@ def _layers(scenario: Scenario, hazards: Hazards, margin: float) -> list[tuple[s
     covered = (shares.covered(frame, masks, shape) > 1e-3) | under([h for h in hazards if h not in masks])
     everywhere = dataclasses.replace(floor, pixels=np.ones((1, 1), bool))
     gaps = clearance.clearance(everywhere, hazards, shape, max(margin, edge), scenario.agent_radius > 0)
-    near = "the flock's radius" if scenario.flock else ("a radius and " if scenario.agent_radius else "")
+    near = (
+        "the flock's radius" if scenario.flock_model else ("a radius and " if scenario.agent_radius else "")
+    )
     layers = [("goal", arena.GOAL, under([scenario.goal_shape]))] if scenario.goal_shape else []
     if (target := scenario.target_on(shape)) is not None:
         layers.append(("target, above its mean", arena.GOAL, target >= target.mean()))
@@ -47,7 +49,7 @@ def _layers(scenario: Scenario, hazards: Hazards, margin: float) -> list[tuple[s
         layers.append(("unknown, and taken as floor", UNSEEN, scenario.map_file.unseen(shape) & ~off))
     name = "hazard" + (" at time 0" if any(map(moves, hazards)) else "")
     layers.append(
-        (f"within {near}" + ("the safety margin" if not scenario.flock else ""), _MARGIN, gaps < margin)
+        (f"within {near}" + ("the safety margin" if not scenario.flock_model else ""), _MARGIN, gaps < margin)
     )
     layers.append(("cut off", arena.CUT_OFF, off & ~covered & (gaps >= edge)))
     return [*layers, (name, arena.HAZARD_EDGE, covered | (off & (gaps < edge)))]

@@ -7,7 +7,7 @@ import numpy as np
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs.episode import Episode
 from mfcbf_gym.geometry import grids
-from mfcbf_gym.geometry.shapes import Hazard
+from mfcbf_gym.geometry.shapes import Hazards
 from mfcbf_gym.scenario import Scenario
 from mfcbf_gym.swarm.dynamics.robots import steered_points
 
@@ -35,12 +35,12 @@ class Crowd(NamedTuple):
 
 class Scene(NamedTuple):
     scenario: Scenario
-    hazards: tuple[Hazard, ...]  # as at time 0
+    hazards: Hazards  # as at time 0
     time: float
     barrier: float  # infinite with no filter
     crowds: tuple[Crowd, ...]
     risk_bound: float = np.inf  # infinite without the risk filter
-    shapes: tuple[Hazard, ...] = ()  # what a user's task draws
+    shapes: Hazards = ()  # what a user's task draws
     points: Array = np.empty((0, 2))
 
 
@@ -53,7 +53,7 @@ def capture(episode: Episode) -> Scene:
         dots = slice(None)
         heat = np.empty((0, 0))
         if episode.form.name == "density" or inside.size > MOST_DOTS:
-            cells = episode.scenario.density_grid if episode.form.name == "density" else _HEAT_CELLS
+            cells = episode.scenario.grids.density if episode.form.name == "density" else _HEAT_CELLS
             dots = slice(0)
             heat = grids.deposit(world.frame, swarm.positions, swarm.weights, (cells, cells)) * cells**2
         positions = swarm.positions[:, dots]
@@ -81,7 +81,7 @@ def _with_robots(crowd: Crowd, episode: Episode) -> Crowd:
     shown = slice(len(crowd.positions))
     ahead = agents.state if form.kinematics.lag else agents.velocities
     least = _STANDING * form.max_speed
-    if form.kinematics.offset:
+    if form.model and form.kinematics.offset:
         ahead = steered_points(form.model, agents.positions, agents.state) - agents.positions
         least = 0.0
     lengths = np.hypot(*ahead)

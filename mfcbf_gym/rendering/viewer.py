@@ -53,7 +53,7 @@ class Window:
     def close(self) -> None:
         if not self.closed:
             self.closed = True
-            Window._open = Window._open - 1
+            Window._open -= 1
             if not Window._open:
                 pygame.display.quit()
 

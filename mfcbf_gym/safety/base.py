@@ -3,8 +3,7 @@
 import copy
 import functools
 import math
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -12,20 +11,19 @@ import numpy as np
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.geometry import distances
-from mfcbf_gym.geometry.domain import Domain, folded
-from mfcbf_gym.geometry.shapes import Hazard
+from mfcbf_gym.geometry.domain import Domain, folded, transposed
+from mfcbf_gym.geometry.shapes import Hazard, Hazards
 from mfcbf_gym.parameters import check_parameters, parameters_of
-from mfcbf_gym.safety.protection import FilterStatus, protect
-from mfcbf_gym.swarm.dynamics import SingleIntegrator, adopt
-from mfcbf_gym.swarm.dynamics.limits import Limits, limit_all
-from mfcbf_gym.swarm.dynamics.own import robots_of
-from mfcbf_gym.swarm.dynamics.robots import Kinematics, Model, Robots, points_to_steer
-from mfcbf_gym.swarm.particles import Population
+from mfcbf_gym.safety.protection import UNBOUNDED, FilterStatus, Protection, protect
+from mfcbf_gym.swarm.dynamics import Motors, adopt
+from mfcbf_gym.swarm.dynamics.limits import Limits, within_limit
+from mfcbf_gym.swarm.dynamics.own import motors_for
+from mfcbf_gym.swarm.dynamics.robots import Kinematics, Model, points_to_steer
+from mfcbf_gym.swarm.particles import Population, population
 from mfcbf_gym.swarm.sensing import AtRest, Sensing
 
 
-@dataclass(frozen=True)
-class FilterResult:
+class FilterResult(NamedTuple):
     """What `apply` returns.
 
     Attributes:
@@ -45,14 +43,14 @@ class FilterResult:
     feasible: bool = True
     risk_bound: float = math.inf
     model_holds: bool = True
-    commands: Array | None = field(default=None, repr=False)
+    commands: Array | None = None
 
 
 class WorldDescription(NamedTuple):
     """All that a filter is told of a site and of one population in it, in an env or on its own."""
 
     domain: Domain
-    hazards: tuple[Hazard, ...]  # as they stand at time 0
+    hazards: Hazards  # as they stand at time 0
     dt: float
     horizon: float
     size: int  # the number of agents
@@ -71,12 +69,6 @@ class WorldDescription(NamedTuple):
     uncontrolled_speed: float | None = None
     others: int = 0  # the most robots beside these that the local filter must keep clear of
 
-    def new_dynamics(self) -> SingleIntegrator | Robots:
-        """Return the dynamics of so many agents, with commands of their own."""
-        if self.model is None:
-            return SingleIntegrator(self.domain.frame, self.limits)
-        return robots_of(self.model, self.limits, self.size)
-
     def attributes(self) -> dict[str, Any]:
         """Return those that a `Filter` shows."""
         return self.sensing._asdict() | {
@@ -91,16 +83,27 @@ class WorldDescription(NamedTuple):
             "delay": self.dt * self.sensing.steps_late(self.dt),
         }
 
+    def new_motors(self) -> Motors:
+        return motors_for(self.model, self.domain.frame, self.limits, self.size)
+
+    def steered_points(self, swarm: Population) -> Array:
+        """Return the (2, N) points whose velocities a filter chooses."""
+        return points_to_steer(self.model, self.kinematics, swarm.positions, swarm.state)
+
 
 class Plant(NamedTuple):
-    """A world, and the arrays that a filter reads and writes in it. Outside an episode they are None."""
+    """A world, and the arrays that a filter reads and writes in it."""
 
     world: WorldDescription
-    dynamics: Any = None  # it holds the commands
-    swarm: Population | None = None  # the readings, the nominal velocities and the safe ones
+    motors: Motors  # they hold the commands
+    swarm: Population  # the readings, the nominal velocities and the safe ones
     missed: Array | None = None  # (N,): whether each reading in `swarm` is an earlier one
     at_rest: AtRest | None = None
-    transport: Callable[[Array], Array] | None = None  # a density's masses a step later, from its velocities
+
+    @classmethod
+    def idle(cls, world: WorldDescription) -> "Plant":
+        """Return one that has no agents' arrays, for a filter that is outside an episode."""
+        return cls(world, Motors(world.domain.frame, world.limits), population(np.empty((2, 0)), 0.0))
 
 
 @functools.singledispatch
@@ -137,7 +140,7 @@ class Filter:
     """
 
     domain: Domain
-    hazards: tuple[Hazard, ...]
+    hazards: Hazards
     dt: float
     horizon: float
     max_speed: float
@@ -216,32 +219,39 @@ class Filter:
 
     def deployed(self, world: WorldDescription) -> Self:
         """Return a filter whose `apply` serves a user's loop in this world."""
-        return self.for_episode(Plant(world))
+        return self.for_episode(Plant.idle(world))
 
-    def stage(self, t: float) -> Any:
+    def stage(self, t: float) -> Protection:
         """Return the object that the step passes to `protect`, from time t on."""
-        return self
+        return _InPython(self)
 
     def status(self, t: float) -> FilterStatus:
         """Return the barrier and the bound in the present state, before a step."""
-        return FilterStatus(math.inf, True, math.inf, True)
+        return UNBOUNDED
 
     def _set(self, parameters: dict[str, Any]) -> None:
         check_parameters(type(self).__name__, parameters, parameters_of(type(self), Filter))
         vars(self).update(parameters)
 
 
-@protect.register(Filter)
-def _apply_in_python(shield: Filter, swarm: Population, t: float, dt: float) -> FilterStatus:
-    kinematics = shield.plant.world.kinematics
-    points = points_to_steer(shield.plant.world.model, kinematics, swarm.positions, swarm.state)
-    if shield.domain.periodic:
-        points = folded(shield.domain.frame, points)
-    result = shield.apply(points.T.copy(), swarm.nominal.T.copy(), t)
+class _InPython(Protection):
+    shield: Filter
+
+
+@protect.register
+def _apply_in_python(protection: _InPython, swarm: Population, t: float, dt: float) -> FilterStatus:
+    shield = protection.shield
+    world = shield.plant.world
+    points = world.steered_points(swarm)
+    result = shield.apply(
+        transposed(folded(world.domain.frame, points) if world.domain.periodic else points),
+        transposed(swarm.nominal),
+        t,
+    )
     name = f"the result of {type(shield).__name__}.apply"
-    safe = checks.points(name, getattr(result, "velocities", result), swarm.weights.size)
+    safe = checks.points(name, getattr(result, "velocities", result), world.size)
     feasible = checks.switch(f"feasible in {name}", getattr(result, "feasible", True))
     unchanged = (safe == swarm.nominal).all(axis=0)
-    swarm.velocities[:] = np.where(unchanged, swarm.nominal, limit_all(safe, kinematics.limits, safe))
-    adopt(shield.plant.dynamics, swarm)
-    return FilterStatus(math.inf, feasible, math.inf, True)
+    swarm.velocities[:] = np.where(unchanged, swarm.nominal, within_limit(safe, world.kinematics.limits))
+    adopt(shield.plant.motors, swarm)
+    return UNBOUNDED._replace(feasible=feasible)

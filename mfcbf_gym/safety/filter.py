@@ -3,22 +3,21 @@
 import functools
 import math
 
-import numpy as np
-
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
-from mfcbf_gym.geometry.domain import Domain
+from mfcbf_gym.geometry.domain import Domain, transposed
 from mfcbf_gym.safety.barrier import Barriers, ClassK, GivenBarriers, expected_value, share_domain
 from mfcbf_gym.safety.base import Filter, FilterResult
 from mfcbf_gym.safety.overlap import conditions, long_steps, tables
-from mfcbf_gym.safety.overlap.any_barriers import AnyBarriers, Transport
+from mfcbf_gym.safety.overlap.any_barriers import AnyBarriers
 from mfcbf_gym.safety.overlap.barrier import KernelOverlapBarrier, uniform_overlap
-from mfcbf_gym.safety.overlap.potential import Potential
 from mfcbf_gym.safety.overlap.step import OverlapFilter
+from mfcbf_gym.safety.overlap.tables import Potential
 from mfcbf_gym.safety.protection import FilterStatus, protect
 from mfcbf_gym.safety.solvers import SOLVERS
 from mfcbf_gym.safety.solvers.halfspace import limits_for
-from mfcbf_gym.swarm.particles import population
+from mfcbf_gym.swarm.dynamics import Density
+from mfcbf_gym.swarm.particles import longest, population
 
 _USUAL_DT = 0.01  # sets the scale of a best effort when there is no box and no step
 
@@ -63,7 +62,7 @@ class SafetyFilter(Filter):
     bandwidth: float = 0.2
 
     _limits_the_speed_itself = False  # and not each component
-    _transport: Transport | None = None  # of a density
+    _density: Density | None = None  # which moves the swarm, if that is a density
     _has_explained = False  # why a step was flagged
 
     def __init__(
@@ -96,12 +95,9 @@ class SafetyFilter(Filter):
         super().__setattr__(name, value)
 
     def start(self) -> None:
-        self._transport = self.plant.transport
-        self.reports = ("barrier",)
-        if (
-            self.plant.world.sensing.imperfect
-        ):  # it takes readings for true positions, so its model never holds
-            self.reports = "barrier", "model_holds"
+        self._density = self.plant.motors if isinstance(self.plant.motors, Density) else None
+        # It takes readings for true positions, so with imperfect ones its model never holds.
+        self.reports = ("barrier", "model_holds") if self.plant.world.sensing.imperfect else ("barrier",)
         for_hazards = KernelOverlapBarrier(
             self.hazards,
             bandwidth=self.bandwidth,
@@ -147,9 +143,9 @@ class SafetyFilter(Filter):
         status = protect(step, swarm, t, self.dt or _USUAL_DT)
         if not status.feasible and self.dt and self._overlaps and not self._has_explained:
             bandwidth = min(each.bandwidth for each in self._overlaps)
-            fastest = step.limits.fastest if self.max_speed else float(np.hypot(*swarm.nominal).max())
+            fastest = step.limits.fastest if self.max_speed else longest(swarm.nominal)
             self._has_explained = long_steps.warn_if_long(fastest, "max_speed", self.dt, bandwidth)
-        safe = np.ascontiguousarray(swarm.velocities.T)
+        safe = transposed(swarm.velocities)
         return FilterResult(
             safe, status.barrier, status.feasible, model_holds="model_holds" not in self.reports
         )
@@ -158,26 +154,26 @@ class SafetyFilter(Filter):
         bandwidth = min(getattr(barrier, "bandwidth", 1.0) for barrier in self.barriers)
         limits = limits_for(self.max_speed or None, bandwidth, self.dt or _USUAL_DT)
         limits = limits._replace(round=self._limits_the_speed_itself)
-        long_step_checks = [  # with no dt there are no steps, and so no long ones
-            long_steps.long_step_check(
-                each.domain.frame, each.hazards, each.bandwidth if self.dt else math.inf, self.dt
-            )
-            for each in self._overlaps
-        ]
+        overlaps = self._overlaps if self.dt else []  # with no dt there are no steps, and so no long ones
+        check = long_steps.long_step_check(
+            (overlaps[0].domain if overlaps else Domain()).frame,
+            tuple(hazard for each in overlaps for hazard in each.hazards),
+            min((each.bandwidth for each in overlaps), default=math.inf),
+            self.dt,
+        )
         sampled = self.method == "sampled"
         sole = self._sole_overlap
-        transport = self._transport
-        if sole is None or self.given.alpha or self.solver != "exact" or (sampled and transport):
-            in_python = AnyBarriers(
-                self.method, self.barriers, self.class_k, self.margin, self.solver, transport
+        condition: conditions.Conditions
+        if sole is None or self.given.alpha or self.solver != "exact" or (sampled and self._density):
+            condition = AnyBarriers(
+                self.method, self.barriers, self.class_k, self.margin, self.solver, self._density
             )
-            return OverlapFilter(in_python, long_step_checks, sampled, limits, self.circulation, self.rate)
-        compiled = self._compiled(sole)
-        return OverlapFilter(compiled, long_step_checks[0], sampled, limits, self.circulation, self.rate)
+        else:
+            condition = self._compiled(sole)
+        return OverlapFilter(condition, check, sampled, limits, self.circulation, self.rate)
 
     def status(self, t: float) -> FilterStatus:
         swarm = self.plant.swarm
-        assert swarm is not None
         least = min(expected_value(each, swarm.positions, swarm.weights, t, 0.0) for each in self.barriers)
         return FilterStatus(least, True, math.inf, True)
 

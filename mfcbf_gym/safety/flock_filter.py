@@ -21,15 +21,28 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel, pipeline
+from mfcbf_gym.compiled.vectors import (
+    ZERO,
+    Vector,
+    at,
+    clip,
+    cross,
+    in_row,
+    norm,
+    put,
+    put_in_row,
+    rotated,
+    unit,
+)
 from mfcbf_gym.geometry import obstacles, paths
-from mfcbf_gym.geometry.domain import Frame
+from mfcbf_gym.geometry.domain import Frame, mirroring, shortest
 from mfcbf_gym.geometry.obstacles import Outline
-from mfcbf_gym.geometry.shapes import Hazard
-from mfcbf_gym.safety.protection import FilterStatus, protect
-from mfcbf_gym.swarm.dynamics import adopt
+from mfcbf_gym.geometry.shapes import Hazards
+from mfcbf_gym.safety.protection import FilterStatus, Protection, protect, protect_changed
+from mfcbf_gym.swarm.dynamics import Motors
 from mfcbf_gym.swarm.dynamics.robots import Kinematics
 from mfcbf_gym.swarm.interaction.flock import Flock, cohesion_at, in_sight, pushes
-from mfcbf_gym.swarm.interaction.neighbours import near_point, shortest, sort_into_cells
+from mfcbf_gym.swarm.interaction.neighbours import near_point, sort_into_cells
 from mfcbf_gym.swarm.particles import Population, copy_vectors
 
 _SHARE = 0.002  # so much risk, for each follower near a leader, is a load of 1
@@ -41,7 +54,7 @@ _SIGMAS = 4.0  # a ray's length, beyond the drift
 _FULL = 3.0  # the load at which a leader withdraws at full speed; at its inverse, it may close in at that
 _OPPOSED = -0.3  # the cosine between a push and a ray below which the leader is helping
 _SLACK = 0.5  # of full speed: a leader that violates its constraint by so much makes the step infeasible
-_AWAY_X, _AWAY_Y, _BOUND = range(3)
+_AWAY, _BOUND = 0, 2  # a constraint's columns; its normal takes two
 
 
 class Lookout(Record):
@@ -57,21 +70,21 @@ class Lookout(Record):
     spreads: tuple[float, float]  # σ on the flock's ray, and on a follower's own
 
 
-class FlockFilter(Record):
+class FlockFilter(Protection):
     """The leaders' stage, in one episode. Their `inner` filter runs after it."""
 
-    inner: object
-    dynamics: object
+    inner: Protection
+    motors: Motors
     lookout: Lookout
 
 
 def new_flock_filter(
-    inner: object,
-    dynamics: object,
+    inner: Protection,
+    motors: Motors,
     kinematics: Kinematics,
     flock: Flock,
     followers: Population,
-    hazards: tuple[Hazard, ...],
+    hazards: Hazards,
     dt: float,
     horizon: float,
 ) -> FlockFilter:
@@ -88,7 +101,7 @@ def new_flock_filter(
     nearby = obstacles.outline(flock.frame, hazards, 3 * spreads[0], False)
     anticipation = delay * kinematics.fastest
     lookout = Lookout(followers, flock, boundaries, nearby, speed, anticipation, coasting, spreads)
-    return FlockFilter(inner, dynamics, lookout)
+    return FlockFilter(inner, motors, lookout)
 
 
 @inlined
@@ -100,59 +113,48 @@ def _chance(room: float, spread: float) -> float:
 def _risks(lookout: Lookout, drifts: Array, spread: float, t: float, dt: float) -> Array:
     """Return each follower's risk, as a (2, n) vector along its drift."""
     size = drifts.shape[1]
-    lost = lookout.followers.lost
     rays = np.zeros((2, size))
     shares = np.zeros(size)
     risks = np.zeros((2, size))
     for i in range(size):
-        speed = np.sqrt(drifts[0, i] ** 2 + drifts[1, i] ** 2)
-        if speed > 0 and not lost[i]:
-            scale = (lookout.coasting * min(speed, lookout.flock.limits.speed) + _SIGMAS * spread) / speed
-            rays[0, i], rays[1, i], shares[i] = scale * drifts[0, i], scale * drifts[1, i], 2.0
+        speed = norm(at(drifts, i))
+        if speed > 0 and not lookout.followers.lost[i]:
+            length = lookout.coasting * min(speed, lookout.flock.limits.speed) + _SIGMAS * spread
+            put(rays, i, length / speed * at(drifts, i))
+            shares[i] = 2.0
     paths.first_touches(lookout.boundaries, lookout.followers.positions, rays, t, dt, shares)
     for i in range(size):
-        length = np.sqrt(rays[0, i] ** 2 + rays[1, i] ** 2)
-        if length > 0 and shares[i] <= 1:
-            room = _SIGMAS * spread - (1 - shares[i]) * length
-            scale = _chance(room, spread) / length
-            risks[0, i], risks[1, i] = scale * rays[0, i], scale * rays[1, i]
+        if 0 < shares[i] <= 1:
+            room = _SIGMAS * spread - (1 - shares[i]) * norm(at(rays, i))
+            put(risks, i, _chance(room, spread) * unit(at(rays, i)))
     return risks
 
 
 @inlined
-def _risk_from(risks: Array, i: int, x: float, y: float) -> float:
-    """Return a follower's risk, unless a push along the unit vector (x, y) works against it."""
-    risk = np.sqrt(risks[0, i] ** 2 + risks[1, i] ** 2)
-    return risk * (x * risks[0, i] + y * risks[1, i] > _OPPOSED * risk)
+def _risk_from(risk: Vector, push: Vector) -> float:
+    """Return the size of a follower's risk, unless a push along a unit vector works against it."""
+    return norm(risk) if push @ risk > _OPPOSED * norm(risk) else 0.0
 
 
 @inlined
-def _along_walls(frame: Frame, x: float, y: float, dx: float, dy: float, step: float) -> tuple[float, float]:
-    """Return the direction of (dx, dy) from a point, turned along any wall that a step would meet."""
-    length = np.sqrt(dx * dx + dy * dy) + 1e-150
-    free_x = frame.periodic or abs(x + step * dx / length - frame.x) <= frame.width / 2
-    free_y = frame.periodic or abs(y + step * dy / length - frame.y) <= frame.height / 2
-    length = np.sqrt(free_x * dx * dx + free_y * dy * dy) + 1e-150
-    return free_x * dx / length, free_y * dy / length
+def _along_walls(frame: Frame, point: Vector, way: Vector, step: float) -> Vector:
+    """Return the direction of a way from a point, turned along any wall that a step would meet."""
+    return unit(way * (mirroring(frame, point + step * unit(way)) + 1))
 
 
 @kernel
 def _look_ahead(lookout: Lookout, leaders: Array, t: float, dt: float) -> tuple[Array, Array]:
-    """Return the risks on the flock's rays, and those on the followers' own."""
+    """Return the risks on the flock's rays, and those on each follower's."""
     flock = lookout.flock
     points = lookout.followers.positions
     push = pushes(flock, flock.range + lookout.anticipation, leaders, points)
     alone = together = push[:2]
     if flock.cohesion and push[2].any():
-        means = in_sight(flock, points, alone, np.ones(points.shape[1]))
-        alone = alone.copy()
-        together = means[2:]
+        to_means, together = in_sight(flock, points, alone, np.ones(points.shape[1]))
         for i in range(points.shape[1]):
-            x, y = cohesion_at(flock, push[2, i], means[0, i], means[1, i])
-            alone[0, i], alone[1, i] = alone[0, i] + x, alone[1, i] + y
-    return _risks(lookout, together, lookout.spreads[0], t, dt), _risks(
-        lookout, alone, lookout.spreads[1], t, dt
-    )
+            put(alone, i, at(alone, i) + cohesion_at(flock, push[2, i], at(to_means, i)))
+    far = _risks(lookout, together, lookout.spreads[0], t, dt)
+    return far, _risks(lookout, alone, lookout.spreads[1], t, dt)
 
 
 @kernel
@@ -160,7 +162,6 @@ def _constraints(lookout: Lookout, leaders: Array, t: float, dt: float) -> Array
     """Return a row for each leader: the unit vector away from its risks, and its least speed along it."""
     frame = lookout.flock.frame
     points = lookout.followers.positions
-    lost = lookout.followers.lost
     constraints = np.zeros((leaders.shape[1], _BOUND + 1))
     far, near = _look_ahead(lookout, leaders, t, dt)
     if not (far.any() or near.any()):
@@ -170,34 +171,31 @@ def _constraints(lookout: Lookout, leaders: Array, t: float, dt: float) -> Array
     furthest = reach + _PRESSED * lookout.flock.sight
     cells = sort_into_cells(frame, points, furthest)
     for j in range(len(constraints)):
-        x = leaders[0, j]
-        y = leaders[1, j]
         pushing = False
-        load = allowed = away_x = away_y = 0.0
-        for entry in range(near_point(frame, cells, x, y)):
+        load = allowed = 0.0
+        away = ZERO
+        for entry in range(near_point(cells, at(leaders, j))):
             i = cells.found[entry]
-            dx, dy = shortest(frame, points[0, i] - x, points[1, i] - y)
-            distance = np.sqrt(dx * dx + dy * dy) + 1e-150
-            pushing |= distance < reach
-            if distance < furthest and not lost[i]:
-                dx, dy = dx / distance, dy / distance
-                part = _risk_from(far, i, dx, dy) + _OWN * (distance < reach) * _risk_from(near, i, dx, dy)
-                load = load + part
-                away_x = away_x - part * dx
-                away_y = away_y - part * dy
-                clear = far[0, i] == 0 and far[1, i] == 0
-                allowed += _SHARE + (_CREDIT * _chance(gaps[i], lookout.spreads[0]) if clear else 0.0)
+            offset = shortest(frame, at(points, i) - at(leaders, j))
+            in_reach = norm(offset) < reach
+            pushing |= in_reach
+            if norm(offset) < furthest and not lookout.followers.lost[i]:
+                push = unit(offset)
+                part = _risk_from(at(far, i), push) + _OWN * in_reach * _risk_from(at(near, i), push)
+                load += part
+                away -= part * push
+                allowed += _SHARE + (
+                    _CREDIT * _chance(gaps[i], lookout.spreads[0]) if at(far, i) == ZERO else 0.0
+                )
         if pushing and _FULL * load > allowed:
-            away = _along_walls(frame, x, y, away_x, away_y, lookout.speed * dt)
-            constraints[j, _AWAY_X], constraints[j, _AWAY_Y] = away
+            put_in_row(constraints, j, _AWAY, _along_walls(frame, at(leaders, j), away, lookout.speed * dt))
             constraints[j, _BOUND] = lookout.speed * min(math.log(load / allowed) / math.log(_FULL), 1.0)
     return constraints
 
 
 @inlined
 def _violation(constraints: Array, velocities: Array, j: int) -> float:
-    away = constraints[j, _AWAY_X] * velocities[0, j] + constraints[j, _AWAY_Y] * velocities[1, j]
-    return constraints[j, _BOUND] - away
+    return constraints[j, _BOUND] - in_row(constraints, j, _AWAY) @ at(velocities, j)
 
 
 @kernel
@@ -205,33 +203,20 @@ def _withdraw(constraints: Array, speed: float, leaders: Population) -> None:
     """Write the velocities nearest to the nominal ones that meet the constraints."""
     copy_vectors(leaders.nominal, leaders.velocities)
     for j in range(len(constraints)):
-        x = constraints[j, _AWAY_X]
-        y = constraints[j, _AWAY_Y]
-        bound = constraints[j, _BOUND]
         if _violation(constraints, leaders.nominal, j) > 0:
-            most = np.sqrt(max(speed * speed - bound * bound, 0.0))
-            across = min(max(x * leaders.nominal[1, j] - y * leaders.nominal[0, j], -most), most)
-            leaders.velocities[0, j] = bound * x - across * y
-            leaders.velocities[1, j] = bound * y + across * x
+            away = in_row(constraints, j, _AWAY)
+            bound = constraints[j, _BOUND]
+            across = clip(cross(away, at(leaders.nominal, j)), np.sqrt(max(speed**2 - bound**2, 0.0)))
+            put(leaders.velocities, j, rotated(Vector(bound, across), away))
 
 
-@kernel
-def _met(constraints: Array, speed: float, velocities: Array) -> bool:
-    met = True
-    for j in range(len(constraints)):
-        met &= _violation(constraints, velocities, j) <= _SLACK * speed
-    return met
-
-
-@protect.register(FlockFilter)
+@protect.register
 @pipeline
 def _filter(shield: FlockFilter, leaders: Population, t: float, dt: float) -> FilterStatus:
     constraints = _constraints(shield.lookout, leaders.positions, t, dt)
-    nominal = leaders.nominal.copy()
     speed = shield.lookout.speed
     _withdraw(constraints, speed, leaders)
-    adopt(shield.dynamics, leaders)
-    copy_vectors(leaders.velocities, leaders.nominal)
-    barrier, feasible, bound, holds = protect(shield.inner, leaders, t, dt)
-    copy_vectors(nominal, leaders.nominal)
-    return FilterStatus(barrier, feasible and _met(constraints, speed, leaders.velocities), bound, holds)
+    barrier, feasible, bound, holds = protect_changed(shield.inner, shield.motors, leaders, t, dt)
+    for j in range(len(constraints)):
+        feasible &= _violation(constraints, leaders.velocities, j) <= _SLACK * speed
+    return FilterStatus(barrier, feasible, bound, holds)

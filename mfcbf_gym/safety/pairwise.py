@@ -88,7 +88,7 @@ class Pairwise(Filter):
         angles = np.tile(np.pi * np.arange(count) / count, (size, 1))
         inscribed = np.cos(np.pi / _SIDES) if kinematics.limits.round else 1
         most = np.full((size, count), self.max_speed * inscribed)
-        if kinematics.sideways and swarm is not None:
+        if kinematics.sideways:
             angles = angles + np.arctan2(swarm.state[1], swarm.state[0])[:, None]
             most = most * (1, kinematics.sideways)
         sides = np.c_[np.cos(angles.ravel()), np.sin(angles.ravel())]

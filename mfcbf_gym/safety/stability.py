@@ -63,7 +63,7 @@ def check_stability(
         return np.sqrt((grid**2).sum(axis=(-2, -1)) * spacing.prod())
 
     laplacian = np.add(*((sum(neighbours(target, k, 1)) - 2 * target) / spacing[k] ** 2 for k in (0, 1)))
-    poincare = (max(domain.tile[:2]) / (2 * math.pi)) ** 2
+    poincare = (max(domain.tile.size) / (2 * math.pi)) ** 2
     decay = float(2 * diffusion / poincare - np.abs(divergence(velocities)).max())
     transport = norm(divergence(target[..., None] * velocities)).max()
     forcing = float(math.sqrt(2) * (transport + diffusion * norm(laplacian)))

@@ -10,16 +10,28 @@ from typing import Any
 import numpy as np
 
 from mfcbf_gym import checks, migrations, user_code
+from mfcbf_gym.checks import Settings
 from mfcbf_gym.geometry.shapes import MOST_MASK_SIDE, Disk, Hazard, Mask, Polygon
 from mfcbf_gym.geometry.targets import Weights
 from mfcbf_gym.safety.base import Filter
 from mfcbf_gym.safety.catalogue import options_of
+from mfcbf_gym.scenario.coverage import CoverageScenario
 from mfcbf_gym.scenario.filtering import FilterSettings
-from mfcbf_gym.scenario.own import kind_of
+from mfcbf_gym.scenario.navigation import NavigationScenario
 from mfcbf_gym.scenario.settings import Scenario
+from mfcbf_gym.scenario.shepherding import ShepherdingScenario
+from mfcbf_gym.scenario.user_task import TASK_NAME, UserScenario
 from mfcbf_gym.swarm import Dynamics
 
 SHAPES: dict[str, Any] = {"disk": Disk, "polygon": Polygon, "mask": Mask}
+KINDS = {kind.task: kind for kind in (CoverageScenario, ShepherdingScenario, NavigationScenario)}
+
+
+def kind_of(task: Any) -> tuple[type[Scenario], Settings]:
+    """Return the class of a stored task's settings, and what it must be told. Nothing is imported."""
+    if isinstance(task, str) and TASK_NAME.fullmatch(task):
+        return UserScenario, {"task": task}
+    return KINDS[checks.choice("task", task, KINDS)], {}
 
 
 def encode(value: Any) -> Any:
@@ -85,7 +97,6 @@ def decode_shapes(settings: dict[str, Any]) -> dict[str, Any]:
 def decode(document: dict[str, Any]) -> Scenario:
     settings = decode_shapes(migrations.scenario(document))
     kind, named = kind_of(settings.pop("task", None))
-    checks.known(f"{document['task']} setting", settings, [field.name for field in dataclasses.fields(kind)])
     if isinstance(settings.get("map"), str):
         raise ValueError("a stored scenario must hold its map's pixels, and not a path")
     if isinstance(settings.get("target"), str):

@@ -5,7 +5,7 @@ import os
 from typing import Any
 
 from mfcbf_gym import checks
-from mfcbf_gym.geometry.shapes import Hazard, as_hazards
+from mfcbf_gym.geometry.shapes import Hazards, as_hazards
 from mfcbf_gym.safety import Filter, RiskFilter, SafetyFilter
 from mfcbf_gym.safety.barrier import GivenBarriers
 from mfcbf_gym.safety.base import WorldDescription, describe
@@ -26,7 +26,7 @@ def resolve(options: FilterSettings, scenario: Scenario, form: str) -> list[Any]
     """
     given = options.over(scenario.filter)
     populations = len(scenario.groups)
-    if scenario.flock:
+    if scenario.flock_model:
         given = given.over(FilterSettings(followers="leaders"))
     if form == "density" and (given.asks_for_risk or given.asks_for_other):
         name = "risk" if given.asks_for_risk else "this method"
@@ -34,7 +34,7 @@ def resolve(options: FilterSettings, scenario: Scenario, form: str) -> list[Any]
     by_default = scenario.conventions.risk_by_default and form != "density"
     by_default |= scenario.has_robots or scenario.sensing.imperfect
     if given.asks_for_risk or given.asks_for_other or (by_default and not given.asks_for_overlap):
-        if given.followers == "leaders" and not scenario.flock:
+        if given.followers == "leaders" and not scenario.flock_model:
             name = "this method" if given.asks_for_other else "the risk filter"
             advice = 'without a repulsion_range; it needs method="sampled"'
             raise ValueError(f'followers="leaders" does not apply to {name} {advice}')
@@ -58,11 +58,15 @@ def resolve(options: FilterSettings, scenario: Scenario, form: str) -> list[Any]
         advice = ", or use circulation" if foreign[0] == "progress" else ""
         raise ValueError(f"{foreign[0]} belongs to the risk filter; give a risk{advice}")
     own = _completed(given, scenario, 0)
-    if len(scenario.groups) == 1 or own.followers == "off" or (scenario.flock and own.followers == "leaders"):
+    if (
+        not scenario.has_followers
+        or own.followers == "off"
+        or (scenario.flock_model and own.followers == "leaders")
+    ):
         return [own]
     if own.followers == "direct":  # leaders that circle the hazards spoil the herding
         return [dataclasses.replace(own, circulation=0.0), _completed(given, scenario, 1)]
-    if scenario.repulsion is None:
+    if scenario.push is None:
         raise ValueError(f'followers must be "direct" or "off": {scenario.task} has no known repulsion')
     if own.threshold is None:  # to push followers off a boundary, leaders must stand close to it
         own = dataclasses.replace(own, bandwidth=own.bandwidth / 2)
@@ -97,9 +101,9 @@ def _parameters(settings: FilterSettings) -> dict[str, Any]:
     return parameters
 
 
-def world_of(scenario: Scenario, form: str, hazards: tuple[Hazard, ...], group: int = 0) -> WorldDescription:
+def world_of(scenario: Scenario, form: str, hazards: Hazards, group: int = 0) -> WorldDescription:
     """Describe the controlled agents among some hazards to a filter, or as group 1 the followers."""
-    dt, max_speed = scenario.motion(form)
+    dt = scenario.motion(form)[0]
     population = scenario.groups[group]
     return WorldDescription(
         domain=scenario.domain,
@@ -108,9 +112,9 @@ def world_of(scenario: Scenario, form: str, hazards: tuple[Hazard, ...], group: 
         horizon=dt * round(scenario.horizon / dt),
         size=population.size,
         diffusion=population.diffusion,
-        limits=scenario.limits(max_speed)[group],
-        kinematics=scenario.all_kinematics(dt, max_speed)[group],
-        model=None if group else scenario.robots(dt, max_speed)[0],
+        limits=scenario.limits(form)[group],
+        kinematics=scenario.kinematics(form)[group],
+        model=None if group else scenario.model(form),
         sensing=scenario.sensing,
         share=population.size / sum(each.size for each in scenario.groups),
         least_fleet=population.size,
@@ -118,14 +122,14 @@ def world_of(scenario: Scenario, form: str, hazards: tuple[Hazard, ...], group: 
     )
 
 
-@describe.register(Scenario)
+@describe.register
 def _describe(
     scenario: Scenario, shield: Filter, form: str, hazards: Any
 ) -> tuple[WorldDescription, dict[str, Any]]:
     checks.choice("form", form, ("agents", "field"))
-    if len(scenario.groups) > 1:
+    if scenario.has_followers:
         raise ValueError("scenario has followers, which only an env's wrapper can guard")
-    if hazards is None and (scenario.layout or (scenario.hazards is None and scenario.n_hazards)):
+    if hazards is None and (scenario.layout or scenario.draws_hazards):
         raise ValueError("hazards is required, since the scenario draws its own; pass env.unwrapped.hazards")
     shapes = scenario.fixed_hazards if hazards is None else as_hazards(hazards, scenario.domain)
     settings = resolve(FilterSettings.from_options({"method": shield}), scenario, form)[0]
@@ -154,7 +158,7 @@ def _completed(given: FilterSettings, scenario: Scenario, group: int) -> Any:
         settings["threshold"] = scenario.groups[group].paper_threshold
     settings |= given.given()
     if isinstance(given.threshold, tuple):
-        if len(scenario.groups) == 1:
+        if not scenario.has_followers:
             raise ValueError(f"threshold must be one number in {scenario.task}")
         settings["threshold"] = given.threshold[group]
     return FilterSettings.from_options(settings)

@@ -3,20 +3,42 @@
 import dataclasses
 import inspect
 import re
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 from mfcbf_gym import checks, user_code
+from mfcbf_gym.checks import Number, Positive, Settings, Switch
 from mfcbf_gym.safety.base import Filter
 from mfcbf_gym.safety.catalogue import METHODS, options_of
 from mfcbf_gym.safety.filter import SafetyFilter
 from mfcbf_gym.safety.risk.tuning import LEAST_RISK
-from mfcbf_gym.safety.solvers import SOLVERS
 from mfcbf_gym.text import parse_settings
 
 SHARED = ("method", "followers", "correction_penalty")  # the options of every filter
 _OVERLAP_ONLY = ("max_fraction", "threshold", "margin", "bandwidth", "circulation", "solver")
 _IDLE = {"margin": 0, "circulation": 0, "solver": "exact"}  # these values ask nothing of the risk filter
-_CHOICES = {"followers": ("direct", "leaders", "off"), "solver": SOLVERS}
+
+
+def _method(name: str, method: Any) -> Any:
+    if isinstance(method, str):
+        if not re.fullmatch(_SOURCE, method):
+            checks.choice(name, method, METHODS)
+    elif not (isinstance(method, Filter) or (inspect.isclass(method) and issubclass(method, Filter))):
+        raise ValueError(
+            f"method must be a name or a subclass of mfcbf_gym.safety.Filter, got {method!r:.40}"
+        )
+    return method
+
+
+def _threshold(name: str, value: Any) -> float | tuple[float, ...]:
+    if isinstance(value, (list, tuple)):
+        return tuple(checks.number(name, each) for each in checks.pair(name, value))
+    return checks.number(name, value)
+
+
+def _circulation(name: str, value: Any) -> float:
+    return float(value) if isinstance(value, bool) else checks.number(name, value, high=100.0)
+
+
 _SOURCE = r"(?:[^=]*\.py|[\w.]+):[A-Za-z_][\w.]*"  # of a user's filter
 
 
@@ -27,45 +49,29 @@ class FilterSettings:
     `method` is one of our names, a `Filter` or its class. Options that have no field are in `parameters`.
     """
 
-    method: str | Filter | type[Filter] | None = None
-    risk: float | None = None
-    progress: bool | None = None
+    method: Annotated[str | Filter | type[Filter], _method] | None = None
+    risk: Annotated[float, checks.within(checks.number, low=LEAST_RISK)] | None = None
+    progress: Switch | None = None
     followers: Literal["direct", "leaders", "off"] | None = None
     solver: Literal["exact", "cvxpy"] | None = None
-    max_fraction: float | None = None
-    threshold: float | tuple[float, float] | None = None  # one for all, or the leaders' and the followers'
-    margin: float | None = None
-    rate: float | None = None
-    bandwidth: float | None = None
-    circulation: float | None = None
-    correction_penalty: float | None = None
+    max_fraction: Annotated[float, checks.within(checks.number, high=1.0)] | None = None
+    threshold: Annotated[float | tuple[float, float], _threshold] | None = None  # a pair: leaders, followers
+    margin: Number | None = None
+    rate: Positive | None = None
+    bandwidth: Positive | None = None
+    circulation: Annotated[float, _circulation] | None = None
+    correction_penalty: Number | None = None
     parameters: tuple[tuple[str, Any], ...] = ()  # sorted pairs of a name and a value
 
     def __post_init__(self) -> None:
-        for name, value in self._given_fields().items():
-            if name == "method":
-                _check_method(value)
-            elif name in _CHOICES:
-                checks.choice(name, value, _CHOICES[name])
-            elif name == "progress":
-                value = checks.switch(name, value)
-            elif name == "circulation" and isinstance(value, bool):
-                value = float(value)
-            elif name == "threshold" and isinstance(value, (list, tuple)):
-                value = tuple(checks.number(name, each) for each in checks.pair(name, value))
-            else:
-                high = {"max_fraction": 1.0, "circulation": 100.0}.get(name, checks.LARGEST)
-                low = LEAST_RISK if name == "risk" else 0.0
-                value = checks.number(name, value, low=low, high=high, strict=name in ("rate", "bandwidth"))
-            object.__setattr__(self, name, value)
+        checks.annotated(self)
         if self.max_fraction is not None and (self.threshold is not None or self.margin):
             raise ValueError("give max_fraction, or threshold and margin, but not both")
         if self.risk is not None and self.method not in (None, "risk"):
             raise ValueError(f"risk belongs to method 'risk', but method is {self.method!r}")
-        if self.asks_for_risk:
-            foreign = [name for name in _OVERLAP_ONLY if getattr(self, name) not in (None, _IDLE.get(name))]
-            if foreign:
-                raise ValueError(f'{foreign[0]} does not apply to the risk filter; it needs method="sampled"')
+        for name in _OVERLAP_ONLY if self.asks_for_risk else ():
+            if getattr(self, name) not in (None, _IDLE.get(name)):
+                raise ValueError(f'{name} does not apply to the risk filter; it needs method="sampled"')
 
     @property
     def asks_for_risk(self) -> bool:
@@ -103,8 +109,10 @@ class FilterSettings:
         parameters = tuple(sorted((name, value) for name, value in rest if value is not None))
         return cls(**{name: options[name] for name in fields if name in options}, parameters=parameters)
 
-    def given(self) -> dict[str, Any]:
-        return self._given_fields() | dict(self.parameters)
+    def given(self) -> Settings:
+        fields = {name: value for name, value in vars(self).items() if value is not None}
+        parameters = dict(fields.pop("parameters"))
+        return fields | parameters
 
     def over(self, defaults: "FilterSettings") -> "FilterSettings":
         """Fill the gaps from `defaults`. One filter, or one way to set the threshold, replaces the other."""
@@ -131,9 +139,6 @@ class FilterSettings:
             return self
         return dataclasses.replace(self, method=user_code.load(self.source, "filter"))
 
-    def _given_fields(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if v is not None and k != "parameters"}
-
 
 def _by_name(options: dict[str, Any]) -> dict[str, Any]:
     """Put the name and the parameters of one of our filters in place of its class or instance."""
@@ -143,16 +148,6 @@ def _by_name(options: dict[str, Any]) -> dict[str, Any]:
         return options
     chosen = method.chosen() if isinstance(method, Filter) else {}
     return chosen | options | {"method": chosen.get("method", names[0])}
-
-
-def _check_method(method: Any) -> None:
-    if isinstance(method, str):
-        if not re.fullmatch(_SOURCE, method):
-            checks.choice("method", method, METHODS)
-    elif not (isinstance(method, Filter) or (inspect.isclass(method) and issubclass(method, Filter))):
-        raise ValueError(
-            f"method must be a name or a subclass of mfcbf_gym.safety.Filter, got {method!r:.40}"
-        )
 
 
 def parse_filter(text: str) -> tuple[str, FilterSettings | None]:

@@ -2,17 +2,13 @@
 
 import functools
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mfcbf_gym import checks
 from mfcbf_gym.geometry import grids
 from mfcbf_gym.geometry.layouts import LAYOUTS
-from mfcbf_gym.geometry.shapes import Layout, moves
-
-if TYPE_CHECKING:
-    from mfcbf_gym.scenario.settings import Scenario
+from mfcbf_gym.geometry.shapes import Layout
+from mfcbf_gym.scenario.settings import Scenario
 
 CELLS = 64  # along the longer side, as the observed map has by default
 _NARROWEST = 4  # cells
@@ -21,23 +17,13 @@ _ROOMY_WITH_SENSING = 1.2  # so that sensing changes a layout only where it must
 _TRIES = 20
 
 
-def check(scenario: "Scenario") -> None:
-    checks.choice("layout", scenario.layout, LAYOUTS)
-    if scenario.map is not None or scenario.map_file or not all(map(moves, scenario.hazards or ())):
-        raise ValueError(
-            "layout draws the floor plan, so there can be no map and no fixed hazard that stands still"
-        )
-
-
 @functools.lru_cache(maxsize=4)
-def cells_of(scenario: "Scenario") -> tuple[grids.Shape, int]:
+def cells_of(scenario: Scenario) -> tuple[grids.Shape, int]:
     """Return the grid, and the width of the narrowest passage in cells."""
-    assert scenario.dt and scenario.max_speed
     shape = grids.shape_for(scenario.domain.frame, max(scenario.size) / CELLS, low=2, high=CELLS)
-    motion = (scenario.dt, scenario.max_speed)
     radius = scenario.agent_radius
-    perfect = max(scenario.safety_margins(*motion))
-    sensed = max(scenario.safety_margins(*motion, scenario.sensing))
+    perfect = max(scenario.safety_margins("agents"))
+    sensed = max(scenario.safety_margins("agents", scenario.sensing))
     width = 2 * max(_ROOMY * (radius + perfect), _ROOMY_WITH_SENSING * (radius + sensed))
     gap = max(grids.enough(width / min(np.divide(scenario.size, shape))), _NARROWEST)
     if min(shape) < 3 * gap:
@@ -49,7 +35,7 @@ def cells_of(scenario: "Scenario") -> tuple[grids.Shape, int]:
     return shape, gap
 
 
-def draw_layout(scenario: "Scenario", rng: np.random.Generator) -> Layout:
+def draw_layout(scenario: Scenario, rng: np.random.Generator) -> Layout:
     """The boxes round the starts' and the goal's shapes are cleared, with a passage round them."""
     shape, gap = cells_of(scenario)
     domain = scenario.domain

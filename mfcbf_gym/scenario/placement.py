@@ -6,8 +6,8 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.geometry import grids, obstacles, region
-from mfcbf_gym.geometry.domain import folded
-from mfcbf_gym.geometry.shapes import Disk, Hazard
+from mfcbf_gym.geometry.domain import folded, transposed
+from mfcbf_gym.geometry.shapes import Disk, Hazards
 from mfcbf_gym.scenario.settings import Group, Scenario
 
 _CANDIDATES = 32
@@ -15,7 +15,7 @@ _DRAWS = 100  # of all disks, until they leave some of a target
 _MISSES = 2000  # batches of candidates that may fail in all, which bounds the time to an error
 
 
-def draw_hazards(scenario: Scenario, rng: np.random.Generator) -> tuple[Hazard, ...]:
+def draw_hazards(scenario: Scenario, rng: np.random.Generator) -> Hazards:
     if scenario.hazards is not None:
         return scenario.hazards
     for _ in range(_DRAWS):
@@ -24,13 +24,12 @@ def draw_hazards(scenario: Scenario, rng: np.random.Generator) -> tuple[Hazard, 
     raise ValueError("the drawn hazards cover all of the target; lower n_hazards or hazard_radius")
 
 
-def _draw_disks(scenario: Scenario, rng: np.random.Generator) -> tuple[Hazard, ...]:
+def _draw_disks(scenario: Scenario, rng: np.random.Generator) -> Hazards:
     """Place disks one at a time, each uniformly where it fits, and start afresh if one finds no room."""
     domain = scenario.domain
-    radius = scenario.hazard_radius
-    number = scenario.n_hazards
+    number, radius, distance, gap, speed = scenario.random_hazards
     half = np.divide(domain.size, 2) - (0 if domain.periodic else radius)
-    kept_clear = scenario.goal_shape or scenario.groups[0].start or domain
+    kept_clear = scenario.goal_shape or scenario.agents.start or domain
     centers = np.array([kept_clear.center])
     misses = 0
     work = 0
@@ -40,21 +39,21 @@ def _draw_disks(scenario: Scenario, rng: np.random.Generator) -> tuple[Hazard, .
             raise ValueError(f"cannot place {number} hazards; lower {settings}")
         candidates = domain.center + rng.uniform(-half, half, (_CANDIDATES, 2))
         distances = np.linalg.norm(domain.offset(candidates[:, None] - centers), axis=2)
-        clear = distances[:, 1:].min(axis=1, initial=np.inf) >= 2 * radius + scenario.hazard_gap
+        clear = distances[:, 1:].min(axis=1, initial=np.inf) >= 2 * radius + gap
         if scenario.map is not None:
             clear &= scenario.floor.holds(candidates.T)
-        fitting = candidates[clear & (distances[:, 0] >= scenario.hazard_distance)]
+        fitting = candidates[clear & (distances[:, 0] >= distance)]
         centers = np.vstack([centers, fitting[:1]])
         work = work + distances.size
         if not len(fitting):
             misses += 1
             centers = centers[:1] if misses % 100 == 0 else centers
     headings = rng.uniform(0, 2 * math.pi, number)
-    velocities = scenario.hazard_speed * np.stack([np.cos(headings), np.sin(headings)], axis=1)
+    velocities = speed * np.stack([np.cos(headings), np.sin(headings)], axis=1)
     return tuple(Disk(center, radius, velocity=v) for center, v in zip(centers[1:], velocities, strict=True))
 
 
-def _allowed(scenario: Scenario, group: Group, hazards: tuple[Hazard, ...], points: Array) -> Array:
+def _allowed(scenario: Scenario, group: Group, hazards: Hazards, points: Array) -> Array:
     frame = scenario.domain.frame
     clearance = scenario.start_clearance
     allowed = np.ones(points.shape[1], bool)
@@ -63,9 +62,7 @@ def _allowed(scenario: Scenario, group: Group, hazards: tuple[Hazard, ...], poin
     if scenario.conventions.has_floor:
         allowed &= scenario.floor_among(hazards).holds(points)
     if clearance is not None:
-        points = folded(frame, points)
-        allowed &= ~region.inside(region.pack(frame, hazards), points, 0.0)
-        allowed &= obstacles.gaps_from(frame, hazards, points, clearance) >= clearance
+        allowed &= obstacles.gaps_from(frame, hazards, folded(frame, points), clearance) >= clearance
     return allowed
 
 
@@ -75,9 +72,7 @@ def _no_room(group: Group) -> ValueError:
     )
 
 
-def draw_agents(
-    scenario: Scenario, group: Group, hazards: tuple[Hazard, ...], rng: np.random.Generator
-) -> Array:
+def draw_agents(scenario: Scenario, group: Group, hazards: Hazards, rng: np.random.Generator) -> Array:
     """Return (2, N) positions, uniform over the allowed part of the start."""
     low, high = scenario.domain.corners
     if group.start is not None:
@@ -91,16 +86,16 @@ def draw_agents(
     while found < group.size:
         if tried >= 30_000 and found < tried / 1000:
             raise _no_room(group)
-        points = np.ascontiguousarray(rng.uniform(low, high, (min(max(2 * group.size, 256), 32_768), 2)).T)
+        points = transposed(rng.uniform(low, high, (min(max(2 * group.size, 256), 32_768), 2)))
         batches.append(points[:, _allowed(scenario, group, hazards, points)])
         found = found + batches[-1].shape[1]
         tried = tried + points.shape[1]
     return np.ascontiguousarray(np.hstack(batches)[:, : group.size])
 
 
-def start_masses(scenario: Scenario, group: Group, hazards: tuple[Hazard, ...]) -> Array:
+def start_masses(scenario: Scenario, group: Group, hazards: Hazards) -> Array:
     """Return the same start as the masses of a density's cells."""
-    cells = scenario.density_grid
+    cells = scenario.grids.density
     fine = max(512 // cells, 2)
     points = grids.centers(scenario.domain.frame, (cells * fine, cells * fine))
     masses = _allowed(scenario, group, hazards, points).reshape(cells, fine, cells, fine).sum(axis=(1, 3))

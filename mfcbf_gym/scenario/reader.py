@@ -6,17 +6,20 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from mfcbf_gym import checks, text
-from mfcbf_gym.checks import Array
+from mfcbf_gym.checks import Array, Settings
 from mfcbf_gym.geometry import maps
 from mfcbf_gym.geometry.domain import Domain
 from mfcbf_gym.geometry.pictures import read_picture
 from mfcbf_gym.geometry.shapes import Hazard
-from mfcbf_gym.scenario import robots
-from mfcbf_gym.scenario.documents import SHAPES, check_version
-from mfcbf_gym.scenario.own import kind_of
-from mfcbf_gym.scenario.settings import KINDS, UNSET, Scenario
-from mfcbf_gym.scenario.versions import VERSION
+from mfcbf_gym.scenario.defaults import VERSION
+from mfcbf_gym.scenario.documents import KINDS, SHAPES, check_version, kind_of
+from mfcbf_gym.scenario.keywords import DEFAULT
+from mfcbf_gym.scenario.settings import Scenario
+from mfcbf_gym.scenario.user_task import UserScenario
+from mfcbf_gym.swarm.dynamics.catalogue import DYNAMICS
 
 SHIPPED = Path(__file__).parent / "shipped"
 _SUITES = Path(__file__).parents[1] / "experiments" / "suites"
@@ -29,17 +32,6 @@ _DOTTED = re.compile(
 )
 _LIGHT = 0.805  # of white, in every channel: just above the grey that ROS maps use for the unknown
 
-# Each table's keys, and the settings that they stand for.
-_SHARED = {
-    "domain": {
-        key: key for key in ("size", "origin", "map", "map_resolution", "unknown", "layout", "boundary")
-    },
-    "time": {"horizon": "horizon", "dt": "dt", "decision_interval": "decision_interval"},
-    "grids": {key: f"{key}_grid" for key in ("observation", "action", "density", "map")},
-    "sensing": {key: key for key in ("position_noise", "delay", "dropout")} | {"range": "sensing_range"},
-    "random_hazards": {"count": "n_hazards"}
-    | {key: f"hazard_{key}" for key in ("radius", "distance", "gap", "speed")},
-}
 _SHAPE_KEYS = {  # required, optional
     "disk": (("center", "radius"), ("velocity",)),
     "polygon": (("vertices",), ("velocity",)),
@@ -99,49 +91,46 @@ def _parse(path: Path) -> dict[str, Any]:
         raise ValueError(f"{error}: {line!r}{comma}") from None
 
 
-def _build(document: dict[str, Any], folder: Path) -> Scenario:
+def _keys_of(kind: type[Scenario]) -> list[str]:
+    """Return those that a file may have at its top level."""
+    loose = [name for name in kind.loose if name != "parameters" or kind is UserScenario]
+    return ["task", "description", *loose, *(table.in_file for table in kind.tables())]
+
+
+def _build(document: Settings, folder: Path) -> Scenario:
     if "version" in document:  # a newer file's keys are no mistake
         check_version("the file", document, VERSION)
-    loose = ["version", "task", "description", "start_clearance", "hazards", "filter"]
-    any_tasks = [table for kind in KINDS.values() for table in kind.tables]
-    any_tasks += [key for kind in KINDS.values() for key in kind.loose_keys]
-    checks.known("key", document, [*loose, *_SHARED, *dict.fromkeys(any_tasks), "parameters"])
+    checks.known(
+        "key",
+        document,
+        dict.fromkeys(key for kind in (*KINDS.values(), UserScenario) for key in _keys_of(kind)),
+    )
     check_version("the file", document, VERSION)
     kind, named = kind_of(document.get("task"))
-    tables = _SHARED | kind.tables
-    controlled = next(iter(kind.tables))
-    tables[controlled] = tables[controlled] | robots.KEYS
-    checks.known(
-        f"{document['task']} key",
-        document,
-        [*loose, *kind.loose_keys, *tables, *(["parameters"] if named else [])],
-    )
-    settings: dict[str, Any] = {
-        k: document[k]
-        for k in ("version", "start_clearance", "filter", "parameters", *kind.loose_keys)
-        if k in document
-    }
-    places = {"size": "domain.size"}  # each setting's name in the file
-    for table, keys in tables.items():
-        entries = _table(table, document.get(table, {}))
-        if table == "goal" and "shape" in entries:
-            settings["goal"] = entries
-            entries = {}
-        if table == "flock" and table in document:
-            entries = {"spacing": UNSET} | entries  # an empty table asks for a flock too
-        checks.known(f"[{table}] key", entries, keys)
-        settings |= {keys[key]: value for key, value in entries.items()}
-        places |= {name: f"{table}.{key}" for key, name in keys.items()}
+    checks.known(f"{document['task']} key", document, _keys_of(kind))
+    settings = {name: document[name] for name in kind.loose if name in document}
+    places: dict[str, str] = {}  # each setting's name in the file
+    for table in kind.tables():
+        name = table.in_file
+        entries = _table(name, document.get(name, {}))
+        if name == "goal" and "shape" in entries:
+            continue
+        settings.pop(name, None)
+        keywords = {key.removeprefix(f"{name}_"): keyword for key, keyword in table.keywords.items()}
+        if name == "flock" and name in document:
+            entries = {"spacing": DEFAULT} | entries  # an empty table asks for a flock too
+        checks.known(f"[{name}] key", entries, keywords)
+        settings |= {keywords[key]: value for key, value in entries.items()}
+        places |= {keyword: f"{name}.{key}" for key, keyword in keywords.items()}
     if "hazards" in document:
-        listed = settings["hazards"] = document["hazards"]
-        if not isinstance(listed, list) or "random_hazards" in document:
+        if not isinstance(document["hazards"], list) or "random_hazards" in document:
             raise ValueError("give each hazard a [[hazards]] table of its own, or else give [random_hazards]")
-        masks = sum("path" in each for each in listed if isinstance(each, dict))
+        masks = sum("path" in each for each in document["hazards"] if isinstance(each, dict))
         checks.count("the number of masks", masks, low=0, high=MOST_MASKS)
     elif "random_hazards" in document and document["version"] > 1 and "n_hazards" not in settings:
         raise ValueError("[random_hazards] needs a count")
     try:
-        checks.choice("dynamics", settings.get("dynamics", robots.DYNAMICS[0]), robots.DYNAMICS)
+        checks.choice("dynamics", settings.get("dynamics", DYNAMICS[0]), DYNAMICS)
         scenario = kind.from_keywords(_with_files(settings, folder), named)
     except ValueError as error:  # name the setting as the file does
         raise ValueError(re.sub(r"^\w+", lambda word: places.get(word[0], word[0]), str(error))) from None
@@ -149,7 +138,7 @@ def _build(document: dict[str, Any], folder: Path) -> Scenario:
         try:
             scenario.check_reach()
         except ValueError as error:
-            scenario._refuse_or_warn(str(error))
+            checks.warn(str(error))
     return scenario
 
 
@@ -159,11 +148,11 @@ def _with_files(settings: dict[str, Any], folder: Path) -> dict[str, Any]:
         if settings.keys() & {"size", "origin"}:
             raise ValueError("map gives the size and the origin; leave those out")
         file = maps.read_map_file(text.file_beside(folder, "map", settings["map"]))
-        resolution = settings.get("map_resolution")
-        resolution = None if resolution is None else checks.positive("map_resolution", resolution)
-        size = file.resolved(None, resolution).size if resolution else file.size
-        settings = settings | {"map": file, "size": size, "origin": file.origin}
-    domain = Domain(**{key: settings[key] for key in ("size", "origin") if key in settings})
+        size = np.multiply(file.size, checks.positive("map_resolution", settings.get("map_resolution", 1.0)))
+        settings["map"] = file
+        domain = Domain(size=tuple(size), origin=file.origin)
+    else:
+        domain = Domain(**{key: settings[key] for key in ("size", "origin") if key in settings})
     for name in [name for name in settings if name.endswith("start") or name == "goal"]:
         everywhere = settings[name] == "everywhere"
         settings[name] = None if everywhere else _shape(name, settings[name], folder, domain)

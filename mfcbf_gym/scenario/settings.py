@@ -1,38 +1,38 @@
-"""The settings that all tasks share. Each field is also a keyword argument of `gym.make`."""
+"""The description of a world that all tasks share. Each setting is also a keyword argument of `gym.make`."""
 
-import copy
-import dataclasses
 import math
 import os
-from collections.abc import Iterator
-from typing import Any, ClassVar, Literal, NamedTuple, Self
+import re
+from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 from mfcbf_gym import checks
-from mfcbf_gym.checks import Array
-from mfcbf_gym.geometry import clearance, maps, shapes
+from mfcbf_gym.checks import Array, Number, Settings
+from mfcbf_gym.geometry import clearance, maps, shapes, targets
 from mfcbf_gym.geometry.domain import Domain
 from mfcbf_gym.geometry.floor import Floor, free_floor
-from mfcbf_gym.geometry.shapes import MOST_HAZARDS, Disk, Hazard, Mask, Point
-from mfcbf_gym.safety import RiskFilter, SafetyFilter
+from mfcbf_gym.geometry.grids import Shape
+from mfcbf_gym.geometry.shapes import Disk, Hazard, Hazards, Mask, Point
+from mfcbf_gym.geometry.smoothing import Smoothing, along_floor, over_domain
 from mfcbf_gym.safety.estimation import kalman
+from mfcbf_gym.safety.filter import SafetyFilter
 from mfcbf_gym.safety.risk import tuning
-from mfcbf_gym.scenario import defaults, layouts, robots, versions
+from mfcbf_gym.safety.risk.method import RiskFilter
+from mfcbf_gym.scenario import defaults
 from mfcbf_gym.scenario.filtering import FilterSettings
+from mfcbf_gym.scenario.keywords import DEFAULT, Keywords, overridden
+from mfcbf_gym.scenario.tables import Agents, Grids, RandomHazards, Site, Table, Time
+from mfcbf_gym.swarm.dynamics import catalogue
 from mfcbf_gym.swarm.dynamics.limits import Limits
 from mfcbf_gym.swarm.dynamics.own import Dynamics
-from mfcbf_gym.swarm.dynamics.robots import Kinematics, Model, direct
+from mfcbf_gym.swarm.dynamics.robots import Kinematics, Model, direct, kinematics_of
 from mfcbf_gym.swarm.interaction.flock import Flock
 from mfcbf_gym.swarm.interaction.leader_repulsion import Repulsion
 from mfcbf_gym.swarm.sensing import Sensing
 
-MOST_AGENTS = 4_000_000  # in one population; each million takes about 200 MB
-MOST_CELLS = 512  # along one side of a grid
 MOST_ELONGATION = 10_000  # of a site. Smoothing along a thinner one would take minutes a step
-AGENT_KEYS = {"count": "n_agents"} | {key: key for key in ("diffusion", "max_speed", "start")}  # in a file
-UNSET: Any = ...  # left to `defaults`
-_PERFECT = Sensing()
 _TIGHT = 1.2, 1.9  # the width of a tight passage, in bodies
-KINDS: dict[str, type["Scenario"]] = {}  # our tasks' settings, by the task's name
+_POINT = 0.1  # of the unit of length: it stands for the radius in the default limits of agents that have none
+_STORED_DYNAMICS = re.compile(r"[\w.]+:[\w.<>]+")  # the name under which a user's dynamics was stored
 
 
 class Group(NamedTuple):
@@ -54,90 +54,75 @@ class Units(NamedTuple):
     time: float
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Scenario:
-    """Each task adds its own. docs/tasks.md lists the defaults of both versions."""
+def _filter_settings(name: str, given: Any) -> FilterSettings:
+    if isinstance(given, dict):
+        method = given.get("method")
+        if isinstance(method, RiskFilter | SafetyFilter) and any(method.given):
+            raise ValueError("filter cannot hold barriers or alpha; pass them to the wrapper")
+        return FilterSettings.from_options(given)
+    if not isinstance(given, FilterSettings):
+        raise ValueError(f"filter must be FilterSettings or a dict of them, got {given!r}")
+    return given
 
-    task: ClassVar[str]
-    paper: ClassVar[dict[str, Any]]  # the defaults of version 1; empty if the task has none
-    paper_bandwidth: ClassVar[float] = 0.2
-    crossings: ClassVar[float] = 5  # of the domain's diagonal, within the horizon of version 2
-    tables: ClassVar[dict[str, dict[str, str]]]  # the task's own in a file, with each key's setting
-    starts: ClassVar[tuple[str, ...]]  # the settings that hold the populations' starts
+
+def _sorted_pairs(name: str, given: Any) -> tuple[tuple[str, Any], ...]:
+    try:
+        pairs = sorted(dict(given).items())
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be a table, got {given!r:.60}") from None
+    return tuple((key, checks.plain(key, value)) for key, value in pairs)
+
+
+class Scenario(Keywords):
+    """A task's settings, from flat keywords. docs/tasks.md lists them, with the defaults of both versions.
+
+    Each can be read by its keyword, as `scenario.n_hazards`, or in the group that its table is in a file, as
+    `scenario.random_hazards.count`. The table `[domain]` is `site`, and `[leaders]` is `agents`.
+    """
+
+    task: str
+    presets: ClassVar[dict[int, Settings]] = {1: defaults.PAPER, 2: defaults.SITE}
+    paper_bandwidth: ClassVar = 0.2
+    starts: ClassVar[tuple[str, ...]] = ("start",)  # the settings that hold the populations' starts
     forms: ClassVar[tuple[str, ...]] = ("agents", "field", "density")
-    has_goals: ClassVar[bool] = False  # whether each agent has one of its own
-    spacing: ClassVar[float] = 2.0  # the least between two starts, in radii
-    loose_keys: ClassVar[tuple[str, ...]] = ()  # the task's own settings that a file has outside its tables
-    needs_version_2: ClassVar[tuple[str, ...]] = ()  # of the task's own settings
-    conventions: ClassVar[versions.Conventions]  # an instance's, from its version
-    derived: ClassVar[tuple[str, ...]]  # an instance's settings that follow from its site
-    map_file: ClassVar[maps.MapFile | None] = None  # an instance's, if its map was read from one
+    has_goals: ClassVar = False  # whether each agent has one of its own
+    spacing: ClassVar = 2.0  # the least between two starts, in radii
+    need_a_site: ClassVar[tuple[str, ...]] = ()  # the task's settings that version 1 lacks
+    loose: ClassVar[tuple[str, ...]] = ("version", "hazards", "start_clearance", "filter", "parameters")
 
-    version: int = UNSET  # 1: the paper's defaults; 2: the site's own. A map or an origin implies 2
-    size: Point = UNSET
-    origin: Point | None = None  # the lower-left corner; without it the domain is centred on 0
-    map: Mask | str | os.PathLike[str] | None = None  # a ROS map's YAML file or a MovingAI .map
-    map_resolution: float | None = dataclasses.field(
-        default=None, compare=False
-    )  # a .map's cell; 1 by default
-    unknown: Literal["hazard", "free"] | None = dataclasses.field(default=None, compare=False)  # of the map
-    layout: Literal["rooms", "warehouse", "posts"] | None = None  # a new floor plan at each reset
-    boundary: Literal["periodic", "walls"] = UNSET
-    horizon: float = UNSET
-    diffusion: float = UNSET  # D; where there are leaders, the followers' alone
-    dt: float | None = None  # in version 1, 0.01 with one velocity an agent and 0.05 with a velocity field
-    max_speed: float | None = None  # in version 1, 5 and 1 likewise
-    agent_radius: float = 0.0  # of the controlled agents' bodies; 0 for points
-    dynamics: str | Dynamics = "single_integrator"  # one of `robots.DYNAMICS`, or a user's `Dynamics`
-    max_acceleration: float | None = None  # of a double integrator
-    max_turn_rate: float | None = None  # of a unicycle
-    position_noise: float = 0.0  # the standard deviation of each coordinate of a reading
-    delay: float = 0.0  # a reading shows the state of this long ago
-    dropout: float = 0.0  # the chance that a reading is missed
-    sensing_range: float | None = None  # how far an agent sees others, in its view and under "local"
-    hazards: tuple[Hazard, ...] | None = None  # fixed shapes; without them each reset draws disks
-    n_hazards: int = UNSET
-    hazard_radius: float = UNSET
-    hazard_distance: float = UNSET  # the least from a drawn centre to the middle of the start or goal
-    hazard_gap: float = UNSET  # the least between two drawn boundaries
-    hazard_speed: float = 0.0  # of drawn disks, each in a random direction
-    start_clearance: float | None = UNSET  # agents start at least this far outside the hazards
-    decision_interval: float = UNSET  # the time that a velocity field is held
-    observation_grid: int = 16
-    action_grid: int = 8
-    density_grid: int = 64
-    map_grid: int = 64  # cells along the longer side of the observed map
-    filter: FilterSettings = dataclasses.field(default_factory=FilterSettings)
-    parameters: Any = ()  # those of a user's task, as sorted pairs of a name and a value
+    site = Table[Site](Site, in_file="domain")
+    time = Table[Time](Time)
+    grids = Table[Grids](Grids, "{}_grid")
+    agents = Table[Agents](Agents, count="n_agents", radius="agent_radius")
+    sensing = Table[Sensing](Sensing)
+    random_hazards = Table[RandomHazards](RandomHazards, "hazard_{}", count="n_hazards")
+    version: int  # 1 has the paper's defaults, and 2 a site's. A map, an origin or a layout implies 2
+    hazards: Hazards | None  # fixed shapes; without them each reset draws disks
+    start_clearance: Number | None  # agents start at least this far outside the hazards
+    filter: Annotated[FilterSettings, _filter_settings]
+    parameters: Annotated[tuple[tuple[str, Any], ...], _sorted_pairs]  # of a user's task
 
-    def __init_subclass__(cls) -> None:
-        if isinstance(vars(cls).get("task"), str):
-            KINDS.setdefault(cls.task, cls)
+    conventions: defaults.Conventions
+    domain: Domain
+    map_file: maps.MapFile | None = None  # if the map was read from one
 
-    def __post_init__(self) -> None:
-        version, conventions = versions.resolve(self)
-        self.settle("version", version)
-        self.settle("conventions", conventions)
-        self._fill(defaults.SITE if conventions.derives_defaults else self.paper)
-        self._set_domain()
-        self.check()
-        derived: list[str] = []
-        if conventions.derives_defaults:
+    def __init__(self, **keywords: Any) -> None:
+        checks.known(f"{type(self).__name__} setting", keywords, self.rules())
+        may_be_none = *self.starts, "start_clearance"
+        given = {name: value for name, value in keywords.items() if value is not None or name in may_be_none}
+        given["version"] = version = self._version(given)
+        vars(self).update(given=given, conventions=defaults.CONVENTIONS[version])
+        for name, value in given.items():
+            if value is not DEFAULT:
+                getattr(self, name)  # which checks it
+        self._place_site()
+        self.place_shapes()
+        if self.conventions.has_floor:
             if self.max_speed is None:
                 raise ValueError("max_speed is required in version 2, where no default has a unit")
             self.check_reach()
-            self.settle("dt", self.dt or UNSET)
-            for name, value in defaults.from_site(self):
-                derived += self._fill({name: value})
-            self.check()
-            self.check_reach()
-        self.settle("derived", tuple(derived))
-        if self.layout:
-            layouts.cells_of(self)  # which refuses too small a site
-
-    @property
-    def domain(self) -> Domain:
-        return vars(self).get("_domain") or Domain(size=self.size, boundary=self.boundary, origin=self.origin)
+        self.check()
+        self.settings()  # which resolves the rest
 
     def replace(self, **settings: Any) -> Self:
         """Return a copy with some settings changed, and those that were derived derived anew.
@@ -148,79 +133,72 @@ class Scenario:
             raise ValueError(
                 f"version cannot be changed: this scenario has version {self.version}'s defaults"
             )
-        kept = self.settings() | dict.fromkeys(self.derived, UNSET)
-        reading = {"unknown": self.unknown, "map_resolution": self.map_resolution}
-        if (
-            "map" not in settings
-            and self.map_file
-            and (self.map or self.unknown or settings.keys() & reading)
-        ):
-            kept |= {"map": self.map_file} | reading
-        if settings.get("map") is not None or settings.get("map_resolution") is not None:
-            kept |= {"size": UNSET, "origin": None}
-        if settings.get("dynamics", self.dynamics) != self.dynamics:
-            kept |= dict.fromkeys(robots.LIMITS)
-        return self.from_keywords(settings, kept)
+        return self.from_keywords(settings, self.given)
 
     @classmethod
     def keywords(cls) -> list[str]:
-        return [*(field.name for field in dataclasses.fields(cls)), "bandwidth", "rate"]
+        return [*cls.rules(), "bandwidth", "rate"]
 
     @classmethod
-    def from_keywords(cls, settings: dict[str, Any], kept: dict[str, Any] | None = None) -> Self:
+    def from_keywords(cls, settings: Settings, kept: Settings) -> Self:
         """Build a scenario from the keywords of `gym.make`, over those that are kept from another.
 
-        A keyword may also be one of the parameters that are kept.
+        A keyword may also be one of the parameters that are kept. One that could have no effect is refused.
         """
         settings = dict(settings)
-        held = dict((kept or {}).get("parameters", ()))
+        held = dict(kept.get("parameters", ()))
         checks.known(f"{getattr(cls, 'task', 'task')} setting", settings, [*cls.keywords(), *held])
-        parameters = {name: settings.pop(name, value) for name, value in held.items()}
-        kept = (kept or {}) | {"parameters": parameters}
-        filtering = FilterSettings(bandwidth=settings.pop("bandwidth", None), rate=settings.pop("rate", None))
-        built = cls(**kept | settings)
-        drawn = [name for name in settings if name.startswith("hazard_")]
-        if settings.get("n_hazards", built.n_hazards) != built.n_hazards:
-            drawn.append("n_hazards")
-        if drawn and built.hazards is not None:
-            raise ValueError(f"{drawn[0]} applies to drawn hazards, but fixed ones are given in hazards")
-        if drawn and built.conventions.derives_defaults and not built.n_hazards:
-            raise ValueError(f"{drawn[0]} applies to drawn hazards, but their number is 0")
-        if "map_grid" in settings and not built.conventions.has_floor:
-            raise ValueError("map_grid needs version 2, whose observation shows the map")
-        built.settle("filter", filtering.over(built.filter))
+        kept = kept | {"parameters": {name: settings.pop(name, value) for name, value in held.items()}}
+        changes = FilterSettings(bandwidth=settings.pop("bandwidth", None), rate=settings.pop("rate", None))
+        merged = overridden(kept, settings)
+        built = cls(**merged | {"filter": changes.over(_filter_settings("filter", merged.get("filter", {})))})
+        for name, value in settings.items():
+            if reason := built.why_idle(name, value):
+                raise ValueError(f"{name} {reason}")
         return built
 
-    def settings(self) -> dict[str, Any]:
-        """Return all that describes the scenario. `unknown` and `map_resolution` are part of `map`."""
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self) if field.compare}
+    def why_idle(self, name: str, value: Any) -> str | None:
+        """Say why a keyword could have no effect in this scenario, if so."""
+        if name.startswith("hazard_") or (name == "n_hazards" and value != self.n_hazards):
+            if self.hazards is not None:
+                return "applies to drawn hazards, but fixed ones are given in hazards"
+            if self.conventions.has_floor and not self.n_hazards:
+                return "applies to drawn hazards, but their number is 0"
+        if name == "map_grid" and not self.conventions.has_floor:
+            return "needs version 2, whose observation shows the map"
+        return None
 
     @property
     def groups(self) -> tuple[Group, ...]:
         """The controlled agents, then the followers if there are any."""
-        own: Any = self  # each task has these settings, or groups of its own
         return (
-            Group("positions", "agents", own.n_agents, self.diffusion, own.start, 0.01, self.agent_radius),
+            Group("positions", "agents", self.n_agents, self.diffusion, self.start, 0.01, self.agent_radius),
         )
 
     @property
-    def goal_shape(self) -> Hazard | None:
-        return None
+    def has_followers(self) -> bool:
+        return len(self.groups) > 1
 
-    def leaves_a_target(self, hazards: tuple[Hazard, ...]) -> bool:
+    @property
+    def goal_shape(self) -> Hazard | None:
+        return getattr(self, "goal", None)
+
+    def leaves_a_target(self, hazards: Hazards) -> bool:
         """Whether some of the density to reach is on the floor among these hazards."""
         return True
 
-    def target_on(self, shape: tuple[int, int]) -> Array | None:
+    def target_on(self, shape: Shape) -> Array | None:
         """Return the mean weight in each cell of the density to reach, if that is not uniform."""
+        target = getattr(self, "target", None)
+        return target and targets.on_grid(target, self.domain.frame, shape)
+
+    @property
+    def push(self) -> Repulsion | None:
+        """The law by which leaders repel followers, if the task has one."""
         return None
 
     @property
-    def repulsion(self) -> Repulsion | None:
-        return None
-
-    @property
-    def flock(self) -> Flock | None:
+    def flock_model(self) -> Flock | None:
         """The model of followers that feel the leaders only within a range."""
         return None
 
@@ -235,8 +213,8 @@ class Scenario:
         return bool(self.agent_radius) or self.dynamics != "single_integrator"
 
     @property
-    def sensing(self) -> Sensing:
-        return Sensing(self.position_noise, self.delay, self.dropout, self.sensing_range)
+    def draws_hazards(self) -> bool:
+        return self.hazards is None and self.n_hazards > 0
 
     @property
     def reset_options(self) -> list[str]:
@@ -247,16 +225,34 @@ class Scenario:
         dt, max_speed = defaults.PAPER_DT_AND_SPEED[form]
         return self.dt or dt, self.max_speed or max_speed
 
-    def robots(self, dt: float, max_speed: float, *, usual: bool = False) -> tuple[Model | None, Kinematics]:
-        """Return the controlled agents' model, or None for a single integrator, and their kinematics.
+    def limits(self, form: str) -> tuple[Limits, ...]:
+        """Return each population's limit under the risk filter."""
+        max_speed = self.motion(form)[1]
+        return (Limits(max_speed, max_speed, self.conventions.round_speed_limit),)
 
-        The `usual` ones are those of a site with no tight passage. Starts are drawn with them.
+    def model(self, form: str, *, usual: bool = False) -> Model | None:
+        """Return the controlled agents' model, or None if their command is their velocity.
+
+        The `usual` one is that of a site with no tight passage. Starts are drawn with it.
         """
-        limits = self.limits(max_speed)[0]
-        model = robots.model_of(self, limits, dt, not usual and self.is_tight)
-        if model is None:
-            return None, direct(limits, self.agent_radius)
-        return model, model.kinematics(self.agent_radius, self.groups[0].diffusion)
+        return catalogue.model_of(
+            self.dynamics,
+            self.agents._asdict(),
+            self.domain.frame,
+            self.limits(form)[0],
+            self.motion(form)[0],
+            self.agent_radius or _POINT * self.units.length,
+            self.agents.diffusion,
+            tight=not usual and self.is_tight,
+        )
+
+    def kinematics(self, form: str, *, usual: bool = False) -> list[Kinematics]:
+        """Return each population's."""
+        of_agents, *of_followers = self.limits(form)
+        first = kinematics_of(
+            self.model(form, usual=usual), of_agents, self.agent_radius, self.agents.diffusion
+        )
+        return [first, *map(direct, of_followers)]
 
     @property
     def is_tight(self) -> bool:
@@ -266,9 +262,20 @@ class Scenario:
         widths = (each * self.agent_radius for each in _TIGHT)
         return clearance.has_passages_between(self.floor, self.still_hazards, *widths)
 
-    def all_kinematics(self, dt: float, max_speed: float, *, usual: bool = False) -> list[Kinematics]:
-        """Return each population's."""
-        return [self.robots(dt, max_speed, usual=usual)[1], *map(direct, self.limits(max_speed)[1:])]
+    def safety_margins(
+        self, form: str, sensing: Sensing | None = None, *, usual: bool = False
+    ) -> list[float]:
+        """Return how far from the hazards the risk filter keeps each population's bodies.
+
+        Without `sensing` they are those of perfect readings. Starts are drawn so, and sensing changes none.
+        """
+        margins = []
+        for group, kinematics in zip(self.groups, self.kinematics(form, usual=usual), strict=True):
+            motion = group.diffusion, self.motion(form)[0], kinematics
+            k = tuning.moving_steepness(self.typical_hazards, self.domain, *motion)
+            variance = kalman.usual_variance(sensing or Sensing(), *motion)
+            margins.append(tuning.safety_margin(k, *motion, variance) + 2 * kinematics.offset)
+        return margins
 
     def check_form(self, form: str) -> None:
         if form not in self.forms:
@@ -276,189 +283,131 @@ class Scenario:
             raise ValueError(f"form must be {allowed}: {self.task} is written for individuals")
         if form == "density":
             given = {"agent_radius": self.agent_radius, "dynamics": self.has_robots} | self.sensing._asdict()
+            given["repulsion_range"] = self.flock_model
             for name in filter(given.get, given):
                 raise ValueError(f"{name} needs individuals, and a Density task has none")
 
-    def site_defaults(self, length: float, speed: float) -> Iterator[tuple[str, Any]]:
-        """Yield the task's own defaults of version 2, from the site's unit of length and `max_speed`."""
-        yield from ()
-
     @property
     def units(self) -> Units:
-        if not self.conventions.derives_defaults or self.max_speed is None:
+        if not self.conventions.has_floor:
             return Units(1.0, 1.0)
         length = math.sqrt(self.domain.area if self.layout else self.floor.area) / defaults.PAPER_SIDE
         return Units(length, length / self.max_speed)
 
     @property
-    def fixed_hazards(self) -> tuple[Hazard, ...]:
+    def fixed_hazards(self) -> Hazards:
         return self.with_map(self.hazards or ())
 
     @property
-    def still_hazards(self) -> tuple[Hazard, ...]:
+    def still_hazards(self) -> Hazards:
         """Those that are the same in every episode and at all times, so that agents can plan round them."""
-        return tuple(hazard for hazard in self.fixed_hazards if not shapes.moves(hazard))
+        return shapes.still(self.fixed_hazards)
 
-    def with_hazards(self, hazards: tuple[Hazard, ...]) -> Self:
-        """Return a copy that has these hazards, and derives nothing from them."""
-        other = copy.copy(self)
-        other.settle("hazards", hazards)
-        other.settle("n_hazards", len(hazards))
-        return other
-
-    def with_layout(self, layout: Mask) -> Self:
-        """Return a copy that has one episode's floor plan as its map."""
-        other = copy.copy(self)
-        other.settle("map", layout)
-        return other
-
-    def with_map(self, hazards: tuple[Hazard, ...]) -> tuple[Hazard, ...]:
-        return (*hazards, self.map) if isinstance(self.map, Mask) else hazards
+    def with_map(self, hazards: Hazards) -> Hazards:
+        return (*hazards, self.map) if self.map else hazards
 
     @property
-    def typical_hazards(self) -> tuple[Hazard, ...]:
+    def typical_hazards(self) -> Hazards:
         """The fixed hazards, and one like those that are drawn."""
-        if self.hazards is not None or not self.n_hazards:
+        if not self.draws_hazards:
             return self.fixed_hazards
-        return self.with_map((Disk(self.domain.center, self.hazard_radius, velocity=(self.hazard_speed, 0)),))
+        drawn = self.random_hazards
+        return self.with_map((Disk(self.domain.center, drawn.radius, velocity=(drawn.speed, 0)),))
 
     @property
     def floor(self) -> Floor:
         return self.floor_among(self.fixed_hazards)
 
-    def floor_among(self, hazards: tuple[Hazard, ...]) -> Floor:
+    def floor_among(self, hazards: Hazards) -> Floor:
         name = next((name for name in reversed(self.starts) if getattr(self, name)), self.starts[0])
         return free_floor(self.domain, hazards, getattr(self, name), name)
 
-    def limits(self, max_speed: float) -> tuple[Limits, ...]:
-        """Return each population's limit under the risk filter."""
-        return (Limits(max_speed, max_speed, self.conventions.round_speed_limit),)
+    def smoothing(self, hazards: Hazards, bandwidth: float) -> Smoothing:
+        """Return how densities are smoothed among some hazards: along the floor, or through all."""
+        if self.conventions.has_floor:
+            return along_floor(self.floor_among(hazards), bandwidth)
+        return over_domain(self.domain.frame, defaults.PAPER_CELL, bandwidth)
 
-    def safety_margins(
-        self, dt: float, max_speed: float, sensing: Sensing = _PERFECT, *, usual: bool = False
-    ) -> list[float]:
-        """Return how far from the hazards the risk filter keeps each population's bodies.
-
-        Starts are drawn with the margins of perfect sensing, so that sensing changes none.
-        """
-        margins = []
-        for group, kinematics in zip(
-            self.groups, self.all_kinematics(dt, max_speed, usual=usual), strict=True
-        ):
-            motion = group.diffusion, dt, kinematics
-            k = tuning.moving_steepness(self.typical_hazards, self.domain, *motion)
-            variance = kalman.usual_variance(sensing, *motion)
-            margins.append(tuning.safety_margin(k, *motion, variance) + 2 * kinematics.offset)
-        return margins
-
-    def checked_hazards(self, given: object) -> tuple[Hazard, ...]:
+    def checked_hazards(self, given: object) -> Hazards:
         hazards = shapes.as_hazards(given, self.domain)
         for index, hazard in enumerate(hazards):
-            self._refuse_or_warn(shapes.likely_mistake(f"hazards[{index}]", hazard, self.domain))
+            self.refuse_or_warn(shapes.likely_mistake(f"hazards[{index}]", hazard, self.domain))
         return hazards
 
-    def _refuse_or_warn(self, mistake: str | None) -> None:
+    def refuse_or_warn(self, mistake: str | None) -> None:
         if mistake and self.conventions.refuses_mistakes:
             raise ValueError(mistake)
         if mistake:
             checks.warn(mistake)
 
-    def settle(self, name: str, value: object) -> None:
-        object.__setattr__(self, name, value)
+    def _version(self, given: Settings) -> int:
+        """Return the one that is given, or else 1 unless a setting or the task needs 2."""
+        needing: list[str] = [name for name in ("map", "origin", "layout") if name in given]
+        needing += [] if 1 in self.presets else [self.task]
+        version = checks.count("version", given.get("version", 2 if needing else 1), high=defaults.VERSION)
+        needing += [name for name in self.need_a_site if name in given]
+        if version == 1 and needing:
+            hint = "; in version 1, give goal_center and goal_radius" if needing[0] == "goal" else ""
+            raise ValueError(f"{needing[0]} needs version 2{hint}")
+        return version
 
-    def _fill(self, values: dict[str, Any]) -> list[str]:
-        """Set those of the values that are unset, and return their names."""
-        unset = [name for name in values if getattr(self, name, None) is UNSET]
-        for name in unset:
-            self.settle(name, values[name])
-        return unset
-
-    def _set_domain(self) -> None:
-        if self.unknown is not None:
-            checks.choice("unknown", self.unknown, maps.UNKNOWN)
-            if self.map is None or isinstance(self.map, Mask):
-                raise ValueError("unknown applies only to a map that is read from its YAML file")
-        self.check_numbers("map_resolution", positive=True, optional=True)
-        if self.map_resolution is not None and (self.map is None or isinstance(self.map, Mask)):
-            raise ValueError("map_resolution applies only to a map that is read from a MovingAI .map file")
-        if isinstance(self.map, Mask):
-            x, y = self.map.center
-            width, height = self.map.size
-            plan = maps.Map(self.map.size, (x - width / 2, y - height / 2), self.map)
-        elif isinstance(self.map, (str, os.PathLike, maps.MapFile)):
-            file = self.map if isinstance(self.map, maps.MapFile) else maps.read_map_file(self.map)
-            self.settle("map_file", file)
-            plan = file.resolved(self.unknown, self.map_resolution)
-        elif self.map is not None:
+    def _place_site(self) -> None:
+        """Read any map, which then gives the size and the origin, and make the domain."""
+        mask = self.map
+        if isinstance(mask, (str, os.PathLike, maps.MapFile)):
+            file = self.given["map"] = mask if isinstance(mask, maps.MapFile) else maps.read_map_file(mask)
+            vars(self).update(map_file=file)
+            size, origin, mask = file.resolved(self.unknown, self.map_resolution)
+        elif self.unknown or self.map_resolution:
+            name, kind = ("unknown", "its YAML") if self.unknown else ("map_resolution", "a MovingAI .map")
+            raise ValueError(f"{name} applies only to a map that is read from {kind} file")
+        elif isinstance(mask, Mask):
+            size = mask.size
+            origin = mask.center[0] - size[0] / 2, mask.center[1] - size[1] / 2
+        elif mask is not None:
             raise ValueError(
-                f"map must be the path of a ROS map's YAML file or of a .map, or a Mask, got {self.map!r:.40}"
+                f"map must be the path of a ROS map's YAML file or of a .map, or a Mask, got {mask!r:.40}"
             )
-        elif self.size is UNSET:
+        elif self.size is None:
             raise ValueError("size or map is required in version 2, where no default has a unit")
         if self.map is not None:
-            self._fill({"size": plan.size})
-            self.settle("origin", plan.origin if self.origin is None else self.origin)
-            own = Domain(size=plan.size, origin=plan.origin)
-            if self.domain.size != own.size or not own.holds(self.domain.corners):
-                raise ValueError("size and origin come from the map; give one or the other")
-            self.settle("map", plan.mask and shapes.placed(plan.mask, self.domain.center))
-        self.settle("size", self.domain.size)
+            vars(self).update(size=self.size or size, origin=self.origin or origin)
+        domain = Domain(size=self.size, boundary=self.boundary, origin=self.origin)
+        if self.map is not None and not (
+            domain.size == size and Domain(size=size, origin=origin).holds(domain.corners)
+        ):
+            raise ValueError("size and origin come from the map; give one or the other")
         if self.conventions.has_floor and max(self.size) > MOST_ELONGATION * min(self.size):
             raise ValueError(
                 f"size {self.size} is too thin: a side may be at most {MOST_ELONGATION:,} times the other"
             )
-        self.settle("origin", self.domain.origin)
-        self.settle("_domain", self.domain)
+        vars(self).update(domain=domain, map=mask and shapes.placed(mask, domain.center))
+
+    def place_shapes(self) -> None:
+        """Check the settings that are shapes against the domain, before anything is derived from them."""
+        if self.hazards is not None:
+            hazards = self.given["hazards"] = self.checked_hazards(self.hazards)
+            vars(self).update(hazards=hazards, n_hazards=len(hazards))
+        if self.layout and (self.map or self.map_file or self.still_hazards):
+            raise ValueError(
+                "layout draws the floor plan, so there can be no map and no fixed hazard that stands still"
+            )
+        for name in (*self.starts, "goal"):
+            if getattr(self, name, None) is not None:
+                shape = vars(self)[name] = shapes.as_shape(name, getattr(self, name), self.domain)
+                self.refuse_or_warn(shapes.likely_mistake(name, shape, self.domain))
+                if shapes.moves(shape):
+                    self.refuse_or_warn(f"{name} cannot have a velocity")
+                if name in self.given:
+                    self.given[name] = shape
 
     def check(self) -> None:
-        """Check the settings that are set."""
-        self.check_numbers("horizon", "hazard_radius", "decision_interval", positive=True)
-        self.check_numbers("dt", "max_speed", positive=True, optional=True)
-        self.check_numbers("diffusion", "hazard_distance", "hazard_gap", "hazard_speed")
-        self.check_numbers("start_clearance", optional=True)
-        robots.check(self)
-        for name, value in self.sensing.checked()._asdict().items():
-            self.settle(name, value)
-        for name in ("observation_grid", "action_grid", "density_grid", "map_grid"):
-            self.settle(name, checks.count(name, getattr(self, name), low=2, high=MOST_CELLS))
-        for name in [name for name in ("n_agents", "n_leaders") if hasattr(self, name)]:
-            self.settle(name, checks.count(name, getattr(self, name), high=MOST_AGENTS))
-        self.settle("n_hazards", checks.count("n_hazards", self.n_hazards, low=0, high=MOST_HAZARDS))
-        if self.hazards is not None:
-            self.settle("hazards", self.checked_hazards(self.hazards))
-            self.settle("n_hazards", len(self.hazards))
-        if self.layout is not None:
-            layouts.check(self)
-        if isinstance(self.filter, dict):
-            method = self.filter.get("method")
-            if isinstance(method, RiskFilter | SafetyFilter) and any(method.given):
-                raise ValueError("filter cannot hold barriers or alpha; pass them to the wrapper")
-            self.settle("filter", FilterSettings.from_options(self.filter))
-        if not isinstance(self.filter, FilterSettings):
-            raise ValueError(f"filter must be FilterSettings or a dict of them, got {self.filter!r}")
-        for start in self.starts:
-            self.check_place(start)
-        try:
-            given = sorted(dict(self.parameters).items())
-        except (TypeError, ValueError):
-            raise ValueError(f"parameters must be a table, got {self.parameters!r:.60}") from None
-        self.settle("parameters", tuple((name, checks.plain(name, value)) for name, value in given))
-
-    def check_numbers(self, *names: str, positive: bool = False, optional: bool = False) -> None:
-        for name in names:
-            value = getattr(self, name)
-            if value is not UNSET and (value is not None or not optional):
-                self.settle(name, checks.number(name, value, strict=positive))
-
-    def check_place(self, name: str) -> None:
-        if getattr(self, name) is not None:
-            self.settle(name, shapes.as_shape(name, getattr(self, name), self.domain))
-            self._refuse_or_warn(shapes.likely_mistake(name, getattr(self, name), self.domain))
-            if shapes.moves(getattr(self, name)):
-                self._refuse_or_warn(f"{name} cannot have a velocity")
+        """Check the settings that must fit each other."""
+        stored = isinstance(self.dynamics, str) and _STORED_DYNAMICS.fullmatch(self.dynamics)
+        catalogue.check(Dynamics() if stored else self.dynamics, self.agents._asdict())
 
     def check_reach(self) -> None:
-        """Refuse a start that lies outside the floor."""
+        """Refuse a start or a goal that lies outside the floor."""
         try:
             floor = self.floor
             for name in self.starts:
@@ -470,3 +419,5 @@ class Scenario:
                     f'{error}. The map\'s unknown grey is a hazard unless unknown="free"'
                 ) from None
             raise
+        if self.goal_shape and not floor.meets(self.goal_shape):
+            raise ValueError("the goal cannot be reached from the start: hazards cover it, or cut it off")

@@ -15,17 +15,17 @@ from numpy.random import Generator
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import kernel
-from mfcbf_gym.geometry import clearance, floor, grids, obstacles, region
-from mfcbf_gym.geometry.domain import Domain, Frame, folded
-from mfcbf_gym.geometry.shapes import Hazard, Hazards, Layout, moves
+from mfcbf_gym.compiled.vectors import at, norm, put
+from mfcbf_gym.geometry import clearance, floor, grids, obstacles, region, shapes
+from mfcbf_gym.geometry.domain import Domain, Frame, folded, shortest
+from mfcbf_gym.geometry.shapes import Hazard, Hazards, Layout
 from mfcbf_gym.scenario import layouts
 from mfcbf_gym.scenario.settings import Scenario
-from mfcbf_gym.swarm.interaction.neighbours import near_agent, nearest, offset, sort_into_cells
+from mfcbf_gym.swarm.interaction.neighbours import near_agent, nearest, sort_into_cells
 
 _JITTERS = 24
 _EPSILON = 1 + 1e-6
 _MOST_SITES = 20_000_000
-Motion = tuple[float, float]  # dt and max_speed
 
 
 class _Sites(NamedTuple):
@@ -40,12 +40,12 @@ class NoRoomError(ValueError):
 
 
 def draw_bodies(
-    scenario: Scenario, motion: Motion, hazards: Hazards, rng: Generator, goals: bool = False
+    scenario: Scenario, form: str, hazards: Hazards, rng: Generator, goals: bool = False
 ) -> Array:
     """Return (2, N) starts or goals. Where there is room, they are as far apart as the filter keeps them."""
-    size = scenario.groups[0].size
+    size = scenario.agents.count
     frame = scenario.domain.frame
-    sites, pitch, allowed, wanted = _sites(scenario, motion, hazards, goals)
+    sites, pitch, allowed, wanted = _sites(scenario, form, hazards, goals)
     points = np.ascontiguousarray(sites[:, rng.choice(sites.shape[1], size, replace=False)])
     for number in range(_JITTERS):
         step = pitch / 2 ** (number % 3)
@@ -55,27 +55,28 @@ def draw_bodies(
     return points
 
 
-def draw_places(scenario: Scenario, motion: Motion, hazards: Hazards, rng: Generator, count: int) -> Array:
+def draw_places(scenario: Scenario, form: str, hazards: Hazards, rng: Generator, count: int) -> Array:
     """Return at most so many (2, n) goals, which are uniform and may overlap."""
-    sites, pitch, allowed, _ = _sites(scenario, motion, hazards, True)
+    sites, pitch, allowed, _ = _sites(scenario, form, hazards, True)
     tries = rng.uniform(sites.min(axis=1) - pitch, sites.max(axis=1) + pitch, (4 * count, 2)).T
     tries = folded(scenario.domain.frame, tries) if scenario.domain.periodic else tries
     return np.ascontiguousarray(np.hstack([tries[:, allowed(tries)], sites])[:, :count])
 
 
-def check_room(scenario: Scenario, motion: Motion) -> None:
-    """Refuse a crowd that cannot fit, even without the hazards that are drawn."""
-    for goals in (False, True)[: 1 + scenario.has_goals]:
-        _sites(scenario, motion, scenario.fixed_hazards, goals)
+def check_room(scenario: Scenario, form: str, hazards: Hazards) -> None:
+    """Refuse a crowd of bodies whose starts or goals cannot fit among some hazards."""
+    if scenario.agent_radius:
+        _sites(scenario, form, hazards, False)
+    if scenario.has_goals:
+        _sites(scenario, form, hazards, True)
 
 
-def draw_site(scenario: Scenario, motion: Motion, rng: Generator, tries: int = 100) -> Scenario:
+def draw_site(scenario: Scenario, form: str, rng: Generator, tries: int = 100) -> Scenario:
     """Return the scenario with a drawn layout as its map. One with no room for the bodies is drawn again."""
     for tried in itertools.count(1):
-        site = scenario.with_layout(layouts.draw_layout(scenario, rng))
+        site = scenario.with_values(map=layouts.draw_layout(scenario, rng))
         try:
-            for goals in (False, True)[: bool(scenario.agent_radius) + scenario.has_goals]:
-                _sites(scenario, motion, site.fixed_hazards, goals)
+            check_room(scenario, form, site.fixed_hazards)
             break
         except NoRoomError as error:
             if tried == tries:
@@ -90,13 +91,13 @@ def refuse_overlap(name: str, domain: Domain, points: Array, radius: float) -> N
         raise ValueError(f"{name} must be two radii apart, but rows {first} and {others[first, 0]} overlap")
 
 
-def warn_of_unreachable(scenario: Scenario, hazards: tuple[Hazard, ...], starts: Array, goals: Array) -> None:
+def warn_of_unreachable(scenario: Scenario, hazards: Hazards, starts: Array, goals: Array) -> None:
     """Name the (2, N) goals at which a body has no room, or which hazards part from its start."""
     domain = scenario.domain
     frame = scenario.domain.frame
     radius = scenario.agent_radius
     bad = domain.to_walls(goals).min(axis=0) < radius
-    if still := tuple(hazard for hazard in hazards if not moves(hazard)):
+    if still := shapes.still(hazards):
         bad |= obstacles.gaps_from(frame, still, goals, radius) < radius
         parts = clearance.parts_for_bodies(frame, still, radius)
         here, there = (parts.ravel()[floor.pixels_at(frame, parts.shape, each)] for each in (starts, goals))
@@ -112,36 +113,34 @@ def warn_of_unreachable(scenario: Scenario, hazards: tuple[Hazard, ...], starts:
 
 
 @functools.lru_cache(maxsize=4)
-def _sites(scenario: Scenario, motion: Motion, hazards: Hazards, goals: bool) -> _Sites:
+def _sites(scenario: Scenario, form: str, hazards: Hazards, goals: bool) -> _Sites:
     """Places lie beyond tight passages, and then in them, only if there is no room otherwise."""
-    dt, speed = motion
-    usual = scenario.safety_margins(dt, speed, usual=True)[0]
+    usual = scenario.safety_margins(form, usual=True)[0]
     gap = usual if scenario.start_clearance is None else scenario.start_clearance
     try:
-        return _sites_apart(scenario, motion, hazards, goals, gap, gap)
+        return _sites_apart(scenario, form, hazards, goals, gap, gap)
     except NoRoomError:
         if not scenario.is_tight:
             raise
-    tight = min(scenario.safety_margins(dt, speed)[0] - scenario.robots(dt, speed)[1].offset, gap)
+    tight = min(scenario.safety_margins(form)[0] - scenario.kinematics(form)[0].offset, gap)
     try:
-        return _sites_apart(scenario, motion, hazards, goals, gap, tight)
+        return _sites_apart(scenario, form, hazards, goals, gap, tight)
     except NoRoomError:
         if gap != usual:
             raise
-    return _sites_apart(scenario, motion, hazards, goals, tight, tight)
+    return _sites_apart(scenario, form, hazards, goals, tight, tight)
 
 
 def _sites_apart(
-    scenario: Scenario, motion: Motion, hazards: Hazards, goals: bool, gap: float, gap_on_the_way: float
+    scenario: Scenario, form: str, hazards: Hazards, goals: bool, gap: float, gap_on_the_way: float
 ) -> _Sites:
     """The gaps are from a body to the hazards and walls."""
     group = scenario.groups[0]
     domain = scenario.domain
     radius = scenario.agent_radius
-    dt, speed = motion
     least = scenario.spacing * radius * _EPSILON
-    offset = scenario.robots(dt, speed, usual=True)[1].offset
-    wanted = max(least, 2 * (radius + offset) + scenario.safety_margins(dt, speed, usual=True)[0])
+    offset = scenario.kinematics(form, usual=True)[0].offset
+    wanted = max(least, 2 * (radius + offset) + scenario.safety_margins(form, usual=True)[0])
     shape = scenario.goal_shape if goals else group.start
     margin = radius * _EPSILON + gap
     allowed = _test_of_places(scenario, hazards, shape, margin, radius * _EPSILON + gap_on_the_way)
@@ -207,12 +206,10 @@ def _test_of_places(
     domain = scenario.domain
     frame = scenario.domain.frame
     within = shape and region.pack(frame, [shape])
-    still = tuple(each for each in hazards if not moves(each))
-    packed = region.pack(frame, hazards)
-    boundaries = obstacles.outline(frame, hazards, margin, False)
+    still = shapes.still(hazards)
     reachable = None
     if scenario.conventions.has_floor and not all(isinstance(each, Layout) for each in still):
-        start = scenario.groups[0].start
+        start = scenario.agents.start
         reachable = clearance.floor_for_bodies(scenario.floor_among(still), still, on_the_way, start)
 
     def allowed(points: Array) -> Array:
@@ -221,9 +218,7 @@ def _test_of_places(
         if within:
             fits &= region.inside(within, points, 0.0)
         if hazards:
-            fits &= ~region.inside(packed, points, 0.0) & (
-                obstacles.gaps_at(boundaries, points, 0.0) >= margin
-            )
+            fits &= obstacles.gaps_from(frame, hazards, points, margin) >= margin
         return fits if reachable is None else fits & reachable.holds(points)
 
     return allowed
@@ -231,15 +226,12 @@ def _test_of_places(
 
 @kernel
 def _jitter(frame: Frame, points: Array, moved: Array, allowed: Array, spacing: float, step: float) -> None:
-    """Move each point in turn, unless that brings it too near another. A move is within ±stride an axis."""
+    """Move each point in turn, unless that brings it too near another. A move is within ±step an axis."""
     cells = sort_into_cells(frame, points, spacing + 2 * step)
     for i in range(allowed.size):
-        x = points[0, i]
-        y = points[1, i]
         free = allowed[i]
-        points[0, i], points[1, i] = moved[0, i], moved[1, i]
         for entry in range(near_agent(cells, i) if free else 0):
-            dx, dy = offset(frame, points, i, cells.found[entry])
-            free &= dx * dx + dy * dy >= spacing * spacing or cells.found[entry] == i
-        if not free:
-            points[0, i], points[1, i] = x, y
+            j = cells.found[entry]
+            free &= j == i or norm(shortest(frame, at(moved, i) - at(points, j))) >= spacing
+        if free:
+            put(points, i, at(moved, i))

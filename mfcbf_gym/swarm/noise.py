@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from mfcbf_gym.compiled import inlined
+from mfcbf_gym.compiled.vectors import Vector
 from mfcbf_gym.swarm.harmonics import unit_circle
 
 LARGEST_DRAW = 6.7
@@ -41,10 +42,10 @@ def uniform_draw(key: int, counter: int) -> float:
 
 
 @inlined
-def normal_pair(key: int, counter: int) -> tuple[float, float]:
+def normal_pair(key: int, counter: int) -> Vector:
     """Return two independent standard normal numbers."""
     bits = _hash(key, counter)
     uniform = (np.float32(np.int32(bits >> np.uint64(33))) + np.float32(0.5)) * np.float32(2.0**-31)
     radius = np.sqrt(abs(np.float32(2) * _log(uniform)))
     cosine, sine = unit_circle(np.float32(np.int32(bits)) * np.float32(2.0**-32), np.float32)
-    return radius * cosine, radius * sine
+    return Vector(np.float64(radius * cosine), np.float64(radius * sine))

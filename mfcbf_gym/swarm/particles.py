@@ -6,6 +6,7 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel
+from mfcbf_gym.compiled.vectors import at
 from mfcbf_gym.geometry.domain import Frame, fold
 from mfcbf_gym.swarm.noise import normal_pair
 
@@ -44,14 +45,19 @@ def population(
     """Populations that never run at the same time may share their scratch space, by size, in `shared`."""
     size = positions.shape[1]
     shared = {} if shared is None else shared
-    weights = np.full(size, 1 / max(size, 1)) if weights is None else weights
-    vectors = np.zeros((2, size)), np.zeros((2, size))
-    scratch = shared.setdefault(size, np.empty((SCRATCH_ROWS, size)))
-    lost, collided, touching = np.zeros((3, size), bool)
-    state = np.empty((0, size))
-    flags = (lost, collided, touching)
-    stream = np.array([key], np.int64)
-    return Population(positions, weights, *vectors, *flags, state, scratch, diffusion, stream)
+    return Population(
+        positions=positions,
+        weights=np.full(size, 1 / max(size, 1)) if weights is None else weights,
+        nominal=np.zeros((2, size)),
+        velocities=np.zeros((2, size)),
+        lost=np.zeros(size, bool),
+        collided=np.zeros(size, bool),
+        touching=np.zeros(size, bool),
+        state=np.empty((0, size)),
+        scratch=shared.setdefault(size, np.empty((SCRATCH_ROWS, size))),
+        diffusion=diffusion,
+        key=np.array([key], np.int64),
+    )
 
 
 @inlined
@@ -85,18 +91,13 @@ def displace(
             before[i] = coordinates[i]
             coordinates[i] += speeds[i] * dt
     add_noise(swarm.key[0], step, math.sqrt(2 * diffusion * dt), x, y)
-    for axis, (length, middle) in enumerate(((frame.width, frame.x), (frame.height, frame.y))):
+    for axis in range(2):
         coordinates = swarm.positions[axis]
         before = starts[axis]
         way = steps[axis]
         for i in range(x.size):
             way[i] = coordinates[i] - before[i]
-            coordinates[i] = fold(coordinates[i], length, frame.periodic, middle)
-
-
-@inlined
-def euler_maruyama(frame: Frame, swarm: Population, dt: float, step: int) -> None:
-    displace(frame, swarm, swarm.velocities, swarm.diffusion, dt, step)
+            coordinates[i] = fold(coordinates[i], frame.size[axis], frame.periodic, frame.center[axis])
 
 
 @kernel
@@ -109,7 +110,16 @@ def weighted_sum(weights: Array, values: Array) -> float:
 
 @kernel
 def copy_vectors(source: Array, target: Array) -> None:
-    """Numba's slice assignment is many times slower than this loop, to compile and to run."""
-    for axis in range(2):
+    """Copy (K, N) vectors. Numba's slice assignment is many times slower, to compile and to run."""
+    for axis in range(len(source)):
         for i in range(source.shape[1]):
             target[axis, i] = source[axis, i]
+
+
+@kernel
+def longest(vectors: Array) -> float:
+    """Return the greatest length among (2, N) vectors."""
+    squared = 0.0
+    for i in range(vectors.shape[1]):
+        squared = max(squared, at(vectors, i) @ at(vectors, i))
+    return math.sqrt(squared)

@@ -5,18 +5,18 @@ start. Velocities and headings are as late as positions, and get noise of a matc
 """
 
 import math
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from mfcbf_gym import checks
-from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import Record, inlined, kernel, stage
-from mfcbf_gym.geometry.domain import Frame, fold
-from mfcbf_gym.swarm.dynamics.limits import clip
+from mfcbf_gym.checks import Array, Number, Positive
+from mfcbf_gym.compiled import Record, kernel, stage
+from mfcbf_gym.compiled.vectors import at, clipped, heading_at, put, rotated
+from mfcbf_gym.geometry.domain import Frame, stopped_at_walls
 from mfcbf_gym.swarm.dynamics.robots import Kinematics
 from mfcbf_gym.swarm.noise import normal_pair, uniform_draw
-from mfcbf_gym.swarm.particles import Population
+from mfcbf_gym.swarm.particles import Population, copy_vectors
 
 READINGS_AT_REST = 400  # before an episode, while the agents stand at their starts
 MOST_STEPS_LATE = 1000
@@ -26,10 +26,10 @@ _MOST_DROPOUT = 0.99
 class Sensing(NamedTuple):
     """The settings. docs/sensing.md explains them."""
 
-    position_noise: float = 0.0
-    delay: float = 0.0
-    dropout: float = 0.0
-    sensing_range: float | None = None
+    position_noise: Number = 0.0
+    delay: Number = 0.0
+    dropout: Annotated[float, checks.within(checks.number, high=_MOST_DROPOUT)] = 0.0
+    sensing_range: Positive | None = None
 
     @property
     def imperfect(self) -> bool:
@@ -37,11 +37,10 @@ class Sensing(NamedTuple):
         return bool(self.position_noise or self.delay or self.dropout)
 
     def checked(self) -> "Sensing":
-        return Sensing(
-            checks.number("position_noise", self.position_noise),
-            checks.number("delay", self.delay),
-            checks.number("dropout", self.dropout, high=_MOST_DROPOUT),
-            None if self.sensing_range is None else checks.positive("sensing_range", self.sensing_range),
+        rules = checks.rules_of(Sensing)
+        unlimited = ["sensing_range"] if self.sensing_range is None else []
+        return self._replace(
+            **{name: rules[name](name, getattr(self, name)) for name in rules if name not in unlimited}
         )
 
     def steps_late(self, dt: float) -> int:
@@ -65,22 +64,17 @@ class AtRest(NamedTuple):
     readings: int  # their number
 
 
+class Sensor(Record):
+    """This base is perfect: the readings are the population's own arrays."""
+
+
 @stage
-def sense(sensor: object, swarm: Population, step: int) -> None:
+@kernel
+def sense(sensor: Sensor, swarm: Population, step: int) -> None:
     """Take the readings of a population that has made so many steps."""
 
 
-class PerfectSensor(Record):
-    """The readings are the population's own arrays."""
-
-
-@sense.register(PerfectSensor)
-@kernel
-def _nothing(sensor: PerfectSensor, swarm: Population, step: int) -> None:
-    pass
-
-
-class Sensor(Record):
+class NoisySensor(Sensor):
     frame: Frame
     position_noise: float
     state_noise: float
@@ -100,7 +94,7 @@ def keys_for(swarm: Population) -> Array:
 
 def new_sensor(
     sensing: Sensing, frame: Frame, swarm: Population, kinematics: Kinematics, dt: float, largest_state: float
-) -> tuple[Sensor, AtRest]:
+) -> tuple[NoisySensor, AtRest]:
     """Return a sensor that has read the start, and its readings at rest."""
     truth = np.vstack([swarm.positions, swarm.state])
     size = swarm.lost.size
@@ -110,7 +104,7 @@ def new_sensor(
         positions=swarm.positions.copy(), state=swarm.state.copy(), key=np.zeros(1, np.int64), **flags
     )
     keys = keys_for(swarm)
-    sensor = Sensor(
+    sensor = NoisySensor(
         frame=frame,
         position_noise=sensing.position_noise,
         state_noise=sensing.state_noise(kinematics),
@@ -132,59 +126,30 @@ def new_sensor(
     return sensor, at_rest
 
 
-@inlined
-def within_domain(frame: Frame, x: float, y: float) -> tuple[float, float]:
-    """Wrap a reading round the torus, or stop it at the walls."""
-    if frame.periodic:
-        return fold(x, frame.width, True, frame.x), fold(y, frame.height, True, frame.y)
-    inner = 0.5 - 1e-12
-    return frame.x + clip(x - frame.x, inner * frame.width), frame.y + clip(y - frame.y, inner * frame.height)
-
-
+@sense.register
 @kernel
-def _add_state_noise(sensor: Sensor, step: int) -> None:
-    state = sensor.readings.state
-    size = sensor.missed.size
-    most = sensor.largest_state
-    for i in range(size):
-        if not sensor.missed[i]:
-            first, second = normal_pair(sensor.keys[1], step * size + i)
-            x = state[0, i]
-            y = state[1, i]
-            dx = sensor.state_noise * first
-            dy = sensor.state_noise * second
-            if sensor.reads_headings:
-                x, y = math.cos(dx) * x - math.sin(dx) * y, math.sin(dx) * x + math.cos(dx) * y
-            else:
-                x, y = x + dx, y + dy
-            state[0, i], state[1, i] = clip(x, most), clip(y, most)
-
-
-@sense.register(Sensor)
-@kernel
-def _read(sensor: Sensor, swarm: Population, step: int) -> None:
+def _read(sensor: NoisySensor, swarm: Population, step: int) -> None:
     history = sensor.history
-    missed = sensor.missed
-    size = sensor.missed.size
-    spread = sensor.position_noise
     newest = history[step % len(history)]
     shown = history[max(step + 1 - len(history), 0) % len(history)]
-    positions = sensor.readings.positions
+    copy_vectors(swarm.positions, newest)
+    copy_vectors(swarm.state, newest[2:])
     state = sensor.readings.state
-    key = sensor.keys[0]
-    for row in range(len(newest)):
-        true = swarm.positions[row] if row < 2 else swarm.state[row - 2]
-        for i in range(size):
-            newest[row, i] = true[i]
-    for i in range(size if step and sensor.dropout else 0):
-        missed[i] = uniform_draw(sensor.keys[2], step * size + i) < sensor.dropout
-    for i in range(size):
-        dx, dy = normal_pair(key, step * size + i)
-        x, y = shown[0, i] + spread * dx, shown[1, i] + spread * dy
-        if not missed[i]:
-            positions[0, i], positions[1, i] = within_domain(sensor.frame, x, y) if spread else (x, y)
-    for row in range(len(state)):
-        for i in range(size):
-            state[row, i] = state[row, i] if missed[i] else shown[2 + row, i]
-    if sensor.state_noise:
-        _add_state_noise(sensor, step)
+    for i in range(sensor.missed.size):
+        draw = step * sensor.missed.size + i
+        sensor.missed[i] = step > 0 and uniform_draw(sensor.keys[2], draw) < sensor.dropout
+        if sensor.missed[i]:
+            continue
+        position = at(shown, i)
+        if sensor.position_noise:
+            error = sensor.position_noise * normal_pair(sensor.keys[0], draw)
+            position = stopped_at_walls(sensor.frame, position + error)
+        put(sensor.readings.positions, i, position)
+        for row in range(len(state)):
+            state[row, i] = shown[2 + row, i]
+        if sensor.state_noise:
+            error = sensor.state_noise * normal_pair(sensor.keys[1], draw)
+            read = (
+                rotated(at(state, i), heading_at(error.x)) if sensor.reads_headings else at(state, i) + error
+            )
+            put(state, i, clipped(read, sensor.largest_state))

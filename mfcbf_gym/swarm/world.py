@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined
-from mfcbf_gym.geometry.domain import Frame
+from mfcbf_gym.compiled.vectors import at, norm
+from mfcbf_gym.geometry.domain import Frame, shortest
 from mfcbf_gym.geometry.region import Region
 from mfcbf_gym.swarm.particles import Population
 
@@ -29,3 +30,8 @@ class World(Record):
 @inlined
 def now(world: World) -> float:
     return int(world.clock[0]) * world.timing.dt
+
+
+@inlined
+def distance_to_goal(world: World, i: int) -> float:
+    return norm(shortest(world.frame, at(world.goals, i) - at(world.agents.positions, i)))

@@ -1,15 +1,15 @@
 """What our own tasks share: compiled stages, and the same as NumPy methods for a subclass to build on."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.swarm.interaction.drift import drift
+from mfcbf_gym.geometry.domain import transposed
+from mfcbf_gym.swarm.interaction.drift import Drift, drift
 from mfcbf_gym.swarm.particles import Population
 from mfcbf_gym.swarm.world import World
-from mfcbf_gym.tasks.task import State, Task, measure, write_own_rewards
+from mfcbf_gym.tasks.task import Metric, State, Task, measure, write_own_rewards
 
 
 class BuiltInTask(Task):
@@ -17,12 +17,12 @@ class BuiltInTask(Task):
 
     reward_slope = 0.5  # the reward's change for each unit of the task's first measure
 
-    def compiled_stages(self, world: World, form: str) -> tuple[Any, Any]:
+    def compiled_stages(self, world: World, form: str) -> tuple[Drift, Metric]:
         self._world = world
         self._push, self._metric = self.build_stages(world, form)
         return self._push, self._metric
 
-    def build_stages(self, world: World, form: str) -> tuple[Any, Any]:
+    def build_stages(self, world: World, form: str) -> tuple[Drift, Metric]:
         """Return the objects that the stages `drift` and `measure` take."""
         raise NotImplementedError
 
@@ -44,7 +44,7 @@ class BuiltInTask(Task):
         write_own_rewards(self.own_rewards_stage(), self._world_at(state), rewards)
         return rewards
 
-    def own_rewards_stage(self) -> Any:
+    def own_rewards_stage(self) -> Metric:
         return self._metric
 
     def _scores(self, state: State) -> list[float]:
@@ -56,14 +56,14 @@ class BuiltInTask(Task):
         def placed(swarm: Population, points: Array) -> Population:
             if np.shape(points) != swarm.positions.T.shape:
                 raise ValueError(f"the state must keep its shapes, such as {swarm.positions.T.shape}")
-            return swarm.replace(positions=np.array(np.transpose(points), float, order="C"))
+            return swarm.replace(positions=transposed(np.asarray(points)))
 
         world = self._world
         return world.replace(
             clock=np.array([round(state.time / world.timing.dt)]),
             agents=placed(world.agents, state.positions),
             followers=placed(world.followers, state.followers),
-            goals=world.goals if state.goals is None else np.array(state.goals.T, float, order="C"),
+            goals=world.goals if state.goals is None else transposed(state.goals),
         )
 
 

@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from mfcbf_gym import checks, parameters, user_code
-from mfcbf_gym.scenario import Scenario, documents, robots
-from mfcbf_gym.scenario.own import OwnScenario, same_task
+from mfcbf_gym.scenario import Scenario, documents
+from mfcbf_gym.scenario.keywords import overridden
 from mfcbf_gym.scenario.reader import read_scenario
+from mfcbf_gym.scenario.user_task import UserScenario, same_task
 from mfcbf_gym.tasks.built_in import built_in_base, overrides
 from mfcbf_gym.tasks.coverage import Coverage
 from mfcbf_gym.tasks.navigation import Navigation
@@ -41,7 +42,7 @@ def name_of(task: type[Task]) -> str:
 
 def scenario_name(task: type[Task]) -> str:
     """Return the `task` of its scenarios. A subclass of one of ours takes the scenarios of its base."""
-    return name_of(task) if task.scenario_type is OwnScenario else task.scenario_type.task
+    return name_of(task) if task.scenario_type is UserScenario else task.scenario_type.task
 
 
 def parameters_of(task: type[Task]) -> dict[str, Any]:
@@ -56,8 +57,10 @@ def scenario_for(task: type[Task], source: Any, settings: dict[str, Any]) -> Sce
     """Return a scenario of this task: the given one, a file's or the task's default, with some settings."""
     if source is None:
         kept: dict[str, Any] = {"parameters": parameters_of(task)}
-        kept |= {"task": name_of(task)} if task.scenario_type is OwnScenario else {}
-        source = task.scenario_type.from_keywords(_over_defaults(task, settings), kept)
+        kept |= {"task": name_of(task)} if task.scenario_type is UserScenario else {}
+        source = task.scenario_type.from_keywords(
+            overridden(dict(task.defaults), settings, base_is_defaults=True), kept
+        )
         settings = {}
     elif isinstance(source, (str, os.PathLike)):
         source = read_scenario(source, settings.get("unknown"))
@@ -73,23 +76,10 @@ def scenario_for(task: type[Task], source: Any, settings: dict[str, Any]) -> Sce
     return scenario
 
 
-def _over_defaults(task: type[Task], settings: dict[str, Any]) -> dict[str, Any]:
-    """A setting also takes the place of the defaults that it would contradict."""
-    defaults = dict(task.defaults)
-    drawn = [name for name in defaults | settings if name.startswith("hazard_") or name == "n_hazards"]
-    replaced = drawn * ("hazards" in settings) + (
-        ["hazards"] if any(name in settings for name in drawn) else []
-    )
-    replaced += (["size", "origin"] if "map" in settings else []) + (["map"] if "size" in settings else [])
-    if settings.get("dynamics", defaults.get("dynamics")) != defaults.get("dynamics"):
-        replaced += robots.LIMITS
-    return {name: value for name, value in defaults.items() if name not in replaced} | settings
-
-
 def _check_fit(task: type[Task], scenario: Scenario) -> None:
     parameters.check_parameters(task.__name__, dict(scenario.parameters), parameters_of(task))
-    if overrides(task, "drift") and len(scenario.groups) == 1:
-        if isinstance(scenario, OwnScenario):
+    if overrides(task, "drift") and not scenario.has_followers:
+        if isinstance(scenario, UserScenario):
             raise ValueError(f"n_followers must be at least 1, since {task.__name__} has a drift")
         raise ValueError(f"{task.__name__}.drift has no effect, since {scenario.task} has no followers")
 
@@ -107,7 +97,7 @@ def choose_scenario(
 
 def task_of(scenario: Scenario, given: Any, holder: str) -> type[Task]:
     """Return a stored scenario's task. One of a user's must be `given` as well."""
-    if given is None and isinstance(scenario, OwnScenario):
+    if given is None and isinstance(scenario, UserScenario):
         advice = f"pass --task {scenario.task}"
         raise ValueError(f"{holder} is for a task of your own, which no file may import; {advice}")
     task = load_task(given or scenario.task)

@@ -9,12 +9,12 @@ import numpy as np
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.geometry import region
-from mfcbf_gym.geometry.shapes import Hazard
-from mfcbf_gym.swarm.interaction.drift import drift
+from mfcbf_gym.geometry.shapes import Hazard, Hazards
+from mfcbf_gym.swarm.interaction.drift import Drift, drift
 from mfcbf_gym.swarm.particles import Population
 from mfcbf_gym.swarm.world import World, now
 from mfcbf_gym.tasks.built_in import built_in_base
-from mfcbf_gym.tasks.task import State, Task, has_terminated, measure, write_own_rewards
+from mfcbf_gym.tasks.task import Metric, State, Task, has_terminated, measure, write_own_rewards
 
 SHARED_INFO = (  # every task's keys, and those that Gymnasium's and our wrappers add
     *("cost", "lost_fraction", "collided_fraction", "agents_inside", "followers_inside", "swarm_cost"),
@@ -29,7 +29,7 @@ def starts_of(task: Task, rng: np.random.Generator) -> dict[str, Array]:
     name = f"{type(task).__name__}.start"
     scenario = task.scenario
     sizes = {group.name: group.size for group in scenario.groups}
-    sizes |= {"goals": scenario.groups[0].size} if scenario.has_goals else {}
+    sizes |= {"goals": scenario.agents.count} if scenario.has_goals else {}
     given = task.start(rng)
     given = {} if given is None else _named(name, given)
     checks.known(f"population in the result of {name}:", given, sizes)
@@ -39,22 +39,14 @@ def starts_of(task: Task, rng: np.random.Generator) -> dict[str, Array]:
     return starts
 
 
-class Checked:
-    """`measures` and `observed` are what the first calls returned; every later call must agree with them."""
+class Checked(Drift, Metric):
+    """Every call of `measure` and `observe` must return the keys and the shapes that the first did."""
 
-    def __init__(
-        self,
-        task: Task,
-        world: World,
-        sensed: World,
-        measures: tuple[str, ...],
-        observed: Mapping[str, tuple[int, ...]],
-    ) -> None:
-        self._task = task
-        self._world = world
-        self._sensed = sensed
-        self._measures = measures
-        self._observed = observed
+    _task: Task
+    _world: World
+    _sensed: World
+    _measures: tuple[str, ...]
+    _observed: Mapping[str, tuple[int, ...]]
 
     @property
     def state(self) -> State:
@@ -65,9 +57,8 @@ class Checked:
 
     def measures(self, state: State) -> dict[str, float]:
         given = _named(self._name("measure"), self._task.measure(state), SHARED_INFO)
-        if not given.keys() >= set(
-            self._task.measures_of(self._task.scenario)
-        ):  # a subclass keeps its base's keys
+        of_the_base = self._task.measures_of(self._task.scenario)  # a subclass keeps these keys
+        if not given.keys() >= set(of_the_base):
             given = {**built_in_base(type(self._task)).measure(self._task, state), **given}
         return {key: _number(f"{key} in {self._result('measure')}", value) for key, value in given.items()}
 
@@ -81,10 +72,7 @@ class Checked:
         return [reward, *(measures[key] for key in self._measures)]
 
     def terminated(self) -> bool:
-        given = self._task.terminated(self.state)
-        if not isinstance(given, (bool, np.bool_)):
-            raise ValueError(f"{self._result('terminated')} must be true or false, got {reprlib.repr(given)}")
-        return bool(given)
+        return checks.switch(self._result("terminated"), self._task.terminated(self.state))
 
     def own_rewards(self) -> Array | None:
         given = self._task.own_rewards(self.state)
@@ -111,7 +99,7 @@ class Checked:
             raise ValueError(f"{self._name('observe')} must always return {self._observed}, got {shapes}")
         return seen
 
-    def draw(self) -> tuple[tuple[Hazard, ...], Array]:
+    def draw(self) -> tuple[Hazards, Array]:
         """Return the shapes, and all the points as (K, 2)."""
         given = self._task.draw(self.state)
         if not isinstance(given, (list, tuple)):
@@ -148,22 +136,22 @@ class Checked:
         )
 
 
-@drift.register(Checked)
+@drift.register
 def _drift(task: Checked, leaders: Population, points: Array, out: Array) -> None:
     out[:] = task.drift()
 
 
-@measure.register(Checked)
+@measure.register
 def _measure(task: Checked, world: World, out: Array) -> None:
     out[:] = task.scores()
 
 
-@has_terminated.register(Checked)
+@has_terminated.register
 def _has_terminated(task: Checked, world: World) -> bool:
     return task.terminated()
 
 
-@write_own_rewards.register(Checked)
+@write_own_rewards.register
 def _own_rewards(task: Checked, world: World, out: Array) -> None:
     given = task.own_rewards()
     out[:] = np.nan if given is None else given

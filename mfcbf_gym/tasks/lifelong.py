@@ -3,62 +3,56 @@
 import numpy as np
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import Record, inlined, kernel
-from mfcbf_gym.geometry.domain import Frame
-from mfcbf_gym.swarm.interaction.neighbours import shortest
+from mfcbf_gym.compiled import kernel
+from mfcbf_gym.compiled.vectors import Vector, at, norm, put
+from mfcbf_gym.geometry.domain import Frame, shortest
+from mfcbf_gym.swarm.interaction.neighbours import offset
 from mfcbf_gym.swarm.noise import uniform_draw
-from mfcbf_gym.swarm.world import World
-from mfcbf_gym.tasks.task import measure, renew_goals, write_own_rewards
+from mfcbf_gym.swarm.world import World, distance_to_goal
+from mfcbf_gym.tasks.task import Metric, measure, renew_goals, write_own_rewards
 
 PLACES = 1024  # that an episode's goals are drawn from
-APART = 2.0  # the least from a goal to the next, in distances that count as arrived
 
 
-class Lifelong(Record):
+class Lifelong(Metric):
     near: float  # the distance that counts as arrived
+    apart: float  # the least from a goal to the next
     places: Array  # (2, n)
     key: int
     reached: Array  # (N,): each robot's goals so far
     arrived: Array  # (N,): whether it reached one in the last step
 
 
-@inlined
-def _squared(frame: Frame, points: Array, i: int, x: float, y: float) -> float:
-    dx, dy = shortest(frame, points[0, i] - x, points[1, i] - y)
-    return dx * dx + dy * dy
-
-
 @kernel
-def next_place(goals: Lifelong, frame: Frame, robot: int, number: int, x: float, y: float) -> int:
-    """Return the place of a robot's goal of this number, from 1 on, after one at (x, y)."""
+def next_place(goals: Lifelong, frame: Frame, robot: int, number: int, last: Vector) -> int:
+    """Return the place of a robot's goal of this number, from 1 on, given its last goal."""
     count = goals.places.shape[1]
     first = int(count * uniform_draw(goals.key, number * goals.reached.size + robot))
     for place in range(first, first + count):
-        if _squared(frame, goals.places, place % count, x, y) > (APART * goals.near) ** 2:
+        if norm(shortest(frame, at(goals.places, place % count) - last)) > goals.apart:
             return place % count
     return first
 
 
-@renew_goals.register(Lifelong)
+@renew_goals.register
 @kernel
 def _renew(goals: Lifelong, world: World) -> None:
     for i in range(goals.reached.size):
-        x, y = world.goals[0, i], world.goals[1, i]
-        goals.arrived[i] = _squared(world.frame, world.agents.positions, i, x, y) <= goals.near**2
+        goals.arrived[i] = distance_to_goal(world, i) <= goals.near
         if goals.arrived[i]:
             goals.reached[i] += 1
-            place = next_place(goals, world.frame, i, goals.reached[i], x, y)
-            world.goals[0, i], world.goals[1, i] = goals.places[0, place], goals.places[1, place]
+            place = next_place(goals, world.frame, i, goals.reached[i], at(world.goals, i))
+            put(world.goals, i, at(goals.places, place))
 
 
-@measure.register(Lifelong)
+@measure.register
 @kernel
 def _measure(goals: Lifelong, world: World, out: Array) -> None:
     out[0] = out[1] = goals.arrived.sum() / goals.arrived.size
     out[2] = goals.reached.sum()
 
 
-@write_own_rewards.register(Lifelong)
+@write_own_rewards.register
 @kernel
 def _own(goals: Lifelong, world: World, out: Array) -> None:
     for i in range(out.size):
@@ -73,7 +67,7 @@ def legs_within(goals: Lifelong, frame: Frame, points: Array, way: float) -> Arr
     """
     count = goals.places.shape[1]
     size = goals.reached.size
-    legs = [(0, 0, 0)][:0]
+    legs = []
     for i in range(size):
         here = count + size + i
         there = count + i
@@ -81,10 +75,8 @@ def legs_within(goals: Lifelong, frame: Frame, points: Array, way: float) -> Arr
         gone = 0.0
         while gone <= way:
             legs.append((i, here, there))
-            x = points[0, there]
-            y = points[1, there]
-            number = number + 1
-            gone += max(np.sqrt(_squared(frame, points, here, x, y)) - goals.near, goals.near * (number > 1))
+            number += 1
+            gone += max(norm(offset(frame, points, here, there)) - goals.near, goals.near * (number > 1))
             here = there
-            there = next_place(goals, frame, i, number, x, y)
+            there = next_place(goals, frame, i, number, at(points, here))
     return np.array(legs)

@@ -8,9 +8,10 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, kernel, stage
-from mfcbf_gym.geometry.shapes import Hazard
-from mfcbf_gym.scenario.own import OwnScenario
+from mfcbf_gym.geometry.shapes import Hazard, Hazards
 from mfcbf_gym.scenario.settings import Scenario
+from mfcbf_gym.scenario.user_task import UserScenario
+from mfcbf_gym.swarm.interaction.drift import Drift
 from mfcbf_gym.swarm.world import World
 
 
@@ -42,6 +43,10 @@ class Column(NamedTuple):
     digits: int = 3  # after the point; or if negative, significant ones, for a figure that has a unit
 
 
+class Metric(Record):
+    """A task's part of the step, for the stages at the end of this file. This base takes their defaults."""
+
+
 class Task:
     """Subclass this and write `reward`; the other methods are optional. Each episode gets a new instance.
 
@@ -51,7 +56,7 @@ class Task:
 
     defaults: ClassVar[Mapping[str, Any]] = {}  # the settings to use where no scenario is given
     scenario: Any  # the settings, from `start` on
-    hazards: tuple[Hazard, ...]  # this episode's, as at time 0
+    hazards: Hazards  # this episode's, as at time 0
 
     def start(self, rng: np.random.Generator) -> Mapping[str, Array] | None:
         """Draw what the episode needs. Return "positions" or "followers" to place them yourself."""
@@ -91,22 +96,22 @@ class Task:
 
     # The rest is for the package's own tasks, in which `drift`, `measure` and `reward` run compiled.
 
-    scenario_type: ClassVar[type[Scenario]] = OwnScenario
+    scenario_type: ClassVar[type[Scenario]] = UserScenario
     compiled_measures: ClassVar[tuple[str, ...]] = ()
     table_columns: ClassVar[tuple[Column, ...]] = ()  # the task's own figure first
     report_curves: ClassVar[Mapping[str, tuple[str, float]]] = {}  # an info key's axis label and scale
 
-    def compiled_stages(self, world: World, form: str) -> tuple[Any, Any] | None:
+    def compiled_stages(self, world: World, form: str) -> tuple[Drift, Metric] | None:
         """Return the objects that the stages `drift` and `measure` take, in place of the NumPy methods."""
         return None
 
-    def own_rewards_stage(self) -> Any:
+    def own_rewards_stage(self) -> Metric:
         """Return the object that the stage `write_own_rewards` takes, in place of the NumPy method."""
-        return TaskDefault()
+        return Metric()
 
-    def new_goals_stage(self, world: World, rng: np.random.Generator) -> Any:
+    def new_goals_stage(self, world: World, rng: np.random.Generator) -> Metric:
         """Return the object that the stage `renew_goals` takes. It is asked before `compiled_stages`."""
-        return TaskDefault()
+        return Metric()
 
     def episode_figures(self) -> Mapping[str, float]:
         """Return a benchmark's figures of the whole episode."""
@@ -127,43 +132,25 @@ class Task:
 
 
 @stage
-def measure(metric: object, world: World, out: Array) -> None:
+def measure(metric: Metric, world: World, out: Array) -> None:
     """Write the reward, and after it the task's measures."""
 
 
 @stage
-def has_terminated(termination: object, world: World) -> bool:
-    raise NotImplementedError
-
-
-@stage
-def write_own_rewards(source: object, world: World, out: Array) -> None:
-    """Write each agent's own part of the reward, or NaN if the task gives none."""
-
-
-@stage
-def renew_goals(source: object, world: World) -> None:
-    """Give the agents that have arrived their next goals."""
-
-
-class TaskDefault(Record):
-    """What a task does that says nothing of termination, of own rewards or of new goals."""
-
-
-@renew_goals.register(TaskDefault)
 @kernel
-def _keep(source: TaskDefault, world: World) -> None:
-    pass
-
-
-@has_terminated.register(TaskDefault)
-@kernel
-def _never(termination: TaskDefault, world: World) -> bool:
+def has_terminated(metric: Metric, world: World) -> bool:
     return False
 
 
-@write_own_rewards.register(TaskDefault)
+@stage
 @kernel
-def _none(source: TaskDefault, world: World, out: Array) -> None:
+def write_own_rewards(metric: Metric, world: World, out: Array) -> None:
+    """Write each agent's own part of the reward, or NaN if the task gives none."""
     for i in range(out.size):
         out[i] = np.nan
+
+
+@stage
+@kernel
+def renew_goals(metric: Metric, world: World) -> None:
+    """Give the agents that have arrived their next goals."""

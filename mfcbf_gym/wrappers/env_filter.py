@@ -19,11 +19,11 @@ from mfcbf_gym.safety.base import Plant, WorldDescription
 from mfcbf_gym.safety.filter import warn_if_loose
 from mfcbf_gym.safety.flock_filter import new_flock_filter
 from mfcbf_gym.safety.overlap import long_steps
+from mfcbf_gym.safety.overlap.step import OverlapFilter
 from mfcbf_gym.safety.overlap.through_leaders import OUTER_RATE, IndirectFilter, ThroughLeaders
-from mfcbf_gym.safety.protection import Unfiltered, together
+from mfcbf_gym.safety.protection import Protection, together
 from mfcbf_gym.scenario import FilterSettings, Scenario
 from mfcbf_gym.scenario.filter_defaults import new_filter, penalty_unit, resolve, world_of
-from mfcbf_gym.swarm.interaction.drift import drift
 
 _SMALL_ERROR = 0.03  # of a radius or of a step at full speed: at most half of any safety margin
 
@@ -48,7 +48,7 @@ class EnvFilter:
                 of_the_method.barriers + self._given.barriers, alpha or of_the_method.alpha
             )
         self._plan = self._next = self._planned(scenario := core.setup.scenario, core.setup.form)
-        if "followers" in self._options.given() and len(scenario.groups) == 1:
+        if "followers" in self._options.given() and not scenario.has_followers:
             checks.refuse_idle("followers", f"in {scenario.task}")
         if (
             self._given.alpha
@@ -61,7 +61,7 @@ class EnvFilter:
         self.seconds_a_call = 0.0
         self.penalty = self._plan.penalty
         self._episode: Episode | None = None
-        self._protections: Protections = None, None
+        self._protections: Protections = Protection(), Protection()
         self._totals: list[float] | None = None
         self._has_warned = False
 
@@ -89,7 +89,6 @@ class EnvFilter:
         each = resolve(self._options, scenario, form.name)
         filters = [new_filter(settings, self._given) for settings in each]
         plan = _Plan(scenario, form, each[0], each[0].correction_penalty / penalty_unit(scenario), filters)
-        drawn = scenario.hazards is None and scenario.n_hazards
         trials = _started(plan, None)  # which refuses bad settings now
         if isinstance(self._method, Filter):
             _refuse_another_world(self._method, trials[0].plant.world)
@@ -98,7 +97,7 @@ class EnvFilter:
                 raise ValueError(
                     f"an env would not call {type(trial).__name__}.apply; subclass Filter to write one"
                 )
-            if isinstance(trial, SafetyFilter) and trial.threshold is not None and drawn:
+            if isinstance(trial, SafetyFilter) and trial.threshold is not None and scenario.draws_hazards:
                 warn_if_loose(trial.threshold, trial.bandwidth, scenario.domain, trial.class_k, trial.margin)
         return plan._replace(reports=trials[0].reports)
 
@@ -115,21 +114,21 @@ class EnvFilter:
         form = episode.form
         followers = episode.sensed.followers
         self._filters = filters = _started(self._plan, episode)
-        own, theirs, *_ = *(each.stage(episode.time) for each in filters), Unfiltered()
+        own, theirs, *_ = *(each.stage(episode.time) for each in filters), Protection()
         if self.settings.followers != "leaders":
             return own, theirs
-        if scenario.flock and episode.hazards:
-            leaders = own, episode.stages.dynamics, form.kinematics
+        if scenario.flock_model and episode.hazards:
+            leaders = own, episode.stages.motors, form.kinematics
             timing = form.timing.dt, scenario.horizon
-            own = new_flock_filter(*leaders, scenario.flock, followers, episode.hazards, *timing)
-        elif scenario.repulsion and not scenario.flock:
+            own = new_flock_filter(*leaders, scenario.flock_model, followers, episode.hazards, *timing)
+        elif scenario.push and not scenario.flock_model:
             if episode.stages.drift is episode.task:
                 raise ValueError('followers must be "direct" or "off": the task has a drift of its own')
             first, second = (each for each in filters if isinstance(each, SafetyFilter))
-            push = functools.partial(drift, episode.stages.drift)
             rate = OUTER_RATE / scenario.units.time
-            condition = IndirectFilter(first, second, push, *scenario.repulsion, rate)
-            return ThroughLeaders(condition, own, followers), Unfiltered()
+            condition = IndirectFilter(first, second, episode.stages.drift, scenario.push, rate)
+            assert isinstance(own, OverlapFilter)
+            return ThroughLeaders(condition, own, followers), Protection()
         return own, theirs
 
     def write_status(self, episode: Episode, metrics: Any) -> None:
@@ -188,7 +187,9 @@ class EnvFilter:
         scenario, form = self._plan[:2]
         holds = path_error <= _SMALL_ERROR * max(scenario.agent_radius, form.max_speed * form.timing.dt)
         if not (holds is True or self._has_warned or np.all(holds)):
-            self._has_warned, name, error = True, type(scenario.dynamics).__name__, np.max(path_error)
+            self._has_warned = True
+            name = type(scenario.dynamics).__name__
+            error = np.max(path_error)
             if error == np.inf:
                 message = "the readings disagree with the filter's estimates, so risk_bound no longer holds"
                 checks.warn(message, ModelWarning)
@@ -209,7 +210,7 @@ class EnvFilter:
         form = self._plan.form
         filters = self._plan.filters
         if isinstance(filters[0], SafetyFilter):
-            push = scenario.repulsion.strength if scenario.repulsion else 0.0
+            push = scenario.push.strength if scenario.push else 0.0
             speed, source = max((form.limits.fastest, "max_speed"), (push, "repulsion_strength"))
             long_steps.warn_if_long(speed, source, form.timing.dt, filters[0].bandwidth)
 
@@ -253,14 +254,16 @@ def _started(plan: _Plan, episode: Episode | None) -> list[Filter]:
     for group, shield in enumerate(plan.filters):
         world = world_of(scenario, plan.form.name, hazards, group)
         world = world._replace(steered=world.controlled or plan.settings.followers == "direct")
-        started.append(shield.for_episode(Plant(world) if episode is None else _plant(world, episode, group)))
+        started.append(
+            shield.for_episode(Plant.idle(world) if episode is None else _plant(world, episode, group))
+        )
     return started
 
 
 def _plant(world: WorldDescription, episode: Episode, group: int) -> Plant:
     readings = episode.readings[group]
-    dynamics = episode.stages.followers_dynamics if group else episode.stages.dynamics
+    dynamics = episode.stages.followers_motors if group else episode.stages.motors
     if not episode.sensors:
-        return Plant(world, dynamics, readings, transport=episode.transport(readings))
+        return Plant(world, dynamics, readings)
     sensor, at_rest = episode.sensors[group]
     return Plant(world, dynamics, readings, sensor.missed, at_rest)

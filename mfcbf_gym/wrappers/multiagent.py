@@ -83,7 +83,7 @@ class MultiAgentVectorEnv(RefusesSettings, VectorWrapper):
         self._actions = AgentActions(env, "to_multiagent")
         self._reward_wrappers = RewardWrappers(env, "to_multiagent")
         self.batch = PerAgentBatch(tasks.envs[0].core.setup, self.num_envs, settings)
-        self.num_agents = tasks.scenario.groups[0].size
+        self.num_agents = tasks.scenario.agents.count
         checks.memory("num_envs, lidar or neighbours", 2 * self.batch.arrays.views.nbytes)
         self.agent_observation_space = self.batch.view_space
         self.agent_action_space = self._actions.space

@@ -30,7 +30,7 @@ class ParallelSwarmEnv(RefusesSettings, ParallelEnv):
         if not isinstance(task, SwarmEnv) or task.core.setup.form.name != "agents":
             raise TypeError(f"env must have one action an agent, as mfcbf/Coverage-v0 has, got {env!r}")
         label = task.scenario.groups[0].label
-        size = task.scenario.groups[0].size
+        size = task.scenario.agents.count
         checks.count(f"n_{label}", size, high=MOST_AGENTS)
         self._env = env
         self._task = task

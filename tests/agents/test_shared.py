@@ -51,7 +51,7 @@ def test_a_unicycle_sees_the_same_whichever_way_the_scene_is_turned(angle):
     scene = {"positions": [(0, 0), (0, 0.2)], "headings": [(1, 0), (0, -1)], "goals": [(0.75, 0), (1, 1)]}
     seen = {name: np.array(points) @ turn for name, points in scene.items()}
     seen["hazards"] = np.array([[*np.array([0.2, -0.1]) @ turn, 0.02]])
-    view = LocalViews(env.unwrapped.core.setup).of_observation(seen)[0]
+    view = LocalViews(env.unwrapped.core.setup).of_observation(env.reset(seed=0)[0] | seen)[0]
     assert np.argwhere(view[:25].reshape(5, 5) > 0.5).tolist() == [[4, 1]]  # two ahead, one to the right
     assert view[25:27] == pytest.approx([0.75, 0], abs=1e-6)
     assert view[29:34] == pytest.approx([1, 0, 0.5, 0, -1], abs=1e-6)

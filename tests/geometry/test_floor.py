@@ -33,9 +33,8 @@ def test_the_thinnest_fence_parts_a_room_but_not_a_torus(boundary, area):
 def smoothed(hazards, x, y, bandwidth):
     ground = floor.free_floor(ROOM, hazards, None, "start")
     graph = mesh.build(ground.frame, ground.pixels, bandwidth / 3)
-    mass = mesh.deposit(
-        mesh.nodes_at(ground.frame, graph.nodes, np.array([[x], [y]])), np.ones(1), graph.shares.size
-    )
+    node = mesh.nodes_at(ground.frame, graph.nodes, np.array([[x], [y]]))
+    mass = np.bincount(node, [1.0], graph.shares.size)
     smoother = mesh.smoother(graph, ground.area, bandwidth)
     assert mesh.smooth(smoother, graph.shares) == pytest.approx(graph.shares)
     return graph.centers, mesh.smooth(smoother, mass)

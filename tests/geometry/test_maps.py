@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from mfcbf_gym.geometry.maps import read_map
+from mfcbf_gym.geometry.maps import read_map_file
 
 YAML = """image: plan.png
 resolution: 0.05
@@ -27,7 +27,7 @@ def write(tmp_path):
 
 
 def test_a_map_has_its_size_its_corner_and_its_top_row_first(write):
-    size, origin, mask = read_map(write())
+    size, origin, mask = read_map_file(write()).resolved(None)
     assert (size, origin, mask.center) == (pytest.approx((1.2, 0.8)), (-1, 2.5), pytest.approx((-0.4, 2.9)))
     assert np.array_equal(mask.pixels, BLOCKED)
 
@@ -45,7 +45,9 @@ def test_a_map_has_its_size_its_corner_and_its_top_row_first(write):
     ],
 )
 def test_files_as_editors_save_them(write, old, new, encoding):
-    assert read_map(write(YAML.replace(old, new), encoding)) == read_map(write())
+    assert read_map_file(write(YAML.replace(old, new), encoding)).resolved(None) == read_map_file(
+        write()
+    ).resolved(None)
 
 
 @pytest.mark.parametrize(
@@ -61,7 +63,7 @@ def test_files_as_editors_save_them(write, old, new, encoding):
 def test_every_format_and_depth_gives_the_same_map(write, name, picture):
     path = write(YAML.replace("plan.png", name))
     picture.save(path.parent / name, quality=100)
-    assert np.array_equal(read_map(path).mask.pixels, BLOCKED)
+    assert np.array_equal(read_map_file(path).resolved(None).mask.pixels, BLOCKED)
 
 
 @pytest.mark.parametrize(
@@ -74,7 +76,7 @@ def test_every_format_and_depth_gives_the_same_map(write, name, picture):
     ],
 )
 def test_thresholds_and_modes(write, old, new, blocked):
-    assert np.array_equal(read_map(write(YAML.replace(old, new))).mask.pixels, blocked)
+    assert np.array_equal(read_map_file(write(YAML.replace(old, new))).resolved(None).mask.pixels, blocked)
 
 
 @pytest.mark.parametrize(
@@ -100,4 +102,4 @@ def test_a_mistake_gets_one_line(write, old, new, message):
     path = write(YAML.replace(old, new))
     Image.new("1", (12_001, 2)).save(path.parent / "huge.png")
     with pytest.raises(ValueError, match=rf"\Amap plan\.yaml: .*{message}.*\Z"):
-        read_map(path)
+        read_map_file(path).resolved(None)

@@ -5,6 +5,8 @@ from running import episode, make
 
 from mfcbf_gym.safety import KernelOverlapBarrier, SafetyFilter
 from mfcbf_gym.safety.overlap.through_leaders import OUTER_RATE, IndirectFilter
+from mfcbf_gym.swarm.interaction.drift import Drift, drift
+from mfcbf_gym.swarm.interaction.leader_repulsion import Repulsion
 from mfcbf_gym.swarm.particles import population
 
 ROWS = [(2.0, 0.5, 0.5)]
@@ -16,7 +18,11 @@ def test_the_half_space_is_the_derivative_of_the_followers_slack(rng):
         growth = (gradient * plain.drift(leaders, followers, reach=4)).sum(axis=1) + 0.005 * laplacian
         return 0.1 * (0.002 - level.mean()) - growth.mean()
 
-    def drift(leaders, points, out):
+    class PlainDrift(Drift):
+        in_python = True
+
+    @drift.register
+    def _push(law: PlainDrift, leaders, points, out):
         out[:] = plain.drift(leaders.positions.T, points.T, reach=4).T
 
     y = rng.normal((-1, 0), 0.5, (10, 2))
@@ -28,7 +34,9 @@ def test_the_half_space_is_the_derivative_of_the_followers_slack(rng):
     followers = population(x.T.copy(), 0.005)
     v = plain.drift(y, x, reach=4)
     followers.nominal[:] = v.T
-    _, gradient, bound = IndirectFilter(own, theirs, drift, 1.0, np.pi).half_space(leaders, followers, 0.0)
+    _, gradient, bound = IndirectFilter(
+        own, theirs, PlainDrift(), Repulsion(1.0, np.pi, False), OUTER_RATE
+    ).half_space(leaders, followers, 0.0)
     assert -(gradient.T * u).sum() / 10 == pytest.approx(
         (slack(y + 1e-5 * u, x) - slack(y, x)) / 1e-5, rel=0.03
     )

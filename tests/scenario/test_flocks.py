@@ -26,7 +26,7 @@ def test_an_empty_table_makes_a_flock_whose_settings_follow_the_push(tmp_path):
 def test_a_range_and_a_length_take_each_others_place():
     scenario = ShepherdingScenario(**FIELD, repulsion_length=20).replace(repulsion_range=30)
     assert (scenario.repulsion_length, scenario.repulsion_mirrored) == (None, False)
-    assert scenario.replace(repulsion_range=None).repulsion[1:] == (50, True)
+    assert scenario.replace(repulsion_range=None).push[1:] == (50, True)
 
 
 def test_a_paddock_is_stored_whole():

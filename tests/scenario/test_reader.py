@@ -118,5 +118,5 @@ def test_a_scenario_survives_json():
 @pytest.mark.parametrize("name", shipped_scenarios())
 def test_shipped_scenarios_run_safely(name):
     scenario = load_scenario(name)
-    env = make(scenario.task.title() + "Field" * (not scenario.flock), {}, scenario=name, horizon=20)
+    env = make(scenario.task.title() + "Field" * (not scenario.flock_model), {}, scenario=name, horizon=20)
     assert episode(env, "feedback")["cost"].mean() < 2e-3

@@ -16,7 +16,7 @@ from running import episode, make
 
 from mfcbf_gym.cli import main
 from mfcbf_gym.geometry import region
-from mfcbf_gym.geometry.maps import read_map
+from mfcbf_gym.geometry.maps import read_map_file
 from mfcbf_gym.rendering import plan
 from mfcbf_gym.safety import Domain, Polygon
 from mfcbf_gym.scenario import load_scenario
@@ -111,13 +111,13 @@ def test_check_takes_a_map_shows_its_grey_and_prints_a_scenario_that_runs(capsys
 
 @pytest.mark.parametrize("folder", ["/home/nobody/maps/", "C:\\Users\\nobody\\"])
 def test_a_picture_at_another_machines_path_is_found_beside_the_yaml(folder):
-    usual = read_map("a.yaml")
+    usual = read_map_file("a.yaml").resolved(None)
     save(yaml=YAML.replace("a.png", folder + "a.png"))
     with pytest.warns(UserWarning, match=r"names no file here, so .*a\.png is used"):
-        assert read_map("a.yaml") == usual
+        assert read_map_file("a.yaml").resolved(None) == usual
     Path("a.png").unlink()
     with pytest.raises(ValueError, match=r"names no file, and there is no a\.png in"):
-        read_map("a.yaml")
+        read_map_file("a.yaml").resolved(None)
 
 
 LAUGHS = "k0: &k0 [a]\n" + "".join(f"k{n + 1}: &k{n + 1} [{f'*k{n}, ' * 9}]\n" for n in range(12))
@@ -136,9 +136,9 @@ LAUGHS = "k0: &k0 [a]\n" + "".join(f"k{n + 1}: &k{n + 1} [{f'*k{n}, ' * 9}]\n" f
     ids=["yaw", "-nan", "nan", ".nan", "OpenCV", "no-break space", "tag", "aliases"],
 )
 def test_other_savers_yaml_reads_the_same(yaml):
-    usual = read_map("a.yaml")
+    usual = read_map_file("a.yaml").resolved(None)
     save(yaml=yaml)
-    assert read_map("a.yaml") == usual
+    assert read_map_file("a.yaml").resolved(None) == usual
 
 
 def test_a_no_break_space_in_a_scenario_reads_as_a_space():
@@ -162,7 +162,7 @@ def test_transparent_white_is_unknown_at_any_depth(depth, kind, row, clear):
     )
     save(yaml=YAML.replace("0.25", "0.4"))
     Path("a.png").write_bytes(b"\x89PNG\r\n\x1a\n" + b"".join(parts))
-    assert read_map("a.yaml").mask.pixels.tolist() == [[True, False]]
+    assert read_map_file("a.yaml").resolved(None).mask.pixels.tolist() == [[True, False]]
 
 
 @pytest.mark.parametrize(

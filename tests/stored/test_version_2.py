@@ -82,7 +82,7 @@ def test_robots_open_from_their_file_and_their_rollout(tmp_path):
 def test_a_flock_opens_from_its_file_and_its_rollout(tmp_path):
     (scene,) = rollout.load(STORED / "flock.npz")[1][-1]
     for scenario in (scene.scenario, load_scenario(STORED / "flock.toml")):
-        assert (scenario.repulsion, scenario.follower_speed) == ((1.5, 12, False), 1.2)
+        assert (scenario.push, scenario.follower_speed) == ((1.5, 12, False), 1.2)
         assert (scenario.flock_cohesion, scenario.flock_sight, scenario.flock_separation) == (0.7, 9, 1.1)
         assert scenario.flock_spacing == 0.6
     assert main(["render", "--replay", str(STORED / "flock.npz"), "--out", str(tmp_path / "a.png")]) == 0

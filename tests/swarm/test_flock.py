@@ -24,7 +24,12 @@ def test_the_drift_is_the_plain_sum_over_all_pairs(changes, seed, dogs, sheep, s
     middle = rng.uniform(0, scenario.size)
     leaders, followers = (rng.normal(middle, spread, (n, 2)) % scenario.size for n in (dogs, sheep))
     followers[-1], leaders[0] = followers[0], (200, 120)
-    drift(scenario.flock, population(leaders.T.copy(), 0.0), followers.T.copy(), out := np.empty((2, sheep)))
+    drift(
+        scenario.flock_model,
+        population(leaders.T.copy(), 0.0),
+        followers.T.copy(),
+        out := np.empty((2, sheep)),
+    )
     assert pytest.approx(plain.flock_drift(leaders, followers, scenario), abs=1e-9) == out.T
 
 

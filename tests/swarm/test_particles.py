@@ -2,15 +2,16 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mfcbf_gym.geometry.domain import Domain, fold_all, travel
-from mfcbf_gym.swarm.particles import euler_maruyama, population
+from mfcbf_gym.compiled.vectors import Vector
+from mfcbf_gym.geometry.domain import Domain, folded, travel
+from mfcbf_gym.swarm.particles import displace, population
 
 WIDE = Domain(size=(100, 100)).frame
 
 
 def noise(size, key=1, step=0):
     swarm = population(np.zeros((2, size)), 0.5, key=key)
-    euler_maruyama(WIDE, swarm, 1.0, step)
+    displace(WIDE, swarm, swarm.velocities, 0.5, 1.0, step)
     return swarm.positions
 
 
@@ -35,7 +36,7 @@ def test_noise_is_independent_across_axes_agents_steps_and_keys():
 def test_a_step_has_the_mean_and_variance_of_euler_maruyama():
     swarm = population(np.zeros((2, 200_000)), 0.05)
     swarm.velocities[:] = [[1.0], [-2.0]]
-    euler_maruyama(WIDE, swarm, 0.1, 0)
+    displace(WIDE, swarm, swarm.velocities, 0.05, 0.1, 0)
     assert swarm.positions.mean(axis=1) == pytest.approx([0.1, -0.2], abs=1e-3)
     assert swarm.positions.var(axis=1) == pytest.approx([0.01, 0.01], rel=0.01)
 
@@ -46,10 +47,12 @@ def test_a_step_has_the_mean_and_variance_of_euler_maruyama():
 )
 def test_points_wrap_or_reflect(boundary, expected):
     points = np.array([[2.5, 9.0], [-1.25, 2.5]])
-    fold_all(Domain(size=(4, 2), boundary=boundary).frame, points)
+    points = folded(Domain(size=(4, 2), boundary=boundary).frame, points)
     assert points == pytest.approx(np.array(expected))
 
 
 def test_a_traveller_bounces_off_a_wall():
-    assert travel(1.0, 1.0, 1.5, 4.0, False) == pytest.approx((1.5, -1.0))
-    assert travel(1.0, 1.0, 1.5, 4.0, True) == pytest.approx((-1.5, 1.0))
+    for boundary, place, speed in [("walls", 1.5, -1.0), ("periodic", -1.5, 1.0)]:
+        frame = Domain(size=(4, 4), boundary=boundary).frame
+        there, velocity = travel(frame, Vector(1.0, 0.0), Vector(1.0, 0.0), 1.5)
+        assert (there.x, velocity.x) == pytest.approx((place, speed))

@@ -13,7 +13,7 @@ import pytest
 from running import make, paddock, same, site
 
 from mfcbf_gym import register_task
-from mfcbf_gym.geometry.domain import Frame
+from mfcbf_gym.geometry.domain import Domain
 from mfcbf_gym.safety import Filter
 from mfcbf_gym.swarm.interaction import leader_repulsion
 from mfcbf_gym.tasks import Task
@@ -224,7 +224,7 @@ def test_what_cannot_work_is_refused_by_name(make_one, error, message):
 @pytest.mark.parametrize(("periodic", "mirrored"), [(True, False), (False, False), (False, True)])
 def test_a_leaders_push_by_the_direct_sum_is_that_by_fourier_transform(periodic, mirrored):
     frame, vectors = (
-        Frame(6.0, 4.0, periodic),
+        Domain(size=(6, 4), boundary="periodic" if periodic else "walls").frame,
         np.random.default_rng(0).normal(size=(2, 9, 8)).astype(np.float32),
     )
     table = leader_repulsion.response_table(frame, 1.5, (9, 8), mirrored)

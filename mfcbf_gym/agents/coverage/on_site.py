@@ -43,7 +43,7 @@ class FloorCoverage(Agent):
         area = scenario.floor.area
         if weights is not None and not form.observation_grid:  # the area that the target's mass is spread on
             area = min(area, self._domain.area * weights.mean() ** 2 / np.mean(weights**2))
-        spacing = math.sqrt(area / (form.observation_grid**2 or scenario.groups[0].size))
+        spacing = math.sqrt(area / (form.observation_grid**2 or scenario.agents.count))
         motion = scenario.diffusion, dt, kinematics
         variance = kalman.usual_variance(scenario.sensing, *motion)
         margin = tuning.safety_margin(tuning.steepness(*motion), *motion, variance)

@@ -19,6 +19,7 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.envs.observations import observed_hazards
 from mfcbf_gym.geometry import paths
+from mfcbf_gym.geometry.domain import transposed
 from mfcbf_gym.planning.shortest_paths import next_nodes
 from mfcbf_gym.swarm.world import World
 
@@ -42,7 +43,7 @@ class DogsPlanner(Sheepdog):
     def inputs(self, seen: dict[str, Array], row: int = 0) -> Array:
         route = self._route
         dogs = self._places(seen)
-        sheep = np.array(seen["followers"].T, float, order="C")
+        sheep = transposed(seen["followers"])
         nodes = route.nodes_at(sheep)
         routes = self._routes = route.routes(
             observed_hazards(self._scenario, seen["hazards"], unknown_only=True)
@@ -56,7 +57,7 @@ class DogsPlanner(Sheepdog):
             if outside.size
             else 0 * dogs
         )
-        features = describe(self._flock, dogs, sheep, self._sheep, chosen, shares, ways)
+        features = describe(self._flock, dogs, sheep, self._sheep, chosen, shares, ways.reshape(2, -1))
         rays = self._rays(dogs, sheep[:, chosen], self._sheep.headings[:, chosen])
         return np.dstack([features, rays]).reshape(len(rays), -1)
 
@@ -97,8 +98,7 @@ class DogsPlanner(Sheepdog):
         angles = np.dstack([pushes + OF_A_PUSH, ways + OF_A_WAY])
         starts = np.tile(sheep.repeat(RAYS, axis=1), len(angles))
         steps = _RAY * self._flock.range * np.array([np.cos(angles.ravel()), np.sin(angles.ravel())])
-        shares = np.full(angles.size, np.inf)
-        paths.first_touches(self._route.boundaries, starts, steps, 0.0, 0.0, shares)
+        shares = paths.clear_shares(self._route.boundaries, starts, steps, 0.0)
         return (1 - shares).clip(0).astype(np.float32).reshape(angles.shape)
 
     def _lengths(self, sheep: Array) -> Array:
@@ -125,7 +125,7 @@ class DogsPlanner(Sheepdog):
                 route.centers,
                 self._searches[home],
                 nodes[pair % SHEEP],
-                starts[:, pair].copy(),
+                starts,
                 ways,
                 pair,
             )

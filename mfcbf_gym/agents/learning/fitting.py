@@ -6,7 +6,7 @@ from typing import Any
 from mfcbf_gym.agents.training import folder
 from mfcbf_gym.envs.catalogue import env_id
 from mfcbf_gym.scenario import Scenario
-from mfcbf_gym.scenario.own import OwnScenario, same_task
+from mfcbf_gym.scenario.user_task import UserScenario, same_task
 
 SHIPPED = Path(__file__).parents[1] / "shipped"
 
@@ -30,7 +30,7 @@ def best_run(runs: list[Path], scenario: Scenario, form: str | None = None) -> P
 def _kind(scenario: Scenario) -> tuple[bool, ...]:
     """What matters most comes first."""
     among_walls = scenario.has_goals and (scenario.layout or scenario.still_hazards)
-    return bool(scenario.flock), getattr(scenario, "lifelong", False), bool(among_walls)
+    return bool(scenario.flock_model), getattr(scenario, "lifelong", False), bool(among_walls)
 
 
 def missing(settings: dict[str, Any], trained_on: Scenario, given_form: str, given: Scenario) -> str | None:
@@ -38,7 +38,7 @@ def missing(settings: dict[str, Any], trained_on: Scenario, given_form: str, giv
     form = settings["form"]
     forms = ("agents",) if form == "agents" else ("field", "density")
     if not same_task(trained_on.task, given.task) or given_form not in forms:
-        if isinstance(trained_on, OwnScenario):
+        if isinstance(trained_on, UserScenario):
             return f"the task {trained_on.task}, in the {forms[0]} form"
         return " or ".join(env_id(trained_on.task, each) for each in forms)
     for name in ("dynamics",) if form == "agents" else ("observation_grid", "action_grid"):
@@ -48,6 +48,6 @@ def missing(settings: dict[str, Any], trained_on: Scenario, given_form: str, giv
         return "a target" if had else "no target, since it was trained for the uniform density"
     if form == "agents" and bool(trained_on.agent_radius) != bool(given.agent_radius):
         return "an agent_radius" if trained_on.agent_radius else "agent_radius=0"
-    if settings["planner"] and trained_on.flock and not given.flock:
+    if settings["planner"] and trained_on.flock_model and not given.flock_model:
         return "a flock, which has a repulsion_range"
     return None

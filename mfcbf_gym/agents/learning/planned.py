@@ -39,7 +39,7 @@ class Planner(Protocol):
 
 
 def planner_for(env: SwarmEnv, trained_on: Scenario) -> Planner:
-    if trained_on.flock:
+    if trained_on.flock_model:
         return DogsPlanner(env)
     return ResidualPlanner(env) if is_residual(trained_on) else RobotsPlanner(env)
 

@@ -7,9 +7,9 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.envs.local import NEIGHBOURS, SIGHT, LocalViews
 from mfcbf_gym.envs.windows import WINDOW
+from mfcbf_gym.scenario.navigation import ARRIVED
 from mfcbf_gym.swarm.interaction.neighbours import nearest
 from mfcbf_gym.swarm.world import World
-from mfcbf_gym.tasks.navigation import ARRIVED
 
 WAY = slice(WINDOW**2, WINDOW**2 + 2)  # a view's columns
 IN_A_VIEW = 5  # numbers a neighbour

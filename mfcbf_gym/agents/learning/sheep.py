@@ -23,8 +23,10 @@ import numpy as np
 from mfcbf_gym.agents.shepherding.clusters import Routes
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import inlined, kernel
+from mfcbf_gym.compiled.vectors import ZERO, Vector, at, norm, put, seen_along, unit
+from mfcbf_gym.geometry.domain import shortest
 from mfcbf_gym.swarm.interaction.flock import Flock, repel
-from mfcbf_gym.swarm.interaction.neighbours import offset, shortest
+from mfcbf_gym.swarm.interaction.neighbours import offset
 
 SHEEP = 8
 FEATURES = 28
@@ -34,19 +36,16 @@ _AHEAD = 2  # hops to the node that a dog heads for, where it cannot go straight
 
 
 @kernel
-def way_to(flock: Flock, centers: Array, hops: Array, node: int, dog: Array, ways: Array, pair: int) -> None:
-    """Write the way from a dog to a node, if there is one. `hops` lead from every node to the dog's."""
+def way_to(flock: Flock, centers: Array, hops: Array, node: int, dogs: Array, ways: Array, pair: int) -> None:
+    """Write the way from a pair's dog to a node, if any. `hops` lead from every node to the dog's."""
     path = [node]
     length = 0.0
     while hops[path[-1]] != path[-1]:
-        x, y = offset(flock.frame, centers, path[-1], hops[path[-1]])
-        length += math.hypot(x, y)
+        length += norm(offset(flock.frame, centers, path[-1], hops[path[-1]]))
         path.append(hops[path[-1]])
     if length:
         ahead = path[max(len(path) - 1 - _AHEAD, 0)]
-        x, y = shortest(flock.frame, centers[0, ahead] - dog[0], centers[1, ahead] - dog[1])
-        scale = length / (math.hypot(x, y) + 1e-300)
-        ways[0, pair], ways[1, pair] = scale * x, scale * y
+        put(ways, pair, length * unit(shortest(flock.frame, at(centers, ahead) - at(dogs, pair))))
 
 
 @kernel
@@ -59,9 +58,9 @@ def spread_out(flock: Flock, sheep: Array, lengths: Array) -> tuple[Array, Array
     for k in range(SHEEP):
         chosen[k] = gaps.argmax() if k else lengths.argmax()
         for i in range(gaps.size):
-            x, y = offset(flock.frame, sheep, i, chosen[k])
-            if x * x + y * y < gaps[i]:
-                gaps[i] = x * x + y * y
+            gap = norm(offset(flock.frame, sheep, i, chosen[k]))
+            if gap < gaps[i]:
+                gaps[i] = gap
                 owners[i] = k
     for owner in owners:
         shares[owner] += 1 / owners.size
@@ -69,53 +68,56 @@ def spread_out(flock: Flock, sheep: Array, lengths: Array) -> tuple[Array, Array
 
 
 @inlined
-def _put(row: Array, column: int, x: float, y: float, unit: float) -> None:
-    """Write a vector as along the row's way and to its left, with its length d brought to d/(d + unit)."""
-    scale = 1 / (math.hypot(x, y) + unit)
-    row[column], row[column + 1] = scale * (row[0] * x + row[1] * y), scale * (row[0] * y - row[1] * x)
+def _put(row: Array, column: int, vector: Vector, scale: float) -> None:
+    """Write a vector as along the row's way and to its left, with its length d brought to d/(d + scale)."""
+    way = Vector(np.float64(row[0]), np.float64(row[1]))
+    row[column], row[column + 1] = seen_along(vector, way) / (norm(vector) + scale)
 
 
 @kernel
 def describe(
     flock: Flock, dogs: Array, sheep: Array, routes: Routes, chosen: Array, shares: Array, ways: Array
 ) -> Array:
-    """Return all but the rays. `routes` have an entry a sheep, and `ways` one a dog and a `chosen`."""
-    frame = flock.frame
+    """Return all but the rays. `routes` have an entry a sheep, and `ways` one for each dog and `chosen`."""
     reach = flock.range
     size = sheep.shape[1]
     rows = np.zeros((dogs.shape[1], SHEEP, FEATURES - RAYS), np.float32)
     outside = np.mean(routes.depths == 0)
     mean_length = routes.lengths.mean()
     for k, i in enumerate(chosen):
-        sums = np.zeros((2, 5))  # of all sheep, and of those in sight: offsets, headings and the count
+        to_all = to_seen = headings = ZERO  # sums over all sheep, and over those in sight
+        seen = 0.0
         for j in range(size):
-            x, y = offset(frame, sheep, j, i)
-            for part in range(1 + (x * x + y * y < flock.sight**2 + 1e-300)):
-                for column, value in enumerate((x, y, routes.headings[0, j], routes.headings[1, j], 1.0)):
-                    sums[part, column] += value
+            apart = offset(flock.frame, sheep, j, i)
+            to_all += apart
+            if apart @ apart < flock.sight**2 + 1e-300:
+                to_seen += apart
+                headings += at(routes.headings, j)
+                seen += 1
         for dog in range(len(rows)):
-            row = rows[dog, k]
-            distance = math.hypot(ways[0, dog, k], ways[1, dog, k])
-            row[0], row[1] = routes.headings[0, i], routes.headings[1, i]
-            if not routes.lengths[i]:  # it has arrived, so any direction will do
-                row[0] = 1.0
-            _put(row, 2, ways[0, dog, k], ways[1, dog, k], reach / 2)
-            _put(row, 4, sums[0, 0] / size, sums[0, 1] / size, reach)
-            _put(row, 6, sums[1, 0] / sums[1, 4], sums[1, 1] / sums[1, 4], reach / 4)
-            _put(row, 8, sums[1, 2], sums[1, 3], sums[1, 4])
-            push_x = 0.0
-            push_y = 0.0
+            push = ZERO
             nearest = 1e300
             for other in range(len(rows)):
                 if other != dog:
-                    x, y = shortest(frame, sheep[0, i] - dogs[0, other], sheep[1, i] - dogs[1, other])
-                    x, y, _ = repel(1.0, reach, x, y)
-                    push_x, push_y = push_x + x, push_y + y
-                    nearest = min(nearest, math.hypot(ways[0, other, k], ways[1, other, k]))
-            _put(row, 10, push_x, push_y, 0.5)
-            row[12], row[13] = distance / (distance + reach), math.tanh(2 * (nearest - distance) / reach)
-            row[14], row[15] = math.sqrt(shares[k]), sums[1, 4] / size
+                    push += repel(1.0, reach, shortest(flock.frame, at(sheep, i) - at(dogs, other)))[0]
+                    nearest = min(nearest, norm(at(ways, other * SHEEP + k)))
+            way = at(ways, dog * SHEEP + k)
+            row = rows[dog, k]
+            row[0], row[1] = at(routes.headings, i)
+            if not routes.lengths[i]:  # it has arrived, so any direction will do
+                row[0] = 1.0
+            _put(row, 2, way, reach / 2)
+            _put(row, 4, to_all / size, reach)
+            _put(row, 6, to_seen / seen, reach / 4)
+            _put(row, 8, headings, seen)
+            _put(row, 10, push, 0.5)
+            row[12] = norm(way) / (norm(way) + reach)
+            row[13] = math.tanh(2 * (nearest - norm(way)) / reach)
+            row[14] = math.sqrt(shares[k])
+            row[15] = seen / size
             row[16] = math.tanh((routes.lengths[i] - mean_length) / reach)
             row[17] = routes.lengths[i] / (routes.lengths[i] + reach)
-            row[18], row[19], row[20] = math.tanh(4 * routes.depths[i] / reach), routes.danger[i], outside
+            row[18] = math.tanh(4 * routes.depths[i] / reach)
+            row[19] = routes.danger[i]
+            row[20] = outside
     return rows

@@ -6,8 +6,10 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import kernel
+from mfcbf_gym.compiled.vectors import ZERO, at, put
+from mfcbf_gym.geometry.domain import shortest
 from mfcbf_gym.swarm.interaction.flock import Flock
-from mfcbf_gym.swarm.interaction.neighbours import near_agent, offset, shortest, sort_into_cells
+from mfcbf_gym.swarm.interaction.neighbours import near_agent, offset, sort_into_cells
 
 
 class Routes(NamedTuple):
@@ -29,35 +31,32 @@ class Clusters(NamedTuple):
 
 @kernel
 def clusters_of(flock: Flock, centers: Array, followers: Array, nodes: Array) -> Clusters:
-    frame = flock.frame
-    cluster = np.full(centers.shape[1], -1)
+    """Gather (2, n) followers by their `nodes`, which lie at `centers`."""
+    cluster = np.full(centers.shape[1], -1)  # of each node
     found = 0
-    own = np.empty(nodes.size, np.int64)
-    sums = np.zeros((3, nodes.size))
+    occupied = np.empty(nodes.size, np.int64)
+    offsets = np.zeros(followers.shape)
+    counts = np.zeros(nodes.size)
     for i, node in enumerate(nodes):
         if cluster[node] < 0:
             cluster[node] = found
-            own[found] = node
-            found = found + 1
-        dx, dy = shortest(frame, followers[0, i] - centers[0, node], followers[1, i] - centers[1, node])
-        p = cluster[node]
-        sums[0, p], sums[1, p], sums[2, p] = sums[0, p] + dx, sums[1, p] + dy, sums[2, p] + 1
-    places = np.empty((2, found))
-    counts = sums[2, :found]
-    middles = np.empty((2, found))
+            occupied[found] = node
+            found += 1
+        k = cluster[node]
+        put(offsets, k, at(offsets, k) + shortest(flock.frame, at(followers, i) - at(centers, node)))
+        counts[k] += 1
+    places, middles = np.empty((2, 2, found))
     sizes = np.zeros(found)
-    for axis in range(2):
-        for p in range(found):
-            places[axis, p] = centers[axis, own[p]] + sums[axis, p] / counts[p]
-    cells = sort_into_cells(frame, places, flock.sight)
-    for p in range(found):
-        x = y = 0.0
-        for entry in range(near_agent(cells, p)):
+    for k in range(found):
+        put(places, k, at(centers, occupied[k]) + at(offsets, k) / counts[k])
+    cells = sort_into_cells(flock.frame, places, flock.sight)
+    for k in range(found):
+        total = ZERO
+        for entry in range(near_agent(cells, k)):
             other = cells.found[entry]
-            dx, dy = offset(frame, places, other, p)
-            count = counts[other] * (dx * dx + dy * dy <= flock.sight**2)
-            x = x + count * dx
-            y = y + count * dy
-            sizes[p] = sizes[p] + count
-        middles[0, p], middles[1, p] = places[0, p] + x / sizes[p], places[1, p] + y / sizes[p]
-    return Clusters(own[:found], places, counts, middles, sizes)
+            apart = offset(flock.frame, places, other, k)
+            if apart @ apart <= flock.sight**2:
+                total += counts[other] * apart
+                sizes[k] += counts[other]
+        put(middles, k, at(places, k) + total / sizes[k])
+    return Clusters(occupied[:found], places, counts[:found], middles, sizes)

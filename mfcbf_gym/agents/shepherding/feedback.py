@@ -19,8 +19,8 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.geometry import grids, shares
 from mfcbf_gym.planning.fast_sweeping import cost_to_go
+from mfcbf_gym.scenario.shepherding import ShepherdingScenario
 from mfcbf_gym.swarm.interaction import leader_repulsion
-from mfcbf_gym.tasks.shepherding import ShepherdingScenario
 
 BLUR = 0.25  # of the hazards, into a danger between 0 and 1
 CORE = 0.7  # W is zero within this share of the goal's radius
@@ -62,7 +62,7 @@ class FeedbackShepherd(GridAgent):
 
     def _velocities(self, seen: dict[str, Array]) -> Array:
         frame = self._frame
-        _, length, mirrored = self._task.repulsion
+        _, length, mirrored = self._task.push
         danger, uphill = self._from_seen_hazards(seen)
         leaders = self._masses(seen, "leaders")
         strength = self._task.repulsion_strength * self._time / self._length

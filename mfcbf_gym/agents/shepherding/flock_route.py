@@ -21,7 +21,7 @@ class FlockRoute:
     """It knows the still hazards. `routes` takes the others, and keeps off their bounding circles."""
 
     def __init__(self, scenario: Scenario, roadmap: Roadmap, dt: float) -> None:
-        flock = scenario.flock
+        flock = scenario.flock_model
         goal = scenario.goal_shape
         domain = scenario.domain
         body = scenario.agent_radius

@@ -14,8 +14,8 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.geometry import grids
 from mfcbf_gym.geometry.domain import Domain
+from mfcbf_gym.scenario.shepherding import ShepherdingScenario
 from mfcbf_gym.swarm.interaction import leader_repulsion
-from mfcbf_gym.tasks.shepherding import ShepherdingScenario
 
 GAIN = 12.0
 BANDWIDTH = 0.5
@@ -65,7 +65,7 @@ class NominalShepherd(GridAgent):
         super().__init__(env, CELLS)
         scenario = self._scenario
         assert isinstance(scenario, ShepherdingScenario)
-        reference = leader_reference(self._domain, scenario.focus, scenario.repulsion.length, self._shape)
+        reference = leader_reference(self._domain, scenario.focus, scenario.push.length, self._shape)
         self._log_reference = np.log(reference, dtype=np.float32)
         # From masses to the densities of a domain of the paper's area, where the gain was tuned.
         gain = GAIN * self._length**2 / max(self._form.step_time / _LONGEST_HOLD, self._time)

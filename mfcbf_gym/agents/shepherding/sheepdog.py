@@ -20,6 +20,7 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.envs.observations import observed_hazards
 from mfcbf_gym.geometry import paths
+from mfcbf_gym.geometry.domain import transposed
 
 _NODES_A_RANGE = 8
 _FEWEST_NODES = 1500
@@ -48,8 +49,8 @@ class Sheepdog(Agent):
         speed = self._form.max_speed
         if self._form.action_grid:
             raise ValueError('with a repulsion_range, feedback steers each leader, so form must be "agents"')
-        assert scenario.flock is not None
-        flock = self._flock = scenario.flock
+        assert scenario.flock_model is not None
+        flock = self._flock = scenario.flock_model
         roadmap = self._roadmap(flock.range / _NODES_A_RANGE, _FEWEST_NODES, _MOST_NODES)
         route = self._route = FlockRoute(scenario, roadmap, dt)
         links = route.links.indptr.astype(np.int64), route.links.indices.astype(np.int64), route.links.data
@@ -61,7 +62,7 @@ class Sheepdog(Agent):
     def _velocities(self, seen: dict[str, Array]) -> Array:
         route = self._route
         leaders = self._places(seen)
-        followers = np.array(seen["followers"].T, float, order="C")
+        followers = transposed(seen["followers"])
         clusters = clusters_of(self._flock, route.centers, followers, route.nodes_at(followers))
         others = observed_hazards(self._scenario, seen["hazards"], unknown_only=True)
         desired = self._desired_pushes(clusters, route.routes(others))

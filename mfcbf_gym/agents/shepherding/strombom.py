@@ -23,8 +23,8 @@ class Strombom(Agent):
         super().__init__(env)
         if self._form.action_grid:
             raise ValueError('the agent strombom steers each leader, so form must be "agents"')
-        flock = self._scenario.flock
-        leaders = self._scenario.groups[0].size
+        flock = self._scenario.flock_model
+        leaders = self._scenario.agents.count
         self._spacing = (flock and flock.spacing) or self._scenario.units.length / 20
         self._turns = np.exp(1j * _FAN * (np.linspace(-1, 1, leaders) if leaders > 1 else np.zeros(1)))
 

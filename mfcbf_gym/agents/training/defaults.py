@@ -35,7 +35,7 @@ def is_residual(trained_on: Scenario) -> bool:
 
 def completed(chosen: dict[str, Any], scenario: Scenario) -> dict[str, Any]:
     """Return the settings with a default for each that is None."""
-    form = chosen["form"] or ("agents" if scenario.flock or "field" not in scenario.forms else "field")
+    form = chosen["form"] or ("agents" if scenario.flock_model or "field" not in scenario.forms else "field")
     if form not in scenario.forms:
         raise ValueError(f"form must be {' or '.join(scenario.forms)} in {scenario.task}, got {form!r}")
     if form == "agents" and chosen["algorithm"] != "ppo":
@@ -67,7 +67,7 @@ def _of_a_field(chosen: dict[str, Any], scenario: Scenario) -> dict[str, Any]:
 def _of_a_shared_policy(chosen: dict[str, Any], scenario: Scenario) -> dict[str, Any]:
     ours = chosen["task"] is None or chosen["task"] in BUILT_IN  # a subclass may have a reward of its own
     wanted = ours if chosen["planner"] is None else chosen["planner"]
-    if not (wanted and (scenario.task == "navigation" or scenario.flock)):
+    if not (wanted and (scenario.task == "navigation" or scenario.flock_model)):
         return _TUNED_SHARED.get(scenario.task, _TUNED_SHARED["coverage"]) | {"network": "mlp"}
     defaults = _TUNED_WITH_A_PLANNER[scenario.task] | {"planner": True}
     if is_residual(scenario):
@@ -98,7 +98,7 @@ def _check_fit(settings: dict[str, Any], scenario: Scenario) -> None:
     needs = {
         "convolutional": (not shared, "the field or the density form"),
         "deep-sets": (shared and scenario.task == "navigation", "navigation"),
-        "attention": (planner and scenario.flock, "a flock, and the planner"),
+        "attention": (planner and scenario.flock_model, "a flock, and the planner"),
     }
     if network in needs and not needs[network][0]:
         raise ValueError(f"the network {network} needs {needs[network][1]}")

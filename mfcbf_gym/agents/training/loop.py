@@ -31,7 +31,7 @@ from mfcbf_gym.envs.episode import Setup
 from mfcbf_gym.envs.layers import swarm_env
 from mfcbf_gym.scenario import documents, files
 from mfcbf_gym.scenario.filter_defaults import penalty_unit
-from mfcbf_gym.scenario.own import same_task
+from mfcbf_gym.scenario.user_task import same_task
 from mfcbf_gym.tasks.catalogue import name_of, task_of
 from mfcbf_gym.text import expanded, parse_settings
 from mfcbf_gym.wrappers import VectorSafetyFilterWrapper, to_multiagent, to_sb3

@@ -52,9 +52,9 @@ def check_size(settings: dict[str, Any], scenario: Scenario) -> None:
         raise ValueError(f"num_envs must be at most steps, {settings['steps']}, got {settings['num_envs']}")
     stored = rollout(settings) * settings["num_envs"]  # observations
     if settings["form"] == "agents":
-        checks.memory("num_envs or n_steps", stored * scenario.groups[0].size * _BYTES_A_VIEW)
+        checks.memory("num_envs or n_steps", stored * scenario.agents.count * _BYTES_A_VIEW)
         return
-    cells = checks.count("observation_grid", scenario.observation_grid, low=FEWEST_CELLS)
+    cells = checks.count("observation_grid", scenario.grids.observation, low=FEWEST_CELLS)
     stored = 100_000 if settings["algorithm"] == "sac" else stored
     size = min(stored, rollout(settings) * settings["steps"]) * cells**2 * _BYTES_A_CELL
     checks.memory("num_envs or observation_grid", size)

@@ -91,7 +91,7 @@ class PlannedLog(TeachingLog):
         for k in np.flatnonzero(~ended):
             episode = self.cores[k].episode
             costs, corrections = costs_and_corrections(episode)
-            if len(self._setup.scenario.groups) > 1:  # all agents answer for the followers
+            if self._setup.scenario.has_followers:  # all agents answer for the followers
                 costs[:] = infos[k]["cost"]
             shaped[k] = self._planners[k].rewards(self._before[k], episode.world, time)
             shaped[k] -= self._penalties(costs, corrections)

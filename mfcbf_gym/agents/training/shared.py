@@ -27,7 +27,7 @@ def decisions(setup: Setup) -> int:
 
 
 def learners_of(setup: Setup) -> int:
-    return min(setup.scenario.groups[0].size, LEARNERS)
+    return min(setup.scenario.agents.count, LEARNERS)
 
 
 class AgentsLog(TrainingLog):
@@ -45,7 +45,7 @@ class AgentsLog(TrainingLog):
 
     def _learners_costs(self, infos: Infos) -> tuple[Array, Array]:
         costs, corrections = super()._learners_costs(infos)
-        if len(self.cores[0].setup.scenario.groups) > 1:  # all agents answer for the followers
+        if self.cores[0].setup.scenario.has_followers:  # all agents answer for the followers
             costs = np.broadcast_to(column(infos, "swarm_cost")[:, None], costs.shape)
         return costs, corrections
 

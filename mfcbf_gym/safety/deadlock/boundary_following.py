@@ -4,10 +4,11 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import inlined, kernel
+from mfcbf_gym.compiled.vectors import ZERO, Vector, at, cross, norm, put, rotated
 from mfcbf_gym.safety.deadlock.lookahead import DOWNHILL, side_to_take
 from mfcbf_gym.safety.deadlock.memory import SLOW, Memory, intended
 from mfcbf_gym.safety.risk import constraints as cs
-from mfcbf_gym.safety.risk.constraints import ConstraintBuilder, Constraints, along, rows_of, violation
+from mfcbf_gym.safety.risk.constraints import ConstraintBuilder, Constraints, normal_of, rows_of, violation
 from mfcbf_gym.safety.risk.projection import project
 from mfcbf_gym.swarm.dynamics.limits import limited
 from mfcbf_gym.swarm.particles import Population
@@ -53,24 +54,26 @@ def follow_boundaries(
     for i in range(sides.size):
         last = constraints.starts[i]
         ahead = False
-        dx, dy = (memory.directions[0, i], memory.directions[1, i])
         while last < constraints.starts[i + 1] and constraints.partners[last] < 0:
-            ahead |= constraints.partners[last] == cs.HAZARD and along(constraints, last, dx, dy) <= 0
+            ahead |= (
+                constraints.partners[last] == cs.HAZARD
+                and normal_of(constraints, last) @ at(memory.directions, i) <= 0
+            )
             last += 1
         sides[i] *= ahead
         if not (sides[i] or _most_violated(constraints, i, out, 0.0) >= 0):
             continue
-        ux, uy, guess = intended(memory, swarm, i)
-        ux, uy = limited(ux, uy, limits)
+        wanted, guess = intended(memory, swarm, i)
+        wanted = limited(wanted, limits)
         if guess:
-            out[0, i], out[1, i] = ux, uy
+            put(out, i, wanted)
         row = _most_violated(constraints, i, out, 0.0)
         if row < 0:
             continue
-        vx, vy = project(table, constraints.starts[i], last, builder.log_level, ux, uy, limits)
-        speed = np.sqrt(ux * ux + uy * uy)
-        lean = table[row, cs.NX] * uy - table[row, cs.NY] * ux
-        if vx * ux + vy * uy >= _STALLED * speed**2 and sides[i] * lean >= 0:
+        sliding = project(table, range(constraints.starts[i], last), builder.log_level, wanted, limits)
+        speed = norm(wanted)
+        lean = cross(normal_of(constraints, row), wanted)
+        if sliding @ wanted >= _STALLED * speed**2 and sides[i] * lean >= 0:
             sides[i] = 0
             continue
         preferred = -1.0 if lean < -1e-9 * speed else 1.0
@@ -82,20 +85,16 @@ def follow_boundaries(
         if abs(sides[i]) == DOWNHILL and sides[i] * lean <= 0:
             sides[i] = 0
         if not sides[i]:
-            moving = vx * ux + vy * uy >= _SETTLED * speed**2
-            out[0, i], out[1, i] = moving * vx, moving * vy
+            put(out, i, sliding if sliding @ wanted >= _SETTLED * speed**2 else ZERO)
             continue
         side = np.sign(sides[i])
         alone = last == constraints.starts[i + 1]
         memory.detour_left[i] -= alone * memory.dt * speed * min(builder.kinematics.sideways or 1.0, 1.0)
         for _ in range(_CORNERS):
-            nx = table[row, cs.NX]
-            ny = table[row, cs.NY]
             lower_bound = table[row, cs.LOWER_BOUND]
             lost = min(violation(constraints, row, out, i), speed + lower_bound)
             tangent = side * max(np.sqrt(max(speed**2 - lower_bound**2, 0.0)), lost)
-            out[0, i] = lower_bound * nx - tangent * ny
-            out[1, i] = lower_bound * ny + tangent * nx
+            put(out, i, rotated(Vector(lower_bound, tangent), normal_of(constraints, row)))
             row = _most_violated(constraints, i, out, 0.1 * speed)
             if row < 0:
                 break

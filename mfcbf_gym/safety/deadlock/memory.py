@@ -10,10 +10,10 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel
-from mfcbf_gym.geometry.domain import Frame
+from mfcbf_gym.compiled.vectors import Vector, at, cross, norm, put, rotated, seen_along, unit
+from mfcbf_gym.geometry.domain import Frame, shortest
 from mfcbf_gym.safety.risk.constraints import Constraints
 from mfcbf_gym.swarm.dynamics.robots import Kinematics
-from mfcbf_gym.swarm.interaction.neighbours import shortest
 from mfcbf_gym.swarm.particles import Population
 
 SLOW = 0.1  # of the speed limit: a robot that asks for less is parked
@@ -35,7 +35,8 @@ class Memory(Record):
     patience: float  # in steps
     points: Array  # the steered points, when they were last near anything
     directions: Array  # of the nominal velocities there; 0 for one that is 0
-    earlier: Array  # (4, N): the point and the direction that the next estimate starts from
+    earlier_points: Array  # and the point and the direction that the next estimate starts from
+    earlier_directions: Array
     goals: Array
     goal_known: Array
     top_speeds: Array  # of the nominal velocities so far
@@ -68,10 +69,13 @@ def steps_to_pass(kinematics: Kinematics, dt: float) -> float:
 def new_memory(frame: Frame, kinematics: Kinematics, dt: float, size: int) -> Memory:
     patience = steps_to_pass(kinematics, dt)
     arrays = {name: np.zeros(size) for name, kind in Memory.__annotations__.items() if kind is Array}
-    arrays |= {name: np.zeros((2, size)) for name in ("points", "directions", "goals")}
+    arrays |= {
+        name: np.zeros((2, size))
+        for name in ("points", "directions", "earlier_points", "earlier_directions", "goals")
+    }
     arrays |= {name: np.zeros(size, bool) for name in ("goal_known", "goal_final", "stuck", "queueing")}
     arrays |= {name: np.full(size, -math.inf) for name in ("progress_at_stall", "progress_at_failure")}
-    arrays |= {"earlier": np.zeros((4, size)), "witnesses": np.full((size, 2), -1)}
+    arrays |= {"witnesses": np.full((size, 2), -1)}
     return Memory(frame, kinematics, dt, patience, **arrays | {"places_back": np.full(size, math.inf)})
 
 
@@ -85,39 +89,34 @@ def per_agent(memory: Memory) -> list[Array]:
 
 
 @inlined
-def to_goal(memory: Memory, i: int, x: float, y: float) -> tuple[float, float]:
-    return shortest(memory.frame, memory.goals[0, i] - x, memory.goals[1, i] - y)
+def to_goal(memory: Memory, i: int, point: Vector) -> Vector:
+    return shortest(memory.frame, at(memory.goals, i) - point)
 
 
 @inlined
-def squared_way(memory: Memory, i: int) -> float:
-    """Return the square of an agent's distance from its goal."""
-    x, y = to_goal(memory, i, memory.points[0, i], memory.points[1, i])
-    return x * x + y * y
+def way_left(memory: Memory, i: int) -> float:
+    """Return an agent's distance from its goal."""
+    return norm(to_goal(memory, i, at(memory.points, i)))
 
 
 @inlined
-def intended(memory: Memory, swarm: Population, i: int) -> tuple[float, float, bool]:
+def intended(memory: Memory, swarm: Population, i: int) -> tuple[Vector, bool]:
     """Return the velocity that an agent would take if it could turn at once, and whether that is a guess.
 
     A unicycle at its full turn rate shows only the part along its heading. We assume full speed.
     """
     kinematics = memory.kinematics
-    ux = swarm.nominal[0, i]
-    uy = swarm.nominal[1, i]
+    nominal = at(swarm.nominal, i)
     if not kinematics.sideways:
-        return ux, uy, False
-    cosine = swarm.state[0, i]
-    sine = swarm.state[1, i]
+        return nominal, False
     most = kinematics.sideways * kinematics.limits.speed
-    ahead = cosine * ux + sine * uy
-    left = cosine * uy - sine * ux
+    ahead, left = seen_along(nominal, at(swarm.state, i))
     if abs(left) < 0.999 * most:
-        return ux, uy, False
+        return nominal, False
     arm = kinematics.offset / memory.dt
     speed = kinematics.limits.speed + arm - np.sqrt(arm * arm - most * most)
     left = math.copysign(np.sqrt(max(speed * speed - ahead * ahead, left * left)), left)
-    return cosine * ahead - sine * left, sine * ahead + cosine * left, True
+    return rotated(Vector(ahead, left), at(swarm.state, i)), True
 
 
 @inlined
@@ -131,80 +130,66 @@ def _forget_goal(memory: Memory, i: int) -> None:
 
 @inlined
 def _estimate_goal(memory: Memory, i: int, speed: float, guess: bool, turned: bool) -> None:
-    x = memory.points[0, i]
-    y = memory.points[1, i]
-    dx = memory.directions[0, i]
-    dy = memory.directions[1, i]
-    earlier = memory.earlier
-    gx, gy = to_goal(memory, i, x, y)
+    point = at(memory.points, i)
+    direction = at(memory.directions, i)
+    way = to_goal(memory, i, point)
     radius = memory.kinematics.radius
-    distance = np.sqrt(gx * gx + gy * gy)
+    distance = norm(way)
     memory.top_speeds[i] = max(memory.top_speeds[i], speed)
     if speed < 0.1 * SLOW * memory.kinematics.limits.speed:  # it is there
         if distance > radius:
             _forget_goal(memory, i)
-        memory.goals[0, i] = x
-        memory.goals[1, i] = y
+        put(memory.goals, i, point)
         memory.goal_known[i] = True
         memory.goal_final[i] = True
         return
     if memory.goal_known[i]:
-        along = gx * dx + gy * dy
-        missed = abs(gx * dy - gy * dx) if along > 0 else distance
+        along, aside = seen_along(way, direction)
+        missed = abs(aside) if along > 0 else distance
         if guess or missed <= _ON_COURSE * distance + 0.25 * radius * (along > 0):
             if not guess:  # follow a goal that drifts
-                memory.goals[0, i], memory.goals[1, i] = x + along * dx, y + along * dy
+                put(memory.goals, i, point + along * direction)
             overshot = turned and distance < speed * memory.dt + 0.1 * radius
             memory.goal_final[i] |= overshot or speed < _SLOWING * memory.top_speeds[i]
             return
         _forget_goal(memory, i)
         memory.progress_at_stall[i] = -math.inf
-    sine = dx * earlier[3, i] - dy * earlier[2, i]
+    earlier = at(memory.earlier_directions, i)
+    sine = cross(direction, earlier)
     if abs(sine) > _PARALLAX:
-        back_x, back_y = shortest(memory.frame, earlier[0, i] - x, earlier[1, i] - y)
-        way = (back_x * earlier[3, i] - back_y * earlier[2, i]) / sine
-        memory.goals[0, i], memory.goals[1, i] = x + way * dx, y + way * dy
-        if way > 0 and (way * dx - gx) ** 2 + (way * dy - gy) ** 2 < (_AGREEMENT * way) ** 2:
+        along = cross(shortest(memory.frame, at(memory.earlier_points, i) - point), earlier) / sine
+        put(memory.goals, i, point + along * direction)
+        if norm(along * direction - way) < _AGREEMENT * along:
             memory.goal_known[i] = True
             memory.look_in[i] = 0
-    if abs(sine) > _PARALLAX or dx * earlier[2, i] + dy * earlier[3, i] <= 0:
-        earlier[0, i] = x
-        earlier[1, i] = y
-        earlier[2, i] = dx
-        earlier[3, i] = dy
+    if abs(sine) > _PARALLAX or direction @ earlier <= 0:
+        put(memory.earlier_points, i, point)
+        put(memory.earlier_directions, i, direction)
 
 
 @kernel
 def observe(memory: Memory, swarm: Population, points: Array, constraints: Constraints) -> None:
     """Take note of the agents that are near anything."""
     kinematics = memory.kinematics
-    last = memory.points
-    directions = memory.directions
     for i in range(points.shape[1]):
         if constraints.starts[i] == constraints.starts[i + 1]:
             memory.sides[i] = 0
             memory.stuck[i] = False
             memory.look_in[i] = 0
             continue
-        x = points[0, i]
-        y = points[1, i]
-        ux, uy, guess = intended(memory, swarm, i)
-        if kinematics.lag:
-            x, y = x + kinematics.lag * swarm.state[0, i], y + kinematics.lag * swarm.state[1, i]
-        speed = np.sqrt(ux * ux + uy * uy)
-        way_x, way_y = shortest(memory.frame, x - last[0, i], y - last[1, i])
-        dx, dy = ux / (speed + 1e-300), uy / (speed + 1e-300)
-        memory.progress[i] += (way_x * (dx + directions[0, i]) + way_y * (dy + directions[1, i])) / 2
-        cosine = dx * directions[0, i] + dy * directions[1, i]
+        point = at(points, i) + kinematics.lag * at(swarm.state, i) if kinematics.lag else at(points, i)
+        wanted, guess = intended(memory, swarm, i)
+        step = shortest(memory.frame, point - at(memory.points, i))
+        direction = unit(wanted)
+        memory.progress[i] += step @ (direction + at(memory.directions, i)) / 2
+        cosine = direction @ at(memory.directions, i)
         if cosine < _STEADY and not guess:
             memory.sides[i] = 0
             memory.progress_at_stall[i] = -math.inf
             memory.backoff[i] = 0
-        if memory.goal_known[i] and squared_way(memory, i) < (_CLOSE * kinematics.radius) ** 2:
-            memory.lingered[i] += np.sqrt(way_x * way_x + way_y * way_y) / kinematics.radius
-        last[0, i] = x
-        last[1, i] = y
-        directions[0, i] = dx
-        directions[1, i] = dy
+        if memory.goal_known[i] and way_left(memory, i) < _CLOSE * kinematics.radius:
+            memory.lingered[i] += norm(step) / kinematics.radius
+        put(memory.points, i, point)
+        put(memory.directions, i, direction)
         memory.look_in[i] -= 1
-        _estimate_goal(memory, i, speed, guess, cosine < -0.9)
+        _estimate_goal(memory, i, norm(wanted), guess, cosine < -0.9)

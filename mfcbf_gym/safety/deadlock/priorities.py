@@ -8,10 +8,11 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel
+from mfcbf_gym.compiled.vectors import Vector, at, cross, left_of, put
 from mfcbf_gym.safety.deadlock.memory import SLOW, Memory, steps_to_pass
 from mfcbf_gym.safety.deadlock.queueing import AHEAD
 from mfcbf_gym.safety.risk import constraints as cs
-from mfcbf_gym.safety.risk.constraints import UNCONSTRAINED, Constraints, along, rows_of, violation
+from mfcbf_gym.safety.risk.constraints import UNCONSTRAINED, Constraints, normal_of, rows_of, violation
 from mfcbf_gym.safety.risk.projection import nearest, worst_violation
 from mfcbf_gym.swarm.dynamics.robots import Kinematics
 from mfcbf_gym.swarm.particles import Population
@@ -55,14 +56,12 @@ def reorder(priorities: Priorities, memory: Memory, swarm: Population) -> None:
     """Send to the back those at rest, and those whose way cannot be cleared, as when another is wedged."""
     order = priorities.order
     waited = priorities.waited
-    asked = swarm.nominal
-    had = swarm.velocities
     last = np.empty(order.size, np.int64)
     kept = 0
     for place in range(order.size):
         i = order[place]
-        square = asked[0, i] ** 2 + asked[1, i] ** 2
-        gained = asked[0, i] * had[0, i] + asked[1, i] * had[1, i]
+        square = at(swarm.nominal, i) @ at(swarm.nominal, i)
+        gained = at(swarm.nominal, i) @ at(swarm.velocities, i)
         in_vain = priorities.leading[i] and not memory.queueing[i] and gained < SLOW * square
         waited[i] = max(waited[i] + (1 if in_vain else -1), 0)
         at_rest = memory.stuck[i] or square < (SLOW * memory.kinematics.limits.speed) ** 2
@@ -74,21 +73,18 @@ def reorder(priorities: Priorities, memory: Memory, swarm: Population) -> None:
             waited[i] = 0
         else:
             order[kept] = i
-            kept = kept + 1
+            kept += 1
     for place in range(kept, order.size):
         order[place] = last[place - kept]
 
 
 @inlined
-def _aside(constraints: Constraints, row: int, velocities: Array, i: int) -> tuple[float, float]:
+def _aside(constraints: Constraints, row: int, velocities: Array, i: int) -> Vector:
     """Return a step out of the path of the partner that pushes a robot."""
-    j = constraints.partners[row]
-    nx = constraints.table[row, cs.NX]
-    ny = constraints.table[row, cs.NY]
+    normal = normal_of(constraints, row)
     push = violation(constraints, row, velocities, i)
-    across = (velocities[0, j] - velocities[0, i]) * ny - (velocities[1, j] - velocities[1, i]) * nx
-    step = _SIDESTEP * push * (1.0 if across >= -_HEAD_ON * push else -1.0)
-    return -step * ny, step * nx
+    across = cross(at(velocities, constraints.partners[row]) - at(velocities, i), normal)
+    return _SIDESTEP * push * (1.0 if across >= -_HEAD_ON * push else -1.0) * left_of(normal)
 
 
 @inlined
@@ -122,7 +118,7 @@ def give_way(
             if constraints.partners[row] == cs.HAZARD and driven and turns[i] == size:
                 queue[queued] = i
                 turns[i] = queued
-                queued = queued + 1
+                queued += 1
     for turn in range(size):
         leading = turn == queued
         if leading:
@@ -130,40 +126,38 @@ def give_way(
                 best += 1
             queue[turn] = order[best % size]
             turns[order[best % size]] = turn
-            queued = queued + 1
+            queued += 1
         i = queue[turn]
         hardest = 0.0
         pusher = -1
-        x = velocities[0, i]
-        y = velocities[1, i]
+        velocity = at(velocities, i)
         priorities.leading[i] = leading
         for row in rows_of(constraints, i):
             j = constraints.partners[row]
             push = violation(constraints, row, velocities, i)
-            lower_bound = push + along(constraints, row, x, y)
+            lower_bound = push + normal_of(constraints, row) @ velocity
             bounds[row] = UNCONSTRAINED if j >= 0 and turns[j] > turn else lower_bound
             if j >= 0 and turns[j] < turn and push > hardest:
                 hardest = push
                 pusher = row
         in_line = pusher >= 0 and memory.queueing[i] and memory.queueing[constraints.partners[pusher]]
         if in_line or (pusher >= 0 and places[pusher] == AHEAD):  # back up, and do not rush forward again
-            vx, vy = nearest(kinematics, state, constraints, bounds, i, x, y)
-            if vx * memory.directions[0, i] + vy * memory.directions[1, i] < -1e-6 * kinematics.limits.speed:
+            velocity = nearest(kinematics, state, constraints, bounds, i, velocity)
+            if velocity @ at(memory.directions, i) < -1e-6 * kinematics.limits.speed:
                 memory.pause[i] = _pause(kinematics, memory, i)
                 memory.queueing[i] = True
-            velocities[0, i], velocities[1, i] = vx, vy
         elif pusher >= 0:
-            dx, dy = _aside(constraints, pusher, velocities, i)
+            velocity += _aside(constraints, pusher, velocities, i)
             for row in rows_of(constraints, i):
                 if constraints.partners[row] >= 0:
                     bounds[row] = min(bounds[row], priorities.retreat)
-            x, y = x + dx, y + dy
-            velocities[0, i], velocities[1, i] = nearest(kinematics, state, constraints, bounds, i, x, y)
-        elif worst_violation(constraints, bounds, i, x, y):
-            velocities[0, i], velocities[1, i] = nearest(kinematics, state, constraints, bounds, i, x, y)
+            velocity = nearest(kinematics, state, constraints, bounds, i, velocity)
+        elif worst_violation(constraints, bounds, i, velocity):
+            velocity = nearest(kinematics, state, constraints, bounds, i, velocity)
+        put(velocities, i, velocity)
         for row in rows_of(constraints, i):
             j = constraints.partners[row]
             if j >= 0 and turns[j] == size and violation(constraints, row, velocities, i) > 0:
                 queue[queued] = j
                 turns[j] = queued
-                queued = queued + 1
+                queued += 1

@@ -8,10 +8,17 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import inlined, kernel
+from mfcbf_gym.compiled.vectors import ZERO, at, norm, put, unit
 from mfcbf_gym.safety.deadlock.boundary_following import look_ahead
-from mfcbf_gym.safety.deadlock.memory import SLOW, Memory, intended, squared_way, to_goal
+from mfcbf_gym.safety.deadlock.memory import SLOW, Memory, intended, to_goal, way_left
 from mfcbf_gym.safety.risk import constraints as cs
-from mfcbf_gym.safety.risk.constraints import UNCONSTRAINED, ConstraintBuilder, Constraints, along, rows_of
+from mfcbf_gym.safety.risk.constraints import (
+    UNCONSTRAINED,
+    ConstraintBuilder,
+    Constraints,
+    normal_of,
+    rows_of,
+)
 from mfcbf_gym.safety.risk.projection import nearest
 from mfcbf_gym.swarm.dynamics.robots import Kinematics
 from mfcbf_gym.swarm.particles import Population
@@ -23,20 +30,21 @@ _LINGERING = 7.0  # radii: more than a robot goes near a waypoint
 _PASSING = 0.5  # of its nominal velocity: the least that a robot must gain to slide past one that is ahead
 _PROBING = 1e-4  # the same, while it must move to learn whether it shares the other's goal
 _OUTSIDE = 1.5  # times its own distance from a crowd's goal, which is more than a poor estimate errs by
-_SQUEEZING = 0.15  # and past those behind it, which it pushes back otherwise
+_SQUEEZING = (
+    0.15  # of its nominal velocity: if it gains less by sliding past one behind it, it pushes that one
+)
 
 
 @inlined
-def _squared_between_goals(memory: Memory, i: int, j: int) -> float:
-    x, y = to_goal(memory, i, memory.goals[0, j], memory.goals[1, j])
-    return x * x + y * y
+def _between_goals(memory: Memory, i: int, j: int) -> float:
+    return norm(to_goal(memory, i, at(memory.goals, j)))
 
 
 @inlined
 def _same_goal(memory: Memory, i: int, j: int) -> bool:
     """Whether two robots cannot both be at their goals."""
     room = 2.1 * (memory.kinematics.radius + memory.kinematics.offset)
-    return memory.goal_known[i] and memory.goal_known[j] and _squared_between_goals(memory, i, j) < room**2
+    return memory.goal_known[i] and memory.goal_known[j] and _between_goals(memory, i, j) < room
 
 
 @inlined
@@ -44,7 +52,7 @@ def _compete(memory: Memory, i: int, j: int) -> bool:
     """Whether i wants the place at which j is known to stop, and would not just pass through it."""
     if not (memory.goal_final[j] and _same_goal(memory, i, j)):
         return False
-    very_same = _squared_between_goals(memory, i, j) < (0.05 * memory.kinematics.radius) ** 2
+    very_same = _between_goals(memory, i, j) < 0.05 * memory.kinematics.radius
     return memory.goal_final[i] or (very_same and memory.lingered[i] > _LINGERING)
 
 
@@ -58,8 +66,10 @@ def _passes_by(memory: Memory, i: int, j: int) -> bool:
     """Whether j waits in a crowd round a shared goal, and i's own goal lies outside that crowd."""
     if not (memory.goal_known[i] and _goal_is_shared(memory, j)):
         return False
-    x, y = to_goal(memory, memory.witnesses[j, 1], memory.points[0, i], memory.points[1, i])
-    return _squared_between_goals(memory, i, memory.witnesses[j, 1]) > _OUTSIDE**2 * (x * x + y * y)
+    witness = memory.witnesses[j, 1]
+    return _between_goals(memory, i, witness) > _OUTSIDE * norm(
+        to_goal(memory, witness, at(memory.points, i))
+    )
 
 
 @inlined
@@ -82,15 +92,14 @@ def _place(memory: Memory, constraints: Constraints, row: int, i: int, courses: 
         else:
             _join(memory, i, j)
         if _goal_is_shared(memory, i):
-            return AHEAD if (squared_way(memory, j), j) < (squared_way(memory, i), i) else BEHIND
+            return AHEAD if (way_left(memory, j), j) < (way_left(memory, i), i) else BEHIND
     elif _passes_by(memory, i, j):
         return UNRELATED
     in_a_queue = min(memory.places_back[i], memory.places_back[j]) < _LONGEST
     in_a_queue &= min(memory.idle[i], memory.idle[j]) < _IDLE * memory.patience
-    if not in_a_queue or courses[0, i] * courses[0, j] + courses[1, i] * courses[1, j] <= 0:
+    if not in_a_queue or at(courses, i) @ at(courses, j) <= 0:
         return UNRELATED
-    x, y = courses[0, i] + courses[0, j], courses[1, i] + courses[1, j]
-    lead = along(constraints, row, x, y)
+    lead = normal_of(constraints, row) @ (at(courses, i) + at(courses, j))
     return AHEAD if lead < -1e-9 or (lead <= 1e-9 and j < i) else BEHIND
 
 
@@ -112,13 +121,8 @@ def _courses(memory: Memory, velocities: Array) -> Array:
     """Return the unit vector along which each robot is going, or 0 for one that is parked."""
     courses = np.empty(velocities.shape)
     for i in range(velocities.shape[1]):
-        x, y = velocities[0, i], velocities[1, i]
-        if memory.sides[i]:
-            speed = np.sqrt(x * x + y * y) + 1e-300
-            courses[0, i], courses[1, i] = x / speed, y / speed
-        else:
-            going = memory.stuck[i] or x * x + y * y > (SLOW * memory.kinematics.limits.speed) ** 2
-            courses[0, i], courses[1, i] = going * memory.directions[0, i], going * memory.directions[1, i]
+        going = memory.stuck[i] or norm(at(velocities, i)) > SLOW * memory.kinematics.limits.speed
+        put(courses, i, unit(at(velocities, i)) if memory.sides[i] else going * at(memory.directions, i))
     return courses
 
 
@@ -140,12 +144,11 @@ def wait_in_queues(
     for i in range(size):
         if _passes_by(memory, i, i):
             memory.witnesses[i, 0] = -1
-        x = velocities[0, i]
-        y = velocities[1, i]
+        wanted = at(velocities, i)
         shared = _goal_is_shared(memory, i)
-        if memory.places_back[i] < _LONGEST and x == swarm.nominal[0, i] and y == swarm.nominal[1, i]:
-            x, y, _ = intended(memory, swarm, i)
-        _count_idle_step(memory, i, shared or memory.stuck[i] or not (courses[0, i] or courses[1, i]))
+        if memory.places_back[i] < _LONGEST and wanted == at(swarm.nominal, i):
+            wanted = intended(memory, swarm, i)[0]
+        _count_idle_step(memory, i, shared or memory.stuck[i] or at(courses, i) == ZERO)
         blocked = False
         held_up = False
         places_back = 0.0 if shared else memory.places_back[i] + 1
@@ -154,7 +157,7 @@ def wait_in_queues(
             bound = constraints.table[row, cs.LOWER_BOUND]
             least = min(bound, 0.0)  # as if the other stood still
             bounds[row] = bound if j < 0 else UNCONSTRAINED
-            away = along(constraints, row, x, y)
+            away = normal_of(constraints, row) @ wanted
             if j == cs.HAZARD or (j == cs.WALL and away < least):
                 places_back = 0.0
             if j < 0:
@@ -175,12 +178,13 @@ def wait_in_queues(
         passing = _PROBING if shared and not memory.goal_known[i] else _PASSING
         pausing = memory.pause[i] > 0
         memory.places_back[i] = places_back
-        memory.queueing[i], memory.pause[i] = held_up or pausing, memory.pause[i] - 1
+        memory.queueing[i] = held_up or pausing
+        memory.pause[i] -= 1
         if blocked and not pausing:
-            vx, vy = nearest(holonomic, swarm.state, constraints, bounds, i, x, y)
-            if vx * x + vy * y >= (passing if held_up else _SQUEEZING) * (x * x + y * y):
-                velocities[0, i], velocities[1, i] = vx, vy
+            sliding = nearest(holonomic, swarm.state, constraints, bounds, i, wanted)
+            if sliding @ wanted >= (passing if held_up else _SQUEEZING) * (wanted @ wanted):
+                put(velocities, i, sliding)
                 continue
         if held_up or pausing:
-            velocities[0, i], velocities[1, i] = 0.0, 0.0
+            put(velocities, i, ZERO)
     return places

@@ -10,19 +10,16 @@ yet. Once it is controlled again, it is told to stand until a reading shows wher
 
 import math
 
-import numpy as np
-
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel
-from mfcbf_gym.geometry.domain import Frame
+from mfcbf_gym.compiled.vectors import ZERO, Vector, at, put, rotated, unit
+from mfcbf_gym.geometry.domain import Frame, gap_to_walls, shortest, stopped_at_walls
 from mfcbf_gym.safety.estimation import kalman
 from mfcbf_gym.safety.estimation.kalman import Covariance, Noise
 from mfcbf_gym.safety.risk.constraints import RETURNING, STEERED, STOPPED, UNCONTROLLED, Errors
 from mfcbf_gym.safety.risk.model_check import ModelCheck, squared_bias, within_thresholds
 from mfcbf_gym.swarm.dynamics.robots import Kinematics
-from mfcbf_gym.swarm.interaction.neighbours import shortest
 from mfcbf_gym.swarm.particles import Population, paths_of
-from mfcbf_gym.swarm.sensing import within_domain
 
 NEVER_SEEN = -1
 FIRST, LAST = range(2)  # the rows of `Estimator.free_steps`
@@ -80,7 +77,7 @@ def predict(estimator: Estimator) -> None:
     """Advance the covariances over the move that `past` has just made."""
     moves = paths_of(estimator.past)[1]
     for i in range(estimator.missed.size):
-        a = complex(estimator.dt, 0.0) if estimator.kinematics.lag else complex(moves[0, i], moves[1, i])
+        a = complex(estimator.dt, 0.0) if estimator.kinematics.lag else complex(*at(moves, i))
         _store(estimator, i, kalman.predicted(covariance_of(estimator, i), a, estimator.noise))
 
 
@@ -99,9 +96,8 @@ def _free_steps_within(estimator: Estimator, i: int, start: int, end: int) -> in
 @inlined
 def mark_free(estimator: Estimator, i: int, first: int, last: int, speed: float) -> None:
     """Note that agent i may move at up to `speed` in some steps. Call it before this step's readings."""
-    if estimator.free_steps[LAST, i] < max(
-        _step_shown(estimator, i) - 1, 0
-    ):  # readings have shown all earlier ones
+    readings_show_all_earlier = estimator.free_steps[LAST, i] < max(_step_shown(estimator, i) - 1, 0)
+    if readings_show_all_earlier:
         estimator.free_steps[FIRST, i] = first
         estimator.free_speeds[i] = 0.0
     estimator.free_steps[LAST, i] = max(estimator.free_steps[LAST, i], last)
@@ -114,13 +110,13 @@ def forget_momentum(estimator: Estimator, swarm: Population, step: int) -> None:
     if estimator.kinematics.lag:
         for i in range(estimator.missed.size):
             if _free_steps_within(estimator, i, step, step + 1):
-                swarm.state[0, i] = swarm.state[1, i] = 0.0
+                put(swarm.state, i, ZERO)
 
 
 @inlined
 def _start_from_reading(estimator: Estimator, readings: Population, i: int) -> None:
     past = estimator.past
-    past.positions[0, i], past.positions[1, i] = readings.positions[0, i], readings.positions[1, i]
+    put(past.positions, i, at(readings.positions, i))
     for row in range(len(past.state) if estimator.noise.state_reading < math.inf else 0):
         past.state[row, i] = readings.state[row, i]
     _store(estimator, i, kalman.of_one_reading(estimator.noise))
@@ -132,12 +128,9 @@ def _may_have_reflected(estimator: Estimator, i: int, variance: float, lost: boo
 
     The centre of a body reaches a wall only once the robot counts as lost.
     """
-    frame = estimator.frame
-    x = estimator.past.positions[0, i]
-    y = estimator.past.positions[1, i]
-    if frame.periodic or (estimator.kinematics.radius and not lost):
+    if estimator.kinematics.radius and not lost:
         return False
-    gap = min(frame.width / 2 - abs(x - frame.x), frame.height / 2 - abs(y - frame.y))
+    gap = gap_to_walls(estimator.frame, at(estimator.past.positions, i))
     gap -= (estimator.missed_for[i] + 1) * estimator.dt * estimator.kinematics.fastest
     return gap < 0 or gap * gap < _CLEAR_OF_WALLS**2 * variance
 
@@ -149,29 +142,25 @@ def _correct(estimator: Estimator, readings: Population, i: int, innovation: com
     kinematics = estimator.kinematics
     estimate = read = 0j
     if kinematics.lag or kinematics.sideways:
-        estimate = complex(state[0, i], state[1, i])
-        read = complex(readings.state[0, i], readings.state[1, i])
+        estimate = complex(*at(state, i))
+        read = complex(*at(readings.state, i))
     of_state = complex(0.0, (read * estimate.conjugate()).imag) if kinematics.sideways else read - estimate
     covariance, e, w = kalman.corrected(covariance_of(estimator, i), innovation, of_state, estimator.noise)
     _store(estimator, i, covariance)
-    x, y = positions[0, i] + e.real, positions[1, i] + e.imag
-    positions[0, i], positions[1, i] = within_domain(estimator.frame, x, y)
+    put(positions, i, stopped_at_walls(estimator.frame, at(positions, i) + Vector(e.real, e.imag)))
     if estimator.noise.state_reading == 0:
         for row in range(len(state)):
             state[row, i] = readings.state[row, i]
     elif kinematics.sideways:
-        estimate *= complex(1.0, w.imag) * (1 / math.sqrt(1 + w.imag**2))
-        state[0, i], state[1, i] = estimate.real, estimate.imag
+        put(state, i, rotated(at(state, i), unit(Vector(1.0, w.imag))))
     elif kinematics.lag:
-        state[0, i], state[1, i] = estimate.real + w.real, estimate.imag + w.imag
+        put(state, i, at(state, i) + Vector(w.real, w.imag))
 
 
 @kernel
 def take_readings(estimator: Estimator, readings: Population, lost: Array) -> None:
     """Correct the estimates, and note the first step in which the readings disagree with them."""
     check = estimator.check
-    past = estimator.past.positions
-    seen = readings.positions
     largest = 0.0
     total = 0.0
     count = 0
@@ -180,9 +169,9 @@ def take_readings(estimator: Estimator, readings: Population, lost: Array) -> No
         if estimator.missed[i]:
             estimator.missed_for[i] += 1
             continue
-        x, y = shortest(estimator.frame, seen[0, i] - past[0, i], seen[1, i] - past[1, i])
+        innovation = shortest(estimator.frame, at(readings.positions, i) - at(estimator.past.positions, i))
         variance = estimator.covariances[0, i] + estimator.noise.reading
-        squared = x * x + y * y
+        squared = innovation @ innovation
         score = 0.0
         free = _free_steps_within(
             estimator, i, _step_shown(estimator, i) - 1, estimator.steps[0] - estimator.late
@@ -194,14 +183,13 @@ def take_readings(estimator: Estimator, readings: Population, lost: Array) -> No
             score = max(math.sqrt(squared) - furthest, 0.0) ** 2 / variance
             _start_from_reading(estimator, readings, i)
         else:
-            scale = 1 / math.sqrt(variance)
-            score = max(squared / variance, squared_bias(check, i, scale * x, scale * y))
+            score = max(squared / variance, squared_bias(check, i, innovation / math.sqrt(variance)))
             total = total + squared / variance
-            count = count + 1
+            count += 1
             if squared > check.outlier * variance:
                 _start_from_reading(estimator, readings, i)
             else:
-                _correct(estimator, readings, i, complex(x, y))
+                _correct(estimator, readings, i, complex(*innovation))
         estimator.missed_for[i] = 0
         if score > largest:
             largest = score
@@ -241,8 +229,7 @@ def slow_down(estimator: Estimator, swarm: Population) -> None:
     for i in range(estimator.missed.size):
         steered = estimator.errors.roles[i] == STEERED
         scale = steered * min(max(2 - estimator.missed_for[i] / estimator.patience, 0.0), 1.0)
-        swarm.velocities[0, i] = scale * swarm.nominal[0, i]
-        swarm.velocities[1, i] = scale * swarm.nominal[1, i]
+        put(swarm.velocities, i, scale * at(swarm.nominal, i))
 
 
 def per_agent(estimator: Estimator) -> list[Array]:
@@ -254,4 +241,4 @@ def per_agent(estimator: Estimator) -> list[Array]:
         estimator.commands,
         estimator.missed_for,
     )
-    return [*arrays, estimator.free_steps, estimator.free_speeds, np.transpose(estimator.check.averages)]
+    return [*arrays, estimator.free_steps, estimator.free_speeds, estimator.check.averages]

@@ -5,32 +5,29 @@ runs the dynamics on the commands since then. The inner filter gets the result, 
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
-from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import Record, kernel, pipeline
+from mfcbf_gym.compiled import kernel, pipeline
 from mfcbf_gym.geometry import region
 from mfcbf_gym.safety.base import Plant
 from mfcbf_gym.safety.estimation import estimator, kalman
 from mfcbf_gym.safety.estimation.estimator import NEVER_SEEN, Estimator
-from mfcbf_gym.safety.protection import FilterStatus, protect
-from mfcbf_gym.safety.risk.bound import RiskBudget
+from mfcbf_gym.safety.protection import FilterStatus, Protection, protect, protect_changed
+from mfcbf_gym.safety.risk.bound import Budgeted, RiskBudget
 from mfcbf_gym.safety.risk.constraints import UNCONTROLLED, ConstraintBuilder, Errors
 from mfcbf_gym.safety.risk.model_check import Motion, new_model_check
-from mfcbf_gym.swarm.dynamics import SingleIntegrator, adopt, commands_of, move, replan
-from mfcbf_gym.swarm.dynamics.robots import Robots
+from mfcbf_gym.swarm.dynamics import Motors, commands_of, move, replan
 from mfcbf_gym.swarm.particles import Population, copy_vectors, population
 
 
-class EstimatingFilter(Record):
+class EstimatingFilter(Protection):
     estimator: Estimator
-    dynamics: SingleIntegrator | Robots
-    model: SingleIntegrator | Robots  # to run past commands on; robots get a buffer of their own
+    motors: Motors
+    model: Motors  # to run past commands on
     forecast: Population  # which that moves, without noise, from the time of the readings to now
     estimates: Population  # the same positions and states, as the inner filter gets them
-    inner: object
+    inner: Protection
     builder: ConstraintBuilder  # the inner filter's
     budget: RiskBudget
     widest: float  # the variance for which the builder looks far enough for hazards
@@ -40,14 +37,13 @@ class EstimatingFilter(Record):
 def new_estimator(plant: Plant, noise: kalman.Noise, errors: Errors) -> Estimator:
     world = plant.world
     readings = plant.swarm
-    assert readings is not None
     frame = world.domain.frame
     dt = world.dt
     size = world.size
     kinematics = world.kinematics
     late = world.sensing.steps_late(dt)
     motion = Motion(dt, dt, world.diffusion, kinematics.limits.speed, world.horizon / dt)
-    own = Estimator(
+    result = Estimator(
         frame=frame,
         kinematics=kinematics,
         dt=dt,
@@ -71,14 +67,14 @@ def new_estimator(plant: Plant, noise: kalman.Noise, errors: Errors) -> Estimato
     )
     if plant.at_rest is not None:
         mean, count = plant.at_rest
-        own.steps[0] = 0
-        own.missed_for[:] = 0
-        own.past.positions[:] = mean[:2]
-        own.covariances[0] = noise.reading / count
+        result.steps[0] = 0
+        result.missed_for[:] = 0
+        result.past.positions[:] = mean[:2]
+        result.covariances[0] = noise.reading / count
         if not kinematics.lag:  # robots with inertia are known to be at rest
-            own.past.state[:] = mean[2:]
-            own.covariances[3] = noise.state_reading / count
-    return own
+            result.past.state[:] = mean[2:]
+            result.covariances[3] = noise.state_reading / count
+    return result
 
 
 def _without_noise(readings: Population) -> Population:
@@ -87,21 +83,19 @@ def _without_noise(readings: Population) -> Population:
 
 
 def estimating(
-    kalman_filters: Estimator, plant: Plant, inner: object, step: Any, widest: float
+    kalman_filters: Estimator, plant: Plant, inner: Protection, step: Budgeted, widest: float
 ) -> EstimatingFilter:
     """Return the stage that runs `inner` on estimates. `step` is the risk filter's record within `inner`."""
     world = plant.world
-    readings = plant.swarm
-    assert readings is not None
-    forecast = _without_noise(readings)
+    forecast = _without_noise(plant.swarm)
     diffusion = max(world.diffusion, kalman_filters.noise.slip / (2 * world.dt))
     estimates = forecast.replace(
-        nominal=readings.nominal, velocities=readings.velocities, diffusion=diffusion
+        nominal=plant.swarm.nominal, velocities=plant.swarm.velocities, diffusion=diffusion
     )
     return EstimatingFilter(
         kalman_filters,
-        plant.dynamics,
-        world.new_dynamics(),
+        plant.motors,
+        world.new_motors(),
         forecast,
         estimates,
         inner,
@@ -121,17 +115,9 @@ def _repeat(shield: EstimatingFilter, swarm: Population, step: int) -> None:
     move(shield.model, swarm, shield.estimator.dt, 0)
 
 
-@kernel
-def _copy_states(source: Population, target: Population) -> None:
-    copy_vectors(source.positions, target.positions)
-    for row in range(len(source.state)):
-        for i in range(source.lost.size):
-            target.state[row, i] = source.state[row, i]
-
-
 @pipeline
 def estimate(shield: EstimatingFilter, readings: Population) -> bool:
-    """Bring `estimates` up to now, and return whether any agent is to slow down."""
+    """Bring `estimates` up to now, and return whether any agent is to slow dresult."""
     kalman_filters = shield.estimator
     steps = int(kalman_filters.steps[0])
     late = kalman_filters.late
@@ -139,7 +125,8 @@ def estimate(shield: EstimatingFilter, readings: Population) -> bool:
         _repeat(shield, kalman_filters.past, steps - late - 1)
         estimator.predict(kalman_filters)
     estimator.take_readings(kalman_filters, readings, shield.budget.counted_as_lost)
-    _copy_states(kalman_filters.past, shield.forecast)
+    copy_vectors(kalman_filters.past.positions, shield.forecast.positions)
+    copy_vectors(kalman_filters.past.state, shield.forecast.state)
     for step in range(max(steps - late, 0), steps):
         _repeat(shield, shield.forecast, step)
     estimator.forget_momentum(kalman_filters, shield.forecast, steps)
@@ -182,19 +169,16 @@ def filter_estimates(shield: EstimatingFilter, slowing: bool, t: float, dt: floa
     """Filter the present commands, and remember the result."""
     swarm = shield.estimates
     kalman_filters = shield.estimator
-    replan(shield.dynamics, swarm)
-    nominal: Array = swarm.nominal.copy() if slowing else swarm.nominal
+    replan(shield.motors, swarm)
+    listed = _add_unlisted(shield.builder, shield.budget, swarm, shield.widest, t)
     if slowing:
         estimator.slow_down(kalman_filters, swarm)
-        adopt(shield.dynamics, swarm)
-        copy_vectors(swarm.velocities, swarm.nominal)
-    listed = _add_unlisted(shield.builder, shield.budget, swarm, shield.widest, t)
-    status = protect(shield.inner, swarm, t, dt)
-    if slowing:
-        copy_vectors(nominal, swarm.nominal)
+        status = protect_changed(shield.inner, shield.motors, swarm, t, dt)
+    else:
+        status = protect(shield.inner, swarm, t, dt)
     commands = kalman_filters.commands
     step = kalman_filters.steps[0]
-    copy_vectors(commands_of(shield.dynamics, swarm), commands[step % len(commands)])
+    copy_vectors(commands_of(shield.motors, swarm), commands[step % len(commands)])
     kalman_filters.steps[0] += 1
     holds = not kalman_filters.first_failure[2]
     feasible = status.feasible and (listed or not shield.steers)
@@ -205,7 +189,7 @@ def filter_estimates(shield: EstimatingFilter, slowing: bool, t: float, dt: floa
     return FilterStatus(status.barrier, feasible, status.risk_bound, holds)
 
 
-@protect.register(EstimatingFilter)
+@protect.register
 @pipeline
 def _filter(shield: EstimatingFilter, readings: Population, t: float, dt: float) -> FilterStatus:
     return filter_estimates(shield, estimate(shield, readings), t, dt)

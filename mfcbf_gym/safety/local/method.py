@@ -1,7 +1,6 @@
 """The local filter: its parameters, and the step that it builds from them for a world."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -9,7 +8,8 @@ from mfcbf_gym import checks
 from mfcbf_gym.safety.deadlock.memory import new_memory
 from mfcbf_gym.safety.local.neighbours import MOST_NEIGHBOURS, Neighbourhood, slip_over
 from mfcbf_gym.safety.local.step import DeadlockRules, LocalStep
-from mfcbf_gym.safety.risk.bound import UNLISTED, RiskBudget
+from mfcbf_gym.safety.protection import Protection
+from mfcbf_gym.safety.risk.bound import UNLISTED, Budgeted, RiskBudget
 from mfcbf_gym.safety.risk.constraints import MOST_CONSTRAINTS, TOO_MANY, ConstraintBuilder
 from mfcbf_gym.safety.risk.method import RiskFilter
 from mfcbf_gym.safety.risk.model_check import rounded_up
@@ -124,7 +124,7 @@ class LocalFilter(RiskFilter):
             + self._body_speed * time
         )
 
-    def _new_step(self, builder: ConstraintBuilder, budget: RiskBudget, margin: float) -> Any:
+    def _new_step(self, builder: ConstraintBuilder, budget: RiskBudget, margin: float) -> Budgeted:
         kinematics = builder.kinematics
         if not self.agent_radius:  # points have no constraints for each other
             return super()._new_step(builder, budget, margin)
@@ -133,12 +133,11 @@ class LocalFilter(RiskFilter):
         memory = new_memory(self.domain.frame, kinematics, self.dt, self.world.size)
         holonomic = kinematics._replace(sideways=0.0)
         progress = self._resolves_deadlocks
-        return LocalStep(builder, budget, margin, self.plant.dynamics, progress, rules, memory, holonomic)
+        return LocalStep(builder, budget, margin, True, self.plant.motors, progress, rules, memory, holonomic)
 
-    def stage(self, t: float) -> Any:
+    def stage(self, t: float) -> Protection:
         if not self.agent_radius:
             return super().stage(t)
-        assert self.plant.swarm is not None
         estimator = self._new_estimator()
         size = self.world.size
         neighbourhood = Neighbourhood(

@@ -19,16 +19,18 @@ its steered point.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel
+from mfcbf_gym.compiled.vectors import ZERO, Vector, at, norm, put, put_in_row, rotated, unit
+from mfcbf_gym.geometry.domain import shortest
 from mfcbf_gym.safety.estimation.estimator import Estimator
 from mfcbf_gym.safety.risk import constraints as cs
 from mfcbf_gym.safety.risk.constraints import RETURNING, Constraints, rows_of, violation
-from mfcbf_gym.swarm.interaction.neighbours import near_point, shortest, sort_found, sort_into_cells
+from mfcbf_gym.swarm.interaction.neighbours import near_point, offset, sort_found, sort_into_cells
 from mfcbf_gym.swarm.particles import Population
 
 NEIGHBOUR = -3  # a constraint's partner
@@ -77,7 +79,7 @@ def _offset(neighbourhood: Neighbourhood) -> float:
 
 
 @inlined
-def _steps_moving(neighbourhood: Neighbourhood, j: Any, missed: float) -> float:
+def _steps_moving(neighbourhood: Neighbourhood, j: int, missed: float) -> float:
     """Return in how many of its missed steps body j may have moved.
 
     This filter stops its own robots once they go unseen. A robot with another filter may still see itself.
@@ -104,17 +106,23 @@ def _disk_radius(neighbourhood: Neighbourhood, variance: float, missed: float, m
 
 
 @inlined
-def _gap_then(neighbourhood: Neighbourhood, i: int, x: float, y: float) -> float:
+def _gap_then(neighbourhood: Neighbourhood, i: int, reading: Vector) -> float:
     """Return the least that robot i's distance from a neighbour was at the time of the latter's reading."""
     estimator = neighbourhood.estimator
-    past = neighbourhood.estimator.past.positions
-    dx, dy = shortest(estimator.frame, past[0, i] - x, past[1, i] - y)
+    distance = norm(shortest(estimator.frame, at(estimator.past.positions, i) - reading))
     noise = neighbourhood.sigmas * math.sqrt(estimator.covariances[0, i] + estimator.noise.reading)
     return (
-        math.sqrt(dx * dx + dy * dy)
-        - noise
-        - 2 * (estimator.kinematics.lag * neighbourhood.body_speed + _offset(neighbourhood))
+        distance - noise - 2 * (estimator.kinematics.lag * neighbourhood.body_speed + _offset(neighbourhood))
     )
+
+
+@inlined
+def _write(table: Array, row: int, normal: Vector, bounds: tuple[float, float]) -> int:
+    """`bounds` holds the least n·v that is safe, and the least that keeps the reserve."""
+    if row < len(table):
+        put_in_row(table, row, cs.NORMAL, normal)
+        table[row, cs.LOWER_BOUND], table[row, WITH_RESERVE] = bounds
+    return row + 1
 
 
 @inlined
@@ -127,183 +135,135 @@ def _cosine(distance: float, radius: float, room: float) -> float:
 
 
 @inlined
-def _write(table: Array, row: int, nx: float, ny: float, bounds: tuple[float, float]) -> int:
-    """`bounds` holds the least n·v that is safe, and the least that keeps the reserve."""
-    if row < len(table):
-        at = np.uint64(row)
-        table[at, cs.NX], table[at, cs.NY] = nx, ny
-        table[at, cs.LOWER_BOUND], table[at, WITH_RESERVE] = bounds
-    return row + 1
-
-
-@inlined
-def _write_cone(
-    table: Array, row: int, normal: tuple[float, float], cosine: float, bounds: tuple[float, float]
-) -> int:
-    nx, ny = normal
+def _write_cone(table: Array, row: int, axis: Vector, cosine: float, bounds: tuple[float, float]) -> int:
+    """Write a constraint for each edge of a cone of normals, and return the next row."""
     sine = math.sqrt(1 - cosine * cosine)
-    row = _write(table, row, cosine * nx + sine * ny, cosine * ny - sine * nx, bounds)
+    row = _write(table, row, rotated(axis, Vector(cosine, -sine)), bounds)
     if sine > 1e-9:
-        row = _write(table, row, cosine * nx - sine * ny, cosine * ny + sine * nx, bounds)
+        row = _write(table, row, rotated(axis, Vector(cosine, sine)), bounds)
     if cosine == 0:  # the neighbour may be on any side
-        row = _write(table, row, nx, ny, bounds)
-        row = _write(table, row, -nx, -ny, bounds)
+        row = _write(table, row, axis, bounds)
+        row = _write(table, row, -axis, bounds)
     return row
 
 
 @kernel
 def _bodies(neighbourhood: Neighbourhood) -> tuple[Array, Array, float]:
-    """Return all readings and their steps missed, and a distance beyond which none can matter."""
+    """Return all (2, n) readings, their steps missed, and a distance beyond which none can matter."""
     estimator = neighbourhood.estimator
-    kinematics = neighbourhood.estimator.kinematics
+    kinematics = estimator.kinematics
     size = neighbourhood.readings.shape[1]
     bodies = np.empty((2, size + neighbourhood.other_count[0]))
-    missed = np.empty(size + neighbourhood.other_count[0])
-    variance = longest = 0.0
-    for j in range(size):
-        bodies[0, j], bodies[1, j], missed[j] = (
-            neighbourhood.readings[0, j],
-            neighbourhood.readings[1, j],
-            estimator.missed_for[j],
-        )
-        variance = max(variance, estimator.errors.variances[j])
-        longest = max(longest, missed[j])
-    for k in range(neighbourhood.other_count[0]):
-        bodies[0, size + k], bodies[1, size + k] = neighbourhood.others[0, k], neighbourhood.others[1, k]
-        missed[size + k], longest = neighbourhood.others[2, k], max(longest, neighbourhood.others[2, k])
+    missed = np.empty(bodies.shape[1])
     moving = 0.0
     for j in range(missed.size):
+        put(bodies, j, at(neighbourhood.readings, j) if j < size else at(neighbourhood.others, j - size))
+        missed[j] = estimator.missed_for[j] if j < size else neighbourhood.others[2, j - size]
         moving = max(moving, _steps_moving(neighbourhood, j, missed[j]))
-    reach = 2 * (kinematics.radius + _offset(neighbourhood)) + _disk_radius(
-        neighbourhood, variance, longest, moving
-    )
+    reach = 2 * (kinematics.radius + _offset(neighbourhood))
+    if size:
+        reach += _disk_radius(neighbourhood, estimator.errors.variances.max(), max(missed.max(), 0.0), moving)
     reach += kinematics.lag * neighbourhood.body_speed + neighbourhood.margin
     reach += max(neighbourhood.backing_gap, 2 * estimator.dt * neighbourhood.speed + neighbourhood.reserve)
     return bodies, missed, 1.01 * reach
 
 
 @kernel
-def _disks(neighbourhood: Neighbourhood, swarm: Population, points: Array) -> Array:
-    """Return each robot's centre, its own part of ρ, the whole ρ for a fresh reading, and its body."""
-    kinematics = neighbourhood.estimator.kinematics
-    variances = neighbourhood.estimator.errors.variances
-    disks = np.empty((6, points.shape[1]))
-    centers = swarm.positions if kinematics.sideways else points
-    for i in range(variances.size):
-        disks[0, i], disks[1, i], disks[2, i] = centers[0, i], centers[1, i], 0.0
-        disks[3, i] = _disk_radius(neighbourhood, variances[i], 0.0, 0.0)
-    for i in range(variances.size if kinematics.lag else 0):
-        ux, uy = kinematics.lag / 2 * swarm.state[0, i], kinematics.lag / 2 * swarm.state[1, i]
-        disks[0, i], disks[1, i], disks[2, i] = (
-            disks[0, i] + ux,
-            disks[1, i] + uy,
-            math.sqrt(ux * ux + uy * uy),
-        )
-        disks[3, i], disks[4, i], disks[5, i] = disks[3, i] + disks[2, i], centers[0, i], centers[1, i]
-    return disks
+def _fill(
+    neighbourhood: Neighbourhood, swarm: Population, centers: Array, given: Constraints, out: Sensed
+) -> int:
+    """Write as many constraints as fit into `out`, and return the number of all.
 
-
-@kernel
-def _fill(neighbourhood: Neighbourhood, disks: Array, given: Constraints, out: Sensed) -> int:
-    """Write as many constraints as fit, and return the number of all."""
+    `centers` is (2, N): the bodies, or the steered points of a user's dynamics. `given` has the constraints
+    for hazards and walls, which each robot's rows begin with.
+    """
     estimator = neighbourhood.estimator
-    size = disks.shape[1]
-    row = 0
-    (table, agents, partners, starts, _), least_gaps, away = out
     frame = estimator.frame
     kinematics = estimator.kinematics
     dt = estimator.dt
-    step = 2 * estimator.dt * neighbourhood.speed + neighbourhood.reserve
+    size = centers.shape[1]
+    (table, agents, partners, starts, _), least_gaps, away = out
     variances, padding, roles = estimator.errors[:3]
-    bodies, missed, reach = _bodies(neighbourhood)
-    cells = sort_into_cells(frame, bodies, reach)
-    certain = neighbourhood.sigmas * math.sqrt(2 * estimator.noise.reading)
+    closing = 2 * dt * neighbourhood.speed + neighbourhood.reserve  # a gap beyond this needs no constraint
     within = (
         2 * (kinematics.radius + _offset(neighbourhood))
         + neighbourhood.margin
-        + max(neighbourhood.backing_gap, step)
+        + max(neighbourhood.backing_gap, closing)
     )
+    certain = neighbourhood.sigmas * math.sqrt(2 * estimator.noise.reading)
+    bodies, missed, reach = _bodies(neighbourhood)
+    cells = sort_into_cells(frame, bodies, reach)
     listed = cells.found
+    row = 0
     for i in range(size):
         if row > cs.MOST_CONSTRAINTS:
             raise ValueError(cs.TOO_MANY)
         starts[i] = row
-        least = neighbourhood.margin
-        away_x = 0.0
-        away_y = 0.0
         for old in rows_of(given, i):
             if row < len(table):
-                agents[row], partners[row] = i, given.partners[old]
+                agents[row] = i
+                partners[row] = given.partners[old]
                 for column in range(cs.COLUMNS):
                     table[row, column] = given.table[old, column]
             row += 1
         # The gap at the time of the readings tells of the present one only if the rule has held since.
         looks_back = neighbourhood.step_variance > 0 or neighbourhood.known_gaps[i] <= 0
         looks_back &= neighbourhood.unruly_until[i] < estimator.steps[0] - estimator.late
-        x = disks[0, i]
-        y = disks[1, i]
+        # With inertia, the robot is the segment from its body to its steered point.
+        half_segment = kinematics.lag / 2 * at(swarm.state, i) if kinematics.lag else ZERO
+        center = at(centers, i) + half_segment
+        fresh_radius = _disk_radius(neighbourhood, variances[i], 0.0, 0.0)
         first = row
-        found = np.uint64(0)
-        for entry in range(np.uint64(near_point(frame, cells, x, y) * (roles[i] < RETURNING))):
-            other = np.uint64(listed[entry])
-            dx, dy = shortest(frame, x - bodies[0, other], y - bodies[1, other])
-            listed[found], near = other, dx * dx + dy * dy < (within + disks[3, i]) ** 2
-            found += np.uint64((np.int64(other) != i) & (near | (missed[other] > 0)))
-        sort_found(cells, int(np.int64(found)))
+        found = 0
+        for entry in range(near_point(cells, center) if roles[i] < RETURNING else 0):
+            j = listed[found] = listed[entry]
+            apart = shortest(frame, center - at(bodies, j))
+            near = apart @ apart < (within + fresh_radius + norm(half_segment)) ** 2
+            found += (j != i) & (near | (missed[j] > 0))  # with no branch, which is faster
+        sort_found(cells, found)
+        least_gaps[i] = neighbourhood.margin
+        put(away, i, ZERO)
         for entry in range(found):
             j = listed[entry]
-            dx, dy = shortest(frame, bodies[0, i] - bodies[0, j], bodies[1, i] - bodies[1, j])
-            read = math.sqrt(dx * dx + dy * dy)
+            read = norm(offset(frame, bodies, i, j))
             moving = _steps_moving(neighbourhood, j, missed[j])
             since_read = (moving + _steps_moving(neighbourhood, i, missed[i])) * dt * neighbourhood.body_speed
             if read - since_read > neighbourhood.sensing_range or (j < size and roles[j] >= RETURNING):
                 continue
             room = 2 * kinematics.radius + padding[i] + (padding[j] if j < size else 0.0)
-            radius = disks[3, i]
             if read + certain < room and missed[i] == missed[j]:
-                least = -math.inf
-            if missed[j]:
-                radius = disks[2, i] + _disk_radius(neighbourhood, variances[i], missed[j], moving)
-            dx, dy = shortest(frame, x - bodies[0, j], y - bodies[1, j])
-            room = room + 2 * _offset(neighbourhood)
-            distance = math.sqrt(dx * dx + dy * dy) + 1e-150
-            nx = dx / distance
-            ny = dy / distance
-            gap = distance - radius - room
-            then = -math.inf
-            if looks_back and not missed[j]:
-                then = _gap_then(neighbourhood, i, bodies[0, j], bodies[1, j]) - room
-            least = min(least, max(gap, then))
-            gap = gap - neighbourhood.margin
-            weight = max(1 - gap / neighbourhood.backing_gap, 0.0)
-            away_x, away_y = away_x + weight * nx, away_y + weight * ny
-            if gap < step:
-                cosine = max(_cosine(distance, radius, room), 0.0)
+                least_gaps[i] = -math.inf
+            room += 2 * _offset(neighbourhood)
+            unknown = (
+                _disk_radius(neighbourhood, variances[i], missed[j], moving) if missed[j] else fresh_radius
+            )
+            radius = unknown + norm(half_segment)
+            apart = shortest(frame, center - at(bodies, j))
+            gap = norm(apart) - radius - room
+            then = _gap_then(neighbourhood, i, at(bodies, j)) - room if looks_back and not missed[j] else gap
+            least_gaps[i] = min(least_gaps[i], max(gap, then))
+            gap -= neighbourhood.margin
+            put(away, i, at(away, i) + max(1 - gap / neighbourhood.backing_gap, 0.0) * unit(apart))
+            if gap < closing:
+                cosine = max(_cosine(norm(apart) + 1e-150, radius, room), 0.0)
                 if kinematics.lag:  # the true normal also has the bodies' offset at least `room` along it
-                    dx, dy = shortest(frame, disks[4, i] - bodies[0, j], disks[5, i] - bodies[1, j])
-                    apart = math.sqrt(dx * dx + dy * dy) + 1e-150
-                    other_cosine = (
-                        room - radius + disks[2, i] + kinematics.lag * neighbourhood.body_speed
-                    ) / apart
+                    of_bodies = shortest(frame, at(centers, i) - at(bodies, j))
+                    other_cosine = (room - unknown + kinematics.lag * neighbourhood.body_speed) / (
+                        norm(of_bodies) + 1e-150
+                    )
                     if other_cosine > cosine:
-                        nx = dx / apart
-                        ny = dy / apart
+                        apart = of_bodies
                         cosine = min(other_cosine, 1.0)
                 if kinematics.sideways:  # the error of its heading turns a unicycle's velocity
                     turn = neighbourhood.sigmas * math.sqrt(estimator.covariances[3, i])
-                    cosine = max(cosine - turn * math.sqrt(1 - cosine * cosine), 0.0) / math.sqrt(
-                        1 + turn * turn
-                    )
+                    cosine = max(cosine - turn * math.sqrt(1 - cosine**2), 0.0) / math.sqrt(1 + turn**2)
                 rate = cosine / (2 * dt)
                 bounds = -max(gap, 0.0) * rate, (neighbourhood.reserve - gap) * rate
-                row = _write_cone(table, row, (nx, ny), cosine, bounds)
+                row = _write_cone(table, row, unit(apart), cosine, bounds)
         for new in range(first, min(row, len(table))):
             agents[new] = i
             partners[new] = NEIGHBOUR
             table[new, cs.GAIN] = 0.1 / (_TOLERANCE * neighbourhood.speed)
-        least_gaps[i] = least
-        away[0, i] = away_x
-        away[1, i] = away_y
     starts[size] = row
     return row
 
@@ -313,11 +273,11 @@ def with_neighbours(
     neighbourhood: Neighbourhood, swarm: Population, points: Array, given: Constraints
 ) -> Sensed:
     size = points.shape[1]
-    disks = _disks(neighbourhood, swarm, points)
+    centers = swarm.positions if neighbourhood.estimator.kinematics.sideways else points
     room = given.starts[size] + 8 * size + 32
     while True:
         out = Sensed(cs.empty_constraints(room, size), np.empty(size), np.empty((2, size)))
-        found = _fill(neighbourhood, disks, given, out)
+        found = _fill(neighbourhood, swarm, centers, given, out)
         if found <= room:
             return out
         room = found

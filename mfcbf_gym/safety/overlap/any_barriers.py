@@ -10,30 +10,30 @@ from mfcbf_gym.safety import solvers
 from mfcbf_gym.safety.barrier import Barrier, BarrierTerms, expected_value, terms_of
 from mfcbf_gym.safety.overlap import potential
 from mfcbf_gym.safety.overlap.barrier import KernelOverlapBarrier
-from mfcbf_gym.safety.overlap.conditions import allowed_fall, allowed_flow, assess, solve
+from mfcbf_gym.safety.overlap.conditions import Conditions, allowed_fall, allowed_flow, assess, solve
 from mfcbf_gym.safety.overlap.tables import CHANGE, EVERYTHING, LAPLACIAN, LEVEL
-from mfcbf_gym.swarm.dynamics.limits import Limits, limit_all
+from mfcbf_gym.swarm.dynamics import Density, masses_after
+from mfcbf_gym.swarm.dynamics.limits import Limits, within_limit
 from mfcbf_gym.swarm.particles import Population
 
-Transport = Callable[[Array], Array]  # from a density's velocities to its cells' masses after the step
 Solution = tuple[Array, bool]
 _ROUNDS = 20
 _SLACK = 0.004  # of the excess; more would act like a tighter threshold, as `sampled` explains
 
 
 @dataclass
-class AnyBarriers:
+class AnyBarriers(Conditions):
     method: str
     barriers: Sequence[Barrier]
     alpha: Callable[[float], float]
     margin: float
     solver: str
-    transport: Transport | None
+    density: Density | None  # which moves the swarm, if that is a density
     terms: list[BarrierTerms] = field(default_factory=list)  # at the last assessment
     alphas: Array = field(default_factory=lambda: np.empty(0))
 
 
-@assess.register(AnyBarriers)
+@assess.register
 def _assess(condition: AnyBarriers, swarm: Population, t: float) -> float:
     condition.terms = [terms_of(barrier, swarm.positions, swarm.weights, t) for barrier in condition.barriers]
     condition.alphas = np.array([condition.alpha(terms.value) for terms in condition.terms], float)
@@ -42,7 +42,7 @@ def _assess(condition: AnyBarriers, swarm: Population, t: float) -> float:
     return min(terms.value for terms in condition.terms)
 
 
-@solve.register(AnyBarriers)
+@solve.register
 def _solve(
     condition: AnyBarriers,
     swarm: Population,
@@ -84,7 +84,7 @@ def _sampled(
     condition: AnyBarriers, swarm: Population, nominal: Array, limits: Limits, t: float, dt: float
 ) -> Solution:
     """Solve the linearised QP, test the true step, and ask the next QP for what is still missing."""
-    start = limit_all(nominal, limits, np.empty_like(nominal))
+    start = within_limit(nominal, limits)
     excess = violations(condition, swarm, start, t, dt)
     if np.all(excess <= 0):
         return start, True
@@ -120,10 +120,10 @@ def _sampled(
 
 def violations(condition: AnyBarriers, swarm: Population, velocities: Array, t: float, dt: float) -> Array:
     """Return by how much each barrier's expected fall exceeds what is allowed."""
-    if condition.transport is None:
+    if condition.density is None:
         after = swarm.positions + velocities * dt, swarm.weights, t + dt, 2 * swarm.diffusion * dt
     else:
-        after = swarm.positions, condition.transport(velocities), t + dt, 0.0
+        after = swarm.positions, masses_after(condition.density, swarm, dt, velocities), t + dt, 0.0
     values = [terms.value for terms in condition.terms]
     allowed = [
         allowed_fall(h, a, condition.margin, dt) for h, a in zip(values, condition.alphas, strict=True)

@@ -3,8 +3,6 @@
 import math
 from collections.abc import Iterable, Sequence
 
-import numpy as np
-
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.geometry import region
@@ -13,8 +11,7 @@ from mfcbf_gym.geometry.shapes import Hazard, as_hazards
 from mfcbf_gym.safety.barrier import BarrierOnDomain, BarrierTerms
 from mfcbf_gym.safety.overlap import potential
 from mfcbf_gym.safety.overlap.certificate import Certificate, certify
-from mfcbf_gym.safety.overlap.potential import Potential
-from mfcbf_gym.safety.overlap.tables import CHANGE, EVERYTHING, LAPLACIAN, LEVEL
+from mfcbf_gym.safety.overlap.tables import CHANGE, EVERYTHING, LAPLACIAN, LEVEL, Potential
 from mfcbf_gym.safety.overlap.tabulation import tabulate
 from mfcbf_gym.swarm.particles import weighted_sum
 
@@ -85,13 +82,13 @@ class KernelOverlapBarrier(BarrierOnDomain):
         return self.certificate.fraction_bound(self.overlap(positions, t))
 
     def evaluate(self, positions: Array, weights: Array, t: float) -> BarrierTerms:
-        rows = potential.values(self._potential, np.ascontiguousarray(positions.T, float), t, EVERYTHING)
+        rows = potential.values(self._potential, positions.T, t, EVERYTHING)
         value = self.threshold - weighted_sum(weights, rows[LEVEL])
         change = -weighted_sum(weights, rows[CHANGE])
         return BarrierTerms(value, -potential.slopes(rows).T, -rows[LAPLACIAN], change)
 
     def expected(self, positions: Array, weights: Array, t: float, variance: float) -> float:
-        level = potential.values(self._blurred(variance), np.ascontiguousarray(positions.T, float), t)[LEVEL]
+        level = potential.values(self._blurred(variance), positions.T, t)[LEVEL]
         return self.threshold - weighted_sum(weights, level)
 
     def _blurred(self, variance: float) -> Potential:

@@ -14,9 +14,11 @@ from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.geometry import grids, region
 from mfcbf_gym.geometry.domain import Domain
+from mfcbf_gym.geometry.obstacles import boundary_points
 from mfcbf_gym.geometry.shapes import moves, placed
 from mfcbf_gym.safety.overlap import tabulation
-from mfcbf_gym.safety.overlap.potential import Potential, values
+from mfcbf_gym.safety.overlap.potential import values
+from mfcbf_gym.safety.overlap.tables import Potential
 
 _SAFETY = 0.997  # covers the gaps between samples and the tables' error
 _NEGLIGIBLE = 1e-5  # of c_in; a smaller c_out counts as zero
@@ -51,7 +53,7 @@ def certify(hazards: tabulation.Group, domain: Domain, bandwidth: float) -> Cert
     lowest_outside = 0.0
     for group in tabulation.groups(hazards, domain):
         moving = moves(group[0])
-        where = Domain(size=domain.tile[:2], origin=domain.origin) if moving else domain
+        where = Domain(size=domain.tile.size, origin=domain.origin) if moving else domain
         still = tuple(placed(hazard, hazard.center) for hazard in group) if moving else group
         potential = tabulation.tabulate(still, where, bandwidth).replace(scale=whole.scale)
         shapes = region.pack(where.frame, still)
@@ -60,9 +62,9 @@ def certify(hazards: tabulation.Group, domain: Domain, bandwidth: float) -> Cert
         points = grids.centers(where.frame, cells)
         level = values(potential, points, 0.0)[0]
         within = region.inside(shapes, points, 0.0)
-        outline = np.vstack([hazard.outline(bandwidth / 8) for hazard in still])
+        outline = boundary_points(still, bandwidth / 8)
         outline = outline if where.periodic else np.clip(outline, *where.corners)
-        edge = values(potential, np.ascontiguousarray(outline.T), 0.0).min()
+        edge = values(potential, outline.T, 0.0).min()
         lowest_inside = min(lowest_inside, edge, level[within].min(initial=1.0))
         if not moving and level.min() > _NEGLIGIBLE * lowest_inside:
             lowest = points[:, np.argsort(level)[:256]]
@@ -76,6 +78,6 @@ def _descend(potential: Potential, points: Array, step: float) -> float:
     for _ in range(8):
         step *= 0.5
         tried = points[:, :, None] + step * pattern
-        level = values(potential, np.ascontiguousarray(tried.reshape(2, -1)), 0.0).reshape(-1, 9)
+        level = values(potential, tried.reshape(2, -1), 0.0).reshape(-1, 9)
         points = tried[:, np.arange(len(level)), level.argmin(axis=1)]
     return float(level.min())

@@ -9,11 +9,12 @@ from typing import Any
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel, on_demand, stage
+from mfcbf_gym.compiled.vectors import clip
 from mfcbf_gym.safety.overlap import sampled
-from mfcbf_gym.safety.overlap.potential import Potential, evaluate, slopes
-from mfcbf_gym.safety.overlap.tables import CHANGE, EVERYTHING, LAPLACIAN, LEVEL, VALUE
+from mfcbf_gym.safety.overlap.potential import evaluate, slopes
+from mfcbf_gym.safety.overlap.tables import CHANGE, EVERYTHING, LAPLACIAN, LEVEL, VALUE, Potential
 from mfcbf_gym.safety.solvers.halfspace import project, project_each
-from mfcbf_gym.swarm.dynamics.limits import Limits, clip
+from mfcbf_gym.swarm.dynamics.limits import Limits
 from mfcbf_gym.swarm.particles import Population, weighted_sum
 
 METHODS = ("sampled", "continuous", "per_agent")
@@ -21,15 +22,25 @@ SAMPLED, CONTINUOUS, PER_AGENT = range(3)
 _BOUNDS = EVERYTHING  # the scratch row below the evaluation
 
 
+class Conditions:
+    """Those of some barriers, under one of the methods."""
+
+
 @stage
-def assess(condition: object, swarm: Population, t: float) -> float:
+def assess(condition: Conditions, swarm: Population, t: float) -> float:
     """Evaluate the barriers where the swarm is, and return the smallest H."""
     raise NotImplementedError
 
 
 @stage
 def solve(
-    condition: object, swarm: Population, nominal: Array, limits: Limits, barrier: float, t: float, dt: float
+    condition: Conditions,
+    swarm: Population,
+    nominal: Array,
+    limits: Limits,
+    barrier: float,
+    t: float,
+    dt: float,
 ) -> bool:
     """Write the velocities nearest to `nominal` that meet the condition, or a best effort and False."""
     raise NotImplementedError
@@ -47,7 +58,7 @@ def allowed_flow(alpha: Any, margin: float, diffusion: float, laplacian: Any, ch
     return alpha - margin - diffusion * laplacian - change
 
 
-class OneOverlap(Record):
+class OneOverlap(Conditions, Record):
     method: int
     now: Potential  # C
     ahead: Potential  # C̃, its mean over one step's noise
@@ -56,11 +67,11 @@ class OneOverlap(Record):
     margin: float
 
 
-@assess.register(OneOverlap)
+@assess.register
 @kernel
 def _assess(condition: OneOverlap, swarm: Population, t: float) -> float:
     order = VALUE if condition.method == SAMPLED else EVERYTHING
-    evaluate(condition.now, swarm.positions[0], swarm.positions[1], t, order, swarm.scratch)
+    evaluate(condition.now, swarm.positions, t, order, swarm.scratch)
     return condition.threshold - weighted_sum(swarm.weights, swarm.scratch[LEVEL])
 
 
@@ -79,7 +90,7 @@ def _in_continuous_time(condition: OneOverlap, swarm: Population, nominal: Array
     return project(nominal, slopes(rows), swarm.weights, bound, limits, swarm.velocities)[1]
 
 
-@solve.register(OneOverlap)
+@solve.register
 @kernel
 def _solve(
     condition: OneOverlap,

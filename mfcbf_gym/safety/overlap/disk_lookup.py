@@ -10,77 +10,66 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import inlined, on_demand
-from mfcbf_gym.geometry.domain import period, travel, wrap
+from mfcbf_gym.compiled.vectors import Vector, at, put
+from mfcbf_gym.geometry.domain import flips_of, mirror_image, periods, wrap
 from mfcbf_gym.safety.overlap import tables
-from mfcbf_gym.safety.overlap.tables import CHANGE, LAPLACIAN, LEVEL, SLOPE_X, SLOPE_Y, VX, VY, X, Y
+from mfcbf_gym.safety.overlap.tables import CHANGE, LAPLACIAN, LEVEL, SLOPE_X
 
 
 @inlined
-def _cubic(table: Array, first: np.uint32, f: float) -> tuple[float, float]:
-    """Return the value and the slope of the cubic whose coefficients start at `first`."""
-    a = table[first]
-    b = table[first + np.uint32(1)]
-    c = table[first + np.uint32(2)]
-    d = table[first + np.uint32(3)]
+def _cubic(table: Array, interval: np.uint32, f: float) -> tuple[float, float]:
+    """Return the value and the slope of an interval's cubic, at the share f of the way along it."""
+    a = table[interval, 0]
+    b = table[interval, 1]
+    c = table[interval, 2]
+    d = table[interval, 3]
     return a + f * (b + f * (c + f * d)), b + f * (2 * c + 3 * f * d)
 
 
 @on_demand
 def add_disks(
-    potential: tables.Potential, x: Array, y: Array, t: float, order: int, out: Array, first: int
+    potential: tables.Potential, points: Array, first: int, count: int, t: float, order: int, out: Array
 ) -> None:
-    """Add the rows of `Potential.disks`, with their images, to the columns of `out` from `first` on."""
+    """Add the disks and their images to `order` rows of `out`, for so many of the points from `first` on."""
     frame = potential.frame
     disks = potential.disks
-    bandwidth = potential.bandwidth
     scale = potential.scale
-    width, height = period(frame.width, frame.periodic), period(frame.height, frame.periodic)
-    work = np.empty((3, x.size))
-    indices = np.empty((2, x.size), np.uint32)
-    dx = work[0]
-    dy = work[1]
-    places = work[2]
-    starts = indices[0]
-    near = indices[1]
+    tile = periods(frame)
+    offsets = np.empty((2, count))
+    places = np.empty(count)
+    intervals, near = np.empty((2, count), np.uint32)
     level = out[LEVEL][first:]
-    twice_right = 2 * frame.x + frame.width
-    twice_top = 2 * frame.y + frame.height
+    gradient = out[SLOPE_X:]
     for disk in range(len(disks)):
-        table = potential.disk_tables[int(disks[disk, tables.TABLE])].ravel()
-        radius = disks[disk, tables.RADIUS] + potential.reach * bandwidth
-        per_unit = tables.INTERVALS / (disks[disk, tables.RADIUS] + tables.REACH * bandwidth) ** 2
-        last = np.uint32(4 * min(radius**2 * per_unit, tables.INTERVALS - 1))
-        own_x, own_speed_x = travel(disks[disk, X], disks[disk, VX], t, frame.width, frame.periodic, frame.x)
-        own_y, own_speed_y = travel(disks[disk, Y], disks[disk, VY], t, frame.height, frame.periodic, frame.y)
-        more_x, more_y = math.ceil(radius / width - 0.5), math.ceil(radius / height - 0.5)
-        for image in range((1 if frame.periodic else 4) * (2 * more_x + 1) * (2 * more_y + 1)):
-            mirror, cell = divmod(image, (2 * more_x + 1) * (2 * more_y + 1))
-            shift_x = (cell // (2 * more_y + 1) - more_x) * width
-            shift_y = (cell % (2 * more_y + 1) - more_y) * height
-            center_x, speed_x = (twice_right - own_x, -own_speed_x) if mirror & 1 else (own_x, own_speed_x)
-            center_y, speed_y = (twice_top - own_y, -own_speed_y) if mirror & 2 else (own_y, own_speed_y)
-            for i in range(x.size):
-                along = wrap(x[i] - center_x, width) + shift_x
-                across = wrap(y[i] - center_y, height) + shift_y
-                place = min((along * along + across * across) * per_unit, tables.INTERVALS)
-                dx[i], dy[i] = along, across
-                places[i], starts[i] = place - np.floor(place), 4 * np.int32(place)
+        of_values, of_laplacians = potential.disk_tables[int(disks[disk, tables.TABLE])]
+        radius = disks[disk, tables.RADIUS] + potential.reach * potential.bandwidth
+        per_unit = tables.INTERVALS / (disks[disk, tables.RADIUS] + tables.REACH * potential.bandwidth) ** 2
+        last = np.uint32(min(radius**2 * per_unit, tables.INTERVALS - 1))
+        place_now, velocity = tables.motion_in(potential, disks, disk, t)
+        more_x = math.ceil(radius / tile.x - 0.5)  # tiles on each side that the disk reaches
+        more_y = math.ceil(radius / tile.y - 0.5)
+        for image, right, up in np.ndindex(1 if frame.periodic else 4, 2 * more_x + 1, 2 * more_y + 1):
+            shift = tile * Vector(float(right - more_x), float(up - more_y))
+            center = mirror_image(frame, place_now, image)
+            for i in range(count):
+                offset = wrap(at(points, first + i) - center, tile) + shift
+                place = min(offset @ offset * per_unit, tables.INTERVALS)
+                put(offsets, i, offset)
+                places[i] = place - np.floor(place)
+                intervals[i] = np.int32(place)
             found = np.uint64(0)
-            for i in range(x.size):
+            for i in range(count):
                 near[found] = i
-                found += np.uint64(starts[i] <= last)
+                found += np.uint64(intervals[i] <= last)
             if order == tables.VALUE:
                 for i in near[:found]:
-                    level[i] += scale * _cubic(table, starts[i], places[i])[0]
+                    level[i] += scale * _cubic(of_values, intervals[i], places[i])[0]
                 continue
-            slope_x, slope_y = out[SLOPE_X][first:], out[SLOPE_Y][first:]
             for i in near[:found]:
-                value, slope = _cubic(table, starts[i], places[i])
-                slope *= 2 * scale * per_unit
+                value, slope = _cubic(of_values, intervals[i], places[i])
+                added = 2 * scale * per_unit * slope * at(offsets, i)
                 level[i] += scale * value
-                slope_x[i] += slope * dx[i]
-                slope_y[i] += slope * dy[i]
+                put(gradient, first + i, at(gradient, first + i) + added)
                 if order == tables.EVERYTHING:
-                    second = np.uint32(starts[i] + 4 * tables.INTERVALS)
-                    out[LAPLACIAN, first + i] += scale * _cubic(table, second, places[i])[0]
-                    out[CHANGE, first + i] -= slope * (dx[i] * speed_x + dy[i] * speed_y)
+                    out[LAPLACIAN, first + i] += scale * _cubic(of_laplacians, intervals[i], places[i])[0]
+                    out[CHANGE, first + i] -= added @ (flips_of(image) * velocity)

@@ -11,13 +11,14 @@ import numpy as np
 
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import Record, kernel, on_demand, stage
+from mfcbf_gym.compiled import Record, kernel, on_demand
+from mfcbf_gym.compiled.vectors import at, norm, put
 from mfcbf_gym.geometry import paths, region
 from mfcbf_gym.geometry.domain import Frame
 from mfcbf_gym.geometry.obstacles import Outline
-from mfcbf_gym.geometry.shapes import Hazard
+from mfcbf_gym.geometry.shapes import Hazards
 from mfcbf_gym.swarm.dynamics.limits import Limits, limited
-from mfcbf_gym.swarm.particles import Population, copy_vectors
+from mfcbf_gym.swarm.particles import Population, longest
 
 _NO_MASS = 1e-9  # a density's cells with less are not worth a flag
 
@@ -29,16 +30,20 @@ class LongStepCheck(Record):
 
 
 @functools.lru_cache(maxsize=8)
-def long_step_check(frame: Frame, hazards: tuple[Hazard, ...], bandwidth: float, dt: float) -> LongStepCheck:
+def long_step_check(frame: Frame, hazards: Hazards, bandwidth: float, dt: float) -> LongStepCheck:
     return LongStepCheck(region.pack(frame, hazards), paths.outline_for_paths(frame, hazards, dt), bandwidth)
 
 
-@stage
+@kernel
 def cut_short(
-    check: object, swarm: Population, velocities: Array, limits: Limits, t: float, dt: float
+    check: LongStepCheck, swarm: Population, velocities: Array, limits: Limits, t: float, dt: float
 ) -> tuple[Array, bool]:
     """Return the velocities with each long step stopped at the first boundary, and whether none had to be."""
-    raise NotImplementedError
+    short = check.bandwidth / dt
+    if 2 * limits.speed**2 <= short**2 or longest(velocities) <= short:
+        return velocities, True
+    result = velocities.copy()
+    return result, _stop_at_boundaries(check, swarm, result, limits, t, dt)
 
 
 @on_demand
@@ -51,44 +56,14 @@ def _stop_at_boundaries(
     shares = np.empty(size)
     mass = 0.0
     for i in range(size):
-        x, y = limited(velocities[0, i], velocities[1, i], limits)
-        steps[0, i], steps[1, i] = x * dt, y * dt
-        shares[i] = math.inf if x * x + y * y > (check.bandwidth / dt) ** 2 and not within[i] else 0.0
+        put(steps, i, dt * limited(at(velocities, i), limits))
+        shares[i] = math.inf if norm(at(steps, i)) > check.bandwidth and not within[i] else 0.0
     paths.first_touches(check.boundaries, swarm.positions, steps, t, dt, shares)
     for i in range(size):
         if 0 < shares[i] <= 1:
-            for axis in range(2):
-                velocities[axis, i] = 0.99 * shares[i] * steps[axis, i] / dt
+            put(velocities, i, 0.99 * shares[i] / dt * at(steps, i))
             mass += swarm.weights[i]
     return mass < _NO_MASS
-
-
-@cut_short.register(LongStepCheck)
-@kernel
-def _cut_short(
-    check: LongStepCheck, swarm: Population, velocities: Array, limits: Limits, t: float, dt: float
-) -> tuple[Array, bool]:
-    short = (check.bandwidth / dt) ** 2
-    long = False
-    for i in range(swarm.weights.size if 2 * limits.speed * limits.speed > short else 0):
-        long |= velocities[0, i] * velocities[0, i] + velocities[1, i] * velocities[1, i] > short
-    if not long:
-        return velocities, True
-    result = np.empty(velocities.shape)
-    copy_vectors(velocities, result)
-    return result, _stop_at_boundaries(check, swarm, result, limits, t, dt)
-
-
-@cut_short.register(list)
-def _cut_short_by_each(
-    check: list[LongStepCheck], swarm: Population, velocities: Array, limits: Limits, t: float, dt: float
-) -> tuple[Array, bool]:
-    clear = True
-    for each in check:
-        shortened, misses = cut_short(each, swarm, velocities, limits, t, dt)
-        velocities = shortened.copy()
-        clear = clear and misses
-    return velocities, clear
 
 
 def warn_if_long(speed: float, source: str, dt: float, bandwidth: float) -> bool:

@@ -17,17 +17,17 @@ _BLOCK = 1024  # points at a time, so that a large swarm works in the cache
 
 
 @kernel
-def evaluate(potential: Potential, x: Array, y: Array, t: float, order: int, out: Array) -> None:
-    """Write C at the points into the first row of `out`, and its derivatives below, `order` rows in all."""
-    for start in range(0, x.size, _BLOCK):
-        some_x, some_y = x[start : start + _BLOCK], y[start : start + _BLOCK]
+def evaluate(potential: Potential, points: Array, t: float, order: int, out: Array) -> None:
+    """Write C at (2, n) points into the first row of `out`, and its derivatives below: `order` rows."""
+    for start in range(0, points.shape[1], _BLOCK):
+        count = min(_BLOCK, points.shape[1] - start)
         for row in range(order):
-            for i in range(some_x.size):
+            for i in range(count):
                 out[row, np.uint64(start + i)] = 0.0
         if len(potential.disks):
-            add_disks(potential, some_x, some_y, t, order, out, start)
+            add_disks(potential, points, start, count, t, order, out)
         for k in range(len(potential.layers)):
-            add_layer(potential, k, some_x, some_y, t, order, out, start)
+            add_layer(potential, k, points, start, count, t, order, out)
 
 
 @inlined
@@ -39,5 +39,5 @@ def slopes(rows: Array) -> Array:
 def values(potential: Potential, points: Array, t: float, order: int = VALUE) -> Array:
     """Return the rows that `evaluate` fills, for (2, n) points."""
     out = np.empty((order, points.shape[1]))
-    evaluate(potential, points[0], points[1], float(t), order, out)
+    evaluate(potential, np.ascontiguousarray(points, float), float(t), order, out)
     return out

@@ -14,15 +14,16 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import inlined, kernel, on_demand
-from mfcbf_gym.safety.overlap.potential import Potential, evaluate, slopes
-from mfcbf_gym.safety.overlap.tables import GRADIENT, LEVEL, VALUE
+from mfcbf_gym.compiled.vectors import Vector, at, norm, put
+from mfcbf_gym.safety.overlap.potential import evaluate, slopes
+from mfcbf_gym.safety.overlap.tables import GRADIENT, LEVEL, VALUE, Potential
 from mfcbf_gym.safety.solvers.halfspace import corrected, largest_multiplier
 from mfcbf_gym.swarm.dynamics.limits import Limits, limit_all, limited
 from mfcbf_gym.swarm.particles import Population, weighted_sum
 
 # The movers' rows: position, u, g, w and C̃ under u; then a trial's landing or correction, and C̃ under it.
-_ROWS = 11
-_X, _Y, _UX, _UY, _GX, _GY, _WEIGHT, _BEFORE, _NEXT_X, _NEXT_Y, _AFTER = range(_ROWS)
+# Each vector takes two.
+_POSITION, _NOMINAL, _GRADIENT, _WEIGHT, _BEFORE, _NEXT, _AFTER, _ROWS = 0, 2, 4, 6, 7, 8, 10, 11
 _LANDING = GRADIENT  # in the scratch space, below C̃ and g. The movers' rows follow its first
 _STEEP = 0.03  # of the typical gradient among the agents that do the work
 _WINDOW = 0.08  # the search stops within this share beyond the excess
@@ -30,21 +31,24 @@ _BEND = 0.49  # a step that would lower C̃ by z·C̃ on its tangent lowers it b
 
 
 @inlined
-def _corrected(rows: Array, i: int, multiplier: float, limits: Limits) -> tuple[float, float]:
-    return corrected(rows[_UX, i], rows[_UY, i], multiplier * rows[_GX, i], multiplier * rows[_GY, i], limits)
+def _corrected(rows: Array, i: int, multiplier: float, limits: Limits) -> Vector:
+    return corrected(at(rows[_NOMINAL:], i), multiplier * at(rows[_GRADIENT:], i), limits)
+
+
+@inlined
+def _correction(rows: Array, i: int, multiplier: float, limits: Limits) -> Vector:
+    """Return how λ changes a mover's velocity."""
+    return _corrected(rows, i, multiplier, limits) - limited(at(rows[_NOMINAL:], i), limits)
 
 
 @kernel
 def _estimated_drop(rows: Array, multiplier: float, dt: float, limits: Limits) -> float:
     """Return about how far λ lowers the movers' overlap, given that C̃ falls off like a Gaussian's tail."""
     drop = 0.0
-    weights = rows[_WEIGHT]
     level = rows[_BEFORE]
-    for i in range(weights.size):
-        before = limited(rows[_UX, i], rows[_UY, i], limits)
-        after = _corrected(rows, i, multiplier, limits)
-        linear = rows[_GX, i] * (before[0] - after[0]) + rows[_GY, i] * (before[1] - after[1])
-        drop += weights[i] * dt * linear * level[i] / (level[i] + _BEND * dt * linear + 1e-300)
+    for i in range(level.size):
+        linear = -dt * (at(rows[_GRADIENT:], i) @ _correction(rows, i, multiplier, limits))
+        drop += rows[_WEIGHT, i] * linear * level[i] / (level[i] + _BEND * linear + 1e-300)
     return drop
 
 
@@ -52,22 +56,21 @@ def _estimated_drop(rows: Array, multiplier: float, dt: float, limits: Limits) -
 def _true_drop(
     ahead: Potential, rows: Array, multiplier: float, t: float, dt: float, limits: Limits
 ) -> float:
+    """Return how far λ lowers the movers' overlap."""
     for i in range(rows.shape[1]):
-        x, y = _corrected(rows, i, multiplier, limits)
-        rows[_NEXT_X, i], rows[_NEXT_Y, i] = rows[_X, i] + dt * x, rows[_Y, i] + dt * y
-    evaluate(ahead, rows[_NEXT_X], rows[_NEXT_Y], t + dt, VALUE, rows[_AFTER:])
+        put(rows[_NEXT:], i, at(rows[_POSITION:], i) + dt * _corrected(rows, i, multiplier, limits))
+    evaluate(ahead, rows[_NEXT:], t + dt, VALUE, rows[_AFTER:])
     return weighted_sum(rows[_WEIGHT], rows[_BEFORE]) - weighted_sum(rows[_WEIGHT], rows[_AFTER])
 
 
 @kernel
-def _changes_by_over(rows: Array, multiplier: float, squared_speed: float, limits: Limits) -> bool:
+def _changes_by_over(rows: Array, multiplier: float, speed: float, limits: Limits) -> bool:
     """Whether λ changes some mover's velocity by more than a speed."""
     largest = 0.0
-    for i in range(rows.shape[1] if 8 * limits.speed**2 > squared_speed else 0):
-        before = limited(rows[_UX, i], rows[_UY, i], limits)
-        after = _corrected(rows, i, multiplier, limits)
-        largest = max(largest, (before[0] - after[0]) ** 2 + (before[1] - after[1]) ** 2)
-    return largest > squared_speed
+    if 8 * limits.speed**2 > speed**2:
+        for i in range(rows.shape[1]):
+            largest = max(largest, norm(_correction(rows, i, multiplier, limits)))
+    return largest > speed
 
 
 @kernel
@@ -80,8 +83,6 @@ def _search(
     """
     largest = largest_multiplier(excess / dt, limits)
     wanted = excess * (1 + _WINDOW / 2)
-    best = 0.0
-    best_drop = 0.0
     trial = wanted / slope
     for exact in (False, True):
         low = 0.0
@@ -111,7 +112,7 @@ def _search(
             trial = wanted * (ratio - bend * trial) / (1 - wanted * bend)
             if not low < trial < high:
                 trial = 8 * low if high == math.inf else (low + high) / 2
-    if best_drop >= excess and _changes_by_over(rows, best, (ahead.bandwidth / dt) ** 2, limits):
+    if best_drop >= excess and _changes_by_over(rows, best, ahead.bandwidth / dt, limits):
         low = 0.0  # a drop that has saturated lies in the window however far it throws the agents
         for _ in range(12):
             trial = (low + best) / 2
@@ -129,7 +130,7 @@ def _needed_share(rows: Array, excess: float, drop: float, scale: float) -> floa
     """
     bulge = 0.0
     for i in range(rows.shape[1]):
-        q = scale * (rows[_NEXT_X, i] ** 2 + rows[_NEXT_Y, i] ** 2)
+        q = scale * (at(rows[_NEXT:], i) @ at(rows[_NEXT:], i))
         bulge += rows[_WEIGHT, i] * max(rows[_BEFORE, i], rows[_AFTER, i]) * q * (1 + q)
     return 1 - min(max(drop - excess, 0.0) / (abs(drop) + bulge + 1e-300), _WINDOW)
 
@@ -147,10 +148,9 @@ def enforce(
     gradient = slopes(swarm.scratch)
     landing = swarm.scratch[_LANDING:]
     limit_all(nominal, limits, out)
-    for axis in range(2):
-        for i in range(size):
-            landing[axis, i] = positions[axis, i] + out[axis, i] * dt
-    evaluate(ahead, landing[0], landing[1], t + dt, GRADIENT, swarm.scratch)
+    for i in range(size):
+        put(landing, i, at(positions, i) + dt * at(out, i))
+    evaluate(ahead, landing, t + dt, GRADIENT, swarm.scratch)
     overlap = weighted_sum(weights, level)
     excess = overlap - allowed
     if excess <= 0:
@@ -159,7 +159,7 @@ def enforce(
     squares = 1e-300
     fourths = 0.0
     for i in range(size):
-        steepness[i] = gradient[0, i] ** 2 + gradient[1, i] ** 2
+        steepness[i] = at(gradient, i) @ at(gradient, i)
         squares += weights[i] * steepness[i]
         fourths += weights[i] * steepness[i] ** 2
     movers = np.empty(size + 1, np.uint32)
@@ -171,20 +171,18 @@ def enforce(
         rows = swarm.scratch[_LANDING + 1 :].ravel()[: _ROWS * found].reshape(_ROWS, found)
         for j in range(found):
             i = movers[j]
-            rows[_X, j], rows[_Y, j] = positions[0, i], positions[1, i]
-            rows[_UX, j], rows[_UY, j] = nominal[0, i], nominal[1, i]
-            rows[_GX, j], rows[_GY, j] = gradient[0, i], gradient[1, i]
-            rows[_WEIGHT, j], rows[_BEFORE, j] = weights[i], level[i]
+            put(rows[_POSITION:], j, at(positions, i))
+            put(rows[_NOMINAL:], j, at(nominal, i))
+            put(rows[_GRADIENT:], j, at(gradient, i))
+            rows[_WEIGHT, j] = weights[i]
+            rows[_BEFORE, j] = level[i]
         multiplier, drop = _search(ahead, rows, excess, dt * squares, t, dt, limits)
         others = overlap - weighted_sum(rows[_WEIGHT], rows[_BEFORE])  # the most that they could remove
         if drop >= excess or cut == 0 or found > 0.9 * size or drop + others < excess:
             for j in range(found):
-                x, y = _corrected(rows, j, multiplier, limits)
-                rows[_NEXT_X, j], rows[_NEXT_Y, j] = x - out[0, movers[j]], y - out[1, movers[j]]
+                put(rows[_NEXT:], j, _correction(rows, j, multiplier, limits))
             share = _needed_share(rows, excess, drop, (dt / ahead.bandwidth) ** 2 / 2)
             for j in range(found):
-                i = movers[j]
-                x, y = out[0, i] + share * rows[_NEXT_X, j], out[1, i] + share * rows[_NEXT_Y, j]
-                out[0, i], out[1, i] = limited(x, y, limits)
+                put(out, movers[j], limited(at(out, movers[j]) + share * at(rows[_NEXT:], j), limits))
             return drop >= excess
     return False

@@ -1,15 +1,15 @@
 """One step of the paper's filter: solve the condition, turn aside if asked to, and check for long steps."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import Record, on_demand, pipeline
-from mfcbf_gym.safety.overlap.conditions import assess, solve
-from mfcbf_gym.safety.overlap.long_steps import cut_short
-from mfcbf_gym.safety.protection import FilterStatus, protect
+from mfcbf_gym.compiled import on_demand, pipeline
+from mfcbf_gym.compiled.vectors import at, left_of, put, seen_along
+from mfcbf_gym.safety.overlap.conditions import Conditions, assess, solve
+from mfcbf_gym.safety.overlap.long_steps import LongStepCheck, cut_short
+from mfcbf_gym.safety.protection import FilterStatus, Protection, protect
 from mfcbf_gym.swarm.dynamics.limits import Limits, limited
 from mfcbf_gym.swarm.particles import Population, copy_vectors
 
@@ -18,9 +18,9 @@ _SIDE_PERIOD = 1.5
 _LEAN = 1.7  # the tangent of the angle beyond which u keeps to its own side
 
 
-class OverlapFilter(Record):
-    condition: Any  # a `OneOverlap`, which is compiled, or `AnyBarriers`
-    long_step_check: Any  # one, or a list of them
+class OverlapFilter(Protection):
+    condition: Conditions
+    long_step_check: LongStepCheck
     shortens: bool  # whether it stops them at the boundary; the paper's own methods only flag them
     limits: Limits
     circulation: float
@@ -39,15 +39,14 @@ def _circulate(
     """
     side = 1.0 - 2 * (np.floor(phase / _SIDE_PERIOD) % 2)
     for i in range(nominal.shape[1]):
-        x, y = limited(nominal[0, i], nominal[1, i], limits)
-        lost_x, lost_y = x - safe[0, i], y - safe[1, i]
-        ahead = lost_x * x + lost_y * y
-        left = lost_x * y - lost_y * x
+        wanted = limited(at(nominal, i), limits)
+        removed = wanted - at(safe, i)
+        ahead, left = seen_along(wanted, removed)
         turn = _TURN * strength * (ahead > 0) * (-side if side * left < -_LEAN * ahead else side)
-        out[0, i], out[1, i] = x - turn * lost_y, y + turn * lost_x
+        put(out, i, wanted + turn * left_of(removed))
 
 
-@protect.register(OverlapFilter)
+@protect.register
 @pipeline
 def _protect(rules: OverlapFilter, swarm: Population, t: float, dt: float) -> FilterStatus:
     condition = rules.condition
@@ -59,9 +58,8 @@ def _protect(rules: OverlapFilter, swarm: Population, t: float, dt: float) -> Fi
         nominal, clear = cut_short(rules.long_step_check, swarm, nominal, limits, t, dt)
     feasible = solve(condition, swarm, nominal, limits, barrier, t, dt)
     if feasible and rules.circulation > 0:
-        plain = np.empty(nominal.shape)
+        plain = swarm.velocities.copy()
         turned = np.empty(nominal.shape)
-        copy_vectors(swarm.velocities, plain)
         _circulate(nominal, plain, rules.circulation, rules.rate * t, limits, turned)
         if not solve(condition, swarm, turned, limits, barrier, t, dt):
             copy_vectors(plain, swarm.velocities)

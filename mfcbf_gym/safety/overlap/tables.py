@@ -16,8 +16,9 @@ import numpy as np
 from scipy import special
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import Record
-from mfcbf_gym.geometry.domain import Frame
+from mfcbf_gym.compiled import Record, inlined
+from mfcbf_gym.compiled.vectors import Vector, in_row
+from mfcbf_gym.geometry.domain import Frame, travel
 
 REACH = 9.0  # in bandwidths from the boundary; G is below 1e-18 of its peak there, and counts as zero beyond
 INTERVALS = 1024
@@ -27,9 +28,9 @@ MOST_PIXELS = 4096
 LEVEL, SLOPE_X, SLOPE_Y, LAPLACIAN, CHANGE = range(5)  # the rows of an evaluation: C, ∇C, ΔC and ∂C/∂t
 VALUE, GRADIENT, EVERYTHING = 1, 3, 5  # how many of them to fill
 
-# The columns of a potential's disks and layers.
-X, Y, VX, VY, RADIUS, TABLE = range(6)
-MIRRORED, NODE_X, NODE_Y = range(4, 7)  # whether a layer holds its mirror images, and its first node's offset
+# The columns of a potential's disks and layers. Each vector takes two.
+CENTER, VELOCITY, RADIUS, TABLE = 0, 2, 4, 5
+MIRRORED, NODE = 4, 5  # whether a layer holds its mirror images, and its first node's offset
 
 
 class Potential(Record):
@@ -72,3 +73,9 @@ def spline(values: Array) -> Array:
     from scipy import ndimage
 
     return np.pad(ndimage.spline_filter(values, order=5, mode="grid-wrap"), (2, 4), mode="wrap")
+
+
+@inlined
+def motion_in(potential: Potential, table: Array, k: int, t: float) -> tuple[Vector, Vector]:
+    """Return the centre and the velocity at time t of one of a potential's disks or layers."""
+    return travel(potential.frame, in_row(table, k, CENTER), in_row(table, k, VELOCITY), t)

@@ -13,12 +13,13 @@ import numpy as np
 from mfcbf_gym.checks import Array
 from mfcbf_gym.geometry import grids, region
 from mfcbf_gym.geometry.domain import Domain
-from mfcbf_gym.geometry.shapes import Disk, Hazard, moves, placed
+from mfcbf_gym.geometry.shapes import Disk, Hazard, Hazards, moves, placed
 from mfcbf_gym.safety.overlap import tables
-from mfcbf_gym.safety.overlap.potential import Potential, values
+from mfcbf_gym.safety.overlap.potential import values
+from mfcbf_gym.safety.overlap.tables import Potential
 
 MOST_SEPARATE_DISKS = 8  # beyond this a spline is faster, as its cost does not depend on the count
-Group = tuple[Hazard, ...]
+Group = Hazards
 
 
 class _Raster(NamedTuple):
@@ -45,7 +46,7 @@ def tabulate(hazards: Group, domain: Domain, bandwidth: float, blur: float = 0.0
     width = math.sqrt(bandwidth**2 + blur)
     shape = _pixels(domain, bandwidth)
     fits = max(shape) <= tables.MOST_PIXELS
-    pixel = np.divide(domain.tile[:2], shape)
+    pixel = np.divide(domain.tile.size, shape)
     first_node = domain.corners[0] + pixel / 2
     disks: list[Hazard] = []
     layers = []
@@ -112,7 +113,7 @@ def _separate_disks(group: Group, domain: Domain) -> bool:
 def _raster(group: Group, domain: Domain, shape: grids.Shape) -> _Raster:
     still = [placed(hazard, hazard.center) for hazard in group]
     columns, rows = shape[0] // 2, shape[1] // 2
-    pixel_area = domain.tile.width * domain.tile.height / (shape[0] * shape[1])
+    pixel_area = domain.tile.area / (shape[0] * shape[1])
     if domain.periodic or moves(group[0]):
         share = region.covered(region.pack(domain.tile, still), shape, samples=55)
         share = share if domain.periodic else np.roll(share, (-columns // 2, -rows // 2), axis=(0, 1))

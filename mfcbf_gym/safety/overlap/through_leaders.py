@@ -12,22 +12,23 @@ does. So dψ/dt ≥ −k·ψ is one half-space for the leaders' velocities:
 with ∂ψ/∂t the change from the followers' drift and the hazards' motion. docs/filter.md gives its limits.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.geometry import grids
-from mfcbf_gym.geometry.domain import fold_all
+from mfcbf_gym.geometry.domain import folded
 from mfcbf_gym.safety import solvers
 from mfcbf_gym.safety.filter import SafetyFilter
 from mfcbf_gym.safety.overlap import potential
 from mfcbf_gym.safety.overlap.barrier import KernelOverlapBarrier
 from mfcbf_gym.safety.overlap.step import OverlapFilter
 from mfcbf_gym.safety.overlap.tables import CHANGE, EVERYTHING, LAPLACIAN, LEVEL
-from mfcbf_gym.safety.protection import FilterStatus, protect
+from mfcbf_gym.safety.protection import FilterStatus, Protection, protect
 from mfcbf_gym.swarm.interaction import leader_repulsion
+from mfcbf_gym.swarm.interaction.drift import Drift, drift
+from mfcbf_gym.swarm.interaction.leader_repulsion import Repulsion
 from mfcbf_gym.swarm.particles import Population
 
 OUTER_RATE = 15.0  # k, in the paper's units, unless the step is longer than 1/k
@@ -36,60 +37,59 @@ _ROUNDS = 4
 
 @dataclass(frozen=True)
 class IndirectFilter:
-    own: SafetyFilter  # the leaders', which has the last word
-    theirs: SafetyFilter  # the followers' barrier, α and margin; it never runs
-    drift: Callable[[Population, Array, Array], None]  # writes the leaders' push at (2, n) points
-    strength: float  # κ
-    length: float  # of the repulsion
-    mirrored: bool = False
+    of_leaders: SafetyFilter  # the leaders', which has the last word
+    of_followers: SafetyFilter  # the followers' barrier, α and margin; it never runs
+    push: Drift
+    law: Repulsion
     outer_rate: float = OUTER_RATE
 
     def half_space(self, leaders: Population, followers: Population, t: float) -> tuple[float, Array, float]:
         """Return the followers' H, ∇P at each leader, and the bound on Σ w·∇P·u."""
-        dt = self.own.dt or 1 / self.outer_rate
+        dt = self.of_leaders.dt or 1 / self.outer_rate
         frame = self._barrier.domain.frame
         barrier, slack, slopes = self._slack(followers, followers.positions, followers.nominal, t)
-        later = followers.positions + dt * followers.nominal
+        later = folded(frame, followers.positions + dt * followers.nominal)
         later_drift = np.empty_like(followers.nominal)
-        fold_all(frame, later)
-        self.drift(leaders, later, later_drift)
+        drift(self.push, leaders, later, later_drift)
         change = (self._slack(followers, later, later_drift, t + dt)[1] - slack) / dt
         shape = grids.shape_for(frame, 0.8 * self._barrier.bandwidth)
         weights = followers.weights * slopes
         exposure = np.array([grids.deposit(frame, followers.positions, each, shape) for each in weights])
-        effect = self.strength * leader_repulsion.mesh_response(frame, self.length, exposure, self.mirrored)
+        strength, length, mirrored = self.law
+        effect = strength * leader_repulsion.mesh_response(frame, length, exposure, mirrored)
         gradient = np.empty_like(leaders.positions)
         grids.sample(frame, grids.gradient(frame, effect), leaders.positions, gradient)
         return barrier, gradient, min(self.outer_rate, 1 / dt) * slack + change
 
     def _slack(
-        self, followers: Population, points: Array, drift: Array, t: float
+        self, followers: Population, points: Array, velocities: Array, t: float
     ) -> tuple[float, float, Array]:
         """Return H, ψ and ∇C for followers at these points."""
         rows = potential.values(self._barrier._potential, points, t, EVERYTHING)
         barrier = self._barrier.threshold - float(followers.weights @ rows[LEVEL])
         slopes = potential.slopes(rows)
-        growth = (slopes * drift).sum(axis=0) + followers.diffusion * rows[LAPLACIAN] + rows[CHANGE]
-        slack = self.theirs.class_k(barrier) - self.theirs.margin - float(followers.weights @ growth)
+        growth = (slopes * velocities).sum(axis=0) + followers.diffusion * rows[LAPLACIAN] + rows[CHANGE]
+        slack = (
+            self.of_followers.class_k(barrier) - self.of_followers.margin - float(followers.weights @ growth)
+        )
         return barrier, slack, slopes
 
     @property
     def _barrier(self) -> KernelOverlapBarrier:
-        (barrier,) = self.theirs.barriers
+        (barrier,) = self.of_followers.barriers
         assert isinstance(barrier, KernelOverlapBarrier)
         return barrier
 
 
-@dataclass(frozen=True)
-class ThroughLeaders:
+class ThroughLeaders(Protection):
     """The leaders' stage, in one episode."""
 
     condition: IndirectFilter
-    own: OverlapFilter
+    of_leaders: OverlapFilter
     followers: Population
 
 
-@protect.register(ThroughLeaders)
+@protect.register
 def _protect(rules: ThroughLeaders, leaders: Population, t: float, dt: float) -> FilterStatus:
     """Each round solves the followers' half-space, and lets the leaders' own filter amend the result.
 
@@ -101,9 +101,9 @@ def _protect(rules: ThroughLeaders, leaders: Population, t: float, dt: float) ->
     for _ in range(_ROUNDS):
         constraint = [gradient], leaders.weights, np.array([tightened])
         wanted, solvable = solvers.solve(
-            rules.condition.own.solver, leaders.nominal, *constraint, rules.own.limits
+            rules.condition.of_leaders.solver, leaders.nominal, *constraint, rules.of_leaders.limits
         )
-        barrier, feasible, _, _ = protect(rules.own, leaders.replace(nominal=wanted), t, dt)
+        barrier, feasible, _, _ = protect(rules.of_leaders, leaders.replace(nominal=wanted), t, dt)
         excess = float((leaders.weights * gradient * leaders.velocities).sum()) - bound
         if excess <= tolerance or not solvable or not feasible:
             break

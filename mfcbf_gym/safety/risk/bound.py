@@ -4,12 +4,12 @@ An agent leaves the sums once it has touched something, so that its retreat cann
 approach. So does one whose Σ φ cannot be brought below 1, which adds 1 to the bound, as if it were lost.
 """
 
-from typing import Protocol
-
 import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, kernel, stage
+from mfcbf_gym.safety.protection import Protection
+from mfcbf_gym.safety.risk.constraints import ConstraintBuilder
 from mfcbf_gym.swarm.particles import Population
 
 UNLISTED = 0.05  # of a step's risk, set aside for the constraints that are too far off to list
@@ -23,18 +23,22 @@ class RiskBudget(Record):
     unspent: Array  # (1,) with estimates, else empty: what earlier steps have left of their shares
 
 
-class Bounded(Protocol):
-    @property
-    def budget(self) -> RiskBudget: ...
+class Budgeted(Protection):
+    """What the steps of the risk filter and of the local filter all hold, for one population and episode."""
+
+    builder: ConstraintBuilder
+    budget: RiskBudget
+    safety_margin: float
+    steers: bool  # if not, it only keeps the bound
 
 
 @stage
-def exposure(shield: Bounded, swarm: Population, chosen: Array, t: float) -> float:
+def exposure(shield: Budgeted, swarm: Population, chosen: Array, t: float) -> float:
     """Return the chosen agents' part of S, without those that have touched something."""
     raise NotImplementedError
 
 
-def add_starts(shield: Bounded, swarm: Population, chosen: Array, t: float) -> None:
+def add_starts(shield: Budgeted, swarm: Population, chosen: Array, t: float) -> None:
     """Add the agents that start here to the bound: 1 for each contact, and the others' exposure."""
     shield.budget.counted_as_lost.reshape(-1, chosen.size)[:, chosen] = False
     contacts = np.count_nonzero(chosen & swarm.lost) + np.count_nonzero(chosen & swarm.collided)

@@ -16,22 +16,23 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel
+from mfcbf_gym.compiled.vectors import X_AXIS, ZERO, Vector, at, in_row, norm, put_in_row
 from mfcbf_gym.geometry import obstacles, region
-from mfcbf_gym.geometry.domain import fold
-from mfcbf_gym.geometry.grids import cell_of
+from mfcbf_gym.geometry.domain import gap_to_walls, into_domain
 from mfcbf_gym.geometry.obstacles import ObstacleGrid
 from mfcbf_gym.safety.risk.tuning import steepness_with_error
 from mfcbf_gym.swarm.dynamics.robots import Kinematics
-from mfcbf_gym.swarm.exponential import exp
+from mfcbf_gym.swarm.exponential import exp, exponentiate
 from mfcbf_gym.swarm.interaction.contacts import least_distance
 from mfcbf_gym.swarm.interaction.neighbours import near_agent, offset, sort_found, sort_into_cells
-from mfcbf_gym.swarm.particles import Population
+from mfcbf_gym.swarm.particles import Population, longest
 
-COLUMNS = 6
-NX, NY, GAIN, AT_REST, GAP, LOWER_BOUND = range(COLUMNS)  # n, k·dt, log φ at v = 0, d, and the least n·v
+# A constraint's columns: n, which takes two, k·dt, log φ at v = 0, d, and the least n·v.
+NORMAL, GAIN, AT_REST, GAP, LOWER_BOUND, COLUMNS = 0, 2, 3, 4, 5, 6
 # With errors, three more: the estimated gap of the body, that of the point at rest a step later, and their
 # variance.
 GAP_BEFORE, GAP_AFTER, VARIANCE = range(COLUMNS, COLUMNS + 3)
+_INWARD = Vector(1.0, 0.0), Vector(-1.0, 0.0), Vector(0.0, 1.0), Vector(0.0, -1.0)  # from the four walls
 HAZARD, WALL = -1, -2  # a constraint's partner, unless that is a robot that the filter steers
 UNCONSTRAINED = -1e300  # the lower bound of a constraint that is to be left out
 # An agent's role. One that has not been seen for long is stopped. One that is returning to the filter's
@@ -42,8 +43,6 @@ TOO_MANY = (
     "too many agents are within a step, or within their readings' errors, of each other; spread them, or "
     "lower dt, position_noise or delay"
 )
-_Agent = tuple[int, float, float, float, float]  # its index, x, y and momentum
-_Layer = tuple[ObstacleGrid, float]  # the still or the moving obstacles, and their k
 
 
 class Errors(NamedTuple):
@@ -113,31 +112,49 @@ def rows_of(constraints: Constraints, i: int) -> range:
     return range(constraints.starts[i], constraints.starts[i + 1])
 
 
-@inlined
-def along(constraints: Constraints, row: int, x: float, y: float) -> float:
-    """Return n·(x, y)."""
-    return constraints.table[row, NX] * x + constraints.table[row, NY] * y
+class _Geometry(NamedTuple):
+    """How an agent stands to the partner of a constraint."""
+
+    normal: Vector  # n
+    gap: float  # d
+    approach: float  # the speed at which a hazard comes closer
+    ahead: float  # momentum's part of d
 
 
 @inlined
-def phi(constraints: Constraints, row: int, vx: float, vy: float) -> float:
+def normal_of(constraints: Constraints, row: int) -> Vector:
+    return in_row(constraints.table, row, NORMAL)
+
+
+@inlined
+def phi(constraints: Constraints, row: int, velocity: Vector) -> float:
+    return exp(_log_phi(constraints, row, velocity))
+
+
+@inlined
+def _log_phi(constraints: Constraints, row: int, velocity: Vector) -> float:
     table = constraints.table
-    return exp(table[row, AT_REST] - table[row, GAIN] * along(constraints, row, vx, vy))
+    return table[row, AT_REST] - table[row, GAIN] * (normal_of(constraints, row) @ velocity)
 
 
 @inlined
-def _relative(constraints: Constraints, row: int, velocities: Array, i: int) -> tuple[float, float]:
+def _relative(constraints: Constraints, row: int, velocities: Array, i: int) -> Vector:
+    """Return agent i's velocity, less that of the row's partner if the filter steers it."""
     j = constraints.partners[row]
-    if j < 0:
-        return velocities[0, i], velocities[1, i]
-    return velocities[0, i] - velocities[0, j], velocities[1, i] - velocities[1, j]
+    return at(velocities, i) if j < 0 else at(velocities, i) - at(velocities, j)
 
 
 @inlined
 def violation(constraints: Constraints, row: int, velocities: Array, i: int) -> float:
     """Return by how much agent i's velocity, relative to its partner's, falls short of the lower bound."""
-    vx, vy = _relative(constraints, row, velocities, i)
-    return constraints.table[row, LOWER_BOUND] - along(constraints, row, vx, vy)
+    relative = _relative(constraints, row, velocities, i)
+    return constraints.table[row, LOWER_BOUND] - normal_of(constraints, row) @ relative
+
+
+@inlined
+def entry_of(constraints: Constraints, row: int, size: int) -> int:
+    """Return a row's entry in the bound of so many robots. Those for collisions follow those for hazards."""
+    return constraints.agents[row] + size * (constraints.partners[row] >= 0)
 
 
 @kernel
@@ -147,12 +164,11 @@ def evaluate(constraints: Constraints, first: int, last: int, velocities: Array,
     values = np.empty((2, last - first))
     for k in range(last - first):
         row: Any = np.uint64(first + k)
-        vx, vy = _relative(constraints, row, velocities, constraints.agents[row])
         values[0, k] = min(-table[row, GAIN] / dt * table[row, GAP], 0.0)
-        values[1, k] = table[row, AT_REST] - table[row, GAIN] * along(constraints, row, vx, vy)
-    flat = values.ravel()
-    for k in range(flat.size):  # apart from the loop above, so that it vectorises
-        flat[k] = exp(flat[k])
+        values[1, k] = _log_phi(
+            constraints, row, _relative(constraints, row, velocities, constraints.agents[row])
+        )
+    exponentiate(values.ravel())
     return values
 
 
@@ -162,15 +178,12 @@ def add_chances(constraints: Constraints, velocities: Array, dt: float, entries:
     table = constraints.table
     values = np.empty(constraints.starts[-1])
     for row in range(values.size):
-        vx, vy = _relative(constraints, row, velocities, constraints.agents[row])
-        least = min(table[row, GAP_BEFORE], table[row, GAP_AFTER] + dt * along(constraints, row, vx, vy))
+        away = normal_of(constraints, row) @ _relative(constraints, row, velocities, constraints.agents[row])
+        least = min(table[row, GAP_BEFORE], table[row, GAP_AFTER] + dt * away)
         values[row] = -(max(least, 0.0) ** 2) / (2 * table[row, VARIANCE])
+    exponentiate(values)
     for row in range(values.size):
-        values[row] = exp(values[row])
-    for row in range(values.size):
-        entries[constraints.agents[row] + velocities.shape[1] * (constraints.partners[row] >= 0)] += values[
-            row
-        ]
+        entries[entry_of(constraints, row, velocities.shape[1])] += values[row]
 
 
 @inlined
@@ -201,48 +214,125 @@ def _write(
     out: Constraints,
     row: int,
     pair: tuple[int, int],
-    geometry: tuple[float, float, float, float, float],
+    geometry: _Geometry,
     allowance: _Allowance,
 ) -> None:
-    """`geometry` holds n, d, the speed at which an obstacle comes closer, and momentum's part of d."""
+    """Write the constraint of an agent and its partner, which `pair` holds, if the table has such a row."""
     if row < len(out.table):
-        nx, ny, gap, approach, ahead = geometry
+        normal, gap, approach, ahead = geometry
+        k, noise, variance, _, margin = allowance
         table = out.table
         dt = builder.dt
-        at = np.uint64(row)
-        k, noise, variance, _, margin = allowance
+        place = np.uint64(row)
         closer = dt * approach + builder.kinematics.rounding * (1 + (pair[1] >= 0))
         at_rest = k * (k * noise + closer - gap)
         level = max(builder.log_level, builder.log_decay * (gap + margin > 0) - k * gap)
-        table[at, NX] = nx
-        table[at, NY] = ny
-        table[at, GAIN] = k * dt
-        table[at, GAP] = gap
-        table[at, AT_REST] = at_rest
-        table[at, LOWER_BOUND] = (at_rest - level) / (k * dt)
-        out.agents[at], out.partners[at] = pair
+        put_in_row(table, row, NORMAL, normal)
+        table[place, GAIN] = k * dt
+        table[place, GAP] = gap + margin
+        table[place, AT_REST] = at_rest
+        table[place, LOWER_BOUND] = (at_rest - level) / (k * dt)
+        out.agents[place], out.partners[place] = pair
         if builder.with_errors:
-            table[at, GAP_BEFORE] = gap + margin - ahead
-            table[at, GAP_AFTER] = gap + margin - closer
-            table[at, GAP] = gap + margin
-            table[at, VARIANCE] = variance + 2 * noise
+            table[place, GAP_BEFORE] = gap + margin - ahead
+            table[place, GAP_AFTER] = gap + margin - closer
+            table[place, VARIANCE] = variance + 2 * noise
             if builder.errors.roles[pair[0]] != STEERED:
-                table[at, LOWER_BOUND] = UNCONSTRAINED
+                table[place, LOWER_BOUND] = UNCONSTRAINED
 
 
 @inlined
-def _normal_and_gap(
-    dx: float, dy: float, ux: float, uy: float, lead: float, room: float
-) -> tuple[float, float, float]:
-    """From an offset, and the relative velocity u that carries the steered point on for the time `lead`."""
-    distance = np.sqrt(dx * dx + dy * dy)
-    nx, ny = dx / (distance + 1e-150) + (distance == 0), dy / (distance + 1e-150)
-    return nx, ny, distance - room + lead * (nx * ux + ny * uy)
+def _normal_and_gap(offset: Vector, room: float) -> tuple[Vector, float]:
+    """Return the direction of an offset, or the x axis if it has none, and its length less some room."""
+    distance = norm(offset)
+    return offset / (distance + 1e-150) + (distance == 0) * X_AXIS, distance - room
 
 
 @inlined
-def _momentum(builder: ConstraintBuilder, swarm: Population, i: int) -> tuple[float, float]:
-    return (swarm.state[0, i], swarm.state[1, i]) if builder.kinematics.lag else (0.0, 0.0)
+def _momentum(builder: ConstraintBuilder, swarm: Population, i: int) -> Vector:
+    """Return the velocity of a robot with inertia, and zero for others."""
+    return at(swarm.state, i) if builder.kinematics.lag else ZERO
+
+
+@inlined
+def _is_near(builder: ConstraintBuilder, geometry: _Geometry, allowance: _Allowance, closing: float) -> bool:
+    """Return whether a constraint is listed, if its gap can close at some speed.
+
+    With errors, the gap of a body that trails its steered point counts too.
+    """
+    gap = min(geometry.gap, geometry.gap - geometry.ahead) if builder.with_errors else geometry.gap
+    return gap <= builder.dt * closing + _negligible_gap(builder, allowance.k, allowance.noise)
+
+
+@inlined
+def _add_obstacles(
+    builder: ConstraintBuilder,
+    grid: ObstacleGrid,
+    k: float,
+    swarm: Population,
+    i: int,
+    point: Vector,
+    speed: float,
+    out: Constraints,
+    row: int,
+) -> int:
+    kinematics = builder.kinematics
+    dt = builder.dt
+    shapes = grid.obstacles
+    allowance = _allowance_of(builder, k, swarm.diffusion * dt, i, -1)
+    coast = min(kinematics.lag, dt)
+    body = kinematics.radius + kinematics.offset + allowance.padding + allowance.margin
+    for entry in obstacles.entries_at(grid, point):
+        which = grid.listed[entry]
+        velocity = in_row(shapes, which, obstacles.VELOCITY)
+        room = shapes[which, obstacles.RADIUS] + body
+        if builder.with_errors and builder.errors.command_delay:
+            room += builder.errors.command_delay * norm(velocity)
+        relative = _momentum(builder, swarm, i) - velocity
+        normal, gap = _normal_and_gap(obstacles.offset_from(shapes, which, point + coast * relative), room)
+        ahead = (kinematics.lag - coast) * (normal @ relative)
+        worst = obstacles.fastest_toward(shapes, which, normal)
+        approach = normal @ worst
+        if kinematics.lag:  # look τ ahead along the hazard's path too, where it may have bounced
+            bounced = Vector(1.0 if worst.x == velocity.x else -1.0, 1.0 if worst.y == velocity.y else -1.0)
+            turned = normal @ (bounced * velocity)
+            gap -= max(
+                approach * (kinematics.lag + dt) - turned * dt - kinematics.lag * (normal @ velocity), 0.0
+            )
+            approach = turned
+        geometry = _Geometry(normal, gap + ahead, approach, ahead)
+        _write(builder, out, row, (i, HAZARD), geometry, allowance)
+        within_reach = (
+            min(gap, gap + ahead) if builder.with_errors else gap + ahead
+        ) <= builder.boundaries.reach
+        row += within_reach & _is_near(builder, geometry, allowance, speed + approach)
+    return row
+
+
+@inlined
+def add_hazards(
+    builder: ConstraintBuilder,
+    moving: ObstacleGrid,
+    swarm: Population,
+    i: int,
+    point: Vector,
+    speed: float,
+    out: Constraints,
+    row: int,
+) -> int:
+    """Write agent i's constraints for the hazards from `row` on, and return the next row.
+
+    Args:
+        moving: the moving obstacles, from `moving_at`.
+        point: the agent's steered point, or with inertia its body, within the domain.
+        speed: those that the agent cannot come near at this speed are left out.
+    """
+    boundaries = builder.boundaries
+    if len(boundaries.still.obstacles):
+        row = _add_obstacles(builder, boundaries.still, builder.k, swarm, i, point, speed, out, row)
+    if len(boundaries.moving):
+        row = _add_obstacles(builder, moving, builder.k_moving, swarm, i, point, speed, out, row)
+    return row
 
 
 @inlined
@@ -252,72 +342,21 @@ def _negligible_gap(builder: ConstraintBuilder, k: float, noise: float) -> float
 
 
 @inlined
-def _nearest_gap(builder: ConstraintBuilder, gap: float, ahead: float) -> float:
-    """Return the gap by which a constraint is listed. With errors, that of a body which trails counts too."""
-    return min(gap, gap - ahead) if builder.with_errors else gap
-
-
-@inlined
-def add_obstacles(
-    builder: ConstraintBuilder,
-    grid: ObstacleGrid,
-    cell: np.uint32,
-    k: float,
-    agent: _Agent,
-    speed: float,
-    noise: float,
-    out: Constraints,
-    row: int,
-) -> int:
-    """Write the constraints of an agent from `row` on, and return the next row."""
-    i, x, y, own_x, own_y = agent
-    kinematics = builder.kinematics
-    dt = builder.dt
-    shapes = grid.obstacles
-    allowance = _allowance_of(builder, k, noise, i, -1)
-    coast = min(kinematics.lag, dt)
-    body = kinematics.radius + kinematics.offset + allowance.padding + allowance.margin
-    for entry in range(np.uint64(grid.starts[cell]), np.uint64(grid.starts[cell + np.uint32(1)])):
-        which = np.uint32(grid.listed[entry])
-        wx, wy = shapes[which, obstacles.VX], shapes[which, obstacles.VY]
-        room = shapes[which, obstacles.RADIUS]
-        if builder.with_errors and builder.errors.command_delay:
-            room += builder.errors.command_delay * np.sqrt(wx * wx + wy * wy)
-        ux, uy = own_x - wx, own_y - wy
-        dx, dy = obstacles.offset_from(shapes, which, x + coast * ux, y + coast * uy)
-        nx, ny, gap = _normal_and_gap(dx, dy, ux, uy, kinematics.lag - coast, room + body)
-        worst_x, worst_y = obstacles.fastest_toward(shapes, which, nx, ny)
-        approach = nx * worst_x + ny * worst_y
-        if kinematics.lag:  # look τ ahead along the hazard's path too, where it may have bounced
-            turned = nx * (wx if worst_x == wx else -wx) + ny * (wy if worst_y == wy else -wy)
-            sooner = approach * (kinematics.lag + dt) - turned * dt - kinematics.lag * (nx * wx + ny * wy)
-            gap = gap - max(sooner, 0.0)
-            approach = turned
-        ahead = (kinematics.lag - coast) * (nx * ux + ny * uy)
-        _write(builder, out, row, (i, HAZARD), (nx, ny, gap, approach, ahead), allowance)
-        furthest = dt * (speed + approach) + _negligible_gap(builder, allowance.k, noise)
-        row += _nearest_gap(builder, gap, ahead) <= min(furthest, builder.boundaries.reach)
-    return row
-
-
-@inlined
 def _add_walls(
-    builder: ConstraintBuilder, swarm: Population, points: Array, i: int, out: Constraints, row: int
+    builder: ConstraintBuilder, swarm: Population, i: int, point: Vector, out: Constraints, row: int
 ) -> int:
     frame = builder.boundaries.frame
     kinematics = builder.kinematics
-    noise = swarm.diffusion * builder.dt
-    ux, uy = _momentum(builder, swarm, i)
-    x, y = points[0, i] + kinematics.lag * ux - frame.x, points[1, i] + kinematics.lag * uy - frame.y
-    allowance = _allowance_of(builder, builder.k, noise, i, -1)
-    lead = max(kinematics.lag - builder.dt, 0.0)
-    for nx, ny in ((1.0, 0.0), (-1.0, 0.0), (0.0, 1.0), (0.0, -1.0)):
-        half = (frame.width if nx else frame.height) / 2 - allowance.padding - allowance.margin
-        gap = half + nx * x + ny * y - kinematics.radius - kinematics.offset
-        ahead = lead * (nx * ux + ny * uy)
-        nearest = _nearest_gap(builder, gap, ahead) - builder.dt * kinematics.fastest
-        if nearest < _negligible_gap(builder, allowance.k, noise):
-            _write(builder, out, row, (i, WALL), (nx, ny, gap, 0.0, ahead), allowance)
+    momentum = _momentum(builder, swarm, i)
+    allowance = _allowance_of(builder, builder.k, swarm.diffusion * builder.dt, i, -1)
+    body = kinematics.radius + kinematics.offset + allowance.padding + allowance.margin
+    for normal in _INWARD:
+        gap = (
+            abs(normal) @ frame.size / 2 + normal @ (point + kinematics.lag * momentum - frame.center) - body
+        )
+        geometry = _Geometry(normal, gap, 0.0, max(kinematics.lag - builder.dt, 0.0) * (normal @ momentum))
+        if _is_near(builder, geometry, allowance, kinematics.fastest):
+            _write(builder, out, row, (i, WALL), geometry, allowance)
             row += 1
     return row
 
@@ -326,36 +365,33 @@ def _add_walls(
 def _add_pair(
     builder: ConstraintBuilder,
     swarm: Population,
-    pair: tuple[int, int, int],
-    apart: tuple[float, float],
+    points: Array,
+    i: int,
+    j: int,
     speed: float,
     out: Constraints,
     row: int,
 ) -> int:
-    """`pair` holds the two robots, and the partner that the constraint names."""
-    i, j, partner = pair
+    """Write robot i's constraint for robot j if they are near enough, and return the next row."""
     kinematics = builder.kinematics
-    dt = builder.dt
-    allowance = _allowance_of(builder, builder.k, 2 * swarm.diffusion * dt, i, j)
+    allowance = _allowance_of(builder, builder.k, 2 * swarm.diffusion * builder.dt, i, j)
     room = 2 * (kinematics.radius + kinematics.offset) + allowance.padding + allowance.margin
-    own = _momentum(builder, swarm, i)
-    other = _momentum(builder, swarm, j)
-    coast = min(kinematics.lag, dt)
-    ux = own[0] - other[0]
-    uy = own[1] - other[1]
-    lead = kinematics.lag - coast
-    dx, dy = apart[0] + coast * ux + math.copysign(1e-140, i - j), apart[1] + coast * uy
-    nx, ny, gap = _normal_and_gap(dx, dy, ux, uy, lead, room)
-    approach = 0.0
-    if builder.with_errors and builder.errors.roles[j] == UNCONTROLLED:
-        approach = builder.errors.uncontrolled_speed
-    ahead = lead * (nx * ux + ny * uy)
+    apart = offset(builder.boundaries.frame, points, i, j)
+    relative = _momentum(builder, swarm, i) - _momentum(builder, swarm, j)
+    coast = min(kinematics.lag, builder.dt)
+    later = apart + coast * relative
+    normal, gap = _normal_and_gap(
+        later + math.copysign(1e-140, i - j) * X_AXIS, room
+    )  # parts two in one place
+    ahead = (kinematics.lag - coast) * (normal @ relative)
+    gap += ahead
     if builder.with_errors and coast:  # the move that is under way, which a robot that joins may be in
-        ahead += math.sqrt(dx * dx + dy * dy) - least_distance(apart[0], apart[1], coast * ux, coast * uy)
-    furthest = _negligible_gap(builder, allowance.k, allowance.noise) + dt * (2 * speed + approach)
-    if _nearest_gap(builder, gap, ahead) >= furthest:
+        ahead += norm(later) - least_distance(apart, coast * relative)
+    approach = builder.errors.uncontrolled_speed if _role(builder, j) == UNCONTROLLED else 0.0
+    geometry = _Geometry(normal, gap, approach, ahead)
+    if not _is_near(builder, geometry, allowance, 2 * speed + approach):
         return row
-    _write(builder, out, row, (i, partner), (nx, ny, gap, approach, ahead), allowance)
+    _write(builder, out, row, (i, HAZARD if _is_a_hazard(builder, j) else j), geometry, allowance)
     return row + 1
 
 
@@ -367,11 +403,8 @@ def _reach_of_pairs(builder: ConstraintBuilder, swarm: Population, speed: float)
     k = builder.k
     noise = 2 * swarm.diffusion * builder.dt
     room = 2 * (kinematics.radius + kinematics.offset)
-    momentum = 0.0
     variance = 0.0
     padding = 0.0
-    for i in range(swarm.lost.size if kinematics.lag else 0):
-        momentum = max(momentum, swarm.state[0, i] ** 2 + swarm.state[1, i] ** 2)
     for i in range(errors.variances.size):
         variance = max(variance, errors.variances[i])
         padding = max(padding, errors.padding[i] + errors.room_to_dodge * (errors.roles[i] == UNCONTROLLED))
@@ -380,7 +413,7 @@ def _reach_of_pairs(builder: ConstraintBuilder, swarm: Population, speed: float)
         k = steepness_with_error(k, noise + variance, builder.log_level)
         room += 2 * padding + k * variance + builder.dt * errors.uncontrolled_speed
     furthest = _negligible_gap(builder, k, noise) + 2 * builder.dt * speed
-    return room + furthest + 2 * kinematics.lag * np.sqrt(momentum)
+    return room + furthest + (2 * kinematics.lag * longest(swarm.state) if kinematics.lag else 0.0)
 
 
 @kernel
@@ -396,22 +429,17 @@ def _fill(
     A robot that the filter cannot count on to give way is a hazard to the others, and its pairs name the
     partner `HAZARD`. Each agent's rows are in the order: hazards, walls, such robots, and steered robots.
     """
-    boundaries = builder.boundaries
     kinematics = builder.kinematics
-    frame = boundaries.frame
-    dt = builder.dt
+    frame = builder.boundaries.frame
     size = points.shape[1]
-    noise = swarm.diffusion * dt
     inside = region.inside(builder.hazards, swarm.positions, t) if swarm.touching.any() else swarm.touching
     some_are_hazards = False
     for i in range(size):
         some_are_hazards |= _is_a_hazard(builder, i)
     has_pairs = kinematics.radius > 0 and (builder.pairs or some_are_hazards)
     reach = _reach_of_pairs(builder, swarm, speed)
-    reach_of_walls = reach + dt * kinematics.fastest
     cells = sort_into_cells(frame, points if has_pairs else np.empty((2, 0)), reach)
-    still = boundaries.still, builder.k
-    moving = obstacles.moving_at(boundaries, t, dt + kinematics.lag), builder.k_moving
+    moving = obstacles.moving_at(builder.boundaries, t, builder.dt + kinematics.lag)
     near = cells.found
     row = 0
     for i in range(size):
@@ -420,39 +448,28 @@ def _fill(
             raise ValueError(TOO_MANY)
         if _role(builder, i) == UNCONTROLLED:
             continue
-        x, y = points[0, i], points[1, i]
-        if frame.periodic:
-            x, y = fold(x, frame.width, True, frame.x), fold(y, frame.height, True, frame.y)
-        ux, uy = _momentum(builder, swarm, i)
+        point = into_domain(frame, at(points, i)) if frame.periodic else at(points, i)
         if not inside[i]:  # within a hazard, the normals would hold a robot in
-            if len(boundaries.still.obstacles):
-                row = _add_layer(builder, still, (i, x, y, ux, uy), noise, out, row)
-            if len(boundaries.moving):
-                row = _add_layer(builder, moving, (i, x, y, ux, uy), noise, out, row)
-        to_wall = min(frame.width / 2 - abs(x - frame.x), frame.height / 2 - abs(y - frame.y))
-        if kinematics.radius and not frame.periodic and to_wall < reach_of_walls:
-            row = _add_walls(builder, swarm, points, i, out, row)
+            row = add_hazards(builder, moving, swarm, i, point, kinematics.fastest, out, row)
+        if kinematics.radius and gap_to_walls(frame, point) < reach + builder.dt * kinematics.fastest:
+            row = _add_walls(builder, swarm, i, point, out, row)
         if not has_pairs:
             continue
         found = 0  # the other robots within reach, which are moved to the start of `near`
         for entry in range(near_agent(cells, i)):
             j = near[found] = near[entry]
-            dx, dy = offset(frame, points, i, j)
-            found += (dx * dx + dy * dy < reach * reach) & (j != i)  # with no branch, which is faster
+            apart = offset(frame, points, i, j)
+            found += (apart @ apart < reach * reach) & (j != i)  # with no branch, which is faster
         if builder.with_errors and not builder.pairs:
             sort_found(cells, found)  # so that a robot's rows do not depend on robots that it cannot see
         if builder.with_errors and some_are_hazards:
             for entry in range(found):
-                j = near[entry]
-                if _is_a_hazard(builder, j):
-                    row = _add_pair(
-                        builder, swarm, (i, j, HAZARD), offset(frame, points, i, j), speed, out, row
-                    )
+                if _is_a_hazard(builder, near[entry]):
+                    row = _add_pair(builder, swarm, points, i, near[entry], speed, out, row)
         if builder.pairs and _role(builder, i) == STEERED:
             for entry in range(found):
-                j = near[entry]
-                if not _is_a_hazard(builder, j):
-                    row = _add_pair(builder, swarm, (i, j, j), offset(frame, points, i, j), speed, out, row)
+                if not _is_a_hazard(builder, near[entry]):
+                    row = _add_pair(builder, swarm, points, i, near[entry], speed, out, row)
     out.starts[size] = row
     return row
 
@@ -471,23 +488,12 @@ def _is_a_hazard(builder: ConstraintBuilder, i: int) -> bool:
     return _role(builder, i) >= (STOPPED if builder.pairs else RETURNING)
 
 
-@inlined
-def _add_layer(
-    builder: ConstraintBuilder, layer: _Layer, agent: _Agent, noise: float, out: Constraints, row: int
-) -> int:
-    grid, k = layer
-    cell = cell_of(builder.boundaries.frame, grid.columns, grid.rows, agent[1], agent[2])
-    return add_obstacles(builder, grid, cell, k, agent, builder.kinematics.fastest, noise, out, row)
-
-
 @kernel
 def list_constraints(
     builder: ConstraintBuilder, swarm: Population, points: Array, speed: float, t: float
 ) -> Constraints:
     """Return every agent's at time t. They hold for velocities up to `speed`, and for the nominal ones."""
-    for i in range(points.shape[1]):
-        nominal = np.sqrt(swarm.nominal[0, i] ** 2 + swarm.nominal[1, i] ** 2)
-        speed = max(speed, min(nominal, builder.kinematics.fastest))
+    speed = max(speed, min(longest(swarm.nominal), builder.kinematics.fastest))
     room = 8 * points.shape[1] + 32
     while True:
         constraints = empty_constraints(room, points.shape[1], COLUMNS + 3 * builder.with_errors)

@@ -3,13 +3,12 @@
 import functools
 import math
 import operator
-from typing import Any
 
 import numpy as np
 
 from mfcbf_gym import checks
 from mfcbf_gym.geometry import obstacles, region
-from mfcbf_gym.geometry.shapes import Hazard, top_speed
+from mfcbf_gym.geometry.shapes import Hazards, top_speed
 from mfcbf_gym.safety.barrier import share_domain
 from mfcbf_gym.safety.combined import BarriersFirst
 from mfcbf_gym.safety.deadlock.memory import new_memory
@@ -18,9 +17,10 @@ from mfcbf_gym.safety.estimation import kalman
 from mfcbf_gym.safety.estimation.estimator import Estimator
 from mfcbf_gym.safety.estimation.step import EstimatingFilter, estimating, new_estimator
 from mfcbf_gym.safety.overlap.any_barriers import AnyBarriers
-from mfcbf_gym.safety.protection import FilterStatus
+from mfcbf_gym.safety.overlap.conditions import assess
+from mfcbf_gym.safety.protection import FilterStatus, Protection
 from mfcbf_gym.safety.risk import tuning
-from mfcbf_gym.safety.risk.bound import UNLISTED, RiskBudget, add_starts, exposure
+from mfcbf_gym.safety.risk.bound import UNLISTED, Budgeted, RiskBudget, add_starts, exposure
 from mfcbf_gym.safety.risk.constraints import BuilderWithErrors, ConstraintBuilder, Errors
 from mfcbf_gym.safety.risk.points import DetouringPointFilter, PointFilter
 from mfcbf_gym.safety.risk.robots import RobotFilter
@@ -38,7 +38,7 @@ _WIDER = 4.0  # times its usual variance: an estimate that is so poor still look
 _DODGE = 0.5  # radii: the sidestep that a robot gets time for, before an uncontrolled body
 
 
-def _sizes(hazards: tuple[Hazard, ...]) -> tuple[float, list[int]]:
+def _sizes(hazards: Hazards) -> tuple[float, list[int]]:
     """Return all of the hazards that the reach depends on."""
     return top_speed(hazards), [len(obstacles.cut(hazard)) for hazard in hazards]
 
@@ -158,20 +158,20 @@ class RiskFilter(LoopInterface):
         speed = kinematics.fastest if isinstance(self.world.model, OwnModel) else self.max_speed
         return speed * (1 if kinematics.limits.round else math.hypot(1, kinematics.sideways or 1))
 
-    def _new_step(self, builder: ConstraintBuilder, budget: RiskBudget, margin: float) -> Any:
+    def _new_step(self, builder: ConstraintBuilder, budget: RiskBudget, margin: float) -> Budgeted:
         world = self.world
         progress = self._resolves_deadlocks and world.controlled
         if self._points and not progress:
-            return PointFilter(builder, budget, margin, self._decay, world.steered)
+            return PointFilter(builder, budget, margin, world.steered, self._decay)
         memory = new_memory(self.domain.frame, builder.kinematics, self.dt, world.size)
         if self._points:
-            return DetouringPointFilter(builder, budget, margin, self._decay, world.steered, memory)
+            return DetouringPointFilter(builder, budget, margin, world.steered, self._decay, memory)
         sidesteps = not isinstance(world.model, OwnModel)
         return RobotFilter(
             builder=builder,
             budget=budget,
             safety_margin=margin,
-            dynamics=self.plant.dynamics,
+            motors=self.plant.motors,
             speed=self._top_speed(),
             progress=progress,
             memory=memory,
@@ -179,7 +179,7 @@ class RiskFilter(LoopInterface):
             steers=world.steered,
         )
 
-    def _builder(self, like: tuple[Hazard, ...], least_reach: float) -> ConstraintBuilder:
+    def _builder(self, like: Hazards, least_reach: float) -> ConstraintBuilder:
         """It is tuned for hazards `like` these."""
         frame = self.domain.frame
         hazards = self.hazards
@@ -240,9 +240,7 @@ class RiskFilter(LoopInterface):
             )
         return reach, log_negligible
 
-    def with_hazards(
-        self, stage: EstimatingFilter, hazards: tuple[Hazard, ...], like: tuple[Hazard, ...]
-    ) -> EstimatingFilter:
+    def with_hazards(self, stage: EstimatingFilter, hazards: Hazards, like: Hazards) -> EstimatingFilter:
         """Return the stage among other hazards, with all that it remembers."""
         old = self.compiled.builder
         frame = self.domain.frame
@@ -258,14 +256,14 @@ class RiskFilter(LoopInterface):
         self.compiled = self.compiled.replace(builder=builder, safety_margin=self._margin_of(builder))
         return stage.replace(inner=self.protection(), builder=builder)
 
-    def protection(self) -> Any:
+    def protection(self) -> Protection:
         """Return the step that filters true states or estimates: the compiled one, after any barriers."""
         barriers, alpha = self.given
         if not (barriers and self.world.controlled):
             return self.compiled
         usual_alpha = functools.partial(operator.mul, tuning.DECAYS / self.horizon)
         conditions = AnyBarriers("sampled", barriers, alpha or usual_alpha, 0.0, "exact", None)
-        return BarriersFirst(conditions, self.world, self.plant.dynamics, self.compiled)
+        return BarriersFirst(conditions, self.plant, self.compiled)
 
     def _estimating(self, estimator: Estimator) -> EstimatingFilter:
         return estimating(estimator, self.plant, self.protection(), self.compiled, self._widest)
@@ -273,9 +271,8 @@ class RiskFilter(LoopInterface):
     def _new_estimator(self) -> Estimator:
         return new_estimator(self.plant, self._noise, self._errors)
 
-    def stage(self, t: float) -> Any:
+    def stage(self, t: float) -> Protection:
         """Return the episode's step. With true states, it first adds the risk of the start to the bound."""
-        assert self.plant.swarm is not None
         if self.estimates:
             return self._estimating(self._new_estimator())
         add_starts(self.compiled, self.plant.swarm, np.ones(self.world.size, bool), t)
@@ -291,10 +288,9 @@ class RiskFilter(LoopInterface):
     def status(self, t: float) -> FilterStatus:
         budget = self.compiled.budget
         swarm = self.plant.swarm
-        assert swarm is not None
         barrier = budget.risk if self.world.steered else math.inf
         if self.world.steered and not self.estimates:
             barrier -= exposure(self.compiled, swarm, np.ones(self.world.size, bool), t)
         if isinstance(combined := self.protection(), BarriersFirst):
-            barrier = min(barrier, combined.least_barrier(swarm, t))
+            barrier = min(barrier, assess(combined.conditions, combined.at_steered_points(swarm), t))
         return FilterStatus(barrier, True, float(budget.bound[0]), True)

@@ -17,7 +17,8 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel
-from mfcbf_gym.geometry.domain import Frame, wrap
+from mfcbf_gym.compiled.vectors import ZERO, Vector, at, clipped, in_row, put
+from mfcbf_gym.geometry.domain import Frame, gap_to_walls, mirror_image, periods, wrap
 
 _FALSE_ALARMS = 1e-5  # of each test, in an episode
 _NEWEST = 1 / 16  # the weight of the last residual in a moving average
@@ -42,7 +43,7 @@ class Motion(NamedTuple):
 
 
 class ModelCheck(Record):
-    """The vectors are (N, 2), in the user's own coordinates."""
+    """The vectors are (2, N), in the user's coordinates."""
 
     frame: Frame
     max_dt: float
@@ -58,65 +59,62 @@ class ModelCheck(Record):
 
 
 def new_model_check(frame: Frame, motion: Motion, rounding: float, agents: int) -> ModelCheck:
-    variance = 2 * motion.diffusion * motion.max_dt + (HARMLESS * motion.max_speed * motion.dt) ** 2
     alarm = math.log(motion.steps / _FALSE_ALARMS)
-    limits = variance, rounding, 2 * (alarm + math.log(max(agents, 1))), alarm
-    positions = np.full((agents, 2), np.inf)
-    zeros = np.zeros((3, agents, 2))
-    return ModelCheck(frame, motion.max_dt, *limits, positions, zeros[0], zeros[1], zeros[2], np.zeros(1))
+    return ModelCheck(
+        frame=frame,
+        max_dt=motion.max_dt,
+        variance=2 * motion.diffusion * motion.max_dt + (HARMLESS * motion.max_speed * motion.dt) ** 2,
+        rounding=rounding,
+        outlier=2 * (alarm + math.log(max(agents, 1))),
+        alarm=alarm,
+        positions=np.full((2, agents), np.inf),
+        velocities=np.zeros((2, agents)),
+        residuals=np.zeros((2, agents)),
+        averages=np.zeros((2, agents)),
+        cumulative=np.zeros(1),
+    )
 
 
 @inlined
-def _residual(frame: Frame, axis: int, position: float, predicted: float) -> float:
+def _residual(frame: Frame, position: Vector, predicted: Vector) -> Vector:
     """The simulator may have wrapped the agent round the torus, or reflected it off a wall."""
-    length, middle = (frame.height, frame.y) if axis else (frame.width, frame.x)
-    direct = position - predicted
-    if abs(direct) < 1e-3 * length and abs(predicted - middle) < 0.499 * length:
+    direct = wrap(position - predicted, periods(frame))
+    if gap_to_walls(frame, predicted) >= abs(direct.x) + abs(direct.y):
         return direct
-    if frame.periodic:
-        return wrap(direct, length)
-    mirrored = wrap(length - (position - middle) - (predicted - middle), 2 * length)
-    return mirrored if abs(mirrored) < abs(wrap(direct, 2 * length)) else wrap(direct, 2 * length)
+    mirrored = wrap(mirror_image(frame, position, 3) - predicted, periods(frame))
+    return Vector(
+        mirrored.x if abs(mirrored.x) < abs(direct.x) else direct.x,
+        mirrored.y if abs(mirrored.y) < abs(direct.y) else direct.y,
+    )
 
 
 @kernel
 def _write_residuals(check: ModelCheck, positions: Array, elapsed: float) -> None:
-    frame = check.frame
-    last = check.positions
-    velocities = check.velocities
-    residuals = check.residuals
+    """`positions` is (N, 2). An agent that has no last position gets NaN."""
     for i in range(len(positions)):
-        residuals[i, 0] = _residual(frame, 0, positions[i, 0], last[i, 0] + elapsed * velocities[i, 0])
-        residuals[i, 1] = _residual(frame, 1, positions[i, 1], last[i, 1] + elapsed * velocities[i, 1])
+        predicted = at(check.positions, i) + elapsed * at(check.velocities, i)
+        put(check.residuals, i, _residual(check.frame, in_row(positions, i, 0), predicted))
 
 
 @inlined
 def _may_reflect(check: ModelCheck, i: int) -> bool:
     """Whether a wall is so near that a position cannot tell if the agent was reflected."""
     frame = check.frame
-    near = False
-    for axis, (length, middle) in enumerate(((frame.width, frame.x), (frame.height, frame.y))):
-        reach = check.max_dt * abs(check.velocities[i, axis]) + _CLEAR_OF_WALLS * np.sqrt(check.variance)
-        near |= abs(wrap(check.positions[i, axis] - middle, length)) + reach > length / 2
-    return near and not frame.periodic
+    reach = check.max_dt * abs(at(check.velocities, i)) + _CLEAR_OF_WALLS * np.sqrt(check.variance)
+    offset = abs(wrap(at(check.positions, i) - frame.center, frame.size))
+    return gap_to_walls(frame, frame.center + offset + reach) < 0
 
 
 @kernel
 def fitted_step(check: ModelCheck, positions: Array, guess: float) -> float:
-    """Return the length of step that explains the positions best, by least squares."""
+    """Return the length of step that explains the (N, 2) positions best, by least squares."""
     _write_residuals(check, positions, guess)
     along = squares = 0.0
     for i in range(len(positions)):
-        if check.positions[i, 0] < math.inf and not _may_reflect(check, i):
-            for axis in range(2):
-                along += check.residuals[i, axis] * check.velocities[i, axis]
-                squares += check.velocities[i, axis] ** 2
+        if check.positions[0, i] < math.inf and not _may_reflect(check, i):
+            along += at(check.residuals, i) @ at(check.velocities, i)
+            squares += at(check.velocities, i) @ at(check.velocities, i)
     return guess + along / squares if squares else guess
-
-
-@inlined
-def _beyond(residual: float, rounding: float) -> float:
-    return math.copysign(max(abs(residual) - rounding, 0.0), residual)
 
 
 @kernel
@@ -127,22 +125,21 @@ def passes(check: ModelCheck, positions: Array, elapsed: float, fitted: bool) ->
     total = 0.0
     count = 0
     for i in range(len(positions)):
-        x, y = _beyond(check.residuals[i, 0], check.rounding), _beyond(check.residuals[i, 1], check.rounding)
-        unsure = x * x + y * y > _NEGLIGIBLE * check.variance and _may_reflect(check, i)
-        if check.positions[i, 0] < math.inf and not (unsure and fitted):
-            largest = max(largest, x * x + y * y, squared_bias(check, i, x * (not unsure), y * (not unsure)))
-            total = total + x * x + y * y
-            count = count + 1
+        error = at(check.residuals, i) - clipped(at(check.residuals, i), check.rounding)
+        unsure = error @ error > _NEGLIGIBLE * check.variance and _may_reflect(check, i)
+        if check.positions[0, i] < math.inf and not (unsure and fitted):
+            largest = max(largest, error @ error, squared_bias(check, i, ZERO if unsure else error))
+            total += error @ error
+            count += 1
     return within_thresholds(check, largest, total, count)
 
 
 @inlined
-def squared_bias(check: ModelCheck, i: int, x: float, y: float) -> float:
+def squared_bias(check: ModelCheck, i: int, residual: Vector) -> float:
     """Add a residual to an agent's moving average, and return that squared, on the scale of one residual."""
-    averages = check.averages
-    averages[i, 0] += _NEWEST * (x - averages[i, 0])
-    averages[i, 1] += _NEWEST * (y - averages[i, 1])
-    return (averages[i, 0] ** 2 + averages[i, 1] ** 2) * (2 - _NEWEST) / _NEWEST
+    average = (1 - _NEWEST) * at(check.averages, i) + _NEWEST * residual
+    put(check.averages, i, average)
+    return average @ average * (2 - _NEWEST) / _NEWEST
 
 
 @inlined
@@ -170,7 +167,7 @@ def diagnosis(check: ModelCheck, motion: Motion, elapsed: float) -> str:
     """Say how large the last step's error was, and which setting would cover it."""
     errors = np.nan_to_num(check.residuals, posinf=0, neginf=0)
     velocities = check.velocities
-    sizes = np.hypot(*errors.T)
+    sizes = np.hypot(*errors)
     as_predicted = sizes.max(initial=0) ** 2 <= check.outlier * check.variance + 2 * check.rounding**2
     if (problem := mistimed(motion, elapsed)) and (as_predicted or elapsed < 0):
         return problem

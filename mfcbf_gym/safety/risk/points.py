@@ -13,14 +13,15 @@ from typing import NamedTuple
 import numpy as np
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import Record, inlined, kernel
+from mfcbf_gym.compiled import inlined, kernel
+from mfcbf_gym.compiled.vectors import at, put
 from mfcbf_gym.geometry.grids import cells_of
 from mfcbf_gym.geometry.obstacles import moving_at
 from mfcbf_gym.safety.deadlock.boundary_following import follow_boundaries
 from mfcbf_gym.safety.deadlock.memory import Memory, observe
 from mfcbf_gym.safety.protection import FilterStatus, protect
 from mfcbf_gym.safety.risk import constraints as cs
-from mfcbf_gym.safety.risk.bound import UNLISTED, RiskBudget, add_step, exposure
+from mfcbf_gym.safety.risk.bound import UNLISTED, Budgeted, add_step, exposure
 from mfcbf_gym.safety.risk.escape import lead_out
 from mfcbf_gym.safety.risk.projection import project
 from mfcbf_gym.swarm.dynamics.limits import Limits, limit_all, limited
@@ -32,14 +33,8 @@ _ROUNDS = 6
 _BLOCK = 512  # agents at a time, so that a large swarm works in the cache
 
 
-class PointFilter(Record):
-    """One population's filter for one episode."""
-
-    builder: cs.ConstraintBuilder
-    budget: RiskBudget
-    safety_margin: float
+class PointFilter(Budgeted):
     decay: float  # 1 − γ·dt
-    steers: bool  # if not, it only keeps the bound
 
 
 class DetouringPointFilter(PointFilter):
@@ -64,12 +59,11 @@ def _near(builder: cs.ConstraintBuilder, swarm: Population, counted: Array, t: f
     """Keep the agents whose Σ φ at their `velocities` is above `least`. Totals are of those `counted`."""
     boundaries = builder.boundaries
     size = counted.size
-    noise = swarm.diffusion * builder.dt
     still = boundaries.still
     moving = moving_at(boundaries, t, builder.dt)
     moves = len(boundaries.moving) > 0
-    cells = cells_of(boundaries.frame, (still.columns, still.rows), swarm.positions)
-    others = cells_of(boundaries.frame, (moving.columns, moving.rows), swarm.positions) if moves else cells
+    cells = cells_of(boundaries.frame, still.shape, swarm.positions)
+    others = cells_of(boundaries.frame, moving.shape, swarm.positions) if moves else cells
     agents = np.empty(size + 1, np.uint32)
     found = 0
     room = 0
@@ -78,7 +72,7 @@ def _near(builder: cs.ConstraintBuilder, swarm: Population, counted: Array, t: f
         entries += moves * (moving.starts[others[i] + np.uint32(1)] - moving.starts[others[i]])
         agents[np.uint64(found)] = i
         found = found + (entries > 0)
-        room = room + entries
+        room += entries
     out = cs.empty_constraints(room, found)
     values = np.empty(room)
     sums = np.zeros(size)
@@ -87,17 +81,11 @@ def _near(builder: cs.ConstraintBuilder, swarm: Population, counted: Array, t: f
     total = 0.0
     rest = 0.0
     last_kept = -1
-    k_moving = builder.k_moving
     for block in range(0, found, _BLOCK):
         first = last = place
         for entry in range(block, min(block + _BLOCK, found)):
             i = agents[np.uint64(entry)]
-            agent = i, swarm.positions[0, i], swarm.positions[1, i], 0.0, 0.0
-            last = cs.add_obstacles(builder, still, cells[i], builder.k, agent, math.inf, noise, out, last)
-            if moves:
-                last = cs.add_obstacles(
-                    builder, moving, others[i], k_moving, agent, math.inf, noise, out, last
-                )
+            last = cs.add_hazards(builder, moving, swarm, i, at(swarm.positions, i), math.inf, out, last)
         evaluated = cs.evaluate(out, first, last, swarm.velocities, builder.dt)
         for k in range(last - first):
             i = out.agents[np.uint64(first + k)]
@@ -113,7 +101,7 @@ def _near(builder: cs.ConstraintBuilder, swarm: Population, counted: Array, t: f
             kept = kept + (i != last_kept)
             last_kept = i
             values[place] = evaluated[1, k]
-            place = place + 1
+            place += 1
             agents[kept - 1] = i
             out.starts[kept] = place
     for j in range(kept):
@@ -121,7 +109,7 @@ def _near(builder: cs.ConstraintBuilder, swarm: Population, counted: Array, t: f
     return _Near(agents[:kept], sums[:kept], out, values, total, rest)
 
 
-@exposure.register(PointFilter)
+@exposure.register
 def _exposure(shield: PointFilter, swarm: Population, chosen: Array, t: float) -> float:
     return _near(shield.builder, swarm, chosen & ~swarm.lost, t, math.inf).exposure
 
@@ -129,7 +117,6 @@ def _exposure(shield: PointFilter, swarm: Population, chosen: Array, t: float) -
 @kernel
 def _level(near: _Near, counted: Array, speed: float, allowed: float, lowest: float) -> float:
     """Return about the τ at which Σ φ fits, with each φ at τ, or as near to it as full speed brings it."""
-    table = near.constraints.table
     agents = near.agents
     large = np.empty(near.constraints.starts[agents.size])
     found = 0
@@ -138,12 +125,12 @@ def _level(near: _Near, counted: Array, speed: float, allowed: float, lowest: fl
             allowed -= near.sums[j] * counted[agents[j]]
         elif counted[agents[j]]:
             for row in cs.rows_of(near.constraints, j):
-                least = cs.phi(near.constraints, row, speed * table[row, cs.NX], speed * table[row, cs.NY])
-                large[found] = near.values[row]
-                found = found + 1
+                least = cs.phi(near.constraints, row, speed * cs.normal_of(near.constraints, row))
                 if least > lowest * agents.size:  # no likely level holds it
-                    allowed = allowed - min(least, near.values[row])
-                    found = found - 1
+                    allowed -= min(least, near.values[row])
+                else:
+                    large[found] = near.values[row]
+                    found += 1
     level = lowest
     for _ in range(5):
         fixed = 0.0
@@ -158,19 +145,17 @@ def _level(near: _Near, counted: Array, speed: float, allowed: float, lowest: fl
 @kernel
 def _hold(near: _Near, swarm: Population, chosen: Array, level: float, limits: Limits, sums: Array) -> None:
     """Project the chosen agents on a level, and write each one's Σ φ."""
-    table = near.constraints.table
-    starts = near.constraints.starts
     log_level = math.log(level)
-    for j in range(sums.size):
-        i = near.agents[j]
+    for j, i in enumerate(near.agents):
         if near.sums[j] > level and chosen[i]:
-            ux, uy = limited(swarm.nominal[0, i], swarm.nominal[1, i], limits)
-            vx, vy = project(table, starts[j], starts[j + 1], log_level, ux, uy, limits)
-            swarm.velocities[0, i] = vx
-            swarm.velocities[1, i] = vy
+            rows = cs.rows_of(near.constraints, j)
+            safe = project(
+                near.constraints.table, rows, log_level, limited(at(swarm.nominal, i), limits), limits
+            )
+            put(swarm.velocities, i, safe)
             sums[j] = 0.0
-            for row in cs.rows_of(near.constraints, j):
-                sums[j] += cs.phi(near.constraints, row, vx, vy)
+            for row in rows:
+                sums[j] += cs.phi(near.constraints, row, safe)
 
 
 @inlined
@@ -198,7 +183,7 @@ def _total(near: _Near, sums: Array, counted: Array) -> float:
     return total
 
 
-@protect.register(PointFilter)
+@protect.register
 @kernel
 def _filter(shield: PointFilter, swarm: Population, t: float, dt: float) -> FilterStatus:
     """Make the nominal velocities safe, and add the step to the bound."""
@@ -218,10 +203,7 @@ def _filter(shield: PointFilter, swarm: Population, t: float, dt: float) -> Filt
         else:
             level = max(level * (_AIM * allowed / total) ** (attempt + 1) * (attempt < _ROUNDS - 1), lowest)
         _hold(near, swarm, counted, level, limits, sums)
-    counting = 0
-    for i in range(counted.size):
-        counting += counted[i]
-    if counting < counted.size and shield.steers:
+    if shield.steers and not counted.all():
         _hold(near, swarm, ~counted, min(budget.per_step, 0.1), limits, sums)
         lead_out(shield.builder, swarm.positions, shield.safety_margin, t, swarm.velocities)
     feasible = add_step(budget, near.agents, sums, swarm.lost, near.exposure + spare)
@@ -230,7 +212,7 @@ def _filter(shield: PointFilter, swarm: Population, t: float, dt: float) -> Filt
     return FilterStatus(budget.risk - near.exposure, feasible, budget.bound[0], True)
 
 
-@protect.register(DetouringPointFilter)
+@protect.register
 @kernel
 def _filter_with_detours(
     shield: DetouringPointFilter, swarm: Population, t: float, dt: float

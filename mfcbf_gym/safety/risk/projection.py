@@ -10,7 +10,18 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import inlined, kernel
-from mfcbf_gym.safety.risk.constraints import AT_REST, GAIN, NX, NY, Constraints, along, rows_of
+from mfcbf_gym.compiled.vectors import (
+    X_AXIS,
+    Vector,
+    at,
+    in_row,
+    left_of,
+    norm,
+    put_in_row,
+    rotated,
+    seen_along,
+)
+from mfcbf_gym.safety.risk.constraints import AT_REST, GAIN, NORMAL, Constraints, normal_of, rows_of
 from mfcbf_gym.swarm.dynamics.limits import Limits, limited, most_along
 from mfcbf_gym.swarm.dynamics.robots import Kinematics
 
@@ -33,101 +44,102 @@ def _narrowed(low: float, high: float, slope: float, least: float, slack: float)
 
 @inlined
 def _solve_relaxed(
-    table: Array, first: int, last: int, log_level: float, relax: float, ux: float, uy: float, limits: Limits
-) -> tuple[float, float, bool]:
+    table: Array, rows: range, log_level: float, relax: float, nominal: Vector, limits: Limits
+) -> tuple[Vector, bool]:
     """Return the projection with every b lowered by `relax`, and whether there is one."""
-    vx = ux
-    vy = uy
+    best = nominal
     speed = limits.speed
-    slack = _ROUNDING * limits.speed
-    for row in range(first, last):
-        nx = table[row, NX]
-        ny = table[row, NY]
+    slack = _ROUNDING * speed
+    for row in rows:
+        normal = in_row(table, row, NORMAL)
         b = _lower_bound(table, row, log_level) - relax
-        if nx * vx + ny * vy >= b - slack:
+        if normal @ best >= b - slack:
             continue
-        if limits.round:  # the line is b·n + s·(−ny, nx)
+        tangent = left_of(normal)  # the line is b·normal + s·tangent, and s must lie in [low, high]
+        if limits.round:
             high = np.sqrt(speed**2 - b**2) if b <= speed else -math.inf
             low = -high
         else:
             low, high = -math.inf, math.inf
             for side in (-1.0, 1.0):
-                low, high = _narrowed(low, high, -side * ny, -speed - side * b * nx, slack)
-                low, high = _narrowed(low, high, side * nx, -speed - side * b * ny, slack)
-        for other in range(first, row):
-            mx, my = table[other, NX], table[other, NY]
-            least = _lower_bound(table, other, log_level) - relax - b * (mx * nx + my * ny)
-            low, high = _narrowed(low, high, my * nx - mx * ny, least, slack)
+                low, high = _narrowed(low, high, side * tangent.x, -speed - side * b * normal.x, slack)
+                low, high = _narrowed(low, high, side * tangent.y, -speed - side * b * normal.y, slack)
+        for earlier in range(rows.start, row):
+            other = in_row(table, earlier, NORMAL)
+            least = _lower_bound(table, earlier, log_level) - relax - b * (other @ normal)
+            low, high = _narrowed(low, high, other @ tangent, least, slack)
         if low > high:
-            return vx, vy, False
-        s = min(max(nx * uy - ny * ux, low), high)
-        vx, vy = b * nx - s * ny, b * ny + s * nx
-    return vx, vy, True
+            return best, False
+        best = b * normal + min(max(nominal @ tangent, low), high) * tangent
+    return best, True
 
 
 @inlined
-def project(
-    table: Array, first: int, last: int, log_level: float, ux: float, uy: float, limits: Limits
-) -> tuple[float, float]:
-    """Project a u that is within the limit. Conflicting constraints are relaxed by the least equal amount."""
-    low = high = 0.0  # the relaxation that full speed needs, and the one at which u itself would do
-    for row in range(first, last):
-        nx = table[row, NX]
-        ny = table[row, NY]
+def project(table: Array, rows: range, log_level: float, nominal: Vector, limits: Limits) -> Vector:
+    """Return the velocity nearest to a nominal one, itself within the limit, that holds some rows at a level.
+
+    Conflicting constraints are relaxed by the least equal amount, which is found by bisection.
+    """
+    low = 0.0  # the relaxation that full speed needs
+    high = 0.0  # and the one at which the nominal velocity would do
+    for row in rows:
+        normal = in_row(table, row, NORMAL)
         b = _lower_bound(table, row, log_level)
-        low = max(low, b - limits.speed * (most_along(nx, ny, limits) - _ROUNDING))
-        high = max(high, b - nx * ux - ny * uy)
-    best_x = ux
-    best_y = uy
+        low = max(low, b - limits.speed * (most_along(normal, limits) - _ROUNDING))
+        high = max(high, b - normal @ nominal)
+    best = nominal
     relax = low
     while high - low > _ROUNDING * (limits.speed + high) * (1 if relax == low else 1e5):
-        vx, vy, found = _solve_relaxed(table, first, last, log_level, relax, ux, uy, limits)
+        velocity, found = _solve_relaxed(table, rows, log_level, relax, nominal, limits)
         if found:
-            best_x, best_y = limited(vx, vy, limits)
+            best = limited(velocity, limits)
             high = relax
         else:
             low = relax
         relax = (low + high) / 2
-    return best_x, best_y
+    return best
 
 
 @inlined
-def worst_violation(constraints: Constraints, bounds: Array, i: int, x: float, y: float) -> float:
+def worst_violation(constraints: Constraints, bounds: Array, i: int, velocity: Vector) -> float:
+    """Return the most by which a velocity falls short of the `bounds` of agent i's rows, or 0."""
     worst = 0.0
     for row in rows_of(constraints, i):
-        worst = max(worst, bounds[row] - along(constraints, row, x, y))
+        worst = max(worst, bounds[row] - normal_of(constraints, row) @ velocity)
     return worst
 
 
 @inlined
-def _axes(kinematics: Kinematics, state: Array, i: int) -> tuple[float, float, float]:
-    """Return a robot's forward axis, and the scale across it at which its limits are `kinematics.limits`."""
-    return (state[0, i], state[1, i], kinematics.sideways) if kinematics.sideways else (1.0, 0.0, 1.0)
+def _axes(kinematics: Kinematics, state: Array, i: int) -> tuple[Vector, Vector]:
+    """Return a robot's forward axis, and the scales along and across it at which its limits are the usual."""
+    return (
+        (at(state, i), Vector(1.0, kinematics.sideways))
+        if kinematics.sideways
+        else (X_AXIS, Vector(1.0, 1.0))
+    )
 
 
 @inlined
-def within_limits(kinematics: Kinematics, state: Array, i: int, x: float, y: float) -> tuple[float, float]:
-    c, s, scale = _axes(kinematics, state, i)
-    ahead, left = limited(c * x + s * y, (c * y - s * x) / scale, kinematics.limits)
-    return c * ahead - s * scale * left, s * ahead + c * scale * left
+def within_limits(kinematics: Kinematics, state: Array, i: int, velocity: Vector) -> Vector:
+    """Return the nearest velocity that robot i can take, measured along its own axes."""
+    heading, scales = _axes(kinematics, state, i)
+    return rotated(scales * limited(seen_along(velocity, heading) / scales, kinematics.limits), heading)
 
 
 @kernel
 def nearest(
-    kinematics: Kinematics, state: Array, constraints: Constraints, bounds: Array, i: int, x: float, y: float
-) -> tuple[float, float]:
-    """Solve robot i's QP for u = (x, y), along its own axes. `bounds` has the b that the caller chose."""
-    c, s, scale = _axes(kinematics, state, i)
+    kinematics: Kinematics, state: Array, constraints: Constraints, bounds: Array, i: int, nominal: Vector
+) -> Vector:
+    """Solve robot i's QP along its own axes. `bounds` has the b that the caller chose for each row."""
+    heading, scales = _axes(kinematics, state, i)
     planes = constraints.workspace
     count = 0
     for row in rows_of(constraints, i):
         if bounds[row] > -kinematics.fastest:
-            ahead = along(constraints, row, c, s)
-            left = scale * along(constraints, row, -s, c)
-            length = np.sqrt(ahead * ahead + left * left)
-            planes[count, NX], planes[count, NY] = ahead / length, left / length
-            planes[count, GAIN], planes[count, AT_REST] = length, bounds[row]
+            normal = scales * seen_along(normal_of(constraints, row), heading)
+            planes[count, GAIN] = norm(normal)
+            planes[count, AT_REST] = bounds[row]
+            put_in_row(planes, count, NORMAL, normal / planes[count, GAIN])
             count += 1
-    ahead, left = limited(c * x + s * y, (c * y - s * x) / scale, kinematics.limits)
-    ahead, left = project(planes, 0, count, 0.0, ahead, left, kinematics.limits)
-    return c * ahead - s * scale * left, s * ahead + c * scale * left
+    start = limited(seen_along(nominal, heading) / scales, kinematics.limits)
+    return rotated(scales * project(planes, range(count), 0.0, start, kinematics.limits), heading)

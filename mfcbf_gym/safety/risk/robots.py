@@ -14,19 +14,19 @@ import math
 import numpy as np
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import Record, inlined, kernel, on_demand, pipeline, stage
+from mfcbf_gym.compiled import inlined, kernel, on_demand, pipeline, stage
+from mfcbf_gym.compiled.vectors import ZERO, at, clip, norm, put
 from mfcbf_gym.safety.deadlock.boundary_following import follow_boundaries
 from mfcbf_gym.safety.deadlock.memory import Memory, observe
 from mfcbf_gym.safety.deadlock.priorities import Priorities, give_way, reorder
 from mfcbf_gym.safety.deadlock.queueing import wait_in_queues
 from mfcbf_gym.safety.protection import FilterStatus, protect
 from mfcbf_gym.safety.risk import constraints as cs
-from mfcbf_gym.safety.risk.bound import UNLISTED, RiskBudget, add_step, exposure
-from mfcbf_gym.safety.risk.constraints import Constraints, along, rows_of, violation
+from mfcbf_gym.safety.risk.bound import UNLISTED, Budgeted, RiskBudget, add_step, exposure
+from mfcbf_gym.safety.risk.constraints import Constraints, normal_of, rows_of, violation
 from mfcbf_gym.safety.risk.escape import lead_out
 from mfcbf_gym.safety.risk.projection import nearest, within_limits, worst_violation
-from mfcbf_gym.swarm.dynamics import SingleIntegrator, adopt, points_of, robots
-from mfcbf_gym.swarm.dynamics.limits import clip
+from mfcbf_gym.swarm.dynamics import Motors, adopt, points_of, robots
 from mfcbf_gym.swarm.dynamics.own import OwnRobots
 from mfcbf_gym.swarm.particles import Population, copy_vectors
 
@@ -36,32 +36,27 @@ _TRIED = tuple(itertools.product((-1.0, -0.3, 0.0, 0.3, 1.0), repeat=2))  # comm
 _TOLERANCE = 0.1  # of log φ: so much above the level still counts as held
 
 
-class RobotFilter(Record):
-    """One population's filter for one episode."""
-
-    builder: cs.ConstraintBuilder
-    budget: RiskBudget
-    safety_margin: float
-    dynamics: SingleIntegrator | robots.Robots
+class RobotFilter(Budgeted):
+    motors: Motors
     speed: float  # no velocity that it gives a point is beyond this
     progress: bool
     memory: Memory
     priorities: Priorities
-    steers: bool = True  # if not, it only keeps the bound
 
 
-@protect.register(RobotFilter)
+@protect.register
 @pipeline
 def _filter(shield: RobotFilter, swarm: Population, t: float, dt: float) -> FilterStatus:
     builder = shield.builder
     memory = shield.memory
-    points = points_of(shield.dynamics, swarm)
+    points = points_of(shield.motors, swarm)
     constraints = cs.list_constraints(builder, swarm, points, shield.speed, t)
     violated, overlapping = violated_and_overlapping(constraints, swarm)
     reorder(shield.priorities, memory, swarm)
     copy_vectors(swarm.nominal, swarm.velocities)
     if shield.steers and (violated or overlapping):
-        preferred, places = swarm.nominal.copy(), np.empty(0, np.int8)  # deadlock resolution changes them
+        preferred = swarm.nominal.copy()  # deadlock resolution changes them
+        places = np.empty(0, np.int8)
         if shield.progress:
             observe(memory, swarm, points, constraints)
             follow_boundaries(builder, memory, swarm, constraints, t, preferred)
@@ -72,7 +67,7 @@ def _filter(shield: RobotFilter, swarm: Population, t: float, dt: float) -> Filt
         if shield.progress:
             give_way(shield.priorities, memory, swarm.state, constraints, places, preferred)
         _solve(builder, swarm, constraints, shield.priorities.queue, preferred)
-        apply_commands(shield.dynamics, swarm, constraints, preferred)
+        apply_commands(shield.motors, swarm, constraints, preferred)
     status = add_to_bound(shield.budget, sums_of(constraints, swarm, dt))
     return status if shield.steers else FilterStatus(math.inf, True, status.risk_bound, True)
 
@@ -98,23 +93,22 @@ def leave_overlaps(
     t: float,
     out: Array,
 ) -> None:
-    """Change the velocities of the robots that overlap anything, so that they leave it."""
-    table = constraints.table
+    """Change the (2, N) velocities in `out` of the robots that overlap anything, so that they leave it."""
     lead_out(builder, swarm.positions, margin, t, out)
     for i in range(out.shape[1]):
         for row in rows_of(constraints, i):
-            if table[row, cs.GAP] < 0:
-                speed = min(builder.kinematics.limits.speed, (margin - table[row, cs.GAP]) / builder.dt)
-                push = max(speed - along(constraints, row, out[0, i], out[1, i]), 0.0)
-                out[0, i] += push * table[row, cs.NX]
-                out[1, i] += push * table[row, cs.NY]
+            gap = constraints.table[row, cs.GAP]
+            if gap < 0:
+                normal = normal_of(constraints, row)
+                speed = min(builder.kinematics.limits.speed, (margin - gap) / builder.dt)
+                put(out, i, at(out, i) + max(speed - normal @ at(out, i), 0.0) * normal)
 
 
 @inlined
-def _own_bound(
+def _bound_for_one(
     constraints: Constraints, row: int, i: int, preferred: Array, safe: Array, first: bool
 ) -> float:
-    """Return the least n·v that a constraint asks of robot i.
+    """Return the least n·v that a constraint asks of robot i, given the others' `safe` velocities so far.
 
     In the `first` sweep that is half of a pair's, and the one that is catching up gets any slack.
     """
@@ -123,8 +117,8 @@ def _own_bound(
     if j < 0:
         return bound
     if not first:
-        return bound + along(constraints, row, safe[0, j], safe[1, j])
-    mean = along(constraints, row, preferred[0, i] + preferred[0, j], preferred[1, i] + preferred[1, j]) / 2
+        return bound + normal_of(constraints, row) @ at(safe, j)
+    mean = normal_of(constraints, row) @ (at(preferred, i) + at(preferred, j)) / 2
     return bound / 2 + clip(mean, max(-bound / 2, 0.0))
 
 
@@ -132,55 +126,53 @@ def _own_bound(
 def _solve(
     builder: cs.ConstraintBuilder, swarm: Population, constraints: Constraints, queue: Array, preferred: Array
 ) -> None:
-    """From a standstill, give each robot in turn the safe velocity that is nearest to its preferred one."""
+    """From a standstill, give each robot in turn the safe velocity that is nearest to its preferred one.
+
+    `queue` is the order of the robots, and `preferred` is (2, N). The result goes to `swarm.velocities`.
+    """
     bounds = np.empty(len(constraints.table))
     safe = swarm.velocities
-    size = swarm.lost.size
     kinematics = builder.kinematics
     rounding = _ROUNDING * kinematics.fastest
-    for i in range(size):
-        safe[0, i], safe[1, i], x, y = 0.0, 0.0, preferred[0, i], preferred[1, i]
-        if x != swarm.nominal[0, i] or y != swarm.nominal[1, i]:
-            preferred[0, i], preferred[1, i] = within_limits(kinematics, swarm.state, i, x, y)
+    for i in range(queue.size):
+        put(safe, i, ZERO)
+        if at(preferred, i) != at(swarm.nominal, i):
+            put(preferred, i, within_limits(kinematics, swarm.state, i, at(preferred, i)))
     for sweep in range(_SWEEPS):
-        for turn in range(size):
-            i = queue[size - 1 - turn] if sweep else turn  # those that make way go first
+        for turn in range(queue.size):
+            i = queue[-1 - turn] if sweep else turn  # those that make way go first
             if builder.with_errors and builder.errors.roles[i] != cs.STEERED:
                 continue  # the others' constraints count on its standing still
-            x, y = preferred[0, i], preferred[1, i]
+            velocity = at(preferred, i)
             for row in rows_of(constraints, i):
-                bounds[row] = _own_bound(constraints, row, i, preferred, safe, sweep == 0)
-            if worst_violation(constraints, bounds, i, x, y) > rounding:
-                x, y = nearest(kinematics, swarm.state, constraints, bounds, i, x, y)
-                before = worst_violation(constraints, bounds, i, safe[0, i], safe[1, i])
-                if worst_violation(constraints, bounds, i, x, y) > before + rounding:
+                bounds[row] = _bound_for_one(constraints, row, i, preferred, safe, sweep == 0)
+            if worst_violation(constraints, bounds, i, velocity) > rounding:
+                velocity = nearest(kinematics, swarm.state, constraints, bounds, i, velocity)
+                before = worst_violation(constraints, bounds, i, at(safe, i))
+                if worst_violation(constraints, bounds, i, velocity) > before + rounding:
                     continue  # no sweep makes a robot less safe
-            safe[0, i], safe[1, i] = x, y
+            put(safe, i, velocity)
 
 
 @stage
-def apply_commands(dynamics: object, swarm: Population, constraints: Constraints, preferred: Array) -> None:
-    """Turn the safe velocities into the ones that the robots will really have."""
-
-
-@apply_commands.register(Record)
 @kernel
-def _by_commands(dynamics: Record, swarm: Population, constraints: Constraints, preferred: Array) -> None:
-    adopt(dynamics, swarm)
+def apply_commands(motors: Motors, swarm: Population, constraints: Constraints, preferred: Array) -> None:
+    """Turn the safe velocities into the ones that the robots will really have."""
+    adopt(motors, swarm)
 
 
-@apply_commands.register(OwnRobots)
-def _by_trial(dynamics: OwnRobots, swarm: Population, constraints: Constraints, preferred: Array) -> None:
+@apply_commands.register
+def _by_trial(motors: OwnRobots, swarm: Population, constraints: Constraints, preferred: Array) -> None:
     """If a user's commands miss, let each robot choose among stopping, its command and a few others."""
-    adopt(dynamics, swarm)
+    adopt(motors, swarm)
     if any(_excesses(constraints, swarm.velocities)):
-        model = dynamics.model
+        model = motors.model
         place = (swarm.positions, swarm.state)
-        commands = [model.commands(*place, np.zeros_like(preferred)), dynamics.commands]
+        commands = [model.commands(*place, np.zeros_like(preferred)), motors.commands]
         commands += [np.outer(each, np.ones(preferred.shape[1])) for each in _TRIED]
         chosen = _choose(constraints, model.velocities(*place, commands), preferred)
-        dynamics.commands[:] = np.array(commands)[chosen, :, np.arange(chosen.size)].T
-        robots.plan(dynamics, swarm, swarm.velocities)
+        motors.commands[:] = np.array(commands)[chosen, :, np.arange(chosen.size)].T
+        robots.plan(motors, swarm, swarm.velocities)
 
 
 @inlined
@@ -207,13 +199,12 @@ def _choose(constraints: Constraints, options: Array, preferred: Array) -> Array
         for i in range(chosen.size):
             best = math.inf, math.inf
             for option in range(len(options)):
-                x, y = velocities[0, i], velocities[1, i] = options[option, 0, i], options[option, 1, i]
-                change = (x - preferred[0, i]) ** 2 + (y - preferred[1, i]) ** 2
-                score = _excess(constraints, velocities, i), change
+                put(velocities, i, at(options[option], i))
+                score = _excess(constraints, velocities, i), norm(at(velocities, i) - at(preferred, i))
                 if score < best:
                     best = score
                     chosen[i] = option
-            velocities[0, i], velocities[1, i] = options[chosen[i], 0, i], options[chosen[i], 1, i]
+            put(velocities, i, at(options[chosen[i]], i))
     return chosen
 
 
@@ -227,16 +218,15 @@ def sums_of(constraints: Constraints, swarm: Population, dt: float) -> tuple[Arr
     rows = constraints.starts[-1]
     now = np.zeros(2 * size)
     after = np.zeros(2 * size)
-    touched = np.empty(2 * size, np.bool_)
-    for i in range(size):
-        touched[i], touched[size + i] = swarm.lost[i], swarm.collided[i]
+    touched = np.concatenate((swarm.lost, swarm.collided))
     if constraints.table.shape[1] > cs.COLUMNS:
         cs.add_chances(constraints, swarm.velocities, dt, after)
         return now, after, touched
     values = cs.evaluate(constraints, 0, rows, swarm.velocities, dt)
     for row in range(rows):
-        entry = constraints.agents[row] + size * (constraints.partners[row] >= 0)
-        now[entry], after[entry] = now[entry] + values[0, row], after[entry] + values[1, row]
+        entry = cs.entry_of(constraints, row, size)
+        now[entry] += values[0, row]
+        after[entry] += values[1, row]
     return now, after, touched
 
 
@@ -244,18 +234,15 @@ def sums_of(constraints: Constraints, swarm: Population, dt: float) -> tuple[Arr
 def add_to_bound(budget: RiskBudget, sums: tuple[Array, Array, Array]) -> FilterStatus:
     now, after, touched = sums
     total = 0.0
-    entries = np.empty(now.size, np.uint32)
+    entries = np.arange(now.size, dtype=np.uint32)
     for entry in range(now.size):
-        entries[entry] = entry
         total += now[entry] * (not (touched[entry] | budget.counted_as_lost[entry]))
     feasible = add_step(budget, entries, after, touched, total + (1 - UNLISTED) * budget.per_step)
     return FilterStatus(budget.risk - total, feasible, budget.bound[0], True)
 
 
-@exposure.register(RobotFilter)
+@exposure.register
 def _exposure(shield: RobotFilter, swarm: Population, chosen: Array, t: float) -> float:
-    constraints = cs.list_constraints(
-        shield.builder, swarm, points_of(shield.dynamics, swarm), shield.speed, t
-    )
+    constraints = cs.list_constraints(shield.builder, swarm, points_of(shield.motors, swarm), shield.speed, t)
     now, _, touched = sums_of(constraints, swarm, shield.builder.dt)
     return float(now @ (np.tile(chosen, 2) & ~touched))

@@ -11,7 +11,8 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import inlined, kernel, on_demand
-from mfcbf_gym.swarm.dynamics.limits import Limits, clip, limited, most_along
+from mfcbf_gym.compiled.vectors import Vector, at, clip, cross, norm, put
+from mfcbf_gym.swarm.dynamics.limits import Limits, limit_all, limited, most_along
 
 _NEGLIGIBLE = 0.03
 LARGEST_CORRECTION = 50.0  # with no box, a correction of more than this many strides counts as no solution
@@ -23,11 +24,12 @@ def limits_for(max_speed: float | None, bandwidth: float, dt: float) -> Limits:
 
 
 @inlined
-def corrected(x: float, y: float, push_x: float, push_y: float, limits: Limits) -> tuple[float, float]:
-    """Return u − λg within the limit. With none, a component changes by at most a stride and itself."""
+def corrected(nominal: Vector, push: Vector, limits: Limits) -> Vector:
+    """Return u − λg within the limit. With none, a component changes by at most full speed and itself."""
     if limits.speed == math.inf:
-        return x - clip(push_x, limits.full_speed + abs(x)), y - clip(push_y, limits.full_speed + abs(y))
-    return limited(x - push_x, y - push_y, limits)
+        most = abs(nominal) + limits.full_speed
+        return nominal - Vector(clip(push.x, most.x), clip(push.y, most.y))
+    return limited(nominal - push, limits)
 
 
 @inlined
@@ -38,8 +40,7 @@ def largest_multiplier(excess: float, limits: Limits) -> float:
 @kernel
 def best_effort(nominal: Array, gradient: Array, multiplier: float, limits: Limits, out: Array) -> None:
     for i in range(nominal.shape[1]):
-        push_x, push_y = multiplier * gradient[0, i], multiplier * gradient[1, i]
-        out[0, i], out[1, i] = corrected(nominal[0, i], nominal[1, i], push_x, push_y, limits)
+        put(out, i, corrected(at(nominal, i), multiplier * at(gradient, i), limits))
 
 
 @kernel
@@ -49,16 +50,16 @@ def _flow(
     """Write v(λ). Return Σ w·g·v, how fast that falls with λ, and its terms' size."""
     total = slope = size = 0.0
     for i in range(weights.size):
-        g = gradient[0, i]
-        h = gradient[1, i]
-        free_x, free_y = nominal[0, i] - multiplier * g, nominal[1, i] - multiplier * h
-        x, y = out[0, i], out[1, i] = limited(free_x, free_y, limits)
-        total += weights[i] * (g * x + h * y)
-        size += weights[i] * (abs(g * x) + abs(h * y))
-        if limits.round and (x != free_x or y != free_y):  # v slides along the boundary
-            slope += weights[i] * (g * y - h * x) ** 2 / (limits.speed * np.sqrt(free_x**2 + free_y**2))
+        g = at(gradient, i)
+        free = at(nominal, i) - multiplier * g
+        velocity = limited(free, limits)
+        put(out, i, velocity)
+        total += weights[i] * (g @ velocity)
+        size += weights[i] * (abs(g) @ abs(velocity))
+        if limits.round and velocity != free:  # it slides along the boundary
+            slope += weights[i] * cross(g, velocity) ** 2 / (limits.speed * norm(free))
         else:
-            slope += weights[i] * (g * g * (x == free_x) + h * h * (y == free_y))
+            slope += weights[i] * (g.x**2 * (velocity.x == free.x) + g.y**2 * (velocity.y == free.y))
     return total, slope, size
 
 
@@ -74,7 +75,7 @@ def project(
     steepest = capacity = 0.0
     for i in range(weights.size):
         steepest = max(steepest, abs(gradient[0, i]), abs(gradient[1, i]))
-        capacity += weights[i] * most_along(gradient[0, i], gradient[1, i], limits)
+        capacity += weights[i] * most_along(at(gradient, i), limits)
     if capacity > 1e-140 and -limits.speed * capacity <= bound:
         multiplier = 0.0
         low = 0.0
@@ -98,17 +99,14 @@ def project(
 @on_demand
 def project_each(nominal: Array, gradient: Array, bounds: Array, limits: Limits, out: Array) -> bool:
     """Solve the QP for each agent on its own, with g_i·v_i ≤ bounds[i]. Return whether all had a solution."""
-    own = np.empty((2, 1))
-    slope = np.empty((2, 1))
-    result = np.empty((2, 1))
+    wanted, slope, result = np.empty((3, 2, 1))  # of a swarm of one
     weight = np.ones(1)
     feasible = True
+    limit_all(nominal, limits, out)
     for i in range(bounds.size):
-        x, y = limited(nominal[0, i], nominal[1, i], limits)
-        if gradient[0, i] * x + gradient[1, i] * y > bounds[i]:
-            own[0, 0], own[1, 0] = nominal[0, i], nominal[1, i]
-            slope[0, 0], slope[1, 0] = gradient[0, i], gradient[1, i]
-            feasible &= project(own, slope, weight, bounds[i], limits, result)[1]
-            x, y = result[0, 0], result[1, 0]
-        out[0, i], out[1, i] = x, y
+        if at(gradient, i) @ at(out, i) > bounds[i]:
+            put(wanted, 0, at(nominal, i))
+            put(slope, 0, at(gradient, i))
+            feasible &= project(wanted, slope, weight, bounds[i], limits, result)[1]
+            put(out, i, at(result, 0))
     return feasible

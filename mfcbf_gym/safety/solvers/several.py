@@ -11,7 +11,7 @@ from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.safety.solvers import halfspace
 from mfcbf_gym.safety.solvers.halfspace import best_effort, largest_multiplier, project, project_each
-from mfcbf_gym.swarm.dynamics.limits import Limits, limit_all
+from mfcbf_gym.swarm.dynamics.limits import Limits, within_limit
 
 SOLVERS = ("exact", "cvxpy")
 _SWEEPS = 60
@@ -47,7 +47,7 @@ def solve(
     solution = _with_cvxpy(nominal, gradients, weights, bounds, limits) if worth_trying else None
     if solution is not None:
         return solution, True
-    start = limit_all(nominal, limits, np.empty_like(nominal))
+    start = within_limit(nominal, limits)
     for k, gradient in enumerate(gradients):
         cap = largest_multiplier(abs((weights * gradient * start).sum() - bounds[k]), limits)
         pushes[k] = min(multipliers[k], cap) * gradient
@@ -78,7 +78,7 @@ def _with_cvxpy(
 ) -> Array | None:
     import cvxpy
 
-    start = limit_all(nominal, limits, np.empty_like(nominal))
+    start = within_limit(nominal, limits)
     if np.all([(weights * gradient * start).sum() for gradient in gradients] <= bounds):
         return start
     velocity = cvxpy.Variable(nominal.shape)
@@ -111,4 +111,4 @@ def _minimise(
     most = math.inf if box else halfspace.LARGEST_CORRECTION * limits.full_speed
     if problem.status != cvxpy.OPTIMAL or np.abs(velocity.value - nominal).max() > most:
         return None
-    return limit_all(np.ascontiguousarray(velocity.value), limits, np.empty_like(nominal))
+    return within_limit(velocity.value, limits)

@@ -8,7 +8,7 @@ import numpy as np
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.geometry.domain import Domain
-from mfcbf_gym.geometry.shapes import Hazard, as_hazards, likely_mistake
+from mfcbf_gym.geometry.shapes import Hazards, as_hazards, likely_mistake
 from mfcbf_gym.safety.base import WorldDescription
 from mfcbf_gym.safety.risk import tuning
 from mfcbf_gym.swarm.dynamics.own import OwnModel
@@ -56,7 +56,7 @@ class Clock(NamedTuple):
     is_guess: bool  # whether `elapsed` is, as with `max_dt` and no `t`
 
 
-def hazards(given: Any, domain: Domain) -> tuple[Hazard, ...]:
+def hazards(given: Any, domain: Domain) -> Hazards:
     shapes = as_hazards(given, domain)
     for index, hazard in enumerate(shapes):
         if mistake := likely_mistake(f"hazards[{index}]", hazard, domain):

@@ -7,6 +7,8 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import kernel, pipeline
+from mfcbf_gym.compiled.vectors import in_row, put
+from mfcbf_gym.geometry.domain import stopped_at_walls
 from mfcbf_gym.safety.estimation import estimator
 from mfcbf_gym.safety.estimation.estimator import Estimator
 from mfcbf_gym.safety.estimation.step import EstimatingFilter, estimate, filter_estimates
@@ -17,7 +19,6 @@ from mfcbf_gym.safety.standalone.arguments import Call, Clock, Roster
 from mfcbf_gym.safety.standalone.hazards import ChangingHazards
 from mfcbf_gym.swarm.dynamics import command, track
 from mfcbf_gym.swarm.particles import Population
-from mfcbf_gym.swarm.sensing import within_domain
 
 _NO_COMMANDS = np.empty(0)
 
@@ -122,10 +123,9 @@ def _write(
         kalman_filters.radii[i] = radii[i]
         kalman_filters.controlled[i] = controlled[i]
         if not math.isnan(nominal[i, 0]):
-            out.nominal[0, i], out.nominal[1, i] = nominal[i, 0], nominal[i, 1]
+            put(out.nominal, i, in_row(nominal, i, 0))
         if not kalman_filters.missed[i]:
-            x, y = within_domain(kalman_filters.frame, readings[i, 0], readings[i, 1])
-            out.positions[0, i], out.positions[1, i] = x, y
+            put(out.positions, i, stopped_at_walls(kalman_filters.frame, in_row(readings, i, 0)))
             for row in range(readings.shape[1] - 2):
                 out.state[row, i] = readings[i, 2 + row]
         if not controlled[i]:
@@ -148,7 +148,7 @@ def _step(
     """Filter the flat commands, or if there are none the nominal velocities."""
     slowing = estimate(stage, readings)
     if commands.size:
-        command(stage.dynamics, stage.estimates, commands)
+        command(stage.motors, stage.estimates, commands)
     else:
-        track(stage.dynamics, stage.estimates)
+        track(stage.motors, stage.estimates)
     return filter_estimates(stage, slowing, t, dt)

@@ -13,14 +13,22 @@ import numpy as np
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel, pipeline
-from mfcbf_gym.geometry.domain import fold, heading, wrap
-from mfcbf_gym.safety.protection import protect
+from mfcbf_gym.compiled.vectors import Vector, at, in_row, put, put_in_row
+from mfcbf_gym.geometry.domain import (
+    into_domain,
+    is_in_domain,
+    mirroring,
+    shortest,
+    stopped_at_walls,
+    transposed,
+)
+from mfcbf_gym.safety.protection import Protection, protect
 from mfcbf_gym.safety.risk import model_check, tuning
 from mfcbf_gym.safety.risk.bound import add_starts
 from mfcbf_gym.safety.risk.model_check import ModelCheck, Motion
 from mfcbf_gym.safety.standalone.arguments import Call, Clock, Status
-from mfcbf_gym.swarm.dynamics import command, track
-from mfcbf_gym.swarm.dynamics.limits import Limits, clip, limited
+from mfcbf_gym.swarm.dynamics import Motors, command, track
+from mfcbf_gym.swarm.dynamics.limits import Limits, limited
 from mfcbf_gym.swarm.dynamics.robots import points_to_steer
 from mfcbf_gym.swarm.interaction import contacts
 from mfcbf_gym.swarm.particles import Population, paths_of
@@ -45,8 +53,8 @@ class _Tracks(Record):
 
 class _Step(Record):
     tracks: _Tracks
-    dynamics: object
-    protection: object
+    motors: Motors
+    protection: Protection
 
 
 class ExactTracker:
@@ -74,7 +82,7 @@ class ExactTracker:
             flips=np.ones((2, world.size)),
             touches=np.zeros(1),
         )
-        self._step = _Step(self._tracks, shield.plant.dynamics, shield.protection())
+        self._step = _Step(self._tracks, shield.plant.motors, shield.protection())
 
     @property
     def bound(self) -> float:
@@ -84,7 +92,7 @@ class ExactTracker:
         """Return the arrays that a robot takes along when others join or leave."""
         swarm = self._tracks.swarm
         check = self._tracks.check
-        of_the_check = check.positions.T, check.velocities.T, check.averages.T
+        of_the_check = check.positions, check.velocities, check.averages
         return [
             swarm.positions,
             swarm.lost,
@@ -114,7 +122,7 @@ class ExactTracker:
         world = self.shield.world
         state = self._tracks.swarm.state
         state[:] = readings[:, 2:].T
-        return points_to_steer(world.model, world.kinematics, readings[:, :2].T.copy(), state).T.copy()
+        return transposed(points_to_steer(world.model, world.kinematics, transposed(readings[:, :2]), state))
 
     def _filter_after_a_surprise(self, call: Call, clock: Clock, holds: bool, safe: Array) -> Status:
         """Add the agents that start afresh to the bound, note how the model has failed, and then filter."""
@@ -136,33 +144,27 @@ class ExactTracker:
 
 
 @inlined
-def _write_paths(tracks: _Tracks, readings: Array, axis: int, elapsed: float) -> None:
-    """Bring one coordinate of the agents into the domain, and write their paths since the last call."""
+def _write_path(tracks: _Tracks, i: int, reading: Vector, elapsed: float) -> None:
+    """Bring an agent's reading into the domain, and write its path since the last call."""
     check = tracks.check
-    frame = tracks.check.frame
-    length, middle = (frame.height, frame.y) if axis else (frame.width, frame.x)
+    frame = check.frame
     starts, steps = paths_of(tracks.swarm)
-    positions = tracks.swarm.positions
-    stop_at_walls = (tracks.contacts.boundaries.body > 0 or tracks.has_state) and not frame.periodic
-    for i in range(len(readings)):
-        place = readings[i, axis]
-        flip = 1.0
-        if stop_at_walls:
-            place = middle + clip(place - middle, length * (0.5 - 1e-12))
-        elif not abs(place - middle) < length / 2:
-            flip = heading(place, length, frame.periodic, middle)
-            place = fold(place, length, frame.periodic, middle)
-        if stop_at_walls:
-            steps[axis, i] = place - positions[axis, i]
-        elif tracks.has_state:
-            steps[axis, i] = wrap(place - positions[axis, i], length)
-        else:  # the step may have crossed a wall, which only its velocity shows
-            steps[axis, i] = tracks.flips[axis, i] * (
-                elapsed * check.velocities[i, axis] + check.residuals[i, axis]
-            )
-        starts[axis, i] = positions[axis, i]
-        positions[axis, i] = place
-        tracks.flips[axis, i] = flip
+    start = at(tracks.swarm.positions, i)
+    place = reading
+    flips = Vector(1.0, 1.0)
+    stops_at_walls = (tracks.contacts.boundaries.body > 0 or tracks.has_state) and not frame.periodic
+    if stops_at_walls:
+        place = stopped_at_walls(frame, reading)
+    elif not is_in_domain(frame, reading):
+        place = into_domain(frame, reading)
+        flips = mirroring(frame, reading)
+    if stops_at_walls or tracks.has_state:
+        put(steps, i, shortest(frame, place - start))
+    else:  # the step may have crossed a wall, which only its velocity shows
+        put(steps, i, at(tracks.flips, i) * (elapsed * at(check.velocities, i) + at(check.residuals, i)))
+    put(starts, i, start)
+    put(tracks.swarm.positions, i, place)
+    put(tracks.flips, i, flips)
 
 
 @kernel
@@ -175,25 +177,24 @@ def _follow(
     """
     swarm = tracks.swarm
     check = tracks.check
-    longest = _LONGEST_PATH * check.max_dt
+    most = _LONGEST_PATH * check.max_dt
     if is_guess:
         elapsed = min(max(model_check.fitted_step(check, points, elapsed), 0.0), check.max_dt)
-    holds = model_check.passes(check, points, elapsed, is_guess)
-    _write_paths(tracks, readings, 0, elapsed)
-    _write_paths(tracks, readings, 1, elapsed)
+    as_predicted = model_check.passes(check, points, elapsed, is_guess)
     any_fresh = False
     for i in range(len(points)):
-        check.positions[i, 0], check.positions[i, 1] = points[i, 0], points[i, 1]
-        near = check.residuals[i, 0] ** 2 + check.residuals[i, 1] ** 2 <= tracks.jump**2
-        tracks.fresh[i] = not (near and 0 <= elapsed <= longest)
+        _write_path(tracks, i, in_row(readings, i, 0), elapsed)
+        put(check.positions, i, in_row(points, i, 0))
+        near = at(check.residuals, i) @ at(check.residuals, i) <= tracks.jump**2
+        tracks.fresh[i] = not (near and 0 <= elapsed <= most)
         if tracks.fresh[i]:
             contacts.start_afresh(swarm, i)
             any_fresh = True
     _, lost, collided = contacts.count_touches(swarm)
-    contacts.mark_contacts(tracks.contacts, swarm, t, min(max(elapsed, 0.0), longest))
+    contacts.mark_contacts(tracks.contacts, swarm, t, min(max(elapsed, 0.0), most))
     _, lost_now, collided_now = contacts.count_touches(swarm)
     tracks.touches[0] += lost_now + collided_now - lost - collided
-    return holds, any_fresh
+    return as_predicted, any_fresh
 
 
 @kernel
@@ -208,16 +209,14 @@ def _check_sizes(readings: Array, nominal: Array, largest: float) -> None:
 @kernel
 def _write_nominal(tracks: _Tracks, nominal: Array) -> None:
     for i in range(len(nominal)):
-        x, y = tracks.flips[0, i] * nominal[i, 0], tracks.flips[1, i] * nominal[i, 1]
-        tracks.swarm.nominal[0, i], tracks.swarm.nominal[1, i] = limited(x, y, tracks.limits)
+        put(tracks.swarm.nominal, i, limited(at(tracks.flips, i) * in_row(nominal, i, 0), tracks.limits))
 
 
 @kernel
 def _read_safe(tracks: _Tracks, safe: Array) -> None:
     for i in range(len(safe)):
-        for axis in range(2):
-            safe[i, axis] = tracks.flips[axis, i] * tracks.swarm.velocities[axis, i]
-            tracks.check.velocities[i, axis] = safe[i, axis]
+        put(tracks.check.velocities, i, at(tracks.flips, i) * at(tracks.swarm.velocities, i))
+        put_in_row(safe, i, 0, at(tracks.check.velocities, i))
 
 
 @pipeline
@@ -225,11 +224,11 @@ def _filter(step: _Step, nominal: Array, has_commands: bool, holds: bool, t: flo
     """Filter (N, 2) nominal velocities or commands, and write the safe velocities into `safe`."""
     tracks = step.tracks
     if has_commands:
-        command(step.dynamics, tracks.swarm, (nominal * tracks.flips.T).ravel())
+        command(step.motors, tracks.swarm, (nominal * tracks.flips.T).ravel())
     else:
         _write_nominal(tracks, nominal)
         if tracks.has_state:
-            track(step.dynamics, tracks.swarm)
+            track(step.motors, tracks.swarm)
     status = protect(step.protection, tracks.swarm, t, tracks.check.max_dt)
     _read_safe(tracks, safe)
     return status.barrier, status.feasible, max(status.risk_bound, tracks.touches[0]), holds

@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from mfcbf_gym.compiled.vectors import Vector
 from mfcbf_gym.geometry.domain import Domain, travel
-from mfcbf_gym.geometry.shapes import Hazard, moves, placed
+from mfcbf_gym.geometry.shapes import Hazard, Hazards, moves, placed
 
 _NEARLY_STILL = (1e-100, 0.0)  # a velocity that puts a shape among the moving ones, which are cheap to change
 
@@ -14,19 +15,19 @@ _NEARLY_STILL = (1e-100, 0.0)  # a velocity that puts a shape among the moving o
 class ChangingHazards:
     """`given` is the user's list. `from_time_0` is the same as the filter takes it."""
 
-    def __init__(self, domain: Domain, hazards: tuple[Hazard, ...], max_speed: float) -> None:
+    def __init__(self, domain: Domain, hazards: Hazards, max_speed: float) -> None:
         self._domain = domain
         self._max_speed = max_speed
         self._time = 0.0
         self.given = self.from_time_0 = hazards
-        self._fastest: tuple[Hazard, ...] = ()
+        self._fastest: Hazards = ()
 
     @property
-    def to_tune_for(self) -> tuple[Hazard, ...]:
+    def to_tune_for(self) -> Hazards:
         """A hazard that the user has moved may move again, so it gets the margin of one that is that fast."""
         return self.from_time_0 + self._fastest
 
-    def change(self, hazards: tuple[Hazard, ...], t: float, dt: float) -> None:
+    def change(self, hazards: Hazards, t: float, dt: float) -> None:
         """Take a list whose new shapes are as they stand at time t."""
         kept = dict(zip(map(id, self.given), self.from_time_0, strict=True))
         elapsed = max(t - self._time, dt)
@@ -41,8 +42,5 @@ class ChangingHazards:
     def _at_time_0(self, hazard: Hazard, t: float) -> Hazard:
         if not moves(hazard):
             return replace(hazard, velocity=_NEARLY_STILL)
-        axes = zip(hazard.center, hazard.velocity, self._domain.size, self._domain.center, strict=True)
-        (x, vx), (y, vy) = (
-            travel(at, -v, t, size, self._domain.periodic, middle) for at, v, size, middle in axes
-        )
-        return replace(placed(hazard, (x, y)), velocity=(-vx, -vy))
+        center, backward = travel(self._domain.frame, Vector(*hazard.center), -Vector(*hazard.velocity), t)
+        return replace(placed(hazard, center), velocity=-backward)

@@ -18,7 +18,7 @@ from mfcbf_gym.safety.standalone.loop import Loop
 from mfcbf_gym.swarm.dynamics import catalogue
 from mfcbf_gym.swarm.dynamics.limits import Limits
 from mfcbf_gym.swarm.dynamics.own import Dynamics
-from mfcbf_gym.swarm.dynamics.robots import direct
+from mfcbf_gym.swarm.dynamics.robots import kinematics_of
 from mfcbf_gym.swarm.sensing import Sensing
 
 _POINT = 3.0  # steps at full speed: it stands for the radius in the default limits of agents that have none
@@ -90,8 +90,8 @@ class LoopInterface(Filter):
         self.uncontrolled_speed = uncontrolled_speed
         sensing = Sensing(position_noise, delay, dropout, sensing_range).checked()
         radii = arguments.radii(agent_radius)
-        own_limits = {"max_acceleration": max_acceleration, "max_turn_rate": max_turn_rate}
-        catalogue.check(dynamics, own_limits)
+        of_dynamics = {"max_acceleration": max_acceleration, "max_turn_rate": max_turn_rate}
+        catalogue.check(dynamics, of_dynamics)
         if hazards is None:
             described = sensing._asdict() | {"domain": domain, "dt": dt, "horizon": horizon}
             described |= {"max_speed": max_speed, "diffusion": diffusion is not None}
@@ -115,8 +115,8 @@ class LoopInterface(Filter):
         limits = Limits(speed, speed, round=True)
         radius = float(radii.max(initial=0.0))
         length = radius or _POINT * speed * dt
-        model = catalogue.model_of(dynamics, own_limits, domain.frame, limits, dt, length, diffusion)
-        kinematics = direct(limits, radius) if model is None else model.kinematics(radius, diffusion)
+        model = catalogue.model_of(dynamics, of_dynamics, domain.frame, limits, dt, length, diffusion)
+        kinematics = kinematics_of(model, limits, radius, diffusion)
         world = WorldDescription(
             domain=domain,
             hazards=arguments.hazards(hazards, domain),
@@ -139,7 +139,7 @@ class LoopInterface(Filter):
         return self.plant.world
 
     def _open_loop(self, world: WorldDescription, radii: Array) -> None:
-        vars(self).update(world.attributes(), plant=Plant(world), _radii=radii)
+        vars(self).update(world.attributes(), plant=Plant.idle(world), _radii=radii)
         self.reset()
 
     def deployed(self, world: WorldDescription) -> Self:

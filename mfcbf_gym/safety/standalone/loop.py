@@ -5,7 +5,6 @@ known of those that stay is carried over. A tracker turns each call's readings i
 filtered: `exact.py` takes them as true, and `estimated.py` runs Kalman filters.
 """
 
-import dataclasses
 import math
 import warnings
 from collections.abc import Hashable
@@ -15,7 +14,7 @@ import numpy as np
 
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
-from mfcbf_gym.geometry.shapes import Hazard, moves
+from mfcbf_gym.geometry.shapes import Hazards, moves
 from mfcbf_gym.safety.base import FilterResult, Plant, WorldDescription
 from mfcbf_gym.safety.deadlock import memory
 from mfcbf_gym.safety.risk.model_check import ModelWarning, Motion
@@ -76,7 +75,7 @@ class Loop:
         controlled: Any,
         agent_radius: Any,
         neighbours: Any,
-        hazards: tuple[Hazard, ...],
+        hazards: Hazards,
     ) -> Call:
         """Return the arguments of `RiskFilter.apply`, checked. It changes nothing."""
         last = self._roster
@@ -118,7 +117,7 @@ class Loop:
         known = dict(zip(self._roster.ids, self._roster.radii.tolist(), strict=True))
         return np.array([known.get(each, np.nan) for each in ids])
 
-    def apply(self, call: Call, hazards: tuple[Hazard, ...], t: Any) -> FilterResult:
+    def apply(self, call: Call, hazards: Hazards, t: Any) -> FilterResult:
         clock = self._clock(t, hazards)
         if call.roster is self._roster and hazards is self._hazards.given:
             return self._step(call, clock)
@@ -142,7 +141,7 @@ class Loop:
         commands = _commands_of(tracker) if self._has_commands else None
         return FilterResult(velocities, barrier, feasible, risk_bound, self._model_holds, commands)
 
-    def _clock(self, t: Any, hazards: tuple[Hazard, ...]) -> Clock:
+    def _clock(self, t: Any, hazards: Hazards) -> Clock:
         motion = self._motion
         last = self._last_time
         if t is None:
@@ -158,7 +157,7 @@ class Loop:
                 return Clock(now, usual, False)
         return Clock(now, elapsed, False)
 
-    def _fit(self, roster: Roster, hazards: tuple[Hazard, ...], clock: Clock) -> None:
+    def _fit(self, roster: Roster, hazards: Hazards, clock: Clock) -> None:
         """Bring the filter up to date with the robots and the hazards of a call."""
         last_ids = self._roster.ids if self._roster else []
         hazards_changed = hazards is not self._hazards.given
@@ -209,7 +208,7 @@ class Loop:
         swarm = population(np.zeros((2, world.size)), world.diffusion)
         swarm = swarm.replace(state=np.zeros((state_rows, world.size)))
         world = world._replace(hazards=self._hazards.from_time_0)
-        started = self._shield.for_episode(Plant(world, world.new_dynamics(), swarm, at_rest=at_rest))
+        started = self._shield.for_episode(Plant(world, world.new_motors(), swarm, at_rest=at_rest))
         if not started.estimates:
             return ExactTracker(started, self._motion)
         tracker = EstimatingTracker(started, self._motion)
@@ -224,7 +223,7 @@ def _commands_of(tracker: ExactTracker | EstimatingTracker) -> Array:
     An env cuts an acceleration that would pass the speed limit. Real motors may not, so it is cut here.
     """
     world = tracker.shield.world
-    commands: Array = tracker.shield.plant.dynamics.commands.copy()
+    commands: Array = tracker.shield.plant.motors.commands.copy()
     if world.kinematics.lag:
         commands_for(
             world.model, tracker.swarm.positions, tracker.swarm.state, tracker.swarm.velocities, commands
@@ -279,6 +278,4 @@ def _with_the_unseen(result: FilterResult, seen: Array) -> FilterResult:
         return every_row
 
     commands = None if result.commands is None else padded(result.commands)
-    return dataclasses.replace(
-        result, velocities=padded(result.velocities), commands=commands, feasible=False
-    )
+    return result._replace(velocities=padded(result.velocities), commands=commands, feasible=False)

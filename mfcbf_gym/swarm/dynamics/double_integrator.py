@@ -12,6 +12,7 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel
+from mfcbf_gym.compiled.vectors import Vector, at, norm, put
 from mfcbf_gym.geometry.domain import Frame
 from mfcbf_gym.swarm.dynamics import robots
 from mfcbf_gym.swarm.dynamics.limits import Limits, limited
@@ -45,49 +46,43 @@ def double_integrator(frame: Frame, limits: Limits, acceleration: float, dt: flo
 
 
 @inlined
-def _accelerated(model: DoubleIntegrator, state: Array, commands: Array, i: int) -> tuple[float, float]:
+def _accelerated(model: DoubleIntegrator, velocity: Vector, command: Vector) -> Vector:
     """Return the next velocity, before noise. What noise has added beyond the limit fades over τ."""
-    ux = state[0, i]
-    uy = state[1, i]
     limits = model.limits
-    ax, ay = limited(commands[0, i], commands[1, i], Limits(1.0, 1.0, limits.round))
-    speed = np.sqrt(ux * ux + uy * uy) if limits.round else max(abs(ux), abs(uy))
+    change = model.acceleration * model.dt * limited(command, Limits(1.0, 1.0, limits.round))
+    speed = norm(velocity) if limits.round else max(abs(velocity.x), abs(velocity.y))
     most = limits.speed + max(speed - limits.speed, 0.0) * (1 - model.dt / model.lag)
-    change = model.acceleration * model.dt
-    return limited(ux + change * ax, uy + change * ay, Limits(most, most, limits.round))
+    return limited(velocity + change, Limits(most, most, limits.round))
 
 
-@robots.steered_points.register(DoubleIntegrator)
+@robots.steered_points.register
 @kernel
 def _points(model: DoubleIntegrator, positions: Array, state: Array) -> Array:
     return positions
 
 
-@robots.velocities_under.register(DoubleIntegrator)
+@robots.velocities_under.register
 @kernel
 def _velocities(model: DoubleIntegrator, positions: Array, state: Array, commands: Array, out: Array) -> None:
     for i in range(out.shape[1]):
-        ux, uy = _accelerated(model, state, commands, i)
-        out[0, i] = state[0, i] + model.lag / model.dt * (ux - state[0, i])
-        out[1, i] = state[1, i] + model.lag / model.dt * (uy - state[1, i])
+        now = at(state, i)
+        put(out, i, now + model.lag / model.dt * (_accelerated(model, now, at(commands, i)) - now))
 
 
-@robots.commands_for.register(DoubleIntegrator)
+@robots.commands_for.register
 @kernel
 def _commands(model: DoubleIntegrator, positions: Array, state: Array, velocities: Array, out: Array) -> None:
-    scale = 1 / (model.lag * model.acceleration)
-    whole = Limits(1.0, 1.0, model.limits.round)
     for i in range(out.shape[1]):
-        x, y = scale * (velocities[0, i] - state[0, i]), scale * (velocities[1, i] - state[1, i])
-        out[0, i], out[1, i] = limited(x, y, whole)
+        wanted = (at(velocities, i) - at(state, i)) / (model.lag * model.acceleration)
+        put(out, i, limited(wanted, Limits(1.0, 1.0, model.limits.round)))
 
 
-@robots.advance.register(DoubleIntegrator)
+@robots.advance.register
 @kernel
 def _advance(model: DoubleIntegrator, swarm: Population, commands: Array, step: int) -> None:
     state = swarm.state
     displace(model.frame, swarm, state, 0.0, model.dt, step)
     for i in range(state.shape[1]):
-        state[0, i], state[1, i] = _accelerated(model, state, commands, i)
+        put(state, i, _accelerated(model, at(state, i), at(commands, i)))
     add_noise(swarm.key[0], step, math.sqrt(2 * swarm.diffusion * model.dt) / model.lag, state[0], state[1])
     robots.turn_round_at_walls(model.frame, swarm)

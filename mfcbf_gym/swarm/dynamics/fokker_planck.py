@@ -30,8 +30,8 @@ def _shares(shift: float, variance: float) -> tuple[int, tuple[float, float, flo
 def transport(frame: Frame, mass: Array, velocities: Array, diffusion: float, dt: float) -> Array:
     """Return the (columns, rows) masses after dt, given each cell's velocity, (2, cells)."""
     columns, rows = mass.shape
-    across = columns / frame.width
-    up = rows / frame.height
+    across = columns / frame.size.x
+    up = rows / frame.size.y
     passes = max(1, math.ceil(2 * diffusion * dt * max(across, up) ** 2 / _WIDEST))
     variance = 2 * diffusion * dt / passes
     for done in range(passes):

@@ -7,6 +7,7 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import inlined, kernel
+from mfcbf_gym.compiled.vectors import Vector, at, clipped, norm, put
 
 
 class Limits(NamedTuple):
@@ -20,33 +21,29 @@ class Limits(NamedTuple):
 
 
 @inlined
-def clip(value: float, limit: float) -> float:
-    return min(max(value, -limit), limit)
-
-
-@inlined
-def limited(x: float, y: float, limits: Limits) -> tuple[float, float]:
+def limited(velocity: Vector, limits: Limits) -> Vector:
     """Return the nearest velocity within the limit. One that is within it to rounding stays as it is."""
     if limits.round:
-        squared = x * x + y * y
-        scale = limits.speed / np.sqrt(squared) if squared > limits.speed**2 * (1 + 1e-14) else 1.0
-        return x * scale, y * scale
-    return clip(x, limits.speed), clip(y, limits.speed)
+        too_fast = velocity @ velocity > limits.speed**2 * (1 + 1e-14)
+        return velocity * (limits.speed / norm(velocity) if too_fast else 1.0)
+    return clipped(velocity, limits.speed)
 
 
 @inlined
-def most_along(x: float, y: float, limits: Limits) -> float:
-    """Return the largest product of (x, y) with a velocity within the limit, over the limit."""
-    return np.sqrt(x * x + y * y) if limits.round else abs(x) + abs(y)
+def most_along(vector: Vector, limits: Limits) -> float:
+    """Return the largest product of a vector with a velocity within the limit, over the limit."""
+    return norm(vector) if limits.round else abs(vector.x) + abs(vector.y)
 
 
 @kernel
 def limit_all(velocities: Array, limits: Limits, out: Array) -> Array:
     """Write the (2, N) velocities, limited, into `out`, and return it."""
-    x = velocities[0]
-    y = velocities[1]
-    out_x = out[0]
-    out_y = out[1]
-    for i in range(x.size):
-        out_x[i], out_y[i] = limited(x[i], y[i], limits)
+    for i in range(out.shape[1]):
+        put(out, i, limited(at(velocities, i), limits))
     return out
+
+
+def within_limit(velocities: Array, limits: Limits) -> Array:
+    """Return a limited copy of (2, N) velocities."""
+    result = np.array(velocities, float, order="C")
+    return limit_all(result, limits, result)

@@ -7,11 +7,10 @@ import numpy as np
 
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import kernel
-from mfcbf_gym.geometry.domain import Frame
-from mfcbf_gym.swarm.dynamics import move, robots
+from mfcbf_gym.geometry.domain import Frame, transposed
+from mfcbf_gym.swarm.dynamics import Motors, move, robots
 from mfcbf_gym.swarm.dynamics.limits import Limits
-from mfcbf_gym.swarm.particles import Population, displace, paths_of
+from mfcbf_gym.swarm.particles import Population, displace, longest, paths_of
 
 _FASTEST = 2  # of `max_speed`: the most that the steered point may move at
 _CHORD_ERROR = 1e-3  # of a step at full speed: a curved path is cut into legs that are this near to it
@@ -67,7 +66,7 @@ class OwnModel:
         states = checks.real_array(self._result("start"), self.dynamics.start(positions.T.copy(), rng))
         if states.ndim != 2 or not np.array_equal(states[:, :2], positions.T):
             raise ValueError(f"{self._result('start')} must have a row a robot, with its position first")
-        return np.array(states[:, 2:].T, float, order="C")
+        return transposed(states[:, 2:])
 
     def stepped(
         self, positions: Array, state: Array, commands: Array, share: float = 1.0
@@ -77,19 +76,19 @@ class OwnModel:
         after = checks.real_array(self._result("step"), given)
         if after.shape != states.shape:
             raise ValueError(f"{self._result('step')} must have shape {states.shape}, got {after.shape}")
-        return np.array(after[:, :2].T, float, order="C"), after[:, 2:].T
+        return transposed(after[:, :2]), after[:, 2:].T
 
     def path(self, positions: Array, state: Array, commands: Array, ends: Array) -> list[Array]:
         """Return the positions at even times in a step, without its start: enough to go straight between."""
         middles = self.stepped(positions, state, commands, 0.5)[0]
-        bend = _longest(middles - (positions + ends) / 2)
+        bend = longest(middles - (positions + ends) / 2)
         legs = min(math.ceil(math.sqrt(bend / (_CHORD_ERROR * self.limits.speed * self.dt))), _MOST_LEGS)
         return [*(self.stepped(positions, state, commands, k / legs)[0] for k in range(1, legs)), ends]
 
     def points(self, positions: Array, state: Array) -> Array:
         given = self.dynamics.point(_rows(positions, state))
         points = checks.points(self._result("point"), given, positions.shape[1])
-        if (far := _longest(points - positions)) > self.offset * (1 + 1e-6):
+        if (far := longest(points - positions)) > self.offset * (1 + 1e-6):
             raise ValueError(f"{self._name('point')} lies {far:.6g} from the body; offset is {self.offset:g}")
         return points
 
@@ -97,7 +96,7 @@ class OwnModel:
         """Return the points' velocities under each of K sets of commands, as (K, 2, N)."""
         ends = np.array([self.points(*self.stepped(positions, state, commands)) for commands in trials])
         velocities = (ends - self.points(positions, state)) / self.dt
-        if (speed := max(map(_longest, velocities))) > _FASTEST * self.limits.fastest:
+        if (speed := max(map(longest, velocities))) > _FASTEST * self.limits.fastest:
             raise ValueError(f"{self._name('step')} moves its point at {speed:.3g}, over twice max_speed")
         return velocities
 
@@ -122,29 +121,22 @@ def _rows(positions: Array, state: Array) -> Array:
     return np.concatenate([positions.T, state.T], axis=1)
 
 
-@kernel
-def _longest(vectors: Array) -> float:
-    """Return the greatest length among (2, N) vectors."""
-    squared = 0.0
-    for i in range(vectors.shape[1]):
-        squared = max(squared, vectors[0, i] ** 2 + vectors[1, i] ** 2)
-    return math.sqrt(squared)
+@robots.steered_points.register
+def _points(model: OwnModel, positions: Array, state: Array) -> Array:
+    return model.points(positions, state)
 
 
-robots.steered_points.register(OwnModel, OwnModel.points)
-
-
-@robots.velocities_under.register(OwnModel)
+@robots.velocities_under.register
 def _velocities(model: OwnModel, positions: Array, state: Array, commands: Array, out: Array) -> None:
     out[:] = model.velocities(positions, state, [commands])[0]
 
 
-@robots.commands_for.register(OwnModel)
+@robots.commands_for.register
 def _commands(model: OwnModel, positions: Array, state: Array, velocities: Array, out: Array) -> None:
     out[:] = model.commands(positions, state, velocities)
 
 
-@move.register(OwnRobots)
+@move.register
 def _move(dynamics: OwnRobots, swarm: Population, dt: float, step: int) -> None:
     model = dynamics.model
     before = swarm.positions
@@ -152,7 +144,7 @@ def _move(dynamics: OwnRobots, swarm: Population, dt: float, step: int) -> None:
     path = model.path(before, swarm.state, dynamics.commands, ends)
     points = model.points(before, swarm.state)
     for k, places in enumerate(path, start=1):
-        error = _longest(places - points - k / len(path) * dt * dynamics.planned) - model.offset
+        error = longest(places - points - k / len(path) * dt * dynamics.planned) - model.offset
         model.path_error = max(model.path_error, error)
     swarm.state[:] = state
     model.waypoints = None
@@ -163,8 +155,11 @@ def _move(dynamics: OwnRobots, swarm: Population, dt: float, step: int) -> None:
         model.waypoints = np.array([starts, *path]) + shares * (starts + steps - ends)
 
 
-def robots_of(model: robots.Model, limits: Limits, size: int) -> robots.Robots:
-    arrays = np.zeros((2, size)), np.zeros((2, size))
+def motors_for(model: robots.Model | None, frame: Frame, limits: Limits, size: int) -> Motors:
+    """Return those of so many agents of a model. With none, the command is the velocity."""
+    if model is None:
+        return Motors(frame, limits)
+    commands, planned = np.zeros((2, 2, size))
     if isinstance(model, OwnModel):
-        return OwnRobots(copy.copy(model), limits, *arrays)
-    return robots.Robots(model, limits, *arrays)
+        return OwnRobots(frame, limits, copy.copy(model), commands, planned)
+    return robots.Robots(frame, limits, model, commands, planned)

@@ -9,10 +9,21 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import Record, inlined, kernel, pipeline, stage
-from mfcbf_gym.geometry.domain import Frame, heading
-from mfcbf_gym.swarm.dynamics import adopt, command, commands_of, move, points_of, replan, track
-from mfcbf_gym.swarm.dynamics.limits import Limits, clip, limit_all
+from mfcbf_gym.compiled import inlined, kernel, pipeline, stage
+from mfcbf_gym.compiled.vectors import at, put
+from mfcbf_gym.geometry.domain import Frame, mirroring
+from mfcbf_gym.swarm.dynamics import (
+    Motors,
+    adopt,
+    command,
+    commands_of,
+    move,
+    points_of,
+    replan,
+    track,
+    unpack_commands,
+)
+from mfcbf_gym.swarm.dynamics.limits import Limits, limit_all
 from mfcbf_gym.swarm.particles import Population, copy_vectors, paths_of
 
 
@@ -59,6 +70,10 @@ def direct(limits: Limits, radius: float = 0.0) -> Kinematics:
     return Kinematics(limits, limits.fastest, radius)
 
 
+def kinematics_of(model: Model | None, limits: Limits, radius: float, diffusion: float) -> Kinematics:
+    return direct(limits, radius) if model is None else model.kinematics(radius, diffusion)
+
+
 @stage
 def steered_points(model: Model, positions: Array, state: Array) -> Array:
     """Return the steered points, or with inertia the bodies: `points_to_steer` adds τ·ẋ to those."""
@@ -86,24 +101,20 @@ def points_to_steer(model: Model | None, kinematics: Kinematics, positions: Arra
     return points + kinematics.lag * state if kinematics.lag else points
 
 
-class Robots(Record):
+class Robots(Motors):
+    """Its `limits` are those of a velocity field."""
+
     model: Model
-    limits: Limits  # of a velocity field
-    commands: Array
-    planned: Array  # the velocities that they give
+    commands: Array  # (2, N)
+    planned: Array  # (2, N): the velocities that they give
 
 
 @kernel
-def _unpack(flat: Array, out: Array) -> None:
-    for i in range(out.shape[1]):
-        out[0, i], out[1, i] = clip(flat[2 * i], 1.0), clip(flat[2 * i + 1], 1.0)
-
-
-@kernel
-def _take_changed(planned: Array, velocities: Array, commands: Array, out: Array) -> None:
-    for i in range(planned.shape[1]):
-        if velocities[0, i] != planned[0, i] or velocities[1, i] != planned[1, i]:
-            out[0, i], out[1, i] = commands[0, i], commands[1, i]
+def _take_changed(velocities: Array, planned: Array, commands: Array, out: Array) -> None:
+    """Write the commands of the robots whose velocities are no longer the planned ones."""
+    for i in range(velocities.shape[1]):
+        if at(velocities, i) != at(planned, i):
+            put(out, i, at(commands, i))
 
 
 @pipeline
@@ -113,14 +124,14 @@ def plan(robots: Robots, swarm: Population, out: Array) -> None:
     copy_vectors(robots.planned, out)
 
 
-@command.register(Robots)
+@command.register
 @pipeline
 def _command(robots: Robots, swarm: Population, commands: Array) -> None:
-    _unpack(commands, robots.commands)
+    unpack_commands(commands, 1.0, robots.commands)
     plan(robots, swarm, swarm.nominal)
 
 
-@track.register(Robots)
+@track.register
 @pipeline
 def _track(robots: Robots, swarm: Population) -> None:
     limit_all(swarm.nominal, robots.limits, swarm.nominal)
@@ -128,34 +139,34 @@ def _track(robots: Robots, swarm: Population) -> None:
     plan(robots, swarm, swarm.nominal)
 
 
-@points_of.register(Robots)
+@points_of.register
 @pipeline
 def _points(robots: Robots, swarm: Population) -> Array:
     return steered_points(robots.model, swarm.positions, swarm.state)
 
 
-@adopt.register(Robots)
+@adopt.register
 @pipeline
 def _adopt(robots: Robots, swarm: Population) -> None:
     commands = np.empty(robots.commands.shape)
     commands_for(robots.model, swarm.positions, swarm.state, swarm.velocities, commands)
-    _take_changed(robots.planned, swarm.velocities, commands, robots.commands)
+    _take_changed(swarm.velocities, robots.planned, commands, robots.commands)
     plan(robots, swarm, swarm.velocities)
 
 
-@replan.register(Robots)
+@replan.register
 @pipeline
 def _replan(robots: Robots, swarm: Population) -> None:
     plan(robots, swarm, swarm.nominal)
 
 
-@commands_of.register(Robots)
+@commands_of.register
 @pipeline
 def _commands(robots: Robots, swarm: Population) -> Array:
     return robots.commands
 
 
-@move.register(Robots)
+@move.register
 @pipeline
 def _move(robots: Robots, swarm: Population, dt: float, step: int) -> None:
     advance(robots.model, swarm, robots.commands, step)
@@ -165,6 +176,6 @@ def _move(robots: Robots, swarm: Population, dt: float, step: int) -> None:
 def turn_round_at_walls(frame: Frame, swarm: Population) -> None:
     """Mirror the vectors in `state` of the robots whose last move a wall has reflected."""
     starts, steps = paths_of(swarm)
-    for i in range(0 if frame.periodic else starts.shape[1]):
-        swarm.state[0, i] *= heading(starts[0, i] + steps[0, i], frame.width, False, frame.x)
-        swarm.state[1, i] *= heading(starts[1, i] + steps[1, i], frame.height, False, frame.y)
+    if not frame.periodic:
+        for i in range(starts.shape[1]):
+            put(swarm.state, i, at(swarm.state, i) * mirroring(frame, at(starts, i) + at(steps, i)))

@@ -11,9 +11,10 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel
+from mfcbf_gym.compiled.vectors import Vector, at, clip, clipped, heading_at, put, rotated, seen_along, unit
 from mfcbf_gym.geometry.domain import Frame
 from mfcbf_gym.swarm.dynamics import robots
-from mfcbf_gym.swarm.dynamics.limits import Limits, clip
+from mfcbf_gym.swarm.dynamics.limits import Limits
 from mfcbf_gym.swarm.particles import Population, displace
 
 _SHARPEST = math.pi / 4  # of the turns in one step that the filter counts on
@@ -63,55 +64,47 @@ def unicycle(
 
 
 @inlined
-def _turned(model: Unicycle, state: Array, commands: Array, i: int) -> tuple[float, float]:
-    angle = commands[1, i] * model.turn_rate * model.dt
-    cosine = math.cos(angle)
-    sine = math.sin(angle)
-    return cosine * state[0, i] - sine * state[1, i], sine * state[0, i] + cosine * state[1, i]
+def _turned(model: Unicycle, heading: Vector, command: Vector) -> Vector:
+    """Return the heading a step later."""
+    return rotated(heading, heading_at(command.y * model.turn_rate * model.dt))
 
 
-@robots.steered_points.register(Unicycle)
+@robots.steered_points.register
 @kernel
 def _points(model: Unicycle, positions: Array, state: Array) -> Array:
     points = np.empty(positions.shape)
-    for axis in range(2):
-        for i in range(positions.shape[1]):
-            points[axis, i] = positions[axis, i] + model.offset * state[axis, i]
+    for i in range(positions.shape[1]):
+        put(points, i, at(positions, i) + model.offset * at(state, i))
     return points
 
 
-@robots.velocities_under.register(Unicycle)
+@robots.velocities_under.register
 @kernel
 def _velocities(model: Unicycle, positions: Array, state: Array, commands: Array, out: Array) -> None:
     for i in range(out.shape[1]):
-        x, y = _turned(model, state, commands, i)
-        speed = model.speed * commands[0, i]
-        out[0, i] = speed * state[0, i] + model.offset * (x - state[0, i]) / model.dt
-        out[1, i] = speed * state[1, i] + model.offset * (y - state[1, i]) / model.dt
+        heading = at(state, i)
+        swing = model.offset * (_turned(model, heading, at(commands, i)) - heading)
+        put(out, i, model.speed * commands[0, i] * heading + swing / model.dt)
 
 
-@robots.commands_for.register(Unicycle)
+@robots.commands_for.register
 @kernel
 def _commands(model: Unicycle, positions: Array, state: Array, velocities: Array, out: Array) -> None:
     most = model.turn_rate * model.dt
     for i in range(out.shape[1]):
-        ahead = state[0, i] * velocities[0, i] + state[1, i] * velocities[1, i]
-        left = state[0, i] * velocities[1, i] - state[1, i] * velocities[0, i]
+        ahead, left = seen_along(at(velocities, i), at(state, i))
         angle = clip(math.asin(clip(left * model.dt / model.offset, math.sin(_SHARPEST))), most)
         speed = ahead + model.offset * (1 - math.cos(angle)) / model.dt
-        out[0, i], out[1, i] = clip(speed / model.speed, 1.0), angle / most
+        put(out, i, Vector(clip(speed / model.speed, 1.0), angle / most))
 
 
-@robots.advance.register(Unicycle)
+@robots.advance.register
 @kernel
 def _advance(model: Unicycle, swarm: Population, commands: Array, step: int) -> None:
-    state = swarm.state
-    velocities = np.empty(swarm.state.shape)
-    for i in range(state.shape[1]):
-        x, y = _turned(model, state, commands, i)
-        speed = model.speed * commands[0, i]
-        velocities[0, i], velocities[1, i] = speed * state[0, i], speed * state[1, i]
-        length = np.sqrt(x * x + y * y)
-        state[0, i], state[1, i] = clip(x / length, 1.0), clip(y / length, 1.0)
+    velocities = np.empty_like(swarm.state)
+    for i in range(velocities.shape[1]):
+        heading = at(swarm.state, i)
+        put(velocities, i, model.speed * commands[0, i] * heading)
+        put(swarm.state, i, clipped(unit(_turned(model, heading, at(commands, i))), 1.0))
     displace(model.frame, swarm, velocities, swarm.diffusion, model.dt, step)
     robots.turn_round_at_walls(model.frame, swarm)

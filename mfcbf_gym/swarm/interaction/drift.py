@@ -1,13 +1,12 @@
 """The stage that moves agents which take no commands: here, the followers that the leaders repel."""
 
-from typing import Any
-
 import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, kernel, stage
+from mfcbf_gym.compiled.vectors import ZERO, at, norm, put, unit
 from mfcbf_gym.geometry import grids
-from mfcbf_gym.geometry.domain import Frame
+from mfcbf_gym.geometry.domain import Frame, mirror_image
 from mfcbf_gym.swarm.exponential import exp
 from mfcbf_gym.swarm.interaction import leader_repulsion, pairs
 from mfcbf_gym.swarm.interaction.leader_repulsion import Repulsion
@@ -16,82 +15,72 @@ from mfcbf_gym.swarm.particles import Population
 _MOST_PLAIN_PAIRS = 1_000_000  # the mesh is faster beyond this
 
 
+class Drift(Record):
+    """A model of how the leaders move the followers. This base is for a task that has no followers."""
+
+
 @stage
-def drift(model: object, leaders: Population, points: Array, out: Array) -> None:
+@kernel
+def drift(model: Drift, leaders: Population, points: Array, out: Array) -> None:
     """Write the velocities of followers at (2, n) points into `out`."""
 
 
-class NoFollowers(Record):
-    pass
-
-
-@drift.register(NoFollowers)
-@kernel
-def _nothing(model: NoFollowers, leaders: Population, points: Array, out: Array) -> None:
-    pass
-
-
-class PairRepulsion(Record):
+class PairRepulsion(Drift):
     frame: Frame
     strength: float
     fit: pairs.PairKernel
 
 
-@drift.register(PairRepulsion)
+@drift.register
 @kernel
 def _by_pairs(model: PairRepulsion, leaders: Population, points: Array, out: Array) -> None:
     pairs.pair_drift(model.frame, model.fit, model.strength, leaders.positions, points, out)
 
 
-class PlainRepulsion(Record):
+class PlainRepulsion(Drift):
     """The exact sum in a room, for lengths that the fit cannot follow."""
 
     strength: float
     length: float
 
 
-@drift.register(PlainRepulsion)
+@drift.register
 @kernel
 def _plainly(model: PlainRepulsion, leaders: Population, points: Array, out: Array) -> None:
-    x = leaders.positions[0]
-    y = leaders.positions[1]
-    share = model.strength / leaders.weights.size
     for i in range(points.shape[1]):
-        sum_x = sum_y = 0.0
-        for j in range(x.size):
-            dx, dy = points[0, i] - x[j], points[1, i] - y[j]
-            distance = np.sqrt(dx * dx + dy * dy) + 1e-150
-            size = exp(-distance / model.length) / distance
-            sum_x, sum_y = sum_x + size * dx, sum_y + size * dy
-        out[0, i], out[1, i] = share * sum_x, share * sum_y
+        total = ZERO
+        for j in range(leaders.weights.size):
+            away = at(points, i) - at(leaders.positions, j)
+            total += exp(-norm(away) / model.length) * unit(away)
+        put(out, i, model.strength / leaders.weights.size * total)
 
 
-class MirroredRepulsion(Record):
+class MirroredRepulsion(Drift):
     frame: Frame
     on_the_tile: PairRepulsion
 
 
-@drift.register(MirroredRepulsion)
+@drift.register
 @kernel
 def _with_images(model: MirroredRepulsion, leaders: Population, points: Array, out: Array) -> None:
-    frame = model.frame
     tile = model.on_the_tile
     images = np.empty((2, 4 * leaders.weights.size))
     for k in range(images.shape[1]):
-        x, y = leaders.positions[0, k // 4], leaders.positions[1, k // 4]
-        images[0, k] = 2 * frame.x + frame.width - x if k & 1 else x
-        images[1, k] = 2 * frame.y + frame.height - y if k & 2 else y
+        put(images, k, mirror_image(model.frame, at(leaders.positions, k // 4), k % 4))
     pairs.pair_drift(tile.frame, tile.fit, tile.strength, images, points, out)
 
 
-class MeshRepulsion:
-    def __init__(self, frame: Frame, law: Repulsion, shape: grids.Shape) -> None:
-        self.frame = frame
-        self.law = law
-        self.shape = shape
+class MeshRepulsion(Drift):
+    """It runs in Python, since kernels have no Fourier transform."""
+
+    frame: Frame
+    law: Repulsion
+    shape: grids.Shape
+
+    in_python = True
 
 
-@drift.register(MeshRepulsion)
+@drift.register
 def _on_a_mesh(model: MeshRepulsion, leaders: Population, points: Array, out: Array) -> None:
     frame = model.frame
     strength, length, mirrored = model.law
@@ -99,7 +88,7 @@ def _on_a_mesh(model: MeshRepulsion, leaders: Population, points: Array, out: Ar
     grids.sample(frame, leader_repulsion.mesh_field(frame, length, mass, mirrored), points, out)
 
 
-def repulsion(frame: Frame, law: Repulsion, leaders: int, followers: int) -> Any:
+def repulsion(frame: Frame, law: Repulsion, leaders: int, followers: int) -> Drift:
     """Return the model that suits these numbers of agents."""
     strength, length, mirrored = law
     if mirrored:

@@ -28,11 +28,11 @@ class Repulsion(NamedTuple):
 
 def repulsion(frame: Frame, length: float, offsets: Array) -> Array:
     """Return g at (2, n) offsets, by the direct sum over images."""
-    reach = [math.ceil(14 * length / side) if frame.periodic else 0 for side in frame[:2]]
-    shifts = np.arange(-reach[1], reach[1] + 1)[:, None] * frame.height
+    reach = [math.ceil(14 * length / side) if frame.periodic else 0 for side in frame.size]
+    shifts = np.arange(-reach[1], reach[1] + 1)[:, None] * frame.size.y
     total = np.zeros_like(offsets)
     for image in range(-reach[0], reach[0] + 1):
-        dx, dy = offsets[0] + image * frame.width, offsets[1] + shifts
+        dx, dy = offsets[0] + image * frame.size.x, offsets[1] + shifts
         distance = np.sqrt(dx * dx + dy * dy + 1e-200)
         size = np.exp(-distance / length) / distance
         total += (dx * size).sum(axis=0), (dy * size).sum(axis=0)
@@ -46,7 +46,7 @@ def potential_spectrum(wavenumber_squared: Array, length: float) -> Array:
 
 def tile_of(frame: Frame) -> Frame:
     """Return the torus that a room and its mirror images make."""
-    return frame._replace(width=2 * frame.width, height=2 * frame.height, periodic=True)
+    return Frame(2 * frame.size, True, frame.center)
 
 
 def with_mirror_images(grid: Array) -> Array:
@@ -57,7 +57,9 @@ def with_mirror_images(grid: Array) -> Array:
 def _on_mesh(frame: Frame, length: float, shape: grids.Shape, mirrored: bool) -> Array:
     """Return g at each offset between two cells, in the order of a discrete Fourier transform."""
     repeat = [cells if frame.periodic else 2 * cells for cells in shape]  # padding keeps a room's sides apart
-    axes = [fft.fftfreq(n) * n * side / cells for n, side, cells in zip(repeat, frame, shape, strict=False)]
+    axes = [
+        fft.fftfreq(n) * n * side / cells for n, side, cells in zip(repeat, frame.size, shape, strict=True)
+    ]
     offsets = np.stack(np.meshgrid(*axes, indexing="ij"))
     frame = tile_of(frame) if mirrored else frame
     return repulsion(frame, length, offsets.reshape(2, -1)).reshape(offsets.shape)

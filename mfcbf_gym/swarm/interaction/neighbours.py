@@ -11,17 +11,19 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import inlined, kernel
-from mfcbf_gym.geometry.domain import Frame, wrap
+from mfcbf_gym.compiled.vectors import Vector, at, put
+from mfcbf_gym.geometry.domain import Frame, shortest
+from mfcbf_gym.geometry.grids import Shape, in_cells
 
 AROUND = 9  # the cells round a point: its own, and eight beside it
 _ENTRIES_AN_AGENT = 4
 
 
 class Cells(NamedTuple):
+    frame: Frame
     columns: int  # of the table; 1, or at least 3
     rows: int
-    wide: int  # cells across the domain
-    high: int
+    across: Shape  # the cells across the domain
     column: Array  # of each agent
     row: Array
     starts: Array  # entry e holds agents[starts[e] : starts[e + 1]]
@@ -38,24 +40,25 @@ def _across(length: float, reach: float, most: int) -> tuple[int, int]:
 
 
 @inlined
-def _entry(x: float, middle: float, length: float, cells: int, entries: int) -> int:
-    return int(np.floor(((x - middle) / length + 0.5) * cells)) % entries
+def _cell_at(frame: Frame, across: Shape, table: Shape, point: Vector) -> tuple[int, int]:
+    """Return a point's column and row in the table, given the numbers of cells across the domain."""
+    x, y = np.floor(in_cells(frame, across, point))
+    return int(x) % table[0], int(y) % table[1]
 
 
 @kernel
 def sort_into_cells(frame: Frame, points: Array, reach: float) -> Cells:
     size = points.shape[1]
-    room = _ENTRIES_AN_AGENT * points.shape[1]
-    short = _across(frame.height, reach, int(math.sqrt(room)))[1]
-    wide, columns = _across(frame.width, reach, room // short)
-    high, rows = _across(frame.height, reach, room // columns)
+    room = _ENTRIES_AN_AGENT * size
+    short = _across(frame.size.y, reach, int(math.sqrt(room)))[1]
+    wide, columns = _across(frame.size.x, reach, room // short)
+    high, rows = _across(frame.size.y, reach, room // columns)
     column = np.empty(size, np.int64)
     row = np.empty(size, np.int64)
     agents = np.empty(size, np.int64)
     starts = np.zeros(columns * rows + 2, np.int64)
     for i in range(size):
-        column[i] = _entry(points[0, i], frame.x, frame.width, wide, columns)
-        row[i] = _entry(points[1, i], frame.y, frame.height, high, rows)
+        column[i], row[i] = _cell_at(frame, (wide, high), (columns, rows), at(points, i))
         starts[column[i] * rows + row[i] + 2] += 1
     for entry in range(2, starts.size):
         starts[entry] += starts[entry - 1]
@@ -63,7 +66,7 @@ def sort_into_cells(frame: Frame, points: Array, reach: float) -> Cells:
         entry = column[i] * rows + row[i] + 1
         agents[starts[entry]] = i
         starts[entry] += 1
-    return Cells(columns, rows, wide, high, column, row, starts, agents, np.empty(size, np.int64))
+    return Cells(frame, columns, rows, (wide, high), column, row, starts, agents, np.empty(size, np.int64))
 
 
 @inlined
@@ -94,15 +97,14 @@ def near_agent(cells: Cells, i: int) -> int:
 
 
 @inlined
-def cell_at(frame: Frame, cells: Cells, x: float, y: float) -> tuple[int, int]:
-    column = _entry(x, frame.x, frame.width, cells.wide, cells.columns)
-    return column, _entry(y, frame.y, frame.height, cells.high, cells.rows)
+def cell_at(cells: Cells, point: Vector) -> tuple[int, int]:
+    return _cell_at(cells.frame, cells.across, (cells.columns, cells.rows), point)
 
 
 @inlined
-def near_point(frame: Frame, cells: Cells, x: float, y: float) -> int:
+def near_point(cells: Cells, point: Vector) -> int:
     """List the same round any point."""
-    column, row = cell_at(frame, cells, x, y)
+    column, row = cell_at(cells, point)
     return _list_around(cells, column, row)
 
 
@@ -115,19 +117,19 @@ def sort_found(cells: Cells, count: int) -> None:
         place = last
         while place and found[place - 1] > agent:
             found[place] = found[place - 1]
-            place = place - 1
+            place -= 1
         found[place] = agent
 
 
 @inlined
-def cell_around(cells: Cells, cell: tuple[int, int], k: int) -> tuple[np.uint64, np.uint64]:
+def cell_around(cells: Cells, cell: tuple[int, int], k: int) -> range:
     """Return the range in `cells.agents` of the k-th cell round one. In a crowd, a loop on it vectorises."""
     right = k // 3 - 1
     up = k % 3 - 1
     if (right and cells.columns == 1) or (up and cells.rows == 1):
-        return np.uint64(0), np.uint64(0)
+        return range(0)
     entry = _beside(cell[0], right, cells.columns) * cells.rows + _beside(cell[1], up, cells.rows)
-    return np.uint64(cells.starts[entry]), np.uint64(cells.starts[entry + 1])
+    return range(cells.starts[entry], cells.starts[entry + 1])
 
 
 @kernel
@@ -135,20 +137,14 @@ def in_order(cells: Cells, vectors: Array) -> Array:
     """Return the agents' (2, N) vectors in the order of `cells.agents`."""
     out = np.empty(vectors.shape)
     for place, i in enumerate(cells.agents):
-        out[0, place], out[1, place] = vectors[0, i], vectors[1, i]
+        put(out, place, at(vectors, i))
     return out
 
 
 @inlined
-def shortest(frame: Frame, dx: float, dy: float) -> tuple[float, float]:
-    """Return the shortest vector that a difference of positions stands for."""
-    return (wrap(dx, frame.width), wrap(dy, frame.height)) if frame.periodic else (dx, dy)
-
-
-@inlined
-def offset(frame: Frame, points: Array, i: int, j: int) -> tuple[float, float]:
+def offset(frame: Frame, points: Array, i: int, j: int) -> Vector:
     """Return the shortest vector to point i from point j."""
-    return shortest(frame, points[0, i] - points[0, j], points[1, i] - points[1, j])
+    return shortest(frame, at(points, i) - at(points, j))
 
 
 @kernel
@@ -164,11 +160,12 @@ def nearest(frame: Frame, points: Array, reach: float, count: int) -> Array:
         for entry in range(near_agent(cells, i)):
             j = cells.found[entry]
             place = count - 1
-            dx, dy = offset(frame, points, i, j)
-            if j != i and dx * dx + dy * dy < squares[place]:
-                while place and dx * dx + dy * dy < squares[place - 1]:
+            apart = offset(frame, points, i, j)
+            squared = apart @ apart
+            if j != i and squared < squares[place]:
+                while place and squared < squares[place - 1]:
                     found[i, place], squares[place] = found[i, place - 1], squares[place - 1]
                     place -= 1
                 found[i, place] = j
-                squares[place] = dx * dx + dy * dy
+                squares[place] = squared
     return found

@@ -11,7 +11,7 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, finite_kernel, kernel, on_demand
-from mfcbf_gym.geometry.domain import Frame, fixed_point, period
+from mfcbf_gym.geometry.domain import Frame, fixed_point, periods
 from mfcbf_gym.swarm.harmonics import harmonics
 from mfcbf_gym.swarm.interaction.leader_repulsion import repulsion
 
@@ -34,7 +34,7 @@ class PairKernel(Record):
 @functools.lru_cache(maxsize=16)
 def fit_pairs(frame: Frame, length: float) -> PairKernel:
     """Fit g with as few modes as meet the tolerance. Between walls it is radial, and needs none."""
-    half = np.array([period(frame.width, frame.periodic), period(frame.height, frame.periodic)]) / 2
+    half = np.divide(periods(frame), 2)
     reach = float(half.min() if frame.periodic else np.hypot(*half))
     nodes = np.linspace(0.001, 1, 28)
     offsets = np.stack(np.meshgrid(nodes * half[0], nodes * half[1])).reshape(2, -1)
@@ -86,7 +86,7 @@ def pairs_suit(frame: Frame, length: float, leaders: int, followers: int) -> boo
 
 @finite_kernel
 def _sum_radial(frame: Frame, fit: PairKernel, leaders: Array, x: Array, y: Array) -> tuple[Array, Array]:
-    width, height = period(frame.width, frame.periodic), period(frame.height, frame.periodic)
+    width, height = periods(frame)
     unit_x, unit_y = np.float32(2.0**-32 * width / fit.reach), np.float32(2.0**-32 * height / fit.reach)
     p0, p1, p2, p3, p4, p5 = fit.radial
     size, count = (x.size + 15) // 16 * 16, leaders.shape[1]  # whole vectors
@@ -123,13 +123,13 @@ def _add_series(
 ) -> None:
     rows = 2 * fit.modes
     single = np.float32
-    along = harmonics(leaders[0], frame.width, fit.modes, single)
-    across = harmonics(leaders[1], frame.height, fit.modes, single)
+    along = harmonics(leaders[0], frame.size.x, fit.modes, single)
+    across = harmonics(leaders[1], frame.size.y, fit.modes, single)
     moments = np.empty((rows, rows), single)
     coefficients = np.empty((2 * rows, rows), single)
     np.dot(fit.series, np.dot(along, across.T, moments).ravel(), coefficients.ravel())
-    along = harmonics(x, frame.width, fit.modes, single)
-    across = harmonics(y, frame.height, fit.modes, single)
+    along = harmonics(x, frame.size.x, fit.modes, single)
+    across = harmonics(y, frame.size.y, fit.modes, single)
     for row in range(rows):
         for column in range(0, rows if row != 1 else 0, 2):  # row 1 is sin(0)
             a = coefficients[row, column]

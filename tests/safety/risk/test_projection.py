@@ -3,6 +3,7 @@ import numba
 import numpy as np
 import pytest
 
+from mfcbf_gym.compiled.vectors import Vector
 from mfcbf_gym.safety.risk.projection import project
 from mfcbf_gym.swarm.dynamics.limits import Limits
 from mfcbf_gym.swarm.exponential import exp
@@ -27,7 +28,11 @@ def test_the_projection_is_cvxpys_after_the_least_equal_relief(round, rng):
             cvxpy.Problem(cvxpy.Minimize(relief), [normals @ v + relief >= needs, limit]).solve("CLARABEL")
         )
         found = project(
-            np.c_[normals, np.full(size, 3), 3 * needs - 2, needs], 0, size, -2.0, *u, Limits(1.0, 1.0, round)
+            np.c_[normals, np.full(size, 3), 3 * needs - 2, needs],
+            range(size),
+            -2.0,
+            Vector(*u),
+            Limits(1.0, 1.0, round),
         )
         assert np.linalg.norm(found, 2 if round else np.inf) <= 1 + 1e-12
         assert max((needs - normals @ found).max(), 0) == pytest.approx(reliefs[-1], abs=5e-4)
