@@ -17,6 +17,10 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 Settings = dict[str, Any]  # by their keywords
+ResetOptions = Settings | None
+Info = dict[str, Any]  # as Gymnasium's `step` returns it
+Document = dict[str, Any]  # as JSON or TOML holds it
+Parts = dict[str, Array]  # of an observation, by their names
 Rule = Callable[[str, Any], Any]  # from a setting's name and value to the clean value
 LARGEST = 1e15  # keeps squares and products of settings far from overflow
 

@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from mfcbf_gym.checks import Document, Settings
+
 # The settings of training that a run folder may lack, with the values that such a run had in effect.
-_ADDED_SETTINGS: dict[str, Any] = {
+_ADDED_SETTINGS: Settings = {
     "set": (),
     "correction_limit": None,
     "sharp": False,
@@ -18,14 +20,14 @@ _ADDED_SETTINGS: dict[str, Any] = {
 }
 
 
-def scenario(document: dict[str, Any]) -> dict[str, Any]:
+def scenario(document: Document) -> Document:
     """Walls did not mirror the leaders' repulsion in a stored scenario that does not say so."""
     if "repulsion_length" in document:
         return {"repulsion_mirrored": False} | document
     return document
 
 
-def run(description: dict[str, Any]) -> dict[str, Any]:
+def run(description: Document) -> Document:
     """Complete a run folder's settings.json. Before version 3, a policy padded a room as a torus."""
     settings = _ADDED_SETTINGS | description["settings"]
     settings.setdefault("network", "mlp" if settings["form"] == "agents" else "convolutional")
@@ -33,7 +35,7 @@ def run(description: dict[str, Any]) -> dict[str, Any]:
     return {"joins_walls": joins_walls} | description | {"settings": settings}
 
 
-def risk_left(description: dict[str, Any], risk: float, steps: int) -> Any:
+def risk_left(description: Document, risk: float, steps: int) -> Any:
     """Return what a run has not spent of its risk. One that did not record it spent it evenly."""
     unspent = risk * max(1 - steps / description["settings"]["steps"], 0)
     return description.get("risk_left", unspent)
@@ -54,6 +56,11 @@ def rollout(version: int, arrays: dict[str, Any]) -> dict[str, Any]:
     return arrays | added
 
 
-def lacks_a_checksum(episode: dict[str, Any]) -> bool:
+def lacks_a_checksum(episode: Document) -> bool:
     """Return whether a stored episode is of version 1, which had none."""
     return bool(episode["version"] == 1)
+
+
+def checkpoint(state: Document) -> Document:
+    """Complete a checkpoint's state. The first ones counted no touches, and no wall time."""
+    return {"total_lost": 0, "total_collided": 0, "seconds": state["cpu_seconds"], "memories": {}} | state

@@ -6,9 +6,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from mfcbf_gym import checks
+from mfcbf_gym.checks import Settings
 
 
-def parameters_of(kind: type, base: type) -> dict[str, Any]:
+def parameters_of(kind: type, base: type) -> Settings:
     """Return the defaults of the parameters that a class adds to its base."""
     inherited = {name for each in base.__mro__ for name in (*vars(each), *inspect.get_annotations(each))}
     annotated = {k: v for each in reversed(kind.__mro__) for k, v in inspect.get_annotations(each).items()}

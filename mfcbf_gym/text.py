@@ -7,9 +7,9 @@ import reprlib
 import tomllib
 from collections.abc import Sequence
 from pathlib import Path, PureWindowsPath
-from typing import Any
 
 from mfcbf_gym import checks
+from mfcbf_gym.checks import Settings
 
 MOST_BYTES = 1_000_000
 _LONGEST_PATH = 4096
@@ -72,9 +72,9 @@ def file_beside(folder: Path, key: str, name: object) -> Path:
     return beside
 
 
-def parse_settings(items: Sequence[str]) -> dict[str, Any]:
+def parse_settings(items: Sequence[str]) -> Settings:
     """Read name=value pairs. A value is TOML, or else a bare word."""
-    settings: dict[str, Any] = {}
+    settings: Settings = {}
     for item in items:
         name, equals, text = item.partition("=")
         if not equals:

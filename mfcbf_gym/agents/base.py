@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mfcbf_gym.checks import Array
+from mfcbf_gym.checks import Array, Parts
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.geometry import grids
 from mfcbf_gym.geometry.domain import folded, transposed
@@ -76,7 +76,7 @@ class Agent:
         ]
         return np.stack(actions), state
 
-    def _act_in(self, row: int, seen: dict[str, Array]) -> Array:
+    def _act_in(self, row: int, seen: Parts) -> Array:
         """An agent with a memory keeps one for each row of a batch."""
         self._row = row
         return self._act(seen)
@@ -90,16 +90,16 @@ class Agent:
         spacing = node_spacing(floor, spacing, fewest, most)
         return shared_roadmap(self._domain, floor, scenario.still_hazards, margin, spacing, radius)
 
-    def _velocities(self, seen: dict[str, Array]) -> Array:
+    def _velocities(self, seen: Parts) -> Array:
         """Return the (2, n) velocities at `_places`, from the observation's named parts."""
         raise NotImplementedError
 
-    def _places(self, seen: dict[str, Array]) -> Array:
+    def _places(self, seen: Parts) -> Array:
         """Return the (2, n) points that the action gives velocities to: the agents, or the field's nodes."""
         field = self._form.action_grid
         return self._nodes if field else transposed(seen[self._controlled])
 
-    def _act(self, seen: dict[str, Array]) -> Array:
+    def _act(self, seen: Parts) -> Array:
         """The laws give velocities. With robots they steer the point that the filter does."""
         model = self._form.model
         if model is None or self._form.action_grid:
@@ -109,7 +109,7 @@ class Agent:
         points = folded(self._frame, points).T if self._domain.periodic else points.T.clip(*self._corners)
         return self._as_action(self._velocities(seen | {self._controlled: points}), positions, state)
 
-    def _robots(self, seen: dict[str, Array]) -> tuple[Array, Array]:
+    def _robots(self, seen: Parts) -> tuple[Array, Array]:
         """Return the positions and the states, with a column a robot."""
         positions = self._places(seen)
         name = self._form.model.observed if self._form.model else ""

@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium import spaces
 
 from mfcbf_gym.agents.base import Agent, Request
-from mfcbf_gym.checks import Array
+from mfcbf_gym.checks import Array, Parts
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.envs import layers as wrapped
 from mfcbf_gym.envs.layers import changes_actions, changes_observations, changes_shape, layers, swarm_env
@@ -53,7 +53,8 @@ class FittedAgent(Agent):
             if any(each is not scenario and each != scenario for each in scenarios):
                 raise ValueError("the envs have different scenarios; make an agent for each")
             if scenario is not self._scenario:
-                self._scenario, self._agent = scenario, self._build(self._tasks)
+                self._scenario = scenario
+                self._agent = self._build(self._tasks)
                 self._planners = [self._agent]
         if self._flattened:
             observation = self._unflattened(np.asarray(observation))
@@ -71,7 +72,8 @@ class FittedAgent(Agent):
             fitting = [each for each in self._planners if each._scenario.fixed_hazards == hazards]
             agents.append(fitting[0] if fitting else self._build([task]))
             self._planners += [] if fitting else [agents[-1]]
-        self._agent, self._planners = agents[0], list(dict.fromkeys(agents))
+        self._agent = agents[0]
+        self._planners = list(dict.fromkeys(agents))
         return agents
 
     def _each_on_its_own(self, agents: list[Agent], observation: Any, request: Request) -> Array:
@@ -84,7 +86,7 @@ class FittedAgent(Agent):
     def _is_misled_by(self, layer: Any) -> bool:
         return changes_observations(layer) and (self._agent._reads_observation or changes_shape(layer))
 
-    def _unflattened(self, flat: Array) -> dict[str, Array]:
+    def _unflattened(self, flat: Array) -> Parts:
         space: Any = self._task.observation_space
         parts = np.split(flat, np.cumsum([spaces.flatdim(each) for each in space.values()])[:-1], axis=-1)
         batch = flat.shape[:-1]

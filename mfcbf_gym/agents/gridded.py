@@ -6,7 +6,7 @@ import numpy as np
 
 from mfcbf_gym.agents.base import Agent
 from mfcbf_gym.agents.scales import paper_units
-from mfcbf_gym.checks import Array
+from mfcbf_gym.checks import Array, Parts
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.envs.observations import masses, observed_hazards
 from mfcbf_gym.geometry import grids, region, shares
@@ -23,13 +23,13 @@ class GridAgent(Agent):
         self._weights = {group.name: np.full(group.size, 1 / group.size) for group in self._scenario.groups}
         self._last_from_hazards: tuple[bytes | None, Any] = None, None
 
-    def _masses(self, seen: dict[str, Array], name: str) -> Array:
+    def _masses(self, seen: Parts, name: str) -> Array:
         if self._form.observation_grid:
             return masses(seen[name])
         points = transposed(seen[name])
         return grids.deposit(self._frame, points, self._weights[name], self._shape)
 
-    def _sampled(self, field: Array, seen: dict[str, Array]) -> Array:
+    def _sampled(self, field: Array, seen: Parts) -> Array:
         """Return a (2, columns, rows) field at the points that the action moves."""
         places = self._places(seen)
         out = np.empty_like(places)
@@ -40,7 +40,7 @@ class GridAgent(Agent):
         """Return whatever depends on the hazards alone, from the share of each cell that they cover."""
         raise NotImplementedError
 
-    def _from_seen_hazards(self, seen: dict[str, Array]) -> Any:
+    def _from_seen_hazards(self, seen: Parts) -> Any:
         """Return `_from_hazards` of the observed hazards, which runs again only when they have changed."""
         key, derived = self._last_from_hazards
         if key != seen["hazards"].tobytes():
@@ -48,7 +48,7 @@ class GridAgent(Agent):
             self._last_from_hazards = seen["hazards"].tobytes(), derived
         return derived
 
-    def _hazard_shares(self, seen: dict[str, Array]) -> Array:
+    def _hazard_shares(self, seen: Parts) -> Array:
         if self._form.observation_grid:
             return seen["hazards"].astype(np.float64)
         shapes = observed_hazards(self._scenario, seen["hazards"])

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from mfcbf_gym.agents.base import Agent, forget
-from mfcbf_gym.checks import Array
+from mfcbf_gym.checks import Array, Parts
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.envs.local import NEIGHBOURS
 from mfcbf_gym.geometry import obstacles, paths
@@ -35,7 +35,7 @@ _ROUNDS_OF_SPEED = 8  # that a robot's velocity is averaged over
 
 
 class Straight(Agent):
-    def _velocities(self, seen: dict[str, Array]) -> Array:
+    def _velocities(self, seen: Parts) -> Array:
         places = self._places(seen)
         goals = transposed(seen["goals"])
         return approach(self._scenario, *self._way(places, goals))
@@ -82,11 +82,11 @@ class Navigator(Straight):
             self._boundaries = paths.outline_for_paths(self._frame, self._still, form.timing.dt, 0.9 * margin)
             self._steps_a_round = max(round(radius / form.max_speed / self._interval), 1)
 
-    def _velocities(self, seen: dict[str, Array]) -> Array:
+    def _velocities(self, seen: Parts) -> Array:
         velocities = super()._velocities(seen)
         return self._round_neighbours(velocities, seen) if self._scenario.sensing_range else velocities
 
-    def _round_neighbours(self, velocities: Array, seen: dict[str, Array]) -> Array:
+    def _round_neighbours(self, velocities: Array, seen: Parts) -> Array:
         """Turn each velocity away from the robots before its goal. Vectors are complex numbers here."""
         places = self._places(seen)
         radius = self._scenario.agent_radius
@@ -107,7 +107,8 @@ class Navigator(Straight):
             return super()._way(places, goals)
         fleet = self._fleet(places)
         if (changed := (goals != fleet.goals).any(axis=0)).any():
-            fleet.goals, fleet.stops[:, changed] = goals, self._stops(np.ascontiguousarray(goals[:, changed]))
+            fleet.goals = goals
+            fleet.stops[:, changed] = self._stops(np.ascontiguousarray(goals[:, changed]))
         rounds, phase = divmod(fleet.steps, self._steps_a_round)
         if changed.any() or not phase:
             self._plan(fleet, None if phase else rounds)
@@ -149,10 +150,8 @@ class Navigator(Straight):
         nodes, goals = (self._map.nodes_near(each).astype(np.int64) for each in (fleet.places, fleet.stops))
         plans.parked[:] = self._parking & (self._domain.distances(fleet.places, fleet.stops) < near)
         # Robots that will park queue for a passage. Routing them round each other only makes them reverse.
-        plans.speeds[:], due = (
-            1.0 if self._parking else np.hypot(*fleet.velocities),
-            np.zeros(nodes.size, bool),
-        )
+        plans.speeds[:] = 1.0 if self._parking else np.hypot(*fleet.velocities)
+        due = np.zeros(nodes.size, bool)
         if round_number is not None:
             every = max(
                 _ROUNDS_A_ROUTE_WITH_A_RANGE if self._local_traffic else _ROUNDS_A_ROUTE,

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mfcbf_gym.agents.base import Agent, Request
-from mfcbf_gym.checks import Array
+from mfcbf_gym.checks import Array, Parts
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.envs.episode import Episode
 from mfcbf_gym.geometry import grids
@@ -20,7 +20,7 @@ class Still(Agent):
         super().__init__(env)
         self._reads_observation = self._reads_the_scenario = self._form.model is not None  # robots must brake
 
-    def _velocities(self, seen: dict[str, Array]) -> Array:
+    def _velocities(self, seen: Parts) -> Array:
         return np.zeros((2, self._nodes.shape[1] or len(seen[self._controlled])))
 
 
@@ -59,12 +59,12 @@ class Random(Agent):
         super().__init__(env)
         self._rng = np.random.default_rng(None if seed is None else [seed, 1])  # not the env's stream
 
-    def _act(self, seen: dict[str, Array]) -> Array:
+    def _act(self, seen: Parts) -> Array:
         if self._form.model is None or self._form.action_grid:
             return super()._act(seen)
         return self._rng.uniform(-1, 1, self._form.action_size).astype(np.float32)
 
-    def _velocities(self, seen: dict[str, Array]) -> Array:
+    def _velocities(self, seen: Parts) -> Array:
         return self._rng.uniform(-self._form.max_speed, self._form.max_speed, self._places(seen).shape)
 
 
@@ -86,7 +86,7 @@ class Adversary(Agent):
             points = boundary_points(still, scenario.units.length / 100)
             self._boundaries = self._domain.tree(points)
 
-    def _velocities(self, seen: dict[str, Array]) -> Array:
+    def _velocities(self, seen: Parts) -> Array:
         places = self._places(seen)
         hazards = seen["hazards"]
         targets = []

@@ -1,6 +1,7 @@
 """`mfcbf-gym benchmark`."""
 
 import dataclasses
+from dataclasses import dataclass
 from pathlib import Path
 
 from mfcbf_gym import checks
@@ -12,7 +13,7 @@ from mfcbf_gym.experiments.statistics import Outcome
 from mfcbf_gym.experiments.suite import SUITES, Suite, enter
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True)
 class Benchmark(RunOptions, TaskOptions):
     """Compare agents and filter settings on paired seeds, and write a report."""
 

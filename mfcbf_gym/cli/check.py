@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import math
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -32,7 +33,7 @@ _MOST_LISTED = 8
 _ON_A_MAP = {"n_agents": 100, "max_speed": 1.0}
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class Check(Command):
     """Draw a scenario's site, and print what was derived from it."""
 

@@ -8,14 +8,16 @@ import itertools
 import types
 import typing
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
 from mfcbf_gym import checks
+from mfcbf_gym.checks import Settings
 from mfcbf_gym.text import expanded
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True)
 class Command:
     given: frozenset[str] = frozenset()  # the options that the user wrote
 
@@ -53,7 +55,7 @@ def parse(command: type[Options], name: str, arguments: list[str]) -> Options:
             parser.add_argument(field.name, help=helps[field.name])
         elif field.name != "given":
             flag = field.name.replace("_", "-")
-            options = _options(field.type)
+            options = _options(typing.get_type_hints(command)[field.name])
             shown = " ".join(field.default) if isinstance(field.default, tuple) else field.default
             text = helps[field.name] + (f" (default: {shown})" if shown not in (None, "") else "")
             flags = [f"--{flag}", *([f"--no-{flag}"] if options["nargs"] == 0 else [])]
@@ -72,7 +74,7 @@ def _words(argument: str) -> list[str]:
     return [flag + equals + value] if value.startswith("-") or not equals else [flag, value]
 
 
-def _options(kind: Any) -> dict[str, Any]:
+def _options(kind: Any) -> Settings:
     """Return argparse's options for a field's type."""
     optional = typing.get_origin(kind) in (typing.Union, types.UnionType)
     kind = typing.get_args(kind)[0] if optional else kind

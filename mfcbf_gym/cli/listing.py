@@ -1,7 +1,7 @@
 """`mfcbf-gym list`."""
 
-import dataclasses
 import tomllib
+from dataclasses import dataclass
 
 from mfcbf_gym.agents.catalogue import AGENTS
 from mfcbf_gym.cli.flags import Command
@@ -11,7 +11,7 @@ from mfcbf_gym.scenario.reader import shipped_scenarios
 from mfcbf_gym.tasks.catalogue import BUILT_IN, load_task, name_of, parameters_of
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class Listing(Command):
     """List the environments, the agents and the shipped scenarios."""
 

@@ -1,7 +1,7 @@
 """Options and output that several commands share."""
 
-import dataclasses
 from contextlib import AbstractContextManager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
@@ -17,12 +17,13 @@ from mfcbf_gym.envs.action_modes import refuse_idle_keywords
 from mfcbf_gym.experiments import runner, suite
 from mfcbf_gym.experiments.candidates import PAPERS, Candidate, parse_agent
 from mfcbf_gym.experiments.statistics import Outcome
+from mfcbf_gym.experiments.tables import TextRows
 from mfcbf_gym.scenario import Scenario
 from mfcbf_gym.tasks.catalogue import BUILT_IN, choose_scenario
 from mfcbf_gym.text import parse_settings
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True)
 class TaskOptions(Command):
     task: str | None = None
     """One of ours, or your own as module:Name or file.py:Name. The scenario's by default, or coverage."""
@@ -56,7 +57,7 @@ class TaskOptions(Command):
         return ", ".join([name, *self.set])
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True)
 class RunOptions(Command):
     out: Path
     seeds: int = 50
@@ -80,7 +81,7 @@ class RunOptions(Command):
         )
 
 
-def print_table(rows: list[list[str]], names: int, title: str | None = None) -> None:
+def print_table(rows: TextRows, names: int, title: str | None = None) -> None:
     """Print a header and rows. The first `names` columns are aligned left. No cell is read as markup."""
     table = Table(title=title and Text(title), box=box.SIMPLE_HEAD, title_justify="left", pad_edge=False)
     for index, header in enumerate(rows[0]):

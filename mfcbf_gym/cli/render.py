@@ -1,10 +1,10 @@
 """`mfcbf-gym render`."""
 
 import collections
-import dataclasses
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 from mfcbf_gym import checks
@@ -20,7 +20,7 @@ Frames = Iterable[Sequence[Scene]]
 _MOST_FPS = 50  # a GIF's
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True)
 class Render(TaskOptions):
     """Watch one seed with the filter off and on, side by side, in a window or as a file."""
 

@@ -1,6 +1,6 @@
 """`mfcbf-gym reproduce`."""
 
-import dataclasses
+from dataclasses import dataclass
 from pathlib import Path
 
 from mfcbf_gym.cli.options import RunOptions, print_table, raise_failures
@@ -8,7 +8,7 @@ from mfcbf_gym.experiments import exports
 from mfcbf_gym.tasks.catalogue import choose_scenario
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True)
 class Reproduce(RunOptions):
     """Run the paper's two experiments, with its filter on and off, and draw its figures."""
 

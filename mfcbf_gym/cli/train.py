@@ -1,6 +1,7 @@
 """`mfcbf-gym train`."""
 
 import dataclasses
+from dataclasses import dataclass
 from pathlib import Path
 
 from mfcbf_gym import checks
@@ -9,7 +10,7 @@ from mfcbf_gym.cli.flags import Command
 from mfcbf_gym.experiments import suite
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True)
 class Train(TrainSettings, Command):
     """Train a policy with PPO or SAC, with the filter on or off."""
 

@@ -65,7 +65,8 @@ def _address(kernel: Any, arguments: tuple[Any, ...], result: Any) -> int:
 def _found_once(context: Any, builder: Any, kind: Any, find: Callable[[], int]) -> Any:
     """Emit `slot = slot or find()`, which takes the GIL for that one call, and return the pointer."""
     slot = cgutils.add_global_variable(builder.module, kind, builder.module.get_unique_name("callee"))
-    slot.linkage, slot.initializer = "internal", kind(None)
+    slot.linkage = "internal"
+    slot.initializer = kind(None)
     with builder.if_then(cgutils.is_null(builder, builder.load(slot)), likely=False):
         python = context.get_python_api(builder)
         gil = python.gil_ensure()

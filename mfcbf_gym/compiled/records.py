@@ -195,7 +195,8 @@ class RecordTable:
 
     def put(self, k: int, record: Record) -> None:
         self.like = self.like or (record if record.compiled else None)
-        self.records[k], self.addresses[k] = record, address_like(self.like, record) if self.like else 0
+        self.records[k] = record
+        self.addresses[k] = address_like(self.like, record) if self.like else 0
 
     def split(self, chosen: Array) -> tuple[Array, list[int]]:
         """Return those of the chosen that a kernel can take, and the others."""

@@ -8,9 +8,10 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils import seeding
+from numpy.random import Generator
 
 from mfcbf_gym import checks
-from mfcbf_gym.checks import Array
+from mfcbf_gym.checks import Array, Info, ResetOptions, Settings
 from mfcbf_gym.envs.action_modes import refuse_idle_keywords
 from mfcbf_gym.envs.audit import REWARD, TERMINATED, TRUNCATED
 from mfcbf_gym.envs.core import Core, NotResetError
@@ -24,8 +25,6 @@ from mfcbf_gym.tasks.catalogue import load_task
 if TYPE_CHECKING:
     from mfcbf_gym.rendering.viewer import Viewer
 
-Options = dict[str, Any] | None  # of a reset
-
 
 class SwarmEnv(gym.Env[Any, Array]):
     """Any task as an env. docs/tasks.md describes the three forms, which the env's id selects.
@@ -38,7 +37,7 @@ class SwarmEnv(gym.Env[Any, Array]):
         **settings: any of the scenario's fields, to override them.
     """
 
-    metadata: dict[str, Any] = {"render_modes": ["human", "rgb_array"], "render_fps": 100}  # noqa: RUF012
+    metadata: Settings = {"render_modes": ["human", "rgb_array"], "render_fps": 100}  # noqa: RUF012
     _task: ClassVar[Any] = None
 
     def __init__(
@@ -95,20 +94,20 @@ class SwarmEnv(gym.Env[Any, Array]):
         self._spec = spec and SwarmSpec.of(spec, self.core.setup.form.decisions)
 
     @property
-    def np_random(self) -> np.random.Generator:
+    def np_random(self) -> Generator:
         """Resets draw from it. Assigning one also gives the rest of the present episode new noise."""
         return super().np_random
 
     @np_random.setter
-    def np_random(self, rng: np.random.Generator) -> None:
-        if not isinstance(rng, np.random.Generator):
+    def np_random(self, rng: Generator) -> None:
+        if not isinstance(rng, Generator):
             raise ValueError(f"np_random must be a numpy.random.Generator, got {rng!r:.60}")
         self._np_random = rng
         self._np_random_seed = -1
         if self.core.current is not None:
             self.core.current.reseed(copy.deepcopy(rng))
 
-    def reset(self, *, seed: int | None = None, options: Options = None) -> tuple[Any, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: ResetOptions = None) -> tuple[Any, Info]:
         episode, rng = self._draw(seed, options)
         metrics, observation = episode.look()
         self._begin(episode, rng, seed)
@@ -116,7 +115,7 @@ class SwarmEnv(gym.Env[Any, Array]):
             self.render()
         return episode.observations.present(observation), self.core.info(metrics)
 
-    def step(self, action: Array) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+    def step(self, action: Array) -> tuple[Any, float, bool, bool, Info]:
         core = self.core
         episode = self.core.episode
         metrics, observation = episode.advance(episode.form.checked_actions(action), core.filter)
@@ -151,21 +150,21 @@ class SwarmEnv(gym.Env[Any, Array]):
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_viewer": None}
 
-    def _draw(self, seed: int | None, options: Options) -> tuple[Episode, np.random.Generator]:
+    def _draw(self, seed: int | None, options: ResetOptions) -> tuple[Episode, Generator]:
         """Draw an episode from a copy of the generator, so that a refused reset changes nothing."""
         checks.known("reset option", options or {}, self.scenario.reset_options)
         seed = None if seed is None else checks.count("seed", seed, low=0, high=2**128)
         rng = copy.deepcopy(self.np_random) if seed is None else seeding.np_random(seed)[0]
         return Episode(self.core.upcoming, rng, options or {}, self.core.scratch), rng
 
-    def _begin(self, episode: Episode, rng: np.random.Generator, seed: int | None) -> None:
+    def _begin(self, episode: Episode, rng: Generator, seed: int | None) -> None:
         core = self.core
         core.current = episode
         self._np_random = rng
         if core.upcoming is not core.setup:
             core.setup = core.upcoming
             self.metadata["render_fps"] = core.setup.render_fps
-            keywords: dict[str, Any] = {"form": core.setup.form.name, "render_mode": self.render_mode}
+            keywords: Settings = {"form": core.setup.form.name, "render_mode": self.render_mode}
             keywords |= {"scenario": self.scenario} | ({} if self._task else {"task": core.setup.task})
             self.spec = self.spec and SwarmSpec.of(self.spec, core.setup.form.decisions, kwargs=keywords)
         if seed is not None:

@@ -6,7 +6,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from mfcbf_gym.checks import Array
+from mfcbf_gym.checks import Array, Info, Settings
 from mfcbf_gym.envs import audit
 from mfcbf_gym.envs.action_modes import ActionMode
 from mfcbf_gym.envs.episode import Episode, Filters, Setup
@@ -24,7 +24,7 @@ class NotResetError(gym.error.ResetNeeded, AttributeError):
 
 
 class Core:
-    def __init__(self, task: type[Task], form: str, scenario: Any, settings: dict[str, Any]) -> None:
+    def __init__(self, task: type[Task], form: str, scenario: Any, settings: Settings) -> None:
         self.setup = self.upcoming = _set_up(task, form, scenario, settings)  # the next episode's may differ
         self.current: Episode | None = None
         self.filter: Filters | None = None  # set by SafetyFilterWrapper for the length of a step
@@ -57,7 +57,7 @@ class Core:
             raise ValueError("scenario would change the env's spaces; make a new env for it")
         return new
 
-    def info(self, metrics: Array) -> dict[str, Any]:
+    def info(self, metrics: Array) -> Info:
         """Return the info, from one env's metrics or from columns of many envs'."""
         return {name: metrics[column] for name, column in self.info_columns.items()}
 
@@ -66,7 +66,7 @@ class Core:
         return float(self.episode.look()[0][audit.REWARD])
 
 
-def _set_up(task: type[Task], name: str, source: Any, settings: dict[str, Any]) -> Setup:
+def _set_up(task: type[Task], name: str, source: Any, settings: Settings) -> Setup:
     scenario = scenario_for(task, source, settings)
     form = ActionMode.of(name, scenario)
     setup = Setup(task, scenario, form, Observations(task, scenario, form, {}), task.measures_of(scenario))

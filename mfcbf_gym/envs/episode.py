@@ -3,9 +3,10 @@
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from numpy.random import Generator
 
 from mfcbf_gym import checks
-from mfcbf_gym.checks import Array
+from mfcbf_gym.checks import Array, Settings
 from mfcbf_gym.envs import audit, step
 from mfcbf_gym.envs.action_modes import ActionMode
 from mfcbf_gym.envs.observations import Observations
@@ -68,9 +69,7 @@ class Filters(Protocol):
 class Episode:
     """Building one checks the options and draws the start, and changes nothing but `rng`."""
 
-    def __init__(
-        self, setup: Setup, rng: np.random.Generator, options: dict[str, Any], scratch: Scratch
-    ) -> None:
+    def __init__(self, setup: Setup, rng: Generator, options: Settings, scratch: Scratch) -> None:
         scenario = self.scenario = setup.scenario
         form = self.form = setup.form
         self.setup = setup
@@ -169,7 +168,7 @@ class Episode:
     def own_rewards_stage(self) -> Metric:
         return self.task if overrides(self.setup.task, "own_rewards") else self.instance.own_rewards_stage()
 
-    def reseed(self, rng: np.random.Generator) -> None:
+    def reseed(self, rng: Generator) -> None:
         """Draw new noise, of the motion and of the readings, for the rest of the episode."""
         for swarm in self.swarms:
             swarm.key[0] = rng.integers(2**63)
@@ -215,7 +214,7 @@ class Episode:
         largest = form.model.largest_state(swarm.diffusion) if form.model else 0.0
         return new_sensor(scenario.sensing, scenario.domain.frame, swarm, kinematics, form.timing.dt, largest)
 
-    def _draw_hazards(self, site: Scenario, options: dict[str, Any], rng: np.random.Generator) -> Hazards:
+    def _draw_hazards(self, site: Scenario, options: Settings, rng: Generator) -> Hazards:
         if "hazards" not in options:
             return placement.draw_hazards(site, rng)
         listed = self.scenario.checked_hazards(options["hazards"])
@@ -244,14 +243,14 @@ class Episode:
         spacing.warn_of_unreachable(scenario, self.hazards, self.swarms[0].positions, goals)
         return goals
 
-    def _goals(self, given: Any, rng: np.random.Generator) -> Array:
+    def _goals(self, given: Any, rng: Generator) -> Array:
         if not self.scenario.has_goals:
             return np.empty((2, 0))
         if given is not None:
             return self.checked_goals(given)
         return spacing.draw_bodies(self.scenario, self.form.name, self.hazards, rng, goals=True)
 
-    def _start(self, group: Group, given: object, rng: np.random.Generator, scratch: Scratch) -> Population:
+    def _start(self, group: Group, given: object, rng: Generator, scratch: Scratch) -> Population:
         scenario = self.scenario
         frame = self.scenario.domain.frame
         density = self.form.name == "density"

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from mfcbf_gym.checks import Array
+from mfcbf_gym.checks import Array, Parts
 from mfcbf_gym.compiled import Record, in_python, kernel, on_demand
 from mfcbf_gym.compiled.vectors import at
 from mfcbf_gym.envs.action_modes import ActionMode
@@ -154,7 +154,7 @@ class Observations:
             else:
                 parts[name][...] = points.T
 
-    def parts(self, flat: Array) -> dict[str, Array]:
+    def parts(self, flat: Array) -> Parts:
         """Split a flat observation, or a batch of them, into named views."""
         if flat.ndim == 1:
             return {name: flat[start:end].reshape(shape) for name, start, end, shape in self._parts}
@@ -164,7 +164,7 @@ class Observations:
         """Return the kernels' row of an observation's named parts. It undoes `parts`."""
         return np.concatenate([np.ravel(parts[name]) for name, *_ in self._parts], dtype=float)
 
-    def checked(self, observation: Any) -> dict[str, Array]:
+    def checked(self, observation: Any) -> Parts:
         """Return the named parts of an observation, or of a batch, that came from outside."""
         if self._cells and np.ndim(observation) in (1, 2) and np.shape(observation)[-1] == self.size:
             return self.parts(np.asarray(observation))
@@ -190,7 +190,8 @@ class Observations:
 def _list_hazards(observer: Observer, t: float) -> None:
     centers = region.centers_at(observer.raster.region, t)
     for k in range(len(centers)):
-        observer.scenery[3 * k], observer.scenery[3 * k + 1] = centers[k, 0], centers[k, 1]
+        observer.scenery[3 * k] = centers[k, 0]
+        observer.scenery[3 * k + 1] = centers[k, 1]
 
 
 @on_demand

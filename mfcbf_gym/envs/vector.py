@@ -13,7 +13,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space, iterate
 
 from mfcbf_gym import checks
-from mfcbf_gym.checks import Array
+from mfcbf_gym.checks import Array, Info, ResetOptions, Settings
 from mfcbf_gym.compiled.records import RecordTable
 from mfcbf_gym.envs.assignment import RefusesSettings
 from mfcbf_gym.envs.audit import REWARD, TERMINATED, TRUNCATED
@@ -98,7 +98,7 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
         self.autoreset_mode = modes[checks.choice("autoreset_mode", chosen, modes)]
         if render_mode not in (None, "rgb_array"):
             raise ValueError("render_mode must be 'rgb_array' in a vector env")
-        shared: dict[str, Any] = {"disable_env_checker": True, "render_mode": render_mode}
+        shared: Settings = {"disable_env_checker": True, "render_mode": render_mode}
         spec = env_spec(load_task(task), form)
         first: Any = gym.make(spec, **shared, **settings).unwrapped
         agents = sum(group.size for group in first.scenario.groups)
@@ -157,9 +157,7 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
     def np_random_seed(self) -> Any:
         return self.get_attr("np_random_seed")
 
-    def reset(
-        self, *, seed: Seeds = None, options: dict[str, Any] | None = None
-    ) -> tuple[Any, dict[str, Any]]:
+    def reset(self, *, seed: Seeds = None, options: ResetOptions = None) -> tuple[Any, Info]:
         options = dict(options or {})
         mask = np.asarray(options.pop("reset_mask", np.ones(self.num_envs, bool)))
         if mask.shape != (self.num_envs,) or mask.dtype != bool:
@@ -174,7 +172,7 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
         self._ended = self._ended & ~mask
         return self._present(), self._score(self.metrics, mask)[1]
 
-    def step(self, actions: Array) -> tuple[Any, Array, Array, Array, dict[str, Any]]:
+    def step(self, actions: Array) -> tuple[Any, Array, Array, Array, Info]:
         actions = self.envs[0].core.setup.form.checked_actions(actions, self.num_envs)
         due = idle = self._ended  # the envs that get a reset, and all that take no step
         if self.paused is not None:
@@ -284,7 +282,7 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
         """`to_multiagent` drops the observation, so it gets no copy."""
         return self._parts if self.per_agent else self.envs[0].core.setup.observations.present(self._flat)
 
-    def _score(self, metrics: Array, mask: Array | None = None) -> tuple[Array, dict[str, Any]]:
+    def _score(self, metrics: Array, mask: Array | None = None) -> tuple[Array, Info]:
         columns = metrics.T.copy()
         return columns[REWARD], with_masks(self.envs[0].core.info(columns), mask)
 

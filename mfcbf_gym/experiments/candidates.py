@@ -7,6 +7,7 @@ import json
 import re
 import uuid
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ import gymnasium as gym
 import mfcbf_gym
 from mfcbf_gym import user_code
 from mfcbf_gym.agents import make_agent, sources
+from mfcbf_gym.checks import Document, Settings
 from mfcbf_gym.envs.catalogue import env_spec
 from mfcbf_gym.experiments.seeding import seed_globally
 from mfcbf_gym.scenario import FilterSettings, Scenario, documents
@@ -25,7 +27,7 @@ from mfcbf_gym.wrappers import SafetyFilterWrapper
 PAPERS = "the paper's settings"
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class Candidate:
     scenario: Scenario
     form: str
@@ -89,7 +91,7 @@ class Candidate:
         own = [each for each in (weights, *map(user_code.source_file, self.sources.values())) if each]
         return _digest(own) if own else None
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Document:
         """Return all that we know to decide this candidate's results."""
         self._begin_session()
         return {
@@ -155,7 +157,7 @@ def cross(
                 raise ValueError(f"a sweep of {name} needs the paper's barrier as the first filter")
             swept = FilterSettings.from_options({name: value, "margin": 0.0})
             variants.append((f"{name}={value:g}", swept.over(base), name))
-    shared: dict[str, Any] = {"session": uuid.uuid4().hex}
+    shared: Settings = {"session": uuid.uuid4().hex}
     shared["own_task"] = user_code.absolute(task) if task and ":" in task else None
     candidates = [
         Candidate(scenario, form, agent, settings, agent_label, label, sweep, scenario_label, **shared)

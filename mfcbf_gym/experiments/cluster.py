@@ -13,6 +13,7 @@ from typing import Any
 import distributed
 
 from mfcbf_gym import checks
+from mfcbf_gym.checks import Document
 from mfcbf_gym.experiments.candidates import Candidate
 from mfcbf_gym.experiments.episodes import measure
 from mfcbf_gym.experiments.workers import Finished, Task
@@ -53,7 +54,8 @@ def run_on_cluster(tasks: Sequence[Task], scheduler: str) -> Finished:
             while waiting and len(running) < 2 * len(able):
                 candidate, *rest = tasks[index := waiting.popleft()]
                 future = client.submit(_measure, *shared[candidate], *rest, workers=able, pure=False)
-                running[future], attempts[index] = (index, able), attempts[index] + 1
+                running[future] = (index, able)
+                attempts[index] = attempts[index] + 1
                 future.add_done_callback(done.put)
             try:
                 future = done.get(timeout=_BETWEEN_LOOKS)
@@ -64,7 +66,7 @@ def run_on_cluster(tasks: Sequence[Task], scheduler: str) -> Finished:
                 yield index, _result(future, tasks[index])
 
 
-def _result(future: Any, task: Task) -> dict[str, Any]:
+def _result(future: Any, task: Task) -> Document:
     try:
         return future.result()
     except Exception as error:  # such as an episode that kills each worker it is given to
@@ -138,7 +140,7 @@ def _check(candidates: list[tuple[bytes, str]]) -> None:
             _verified(*each)
 
 
-def _measure(packed: bytes, fingerprint: str, seed: int, snapshots: bool) -> dict[str, Any]:
+def _measure(packed: bytes, fingerprint: str, seed: int, snapshots: bool) -> Document:
     with _ONE_AT_A_TIME:
         try:
             candidate = _verified(packed, fingerprint)

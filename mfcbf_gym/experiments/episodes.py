@@ -9,6 +9,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from mfcbf_gym.checks import Document, Info
 from mfcbf_gym.envs.layers import swarm_env
 from mfcbf_gym.experiments.candidates import Candidate
 from mfcbf_gym.experiments.seeding import seed_globally
@@ -20,7 +21,7 @@ VERSION = 2
 CURVE_POINTS = 200
 
 
-def _steps(candidate: Candidate, env: gym.Env[Any, Any], seed: int) -> Iterator[tuple[Any, dict[str, Any]]]:
+def _steps(candidate: Candidate, env: gym.Env[Any, Any], seed: int) -> Iterator[tuple[Any, Info]]:
     """Yield the reward and the info of the reset, and then of each step."""
     if candidate.runs_users_code:
         seed_globally(seed)
@@ -35,7 +36,7 @@ def _steps(candidate: Candidate, env: gym.Env[Any, Any], seed: int) -> Iterator[
         yield reward, info
 
 
-def measure(candidate: Candidate, seed: int, snapshots: bool = False) -> dict[str, Any]:
+def measure(candidate: Candidate, seed: int, snapshots: bool = False) -> Document:
     """Return an episode's metrics and curves as plain data, or the error that stopped it."""
     try:
         env = candidate.make_env()
@@ -92,7 +93,7 @@ def first_step_error(candidate: Candidate, seed: int) -> str | None:
     return None
 
 
-def snapshots_of(result: dict[str, Any]) -> list[Scene]:
+def snapshots_of(result: Document) -> list[Scene]:
     """Return the first and the last scene of an episode that was measured with snapshots."""
     return [scene for (scene,) in rollout.load(io.BytesIO(base64.b64decode(result["snapshots"])))[1]]
 

@@ -3,8 +3,8 @@
 import itertools
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
+from mfcbf_gym.checks import Document
 from mfcbf_gym.experiments.statistics import Estimate, Outcome, by_task
 from mfcbf_gym.scenario import files
 
@@ -12,7 +12,7 @@ VERSION = 3
 _NAMES = "task", "agent", "filter"  # the first columns of each CSV file
 
 
-def write(folder: Path, outcomes: list[Outcome], suite: dict[str, Any] | None = None) -> None:
+def write(folder: Path, outcomes: list[Outcome], suite: Document | None = None) -> None:
     candidates = [_document(outcome, group[0]) for group in by_task(outcomes).values() for outcome in group]
     results = {"version": VERSION, "arms": candidates} | ({"suite": suite} if suite else {})
     files.write_json(folder / "results.json", results, indent=None)
@@ -31,8 +31,8 @@ def write(folder: Path, outcomes: list[Outcome], suite: dict[str, Any] | None = 
     files.write_csv(folder / "curves.csv", [(*_NAMES, "key", "time", *Estimate._fields), *curves])
 
 
-def _document(outcome: Outcome, baseline: Outcome) -> dict[str, Any]:
-    def plain(estimates: dict[str, Estimate | None]) -> dict[str, Any]:
+def _document(outcome: Outcome, baseline: Outcome) -> Document:
+    def plain(estimates: dict[str, Estimate | None]) -> Document:
         return {name: value._asdict() for name, value in estimates.items() if value is not None}
 
     first = outcome.first

@@ -8,6 +8,7 @@ from mfcbf_gym.experiments import plots
 from mfcbf_gym.experiments.candidates import PAPERS, Candidate, cross
 from mfcbf_gym.experiments.episodes import snapshots_of
 from mfcbf_gym.experiments.statistics import Outcome, by_task
+from mfcbf_gym.experiments.tables import TextRows
 from mfcbf_gym.rendering.painter import paint
 from mfcbf_gym.scenario import Scenario, files
 from mfcbf_gym.scenario.coverage import CoverageScenario
@@ -24,7 +25,7 @@ def candidates(
     return [candidate for each in rows for candidate in each]
 
 
-def comparison(outcomes: list[Outcome]) -> list[list[str]]:
+def comparison(outcomes: list[Outcome]) -> TextRows:
     free, safe, herd, safe_herd = outcomes
 
     def percent(outcome: Outcome, metric: str, digits: int) -> str:

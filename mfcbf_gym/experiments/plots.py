@@ -88,7 +88,8 @@ def trade_off(task: str, outcomes: list[Outcome]) -> Figure:
     marks = []
     sweeps = []
     for index, outcome in enumerate(outcomes):
-        x, y = COST.scale * _spread(outcome.values(COST.metric)), _numbers(outcome.metric(goal.metric))
+        x = COST.scale * _spread(outcome.values(COST.metric))
+        y = _numbers(outcome.metric(goal.metric))
         errors = {"xerr": np.abs(x[1:] - x[0])[:, None], "yerr": np.abs(y[1:] - y[0])[:, None]}
         marks.append(axes.errorbar(x[0], y[0], fmt="o", color=_colour(index), capsize=2, **errors))
         if (candidate := outcome.candidate).sweep:

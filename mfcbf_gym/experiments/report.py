@@ -4,25 +4,24 @@ import base64
 import io
 import json
 from pathlib import Path
-from typing import Any
 
 import jinja2
 from matplotlib.figure import Figure
 from PIL import Image
 
 import mfcbf_gym
+from mfcbf_gym.checks import Document
 from mfcbf_gym.experiments import plots, scores, tables
 from mfcbf_gym.experiments.episodes import snapshots_of
 from mfcbf_gym.experiments.statistics import Outcome, by_task
 from mfcbf_gym.experiments.suite import Suite
+from mfcbf_gym.experiments.tables import TextRows
 from mfcbf_gym.rendering.painter import paint
 from mfcbf_gym.scenario import files
 
-Rows = list[list[str]]
-
 
 def write(
-    path: Path, outcomes: list[Outcome], title: str, lead: Rows | None = None, suite: object = None
+    path: Path, outcomes: list[Outcome], title: str, lead: TextRows | None = None, suite: object = None
 ) -> None:
     """`lead` is a table to show before the tasks' sections, and `suite` is from `overview`."""
     source = (Path(__file__).parent / "report.html.jinja").read_text(encoding="utf-8")
@@ -33,7 +32,7 @@ def write(
         partial.write_text(template.render(parts, release=mfcbf_gym.__version__), encoding="utf-8")
 
 
-def overview(suite: Suite, seeds: int, rows: list[scores.Standing]) -> dict[str, Any]:
+def overview(suite: Suite, seeds: int, rows: list[scores.Standing]) -> Document:
     absences = {(row.agent, task): reason for row in rows for task, reason in row.absent.items()}
     return {
         "name": suite.name,
@@ -46,7 +45,7 @@ def overview(suite: Suite, seeds: int, rows: list[scores.Standing]) -> dict[str,
     }
 
 
-def _section(task: str, outcomes: list[Outcome]) -> dict[str, Any]:
+def _section(task: str, outcomes: list[Outcome]) -> Document:
     finished = [outcome for outcome in outcomes if outcome.episodes]
     shown = [o for o in finished if "snapshots" in o.first and all(o.first["seed"] < s for s in o.failures)]
     settings = outcomes[0].candidate.describe()

@@ -5,12 +5,12 @@ import json
 import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
 from mfcbf_gym import checks, migrations
+from mfcbf_gym.checks import Document
 from mfcbf_gym.experiments import episodes, workers
 from mfcbf_gym.experiments.candidates import Candidate
 from mfcbf_gym.experiments.statistics import Outcome
@@ -75,11 +75,11 @@ def run(
         yield [Outcome.of(each, [results[k, seed] for seed in seeds]) for k, each in enumerate(candidates)]
 
 
-def _checksum(result: dict[str, Any]) -> int:
+def _checksum(result: Document) -> int:
     return zlib.crc32(json.dumps(result).encode())
 
 
-def _stored(path: Path, snapshots: bool) -> dict[str, Any] | None:
+def _stored(path: Path, snapshots: bool) -> Document | None:
     """Return a stored episode. One that is damaged is run again."""
     if not path.exists():
         return None

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mfcbf_gym.checks import Array
+from mfcbf_gym.checks import Array, Document
 from mfcbf_gym.experiments import tables
 from mfcbf_gym.experiments.statistics import Estimate, Outcome
 from mfcbf_gym.experiments.suite import Entries, Suite, SuiteTask
+from mfcbf_gym.experiments.tables import TextRows
 from mfcbf_gym.tasks.task import Column
 
 _RESAMPLES = 2000
@@ -106,7 +107,7 @@ def standings(suite: Suite, entries: Entries, outcomes: list[Outcome]) -> list[S
     return sorted(rows, key=lambda row: -row.score.mean if row.score else math.inf)
 
 
-def overall(suite: Suite, rows: list[Standing]) -> list[list[str]]:
+def overall(suite: Suite, rows: list[Standing]) -> TextRows:
     table = [["agent", "filter", "tasks", _SCORE.title, _IQM.title, *(f"{name} (%)" for name in _SAFETY)]]
     for row in rows:
         count = f"{len(suite.tasks) - len(row.absent)} of {len(suite.tasks)}"
@@ -116,7 +117,7 @@ def overall(suite: Suite, rows: list[Standing]) -> list[list[str]]:
     return table
 
 
-def by_task(suite: Suite, rows: list[Standing]) -> list[list[str]]:
+def by_task(suite: Suite, rows: list[Standing]) -> TextRows:
     """A cell has the mean score, and below it the share that touched anything."""
 
     def cell(row: Standing, task: str) -> str:
@@ -128,7 +129,7 @@ def by_task(suite: Suite, rows: list[Standing]) -> list[list[str]]:
     return [["agent", "filter", *suite.tasks], *table]
 
 
-def document(suite: Suite, seeds: int, rows: list[Standing]) -> dict[str, Any]:
+def document(suite: Suite, seeds: int, rows: list[Standing]) -> Document:
     """Return the part of results.json that a suite adds."""
     plain = [
         {

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mfcbf_gym.checks import Array
+from mfcbf_gym.checks import Array, Document
 from mfcbf_gym.experiments.candidates import Candidate
 
 _OF_AN_EPISODE = "(_mean|_peak|_last_tenth|_final)?"  # what a metric's name adds to its key in `info`
@@ -49,7 +49,8 @@ def estimate(
         return Estimate(mean.tolist(), None, None)
     if is_loss(name):
         least = -1.0 if differences else 0.0
-        low, high = -_upper_bound(-samples, -least), _upper_bound(samples, 1.0)
+        low = -_upper_bound(-samples, -least)
+        high = _upper_bound(samples, 1.0)
         return Estimate(mean.tolist(), (low + 0.0).tolist(), high.tolist())
     half = stats.t.ppf(1 - _TAIL, size - 1) * samples.std(axis=0, ddof=1) / np.sqrt(size)
     least = -np.inf
@@ -84,17 +85,17 @@ def _upper_bound(samples: Array, most: float) -> Array:
 @dataclass(frozen=True)
 class Outcome:
     candidate: Candidate
-    episodes: dict[int, dict[str, Any]]  # by seed
+    episodes: dict[int, Document]  # by seed
     failures: dict[int, str]
 
     @classmethod
-    def of(cls, candidate: Candidate, results: list[dict[str, Any]]) -> "Outcome":
+    def of(cls, candidate: Candidate, results: list[Document]) -> "Outcome":
         finished = {result["seed"]: result for result in results if "error" not in result}
         failures = {result["seed"]: result["error"] for result in results if "error" in result}
         return cls(candidate, finished, failures)
 
     @property
-    def first(self) -> dict[str, Any]:
+    def first(self) -> Document:
         return next(iter(self.episodes.values()), {"metrics": {}, "curves": {}, "times": []})
 
     def values(self, metric: str) -> Array:

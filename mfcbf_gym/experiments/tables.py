@@ -7,6 +7,7 @@ from mfcbf_gym.tasks.catalogue import BUILT_IN
 from mfcbf_gym.tasks.checked import SHARED_INFO
 from mfcbf_gym.tasks.task import Column
 
+TextRows = list[list[str]]  # a header, and then the rows
 COST = Column("cost_mean", "inside, time mean (%)", 100)
 LOST = Column("lost_fraction_final", "lost (%)", 100)
 _COLLIDED = Column("collided_fraction_final", "collided (%)", 100)
@@ -59,7 +60,7 @@ def _measured(columns: list[Column], outcomes: list[Outcome]) -> list[Column]:
     return [c for c in columns if c.metric in present or not c.metric.startswith(("risk_bound", "lost"))]
 
 
-def summary(task: str, outcomes: list[Outcome]) -> list[list[str]]:
+def summary(task: str, outcomes: list[Outcome]) -> TextRows:
     """Return a header and a row for each candidate."""
     columns = _measured(columns_of(task, outcomes) + _FILTER, outcomes)
     gathering = any("goal_fraction" in outcome.first["curves"] for outcome in outcomes)
@@ -78,7 +79,7 @@ def summary(task: str, outcomes: list[Outcome]) -> list[list[str]]:
     return rows
 
 
-def differences(task: str, outcomes: list[Outcome]) -> list[list[str]]:
+def differences(task: str, outcomes: list[Outcome]) -> TextRows:
     columns = _measured(columns_of(task, outcomes), outcomes)
     rows = [["agent", "filter", *(column.title for column in columns)]]
     for outcome in outcomes[1:]:

@@ -9,17 +9,17 @@ import warnings
 from collections.abc import Generator, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
-from typing import Any
 
 import joblib
 
 from mfcbf_gym import checks
+from mfcbf_gym.checks import Document
 from mfcbf_gym.experiments.candidates import Candidate
 from mfcbf_gym.experiments.episodes import measure
 from mfcbf_gym.safety import LooseThresholdWarning
 
 Task = tuple[Candidate, int, bool]  # the arguments of `measure`
-Finished = Generator[tuple[int, dict[str, Any]], None, None]  # each task's index and result, as they come
+Finished = Generator[tuple[int, Document], None, None]  # each task's index and result, as they come
 _MOST_ON_WINDOWS = 61  # processes that it can wait for
 
 

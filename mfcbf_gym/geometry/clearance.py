@@ -153,7 +153,8 @@ def _saddles(parts: Array, sizes: Array, order: Array, periodic: bool) -> list[t
                     found.append((order[index], 0 if own == other else min(size[own], size[other])))
                 if own and own != other:
                     own, other = min(own, other), max(own, other)
-                    leader[other], size[own] = own, size[own] + size[other]
+                    leader[other] = own
+                    size[own] = size[own] + size[other]
                 own = own or other
         parts[i, j] = own or around[0] or sizes.size + index
         size[parts[i, j]] += 1

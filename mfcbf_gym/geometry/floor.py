@@ -92,7 +92,8 @@ def _blocked(domain: Domain, hazards: Hazards) -> Array:
         shapes = region.pack(frame, rest)
         half = 0.5123 * float(pixel.max())  # not a round number, so that round coordinates make no ties
         boundaries = obstacles.with_images(frame, obstacles.still_obstacles(rest), half, False, True)
-        columns, rows = max(_STRIP // blocked.shape[1], 1), blocked.shape[1]
+        columns = max(_STRIP // blocked.shape[1], 1)
+        rows = blocked.shape[1]
         for first in range(0, len(blocked), columns):
             strip = blocked[first : first + columns]
             middle = domain.corners[0, 0] + (first + len(strip) / 2) * pixel[0]

@@ -34,7 +34,8 @@ def axis(frame: Frame, index: int, cells: int) -> Array:
 @functools.lru_cache(maxsize=8)
 def centers(frame: Frame, shape: Shape) -> Array:
     """Return the cells' centres, (2, cells), in the order of a flattened grid. Callers share the array."""
-    x, y = axis(frame, 0, shape[0]), axis(frame, 1, shape[1])
+    x = axis(frame, 0, shape[0])
+    y = axis(frame, 1, shape[1])
     return np.stack(np.meshgrid(x, y, indexing="ij")).reshape(2, -1)
 
 

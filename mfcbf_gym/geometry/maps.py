@@ -1,23 +1,22 @@
 """Read a ROS map or a MovingAI map. Whatever is not known to be free is a hazard, by default."""
 
-import dataclasses
 import math
 import os
 import reprlib
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mfcbf_gym import checks, text
-from mfcbf_gym.checks import Array
+from mfcbf_gym.checks import Array, Document
 from mfcbf_gym.geometry import grids, movingai
 from mfcbf_gym.geometry.pictures import read_picture
 from mfcbf_gym.geometry.shapes import MOST_MASK_SIDE, Mask, Point
 
 SUFFIXES = (".yaml", ".yml", ".map")
 PICTURES = (".pgm", ".png", ".bmp", ".jpg", ".jpeg")
-UNKNOWN = ("hazard", "free")  # what a scenario may take unknown pixels for
 _KEYS = ("image", "resolution", "origin", "negate", "free_thresh", "occupied_thresh")
 _FORMATS = ("PPM", "PNG", "BMP", "JPEG")
 _WHITE = 0.1  # the largest occupancy that is nearer to white than to the savers' grey for the unknown
@@ -32,7 +31,7 @@ class Map(NamedTuple):
     mask: Mask | None  # None if all of it is free
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class MapFile:
     """A map as it was read, before its unknown pixels are taken for one thing or the other."""
 
@@ -81,7 +80,7 @@ def read_map_file(source: str | os.PathLike[str]) -> MapFile:
         raise ValueError(f"map {path.name}: {error}") from None
 
 
-def _parse(path: Path) -> dict[str, Any]:
+def _parse(path: Path) -> Document:
     from mfcbf_gym.geometry.plain_yaml import read_keys
 
     if path.suffix.lower() in PICTURES:
@@ -105,7 +104,7 @@ def _number(name: str, value: Any, **bounds: Any) -> float:
     return checks.number(name, value, **bounds)
 
 
-def _build(document: dict[str, Any], path: Path) -> MapFile:
+def _build(document: Document, path: Path) -> MapFile:
     resolution = _number("resolution", document["resolution"], strict=True)
     origin = document["origin"]
     if not isinstance(origin, list) or len(origin) != 3:

@@ -182,7 +182,7 @@ def _visit(frame: Frame, obstacles: Array, reach: float, gaps: Array, places: Ar
                         places[i * rows + j] += 1
 
 
-def gaps_on_grid(frame: Frame, obstacles: Array, shape: tuple[int, int], reach: float) -> Array:
+def gaps_on_grid(frame: Frame, obstacles: Array, shape: Shape, reach: float) -> Array:
     """Return the gap from each cell's centre to the nearest obstacle, or the reach where that is less."""
     gaps = np.full(shape, reach)
     _visit(frame, obstacles, reach, gaps, np.empty(0, np.int64), np.empty(0, np.int32))

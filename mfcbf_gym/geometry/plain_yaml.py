@@ -7,6 +7,7 @@ from typing import Any
 import yaml
 
 from mfcbf_gym import text
+from mfcbf_gym.checks import Document
 
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 MOST_VALUES = 200_000 if yaml.__with_libyaml__ else 10_000
@@ -15,7 +16,7 @@ _LONGEST_LIST = 16
 _LONGEST_SCALAR = 4096
 
 
-def read_keys(content: str, keys: Collection[str]) -> dict[str, Any]:
+def read_keys(content: str, keys: Collection[str]) -> Document:
     """Return those of the keys that the text has at its top level."""
     content = re.sub(r"\A%YAML[: ]1\.\d", "", text.with_plain_spaces(content)).expandtabs(1)  # as OpenCV has
     try:

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from mfcbf_gym import checks, text
-from mfcbf_gym.checks import Array
+from mfcbf_gym.checks import Array, Document
 from mfcbf_gym.geometry import grids, region, shapes, shares
 from mfcbf_gym.geometry.domain import Domain, Frame
+from mfcbf_gym.geometry.grids import Shape
 from mfcbf_gym.geometry.pictures import read_picture
 from mfcbf_gym.geometry.shapes import Hazard, Hazards
 
@@ -26,14 +27,14 @@ _SAMPLED = 2**14  # cells: on a finer grid, shapes are sampled and not cut exact
 class Weights:
     """Indexed [x, y], in [0, 1]. Unlike an array, it can be compared and hashed."""
 
-    shape: tuple[int, int]
+    shape: Shape
     content: bytes = field(repr=False)  # in single precision
 
     @property
     def values(self) -> Array:
         return np.frombuffer(self.content, "<f4").reshape(self.shape)
 
-    def encoded(self) -> dict[str, Any]:
+    def encoded(self) -> Document:
         return {"cells": list(self.shape), "weights": base64.b64encode(zlib.compress(self.content)).decode()}
 
 

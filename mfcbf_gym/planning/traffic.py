@@ -126,7 +126,8 @@ def _search(roads: Roads, plans: Plans, i: int, start: int, most: float) -> None
     backward = [nearest]
     while backward[-1] != start:
         backward.append(before[backward[-1]])
-    plans.places[i], plans.ends[i] = 0, min(len(backward), plans.routes.shape[1])
+    plans.places[i] = 0
+    plans.ends[i] = min(len(backward), plans.routes.shape[1])
     for k in range(plans.ends[i]):
         plans.routes[i, k] = backward[-1 - k]
 

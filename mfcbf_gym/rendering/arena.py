@@ -11,6 +11,7 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.geometry import region, shares
 from mfcbf_gym.geometry.domain import Domain
 from mfcbf_gym.geometry.floor import Floor
+from mfcbf_gym.geometry.grids import Shape
 from mfcbf_gym.geometry.shapes import Disk, Hazard, Hazards, Mask, Polygon, moves
 from mfcbf_gym.rendering.scene import Crowd, Scene
 from mfcbf_gym.scenario import Scenario
@@ -34,7 +35,7 @@ _FINE = 2  # the arena is drawn this many times too large and shrunk, which smoo
 _ARROW_TIME, _LONGEST_ARROW = 0.4, 0.05  # an arrow is the correction times a time, up to a share of the arena
 
 
-def draw(scene: Scene, pixels: tuple[int, int]) -> pygame.Surface:
+def draw(scene: Scene, pixels: Shape) -> pygame.Surface:
     return pygame.transform.smoothscale(_Arena(scene, pixels).draw(), pixels)
 
 
@@ -59,7 +60,7 @@ def marker(surface: pygame.Surface, kind: str, x: float, y: float, radius: float
 
 
 class _Arena:
-    def __init__(self, scene: Scene, pixels: tuple[int, int]) -> None:
+    def __init__(self, scene: Scene, pixels: Shape) -> None:
         self.scene = scene
         self.domain = scene.scenario.domain
         self.surface = pygame.Surface((_FINE * pixels[0], _FINE * pixels[1]))
@@ -184,7 +185,7 @@ def _tinted(opacity: Array, colour: Colour) -> pygame.Surface:
 
 
 @functools.lru_cache(maxsize=4)
-def _site(floor: Floor, still: Hazards, pixels: tuple[int, int]) -> pygame.Surface:
+def _site(floor: Floor, still: Hazards, pixels: Shape) -> pygame.Surface:
     """Paint what stands still. The floor's boundary is drawn in, so that the thinnest wall shows."""
     from scipy import ndimage
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mfcbf_gym import migrations
+from mfcbf_gym.checks import Document
 from mfcbf_gym.rendering.scene import Crowd, Scene
 from mfcbf_gym.scenario import Scenario, documents, files
 
@@ -40,7 +41,7 @@ def _pack(scenes: Sequence[Scene]) -> tuple[dict[str, Any], dict[str, Any]]:
     return header, arrays
 
 
-def _unpack(header: dict[str, Any], arrays: Mapping[str, Any]) -> list[Scene]:
+def _unpack(header: Document, arrays: Mapping[str, Any]) -> list[Scene]:
     scenario = documents.decode(header["scenario"])
     hazards = tuple(map(documents.decode_shape, header["hazards"]))
     columns = [

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from mfcbf_gym import checks
-from mfcbf_gym.checks import Array
+from mfcbf_gym.checks import Array, Settings
 from mfcbf_gym.geometry import distances
 from mfcbf_gym.geometry.domain import Domain, folded, transposed
 from mfcbf_gym.geometry.shapes import Hazard, Hazards
@@ -69,7 +69,7 @@ class WorldDescription(NamedTuple):
     uncontrolled_speed: float | None = None
     others: int = 0  # the most robots beside these that the local filter must keep clear of
 
-    def attributes(self) -> dict[str, Any]:
+    def attributes(self) -> Settings:
         """Return those that a `Filter` shows."""
         return self.sensing._asdict() | {
             "domain": self.domain,
@@ -109,7 +109,7 @@ class Plant(NamedTuple):
 @functools.singledispatch
 def describe(
     scenario: object, shield: "Filter", form: str, hazards: Any
-) -> tuple[WorldDescription, dict[str, Any]]:
+) -> tuple[WorldDescription, Settings]:
     """Return a scenario's world, and the parameters that an env of it would give a filter.
 
     The package `scenario`, which imports this one, registers the types that it can read.
@@ -200,13 +200,13 @@ class Filter:
 
     # The rest is for the package: its own filters run compiled, through `stage` in place of `apply`.
 
-    def configured(self, parameters: dict[str, Any]) -> Self:
+    def configured(self, parameters: Settings) -> Self:
         """Return a copy with some parameters changed."""
         other = copy.deepcopy(self)
         other._set(parameters)
         return other
 
-    def chosen(self) -> dict[str, Any]:
+    def chosen(self) -> Settings:
         """Return the parameters that were given to it."""
         return {name: vars(self)[name] for name in parameters_of(type(self), Filter) if name in vars(self)}
 
@@ -229,7 +229,7 @@ class Filter:
         """Return the barrier and the bound in the present state, before a step."""
         return UNBOUNDED
 
-    def _set(self, parameters: dict[str, Any]) -> None:
+    def _set(self, parameters: Settings) -> None:
         check_parameters(type(self).__name__, parameters, parameters_of(type(self), Filter))
         vars(self).update(parameters)
 

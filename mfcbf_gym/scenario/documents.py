@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mfcbf_gym import checks, migrations, user_code
-from mfcbf_gym.checks import Settings
+from mfcbf_gym.checks import Document, Settings
 from mfcbf_gym.geometry.shapes import MOST_MASK_SIDE, Disk, Hazard, Mask, Polygon
 from mfcbf_gym.geometry.targets import Weights
 from mfcbf_gym.safety.base import Filter
@@ -68,7 +68,7 @@ def encode(value: Any) -> Any:
     return value.value if isinstance(value, enum.Enum) else value
 
 
-def decode_shape(document: dict[str, Any]) -> Hazard:
+def decode_shape(document: Document) -> Hazard:
     fields = {name: value for name, value in document.items() if name != "shape"}
     if packed := fields.get("pixels"):
         unpacker = zlib.decompressobj()
@@ -80,7 +80,7 @@ def decode_shape(document: dict[str, Any]) -> Hazard:
     return SHAPES[checks.choice("shape", document["shape"], SHAPES)](**fields)
 
 
-def decode_shapes(settings: dict[str, Any]) -> dict[str, Any]:
+def decode_shapes(settings: Settings) -> Settings:
     """Return the settings with each encoded shape as a shape."""
 
     def decoded(value: Any) -> Any:
@@ -94,7 +94,7 @@ def decode_shapes(settings: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def decode(document: dict[str, Any]) -> Scenario:
+def decode(document: Document) -> Scenario:
     settings = decode_shapes(migrations.scenario(document))
     kind, named = kind_of(settings.pop("task", None))
     if isinstance(settings.get("map"), str):

@@ -5,6 +5,7 @@ import os
 from typing import Any
 
 from mfcbf_gym import checks
+from mfcbf_gym.checks import Settings
 from mfcbf_gym.geometry.shapes import Hazards, as_hazards
 from mfcbf_gym.safety import Filter, RiskFilter, SafetyFilter
 from mfcbf_gym.safety.barrier import GivenBarriers
@@ -16,7 +17,7 @@ from mfcbf_gym.scenario.filtering import SHARED, FilterSettings
 from mfcbf_gym.scenario.reader import load_scenario
 from mfcbf_gym.scenario.settings import Scenario
 
-_SHARED: dict[str, Any] = {"followers": "direct", "correction_penalty": 0.0}
+_SHARED: Settings = {"followers": "direct", "correction_penalty": 0.0}
 
 
 def resolve(options: FilterSettings, scenario: Scenario, form: str) -> list[Any]:
@@ -90,7 +91,7 @@ def new_filter(settings: FilterSettings, given: GivenBarriers) -> Filter:
     return shield
 
 
-def _parameters(settings: FilterSettings) -> dict[str, Any]:
+def _parameters(settings: FilterSettings) -> Settings:
     """Return those of complete settings that are the filter's own."""
     parameters = {name: value for name, value in settings.given().items() if name not in SHARED}
     if settings.asks_for_overlap:
@@ -125,7 +126,7 @@ def world_of(scenario: Scenario, form: str, hazards: Hazards, group: int = 0) ->
 @describe.register
 def _describe(
     scenario: Scenario, shield: Filter, form: str, hazards: Any
-) -> tuple[WorldDescription, dict[str, Any]]:
+) -> tuple[WorldDescription, Settings]:
     checks.choice("form", form, ("agents", "field"))
     if scenario.has_followers:
         raise ValueError("scenario has followers, which only an env's wrapper can guard")
@@ -137,9 +138,7 @@ def _describe(
 
 
 @describe.register(str | os.PathLike)
-def _describe_file(
-    path: str, shield: Filter, form: str, hazards: Any
-) -> tuple[WorldDescription, dict[str, Any]]:
+def _describe_file(path: str, shield: Filter, form: str, hazards: Any) -> tuple[WorldDescription, Settings]:
     return describe(load_scenario(path), shield, form, hazards)
 
 

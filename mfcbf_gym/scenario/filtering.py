@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import re
+from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
 from mfcbf_gym import checks, user_code
@@ -42,7 +43,7 @@ def _circulation(name: str, value: Any) -> float:
 _SOURCE = r"(?:[^=]*\.py|[\w.]+):[A-Za-z_][\w.]*"  # of a user's filter
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True)
 class FilterSettings:
     """Options that are None are left to the next default: the scenario's, then its version's.
 
@@ -96,7 +97,7 @@ class FilterSettings:
         return self.method if isinstance(self.method, str) and self.method not in METHODS else None
 
     @classmethod
-    def from_options(cls, options: dict[str, Any]) -> "FilterSettings":
+    def from_options(cls, options: Settings) -> "FilterSettings":
         """A filter other than the risk filter and the paper's checks its own options, once it is made."""
         options = _by_name(options)
         fields = [field.name for field in dataclasses.fields(cls) if field.name != "parameters"]
@@ -140,7 +141,7 @@ class FilterSettings:
         return dataclasses.replace(self, method=user_code.load(self.source, "filter"))
 
 
-def _by_name(options: dict[str, Any]) -> dict[str, Any]:
+def _by_name(options: Settings) -> Settings:
     """Put the name and the parameters of one of our filters in place of its class or instance."""
     method = options.get("method")
     names = [name for name, kind in METHODS.items() if kind in (method, type(method))]

@@ -4,6 +4,7 @@ import functools
 import math
 
 import numpy as np
+from numpy.random import Generator
 
 from mfcbf_gym.geometry import grids
 from mfcbf_gym.geometry.layouts import LAYOUTS
@@ -35,7 +36,7 @@ def cells_of(scenario: Scenario) -> tuple[grids.Shape, int]:
     return shape, gap
 
 
-def draw_layout(scenario: Scenario, rng: np.random.Generator) -> Layout:
+def draw_layout(scenario: Scenario, rng: Generator) -> Layout:
     """The boxes round the starts' and the goal's shapes are cleared, with a passage round them."""
     shape, gap = cells_of(scenario)
     domain = scenario.domain

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from numpy.random import Generator
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.geometry import grids, obstacles, region
@@ -15,7 +16,7 @@ _DRAWS = 100  # of all disks, until they leave some of a target
 _MISSES = 2000  # batches of candidates that may fail in all, which bounds the time to an error
 
 
-def draw_hazards(scenario: Scenario, rng: np.random.Generator) -> Hazards:
+def draw_hazards(scenario: Scenario, rng: Generator) -> Hazards:
     if scenario.hazards is not None:
         return scenario.hazards
     for _ in range(_DRAWS):
@@ -24,7 +25,7 @@ def draw_hazards(scenario: Scenario, rng: np.random.Generator) -> Hazards:
     raise ValueError("the drawn hazards cover all of the target; lower n_hazards or hazard_radius")
 
 
-def _draw_disks(scenario: Scenario, rng: np.random.Generator) -> Hazards:
+def _draw_disks(scenario: Scenario, rng: Generator) -> Hazards:
     """Place disks one at a time, each uniformly where it fits, and start afresh if one finds no room."""
     domain = scenario.domain
     number, radius, distance, gap, speed = scenario.random_hazards
@@ -72,7 +73,7 @@ def _no_room(group: Group) -> ValueError:
     )
 
 
-def draw_agents(scenario: Scenario, group: Group, hazards: Hazards, rng: np.random.Generator) -> Array:
+def draw_agents(scenario: Scenario, group: Group, hazards: Hazards, rng: Generator) -> Array:
     """Return (2, N) positions, uniform over the allowed part of the start."""
     low, high = scenario.domain.corners
     if group.start is not None:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mfcbf_gym import checks, text
-from mfcbf_gym.checks import Array, Settings
+from mfcbf_gym.checks import Array, Document, Settings
 from mfcbf_gym.geometry import maps
 from mfcbf_gym.geometry.domain import Domain
 from mfcbf_gym.geometry.pictures import read_picture
@@ -67,7 +67,7 @@ def read_scenario(source: str | os.PathLike[str], unknown: str | None) -> Scenar
         raise ValueError(f"{path}: {error}") from None
 
 
-def _parse(path: Path) -> dict[str, Any]:
+def _parse(path: Path) -> Document:
     if path.suffix.lower() in maps.SUFFIXES + maps.PICTURES:
         raise ValueError(
             "this is a map; `mfcbf-gym check` on its YAML or .map file prints a scenario to start from"
@@ -142,7 +142,7 @@ def _build(document: Settings, folder: Path) -> Scenario:
     return scenario
 
 
-def _with_files(settings: dict[str, Any], folder: Path) -> dict[str, Any]:
+def _with_files(settings: Settings, folder: Path) -> Settings:
     """Turn the tables of shapes into shapes, and read the map and the masks."""
     if "map" in settings:
         if settings.keys() & {"size", "origin"}:
@@ -166,7 +166,7 @@ def _with_files(settings: dict[str, Any], folder: Path) -> dict[str, Any]:
     return settings
 
 
-def _table(name: str, value: Any) -> dict[str, Any]:
+def _table(name: str, value: Any) -> Document:
     if not isinstance(value, dict):
         raise ValueError(f"{name} must be a table, got {value!r:.60}")
     return value

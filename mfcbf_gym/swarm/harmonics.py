@@ -35,7 +35,8 @@ def harmonics(coordinates: Array, repeat: float, modes: int, real: Any) -> Array
     cosine = rows[2]
     sine = rows[3]
     for i in range(coordinates.size):
-        rows[0, i], rows[1, i] = 1.0, 0.0
+        rows[0, i] = 1.0
+        rows[1, i] = 0.0
     for i in range(coordinates.size):
         turns = coordinates[i] / repeat
         cosine[i] = turns - np.floor(turns + 0.5)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from mfcbf_gym import checks, parameters, user_code
+from mfcbf_gym.checks import Settings
 from mfcbf_gym.scenario import Scenario, documents
 from mfcbf_gym.scenario.keywords import overridden
 from mfcbf_gym.scenario.reader import read_scenario
@@ -45,7 +46,7 @@ def scenario_name(task: type[Task]) -> str:
     return name_of(task) if task.scenario_type is UserScenario else task.scenario_type.task
 
 
-def parameters_of(task: type[Task]) -> dict[str, Any]:
+def parameters_of(task: type[Task]) -> Settings:
     """Return the annotated attributes of a user's task that have a default."""
     found = parameters.parameters_of(task, built_in_base(task))
     if taken := [name for name in found if name in task.scenario_type.keywords()]:
@@ -53,10 +54,10 @@ def parameters_of(task: type[Task]) -> dict[str, Any]:
     return found
 
 
-def scenario_for(task: type[Task], source: Any, settings: dict[str, Any]) -> Scenario:
+def scenario_for(task: type[Task], source: Any, settings: Settings) -> Scenario:
     """Return a scenario of this task: the given one, a file's or the task's default, with some settings."""
     if source is None:
-        kept: dict[str, Any] = {"parameters": parameters_of(task)}
+        kept: Settings = {"parameters": parameters_of(task)}
         kept |= {"task": name_of(task)} if task.scenario_type is UserScenario else {}
         source = task.scenario_type.from_keywords(
             overridden(dict(task.defaults), settings, base_is_defaults=True), kept
@@ -85,7 +86,7 @@ def _check_fit(task: type[Task], scenario: Scenario) -> None:
 
 
 def choose_scenario(
-    task: Any, source: str | os.PathLike[str] | None, settings: dict[str, Any] | None = None
+    task: Any, source: str | os.PathLike[str] | None, settings: Settings | None = None
 ) -> Scenario:
     """Return the scenario that a command's options name. The task is the file's by default."""
     if source is None:

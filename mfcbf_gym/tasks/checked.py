@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
@@ -24,7 +25,7 @@ SHARED_INFO = (  # every task's keys, and those that Gymnasium's and our wrapper
 _SHARED_PARTS = ("positions", "followers", "hazards", "map", "velocities", "headings", "states")
 
 
-def starts_of(task: Task, rng: np.random.Generator) -> dict[str, Array]:
+def starts_of(task: Task, rng: Generator) -> dict[str, Array]:
     """Run `start`, and return the (N, 2) positions of the populations that it places."""
     name = f"{type(task).__name__}.start"
     scenario = task.scenario

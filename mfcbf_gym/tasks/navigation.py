@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.random import Generator
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import inlined, kernel
@@ -53,7 +54,7 @@ class Navigation(BuiltInTask):
     def columns_of(cls, scenario: Any) -> tuple[Column, ...]:
         return _THROUGHPUT if scenario.lifelong else cls.table_columns
 
-    def new_goals_stage(self, world: World, rng: np.random.Generator) -> Metric:
+    def new_goals_stage(self, world: World, rng: Generator) -> Metric:
         scenario = self.scenario
         size = world.goals.shape[1]
         if not scenario.lifelong:
@@ -129,7 +130,8 @@ def _measure(metric: _Goals, world: World, out: Array) -> None:
         distance = distance_to_goal(world, i)
         arrived = arrived + (distance <= metric.near)
         reward = reward + _reward(metric, distance)
-    out[0], out[1] = min(reward / size, 1.0), min(arrived / size, 1.0)
+    out[0] = min(reward / size, 1.0)
+    out[1] = min(arrived / size, 1.0)
 
 
 @write_own_rewards.register

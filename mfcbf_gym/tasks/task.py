@@ -1,10 +1,11 @@
 """What a task says: who starts where, how followers drift, and what is measured, rewarded and shown."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, kernel, stage
@@ -15,7 +16,7 @@ from mfcbf_gym.swarm.interaction.drift import Drift
 from mfcbf_gym.swarm.world import World
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class State:
     """One moment of an episode. The arrays are copies, so a task may keep or change them.
 
@@ -58,7 +59,7 @@ class Task:
     scenario: Any  # the settings, from `start` on
     hazards: Hazards  # this episode's, as at time 0
 
-    def start(self, rng: np.random.Generator) -> Mapping[str, Array] | None:
+    def start(self, rng: Generator) -> Mapping[str, Array] | None:
         """Draw what the episode needs. Return "positions" or "followers" to place them yourself."""
         return None
 
@@ -109,7 +110,7 @@ class Task:
         """Return the object that the stage `write_own_rewards` takes, in place of the NumPy method."""
         return Metric()
 
-    def new_goals_stage(self, world: World, rng: np.random.Generator) -> Metric:
+    def new_goals_stage(self, world: World, rng: Generator) -> Metric:
         """Return the object that the stage `renew_goals` takes. It is asked before `compiled_stages`."""
         return Metric()
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 from mfcbf_gym import checks
+from mfcbf_gym.checks import Settings
 from mfcbf_gym.envs.layers import layers
 from mfcbf_gym.envs.local import ViewSettings
 from mfcbf_gym.wrappers.multiagent import MultiAgentVectorEnv
@@ -52,7 +53,7 @@ def to_torchrl(envs: Any, *, lidar: int | None = None, neighbours: int | None = 
 def benchmarl_task(
     env_id: str,
     *,
-    filter: bool | dict[str, Any] = True,
+    filter: bool | Settings = True,
     lidar: int | None = None,
     neighbours: int | None = None,
     **settings: Any,

@@ -9,6 +9,7 @@ import numpy as np
 from benchmarl.environments.common import TaskClass
 from torchrl.data import Composite
 
+from mfcbf_gym.checks import Settings
 from mfcbf_gym.envs.local import ViewSettings
 from mfcbf_gym.wrappers.multiagent import MultiAgentVectorEnv
 from mfcbf_gym.wrappers.torchrl import TorchRLSwarmEnv
@@ -28,7 +29,7 @@ class _SeparateStarts(TorchRLSwarmEnv):
         super()._set_seed(seed)
 
 
-def _make(config: dict[str, Any], num_envs: int, seed: int | None, purpose: int) -> TorchRLSwarmEnv:
+def _make(config: Settings, num_envs: int, seed: int | None, purpose: int) -> TorchRLSwarmEnv:
     envs = gym.make_vec(config["env_id"], num_envs, **config["settings"])
     if config["filter"] is not False:
         envs = VectorSafetyFilterWrapper(envs, **({} if config["filter"] is True else config["filter"]))
@@ -50,7 +51,7 @@ class SwarmTask(TaskClass):
     _next_purpose = _EVALUATION  # BenchMARL gives both of an experiment's envs the same seed
 
     @classmethod
-    def of(cls, env_id: str, filter: Any, views: ViewSettings, settings: dict[str, Any]) -> "SwarmTask":
+    def of(cls, env_id: str, filter: Any, views: ViewSettings, settings: Settings) -> "SwarmTask":
         if not isinstance(filter, (bool, dict)):
             raise ValueError(f"filter must be true, false or a dict of the filter's options, got {filter!r}")
         config = {"env_id": env_id, "filter": filter, "settings": settings} | views._asdict()

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mfcbf_gym import checks
-from mfcbf_gym.checks import Array
+from mfcbf_gym.checks import Array, Info, Settings
 from mfcbf_gym.envs import audit
 from mfcbf_gym.envs.action_modes import ActionMode
 from mfcbf_gym.envs.core import Core
@@ -38,7 +38,7 @@ class _Plan(NamedTuple):
 
 
 class EnvFilter:
-    def __init__(self, core: Core, options: dict[str, Any], barriers: Barriers, alpha: ClassK | None) -> None:
+    def __init__(self, core: Core, options: Settings, barriers: Barriers, alpha: ClassK | None) -> None:
         self._options = FilterSettings.from_options(options).imported()
         self._method = options.get("method")
         self._given = GivenBarriers.checked(barriers, alpha)
@@ -106,7 +106,8 @@ class EnvFilter:
             self.prepare(episode.scenario, episode.form)
             self._plan = self._next
             self.penalty = self._plan.penalty
-            self._episode, self._protections = episode, self._begin(episode)
+            self._episode = episode
+            self._protections = self._begin(episode)
         return self._protections
 
     def _begin(self, episode: Episode) -> Protections:
@@ -147,7 +148,7 @@ class EnvFilter:
                 new[column] += self._totals[column]
         self._totals = new
 
-    def report(self, episode: Episode) -> dict[str, Any]:
+    def report(self, episode: Episode) -> Info:
         """Return the info of all that was collected since the last report, or that of an untouched state."""
         totals = self._totals
         self._totals = None
@@ -158,7 +159,7 @@ class EnvFilter:
         self.seconds_a_call = totals[audit.FILTER_TIME] / totals[audit.STEPS]
         return self.info(totals)
 
-    def info(self, metrics: Any) -> dict[str, Any]:
+    def info(self, metrics: Any) -> Info:
         """Return the wrapper's info, from one env's metrics or from columns of many envs'.
 
         TorchRL's reader needs a dtype on each value, while JSON and Gymnasium's wrappers need plain booleans.
@@ -217,7 +218,7 @@ class EnvFilter:
 
 def _refuse_another_world(method: Filter, world: WorldDescription) -> None:
     """A filter that was made for a loop of its own runs in an env only if the two have the same world."""
-    declared: dict[str, Any] = {}
+    declared: Settings = {}
     true = world.attributes() | {"dynamics": world.kinematics}
     if isinstance(method, RiskFilter):
         for name in ("max_dt", "uncontrolled_speed"):

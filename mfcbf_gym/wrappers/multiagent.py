@@ -9,7 +9,7 @@ from gymnasium.vector import AutoresetMode, VectorActionWrapper, VectorEnv, Vect
 from gymnasium.vector.utils import batch_space
 
 from mfcbf_gym import checks
-from mfcbf_gym.checks import Array
+from mfcbf_gym.checks import Array, Info, ResetOptions
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.envs.assignment import RefusesSettings
 from mfcbf_gym.envs.layers import (
@@ -58,7 +58,8 @@ class AgentActions:
 
     def from_task(self, actions: Array) -> Array:
         """Undo a `RescaleAction`. No other change of actions has a known inverse."""
-        low, high = self.space.low, self.space.high
+        low = self.space.low
+        high = self.space.high
         return (low + (high - low) * (actions + 1) / 2).clip(low, high) if self._rescaled else actions
 
 
@@ -108,16 +109,14 @@ class MultiAgentVectorEnv(RefusesSettings, VectorWrapper):
             raise gym.error.ResetNeeded("call reset() first")
         return self._states.copy()
 
-    def reset(
-        self, *, seed: Any = None, options: dict[str, Any] | None = None
-    ) -> tuple[Array, dict[str, Any]]:
+    def reset(self, *, seed: Any = None, options: ResetOptions = None) -> tuple[Array, Info]:
         """`options={"reset_mask": mask}` resets only some envs. The arrays have a row for every env."""
         _, infos = reset_some(self.env, seed, options)
         self.batch.arrays = self.batch.arrays.copy()
         arrays = self._described(self._tasks.fresh | (self._states is None))
         return arrays.views, self._with_own(infos, arrays)
 
-    def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+    def step(self, actions: Any) -> tuple[Array, Array, Array, Array, Info]:
         tasks = self._tasks
         batch = self.batch
         shape = (self.num_envs, self.num_agents, 2)
@@ -145,13 +144,14 @@ class MultiAgentVectorEnv(RefusesSettings, VectorWrapper):
             self._described(tasks.fresh)
         elif resets:
             self._described(tasks.fresh).own_rewards[tasks.fresh] = np.nan  # a reset earns nothing
-        infos["swarm_reward"], infos["_swarm_reward"] = shared, infos["_cost"].copy()
+        infos["swarm_reward"] = shared
+        infos["_swarm_reward"] = infos["_cost"].copy()
         rewards = self._reward_wrappers.of_agents(
             last.rewards(tasks.last_rewards), tasks.last_rewards, shared
         )
         return batch.arrays.views, rewards, terminated, truncated, self._with_own(infos, last)
 
-    def step_some(self, actions: Any, mask: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+    def step_some(self, actions: Any, mask: Array) -> tuple[Array, Array, Array, Array, Info]:
         """Step the envs in an (E,) mask. The others stay as they are, and earn nothing."""
         if mask.all():
             return self.step(actions)
@@ -172,10 +172,11 @@ class MultiAgentVectorEnv(RefusesSettings, VectorWrapper):
         self._states = self.batch.arrays.states
         return self.batch.arrays
 
-    def _with_own(self, infos: dict[str, Any], arrays: PerAgent) -> dict[str, Any]:
+    def _with_own(self, infos: Info, arrays: PerAgent) -> Info:
         """The swarm's `cost` and `correction` make way for each agent's own."""
         own = {"cost": arrays.costs, "correction": arrays.corrections}
         for key in own.keys() & infos.keys():
-            infos[f"swarm_{key}"], infos[f"_swarm_{key}"] = infos[key], infos[f"_{key}"]
+            infos[f"swarm_{key}"] = infos[key]
+            infos[f"_swarm_{key}"] = infos[f"_{key}"]
         own["safe_action"] = self._actions.from_task(arrays.safe_actions)
         return infos | own | {f"_{key}": infos["_cost"].copy() for key in own}

@@ -9,7 +9,7 @@ from gymnasium import spaces
 from pettingzoo import ParallelEnv
 
 from mfcbf_gym import checks
-from mfcbf_gym.checks import Array
+from mfcbf_gym.checks import Array, Info, ResetOptions
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.envs.assignment import RefusesSettings
 from mfcbf_gym.envs.local import ViewSettings
@@ -60,11 +60,12 @@ class ParallelSwarmEnv(RefusesSettings, ParallelEnv):
     def action_space(self, agent: str) -> spaces.Box:
         return self.action_spaces[agent]
 
-    def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, Any]:
+    def reset(self, seed: int | None = None, options: ResetOptions = None) -> tuple[Any, Any]:
         """PettingZoo's own test of the protocol passes an option that is named "options"."""
         known = {name: value for name, value in (options or {}).items() if name != "options"}
         _, info = self._env.reset(seed=seed, options=known)
-        self.agents, own = list(self.possible_agents), self._described()
+        self.agents = list(self.possible_agents)
+        own = self._described()
         return self._by_agent(own.views[0]), self._infos(info, own)
 
     def step(self, actions: dict[str, Array]) -> tuple[Any, Any, Any, Any, Any]:
@@ -118,7 +119,7 @@ class ParallelSwarmEnv(RefusesSettings, ParallelEnv):
         self._batch.write_one(0, self._task.core.episode)
         return self._batch.arrays
 
-    def _infos(self, info: dict[str, Any], stage: PerAgent) -> dict[str, dict[str, Any]]:
+    def _infos(self, info: Info, stage: PerAgent) -> dict[str, Info]:
         shared = info | {"swarm_cost": info["cost"]}
         infos = [shared | {"cost": cost} for cost in stage.costs[0].tolist()]
         if "correction" in info:

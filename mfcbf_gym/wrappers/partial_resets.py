@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from gymnasium.wrappers.vector import NormalizeObservation, NormalizeReward
 
-from mfcbf_gym.checks import Array
+from mfcbf_gym.checks import Array, ResetOptions
 from mfcbf_gym.envs.layers import layers
 
 
-def reset_some(envs: Any, seed: Any, options: dict[str, Any] | None) -> tuple[Any, Any]:
+def reset_some(envs: Any, seed: Any, options: ResetOptions) -> tuple[Any, Any]:
     """Do as `envs.reset` does, and leave the envs outside any `reset_mask` of the options undisturbed."""
     mask = np.asarray((options or {}).get("reset_mask", True))
     with contextlib.ExitStack() as stack:

@@ -4,9 +4,9 @@ from typing import Any, SupportsFloat
 
 import gymnasium as gym
 
-from mfcbf_gym.checks import Array, read_only
+from mfcbf_gym.checks import Array, Info, ResetOptions, read_only
 from mfcbf_gym.envs.assignment import RefusesSettings
-from mfcbf_gym.envs.base import Options, SwarmEnv
+from mfcbf_gym.envs.base import SwarmEnv
 from mfcbf_gym.envs.per_agent import safe_action
 from mfcbf_gym.safety.barrier import Barriers, ClassK
 from mfcbf_gym.scenario import Scenario
@@ -83,13 +83,13 @@ class SafetyFilterWrapper(
         self._filter.prepare(setup.scenario, setup.form)
         self._core.upcoming = setup
 
-    def reset(self, *, seed: int | None = None, options: Options = None) -> tuple[Any, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: ResetOptions = None) -> tuple[Any, Info]:
         self._filter.prepare(self._core.upcoming.scenario, self._core.upcoming.form)
         observation, info = self.env.reset(seed=seed, options=options)
         self._filter._totals = None
         return observation, info | self._filter.report(self._core.episode)
 
-    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
+    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, Info]:
         self._core.filter = self._filter
         try:
             observation, reward, terminated, truncated, info = self.env.step(action)

@@ -11,7 +11,7 @@ from stable_baselines3.common.env_util import is_wrapped
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
-from mfcbf_gym.checks import Array
+from mfcbf_gym.checks import Array, Info, ResetOptions
 from mfcbf_gym.envs.layers import layers, refuse_other_arrays
 from mfcbf_gym.envs.vector import EachEnv, SwarmVectorEnv
 from mfcbf_gym.wrappers.partial_resets import reset_some
@@ -90,18 +90,18 @@ class SB3VecEnv(VecEnv):
     def env_is_wrapped(self, wrapper_class: Any, indices: VecEnvIndices = None) -> list[bool]:
         return [is_wrapped(self.envs[k], wrapper_class) for k in self._get_indices(indices)]
 
-    def _reset(self, mask: Array, seeds: Any, options: dict[str, Any] | None) -> Any:
+    def _reset(self, mask: Array, seeds: Any, options: ResetOptions) -> Any:
         partial = {} if mask.all() else {"reset_mask": mask}
         observations, columns = reset_some(self._vector, seeds, (options or {}) | partial)
         infos = self._split(columns)
         self.reset_infos = [infos[k] if mask[k] else old for k, old in enumerate(self.reset_infos)]
         return observations
 
-    def _split(self, columns: Any) -> list[dict[str, Any]]:
+    def _split(self, columns: Any) -> list[Info]:
         """Return each env's own info, from Gymnasium's columns and masks."""
         if isinstance(columns, list):
             return columns
-        infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
+        infos: list[Info] = [{} for _ in range(self.num_envs)]
         for key, values in columns.items():
             if key.startswith("_") and key[1:] in columns:
                 continue

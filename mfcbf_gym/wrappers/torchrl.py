@@ -59,7 +59,8 @@ class TorchRLSwarmEnv(EnvBase):
         if tensordict is not None and (mask := tensordict.get("_reset", None)) is not None:
             options["reset_mask"] = mask.reshape(-1).cpu().numpy()
         views, infos = self.multiagent.reset(seed=kwargs.get("seed", self._next_seed), options=options)
-        self._next_seed, never = None, np.zeros(len(views), bool)
+        self._next_seed = None
+        never = np.zeros(len(views), bool)
         return self._packed(views, infos, never, never)
 
     def _step(self, tensordict: TensorDictBase) -> TensorDictBase:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
-from mfcbf_gym.checks import Array, read_only
+from mfcbf_gym.checks import Array, ResetOptions, read_only
 from mfcbf_gym.envs.audit import FILTER_TIME, STEPS
 from mfcbf_gym.envs.layers import layers
 from mfcbf_gym.envs.vector import EachEnv, SwarmVectorEnv, with_masks
@@ -50,7 +50,7 @@ class VectorSafetyFilterWrapper(EachEnv, Penalising, VectorWrapper):
         """For each env, the task's action that the filter let through in the last step."""
         return read_only(np.array([each.safe_action for each in self.envs]))
 
-    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, Any]:
+    def reset(self, *, seed: Any = None, options: ResetOptions = None) -> tuple[Any, Any]:
         for each, task in zip(self._filters, self._tasks.envs, strict=True):
             each.prepare(task.core.upcoming.scenario, task.core.upcoming.form)
         observations, infos = self.env.reset(seed=seed, options=options)

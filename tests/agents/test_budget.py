@@ -3,20 +3,13 @@ import dataclasses
 import pytest
 from running import make, paddock, site
 
-from mfcbf_gym.agents.training import TrainSettings, budget, folder, loop, train
+from mfcbf_gym.agents.training import TrainSettings, budget, folder, train
 from mfcbf_gym.scenario import FilterSettings, ShepherdingScenario
 
 
 @pytest.mark.expensive
 @pytest.mark.parametrize("form", ["field", "agents"])
-def test_the_bounds_of_all_a_runs_episodes_add_up_to_one_risk(tmp_path, monkeypatch, form):
-    bounds, enter = [], loop.TrainingLog._enter
-
-    def noting(self, rewards, infos):
-        bounds.extend(info["risk_bound"] for info in infos if "terminal_observation" in info)
-        return enter(self, rewards, infos)
-
-    monkeypatch.setattr(loop.TrainingLog, "_enter", noting)
+def test_the_bounds_of_all_a_runs_episodes_add_up_to_one_risk(tmp_path, bounds, form):
     settings = TrainSettings(scenario="warehouse", form=form, steps=600, num_envs=2, eval_episodes=1)
     train(dataclasses.replace(settings, set=("horizon=20", "n_agents=30")), tmp_path, progress=False)
     assert len(bounds) > 10

@@ -16,8 +16,9 @@ from mfcbf_gym.agents.catalogue import SHIPPED
 from mfcbf_gym.agents.learning.planned import PlannedAgent, planner_for
 from mfcbf_gym.agents.learning.sets import AttentionPolicy, DeepSetsPolicy
 from mfcbf_gym.agents.learning.sheep import FEATURES, SHEEP
-from mfcbf_gym.agents.training import TrainSettings, budget, folder, shared
-from mfcbf_gym.agents.training.planned import PlannedLog
+from mfcbf_gym.agents.learning.views import COMMAND
+from mfcbf_gym.agents.training import TrainSettings, budget, folder
+from mfcbf_gym.agents.training.learners import SharedLearners
 from mfcbf_gym.envs.per_agent import safe_action
 from mfcbf_gym.safety import Polygon
 from mfcbf_gym.wrappers import VectorSafetyFilterWrapper
@@ -28,7 +29,7 @@ WALL = [Polygon([(-0.05, -2), (0.05, -2), (0.05, 1.2), (-0.05, 1.2)])]
 def begun(env, **options):
     """Return the first observation, the planner and its first inputs."""
     seen, scenario = env.reset(seed=0, options=options or None)[0], env.unwrapped.scenario
-    planner = planner_for(env.unwrapped, scenario)
+    planner = planner_for(env.unwrapped, True, scenario)
     return seen, planner, planner.inputs(seen)
 
 
@@ -41,7 +42,7 @@ def rewards_of(env, planner, actions):
 
 def network(kind, size, **options):
     torch.manual_seed(0)
-    policy = kind(spaces.Box(-1, 1, (size,)), shared.COMMAND, lambda _: 0.0, **options)
+    policy = kind(spaces.Box(-1, 1, (size,)), COMMAND, lambda _: 0.0, **options)
     for weights in policy.parameters():
         torch.nn.init.normal_(weights, std=0.2)
     return lambda rows: policy.mlp_extractor(torch.tensor(rows, dtype=torch.float32))[0].detach().numpy()
@@ -185,7 +186,7 @@ def test_a_decision_is_held_as_in_training_until_a_reset():
             return np.full((len(inputs), 2), self.calls / 10, np.float32), None
 
     env = make("Navigation", n_agents=8, dynamics="unicycle", delay=0.06)
-    seen, agent = env.reset(seed=0)[0], PlannedAgent(env.unwrapped, env.unwrapped.scenario, Counting())
+    seen, agent = env.reset(seed=0)[0], PlannedAgent(env.unwrapped, True, env.unwrapped.scenario, Counting())
     starts = False, False, False, False, True
     calls = [agent.predict(seen, episode_start=[start]) and agent.policy.calls for start in starts]
     assert calls == [1, 1, 1, 2, 3]
@@ -208,41 +209,46 @@ def test_a_robot_answers_for_a_neighbour_that_it_blocks():
     assert (in_front, behind) == pytest.approx((-0.3, 0))
 
 
-def planned_log(**options):
+def planned_learners(**options):
     changes = ("n_agents=6", "size=[1,1]", "horizon=0.6")
     settings = TrainSettings(task="navigation", set=changes, num_envs=4, steps=800, **options)
     envs = gym.make_vec("mfcbf/Navigation-v0", 4, scenario=(scenario := settings.chosen_scenario()))
-    log = PlannedLog(VectorSafetyFilterWrapper(envs), tuned := settings.tuned(scenario))
-    log.seed(0), log.reset()
-    return log, tuned
+    learners = SharedLearners(VectorSafetyFilterWrapper(envs), tuned := settings.tuned(scenario))
+    learners.seed(0)
+    learners.reset()
+    return learners, tuned
 
 
 def test_the_episodes_come_to_end_at_different_times_and_the_budget_counts_them_all():
-    log, settings = planned_log()
-    ends = np.array([log.step(np.zeros((4, 6, 2), np.float32))[2] for _ in range(200)])
+    learners, settings = planned_learners()
+    log = learners.log
+    ends = np.array([learners.step(np.zeros((24, 2), np.float32))[2][::6] for _ in range(200)])
     assert (np.flatnonzero(ends[-20:].any(axis=1)) % 5 == 4).tolist() == [True] * 4
-    assert log.episodes == 4 + ends.sum() <= budget.most_episodes(settings, log.cores[0].setup, 0)
+    assert log.episodes == 4 + ends.sum() <= budget.most_episodes(settings, learners.cores[0].setup, 0)
     assert min(row["return"] for row in log.rows) > 0.8 * max(row["return"] for row in log.rows)
 
 
 def test_the_lessons_lead_to_the_safe_action_and_to_feedbacks():
-    log, _ = planned_log(correction_limit=0.01, imitation_steps=10_000)
+    learners, _ = planned_learners(correction_limit=0.01, imitation_steps=10_000)
+    teacher = learners.teacher
+    actions = np.full((24, 2), 0.7, np.float32)
     for _ in range(15):
-        twin, actions = copy.deepcopy(log._envs), np.full((4, 6, 2), 0.7, np.float32)
-        seen = log._seen[0]
-        log.step(actions)
-    changes, wanted = np.hsplit(log.lessons[-1], 2)
+        twin = copy.deepcopy(learners._envs)
+        seen = learners._seen(0)
+        learners.step(actions)
+    changes, wanted = np.hsplit(teacher.lessons[-1], 2)
     twin.step(actions.reshape(4, -1))
     safe = np.vstack([safe_action(each.unwrapped.core.episode) for each in twin.unwrapped.envs])
     corrected = changes.any(axis=1)
     assert corrected.any()
     assert (0.7 + changes)[corrected] == pytest.approx(safe[corrected], abs=1e-5)
-    assert wanted[:6].ravel() == pytest.approx(make_agent("feedback", log._envs).predict(seen)[0])
-    mean, lessons = torch.zeros(24, 2), torch.tensor(log.lessons[-1])
-    imitating = log.gradient(mean, lessons)
-    log.multipliers["teaching"].value = 2.0
+    assert wanted[:6].ravel() == pytest.approx(make_agent("feedback", learners._envs).predict(seen)[0])
+    mean = torch.zeros(24, 2)
+    lessons = torch.tensor(teacher.lessons[-1])
+    imitating = teacher.gradient(mean, lessons)
+    learners.log.multipliers["teaching"].value = 2.0
     assert (np.sign(imitating.numpy()) == -np.sign(wanted)).all()
-    assert (log.gradient(mean, lessons) - imitating).numpy() == pytest.approx(-2 * changes, abs=1e-5)
+    assert (teacher.gradient(mean, lessons) - imitating).numpy() == pytest.approx(-2 * changes, abs=1e-5)
 
 
 @pytest.mark.expensive

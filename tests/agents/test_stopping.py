@@ -59,14 +59,7 @@ def test_a_stopped_run_saves_the_steps_that_updates_have_used(tmp_path, press_ct
     assert folder.read_checkpoint(tmp_path)[1]["evaluations"][-1]["steps"] == 400
 
 
-def test_a_run_that_is_stopped_and_extended_stays_within_one_risk(tmp_path, monkeypatch, press_ctrl_c):
-    bounds, enter = [], loop.TrainingLog._enter
-
-    def noting(self, rewards, infos):
-        bounds.extend(info["risk_bound"] for info in infos if "terminal_observation" in info)
-        return enter(self, rewards, infos)
-
-    monkeypatch.setattr(loop.TrainingLog, "_enter", noting)
+def test_a_run_that_is_stopped_and_extended_stays_within_one_risk(tmp_path, bounds, press_ctrl_c):
     settings = dataclasses.replace(SHORT, scenario="warehouse", set=("horizon=20", "n_agents=30"))
     press_ctrl_c(loop.Trainer, "_on_step", 130)
     with pytest.raises(KeyboardInterrupt):

@@ -10,7 +10,8 @@ import pytest
 from running import make
 
 from mfcbf_gym import register_task
-from mfcbf_gym.agents.training.log import TrainingLog
+from mfcbf_gym.agents.training.learners import Learners
+from mfcbf_gym.agents.training.settings import TrainSettings
 from mfcbf_gym.cli import main
 from mfcbf_gym.tasks import Task
 from mfcbf_gym.tasks.navigation import Navigation
@@ -19,7 +20,6 @@ from mfcbf_gym.wrappers import (
     VectorSafetyFilterWrapper,
     to_multiagent,
     to_pettingzoo,
-    to_sb3,
 )
 
 
@@ -84,21 +84,16 @@ def test_the_vector_env_ends_each_episode_as_gymnasiums_does(mode):
 
 
 def test_the_learners_return_counts_nothing_after_a_termination():
-    settings = {
-        "cost_limit": None,
-        "multiplier_rate": None,
-        "cost_penalty": 0,
-        "correction_penalty": 0,
-        "discount": 0.9,
-    }
-    envs = to_sb3(gym.make_vec(TIMER, 1))
-    log, rewards, ended = TrainingLog(envs, settings), [], [False]
-    envs.seed(0), log.reset()
+    learners = Learners(gym.make_vec(TIMER, 1), TrainSettings(discount=0.9, num_envs=1).tuned("coverage"))
+    learners.seed(0)
+    learners.reset()
+    rewards = []
+    ended = [False]
     while not ended[0]:
-        _, reward, ended, infos = log.step(np.zeros((1, 8)))
+        _, reward, ended, infos = learners.step(np.zeros((1, 8)))
         rewards.append(reward[0])
     discounts = 0.9 ** np.arange(len(rewards))
-    assert not infos[0]["TimeLimit.truncated"] and log.rows[0]["return"] == len(rewards)
+    assert not infos[0]["TimeLimit.truncated"] and learners.log.rows[0]["return"] == len(rewards)
     assert discounts @ rewards == pytest.approx((1 - 0.9) * discounts.sum() - 1)
 
 

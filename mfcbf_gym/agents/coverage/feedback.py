@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft
 
 from mfcbf_gym.agents.gridded import GridAgent
-from mfcbf_gym.checks import Array
+from mfcbf_gym.checks import Array, Parts
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.geometry import grids
 
@@ -37,7 +37,7 @@ class FeedbackCoverage(GridAgent):
         free = free if self._weights_wanted is None else free * self._weights_wanted
         return grids.smooth(self._frame, free / free.sum(), self._bandwidth)
 
-    def _velocities(self, seen: dict[str, Array]) -> Array:
+    def _velocities(self, seen: Parts) -> Array:
         mass = grids.smooth(self._frame, self._masses(seen, "positions"), self._bandwidth)
         forward, back = (fft.fft2, fft.ifft2) if self._domain.periodic else (fft.dctn, fft.idctn)
         potential = back(forward(mass - self._from_seen_hazards(seen)) / self._eigenvalues).real

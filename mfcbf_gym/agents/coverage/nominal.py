@@ -6,7 +6,7 @@ For the uniform target that is u = 0.
 import numpy as np
 
 from mfcbf_gym.agents.gridded import GridAgent
-from mfcbf_gym.checks import Array
+from mfcbf_gym.checks import Array, Parts
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.geometry import grids
 
@@ -29,5 +29,5 @@ class NominalCoverage(GridAgent):
             self._frame, np.log(np.float64(smooth) + 1e-30)
         )
 
-    def _velocities(self, seen: dict[str, Array]) -> Array:
+    def _velocities(self, seen: Parts) -> Array:
         return self._sampled(self._field, seen)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mfcbf_gym.agents.base import Agent
-from mfcbf_gym.checks import Array
+from mfcbf_gym.checks import Array, Parts
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.envs.observations import masses, observed_hazards
 from mfcbf_gym.geometry import clearance, grids, mesh, paths, region
@@ -69,7 +69,7 @@ class FloorCoverage(Agent):
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_solver": None}
 
-    def _velocities(self, seen: dict[str, Array]) -> Array:
+    def _velocities(self, seen: Parts) -> Array:
         graph = self._map.graph
         places = self._places(seen)
         if self._form.observation_grid:
@@ -85,7 +85,7 @@ class FloorCoverage(Agent):
         off_centre = self._domain.between(graph.centers[:, nodes], places)
         return self._kept_clear(places, drift[:, nodes] - funnel[nodes] * off_centre)
 
-    def _flow(self, mass: Array, seen: dict[str, Array]) -> tuple[Array, Array, Array]:
+    def _flow(self, mass: Array, seen: Parts) -> tuple[Array, Array, Array]:
         """Return each node's velocity, its smoothed mass, and how hard it funnels agents to its openings."""
         graph = self._map.graph
         arms = self._arms
@@ -113,7 +113,7 @@ class FloorCoverage(Agent):
             self._solver = sparse.linalg.splu(sparse.csc_array(matrix), permc_spec="MMD_AT_PLUS_A")
         return self._solver.solve(surplus)
 
-    def _target(self, seen: dict[str, Array]) -> Array:
+    def _target(self, seen: Parts) -> Array:
         """Return ρ̄ on the nodes, less the hazards that are observed and are not in the graph."""
         graph = self._map.graph
         observed = seen["hazards"]

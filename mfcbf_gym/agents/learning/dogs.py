@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from mfcbf_gym.agents.learning.per_agent import hold
 from mfcbf_gym.agents.learning.sheep import (
     FEATURES,
     OF_A_PUSH,
@@ -13,9 +12,10 @@ from mfcbf_gym.agents.learning.sheep import (
     spread_out,
     way_to,
 )
+from mfcbf_gym.agents.learning.views import hold
 from mfcbf_gym.agents.shepherding.clusters import Routes
 from mfcbf_gym.agents.shepherding.sheepdog import Sheepdog
-from mfcbf_gym.checks import Array
+from mfcbf_gym.checks import Array, Parts
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.envs.observations import observed_hazards
 from mfcbf_gym.geometry import paths
@@ -40,7 +40,7 @@ class DogsPlanner(Sheepdog):
         self._sheep_speed = min(self._flock.limits.speed, self._flock.strength) or self._form.max_speed
         self._searches: dict[int, Array] = {}
 
-    def inputs(self, seen: dict[str, Array], row: int = 0) -> Array:
+    def inputs(self, seen: Parts, row: int = 0) -> Array:
         route = self._route
         dogs = self._places(seen)
         sheep = transposed(seen["followers"])
@@ -61,10 +61,10 @@ class DogsPlanner(Sheepdog):
         rays = self._rays(dogs, sheep[:, chosen], self._sheep.headings[:, chosen])
         return np.dstack([features, rays]).reshape(len(rays), -1)
 
-    def commands(self, seen: dict[str, Array], actions: Array, row: int = 0) -> Array:
+    def commands(self, seen: Parts, actions: Array, row: int = 0) -> Array:
         return actions.flatten()
 
-    def feedback(self, seen: dict[str, Array]) -> Array:
+    def feedback(self, seen: Parts) -> Array:
         return self._act(seen).reshape(-1, 2)
 
     def rewards(self, before: tuple[Array, Array], world: World, time: float) -> Array:

@@ -1,9 +1,9 @@
 """Whether a trained policy fits an env, and which of the shipped ones of a name fits it best."""
 
 from pathlib import Path
-from typing import Any
 
 from mfcbf_gym.agents.training import folder
+from mfcbf_gym.checks import Settings
 from mfcbf_gym.envs.catalogue import env_id
 from mfcbf_gym.scenario import Scenario
 from mfcbf_gym.scenario.user_task import UserScenario, same_task
@@ -33,7 +33,7 @@ def _kind(scenario: Scenario) -> tuple[bool, ...]:
     return bool(scenario.flock_model), getattr(scenario, "lifelong", False), bool(among_walls)
 
 
-def missing(settings: dict[str, Any], trained_on: Scenario, given_form: str, given: Scenario) -> str | None:
+def missing(settings: Settings, trained_on: Scenario, given_form: str, given: Scenario) -> str | None:
     """Return what a policy needs and an env does not have."""
     form = settings["form"]
     forms = ("agents",) if form == "agents" else ("field", "density")

@@ -6,6 +6,8 @@ import torch
 from stable_baselines3.common.policies import ActorCriticPolicy
 from torch import nn
 
+from mfcbf_gym.checks import Settings
+
 
 class Heads(nn.Module):
     """`forward` returns the mean action, and the features that the value is a linear function of."""
@@ -21,12 +23,12 @@ class Heads(nn.Module):
 
 
 class PolicyOfHeads(ActorCriticPolicy):
-    _layout: dict[str, Any]  # a subclass's own arguments, which it sets first
+    _layout: Settings  # a subclass's own arguments, which it sets first
 
     def _heads(self) -> Heads:
         raise NotImplementedError
 
-    def _get_constructor_parameters(self) -> dict[str, Any]:
+    def _get_constructor_parameters(self) -> Settings:
         return super()._get_constructor_parameters() | self._layout
 
     def _build_mlp_extractor(self) -> None:

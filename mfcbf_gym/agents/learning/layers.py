@@ -28,7 +28,8 @@ class Symmetric(nn.Conv2d):
 
     def _padded(self, maps: torch.Tensor) -> torch.Tensor:
         for axis in (2, 3):
-            low, high = maps.narrow(axis, 0, self._edge), maps.narrow(axis, -self._edge, self._edge)
+            low = maps.narrow(axis, 0, self._edge)
+            high = maps.narrow(axis, -self._edge, self._edge)
             parts = [low.flip(axis), maps, high.flip(axis)] if self.walls else [high, maps, low]
             maps = torch.cat(parts, axis)
         return maps

@@ -10,8 +10,9 @@ from mfcbf_gym.agents.base import Agent, Request, forget
 from mfcbf_gym.agents.learning.dogs import DogsPlanner
 from mfcbf_gym.agents.learning.residual import ResidualPlanner
 from mfcbf_gym.agents.learning.robots import RobotsPlanner
+from mfcbf_gym.agents.learning.views import Views
 from mfcbf_gym.agents.training.defaults import is_residual
-from mfcbf_gym.checks import Array
+from mfcbf_gym.checks import Array, Parts
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.scenario import Scenario
 from mfcbf_gym.swarm.world import World
@@ -25,20 +26,22 @@ class Planner(Protocol):
     def reset(self, row: int | None = None) -> None:
         """Forget an episode, as an `Agent` does."""
 
-    def inputs(self, seen: dict[str, Array], row: int = 0) -> Array:
+    def inputs(self, seen: Parts, row: int = 0) -> Array:
         """Return a row an agent, once a decision. `row` is the env's in a batch."""
 
-    def commands(self, seen: dict[str, Array], actions: Array, row: int = 0) -> Array:
+    def commands(self, seen: Parts, actions: Array, row: int = 0) -> Array:
         """Return the env's flat action in one step of a decision."""
 
-    def feedback(self, seen: dict[str, Array]) -> Array:
+    def feedback(self, seen: Parts) -> Array:
         """Return the (N, 2) actions of `feedback`, for the observation that `inputs` had last."""
 
     def rewards(self, before: tuple[Array, Array], world: World, time: float) -> Array:
         """Return each agent's since then, about 1 at best. `before` has both populations' positions."""
 
 
-def planner_for(env: SwarmEnv, trained_on: Scenario) -> Planner:
+def planner_for(env: SwarmEnv, planned: bool, trained_on: Scenario) -> Planner:
+    if not planned:
+        return Views(env.core.setup)  # type: ignore[return-value]  # training asks it for no lesson or reward
     if trained_on.flock_model:
         return DogsPlanner(env)
     return ResidualPlanner(env) if is_residual(trained_on) else RobotsPlanner(env)
@@ -52,11 +55,10 @@ class _Decision(NamedTuple):
 class PlannedAgent(Agent):
     """It holds each decision for as many steps as in training."""
 
-    _plans = True
-
-    def __init__(self, env: SwarmEnv, trained_on: Scenario, policy: Any) -> None:
+    def __init__(self, env: SwarmEnv, planned: bool, trained_on: Scenario, policy: Any) -> None:
+        self._plans = planned
         super().__init__(env)
-        self.planner = planner_for(env, trained_on)
+        self.planner = planner_for(env, planned, trained_on)
         self.policy = policy
         self._decisions: dict[int, _Decision] = {}
         self._deterministic = True
@@ -69,7 +71,7 @@ class PlannedAgent(Agent):
         self._deterministic = request.deterministic
         return super()._predict(observation, request)
 
-    def _act(self, seen: dict[str, Array]) -> Array:
+    def _act(self, seen: Parts) -> Array:
         last = self._decisions.get(self._row)
         if last is None or last.steps == self.planner.hold:
             inputs = self.planner.inputs(seen, self._row)

@@ -8,9 +8,8 @@ decision, and the neighbours' ways. Vectors are complex numbers here, so that a 
 import numpy as np
 
 from mfcbf_gym.agents.base import forget
-from mfcbf_gym.agents.learning.per_agent import hold
 from mfcbf_gym.agents.learning.robots import IN_A_VIEW, WAY, RobotsPlanner
-from mfcbf_gym.checks import Array
+from mfcbf_gym.checks import Array, Parts
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.envs.local import NEIGHBOURS
 from mfcbf_gym.swarm.interaction.neighbours import nearest
@@ -20,7 +19,7 @@ WITH_MOTION = IN_A_VIEW + 4  # numbers a neighbour
 
 class ResidualPlanner(RobotsPlanner):
     def __init__(self, env: SwarmEnv) -> None:
-        super().__init__(env, hold(env.core.setup))
+        super().__init__(env)
         self.size += 4 + NEIGHBOURS * (WITH_MOTION - IN_A_VIEW)
         # For each env of a batch: the places, `feedback`'s velocities and the headings at the last decision.
         self._decided: dict[int, tuple[Array, Array, Array]] = {}
@@ -29,17 +28,17 @@ class ResidualPlanner(RobotsPlanner):
         super().reset(row)
         forget(self._decided, row)
 
-    def commands(self, seen: dict[str, Array], actions: Array, row: int = 0) -> Array:
+    def commands(self, seen: Parts, actions: Array, row: int = 0) -> Array:
         _, wanted, headings = self._decided[row]
         wanted = wanted + self._form.max_speed * headings * (actions @ (1, 1j))
         velocities = np.array([wanted.real, wanted.imag])
         return self._as_action(velocities, *self._robots(seen))
 
-    def _velocities(self, seen: dict[str, Array]) -> Array:
+    def _velocities(self, seen: Parts) -> Array:
         self._wanted = super()._velocities(seen)
         return self._wanted
 
-    def _extended(self, seen: dict[str, Array], own: Array, others: Array) -> tuple[Array, Array]:
+    def _extended(self, seen: Parts, own: Array, others: Array) -> tuple[Array, Array]:
         places = self._places(seen)
         speed = self._form.max_speed
         turns = self._form.kinematics.sideways

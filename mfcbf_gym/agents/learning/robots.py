@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from mfcbf_gym.agents.learning.views import hold
 from mfcbf_gym.agents.navigation import Navigator
-from mfcbf_gym.checks import Array
+from mfcbf_gym.checks import Array, Parts
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.envs.local import NEIGHBOURS, SIGHT, LocalViews
 from mfcbf_gym.envs.windows import WINDOW
@@ -22,8 +23,9 @@ _CLOSE = 3.0  # radii. A robot blocks a neighbour in full within this, and not a
 class RobotsPlanner(Navigator):
     correction_weight = 0.0
 
-    def __init__(self, env: SwarmEnv, hold: int = 1) -> None:
-        super().__init__(env, hold=hold)
+    def __init__(self, env: SwarmEnv) -> None:
+        self.hold = hold(env.core.setup)
+        super().__init__(env, hold=self.hold)
         scenario = self._scenario
         radius = self._scenario.agent_radius
         self._views = LocalViews(env.core.setup._replace(scenario=scenario))
@@ -31,9 +33,8 @@ class RobotsPlanner(Navigator):
         self._sight = SIGHT * radius
         self._range = scenario.sensing_range or self._sight
         self.size = self._views.size
-        self.hold = hold
 
-    def inputs(self, seen: dict[str, Array], row: int = 0) -> Array:
+    def inputs(self, seen: Parts, row: int = 0) -> Array:
         self._actions = self._act_in(row, seen)
         views = self._views.of_observation(seen | {"goals": self._waypoints.T})
         own, others = np.hsplit(views, [-IN_A_VIEW * NEIGHBOURS])
@@ -43,10 +44,10 @@ class RobotsPlanner(Navigator):
             others *= np.hypot(others[..., 1:2], others[..., 2:3]) <= 1
         return np.hstack([own, others.reshape(len(views), -1)])
 
-    def commands(self, seen: dict[str, Array], actions: Array, row: int = 0) -> Array:
+    def commands(self, seen: Parts, actions: Array, row: int = 0) -> Array:
         return actions.flatten()
 
-    def feedback(self, seen: dict[str, Array]) -> Array:
+    def feedback(self, seen: Parts) -> Array:
         return self._actions.reshape(-1, 2)
 
     def rewards(self, before: tuple[Array, Array], world: World, time: float) -> Array:
@@ -75,6 +76,6 @@ class RobotsPlanner(Navigator):
         self._waypoints = places + ways * lengths / (np.hypot(*ways) + 1e-300)
         return ways, distances
 
-    def _extended(self, seen: dict[str, Array], own: Array, others: Array) -> tuple[Array, Array]:
+    def _extended(self, seen: Parts, own: Array, others: Array) -> tuple[Array, Array]:
         """Return the two parts of the views, with anything that a subclass adds."""
         return own, others

@@ -12,13 +12,12 @@ from stable_baselines3.common.save_util import load_from_zip_file
 from mfcbf_gym import checks
 from mfcbf_gym.agents.base import Agent, Request
 from mfcbf_gym.agents.learning.fitting import missing
-from mfcbf_gym.agents.learning.per_agent import ForEachAgent
 from mfcbf_gym.agents.learning.planned import PlannedAgent
-from mfcbf_gym.agents.training import folder, models, shared
+from mfcbf_gym.agents.learning.views import COMMAND
+from mfcbf_gym.agents.training import folder, models
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.envs.layers import swarm_env
-from mfcbf_gym.envs.local import LocalViews
 from mfcbf_gym.scenario import files
 
 # The first of these attributes that a saved model has tells its algorithm. DDPG is a TD3.
@@ -64,20 +63,18 @@ class TrainedAgent(_Network):
         settings, trained_on = folder.read_run(path)
         setup = env.core.setup
         self._reads_the_scenario = settings["form"] == "agents"
+        self._plans = settings["planner"]
         if need := missing(settings, trained_on, setup.form.name, setup.scenario):
             raise ValueError(f"the policy {path.name} needs {need}")
         sees = env.observation_space
         does = env.action_space
-        planned = None
-        if settings["planner"]:
-            planned = PlannedAgent(env, trained_on, None)
-            self._plans = True
-            sees = spaces.Box(-1.0, 1.0, (planned.planner.size,), np.float32)
-        elif settings["form"] == "agents":
-            sees = LocalViews(setup).space()
-        does = shared.COMMAND if settings["form"] == "agents" else does
+        shared = None
+        if settings["form"] == "agents":
+            shared = PlannedAgent(env, self._plans, trained_on, None)
+            sees = spaces.Box(-1.0, 1.0, (shared.planner.size,), np.float32)
+            does = COMMAND
         walls = not (setup.scenario.domain.periodic or folder.joins_walls(path))
-        policy: Any = (
+        policy = (
             _load(model).policy if model else models.build_policy(settings, trained_on, sees, does, walls)
         )
         with files.damage_in(path / "checkpoint.npz", "is damaged, or its task observed other things"):
@@ -86,12 +83,9 @@ class TrainedAgent(_Network):
         if state["steps"] < settings["steps"]:
             done = f"has trained for only {state['steps']:,} of its {settings['steps']:,} steps"
             checks.warn(f"the policy {path} {done}; train --resume finishes it")
-        if planned:
-            planned.policy = policy
-            policy = planned
-        elif settings["form"] == "agents":
-            policy = ForEachAgent(policy, setup)
-        super().__init__(env, policy, seed)
+        if shared:
+            shared.policy = policy
+        super().__init__(env, shared or policy, seed)
 
 
 class SavedModel(_Network):

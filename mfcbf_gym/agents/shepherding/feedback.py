@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfcbf_gym.agents.gridded import GridAgent
-from mfcbf_gym.checks import Array
+from mfcbf_gym.checks import Array, Parts
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.geometry import grids, shares
 from mfcbf_gym.planning.fast_sweeping import cost_to_go
@@ -60,7 +60,7 @@ class FeedbackShepherd(GridAgent):
         way = cost_to_go(self._frame, ends, np.minimum(distance, 1) + FOLLOWERS_DETOUR * danger, 4)
         return _Map(danger, grids.gradient(self._frame, way))
 
-    def _velocities(self, seen: dict[str, Array]) -> Array:
+    def _velocities(self, seen: Parts) -> Array:
         frame = self._frame
         _, length, mirrored = self._task.push
         danger, uphill = self._from_seen_hazards(seen)

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from mfcbf_gym.agents.gridded import GridAgent
-from mfcbf_gym.checks import Array
+from mfcbf_gym.checks import Array, Parts
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.geometry import grids
 from mfcbf_gym.geometry.domain import Domain
@@ -71,7 +71,7 @@ class NominalShepherd(GridAgent):
         gain = GAIN * self._length**2 / max(self._form.step_time / _LONGEST_HOLD, self._time)
         self._scale = -gain * reference.size / Domain().area
 
-    def _velocities(self, seen: dict[str, Array]) -> Array:
+    def _velocities(self, seen: Parts) -> Array:
         smooth = grids.smooth(self._frame, self._masses(seen, "leaders"), BANDWIDTH * self._length) + 1e-30
         field = grids.gradient(self._frame, smooth * (np.log(smooth) - self._log_reference))
         return self._scale * self._sampled(field, seen)

@@ -16,7 +16,7 @@ from mfcbf_gym.agents.base import Agent
 from mfcbf_gym.agents.shepherding.clusters import Clusters, Routes, clusters_of
 from mfcbf_gym.agents.shepherding.flock_route import FlockRoute
 from mfcbf_gym.agents.shepherding.target_points import DesiredPushes, LeaderGraph, next_steps
-from mfcbf_gym.checks import Array
+from mfcbf_gym.checks import Array, Parts
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.envs.observations import observed_hazards
 from mfcbf_gym.geometry import paths
@@ -59,7 +59,7 @@ class Sheepdog(Agent):
         self._graph = LeaderGraph(flock, route.boundaries, *places, links, *lengths)
         self._push = min(_PUSH * flock.strength, flock.limits.speed) or speed
 
-    def _velocities(self, seen: dict[str, Array]) -> Array:
+    def _velocities(self, seen: Parts) -> Array:
         route = self._route
         leaders = self._places(seen)
         followers = transposed(seen["followers"])

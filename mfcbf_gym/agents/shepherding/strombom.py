@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from mfcbf_gym.agents.base import Agent
-from mfcbf_gym.checks import Array
+from mfcbf_gym.checks import Array, Parts
 from mfcbf_gym.envs import SwarmEnv
 
 _HALT = 3.0  # spacings
@@ -28,7 +28,7 @@ class Strombom(Agent):
         self._spacing = (flock and flock.spacing) or self._scenario.units.length / 20
         self._turns = np.exp(1j * _FAN * (np.linspace(-1, 1, leaders) if leaders > 1 else np.zeros(1)))
 
-    def _velocities(self, seen: dict[str, Array]) -> Array:
+    def _velocities(self, seen: Parts) -> Array:
         from scipy.spatial import KDTree
 
         focus = self._scenario.focus

@@ -1,10 +1,11 @@
 """A training run's risk budget. With thousands of episodes at 0.01 each, it would lose some agents."""
 
 import math
-from typing import Any
 
-from mfcbf_gym.agents.training import models, shared
+from mfcbf_gym.agents.training import models
+from mfcbf_gym.agents.training.learners import decisions
 from mfcbf_gym.agents.training.settings import chosen_filter
+from mfcbf_gym.checks import Settings
 from mfcbf_gym.envs.episode import Setup
 from mfcbf_gym.safety.risk.tuning import DEFAULT_RISK, LEAST_RISK
 from mfcbf_gym.scenario.filter_defaults import resolve
@@ -12,7 +13,7 @@ from mfcbf_gym.scenario.filter_defaults import resolve
 _RESERVE = 0.05  # of what is left, kept for a run that is extended
 
 
-def run_risk(settings: dict[str, Any], setup: Setup) -> float | None:
+def run_risk(settings: Settings, setup: Setup) -> float | None:
     """Return what a whole run may spend. None if the filter has no risk, or steers nobody who has noise."""
     chosen = resolve(chosen_filter(settings.get("method")), setup.scenario, setup.form.name)[0]
     steered = setup.scenario.groups[: None if chosen.followers == "direct" else 1]
@@ -20,14 +21,12 @@ def run_risk(settings: dict[str, Any], setup: Setup) -> float | None:
     return risk if any(group.diffusion for group in steered) else None
 
 
-def round_length(settings: dict[str, Any], setup: Setup) -> int:
+def round_length(settings: Settings, setup: Setup) -> int:
     """Return the steps that one episode in each env takes."""
-    return shared.decisions(setup) * settings["num_envs"]
+    return decisions(setup) * settings["num_envs"]
 
 
-def share_of_risk(
-    settings: dict[str, Any], setup: Setup, left: float | None = None, done: int = 0
-) -> float | None:
+def share_of_risk(settings: Settings, setup: Setup, left: float | None = None, done: int = 0) -> float | None:
     """Return an episode's part of the risk that is `left`, once so many steps are `done`."""
     if (risk := run_risk(settings, setup)) is None:
         return None
@@ -35,7 +34,7 @@ def share_of_risk(
     return max(share, LEAST_RISK)
 
 
-def most_episodes(settings: dict[str, Any], setup: Setup, done: int) -> int:
+def most_episodes(settings: Settings, setup: Setup, done: int) -> int:
     steps = max(settings["steps"] - done, 0) + models.rollout(settings) * settings["num_envs"]
     cut_short = bool(settings.get("planner")) and steps > round_length(settings, setup)
     return (math.ceil(steps / round_length(settings, setup)) + cut_short) * settings["num_envs"]

@@ -1,22 +1,21 @@
 """The defaults of a training run, tuned for each kind of task, and the settings that cannot go together."""
 
-from typing import Any
-
+from mfcbf_gym.checks import Settings
 from mfcbf_gym.scenario import Scenario
 from mfcbf_gym.tasks.catalogue import BUILT_IN
 
 HOLONOMIC = "single_integrator", "double_integrator"
 LEARNING_RATES = {"ppo": 1e-3, "sac": 3e-4}
-_TUNED: dict[str, dict[str, Any]] = {
+_TUNED: dict[str, Settings] = {
     "coverage": {"steps": 64_000, "discount": 0.8},
     "shepherding": {"steps": 48_000, "discount": 0.95},
 }
-_TUNED_SHARED: dict[str, dict[str, Any]] = {  # where all agents share a policy
+_TUNED_SHARED: dict[str, Settings] = {  # where all agents share a policy
     "coverage": {"steps": 48_000, "discount": 0.9},
     "shepherding": {"steps": 64_000, "discount": 0.95},
     "navigation": {"steps": 48_000, "discount": 0.95},
 }
-_TUNED_WITH_A_PLANNER: dict[str, dict[str, Any]] = {
+_TUNED_WITH_A_PLANNER: dict[str, Settings] = {
     "shepherding": {"steps": 256_000, "discount": 0.96, "imitation_steps": 16_000, "network": "attention"},
     "navigation": {"steps": 48_000, "discount": 0.93, "imitation_steps": 4000, "network": "deep-sets"}
     | {"learning_rate": 2e-3},
@@ -33,14 +32,14 @@ def is_residual(trained_on: Scenario) -> bool:
     return trained_on.has_goals and trained_on.delay > 0 and trained_on.dynamics in (*HOLONOMIC, "unicycle")
 
 
-def completed(chosen: dict[str, Any], scenario: Scenario) -> dict[str, Any]:
+def completed(chosen: Settings, scenario: Scenario) -> Settings:
     """Return the settings with a default for each that is None."""
     form = chosen["form"] or ("agents" if scenario.flock_model or "field" not in scenario.forms else "field")
     if form not in scenario.forms:
         raise ValueError(f"form must be {' or '.join(scenario.forms)} in {scenario.task}, got {form!r}")
     if form == "agents" and chosen["algorithm"] != "ppo":
         raise ValueError('algorithm must be "ppo" for a policy that all agents share')
-    defaults: dict[str, Any] = {"form": form, "sharp": False, "planner": False, "imitation_steps": 0}
+    defaults: Settings = {"form": form, "sharp": False, "planner": False, "imitation_steps": 0}
     defaults["learning_rate"] = LEARNING_RATES[chosen["algorithm"]]
     defaults |= _of_a_shared_policy(chosen, scenario) if form == "agents" else _of_a_field(chosen, scenario)
     if chosen["planner"] and not defaults["planner"]:
@@ -53,7 +52,7 @@ def completed(chosen: dict[str, Any], scenario: Scenario) -> dict[str, Any]:
     return settings
 
 
-def _of_a_field(chosen: dict[str, Any], scenario: Scenario) -> dict[str, Any]:
+def _of_a_field(chosen: Settings, scenario: Scenario) -> Settings:
     defaults = _TUNED.get(scenario.task, _TUNED["coverage"]) | {"network": "convolutional"}
     if chosen["algorithm"] != "ppo" or chosen["network"] not in (None, "convolutional"):
         return defaults
@@ -64,7 +63,7 @@ def _of_a_field(chosen: dict[str, Any], scenario: Scenario) -> dict[str, Any]:
     return defaults | _WITH_A_TARGET if getattr(scenario, "target", None) else defaults
 
 
-def _of_a_shared_policy(chosen: dict[str, Any], scenario: Scenario) -> dict[str, Any]:
+def _of_a_shared_policy(chosen: Settings, scenario: Scenario) -> Settings:
     ours = chosen["task"] is None or chosen["task"] in BUILT_IN  # a subclass may have a reward of its own
     wanted = ours if chosen["planner"] is None else chosen["planner"]
     if not (wanted and (scenario.task == "navigation" or scenario.flock_model)):
@@ -75,7 +74,7 @@ def _of_a_shared_policy(chosen: dict[str, Any], scenario: Scenario) -> dict[str,
     return defaults
 
 
-def _check_fit(settings: dict[str, Any], scenario: Scenario) -> None:
+def _check_fit(settings: Settings, scenario: Scenario) -> None:
     network = settings["network"]
     planner = settings["planner"]
     shared = settings["form"] == "agents"

@@ -6,24 +6,17 @@ to change. The weight of imitation falls to 0 as in kickstarting (Schmitt and ot
 """
 
 from collections.abc import Generator
-from typing import Any
 
-import gymnasium as gym
 import numpy as np
 import torch
 from stable_baselines3 import PPO
 from stable_baselines3.common.buffers import RolloutBuffer
 from stable_baselines3.common.type_aliases import RolloutBufferSamples
-from stable_baselines3.common.vec_env import VecEnv
-from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
-from mfcbf_gym.agents.catalogue import make_agent
 from mfcbf_gym.agents.training.log import TrainingLog
-from mfcbf_gym.agents.training.multiplier import Multiplier
-from mfcbf_gym.checks import Array
+from mfcbf_gym.checks import Array, Settings
 from mfcbf_gym.envs.episode import Episode
 from mfcbf_gym.geometry import grids
-from mfcbf_gym.wrappers import to_sb3
 
 _IMITATION = 5.0  # the first weight of half the squared difference from `feedback`
 
@@ -33,60 +26,43 @@ def correction_descent(episode: Episode) -> Array:
     agents = episode.sensed.agents
     form = episode.form
     corrections = (agents.velocities - agents.nominal) * agents.weights / form.max_speed
-    frame = episode.world.frame
     shape = (form.action_grid,) * 2
-    return np.ravel([grids.deposit(frame, agents.positions, each, shape) for each in corrections])
+    return np.ravel(
+        [grids.deposit(episode.world.frame, agents.positions, each, shape) for each in corrections]
+    )
 
 
-class TeachingLog(TrainingLog):
+class Teacher:
     """A lesson is the way in which the filter would have an action change, and then `feedback`'s action."""
 
-    def __init__(self, venv: VecEnv, settings: dict[str, Any]) -> None:
-        super().__init__(venv, settings)
-        if (share := settings["correction_limit"]) is not None:
-            self.multipliers["teaching"] = Multiplier(
-                "correction", share * self.cores[0].setup.form.max_speed
-            )
-        self.lessons: list[Array] = []  # of each step since the last update, with a row a learner
+    def __init__(self, log: TrainingLog, settings: Settings) -> None:
+        self._log = log
+        self._imitation_steps = settings["imitation_steps"]
+        self.teaches = "teaching" in log.multipliers or self._imitation_steps
+        self.lessons: list[Array] = []  # of each decision since the last update, with a row a learner
+
+    @property
+    def imitation(self) -> float:
+        """Its present weight."""
+        steps = self._imitation_steps
+        return _IMITATION * max(1 - self._log.steps / steps, 0.0) if steps else 0.0
+
+    def note(self, changes: Array, wanted: Array) -> None:
+        if self.teaches:
+            self.lessons.append(np.hstack([changes, wanted]))
 
     def gradient(self, actions: torch.Tensor, lessons: torch.Tensor) -> torch.Tensor:
         """Return that of each learner's added loss, by its mean action."""
         change, wanted = lessons.chunk(2, dim=1)
-        weight = self.multipliers["teaching"].value if "teaching" in self.multipliers else 0.0
+        weight = self._log.standing().get("teaching", 0.0)
         may_move = actions * change < change.abs()  # no action goes further beyond its limit
-        return self._imitation() * (actions - wanted) - weight * change * may_move
-
-    def _imitation(self) -> float:
-        steps = self._settings["imitation_steps"]
-        return _IMITATION * max(1 - self.steps / steps, 0.0) if steps else 0.0
-
-
-class DistillationLog(TeachingLog):
-    """For a field."""
-
-    def __init__(self, envs: gym.vector.VectorEnv, settings: dict[str, Any]) -> None:
-        super().__init__(to_sb3(envs), settings)
-        self._feedback = make_agent("feedback", envs) if settings["imitation_steps"] else None
-
-    def reset(self) -> Any:
-        self._observations = super().reset()
-        return self._observations
-
-    def step_wait(self) -> VecEnvStepReturn:
-        lesson = np.zeros((2, *self._actions.shape), np.float32)
-        if self._feedback and self._imitation():
-            lesson[1] = self._feedback.predict(self._observations)[0]
-        self._observations, rewards, ended, infos = super().step_wait()
-        if "teaching" in self.multipliers:
-            lesson[0] = [correction_descent(core.episode) for core in self.cores]
-        self.lessons.append(np.hstack([*lesson]))
-        return self._observations, rewards, ended, infos
+        return self.imitation * (actions - wanted) - weight * change * may_move
 
 
 class DistillingBuffer(RolloutBuffer):
     """PPO's buffer. While PPO trains on a batch, a hook adds the teacher's gradient to the mean action's."""
 
-    def __init__(self, model: PPO, teacher: TeachingLog) -> None:
+    def __init__(self, model: PPO, teacher: Teacher) -> None:
         spaces = model.observation_space, model.action_space
         super().__init__(model.n_steps, *spaces, model.device, model.gae_lambda, model.gamma, model.n_envs)
         self._teacher = teacher

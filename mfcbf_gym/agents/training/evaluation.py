@@ -8,9 +8,9 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback, EvalCallback
 
 from mfcbf_gym.agents.fitted import FittedAgent
-from mfcbf_gym.agents.learning.per_agent import ForEachAgent
 from mfcbf_gym.agents.learning.planned import PlannedAgent
 from mfcbf_gym.agents.training.figures import EpisodeFigures
+from mfcbf_gym.checks import Settings
 from mfcbf_gym.envs.layers import swarm_env
 from mfcbf_gym.scenario import Scenario
 
@@ -19,16 +19,14 @@ EVALUATION_SEED = 500_000
 TRAINING_SEED = 10**9
 
 
-def _as_agent(policy: Any, envs: Any, settings: dict[str, Any], trained_on: Scenario) -> Any:
+def _as_agent(policy: Any, envs: Any, settings: Settings, trained_on: Scenario) -> Any:
     """Return a run's network as a policy of the task's own observation."""
-    if settings["planner"]:
-        return FittedAgent(lambda tasks: PlannedAgent(tasks[0], trained_on, policy), envs)
-    if settings["form"] == "agents":
-        return ForEachAgent(policy, swarm_env(envs).core.setup)
-    return policy
+    if settings["form"] != "agents":
+        return policy
+    return FittedAgent(lambda tasks: PlannedAgent(tasks[0], settings["planner"], trained_on, policy), envs)
 
 
-def evaluate(policy: Any, envs: gym.vector.VectorEnv, settings: dict[str, Any]) -> dict[str, float]:
+def evaluate(policy: Any, envs: gym.vector.VectorEnv, settings: Settings) -> dict[str, float]:
     """Return the figures of one episode in each env, under the policy's mean action."""
     observations = envs.reset(seed=EVALUATION_SEED)[0]
     core = swarm_env(envs).core
@@ -38,7 +36,7 @@ def evaluate(policy: Any, envs: gym.vector.VectorEnv, settings: dict[str, Any]) 
     while running.any():
         actions = agent.predict(observations, deterministic=True)[0]
         observations, rewards, terminated, truncated, infos = envs.step(actions)
-        figures.add([rewards, infos["cost"], infos.get("correction", 0 * rewards)], infos)
+        figures.add(rewards, infos)
         figures.finish(running & (terminated | truncated))
         running &= ~(terminated | truncated)
     return figures.summary()
@@ -58,7 +56,7 @@ class _OnPlainEnv:
         return getattr(self._model, name)
 
 
-def fit_evaluations(callbacks: list[BaseCallback], settings: dict[str, Any], trained_on: Scenario) -> None:
+def fit_evaluations(callbacks: list[BaseCallback], settings: Settings, trained_on: Scenario) -> None:
     """Let each `EvalCallback` among callbacks that have started, or within them, run on its own env."""
     for callback in callbacks:
         if isinstance(callback, EvalCallback):

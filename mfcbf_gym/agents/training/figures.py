@@ -1,6 +1,6 @@
 """The figures of a batch's episodes, for the logs of training and of its evaluations."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -14,35 +14,33 @@ class EpisodeFigures:
     """Each episode has its return, its mean cost and correction, and each measure's mean and last value."""
 
     def __init__(self, core: Core, num_envs: int) -> None:
+        self._measures = core.setup.measures
         touches = [name for name in ("lost_fraction", "collided_fraction") if name in core.info_columns]
-        self._averaged = len(core.setup.measures)
-        self.keys = [*core.setup.measures, *touches]  # of the infos that `add` needs
-        self._sums = np.zeros((len(_SUMMED) + self._averaged, num_envs))
-        self.last = np.zeros((len(self.keys), num_envs))
+        self._sums = np.zeros((len(_SUMMED) + len(self._measures), num_envs))
+        self.last = {key: np.zeros(num_envs) for key in (*self._measures, *touches)}
         self.finished: list[Array] = []
 
-    def add(self, figures: Sequence[Array], infos: Mapping[str, Array]) -> None:
-        """`figures` are each env's reward, cost and correction in a step."""
-        self.last[:] = np.reshape([infos[key] for key in self.keys], self.last.shape)
-        self._sums += np.vstack([*figures, np.ones_like(figures[0]), self.last[: self._averaged]])
+    def add(self, rewards: Array, infos: Mapping[str, Array]) -> None:
+        """Add one step of each env."""
+        self.last = {key: np.array(infos[key]) for key in self.last}
+        summed = rewards, infos["cost"], infos.get("correction", 0 * rewards), np.ones_like(rewards)
+        self._sums += [*summed, *(infos[key] for key in self._measures)]
 
     def finish(self, ended: Array) -> None:
-        self.finished += list(np.vstack([self._sums, self.last]).T[ended])
+        self.finished += list(np.vstack([self._sums, *self.last.values()]).T[ended])
 
     def restart(self, envs: Array) -> None:
-        self._sums[:, envs] = 0
-        self.last[:, envs] = 0
+        for row in (*self._sums, *self.last.values()):
+            row[envs] = 0
 
     def summary(self) -> dict[str, float]:
         """Return the means over the finished episodes, and their standard deviations. Forget the episodes."""
         returns, costs, corrections, lengths, *rest = np.transpose(self.finished)
         self.finished = []
+        columns = iter(rest)
         each = {"return": returns}
-        each |= {
-            f"{key}_mean": sums / lengths
-            for key, sums in zip(self.keys, rest[: self._averaged], strict=False)
-        }
-        each |= {f"{key}_final": last for key, last in zip(self.keys, rest[self._averaged :], strict=True)}
+        each |= {f"{key}_mean": next(columns) / lengths for key in self._measures}
+        each |= {f"{key}_final": next(columns) for key in self.last}
         row = {"return": returns.mean(), "cost": costs.mean() / lengths.mean()}
         row["correction"] = corrections.mean() / lengths.mean()
         for name, values in each.items():

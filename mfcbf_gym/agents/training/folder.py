@@ -15,20 +15,20 @@ import numpy as np
 import mfcbf_gym
 from mfcbf_gym import checks, migrations
 from mfcbf_gym.agents.training.settings import TrainSettings
-from mfcbf_gym.checks import Array
+from mfcbf_gym.checks import Array, Document, Settings
 from mfcbf_gym.scenario import Scenario, documents, files
 
 VERSION = 4
 _PACKAGES = ("gymnasium", "numba", "numpy", "stable-baselines3", "torch")
 
 
-def describe(settings: dict[str, Any], scenario: Scenario, joins_walls: bool) -> dict[str, Any]:
+def describe(settings: Settings, scenario: Scenario, joins_walls: bool) -> Document:
     packages = {name: metadata.version(name) for name in _PACKAGES} | {"mfcbf-gym": mfcbf_gym.__version__}
     described = {"version": VERSION, "settings": settings, "scenario": documents.encode(scenario)}
     return described | {"joins_walls": joins_walls, "packages": packages}
 
 
-def read_run(folder: Path) -> tuple[dict[str, Any], Scenario]:
+def read_run(folder: Path) -> tuple[Settings, Scenario]:
     """Return a run's complete settings and its scenario."""
     path = folder / "settings.json"
     if not path.is_file():
@@ -60,7 +60,7 @@ def write_checkpoint(folder: Path, arrays: dict[str, Any], state: dict[str, Any]
         np.savez_compressed(partial, state=np.frombuffer(json.dumps(state).encode(), np.uint8), **arrays)
 
 
-def read_checkpoint(folder: Path) -> tuple[dict[str, Array], dict[str, Any]]:
+def read_checkpoint(folder: Path) -> tuple[dict[str, Array], Document]:
     path = folder / "checkpoint.npz"
     if not path.is_file():
         raise ValueError(f"{folder} has no checkpoint yet")

@@ -5,7 +5,6 @@ import dataclasses
 import os
 import time
 from collections.abc import Collection
-from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -15,16 +14,16 @@ from stable_baselines3 import PPO, SAC
 from stable_baselines3.common import logger
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
-from stable_baselines3.common.vec_env import VecEnv, VecNormalize
+from stable_baselines3.common.vec_env import VecNormalize
 
-from mfcbf_gym import checks, user_code
-from mfcbf_gym.agents.training import budget, curves, folder, models, own, shared
-from mfcbf_gym.agents.training.distillation import DistillationLog, DistillingBuffer, TeachingLog
+from mfcbf_gym import checks, migrations, user_code
+from mfcbf_gym.agents.training import budget, curves, folder, models, own
+from mfcbf_gym.agents.training.distillation import DistillingBuffer
 from mfcbf_gym.agents.training.evaluation import EVALUATION_SEED, TRAINING_SEED, evaluate, fit_evaluations
-from mfcbf_gym.agents.training.log import TrainingLog
-from mfcbf_gym.agents.training.planned import PlannedLog
+from mfcbf_gym.agents.training.learners import CountEnvs, Learners, SharedLearners
 from mfcbf_gym.agents.training.settings import TrainSettings
 from mfcbf_gym.agents.training.signals import uninterrupted
+from mfcbf_gym.checks import Settings
 from mfcbf_gym.envs.action_modes import refuse_idle_keywords
 from mfcbf_gym.envs.catalogue import env_spec
 from mfcbf_gym.envs.episode import Setup
@@ -34,7 +33,7 @@ from mfcbf_gym.scenario.filter_defaults import penalty_unit
 from mfcbf_gym.scenario.user_task import same_task
 from mfcbf_gym.tasks.catalogue import name_of, task_of
 from mfcbf_gym.text import expanded, parse_settings
-from mfcbf_gym.wrappers import VectorSafetyFilterWrapper, to_multiagent, to_sb3
+from mfcbf_gym.wrappers import VectorSafetyFilterWrapper
 
 # On resuming, these may change, and a run keeps its defaults of those.
 _MAY_CHANGE = {"steps", "threads", "eval_every", "eval_episodes", "scenario", "set", "callback"}
@@ -91,7 +90,10 @@ class Trainer(BaseCallback):
         self.evaluation_envs = self._make_envs(self.settings["eval_episodes"])
         self.evaluation_envs.reset(seed=EVALUATION_SEED)  # a bad scenario fails before any file exists
         self._plan_rounds(swarm_env(self.evaluation_envs).core.setup)
-        learners = self._learners(self._make_envs(self.settings["num_envs"], self.episode_risk), penalty)
+        kind = SharedLearners if self.settings["form"] == "agents" else Learners
+        envs = self._make_envs(self.settings["num_envs"], self.episode_risk)
+        learners = self.learners = kind(envs, self.settings | penalty)
+        self.log = learners.log
         epsilon = 1e-12 if self.settings["form"] == "agents" else 1e-8  # one agent's reward changes little
         discount = self.settings["discount"]
         self.normalised = VecNormalize(learners, norm_obs=False, gamma=discount, epsilon=epsilon)
@@ -105,22 +107,9 @@ class Trainer(BaseCallback):
         self.seconds = 0.0
         self.saved_at = 0
         self.logged = 0
-        self.trained, self.updating = 0, contextlib.ExitStack()  # the steps that updates have used
+        self.trained = 0  # the steps that updates have used
+        self.updating = contextlib.ExitStack()
         self.updated = False  # whether the last rollout was whole
-
-    def _learners(self, envs: gym.vector.VectorEnv, penalty: dict[str, float]) -> VecEnv:
-        """Start the log. Return what the algorithm sees as its envs."""
-        settings = self.settings | penalty
-        if settings["planner"]:
-            planned = PlannedLog(envs, settings)
-            self.log: TrainingLog = planned
-            return shared.EachAgent(planned, planned.inputs)
-        if settings["form"] == "agents":
-            self.log = shared.AgentsLog(multiagent := to_multiagent(envs), settings)
-            return shared.EachAgent(self.log, multiagent.agent_observation_space)
-        taught = settings["correction_limit"] is not None or settings["imitation_steps"]
-        self.log = DistillationLog(envs, settings) if taught else TrainingLog(to_sb3(envs), settings)
-        return self.log
 
     def _plan_rounds(self, setup: Setup) -> None:
         """Share out the risk that the run has left, and warn if none of its episodes will end."""
@@ -170,7 +159,7 @@ class Trainer(BaseCallback):
         envs = gym.make_vec(spec, count, scenario=self.scenario, num_threads=self.settings["threads"])
         if not self.settings["filter"]:
             return envs
-        options: dict[str, Any] = self.code.filter.given()
+        options: Settings = self.code.filter.given()
         options |= {"risk": risk} if risk else {}
         options["correction_penalty"] = 0.0  # the log takes it off
         return VectorSafetyFilterWrapper(envs, **options)
@@ -178,10 +167,11 @@ class Trainer(BaseCallback):
     def _learn(self) -> None:
         model = self.model
         callbacks: list[BaseCallback] = [self, *self.own_callbacks]
-        if isinstance(learners := self.normalised.venv, shared.EachAgent):
-            learners.policy, callbacks = model.policy, [shared.CountEnvs(learners), *callbacks]
-        if isinstance(self.log, TeachingLog) and isinstance(model, PPO):
-            model.rollout_buffer = DistillingBuffer(model, self.log)
+        if isinstance(self.learners, SharedLearners):
+            self.learners.policy = model.policy
+            callbacks.insert(0, CountEnvs(self.learners))
+        if self.learners.teacher.teaches and isinstance(model, PPO):
+            model.rollout_buffer = DistillingBuffer(model, self.learners.teacher)
         if self.resume and (self.path / "checkpoint.npz").exists():
             with files.damage_in(self.path / "checkpoint.npz"):
                 self._restore()
@@ -272,44 +262,31 @@ class Trainer(BaseCallback):
     @uninterrupted()
     def _save(self) -> None:
         """The checkpoint is the one source for resuming; the other files are views of it."""
-        log = self.log
         self.saved_at = self.model.num_timesteps
         statistics = {f"return_{name}": float(value) for name, value in vars(self.normalised.ret_rms).items()}
-        state = {
-            "steps": self.model.num_timesteps,
+        state = self.log.state() | {
+            "steps": self.saved_at,
             "cpu_seconds": time.process_time() - self.started,
-            "total_cost": log.total_cost,
-            "total_lost": log.total_lost,
-            "total_collided": log.total_collided,
-            "seconds": log.seconds(),
-            **{name: each.value for name, each in log.multipliers.items()},
-            "memories": {name: [each.integral, each.error] for name, each in log.multipliers.items()},
             "normalization": statistics,
-            "training": log.rows,
             "evaluations": self.evaluations,
         }
         folder.write_checkpoint(self.path, models.export_arrays(self.model), state)
         files.write_json(self.path / "normalization.json", {"observations_normalized": False} | statistics)
         with files.replacing(self.path / "model.zip") as partial, user_code.pickled_by_value():
             self.model.save(partial, exclude=["_last_obs"])
-        curves.write_logs(self.path, log.rows, self.evaluations)
+        curves.write_logs(self.path, self.log.rows, self.evaluations)
 
     def _restore(self) -> None:
         arrays, state = folder.read_checkpoint(self.path)
         models.import_arrays(self.model, arrays)
-        log = self.log
-        self.model.num_timesteps = self.saved_at = log.steps = state["steps"]
-        log.total_cost, log.total_lost = state["total_cost"], state.get("total_lost", 0)
-        log.total_collided = state.get("total_collided", 0)
-        log.started -= state.get("seconds", state["cpu_seconds"])
-        for name, each in log.multipliers.items():
-            each.value = state[name]
-            each.integral, each.error = state.get("memories", {}).get(name, (0.0, 0.0))
-        log.rows = state["training"]
+        self.log.restore(migrations.checkpoint(state))
+        self.model.num_timesteps = self.saved_at = state["steps"]
         self.evaluations = state["evaluations"]
         self.seconds = state["cpu_seconds"]
-        self.logged = len(log.rows)
+        self.logged = len(self.log.rows)
         for name, value in state["normalization"].items():
             setattr(self.normalised.ret_rms, name.removeprefix("return_"), np.float64(value))
-        if isinstance(self.model, SAC):  # the replay buffer is not stored; the policy refills it
-            self.model.learning_starts = 0 if state["steps"] else self.model.learning_starts
+        if (
+            isinstance(self.model, SAC) and state["steps"]
+        ):  # the replay buffer is not stored; the policy refills it
+            self.model.learning_starts = 0

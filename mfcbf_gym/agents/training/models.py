@@ -18,7 +18,7 @@ from mfcbf_gym.agents.learning.sets import AttentionPolicy, DeepSetsPolicy
 from mfcbf_gym.agents.policy import FEWEST_CELLS, TorusFeatures, TorusPolicy
 from mfcbf_gym.agents.training import own
 from mfcbf_gym.agents.training.defaults import HOLONOMIC, is_residual
-from mfcbf_gym.checks import Array
+from mfcbf_gym.checks import Array, Settings
 from mfcbf_gym.scenario import Scenario
 from mfcbf_gym.text import parse_settings
 
@@ -28,8 +28,8 @@ _DOGS_LOG_STD = -0.9  # with more noise, the mean action learns to rely on it
 _BYTES_A_CELL = 50  # of a stored observation, with its share of a batch's activations
 _BYTES_A_VIEW = 60
 # The batch's size is given as how many make up a rollout.
-_PPO: dict[str, Any] = {"n_steps": 50, "batch_size": 5, "n_epochs": 4, "gae_lambda": 0.9, "target_kl": 0.05}
-_PPO_BY_NETWORK: dict[str, dict[str, Any]] = {
+_PPO: Settings = {"n_steps": 50, "batch_size": 5, "n_epochs": 4, "gae_lambda": 0.9, "target_kl": 0.05}
+_PPO_BY_NETWORK: dict[str, Settings] = {
     "deep-sets": {"n_steps": 25, "batch_size": 10, "n_epochs": 3, "gae_lambda": 0.8, "ent_coef": 0.015},
     "attention": {"n_steps": 100, "batch_size": 6, "n_epochs": 6},
 }
@@ -39,14 +39,14 @@ _FIXED = {"env", "device", "tensorboard_log", "verbose", "stats_window_size", "_
 _FIXED |= {"rollout_buffer_class", "rollout_buffer_kwargs"}
 
 
-def rollout(settings: dict[str, Any]) -> int:
+def rollout(settings: Settings) -> int:
     """Return the most decisions in each env between two updates."""
     given = parse_settings(settings.get("hyperparameters", ())) if settings.get("algorithm") != "sac" else {}
     ours = _PPO | _PPO_BY_NETWORK.get(settings.get("network", ""), {})
     return checks.count("n_steps", (ours | given)["n_steps"], low=2)
 
 
-def check_size(settings: dict[str, Any], scenario: Scenario) -> None:
+def check_size(settings: Settings, scenario: Scenario) -> None:
     """Refuse, by name, what the network or the machine cannot hold."""
     if settings["num_envs"] > settings["steps"]:
         raise ValueError(f"num_envs must be at most steps, {settings['steps']}, got {settings['num_envs']}")
@@ -60,7 +60,7 @@ def check_size(settings: dict[str, Any], scenario: Scenario) -> None:
     checks.memory("num_envs or observation_grid", size)
 
 
-def hyperparameters(settings: dict[str, Any], code: own.Code, learners: int) -> dict[str, Any]:
+def hyperparameters(settings: Settings, code: own.Code, learners: int) -> Settings:
     """Return the algorithm's arguments that have no setting of their own. The user's go before ours."""
     kind = _ALGORITHMS[settings["algorithm"]]
     given = {  # TOML has only lists, and the algorithms take only tuples
@@ -94,7 +94,7 @@ def hyperparameters(settings: dict[str, Any], code: own.Code, learners: int) -> 
     return usual | ours | _checked(given, usual)
 
 
-def _checked(given: dict[str, Any], usual: dict[str, Any]) -> dict[str, Any]:
+def _checked(given: Settings, usual: Settings) -> Settings:
     """Stable-Baselines3 would fail on most wrong values only at the first update, and name none."""
     for name, value in given.items():
         if isinstance(usual.get(name), bool):
@@ -114,7 +114,7 @@ def _checked(given: dict[str, Any], usual: dict[str, Any]) -> dict[str, Any]:
 
 
 def build_model(
-    settings: dict[str, Any], code: own.Code, scenario: Scenario, env: VecEnv, walls: bool
+    settings: Settings, code: own.Code, scenario: Scenario, env: VecEnv, walls: bool
 ) -> PPO | SAC:
     policy, options = _policy(settings, code.network, scenario, walls)
     if settings["form"] == "agents" or (settings["sharp"] and scenario.conventions.has_floor):
@@ -133,7 +133,7 @@ def build_model(
 
 
 def build_policy(
-    settings: dict[str, Any],
+    settings: Settings,
     scenario: Scenario,
     observed: spaces.Space[Any],
     actions: spaces.Space[Any],
@@ -148,8 +148,8 @@ def build_policy(
 
 
 def _policy(
-    settings: dict[str, Any], network: own.Network, scenario: Scenario, walls: bool
-) -> tuple[Any, dict[str, Any]]:
+    settings: Settings, network: own.Network, scenario: Scenario, walls: bool
+) -> tuple[Any, Settings]:
     name = settings["network"]
     given = dict(network.settings)
     base = SACPolicy if settings["algorithm"] == "sac" else ActorCriticPolicy

@@ -1,8 +1,8 @@
 """A penalty's weight, which follows each round of episodes so as to hold a figure below a limit."""
 
-import dataclasses
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 _AIM = 0.6  # of the limit, so that the policy's ups and downs stay below it
 _GAINS = 0.5, 0.08, 0.3  # proportional, integral and derivative
@@ -10,7 +10,7 @@ _MOST = math.log(1e4)
 _TINY = 1e-6  # a figure that counts as none
 
 
-@dataclasses.dataclass
+@dataclass
 class Multiplier:
     """With a `rate` it is plain gradient ascent. Otherwise it is a PID law (Stooke and others, 2020).
 

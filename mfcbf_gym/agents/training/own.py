@@ -15,6 +15,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 
 from mfcbf_gym import user_code
 from mfcbf_gym.agents.training.settings import TrainSettings, chosen_filter
+from mfcbf_gym.checks import Settings
 from mfcbf_gym.scenario import FilterSettings
 from mfcbf_gym.text import parse_settings
 
@@ -23,14 +24,14 @@ Finder = Callable[[str, str], Any]  # from module:name and the kind of thing tha
 
 class Network(NamedTuple):
     kind: Any  # one of our names, or what the user named
-    settings: dict[str, Any]
+    settings: Settings
 
 
 class Code(NamedTuple):
     task: Any  # None, one of our names, or what the user named
     filter: FilterSettings
     network: Network
-    hyperparameters: dict[str, Any]
+    hyperparameters: Settings
     callbacks: list[BaseCallback]
 
 
@@ -69,14 +70,14 @@ def imported(settings: TrainSettings, stored: Collection[str] = ()) -> Code:
     return Code(task, options, network, hyperparameters, _callbacks(callback, settings.callback))
 
 
-def stored_network(settings: dict[str, Any]) -> Network:
+def stored_network(settings: Settings) -> Network:
     """Return a run folder's network. No file may import code, so its classes must be defined already."""
     name = settings["network"]
     kind = _defined_class(name, "network") if ":" in name else name
     return Network(kind, arguments(settings["network_settings"], _defined_class))
 
 
-def arguments(texts: tuple[str, ...], find: Finder) -> dict[str, Any]:
+def arguments(texts: tuple[str, ...], find: Finder) -> Settings:
     """Return name=value pairs as keywords.
 
     A value is written as in TOML or in Python, names a class of torch's, or is module:name.

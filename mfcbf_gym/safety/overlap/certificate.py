@@ -5,8 +5,8 @@
 The infima are found by sampling and then lowered a little, so that they err on the safe side.
 """
 
-import dataclasses
 import functools
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -24,7 +24,7 @@ _SAFETY = 0.997  # covers the gaps between samples and the tables' error
 _NEGLIGIBLE = 1e-5  # of c_in; a smaller c_out counts as zero
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class Certificate:
     """Lower bounds on C inside the hazards (c_in) and outside them (c_out), valid at all times."""
 

@@ -112,7 +112,8 @@ def _separate_disks(group: Group, domain: Domain) -> bool:
 @functools.lru_cache(maxsize=2)
 def _raster(group: Group, domain: Domain, shape: grids.Shape) -> _Raster:
     still = [placed(hazard, hazard.center) for hazard in group]
-    columns, rows = shape[0] // 2, shape[1] // 2
+    columns = shape[0] // 2
+    rows = shape[1] // 2
     pixel_area = domain.tile.area / (shape[0] * shape[1])
     if domain.periodic or moves(group[0]):
         share = region.covered(region.pack(domain.tile, still), shape, samples=55)

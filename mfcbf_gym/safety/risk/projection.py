@@ -60,7 +60,8 @@ def _solve_relaxed(
             high = np.sqrt(speed**2 - b**2) if b <= speed else -math.inf
             low = -high
         else:
-            low, high = -math.inf, math.inf
+            low = -math.inf
+            high = math.inf
             for side in (-1.0, 1.0):
                 low, high = _narrowed(low, high, side * tangent.x, -speed - side * b * normal.x, slack)
                 low, high = _narrowed(low, high, side * tangent.y, -speed - side * b * normal.y, slack)

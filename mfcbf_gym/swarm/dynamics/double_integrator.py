@@ -9,6 +9,7 @@ at D. The body trails it: each step goes part of the way along the segment from 
 import math
 
 import numpy as np
+from numpy.random import Generator
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel
@@ -37,7 +38,7 @@ class DoubleIntegrator(Record):
     def largest_state(self, diffusion: float) -> float:
         return self.limits.speed + LARGEST_DRAW * math.sqrt(2 * diffusion / self.dt)
 
-    def start(self, positions: Array, rng: np.random.Generator) -> Array:
+    def start(self, positions: Array, rng: Generator) -> Array:
         return np.zeros_like(positions)
 
 

@@ -4,6 +4,7 @@ import copy
 import math
 
 import numpy as np
+from numpy.random import Generator
 
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
@@ -26,7 +27,7 @@ class Dynamics:
 
     offset: float = 0.0  # the furthest that `point` lies from the body's centre
 
-    def start(self, positions: Array, rng: np.random.Generator) -> Array:
+    def start(self, positions: Array, rng: Generator) -> Array:
         """Return the first states, at (N, 2) positions."""
         return positions
 
@@ -62,7 +63,7 @@ class OwnModel:
     def largest_state(self, diffusion: float) -> float:
         return checks.LARGEST
 
-    def start(self, positions: Array, rng: np.random.Generator) -> Array:
+    def start(self, positions: Array, rng: Generator) -> Array:
         states = checks.real_array(self._result("start"), self.dynamics.start(positions.T.copy(), rng))
         if states.ndim != 2 or not np.array_equal(states[:, :2], positions.T):
             raise ValueError(f"{self._result('start')} must have a row a robot, with its position first")

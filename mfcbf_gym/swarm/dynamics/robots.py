@@ -7,6 +7,7 @@ which point that is, with a function for each of the four stages here. Commands 
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from numpy.random import Generator
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import inlined, kernel, pipeline, stage
@@ -61,7 +62,7 @@ class Model(Protocol):
     def largest_state(self, diffusion: float) -> float:
         """Return the bound of the observation's space for `state`."""
 
-    def start(self, positions: Array, rng: np.random.Generator) -> Array:
+    def start(self, positions: Array, rng: Generator) -> Array:
         """Return the first `state`, (K, N), of robots at (2, N) positions."""
 
 

@@ -8,6 +8,7 @@ The steered point lies â„“ ahead of the axle, so it can move sideways at about â
 import math
 
 import numpy as np
+from numpy.random import Generator
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel
@@ -43,7 +44,7 @@ class Unicycle(Record):
     def largest_state(self, diffusion: float) -> float:
         return 1.0
 
-    def start(self, positions: Array, rng: np.random.Generator) -> Array:
+    def start(self, positions: Array, rng: Generator) -> Array:
         angles = rng.uniform(-math.pi, math.pi, positions.shape[1])
         return np.array([np.cos(angles), np.sin(angles)])
 

@@ -32,7 +32,8 @@ def repulsion(frame: Frame, length: float, offsets: Array) -> Array:
     shifts = np.arange(-reach[1], reach[1] + 1)[:, None] * frame.size.y
     total = np.zeros_like(offsets)
     for image in range(-reach[0], reach[0] + 1):
-        dx, dy = offsets[0] + image * frame.size.x, offsets[1] + shifts
+        dx = offsets[0] + image * frame.size.x
+        dy = offsets[1] + shifts
         distance = np.sqrt(dx * dx + dy * dy + 1e-200)
         size = np.exp(-distance / length) / distance
         total += (dx * size).sum(axis=0), (dy * size).sum(axis=0)

@@ -18,6 +18,8 @@ from mfcbf_gym.geometry.grids import Shape, in_cells
 AROUND = 9  # the cells round a point: its own, and eight beside it
 _ENTRIES_AN_AGENT = 4
 
+Cell = tuple[int, int]  # its column and its row
+
 
 class Cells(NamedTuple):
     frame: Frame
@@ -40,7 +42,7 @@ def _across(length: float, reach: float, most: int) -> tuple[int, int]:
 
 
 @inlined
-def _cell_at(frame: Frame, across: Shape, table: Shape, point: Vector) -> tuple[int, int]:
+def _cell_at(frame: Frame, across: Shape, table: Shape, point: Vector) -> Cell:
     """Return a point's column and row in the table, given the numbers of cells across the domain."""
     x, y = np.floor(in_cells(frame, across, point))
     return int(x) % table[0], int(y) % table[1]
@@ -97,7 +99,7 @@ def near_agent(cells: Cells, i: int) -> int:
 
 
 @inlined
-def cell_at(cells: Cells, point: Vector) -> tuple[int, int]:
+def cell_at(cells: Cells, point: Vector) -> Cell:
     return _cell_at(cells.frame, cells.across, (cells.columns, cells.rows), point)
 
 
@@ -122,7 +124,7 @@ def sort_found(cells: Cells, count: int) -> None:
 
 
 @inlined
-def cell_around(cells: Cells, cell: tuple[int, int], k: int) -> range:
+def cell_around(cells: Cells, cell: Cell, k: int) -> range:
     """Return the range in `cells.agents` of the k-th cell round one. In a crowd, a loop on it vectorises."""
     right = k // 3 - 1
     up = k % 3 - 1
@@ -164,7 +166,8 @@ def nearest(frame: Frame, points: Array, reach: float, count: int) -> Array:
             squared = apart @ apart
             if j != i and squared < squares[place]:
                 while place and squared < squares[place - 1]:
-                    found[i, place], squares[place] = found[i, place - 1], squares[place - 1]
+                    found[i, place] = found[i, place - 1]
+                    squares[place] = squares[place - 1]
                     place -= 1
                 found[i, place] = j
                 squares[place] = squared

@@ -87,15 +87,19 @@ def pairs_suit(frame: Frame, length: float, leaders: int, followers: int) -> boo
 @finite_kernel
 def _sum_radial(frame: Frame, fit: PairKernel, leaders: Array, x: Array, y: Array) -> tuple[Array, Array]:
     width, height = periods(frame)
-    unit_x, unit_y = np.float32(2.0**-32 * width / fit.reach), np.float32(2.0**-32 * height / fit.reach)
+    unit_x = np.float32(2.0**-32 * width / fit.reach)
+    unit_y = np.float32(2.0**-32 * height / fit.reach)
     p0, p1, p2, p3, p4, p5 = fit.radial
     size, count = (x.size + 15) // 16 * 16, leaders.shape[1]  # whole vectors
-    fixed_x, fixed_y = np.empty(size, np.int32), np.empty(size, np.int32)
-    sum_x, sum_y = np.empty(size, np.float32), np.empty(size, np.float32)
+    fixed_x = np.empty(size, np.int32)
+    fixed_y = np.empty(size, np.int32)
+    sum_x = np.empty(size, np.float32)
+    sum_y = np.empty(size, np.float32)
     for i in range(size):
         fixed_x[i] = fixed_y[i] = sum_x[i] = sum_y[i] = 0
     for i in range(x.size):
-        fixed_x[i], fixed_y[i] = fixed_point(x[i], width), fixed_point(y[i], height)
+        fixed_x[i] = fixed_point(x[i], width)
+        fixed_y[i] = fixed_point(y[i], height)
 
     def push(i: int, leader: tuple[np.int32, np.int32]) -> tuple[Any, Any]:
         dx = np.float32(np.int32(fixed_x[i] - leader[0])) * unit_x
@@ -151,10 +155,13 @@ def pair_drift(
     """Write the drift at (2, n) points, from leaders of equal weight, into `out`."""
     share = strength / leaders.shape[1]
     for start in range(0, points.shape[1], _BLOCK):
-        x, y = points[0][start : start + _BLOCK], points[1][start : start + _BLOCK]
-        out_x, out_y = out[0][start : start + _BLOCK], out[1][start : start + _BLOCK]
+        x = points[0][start : start + _BLOCK]
+        y = points[1][start : start + _BLOCK]
+        out_x = out[0][start : start + _BLOCK]
+        out_y = out[1][start : start + _BLOCK]
         sum_x, sum_y = _sum_radial(frame, fit, leaders, x, y)
         if fit.modes:
             _add_series(frame, fit, leaders, x, y, sum_x, sum_y)
         for i in range(x.size):
-            out_x[i], out_y[i] = share * sum_x[i], share * sum_y[i]
+            out_x[i] = share * sum_x[i]
+            out_y[i] = share * sum_y[i]
