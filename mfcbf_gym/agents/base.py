@@ -40,7 +40,7 @@ class Agent:
 
     def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
         _, self._scenario, self._form, self._observations, _ = env.core.setup
-        if self._plans and self._scenario.conventions.has_floor:
+        if self._plans:
             self._scenario = env.core.known_scenario
         self._domain = self._scenario.domain
         self._frame = self._domain.frame
@@ -86,7 +86,8 @@ class Agent:
         scenario = self._scenario
         floor = self._scenario.floor
         radius = self._scenario.agent_radius
-        margin = margin or radius + scenario.safety_margins(self._form.name, scenario.sensing)[0]
+        if margin is None:
+            margin = radius + scenario.safety_margins(self._form.name, scenario.sensing)[0]
         spacing = node_spacing(floor, spacing, fewest, most)
         return shared_roadmap(self._domain, floor, scenario.still_hazards, margin, spacing, radius)
 

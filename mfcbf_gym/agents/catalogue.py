@@ -10,9 +10,9 @@ from typing import Any
 from mfcbf_gym import checks, user_code
 from mfcbf_gym.agents import sources
 from mfcbf_gym.agents.base import Agent
-from mfcbf_gym.agents.coverage.feedback import FeedbackCoverage
+from mfcbf_gym.agents.coverage.feedback import DensityFeedback
 from mfcbf_gym.agents.coverage.nominal import NominalCoverage
-from mfcbf_gym.agents.coverage.on_site import FloorCoverage
+from mfcbf_gym.agents.coverage.transport import Transport
 from mfcbf_gym.agents.fitted import FittedAgent
 from mfcbf_gym.agents.learning import fitting
 from mfcbf_gym.agents.navigation import Navigator, Straight
@@ -32,7 +32,7 @@ SHIPPED = fitting.SHIPPED
 AGENTS = sources.NAMES
 _SHARED: dict[str, type[Agent]] = {"random": Random, "adversary": Adversary}
 _ANALYTIC: dict[str, dict[str, type[Agent]]] = {
-    "coverage": {"nominal": Still, "feedback": FeedbackCoverage} | _SHARED,
+    "coverage": {"nominal": Still, "feedback": Transport} | _SHARED,
     "shepherding": {"nominal": NominalShepherd, "feedback": FeedbackShepherd, "strombom": Strombom} | _SHARED,
     "navigation": {"nominal": Straight, "feedback": Navigator} | _SHARED,
 }
@@ -98,8 +98,8 @@ def _ours(source: str, seed: int | None, tasks: list[SwarmEnv]) -> Agent:
         return TasksOwnLaw(tasks)
     if source == "nominal" and getattr(scenario, "target", None):
         return NominalCoverage(task)
-    if (source, scenario.task) == ("feedback", "coverage") and scenario.conventions.has_floor:
-        return FloorCoverage(task)
+    if (source, scenario.task) == ("feedback", "coverage") and task.core.setup.form.action_grid:
+        return DensityFeedback(task)
     if source == "feedback" and scenario.flock_model:
         return Sheepdog(task)
     if source in _ANALYTIC.get(scenario.task, ()):

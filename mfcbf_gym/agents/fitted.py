@@ -58,7 +58,7 @@ class FittedAgent(Agent):
                 self._planners = [self._agent]
         if self._flattened:
             observation = self._unflattened(np.asarray(observation))
-        if self._agent._plans and scenario.conventions.has_floor:
+        if self._agent._plans:
             agents = self._planner_for_each()
             if len(self._planners) > 1:
                 return self._each_on_its_own(agents, observation, request), request.state

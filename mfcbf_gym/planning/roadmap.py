@@ -29,7 +29,10 @@ class Roadmap:
         shape = clearance.working_shape(floor)
         margin = max(margin, 0.6 * clearance.pixel_size(frame, shape))
         gaps = clearance.clearance(floor, hazards, shape, margin, radius > 0)
-        self._domain, self.spacing, self.usable = domain, spacing, gaps >= gaps.max()  # of each pixel
+        self.domain = domain
+        self.spacing = spacing
+        self.margin = margin
+        self.usable = gaps >= gaps.max()  # of each pixel
         nearest = ndimage.distance_transform_edt(~self.usable, return_distances=False, return_indices=True)
         self._nearest = np.ravel_multi_index(nearest, shape).ravel().astype(np.int32)  # usable pixel
         self._floor = floor
@@ -37,7 +40,10 @@ class Roadmap:
         self.centers = np.ascontiguousarray(self.graph.centers)
 
     def pixels_at(self, points: Array) -> Array:
-        return pixels_at(self._domain.frame, self.usable.shape, points)
+        return pixels_at(self.domain.frame, self.usable.shape, points)
+
+    def holds(self, points: Array) -> Array:
+        return self.usable.ravel()[self.pixels_at(points)] & (self.domain.to_walls(points).min(axis=0) >= 0)
 
     def nodes_near(self, points: Array) -> Array:
         return self.graph.nodes.ravel()[self._nearest[self.pixels_at(points)]]
@@ -45,7 +51,7 @@ class Roadmap:
     def points_near(self, points: Array) -> Array:
         """Return the middles of the usable pixels that are nearest to (2, n) points."""
         pixels = np.transpose(np.unravel_index(self._nearest[self.pixels_at(points)], self.usable.shape))
-        return (((pixels + 0.5) / self.usable.shape - 0.5) * self._domain.size + self._domain.center).T
+        return (((pixels + 0.5) / self.usable.shape - 0.5) * self.domain.size + self.domain.center).T
 
     def clearances(self, hazards: Hazards, reach: float) -> Array:
         """Return the largest gap to hazards and walls within each node, up to the reach."""
@@ -66,10 +72,10 @@ class Roadmap:
         sides = (sides + sides.T).tocsr()
         links = (sides + sides @ sides).tocoo()
         starts = self.centers[:, links.row]
-        steps = self._domain.between(starts, self.centers[:, links.col])
-        kept = np.full(links.nnz, True)
+        steps = self.domain.between(starts, self.centers[:, links.col])
+        kept = links.row != links.col
         if boundaries is not None:
-            kept = (links.row != links.col) & paths.are_clear(boundaries, starts, steps)
+            kept &= paths.are_clear(boundaries, starts, steps)
         return sparse.csr_array((np.hypot(*steps)[kept], (links.row[kept], links.col[kept])), links.shape)
 
 

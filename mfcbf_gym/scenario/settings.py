@@ -320,7 +320,9 @@ class Scenario(Keywords):
 
     def floor_among(self, hazards: Hazards) -> Floor:
         name = next((name for name in reversed(self.starts) if getattr(self, name)), self.starts[0])
-        return free_floor(self.domain, hazards, getattr(self, name), name)
+        return free_floor(
+            self.domain, hazards, getattr(self, name) if self.conventions.has_floor else None, name
+        )
 
     def smoothing(self, hazards: Hazards, bandwidth: float) -> Smoothing:
         """Return how densities are smoothed among some hazards: along the floor, or through all."""

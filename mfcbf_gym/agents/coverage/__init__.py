@@ -1,1 +1,1 @@
-"""The analytic controllers of coverage: on the paper's torus, and on a site."""
+"""The analytic controllers of coverage: the paper's, and `feedback` for a field and for single agents."""

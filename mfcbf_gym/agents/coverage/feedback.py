@@ -1,45 +1,101 @@
-"""Coverage by density feedback: u = K·∇ψ/ρ with Δψ = ρ − ρ̄, so that ∂ρ/∂t = −K·(ρ − ρ̄).
+"""Coverage by the density feedback u = K·∇ψ/ρ with Δψ = ρ − ρ̄, so that ∂ρ/∂t = −K·(ρ − ρ̄).
 
-ρ̄ is the target, by default uniform, on the free area. Both densities are smoothed alike. The constants are
-in the units of `scales.paper_units`. A site has `on_site` instead.
+It is solved on a roadmap. No flux crosses its boundary, so the swarm flows round walls and through doors.
 """
 
-import numpy as np
-from scipy import fft
+import math
+from typing import Any
 
-from mfcbf_gym.agents.gridded import GridAgent
+import numpy as np
+
+from mfcbf_gym.agents.base import Agent
 from mfcbf_gym.checks import Array, Parts
 from mfcbf_gym.envs import SwarmEnv
-from mfcbf_gym.geometry import grids
+from mfcbf_gym.envs.observations import masses
+from mfcbf_gym.geometry import clearance, grids, mesh
 
-GAIN = 3.0  # K
-BANDWIDTH = 0.3
-_WITH_A_TARGET = 96, 0.1  # the cells a side and the bandwidth, since a target has finer detail
+_GAIN = 4.0  # K of a field, in units of the speed over the spacing
+_BANDWIDTH = 0.45  # of the spacing. Both densities are smoothed alike
 _THINNEST = 0.1  # the least ρ to divide by, as a share of a uniform density
-_LARGEST_STEP = 1.0  # of K times the time that an action is held
+_NODES_A_SPACING = 3
+_FEWEST_NODES = 4000
+_MOST_NODES = 20_000
 
 
-class FeedbackCoverage(GridAgent):
+class DensityFeedback(Agent):
+    """It gives a field. The roadmap knows the scenario's still hazards, and others are cut out of the target.
+
+    The *spacing* is that of evenly spread agents, or of the observation's cells.
+    """
+
+    _plans = True
+
     def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
-        finer = env.core.setup.observations.target is not None
-        cells, bandwidth = _WITH_A_TARGET if finer else (32, BANDWIDTH)
-        super().__init__(env, cells)
-        self._bandwidth = bandwidth * self._length
-        self._weights_wanted = self._scenario.target_on(self._shape)
-        self._gain = min(GAIN / self._time, _LARGEST_STEP / self._form.step_time)
-        turns = [2 * fft.fftfreq(n, 1 / n) if self._domain.periodic else np.arange(n) for n in self._shape]
-        waves = [np.pi * each / side for each, side in zip(turns, self._domain.size, strict=True)]
-        self._eigenvalues = -(waves[0][:, None] ** 2 + waves[1] ** 2)  # of Δ
-        self._eigenvalues[0, 0] = np.inf
+        super().__init__(env)
+        scenario = self._scenario
+        form = self._form
+        shape = clearance.working_shape(scenario.floor)
+        pixels = grids.centers(self._frame, shape)
+        wanted = scenario.floor.holds(pixels).astype(float)
+        if (weights := scenario.target_on(shape)) is not None:
+            wanted *= weights.ravel()
+        area = self._domain.area * wanted.mean() ** 2 / np.mean(wanted**2)  # that the target is spread on
+        self._spacing = math.sqrt(
+            scenario.floor.area / form.observation_grid**2
+            if form.observation_grid
+            else area / scenario.agents.count
+        )
+        margin = scenario.agent_radius if form.action_grid else None  # no field is as fine as a safety margin
+        self._map = self._roadmap(self._spacing / _NODES_A_SPACING, _FEWEST_NODES, _MOST_NODES, margin)
+        graph = self._map.graph
+        self._wanted = np.bincount(
+            self._map.nodes_near(pixels), wanted, graph.shares.size
+        )  # the margin's too
+        self._arms = np.array([self._domain.between(graph.centers[:, e], graph.openings) for e in graph.ends])
+        bandwidth = max(_BANDWIDTH * self._spacing, self._map.spacing)
+        self._smoothing = mesh.smoother(graph, self._map.usable.mean() * self._domain.area, bandwidth)
+        self._solver: Any = None
 
-    def _from_hazards(self, covered: Array) -> Array:
-        free = 1 - covered + 1e-12
-        free = free if self._weights_wanted is None else free * self._weights_wanted
-        return grids.smooth(self._frame, free / free.sum(), self._bandwidth)
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_solver": None}
 
     def _velocities(self, seen: Parts) -> Array:
-        mass = grids.smooth(self._frame, self._masses(seen, "positions"), self._bandwidth)
-        forward, back = (fft.fft2, fft.ifft2) if self._domain.periodic else (fft.dctn, fft.idctn)
-        potential = back(forward(mass - self._from_seen_hazards(seen)) / self._eigenvalues).real
-        field = grids.gradient(self._frame, potential) / np.maximum(mass, _THINNEST / mass.size)
-        return self._gain * self._sampled(field, seen)
+        graph = self._map.graph
+        form = self._form
+        cells = grids.cells_of(self._frame, seen["positions"].shape, graph.centers)
+        mass = (
+            masses(seen["positions"]).ravel()[cells] * graph.shares / np.bincount(cells, graph.shares)[cells]
+        )
+        mass /= max(mass.sum(), 1e-300)
+        target = self._target(grids.read(self._frame, seen["hazards"].astype(float), graph.centers))
+        gain = min(_GAIN * form.max_speed / self._spacing, 1 / (form.step_time + 2 * self._scenario.delay))
+        shifts, mass = self._shifts(mass, target)
+        side = form.action_grid
+        return gain * grids.means(self._frame, graph.centers, shifts, mass, side, _THINNEST / side**2)
+
+    def _target(self, covered: Array) -> Array:
+        """Return each node's share of the target, given the share of each that other hazards cover."""
+        free = self._wanted * (1.0001 - covered)
+        return free / free.sum()
+
+    def _shifts(self, mass: Array, target: Array) -> tuple[Array, Array]:
+        """Return ∇ψ/ρ at the nodes, which would bring their masses to the target, and the smoothed masses."""
+        graph = self._map.graph
+        mass = mesh.smooth(self._smoothing, mass)
+        potential = self._solve(mass - mesh.smooth(self._smoothing, target))
+        flux = graph.conductances * (potential[graph.ends[0]] - potential[graph.ends[1]])
+        moments = np.stack([flux, -flux])[:, None] * self._arms  # for each end of an edge, and each axis
+        carried = [np.bincount(graph.ends.ravel(), moments[:, axis].ravel(), mass.size) for axis in range(2)]
+        return carried / np.maximum(mass, _THINNEST * graph.shares), mass
+
+    def _solve(self, surplus: Array) -> Array:
+        """Return −ψ. The small multiple of the areas fixes its constant in each part of the graph."""
+        if self._solver is None:
+            from scipy import sparse
+
+            graph = self._map.graph
+            links = sparse.coo_array((graph.conductances, tuple(graph.ends)), shape=(surplus.size,) * 2)
+            laplacian = sparse.csgraph.laplacian((links + links.T).tocsr())
+            matrix = laplacian + sparse.diags_array(1e-4 * graph.shares)
+            self._solver = sparse.linalg.splu(sparse.csc_array(matrix), permc_spec="MMD_AT_PLUS_A")
+        return self._solver.solve(surplus)
