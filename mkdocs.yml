@@ -73,6 +73,7 @@ nav:
       - results-sensing.md
       - results-flocks.md
       - results-training.md
+      - results-suite.md
       - speed.md
   - Development:
       - CONTRIBUTING.md

@@ -25,6 +25,7 @@ PARTS = (
     "rest",
     "traffic",
     "targets",
+    "coverage",
     "sensing",
     "flocks",
     "results",
