@@ -51,7 +51,7 @@ class Agent:
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = False
     ) -> tuple[Array, Any]:
-        """Return the action for one observation, or the actions for a batch, and `state` as it was.
+        """Return the flat action for one observation, or a row for each of a batch, and `state` as it was.
 
         `episode_start` says for each env of the batch whether this is the first observation of an episode.
         """

@@ -44,6 +44,7 @@ class FittedAgent(Agent):
             agent.reset(row)
 
     def _predict(self, observation: Any, request: Request) -> tuple[Array, Any]:
+        """Keep the agent in step with its envs. Return the flat action, or a row an env, and the state."""
         for row, task in enumerate(self._tasks):
             if task.core.current is not self._episodes[row]:
                 self._episodes[row] = task.core.current

@@ -60,7 +60,7 @@ class Benchmark(RunOptions, TaskOptions):
 
         self._refuse("task form scenario set thresholds max_fractions first_seed", "with --suite")
         seeds = checks.count("seeds", self.seeds) if "seeds" in self.given else chosen.seeds
-        filters = self.filters * ("filters" in self.given)
+        filters = self.filters if "filters" in self.given else ()
         if filters and set(filters) <= {"off", "default"}:
             self._refuse("filters", "with --suite, which always runs off and default")
         entries = enter(chosen, list(AGENTS) if self.agents is None else self.agents, filters)
@@ -70,9 +70,9 @@ class Benchmark(RunOptions, TaskOptions):
             exports.write(self.out, outcomes, scores.document(chosen, seeds, rows))
             overview = report.overview(chosen, seeds, rows)
             report.write(self.out / "report.html", outcomes, self.title, suite=overview)
-        usual = f", with --seeds {seeds} in place of its own {chosen.seeds}" if seeds != chosen.seeds else ""
+        note = f", with --seeds {seeds} in place of its own {chosen.seeds}" if seeds != chosen.seeds else ""
         print_table(scores.by_task(chosen, rows), 2, "The mean score, and the share that touched anything")
-        print_table(scores.overall(chosen, rows), 2, f"Suite {chosen.name}{usual}")
+        print_table(scores.overall(chosen, rows), 2, f"Suite {chosen.name}{note}")
         self._conclude(outcomes)
 
     def _conclude(self, outcomes: list[Outcome]) -> None:

@@ -26,7 +26,7 @@ def swarm_env(env: Any) -> SwarmEnv:
 
 
 def changes_observations(layer: Any) -> bool:
-    """Whether a wrapper hands on other numbers. A user's own is trusted if it keeps the space."""
+    """Whether a wrapper changes what the observation means. A user's counts only if it changes the space."""
     inner = _inner(layer)
     name = type(layer).__name__
     if name == "VecNormalize":
@@ -53,6 +53,7 @@ def changes_shape(layer: Any) -> bool:
 
 
 def _inner(layer: Any) -> Any:
+    """Return what a wrapper wraps, or None for the task or a vector env."""
     return vars(layer).get("env", vars(layer).get("venv"))
 
 

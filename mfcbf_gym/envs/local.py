@@ -79,7 +79,7 @@ class ViewWriter(Constant):
     in_range: Array  # whether each of its points is within `sensing_range`
     length: float  # the view's unit
     focus: Vector
-    extras: Array  # the number of points of each; 0 for a number
+    extra_counts: Array  # the points in each thing that a user's task observes; 0 for one number
     turns: bool  # whether `state` is a heading, with which the view turns
     motion_scale: float  # what makes `state` a heading or a share of `max_speed`; 0 if it is neither
     neighbours: int
@@ -132,7 +132,7 @@ class LocalViews:
             in_range=np.hypot(*window) <= (scenario.sensing_range or math.inf),
             length=length,
             focus=Vector(*scenario.focus),
-            extras=np.array([count or 0 for count in extras], np.int64),
+            extra_counts=np.array([count or 0 for count in extras], np.int64),
             turns=bool(kinematics.sideways),
             motion_scale=1 / self._form.max_speed if kinematics.lag else float(bool(kinematics.sideways)),
             neighbours=self._neighbours,
@@ -183,7 +183,7 @@ def _write_extras(
     writer: ViewWriter, extras: Array, positions: Array, headings: Array, views: Array, column: int
 ) -> None:
     """Write what a user's task observes, which is flat: points as a density, and a number as it is."""
-    for count in writer.extras:
+    for count in writer.extra_counts:
         if count:
             others, extras = _taken(extras, 2, count)
             points = points_round(writer.window, positions, headings)
@@ -242,7 +242,7 @@ def write_views(writer: ViewWriter, observation: Array, t: float, views: Array) 
         else:
             way = shortest(frame, at(positions, i) - writer.focus) / frame.size
         put_in_row(views, i, column, clipped(seen_along(way, heading_of(headings, i)), 1.0))
-    if writer.extras.size:
+    if writer.extra_counts.size:
         _write_extras(writer, observation[writer.extras_start :], positions, headings, views, column + 2)
     column = views.shape[1] - 5 * writer.neighbours
     for k in range(len(state)):

@@ -226,9 +226,15 @@ def _write_hazards(world: World, listed: int, rows: Array) -> None:
 def _write_state(
     writer: ViewWriter, world: World, scenery: tuple[int, int, Array], extras: Array, state: Array
 ) -> None:
-    """Write the true state, in the order of the task's observation."""
+    """Write the critic's flat `state` from the true world, in the order of the task's observation.
+
+    Args:
+        scenery: the number of hazards to write, the rows that are kept for them, and the flat map. A row is
+            x, y and half the longer side. What is the same in every episode is left out.
+        extras: the flat part of the observation that a user's task adds.
+    """
     frame = world.frame
-    own = world.agents.state
+    own = world.agents.state  # (K, N)
     listed, rows, layout = scenery
     used = _put_points(frame, world.agents.positions, state, 0)
     used = _put_points(frame, world.followers.positions, state, used)
@@ -242,7 +248,7 @@ def _write_state(
         state[np.uint64(used + 3 * rows + k)] = layout[k]
     used = used + 3 * rows + layout.size
     read = 0
-    for count in writer.extras:
+    for count in writer.extra_counts:
         state[used + read] = extras[read]
         for i in range(read, read + 2 * count, 2):
             _put_points(frame, extras[i : i + 2].reshape(2, 1), state, used + i)

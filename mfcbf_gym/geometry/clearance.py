@@ -126,6 +126,12 @@ def _saddles(parts: Array, sizes: Array, order: Array, periodic: bool) -> list[t
 
     Return each pixel where two fronts from roomy floor meet, with the size of the smaller part, or with 0
     if they are of one part. A pixel that touches no part begins one, which is not roomy.
+
+    Args:
+        parts: (columns, rows), the label of each part of the roomy floor, which has a gap of at least the
+            margin, and elsewhere 0. It is overwritten. Parts that begin here get labels from `sizes.size` up.
+        sizes: the number of pixels with each label.
+        order: flat indices of pixels, as the returned ones are.
     """
     columns, rows = parts.shape
     total = sizes.size + order.size
@@ -143,7 +149,7 @@ def _saddles(parts: Array, sizes: Array, order: Array, periodic: bool) -> list[t
             exists = periodic or (0 <= a < columns and 0 <= b < rows)
             around[k] = parts[a % columns, b % rows] if exists else 0
         own = 0
-        for k in range(0, 8, 2):
+        for k in range(0, 8, 2):  # the sides; the ring's odd entries are corners
             if around[k] and not (around[k - 1] and around[k - 2]):  # a front that the last side is not in
                 other = around[k]
                 while leader[other] != other:

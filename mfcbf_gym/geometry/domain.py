@@ -116,6 +116,17 @@ class Domain:
         size = self.size
         return KDTree(points % size % size, boxsize=size) if self.periodic else KDTree(points)
 
+    def packed(self, candidates: Array, spacing: float) -> Array:
+        """Return some of the (2, n) candidates: in turn, each that is so far from those taken before it."""
+        tree = self.tree(candidates.T)
+        free = np.ones(candidates.shape[1], bool)
+        taken = []
+        for k in range(free.size):
+            if free[k]:
+                taken.append(k)
+                free[tree.query_ball_point(tree.data[k], spacing)] = False
+        return candidates[:, taken]
+
     def to_walls(self, points: Array) -> Array:
         """Return the distances from (2, n) points to the nearer wall along each axis; infinite on a torus."""
         gaps = np.divide(self.size, 2) - np.abs(points.T - self.center)

@@ -1,15 +1,17 @@
-"""Read a map of the MovingAI benchmarks (Sturtevant, 2012): a short header, and a letter for each cell."""
+"""Read the MovingAI benchmarks (Sturtevant, 2012): a .map has a letter a cell, and a .scen a line a trip."""
 
+import re
 from pathlib import Path
 
 import numpy as np
 
-from mfcbf_gym import checks
+from mfcbf_gym import checks, text
 from mfcbf_gym.checks import Array
 from mfcbf_gym.geometry.shapes import MOST_MASK_SIDE
 
 _FLOOR = b".GS"  # ground, and swamp
 _BLOCKED = b"@OTW"  # out of bounds, trees, and water, which cannot be entered from land
+_TRIP = re.compile(r"\d+\s+(\S.{0,4095}?)((?:\s+\d{1,9}){6})\s+[\d.,]+")
 _MOST_BYTES = (MOST_MASK_SIDE + 2) ** 2 + 1000
 
 
@@ -46,3 +48,22 @@ def _count(name: str, word: bytes) -> int:
     if not word.isdigit():
         raise ValueError(f"its header must give the {name}, as a whole number")
     return checks.count(name, int(word), high=MOST_MASK_SIDE)
+
+
+def read_trips(path: Path) -> tuple[str, tuple[int, int], list[list[int]]]:
+    """Return the name of the map, its width and height, and each trip's start and goal as four numbers.
+
+    A line has a bucket, the map, its width and height, those four numbers, and the shortest path's length.
+    """
+    maps = set()
+    trips = []
+    for number, line in enumerate(text.read_text(path).splitlines(), start=1):
+        if found := _TRIP.fullmatch(line.strip()):
+            width, height, *trip = map(int, found[2].split())
+            maps.add((found[1], (width, height)))
+            trips.append(trip)
+        elif line.strip() and (trips or line.lower().split()[0] != "version"):
+            raise ValueError(f"line {number} must have a bucket, a map, six whole numbers and a length")
+    if len(maps) != 1:
+        raise ValueError(f"it must have trips on one map, but names {len(maps)}")
+    return *maps.pop(), trips

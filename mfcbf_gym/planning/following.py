@@ -6,7 +6,7 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import inlined, kernel
-from mfcbf_gym.compiled.vectors import ZERO, at, norm, put
+from mfcbf_gym.compiled.vectors import at, norm, put
 from mfcbf_gym.geometry import paths
 from mfcbf_gym.geometry.domain import shortest
 from mfcbf_gym.geometry.obstacles import Outline
@@ -41,11 +41,7 @@ def follow_routes(
         route = plans.routes[i]
         end = plans.ends[i]
         place = plans.places[i] = _nearest_ahead(roads, points, i, route, plans.places[i], end)
-        to_stop = route[end - 1] == plans.goals[i] and not plans.aside_ends[i]
-        if plans.aside_ends[i]:
-            route = plans.asides[i]
-            end = plans.aside_ends[i]
-            place = _nearest_ahead(roads, points, i, route, 0, end)
+        to_stop = route[end - 1] == plans.goals[i]
         for k in range(_AHEAD):
             ray = i * _AHEAD + k
             final[ray] = place + 1 + k >= end - 1
@@ -54,9 +50,8 @@ def follow_routes(
                 if to_stop and final[ray]
                 else at(roads.centers, route[min(place + 1 + k, end - 1)])
             )
-            waits = plans.waited[i] and not plans.aside_ends[i]
             put(starts, ray, at(points, i))
-            put(ways, ray, ZERO if waits else shortest(roads.frame, aim - at(points, i)))
+            put(ways, ray, shortest(roads.frame, aim - at(points, i)))
     shares = paths.clear_shares(boundaries, starts, ways, 0.0)
     chosen = np.empty((2, size))
     distances = np.empty(size)

@@ -6,7 +6,7 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Constant, inlined
 from mfcbf_gym.compiled.vectors import Vector, norm
 from mfcbf_gym.geometry import obstacles
-from mfcbf_gym.geometry.domain import Domain, Frame
+from mfcbf_gym.geometry.domain import Frame
 from mfcbf_gym.geometry.shapes import Hazards
 from mfcbf_gym.planning.roadmap import Roadmap
 from mfcbf_gym.swarm.interaction.neighbours import offset
@@ -16,31 +16,32 @@ class Roads(Constant):
     """Lists for each node are in compressed rows."""
 
     frame: Frame
-    lane: float  # the least distance between two robots
+    lane: float  # the width of a robot's
+    astray: float  # a robot that is so far from its route needs a new one
     centers: Array
     links: tuple[Array, Array, Array]  # each node's first, and each link's other node and length
     directions: Array  # (2, links)
     within_a_lane: tuple[Array, Array]  # the nodes at which another robot would be in the way of one at each
     narrow: Array  # whether two robots cannot pass each other at each node
-    depths: Array  # how far each is from a place where they can
     wall_costs: Array  # a factor: 1 in the open, and up to 2 beside a hazard or a wall
 
 
-def roads_of(roadmap: Roadmap, domain: Domain, hazards: Hazards, margin: float) -> Roads:
-    """`margin` is the least distance from a robot's steered point to a hazard."""
+def roads_of(roadmap: Roadmap, hazards: Hazards, apart: float) -> Roads:
+    """`apart` is the least distance between two robots."""
     from scipy import sparse
 
+    domain = roadmap.domain
+    margin = roadmap.margin
     centers = roadmap.centers
     links = roadmap.links()
     lane = 2 * margin
     size = roadmap.centers.shape[1]
-    links.setdiag(0)
-    links.eliminate_zeros()
     steps = domain.between(centers.repeat(np.diff(links.indptr), axis=1), centers[:, links.indices])
     pairs = domain.tree(centers.T).query_pairs(lane, output_type="ndarray").T
     near = sparse.coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (size, size))
     near = (near + near.T + sparse.eye_array(size)).tocsr()
-    wide = np.flatnonzero(roadmap.clearances(hazards, lane) >= lane)
+    to_pass = margin + apart / 2  # the clearance in the middle of a passage for two
+    wide = np.flatnonzero(roadmap.clearances(hazards, to_pass) >= to_pass)
     depths = np.full(size, np.inf)
     if wide.size:
         depths = sparse.csgraph.dijkstra(links, indices=wide, min_only=True)
@@ -50,12 +51,12 @@ def roads_of(roadmap: Roadmap, domain: Domain, hazards: Hazards, margin: float) 
     return Roads(
         frame=domain.frame,
         lane=lane,
+        astray=max(lane, 2 * roadmap.spacing),
         centers=centers,
         links=(links.indptr.astype(np.int64), links.indices.astype(np.int64), links.data),
         directions=np.ascontiguousarray(steps / links.data),
         within_a_lane=(near.indptr.astype(np.int64), near.indices.astype(np.int64)),
-        narrow=depths > margin + roadmap.spacing,
-        depths=np.nan_to_num(depths, posinf=0.0),
+        narrow=depths > apart / 2 + roadmap.spacing,
         wall_costs=1 + (2 - gaps / margin).clip(0, 1),
     )
 

@@ -20,10 +20,8 @@ _ONCOMING = 5.0
 _ONCOMING_IN_NARROWS = 10.0
 _PARKED = 0.5
 _PARKED_IN_NARROWS = 30.0
-_WAITING = 1.0  # for the right of way
 _JAMMED = 15.0  # times the square of the share of its speed that it has lost
 _BETTER = 0.9  # of its present route's cost: a robot changes only to a cheaper one
-_MOST_ASIDE = 64  # nodes of a way out of another's lane
 
 
 class Plans(Record):
@@ -35,23 +33,22 @@ class Plans(Record):
     goals: Array  # the nodes that the routes were made for
     speeds: Array  # of late, as shares of the top speed
     parked: Array  # whether it is at its goal
-    waited: Array  # the rounds for which it has had to wait for a narrow passage
-    granted: Array  # the round since which it has had the right of way; −1 if it has not
-    asides: Array  # the nodes of its way out of another's lane
-    aside_ends: Array  # their number
     flows: Array  # (nodes, 4): the routes that pass near, along +x, +y, −x and −y
     standing: Array  # what the robots that stand near add to the cost
 
 
 def new_plans(roads: Roads, robots: int) -> Plans:
     size = roads.narrow.size
-    routes, asides = (
-        np.zeros((robots, nodes), np.int32) for nodes in (8 * math.isqrt(size) + 8, _MOST_ASIDE)
+    return Plans(
+        routes=np.zeros((robots, 8 * math.isqrt(size) + 8), np.int32),
+        places=np.zeros(robots, int),
+        ends=np.zeros(robots, int),
+        goals=np.full(robots, -1),
+        speeds=np.ones(robots),
+        parked=np.zeros(robots, bool),
+        flows=np.zeros((size, 4)),
+        standing=np.zeros(size),
     )
-    places, ends, waited, aside_ends = np.zeros((4, robots), np.int64)
-    goals, granted = np.full((2, robots), -1)
-    own = goals, np.ones(robots), np.zeros(robots, bool), waited, granted, asides, aside_ends
-    return Plans(routes, places, ends, *own, np.zeros((size, 4)), np.zeros(size))
 
 
 @kernel
@@ -61,9 +58,7 @@ def _add_robot(roads: Roads, plans: Plans, i: int, node: int, sign: float, marks
         if plans.parked[i]:
             plans.standing[near] += sign * (_PARKED_IN_NARROWS if roads.narrow[near] else _PARKED)
         else:
-            plans.standing[near] += sign * (
-                _WAITING if plans.waited[i] else _JAMMED * max(1 - plans.speeds[i], 0.0) ** 2
-            )
+            plans.standing[near] += sign * _JAMMED * max(1 - plans.speeds[i], 0.0) ** 2
     marks[-1] += 1
     for k in range(plans.places[i], 0 if plans.parked[i] else plans.ends[i]):
         x, y = unit(step_of(roads, plans.routes[i], k, plans.ends[i]))
@@ -144,10 +139,9 @@ def update_routes(roads: Roads, plans: Plans, nodes: Array, goals: Array, due: A
         route = plans.routes[i]
         place = plans.places[i]
         end = plans.ends[i]
-        needs_one = goals[i] != plans.goals[i] or distance(roads, nodes[i], route[place]) > roads.lane
+        needs_one = goals[i] != plans.goals[i] or distance(roads, nodes[i], route[place]) > roads.astray
         needs_one |= end == route.size and place > end // 2  # it was cut short
-        may_change = not plans.parked[i] and not (plans.granted[i] >= 0 and roads.narrow[nodes[i]])
-        if needs_one or (due[i] and may_change):
+        if needs_one or (due[i] and not plans.parked[i]):
             _add_robot(roads, plans, i, nodes[i], -1.0, marks)
             plans.goals[i] = goals[i]
             most = np.inf if needs_one else _BETTER * _cost_of_route(roads, plans, i)

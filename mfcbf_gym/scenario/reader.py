@@ -3,20 +3,21 @@
 import os
 import re
 import tomllib
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 import numpy as np
 
 from mfcbf_gym import checks, text
 from mfcbf_gym.checks import Array, Document, Settings
-from mfcbf_gym.geometry import maps
+from mfcbf_gym.geometry import maps, movingai
 from mfcbf_gym.geometry.domain import Domain
 from mfcbf_gym.geometry.pictures import read_picture
 from mfcbf_gym.geometry.shapes import Hazard
 from mfcbf_gym.scenario.defaults import VERSION
 from mfcbf_gym.scenario.documents import KINDS, SHAPES, check_version, kind_of
 from mfcbf_gym.scenario.keywords import DEFAULT
+from mfcbf_gym.scenario.navigation import NavigationScenario
 from mfcbf_gym.scenario.settings import Scenario
 from mfcbf_gym.scenario.user_task import UserScenario
 from mfcbf_gym.swarm.dynamics.catalogue import DYNAMICS
@@ -44,7 +45,7 @@ def shipped_scenarios() -> dict[str, Path]:
 
 
 def load_scenario(source: str | os.PathLike[str]) -> Scenario:
-    """Read a TOML file, a shipped scenario by its name, or a suite's task, as in v2/lifelong."""
+    """Read a TOML or .scen file, a shipped scenario by name, or a suite's task, as in v2/lifelong."""
     return read_scenario(source, None)
 
 
@@ -59,12 +60,28 @@ def read_scenario(source: str | os.PathLike[str], unknown: str | None) -> Scenar
             raise FileNotFoundError(f"no scenario file {path}; the shipped ones are {', '.join(named)}")
         path = named[name]
     try:
+        if path.suffix.lower() == ".scen":
+            return _of_trips(path)
         document = _parse(path)
         if unknown is not None and isinstance(document.get("domain"), dict):
             document["domain"]["unknown"] = unknown
         return _build(document, path.parent)
     except (ValueError, FileNotFoundError) as error:
         raise ValueError(f"{path}: {error}") from None
+
+
+def _of_trips(path: Path) -> Scenario:
+    """Read a MovingAI .scen file. Its map lies at the path that it gives, or else beside it."""
+    name, size, trips = movingai.read_trips(path)
+    beside = PureWindowsPath(name).name
+    file = maps.read_map_file(
+        text.file_beside(path.parent, "map", name if (path.parent / name).is_file() else beside)
+    )
+    if file.size != size:
+        raise ValueError(
+            f"it is for {size[0]} × {size[1]} cells, but {beside} has {file.size[0]:g} × {file.size[1]:g}"
+        )
+    return NavigationScenario(map=file, trips=trips, max_speed=1.0)
 
 
 def _parse(path: Path) -> Document:

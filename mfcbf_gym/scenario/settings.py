@@ -183,6 +183,11 @@ class Scenario(Keywords):
     def goal_shape(self) -> Hazard | None:
         return getattr(self, "goal", None)
 
+    @property
+    def fixed_ends(self) -> Array | None:
+        """The agents' starts and their goals, (2, 2, N), unless each reset draws them."""
+        return None
+
     def leaves_a_target(self, hazards: Hazards) -> bool:
         """Whether some of the density to reach is on the floor among these hazards."""
         return True
@@ -259,6 +264,8 @@ class Scenario(Keywords):
         """Whether unicycles that navigate have passages which they could pass only with a shorter offset."""
         if not (self.has_goals and self.dynamics == "unicycle" and not self.layout):
             return False
+        if self.fixed_ends is not None:  # robots in neighbouring cells are as close as in such a passage
+            return True
         widths = (each * self.agent_radius for each in _TIGHT)
         return clearance.has_passages_between(self.floor, self.still_hazards, *widths)
 

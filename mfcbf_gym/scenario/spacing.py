@@ -43,6 +43,8 @@ def draw_bodies(
     scenario: Scenario, form: str, hazards: Hazards, rng: Generator, goals: bool = False
 ) -> Array:
     """Return (2, N) starts or goals. Where there is room, they are as far apart as the filter keeps them."""
+    if (ends := scenario.fixed_ends) is not None:
+        return ends[int(goals)].copy()
     size = scenario.agents.count
     frame = scenario.domain.frame
     sites, pitch, allowed, wanted = _sites(scenario, form, hazards, goals)
@@ -65,6 +67,9 @@ def draw_places(scenario: Scenario, form: str, hazards: Hazards, rng: Generator,
 
 def check_room(scenario: Scenario, form: str, hazards: Hazards) -> None:
     """Refuse a crowd of bodies whose starts or goals cannot fit among some hazards."""
+    if (ends := scenario.fixed_ends) is not None:
+        refuse_overlap("the starts of trips", scenario.domain, ends[0], scenario.agent_radius)
+        return
     if scenario.agent_radius:
         _sites(scenario, form, hazards, False)
     if scenario.has_goals:
@@ -160,12 +165,8 @@ def _sites_apart(
         pitch = max(0.9 * pitch, wanted if pitch > wanted else least)
     if scenario.has_goals and not scenario.layout and scenario.still_hazards:  # a lattice can miss a corridor
         candidates = grids.centers(domain.frame, floor.raster_shape(domain.frame, floor.PIXELS))
-        packed = _packed(
-            domain,
-            np.random.default_rng(0).permutation(candidates[:, allowed(candidates)], axis=1),
-            least,
-            group.size,
-        )
+        candidates = np.random.default_rng(0).permutation(candidates[:, allowed(candidates)], axis=1)
+        packed = domain.packed(candidates, least)[:, : group.size]
         if packed.shape[1] == group.size:
             return _Sites(packed, least, allowed, wanted)
     raise NoRoomError(
@@ -173,17 +174,6 @@ def _sites_apart(
         f"{'the goal' if goals else 'their start'} has room for about {sites.shape[1]:,}, "
         f"{scenario.spacing:g} radii apart and {margin - radius:.3g} (start_clearance) from hazards and walls"
     )
-
-
-def _packed(domain: Domain, candidates: Array, spacing: float, most: int) -> Array:
-    """Return at most so many of the (2, n) candidates: in turn, each that is apart from those before it."""
-    tree = domain.tree(candidates.T)
-    free = np.ones(candidates.shape[1], bool)
-    chosen = list[int]()
-    while len(chosen) < most and free.any():
-        chosen.append(int(free.argmax()))
-        free[tree.query_ball_point(tree.data[chosen[-1]], spacing)] = False
-    return candidates[:, chosen]
 
 
 def _lattice(low: Array, high: Array, pitch: float, periodic: bool) -> Array:

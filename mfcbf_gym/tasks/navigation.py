@@ -104,10 +104,18 @@ class Navigation(BuiltInTask):
         return approach(self.scenario, ways, np.hypot(*ways)).T
 
 
+def approach_time(scenario: Any) -> float:
+    """Return the time constant with which a robot comes to a stop."""
+    return max(scenario.agent_radius / scenario.max_speed, scenario.dt, _DELAYS * scenario.delay)
+
+
 def approach(scenario: Any, ways: Array, distances: Array) -> Array:
     """Return (2, N) velocities along the ways, which slow down within a radius of stopping."""
-    time = max(scenario.agent_radius / scenario.max_speed, scenario.dt, _DELAYS * scenario.delay)
-    return ways * np.minimum(distances / time, scenario.max_speed) / (np.hypot(*ways) + 1e-300)
+    return (
+        ways
+        * np.minimum(distances / approach_time(scenario), scenario.max_speed)
+        / (np.hypot(*ways) + 1e-300)
+    )
 
 
 class _Goals(Metric):

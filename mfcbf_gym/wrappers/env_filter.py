@@ -18,6 +18,7 @@ from mfcbf_gym.safety.barrier import Barriers, ClassK, GivenBarriers
 from mfcbf_gym.safety.base import Plant, WorldDescription
 from mfcbf_gym.safety.filter import warn_if_loose
 from mfcbf_gym.safety.flock_filter import new_flock_filter
+from mfcbf_gym.safety.local.method import LocalFilter
 from mfcbf_gym.safety.overlap import long_steps
 from mfcbf_gym.safety.overlap.step import OverlapFilter
 from mfcbf_gym.safety.overlap.through_leaders import OUTER_RATE, IndirectFilter, ThroughLeaders
@@ -39,6 +40,7 @@ class _Plan(NamedTuple):
 
 class EnvFilter:
     def __init__(self, core: Core, options: Settings, barriers: Barriers, alpha: ClassK | None) -> None:
+        self._core = core
         self._options = FilterSettings.from_options(options).imported()
         self._method = options.get("method")
         self._given = GivenBarriers.checked(barriers, alpha)
@@ -99,6 +101,8 @@ class EnvFilter:
                 )
             if isinstance(trial, SafetyFilter) and trial.threshold is not None and scenario.draws_hazards:
                 warn_if_loose(trial.threshold, trial.bandwidth, scenario.domain, trial.class_k, trial.margin)
+        if isinstance(trials[0], LocalFilter) and scenario.agent_radius:
+            self._core.gap_between_robots = trials[0].usual_gap()
         return plan._replace(reports=trials[0].reports)
 
     def protections(self, episode: Episode) -> Protections:

@@ -70,8 +70,8 @@ class RobotsPlanner(Navigator):
         blocks = (others >= 0) * ahead.clip(0) * (2 - abs(offsets) / _CLOSE).clip(0, 1)
         return own - _BLOCKING * (blocks * (1 - own[others].clip(0, 1))).sum(axis=1)
 
-    def _way(self, places: Array, goals: Array) -> tuple[Array, Array]:
-        ways, distances = super()._way(places, goals)
+    def _way(self, seen: Parts, places: Array, goals: Array) -> tuple[Array, Array]:
+        ways, distances = super()._way(seen, places, goals)
         lengths = np.where(np.isinf(distances), self._far, distances)
         self._waypoints = places + ways * lengths / (np.hypot(*ways) + 1e-300)
         return ways, distances

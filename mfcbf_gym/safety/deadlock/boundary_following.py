@@ -61,7 +61,7 @@ def follow_boundaries(
             )
             last += 1
         sides[i] *= ahead
-        if not (sides[i] or _most_violated(constraints, i, out, 0.0) >= 0):
+        if _most_violated(constraints, i, out, 0.0) < 0:
             continue
         wanted, guess = intended(memory, swarm, i)
         wanted = limited(wanted, limits)

@@ -32,7 +32,7 @@ class Memory(Record):
     frame: Frame
     kinematics: Kinematics
     dt: float
-    patience: float  # in steps
+    patience: float  # the steps in which a robot can leave its place, whichever way it must go
     points: Array  # the steered points, when they were last near anything
     directions: Array  # of the nominal velocities there; 0 for one that is 0
     earlier_points: Array  # and the point and the direction that the next estimate starts from
@@ -49,34 +49,23 @@ class Memory(Record):
     sides: Array  # 1 or −1 while it follows one, and else 0
     stuck: Array  # whether a hazard keeps it from getting nearer
     look_in: Array  # the steps until that is looked into again
-    queueing: Array  # whether it let others go first in this step
-    places_back: Array  # how far back it is in a queue at a hazard or a shared goal; infinite in none
-    idle: Array  # the steps since it, or one ahead of it in a queue, last got on or had a reason to rest
-    progress_at_last_gain: Array
+    waiting: Array  # whether it let others go first in this step
     failures: Array  # how often it has led in vain, with no progress between
     progress_at_failure: Array
     backoff: Array  # the steps for which it pushes nobody after a failure
-    pause: Array  # the steps that it waits after it was pushed back in a queue
-
-
-@inlined
-def steps_to_pass(kinematics: Kinematics, dt: float) -> float:
-    """Return the steps in which a robot can leave its place, whichever way it must go."""
-    agility = kinematics.limits.speed * min(kinematics.sideways or 1.0, 1.0)
-    return (_PATIENCE * kinematics.radius / agility + kinematics.lag) / dt + 2
 
 
 def new_memory(frame: Frame, kinematics: Kinematics, dt: float, size: int) -> Memory:
-    patience = steps_to_pass(kinematics, dt)
+    patience = (_PATIENCE * kinematics.radius / kinematics.agility + kinematics.lag) / dt + 2
     arrays = {name: np.zeros(size) for name, kind in Memory.__annotations__.items() if kind is Array}
     arrays |= {
         name: np.zeros((2, size))
         for name in ("points", "directions", "earlier_points", "earlier_directions", "goals")
     }
-    arrays |= {name: np.zeros(size, bool) for name in ("goal_known", "goal_final", "stuck", "queueing")}
+    arrays |= {name: np.zeros(size, bool) for name in ("goal_known", "goal_final", "stuck", "waiting")}
     arrays |= {name: np.full(size, -math.inf) for name in ("progress_at_stall", "progress_at_failure")}
     arrays |= {"witnesses": np.full((size, 2), -1)}
-    return Memory(frame, kinematics, dt, patience, **arrays | {"places_back": np.full(size, math.inf)})
+    return Memory(frame, kinematics, dt, patience, **arrays)
 
 
 def per_agent(memory: Memory) -> list[Array]:

@@ -15,12 +15,13 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.geometry import grids, region
 from mfcbf_gym.geometry.domain import Domain
 from mfcbf_gym.geometry.obstacles import boundary_points
-from mfcbf_gym.geometry.shapes import moves, placed
+from mfcbf_gym.geometry.shapes import Hazards, moves, placed
 from mfcbf_gym.safety.overlap import tabulation
 from mfcbf_gym.safety.overlap.potential import values
 from mfcbf_gym.safety.overlap.tables import Potential
 
 _SAFETY = 0.997  # covers the gaps between samples and the tables' error
+_SEARCH_STARTS = 256  # the lowest cells, from which the least C is looked for
 _NEGLIGIBLE = 1e-5  # of c_in; a smaller c_out counts as zero
 
 
@@ -46,8 +47,12 @@ class Certificate:
 
 
 @functools.lru_cache(maxsize=8)
-def certify(hazards: tabulation.Group, domain: Domain, bandwidth: float) -> Certificate:
-    """Bound each rigid group by its own share of C; the others can only add to it."""
+def certify(hazards: Hazards, domain: Domain, bandwidth: float) -> Certificate:
+    """Return lower bounds on C, the hazards' density smoothed by a Gaussian with σ = `bandwidth`.
+
+    Each rigid group of hazards is bounded by its own share of C, since the others can only add to it. At most
+    one group stands still, and only that one bounds C outside the hazards.
+    """
     whole = tabulation.tabulate(hazards, domain, bandwidth)
     lowest_inside = 1.0
     lowest_outside = 0.0
@@ -67,7 +72,7 @@ def certify(hazards: tabulation.Group, domain: Domain, bandwidth: float) -> Cert
         edge = values(potential, outline.T, 0.0).min()
         lowest_inside = min(lowest_inside, edge, level[within].min(initial=1.0))
         if not moving and level.min() > _NEGLIGIBLE * lowest_inside:
-            lowest = points[:, np.argsort(level)[:256]]
+            lowest = points[:, np.argsort(level)[:_SEARCH_STARTS]]
             lowest_outside = _descend(potential, lowest, float(max(2 * half / cells)))
     return Certificate(float(_SAFETY * lowest_inside), float(_SAFETY * lowest_outside))
 

@@ -53,7 +53,7 @@ def tabulate(hazards: Group, domain: Domain, bandwidth: float, blur: float = 0.0
     splines = []
     area = 0.0
     for group in groups(hazards, domain):
-        if _separate_disks(group, domain):
+        if _are_separate_disks(group, domain):
             area += sum(math.pi * disk.radius**2 for disk in group)
             if len(group) <= MOST_SEPARATE_DISKS or not fits:
                 disks += group
@@ -95,13 +95,13 @@ def _pixels(domain: Domain, bandwidth: float) -> grids.Shape:
     return (columns, rows) if domain.periodic else (2 * columns, 2 * rows)
 
 
-def _separate_disks(group: Group, domain: Domain) -> bool:
+def _are_separate_disks(group: Group, domain: Domain) -> bool:
     """Whether these are whole disks that overlap neither each other nor a wall."""
     if not all(isinstance(hazard, Disk) for hazard in group):
         return False
     centers = np.array([disk.center for disk in group])
     radii = np.array([disk.radius for disk in group])
-    anywhere = domain.periodic or moves(group[0])
+    anywhere = domain.periodic or moves(group[0])  # such a disk need only fit the domain's size
     room = np.divide(domain.size, 2) - (0 if anywhere else np.abs(centers - domain.center))
     gaps = np.linalg.norm(domain.offset(centers[:, None] - centers), axis=2) - radii - radii[:, None]
     np.fill_diagonal(gaps, 0)

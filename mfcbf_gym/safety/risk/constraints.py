@@ -33,7 +33,8 @@ NORMAL, GAIN, AT_REST, GAP, LOWER_BOUND, COLUMNS = 0, 2, 3, 4, 5, 6
 # variance.
 GAP_BEFORE, GAP_AFTER, VARIANCE = range(COLUMNS, COLUMNS + 3)
 _INWARD = Vector(1.0, 0.0), Vector(-1.0, 0.0), Vector(0.0, 1.0), Vector(0.0, -1.0)  # from the four walls
-HAZARD, WALL = -1, -2  # a constraint's partner, unless that is a robot that the filter steers
+HAZARD = -1  # a constraint's partner, unless that is a robot that the filter steers
+WALL = -2
 UNCONSTRAINED = -1e300  # the lower bound of a constraint that is to be left out
 # An agent's role. One that has not been seen for long is stopped. One that is returning to the filter's
 # control is stopped too, but may have moved by itself since its last reading.
@@ -283,7 +284,7 @@ def _add_obstacles(
     coast = min(kinematics.lag, dt)
     body = kinematics.radius + kinematics.offset + allowance.padding + allowance.margin
     for entry in obstacles.entries_at(grid, point):
-        which = grid.listed[entry]
+        which: Any = np.uint32(grid.listed[entry])  # unsigned, which is faster as an index
         velocity = in_row(shapes, which, obstacles.VELOCITY)
         room = shapes[which, obstacles.RADIUS] + body
         if builder.with_errors and builder.errors.command_delay:

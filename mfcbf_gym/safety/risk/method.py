@@ -38,7 +38,7 @@ _WIDER = 4.0  # times its usual variance: an estimate that is so poor still look
 _DODGE = 0.5  # radii: the sidestep that a robot gets time for, before an uncontrolled body
 
 
-def _sizes(hazards: Hazards) -> tuple[float, list[int]]:
+def _speed_and_pieces(hazards: Hazards) -> tuple[float, list[int]]:
     """Return all of the hazards that the reach depends on."""
     return top_speed(hazards), [len(obstacles.cut(hazard)) for hazard in hazards]
 
@@ -179,8 +179,8 @@ class RiskFilter(LoopInterface):
             steers=world.steered,
         )
 
-    def _builder(self, like: Hazards, least_reach: float) -> ConstraintBuilder:
-        """It is tuned for hazards `like` these."""
+    def _builder(self, to_tune_for: Hazards, least_reach: float) -> ConstraintBuilder:
+        """Return what lists the constraints among this filter's hazards. It looks at least so far."""
         frame = self.domain.frame
         hazards = self.hazards
         diffusion = self.diffusion
@@ -188,7 +188,7 @@ class RiskFilter(LoopInterface):
         rounding = max(self.world.kinematics.rounding, tuning.rounding_in(self.domain, np.float64))
         kinematics = self.world.kinematics._replace(rounding=rounding)
         k = tuning.steepness(diffusion, dt, kinematics)
-        k_moving = tuning.moving_steepness(like, self.domain, diffusion, dt, kinematics)
+        k_moving = tuning.moving_steepness(to_tune_for, self.domain, diffusion, dt, kinematics)
         each = 1 if self._points else _CONSTRAINTS_A_ROBOT
         if self.estimates:
             each *= _IN_A_JAM * _WITH_ESTIMATES
@@ -240,18 +240,25 @@ class RiskFilter(LoopInterface):
             )
         return reach, log_negligible
 
-    def with_hazards(self, stage: EstimatingFilter, hazards: Hazards, like: Hazards) -> EstimatingFilter:
-        """Return the stage among other hazards, with all that it remembers."""
+    def change_hazards(
+        self, stage: EstimatingFilter, hazards: Hazards, to_tune_for: Hazards
+    ) -> EstimatingFilter:
+        """Put this filter among other hazards, and return its stage there, with all that it remembers.
+
+        `hazards` are placed as at time 0. `to_tune_for` adds a stand-in for the fastest that the user moves.
+        """
         old = self.compiled.builder
         frame = self.domain.frame
         before = self.hazards
         self.hazards = hazards
-        k_moving = tuning.moving_steepness(like, self.domain, self.diffusion, self.dt, old.kinematics)
-        if k_moving == old.k_moving and _sizes(hazards) == _sizes(before):  # they have only moved
+        k_moving = tuning.moving_steepness(to_tune_for, self.domain, self.diffusion, self.dt, old.kinematics)
+        if k_moving == old.k_moving and _speed_and_pieces(hazards) == _speed_and_pieces(
+            before
+        ):  # they have only moved
             boundaries = obstacles.outline(frame, hazards, old.boundaries.reach, old.boundaries.mirrored)
             builder = old.replace(hazards=region.pack(frame, hazards), boundaries=boundaries)
         else:
-            builder = self._builder(like, old.boundaries.reach)
+            builder = self._builder(to_tune_for, old.boundaries.reach)
             builder = builder.replace(pairs=old.pairs)
         self.compiled = self.compiled.replace(builder=builder, safety_margin=self._margin_of(builder))
         return stage.replace(inner=self.protection(), builder=builder)

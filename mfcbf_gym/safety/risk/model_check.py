@@ -164,7 +164,11 @@ def mistimed(motion: Motion, elapsed: float, *, one_length: bool = False) -> str
 
 
 def diagnosis(check: ModelCheck, motion: Motion, elapsed: float) -> str:
-    """Say how large the last step's error was, and which setting would cover it."""
+    """Say how large the error of a step of the length `elapsed` was, and which setting would cover it.
+
+    That is `max_dt` if another length explains nine tenths of the squared error. The suggested noise puts the
+    worst error within three standard deviations, and at least doubles the variance.
+    """
     errors = np.nan_to_num(check.residuals, posinf=0, neginf=0)
     velocities = check.velocities
     sizes = np.hypot(*errors)
@@ -172,9 +176,9 @@ def diagnosis(check: ModelCheck, motion: Motion, elapsed: float) -> str:
     if (problem := mistimed(motion, elapsed)) and (as_predicted or elapsed < 0):
         return problem
     found = f"agent {sizes.argmax()} is {sizes.max():.3g} from where the filter predicted it"
-    extra = float(np.sum(errors * velocities) / (np.sum(velocities**2) or 1))
-    if np.sum((errors - extra * velocities) ** 2) < 0.1 * np.sum(errors**2) and elapsed + extra > 0:
-        step = elapsed + extra
+    extra_time = float(np.sum(errors * velocities) / (np.sum(velocities**2) or 1))
+    step = elapsed + extra_time
+    if np.sum((errors - extra_time * velocities) ** 2) < 0.1 * np.sum(errors**2) and step > 0:
         longest = max(rounded_up(step), motion.max_dt)
         found += f". If a step took {step:.4g}, max_dt={longest:g} would cover it"
     variance = max(np.mean(sizes**2), sizes.max() ** 2 / 9, 2 * check.variance)

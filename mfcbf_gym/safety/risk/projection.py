@@ -2,6 +2,9 @@
 
 The half-planes are added one at a time. When one cuts the best point off, the new best lies on that
 half-plane's line (Seidel, 1991).
+
+A `table` has a row a constraint, with the columns of constraints.py: the unit normal n, and the two numbers
+that give the constraint's share of the risk, φ = exp(AT_REST − GAIN·n·v). At `log_level` they give b.
 """
 
 import math
@@ -46,7 +49,10 @@ def _narrowed(low: float, high: float, slope: float, least: float, slack: float)
 def _solve_relaxed(
     table: Array, rows: range, log_level: float, relax: float, nominal: Vector, limits: Limits
 ) -> tuple[Vector, bool]:
-    """Return the projection with every b lowered by `relax`, and whether there is one."""
+    """Return the projection of a nominal velocity within the limits, and whether there is one.
+
+    It holds the given `rows`, with every b lowered by the speed `relax`.
+    """
     best = nominal
     speed = limits.speed
     slack = _ROUNDING * speed

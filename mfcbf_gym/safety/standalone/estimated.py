@@ -70,7 +70,7 @@ class EstimatingTracker:
             )
 
     def move_hazards(self, hazards: ChangingHazards) -> None:
-        self._stage = self.shield.with_hazards(self._stage, hazards.from_time_0, hazards.to_tune_for)
+        self._stage = self.shield.change_hazards(self._stage, hazards.from_time_0, hazards.to_tune_for)
 
     def step(self, call: Call, clock: Clock) -> tuple[Array, FilterStatus]:
         """Return the (N, 2) velocities to hold, and the filter's status."""
