@@ -24,6 +24,8 @@ PARTS = (
     "robots",
     "rest",
     "traffic",
+    "trips",
+    "fleets",
     "targets",
     "coverage",
     "sensing",

@@ -5,7 +5,6 @@ rest. Where they cannot, or when they jam, the whole fleet moves by a plan that 
 """
 
 import math
-import os
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from mfcbf_gym.envs.local import NEIGHBOURS
 from mfcbf_gym.envs.observations import observed_hazards
 from mfcbf_gym.geometry import obstacles, paths, shapes
 from mfcbf_gym.geometry.domain import transposed
+from mfcbf_gym.planning import steering
 from mfcbf_gym.planning.fleet import Fleet
 from mfcbf_gym.planning.following import follow_routes
 from mfcbf_gym.planning.lattice import shared_lattice
@@ -28,19 +28,17 @@ from mfcbf_gym.tasks.navigation import approach, approach_time
 
 # Lengths are in radii. In a round, a robot can go one.
 _NODE_SPACING = 1.3
-_MOST_NODES = 20_000
-_ROUNDS_A_ROUTE = 10  # between two offers of a better route
-_ROUNDS_A_ROUTE_WITH_A_RANGE = 5
-_MOST_OFFERS = 32  # in a round
+_MOST_NODES = 12_000
+_ROUNDS_A_ROUTE = 5  # between two offers of a better route
+_MOST_SEARCHED = 100_000  # offers in a round, times the roadmap's nodes
 _ROUNDS_OF_SPEED = 8  # that a robot's velocity is averaged over
-_AHEAD = 6.4  # within this and the next, a robot with a `sensing_range` steers round a neighbour
-_ASIDE = 3.2
-_SWERVE = 0.11  # radians, for each radius that a neighbour is nearer than `_AHEAD`
 _GETTING_ON = 6.0  # a robot that goes less far is stalled
 _PATIENCE = 40  # rounds. A fleet has jammed if its robots have been stalled for so long, on the mean
 _PATIENCE_WITH_ONE = 160
-_PITCH = 1.15  # of the lattice, over the least distance between two robots
-_MOST_LENGTHS = 10**8  # robots times nodes of the lattice
+_TERM = 20  # rounds for which a fleet with endless goals keeps to plans. It doubles if the jam returns
+_A_ROUTE = 0.7  # the least flow along an axis that one route makes
+_PITCH = 1.01  # of the lattice, over the least distance between two robots
+_MOST_LENGTHS = 2 * 10**7  # robots times nodes of the lattice
 
 
 class Straight(Agent):
@@ -67,7 +65,8 @@ class _Memory:
         self.stalled = np.zeros(places.shape[1])  # and the rounds since
         self.plans: Plans | None = None  # the free routes
         self.fleet: Fleet | None = None  # or in their place, the plan for all
-        self.jammed = np.zeros(places.shape[1], bool)  # it lasts until these robots get new goals
+        self.term = 0  # with endless goals, the rounds for which the last plan was kept
+        self.until = 0  # and the round in which it ends
 
 
 class Navigator(Straight):
@@ -90,8 +89,7 @@ class Navigator(Straight):
         self._margin = radius + gap - form.kinematics.offset  # from a steered point to a hazard
         self._apart = 2 * radius + max(gap, env.core.gap_between_robots)
         # A filter that decides alone resolves jams less well, so routes then help even on an empty floor.
-        self._local_traffic = bool(scenario.sensing_range) and not self._parking
-        self._has_routes = bool(self._still) or self._local_traffic
+        self._has_routes = bool(self._still or (scenario.sensing_range and not self._parking))
         if self._has_routes:
             self._map = self._roadmap(_NODE_SPACING * radius, 1, _MOST_NODES, self._margin)
             self._roads = roads_of(self._map, self._still, self._apart)
@@ -101,56 +99,40 @@ class Navigator(Straight):
         forget(self._memories, row)
 
     def _velocities(self, seen: Parts) -> Array:
-        velocities = super()._velocities(seen)
-        if self._scenario.sensing_range and not self._memories[self._row].fleet:
-            return self._round_neighbours(velocities, seen)
-        return velocities
-
-    def _round_neighbours(self, velocities: Array, seen: Parts) -> Array:
-        """Turn each velocity away from the robots before its goal. Vectors are complex numbers here."""
+        scenario = self._scenario
         places = self._places(seen)
-        radius = self._scenario.agent_radius
-        wanted = (1, 1j) @ velocities
-        others = nearest(self._frame, places, min(_AHEAD * radius, self._scenario.sensing_range), NEIGHBOURS)
-        offsets = self._domain.offset(places.T[others] - places.T[:, None]) @ (1, 1j)
-        offsets *= np.exp(-1j * np.angle(wanted))[:, None] / radius
-        left = self._domain.distances(places, seen["goals"].T)[:, None] / radius
-        in_the_way = (others >= 0) & (offsets.real > 0) & (offsets.real < left) & (abs(offsets.imag) < _ASIDE)
-        angles = _SWERVE * (in_the_way * (_AHEAD - abs(offsets)) * np.sign(offsets.imag)).sum(axis=1)
-        turned = wanted * np.exp(-1j * angles.clip(-1, 1))
-        return np.array([turned.real, turned.imag])
+        ways, distances = self._way(seen, places, transposed(seen["goals"]))
+        if self._memories[self._row].fleet:
+            if (kinematics := self._form.kinematics).sideways:
+                speeds = steering.to_turn_in_time(
+                    ways, transposed(seen["headings"]), kinematics.agility / kinematics.offset
+                )
+                distances = np.minimum(distances, speeds * approach_time(scenario))
+        elif scenario.sensing_range or (
+            self._has_routes and (self._form.kinematics.sideways or not self._parking)
+        ):
+            sight = min(steering.AHEAD * scenario.agent_radius, scenario.sensing_range or math.inf)
+            others = nearest(self._frame, places, sight, NEIGHBOURS)
+            left = self._domain.distances(places, seen["goals"].T)
+            ways = steering.round_others(self._frame, places, others, ways, left, scenario.agent_radius)
+        return approach(scenario, ways, distances)
 
     def _way(self, seen: Parts, places: Array, goals: Array) -> tuple[Array, Array]:
         memory = self._memories.get(self._row) or self._memories.setdefault(self._row, _Memory(places))
         changed = self._note(memory, places, goals)
         rounds, phase = divmod(memory.steps, self._steps_a_round)
         memory.steps += 1
-        if memory.fleet and changed.any() and not memory.jammed.any():
+        if changed.any() if self._parking else rounds >= memory.until:
             memory.fleet = None
         if self._has_routes and not memory.fleet and (changed.any() or not phase):
             self._route(memory, None if phase else rounds)
         if not phase:
-            self._watch_for_jams(memory, seen)
+            self._watch_for_jams(memory, seen, rounds)
         if memory.fleet:
-            ways, distances = memory.fleet.ways(places, memory.stops, self._form.max_speed * self._interval)
-            return ways, np.minimum(distances, self._to_turn_in_time(ways, seen))
+            return memory.fleet.ways(places, memory.stops, self._form.max_speed * self._interval)
         if memory.plans:
             return follow_routes(self._roads, memory.plans, self._boundaries, places, memory.stops)
         return super()._way(seen, places, goals)
-
-    def _to_turn_in_time(self, ways: Array, seen: Parts) -> Array:
-        """Return distances to stop at, which slow each unicycle so that its circle leads through its aim."""
-        kinematics = self._form.kinematics
-        if not kinematics.sideways:
-            return np.full(ways.shape[1], np.inf)
-        aims = (1, 1j) @ ways / (seen["headings"] @ (1, 1j))  # as each robot sees its own
-        turn_rate = kinematics.agility / kinematics.offset
-        speeds = (
-            turn_rate
-            * abs(aims) ** 3
-            / (float(os.environ.get("PP", 2)) * abs(aims.real * aims.imag) + 1e-300)
-        )
-        return speeds * approach_time(self._scenario)
 
     def _note(self, memory: _Memory, places: Array, goals: Array) -> Array:
         """Bring a memory up to the present. Return whether each robot has a new goal."""
@@ -162,7 +144,6 @@ class Navigator(Straight):
             memory.goals = goals
             memory.stops[:, changed] = self._stops(np.ascontiguousarray(goals[:, changed]))
             memory.stalled[changed] = 0
-            memory.jammed &= ~changed
         return changed
 
     def _stops(self, goals: Array) -> Array:
@@ -186,35 +167,34 @@ class Navigator(Straight):
             plans.speeds[:] = np.hypot(*memory.velocities)
         due = np.zeros(nodes.size, bool)
         if round_number is not None:
-            every = _ROUNDS_A_ROUTE_WITH_A_RANGE if self._local_traffic else _ROUNDS_A_ROUTE
-            every = max(every, math.ceil(nodes.size / _MOST_OFFERS))
+            every = max(_ROUNDS_A_ROUTE, math.ceil(nodes.size * plans.standing.size / _MOST_SEARCHED))
             due[round_number % every :: every] = True
         update_routes(self._roads, plans, nodes, goals, due)
 
-    def _watch_for_jams(self, memory: _Memory, seen: Parts) -> None:
+    def _watch_for_jams(self, memory: _Memory, seen: Parts, rounds: int) -> None:
         """Once a round, see whether the fleet needs a plan, or a new one from where the robots now are."""
-        got_on = (
-            self._domain.distances(memory.anchors, memory.places) > _GETTING_ON * self._scenario.agent_radius
-        )
+        moved = self._domain.distances(memory.anchors, memory.places)
+        got_on = moved > _GETTING_ON * self._scenario.agent_radius
         going = memory.fleet.going if memory.fleet else ~self._have_arrived(memory)
         memory.anchors = np.where(got_on, memory.places, memory.anchors)
         stalled = memory.stalled = (memory.stalled + 1) * (going & ~got_on)
-        limit = _PATIENCE if memory.fleet else _PATIENCE_WITH_ONE
-        if stalled.max() > limit or stalled.sum() > _PATIENCE * going.sum():
-            memory.jammed |= stalled > _PATIENCE
-        elif memory.fleet or not self._must_take_turns(memory):
-            return
+        if memory.fleet:
+            needed = stalled.max() > _PATIENCE
         else:
-            memory.jammed[:] = going
-        stalled[:] = 0
-        memory.fleet = self._new_fleet(memory.places, seen)
+            jammed = stalled.max() > _PATIENCE_WITH_ONE or stalled.sum() > _PATIENCE * going.sum()
+            needed = jammed or self._must_take_turns(memory)
+            if needed:
+                memory.term = max(2 * memory.term * (rounds < memory.until + 2 * _PATIENCE), _TERM)
+                memory.until = rounds + memory.term
+        if needed:
+            stalled[:] = 0
+            memory.fleet = self._new_fleet(memory.places, seen)
 
     def _must_take_turns(self, memory: _Memory) -> bool:
-        """Whether routes lead through a single file: both ways, or where a robot may park."""
-        if memory.plans is None or memory.stalled.size == 1:
+        """Whether robots that will park have a route through a single file."""
+        if not (self._parking and memory.plans):
             return False
-        flows = memory.plans.flows[self._roads.narrow] > 0.7
-        return bool(flows.any() if self._parking else (flows[:, :2] & flows[:, 2:]).any())
+        return bool((memory.plans.flows[self._roads.narrow] > _A_ROUTE).any())
 
     def _new_fleet(self, places: Array, seen: Parts) -> Fleet | None:
         """Return None if the lattice has too few nodes for the robots, or too many to plan on."""

@@ -11,17 +11,22 @@ import numpy as np
 
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
-from mfcbf_gym.geometry import paths
 from mfcbf_gym.planning import lacam, passing_order
 from mfcbf_gym.planning.lattice import Lattice
 from mfcbf_gym.planning.pibt import Problem
 
-_TOLLS = 3.0, 0.0, 50.0  # pitches, for passing a place where another robot will park in a single file
-_TRIES = 8  # with each toll. The plan that ends soonest is taken
-_BUDGET = 20_000  # of the moves that a search proposes
-_FIRST_BUDGET = 3000
+_TOLLS = 0.0, 3.0, 50.0  # pitches, for passing a place where another robot will park in a single file
+_RELUCTANCES = (
+    1.0,
+    0.1,
+    1.0,
+    0.5,
+) * 3  # a search has each of these with each toll; the quickest plan is taken
+_BUDGET = 3000  # of the moves that a search proposes
+_LAST_BUDGET = 30_000  # if none has found a plan
 _AHEAD = 12  # moves, with endless goals
 _MOVES_A_PLAN = 2.0
+_LAST_LEG = 2.0  # pitches. A robot whose goal is further from its node has lost that place to others
 
 
 class Fleet:
@@ -40,6 +45,7 @@ class Fleet:
         self._nearest = np.full(seats.size, np.inf)  # that each has been to it
         self._leader = 0
         self._gone = np.inf  # the moves that a robot could have made since the last plan
+        self._there = np.zeros(seats.size, bool)  # whether each has left the lattice for its goal
         self.going = np.ones(seats.size, bool)  # whether each has a node still to reach
 
     def ways(self, places: Array, stops: Array, way: float) -> tuple[Array, Array]:
@@ -47,6 +53,7 @@ class Fleet:
 
         `stops` are the goals, and `way` is how far a robot could have gone since the last call.
         """
+        lattice = self._lattice
         self._gone += way / self._graph.pitch
         changed = (stops != self._stops).any(axis=0)
         if self._parking and changed.any():
@@ -54,22 +61,21 @@ class Fleet:
             self._plan_to_park()
         elif not self._parking and self._gone >= _MOVES_A_PLAN:
             self._plan_ahead(stops, changed)
-        visits = self._visits
-        self.going = passing_order.advance(self._graph, visits, self._claims, places)
-        ways, distances = passing_order.ways_to_claims(
-            self._graph, self._claims, self._lattice.boundaries, places
-        )
+        going = passing_order.advance(self._graph, self._visits, self._claims, places)
+        ways, distances = passing_order.ways_to_claims(self._graph, self._claims, lattice.boundaries, places)
+
+        # From its goal's node a robot goes straight to the goal. If it is to park, nobody must have to pass.
         _, heading, beyond = self._claims.held
-        there = (heading == self._lattice.nodes_near(stops)) & (beyond < 0)
-        if self._parking:  # it leaves its node for its goal once nobody has to pass
-            pending = visits.booked > visits.served
-            pending[self._claims.held[1:, self.going | (beyond >= 0)]] = True
-            there &= ~pending[heading] & ((self._lattice.sides @ pending)[heading] == 0)
-        left = self._lattice.domain.between(places, stops)
-        there &= (np.hypot(*left) < 1.5 * self._graph.pitch) & (
-            ~self.going | paths.are_clear(self._lattice.boundaries, places, left)
-        )
-        self.going &= ~there
+        left = lattice.domain.between(places, stops)
+        there = (heading == self._goals) & (beyond < 0) & (self._there | ~going)
+        there &= (np.hypot(*left) < _LAST_LEG * self._graph.pitch) & (stops == self._stops).all(axis=0)
+        if self._parking:
+            pending = self._visits.booked > self._visits.served
+            pending[beyond[beyond >= 0]] = True
+            pending[heading[going & ~there]] = True
+            there &= (pending + lattice.sides @ pending)[heading] == 0
+        self._there = there
+        self.going = going & ~there
         return np.where(there, left, ways), np.where(there, np.hypot(*left), distances)
 
     def _starts(self) -> Array:
@@ -78,39 +84,34 @@ class Fleet:
 
     def _plan_to_park(self) -> None:
         lattice = self._lattice
+        graph = self._graph
         starts = self._starts()
-        robots = np.arange(starts.size)
-        cut_off = lattice.parts[starts] != lattice.parts[lattice.nodes_near(self._stops)]
-        goals = lattice.distinct_nodes(np.where(cut_off, self._graph.points[:, starts], self._stops))
-        assert goals is not None  # each part of the lattice has as many nodes as robots
+        failing = lattice.parts[starts] != lattice.parts[lattice.nodes_near(self._stops)]
+        goals = lattice.distinct_nodes(np.where(failing, graph.points[:, starts], self._stops))
+        assert goals is not None  # each robot has a node in its goal's part of the lattice already
+        self._goals = goals
         parked_in = np.isin(np.arange(lattice.narrow.size), goals) & lattice.narrow
-        problems = [
-            Problem(self._graph, goals, lattice.lengths_to(goals, toll * self._graph.pitch * parked_in))
-            for toll in _TOLLS
-        ]
-        plans = []
-        budget = _FIRST_BUDGET
-        for number, problem in itertools.product(range(_TRIES), problems):
-            lengths = problems[1].lengths[robots, starts]
-            single_file = lattice.narrow & (number % 2 == 0)
-            priorities = lengths / (lengths.max() + self._graph.pitch)
-            result = lacam.search(
-                problem, starts, priorities, single_file, lambda *_: False, budget, self._rng
-            )
-            if result.found:
-                plans.append(passing_order.visits_of(self._graph, result.path))
-                budget = min(budget, 2 * len(result.path))
-            elif result.exhausted or (number and not plans):
-                break
-        if not plans:
-            result = lacam.search(
-                problem, starts, priorities, single_file, lambda *_: False, _BUDGET, self._rng
-            )
-            plans.append(passing_order.visits_of(self._graph, result.path))
-            cut_off |= result.path[-1] != goals
+        tables = [lattice.lengths_to(goals, toll * graph.pitch * parked_in) for toll in _TOLLS]
+        lengths = tables[0][np.arange(starts.size), starts]
+        priorities = lengths / (lengths.max() + graph.pitch)
+
+        def search(table: Array, reluctance: float, budget: int) -> lacam.Search:
+            problem = Problem(graph, goals, table, reluctance)
+            return lacam.search(problem, starts, priorities, lattice.narrow, budget, self._rng)
+
+        paths: list[Array] = []
+        for number, (reluctance, table) in enumerate(itertools.product(_RELUCTANCES, tables)):
+            if paths or number < 2 * len(tables):
+                result = search(table, reluctance, min([_BUDGET, *(2 * len(each) for each in paths)]))
+                paths += [result.path] if result.found else []
+        if not paths:
+            result = search(tables[0], 0.1, _LAST_BUDGET)
+            paths.append(result.path)
+            failing |= result.path[-1] != goals
+        plans = (passing_order.visits_of(graph, path) for path in paths)
         self._visits = min(plans, key=lambda plan: plan.duration)
-        if names := np.flatnonzero(cut_off).tolist():
-            cause = "there is no plan" if result.exhausted or result.found else "no plan was found"
+        if names := np.flatnonzero(failing).tolist():
+            cause = "there is no plan" if result.exhausted or result.found else "the search found no plan"
             checks.warn(f"the robots {reprlib.repr(names)} cannot get through to their goals: {cause}")
 
     def _plan_ahead(self, stops: Array, changed: Array) -> None:
@@ -137,8 +138,8 @@ class Fleet:
             gained |= self._lengths[leader, nodes[leader]] < max(self._nearest[leader], 1e-30)
             return gained and moves >= _AHEAD
 
-        problem = Problem(self._graph, self._goals, self._lengths)
+        problem = Problem(self._graph, self._goals, self._lengths, 1.0)
         result = lacam.search(
-            problem, starts, self._waited, self._lattice.narrow, will_do, _FIRST_BUDGET, self._rng
+            problem, starts, self._waited, self._lattice.narrow, _BUDGET, self._rng, will_do
         )
         self._visits = passing_order.visits_of(self._graph, result.path)

@@ -27,7 +27,7 @@ class _State:
         self.before = before
         self.depth: int = before.depth + 1 if before else 0
         self.waited = waited  # the moves since each robot was at its goal
-        self.inside = inside  # and since it entered a single file
+        self.inside = inside  # the moves that it has made in a single file, less twice those since
         self.untried: collections.deque[tuple[int, ...]] = collections.deque(
             [()]
         )  # moves of the first robots
@@ -50,9 +50,9 @@ def search(
     start: Array,
     waited: Array,
     single_file: Array,
-    will_do: Callable[[Array, int], bool],
     budget: int,
     rng: Generator,
+    will_do: Callable[[Array, int], bool] = lambda nodes, moves: False,
 ) -> Search:
     """Look for moves that bring all robots to their goals, or to a state that `will_do`.
 
@@ -61,8 +61,8 @@ def search(
         waited: the robots' priorities at the start, which grow by 1 with each move away from the goal.
         single_file: whether each node is in one. A robot there goes before those that came later, so that a
             stream keeps its direction.
-        will_do: a function of the robots' nodes and of the number of moves.
         budget: the most moves to propose.
+        will_do: a function of the robots' nodes and of the number of moves.
     """
     robots = np.arange(start.size)
     best = _State(start, None, waited, single_file[start].astype(int))
@@ -94,6 +94,11 @@ def search(
             if (key := nodes.tobytes()) not in reached:
                 away = nodes != problem.goals
                 waited = np.where(away, state.waited + 1, state.waited % 1)
-                reached[key] = _State(nodes, state, waited, (state.inside + 1) * (single_file[nodes] & away))
+                reached[key] = _State(
+                    nodes,
+                    state,
+                    waited,
+                    away * np.where(single_file[nodes], state.inside + 1, state.inside - 2).clip(0),
+                )
             stack.append(reached[key])
     return Search(best.path(), False, not stack)

@@ -1,8 +1,11 @@
 """A graph of any floor, on which each node can hold a robot and each edge leads past all other nodes.
 
-The nodes are those of a square grid that fit on the floor, and then any other places that are far enough from
-all nodes, the clearest first. Two nodes are joined if the floor that is nearest to each touches, unless a
-third lies between them. So the graph passes through each door that the roadmap does.
+Nodes lie where rows and columns cross. Those follow the cells of a map if a cell can hold a robot.
+Otherwise they are placed where they have most floor, so that they run along aisles.
+More nodes fill what is left.
+
+Two nodes are joined if the floor that is nearest to each touches, unless a third lies between them.
+So the graph passes through each door that the roadmap does.
 """
 
 import functools
@@ -17,6 +20,7 @@ from mfcbf_gym.geometry.shapes import Hazards, Mask
 from mfcbf_gym.planning.roadmap import Roadmap
 
 _SHORTER = 0.87  # an edge is dropped if a third node is this much nearer to both of its ends
+_CENTRED = 0.05  # the weight of the floor beside a row or a column, which breaks ties
 _DIAGONAL = 0.71  # of the two sides of a square, since a robot cuts the corner between them
 
 
@@ -36,6 +40,45 @@ def neighbours(graph: Graph, node: int) -> Array:
     return graph.others[graph.starts[node] : graph.starts[node + 1]]
 
 
+def _lines(floor: Array, gap: int) -> list[int]:
+    """Return the indices, at least a gap apart, at which the amounts of `floor` have the largest sum."""
+    from scipy import ndimage
+
+    worth = floor + _CENTRED * ndimage.gaussian_filter1d(floor, gap / 2, mode="constant") * (floor > 0)
+    best = np.zeros(floor.size + gap)  # the largest sum from each index on
+    for k in reversed(range(floor.size)):
+        best[k] = max(best[k + 1], worth[k] + best[k + gap])
+    lines = [-gap]
+    for k in range(floor.size):
+        if k >= lines[-1] + gap and best[k] > best[k + 1]:
+            lines.append(k)
+    return lines[1:]
+
+
+def _places(roadmap: Roadmap, hazards: Hazards, pitch: float) -> tuple[Array, float]:
+    """Return the (2, n) places of the nodes, and the pitch, which a map's cells may widen."""
+    domain = roadmap.domain
+    usable = roadmap.usable
+    gaps = np.ceil(np.divide(usable.shape, domain.size) * pitch).astype(int)
+    columns, rows = (_lines(usable.mean(axis=1 - axis), gaps[axis]) for axis in range(2))
+    grid = (
+        grids.centers(domain.frame, usable.shape)
+        .reshape(2, *usable.shape)[:, columns][..., rows]
+        .reshape(2, -1)
+    )
+    for mask in hazards:
+        if isinstance(mask, Mask) and (side := mask.size[0] / mask.pixels.shape[1]) >= pitch:
+            pitch = side / (side // pitch) * (1 - 1e-6)
+            grid = grids.centers(domain.frame, tuple(np.divide(domain.size, pitch).round().astype(int)))
+    grid = domain.packed(
+        grid[:, roadmap.holds(grid)], pitch * (1 - 1e-9)
+    )  # which parts them at a torus's seams
+    others = roadmap.centers[:, np.argsort(-roadmap.clearances(hazards, pitch), kind="stable")]
+    others = others[:, roadmap.holds(others)]
+    far = domain.tree(grid.T).query(others.T - domain.corners[0])[0] > pitch / _SHORTER
+    return np.hstack([grid, domain.packed(others[:, far], pitch / _SHORTER)]), pitch
+
+
 class Lattice:
     """`roadmap` is a few times finer than the `pitch`."""
 
@@ -47,14 +90,7 @@ class Lattice:
         self.domain = domain
         self._roadmap = roadmap
         self.boundaries = paths.outline_for_paths(domain.frame, hazards, 0.0, 0.9 * roadmap.margin)
-        counts = np.divide(domain.size, pitch).astype(int).clip(1)
-        for cells in (each.pixels.shape[::-1] for each in hazards if isinstance(each, Mask)):
-            counts = np.where(counts >= cells, counts // cells * cells, counts)  # nodes keep to a map's cells
-        grid = grids.centers(domain.frame, tuple(counts))
-        others = roadmap.centers[:, np.argsort(-roadmap.clearances(hazards, pitch), kind="stable")]
-        candidates = np.hstack([grid, others])
-        pitch = max(pitch, min(domain.size / counts) * (1 - 1e-6))
-        points = domain.packed(candidates[:, roadmap.holds(candidates)], pitch)
+        points, pitch = _places(roadmap, hazards, pitch)
         size = points.shape[1]
 
         # Each node of the roadmap belongs to the nearest of these. Where two such regions touch is an edge.
@@ -101,24 +137,16 @@ class Lattice:
 
     def distinct_nodes(self, points: Array) -> Array | None:
         """Return a node for each of (2, n) points, by the least sum of squared distances; None if too few."""
-        from scipy.sparse import csgraph, eye_array
+        from scipy.optimize import linear_sum_assignment
 
-        step = self.sides.sign() + eye_array(self.narrow.size)
-        near = step[self.nodes_near(points)]
-        while True:
-            rows, nodes = near.nonzero()
-            costs = near.copy()
-            costs[rows, nodes] = (
-                1
-                + (self.domain.distances(points[:, rows], self.graph.points[:, nodes]) / self.graph.pitch)
-                ** 2
-            )
-            if csgraph.maximum_bipartite_matching(costs, "column").min() >= 0:
-                return csgraph.min_weight_full_bipartite_matching(costs)[1].astype(int)
-            wider = (near @ step @ step).sign()
-            if wider.nnz == near.nnz:
-                return None
-            near = wider
+        nearest = self.nodes_near(points)
+        if (
+            np.bincount(self.parts[nearest]) > np.bincount(self.parts)[: self.parts[nearest].max() + 1]
+        ).any():
+            return None
+        along = self.lengths_to(nearest)
+        straight = np.linalg.norm(self.domain.offset(self.graph.points.T - points.T[:, None]), axis=2)
+        return linear_sum_assignment(np.maximum(straight, along - self.graph.pitch) ** 2)[1]
 
     def lengths_to(self, goals: Array, tolls: Array | float = 0.0) -> Array:
         """Return the (goals, nodes) lengths of the shortest ways, with a toll for entering each node."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel
-from mfcbf_gym.compiled.vectors import Vector, at, norm, put
+from mfcbf_gym.compiled.vectors import Vector, at, norm, put, unit
 from mfcbf_gym.geometry import paths
 from mfcbf_gym.geometry.domain import shortest
 from mfcbf_gym.geometry.obstacles import Outline
@@ -17,6 +17,9 @@ from mfcbf_gym.swarm.interaction.neighbours import offset
 
 _PASSED = 0.35  # pitches from a node, or from the middle of the edge beyond it
 _LEFT = 0.7  # of an edge: a robot that has less than this to go has left the node behind it
+_AT = 0.15  # pitches. One that sets off from so near a node leaves it at once
+_LAG = 0.4  # moves: about how long after another a robot can set off for its node
+_FOLLOWING = 0.9  # pitches
 _FREE = -1
 
 
@@ -29,7 +32,7 @@ class Visits(Record):
     ends: Array
     served: Array  # for each node of the graph, the visits that have been claimed
     booked: Array  # and their number in all
-    duration: float  # in moves, if no robot waited longer than it must: the longest, plus the mean
+    duration: float  # in moves, if no robot waited longer than it must: the longest, plus half the mean
 
 
 class Claims(Record):
@@ -37,12 +40,13 @@ class Claims(Record):
 
     held: Array  # (3, robots): the node that each has passed, the one that it heads for, and any next one
     holders: Array  # of each node
+    leavers: Array  # the robot that last left each
 
 
 def new_claims(graph: Graph, seats: Array) -> Claims:
     holders = np.full(graph.points.shape[1], _FREE)
     holders[seats] = np.arange(seats.size)
-    return Claims(np.array([seats, seats, np.full(seats.size, _FREE)]), holders)
+    return Claims(np.array([seats, seats, np.full(seats.size, _FREE)]), holders, holders.copy())
 
 
 def visits_of(graph: Graph, path: Array) -> Visits:
@@ -54,7 +58,13 @@ def visits_of(graph: Graph, path: Array) -> Visits:
     counts = kept.sum(axis=0)
     ends = counts.cumsum()
     return Visits(
-        path.T[kept.T], tickets.T[kept.T], ends - counts, ends, 0 * booked, booked, times.max() + times.mean()
+        path.T[kept.T],
+        tickets.T[kept.T],
+        ends - counts,
+        ends,
+        0 * booked,
+        booked,
+        times.max() + times.mean() / 2,
     )
 
 
@@ -78,15 +88,24 @@ def _needed(path: Array, nodes: int) -> Array:
 
 @kernel
 def _schedule(path: Array, kept: Array, tickets: Array, booked: Array) -> Array:
-    """Write each visit's ticket and each node's number of visits. Return the time of each robot's last."""
-    times = np.zeros(path.shape[1])
-    entered = np.zeros(booked.size)
+    """Write each visit's ticket and each node's number of visits. Return when each robot would be done."""
+    nodes = path[0].copy()
+    times = np.zeros(nodes.size)
+    free_from = np.zeros(booked.size)
     for t in range(len(path)):
-        for i, node in enumerate(path[t]):
-            if kept[t, i]:
-                tickets[t, i] = booked[node]
-                booked[node] += 1
-                times[i] = entered[node] = max(times[i], entered[node]) + 1
+        movers = np.flatnonzero(kept[t])
+        later = True
+        while later:  # each waits for the one that leaves its next node
+            later = False
+            for i in movers:
+                times[i] = max(times[i], free_from[path[t, i]])
+                later |= free_from[nodes[i]] < times[i] + _LAG
+                free_from[nodes[i]] = max(free_from[nodes[i]], times[i] + _LAG)
+        for i in movers:
+            nodes[i] = path[t, i]
+            times[i] += 1
+            tickets[t, i] = booked[nodes[i]]
+            booked[nodes[i]] += 1
     return times
 
 
@@ -99,6 +118,15 @@ def _middle(graph: Graph, one: int, other: int) -> Vector:
     return at(graph.points, one)
 
 
+@inlined
+def _has_reached(graph: Graph, claims: Claims, places: Array, i: int) -> bool:
+    """Return whether robot i is at the node that it heads for, or at the middle of the edge beyond."""
+    _, heading, beyond = claims.held[:, i]
+    to_node = norm(shortest(graph.frame, at(graph.points, heading) - at(places, i)))
+    to_middle = norm(shortest(graph.frame, _middle(graph, heading, beyond) - at(places, i)))
+    return min(to_node, to_middle) < _PASSED * graph.pitch
+
+
 @kernel
 def advance(graph: Graph, visits: Visits, claims: Claims, places: Array) -> Array:
     """Let robots at (2, N) places claim, pass and leave nodes. Return whether each has one still to reach."""
@@ -106,12 +134,13 @@ def advance(graph: Graph, visits: Visits, claims: Claims, places: Array) -> Arra
     going = np.ones(heading.size, np.bool_)
     for i in range(heading.size):
         to_node = norm(shortest(graph.frame, at(graph.points, heading[i]) - at(places, i)))
-        to_middle = norm(shortest(graph.frame, _middle(graph, heading[i], beyond[i]) - at(places, i)))
-        there = min(to_node, to_middle) < _PASSED * graph.pitch
+        there = _has_reached(graph, claims, places, i)
         edge = norm(offset(graph.frame, graph.points, passed[i], heading[i]))
         holds_the_last = claims.holders[passed[i]] == i and passed[i] not in (heading[i], beyond[i])
-        if holds_the_last and (there or to_node < _LEFT * edge):
+        leaving = norm(shortest(graph.frame, at(graph.points, passed[i]) - at(places, i))) < _AT * graph.pitch
+        if holds_the_last and (there or leaving or to_node < _LEFT * edge):
             claims.holders[passed[i]] = _FREE
+            claims.leavers[passed[i]] = i
         k = visits.nexts[i]
         if beyond[i] == _FREE and k < visits.ends[i]:
             node = visits.nodes[k]
@@ -133,7 +162,7 @@ def ways_to_claims(graph: Graph, claims: Claims, boundaries: Outline, places: Ar
     """Return the (2, N) offsets to head along, and how far off each robot stops: at the last node it holds.
 
     It heads for the middle of the edge beyond its node, or else for the node, or else for the middle of the
-    edge before it: whichever is in sight.
+    edge before it: whichever is in sight. It does not press on a robot that is on its way from that node.
     """
     passed, heading, beyond = claims.held
     size = heading.size
@@ -153,4 +182,9 @@ def ways_to_claims(graph: Graph, claims: Claims, boundaries: Outline, places: Ar
         goes_round = shares[1][i] <= 1 < shares[2][i] and norm(at(ways[2], i)) > _PASSED * graph.pitch / 2
         put(chosen, i, at(ways[0 if shares[0][i] > 1 else 2 if goes_round else 1], i))
         distances[i] = norm(at(ways[1], i)) if beyond[i] == _FREE else np.inf
+        ahead = claims.leavers[heading[i]]
+        if ahead not in (_FREE, i) and passed[ahead] == heading[i]:
+            to_it = offset(graph.frame, places, ahead, i)
+            if unit(to_it) @ unit(at(chosen, i)) > 0.5 and not _has_reached(graph, claims, places, ahead):
+                distances[i] = min(distances[i], max(norm(to_it) - _FOLLOWING * graph.pitch, 0.0))
     return chosen, distances

@@ -10,16 +10,21 @@ from typing import NamedTuple
 import numpy as np
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import Record, inlined, kernel
+from mfcbf_gym.compiled import Record, kernel
 from mfcbf_gym.planning.lattice import Graph, neighbours
 
 _NOBODY = -1
+# Detours, in pitches, that a robot would rather take. Long chains of pushes are slow to run.
+_TO_PUSH_NOBODY = 0.3
+_IF_PUSHED_ITSELF = 2.3
+_TO_KEEP_A_GAP = 1.5  # from robots that are held up, so that a crowd which waits has room to let others by
 
 
 class Problem(Record):
     graph: Graph
     goals: Array  # each robot's node
     lengths: Array  # (robots, nodes): to each robot's goal
+    reluctance: float  # the share of the detours above that robots do take
 
 
 class _Move(NamedTuple):
@@ -92,8 +97,8 @@ def _choices(problem: Problem, move: _Move, i: int, chances: Array) -> tuple[int
     nodes = [here]
     for node in around:
         place = 0
-        while place < len(nodes) and _cost(problem, i, nodes[place], chances) > _cost(
-            problem, i, node, chances
+        while place < len(nodes) and _cost(problem, move, i, nodes[place], chances) > _cost(
+            problem, move, i, node, chances
         ):
             place += 1
         nodes.insert(place, node)
@@ -110,9 +115,25 @@ def _choices(problem: Problem, move: _Move, i: int, chances: Array) -> tuple[int
     return i, nodes, _NOBODY
 
 
-@inlined
-def _cost(problem: Problem, i: int, node: int, chances: Array) -> float:
-    return problem.lengths[i, node] + chances[(i + node) % chances.size]
+@kernel
+def _cost(problem: Problem, move: _Move, i: int, node: int, chances: Array) -> float:
+    """Return the way that robot i would have left from a node, with what it would give to avoid that node."""
+    lengths = problem.lengths
+    there = move.standing[node]
+    is_pushed = move.entering[move.now[i]] != _NOBODY
+    detour = 0.0
+    if there not in (_NOBODY, i) and move.later[there] < 0:
+        detour = _IF_PUSHED_ITSELF if is_pushed else _TO_PUSH_NOBODY
+    for further in neighbours(problem.graph, node):
+        ahead = move.entering[further]
+        if ahead != _NOBODY and there != i and not is_pushed and lengths[i, further] < lengths[i, node]:
+            held_up = lengths[ahead, further] >= lengths[ahead, move.now[ahead]] > 0
+            detour = max(detour, _TO_KEEP_A_GAP * held_up)
+    return (
+        lengths[i, node]
+        + problem.reluctance * detour * problem.graph.pitch
+        + chances[(i + node) % chances.size]
+    )
 
 
 @kernel

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from running import episode, make
 
+from benchmarks import fleets, trips
 from mfcbf_gym.agents import make_agent
 
 HALLS = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks/halls.py"))
@@ -88,3 +89,39 @@ def test_each_env_of_a_batch_and_each_episode_has_routes_of_its_own():
 def test_robots_that_decide_alone_keep_moving_on_a_crowded_empty_floor():
     env = make("Navigation", {}, scenario="v2/lifelong", layout=None, size=(16, 11), horizon=30)
     assert episode(env, "feedback")["goals_reached"][-1] > 0.33 * env.unwrapped.free_flow()
+
+
+def test_robots_that_cannot_pass_each_other_are_named():
+    lane = HALLS["FLEET"] | {"size": (6, 0.7), "n_agents": 2, "horizon": 30, "dynamics": "double_integrator"}
+    ends = np.array([(0.5, 0.35), (5.5, 0.35)])
+    with pytest.warns(UserWarning, match=r"the robots \[0, 1\] cannot get through .* there is no plan"):
+        assert arrived(lane, 0, {"positions": ends, "goals": ends[::-1]}) == 0
+
+
+def test_a_robot_goes_the_long_way_round_one_that_is_parked_in_a_loop():
+    ring = HALLS["FLEET"] | {
+        "size": (8, 8),
+        "hazards": [box(0.75, 0.75, 7.25, 7.25)],
+        "n_agents": 2,
+        "horizon": 45,
+    }
+    assert arrived(ring, 0, {"positions": [(1, 0.375), (3, 0.375)], "goals": [(5, 0.375), (3, 0.375)]}) == 1
+
+
+@pytest.mark.expensive
+@pytest.mark.parametrize(
+    ("floor", "dynamics", "most"), [("rooms", "unicycle", 3), ("aisles", "double_integrator", 2)]
+)
+def test_sixty_robots_get_through_doors_and_aisles_of_one_cell(floor, dynamics, most):
+    ratio, touched = trips.together(floor, 101, dynamics, 60)
+    assert ratio < most
+    assert touched == 0
+
+
+@pytest.mark.expensive
+@pytest.mark.parametrize("seed", range(3))
+def test_unicycles_that_decide_alone_in_rooms_do_not_freeze(seed):
+    fleet = {"layout": "rooms", "dynamics": "unicycle", "n_agents": 16, "lifelong": True, "horizon": 90}
+    goals, touched = fleets.quarters(fleet | fleets.SENSING | {"sensing_range": 0.8}, "local", seed)
+    assert goals[3] > goals[1] / 2 > 0
+    assert touched == 0

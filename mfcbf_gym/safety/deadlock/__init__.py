@@ -6,6 +6,6 @@ Safety never rests on this. The filter treats the result as it would any policy'
     memory               what is kept of each agent, such as the goal that its nominal velocities point at
     lookahead            whether following a hazard's boundary would bring an agent nearer to that goal
     boundary_following   follow it if so, and else stop
-    resting              a robot that can get no nearer pushes nobody
+    queueing             a robot waits behind one that is going its way
     priorities           and otherwise the one with the higher priority pushes the other aside
 """

@@ -32,7 +32,7 @@ class Memory(Record):
     frame: Frame
     kinematics: Kinematics
     dt: float
-    patience: float  # the steps in which a robot can leave its place, whichever way it must go
+    patience: float  # in steps
     points: Array  # the steered points, when they were last near anything
     directions: Array  # of the nominal velocities there; 0 for one that is 0
     earlier_points: Array  # and the point and the direction that the next estimate starts from
@@ -49,23 +49,34 @@ class Memory(Record):
     sides: Array  # 1 or −1 while it follows one, and else 0
     stuck: Array  # whether a hazard keeps it from getting nearer
     look_in: Array  # the steps until that is looked into again
-    waiting: Array  # whether it let others go first in this step
+    queueing: Array  # whether it let others go first in this step
+    places_back: Array  # how far back it is in a queue at a hazard or a shared goal; infinite in none
+    idle: Array  # the steps since it, or one ahead of it in a queue, last got on or had a reason to rest
+    progress_at_last_gain: Array
     failures: Array  # how often it has led in vain, with no progress between
     progress_at_failure: Array
     backoff: Array  # the steps for which it pushes nobody after a failure
+    pause: Array  # the steps that it waits after it was pushed back in a queue
+
+
+@inlined
+def steps_to_pass(kinematics: Kinematics, dt: float) -> float:
+    """Return the steps in which a robot can leave its place, whichever way it must go."""
+    agility = kinematics.limits.speed * min(kinematics.sideways or 1.0, 1.0)
+    return (_PATIENCE * kinematics.radius / agility + kinematics.lag) / dt + 2
 
 
 def new_memory(frame: Frame, kinematics: Kinematics, dt: float, size: int) -> Memory:
-    patience = (_PATIENCE * kinematics.radius / kinematics.agility + kinematics.lag) / dt + 2
+    patience = steps_to_pass(kinematics, dt)
     arrays = {name: np.zeros(size) for name, kind in Memory.__annotations__.items() if kind is Array}
     arrays |= {
         name: np.zeros((2, size))
         for name in ("points", "directions", "earlier_points", "earlier_directions", "goals")
     }
-    arrays |= {name: np.zeros(size, bool) for name in ("goal_known", "goal_final", "stuck", "waiting")}
+    arrays |= {name: np.zeros(size, bool) for name in ("goal_known", "goal_final", "stuck", "queueing")}
     arrays |= {name: np.full(size, -math.inf) for name in ("progress_at_stall", "progress_at_failure")}
     arrays |= {"witnesses": np.full((size, 2), -1)}
-    return Memory(frame, kinematics, dt, patience, **arrays)
+    return Memory(frame, kinematics, dt, patience, **arrays | {"places_back": np.full(size, math.inf)})
 
 
 def per_agent(memory: Memory) -> list[Array]:
@@ -114,6 +125,7 @@ def _forget_goal(memory: Memory, i: int) -> None:
     memory.goal_final[i] = False
     memory.lingered[i] = 0.0
     memory.witnesses[i, 0] = -1
+    memory.pause[i] = min(memory.pause[i], 0.0)
     memory.look_in[i] = 0
 
 
@@ -135,7 +147,8 @@ def _estimate_goal(memory: Memory, i: int, speed: float, guess: bool, turned: bo
     if memory.goal_known[i]:
         along, aside = seen_along(way, direction)
         missed = abs(aside) if along > 0 else distance
-        if guess or missed <= _ON_COURSE * distance + 0.25 * radius * (along > 0):
+        turns_for_it = guess and distance > radius / 2  # at its goal it would not turn
+        if turns_for_it or missed <= _ON_COURSE * distance + 0.25 * radius * (along > 0):
             if not guess:  # follow a goal that drifts
                 put(memory.goals, i, point + along * direction)
             overshot = turned and distance < speed * memory.dt + 0.1 * radius
@@ -164,7 +177,7 @@ def observe(memory: Memory, swarm: Population, points: Array, constraints: Const
         if constraints.starts[i] == constraints.starts[i + 1]:
             memory.sides[i] = 0
             memory.stuck[i] = False
-            memory.look_in[i] = 0
+            _forget_goal(memory, i)
             continue
         point = at(points, i) + kinematics.lag * at(swarm.state, i) if kinematics.lag else at(points, i)
         wanted, guess = intended(memory, swarm, i)

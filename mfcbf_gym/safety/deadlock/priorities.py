@@ -9,8 +9,8 @@ import numpy as np
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel
 from mfcbf_gym.compiled.vectors import Vector, at, cross, left_of, put
-from mfcbf_gym.safety.deadlock.memory import SLOW, Memory
-from mfcbf_gym.safety.deadlock.resting import AHEAD
+from mfcbf_gym.safety.deadlock.memory import SLOW, Memory, steps_to_pass
+from mfcbf_gym.safety.deadlock.queueing import AHEAD
 from mfcbf_gym.safety.risk import constraints as cs
 from mfcbf_gym.safety.risk.constraints import UNCONSTRAINED, Constraints, normal_of, rows_of, violation
 from mfcbf_gym.safety.risk.projection import nearest, worst_violation
@@ -63,7 +63,7 @@ def reorder(priorities: Priorities, memory: Memory, swarm: Population) -> None:
         i = order[place]
         square = at(swarm.nominal, i) @ at(swarm.nominal, i)
         gained = at(swarm.nominal, i) @ at(swarm.velocities, i)
-        in_vain = priorities.leading[i] and not memory.waiting[i] and gained < SLOW * square
+        in_vain = priorities.leading[i] and not memory.queueing[i] and gained < SLOW * square
         waited[i] = max(waited[i] + (1 if in_vain else -1), 0)
         at_rest = memory.stuck[i] or square < (SLOW * memory.kinematics.limits.speed) ** 2
         memory.backoff[i] -= 1
@@ -88,6 +88,19 @@ def _aside(constraints: Constraints, row: int, velocities: Array, i: int) -> Vec
     return _SIDESTEP * push * (1.0 if across >= -_HEAD_ON * push else -1.0) * left_of(normal)
 
 
+@inlined
+def _pause(holonomic: Kinematics, memory: Memory, i: int) -> float:
+    """In moving traffic a unicycle waits briefly. Pushed back again soon, it waits for others to turn."""
+    again = -memory.patience < memory.pause[i] <= 0
+    kinematics = memory.kinematics
+    full_turn = 2 * np.pi * kinematics.offset / (kinematics.sideways * kinematics.limits.speed * memory.dt)
+    return (
+        min(memory.patience, full_turn if kinematics.sideways else np.inf)
+        if again
+        else max(steps_to_pass(holonomic, memory.dt), memory.pause[i])
+    )
+
+
 @kernel
 def give_way(
     priorities: Priorities,
@@ -97,7 +110,7 @@ def give_way(
     places: Array,
     velocities: Array,
 ) -> None:
-    """`places` is what `let_rest` returned. Those that wait choose after all others."""
+    """`places` is what `wait_in_queues` returned. Those that wait choose after all others."""
     order = priorities.order
     size = priorities.order.size
     bounds = np.empty(len(constraints.table))
@@ -116,7 +129,7 @@ def give_way(
     for turn in range(size):
         leading = turn == queued
         if leading:
-            while turns[order[best % size]] < size or (best < size and memory.waiting[order[best]]):
+            while turns[order[best % size]] < size or (best < size and memory.queueing[order[best]]):
                 best += 1
             queue[turn] = order[best % size]
             turns[order[best % size]] = turn
@@ -134,9 +147,12 @@ def give_way(
             if j >= 0 and turns[j] < turn and push > hardest:
                 hardest = push
                 pusher = row
-        in_line = pusher >= 0 and memory.waiting[i] and memory.waiting[constraints.partners[pusher]]
-        if in_line or (pusher >= 0 and places[pusher] == AHEAD):  # it backs up
+        in_line = pusher >= 0 and memory.queueing[i] and memory.queueing[constraints.partners[pusher]]
+        if in_line or (pusher >= 0 and places[pusher] == AHEAD):  # back up, and do not rush forward again
             velocity = nearest(kinematics, state, constraints, bounds, i, velocity)
+            if velocity @ at(memory.directions, i) < -1e-6 * kinematics.limits.speed:
+                memory.pause[i] = _pause(kinematics, memory, i)
+                memory.queueing[i] = True
         elif pusher >= 0:
             velocity += _aside(constraints, pusher, velocities, i)
             for row in rows_of(constraints, i):

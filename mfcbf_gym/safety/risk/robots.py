@@ -19,7 +19,7 @@ from mfcbf_gym.compiled.vectors import ZERO, at, clip, norm, put
 from mfcbf_gym.safety.deadlock.boundary_following import follow_boundaries
 from mfcbf_gym.safety.deadlock.memory import Memory, observe
 from mfcbf_gym.safety.deadlock.priorities import Priorities, give_way, reorder
-from mfcbf_gym.safety.deadlock.resting import let_rest
+from mfcbf_gym.safety.deadlock.queueing import wait_in_queues
 from mfcbf_gym.safety.protection import FilterStatus, protect
 from mfcbf_gym.safety.risk import constraints as cs
 from mfcbf_gym.safety.risk.bound import UNLISTED, Budgeted, RiskBudget, add_step, exposure
@@ -61,7 +61,7 @@ def _filter(shield: RobotFilter, swarm: Population, t: float, dt: float) -> Filt
             observe(memory, swarm, points, constraints)
             follow_boundaries(builder, memory, swarm, constraints, t, preferred)
             holonomic = shield.priorities.holonomic
-            places = let_rest(builder, memory, holonomic, swarm, constraints, t, preferred)
+            places = wait_in_queues(builder, memory, holonomic, swarm, constraints, t, preferred)
         if overlapping:
             leave_overlaps(builder, swarm, constraints, shield.safety_margin, t, preferred)
         if shield.progress:
