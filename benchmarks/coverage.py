@@ -26,7 +26,9 @@ def site(floor, seed, agents, **settings):
     """The start is a disk round a free cell near a corner."""
     plan, cells = floors.drawn(floor, seed) if floor in floors.FLOORS else floors.read(floor)
     middle = cells[np.linalg.norm(cells - 4.5, axis=1).argmin()]
-    return CoverageScenario(map=plan, max_speed=1, n_agents=agents, start=Disk(middle, 4.0), **settings)
+    return CoverageScenario(
+        map=plan, max_speed=1, n_agents=agents, start=Disk(middle, 4.0), **{"horizon": 250} | settings
+    )
 
 
 def spread(scenario, seed):
@@ -55,25 +57,26 @@ def errors(names, count):
 
 def cost():
     table("coverage-cost", "agents", "an agent's step of `feedback` (µs)")
-    for agents in (1000, 1000, 10_000, 100_000):
+    spread(site("rooms", 1, 10, horizon=5), 0)  # which compiles the kernels
+    for agents in (1000, 10_000, 100_000):
         env = SafetyFilterWrapper(gym.make("mfcbf/Coverage-v0", scenario=site("rooms", 0, agents)))
         observation = env.reset(seed=0)[0]
         spent = -time.process_time()
         agent = make_agent("feedback", env)
-        for _ in range(500):
+        for _ in range(150):
             action = agent.predict(observation)[0]
             spent += time.process_time()
             observation = env.step(action)[0]
             spent -= time.process_time()
         spent += time.process_time()
-        row(f"{agents:,}", rounded(1e6 * spent / 500 / agents))
+        row(f"{agents:,}", rounded(1e6 * spent / 150 / agents))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", default=["errors", "cost"], choices=["errors", "cost"])
     parser.add_argument("--floors", nargs="+", default=list(floors.FLOORS), help="ours, or .map files")
-    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--seeds", type=int, default=2)
     options = parser.parse_args()
     if "errors" in options.parts:
         errors(options.floors, options.seeds)

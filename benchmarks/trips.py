@@ -18,6 +18,7 @@ from mfcbf_gym.scenario import NavigationScenario, load_scenario
 from mfcbf_gym.wrappers import SafetyFilterWrapper
 
 DYNAMICS = "single_integrator", "double_integrator", "unicycle"
+HEADER = "floor", *(each.replace("_", " ") + "s" for each in DYNAMICS), "touched"
 
 
 def trips_on(name, seed, count):
@@ -75,7 +76,6 @@ def alone(name, seed, dynamics, count):
 
 
 def measure(part, names, count, *arguments):
-    table(f"trips-{part.__name__}", "floor", *(each.replace("_", " ") + "s" for each in DYNAMICS), "touched")
     for name in names:
         chosen = seeds(count if name in floors.FLOORS else 1)
         runs = (delayed(part)(name, seed, each, *arguments) for each in DYNAMICS for seed in chosen)
@@ -88,10 +88,12 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", default=["together", "alone"], choices=["together", "alone"])
     parser.add_argument("--floors", nargs="+", default=list(floors.FLOORS), help="ours, or .scen files")
-    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--trips", type=int, default=5, help="that are run alone, on each floor")
     options = parser.parse_args()
     if "together" in options.parts:
+        table("trips-together", *HEADER)
         measure(together, options.floors, options.seeds)
     if "alone" in options.parts:
+        table("trips-alone", *HEADER)
         measure(alone, options.floors, options.seeds, options.trips)

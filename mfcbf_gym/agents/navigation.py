@@ -36,6 +36,7 @@ _GETTING_ON = 6.0  # a robot that goes less far is stalled
 _PATIENCE = 40  # rounds. A fleet has jammed if its robots have been stalled for so long, on the mean
 _PATIENCE_WITH_ONE = 160
 _TERM = 20  # rounds for which a fleet with endless goals keeps to plans. It doubles if the jam returns
+_A_DOOR = 8.0  # the most single file that counts as a door, through which robots can queue
 _A_ROUTE = 0.7  # the least flow along an axis that one route makes
 _PITCH = 1.01  # of the lattice, over the least distance between two robots
 _MOST_LENGTHS = 2 * 10**7  # robots times nodes of the lattice
@@ -144,6 +145,7 @@ class Navigator(Straight):
             memory.goals = goals
             memory.stops[:, changed] = self._stops(np.ascontiguousarray(goals[:, changed]))
             memory.stalled[changed] = 0
+            memory.anchors = np.where(changed, places, memory.anchors)
         return changed
 
     def _stops(self, goals: Array) -> Array:
@@ -174,6 +176,11 @@ class Navigator(Straight):
     def _watch_for_jams(self, memory: _Memory, seen: Parts, rounds: int) -> None:
         """Once a round, see whether the fleet needs a plan, or a new one from where the robots now are."""
         moved = self._domain.distances(memory.anchors, memory.places)
+        if not (memory.plans or memory.fleet):  # it heads straight for its goal, so a push away is no gain
+            before, now = (
+                self._domain.distances(each, memory.stops) for each in (memory.anchors, memory.places)
+            )
+            moved = before - now
         got_on = moved > _GETTING_ON * self._scenario.agent_radius
         going = memory.fleet.going if memory.fleet else ~self._have_arrived(memory)
         memory.anchors = np.where(got_on, memory.places, memory.anchors)
@@ -191,10 +198,12 @@ class Navigator(Straight):
             memory.fleet = self._new_fleet(memory.places, seen)
 
     def _must_take_turns(self, memory: _Memory) -> bool:
-        """Whether robots that will park have a route through a single file."""
+        """Whether robots that will park go through a single file, other than one way through a door."""
         if not (self._parking and memory.plans):
             return False
-        return bool((memory.plans.flows[self._roads.narrow] > _A_ROUTE).any())
+        used = memory.plans.flows[self._roads.narrow] > _A_ROUTE  # along +x, +y, −x and −y
+        length = used.any(axis=1).sum() * self._map.spacing
+        return bool((used[:, :2] & used[:, 2:]).any() or length > _A_DOOR * self._scenario.agent_radius)
 
     def _new_fleet(self, places: Array, seen: Parts) -> Fleet | None:
         """Return None if the lattice has too few nodes for the robots, or too many to plan on."""

@@ -83,6 +83,7 @@ class Render(TaskOptions):
             self._refuse("size", "on a rollout alone; add --out")
 
     def _simulated(self) -> tuple[list[str], Frames, float]:
+        """Return the titles, the frames and the frames a second. The episodes run as the frames are read."""
         scenario = self._scenario()
         agent = self.agent or self._agent(scenario)
         form = self._form(scenario, (agent,))

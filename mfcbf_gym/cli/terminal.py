@@ -27,12 +27,13 @@ def say(message: object) -> None:
 
 @contextlib.contextmanager
 def terminal_set_up() -> Iterator[None]:
+    """Replace what the console cannot show, print warnings on one line, and raise `Stopped` on a kill."""
     codecs.register_error("mfcbf-plain", _plain)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="mfcbf-plain")
-    ours = threading.current_thread() is threading.main_thread()
-    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if ours and hasattr(signal, name)]
+    in_main = threading.current_thread() is threading.main_thread()
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if in_main and hasattr(signal, name)]
     numbers = [number for number in numbers if signal.getsignal(number) == signal.SIG_DFL]  # nohup stays so
     for number in numbers:
         signal.signal(number, _stop)

@@ -56,7 +56,10 @@ def comparison(outcomes: list[Outcome]) -> TextRows:
 
 
 def write_figures(folder: Path, outcomes: list[Outcome]) -> list[Path]:
-    """Write Figures 1 and 2: the fractions inside, above the filtered run's first and last frames."""
+    """Write a figure for each task: the fractions inside, above the filtered run's first and last frames.
+
+    Each task has two outcomes: with no filter, and then with it.
+    """
     paths = []
     for number, (task, group) in enumerate(by_task(outcomes).items(), start=1):
         figure = Figure(figsize=(9, 8.4), layout="constrained")

@@ -60,8 +60,8 @@ def _transparent_colour(image: Any) -> Array:
 def _as_numbers(image: Any, upright: bool) -> Picture:
     from PIL import ImageOps
 
-    keyed = image.format == "PNG" and image.mode in ("1", "L", "RGB") and "transparency" in image.info
-    clear = _transparent_colour(image) if keyed else image.info.get("transparency")
+    has_a_key = image.format == "PNG" and image.mode in ("1", "L", "RGB") and "transparency" in image.info
+    clear = _transparent_colour(image) if has_a_key else image.info.get("transparency")
     if upright:
         ImageOps.exif_transpose(image, in_place=True)
     if image.mode.startswith("I"):  # 16-bit grey, which Pillow would clip rather than scale
@@ -69,7 +69,7 @@ def _as_numbers(image: Any, upright: bool) -> Picture:
         return Picture(grey[..., None], 65535, None if clear is None else np.uint8(255) * (grey != clear))
     if image.mode == "F":
         raise ValueError("floating-point pixels have no white")
-    if keyed:
+    if has_a_key:
         channels = np.atleast_3d(image.convert("L" if image.mode == "1" else image.mode))
         return Picture(channels, 255, np.uint8(255) * (channels != clear).any(axis=2))
     if image.has_transparency_data:

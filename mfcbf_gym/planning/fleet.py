@@ -39,7 +39,7 @@ class Fleet:
         self._claims = passing_order.new_claims(self._graph, seats)
         self._rng = np.random.default_rng(0)
         self._stops = np.full((2, seats.size), np.nan)
-        self._goals = np.full(seats.size, -1)
+        self._goals = np.full(seats.size, -1)  # the nodes from which robots go straight to their goals
         self._lengths = np.empty((seats.size, lattice.narrow.size), np.float32)
         self._waited = np.zeros(seats.size)  # the plans since each got its goal
         self._nearest = np.full(seats.size, np.inf)  # that each has been to it
@@ -89,7 +89,8 @@ class Fleet:
         failing = lattice.parts[starts] != lattice.parts[lattice.nodes_near(self._stops)]
         goals = lattice.distinct_nodes(np.where(failing, graph.points[:, starts], self._stops))
         assert goals is not None  # each robot has a node in its goal's part of the lattice already
-        self._goals = goals
+        self._goals = np.where(failing, -1, goals)  # a robot that is cut off takes no last leg
+        proven = True
         parked_in = np.isin(np.arange(lattice.narrow.size), goals) & lattice.narrow
         tables = [lattice.lengths_to(goals, toll * graph.pitch * parked_in) for toll in _TOLLS]
         lengths = tables[0][np.arange(starts.size), starts]
@@ -108,10 +109,11 @@ class Fleet:
             result = search(tables[0], 0.1, _LAST_BUDGET)
             paths.append(result.path)
             failing |= result.path[-1] != goals
+            proven = result.exhausted or result.found
         plans = (passing_order.visits_of(graph, path) for path in paths)
         self._visits = min(plans, key=lambda plan: plan.duration)
         if names := np.flatnonzero(failing).tolist():
-            cause = "there is no plan" if result.exhausted or result.found else "the search found no plan"
+            cause = "there is no plan" if proven else "the search found no plan"
             checks.warn(f"the robots {reprlib.repr(names)} cannot get through to their goals: {cause}")
 
     def _plan_ahead(self, stops: Array, changed: Array) -> None:
@@ -125,8 +127,10 @@ class Fleet:
         self._gone = 0.0
         self._stops = stops.copy()
         goals = self._lattice.nodes_near(stops)
-        self._goals = np.where(self._lattice.parts[goals] == self._lattice.parts[starts], goals, starts)
-        self._lengths[changed] = self._lattice.lengths_to(self._goals[changed])
+        cut_off = self._lattice.parts[goals] != self._lattice.parts[starts]  # such a robot waits where it is
+        self._goals = np.where(cut_off, -1, goals)
+        goals = np.where(cut_off, starts, goals)
+        self._lengths[changed | cut_off] = self._lattice.lengths_to(goals[changed | cut_off])
         left = self._lengths[robots, starts]
         self._nearest = np.where(changed, left, np.minimum(self._nearest, left))
         self._waited = np.where(changed, self._rng.random(starts.size), self._waited + 1)
@@ -138,7 +142,7 @@ class Fleet:
             gained |= self._lengths[leader, nodes[leader]] < max(self._nearest[leader], 1e-30)
             return gained and moves >= _AHEAD
 
-        problem = Problem(self._graph, self._goals, self._lengths, 1.0)
+        problem = Problem(self._graph, goals, self._lengths, 1.0)
         result = lacam.search(
             problem, starts, self._waited, self._lattice.narrow, _BUDGET, self._rng, will_do
         )

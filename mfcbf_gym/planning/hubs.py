@@ -16,6 +16,7 @@ from mfcbf_gym.planning.roadmap import Roadmap
 
 _FEWEST_HUBS = 32  # their distances are a node's coordinates
 _MOST_HUBS = 1024
+_LONGER = 1.1  # than a straight line, a way along the links is at most
 _LAST_RESORT = 20.0  # what a unit of length counts for on a link that cuts into a margin
 
 
@@ -65,6 +66,10 @@ class Hubs:
         clear = obstacles.gaps_from(frame, hazards, centers, roadmap.margin) > 0.9 * roadmap.margin
         links = roadmap.links()
         seen = self._sees(centers.repeat(np.diff(links.indptr), axis=1), centers[:, links.indices])
+        self._unit = (
+            roadmap.spacing / 64
+        )  # lengths are whole numbers of it, so that ties fall alike in any units
+        links.data = np.round(links.data / self._unit) + 1
         links.data[~(seen & clear[links.indices])] *= _LAST_RESORT
         hubs: list[np.intp] = []
         searches = []
@@ -106,7 +111,8 @@ class Hubs:
         straight = np.linalg.norm(self._domain.offset(places.points.T - starts.T[:, None]), axis=2)
         here, there = map(self._map.nodes_near, (starts, places.points))
         beyond = self._lengths[places.hubs, there]
-        return np.maximum(straight, self._lengths[places.hubs, here[:, None]] - beyond)
+        along = self._unit * (self._lengths[places.hubs, here[:, None]] - beyond)
+        return np.maximum(straight, along / _LONGER - 2 * self._map.spacing)
 
     def ways(self, starts: Array, places: Places) -> tuple[Array, Array]:
         """Return the (2, n) offsets to head along, and how far off each agent stops."""

@@ -25,7 +25,10 @@ def _stored(scenario: Scenario, crowd: int) -> list[str]:
 
 
 def _pack(scenes: Sequence[Scene]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Return one run's scenes as a JSON header, and as arrays with a row for each frame."""
+    """Return one run's scenes as a JSON header, and as arrays with a row for each frame.
+
+    Only `points` holds all frames' rows end to end, and `points_ends` splits them.
+    """
     first = scenes[0]
     arrays = {key: np.array([getattr(scene, key) for scene in scenes]) for key in _FIGURES}
     for k in range(len(first.crowds)):

@@ -152,13 +152,18 @@ def _by_name(options: Settings) -> Settings:
 
 
 def parse_filter(text: str) -> tuple[str, FilterSettings | None]:
-    """Read [label=]kind[:name=value,...]. The kind is off, default, a method, module:Name or file.py:Name."""
+    """Read [label=]kind[:name=value,...]. The kind is off, default, a method, module:Name or file.py:Name.
+
+    Return the label, which is the text by default, and the settings, or None for off.
+    """
     kinds = ("off", "default", *METHODS)
-    patterns = (rf"(?:(.*?)=)??(({kind})(?::(.*))?)" for kind in ("|".join(kinds), _SOURCE))
+    patterns = (
+        rf"(?:(.*?)=)??((?P<kind>{kind})(?::(?P<options>.*))?)" for kind in ("|".join(kinds), _SOURCE)
+    )
     found = next(filter(None, (re.fullmatch(pattern, text, re.DOTALL) for pattern in patterns)), None)
     if found is None:
         checks.choice("filter", text.partition(":")[0].rpartition("=")[2], kinds)
-    if found is None or (found[3] == "off" and found[4]):
+    if found is None or (found["kind"] == "off" and found["options"]):
         raise ValueError(f"a filter must be off, or written as in sampled:max_fraction=0.05; got {text!r}")
     label, spec, kind, options = found.groups()
     settings = parse_settings(re.split(r",(?![^\[]*\])", options) if options else [])

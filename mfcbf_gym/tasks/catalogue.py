@@ -55,7 +55,11 @@ def parameters_of(task: type[Task]) -> Settings:
 
 
 def scenario_for(task: type[Task], source: Any, settings: Settings) -> Scenario:
-    """Return a scenario of this task: the given one, a file's or the task's default, with some settings."""
+    """Return a scenario of this task, with some settings changed.
+
+    `source` is a scenario, a path, a shipped name, a spec's JSON, or None for the task's default. A file is
+    read with the setting `unknown`, which says whether its map's grey is floor, since its starts are checked.
+    """
     if source is None:
         kept: Settings = {"parameters": parameters_of(task)}
         kept |= {"task": name_of(task)} if task.scenario_type is UserScenario else {}

@@ -64,7 +64,9 @@ class DensityFeedback(Agent):
         form = self._form
         cells = grids.cells_of(self._frame, seen["positions"].shape, graph.centers)
         mass = (
-            masses(seen["positions"]).ravel()[cells] * graph.shares / np.bincount(cells, graph.shares)[cells]
+            masses(seen["positions"].astype(float)).ravel()[cells]
+            * graph.shares
+            / np.bincount(cells, graph.shares)[cells]
         )
         mass /= max(mass.sum(), 1e-300)
         target = self._target(grids.read(self._frame, seen["hazards"].astype(float), graph.centers))

@@ -175,7 +175,10 @@ def evaluate(constraints: Constraints, first: int, last: int, velocities: Array,
 
 @kernel
 def add_chances(constraints: Constraints, velocities: Array, dt: float, entries: Array) -> None:
-    """Add to the bound's entries each row's chance of a touch in this step: the Gaussian tail of its gap."""
+    """Add a bound on each row's chance of a touch in this step: the Gaussian tail of its gap.
+
+    The table must have errors. `velocities` is (2, N), and `entries` is (2·N,): hazards, then collisions.
+    """
     table = constraints.table
     values = np.empty(constraints.starts[-1])
     for row in range(values.size):

@@ -151,7 +151,10 @@ def within_thresholds(check: ModelCheck, largest: float, total: float, count: in
 
 
 def mistimed(motion: Motion, elapsed: float, *, one_length: bool = False) -> str | None:
-    """Say what is wrong with a step's length, if anything. `one_length` says that `max_dt` cannot be set."""
+    """Say what is wrong with a step's length, if anything.
+
+    `one_length` is for a delay or a dynamics, which allow no `max_dt`. It changes only the advice.
+    """
     if elapsed < 0:
         return f"t went back by {-elapsed:.3g}; call reset between episodes"
     if elapsed <= motion.max_dt:

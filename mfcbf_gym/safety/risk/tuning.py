@@ -46,7 +46,10 @@ def rounding_in(domain: Domain, precision: DTypeLike) -> float:
 def moving_steepness(
     hazards: Sequence[Hazard], domain: Domain, diffusion: float, dt: float, kinematics: Kinematics
 ) -> float:
-    """Return k for moving hazards. They use up some of the speed, and agents need time to dodge them."""
+    """Return k for moving hazards. They use up some of the speed, and agents need time to dodge them.
+
+    A hazard's radius counts up to a tenth of the shorter side. Agents keep at least a quarter of their speed.
+    """
     theirs = top_speed(hazards)
     speed = kinematics.limits.speed
     still = steepness(diffusion, dt, kinematics)

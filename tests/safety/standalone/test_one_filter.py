@@ -86,9 +86,12 @@ def test_a_policys_action_is_filtered_alike_in_an_env_and_in_a_loop(dynamics, se
 
 @pytest.mark.parametrize("dynamics", ["single_integrator", "double_integrator", "unicycle"])
 def test_nominal_velocities_are_filtered_as_the_commands_that_give_them(dynamics):
-    env = make("Navigation", {"risk": 0.001}, dynamics=dynamics, **ROOM | {"diffusion": 0})
+    """The two differ by rounding, which the thresholds of deadlock resolution could blow up."""
+    options = {"risk": 0.001, "progress": False}
+    env = make("Navigation", options, dynamics=dynamics, **ROOM | {"diffusion": 0})
     observation, _ = env.reset(seed=0)
-    agent, shield = make_agent("adversary", env), deployed(RiskFilter, env)
+    agent = make_agent("adversary", env)
+    shield = RiskFilter.from_scenario(env.unwrapped.scenario, **options)
     agents = env.unwrapped.core.episode.world.agents
     for _ in range(100):
         readings = readings_of(env)
