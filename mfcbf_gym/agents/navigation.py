@@ -59,13 +59,14 @@ class _Memory:
         self.steps = 0
         self.places = places
         self.velocities = np.full_like(places, math.sqrt(0.5))  # of late, as shares of the top speed
-        self.goals, self.stops = np.full(
-            (2, *places.shape), np.nan
-        )  # a stop is a goal, moved off the hazards
+        self.goals = np.full_like(places, np.nan)
+        self.stops = self.goals.copy()  # the goals, moved off the hazards
         self.anchors = places  # where each robot last got on
         self.stalled = np.zeros(places.shape[1])  # and the rounds since
         self.plans: Plans | None = None  # the free routes
         self.fleet: Fleet | None = None  # or in their place, the plan for all
+        self.most_arrived = 0
+        self.last_arrival = 0  # the round in which that rose
         self.term = 0  # with endless goals, the rounds for which the last plan was kept
         self.until = 0  # and the round in which it ends
 
@@ -145,6 +146,7 @@ class Navigator(Straight):
             memory.goals = goals
             memory.stops[:, changed] = self._stops(np.ascontiguousarray(goals[:, changed]))
             memory.stalled[changed] = 0
+            memory.most_arrived = 0
             memory.anchors = np.where(changed, places, memory.anchors)
         return changed
 
@@ -185,10 +187,14 @@ class Navigator(Straight):
         going = memory.fleet.going if memory.fleet else ~self._have_arrived(memory)
         memory.anchors = np.where(got_on, memory.places, memory.anchors)
         stalled = memory.stalled = (memory.stalled + 1) * (going & ~got_on)
+        if self._parking and np.sum(~going) > memory.most_arrived:
+            memory.most_arrived = np.sum(~going)
+            memory.last_arrival = rounds
         if memory.fleet:
             needed = stalled.max() > _PATIENCE
         else:
             jammed = stalled.max() > _PATIENCE_WITH_ONE or stalled.sum() > _PATIENCE * going.sum()
+            jammed &= rounds > memory.last_arrival + _PATIENCE  # a queue that drains is no jam
             needed = jammed or self._must_take_turns(memory)
             if needed:
                 memory.term = max(2 * memory.term * (rounds < memory.until + 2 * _PATIENCE), _TERM)

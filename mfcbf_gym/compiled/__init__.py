@@ -35,6 +35,7 @@ __all__ = [
     "Constant",
     "Record",
     "Stage",
+    "borrowing",
     "finite_kernel",
     "in_python",
     "inlined",
@@ -143,6 +144,14 @@ def pipeline(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """Compile a scalar helper into each loop that calls it, so that the loop vectorises."""
     return register_jitable(forceinline=True, **_OPTIONS)(function)
+
+
+def borrowing(function: Function) -> Function:
+    """Compile an `inlined` helper that counts no references to arrays, which is slow where it is given many.
+
+    Neither it nor any helper that it calls may make an array or return one.
+    """
+    return register_jitable(forceinline=True, _nrt=False, **_OPTIONS)(function)
 
 
 class Stage(Protocol[Arguments, Result]):

@@ -47,11 +47,11 @@ _NUMBERS = types.number_domain | {types.boolean}
 
 def at(vectors: Array, i: int) -> Vector:
     """Return the i-th of (2, n) vectors. Here and below, an index must not be negative."""
-    return Vector(*vectors[:, i])
+    return Vector(*vectors[:2, i])
 
 
 def put(vectors: Array, i: int, vector: Vector) -> None:
-    vectors[:, i] = vector
+    vectors[:2, i] = vector
 
 
 def in_row(table: Array, row: int, column: int) -> Vector:

@@ -48,9 +48,7 @@ def measure(candidate: Candidate, seed: int, snapshots: bool = False) -> Documen
     except (Exception, SystemExit) as error:  # an agent's failure must not cost the other episodes
         return {"seed": seed, "error": f"{type(error).__name__}: {error}"}
     call_times, table = np.split(np.array(rows, float), [1], axis=1)
-    form = (
-        task.core.setup.form
-    )  # the curves of an episode that terminated hold its last values to the horizon
+    form = task.core.setup.form
     edges = np.unique(np.linspace(0, form.decisions, CURVE_POINTS + 1).round().astype(int))
     times = np.minimum(
         np.arange(1, form.decisions + 1) * form.step_time, form.timing.per_episode * form.timing.dt
@@ -68,7 +66,7 @@ def measure(candidate: Candidate, seed: int, snapshots: bool = False) -> Documen
         tail = column[-max(len(column) // 10, 1) :]
         metrics |= {f"{key}_mean": column.mean(), f"{key}_peak": column.max()}
         metrics |= {f"{key}_last_tenth": tail.mean(), f"{key}_final": column[-1]}
-        held = np.pad(column, (0, form.decisions - len(column)), "edge")
+        held = np.pad(column, (0, form.decisions - len(column)), "edge")  # after a termination
         curves[key] = [float(start[key]), *(np.add.reduceat(held, edges[:-1]) / np.diff(edges)).tolist()]
     result = {
         "version": VERSION,

@@ -66,9 +66,7 @@ class Hubs:
         clear = obstacles.gaps_from(frame, hazards, centers, roadmap.margin) > 0.9 * roadmap.margin
         links = roadmap.links()
         seen = self._sees(centers.repeat(np.diff(links.indptr), axis=1), centers[:, links.indices])
-        self._unit = (
-            roadmap.spacing / 64
-        )  # lengths are whole numbers of it, so that ties fall alike in any units
+        self._unit = roadmap.spacing / 64  # with whole numbers of it, ties fall alike in any units
         links.data = np.round(links.data / self._unit) + 1
         links.data[~(seen & clear[links.indices])] *= _LAST_RESORT
         hubs: list[np.intp] = []

@@ -28,9 +28,7 @@ class _State:
         self.depth: int = before.depth + 1 if before else 0
         self.waited = waited  # the moves since each robot was at its goal
         self.inside = inside  # the moves that it has made in a single file, less twice those since
-        self.untried: collections.deque[tuple[int, ...]] = collections.deque(
-            [()]
-        )  # moves of the first robots
+        self.untried = collections.deque[tuple[int, ...]]([()])  # moves of the first robots
 
     def path(self) -> Array:
         states = [self]

@@ -70,9 +70,7 @@ def _places(roadmap: Roadmap, hazards: Hazards, pitch: float) -> tuple[Array, fl
         if isinstance(mask, Mask) and (side := mask.size[0] / mask.pixels.shape[1]) >= pitch:
             pitch = side / (side // pitch) * (1 - 1e-6)
             grid = grids.centers(domain.frame, tuple(np.divide(domain.size, pitch).round().astype(int)))
-    grid = domain.packed(
-        grid[:, roadmap.holds(grid)], pitch * (1 - 1e-9)
-    )  # which parts them at a torus's seams
+    grid = domain.packed(grid[:, roadmap.holds(grid)], pitch * (1 - 1e-9))  # apart at a torus's seams too
     others = roadmap.centers[:, np.argsort(-roadmap.clearances(hazards, pitch), kind="stable")]
     others = others[:, roadmap.holds(others)]
     far = domain.tree(grid.T).query(others.T - domain.corners[0])[0] > pitch / _SHORTER

@@ -21,7 +21,6 @@ _ONCOMING_IN_NARROWS = 10.0
 _PARKED = 0.5
 _PARKED_IN_NARROWS = 30.0
 _JAMMED = 15.0  # times the square of the share of its speed that it has lost
-_GREED = 1.2  # the search's weight on the distance left. Traffic makes most ways cost more than that
 _BETTER = 0.9  # of its present route's cost: a robot changes only to a cheaper one
 
 
@@ -103,8 +102,8 @@ def _search(roads: Roads, plans: Plans, i: int, start: int, most: float) -> None
     nearest = start
     costs[start] = 0.0
     while heap and nearest != goal:
-        node = heapq.heappop(heap)[1]
-        if costs[node] + distance(roads, node, goal) >= most:
+        estimate, node = heapq.heappop(heap)
+        if estimate >= most:
             return
         if done[node]:
             continue
@@ -118,7 +117,7 @@ def _search(roads: Roads, plans: Plans, i: int, start: int, most: float) -> None
                 if cost < costs[other]:
                     costs[other] = cost
                     before[other] = node
-                    heapq.heappush(heap, (cost + _GREED * distance(roads, other, goal), other))
+                    heapq.heappush(heap, (cost + distance(roads, other, goal), other))
     backward = [nearest]
     while backward[-1] != start:
         backward.append(before[backward[-1]])

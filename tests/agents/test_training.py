@@ -113,7 +113,7 @@ def test_the_books_count_the_agents_lost_in_unfinished_episodes_too(tmp_path):
         '[[hazards]]\nshape = "disk"\ncenter = [0, 0]\nradius = 1.2\n'
     )
     settings = dataclasses.replace(TINY, scenario=tmp_path / "a.toml", filter=False)
-    with pytest.warns(UserWarning, match="hazards cover all of it"):
+    with pytest.warns(UserWarning, match="start lies outside the floor"):
         train(settings, tmp_path / "run", progress=False)
     assert [row["total_lost"] for row in logged(tmp_path / "run")] == [14, 28]
     assert folder.read_checkpoint(tmp_path / "run")[1]["total_lost"] == 42

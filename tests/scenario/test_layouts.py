@@ -39,7 +39,7 @@ def test_every_start_and_goal_is_reachable_with_the_filters_margin(layout):
     for settings, seeds in ((HALL | {"n_agents": 40, "lifelong": True}, range(200)), ({}, range(20))):
         env = make("Navigation", layout=layout, **settings)
         task = env.unwrapped
-        margin = task.scenario.agent_radius + task.scenario.safety_margins(task.dt, task.max_speed)[0]
+        margin = task.scenario.agent_radius + task.scenario.safety_margins("agents")[0]
         for seed in seeds:
             assert env.reset(seed=seed)[0] in env.observation_space
             room = room_for(task, 0.999 * margin)

@@ -48,9 +48,8 @@ class DensityFeedback(Agent):
         margin = scenario.agent_radius if form.action_grid else None  # no field is as fine as a safety margin
         self._map = self._roadmap(self._spacing / _NODES_A_SPACING, _FEWEST_NODES, _MOST_NODES, margin)
         graph = self._map.graph
-        self._wanted = np.bincount(
-            self._map.nodes_near(pixels), wanted, graph.shares.size
-        )  # the margin's too
+        # What lies within the margin goes to the nearest node.
+        self._wanted = np.bincount(self._map.nodes_near(pixels), wanted, graph.shares.size)
         self._arms = np.array([self._domain.between(graph.centers[:, e], graph.openings) for e in graph.ends])
         bandwidth = max(_BANDWIDTH * self._spacing, self._map.spacing)
         self._smoothing = mesh.smoother(graph, self._map.usable.mean() * self._domain.area, bandwidth)

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import Record, inlined, kernel
+from mfcbf_gym.compiled import Record, borrowing, inlined, kernel
 from mfcbf_gym.compiled.vectors import X_AXIS, ZERO, Vector, at, in_row, norm, put_in_row
 from mfcbf_gym.geometry import obstacles, region
 from mfcbf_gym.geometry.domain import gap_to_walls, into_domain
@@ -313,7 +313,7 @@ def _add_obstacles(
     return row
 
 
-@inlined
+@borrowing
 def add_hazards(
     builder: ConstraintBuilder,
     moving: ObstacleGrid,
@@ -345,7 +345,7 @@ def _negligible_gap(builder: ConstraintBuilder, k: float, noise: float) -> float
     return k * noise + 2 * builder.kinematics.rounding - builder.log_negligible / k
 
 
-@inlined
+@borrowing
 def _add_walls(
     builder: ConstraintBuilder, swarm: Population, i: int, point: Vector, out: Constraints, row: int
 ) -> int:
@@ -365,7 +365,7 @@ def _add_walls(
     return row
 
 
-@inlined
+@borrowing
 def _add_pair(
     builder: ConstraintBuilder,
     swarm: Population,
@@ -384,9 +384,8 @@ def _add_pair(
     relative = _momentum(builder, swarm, i) - _momentum(builder, swarm, j)
     coast = min(kinematics.lag, builder.dt)
     later = apart + coast * relative
-    normal, gap = _normal_and_gap(
-        later + math.copysign(1e-140, i - j) * X_AXIS, room
-    )  # parts two in one place
+    nudge = math.copysign(1e-140, i - j) * X_AXIS  # which parts two that are in one place
+    normal, gap = _normal_and_gap(later + nudge, room)
     ahead = (kinematics.lag - coast) * (normal @ relative)
     gap += ahead
     if builder.with_errors and coast:  # the move that is under way, which a robot that joins may be in
