@@ -16,12 +16,8 @@ from mfcbf_gym.planning.lattice import Lattice
 from mfcbf_gym.planning.pibt import Problem
 
 _TOLLS = 0.0, 3.0, 50.0  # pitches, for passing a place where another robot will park in a single file
-_RELUCTANCES = (
-    1.0,
-    0.1,
-    1.0,
-    0.5,
-) * 3  # a search has each of these with each toll; the quickest plan is taken
+# Each is searched with each toll, and the quickest plan is taken. They repeat, since ties fall at random.
+_RELUCTANCES = (1.0, 0.1, 1.0, 0.5) * 3
 _BUDGET = 3000  # of the moves that a search proposes
 _LAST_BUDGET = 30_000  # if none has found a plan
 _AHEAD = 12  # moves, with endless goals

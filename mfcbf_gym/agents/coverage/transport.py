@@ -29,6 +29,7 @@ _STEPS_A_SHIFT = 10
 _SHIFT = 0.5  # of the way that density feedback asks for
 _LEASH = 1.0  # of the spacing
 _GAIN = 3.0  # of the approach to a slot, in the scenario's unit of time. Pressing harder gains nothing
+_DELAYS = 3.0  # in the time constant of that approach, at least, so that late readings cause no overshoot
 
 
 @dataclass
@@ -64,7 +65,7 @@ class Transport(DensityFeedback):
         if not plan.steps % _STEPS_A_SHIFT:
             self._shift(plan, starts)
         ways, distances = plan.hubs.ways(starts, plan.slots.take(plan.slot_of))
-        time = max(self._scenario.units.time / _GAIN, self._form.step_time, 3 * self._scenario.delay)
+        time = max(self._scenario.units.time / _GAIN, self._form.step_time, _DELAYS * self._scenario.delay)
         return ways * np.minimum(distances / time, self._form.max_speed) / (np.hypot(*ways) + 1e-300)
 
     def _new_plan(self, hazards: Hazards, last: _Plan | None) -> _Plan:
