@@ -17,6 +17,7 @@ from mfcbf_gym.geometry import clearance, grids, mesh
 _GAIN = 4.0  # K of a field, in units of the speed over the spacing
 _BANDWIDTH = 0.45  # of the spacing. Both densities are smoothed alike
 _THINNEST = 0.1  # the least ρ to divide by, as a share of a uniform density
+_FITTING_ROUNDS = 2  # more of them sharpen the field until it overshoots beside walls
 _NODES_A_SPACING = 3
 _FEWEST_NODES = 4000
 _MOST_NODES = 20_000
@@ -71,8 +72,7 @@ class DensityFeedback(Agent):
         target = self._target(grids.read(self._frame, seen["hazards"].astype(float), graph.centers))
         gain = min(_GAIN * form.max_speed / self._spacing, 1 / (form.step_time + 2 * self._scenario.delay))
         shifts, mass = self._shifts(mass, target)
-        side = form.action_grid
-        return gain * grids.means(self._frame, graph.centers, shifts, mass, side, _THINNEST / side**2)
+        return gain * self._fitted_field(shifts, mass)
 
     def _target(self, covered: Array) -> Array:
         """Return each node's share of the target, given the share of each that other hazards cover."""
@@ -100,3 +100,17 @@ class DensityFeedback(Agent):
             matrix = laplacian + sparse.diags_array(1e-4 * graph.shares)
             self._solver = sparse.linalg.splu(sparse.csc_array(matrix), permc_spec="MMD_AT_PLUS_A")
         return self._solver.solve(surplus)
+
+    def _fitted_field(self, shifts: Array, mass: Array) -> Array:
+        """Return the action's field whose interpolation is near the nodes' shifts, weighted by their mass.
+
+        Local means blur, so each round adds those of what the field still misses.
+        """
+        side = self._form.action_grid
+        centers = self._map.centers
+        field = np.zeros((2, side**2))
+        fitted = np.zeros_like(shifts)
+        for _ in range(_FITTING_ROUNDS):
+            field += grids.means(self._frame, centers, shifts - fitted, mass, side, _THINNEST / side**2)
+            grids.sample(self._frame, field.reshape(2, side, side), centers, fitted)
+        return field

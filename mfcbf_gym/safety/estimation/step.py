@@ -117,7 +117,7 @@ def _repeat(shield: EstimatingFilter, swarm: Population, step: int) -> None:
 
 @pipeline
 def estimate(shield: EstimatingFilter, readings: Population) -> bool:
-    """Bring `estimates` up to now, and return whether any agent is to slow dresult."""
+    """Bring `estimates` up to now, and return whether any agent is to slow down."""
     kalman_filters = shield.estimator
     steps = int(kalman_filters.steps[0])
     late = kalman_filters.late
