@@ -35,7 +35,6 @@ __all__ = [
     "Constant",
     "Record",
     "Stage",
-    "borrowing",
     "finite_kernel",
     "in_python",
     "inlined",
@@ -50,7 +49,7 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result", covariant=True)
 
 _FAST = {"afn", "arcp", "contract", "nsz", "reassoc"}  # all but the two that drop NaN and infinity
-_OPTIONS = {"fastmath": _FAST, "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS = {"fastmath": _FAST, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": True}
 _PLAIN_RESULTS = {None: numba.types.none, bool: numba.types.boolean, float: numba.types.float64}
 _CACHE = cache.choose_folder()
 
@@ -142,16 +141,12 @@ def pipeline(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """Compile a scalar helper into each loop that calls it, so that the loop vectorises."""
-    return register_jitable(forceinline=True, **_OPTIONS)(function)
+    """Compile a helper into each loop that calls it, so that the loop vectorises.
 
-
-def borrowing(function: Function) -> Function:
-    """Compile an `inlined` helper that counts no references to arrays, which is slow where it is given many.
-
-    Neither it nor any helper that it calls may make an array or return one.
+    Counting references to arrays is slow, so only a helper that returns an array does, and may make one.
     """
-    return register_jitable(forceinline=True, _nrt=False, **_OPTIONS)(function)
+    counts = _holds_arrays(function.__annotations__["return"])
+    return register_jitable(forceinline=True, **_OPTIONS | {"_nrt": counts})(function)
 
 
 class Stage(Protocol[Arguments, Result]):

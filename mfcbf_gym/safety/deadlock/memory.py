@@ -120,6 +120,13 @@ def intended(memory: Memory, swarm: Population, i: int) -> tuple[Vector, bool]:
 
 
 @inlined
+def _in_one_quadrant(one: Vector, other: Vector, heading: Vector) -> bool:
+    """Whether a unicycle would drive and turn the same ways for both."""
+    signs = seen_along(one, heading) * seen_along(other, heading)
+    return signs.x >= 0 and signs.y >= 0
+
+
+@inlined
 def _forget_goal(memory: Memory, i: int) -> None:
     memory.goal_known[i] = False
     memory.goal_final[i] = False
@@ -130,7 +137,7 @@ def _forget_goal(memory: Memory, i: int) -> None:
 
 
 @inlined
-def _estimate_goal(memory: Memory, i: int, speed: float, guess: bool, turned: bool) -> None:
+def _estimate_goal(memory: Memory, state: Array, i: int, speed: float, guess: bool, turned: bool) -> None:
     point = at(memory.points, i)
     direction = at(memory.directions, i)
     way = to_goal(memory, i, point)
@@ -147,7 +154,7 @@ def _estimate_goal(memory: Memory, i: int, speed: float, guess: bool, turned: bo
     if memory.goal_known[i]:
         along, aside = seen_along(way, direction)
         missed = abs(aside) if along > 0 else distance
-        turns_for_it = guess and distance > radius / 2  # at its goal it would not turn
+        turns_for_it = guess and distance > radius / 2 and _in_one_quadrant(way, direction, at(state, i))
         if turns_for_it or missed <= _ON_COURSE * distance + 0.25 * radius * (along > 0):
             if not guess:  # follow a goal that drifts
                 put(memory.goals, i, point + along * direction)
@@ -194,4 +201,4 @@ def observe(memory: Memory, swarm: Population, points: Array, constraints: Const
         put(memory.points, i, point)
         put(memory.directions, i, direction)
         memory.look_in[i] -= 1
-        _estimate_goal(memory, i, norm(wanted), guess, cosine < -0.9)
+        _estimate_goal(memory, swarm.state, i, norm(wanted), guess, cosine < -0.9)

@@ -41,14 +41,15 @@ def _between_goals(memory: Memory, i: int, j: int) -> float:
 @inlined
 def _same_goal(memory: Memory, i: int, j: int) -> bool:
     """Whether two robots cannot both be at their goals."""
-    room = 2.1 * (memory.kinematics.radius + memory.kinematics.offset)
+    room = 2 * (memory.kinematics.radius + memory.kinematics.offset)
     return memory.goal_known[i] and memory.goal_known[j] and _between_goals(memory, i, j) < room
 
 
 @inlined
 def _compete(memory: Memory, i: int, j: int) -> bool:
-    """Whether i wants the place at which j is known to stop, and would not just pass through it."""
-    if not (memory.goal_final[j] and _same_goal(memory, i, j)):
+    """Whether i is kept from the place at which j is known to stop, and would not just pass through it."""
+    is_there = way_left(memory, i) < SLOW * memory.kinematics.radius
+    if is_there or not (memory.goal_final[j] and _same_goal(memory, i, j)):
         return False
     very_same = _between_goals(memory, i, j) < 0.05 * memory.kinematics.radius
     return memory.goal_final[i] or (very_same and memory.lingered[i] > _LINGERING)

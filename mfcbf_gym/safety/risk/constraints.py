@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import Record, borrowing, inlined, kernel
+from mfcbf_gym.compiled import Record, inlined, kernel
 from mfcbf_gym.compiled.vectors import X_AXIS, ZERO, Vector, at, in_row, norm, put_in_row
 from mfcbf_gym.geometry import obstacles, region
 from mfcbf_gym.geometry.domain import gap_to_walls, into_domain
@@ -313,7 +313,7 @@ def _add_obstacles(
     return row
 
 
-@borrowing
+@inlined
 def add_hazards(
     builder: ConstraintBuilder,
     moving: ObstacleGrid,
@@ -345,7 +345,7 @@ def _negligible_gap(builder: ConstraintBuilder, k: float, noise: float) -> float
     return k * noise + 2 * builder.kinematics.rounding - builder.log_negligible / k
 
 
-@borrowing
+@inlined
 def _add_walls(
     builder: ConstraintBuilder, swarm: Population, i: int, point: Vector, out: Constraints, row: int
 ) -> int:
@@ -365,7 +365,7 @@ def _add_walls(
     return row
 
 
-@borrowing
+@inlined
 def _add_pair(
     builder: ConstraintBuilder,
     swarm: Population,
