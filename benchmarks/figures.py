@@ -29,6 +29,8 @@ PARTS = (
     "targets",
     "coverage",
     "sensing",
+    "faults",
+    "calibration",
     "flocks",
     "results",
     "baselines",

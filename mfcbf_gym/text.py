@@ -15,10 +15,10 @@ MOST_BYTES = 1_000_000
 _LONGEST_PATH = 4096
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, most_bytes: int = MOST_BYTES) -> str:
     """Return a UTF-8 or UTF-16 file's text, with plain line ends."""
-    if path.stat().st_size > MOST_BYTES:
-        raise ValueError(f"the file may have at most {MOST_BYTES:,} bytes")
+    if path.stat().st_size > most_bytes:
+        raise ValueError(f"the file may have at most {most_bytes:,} bytes")
     data = path.read_bytes()
     try:
         return re.sub(r"\r\n?", "\n", data.decode(json.detect_encoding(data)))

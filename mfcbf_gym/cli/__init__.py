@@ -11,6 +11,7 @@ import mfcbf_gym
 from mfcbf_gym import checks, user_code
 from mfcbf_gym.cli import flags, terminal
 from mfcbf_gym.cli.benchmark import Benchmark
+from mfcbf_gym.cli.calibrate import Calibrate
 from mfcbf_gym.cli.check import Check
 from mfcbf_gym.cli.listing import Listing
 from mfcbf_gym.cli.render import Render
@@ -21,6 +22,7 @@ __all__ = ["main"]
 
 _COMMANDS: dict[str, type[flags.Command]] = {
     "check": Check,
+    "calibrate": Calibrate,
     "reproduce": Reproduce,
     "benchmark": Benchmark,
     "train": Train,

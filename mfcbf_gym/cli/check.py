@@ -162,7 +162,8 @@ def _robots(scenario: Scenario, form: ActionMode, floor: Floor) -> str:
     if isinstance(model := form.model, DoubleIntegrator):
         return f"{text}, max_acceleration {model.acceleration:.4g}"
     if isinstance(model, Unicycle):
-        return f"{text}, max_turn_rate {model.turn_rate:.4g}, steered {model.offset:.3g} ahead"
+        braking = f", and it stops within {form.kinematics.braking_distance:.3g}" if model.is_drive else ""
+        return f"{text}, max_turn_rate {model.turn_rate:.4g}, steered {model.offset:.3g} ahead{braking}"
     return text
 
 
@@ -177,9 +178,9 @@ def _flock(scenario: Scenario, settings: FilterSettings) -> str:
 
 def _sensing(scenario: Scenario, form: ActionMode) -> str:
     """Split what sensing adds to the safety margin by each cause's part of an estimate's variance."""
-    if not scenario.sensing.imperfect:
+    if not any(scenario.sensing[:3]):
         return ""
-    noise, delay, dropout, _ = scenario.sensing
+    noise, delay, dropout = scenario.sensing[:3]
     dt = form.timing.dt
     causes = {f"position_noise {noise:g}": Sensing(noise)}
     causes[f"delay {delay:g} ({scenario.sensing.steps_late(dt)} steps)"] = Sensing(noise, delay)

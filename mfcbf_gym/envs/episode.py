@@ -18,7 +18,9 @@ from mfcbf_gym.safety.protection import Protection
 from mfcbf_gym.scenario import Scenario, placement, spacing
 from mfcbf_gym.scenario.settings import Group
 from mfcbf_gym.swarm.dynamics import Density, Motors
-from mfcbf_gym.swarm.dynamics.own import OwnRobots, motors_for
+from mfcbf_gym.swarm.dynamics.catalogue import motors_for
+from mfcbf_gym.swarm.dynamics.differential_drive import Drives
+from mfcbf_gym.swarm.dynamics.own import OwnRobots
 from mfcbf_gym.swarm.interaction import contacts
 from mfcbf_gym.swarm.particles import Population, Scratch, population
 from mfcbf_gym.swarm.sensing import AtRest, NoisySensor, Sensor, keys_for, new_sensor
@@ -88,6 +90,10 @@ class Episode:
         self.swarms = [self._start(group, given.get(group.name), rng, scratch) for group in groups]
         if form.model is not None:
             self.swarms[0] = self.swarms[0].replace(state=form.model.start(self.swarms[0].positions, rng))
+        if scenario.disturbance:
+            self.swarms[0] = self.swarms[0].replace(disturbance=scenario.disturbance)
+        direct = (Density if form.name == "density" else Motors)(frame, form.limits)
+        motors = direct if form.model is None else motors_for(form.model, frame, form.limits, groups[0].size)
         self.world = World(
             frame=frame,
             timing=form.timing,
@@ -96,6 +102,7 @@ class Episode:
             agents=self.swarms[0],
             followers=self.swarms[1] if len(groups) > 1 else population(np.empty((2, 0)), 0.0),
             goals=self._goals(given.get("goals"), rng),
+            speeds=motors.speeds if isinstance(motors, Drives) else np.empty((2, 0)),
             agents_share=groups[0].size / sum(group.size for group in groups),
         )
         self.sensors = [self._sensor(k) for k in range(len(groups))] if scenario.sensing.imperfect else []
@@ -106,7 +113,6 @@ class Episode:
                 **dict(zip(("agents", "followers"), self.readings, strict=False))
             )
         self.task = Checked(task, self.world, self.sensed, setup.measures, setup.observations.extras)
-        direct = (Density if form.name == "density" else Motors)(frame, form.limits)
         if form.name == "density":
             self._counters: list[Any] = [
                 audit.Cells(self.world.hazards, self.hazards, scenario.grids.density)
@@ -116,7 +122,6 @@ class Episode:
             self._counters = [contacts.individuals(frame, self.hazards, dt, group.radius) for group in groups]
             for counter, swarm in zip(self._counters, self.swarms, strict=True):
                 contacts.mark_start(counter, swarm)
-        motors = direct if form.model is None else motors_for(form.model, frame, form.limits, groups[0].size)
         counter = self._counters[0]
         if isinstance(motors, OwnRobots):
             counter = audit.CurvedPaths(counter, motors.model)

@@ -71,6 +71,7 @@ class ViewWriter(Constant):
     followers: int
     state_size: int
     has_goals: bool
+    has_speeds: bool
     extras_start: int  # in the flat observation
     smoothing: Smoothing
     surroundings: Surroundings
@@ -99,7 +100,7 @@ class LocalViews:
         self._last: tuple[Hazards, ViewWriter] | None = None
         densities = 0 if scenario.has_goals else len(scenario.groups) + (self._layout.target is not None)
         extras = sum(_POINTS if shape else 1 for shape in self._layout.extras.values())
-        own = 2 + extras + self._layout.state_size
+        own = 2 + extras + 2 * self._layout.has_speeds + self._layout.state_size
         self.size: int = densities * _POINTS + (self._rays or _POINTS) + own + 5 * self._neighbours
 
     def space(self) -> spaces.Box:
@@ -120,6 +121,7 @@ class LocalViews:
             followers=sum(group.size for group in scenario.groups[1:]),
             state_size=self._layout.state_size,
             has_goals=scenario.has_goals,
+            has_speeds=self._layout.has_speeds,
             extras_start=self._layout.extras_start,
             smoothing=scenario.smoothing(hazards, _BANDWIDTH * length)
             if needs_density
@@ -228,7 +230,7 @@ def write_views(writer: ViewWriter, observation: Array, t: float, views: Array) 
     positions, rest = _taken(observation, 2, writer.agents)
     followers, rest = _taken(rest, 2, writer.followers)
     state, rest = _taken(rest, writer.state_size, writer.agents)
-    goals, _ = _taken(rest, 2, writer.agents * writer.has_goals)
+    goals, rest = _taken(rest, 2, writer.agents * writer.has_goals)
     headings = state if writer.turns else state[:0]
     column = 0
     if not writer.has_goals:
@@ -245,6 +247,8 @@ def write_views(writer: ViewWriter, observation: Array, t: float, views: Array) 
     if writer.extra_counts.size:
         _write_extras(writer, observation[writer.extras_start :], positions, headings, views, column + 2)
     column = views.shape[1] - 5 * writer.neighbours
+    if writer.has_speeds:
+        _put(rest[: 2 * writer.agents], views, column - len(state) - 2)
     for k in range(len(state)):
         for i in range(len(views)):
             views[i, column - len(state) + k] = scaled_state(state[k, i], writer.motion_scale)

@@ -58,6 +58,8 @@ class Observations:
             shapes |= {self._state: (scenario.agents.count, len(trial))} if len(trial) else {}
         self.state_size: int = shapes.get(self._state or "", (0, 0))[1]
         shapes |= {"goals": (scenario.agents.count, 2)} if scenario.has_goals else {}
+        self.has_speeds = form.kinematics.braking_time > 0 and not self._cells
+        shapes |= {"speeds": (scenario.agents.count, 2)} if self.has_speeds else {}
         shapes["hazards"] = (_hazard_rows(scenario), 3)
         if self._cells:
             shapes = dict.fromkeys([*shapes, *self._channels, *extras], (self._cells,) * 2)
@@ -93,7 +95,7 @@ class Observations:
         low, high = np.c_[domain.corners, [0, 10 * max(domain.size)]].astype(self._dtype)
         boxes: dict[str, Any] = {}
         for name, _, _, shape in self._parts:
-            if name == self._state:
+            if name == self._state or (name == "speeds" and self.has_speeds):
                 boxes[name] = spaces.Box(-self._largest, self._largest, shape, self._dtype)
             elif name in ("map", *self._channels) or len(shape) == 1:
                 boxes[name] = spaces.Box(0.0, 1.0, shape, self._dtypes[name])
@@ -230,6 +232,7 @@ def write_observation(observer: Observer, world: World, observation: Array) -> N
     if not observer.cells:
         used += _write_rows(world.agents.state, observation[used:])
         used += _write_rows(world.goals, observation[used:])
+        used += _write_rows(world.speeds, observation[used:])
     if observer.moving and observer.cells:
         _draw_hazards(observer, now(world))
     elif observer.moving:

@@ -4,6 +4,7 @@ from mfcbf_gym.geometry.domain import Domain
 from mfcbf_gym.geometry.shapes import Disk, Mask, Polygon
 from mfcbf_gym.safety.barrier import Barrier, BarrierTerms
 from mfcbf_gym.safety.base import Filter, FilterResult
+from mfcbf_gym.safety.calibration.logs import calibrate
 from mfcbf_gym.safety.crowding import CrowdingBarrier
 from mfcbf_gym.safety.filter import LooseThresholdWarning, SafetyFilter
 from mfcbf_gym.safety.local.method import LocalFilter
@@ -34,5 +35,6 @@ __all__ = [
     "RiskResult",
     "SafetyFilter",
     "StabilityCheck",
+    "calibrate",
     "check_stability",
 ]

@@ -16,8 +16,8 @@ from mfcbf_gym.geometry.shapes import Hazard, Hazards
 from mfcbf_gym.parameters import check_parameters, parameters_of
 from mfcbf_gym.safety.protection import UNBOUNDED, FilterStatus, Protection, protect
 from mfcbf_gym.swarm.dynamics import Motors, adopt
+from mfcbf_gym.swarm.dynamics.catalogue import motors_for
 from mfcbf_gym.swarm.dynamics.limits import Limits, within_limit
-from mfcbf_gym.swarm.dynamics.own import motors_for
 from mfcbf_gym.swarm.dynamics.robots import Kinematics, Model, points_to_steer
 from mfcbf_gym.swarm.particles import Population, population
 from mfcbf_gym.swarm.sensing import AtRest, Sensing
@@ -36,6 +36,8 @@ class FilterResult(NamedTuple):
             infinite if the filter bounds no risk.
         model_holds: false once agents have moved other than as declared, until the next reset.
         commands: (N, 2) in [−1, 1], as an env's action, with a `dynamics`; else None.
+        rejected: (N,), true for each reading that the filter did not believe, and counted as missed; None
+            if the filter tests no readings.
     """
 
     velocities: Array
@@ -44,6 +46,7 @@ class FilterResult(NamedTuple):
     risk_bound: float = math.inf
     model_holds: bool = True
     commands: Array | None = None
+    rejected: Array | None = None
 
 
 class WorldDescription(NamedTuple):
@@ -67,6 +70,9 @@ class WorldDescription(NamedTuple):
     # The most speed of a body that does not follow the filter. It is None while all bodies do, have one
     # radius and are among hazards that move as they were declared to.
     uncontrolled_speed: float | None = None
+    doubts_readings: bool = False  # true once readings that were declared perfect have not been
+    pace: float = 1.0  # the share of the nominal velocities that robots get, while errors are too large
+    history: int = 1  # the steps for which errors are kept, to learn from
     others: int = 0  # the most robots beside these that the local filter must keep clear of
 
     def attributes(self) -> Settings:
@@ -78,13 +84,14 @@ class WorldDescription(NamedTuple):
             "horizon": self.horizon,
             "max_speed": self.kinematics.limits.speed,
             "diffusion": self.diffusion,
+            "disturbance": self.kinematics.disturbance,
             "agent_radius": self.kinematics.radius,
             "offset": self.kinematics.offset,
             "delay": self.dt * self.sensing.steps_late(self.dt),
         }
 
-    def new_motors(self) -> Motors:
-        return motors_for(self.model, self.domain.frame, self.limits, self.size)
+    def new_motors(self, *, ideal: bool = False) -> Motors:
+        return motors_for(self.model, self.domain.frame, self.limits, self.size, ideal=ideal)
 
     def steered_points(self, swarm: Population) -> Array:
         """Return the (2, N) points whose velocities a filter chooses."""
@@ -131,11 +138,13 @@ class Filter:
         horizon: the episode's length.
         max_speed: the limit on the velocities.
         diffusion: D, of the noise √(2·D·dt) that each step adds.
+        disturbance: a bound on the part of an agent's velocity that the model leaves out.
         agent_radius: of a body; 0 for points.
         offset: the furthest that a steered point lies from its body's centre, as a unicycle's does.
         position_noise: the standard deviation of each coordinate of a reading.
         delay: how late the readings are, rounded up to whole steps.
         dropout: the chance that a reading is missed, so that the last one stands.
+        outliers: the share of the readings that an env puts anywhere in the domain.
         sensing_range: how far an agent sees others, or None. `apply` gets all agents whatever it is.
     """
 
@@ -145,11 +154,13 @@ class Filter:
     horizon: float
     max_speed: float
     diffusion: float
+    disturbance: float
     agent_radius: float
     offset: float
     position_noise: float
     delay: float
     dropout: float
+    outliers: float
     sensing_range: float | None
     plant: Plant
     reports: tuple[str, ...] = ()  # which of "barrier", "risk_bound" and "model_holds" it adds to `info`

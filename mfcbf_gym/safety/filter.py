@@ -96,8 +96,9 @@ class SafetyFilter(Filter):
 
     def start(self) -> None:
         self._density = self.plant.motors if isinstance(self.plant.motors, Density) else None
-        # It takes readings for true positions, so with imperfect ones its model never holds.
-        self.reports = ("barrier", "model_holds") if self.plant.world.sensing.imperfect else ("barrier",)
+        # It takes readings for true positions and knows no disturbance, so with either its model never holds.
+        as_in_the_paper = self.plant.world.kinematics.is_ideal and not self.plant.world.sensing.imperfect
+        self.reports = ("barrier",) if as_in_the_paper else ("barrier", "model_holds")
         for_hazards = KernelOverlapBarrier(
             self.hazards,
             bandwidth=self.bandwidth,

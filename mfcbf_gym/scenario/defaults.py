@@ -66,6 +66,8 @@ _SHARED: Settings = {
     "position_noise": 0.0,
     "delay": 0.0,
     "dropout": 0.0,
+    "outliers": 0.0,
+    "disturbance": 0.0,
     "observation_grid": 16,
     "action_grid": 8,
     "density_grid": 64,

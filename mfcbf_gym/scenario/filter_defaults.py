@@ -33,7 +33,7 @@ def resolve(options: FilterSettings, scenario: Scenario, form: str) -> list[Any]
         name = "risk" if given.asks_for_risk else "this method"
         raise ValueError(f'{name} counts individuals, and a Density task has none; use method="sampled"')
     by_default = scenario.conventions.risk_by_default and form != "density"
-    by_default |= scenario.has_robots or scenario.sensing.imperfect
+    by_default |= scenario.has_robots or scenario.sensing.imperfect or scenario.disturbance > 0
     if given.asks_for_risk or given.asks_for_other or (by_default and not given.asks_for_overlap):
         if given.followers == "leaders" and not scenario.flock_model:
             name = "this method" if given.asks_for_other else "the risk filter"

@@ -255,7 +255,11 @@ class Scenario(Keywords):
         """Return each population's."""
         of_agents, *of_followers = self.limits(form)
         first = kinematics_of(
-            self.model(form, usual=usual), of_agents, self.agent_radius, self.agents.diffusion
+            self.model(form, usual=usual),
+            of_agents,
+            self.agent_radius,
+            self.agents.diffusion,
+            self.disturbance,
         )
         return [first, *map(direct, of_followers)]
 
@@ -276,12 +280,14 @@ class Scenario(Keywords):
 
         Without `sensing` they are those of perfect readings. Starts are drawn so, and sensing changes none.
         """
+        sensing = sensing or Sensing()
         margins = []
         for group, kinematics in zip(self.groups, self.kinematics(form, usual=usual), strict=True):
             motion = group.diffusion, self.motion(form)[0], kinematics
             k = tuning.moving_steepness(self.typical_hazards, self.domain, *motion)
-            variance = kalman.usual_variance(sensing or Sensing(), *motion)
-            margins.append(tuning.safety_margin(k, *motion, variance) + 2 * kinematics.offset)
+            estimates = sensing.imperfect or not kinematics.is_ideal
+            errors = kalman.usual_errors(sensing, *motion) if estimates else ()
+            margins.append(tuning.safety_margin(k, *motion, *errors) + 2 * kinematics.offset)
         return margins
 
     def check_form(self, form: str) -> None:
@@ -290,7 +296,7 @@ class Scenario(Keywords):
             raise ValueError(f"form must be {allowed}: {self.task} is written for individuals")
         if form == "density":
             given = {"agent_radius": self.agent_radius, "dynamics": self.has_robots} | self.sensing._asdict()
-            given["repulsion_range"] = self.flock_model
+            given |= {"repulsion_range": self.flock_model, "disturbance": self.disturbance}
             for name in filter(given.get, given):
                 raise ValueError(f"{name} needs individuals, and a Density task has none")
 

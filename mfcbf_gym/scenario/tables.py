@@ -77,8 +77,10 @@ class Agents(NamedTuple):
     start: Hazard | None  # they start uniformly in this shape; None is everywhere
     radius: Number  # of their bodies; 0 for points
     dynamics: str | Dynamics
-    max_acceleration: Positive | None  # of a double integrator
+    max_acceleration: Positive | None  # of a double integrator, or of a unicycle's speed
     max_turn_rate: Positive | None  # of a unicycle
+    max_turn_acceleration: Positive | None
+    disturbance: Number  # a bound on the part of an agent's velocity that the model leaves out
 
 
 class RandomHazards(NamedTuple):

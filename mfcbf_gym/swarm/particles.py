@@ -1,15 +1,19 @@
-"""A population of weighted points, and the Euler-Maruyama step x ← x + v·dt + √(2·D·dt)·ξ."""
+"""A population of weighted points, and the Euler-Maruyama step x ← x + (v + w)·dt + √(2·D·dt)·ξ.
+
+w is a disturbance, which filters know only the size of.
+"""
 
 import math
 
 import numpy as np
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import Record, inlined, kernel
-from mfcbf_gym.compiled.vectors import at
+from mfcbf_gym.compiled import Record, inlined, kernel, on_demand
+from mfcbf_gym.compiled.vectors import at, heading_at, put
 from mfcbf_gym.geometry.domain import Frame, fold
-from mfcbf_gym.swarm.noise import normal_pair
+from mfcbf_gym.swarm.noise import normal_pair, uniform_draw
 
+_STEPS_A_TURN = 500  # the fewest in which a disturbance turns through a full circle
 SCRATCH_ROWS = 15
 PATH_START, PATH_STEP = 0, 2  # after a move, the scratch space holds each path in these pairs of rows
 Scratch = dict[int, Array]  # by the size of a population
@@ -32,6 +36,7 @@ class Population(Record):
     scratch: Array  # (SCRATCH_ROWS, N), for one stage of a step at a time
     diffusion: float
     key: Array  # (1,): of the noise stream
+    disturbance: float = 0.0  # the size of w
 
 
 def population(
@@ -75,6 +80,16 @@ def add_noise(key: int, step: int, spread: float, x: Array, y: Array) -> None:
         y[i] += spread * across
 
 
+@on_demand
+def _disturb(swarm: Population, dt: float, step: int) -> None:
+    """Push each agent in a direction of its own, which turns at a steady rate."""
+    for i in range(swarm.positions.shape[1]):
+        start = uniform_draw(swarm.key[0], -2 * i - 1)
+        rate = (2 * uniform_draw(swarm.key[0], -2 * i - 2) - 1) / _STEPS_A_TURN
+        push = swarm.disturbance * dt * heading_at(2 * math.pi * (start + rate * step))
+        put(swarm.positions, i, at(swarm.positions, i) + push)
+
+
 @kernel
 def displace(
     frame: Frame, swarm: Population, velocities: Array, diffusion: float, dt: float, step: int
@@ -91,6 +106,8 @@ def displace(
             before[i] = coordinates[i]
             coordinates[i] += speeds[i] * dt
     add_noise(swarm.key[0], step, math.sqrt(2 * diffusion * dt), x, y)
+    if swarm.disturbance:
+        _disturb(swarm, dt, step)
     for axis in range(2):
         coordinates = swarm.positions[axis]
         before = starts[axis]

@@ -1,4 +1,4 @@
-"""What policies and filters are told of a population: readings that are noisy, late and sometimes missed.
+"""What policies and filters are told of a population: noisy and late readings, some missed or wrong.
 
 A reading shows the state of `delay` ago, plus Gaussian noise. Before that much time has passed, it shows the
 start. Velocities and headings are as late as positions, and get noise of a matching size.
@@ -12,7 +12,7 @@ import numpy as np
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array, Number, Positive
 from mfcbf_gym.compiled import Record, kernel, stage
-from mfcbf_gym.compiled.vectors import at, clipped, heading_at, put, rotated
+from mfcbf_gym.compiled.vectors import Vector, at, clipped, heading_at, put, rotated
 from mfcbf_gym.geometry.domain import Frame, stopped_at_walls
 from mfcbf_gym.swarm.dynamics.robots import Kinematics
 from mfcbf_gym.swarm.noise import normal_pair, uniform_draw
@@ -21,6 +21,7 @@ from mfcbf_gym.swarm.particles import Population, copy_vectors
 READINGS_AT_REST = 400  # before an episode, while the agents stand at their starts
 MOST_STEPS_LATE = 1000
 _MOST_DROPOUT = 0.99
+_MOST_OUTLIERS = 0.5
 
 
 class Sensing(NamedTuple):
@@ -30,11 +31,12 @@ class Sensing(NamedTuple):
     delay: Number = 0.0
     dropout: Annotated[float, checks.within(checks.number, high=_MOST_DROPOUT)] = 0.0
     sensing_range: Positive | None = None
+    outliers: Annotated[float, checks.within(checks.number, high=_MOST_OUTLIERS)] = 0.0
 
     @property
     def imperfect(self) -> bool:
         """Whether a reading can differ from the true state."""
-        return bool(self.position_noise or self.delay or self.dropout)
+        return bool(self.position_noise or self.delay or self.dropout or self.outliers)
 
     def checked(self) -> "Sensing":
         rules = checks.rules_of(Sensing)
@@ -81,7 +83,8 @@ class NoisySensor(Sensor):
     reads_headings: bool
     largest_state: float
     dropout: float
-    keys: Array  # (3,): of the streams for positions, states and dropouts
+    outliers: float
+    keys: Array  # (4,): of the streams for positions, states, dropouts and outliers
     history: Array  # (steps late + 1, 2 + K, N): the last true positions and states
     readings: Population  # it shares the nominal and the safe velocities with the true one
     missed: Array  # (N,): whether each reading is an earlier one
@@ -89,7 +92,7 @@ class NoisySensor(Sensor):
 
 def keys_for(swarm: Population) -> Array:
     """Return a sensor's keys, and below them those of its readings at rest."""
-    return np.random.default_rng([int(swarm.key[0]), 1]).integers(2**63, size=(2, 3))
+    return np.random.default_rng([int(swarm.key[0]), 1]).integers(2**63, size=(2, 4))
 
 
 def new_sensor(
@@ -101,7 +104,11 @@ def new_sensor(
     checks.memory("delay", (steps := sensing.steps_late(dt) + 1) * truth.nbytes)
     flags = dict(zip(("lost", "collided", "touching"), np.zeros((3, size), bool), strict=True))
     readings = swarm.replace(
-        positions=swarm.positions.copy(), state=swarm.state.copy(), key=np.zeros(1, np.int64), **flags
+        positions=swarm.positions.copy(),
+        state=swarm.state.copy(),
+        key=np.zeros(1, np.int64),
+        disturbance=0.0,
+        **flags,
     )
     keys = keys_for(swarm)
     sensor = NoisySensor(
@@ -111,6 +118,7 @@ def new_sensor(
         reads_headings=bool(kinematics.sideways),
         largest_state=largest_state,
         dropout=sensing.dropout,
+        outliers=sensing.outliers,
         keys=keys[0],
         history=np.empty((steps, *truth.shape)),
         readings=readings,
@@ -144,6 +152,11 @@ def _read(sensor: NoisySensor, swarm: Population, step: int) -> None:
         if sensor.position_noise:
             error = sensor.position_noise * normal_pair(sensor.keys[0], draw)
             position = stopped_at_walls(sensor.frame, position + error)
+        if step > 0 and sensor.outliers and uniform_draw(sensor.keys[3], 3 * draw) < sensor.outliers:
+            shares = Vector(
+                uniform_draw(sensor.keys[3], 3 * draw + 1), uniform_draw(sensor.keys[3], 3 * draw + 2)
+            )
+            position = sensor.frame.center + (shares - 0.5) * sensor.frame.size
         put(sensor.readings.positions, i, position)
         for row in range(len(state)):
             state[row, i] = shown[2 + row, i]

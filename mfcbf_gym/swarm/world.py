@@ -24,6 +24,7 @@ class World(Record):
     agents: Population  # the controlled ones
     followers: Population  # it may be empty
     goals: Array  # (2, N), or empty if the agents have none of their own
+    speeds: Array  # (2, N): of differential drives, their speeds and turn rates over the limits; else empty
     agents_share: float  # of both populations together
 
 

@@ -86,7 +86,8 @@ class Checked(Drift, Metric):
     def observe(self) -> dict[str, Array]:
         """Return (K, 2) points and single numbers, by name."""
         seen = {}
-        taken = (*_SHARED_PARTS, *self._task.scenario.reset_options)
+        of_drives = ["speeds"] if self._sensed.speeds.size else []
+        taken = (*_SHARED_PARTS, *of_drives, *self._task.scenario.reset_options)
         for key, value in _named(
             self._name("observe"), self._task.observe(self._state_of(self._sensed)), taken
         ).items():

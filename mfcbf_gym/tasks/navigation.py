@@ -106,7 +106,10 @@ class Navigation(BuiltInTask):
 
 def approach_time(scenario: Any) -> float:
     """Return the time constant with which a robot comes to a stop."""
-    return max(scenario.agent_radius / scenario.max_speed, scenario.dt, _DELAYS * scenario.delay)
+    time = max(scenario.agent_radius / scenario.max_speed, scenario.dt, _DELAYS * scenario.delay)
+    if scenario.dynamics == "unicycle" and scenario.max_acceleration:
+        return max(time, scenario.max_speed / scenario.max_acceleration)
+    return time
 
 
 def approach(scenario: Any, ways: Array, distances: Array) -> Array:

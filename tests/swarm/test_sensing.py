@@ -157,7 +157,7 @@ def test_bad_sensing_is_refused_by_name(name, setting):
 def test_a_file_is_checked_stored_and_drawn(tmp_path, capsys):
     (path := tmp_path / "a.toml").write_text(FILE + '[filter]\nmethod = "local"\n')
     scenario = load_scenario(path)
-    assert scenario.sensing == (0.005, 0.09, 0.1, 0.8)
+    assert scenario.sensing == (0.005, 0.09, 0.1, 0.8, 0)
     assert documents.decode(documents.encode(scenario)).sensing == scenario.sensing
     assert cli.main(["check", str(path), "--out", str(tmp_path / "a.png")]) == 0
     lines = dict(line.split(maxsplit=1) for line in capsys.readouterr().out.splitlines())

@@ -48,7 +48,7 @@ class ResidualPlanner(RobotsPlanner):
         headings = seen["headings"] @ (1, 1j) if turns else np.ones(len(own))
         self._decided[self._row] = places, wanted, headings
         if turns:  # like all else, the heading is then as the robot sees it
-            own[:, WAY.stop :] = 1, 0
+            own[:, -2:] = 1, 0
         ways = own[:, WAY] @ (1, 1j) * headings
         found = nearest(self._frame, places, self._range, NEIGHBOURS)
         mine = np.stack([wanted / speed, velocities], 1) / headings[:, None]

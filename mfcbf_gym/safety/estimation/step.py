@@ -8,13 +8,16 @@ import math
 
 import numpy as np
 
+from mfcbf_gym.checks import Settings
 from mfcbf_gym.compiled import kernel, pipeline
 from mfcbf_gym.geometry import region
 from mfcbf_gym.safety.base import Plant
 from mfcbf_gym.safety.estimation import estimator, kalman
-from mfcbf_gym.safety.estimation.estimator import NEVER_SEEN, Estimator
+from mfcbf_gym.safety.estimation.estimator import NEVER_SEEN, Estimator, Evidence
+from mfcbf_gym.safety.estimation.readings import take_readings
 from mfcbf_gym.safety.protection import FilterStatus, Protection, protect, protect_changed
 from mfcbf_gym.safety.risk.bound import Budgeted, RiskBudget
+from mfcbf_gym.safety.risk.braking import add_braking_distances
 from mfcbf_gym.safety.risk.constraints import UNCONTROLLED, ConstraintBuilder, Errors
 from mfcbf_gym.safety.risk.model_check import Motion, new_model_check
 from mfcbf_gym.swarm.dynamics import Motors, commands_of, move, replan
@@ -24,7 +27,7 @@ from mfcbf_gym.swarm.particles import Population, copy_vectors, population
 class EstimatingFilter(Protection):
     estimator: Estimator
     motors: Motors
-    model: Motors  # to run past commands on
+    model: Motors  # to run past commands on, which were within the reach of the real ones
     forecast: Population  # which that moves, without noise, from the time of the readings to now
     estimates: Population  # the same positions and states, as the inner filter gets them
     inner: Protection
@@ -48,10 +51,12 @@ def new_estimator(plant: Plant, noise: kalman.Noise, errors: Errors) -> Estimato
         kinematics=kinematics,
         dt=dt,
         noise=noise,
+        has_exact_positions=not world.sensing.position_noise,
+        pace=world.pace,
         late=late,
         patience=estimator.patience_for(world.sensing.dropout) if world.steered else 2**60,
         past=_without_noise(readings),
-        covariances=np.zeros((4, size)),
+        covariances=np.zeros((5, size)),
         commands=np.zeros((late + 1, 2, size)),
         steps=np.full(1, late),
         missed=np.zeros(size, bool) if plant.missed is None else plant.missed,
@@ -61,20 +66,30 @@ def new_estimator(plant: Plant, noise: kalman.Noise, errors: Errors) -> Estimato
         free_speeds=np.zeros(size),
         radii=np.full(size, kinematics.radius),
         errors=errors,
+        evidence=_no_evidence(size, world.history),
         check=new_model_check(frame, motion, 0.0, size).replace(variance=1.0),
         was_feasible=np.ones(1, bool),
-        first_failure=np.zeros(3),
+        has_failed=np.zeros(1, bool),
     )
     if plant.at_rest is not None:
         mean, count = plant.at_rest
         result.steps[0] = 0
         result.missed_for[:] = 0
-        result.past.positions[:] = mean[:2]
+        result.past.positions[:] = result.evidence.believed[:] = mean[:2]
+        result.evidence.confirmations[:] = count
         result.covariances[0] = noise.reading / count
         if not kinematics.lag:  # robots with inertia are known to be at rest
             result.past.state[:] = mean[2:]
             result.covariances[3] = noise.state_reading / count
     return result
+
+
+def _no_evidence(size: int, steps: int) -> Evidence:
+    arrays: Settings = {name: np.zeros(size) for name in Evidence.__annotations__}
+    arrays |= {name: np.zeros((2, size)) for name in ("last", "believed", "corrections")}
+    return Evidence(
+        **arrays | {"rejected": np.zeros(size, bool), "history": np.full((steps, 2, size), np.nan)}
+    )
 
 
 def _without_noise(readings: Population) -> Population:
@@ -95,7 +110,7 @@ def estimating(
     return EstimatingFilter(
         kalman_filters,
         plant.motors,
-        world.new_motors(),
+        world.new_motors(ideal=True),
         forecast,
         estimates,
         inner,
@@ -116,21 +131,30 @@ def _repeat(shield: EstimatingFilter, swarm: Population, step: int) -> None:
 
 
 @pipeline
-def estimate(shield: EstimatingFilter, readings: Population) -> bool:
-    """Bring `estimates` up to now, and return whether any agent is to slow down."""
+def correct(shield: EstimatingFilter, readings: Population) -> None:
+    """Move the estimates to the time of these readings, and take the readings in."""
+    kalman_filters = shield.estimator
+    step = int(kalman_filters.steps[0]) - kalman_filters.late
+    if step > 0:
+        _repeat(shield, kalman_filters.past, step - 1)
+        estimator.predict(kalman_filters)
+    take_readings(kalman_filters, readings, shield.budget.counted_as_lost)
+
+
+@pipeline
+def bring_up_to_now(shield: EstimatingFilter) -> bool:
+    """Write `estimates` and their errors. Return whether any agent is to slow down."""
     kalman_filters = shield.estimator
     steps = int(kalman_filters.steps[0])
     late = kalman_filters.late
-    if steps > late:
-        _repeat(shield, kalman_filters.past, steps - late - 1)
-        estimator.predict(kalman_filters)
-    estimator.take_readings(kalman_filters, readings, shield.budget.counted_as_lost)
     copy_vectors(kalman_filters.past.positions, shield.forecast.positions)
     copy_vectors(kalman_filters.past.state, shield.forecast.state)
     for step in range(max(steps - late, 0), steps):
         _repeat(shield, shield.forecast, step)
     estimator.forget_momentum(kalman_filters, shield.forecast, steps)
-    return estimator.write_errors(kalman_filters, min(steps, late))
+    slowing = estimator.write_errors(kalman_filters, min(steps, late))
+    add_braking_distances(shield.motors, kalman_filters.errors.spare)
+    return slowing
 
 
 @kernel
@@ -157,7 +181,7 @@ def _add_unlisted(
         if inside[i]:
             swarm.lost[i] = budget.counted_as_lost[i] = True
             added += 1
-        elif errors.variances[i] > widest or errors.padding[i] > 0:
+        elif errors.variances[i] > widest or errors.padding[i] > errors.usual_bias:
             gap = max(clear - max(errors.padding[i], 0.0), 0.0)
             added += math.exp(-gap * gap / (2 * errors.variances[i] + 4 * swarm.diffusion * builder.dt))
     budget.bound[0] += added
@@ -180,7 +204,7 @@ def filter_estimates(shield: EstimatingFilter, slowing: bool, t: float, dt: floa
     step = kalman_filters.steps[0]
     copy_vectors(commands_of(shield.motors, swarm), commands[step % len(commands)])
     kalman_filters.steps[0] += 1
-    holds = not kalman_filters.first_failure[2]
+    holds = not kalman_filters.has_failed[0]
     feasible = status.feasible and (listed or not shield.steers)
     was_feasible = kalman_filters.was_feasible[0]
     kalman_filters.was_feasible[0] = feasible
@@ -192,4 +216,5 @@ def filter_estimates(shield: EstimatingFilter, slowing: bool, t: float, dt: floa
 @protect.register
 @pipeline
 def _filter(shield: EstimatingFilter, readings: Population, t: float, dt: float) -> FilterStatus:
-    return filter_estimates(shield, estimate(shield, readings), t, dt)
+    correct(shield, readings)
+    return filter_estimates(shield, bring_up_to_now(shield), t, dt)

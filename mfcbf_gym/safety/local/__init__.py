@@ -4,7 +4,7 @@ A robot estimates its own state, and treats hazards and walls as the risk filter
 only a late and noisy position. It closes at most half of the gap to any place where the neighbour may be, and
 so does the neighbour. docs/theory.md has the proof.
 
-    method       `Local`: the options, the constants and the least `sensing_range`
+    method       `LocalFilter`: the options, the constants and the least `sensing_range`
     neighbours   the constraints between robots, and the risk that they leave
     step         deadlock resolution, and each robot's QP
 """

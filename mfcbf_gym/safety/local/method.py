@@ -6,9 +6,10 @@ import numpy as np
 
 from mfcbf_gym import checks
 from mfcbf_gym.safety.deadlock.memory import new_memory
-from mfcbf_gym.safety.local.neighbours import MOST_NEIGHBOURS, Neighbourhood, slip_over
+from mfcbf_gym.safety.local.neighbours import MOST_NEIGHBOURS, Neighbourhood, slip_over, turns_on_the_spot
 from mfcbf_gym.safety.local.step import DeadlockRules, LocalStep
 from mfcbf_gym.safety.protection import Protection
+from mfcbf_gym.safety.risk import tuning
 from mfcbf_gym.safety.risk.bound import UNLISTED, Budgeted, RiskBudget
 from mfcbf_gym.safety.risk.constraints import MOST_CONSTRAINTS, TOO_MANY, ConstraintBuilder
 from mfcbf_gym.safety.risk.method import RiskFilter
@@ -21,6 +22,7 @@ _OF_UNICYCLES = DeadlockRules(turn=0.5, backing=2.0, most_backing=2.0, within=0.
 _BLIND_STEPS = 15  # for which a robot may be unable to see that its gaps are wide, beside three delays
 _CHEAP_MARGIN = 0.3  # radii: it takes up to so much, if that lets it be blind for longer
 _LEAST_MARGIN = 0.02  # radii
+_SLIDING = 0.15  # of the way at full speed in dt + τ: the reserve in which robots can slide past each other
 _RESERVE = 3.5  # standard deviations of a step's noise. With none a jam is flagged, and twice this slows it
 
 
@@ -53,9 +55,9 @@ class LocalFilter(RiskFilter):
             raise ValueError(TOO_MANY)
 
     def _usual_constraints(self) -> float:
-        """Return their number in a fleet that is spread evenly: two for each neighbour within the gap."""
+        """Return their number in a fleet that is spread evenly: three for each neighbour within the gap."""
         reach = min(2 * self.agent_radius + self.usual_gap(), self.sensing_range or math.inf)
-        return 2 * self.world.size**2 * min(math.pi * reach**2 / self.domain.area, 1.0)
+        return 3 * self.world.size**2 * min(math.pi * reach**2 / self.domain.area, 1.0)
 
     @property
     def estimates(self) -> bool:
@@ -80,7 +82,7 @@ class LocalFilter(RiskFilter):
     def _body_speed(self) -> float:
         kinematics = self.world.kinematics
         noise = self._sigmas * math.sqrt(self.diffusion / kinematics.lag) if kinematics.lag else 0.0
-        return (kinematics.body_speed or kinematics.limits.fastest) + noise
+        return (kinematics.body_speed or kinematics.limits.fastest) + noise + kinematics.disturbance
 
     @property
     def margin(self) -> float:
@@ -94,19 +96,33 @@ class LocalFilter(RiskFilter):
 
     @property
     def _reserve(self) -> float:
-        """The gap beyond the margin that robots leave each other, in which to undo their noise of a step."""
-        return _RESERVE * math.sqrt(2 * self.diffusion * self.dt)
+        """The gap beyond the margin that robots leave each other, to undo a step's noise and to get past."""
+        kinematics = self.world.kinematics
+        reserve = _RESERVE * math.sqrt(2 * self.diffusion * self.dt) + 2 * kinematics.starting_room
+        if kinematics.lag or self.delay:  # the cones are wide
+            reserve += _SLIDING * self.max_speed * (self.dt + kinematics.lag)
+        return reserve
+
+    @property
+    def _drift_room(self) -> float:
+        """Each robot is within its bias and a step's drift of its planned place, which only it knows."""
+        return self._errors.usual_bias + 3 * tuning.drift_in_a_step(self.world.kinematics, self.dt)
+
+    @property
+    def _room_for_motors(self) -> float:
+        """What a point's offset, a disturbance and braking add to the gap between two robots at rest."""
+        kinematics = self.world.kinematics
+        for_the_points = 0.0 if turns_on_the_spot(kinematics) else 3 * kinematics.offset
+        spare = 2 * (self._errors.usual_bias + kinematics.starting_room)
+        return for_the_points + spare + self._drift_room + kinematics.braking_distance
 
     def usual_gap(self) -> float:
-        """Return the sensed gap at which a robot at rest may come no closer to another."""
-        kinematics = self.world.kinematics
+        """Return the sensed gap at which a robot at rest comes no closer to another."""
         noise = self._sigmas * math.sqrt(
             self._variance + self._noise.reading + 2 * self.diffusion * self.delay
         )
-        unknown = self._body_speed * (self.delay + kinematics.lag) + 3 * kinematics.offset * (
-            not kinematics.sideways
-        )
-        return self.margin + self._reserve + noise + unknown
+        unknown = self._body_speed * (self.delay + self.world.kinematics.lag)
+        return self.margin + self._reserve + noise + unknown + self._room_for_motors
 
     def least_range(self) -> float:
         """Return the distance between two readings beyond which the robots cannot meet in the step."""
@@ -115,14 +131,9 @@ class LocalFilter(RiskFilter):
         misses = math.ceil(math.log(self._chance) / math.log(self.dropout)) if self.dropout else 0
         time = 2 * (self.delay + dt + kinematics.lag) + misses * dt
         noise = self._sigmas * math.sqrt(2 * (self._noise.reading + self.diffusion * time))
-        return (
-            2 * kinematics.radius
-            + 4 * kinematics.offset * (not kinematics.sideways)
-            + self.margin
-            + self._reserve
-            + noise
-            + self._body_speed * time
-        )
+        bodies = 2 * kinematics.radius + (0.0 if turns_on_the_spot(kinematics) else kinematics.offset)
+        moving = self._body_speed * time + 2 * kinematics.braking_distance
+        return bodies + self._room_for_motors + self.margin + noise + moving
 
     def _new_step(self, builder: ConstraintBuilder, budget: RiskBudget, margin: float) -> Budgeted:
         kinematics = builder.kinematics
@@ -142,7 +153,7 @@ class LocalFilter(RiskFilter):
         size = self.world.size
         neighbourhood = Neighbourhood(
             estimator=estimator,
-            readings=self.plant.swarm.positions,
+            readings=estimator.evidence.believed,
             others=np.empty((3, self.world.others)),
             other_count=np.zeros(1, np.int64),
             sensing_range=self.sensing_range or math.inf,
@@ -152,6 +163,7 @@ class LocalFilter(RiskFilter):
             step_variance=2 * self.diffusion * self.dt,
             margin=self.margin,
             reserve=self._reserve,
+            drift_room=self._drift_room,
             backing_gap=self.compiled.rules.within * self.agent_radius,
             known_gaps=np.full(size, np.nan),
             known_for=np.zeros(size),

@@ -9,13 +9,16 @@ the least gap less the safety margin, both of the cone's edges n get the constra
 Standing still meets them all. Only noise can then close a gap that is within the margin, so a robot's risk
 depends on how long it has been unable to see that all its gaps are wider.
 
-Noise also pushes a robot toward a hazard, and it can step back only into a gap that its neighbours leave. So
-each robot aims to keep a reserve beyond the margin, and retreats to restore it:
+At g = 0 a robot cannot slide past a neighbour, so two would be wedged in a door for good. Nor could it step
+back from a hazard that noise pushes it toward. So it aims to keep a reserve, and retreats to restore it.
+Along the cone's axis,
 
-    n·v ≥ (reserve − g)·cos θ/(2·dt),      as far as the constraints allow.
+    n·v ≥ (reserve − g)/(2·dt),      as far as the constraints allow.
 
-For a unicycle v is the body's own velocity, since it can turn on the spot. A user's dynamics is a disk round
-its steered point.
+Under a disturbance, all this holds of the robot's planned place, and v is what it adds to its way back there.
+
+For a unicycle v is the body's own velocity, since it can turn on the spot. One that must resist a disturbance
+is a disk round its steered point, as a user's dynamics is.
 """
 
 import math
@@ -30,10 +33,10 @@ from mfcbf_gym.geometry.domain import shortest
 from mfcbf_gym.safety.estimation.estimator import Estimator
 from mfcbf_gym.safety.risk import constraints as cs
 from mfcbf_gym.safety.risk.constraints import RETURNING, Constraints, rows_of, violation
+from mfcbf_gym.swarm.dynamics.robots import Kinematics
 from mfcbf_gym.swarm.interaction.neighbours import near_point, offset, sort_found, sort_into_cells
 from mfcbf_gym.swarm.particles import Population
 
-NEIGHBOUR = -3  # a constraint's partner
 WITH_RESERVE = cs.AT_REST  # the column of such a constraint's least n·v that keeps the reserve
 MOST_NEIGHBOURS = 30  # that the bound allows for, within the distance at which a constraint can matter
 _LIKELY = 0.05  # a robot with this chance in one step counts as collided, which adds 1 only once
@@ -44,7 +47,7 @@ _TOLERANCE = 1e-3  # of the speed limit: a user's dynamics that misses by more t
 
 class Neighbourhood(Record):
     estimator: Estimator
-    readings: Array  # (2, N): of the bodies
+    readings: Array  # (2, N): of the bodies, the last that were believed
     others: Array  # (3, M): the readings of robots that run filters of their own, and their steps missed
     other_count: Array  # (1,): how many of those are in use
     sensing_range: float
@@ -53,7 +56,8 @@ class Neighbourhood(Record):
     body_speed: float  # at most
     step_variance: float  # 2·D·dt
     margin: float
-    reserve: float  # beyond the margin; 0 with no diffusion
+    reserve: float  # beyond the margin
+    drift_room: float  # for both robots' distances from their planned places
     backing_gap: float  # beyond the margin, within which a robot backs off
     known_gaps: Array  # (N,): a lower bound on each robot's gaps, up to the margin; NaN before its first step
     known_for: Array  # (N,): the steps since then
@@ -73,9 +77,14 @@ def slip_over(steps: float, step_variance: float, velocity_variance: float, dt: 
 
 
 @inlined
+def turns_on_the_spot(kinematics: Kinematics) -> bool:
+    return kinematics.sideways > 0 and not kinematics.disturbance
+
+
+@inlined
 def _offset(neighbourhood: Neighbourhood) -> float:
     kinematics = neighbourhood.estimator.kinematics
-    return 0.0 if kinematics.sideways else kinematics.offset
+    return 0.0 if turns_on_the_spot(kinematics) else kinematics.offset
 
 
 @inlined
@@ -135,16 +144,37 @@ def _cosine(distance: float, radius: float, room: float) -> float:
 
 
 @inlined
-def _write_cone(table: Array, row: int, axis: Vector, cosine: float, bounds: tuple[float, float]) -> int:
-    """Write a constraint for each edge of a cone of normals, and return the next row."""
+def _write_cone(
+    neighbourhood: Neighbourhood, table: Array, row: int, cone: tuple[Vector, float], gap: float, back: Vector
+) -> int:
+    """Write the constraints of a cone of normals, given as its axis and cos θ, and return the next row.
+
+    `gap` is g, and `back` is the robot's way back to its planned place.
+    """
+    axis, cosine = cone
+    rate = 1 / (2 * neighbourhood.estimator.dt)
+    least = -max(gap, 0.0) * rate
     sine = math.sqrt(1 - cosine * cosine)
-    row = _write(table, row, rotated(axis, Vector(cosine, -sine)), bounds)
     if sine > 1e-9:
-        row = _write(table, row, rotated(axis, Vector(cosine, sine)), bounds)
+        for side in (-1.0, 1.0):
+            edge = rotated(axis, Vector(cosine, side * sine))
+            bound = edge @ back + least * cosine
+            row = _write(table, row, edge, (bound, bound))
     if cosine == 0:  # the neighbour may be on any side
-        row = _write(table, row, axis, bounds)
-        row = _write(table, row, -axis, bounds)
-    return row
+        row = _write(table, row, -axis, (-(axis @ back), -(axis @ back)))
+    return _write(table, row, axis, (axis @ back + least, axis @ back + (neighbourhood.reserve - gap) * rate))
+
+
+@inlined
+def _most_extra_room(neighbourhood: Neighbourhood) -> float:
+    """Return the most that biases, a disturbance and braking take off any gap."""
+    estimator = neighbourhood.estimator
+    errors = estimator.errors
+    most = 0.0
+    for i in range(errors.roles.size):
+        if errors.roles[i] < RETURNING:
+            most = max(most, max(errors.padding[i], 0.0) + errors.spare[i] + norm(at(errors.pushes, i)))
+    return 2 * most + neighbourhood.drift_room + estimator.kinematics.braking_distance
 
 
 @kernel
@@ -163,7 +193,9 @@ def _bodies(neighbourhood: Neighbourhood) -> tuple[Array, Array, float]:
     reach = 2 * (kinematics.radius + _offset(neighbourhood))
     if size:
         reach += _disk_radius(neighbourhood, estimator.errors.variances.max(), max(missed.max(), 0.0), moving)
-    reach += kinematics.lag * neighbourhood.body_speed + neighbourhood.margin
+    reach += (
+        kinematics.lag * neighbourhood.body_speed + neighbourhood.margin + _most_extra_room(neighbourhood)
+    )
     reach += max(neighbourhood.backing_gap, 2 * estimator.dt * neighbourhood.speed + neighbourhood.reserve)
     return bodies, missed, 1.01 * reach
 
@@ -188,6 +220,7 @@ def _fill(
     within = (
         2 * (kinematics.radius + _offset(neighbourhood))
         + neighbourhood.margin
+        + _most_extra_room(neighbourhood)
         + max(neighbourhood.backing_gap, closing)
     )
     certain = neighbourhood.sigmas * math.sqrt(2 * estimator.noise.reading)
@@ -211,7 +244,10 @@ def _fill(
         looks_back &= neighbourhood.unruly_until[i] < estimator.steps[0] - estimator.late
         # With inertia, the robot is the segment from its body to its steered point.
         half_segment = kinematics.lag / 2 * at(swarm.state, i) if kinematics.lag else ZERO
-        center = at(centers, i) + half_segment
+        center = at(centers, i) + half_segment - at(estimator.errors.pushes, i)
+        back = cs.way_back(estimator.errors, kinematics, dt, i)
+        # A drive needs its own braking distance twice over, so that it is within its half of the gap.
+        solvers_room = neighbourhood.margin + 2 * estimator.errors.spare[i] + kinematics.braking_distance
         fresh_radius = _disk_radius(neighbourhood, variances[i], 0.0, 0.0)
         first = row
         found = 0
@@ -239,10 +275,10 @@ def _fill(
             )
             radius = unknown + norm(half_segment)
             apart = shortest(frame, center - at(bodies, j))
-            gap = norm(apart) - radius - room
+            gap = norm(apart) - radius - room - neighbourhood.drift_room
             then = _gap_then(neighbourhood, i, at(bodies, j)) - room if looks_back and not missed[j] else gap
             least_gaps[i] = min(least_gaps[i], max(gap, then))
-            gap -= neighbourhood.margin
+            gap -= solvers_room
             put(away, i, at(away, i) + max(1 - gap / neighbourhood.backing_gap, 0.0) * unit(apart))
             if gap < closing:
                 cosine = max(_cosine(norm(apart) + 1e-150, radius, room), 0.0)
@@ -254,15 +290,13 @@ def _fill(
                     if other_cosine > cosine:
                         apart = of_bodies
                         cosine = min(other_cosine, 1.0)
-                if kinematics.sideways:  # the error of its heading turns a unicycle's velocity
+                if turns_on_the_spot(kinematics):  # the error of its heading turns a unicycle's velocity
                     turn = neighbourhood.sigmas * math.sqrt(estimator.covariances[3, i])
                     cosine = max(cosine - turn * math.sqrt(1 - cosine**2), 0.0) / math.sqrt(1 + turn**2)
-                rate = cosine / (2 * dt)
-                bounds = -max(gap, 0.0) * rate, (neighbourhood.reserve - gap) * rate
-                row = _write_cone(table, row, unit(apart), cosine, bounds)
+                row = _write_cone(neighbourhood, table, row, (unit(apart), cosine), gap, back)
         for new in range(first, min(row, len(table))):
             agents[new] = i
-            partners[new] = NEIGHBOUR
+            partners[new] = cs.NEIGHBOUR
             table[new, cs.GAIN] = 0.1 / (_TOLERANCE * neighbourhood.speed)
     starts[size] = row
     return row
@@ -273,7 +307,7 @@ def with_neighbours(
     neighbourhood: Neighbourhood, swarm: Population, points: Array, given: Constraints
 ) -> Sensed:
     size = points.shape[1]
-    centers = swarm.positions if neighbourhood.estimator.kinematics.sideways else points
+    centers = swarm.positions if turns_on_the_spot(neighbourhood.estimator.kinematics) else points
     room = given.starts[size] + 8 * size + 32
     while True:
         out = Sensed(cs.empty_constraints(room, size), np.empty(size), np.empty((2, size)))
@@ -291,6 +325,7 @@ def add_collisions(neighbourhood: Neighbourhood, sensed: Sensed, velocities: Arr
     kinematics = neighbourhood.estimator.kinematics
     dt = estimator.dt
     least = _ROUNDING * kinematics.limits.speed
+    may_miss = not (turns_on_the_spot(kinematics) or kinematics.braking_time)  # whose speeds are cut to fit
     for i in range(out.size):
         if estimator.errors.roles[i] >= RETURNING:  # the others have it among their hazards
             neighbourhood.known_gaps[i] = -math.inf  # it has not kept the rule, so it must see its gaps anew
@@ -308,9 +343,11 @@ def add_collisions(neighbourhood: Neighbourhood, sensed: Sensed, velocities: Arr
             known = gap
             steps = estimator.late + 1.0
             since = slip
+        if kinematics.braking_time and kinematics.disturbance:  # no rule holds, so only the readings tell
+            known = gap + neighbourhood.drift_room
         missed = 0.0
         for row in rows_of(constraints, i):
-            if constraints.partners[row] == NEIGHBOUR and not kinematics.sideways:  # a unicycle meets them
+            if constraints.partners[row] == cs.NEIGHBOUR and may_miss:
                 missed = max(missed, violation(constraints, row, velocities, i) - least)
         known -= 2 * dt * missed
         neighbourhood.known_gaps[i] = known

@@ -15,17 +15,25 @@ from mfcbf_gym.compiled.vectors import ZERO, at, heading_at, left_of, norm, put,
 from mfcbf_gym.safety.deadlock.boundary_following import follow_boundaries
 from mfcbf_gym.safety.deadlock.memory import Memory, intended, observe
 from mfcbf_gym.safety.local.neighbours import (
-    NEIGHBOUR,
     WITH_RESERVE,
     Sensed,
     add_collisions,
+    turns_on_the_spot,
     with_neighbours,
 )
 from mfcbf_gym.safety.protection import FilterStatus, protect
 from mfcbf_gym.safety.risk import constraints as cs
 from mfcbf_gym.safety.risk import robots
 from mfcbf_gym.safety.risk.bound import Budgeted
-from mfcbf_gym.safety.risk.constraints import STEERED, UNCONSTRAINED, Constraints, normal_of, rows_of
+from mfcbf_gym.safety.risk.braking import brake
+from mfcbf_gym.safety.risk.constraints import (
+    NEIGHBOUR,
+    STEERED,
+    UNCONSTRAINED,
+    Constraints,
+    normal_of,
+    rows_of,
+)
 from mfcbf_gym.safety.risk.projection import nearest, within_limits, worst_violation
 from mfcbf_gym.swarm.dynamics import Motors, commands_of, points_of
 from mfcbf_gym.swarm.dynamics.limits import limited
@@ -71,14 +79,15 @@ def _filter(shield: LocalStep, swarm: Population, t: float, dt: float) -> Filter
         _resolve_deadlocks(shield.rules, shield.memory, shield.holonomic, swarm, sensed, preferred)
     if shield.neighbourhood.reserve:
         _keep_reserves(shield.holonomic, swarm, sensed.constraints, preferred)
-    if builder.kinematics.sideways:
+    if turns_on_the_spot(builder.kinematics):
         _along_headings(shield.holonomic, swarm, sensed.constraints, preferred)
     _solve(builder, shield.neighbourhood.speed, swarm, sensed.constraints, preferred)
     robots.apply_commands(shield.motors, swarm, sensed.constraints, preferred)
-    if builder.kinematics.sideways:
+    if turns_on_the_spot(builder.kinematics):
         _limit_speeds(builder.kinematics, swarm, sensed.constraints, commands_of(shield.motors, swarm))
-    sums = robots.sums_of(of_hazards, swarm, dt)
-    add_collisions(shield.neighbourhood, sensed, swarm.velocities, sums[1][swarm.lost.size :])
+    velocities = brake(shield.motors, builder, swarm, sensed.constraints)
+    sums = robots.sums_of(of_hazards, swarm, velocities, dt)
+    add_collisions(shield.neighbourhood, sensed, velocities, sums[1][swarm.lost.size :])
     return robots.add_to_bound(shield.budget, sums)
 
 
@@ -94,7 +103,7 @@ def _of_neighbours(constraints: Constraints, column: int, bounds: Array, i: int)
 def _keep_reserves(
     holonomic: Kinematics, swarm: Population, constraints: Constraints, preferred: Array
 ) -> None:
-    """Aim each robot so that it leaves its neighbours the room to step back from hazards."""
+    """Aim each robot so that it leaves its neighbours the room to slide past it, and to step back."""
     bounds = np.empty(len(constraints.table))
     for i in range(preferred.shape[1]):
         pressed = False
@@ -198,9 +207,10 @@ def _solve(
         elif worst_violation(constraints, bounds, i, velocity) > rounding:
             velocity = nearest(kinematics, swarm.state, constraints, bounds, i, velocity)
             if neighbours and worst_violation(constraints, bounds, i, velocity) > rounding:
+                back = cs.way_back(builder.errors, kinematics, builder.dt, i)
                 for row in rows_of(constraints, i):
-                    bounds[row] = min(bounds[row], 0.0)
+                    bounds[row] = min(bounds[row], normal_of(constraints, row) @ back)
                 velocity = nearest(kinematics, swarm.state, constraints, bounds, i, velocity)
                 if worst_violation(constraints, bounds, i, velocity) > rounding:
-                    velocity = ZERO
+                    velocity = back
         put(swarm.velocities, i, velocity)

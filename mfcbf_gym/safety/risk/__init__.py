@@ -13,12 +13,13 @@ has made a term of S at least 1. So by optional stopping,
 
 In the order of a step:
 
-    method        `Risk`: the options, and the set-up for an episode
+    method        `RiskFilter`: the options, and the set-up for an episode
     tuning        k, and the safety margin that follows from it
     constraints   list the constraints, each a half-plane n·v ≥ b
     points        solve them for agents with no body
     robots        solve them for robots, after `deadlock` has changed the nominal velocities
     projection    one agent's QP
+    braking       cut the speeds of differential drives
     escape        the way out, for agents that are inside a hazard
     bound         add the step to `risk_bound`
     model_check   whether agents moved as predicted

@@ -18,9 +18,10 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel
 from mfcbf_gym.compiled.vectors import X_AXIS, ZERO, Vector, at, in_row, norm, put_in_row
 from mfcbf_gym.geometry import obstacles, region
-from mfcbf_gym.geometry.domain import gap_to_walls, into_domain
+from mfcbf_gym.geometry.domain import gap_to_walls, into_domain, shortest
 from mfcbf_gym.geometry.obstacles import ObstacleGrid
-from mfcbf_gym.safety.risk.tuning import steepness_with_error
+from mfcbf_gym.safety.risk.tuning import drift_in_a_step, steepness_with_error
+from mfcbf_gym.swarm.dynamics.limits import Limits, limited
 from mfcbf_gym.swarm.dynamics.robots import Kinematics
 from mfcbf_gym.swarm.exponential import exp, exponentiate
 from mfcbf_gym.swarm.interaction.contacts import least_distance
@@ -35,10 +36,13 @@ GAP_BEFORE, GAP_AFTER, VARIANCE = range(COLUMNS, COLUMNS + 3)
 _INWARD = Vector(1.0, 0.0), Vector(-1.0, 0.0), Vector(0.0, 1.0), Vector(0.0, -1.0)  # from the four walls
 HAZARD = -1  # a constraint's partner, unless that is a robot that the filter steers
 WALL = -2
+NEIGHBOUR = -3  # a robot that the local filter senses
 UNCONSTRAINED = -1e300  # the lower bound of a constraint that is to be left out
-# An agent's role. One that has not been seen for long is stopped. One that is returning to the filter's
-# control is stopped too, but may have moved by itself since its last reading.
-STEERED, STOPPED, RETURNING, UNCONTROLLED = range(4)
+# An agent's role. One that has not been seen for long is stopped. So is one whose place is disputed, since
+# its readings keep showing another. One that is returning to the filter's control is stopped too, but may
+# have moved by itself since its last reading.
+STEERED, STOPPED, DISPUTED, RETURNING, UNCONTROLLED = range(5)
+_WAY_BACK = 0.95  # of the speed that an agent has in every direction: the fastest that it undoes a push
 MOST_CONSTRAINTS = 20_000_000  # in a step; they take 2 GB
 TOO_MANY = (
     "too many agents are within a step, or within their readings' errors, of each other; spread them, or "
@@ -52,10 +56,14 @@ class Errors(NamedTuple):
     variances: Array = np.empty(0)  # of each coordinate
     padding: Array = np.empty(0)  # added to its radius
     roles: Array = np.empty(0, np.int8)
+    spare: Array = np.empty(0)  # more room that the solver keeps round it, and that the bound does not need
+    pushes: Array = np.empty((2, 0))  # how far a disturbance has taken it from its planned place
+    disputes: Array = np.empty((2, 0))  # from its estimate to its last reading that was not believed
+    usual_bias: float = 0.0  # of an estimate. As with the variance, the solver allows for no less
     room_to_dodge: float = 0.0  # that others keep from one that is uncontrolled
     usual_variance: float = 0.0  # the solver allows for no less, so that it need not retreat as errors grow
     uncontrolled_speed: float = 0.0
-    command_delay: float = 0.0  # at most: moving hazards may be this much further on when a command acts
+    command_delay: float = 0.0  # at most: moving hazards may be this much further on when a command has acted
 
 
 class _Allowance(NamedTuple):
@@ -66,6 +74,7 @@ class _Allowance(NamedTuple):
     variance: float
     padding: float
     margin: float  # taken off the gap that the solver sees, but not off that of the bound
+    drift: float  # by which the disturbance can close the gap in the step
 
 
 class ConstraintBuilder(Record):
@@ -197,19 +206,21 @@ def _allowance_of(builder: ConstraintBuilder, k: float, noise: float, i: int, j:
     E[exp(−k·d)] is the estimate's times exp(k²·variance/2), which is a margin of k·variance/2.
     """
     if not builder.with_errors:
-        return _Allowance(k, noise, 0.0, 0.0, 0.0)
-    variances, padding, roles, room_to_dodge, usual, _, _ = builder.errors
-    variance = variances[i]
-    wider = max(variances[i], usual)
-    extra = padding[i]
-    dodge = 0.0
+        return _Allowance(k, noise, 0.0, 0.0, 0.0, 0.0)
+    errors = builder.errors
+    variance = errors.variances[i]
+    wider = max(variance, errors.usual_variance)
+    padding = errors.padding[i]
+    spare = errors.spare[i]
+    drift = drift_in_a_step(builder.kinematics, builder.dt)
     if j >= 0:
-        variance = variance + variances[j]
-        wider = wider + max(variances[j], usual)
-        extra = extra + padding[j]
-        dodge = room_to_dodge * (roles[j] == UNCONTROLLED)
+        variance += errors.variances[j]
+        wider += max(errors.variances[j], errors.usual_variance)
+        padding += errors.padding[j]
+        spare += errors.spare[j] + errors.room_to_dodge * (errors.roles[j] == UNCONTROLLED)
+        drift *= 2
     k = steepness_with_error(k, noise + wider / 2, builder.log_level)
-    return _Allowance(k, noise, variance, extra, k * wider / 2 + dodge)
+    return _Allowance(k, noise, variance, padding, k * wider / 2 + spare, drift)
 
 
 @inlined
@@ -224,11 +235,11 @@ def _write(
     """Write the constraint of an agent and its partner, which `pair` holds, if the table has such a row."""
     if row < len(out.table):
         normal, gap, approach, ahead = geometry
-        k, noise, variance, _, margin = allowance
+        k, noise, variance, _, margin, drift = allowance
         table = out.table
         dt = builder.dt
         place = np.uint64(row)
-        closer = dt * approach + builder.kinematics.rounding * (1 + (pair[1] >= 0))
+        closer = dt * approach + builder.kinematics.rounding * (1 + (pair[1] >= 0)) + drift
         at_rest = k * (k * noise + closer - gap)
         level = max(builder.log_level, builder.log_decay * (gap + margin > 0) - k * gap)
         put_in_row(table, row, NORMAL, normal)
@@ -238,7 +249,8 @@ def _write(
         table[place, LOWER_BOUND] = (at_rest - level) / (k * dt)
         out.agents[place], out.partners[place] = pair
         if builder.with_errors:
-            table[place, GAP_BEFORE] = gap + margin - ahead
+            lag = builder.kinematics.lag  # with one, "before" is the body's next place, which drifts too
+            table[place, GAP_BEFORE] = gap + margin - ahead - (lag > 0) * drift * dt / (dt + lag)
             table[place, GAP_AFTER] = gap + margin - closer
             table[place, VARIANCE] = variance + 2 * noise
             if builder.errors.roles[pair[0]] != STEERED:
@@ -265,7 +277,9 @@ def _is_near(builder: ConstraintBuilder, geometry: _Geometry, allowance: _Allowa
     With errors, the gap of a body that trails its steered point counts too.
     """
     gap = min(geometry.gap, geometry.gap - geometry.ahead) if builder.with_errors else geometry.gap
-    return gap <= builder.dt * closing + _negligible_gap(builder, allowance.k, allowance.noise)
+    return gap - allowance.drift <= builder.dt * closing + _negligible_gap(
+        builder, allowance.k, allowance.noise
+    )
 
 
 @inlined
@@ -369,18 +383,20 @@ def _add_walls(
 def _add_pair(
     builder: ConstraintBuilder,
     swarm: Population,
-    points: Array,
+    apart: Vector,
     i: int,
     j: int,
     speed: float,
     out: Constraints,
     row: int,
 ) -> int:
-    """Write robot i's constraint for robot j if they are near enough, and return the next row."""
+    """Write robot i's constraint for robot j, from which it is so far `apart`, if they are near enough.
+
+    Return the next row.
+    """
     kinematics = builder.kinematics
     allowance = _allowance_of(builder, builder.k, 2 * swarm.diffusion * builder.dt, i, j)
     room = 2 * (kinematics.radius + kinematics.offset) + allowance.padding + allowance.margin
-    apart = offset(builder.boundaries.frame, points, i, j)
     relative = _momentum(builder, swarm, i) - _momentum(builder, swarm, j)
     coast = min(kinematics.lag, builder.dt)
     later = apart + coast * relative
@@ -394,8 +410,29 @@ def _add_pair(
     geometry = _Geometry(normal, gap, approach, ahead)
     if not _is_near(builder, geometry, allowance, 2 * speed + approach):
         return row
-    _write(builder, out, row, (i, HAZARD if _is_a_hazard(builder, j) else j), geometry, allowance)
+    _write(builder, out, row, (i, j if _role(builder, j) == STEERED else HAZARD), geometry, allowance)
     return row + 1
+
+
+@inlined
+def _add_other_places(
+    builder: ConstraintBuilder,
+    swarm: Population,
+    points: Array,
+    i: int,
+    disputed: Array,
+    speed: float,
+    out: Constraints,
+    row: int,
+) -> int:
+    """Keep robot i from where the readings of disputed robots lie. One on top of it is its own."""
+    kinematics = builder.kinematics
+    for j in disputed:
+        place = at(points, j) + at(builder.errors.disputes, j)
+        apart = shortest(builder.boundaries.frame, at(points, i) - place)
+        if norm(apart) > 2 * (kinematics.radius + kinematics.offset):
+            row = _add_pair(builder, swarm, apart, i, j, speed, out, row)
+    return row
 
 
 @kernel
@@ -410,11 +447,13 @@ def _reach_of_pairs(builder: ConstraintBuilder, swarm: Population, speed: float)
     padding = 0.0
     for i in range(errors.variances.size):
         variance = max(variance, errors.variances[i])
-        padding = max(padding, errors.padding[i] + errors.room_to_dodge * (errors.roles[i] == UNCONTROLLED))
+        dodge = errors.room_to_dodge * (errors.roles[i] == UNCONTROLLED)
+        padding = max(padding, errors.padding[i] + errors.spare[i] + dodge)
     if builder.with_errors:
         variance = max(variance, errors.usual_variance)
         k = steepness_with_error(k, noise + variance, builder.log_level)
-        room += 2 * padding + k * variance + builder.dt * errors.uncontrolled_speed
+        room += 2 * (padding + drift_in_a_step(kinematics, builder.dt)) + k * variance
+        room += builder.dt * errors.uncontrolled_speed
     furthest = _negligible_gap(builder, k, noise) + 2 * builder.dt * speed
     return room + furthest + (2 * kinematics.lag * longest(swarm.state) if kinematics.lag else 0.0)
 
@@ -430,7 +469,8 @@ def _fill(
         speed: no steered point is faster than this.
 
     A robot that the filter cannot count on to give way is a hazard to the others, and its pairs name the
-    partner `HAZARD`. Each agent's rows are in the order: hazards, walls, such robots, and steered robots.
+    partner `HAZARD`. One whose place is disputed is one at both places. Each agent's rows are in the order:
+    hazards, walls, such robots, and steered robots.
     """
     kinematics = builder.kinematics
     frame = builder.boundaries.frame
@@ -444,6 +484,7 @@ def _fill(
     cells = sort_into_cells(frame, points if has_pairs else np.empty((2, 0)), reach)
     moving = obstacles.moving_at(builder.boundaries, t, builder.dt + kinematics.lag)
     near = cells.found
+    disputed = np.flatnonzero(builder.errors.roles == DISPUTED) if builder.with_errors else near[:0]
     row = 0
     for i in range(size):
         out.starts[i] = row
@@ -456,6 +497,8 @@ def _fill(
             row = add_hazards(builder, moving, swarm, i, point, kinematics.fastest, out, row)
         if kinematics.radius and gap_to_walls(frame, point) < reach + builder.dt * kinematics.fastest:
             row = _add_walls(builder, swarm, i, point, out, row)
+        if builder.with_errors and kinematics.radius and _role(builder, i) == STEERED:
+            row = _add_other_places(builder, swarm, points, i, disputed, speed, out, row)
         if not has_pairs:
             continue
         found = 0  # the other robots within reach, which are moved to the start of `near`
@@ -467,14 +510,28 @@ def _fill(
             sort_found(cells, found)  # so that a robot's rows do not depend on robots that it cannot see
         if builder.with_errors and some_are_hazards:
             for entry in range(found):
-                if _is_a_hazard(builder, near[entry]):
-                    row = _add_pair(builder, swarm, points, i, near[entry], speed, out, row)
+                j = near[entry]
+                if _is_a_hazard(builder, j):
+                    row = _add_pair(builder, swarm, offset(frame, points, i, j), i, j, speed, out, row)
         if builder.pairs and _role(builder, i) == STEERED:
             for entry in range(found):
-                if not _is_a_hazard(builder, near[entry]):
-                    row = _add_pair(builder, swarm, points, i, near[entry], speed, out, row)
+                j = near[entry]
+                if not _is_a_hazard(builder, j):
+                    row = _add_pair(builder, swarm, offset(frame, points, i, j), i, j, speed, out, row)
     out.starts[size] = row
     return row
+
+
+@inlined
+def way_back(errors: Errors, kinematics: Kinematics, dt: float, i: int) -> Vector:
+    """Return the velocity that takes agent i back to its planned place. All can take theirs at once.
+
+    Without a disturbance that is standing still.
+    """
+    if not kinematics.disturbance or errors.roles[i] != STEERED:
+        return ZERO
+    most = _WAY_BACK * kinematics.limits.speed * min(kinematics.sideways or 1.0, 1.0)
+    return limited(-at(errors.pushes, i) / dt, Limits(most, most, True))
 
 
 @inlined

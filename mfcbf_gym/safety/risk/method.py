@@ -49,9 +49,10 @@ class RiskFilter(LoopInterface):
     With an `agent_radius`, none touches a wall or another agent either.
 
     Pass it to a wrapper as `method`, and the env describes the world to it. For your own loop, make it with
-    `from_scenario`, or describe the world in the arguments from `hazards` to `max_turn_rate`. Then call
-    `apply` once a step, and `reset` between episodes. Each call compares the positions with what the filter
-    predicted, and reports the outcome as `model_holds`.
+    `from_scenario`, or describe the world in the arguments from `hazards` to `uncontrolled_speed`. Then
+    call `apply` once a step, and `reset` between episodes. Each call compares the positions with what the
+    filter predicted. It rejects a reading that cannot be right. If errors exceed what was declared, it widens
+    its margins to cover them, and `model_holds` turns false.
 
     Attributes:
         risk: the expected number of agents, at most, that touch anything within the horizon.
@@ -79,6 +80,11 @@ class RiskFilter(LoopInterface):
         self._errors = Errors()
         self._variance = 0.0  # of an estimate, as the solver allows for it
         self._widest = 0.0  # the variance for which agents look far enough for hazards
+        if self.disturbance >= world.kinematics.agility:
+            raise ValueError(
+                f"disturbance must be below {world.kinematics.agility:.3g}, the speed that these agents have "
+                f"in every direction, got {self.disturbance:g}"
+            )
         if self.estimates:
             self._allow_for_errors()
         budget = RiskBudget(
@@ -96,9 +102,10 @@ class RiskFilter(LoopInterface):
 
     @property
     def estimates(self) -> bool:
-        """Whether it works on estimates, as it does unless it is shown the true state of a known world."""
+        """Whether it works on estimates, as it does unless it is shown the true state of an ideal world."""
         world = self.world
-        return world.sensing.imperfect or not world.reads_state or world.uncontrolled_speed is not None
+        sees_all = world.reads_state and not (world.sensing.imperfect or world.doubts_readings)
+        return not (sees_all and world.kinematics.is_ideal and world.uncontrolled_speed is None)
 
     @property
     def _agents(self) -> int:
@@ -124,32 +131,37 @@ class RiskFilter(LoopInterface):
     def _allow_for_errors(self) -> None:
         world = self.world
         kinematics = world.kinematics
-        noise = kalman.noise_of(world.sensing, self.diffusion, self.dt, kinematics, world.reads_state)
-
-        def variance_now(at_the_reading: kalman.Covariance) -> float:
-            return kalman.variance_now(
-                at_the_reading, world.sensing.steps_late(self.dt), self.dt, kinematics, noise
-            )
-
-        self._noise = noise
+        declared = world.sensing, self.diffusion, self.dt, kinematics, world.reads_state
+        self._noise = noise = kalman.noise_of(*declared)
         self._settled = kalman.settled(noise, self.dt, kinematics, self.dropout)
-        self._variance = kalman.to_allow_for(variance_now(self._settled), self.diffusion, self.dt)
-        self._widest = max(variance_now(kalman.of_one_reading(noise)), _WIDER * self._variance)
+        self._variance, bias = kalman.usual_errors(*declared)
+        late = world.sensing.steps_late(self.dt)
+        of_one_reading = kalman.variance_now(kalman.of_one_reading(noise), late, self.dt, kinematics, noise)
+        self._widest = max(of_one_reading, _WIDER * self._variance)
         uncontrolled_speed = world.uncontrolled_speed or 0.0
         time_to_dodge = kinematics.lag + self.dt + _DODGE * kinematics.radius / kinematics.agility
         self._errors = Errors(
             variances=np.zeros(world.size),
             padding=np.zeros(world.size),
             roles=np.zeros(world.size, np.int8),
-            room_to_dodge=uncontrolled_speed * time_to_dodge,
+            spare=np.zeros(world.size),
+            pushes=np.zeros((2, world.size)),
+            disputes=np.zeros((2, world.size)),
+            usual_bias=bias,
+            room_to_dodge=uncontrolled_speed * (time_to_dodge + kinematics.braking_time),
             usual_variance=self._variance,
             uncontrolled_speed=uncontrolled_speed,
-            command_delay=self.delay,
+            command_delay=self.delay + kinematics.braking_time,
         )
 
     def _margin_of(self, builder: ConstraintBuilder) -> float:
         return tuning.safety_margin(
-            builder.k_moving, self.diffusion, self.dt, builder.kinematics, self._variance
+            builder.k_moving,
+            self.diffusion,
+            self.dt,
+            builder.kinematics,
+            self._variance,
+            self._errors.usual_bias,
         )
 
     def _top_speed(self) -> float:
@@ -219,6 +231,8 @@ class RiskFilter(LoopInterface):
         room = kinematics.radius + 2 * kinematics.offset + kinematics.rounding
         step = room + (self.dt + kinematics.lag) * (kinematics.fastest + top_speed(self.hazards))
         step += self._errors.command_delay * top_speed(self.hazards)
+        step += _WIDER * self._errors.usual_bias + tuning.drift_in_a_step(kinematics, self.dt)
+        step += kinematics.braking_distance + kinematics.starting_room
         most = 2 ** math.ceil(math.log2(agents + 1))
         pairs = most + 4 if kinematics.radius else 0  # with the walls
         each = pairs + sum(len(obstacles.cut(hazard)) for hazard in self.hazards)

@@ -21,8 +21,10 @@ from mfcbf_gym.compiled.vectors import ZERO, Vector, at, clipped, in_row, put
 from mfcbf_gym.geometry.domain import Frame, gap_to_walls, mirror_image, periods, wrap
 
 _FALSE_ALARMS = 1e-5  # of each test, in an episode
-_NEWEST = 1 / 16  # the weight of the last residual in a moving average
+NEWEST = 1 / 16  # the weight of the last residual in a moving average
+AVERAGED = (2 - NEWEST) / NEWEST  # a residual's variance over that of the average
 _LARGER = 1.3  # the ratio of variances that the cumulative sum looks for
+SAFETY_FACTOR = 1.4  # between the size of errors that were seen, and the value that is to cover them
 HARMLESS = 2e-5  # of a step at full speed: noise that needs no declaring
 _NEGLIGIBLE = 1e-6  # of the variance
 _CLEAR_OF_WALLS = 6.0  # σ
@@ -137,9 +139,9 @@ def passes(check: ModelCheck, positions: Array, elapsed: float, fitted: bool) ->
 @inlined
 def squared_bias(check: ModelCheck, i: int, residual: Vector) -> float:
     """Add a residual to an agent's moving average, and return that squared, on the scale of one residual."""
-    average = (1 - _NEWEST) * at(check.averages, i) + _NEWEST * residual
+    average = (1 - NEWEST) * at(check.averages, i) + NEWEST * residual
     put(check.averages, i, average)
-    return average @ average * (2 - _NEWEST) / _NEWEST
+    return AVERAGED * (average @ average)
 
 
 @inlined
@@ -150,15 +152,13 @@ def within_thresholds(check: ModelCheck, largest: float, total: float, count: in
     return largest <= check.outlier * check.variance and check.cumulative[0] <= check.alarm
 
 
-def mistimed(motion: Motion, elapsed: float, *, one_length: bool = False) -> str | None:
-    """Say what is wrong with a step's length, if anything.
+def mistimed(motion: Motion, elapsed: float, *, one_length: bool) -> str:
+    """Say what is wrong with a step whose length is not from 0 to `max_dt`.
 
     `one_length` is for a delay or a dynamics, which allow no `max_dt`. It changes only the advice.
     """
     if elapsed < 0:
         return f"t went back by {-elapsed:.3g}; call reset between episodes"
-    if elapsed <= motion.max_dt:
-        return None
     advice = f"max_dt={rounded_up(elapsed):g} would cover it"
     if one_length:
         advice = "with a delay or a dynamics, each step must take dt"
@@ -166,33 +166,18 @@ def mistimed(motion: Motion, elapsed: float, *, one_length: bool = False) -> str
     return f"a step took {elapsed:.4g}, which is {excess:.3g} more than the filter allows for; {advice}"
 
 
-def diagnosis(check: ModelCheck, motion: Motion, elapsed: float) -> str:
-    """Say how large the error of a step of the length `elapsed` was, and which setting would cover it.
-
-    That is `max_dt` if another length explains nine tenths of the squared error. The suggested noise puts the
-    worst error within three standard deviations, and at least doubles the variance.
-    """
-    errors = np.nan_to_num(check.residuals, posinf=0, neginf=0)
-    velocities = check.velocities
-    sizes = np.hypot(*errors)
-    as_predicted = sizes.max(initial=0) ** 2 <= check.outlier * check.variance + 2 * check.rounding**2
-    if (problem := mistimed(motion, elapsed)) and (as_predicted or elapsed < 0):
-        return problem
-    found = f"agent {sizes.argmax()} is {sizes.max():.3g} from where the filter predicted it"
-    extra_time = float(np.sum(errors * velocities) / (np.sum(velocities**2) or 1))
-    step = elapsed + extra_time
-    if np.sum((errors - extra_time * velocities) ** 2) < 0.1 * np.sum(errors**2) and step > 0:
-        longest = max(rounded_up(step), motion.max_dt)
-        found += f". If a step took {step:.4g}, max_dt={longest:g} would cover it"
-    variance = max(np.mean(sizes**2), sizes.max() ** 2 / 9, 2 * check.variance)
-    return (
-        f"{found}. If this is noise, diffusion={rounded_up(variance / (2 * motion.max_dt)):g} would cover "
-        "it. Declare a sensor's noise as position_noise, late positions as delay and slow motors as "
-        "dynamics, and mark agents that ignore their commands in controlled"
-    )
-
-
 def rounded_up(value: float) -> float:
     """To three digits."""
     unit = 10.0 ** (math.floor(math.log10(value)) - 2)
-    return math.ceil(value / unit - 1e-6) * unit
+    return float(f"{math.ceil(value / unit - 1e-6) * unit:.3g}")
+
+
+def timing_hint(check: ModelCheck, motion: Motion, elapsed: float) -> str:
+    """If another length of the last step explains nine tenths of its squared error, say what covers that."""
+    errors = np.nan_to_num(check.residuals, posinf=0, neginf=0)
+    velocities = check.velocities
+    extra_time = float(np.sum(errors * velocities) / (np.sum(velocities**2) or 1))
+    step = elapsed + extra_time
+    if np.sum((errors - extra_time * velocities) ** 2) >= 0.1 * np.sum(errors**2) or step <= 0:
+        return ""
+    return f". If a step took {step:.4g}, max_dt={max(rounded_up(step), motion.max_dt):g} would cover it"

@@ -1,8 +1,8 @@
 """The risk filter's step for robots: agents with a body, inertia or steering.
 
 The step's risk is split equally among the constraints. Two robots that are close each take half of the
-avoidance, which standing still meets if there is no noise. Two more sweeps then let each use the room that
-its neighbours' velocities leave.
+avoidance, which standing still meets if there is no noise, or under a disturbance going back to the
+planned place. Two more sweeps then let each use the room that its neighbours' velocities leave.
 
 The bound is counted on what the robots really do, within their limits. Each robot has two entries in it: one
 for hazards and walls until it is lost, and one for other robots until it has collided.
@@ -15,7 +15,7 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import inlined, kernel, on_demand, pipeline, stage
-from mfcbf_gym.compiled.vectors import ZERO, at, clip, norm, put
+from mfcbf_gym.compiled.vectors import ZERO, Vector, at, clip, norm, put
 from mfcbf_gym.safety.deadlock.boundary_following import follow_boundaries
 from mfcbf_gym.safety.deadlock.memory import Memory, observe
 from mfcbf_gym.safety.deadlock.priorities import Priorities, give_way, reorder
@@ -23,6 +23,7 @@ from mfcbf_gym.safety.deadlock.queueing import wait_in_queues
 from mfcbf_gym.safety.protection import FilterStatus, protect
 from mfcbf_gym.safety.risk import constraints as cs
 from mfcbf_gym.safety.risk.bound import UNLISTED, Budgeted, RiskBudget, add_step, exposure
+from mfcbf_gym.safety.risk.braking import brake
 from mfcbf_gym.safety.risk.constraints import Constraints, normal_of, rows_of, violation
 from mfcbf_gym.safety.risk.escape import lead_out
 from mfcbf_gym.safety.risk.projection import nearest, within_limits, worst_violation
@@ -68,7 +69,8 @@ def _filter(shield: RobotFilter, swarm: Population, t: float, dt: float) -> Filt
             give_way(shield.priorities, memory, swarm.state, constraints, places, preferred)
         _solve(builder, swarm, constraints, shield.priorities.queue, preferred)
         apply_commands(shield.motors, swarm, constraints, preferred)
-    status = add_to_bound(shield.budget, sums_of(constraints, swarm, dt))
+    velocities = brake(shield.motors, builder, swarm, constraints)
+    status = add_to_bound(shield.budget, sums_of(constraints, swarm, velocities, dt))
     return status if shield.steers else FilterStatus(math.inf, True, status.risk_bound, True)
 
 
@@ -105,28 +107,44 @@ def leave_overlaps(
 
 
 @inlined
-def _bound_for_one(
-    constraints: Constraints, row: int, i: int, preferred: Array, safe: Array, first: bool
-) -> float:
-    """Return the least n·v that a constraint asks of robot i, given the others' `safe` velocities so far.
+def _start(builder: cs.ConstraintBuilder, i: int) -> Vector:
+    """Return a velocity that is safe if all robots take theirs."""
+    return cs.way_back(builder.errors, builder.kinematics, builder.dt, i) if builder.with_errors else ZERO
 
-    In the `first` sweep that is half of a pair's, and the one that is catching up gets any slack.
+
+@inlined
+def _bound_for_one(
+    builder: cs.ConstraintBuilder,
+    constraints: Constraints,
+    row: int,
+    preferred: Array,
+    safe: Array,
+    first: bool,
+) -> float:
+    """Return the least n·v that a constraint asks of its robot, given the others' `safe` velocities so far.
+
+    In the `first` sweep the two share what their `_start` leaves, and the one that is catching up gets more.
     """
     bound = constraints.table[row, cs.LOWER_BOUND]
+    normal = normal_of(constraints, row)
+    i = constraints.agents[row]
     j = constraints.partners[row]
     if j < 0:
         return bound
     if not first:
-        return bound + normal_of(constraints, row) @ at(safe, j)
-    mean = normal_of(constraints, row) @ (at(preferred, i) + at(preferred, j)) / 2
-    return bound / 2 + clip(mean, max(-bound / 2, 0.0))
+        return bound + normal @ at(safe, j)
+    own = normal @ _start(builder, i)
+    theirs = normal @ _start(builder, j)
+    half = (bound - own + theirs) / 2
+    mean = (normal @ (at(preferred, i) + at(preferred, j)) - own - theirs) / 2
+    return own + half + clip(mean, max(-half, 0.0))
 
 
 @kernel
 def _solve(
     builder: cs.ConstraintBuilder, swarm: Population, constraints: Constraints, queue: Array, preferred: Array
 ) -> None:
-    """From a standstill, give each robot in turn the safe velocity that is nearest to its preferred one.
+    """From its `_start`, give each robot in turn the safe velocity that is nearest to its preferred one.
 
     `queue` is the order of the robots, and `preferred` is (2, N). The result goes to `swarm.velocities`.
     """
@@ -135,7 +153,7 @@ def _solve(
     kinematics = builder.kinematics
     rounding = _ROUNDING * kinematics.fastest
     for i in range(queue.size):
-        put(safe, i, ZERO)
+        put(safe, i, _start(builder, i))
         if at(preferred, i) != at(swarm.nominal, i):
             put(preferred, i, within_limits(kinematics, swarm.state, i, at(preferred, i)))
     for sweep in range(_SWEEPS):
@@ -145,7 +163,7 @@ def _solve(
                 continue  # the others' constraints count on its standing still
             velocity = at(preferred, i)
             for row in rows_of(constraints, i):
-                bounds[row] = _bound_for_one(constraints, row, i, preferred, safe, sweep == 0)
+                bounds[row] = _bound_for_one(builder, constraints, row, preferred, safe, sweep == 0)
             if worst_violation(constraints, bounds, i, velocity) > rounding:
                 velocity = nearest(kinematics, swarm.state, constraints, bounds, i, velocity)
                 before = worst_violation(constraints, bounds, i, at(safe, i))
@@ -209,7 +227,9 @@ def _choose(constraints: Constraints, options: Array, preferred: Array) -> Array
 
 
 @kernel
-def sums_of(constraints: Constraints, swarm: Population, dt: float) -> tuple[Array, Array, Array]:
+def sums_of(
+    constraints: Constraints, swarm: Population, velocities: Array, dt: float
+) -> tuple[Array, Array, Array]:
     """Return S and Σ φ for each entry of the bound, and whether it has touched something.
 
     With estimates, there is no S to set against a step, and the chance of a touch in it stands for φ.
@@ -220,9 +240,9 @@ def sums_of(constraints: Constraints, swarm: Population, dt: float) -> tuple[Arr
     after = np.zeros(2 * size)
     touched = np.concatenate((swarm.lost, swarm.collided))
     if constraints.table.shape[1] > cs.COLUMNS:
-        cs.add_chances(constraints, swarm.velocities, dt, after)
+        cs.add_chances(constraints, velocities, dt, after)
         return now, after, touched
-    values = cs.evaluate(constraints, 0, rows, swarm.velocities, dt)
+    values = cs.evaluate(constraints, 0, rows, velocities, dt)
     for row in range(rows):
         entry = cs.entry_of(constraints, row, size)
         now[entry] += values[0, row]
@@ -244,5 +264,5 @@ def add_to_bound(budget: RiskBudget, sums: tuple[Array, Array, Array]) -> Filter
 @exposure.register
 def _exposure(shield: RobotFilter, swarm: Population, chosen: Array, t: float) -> float:
     constraints = cs.list_constraints(shield.builder, swarm, points_of(shield.motors, swarm), shield.speed, t)
-    now, _, touched = sums_of(constraints, swarm, shield.builder.dt)
+    now, _, touched = sums_of(constraints, swarm, swarm.velocities, shield.builder.dt)
     return float(now @ (np.tile(chosen, 2) & ~touched))

@@ -73,17 +73,25 @@ def steps_to_stop(speed: float, dt: float, kinematics: Kinematics) -> int:
     return math.ceil(speed / kinematics.limits.speed * kinematics.lag / (2 * dt))
 
 
+@inlined
+def drift_in_a_step(kinematics: Kinematics, dt: float) -> float:
+    """Return how far the disturbance can take a body beyond its steered point's planned place."""
+    return kinematics.disturbance * (dt + kinematics.lag)
+
+
 def safety_margin(
-    k: float, diffusion: float, dt: float, kinematics: Kinematics, variance: float = 0.0
+    k: float, diffusion: float, dt: float, kinematics: Kinematics, variance: float = 0.0, bias: float = 0.0
 ) -> float:
     """Return about how far the filter keeps a swarm from a hazard that it presses on, and bodies apart.
 
-    `variance` is that of an agent's estimate.
+    `variance` and `bias` are those of an agent's estimate.
     """
     both = 2 if kinematics.radius else 1
     if variance:
-        k = steepness_with_error(k, noise := both * (diffusion * dt + variance / 2), -_LOG_LEVEL_OF_BODIES)
-        return _LOG_LEVEL_OF_BODIES / k + k * noise + both * kinematics.rounding
+        noise = both * (diffusion * dt + variance / 2)
+        k = steepness_with_error(k, noise, -_LOG_LEVEL_OF_BODIES)
+        bounded = kinematics.rounding + bias + drift_in_a_step(kinematics, dt) + kinematics.starting_room
+        return _LOG_LEVEL_OF_BODIES / k + k * noise + both * bounded
     if kinematics.radius:
         return _LOG_LEVEL_OF_BODIES / k + 2 * (k * diffusion * dt + kinematics.rounding)
     return _LOG_LEVEL / k + k * diffusion * dt + kinematics.rounding

@@ -12,6 +12,7 @@ from mfcbf_gym.geometry.shapes import Hazards, as_hazards, likely_mistake
 from mfcbf_gym.safety.base import WorldDescription
 from mfcbf_gym.safety.risk import tuning
 from mfcbf_gym.swarm.dynamics.own import OwnModel
+from mfcbf_gym.swarm.dynamics.robots import Kinematics, Model
 from mfcbf_gym.swarm.sensing import AtRest
 
 # The fields of a `FilterStatus`, which is slower to return to Python.
@@ -109,33 +110,39 @@ def one_each(radii: Array, size: int, known: Array | None, world: WorldDescripti
     return np.full(size, radii)
 
 
-def readings(given: Any, world: WorldDescription, name: str = "positions") -> tuple[Array, float]:
-    """Return rows in which a missed reading is all NaN, and how far their precision can move them."""
-    array = given if isinstance(given, np.ndarray) else np.array(given, object)
-    try:
-        rows = np.array(array, float, order="C") if array.dtype.kind in "fiuO" else np.empty(0)
-    except (TypeError, ValueError):
-        rows = np.empty(0)
-    has_heading = bool(world.kinematics.sideways)
-    columns = rows.shape[1] if rows.ndim == 2 else 0
-    if has_heading:
+def check_columns(name: str, shape: tuple[int, ...], model: Model | None, kinematics: Kinematics) -> None:
+    """Refuse readings whose shape is not that of a dynamics."""
+    columns = shape[1] if len(shape) == 2 else 0
+    if kinematics.sideways:
         fits = columns == 4
         wanted = "(N, 4), with x, y and a unit heading"
-    elif world.kinematics.lag:
+    elif kinematics.lag:
         fits = columns in (2, 4)
         wanted = "(N, 2), with x and y, or (N, 4), with the velocity too"
     else:
-        fits = columns == 2 or (columns > 2 and isinstance(world.model, OwnModel))
+        fits = columns == 2 or (columns > 2 and isinstance(model, OwnModel))
         wanted = "(N, 2), with x and y"
     if not fits:
-        raise ValueError(f"{name} must be numbers of shape {wanted}; got {array.shape}")
+        raise ValueError(f"{name} must be numbers of shape {wanted}; got {shape}")
+
+
+def readings(given: Any, world: WorldDescription, name: str = "positions") -> tuple[Array, float]:
+    """Return rows in which a missed reading is all NaN, and how far their precision can move them."""
+    array = given if isinstance(given, np.ndarray) else np.array(given, object)
+    check_columns(name, array.shape, world.model, world.kinematics)
+    try:
+        rows = np.array(array, float, order="C") if array.dtype.kind in "fiuO" else None
+    except (TypeError, ValueError):
+        rows = None
+    if rows is None:
+        raise ValueError(f"{name} must be numbers")
     if not np.abs(rows).max(initial=0) <= checks.LARGEST:
         missed = np.isnan(rows).any(axis=1)
         if missed.any() and not world.sensing.imperfect:
             raise ValueError(f"{name} must be finite, unless a dropout says that readings can be missed")
         checks.number(name, np.abs(rows[~missed]).max(initial=0))
         rows[missed] = np.nan
-    if has_heading:
+    if world.kinematics.sideways:
         lengths = np.hypot(rows[:, 2], rows[:, 3])[:, None]
         if np.any(np.abs(lengths - 1) > 0.5):
             raise ValueError(f"{name} must end in unit headings, (cos θ, sin θ)")

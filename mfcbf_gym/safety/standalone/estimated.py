@@ -11,14 +11,17 @@ from mfcbf_gym.compiled.vectors import in_row, put
 from mfcbf_gym.geometry.domain import stopped_at_walls
 from mfcbf_gym.safety.estimation import estimator
 from mfcbf_gym.safety.estimation.estimator import Estimator
-from mfcbf_gym.safety.estimation.step import EstimatingFilter, estimate, filter_estimates
+from mfcbf_gym.safety.estimation.step import EstimatingFilter, bring_up_to_now, correct, filter_estimates
 from mfcbf_gym.safety.protection import FilterStatus
-from mfcbf_gym.safety.risk import model_check, tuning
+from mfcbf_gym.safety.risk import tuning
 from mfcbf_gym.safety.risk.model_check import Motion
 from mfcbf_gym.safety.standalone.arguments import Call, Clock, Roster
+from mfcbf_gym.safety.standalone.exact import ExactTracker
 from mfcbf_gym.safety.standalone.hazards import ChangingHazards
-from mfcbf_gym.swarm.dynamics import command, track
+from mfcbf_gym.swarm.dynamics import command, commands_of, track
+from mfcbf_gym.swarm.dynamics.differential_drive import Drives
 from mfcbf_gym.swarm.particles import Population
+from mfcbf_gym.swarm.sensing import READINGS_AT_REST
 
 _NO_COMMANDS = np.empty(0)
 
@@ -32,15 +35,71 @@ class EstimatingTracker:
         self._stage: EstimatingFilter = shield.stage(0.0)
         self.swarm = self._stage.estimates  # the state that is filtered
         self._readings: Population = shield.plant.swarm
+        self.estimator = self._stage.estimator
 
     @property
     def bound(self) -> float:
         return float(self._stage.budget.bound[0])
 
+    @property
+    def rejected(self) -> Array:
+        return self.estimator.evidence.rejected.copy()
+
     def per_agent(self) -> list[Array]:
-        """Return the arrays that a robot takes along when others join or leave."""
+        """Return the arrays that a robot takes along when the filter is built anew."""
         arrays = [self._readings.positions, self._readings.nominal, self._stage.estimates.lost]
-        return arrays + estimator.per_agent(self._stage.estimator)
+        if isinstance(motors := self._stage.motors, Drives):
+            arrays.append(motors.speeds)
+        return arrays + estimator.per_agent(self.estimator)
+
+    def take_over(self, exact: ExactTracker) -> None:
+        """Start from the last readings that were taken as true, and from the commands that were sent then."""
+        kalman_filters = self.estimator
+        swarm = exact.swarm
+        seen = np.isfinite(exact.check.positions[0])
+        kalman_filters.past.positions[:] = swarm.positions
+        kalman_filters.past.state[:] = swarm.state
+        kalman_filters.evidence.last[:] = kalman_filters.evidence.believed[:] = swarm.positions
+        kalman_filters.evidence.confirmations[seen] = READINGS_AT_REST
+        kalman_filters.evidence.history[0][:, seen] = 0.0
+        kalman_filters.covariances[0] = kalman_filters.noise.reading
+        kalman_filters.missed_for[seen] = 0
+        kalman_filters.commands[0] = commands_of(exact.shield.plant.motors, swarm)
+        kalman_filters.steps[0] = 1
+        self._stage.budget.bound[0] = exact.bound
+        self._stage.budget.counted_as_lost[:] = np.concatenate([swarm.lost, swarm.collided])
+
+    def read(self, call: Call, clock: Clock) -> bool:
+        """Take a call's readings in, and return whether they agree with the model."""
+        kalman_filters = self.estimator
+        roster = call.roster
+        if self.shield.world.model is None and not kalman_filters.late and clock.elapsed >= 0:
+            kalman_filters.commands[:] *= clock.elapsed / self._motion.max_dt  # they were held for that long
+        _write(kalman_filters, self._readings, call.readings, call.nominal, roster.controlled, roster.radii)
+        correct(self._stage, self._readings)
+        return not kalman_filters.has_failed[0]
+
+    def filter(self, call: Call, clock: Clock) -> tuple[Array, FilterStatus]:
+        """Return the (N, 2) velocities to hold, and the filter's status."""
+        stage = self._stage
+        if neighbourhood := getattr(stage.inner, "neighbourhood", None):
+            neighbourhood.others[:, : len(call.roster.others)] = call.roster.others.T
+            neighbourhood.other_count[0] = len(call.roster.others)
+        commands = call.nominal.ravel() if call.has_commands else _NO_COMMANDS
+        status = _filter(stage, commands, clock.now, self._motion.max_dt)
+        velocities = stage.estimates.state if self.estimator.kinematics.lag else stage.estimates.velocities
+        if isinstance(stage.motors, Drives):
+            stage.motors.speeds[:] = stage.motors.commands
+            velocities = stage.motors.planned
+        return velocities.T.copy(), status
+
+    def trust_the_model_again(self) -> None:
+        """Start the tests anew, and give the next readings more weight, since the estimates may lag."""
+        kalman_filters = self.estimator
+        kalman_filters.has_failed[0] = False
+        kalman_filters.check.cumulative[0] = 0.0
+        kalman_filters.check.averages[:] = 0.0
+        kalman_filters.covariances[0] = kalman_filters.covariances[0].clip(kalman_filters.noise.reading)
 
     def of_the_fleet(self) -> list[Array]:
         """Return the arrays that stay whoever joins or leaves."""
@@ -51,7 +110,6 @@ class EstimatingTracker:
             budget.unspent,
             kalman_filters.check.cumulative,
             kalman_filters.was_feasible,
-            kalman_filters.first_failure,
             kalman_filters.steps,
         ]
 
@@ -71,38 +129,6 @@ class EstimatingTracker:
 
     def move_hazards(self, hazards: ChangingHazards) -> None:
         self._stage = self.shield.change_hazards(self._stage, hazards.from_time_0, hazards.to_tune_for)
-
-    def step(self, call: Call, clock: Clock) -> tuple[Array, FilterStatus]:
-        """Return the (N, 2) velocities to hold, and the filter's status."""
-        stage = self._stage
-        roster = call.roster
-        kalman_filters = stage.estimator
-        if self.shield.world.model is None and not kalman_filters.late and clock.elapsed >= 0:
-            kalman_filters.commands[:] *= clock.elapsed / self._motion.max_dt  # they were held for that long
-        if neighbourhood := getattr(stage.inner, "neighbourhood", None):
-            neighbourhood.others[:, : len(roster.others)] = roster.others.T
-            neighbourhood.other_count[0] = len(roster.others)
-        _write(kalman_filters, self._readings, call.readings, call.nominal, roster.controlled, roster.radii)
-        commands = call.nominal.ravel() if call.has_commands else _NO_COMMANDS
-        status = _step(stage, self._readings, commands, clock.now, self._motion.max_dt)
-        velocities = stage.estimates.state if kalman_filters.kinematics.lag else stage.estimates.velocities
-        return velocities.T.copy(), status
-
-    def diagnosis(self, elapsed: float) -> str:
-        """Say how the model has failed, and which setting would cover it."""
-        world = self.shield.world
-        if problem := model_check.mistimed(
-            self._motion, elapsed, one_length=bool(world.model or world.sensing.delay)
-        ):
-            return problem
-        row, error, expected = self._stage.estimator.first_failure
-        enough = model_check.rounded_up(max(error / math.sqrt(2), 2 * world.sensing.position_noise))
-        return (
-            f"a reading in row {int(row)} was {error:.3g} from where the filter predicted it, "
-            f"with about {expected:.3g} expected on each axis. If this is noise, position_noise={enough:g} "
-            "would cover it. Otherwise check delay, diffusion and uncontrolled_speed, and mark robots that "
-            "ignore their commands in controlled"
-        )
 
 
 @kernel
@@ -142,11 +168,9 @@ def _mark_earlier_steps(kalman_filters: Estimator, rows: Array, speed: float, mo
 
 
 @pipeline
-def _step(
-    stage: EstimatingFilter, readings: Population, commands: Array, t: float, dt: float
-) -> FilterStatus:
+def _filter(stage: EstimatingFilter, commands: Array, t: float, dt: float) -> FilterStatus:
     """Filter the flat commands, or if there are none the nominal velocities."""
-    slowing = estimate(stage, readings)
+    slowing = bring_up_to_now(stage)
     if commands.size:
         command(stage.motors, stage.estimates, commands)
     else:

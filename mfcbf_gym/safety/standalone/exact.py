@@ -1,6 +1,7 @@
 """Track robots in a user's loop whose readings are their true state, as an env with perfect sensing does.
 
 Each call tests that the steered points moved at the velocities of the last, and marks who has touched what.
+If they did not, the readings are not exact after all, and `estimated.py` takes over.
 A simulator of points may leave them beyond the domain. They are then wrapped round the torus, or folded back
 at the walls with their velocities mirrored.
 """
@@ -27,7 +28,7 @@ from mfcbf_gym.safety.risk import model_check, tuning
 from mfcbf_gym.safety.risk.bound import add_starts
 from mfcbf_gym.safety.risk.model_check import ModelCheck, Motion
 from mfcbf_gym.safety.standalone.arguments import Call, Clock, Status
-from mfcbf_gym.swarm.dynamics import Motors, command, track
+from mfcbf_gym.swarm.dynamics import Motors, command, commands_of, track
 from mfcbf_gym.swarm.dynamics.limits import Limits, limited
 from mfcbf_gym.swarm.dynamics.robots import points_to_steer
 from mfcbf_gym.swarm.interaction import contacts
@@ -45,8 +46,7 @@ class _Tracks(Record):
     limits: Limits
     largest: float  # of any number in a call
     has_state: bool  # if so, a body does not move at its steered point's velocity
-    jump: float  # an agent that is further than this from its predicted place starts afresh
-    fresh: Array  # (N,): those that have
+    fresh: Array  # (N,): the agents that start afresh, since they are new or the loop has paused
     flips: Array  # (2, N): −1 where a point is beyond a wall, in the room's mirror image
     touches: Array  # (1,): the agents that were seen to be lost, and those seen to collide
 
@@ -64,12 +64,11 @@ class ExactTracker:
         world = shield.world
         frame = world.domain.frame
         rounding = max(world.kinematics.rounding, tuning.rounding_in(world.domain, np.float64))
-        noise = math.sqrt(2 * motion.diffusion * motion.max_dt)
         self.shield = shield
         self.swarm: Population = shield.plant.swarm  # the state that is filtered
         self._motion = motion
         self._has_inertia = world.kinematics.lag > 0
-        self._failure = ""  # of the first step in which the points did not move as predicted
+        self.rejected = checks.read_only(np.zeros(world.size, bool))
         self._tracks = _Tracks(
             swarm=shield.plant.swarm,
             contacts=contacts.individuals(frame, world.hazards, motion.max_dt, world.kinematics.radius),
@@ -77,7 +76,6 @@ class ExactTracker:
             limits=world.limits,
             largest=checks.LARGEST,
             has_state=world.model is not None,
-            jump=2 * world.kinematics.fastest * motion.max_dt + 10 * noise + rounding,
             fresh=np.ones(world.size, bool),
             flips=np.ones((2, world.size)),
             touches=np.zeros(1),
@@ -95,6 +93,8 @@ class ExactTracker:
         of_the_check = check.positions, check.velocities, check.averages
         return [
             swarm.positions,
+            swarm.state,
+            commands_of(self._step.motors, swarm),
             swarm.lost,
             swarm.collided,
             swarm.touching,
@@ -106,41 +106,29 @@ class ExactTracker:
         """Return the arrays that stay whoever joins or leaves."""
         return [self.shield.compiled.budget.bound, self._tracks.touches, self._tracks.check.cumulative]
 
-    def step(self, call: Call, clock: Clock) -> tuple[Array, Status]:
-        """Return the (N, 2) velocities to hold, and the filter's status."""
+    def step(self, call: Call, clock: Clock) -> tuple[Array, Status] | None:
+        """Return the (N, 2) velocities to hold and the status, or None if the readings cannot be exact."""
         readings, nominal, has_commands, _ = call
         tracks = self._tracks
-        points = self._steered_points(readings) if tracks.has_state else readings
+        points = readings
+        if tracks.has_state:
+            world = self.shield.world
+            positions, state = transposed(readings[:, :2]), transposed(readings[:, 2:])
+            points = transposed(points_to_steer(world.model, world.kinematics, positions, state))
         safe = np.empty(nominal.shape)
         status = _follow_and_filter(self._step, readings, points, nominal, has_commands, *clock, safe)
-        if math.isnan(status[0]):
-            status = self._filter_after_a_surprise(call, clock, status[3], safe)
+        if not status[3]:
+            return None
+        if not len(safe):
+            status = math.inf, True, self.bound, True
+        elif math.isnan(status[0]):
+            add_starts(self.shield.compiled, tracks.swarm, tracks.fresh, clock.now)
+            status = _filter(self._step, nominal, has_commands, clock.now, safe)
         return readings[:, 2:].copy() if self._has_inertia else safe, status
 
-    def _steered_points(self, readings: Array) -> Array:
-        """Take in the robots' state, and return their (N, 2) steered points."""
-        world = self.shield.world
-        state = self._tracks.swarm.state
-        state[:] = readings[:, 2:].T
-        return transposed(points_to_steer(world.model, world.kinematics, transposed(readings[:, :2]), state))
-
-    def _filter_after_a_surprise(self, call: Call, clock: Clock, holds: bool, safe: Array) -> Status:
-        """Add the agents that start afresh to the bound, note how the model has failed, and then filter."""
-        tracks = self._tracks
-        if not len(safe):
-            return math.inf, True, self.bound, True
-        if tracks.fresh.any():
-            add_starts(self.shield.compiled, tracks.swarm, tracks.fresh, clock.now)
-        if not (holds or self._failure):
-            self._failure = model_check.diagnosis(tracks.check, self._motion, clock.elapsed)
-        return _filter(self._step, call.nominal, call.has_commands, holds, clock.now, safe)
-
-    def diagnosis(self, elapsed: float) -> str:
-        """Say how the model has failed, and which setting would cover it."""
-        mistimed = model_check.mistimed(self._motion, elapsed, one_length=self._tracks.has_state)
-        if mistimed and (self._tracks.has_state or not self._failure):
-            return mistimed
-        return self._failure
+    @property
+    def check(self) -> ModelCheck:
+        return self._tracks.check
 
 
 @inlined
@@ -171,22 +159,25 @@ def _write_path(tracks: _Tracks, i: int, reading: Vector, elapsed: float) -> Non
 def _follow(
     tracks: _Tracks, readings: Array, points: Array, t: float, elapsed: float, is_guess: bool
 ) -> tuple[bool, bool]:
-    """Take in a call's readings, and their (N, 2) steered points.
+    """Take in a call's readings and their (N, 2) steered points, if those moved as the model says.
 
-    Return whether the points moved as the model says, and whether any agent starts afresh.
+    Return whether they did, and whether any agent starts afresh.
     """
     swarm = tracks.swarm
     check = tracks.check
     most = _LONGEST_PATH * check.max_dt
     if is_guess:
         elapsed = min(max(model_check.fitted_step(check, points, elapsed), 0.0), check.max_dt)
-    as_predicted = model_check.passes(check, points, elapsed, is_guess)
+    paused = not 0 <= elapsed <= most
+    if not (model_check.passes(check, points, elapsed, is_guess) or paused):
+        return False, False
     any_fresh = False
     for i in range(len(points)):
+        tracks.fresh[i] = paused or check.positions[0, i] == math.inf
         _write_path(tracks, i, in_row(readings, i, 0), elapsed)
         put(check.positions, i, in_row(points, i, 0))
-        near = at(check.residuals, i) @ at(check.residuals, i) <= tracks.jump**2
-        tracks.fresh[i] = not (near and 0 <= elapsed <= most)
+        for row in range(len(swarm.state)):
+            swarm.state[row, i] = readings[i, 2 + row]
         if tracks.fresh[i]:
             contacts.start_afresh(swarm, i)
             any_fresh = True
@@ -194,7 +185,7 @@ def _follow(
     contacts.mark_contacts(tracks.contacts, swarm, t, min(max(elapsed, 0.0), most))
     _, lost_now, collided_now = contacts.count_touches(swarm)
     tracks.touches[0] += lost_now + collided_now - lost - collided
-    return as_predicted, any_fresh
+    return True, any_fresh
 
 
 @kernel
@@ -220,7 +211,7 @@ def _read_safe(tracks: _Tracks, safe: Array) -> None:
 
 
 @pipeline
-def _filter(step: _Step, nominal: Array, has_commands: bool, holds: bool, t: float, safe: Array) -> Status:
+def _filter(step: _Step, nominal: Array, has_commands: bool, t: float, safe: Array) -> Status:
     """Filter (N, 2) nominal velocities or commands, and write the safe velocities into `safe`."""
     tracks = step.tracks
     if has_commands:
@@ -231,7 +222,7 @@ def _filter(step: _Step, nominal: Array, has_commands: bool, holds: bool, t: flo
             track(step.motors, tracks.swarm)
     status = protect(step.protection, tracks.swarm, t, tracks.check.max_dt)
     _read_safe(tracks, safe)
-    return status.barrier, status.feasible, max(status.risk_bound, tracks.touches[0]), holds
+    return status.barrier, status.feasible, max(status.risk_bound, tracks.touches[0]), True
 
 
 @pipeline
@@ -251,4 +242,4 @@ def _follow_and_filter(
     holds, any_fresh = _follow(step.tracks, readings, points, t, elapsed, is_guess)
     if any_fresh or not holds or not len(safe):
         return math.nan, False, math.inf, holds
-    return _filter(step, nominal, has_commands, holds, t, safe)
+    return _filter(step, nominal, has_commands, t, safe)

@@ -23,7 +23,7 @@ from mfcbf_gym.swarm.sensing import Sensing
 
 _POINT = 3.0  # steps at full speed: it stands for the radius in the default limits of agents that have none
 _USUAL_FLEET = 1000  # robots that share the risk of local filters, where no scenario gives their number
-_NOT_ATTRIBUTES = ("dynamics", "max_acceleration", "max_turn_rate", "barriers", "alpha")
+_NOT_ATTRIBUTES = ("dynamics", *catalogue.LIMITS, "barriers", "alpha")
 _NO_LOOP = "needs a filter that was made by from_scenario, or given hazards, dt and the rest of its world"
 
 
@@ -52,6 +52,8 @@ class LoopInterface(Filter):
         dynamics: str | Dynamics = "single_integrator",
         max_acceleration: float | None = None,
         max_turn_rate: float | None = None,
+        max_turn_acceleration: float | None = None,
+        disturbance: float = 0.0,
         max_dt: float | None = None,
         uncontrolled_speed: float | None = None,
         barriers: Barriers = (),
@@ -75,8 +77,12 @@ class LoopInterface(Filter):
             dropout: the chance that a reading is missed.
             sensing_range: how far a robot sees others, in `LocalFilter`.
             dynamics: "single_integrator", "double_integrator", "unicycle" or a `Dynamics`, as in an env.
-            max_acceleration: of a double integrator. Its velocity changes by at most this times dt a call.
+            max_acceleration: of a double integrator's velocity, or of a unicycle's speed. That changes by
+                at most this times dt a call.
             max_turn_rate: of a unicycle.
+            max_turn_acceleration: how fast its turn rate may change.
+            disturbance: a bound on the part of an agent's velocity that the model leaves out, in any
+                direction and for any time.
             max_dt: the longest that a step may take, if the loop's steps vary. Any shorter one is safe too.
             uncontrolled_speed: the most that a body has which is not `controlled`; by default `max_speed`.
             barriers: more conditions on the swarm, such as a `CrowdingBarrier`. The risk filter runs after
@@ -91,10 +97,16 @@ class LoopInterface(Filter):
         sensing = Sensing(position_noise, delay, dropout, sensing_range).checked()
         radii = arguments.radii(agent_radius)
         of_dynamics = {"max_acceleration": max_acceleration, "max_turn_rate": max_turn_rate}
+        of_dynamics["max_turn_acceleration"] = max_turn_acceleration
+        of_dynamics["disturbance"] = disturbance = checks.number("disturbance", disturbance)
         catalogue.check(dynamics, of_dynamics)
         if hazards is None:
             described = sensing._asdict() | {"domain": domain, "dt": dt, "horizon": horizon}
-            described |= {"max_speed": max_speed, "diffusion": diffusion is not None}
+            described |= {
+                "max_speed": max_speed,
+                "diffusion": diffusion is not None,
+                "disturbance": disturbance,
+            }
             described |= {"agent_radius": radii.any(), "dynamics": dynamics != "single_integrator"}
             for name in filter(described.get, described):
                 raise ValueError(
@@ -116,7 +128,7 @@ class LoopInterface(Filter):
         radius = float(radii.max(initial=0.0))
         length = radius or _POINT * speed * dt
         model = catalogue.model_of(dynamics, of_dynamics, domain.frame, limits, dt, length, diffusion)
-        kinematics = kinematics_of(model, limits, radius, diffusion)
+        kinematics = kinematics_of(model, limits, radius, diffusion, disturbance)
         world = WorldDescription(
             domain=domain,
             hazards=arguments.hazards(hazards, domain),

@@ -2,7 +2,8 @@
 
 The filter's arrays have a column for each robot, so it is built anew when the robots change, and what is
 known of those that stay is carried over. A tracker turns each call's readings into the state that is
-filtered: `exact.py` takes them as true, and `estimated.py` runs Kalman filters.
+filtered: `exact.py` takes them as true, and `estimated.py` runs Kalman filters. If the readings disprove the
+model, the filter is built anew for a wider one, which `widening.py` finds.
 """
 
 import math
@@ -17,16 +18,19 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.geometry.shapes import Hazards, moves
 from mfcbf_gym.safety.base import FilterResult, Plant, WorldDescription
 from mfcbf_gym.safety.deadlock import memory
+from mfcbf_gym.safety.risk import model_check
 from mfcbf_gym.safety.risk.model_check import ModelWarning, Motion
-from mfcbf_gym.safety.standalone import arguments
+from mfcbf_gym.safety.standalone import arguments, widening
 from mfcbf_gym.safety.standalone.arguments import Call, Clock, Roster
 from mfcbf_gym.safety.standalone.estimated import EstimatingTracker
 from mfcbf_gym.safety.standalone.exact import ExactTracker
 from mfcbf_gym.safety.standalone.hazards import ChangingHazards
+from mfcbf_gym.safety.standalone.neighbours import Neighbours
 from mfcbf_gym.swarm.dynamics.robots import commands_for
 from mfcbf_gym.swarm.particles import population
 from mfcbf_gym.swarm.sensing import AtRest
 
+_LONGEST_STEP = 5  # times dt. A longer one is a pause, for which no margin is kept
 _FEWEST_OTHERS = 64  # neighbours that a local filter has room for
 
 
@@ -53,9 +57,15 @@ class Loop:
         self._roster: Roster | None = None  # of the last call
         self._last_time: float | None = None
         self._model_holds = True
+        self._timing_hint = ""
+        self._neighbours = Neighbours()
         # Each step is made safe for `max_dt` on the risk of a dt, so the horizon is longer by their ratio.
         world = world._replace(
-            dt=max_dt, horizon=world.horizon * (max_dt / dt), size=0, others=_FEWEST_OTHERS
+            dt=max_dt,
+            horizon=world.horizon * (max_dt / dt),
+            size=0,
+            others=_FEWEST_OTHERS,
+            history=widening.HISTORY,
         )
         if radii.ndim and np.any(radii != world.kinematics.radius):
             world = world._replace(uncontrolled_speed=self._uncontrolled_speed)
@@ -126,20 +136,77 @@ class Loop:
             known = set(self._roster.ids if self._roster else ())
             seen |= [each in known for each in call.roster.ids]
         present = call if seen.all() else call.only(seen)
+        if self._shield.decides_alone and (
+            len(call.roster.others) or (self._roster and len(self._roster.others))
+        ):
+            others = self._neighbours.with_the_missed(
+                self.started.world, present.readings, call.roster.others
+            )
+            present = present._replace(roster=present.roster._replace(others=others))
         self._fit(present.roster, hazards, clock)
         result = self._step(present, clock)
         return result if present is call else _with_the_unseen(result, seen)
 
     def _step(self, call: Call, clock: Clock) -> FilterResult:
+        if not 0 <= clock.elapsed <= self._motion.max_dt:
+            self._allow_for_long_steps(call.roster, clock.elapsed)
         tracker = self._tracker
-        velocities, (barrier, feasible, risk_bound, holds) = tracker.step(call, clock)
+        outcome = tracker.step(call, clock) if isinstance(tracker, ExactTracker) else None
+        if outcome is None:
+            tracker = self._estimating_tracker(call, clock)
+            outcome = tracker.filter(call, clock)
         self._last_time = clock.now
-        if self._model_holds and not (holds and 0 <= clock.elapsed <= self._motion.max_dt):
-            self._model_holds = False
-            problem = tracker.diagnosis(clock.elapsed)
-            warnings.warn(f"risk_bound no longer holds: {problem}", ModelWarning, stacklevel=4)
+        velocities, (barrier, feasible, risk_bound, _) = outcome
         commands = _commands_of(tracker) if self._has_commands else None
-        return FilterResult(velocities, barrier, feasible, risk_bound, self._model_holds, commands)
+        return FilterResult(
+            velocities, barrier, feasible, risk_bound, self._model_holds, commands, tracker.rejected
+        )
+
+    def _allow_for_long_steps(self, roster: Roster, elapsed: float) -> None:
+        """Report a step whose length is not as declared. Where steps may vary, take it for `max_dt`."""
+        world = self.started.world
+        one_length = bool(world.model or world.sensing.delay)
+        self._report(model_check.mistimed(self._motion, elapsed, one_length=one_length))
+        if 0 < elapsed <= _LONGEST_STEP * self._motion.dt and not one_length:
+            max_dt = model_check.rounded_up(elapsed)
+            self._motion = self._motion._replace(max_dt=max_dt)
+            self._rebuilt(world._replace(dt=max_dt, horizon=world.horizon * max_dt / world.dt), roster)
+
+    def _estimating_tracker(self, call: Call, clock: Clock) -> EstimatingTracker:
+        """Return one that has taken a call's readings in, and whose model covers the errors so far."""
+        tracker: Any = self._tracker
+        if isinstance(tracker, ExactTracker):
+            exact = tracker
+            self._timing_hint = model_check.timing_hint(exact.check, self._motion, clock.elapsed)
+            world = exact.shield.world._replace(doubts_readings=True)
+            tracker = self._tracker = self._new_tracker(world, call.roster.columns, None)
+            tracker.take_over(exact)
+        too_early_to_tell = tracker.estimator.steps[0] < tracker.estimator.late + 2  # noise from a drift
+        if tracker.read(call, clock) or too_early_to_tell:
+            return tracker
+        finding = widening.cause_of_errors(tracker.shield.world, tracker.estimator)
+        problem = widening.described(finding, tracker.estimator) + self._timing_hint
+        if finding:
+            try:
+                tracker = self._rebuilt(widening.widened(tracker.shield.world, finding), call.roster)
+            except ValueError:  # the domain or the sensing range has no room for such margins
+                tracker = self._rebuilt(widening.slowed(tracker.shield.world), call.roster)
+        tracker.trust_the_model_again()
+        self._report(problem)
+        return tracker
+
+    def _rebuilt(self, world: WorldDescription, roster: Roster) -> ExactTracker | EstimatingTracker:
+        """Build the filter for another world with the same robots, and let it go on from the present one."""
+        if world != self.started.world:
+            tracker = self._new_tracker(world, roster.columns, None)
+            _carry_over(self._tracker, roster.ids, tracker, roster.ids)
+            self._tracker = tracker
+        return self._tracker
+
+    def _report(self, problem: str) -> None:
+        if self._model_holds:
+            self._model_holds = False
+            warnings.warn(f"risk_bound no longer holds: {problem}", ModelWarning, stacklevel=6)
 
     def _clock(self, t: Any, hazards: Hazards) -> Clock:
         motion = self._motion
@@ -162,7 +229,8 @@ class Loop:
         last_ids = self._roster.ids if self._roster else []
         hazards_changed = hazards is not self._hazards.given
         world = self._world_for(roster, last_ids, hazards_changed)
-        if clock.is_guess and (self.started.estimates or world.uncontrolled_speed is not None):
+        declared_estimates = self.started.estimates and not world.doubts_readings
+        if clock.is_guess and (declared_estimates or world.uncontrolled_speed is not None):
             raise ValueError("t is required with max_dt, to say how long each step took")
         at_rest = self._at_rest if self._roster is None else None
         if at_rest and at_rest.mean.shape != (roster.columns, len(roster.ids)):
@@ -191,7 +259,7 @@ class Loop:
         unusual = hazards_changed or not roster.controlled.all() or np.any(roster.radii != radius)
         if self._roster and self.started.estimates and roster.ids != last_ids:
             unusual = True  # a robot that joins may have moved since its late reading
-        if unusual:
+        if unusual and world.uncontrolled_speed is None:
             world = world._replace(uncontrolled_speed=self._uncontrolled_speed)
         if len(roster.others) > world.others:
             world = world._replace(others=2 * len(roster.others))
@@ -272,10 +340,15 @@ def _per_agent(tracker: Any) -> list[Array]:
 def _with_the_unseen(result: FilterResult, seen: Array) -> FilterResult:
     """A robot that has never been seen stands still, and nobody can keep clear of it."""
 
-    def padded(rows: Array) -> Array:
-        every_row = np.zeros((seen.size, 2))
+    def padded(rows: Any) -> Array:
+        every_row = np.zeros((seen.size, *rows.shape[1:]), rows.dtype)
         every_row[seen] = rows
         return every_row
 
     commands = None if result.commands is None else padded(result.commands)
-    return result._replace(velocities=padded(result.velocities), commands=commands, feasible=False)
+    return result._replace(
+        velocities=padded(result.velocities),
+        commands=commands,
+        rejected=padded(result.rejected),
+        feasible=False,
+    )

@@ -30,10 +30,12 @@ class DoubleIntegrator(Record):
 
     observed = "velocities"
 
-    def kinematics(self, radius: float, diffusion: float) -> robots.Kinematics:
+    def kinematics(self, radius: float, diffusion: float, disturbance: float) -> robots.Kinematics:
         spread = math.sqrt(2 * diffusion / self.lag)  # more than that of the velocity about its mean
         fastest = self.limits.fastest * (1 + self.acceleration * self.lag / self.limits.speed)
-        return robots.Kinematics(self.limits, fastest + LARGEST_DRAW * spread, radius, lag=self.lag)
+        return robots.Kinematics(
+            self.limits, fastest + LARGEST_DRAW * spread, radius, lag=self.lag, disturbance=disturbance
+        )
 
     def largest_state(self, diffusion: float) -> float:
         return self.limits.speed + LARGEST_DRAW * math.sqrt(2 * diffusion / self.dt)

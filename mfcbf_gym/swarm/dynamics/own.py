@@ -1,6 +1,5 @@
 """A user's dynamics, in plain NumPy. Each method's result is checked, and an error names the method."""
 
-import copy
 import math
 
 import numpy as np
@@ -9,7 +8,7 @@ from numpy.random import Generator
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.geometry.domain import Frame, transposed
-from mfcbf_gym.swarm.dynamics import Motors, move, robots
+from mfcbf_gym.swarm.dynamics import move, robots
 from mfcbf_gym.swarm.dynamics.limits import Limits
 from mfcbf_gym.swarm.particles import Population, displace, longest, paths_of
 
@@ -56,9 +55,11 @@ class OwnModel:
         self.waypoints: Array | None = None  # of the last move, (K, 2, N), unless it was straight
         self.path_error = 0.0  # the most that a body has left its point's planned path, less `offset`
 
-    def kinematics(self, radius: float, diffusion: float) -> robots.Kinematics:
+    def kinematics(self, radius: float, diffusion: float, disturbance: float) -> robots.Kinematics:
         fastest = _FASTEST * self.limits.fastest
-        return robots.Kinematics(self.limits, fastest, radius, self.offset, body_speed=fastest)
+        return robots.Kinematics(
+            self.limits, fastest, radius, self.offset, body_speed=fastest, disturbance=disturbance
+        )
 
     def largest_state(self, diffusion: float) -> float:
         return checks.LARGEST
@@ -154,13 +155,3 @@ def _move(dynamics: OwnRobots, swarm: Population, dt: float, step: int) -> None:
         starts, steps = paths_of(swarm)
         shares = np.linspace(0, 1, len(path) + 1)[:, None, None]
         model.waypoints = np.array([starts, *path]) + shares * (starts + steps - ends)
-
-
-def motors_for(model: robots.Model | None, frame: Frame, limits: Limits, size: int) -> Motors:
-    """Return those of so many agents of a model. With none, the command is the velocity."""
-    if model is None:
-        return Motors(frame, limits)
-    commands, planned = np.zeros((2, 2, size))
-    if isinstance(model, OwnModel):
-        return OwnRobots(frame, limits, copy.copy(model), commands, planned)
-    return robots.Robots(frame, limits, model, commands, planned)

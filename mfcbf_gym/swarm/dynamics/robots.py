@@ -43,11 +43,22 @@ class Kinematics(NamedTuple):
     sideways: float = 0.0  # unless 0, `state` is a heading, and only this share of the limit acts across it
     rounding: float = 0.0  # the furthest that the rounding of positions can move it in a step
     body_speed: float = 0.0  # the most that the body has, if that is not the point's limit
+    disturbance: float = 0.0  # a bound on the part of the body's velocity that the model leaves out
+    # Of a differential drive, and else 0: the most way and time that the point needs to stop, and the room
+    # that the solver leaves it to get going in.
+    braking_distance: float = 0.0
+    braking_time: float = 0.0
+    starting_room: float = 0.0
 
     @property
     def agility(self) -> float:
         """The speed at which the point can leave in any direction."""
         return self.limits.speed * min(self.sideways or 1.0, 1.0)
+
+    @property
+    def is_ideal(self) -> bool:
+        """Whether the point takes the velocity that it is given at once, and nothing but noise moves it."""
+        return not (self.disturbance or self.braking_time)
 
 
 class Model(Protocol):
@@ -57,7 +68,7 @@ class Model(Protocol):
     def observed(self) -> str:
         """The name of its `state` in the observation."""
 
-    def kinematics(self, radius: float, diffusion: float) -> Kinematics: ...
+    def kinematics(self, radius: float, diffusion: float, disturbance: float) -> Kinematics: ...
 
     def largest_state(self, diffusion: float) -> float:
         """Return the bound of the observation's space for `state`."""
@@ -66,13 +77,17 @@ class Model(Protocol):
         """Return the first `state`, (K, N), of robots at (2, N) positions."""
 
 
-def direct(limits: Limits, radius: float = 0.0) -> Kinematics:
+def direct(limits: Limits, radius: float = 0.0, disturbance: float = 0.0) -> Kinematics:
     """Return the kinematics of agents whose command is their velocity."""
-    return Kinematics(limits, limits.fastest, radius)
+    return Kinematics(limits, limits.fastest, radius, disturbance=disturbance)
 
 
-def kinematics_of(model: Model | None, limits: Limits, radius: float, diffusion: float) -> Kinematics:
-    return direct(limits, radius) if model is None else model.kinematics(radius, diffusion)
+def kinematics_of(
+    model: Model | None, limits: Limits, radius: float, diffusion: float, disturbance: float
+) -> Kinematics:
+    if model is None:
+        return direct(limits, radius, disturbance)
+    return model.kinematics(radius, diffusion, disturbance)
 
 
 @stage

@@ -64,8 +64,8 @@ def rush(
 )
 def test_a_broken_model_is_reported_once_with_a_setting_that_covers_it(loop, setting):
     touches, results, (message,) = rush(**loop)
-    assert [each.model_holds for each in results] == [True] + [False] * 250
-    assert results[-1].risk_bound >= touches > 40
+    assert results[0].model_holds and not any(each.model_holds for each in results[2:])
+    assert touches == 0  # since the filter allows for the errors from then on
     touches, results, messages = rush(**loop, **{setting: float(re.search(rf"{setting}=(\S+)", message)[1])})
     assert (touches, results[-1].model_holds, messages) == (0, True, [])
     assert results[-1].risk_bound < 0.01

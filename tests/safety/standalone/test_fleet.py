@@ -2,7 +2,6 @@
 
 import itertools
 import re
-import warnings
 
 import numpy as np
 import plain
@@ -10,6 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from benchmarks import lab
 from mfcbf_gym.safety import Disk, Domain, LocalFilter, ModelWarning, Polygon, RiskFilter
 
 DT, SPEED, RADIUS = 0.03, 0.5, 0.05
@@ -81,22 +81,32 @@ def test_robots_cross_on_late_noisy_and_missed_readings(kind, motors):
         assert arrived(path, goals) >= 0.95
 
 
-def test_slow_motors_that_are_not_declared_make_robots_touch():
+def test_slow_motors_that_are_not_declared_are_reported_and_the_robots_slow_down():
     with pytest.warns(ModelWarning, match="dynamics"):
-        assert least_distance(drive(RiskFilter([], **MOTION), -GRID, acceleration=2)[0]) < 2 * RADIUS
+        path, results = drive(RiskFilter([], **MOTION), -GRID, acceleration=2)
+    assert least_distance(path) > 2 * RADIUS
+    assert np.linalg.norm(results[20].velocities, axis=1).max() < 0.8 * SPEED
 
 
 @both
 @pytest.mark.parametrize(("noise", "late"), [(0.01, 3), (0.005, 6)])
 def test_twice_the_declared_noise_or_delay_is_reported(kind, noise, late):
-    with pytest.warns(ModelWarning, match="position_noise") as caught:
+    with pytest.warns(ModelWarning, match="position_noise=" if late == 3 else "delay") as caught:
         results = drive(kind([], **MOTION | SENSING), -GRID, 30, noise, late)[1]
     assert not results[-1].model_holds and len(caught) == 1
     if late == 3:
         enough = float(re.search(r"position_noise=(\S+)", str(caught[0].message))[1])
-        assert drive(kind([], **MOTION | SENSING | {"position_noise": enough}), -GRID, 99, noise, late)[1][
-            -1
-        ].model_holds
+        shield = kind([], **MOTION | SENSING | {"position_noise": enough})
+        assert drive(shield, -GRID, 99, noise, late)[1][-1].model_holds
+
+
+def test_a_body_that_is_faster_than_declared_is_reported_with_its_speed():
+    shield, controlled = RiskFilter([], uncontrolled_speed=0.1, **MOTION), [True, False]
+    for x in (1, 1.0029, 1.0119):
+        assert shield.apply([(0, 0), (x, 0)], np.zeros((2, 2)), controlled=controlled).model_holds
+    with pytest.warns(ModelWarning, match=r"uncontrolled_speed=0\.42 "):  # 1.4 times 0.3
+        shield.apply([(0, 0), (1.0209, 0)], np.zeros((2, 2)), controlled=controlled)
+    assert not shield.apply([(0, 0), (1.0299, 0)], np.zeros((2, 2)), controlled=controlled).rejected.any()
 
 
 @both
@@ -268,36 +278,28 @@ def test_unicycles_take_their_commands(kind):
 
 
 @settings(max_examples=12)
-@given(st.integers(0, 999), st.sampled_from(["single_integrator", "double_integrator", "unicycle"]))
-def test_a_robots_velocity_depends_on_nothing_beyond_its_range(seed, dynamics):
-    rng = np.random.default_rng(seed)
-    near = np.mgrid[-0.2:0.2:3j, -0.2:0.2:3j].reshape(2, -1).T[[4, 0, 1, 2, 3, 5, 6]] + rng.normal(
-        0, 0.01, (7, 2)
-    )
-    noise, own, headings = (
-        rng.normal(0, 0.005, (9, 7, 2)),
-        rng.normal(0, 0.4, 2),
-        np.tile((0.6, 0.8), (27, 1)),
-    )
+@given(st.integers(0, 999), st.sampled_from(list(lab.ROBOTS.values())))
+def test_a_robots_velocity_depends_on_nothing_beyond_its_range(seed, robot):
+    near = np.mgrid[-0.2:0.2:3j, -0.2:0.2:3j].reshape(2, -1).T[[4, 0, 1, 2, 3, 5, 6]] @ (1, 1j)
+    own = np.random.default_rng(seed).normal(0, 0.4, 2)
 
-    def velocities(others):
-        shield, found = (
-            LocalFilter([Disk((0.2, 0.2), 0.08)], dynamics=dynamics, sensing_range=0.6, **MOTION | SENSING),
-            [],
-        )
-        for errors in noise:
-            far = others.uniform(0.7, 1.9, (20, 2)) * others.choice([-1, 1], (20, 2))
-            far[others.random(20) < 0.2 * len(found)] = np.nan
-            readings, nominal = np.r_[near + errors, far], np.r_[[own], others.normal(0, 1, (26, 2))]
-            with warnings.catch_warnings(action="ignore"):
-                result = shield.apply(
-                    np.c_[readings, headings] if dynamics == "unicycle" else readings, nominal
-                )
-            found.append(result.velocities[0] if result.commands is None else result.commands[0])
-        return np.array(found)
+    def commands(others):
+        rng = np.random.default_rng(seed)
+        told = MOTION | {"dt": lab.DT, "position_noise": 0.005, "sensing_range": 0.9} | robot
+        shield, found = LocalFilter([Disk((0.2, 0.2), 0.08)], **told), []
+        robots = lab.Robots(np.r_[near, lab.ring(20, 1.6, others)], robot, rng)
+        for step in range(9):
+            readings = np.hstack(
+                [lab.pairs(robots.positions) + rng.normal(0, 0.005, (27, 2)), robots.state(rng, 0, 0)]
+            )
+            readings[7:][others.random(20) < 0.1 * step] = np.nan
+            result = shield.apply(readings, np.r_[[own], np.zeros((6, 2)), others.normal(0, 1, (20, 2))])
+            found.append(result.velocities if result.commands is None else result.commands)
+            robots.positions = robots.positions + lab.DT * robots.drive(found[-1])
+        return np.array(found)[:, 0]
 
-    first = velocities(np.random.default_rng(0))
-    assert first.tobytes() == velocities(np.random.default_rng(1)).tobytes()
+    first = commands(np.random.default_rng(0))
+    assert first.tobytes() == commands(np.random.default_rng(1)).tobytes()
     assert np.abs(first - own).max() > 1e-3
 
 
