@@ -49,7 +49,8 @@ def test_steps_that_really_are_uneven():
     times = np.cumsum(lab.DT * rng.uniform(0.6, 1.4, 3000))
     commands = rng.uniform(-0.35, 0.35, (120, 1, 2)).repeat(25, axis=0)
     path = np.r_[
-        np.zeros((1, 1, 2)), np.cumsum(np.diff(times)[:, None, None] * (commands[:-1] + (0.06, 0.08)), axis=0)
+        np.zeros((1, 1, 2)),
+        np.cumsum(np.diff(times)[:, None, None] * (commands[:-1] + np.array([0.06, 0.08])), axis=0),
     ]
     readings = np.stack([np.interp(times - 0.06, times, each) for each in path[:, 0].T], axis=1)[:, None]
     found = calibrate(rng.normal(readings, 0.002), commands, dt=lab.DT, t=times, max_speed=0.5)

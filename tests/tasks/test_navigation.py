@@ -162,7 +162,7 @@ def test_a_start_within_the_berth_is_warned_of():
             "max_acceleration applies only",
         ),
         ("Navigation", {"max_turn_acceleration": 1}, "max_turn_acceleration applies only"),
-        ("Navigation", {"disturbance": 0.5}, "disturbance must be below 0.5"),
+        ("Navigation", {"disturbance": 0.5, "filter": {}}, "disturbance must be below 0.5"),
         ("Navigation", {"outliers": 0.9}, "outliers"),
         ("CoverageDensity", {"disturbance": 0.1}, "disturbance needs individuals"),
         ("Navigation", {"form": "field"}, "form"),

@@ -112,12 +112,12 @@ def _errors_of_one(track: Track, robot: Robot, delay: float, lag: float) -> Erro
     noise = _rough_noise(errors[0])
     lacking = np.maximum(np.round(durations / robot.dt - 0.25) - 1, 0)
     unknown = (lacking * robot.dt * abs(np.diff(velocities[0])) > noise) | (lacking > _LONGEST_GAP)
-    gaps = np.r_[0, unknown.cumsum()][
-        np.searchsorted(track.times, shown - 1e-6 * robot.dt).clip(max=durations.size)
-    ]
+    rows = np.searchsorted(track.times, shown + 1e-6 * robot.dt).clip(1, durations.size) - 1
     moved = abs(np.diff(errors[0])) > 2 * robot.kinematics.fastest * np.diff(shown) + 2 * _OUTLIER * noise
-    stretches = gaps + np.r_[0, moved.cumsum()]
-    return Errors(track.times[read], errors[0], errors[1], stretches).only(shown >= track.times[0])
+    stretches = unknown.cumsum()[rows] + np.r_[0, moved.cumsum()]
+    return Errors(track.times[read], errors[0], errors[1], stretches).only(
+        (shown >= track.times[0]) & ~unknown[rows]
+    )
 
 
 def errors_of(tracks: list[Track], robot: Robot, late: int, lag: float = 0.0) -> Errors:

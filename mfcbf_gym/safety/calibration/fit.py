@@ -138,29 +138,32 @@ def _with_safety_factor(sizes: Sizes, robot: Robot) -> Sizes:
     )
 
 
-def _timing(tracks: list[Track], robot: Robot) -> tuple[list[Track], int]:
-    """Return the steps late, and the tracks with the times that fit best: as logged, or else even."""
+def _timing(tracks: list[Track], robot: Robot) -> tuple[list[Track], Array]:
+    """Return the tracks with the times that fit best, as logged or else even, and each delay's misfit."""
     start = min(track.times[0] for track in tracks)
-    even = [
-        track._replace(times=start + robot.dt * np.round((track.times - start) / robot.dt))
-        for track in tracks
-    ]
-    differ = any(
-        not np.allclose(one.times, other.times, 0, 1e-6 * robot.dt)
-        for one, other in zip(tracks, even, strict=True)
-    )
-    timings = [tracks, even] if differ and all(np.diff(each.times).all() for each in even) else [tracks]
-    delays = np.arange(min(_MOST_LATE, min(track.times.size for track in tracks) // 4) + 1)
+    steps = [(track.times - start) / robot.dt for track in tracks]
+    timings = [tracks]
+    if any(abs(each - each.round()).max() > 1e-6 for each in steps) and all(
+        np.diff(each.round()).all() for each in steps
+    ):
+        timings.append(
+            [track._replace(times=robot.dt * each.round()) for track, each in zip(tracks, steps, strict=True)]
+        )
+    delays = range(min(_MOST_LATE, min(track.times.size for track in tracks) // 4) + 1)
     misfits = np.array([[_misfit(errors_of(each, robot, late)) for late in delays] for each in timings])
-    timing, late = np.unravel_index(misfits.argmin(), misfits.shape)
-    rows = sum(track.times.size for track in tracks)
-    lead = misfits[timing, abs(delays - late) > 1].min() - misfits.min()
-    if lead * rows < _STANDARD_ERRORS**2 * np.median(_LAGS_OF_DELAY) or late == delays[-1]:
+    best = misfits.min(axis=1).argmin()
+    return timings[best], misfits[best]
+
+
+def _check_delay(misfits: Array, readings: int) -> None:
+    """Refuse a log in which no delay fits clearly better than those that are two steps from it."""
+    late = misfits.argmin()
+    lead = misfits[abs(np.arange(misfits.size) - late) > 1].min() - misfits[late]
+    if lead * readings < _STANDARD_ERRORS**2 * np.median(_LAGS_OF_DELAY) or late == misfits.size - 1:
         raise ValueError(
-            f"the log shows no delay of up to {delays[-1] - 1} steps. The robots must follow their "
+            f"the log shows no delay of up to {misfits.size - 2} steps. The robots must follow their "
             "commands, and those must often change; check their units, or log a longer drive"
         )
-    return timings[timing], int(late)
 
 
 def _check_motors(tracks: list[Track], robot: Robot, late: int, errors: Errors, noise: float) -> None:
@@ -195,12 +198,14 @@ def calibration_of(tracks: list[Track], robot: Robot) -> Calibration:
             f"the log is too short: it has {sum(counts)} usable readings, and needs {_FEWEST_READINGS}, "
             f"from robots with at least {_FEWEST_ROWS} each"
         )
-    tracks, late = _timing(tracks, robot)
+    tracks, misfits = _timing(tracks, robot)
+    late = int(misfits.argmin())
     errors = errors_of(tracks, robot, late)
     in_the_first_part = errors.times <= np.quantile(errors.times, _FITTED_PART)
     fitted, held_out = errors.only(in_the_first_part), errors.only(~in_the_first_part)
     estimates = _sizes(fitted, robot)
     _check_motors(tracks, robot, late, errors, estimates.position_noise)
+    _check_delay(misfits, errors.times.size)
     result = Calibration(_with_safety_factor(estimates, robot), late * robot.dt, fitted, held_out)
     _, changes, bounds = result.largest_changes(held_out).T
     if np.any(changes > bounds + HARMLESS * robot.kinematics.limits.speed * robot.dt):

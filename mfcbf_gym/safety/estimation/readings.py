@@ -88,7 +88,8 @@ def _judge(estimator: Estimator, readings: Population, i: int, lost: bool, histo
     repeats = at(readings.positions, i) == at(evidence.last, i)
     may_repeat = free or gap_to_walls(estimator.frame, at(readings.positions, i)) <= 0  # walls stop readings
     if repeats and evidence.unshown[i] > 0 and not may_repeat:  # it tells nothing new
-        if evidence.unshown[i] > _STALE * math.sqrt(estimator.noise.reading):
+        was_rejected = at(evidence.last, i) != at(evidence.believed, i)
+        if was_rejected or evidence.unshown[i] > _STALE * math.sqrt(estimator.noise.reading):
             evidence.rejected[i] = True
             evidence.stale_for[i] += 1
             put(estimator.errors.disputes, i, innovation)  # the agent may have stalled there

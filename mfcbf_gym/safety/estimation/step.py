@@ -153,7 +153,7 @@ def bring_up_to_now(shield: EstimatingFilter) -> bool:
         _repeat(shield, shield.forecast, step)
     estimator.forget_momentum(kalman_filters, shield.forecast, steps)
     slowing = estimator.write_errors(kalman_filters, min(steps, late))
-    add_braking_distances(shield.motors, kalman_filters.errors.spare)
+    add_braking_distances(shield.motors, kalman_filters.kinematics.disturbance, kalman_filters.errors.spare)
     return slowing
 
 

@@ -173,7 +173,7 @@ def _resolve_deadlocks(
         if worst_violation(constraints, bounds, i, wanted):
             safe = nearest(holonomic, swarm.state, constraints, bounds, i, wanted)
             wanted -= rules.turn * norm(wanted - safe) * left_of(unit(wanted))
-            for _ in range(_FURTHER_TURNS if holonomic.lag else 0):  # with inertia the cones are wide
+            for _ in range(_FURTHER_TURNS):
                 if norm(nearest(holonomic, swarm.state, constraints, bounds, i, wanted)) > _BLOCKED * norm(
                     wanted
                 ):

@@ -11,7 +11,7 @@ from mfcbf_gym.compiled.vectors import ZERO, Vector, at, put
 from mfcbf_gym.safety.risk import constraints as cs
 from mfcbf_gym.safety.risk.constraints import ConstraintBuilder, Constraints, normal_of, rows_of
 from mfcbf_gym.swarm.dynamics import Motors
-from mfcbf_gym.swarm.dynamics.differential_drive import Drives, braking_distance, reached
+from mfcbf_gym.swarm.dynamics.differential_drive import Drives, braking_distance, braking_time, reached
 from mfcbf_gym.swarm.dynamics.unicycle import point_velocity
 from mfcbf_gym.swarm.particles import Population
 
@@ -20,15 +20,16 @@ _BISECTIONS = 8
 
 @stage
 @pipeline
-def add_braking_distances(motors: Motors, spare: Array) -> None:
-    """Add each robot's to the room that the solver keeps round it. Only drives have one."""
+def add_braking_distances(motors: Motors, disturbance: float, spare: Array) -> None:
+    """Add each drive's, and its drift meanwhile, to the room that the solver keeps round it."""
 
 
 @add_braking_distances.register
 @kernel
-def _add(drives: Drives, spare: Array) -> None:
+def _add(drives: Drives, disturbance: float, spare: Array) -> None:
     for i in range(spare.size):
-        spare[i] += braking_distance(drives.model, at(drives.speeds, i))
+        speeds = at(drives.speeds, i)
+        spare[i] += braking_distance(drives.model, speeds) + disturbance * braking_time(drives.model, speeds)
 
 
 @stage

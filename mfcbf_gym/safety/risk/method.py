@@ -57,7 +57,7 @@ class RiskFilter(LoopInterface):
     Attributes:
         risk: the expected number of agents, at most, that touch anything within the horizon.
         rate: γ, how fast a swarm that is too close backs off; by default 20/horizon, or for robots 0.9/dt,
-            and on estimates 0.999/dt.
+            on estimates 0.999/dt, and under a disturbance 1/dt.
         progress: whether to steer blocked agents round hazards and each other. If not, they get only the
             smallest correction, and may stall. By default it is on for bodies, and wherever the world is
             described in arguments.
@@ -118,6 +118,8 @@ class RiskFilter(LoopInterface):
             return max(1 - self.dt * checks.positive("rate", self.rate), 0.0)
         if self._points:
             return max(1 - self.dt * (tuning.DECAYS / self.horizon), 0.0)
+        if self.disturbance:  # a push that is undone only in part would add up
+            return 0.0
         return _ESTIMATES_DECAY if self.estimates else _ROBOTS_DECAY
 
     @property
@@ -232,7 +234,11 @@ class RiskFilter(LoopInterface):
         step = room + (self.dt + kinematics.lag) * (kinematics.fastest + top_speed(self.hazards))
         step += self._errors.command_delay * top_speed(self.hazards)
         step += _WIDER * self._errors.usual_bias + tuning.drift_in_a_step(kinematics, self.dt)
-        step += kinematics.braking_distance + kinematics.starting_room
+        step += (
+            kinematics.braking_distance
+            + kinematics.starting_room
+            + self.disturbance * kinematics.braking_time
+        )
         most = 2 ** math.ceil(math.log2(agents + 1))
         pairs = most + 4 if kinematics.radius else 0  # with the walls
         each = pairs + sum(len(obstacles.cut(hazard)) for hazard in self.hazards)

@@ -140,7 +140,7 @@ class Loop:
             len(call.roster.others) or (self._roster and len(self._roster.others))
         ):
             others = self._neighbours.with_the_missed(
-                self.started.world, present.readings, call.roster.others
+                self.started.world, self.started.compiled, call.roster.others
             )
             present = present._replace(roster=present.roster._replace(others=others))
         self._fit(present.roster, hazards, clock)

@@ -7,6 +7,8 @@ import numpy as np
 from mfcbf_gym.checks import Array
 from mfcbf_gym.safety.base import WorldDescription
 from mfcbf_gym.safety.estimation.estimator import patience_for
+from mfcbf_gym.safety.local.step import LocalStep
+from mfcbf_gym.safety.risk.bound import Budgeted
 
 _SPARE = 1.5  # times the top speed, at which a neighbour is still recognised
 _NOISE = 10.0  # standard deviations, between two readings of one place
@@ -19,7 +21,7 @@ class Neighbours:
         self._last = np.empty((0, 3))
         self._seen_twice = np.empty(0, bool)
 
-    def with_the_missed(self, world: WorldDescription, readings: Array, given: Array) -> Array:
+    def with_the_missed(self, world: WorldDescription, step: Budgeted, given: Array) -> Array:
         """Return the given rows, and those of neighbours that have vanished from well within the range.
 
         A reading that lands elsewhere leaves no trace of its robot, which counts as missed for a while. So
@@ -38,7 +40,8 @@ class Neighbours:
             world.sensing.position_noise, math.sqrt(world.diffusion * world.dt)
         )
         follows = distances <= reach
-        to_ours = np.linalg.norm(world.domain.offset(readings[:, None, :2] - last[:, :2]), axis=2)
+        ours = step.neighbourhood.readings.T if isinstance(step, LocalStep) else np.empty((0, 2))
+        to_ours = np.linalg.norm(world.domain.offset(ours[:, None] - last[:, :2]), axis=2)
         may_have_left = (to_ours + 2 * reach > (world.sensing.sensing_range or math.inf)).all(axis=0)
         vanished = self._seen_twice & ~follows.any(axis=0) & ~may_have_left & (missed <= patience)
         self._last = np.vstack([given, np.c_[last[:, :2], missed][vanished]])

@@ -50,3 +50,9 @@ def _move(drives: Drives, swarm: Population, dt: float, step: int) -> None:
     for i in range(drives.speeds.shape[1]):
         put(drives.speeds, i, reached(drives.model, at(drives.speeds, i), at(drives.commands, i)))
     robots.advance(drives.model, swarm, drives.speeds, step)
+
+
+@inlined
+def braking_time(model: Unicycle, speeds: Vector) -> float:
+    steps = abs(speeds) / _most_change(model)
+    return model.dt * max(steps.x, steps.y)

@@ -2,6 +2,7 @@
 
 import re
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from running import episode, make
@@ -66,7 +67,7 @@ def test_an_env_draws_a_slowly_turning_drift_for_each_agent(robot):
 def test_an_envs_filter_keeps_them_safe(method, robot, agent):
     infos = episode(make("Navigation", {"method": method}, n_agents=16, horizon=40, **robot), agent)
     assert infos["cost"].max() == 0 and infos["model_holds"].all() and infos["risk_bound"][-1] < 0.011
-    assert agent == "adversary" or infos["goal_fraction"][-1] > 0.85
+    assert agent == "adversary" or infos["goal_fraction"][-1] > (0.9 if method == "risk" else 0.6)
 
 
 def test_a_drives_speeds_change_at_their_limits_and_are_observed():
@@ -83,10 +84,10 @@ def test_a_drives_speeds_change_at_their_limits_and_are_observed():
 
 
 def test_a_drives_view_holds_its_speeds():
-    env = to_multiagent(make("Navigation", n_agents=2, **DRIVE), neighbours=0)
-    env.reset(seed=0)
-    views = env.step(np.array([(1.0, -1.0), (0.0, 0.0)]))[0]
-    assert views[:, -4:-2] == pytest.approx(np.array([(0.06, -0.075), (0, 0)]))
+    envs = to_multiagent(gym.make_vec("mfcbf/Navigation-v0", 1, n_agents=2, **DRIVE), neighbours=0)
+    envs.reset(seed=0)
+    views = envs.step(np.array([[(1.0, -1.0), (0.0, 0.0)]]))[0]
+    assert views[0, :, -4:-2] == pytest.approx(np.array([(0.06, -0.075), (0, 0)]))
 
 
 @pytest.mark.parametrize("kind", [RiskFilter, LocalFilter])

@@ -1,5 +1,7 @@
 """Both filters under a tracker that errs, with nothing declared for it. The plant is `benchmarks.lab`."""
 
+import copy
+
 import numpy as np
 import pytest
 from running import episode, make
@@ -26,14 +28,18 @@ def test_bad_readings_and_no_others_are_rejected(kind, name, tracker):
 
 @both
 def test_an_outlier_counts_exactly_as_a_missed_reading(kind):
-    def spoilt(value):
-        def fault(step, readings, rng):
-            readings[5] += value if step % 40 == 39 else 0
-            return readings
-
-        return faults.crossing(kind, fault, seed=0, steps=400).path
-
-    assert np.array_equal(spoilt(0.3), spoilt(np.nan))
+    run, rng = faults.crossing(kind, None, seed=0, steps=1), np.random.default_rng(0)
+    shields = [copy.deepcopy(run.shield) for _ in range(2)]
+    points = lab.pairs(run.path[0]) + lab.DT * run.results[0].velocities
+    for step in range(300):
+        readings, spoilt = rng.normal(points, 0.002), (np.arange(32) == step % 50)[:, None]
+        results = [
+            shield.apply(np.where(spoilt, readings + error, readings), -points)
+            for shield, error in zip(shields, (0.3, np.nan), strict=True)
+        ]
+        assert np.array_equal(results[0].velocities, results[1].velocities)
+        assert np.array_equal(results[0].rejected, spoilt[:, 0]) and not results[1].rejected.any()
+        points = points + lab.DT * results[0].velocities
 
 
 @pytest.mark.parametrize("robots", ["unicycles", "differential drives"])
