@@ -49,7 +49,7 @@ class Robots:
             self.velocities = before + dt * settings["max_acceleration"] * (commands @ (1, 1j))
             return before
         most = dt * np.array(
-            [settings.get(each, np.inf) for each in ("max_acceleration", "max_turn_acceleration")]
+            [settings.get(each) or np.inf for each in ("max_acceleration", "max_turn_acceleration")]
         )
         self.speeds += (commands * (SPEED, settings["max_turn_rate"]) - self.speeds).clip(-most, most)
         velocities = self.speeds[:, 0] * self.headings

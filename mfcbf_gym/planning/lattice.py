@@ -8,6 +8,7 @@ Two nodes are joined if the floor that is nearest to each touches, unless a thir
 So the graph passes through each door that the roadmap does.
 """
 
+import collections
 import functools
 
 import numpy as np
@@ -77,6 +78,25 @@ def _places(roadmap: Roadmap, hazards: Hazards, pitch: float) -> tuple[Array, fl
     return np.hstack([grid, domain.packed(others[:, far], pitch / _SHORTER)]), pitch
 
 
+def _without_squeezed_lanes(ends: Array, edges: Array, straight: Array) -> Array:
+    """Drop, in the given order, each edge that bends round a hazard and has another edge beside it.
+
+    It bends toward that one, so two robots could not take both at once, as in a door that is a little narrow.
+    """
+    joined = collections.defaultdict(set)
+    for one, other in ends[:, edges].T.tolist():
+        joined[one].add(other)
+        joined[other].add(one)
+    dropped = []
+    for edge in edges[~straight[edges]]:
+        one, other = ends[:, edge].tolist()
+        if any(joined[beside] & (joined[other] - {one}) for beside in joined[one] - {other}):
+            joined[one].remove(other)
+            joined[other].remove(one)
+            dropped.append(edge)
+    return np.setdiff1d(edges, dropped)
+
+
 class Lattice:
     """`roadmap` is a few times finer than the `pitch`."""
 
@@ -113,6 +133,7 @@ class Lattice:
         inverses = inverses + inverses.T
         by_a_third = inverses[ends[0]].minimum(inverses[ends[1]]).max(axis=1).toarray()  # 1 / its longer edge
         kept = np.flatnonzero(_SHORTER * lengths * by_a_third < 1)
+        kept = _without_squeezed_lanes(ends, kept[np.argsort(-lengths[kept], kind="stable")], straight)
         edges = sparse.csr_array((kept + 1, tuple(ends[:, kept])), (size, size))
         edges = edges + edges.T  # each holds its number, from 1
         columns = (

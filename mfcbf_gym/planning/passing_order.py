@@ -119,12 +119,16 @@ def _middle(graph: Graph, one: int, other: int) -> Vector:
 
 
 @inlined
+def _to_node(graph: Graph, places: Array, i: int, node: int) -> float:
+    return norm(shortest(graph.frame, at(graph.points, node) - at(places, i)))
+
+
+@inlined
 def _has_reached(graph: Graph, claims: Claims, places: Array, i: int) -> bool:
     """Return whether robot i is at the node that it heads for, or at the middle of the edge beyond."""
     _, heading, beyond = claims.held[:, i]
-    to_node = norm(shortest(graph.frame, at(graph.points, heading) - at(places, i)))
     to_middle = norm(shortest(graph.frame, _middle(graph, heading, beyond) - at(places, i)))
-    return min(to_node, to_middle) < _PASSED * graph.pitch
+    return min(_to_node(graph, places, i, heading), to_middle) < _PASSED * graph.pitch
 
 
 @kernel
@@ -133,16 +137,17 @@ def advance(graph: Graph, visits: Visits, claims: Claims, places: Array) -> Arra
     passed, heading, beyond = claims.held
     going = np.ones(heading.size, np.bool_)
     for i in range(heading.size):
-        to_node = norm(shortest(graph.frame, at(graph.points, heading[i]) - at(places, i)))
+        to_node = _to_node(graph, places, i, heading[i])
         there = _has_reached(graph, claims, places, i)
         edge = norm(offset(graph.frame, graph.points, passed[i], heading[i]))
         holds_the_last = claims.holders[passed[i]] == i and passed[i] not in (heading[i], beyond[i])
-        leaving = norm(shortest(graph.frame, at(graph.points, passed[i]) - at(places, i))) < _AT * graph.pitch
+        leaving = _to_node(graph, places, i, passed[i]) < _AT * graph.pitch
         if holds_the_last and (there or leaving or to_node < _LEFT * edge):
             claims.holders[passed[i]] = _FREE
             claims.leavers[passed[i]] = i
         k = visits.nexts[i]
-        if beyond[i] == _FREE and k < visits.ends[i]:
+        is_seated = there or passed[i] != heading[i]  # it may start beside its node, or even past it
+        if beyond[i] == _FREE and k < visits.ends[i] and is_seated:
             node = visits.nodes[k]
             if claims.holders[node] == _FREE and visits.served[node] == visits.tickets[k]:
                 claims.holders[node] = i

@@ -102,7 +102,7 @@ class EnvFilter:
             if isinstance(trial, SafetyFilter) and trial.threshold is not None and scenario.draws_hazards:
                 warn_if_loose(trial.threshold, trial.bandwidth, scenario.domain, trial.class_k, trial.margin)
         if isinstance(trials[0], LocalFilter) and scenario.agent_radius:
-            self._core.gap_between_robots = trials[0].usual_gap()
+            self._core.gap_between_robots = trials[0].usual_gap() + trials[0].backing_gap
         return plan._replace(reports=trials[0].reports)
 
     def protections(self, episode: Episode) -> Protections:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfcbf_gym.checks import Array
+from mfcbf_gym.swarm.dynamics.double_integrator import DoubleIntegrator
 from mfcbf_gym.swarm.dynamics.robots import Kinematics, Model, points_to_steer, velocities_under
 
 _MEDIAN_OF = 9  # readings, among which a bad one stands out
@@ -74,8 +75,8 @@ def _commanded(track: Track, robot: Robot, read: Array, delay: float) -> tuple[A
     commands = np.ascontiguousarray(track.commands.T)
     if model is None:
         return track.commands @ (1, 1j), track.commands @ (1, 1j)
-    if kinematics.lag and track.readings.shape[1] == 2:  # it starts at rest
-        changes = np.diff(track.times) * (track.commands[:-1] @ (1, 1j)) * model.acceleration  # type: ignore[attr-defined]
+    if isinstance(model, DoubleIntegrator) and track.readings.shape[1] == 2:  # it starts at rest
+        changes = np.diff(track.times) * (track.commands[:-1] @ (1, 1j)) * model.acceleration
         return np.r_[0, changes.cumsum()], np.r_[0, changes.cumsum()]
     then = np.array(
         [np.interp(track.times + delay, track.times[read], each) for each in track.readings[read].T]

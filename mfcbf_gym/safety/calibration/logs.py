@@ -32,8 +32,11 @@ _OTHER_NAMES = {
     "name": "id",
     "theta": "heading",
     "yaw": "heading",
+    "v": "speed",
+    "omega": "turn_rate",
+    "w": "turn_rate",
 }
-_OTHER_NAMES |= {"v": "speed", "omega": "turn_rate", "w": "turn_rate"}
+_MOST_LINES_BEFORE = 100  # the titles
 _UNITS = {
     "mm": 1e-3,
     "cm": 1e-2,
@@ -108,26 +111,30 @@ def _column(title: str) -> tuple[str, float]:
 
 def _number(cell: str, name: str, line: int, decimal_comma: bool) -> float:
     cell = cell.strip().replace("−", "-")
+    if cell.lower() in _MISSING:
+        return math.nan
+    if name == "t" and re.match(r"\d{4}-\d\d-\d\d", cell):
+        return datetime.fromisoformat(cell).timestamp()
     try:
-        return (
-            math.nan if cell.lower() in _MISSING else float(cell.replace(",", ".") if decimal_comma else cell)
-        )
+        return float(cell.replace(",", ".") if decimal_comma else cell)
     except ValueError:
-        if name == "t" and re.match(r"\d{4}-\d\d-\d\d", cell):
-            return datetime.fromisoformat(cell).timestamp()
         raise ValueError(f"line {line}: {name} must be a number, got {cell!r:.40}") from None
 
 
+def _titles(lines: list[str]) -> tuple[int, str, list[tuple[str, float]]]:
+    """Find the line of the titles. Return its index, its delimiter, and each column's name and factor."""
+    for start, line in enumerate(lines[:_MOST_LINES_BEFORE]):
+        for delimiter in ",;\t|":
+            titles = list(map(_column, next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))))
+            if {"t", "x", "y"} <= dict(titles).keys():
+                return start, delimiter, titles
+    raise ValueError("no line has the titles t, x and y")
+
+
 def _columns(path: Path) -> tuple[dict[str, Array], list[str]]:
-    """Return the columns of numbers by name, and each row's robot. Any lines may come before the titles."""
+    """Return the columns of numbers by name, and each row's robot."""
     lines = text.read_text(path, _MOST_BYTES).split("\n")
-    for start, delimiter in ((start, each) for start in range(min(len(lines), 100)) for each in ",;\t|"):
-        reader = csv.reader(lines[start:], delimiter=delimiter, skipinitialspace=True)
-        titles = [_column(title) for title in next(reader)]
-        if {"t", "x", "y"} <= {name for name, _ in titles}:
-            break
-    else:
-        raise ValueError("no line has the titles t, x and y")
+    start, delimiter, titles = _titles(lines)
     wanted = {"t", "x", "y", "heading", *(name for pair in _COMMANDS.values() for name in pair)}
     names = [name for name, _ in titles]
     for name in wanted | {"id"}:
@@ -135,23 +142,37 @@ def _columns(path: Path) -> tuple[dict[str, Array], list[str]]:
             raise ValueError(f"two columns stand for {name}; delete one")
     columns: dict[str, list[float]] = {name: [] for name in names if name in wanted}
     robots = []
+    reader = csv.reader(lines[start:], delimiter=delimiter, skipinitialspace=True)
+    title_row = next(reader)
     for row in reader:
         line = start + reader.line_num
-        if (
-            not "".join(row).strip()
-            or row[0].startswith("#")
-            or [_column(each) for each in row[:1]] == titles[:1] != [("", 1.0)]
-        ):
+        if not "".join(row).strip() or row[0].startswith("#") or row == title_row:  # joined logs repeat it
             continue
-        if any(each.strip() for each in row[len(titles) :]):
-            raise ValueError(
-                f"line {line} has more cells than there are titles; a decimal comma may be the cause"
-            )
+        if "".join(row[len(titles) :]).strip():
+            raise ValueError(f"line {line} has more cells than titles; a decimal comma may be the cause")
         cells = dict(zip(names, row, strict=False))
         robots.append(cells.get("id", "").strip())
         for name, column in columns.items():
             column.append(_number(cells.get(name, ""), name, line, delimiter != ","))
-    return {name: dict(titles)[name] * np.array(column) for name, column in columns.items()}, robots
+    factors = dict(titles)
+    return {name: factors[name] * np.array(column) for name, column in columns.items()}, robots
+
+
+def _tracks(table: Array, robots: Array) -> list[Track]:
+    """Split rows of a time, a reading and a command by robot. A row that is logged twice counts once."""
+    start = table[:, 0].min()
+    tracks = []
+    for name in np.unique(robots):
+        own = table[robots == name]
+        own = own[np.argsort(own[:, 0], kind="stable")]
+        differs = np.nan_to_num(np.diff(own, axis=0)).any(axis=1)
+        own = own[np.r_[True, differs]]
+        steps = np.diff(own[:, 0])
+        if not steps.all():
+            twice = own[steps.argmin(), 0]
+            raise ValueError(f"two rows of one robot have t = {twice:.15g}; each robot needs its own id")
+        tracks.append(Track(own[:, 0] - start, own[:, 1:-2], own[:, -2:]))
+    return tracks
 
 
 def read_log(path: Path, dt: float | None, settings: Settings) -> tuple[list[Track], Robot]:
@@ -174,25 +195,15 @@ def read_log(path: Path, dt: float | None, settings: Settings) -> tuple[list[Tra
     largest = {"max_speed": np.hypot(*commands[logged].T).max()}
     if dynamics == "unicycle":
         readings += [np.cos(columns["heading"]), np.sin(columns["heading"])]
-        largest = dict(
-            zip(("max_speed", "max_turn_rate"), abs(commands[logged]).max(axis=0).clip(1e-9), strict=True)
-        )
+        speed, turn_rate = abs(commands[logged]).max(axis=0).clip(1e-9)
+        largest = {"max_speed": speed, "max_turn_rate": turn_rate}
     elif dynamics == "double_integrator":
         readings += [columns[name] for name in _COMMANDS["single_integrator"] if name in columns]
         largest = {"max_acceleration": largest["max_speed"]}
     settings = largest | {"dynamics": dynamics} | settings
     if dynamics != "single_integrator":
-        commands /= [settings[name] for name in largest]
-    rows = np.flatnonzero(logged)
-    tracks = []
-    for name in dict.fromkeys(robots):
-        own = rows[np.array(robots)[rows] == name]
-        own = own[np.argsort(times[own], kind="stable")]
-        table = np.stack([times, *readings, *commands.T], axis=1)[own]
-        table = table[np.r_[True, (np.nan_to_num(np.diff(table, axis=0)) != 0).any(axis=1)][: own.size]]
-        if not np.diff(table[:, 0]).all():
-            twice = table[np.diff(table[:, 0]).argmin(), 0]
-            raise ValueError(f"two rows of one robot have t = {twice:.15g}; each robot needs its own id")
-        tracks.append(Track(table[:, 0] - times[rows].min(), table[:, 1:-2], table[:, -2:]))
+        commands /= [checks.positive(name, settings[name]) for name in largest]
+    table = np.stack([times, *readings, *commands.T], axis=1)
+    tracks = _tracks(table[logged], np.array(robots)[logged])
     steps = np.concatenate([np.diff(track.times) for track in tracks] + [np.ones(1)])
     return tracks, robot_of(dt or float(f"{np.median(steps):.2g}"), settings)

@@ -22,7 +22,7 @@ _OF_UNICYCLES = DeadlockRules(turn=0.5, backing=2.0, most_backing=2.0, within=0.
 _BLIND_STEPS = 15  # for which a robot may be unable to see that its gaps are wide, beside three delays
 _CHEAP_MARGIN = 0.3  # radii: it takes up to so much, if that lets it be blind for longer
 _LEAST_MARGIN = 0.02  # radii
-_SLIDING = 0.15  # of the way at full speed in dt + τ: the reserve in which robots can slide past each other
+_SLIDING = 0.07  # of the way at full speed in dt + τ: the reserve in which robots can slide past each other
 _RESERVE = 3.5  # standard deviations of a step's noise. With none a jam is flagged, and twice this slows it
 
 
@@ -124,6 +124,11 @@ class LocalFilter(RiskFilter):
         unknown = self._body_speed * (self.delay + self.world.kinematics.lag)
         return self.margin + self._reserve + noise + unknown + self._room_for_motors
 
+    @property
+    def backing_gap(self) -> float:
+        """How much wider than that a gap must be, for a robot not to back off."""
+        return float(self.compiled.rules.within * self.agent_radius)
+
     def least_range(self) -> float:
         """Return the distance between two readings beyond which the robots cannot meet in the step."""
         kinematics = self.world.kinematics
@@ -164,7 +169,7 @@ class LocalFilter(RiskFilter):
             margin=self.margin,
             reserve=self._reserve,
             drift_room=self._drift_room,
-            backing_gap=self.compiled.rules.within * self.agent_radius,
+            backing_gap=self.backing_gap,
             known_gaps=np.full(size, np.nan),
             known_for=np.zeros(size),
             unruly_until=np.full(size, -np.inf),

@@ -224,6 +224,15 @@ def _allowance_of(builder: ConstraintBuilder, k: float, noise: float, i: int, j:
 
 
 @inlined
+def _braking_room(builder: ConstraintBuilder, pair: tuple[int, int]) -> float:
+    """Return the spare room round a drive and any partner, beyond what they need to get going."""
+    i, j = pair
+    spare = builder.errors.spare
+    starting_room = builder.kinematics.starting_room
+    return spare[i] - starting_room + (spare[j] - starting_room if j >= 0 else 0.0)
+
+
+@inlined
 def _write(
     builder: ConstraintBuilder,
     out: Constraints,
@@ -253,6 +262,9 @@ def _write(
             table[place, GAP_BEFORE] = gap + margin - ahead - (lag > 0) * drift * dt / (dt + lag)
             table[place, GAP_AFTER] = gap + margin - closer
             table[place, VARIANCE] = variance + 2 * noise
+            if builder.kinematics.braking_time:  # a drive does not retreat for room that braking will free
+                bound = table[place, LOWER_BOUND]
+                table[place, LOWER_BOUND] = min(bound, max(bound - _braking_room(builder, pair) / dt, 0.0))
             if builder.errors.roles[pair[0]] != STEERED:
                 table[place, LOWER_BOUND] = UNCONSTRAINED
 

@@ -25,8 +25,8 @@ _AHEAD = 0.4  # ℓ, in radii
 _AHEAD_IN_TIGHT_PASSAGES = 0.1
 _NOISE = 19.0  # ℓ is at least the safety margin that noise needs at a sideways speed of ℓ·ω: 19·D/(ℓ·ω)
 _AGAINST_DISTURBANCE = 1.5  # ℓ·ω is at least so many times the disturbance
-_OVERSHOOT = 0.4  # radians: the most that a turn which we ask for goes on while it is braked
-_STARTING_ROOM = 0.05  # radii, with no disturbance
+_OVERSHOOT = 0.25  # radians: the most that a turn which we ask for goes on while it is braked
+_STARTING_ROOM = 0.15  # radii, with no disturbance
 _STARTING_TIMES = 3.0  # the room for a disturbance, in the ways that it goes until the point is as fast
 
 
