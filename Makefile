@@ -48,5 +48,5 @@ $(BIN)/python:
 # The shipped policies were trained with this release of torch.
 .venv/.all: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet torch==2.13.0
-	$(BIN)/python -m pip install --quiet --editable ".[rl,multiagent,torchrl,cluster,docs,dev]"
+	$(BIN)/python -m pip install --quiet --editable ".[rl,multiagent,torchrl,cluster,geo,docs,dev]"
 	touch $@ .venv/.core

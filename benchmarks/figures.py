@@ -31,6 +31,7 @@ PARTS = (
     "sensing",
     "faults",
     "calibration",
+    "flows",
     "flocks",
     "results",
     "baselines",

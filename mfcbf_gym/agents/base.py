@@ -35,6 +35,7 @@ class Agent:
 
     _reads_observation = True  # at the observation's numbers
     _reads_the_scenario = True  # so that it must be made anew for another
+    _allows_for_flow = False  # whether its law gives velocities over the ground, and not through the water
     _row = 0  # of the batch that it is acting on
     _plans = False  # on the still hazards of a site, so that it must be made anew for those given to `reset`
 
@@ -104,11 +105,22 @@ class Agent:
         """The laws give velocities. With robots they steer the point that the filter does."""
         model = self._form.model
         if model is None or self._form.action_grid:
-            return self._as_action(self._velocities(seen))
+            return self._as_action(self._through_the_water(seen))
         positions, state = self._robots(seen)
         points = robots.points_to_steer(model, self._form.kinematics, positions, state)
         points = folded(self._frame, points).T if self._domain.periodic else points.T.clip(*self._corners)
-        return self._as_action(self._velocities(seen | {self._controlled: points}), positions, state)
+        return self._as_action(self._through_the_water(seen | {self._controlled: points}), positions, state)
+
+    def _time_of(self, seen: Parts) -> float:
+        """Return 0 in a steady world, whose observation does not show the time."""
+        return self._scenario.horizon * float(seen["time"].flat[0]) if "time" in seen else 0.0
+
+    def _through_the_water(self, seen: Parts) -> Array:
+        velocities = self._velocities(seen)
+        if not (self._allows_for_flow and self._scenario.water):
+            return velocities
+        flows = self._scenario.water.mean_over(self._places(seen), self._time_of(seen), self._form.step_time)
+        return self._within_limit(velocities) - flows
 
     def _robots(self, seen: Parts) -> tuple[Array, Array]:
         """Return the positions and the states, with a column a robot."""

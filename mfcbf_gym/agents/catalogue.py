@@ -12,6 +12,7 @@ from mfcbf_gym.agents import sources
 from mfcbf_gym.agents.base import Agent
 from mfcbf_gym.agents.coverage.feedback import DensityFeedback
 from mfcbf_gym.agents.coverage.nominal import NominalCoverage
+from mfcbf_gym.agents.coverage.tracking import Tracking
 from mfcbf_gym.agents.coverage.transport import Transport
 from mfcbf_gym.agents.fitted import FittedAgent
 from mfcbf_gym.agents.learning import fitting
@@ -100,6 +101,8 @@ def _ours(source: str, seed: int | None, tasks: list[SwarmEnv]) -> Agent:
         return NominalCoverage(task)
     if (source, scenario.task) == ("feedback", "coverage") and task.core.setup.form.action_grid:
         return DensityFeedback(task)
+    if (source, scenario.task) == ("feedback", "coverage") and not scenario.is_steady:
+        return Tracking(task)
     if source == "feedback" and scenario.flock_model:
         return Sheepdog(task)
     if source in _ANALYTIC.get(scenario.task, ()):

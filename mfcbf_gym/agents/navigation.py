@@ -75,6 +75,7 @@ class Navigator(Straight):
     """Its routes know the scenario's still hazards, and its plans those that are drawn too."""
 
     _plans = True
+    _allows_for_flow = True
 
     def __init__(self, env: SwarmEnv, seed: int | None = None, hold: int = 1) -> None:
         """`hold` is the number of steps from one observation that it gets to the next."""

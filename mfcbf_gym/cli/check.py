@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from mfcbf_gym import checks
+from mfcbf_gym.checks import Array
 from mfcbf_gym.cli.flags import Command
 from mfcbf_gym.envs.action_modes import ActionMode
 from mfcbf_gym.envs.layers import swarm_env
@@ -80,6 +81,8 @@ class Check(Command):
             "layout": (f"{scenario.layout}: this is the plan of seed {self.seed}" if scenario.layout else ""),
             "floor": _floor(floor, scenario),
             "dt": f"{task.dt:.4g}, for {steps:,} steps to the horizon {scenario.horizon:.4g}",
+            "flow": _flow(scenario),
+            "escape": _escape(plan.trapped(scenario, task.hazards, floor.pixels.shape)[floor.pixels]),
             "robots": _robots(scenario, task.core.setup.form, floor),
             "flock": _flock(scenario, settings),
             "filter": _filter(settings),
@@ -152,6 +155,21 @@ def _floor(floor: Floor, scenario: Scenario) -> str:
         taken_as = "floor" if scenario.unknown == "free" else 'a hazard, unless unknown = "free"'
         text += f"\nthe map's unknown grey has an area of {unseen:.4g}, and is {taken_as}"
     return text
+
+
+def _flow(scenario: Scenario) -> str:
+    if not scenario.flow:
+        return ""
+    speed = scenario.water.bounds.speed
+    times, columns, rows, _ = scenario.flow.velocities.shape
+    ratio = speed / scenario.motion("agents")[1]
+    return f"up to {speed:.3g}, or {ratio:.2g} times max_speed; {columns} × {rows} cells at {times:,} times"
+
+
+def _escape(trapped: Array) -> str:
+    if not trapped.any():
+        return ""
+    return f"agents can stay safe from {1 - trapped.mean():.1%} of the floor; the picture shows the rest"
 
 
 def _robots(scenario: Scenario, form: ActionMode, floor: Floor) -> str:

@@ -18,6 +18,7 @@ from mfcbf_gym.envs.core import Core, NotResetError
 from mfcbf_gym.envs.episode import Episode
 from mfcbf_gym.envs.specs import SwarmSpec
 from mfcbf_gym.geometry import grids, region
+from mfcbf_gym.geometry.flows import Flow
 from mfcbf_gym.geometry.shapes import Hazards
 from mfcbf_gym.scenario import Scenario, documents
 from mfcbf_gym.tasks.catalogue import load_task
@@ -229,6 +230,11 @@ class SwarmEnv(gym.Env[Any, Array]):
         return checks.read_only(region.centers_at(self._episode.world.hazards, self.time))
 
     @property
+    def flow(self) -> Flow:
+        """`flow(points, t)` gives the (K, 2) velocities of the water at (K, 2) points; 0 if it is still."""
+        return self.core.setup.scenario.water
+
+    @property
     def density(self) -> Array:
         """The density of each population on the density grid, (populations, X, Y), with integral 1."""
         frame = self._episode.world.frame
@@ -248,11 +254,11 @@ class SwarmEnv(gym.Env[Any, Array]):
 
     @property
     def target_density(self) -> Array:
-        """The density to reach, if the task has one: (X, Y), as `density` has it and cut to the floor."""
+        """The density to reach now, if the task has one: (X, Y), as `density` has it and cut to the floor."""
         scenario: Any = self.core.setup.scenario
         if not hasattr(scenario, "target"):
             raise AttributeError(f"{scenario.task} has no target_density")
-        masses = scenario.target_among(self._episode.hazards, (scenario.grids.density,) * 2)
+        masses = scenario.target_among(self._episode.hazards, (scenario.grids.density,) * 2, self.time)
         return checks.read_only(masses * masses.size / scenario.domain.area)
 
     def free_flow(self) -> float:

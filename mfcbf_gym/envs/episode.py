@@ -22,7 +22,7 @@ from mfcbf_gym.swarm.dynamics.catalogue import motors_for
 from mfcbf_gym.swarm.dynamics.differential_drive import Drives
 from mfcbf_gym.swarm.dynamics.own import OwnRobots
 from mfcbf_gym.swarm.interaction import contacts
-from mfcbf_gym.swarm.particles import Population, Scratch, population
+from mfcbf_gym.swarm.particles import Population, Scratch, feel_flow, in_flow, population
 from mfcbf_gym.swarm.sensing import AtRest, NoisySensor, Sensor, keys_for, new_sensor
 from mfcbf_gym.swarm.world import World, now
 from mfcbf_gym.tasks import Task
@@ -88,6 +88,7 @@ class Episode:
             self.known_scenario = site.with_values(hazards=listed, n_hazards=len(listed))
         given = starts_of(task, rng) | {name: each for name, each in options.items() if each is not None}
         self.swarms = [self._start(group, given.get(group.name), rng, scratch) for group in groups]
+        self.swarms = [in_flow(swarm, scenario.water) for swarm in self.swarms]
         if form.model is not None:
             self.swarms[0] = self.swarms[0].replace(state=form.model.start(self.swarms[0].positions, rng))
         if scenario.disturbance:
@@ -99,6 +100,7 @@ class Episode:
             timing=form.timing,
             clock=np.zeros(1, np.int64),
             hazards=region.pack(frame, self.hazards),
+            flow=scenario.water,
             agents=self.swarms[0],
             followers=self.swarms[1] if len(groups) > 1 else population(np.empty((2, 0)), 0.0),
             goals=self._goals(given.get("goals"), rng),
@@ -112,6 +114,8 @@ class Episode:
             self.sensed = self.world.replace(
                 **dict(zip(("agents", "followers"), self.readings, strict=False))
             )
+        for swarm in (*self.swarms, *self.readings) if scenario.water else ():
+            feel_flow(scenario.water, swarm, 0.0, form.timing.dt)
         self.task = Checked(task, self.world, self.sensed, setup.measures, setup.observations.extras)
         if form.name == "density":
             self._counters: list[Any] = [
@@ -270,7 +274,7 @@ class Episode:
         elif group.radius:
             positions = spacing.draw_bodies(scenario, form.name, self.hazards, rng)
         else:
-            positions = placement.draw_agents(scenario, group, self.hazards, rng)
+            positions = placement.draw_agents(scenario, form.name, group, self.hazards, rng)
         positions = folded(frame, positions)
         if density:
             masses = grids.deposit(frame, positions, np.full(len(positions.T), 1 / len(positions.T)), shape)

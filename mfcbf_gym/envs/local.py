@@ -72,10 +72,12 @@ class ViewWriter(Constant):
     state_size: int
     has_goals: bool
     has_speeds: bool
+    flow_scale: float  # the speed of a flow that shows as a half; 0 in still water
     extras_start: int  # in the flat observation
     smoothing: Smoothing
     surroundings: Surroundings
-    target: Array  # as it is observed; empty if there is none
+    target_start: int  # in the flat observation
+    target_shape: grids.Shape  # (0, 0) if there is none
     window: Array
     in_range: Array  # whether each of its points is within `sensing_range`
     length: float  # the view's unit
@@ -98,9 +100,9 @@ class LocalViews:
         self._rays, neighbours = settings or ViewSettings()
         self._neighbours = NEIGHBOURS * (scenario.agent_radius > 0) if neighbours is None else neighbours
         self._last: tuple[Hazards, ViewWriter] | None = None
-        densities = 0 if scenario.has_goals else len(scenario.groups) + (self._layout.target is not None)
+        densities = 0 if scenario.has_goals else len(scenario.groups) + (self._layout.target_start > 0)
         extras = sum(_POINTS if shape else 1 for shape in self._layout.extras.values())
-        own = 2 + extras + 2 * self._layout.has_speeds + self._layout.state_size
+        own = 2 + extras + 2 * (self._layout.has_flows + self._layout.has_speeds) + self._layout.state_size
         self.size: int = densities * _POINTS + (self._rays or _POINTS) + own + 5 * self._neighbours
 
     def space(self) -> spaces.Box:
@@ -122,6 +124,7 @@ class LocalViews:
             state_size=self._layout.state_size,
             has_goals=scenario.has_goals,
             has_speeds=self._layout.has_speeds,
+            flow_scale=self._form.max_speed * self._layout.has_flows,
             extras_start=self._layout.extras_start,
             smoothing=scenario.smoothing(hazards, _BANDWIDTH * length)
             if needs_density
@@ -129,7 +132,8 @@ class LocalViews:
             surroundings=new_lidar(frame, hazards, self._rays, sight, kinematics.radius)
             if self._rays
             else windows.hazard_window(scenario, hazards, length),
-            target=np.empty((0, 0)) if self._layout.target is None else self._layout.target,
+            target_start=self._layout.target_start,
+            target_shape=self._layout.target_shape,
             window=window,
             in_range=np.hypot(*window) <= (scenario.sensing_range or math.inf),
             length=length,
@@ -168,7 +172,7 @@ def _put(values: Array, views: Array, column: int) -> int:
 
 @on_demand
 def _write_densities(
-    writer: ViewWriter, positions: Array, followers: Array, headings: Array, views: Array
+    writer: ViewWriter, observation: Array, positions: Array, followers: Array, headings: Array, views: Array
 ) -> None:
     points = points_round(writer.window, positions, headings)
     column = 0
@@ -176,8 +180,10 @@ def _write_densities(
         if others.size:
             values = density_at(writer.smoothing, others, points).reshape(-1, _POINTS) * writer.in_range
             column = _put(values.ravel(), views, column)
-    if writer.target.size:
-        _put(grids.read(writer.frame, writer.target, points), views, column)
+    if writer.target_start:
+        columns, rows = writer.target_shape
+        target = observation[writer.target_start :][: columns * rows].reshape(columns, rows)
+        _put(grids.read(writer.frame, target, points), views, column)
 
 
 @on_demand
@@ -234,8 +240,8 @@ def write_views(writer: ViewWriter, observation: Array, t: float, views: Array) 
     headings = state if writer.turns else state[:0]
     column = 0
     if not writer.has_goals:
-        _write_densities(writer, positions, followers, headings, views)
-        column = _POINTS * (1 + (followers.size > 0) + (writer.target.size > 0))
+        _write_densities(writer, observation, positions, followers, headings, views)
+        column = _POINTS * (1 + (followers.size > 0) + (writer.target_start > 0))
     column = _put(surroundings_of(writer.surroundings, positions, headings, t), views, column)
     for i in range(len(views)):
         if writer.has_goals:
@@ -249,6 +255,12 @@ def write_views(writer: ViewWriter, observation: Array, t: float, views: Array) 
     column = views.shape[1] - 5 * writer.neighbours
     if writer.has_speeds:
         _put(rest[: 2 * writer.agents], views, column - len(state) - 2)
+    if writer.flow_scale:
+        flows = _taken(rest[2 * writer.agents * writer.has_speeds :], 2, writer.agents)[0]
+        for i in range(len(views)):
+            flow = seen_along(at(flows, i), heading_of(headings, i))
+            place = column - len(state) - 2 * writer.has_speeds - 2
+            put_in_row(views, i, place, flow / (norm(flow) + writer.flow_scale))
     for k in range(len(state)):
         for i in range(len(views)):
             views[i, column - len(state) + k] = scaled_state(state[k, i], writer.motion_scale)

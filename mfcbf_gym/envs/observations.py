@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from mfcbf_gym import checks
 from mfcbf_gym.checks import Array, Parts
 from mfcbf_gym.compiled import Record, in_python, kernel, on_demand
 from mfcbf_gym.compiled.vectors import at
@@ -16,6 +17,7 @@ from mfcbf_gym.envs.action_modes import ActionMode
 from mfcbf_gym.geometry import grids, region, shapes, shares
 from mfcbf_gym.geometry.domain import Frame, folded
 from mfcbf_gym.geometry.floor import Floor
+from mfcbf_gym.geometry.flows import at_time, moment_among, write_between
 from mfcbf_gym.geometry.shapes import Disk, Hazard, Hazards, moves, placed
 from mfcbf_gym.scenario import Scenario, defaults
 from mfcbf_gym.swarm.world import World, now
@@ -29,6 +31,8 @@ class Observer(Record):
     raster: region.Raster  # of the listed hazards; on a site with grids, of those that move
     points: Array  # its cells' centres, if it is finer than the observation
     off_floor: Array  # or else the share of each cell that is not floor
+    times: Array
+    changing: Array  # at each of those, the numbers with which `scenery` ends; empty if they are steady
 
 
 class Observations:
@@ -40,14 +44,13 @@ class Observations:
         self._scenario = scenario
         self._cells = form.observation_grid
         self.extras = extras
-        self._channels = task.fixed_channels(scenario, self._cells) if self._cells else {}
-        if (
-            target := scenario.target_on((self._cells,) * 2 if self._cells else _map_shape(scenario))
-        ) is not None:
-            self._channels = {
-                **self._channels,
-                "target": squashed(target * on_the_floor(scenario, target.shape)).ravel(),
-            }
+        self._channels = dict(task.fixed_channels(scenario, self._cells)) if self._cells else {}
+        grid = (self._cells,) * 2 if self._cells else _map_shape(scenario)
+        if (target := scenario.target_on(grid)) is not None:
+            self._channels["target"] = squashed(target * on_the_floor(scenario, grid)).ravel()
+        self._times, changing = _changing_channels(scenario, grid, bool(self._cells))
+        self._channels |= {name: rows[0] for name, rows in changing.items()}
+        self._changing = np.hstack([np.empty((self._times.size, 0), np.float32), *changing.values()])
         shapes: dict[str, Any] = {group.name: (group.size, 2) for group in scenario.groups}
         self._state = None  # the name of the robots' state
         self._largest = 0.0  # and its bound
@@ -60,12 +63,14 @@ class Observations:
         shapes |= {"goals": (scenario.agents.count, 2)} if scenario.has_goals else {}
         self.has_speeds = form.kinematics.braking_time > 0 and not self._cells
         shapes |= {"speeds": (scenario.agents.count, 2)} if self.has_speeds else {}
+        self.has_flows = bool(scenario.water) and not self._cells
+        shapes |= {"flow": (scenario.agents.count, 2)} if self.has_flows else {}
         shapes["hazards"] = (_hazard_rows(scenario), 3)
         if self._cells:
             shapes = dict.fromkeys([*shapes, *self._channels, *extras], (self._cells,) * 2)
         else:
             shapes |= {"map": _map_shape(scenario)} if scenario.conventions.has_floor else {}
-            shapes |= dict.fromkeys(self._channels, _map_shape(scenario))
+            shapes |= {name: (1,) if name == "time" else grid for name in self._channels}
             shapes |= {name: shape or (1,) for name, shape in extras.items()}
         # Single precision cannot hold a site's coordinates where its origin is far from 0.
         # The large pictures stay in it, so that a replay buffer of the usual size fits in memory.
@@ -79,6 +84,8 @@ class Observations:
         starts = {name: start for name, start, _, _ in self._parts}
         self._scenery_start = starts["hazards"]
         self.extras_start = starts.get(next(iter(extras), ""), self.size)
+        self.target_start = starts.get("target", 0)
+        self.target_shape: grids.Shape = shapes.get("target", (0, 0))
         self._layout = shapes, None if self._cells else (scenario.domain.corners.tolist(), self._largest)
 
     def __eq__(self, other: object) -> bool:
@@ -97,6 +104,8 @@ class Observations:
         for name, _, _, shape in self._parts:
             if name == self._state or (name == "speeds" and self.has_speeds):
                 boxes[name] = spaces.Box(-self._largest, self._largest, shape, self._dtype)
+            elif name == "flow" and self.has_flows:
+                boxes[name] = spaces.Box(-checks.LARGEST, checks.LARGEST, shape, self._dtype)
             elif name in ("map", *self._channels) or len(shape) == 1:
                 boxes[name] = spaces.Box(0.0, 1.0, shape, self._dtypes[name])
             else:
@@ -129,16 +138,17 @@ class Observations:
                 raster = region.fine_raster(region.pack(frame, listed), coarse, cells, bool(moving))
                 points = grids.centers(frame, (raster.x.shape[1], raster.y.shape[1]))
         observer = Observer(
-            cells, np.concatenate(scenery), bool(moving) * scenery[0].size, raster, points, off_floor
+            cells=cells,
+            scenery=np.concatenate(scenery),
+            moving=bool(moving) * scenery[0].size,
+            raster=raster,
+            points=points,
+            off_floor=off_floor,
+            times=self._times,
+            changing=self._changing,
         )
         in_python(_draw_hazards if cells else _list_hazards)(observer, 0.0)
         return observer
-
-    @property
-    def target(self) -> Array | None:
-        """The target, indexed [x, y], in an observation that lists positions."""
-        flat = self._channels.get("target")
-        return None if flat is None or self._cells else flat.reshape(_map_shape(self._scenario))
 
     def write_scenery(self, observer: Observer, flat: Array) -> None:
         """A map can be far larger than all the rest, so a row that is used again keeps it."""
@@ -233,6 +243,10 @@ def write_observation(observer: Observer, world: World, observation: Array) -> N
         used += _write_rows(world.agents.state, observation[used:])
         used += _write_rows(world.goals, observation[used:])
         used += _write_rows(world.speeds, observation[used:])
+        used += _write_rows(world.agents.flows, observation[used:])
+    if observer.changing.size:
+        start = used + observer.scenery.size - observer.changing.shape[1]
+        write_between(observer.changing, moment_among(observer.times, now(world)), observation[start:])
     if observer.moving and observer.cells:
         _draw_hazards(observer, now(world))
     elif observer.moving:
@@ -253,6 +267,30 @@ def _write_rows(vectors: Array, out: Array) -> int:
     return vectors.size
 
 
+@functools.lru_cache(maxsize=2)
+def _changing_channels(scenario: Scenario, grid: grids.Shape, as_grids: bool) -> tuple[Array, Parts]:
+    """Return some times, and the channels that change, each with a flat row for each time."""
+    if scenario.is_steady:
+        return np.empty(0), {}
+    flow = scenario.water
+    frames = scenario.moving_target
+    count = max(flow.times.size * as_grids, 0 if frames is None else len(frames), 2)
+    times = np.linspace(0, scenario.horizon, count)
+    channels = {}
+    if frames is not None:
+        floor = on_the_floor(scenario, grid)
+        targets = shares.of_frames(frames, grid)
+        channels["target"] = np.array(
+            [squashed(at_time(targets, scenario.horizon, t) * floor) for t in times]
+        )
+    if flow and as_grids:
+        centers = grids.centers(flow.frame, grid)
+        velocities = np.array([flow.mean_over(centers, t, 0.0) for t in times]) / (flow.bounds.speed or 1.0)
+        channels["flow_x"], channels["flow_y"] = (velocities.swapaxes(0, 1).clip(-1, 1) + 1) / 2
+    channels["time"] = np.outer(times / scenario.horizon, np.ones(grid if as_grids else 1))
+    return times, {name: rows.reshape(count, -1).astype(np.float32) for name, rows in channels.items()}
+
+
 @functools.lru_cache(maxsize=4)
 def _off_the_floor(floor: Floor, shape: grids.Shape) -> Array:
     off = 1 - shares.of_pixels(floor.pixels, shape)
@@ -268,7 +306,7 @@ def on_the_floor(scenario: Scenario, shape: Any) -> Array:
 
 def squashed(weights: Array) -> Array:
     """Return d/(1 + d), with d the weights as a multiple of their mean."""
-    return weights / (weights + weights.mean())
+    return weights / (weights + weights.mean() + 1e-30)
 
 
 def _hazard_rows(scenario: Scenario) -> int:

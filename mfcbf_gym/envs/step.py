@@ -22,6 +22,7 @@ from mfcbf_gym.geometry import grids
 from mfcbf_gym.safety.protection import UNBOUNDED, Protection, protect, together
 from mfcbf_gym.swarm.dynamics import Motors, command, move, track
 from mfcbf_gym.swarm.interaction.drift import Drift, drift
+from mfcbf_gym.swarm.particles import feel_flow
 from mfcbf_gym.swarm.sensing import Sensor, sense
 from mfcbf_gym.swarm.world import World, now
 from mfcbf_gym.tasks.task import Metric, has_terminated, measure, renew_goals
@@ -81,6 +82,8 @@ def decide(stages: Stages, action: Array, metrics: Array, observation: Array) ->
         sense(stages.sensor, agents, step + 1)
         record(of_agents, of_followers, world.agents_share, status, metrics)
         world.clock[0] = step + 1
+        if world.flow.times.size:
+            _feel_flow(world, sensed)
     renew_goals(stages.new_goals, world)
     _report(stages, metrics, observation)
     metrics[audit.TERMINATED] = has_terminated(stages.termination, world)
@@ -114,6 +117,16 @@ def _sample_field(world: World, action: Array, cells: int, max_speed: float) -> 
     for k in range(field.size):
         field[k] = scale * clip(action[k], 1.0)
     grids.sample(world.frame, field.reshape(2, cells, cells), world.agents.positions, world.agents.nominal)
+
+
+@on_demand
+def _feel_flow(world: World, sensed: World) -> None:
+    """Write the flow of the coming step, at the agents and at any readings of them."""
+    t = now(world)
+    for swarm, readings in ((world.agents, sensed.agents), (world.followers, sensed.followers)):
+        feel_flow(world.flow, swarm, t, world.timing.dt)
+        if readings.flows.ctypes.data != swarm.flows.ctypes.data:
+            feel_flow(world.flow, readings, t, world.timing.dt)
 
 
 @inlined

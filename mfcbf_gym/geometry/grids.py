@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import TypeVar
 
 import numpy as np
 
@@ -11,7 +12,8 @@ from mfcbf_gym.compiled.vectors import Vector, at, put
 from mfcbf_gym.geometry.domain import Frame, wrapped_copy
 
 Shape = tuple[int, int]
-_BLOCK = 1024  # points at a time, so that a large swarm works in the cache
+Value = TypeVar("Value", float, Vector)
+BLOCK = 1024  # points at a time, so that a large swarm works in the cache
 _ONE = np.uint32(1)  # an unsigned index needs no test for being negative
 
 
@@ -74,21 +76,50 @@ def cells_of(frame: Frame, shape: Shape, points: Array) -> Array:
     return cells
 
 
-@kernel
-def _locate(frame: Frame, shape: Shape, points: Array, start: int) -> tuple[Array, Array]:
-    """Locate a block of the points, from `start` on, in a flat grid with a border of one cell.
+@inlined
+def place_of(frame: Frame, shape: Shape, point: Vector) -> tuple[np.uint32, Vector]:
+    """Locate a point of the domain in a flat grid with a border of one cell.
 
-    Return the index of the centre to the lower left of each, and the (2, n) offsets from there, in cells.
+    Return the index of the centre to its lower left, and its offset from there, in cells.
     """
-    corners = np.empty(min(points.shape[1] - start, _BLOCK), np.uint32)
+    x, y = in_cells(frame, shape, point) + 0.5
+    column = _clamped(x, shape[0])
+    row = _clamped(y, shape[1])
+    return np.uint32(column * (shape[1] + 2) + row), Vector(x - column, y - row)
+
+
+@kernel
+def locate(frame: Frame, shape: Shape, points: Array, start: int) -> tuple[Array, Array]:
+    """Return `place_of` for a block of (2, n) points, from `start` on. This loop vectorises."""
+    corners = np.empty(min(points.shape[1] - start, BLOCK), np.uint32)
     beyond = np.empty((2, corners.size))
     for i in range(corners.size):
-        x, y = in_cells(frame, shape, at(points, start + i)) + 0.5
-        column = _clamped(x, shape[0])
-        row = _clamped(y, shape[1])
-        corners[i] = column * (shape[1] + 2) + row
-        put(beyond, i, Vector(x - column, y - row))
+        corners[i], offset = place_of(frame, shape, at(points, start + i))
+        put(beyond, i, offset)
     return corners, beyond
+
+
+@inlined
+def bilinear(
+    south_west: Value, north_west: Value, south_east: Value, north_east: Value, offset: Vector
+) -> tuple[Value, Value, Value]:
+    """Return the value at an offset from the south-west corner, and its changes for a cell along x and y."""
+    south = south_east - south_west
+    along = south + offset.y * (north_east - north_west - south)
+    across = north_west - south_west + offset.x * (north_east - north_west - south)
+    return south_west + offset.x * south + offset.y * across, along, across
+
+
+@inlined
+def bordered_grid(frame: Frame, shape: Shape) -> tuple[Frame, Shape]:
+    """Return the frame and the shape of a grid with its border."""
+    cell = frame.size / Vector(float(shape[0]), float(shape[1]))
+    return Frame(frame.size + 2 * cell, False, frame.center), (shape[0] + 2, shape[1] + 2)
+
+
+def with_border(frame: Frame, grid: Array) -> Array:
+    """Return a grid flat, and with the border that `place_of` counts on."""
+    return np.pad(grid, 1, "wrap" if frame.periodic else "edge").ravel()
 
 
 @kernel
@@ -97,9 +128,9 @@ def deposit(frame: Frame, points: Array, weights: Array, shape: Shape) -> Array:
     bordered = np.zeros((shape[0] + 2) * (shape[1] + 2))
     mass = np.zeros(shape)
     stride = np.uint32(shape[1] + 2)
-    for start in range(0, weights.size, _BLOCK):
+    for start in range(0, weights.size, BLOCK):
         block = weights[start:]
-        corners, beyond = _locate(frame, shape, points, start)
+        corners, beyond = locate(frame, shape, points, start)
         for i in range(corners.size):
             k = corners[i]
             right, up = at(beyond, i)
@@ -143,17 +174,15 @@ def sample(frame: Frame, grids: Array, points: Array, out: Array) -> None:
     """Interpolate (K, columns, rows) grids bilinearly at (2, n) points of the domain, into (K, n) `out`."""
     bordered = _bordered(frame, grids)
     stride = np.uint32(grids.shape[2] + 2)
-    for start in range(0, points.shape[1], _BLOCK):
-        corners, beyond = _locate(frame, grids.shape[1:], points, start)
+    for start in range(0, points.shape[1], BLOCK):
+        corners, beyond = locate(frame, grids.shape[1:], points, start)
         for component in range(len(grids)):
             grid = bordered[component]
             values = out[component][start:]
             for i in range(corners.size):
                 k = corners[i]
-                right, up = at(beyond, i)
-                low = grid[k] + right * (grid[k + stride] - grid[k])
-                high = grid[k + _ONE] + right * (grid[k + stride + _ONE] - grid[k + _ONE])
-                values[i] = low + up * (high - low)
+                round_it = grid[k], grid[k + _ONE], grid[k + stride], grid[k + stride + _ONE]
+                values[i] = bilinear(*round_it, at(beyond, i))[0]
 
 
 @functools.lru_cache(maxsize=32)

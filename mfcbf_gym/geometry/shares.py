@@ -54,6 +54,15 @@ def of_pixels(pixels: Array, shape: grids.Shape) -> Array:
     return _resampled(pixels, edges, shape)
 
 
+def of_frames(frames: Array, shape: grids.Shape) -> Array:
+    """Return `of_pixels` of each of many small grids."""
+    along, across = (
+        _overlaps(np.linspace(0, cells, old + 1)[None], cells).toarray()
+        for cells, old in zip(shape, frames.shape[1:], strict=True)
+    )
+    return along @ frames @ across.T
+
+
 def _masked(frame: Frame, mask: Mask, shape: grids.Shape) -> Array:
     edges = []
     for axis, pixels in enumerate(mask.pixels.shape[::-1]):

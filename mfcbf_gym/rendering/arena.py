@@ -8,7 +8,7 @@ import numpy as np
 import pygame
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.geometry import region, shares
+from mfcbf_gym.geometry import grids, region, shares
 from mfcbf_gym.geometry.domain import Domain
 from mfcbf_gym.geometry.floor import Floor
 from mfcbf_gym.geometry.grids import Shape
@@ -31,6 +31,9 @@ HAZARD_EDGE = (205, 85, 70)
 CUT_OFF = (222, 222, 228)
 RED = (230, 0, 0)
 RANGE = (120, 155, 240)
+FLOW = (110, 165, 185)
+FLOW_ARROWS = 28  # along the longer side
+_ARROW = -0.5, 0.5, 0.25 + 0.15j, 0.5, 0.25 - 0.15j  # the line that draws one of length 1
 _FINE = 2  # the arena is drawn this many times too large and shrunk, which smooths its edges
 _ARROW_TIME, _LONGEST_ARROW = 0.4, 0.05  # an arrow is the correction times a time, up to a share of the arena
 
@@ -78,7 +81,7 @@ class _Arena:
             still = tuple(h for h in hazards if not moves(h))
             hazards = tuple(filter(moves, hazards))
             self.surface.blit(_site(scenario.floor_among(still), still, self.surface.get_size()))
-        target = scenario.target_on((self.extent[0] // _FINE, self.extent[1] // _FINE))
+        target = scenario.target_on((self.extent[0] // _FINE, self.extent[1] // _FINE), scene.time)
         if goals or target is not None:
             background = self.surface
             self.surface = self.surface.copy()
@@ -92,6 +95,8 @@ class _Arena:
         centers = region.centers_at(region.pack(self.domain.frame, hazards), scene.time)
         for hazard, center in zip(hazards, centers, strict=True):
             self._shape(hazard, center, HAZARD)
+        if scenario.water:
+            self._flow()
         for _, x, y in self._copies(scene.points, reach := max(self.extent.max() / 130, 4)):
             pygame.draw.circle(self.surface, GOAL_EDGE, (x, y), reach, _FINE)
         if flock := scenario.flock_model:
@@ -131,6 +136,17 @@ class _Arena:
                 size = np.ceil(np.abs(shape.size * self.scale)).tolist()
                 stamp = pygame.transform.scale(_tinted(shape.pixels.T, colour), size)
                 self.surface.blit(stamp, stamp.get_rect(center=(x, y)))
+
+    def _flow(self) -> None:
+        """The fastest water gets an arrow that reaches to the next."""
+        water = self.scene.scenario.water
+        spacing = max(self.domain.size) / FLOW_ARROWS
+        points = grids.centers(water.frame, grids.shape_for(water.frame, spacing, low=1))
+        velocities = water.mean_over(points, self.scene.time, 0.0).T
+        arrows = (velocities * self.scale * 0.9 * spacing / (water.bounds.speed or 1.0)) @ (1, 1j)
+        for i, x, y in self._copies(points.T, 0.0):
+            corners = complex(x, y) + arrows[i] * np.array(_ARROW)
+            pygame.draw.lines(self.surface, FLOW, False, np.c_[corners.real, corners.imag].tolist(), _FINE)
 
     def _heat(self, density: Array, colour: Colour) -> None:
         """Opacity rises with the density. A border of one cell lets the smooth scaling cross the edges."""

@@ -75,6 +75,8 @@ def _legend(scenes: Sequence[Scene], font: pygame.font.Font, width: int) -> pyga
         entries.append(("goal", "patch", GOAL))
     if getattr(scenario, "target", None):
         entries.append(("target density", "patch", GOAL))
+    if scenario.water:
+        entries.append(("flow", "line", arena.FLOW))
     if len(scenes[0].points):
         entries.append(("target", "ring", arena.GOAL_EDGE))
     if scenario.conventions.has_floor and scenario.floor.parts_cut_off:

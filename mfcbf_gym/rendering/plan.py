@@ -9,19 +9,28 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.geometry import clearance, region, shares
+from mfcbf_gym.geometry import clearance, grids, region, shares
 from mfcbf_gym.geometry import floor as floors
 from mfcbf_gym.geometry.clearance import Passage
 from mfcbf_gym.geometry.shapes import Hazard, Hazards, Mask, moves
 from mfcbf_gym.rendering import arena
+from mfcbf_gym.safety.risk.escape_table import look_ahead_for
+from mfcbf_gym.safety.risk.look_ahead import can_escape
 from mfcbf_gym.scenario import Scenario
 
 _MARGIN = (255, 226, 130)
 UNSEEN = (190, 205, 235)
+_TRAPPED = (200, 165, 225)
 
 
 def _colour(colour: arena.Colour) -> Any:
     return tuple(channel / 255 for channel in colour)
+
+
+def trapped(scenario: Scenario, hazards: Hazards, shape: grids.Shape) -> Array:
+    """Return the cells in which the flow or moving hazards leave agents too little room to stay safe."""
+    escapes = look_ahead_for(scenario.world("agents", hazards), hazards)
+    return ~can_escape(escapes, grids.centers(scenario.domain.frame, shape), 0.0).reshape(shape)
 
 
 def _layers(scenario: Scenario, hazards: Hazards, margin: float) -> list[tuple[str, arena.Colour, Array]]:
@@ -48,6 +57,7 @@ def _layers(scenario: Scenario, hazards: Hazards, margin: float) -> list[tuple[s
     if scenario.map_file:
         layers.append(("unknown, and taken as floor", UNSEEN, scenario.map_file.unseen(shape) & ~off))
     name = "hazard" + (" at time 0" if any(map(moves, hazards)) else "")
+    layers.append(("no escape from here, at time 0", _TRAPPED, trapped(scenario, hazards, shape) & ~off))
     layers.append(
         (f"within {near}" + ("the safety margin" if not scenario.flock_model else ""), _MARGIN, gaps < margin)
     )
@@ -73,6 +83,16 @@ def draw(
         label = f"{group.label} at the start"
         x, y = points[:5000].T
         handles.append(axes.scatter(x, y, s=4, color=_colour(colour), label=label))
+    if water := scenario.water:
+        spacing = max(scenario.size) / arena.FLOW_ARROWS
+        points = grids.centers(water.frame, grids.shape_for(water.frame, spacing, low=1))
+        scale = (water.bounds.speed or 1.0) / spacing
+        style: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": scale, "width": 0.002}
+        t = water.times[
+            np.square(water.velocities[water.times <= scenario.horizon]).sum(axis=(1, 2)).argmax()
+        ]
+        axes.quiver(*points, *water.mean_over(points, t, 0.0), color=_colour(arena.FLOW), **style)
+        handles.append(Patch(color=_colour(arena.FLOW), label=f"flow at its strongest, at time {t:.3g}"))
     for closing, label in ((True, "too narrow, and shuts off floor"), (False, "too narrow")):
         if places := [(each.x, each.y) for each in passages if (each.area_behind > least) == closing]:
             x, y = np.transpose(places)

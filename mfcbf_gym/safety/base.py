@@ -12,9 +12,12 @@ from mfcbf_gym import checks
 from mfcbf_gym.checks import Array, Settings
 from mfcbf_gym.geometry import distances
 from mfcbf_gym.geometry.domain import Domain, folded, transposed
+from mfcbf_gym.geometry.flows import Flow
 from mfcbf_gym.geometry.shapes import Hazard, Hazards
 from mfcbf_gym.parameters import check_parameters, parameters_of
+from mfcbf_gym.safety.estimation import kalman
 from mfcbf_gym.safety.protection import UNBOUNDED, FilterStatus, Protection, protect
+from mfcbf_gym.safety.risk import tuning
 from mfcbf_gym.swarm.dynamics import Motors, adopt
 from mfcbf_gym.swarm.dynamics.catalogue import motors_for
 from mfcbf_gym.swarm.dynamics.limits import Limits, within_limit
@@ -60,6 +63,7 @@ class WorldDescription(NamedTuple):
     diffusion: float
     limits: Limits  # of the bodies' speed. Those of the steered points are in `kinematics`
     kinematics: Kinematics
+    flow: Flow  # false in still water
     model: Model | None = None  # None if the command is the velocity
     sensing: Sensing = Sensing()
     reads_state: bool = True  # false if the readings of robots with inertia leave out their velocities
@@ -74,12 +78,14 @@ class WorldDescription(NamedTuple):
     pace: float = 1.0  # the share of the nominal velocities that robots get, while errors are too large
     history: int = 1  # the steps for which errors are kept, to learn from
     others: int = 0  # the most robots beside these that the local filter must keep clear of
+    foreseen: Hazards | None = None  # the hazards to look ahead among, if a user has changed some
 
     def attributes(self) -> Settings:
         """Return those that a `Filter` shows."""
         return self.sensing._asdict() | {
             "domain": self.domain,
             "hazards": self.hazards,
+            "flow": self.flow,
             "dt": self.dt,
             "horizon": self.horizon,
             "max_speed": self.kinematics.limits.speed,
@@ -96,6 +102,14 @@ class WorldDescription(NamedTuple):
     def steered_points(self, swarm: Population) -> Array:
         """Return the (2, N) points whose velocities a filter chooses."""
         return points_to_steer(self.model, self.kinematics, swarm.positions, swarm.state)
+
+    def safety_margin_among(self, hazards: Hazards) -> float:
+        """Return about how far from some hazards the risk filter keeps the disk round a steered point."""
+        motion = self.diffusion, self.dt, self.kinematics
+        k = tuning.moving_steepness(hazards, self.domain, *motion)
+        estimates = self.sensing.imperfect or not self.kinematics.is_ideal
+        errors = kalman.usual_errors(self.sensing, *motion) if estimates else ()
+        return tuning.safety_margin(k, *motion, *errors)
 
 
 class Plant(NamedTuple):
@@ -134,6 +148,8 @@ class Filter:
     Attributes:
         domain: the rectangle, with walls or periodic.
         hazards: this episode's shapes, as they are at time 0.
+        flow: `flow(points, t)` gives the (N, 2) velocities of the water, which carries agents beside their
+            own. It is false, and gives 0, in still water.
         dt: the step for which the velocities are held.
         horizon: the episode's length.
         max_speed: the limit on the velocities.
@@ -150,6 +166,7 @@ class Filter:
 
     domain: Domain
     hazards: Hazards
+    flow: Flow
     dt: float
     horizon: float
     max_speed: float

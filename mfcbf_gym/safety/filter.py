@@ -6,6 +6,7 @@ import math
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.geometry.domain import Domain, transposed
+from mfcbf_gym.geometry.flow_tables import FlowFunction, sampled
 from mfcbf_gym.safety.barrier import Barriers, ClassK, GivenBarriers, expected_value, share_domain
 from mfcbf_gym.safety.base import Filter, FilterResult
 from mfcbf_gym.safety.overlap import conditions, long_steps, tables
@@ -37,6 +38,7 @@ class SafetyFilter(Filter):
         diffusion: D.
         dt: the step over which the velocities are held.
         max_speed: the limit on each component of a velocity, if any.
+        flow: a function (x, y, t) → (u, v) of arrays: a current that carries the agents.
         alpha: a class-K function in place of γ·H, increasing with α(0) = 0. It is also called with H < 0.
         **parameters: the attributes below.
 
@@ -72,6 +74,7 @@ class SafetyFilter(Filter):
         diffusion: float | None = None,
         dt: float | None = None,
         max_speed: float | None = None,
+        flow: FlowFunction | None = None,
         alpha: ClassK | None = None,
         **parameters: object,
     ) -> None:
@@ -80,8 +83,11 @@ class SafetyFilter(Filter):
         self.barriers = self.given.barriers
         self.dt = 0.0 if dt is None else checks.positive("dt", dt)
         self.max_speed = 0.0 if max_speed is None else checks.positive("max_speed", max_speed)
-        if diffusion is None and (dt or max_speed):
-            raise ValueError("diffusion is required beside dt and max_speed")
+        if not (flow is None or callable(flow)):
+            raise ValueError("flow must be a function of x, y and t here; from_scenario takes any other")
+        self.flow_function = flow
+        if diffusion is None and (dt or max_speed or flow):
+            raise ValueError("diffusion is required beside dt, max_speed and flow")
         if diffusion is not None:
             self.diffusion = checks.number("diffusion", diffusion)
             for name in parameters.keys() & {"max_fraction", "threshold", "bandwidth"}:
@@ -140,6 +146,10 @@ class SafetyFilter(Filter):
         swarm = population(checks.points("positions", positions), self.diffusion)
         swarm.nominal[:] = checks.points("velocities", velocities, swarm.weights.size)
         t = checks.number("t", t, low=-checks.LARGEST)
+        if self.flow_function:
+            swarm = swarm.replace(flows=sampled(self.flow_function, swarm.positions, t))
+        elif getattr(self, "flow", None):
+            swarm = swarm.replace(flows=self.flow.mean_over(swarm.positions, t, self.dt))
         step = self.stage(t)
         status = protect(step, swarm, t, self.dt or _USUAL_DT)
         if not status.feasible and self.dt and self._overlaps and not self._has_explained:
@@ -162,16 +172,16 @@ class SafetyFilter(Filter):
             min((each.bandwidth for each in overlaps), default=math.inf),
             self.dt,
         )
-        sampled = self.method == "sampled"
+        is_sampled = self.method == "sampled"
         sole = self._sole_overlap
         condition: conditions.Conditions
-        if sole is None or self.given.alpha or self.solver != "exact" or (sampled and self._density):
+        if sole is None or self.given.alpha or self.solver != "exact" or (is_sampled and self._density):
             condition = AnyBarriers(
                 self.method, self.barriers, self.class_k, self.margin, self.solver, self._density
             )
         else:
             condition = self._compiled(sole)
-        return OverlapFilter(condition, check, sampled, limits, self.circulation, self.rate)
+        return OverlapFilter(condition, check, is_sampled, limits, self.circulation, self.rate)
 
     def status(self, t: float) -> FilterStatus:
         swarm = self.plant.swarm

@@ -43,7 +43,7 @@ from mfcbf_gym.swarm.dynamics import Motors
 from mfcbf_gym.swarm.dynamics.robots import Kinematics
 from mfcbf_gym.swarm.interaction.flock import Flock, cohesion_at, in_sight, pushes
 from mfcbf_gym.swarm.interaction.neighbours import near_point, sort_into_cells
-from mfcbf_gym.swarm.particles import Population, copy_vectors
+from mfcbf_gym.swarm.particles import Population, copy_vectors, with_flow
 
 _SHARE = 0.002  # so much risk, for each follower near a leader, is a load of 1
 _OWN = 5.0  # a risk on a follower's own ray counts so many times
@@ -153,8 +153,8 @@ def _look_ahead(lookout: Lookout, leaders: Array, t: float, dt: float) -> tuple[
         to_means, together = in_sight(flock, points, alone, np.ones(points.shape[1]))
         for i in range(points.shape[1]):
             put(alone, i, at(alone, i) + cohesion_at(flock, push[2, i], at(to_means, i)))
-    far = _risks(lookout, together, lookout.spreads[0], t, dt)
-    return far, _risks(lookout, alone, lookout.spreads[1], t, dt)
+    far = _risks(lookout, with_flow(lookout.followers, together), lookout.spreads[0], t, dt)
+    return far, _risks(lookout, with_flow(lookout.followers, alone), lookout.spreads[1], t, dt)
 
 
 @kernel

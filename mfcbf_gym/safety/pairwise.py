@@ -44,9 +44,8 @@ class Pairwise(Filter):
         self._rate = checks.positive("rate", rate, high=1 / self.dt)
         margin = usual if self.margin is None else checks.number("margin", self.margin)
         self._room = self.agent_radius + self.offset + margin
-        self._reach = (
-            self._room + (self.plant.world.kinematics.fastest + top_speed(self.hazards)) / self._rate
-        )
+        closing = self.plant.world.kinematics.fastest + self.flow.bounds.speed + top_speed(self.hazards)
+        self._reach = self._room + closing / self._rate
 
     def apply(self, positions: Array, velocities: Array, t: float) -> FilterResult:
         import osqp
@@ -63,6 +62,7 @@ class Pairwise(Filter):
         barriers = sparse.vstack([_rows(near.points, near.normals, size), pairs])
         least = -self._rate * np.r_[near.distances - self._room, apart - 2 * self._room]
         least[: len(near.points)] += (near.normals * near.velocities).sum(axis=1)
+        least -= barriers @ self.flow(positions, t).ravel()
         if np.all(barriers @ velocities.ravel() >= least):
             return FilterResult(velocities)
         limits, most = self._speed_limits(size)

@@ -52,7 +52,7 @@ def time_to_cross(scenario: Any, times: float, speed: float) -> float:
 
 def time_step(scenario: Any, longest: float = math.inf) -> float:
     """Return the longest dt that divides the horizon, and in which drift and noise take agents little way."""
-    speed = scenario.max_speed
+    speed = scenario.max_speed + scenario.water.bounds.speed
     full_step = PAPER_SIDE * scenario.units.length / _STEPS_ACROSS
     longest = min(longest, full_step / max(speed, 2 * scenario.diffusion / full_step))
     longest = min(longest, _BODY_STEP * scenario.agent_radius / speed or longest)
@@ -97,6 +97,7 @@ SITE = _SHARED | {
     "decision_interval": lambda scenario: _STEPS_A_DECISION * scenario.dt,
     "start_clearance": lambda scenario: max(scenario.safety_margins("agents", usual=True)),
 }
+IN_A_FLOW = {"density_grid": 128}  # since a flow draws a density out into thin strands
 
 
 def bandwidth(scenario: Any) -> float:

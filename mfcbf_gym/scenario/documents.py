@@ -11,6 +11,9 @@ import numpy as np
 
 from mfcbf_gym import checks, migrations, user_code
 from mfcbf_gym.checks import Document, Settings
+from mfcbf_gym.geometry import forecasts
+from mfcbf_gym.geometry.flow_tables import FlowTable
+from mfcbf_gym.geometry.geojson import is_geojson
 from mfcbf_gym.geometry.shapes import MOST_MASK_SIDE, Disk, Hazard, Mask, Polygon
 from mfcbf_gym.geometry.targets import Weights
 from mfcbf_gym.safety.base import Filter
@@ -48,7 +51,7 @@ def encode(value: Any) -> Any:
         names = [field.name for field in dataclasses.fields(value) if field.init]
         fields = {name: encode(getattr(value, name)) for name in names}
         return {"shape": next(name for name, kind in SHAPES.items() if isinstance(value, kind))} | fields
-    if isinstance(value, Weights):
+    if isinstance(value, Weights | FlowTable):
         return value.encoded()
     if isinstance(value, np.ndarray) and value.dtype == bool and value.ndim == 2:
         bits = base64.b64encode(zlib.compress(np.packbits(value).tobytes())).decode()
@@ -84,7 +87,8 @@ def decode_shapes(settings: Settings) -> Settings:
     """Return the settings with each encoded shape as a shape."""
 
     def decoded(value: Any) -> Any:
-        return decode_shape(value) if isinstance(value, dict) and "shape" in value else value
+        is_encoded = isinstance(value, dict) and "shape" in value and not is_geojson(value)
+        return decode_shape(value) if is_encoded else value
 
     return {
         name: list(map(decoded, value))
@@ -101,6 +105,9 @@ def decode(document: Document) -> Scenario:
         raise ValueError("a stored scenario must hold its map's pixels, and not a path")
     if isinstance(settings.get("target"), str):
         raise ValueError("a stored scenario must hold its target's weights, and not a path")
+    listed = [each for value in settings.values() for each in (value if isinstance(value, list) else [value])]
+    if forecasts.names_files(settings.get("flow")) or any(map(is_geojson, listed)):
+        raise ValueError("a stored scenario must hold its flow and its shapes, and not a path")
     return kind(**settings | named)
 
 

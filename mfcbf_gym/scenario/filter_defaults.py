@@ -6,7 +6,7 @@ from typing import Any
 
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Settings
-from mfcbf_gym.geometry.shapes import Hazards, as_hazards
+from mfcbf_gym.geometry.shapes import as_hazards
 from mfcbf_gym.safety import Filter, RiskFilter, SafetyFilter
 from mfcbf_gym.safety.barrier import GivenBarriers
 from mfcbf_gym.safety.base import WorldDescription, describe
@@ -34,6 +34,7 @@ def resolve(options: FilterSettings, scenario: Scenario, form: str) -> list[Any]
         raise ValueError(f'{name} counts individuals, and a Density task has none; use method="sampled"')
     by_default = scenario.conventions.risk_by_default and form != "density"
     by_default |= scenario.has_robots or scenario.sensing.imperfect or scenario.disturbance > 0
+    by_default |= bool(scenario.water) and form != "density"
     if given.asks_for_risk or given.asks_for_other or (by_default and not given.asks_for_overlap):
         if given.followers == "leaders" and not scenario.flock_model:
             name = "this method" if given.asks_for_other else "the risk filter"
@@ -102,27 +103,6 @@ def _parameters(settings: FilterSettings) -> Settings:
     return parameters
 
 
-def world_of(scenario: Scenario, form: str, hazards: Hazards, group: int = 0) -> WorldDescription:
-    """Describe the controlled agents among some hazards to a filter, or as group 1 the followers."""
-    dt = scenario.motion(form)[0]
-    population = scenario.groups[group]
-    return WorldDescription(
-        domain=scenario.domain,
-        hazards=hazards,
-        dt=dt,
-        horizon=dt * round(scenario.horizon / dt),
-        size=population.size,
-        diffusion=population.diffusion,
-        limits=scenario.limits(form)[group],
-        kinematics=scenario.kinematics(form)[group],
-        model=None if group else scenario.model(form),
-        sensing=scenario.sensing,
-        share=population.size / sum(each.size for each in scenario.groups),
-        least_fleet=population.size,
-        controlled=group == 0,
-    )
-
-
 @describe.register
 def _describe(
     scenario: Scenario, shield: Filter, form: str, hazards: Any
@@ -134,7 +114,7 @@ def _describe(
         raise ValueError("hazards is required, since the scenario draws its own; pass env.unwrapped.hazards")
     shapes = scenario.fixed_hazards if hazards is None else as_hazards(hazards, scenario.domain)
     settings = resolve(FilterSettings.from_options({"method": shield}), scenario, form)[0]
-    return world_of(scenario, form, shapes), _parameters(settings)
+    return scenario.world(form, shapes), _parameters(settings)
 
 
 @describe.register(str | os.PathLike)

@@ -53,6 +53,7 @@ class FilterSettings:
     method: Annotated[str | Filter | type[Filter], _method] | None = None
     risk: Annotated[float, checks.within(checks.number, low=LEAST_RISK)] | None = None
     progress: Switch | None = None
+    look_ahead: Switch | None = None
     followers: Literal["direct", "leaders", "off"] | None = None
     solver: Literal["exact", "cvxpy"] | None = None
     max_fraction: Annotated[float, checks.within(checks.number, high=1.0)] | None = None

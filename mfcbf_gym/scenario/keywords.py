@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Rule, Settings
+from mfcbf_gym.geometry.forecasts import gives_a_site
 from mfcbf_gym.scenario.tables import Table
 from mfcbf_gym.swarm.dynamics.catalogue import LIMITS
 
@@ -31,7 +32,11 @@ def overridden(base: Settings, changes: Settings, *, base_is_defaults: bool = Fa
     new = [name for name in replaces if changes.get(name) is not None]
     if changes.get("dynamics") == base.get("dynamics"):
         new = [name for name in new if name != "dynamics"]
+    if gives_a_site(changes.get("flow")):
+        new.append("map")
     dropped = {name for each in new for name in replaces[each]}
+    if base_is_defaults and gives_a_site(changes.get("flow")):  # they are in other units than its metres
+        dropped |= {"horizon", "dt"}
     return {name: value for name, value in base.items() if name not in dropped} | changes
 
 

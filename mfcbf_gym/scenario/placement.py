@@ -9,6 +9,7 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.geometry import grids, obstacles, region
 from mfcbf_gym.geometry.domain import folded, transposed
 from mfcbf_gym.geometry.shapes import Disk, Hazards
+from mfcbf_gym.safety.risk.look_ahead import NO_LOOK_AHEAD, LookAhead, can_escape
 from mfcbf_gym.scenario.settings import Group, Scenario
 
 _CANDIDATES = 32
@@ -73,8 +74,20 @@ def _no_room(group: Group) -> ValueError:
     )
 
 
-def draw_agents(scenario: Scenario, group: Group, hazards: Hazards, rng: Generator) -> Array:
-    """Return (2, N) positions, uniform over the allowed part of the start."""
+def draw_agents(scenario: Scenario, form: str, group: Group, hazards: Hazards, rng: Generator) -> Array:
+    """Return (2, N) positions, uniform over the allowed part of the start.
+
+    That is where agents can stay safe, unless there is no such place. The risk filter then names them.
+    """
+    for escapes in (scenario.escapes(form, hazards, scenario.groups.index(group)), NO_LOOK_AHEAD):
+        if (points := _drawn(scenario, group, hazards, escapes, rng)) is not None:
+            return points
+    raise _no_room(group)
+
+
+def _drawn(
+    scenario: Scenario, group: Group, hazards: Hazards, escapes: LookAhead, rng: Generator
+) -> Array | None:
     low, high = scenario.domain.corners
     if group.start is not None:
         most = (high - low) / 2 if scenario.domain.periodic else np.inf
@@ -86,9 +99,11 @@ def draw_agents(scenario: Scenario, group: Group, hazards: Hazards, rng: Generat
     tried = 0
     while found < group.size:
         if tried >= 30_000 and found < tried / 1000:
-            raise _no_room(group)
+            return None
         points = transposed(rng.uniform(low, high, (min(max(2 * group.size, 256), 32_768), 2)))
-        batches.append(points[:, _allowed(scenario, group, hazards, points)])
+        batches.append(
+            points[:, _allowed(scenario, group, hazards, points) & can_escape(escapes, points, 0.0)]
+        )
         found = found + batches[-1].shape[1]
         tried = tried + points.shape[1]
     return np.ascontiguousarray(np.hstack(batches)[:, : group.size])

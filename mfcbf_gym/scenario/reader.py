@@ -10,7 +10,7 @@ import numpy as np
 
 from mfcbf_gym import checks, text
 from mfcbf_gym.checks import Array, Document, Settings
-from mfcbf_gym.geometry import maps, movingai
+from mfcbf_gym.geometry import forecasts, maps, movingai
 from mfcbf_gym.geometry.domain import Domain
 from mfcbf_gym.geometry.pictures import read_picture
 from mfcbf_gym.geometry.shapes import Hazard
@@ -37,6 +37,7 @@ _SHAPE_KEYS = {  # required, optional
     "disk": (("center", "radius"), ("velocity",)),
     "polygon": (("vertices",), ("velocity",)),
     "mask": (("path",), ("center", "size", "velocity")),
+    "geojson": (("path",), ()),
 }
 
 
@@ -89,7 +90,7 @@ def _parse(path: Path) -> Document:
         raise ValueError(
             "this is a map; `mfcbf-gym check` on its YAML or .map file prints a scenario to start from"
         )
-    content = text.with_slashes(text.read_text(path), "path|map|target")
+    content = text.with_slashes(text.read_text(path), "path|map|target|flow")
     if _DOTTED.search(content):
         raise ValueError(f"a key may have at most {MOST_DOTS} dots")
     try:
@@ -161,7 +162,11 @@ def _build(document: Settings, folder: Path) -> Scenario:
 
 def _with_files(settings: Settings, folder: Path) -> Settings:
     """Turn the tables of shapes into shapes, and read the map and the masks."""
-    if "map" in settings:
+    if forecasts.names_files(settings.get("flow")):
+        settings["flow"] = forecasts.read_flow(settings["flow"], folder)
+    if isinstance(settings.get("flow"), forecasts.Forecast):
+        domain = settings["flow"].domain
+    elif "map" in settings:
         if settings.keys() & {"size", "origin"}:
             raise ValueError("map gives the size and the origin; leave those out")
         file = maps.read_map_file(text.file_beside(folder, "map", settings["map"]))
@@ -189,15 +194,18 @@ def _table(name: str, value: Any) -> Document:
     return value
 
 
-def _shape(name: str, value: Any, folder: Path, domain: Domain) -> Hazard:
+def _shape(name: str, value: Any, folder: Path, domain: Domain) -> Hazard | Document:
+    """The scenario reads GeoJSON itself, once it knows its site."""
     fields = dict(_table(name, value))
     try:
         checks.known("key", fields, ["shape", "center", "radius", "vertices", "path", "size", "velocity"])
-        kind = checks.choice("shape", fields.pop("shape", None), SHAPES)
+        kind = checks.choice("shape", fields.pop("shape", None), _SHAPE_KEYS)
         required, optional = _SHAPE_KEYS[kind]
         checks.known(f"{kind} key", fields, required + optional)
         if missing := [key for key in required if key not in fields]:
             raise ValueError(f"a {kind} needs {missing[0]}")
+        if kind == "geojson":
+            return {"shape": kind, "path": text.file_beside(folder, "path", fields["path"])}
         if kind == "mask":
             pixels = _read_mask(text.file_beside(folder, "path", fields.pop("path")))
             fields = {"size": domain.size, "center": domain.center, "pixels": pixels} | fields

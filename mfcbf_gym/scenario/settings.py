@@ -1,5 +1,6 @@
 """The description of a world that all tasks share. Each setting is also a keyword argument of `gym.make`."""
 
+import functools
 import math
 import os
 import re
@@ -7,15 +8,20 @@ from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array, Number, Settings
-from mfcbf_gym.geometry import clearance, maps, shapes, targets
+from mfcbf_gym.geometry import clearance, flows, forecasts, maps, shapes, shares, targets
 from mfcbf_gym.geometry.domain import Domain
 from mfcbf_gym.geometry.floor import Floor, free_floor
+from mfcbf_gym.geometry.flow_tables import FlowTable, as_table
+from mfcbf_gym.geometry.flows import Flow
+from mfcbf_gym.geometry.forecasts import Forecast
+from mfcbf_gym.geometry.geojson import is_geojson, read_geojson
 from mfcbf_gym.geometry.grids import Shape
 from mfcbf_gym.geometry.shapes import Disk, Hazard, Hazards, Mask, Point
 from mfcbf_gym.geometry.smoothing import Smoothing, along_floor, over_domain
-from mfcbf_gym.safety.estimation import kalman
+from mfcbf_gym.safety.base import WorldDescription
 from mfcbf_gym.safety.filter import SafetyFilter
-from mfcbf_gym.safety.risk import tuning
+from mfcbf_gym.safety.risk.escape_table import look_ahead_for
+from mfcbf_gym.safety.risk.look_ahead import NO_LOOK_AHEAD, LookAhead
 from mfcbf_gym.safety.risk.method import RiskFilter
 from mfcbf_gym.scenario import defaults
 from mfcbf_gym.scenario.filtering import FilterSettings
@@ -88,7 +94,14 @@ class Scenario(Keywords):
     has_goals: ClassVar = False  # whether each agent has one of its own
     spacing: ClassVar = 2.0  # the least between two starts, in radii
     need_a_site: ClassVar[tuple[str, ...]] = ()  # the task's settings that version 1 lacks
-    loose: ClassVar[tuple[str, ...]] = ("version", "hazards", "start_clearance", "filter", "parameters")
+    loose: ClassVar[tuple[str, ...]] = (
+        "version",
+        "hazards",
+        "flow",
+        "start_clearance",
+        "filter",
+        "parameters",
+    )
 
     site = Table[Site](Site, in_file="domain")
     time = Table[Time](Time)
@@ -98,6 +111,7 @@ class Scenario(Keywords):
     random_hazards = Table[RandomHazards](RandomHazards, "hazard_{}", count="n_hazards")
     version: int  # 1 has the paper's defaults, and 2 a site's. A map, an origin or a layout implies 2
     hazards: Hazards | None  # fixed shapes; without them each reset draws disks
+    flow: FlowTable | None  # a current or a wind. docs/flows.md has the ways to give it
     start_clearance: Number | None  # agents start at least this far outside the hazards
     filter: Annotated[FilterSettings, _filter_settings]
     parameters: Annotated[tuple[tuple[str, Any], ...], _sorted_pairs]  # of a user's task
@@ -105,22 +119,29 @@ class Scenario(Keywords):
     conventions: defaults.Conventions
     domain: Domain
     map_file: maps.MapFile | None = None  # if the map was read from one
+    forecast: Forecast | None = None  # if the flow's file gave the site
 
     def __init__(self, **keywords: Any) -> None:
         checks.known(f"{type(self).__name__} setting", keywords, self.rules())
         may_be_none = *self.starts, "start_clearance"
         given = {name: value for name, value in keywords.items() if value is not None or name in may_be_none}
+        if forecasts.names_files(given.get("flow")):
+            given["flow"] = forecasts.read_flow(given["flow"])
         given["version"] = version = self._version(given)
         vars(self).update(given=given, conventions=defaults.CONVENTIONS[version])
         for name, value in given.items():
             if value is not DEFAULT:
                 getattr(self, name)  # which checks it
+        if isinstance(self.flow, Forecast):
+            self._take_site_from(self.flow)
         self._place_site()
+        self._read_geojson()
         self.place_shapes()
         if self.conventions.has_floor:
             if self.max_speed is None:
                 raise ValueError("max_speed is required in version 2, where no default has a unit")
             self.check_reach()
+        vars(self).update(flow=self._flow_table)
         self.check()
         self.settings()  # which resolves the rest
 
@@ -134,6 +155,10 @@ class Scenario(Keywords):
                 f"version cannot be changed: this scenario has version {self.version}'s defaults"
             )
         return self.from_keywords(settings, self.given)
+
+    @property
+    def preset(self) -> Settings:
+        return super().preset | (defaults.IN_A_FLOW if "flow" in self.given else {})
 
     @classmethod
     def keywords(cls) -> list[str]:
@@ -192,10 +217,32 @@ class Scenario(Keywords):
         """Whether some of the density to reach is on the floor among these hazards."""
         return True
 
-    def target_on(self, shape: Shape) -> Array | None:
-        """Return the mean weight in each cell of the density to reach, if that is not uniform."""
+    def target_on(self, shape: Shape, t: float = 0.0) -> Array | None:
+        """Return the mean weight in each cell of the density to reach at time t, if that is not uniform."""
+        if self.moving_target is not None:
+            return shares.of_pixels(flows.at_time(self.moving_target, self.horizon, t), shape)
         target = getattr(self, "target", None)
         return target and targets.on_grid(target, self.domain.frame, shape)
+
+    @property
+    def moving_target(self) -> Array | None:
+        """The weights of a target that moves, indexed [t, x, y], at even times from 0 to the horizon."""
+        return None
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether there is neither a flow nor a target that moves."""
+        return not self.water and self.moving_target is None
+
+    @functools.cached_property
+    def _flow_table(self) -> FlowTable | None:
+        given = self.forecast.table if self.forecast else self.given.get("flow")
+        return None if given is None else as_table(given, self.domain, self.horizon)
+
+    @property
+    def water(self) -> Flow:
+        """The flow as the kernels read it. It is false in still water."""
+        return flows.flow_of(self._flow_table, self.domain.frame)
 
     @property
     def push(self) -> Repulsion | None:
@@ -261,7 +308,35 @@ class Scenario(Keywords):
             self.agents.diffusion,
             self.disturbance,
         )
-        return [first, *map(direct, of_followers)]
+        dt = self.motion(form)[0]
+        return [each.in_flow(self.water.bounds, dt) for each in (first, *map(direct, of_followers))]
+
+    def world(self, form: str, hazards: Hazards, group: int = 0, *, usual: bool = False) -> WorldDescription:
+        """Describe the controlled agents among some hazards to a filter, or as group 1 the followers."""
+        dt = self.motion(form)[0]
+        population = self.groups[group]
+        return WorldDescription(
+            domain=self.domain,
+            hazards=hazards,
+            dt=dt,
+            horizon=dt * round(self.horizon / dt),
+            size=population.size,
+            diffusion=population.diffusion,
+            limits=self.limits(form)[group],
+            kinematics=self.kinematics(form, usual=usual)[group],
+            flow=self.water,
+            model=None if group else self.model(form, usual=usual),
+            sensing=self.sensing,
+            share=population.size / sum(each.size for each in self.groups),
+            least_fleet=population.size,
+            controlled=group == 0,
+        )
+
+    def escapes(self, form: str, hazards: Hazards, group: int = 0) -> LookAhead:
+        """Return where a population can stay safe on perfect readings. Starts are drawn there."""
+        if not (self.water or (shapes.moving(hazards) and self.start_clearance is not None)):
+            return NO_LOOK_AHEAD
+        return look_ahead_for(self.world(form, hazards, group)._replace(sensing=Sensing()), hazards)
 
     @property
     def is_tight(self) -> bool:
@@ -280,14 +355,10 @@ class Scenario(Keywords):
 
         Without `sensing` they are those of perfect readings. Starts are drawn so, and sensing changes none.
         """
-        sensing = sensing or Sensing()
         margins = []
-        for group, kinematics in zip(self.groups, self.kinematics(form, usual=usual), strict=True):
-            motion = group.diffusion, self.motion(form)[0], kinematics
-            k = tuning.moving_steepness(self.typical_hazards, self.domain, *motion)
-            estimates = sensing.imperfect or not kinematics.is_ideal
-            errors = kalman.usual_errors(sensing, *motion) if estimates else ()
-            margins.append(tuning.safety_margin(k, *motion, *errors) + 2 * kinematics.offset)
+        for group in range(len(self.groups)):
+            world = self.world(form, (), group, usual=usual)._replace(sensing=sensing or Sensing())
+            margins.append(world.safety_margin_among(self.typical_hazards) + 2 * world.kinematics.offset)
         return margins
 
     def check_form(self, form: str) -> None:
@@ -358,6 +429,7 @@ class Scenario(Keywords):
     def _version(self, given: Settings) -> int:
         """Return the one that is given, or else 1 unless a setting or the task needs 2."""
         needing: list[str] = [name for name in ("map", "origin", "layout") if name in given]
+        needing += ["flow"] if isinstance(given.get("flow"), Forecast) else []
         needing += [] if 1 in self.presets else [self.task]
         version = checks.count("version", given.get("version", 2 if needing else 1), high=defaults.VERSION)
         needing += [name for name in self.need_a_site if name in given]
@@ -365,6 +437,32 @@ class Scenario(Keywords):
             hint = "; in version 1, give goal_center and goal_radius" if needing[0] == "goal" else ""
             raise ValueError(f"{needing[0]} needs version 2{hint}")
         return version
+
+    def _take_site_from(self, forecast: Forecast) -> None:
+        for name in self.given.keys() & {"map", "size", "origin", "layout"}:
+            raise ValueError(f"{name} cannot be given beside a flow from NetCDF, which gives the site")
+        site = {"size": forecast.domain.size, "origin": forecast.domain.origin, "map": forecast.land}
+        vars(self).update(site, forecast=forecast)
+        if "horizon" not in self.given and forecast.table.times[-1]:
+            vars(self).update(horizon=forecast.table.times[-1])
+
+    def _read_geojson(self) -> None:
+        """Put a shape in the place of each table that names such a file."""
+
+        def read(name: str, value: Any) -> Any:
+            if isinstance(value, (list, tuple)) and any(map(is_geojson, value)):
+                return [read(f"{name}[{k}]", each) for k, each in enumerate(value)]
+            if not is_geojson(value):
+                return value
+            if value.keys() != {"shape", "path"}:
+                raise ValueError(f"{name}: a geojson has a path, and no other key")
+            try:
+                return read_geojson(value["path"], self.domain, self.forecast)
+            except ValueError as error:
+                raise ValueError(f"{name}: {error}") from None
+
+        for name in self.given.keys() & {"hazards", "target", "goal", *self.starts}:
+            vars(self)[name] = self.given[name] = read(name, self.given[name])
 
     def _place_site(self) -> None:
         """Read any map, which then gives the size and the origin, and make the domain."""

@@ -3,6 +3,7 @@
 They are first put on a hexagonal lattice, which holds the densest crowd that fits, and then moved at random.
 """
 
+import contextlib
 import functools
 import itertools
 import math
@@ -19,6 +20,7 @@ from mfcbf_gym.compiled.vectors import at, norm, put
 from mfcbf_gym.geometry import clearance, floor, grids, obstacles, region, shapes
 from mfcbf_gym.geometry.domain import Domain, Frame, folded, shortest
 from mfcbf_gym.geometry.shapes import Hazard, Hazards, Layout
+from mfcbf_gym.safety.risk.look_ahead import NO_LOOK_AHEAD, LookAhead, can_escape
 from mfcbf_gym.scenario import layouts
 from mfcbf_gym.scenario.settings import Scenario
 from mfcbf_gym.swarm.interaction.neighbours import near_agent, nearest, sort_into_cells
@@ -119,9 +121,12 @@ def warn_of_unreachable(scenario: Scenario, hazards: Hazards, starts: Array, goa
 
 @functools.lru_cache(maxsize=4)
 def _sites(scenario: Scenario, form: str, hazards: Hazards, goals: bool) -> _Sites:
-    """Places lie beyond tight passages, and then in them, only if there is no room otherwise."""
+    """Places lie in traps, beyond tight passages, and then in those, only if there is no room otherwise."""
     usual = scenario.safety_margins(form, usual=True)[0]
     gap = usual if scenario.start_clearance is None else scenario.start_clearance
+    if not goals and (escapes := scenario.escapes(form, hazards)) is not NO_LOOK_AHEAD:
+        with contextlib.suppress(NoRoomError):
+            return _sites_apart(scenario, form, hazards, goals, gap, gap, escapes)
     try:
         return _sites_apart(scenario, form, hazards, goals, gap, gap)
     except NoRoomError:
@@ -137,7 +142,13 @@ def _sites(scenario: Scenario, form: str, hazards: Hazards, goals: bool) -> _Sit
 
 
 def _sites_apart(
-    scenario: Scenario, form: str, hazards: Hazards, goals: bool, gap: float, gap_on_the_way: float
+    scenario: Scenario,
+    form: str,
+    hazards: Hazards,
+    goals: bool,
+    gap: float,
+    gap_on_the_way: float,
+    escapes: LookAhead = NO_LOOK_AHEAD,
 ) -> _Sites:
     """The gaps are from a body to the hazards and walls."""
     group = scenario.groups[0]
@@ -148,7 +159,7 @@ def _sites_apart(
     wanted = max(least, 2 * (radius + offset) + scenario.safety_margins(form, usual=True)[0])
     shape = scenario.goal_shape if goals else group.start
     margin = radius * _EPSILON + gap
-    allowed = _test_of_places(scenario, hazards, shape, margin, radius * _EPSILON + gap_on_the_way)
+    allowed = _test_of_places(scenario, hazards, shape, margin, radius * _EPSILON + gap_on_the_way, escapes)
     low, high = domain.corners + (0 if domain.periodic else [[margin], [-margin]])
     if shape is not None and not domain.periodic:
         low, high = np.clip(shape.center + np.outer((-0.5, 0.5), shape.size), low, high)
@@ -191,7 +202,12 @@ def _lattice(low: Array, high: Array, pitch: float, periodic: bool) -> Array:
 
 
 def _test_of_places(
-    scenario: Scenario, hazards: Hazards, shape: Hazard | None, margin: float, on_the_way: float
+    scenario: Scenario,
+    hazards: Hazards,
+    shape: Hazard | None,
+    margin: float,
+    on_the_way: float,
+    escapes: LookAhead,
 ) -> Callable[[Array], Array]:
     domain = scenario.domain
     frame = scenario.domain.frame
@@ -204,7 +220,7 @@ def _test_of_places(
 
     def allowed(points: Array) -> Array:
         points = np.ascontiguousarray(points)
-        fits = domain.to_walls(points).min(axis=0) >= margin
+        fits = (domain.to_walls(points).min(axis=0) >= margin) & can_escape(escapes, points, 0.0)
         if within:
             fits &= region.inside(within, points, 0.0)
         if hazards:

@@ -1,6 +1,6 @@
-"""A population of weighted points, and the Euler-Maruyama step x ← x + (v + w)·dt + √(2·D·dt)·ξ.
+"""A population of weighted points, and the Euler-Maruyama step x ← x + (v + f + w)·dt + √(2·D·dt)·ξ.
 
-w is a disturbance, which filters know only the size of.
+f is the flow's mean velocity over the step. w is a disturbance, which filters know only the size of.
 """
 
 import math
@@ -9,8 +9,9 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel, on_demand
-from mfcbf_gym.compiled.vectors import at, heading_at, put
+from mfcbf_gym.compiled.vectors import ZERO, Vector, at, heading_at, put
 from mfcbf_gym.geometry.domain import Frame, fold
+from mfcbf_gym.geometry.flows import Flow, write_flow
 from mfcbf_gym.swarm.noise import normal_pair, uniform_draw
 
 _STEPS_A_TURN = 500  # the fewest in which a disturbance turns through a full circle
@@ -36,6 +37,7 @@ class Population(Record):
     scratch: Array  # (SCRATCH_ROWS, N), for one stage of a step at a time
     diffusion: float
     key: Array  # (1,): of the noise stream
+    flows: Array  # f, for the coming step; empty in still water
     disturbance: float = 0.0  # the size of w
 
 
@@ -62,7 +64,31 @@ def population(
         scratch=shared.setdefault(size, np.empty((SCRATCH_ROWS, size))),
         diffusion=diffusion,
         key=np.array([key], np.int64),
+        flows=np.empty((2, 0)),
     )
+
+
+def in_flow(swarm: Population, flow: Flow) -> Population:
+    """Return the population with room of its own for the flow's velocities, if there is a flow."""
+    return swarm.replace(flows=np.zeros_like(swarm.positions)) if flow else swarm
+
+
+@inlined
+def feel_flow(flow: Flow, swarm: Population, t: float, dt: float) -> None:
+    """Write `flows` for the step that begins at time t."""
+    if swarm.flows.size:
+        write_flow(flow, swarm.positions, t, dt, swarm.flows)
+
+
+@inlined
+def flow_at(swarm: Population, i: int) -> Vector:
+    return at(swarm.flows, i) if swarm.flows.size else ZERO
+
+
+@inlined
+def with_flow(swarm: Population, vectors: Array, time: float = 1.0) -> Array:
+    """Return (2, N) velocities over the ground, or with a time, where the flow takes points in it."""
+    return vectors + time * swarm.flows if swarm.flows.size else vectors
 
 
 @inlined
@@ -105,6 +131,8 @@ def displace(
         for i in range(x.size):
             before[i] = coordinates[i]
             coordinates[i] += speeds[i] * dt
+    for i in range(swarm.flows.shape[1]):
+        put(swarm.positions, i, at(swarm.positions, i) + dt * at(swarm.flows, i))
     add_noise(swarm.key[0], step, math.sqrt(2 * diffusion * dt), x, y)
     if swarm.disturbance:
         _disturb(swarm, dt, step)

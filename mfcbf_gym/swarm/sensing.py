@@ -107,6 +107,7 @@ def new_sensor(
         positions=swarm.positions.copy(),
         state=swarm.state.copy(),
         key=np.zeros(1, np.int64),
+        flows=swarm.flows.copy(),
         disturbance=0.0,
         **flags,
     )

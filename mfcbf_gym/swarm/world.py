@@ -6,6 +6,7 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined
 from mfcbf_gym.compiled.vectors import at, norm
 from mfcbf_gym.geometry.domain import Frame, shortest
+from mfcbf_gym.geometry.flows import Flow
 from mfcbf_gym.geometry.region import Region
 from mfcbf_gym.swarm.particles import Population
 
@@ -21,6 +22,7 @@ class World(Record):
     timing: Timing
     clock: Array  # (1,): physics steps so far
     hazards: Region
+    flow: Flow
     agents: Population  # the controlled ones
     followers: Population  # it may be empty
     goals: Array  # (2, N), or empty if the agents have none of their own

@@ -24,7 +24,7 @@ from mfcbf_gym.safety.overlap.step import OverlapFilter
 from mfcbf_gym.safety.overlap.through_leaders import OUTER_RATE, IndirectFilter, ThroughLeaders
 from mfcbf_gym.safety.protection import Protection, together
 from mfcbf_gym.scenario import FilterSettings, Scenario
-from mfcbf_gym.scenario.filter_defaults import new_filter, penalty_unit, resolve, world_of
+from mfcbf_gym.scenario.filter_defaults import new_filter, penalty_unit, resolve
 
 _SMALL_ERROR = 0.03  # of a radius or of a step at full speed: at most half of any safety margin
 
@@ -120,6 +120,10 @@ class EnvFilter:
         followers = episode.sensed.followers
         self._filters = filters = _started(self._plan, episode)
         own, theirs, *_ = *(each.stage(episode.time) for each in filters), Protection()
+        for each in filters:
+            if isinstance(each, RiskFilter):
+                readings = each.plant.swarm.positions
+                each.count_hopeless_starts(readings, np.arange(readings.shape[1]), episode.time)
         if self.settings.followers != "leaders":
             return own, theirs
         if scenario.flock_model and episode.hazards:
@@ -223,15 +227,19 @@ class EnvFilter:
 def _refuse_another_world(method: Filter, world: WorldDescription) -> None:
     """A filter that was made for a loop of its own runs in an env only if the two have the same world."""
     declared: Settings = {}
-    true = world.attributes() | {"dynamics": world.kinematics}
+    true = world.attributes() | {"dynamics": world.kinematics._replace(rounding=0.0)}
     if isinstance(method, RiskFilter):
         for name in ("max_dt", "uncontrolled_speed"):
             if getattr(method, name) is not None:
                 checks.refuse_idle(name, "in an env")
     if hasattr(method, "plant"):
-        declared = method.plant.world.attributes() | {"dynamics": method.plant.world.kinematics}
+        declared = method.plant.world.attributes()
+        declared["dynamics"] = method.plant.world.kinematics._replace(rounding=0.0)
+        declared["flow"] = world.flow if method.flow.equals(world.flow) else None
         declared["hazards"] = method.hazards
     elif isinstance(method, SafetyFilter) and hasattr(method, "diffusion"):
+        if method.flow_function:
+            raise ValueError("flow describes the world: set it on the env, and not on method")
         declared = {"diffusion": method.diffusion, "dt": method.dt or world.dt}
         declared["max_speed"] = method.max_speed or true["max_speed"]
     for name, value in declared.items():
@@ -257,7 +265,7 @@ def _started(plan: _Plan, episode: Episode | None) -> list[Filter]:
         hazards = scenario.typical_hazards
     started = []
     for group, shield in enumerate(plan.filters):
-        world = world_of(scenario, plan.form.name, hazards, group)
+        world = scenario.world(plan.form.name, hazards, group)
         world = world._replace(steered=world.controlled or plan.settings.followers == "direct")
         started.append(
             shield.for_episode(Plant.idle(world) if episode is None else _plant(world, episode, group))

@@ -13,6 +13,7 @@ from mfcbf_gym.checks import Array, Parts
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.envs.observations import masses
 from mfcbf_gym.geometry import clearance, grids, mesh
+from mfcbf_gym.geometry.flows import at_time
 
 _GAIN = 4.0  # K of a field, in units of the speed over the spacing
 _BANDWIDTH = 0.45  # of the spacing. Both densities are smoothed alike
@@ -55,6 +56,9 @@ class DensityFeedback(Agent):
         bandwidth = max(_BANDWIDTH * self._spacing, self._map.spacing)
         self._smoothing = mesh.smoother(graph, self._map.usable.mean() * self._domain.area, bandwidth)
         self._solver: Any = None
+        self._drifts = bool(getattr(scenario, "target_drifts", False))
+        # A swarm that drifts keeps up with a target that does, and stays about as even as it is.
+        self._allows_for_flow = weights is not None and not self._drifts and bool(form.action_grid)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_solver": None}
@@ -69,14 +73,20 @@ class DensityFeedback(Agent):
             / np.bincount(cells, graph.shares)[cells]
         )
         mass /= max(mass.sum(), 1e-300)
-        target = self._target(grids.read(self._frame, seen["hazards"].astype(float), graph.centers))
         gain = min(_GAIN * form.max_speed / self._spacing, 1 / (form.step_time + 2 * self._scenario.delay))
+        t = self._time_of(seen)
+        lag = 0.0 if self._drifts else 1 / gain  # by which the swarm trails a target that moves
+        target = self._target(grids.read(self._frame, seen["hazards"].astype(float), graph.centers), t + lag)
         shifts, mass = self._shifts(mass, target)
         return gain * self._fitted_field(shifts, mass)
 
-    def _target(self, covered: Array) -> Array:
-        """Return each node's share of the target, given the share of each that other hazards cover."""
-        free = self._wanted * (1.0001 - covered)
+    def _target(self, covered: Array, t: float) -> Array:
+        """Return each node's share of the target at time t, given its share that other hazards cover."""
+        wanted = self._wanted
+        if (frames := self._scenario.moving_target) is not None:
+            weights = at_time(frames, self._scenario.horizon, t).astype(float)
+            wanted = self._map.graph.shares * (grids.read(self._frame, weights, self._map.centers) + 1e-12)
+        free = wanted * (1.0001 - covered)
         return free / free.sum()
 
     def _shifts(self, mass: Array, target: Array) -> tuple[Array, Array]:

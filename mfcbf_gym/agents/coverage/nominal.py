@@ -19,15 +19,17 @@ class NominalCoverage(GridAgent):
 
     def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
         super().__init__(env, _CELLS)
-        target = self._scenario.target_on((_CELLS, _CELLS))
+        self._field = self._field_at(0.0)
+
+    def _field_at(self, t: float) -> Array:
+        target = self._scenario.target_on((_CELLS, _CELLS), t)
         cell = max(self._domain.size) / _CELLS
         assert target is not None
         smooth = sum(
             weight * grids.smooth(self._frame, target, cells * cell) for cells, weight in _TAILS.items()
         )
-        self._field = self._scenario.diffusion * grids.gradient(
-            self._frame, np.log(np.float64(smooth) + 1e-30)
-        )
+        return self._scenario.diffusion * grids.gradient(self._frame, np.log(np.float64(smooth) + 1e-30))
 
     def _velocities(self, seen: Parts) -> Array:
-        return self._sampled(self._field, seen)
+        changes = self._scenario.moving_target is not None and self._scenario.diffusion
+        return self._sampled(self._field_at(self._time_of(seen)) if changes else self._field, seen)

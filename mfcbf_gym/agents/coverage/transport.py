@@ -33,7 +33,7 @@ _DELAYS = 3.0  # in the time constant of that approach, at least, so that late r
 
 
 @dataclass
-class _Plan:
+class Plan:
     """One env's memory."""
 
     hazards: Hazards  # those beside the scenario's still ones, when it was made
@@ -48,7 +48,7 @@ class _Plan:
 class Transport(DensityFeedback):
     def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
         super().__init__(env)
-        self._memories: dict[int, _Plan] = {}
+        self._memories: dict[int, Plan] = {}
 
     def reset(self, row: int | None = None) -> None:
         forget(self._memories, row)
@@ -59,22 +59,26 @@ class Transport(DensityFeedback):
         if plan is None or not plan.steps % _STEPS_A_MATCHING:
             hazards = tuple(observed_hazards(self._scenario, seen["hazards"], unknown_only=True))
             if plan is None or hazards != plan.hazards:
-                plan = self._memories[self._row] = self._new_plan(hazards, plan)
+                plan = self._memories[self._row] = self._new_plan(hazards, plan, 0.0)
             self._match(plan, starts)
         plan.steps += 1
         if not plan.steps % _STEPS_A_SHIFT:
             self._shift(plan, starts)
         ways, distances = plan.hubs.ways(starts, plan.slots.take(plan.slot_of))
-        time = max(self._scenario.units.time / _GAIN, self._form.step_time, _DELAYS * self._scenario.delay)
+        time = max(self._scenario.units.time / _GAIN, self._least_approach_time)
         return ways * np.minimum(distances / time, self._form.max_speed) / (np.hypot(*ways) + 1e-300)
 
-    def _new_plan(self, hazards: Hazards, last: _Plan | None) -> _Plan:
-        """Samples of the target are moved a margin from the hazards, and halved until each is a share."""
+    @property
+    def _least_approach_time(self) -> float:
+        return max(self._form.step_time, _DELAYS * self._scenario.delay)
+
+    def _new_plan(self, hazards: Hazards, last: Plan | None, t: float) -> Plan:
+        """Samples of the target at time t are moved a margin from the hazards, and halved into shares."""
         size = self._scenario.agents.count
         centers = self._map.centers.T
         hubs = shared_hubs(self._map, self._scenario.still_hazards + shapes.still(hazards))
         gaps = obstacles.gaps_from(self._frame, hazards, self._map.centers, self._map.margin)
-        target = self._target(gaps <= 0)
+        target = self._target(gaps <= 0, t)
         quantiles = (np.arange(_SAMPLES * size) + 0.5) / (_SAMPLES * size)
         nodes = hubs.order[np.searchsorted(target[hubs.order].cumsum(), quantiles)]
         clear = np.flatnonzero(gaps >= gaps.max())
@@ -86,9 +90,9 @@ class Transport(DensityFeedback):
         slots = hubs.places(
             middles, self._domain.offset(centers[shares] - centers[middles, None]).mean(axis=1).T
         )
-        return _Plan(hazards, hubs, target, slots.points, slots, last.slot_of if last else np.arange(size))
+        return Plan(hazards, hubs, target, slots.points, slots, last.slot_of if last else np.arange(size))
 
-    def _match(self, plan: _Plan, starts: Array) -> None:
+    def _match(self, plan: Plan, starts: Array) -> None:
         """Match blocks of agents among their own slots: first random blocks, and then those of near slots."""
         from scipy.optimize import linear_sum_assignment
 
@@ -104,7 +108,7 @@ class Transport(DensityFeedback):
                 lengths = plan.hubs.lengths(starts[:, block], plan.slots.take(slot_of[block]))
                 slot_of[block] = slot_of[block][linear_sum_assignment(lengths**2)[1]]
 
-    def _shift(self, plan: _Plan, starts: Array) -> None:
+    def _shift(self, plan: Plan, starts: Array) -> None:
         nodes = self._map.nodes_near(starts)
         shifts = self._shifts(np.bincount(nodes, minlength=plan.target.size) / nodes.size, plan.target)[0]
         offsets = plan.slots.points - plan.middles

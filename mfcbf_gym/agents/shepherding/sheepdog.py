@@ -42,6 +42,8 @@ _LEAST_WEIGHT = 0.02  # desired pushes that add up to less than this are not wor
 class Sheepdog(Agent):
     _plans = True
 
+    _allows_for_flow = True
+
     def __init__(self, env: SwarmEnv, seed: int | None = None) -> None:
         super().__init__(env)
         scenario = self._scenario

@@ -11,6 +11,7 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel
 from mfcbf_gym.compiled.vectors import ZERO, at, norm, put
 from mfcbf_gym.geometry.domain import Frame
+from mfcbf_gym.geometry.flows import Flow
 from mfcbf_gym.safety.estimation import kalman
 from mfcbf_gym.safety.estimation.kalman import Covariance, Noise
 from mfcbf_gym.safety.risk.constraints import (
@@ -24,7 +25,7 @@ from mfcbf_gym.safety.risk.constraints import (
 )
 from mfcbf_gym.safety.risk.model_check import ModelCheck
 from mfcbf_gym.swarm.dynamics.robots import Kinematics
-from mfcbf_gym.swarm.particles import Population, paths_of
+from mfcbf_gym.swarm.particles import Population, flow_at, paths_of
 
 NEVER_SEEN = -1
 _SLOW_TRACKER = 4  # stale readings in a row that a tracker may give, if it is slower than the loop
@@ -56,6 +57,7 @@ class Estimator(Record):
     """The last axis of each array is the agent."""
 
     frame: Frame
+    flow: Flow
     kinematics: Kinematics
     dt: float
     noise: Noise
@@ -109,7 +111,7 @@ def predict(estimator: Estimator) -> None:
     dt = estimator.dt
     cancelled = estimator.noise.drift * estimator.has_exact_positions  # so that a true reading may repeat
     for i in range(estimator.missed.size):
-        a = complex(dt, 0.0) if kinematics.lag else complex(*at(moves, i))
+        a = complex(dt, 0.0) if kinematics.lag else complex(*(at(moves, i) - dt * flow_at(estimator.past, i)))
         store(estimator, i, kalman.predicted(covariance_of(estimator, i), a, estimator.noise))
         estimator.evidence.unshown[i] += max(norm(at(moves, i)) - cancelled, 0.0)
         if kinematics.disturbance:
@@ -170,7 +172,7 @@ def write_errors(estimator: Estimator, late: int) -> bool:
         else:
             roles[i] = STOPPED if estimator.missed_for[i] >= 2 * estimator.patience else STEERED
         covariance = covariance_of(estimator, i)
-        bias = covariance.bias + late * estimator.noise.drift
+        bias = (covariance.bias + late * estimator.noise.drift) * estimator.noise.stretch**late
         free_way = free_steps_within(estimator, i, shown, end) * estimator.dt * estimator.free_speeds[i]
         errors.variances[i] = kalman.variance_now(covariance, late, estimator.dt, kinematics, estimator.noise)
         errors.padding[i] = (

@@ -28,6 +28,7 @@ _LEAST_HEADING_SLIP = 0.01
 _BIAS_AS_DEVIATION = 0.5  # the gain treats a bias as a standard deviation of this share of it
 _MISSES_ALLOWED_FOR = 2  # readings in a row, before the growing bias makes agents retreat
 _STEPS_IN_A_JAM = 4
+_UNKNOWN = 1e15  # a length beyond which an error grows no further, so that it stays finite
 _SETTLING = 300  # steps
 
 
@@ -39,6 +40,7 @@ class Noise(NamedTuple):
     slip: float  # in a step
     state_slip: float
     drift: float = 0.0  # no variance, but the most way that the disturbance adds in a step
+    stretch: float = 1.0  # nor is this, but the most that a flow's shear multiplies an error by in a step
 
 
 class Covariance(NamedTuple):
@@ -60,13 +62,13 @@ def noise_of(
     step = 2 * diffusion * dt
     least = _LEAST_SLIP**2 * reading + harmless
     state = sensing.state_noise(kinematics) ** 2
-    drift = kinematics.disturbance * dt
+    bounded = kinematics.disturbance * dt, 1 + kinematics.flow.shear * dt
     if kinematics.lag and reads_velocities:
-        return Noise(reading, state, least, step / kinematics.lag**2, drift)
+        return Noise(reading, state, least, step / kinematics.lag**2, *bounded)
     if kinematics.lag:
-        return Noise(reading, math.inf, max(step, least), 0.0, drift)
+        return Noise(reading, math.inf, max(step, least), 0.0, *bounded)
     heading_slip = _LEAST_HEADING_SLIP**2 * state if kinematics.is_ideal else state
-    return Noise(reading, state, max(step, least), heading_slip, drift)
+    return Noise(reading, state, max(step, least), heading_slip, *bounded)
 
 
 @inlined
@@ -83,7 +85,9 @@ def of_one_reading(noise: Noise) -> Covariance:
 def predicted(before: Covariance, a: complex, noise: Noise) -> Covariance:
     position, cross, state, bias = before
     position += 2 * (a.conjugate() * cross).real + _squared(a) * state + noise.slip
-    return Covariance(position, cross + a * state, state + noise.state_slip, bias + noise.drift)
+    position = min(position * noise.stretch**2, _UNKNOWN**2)
+    bias = min(bias * noise.stretch + noise.drift, _UNKNOWN)
+    return Covariance(position, cross + a * state, state + noise.state_slip, bias)
 
 
 @inlined
@@ -124,7 +128,8 @@ def variance_now(then: Covariance, late: int, dt: float, kinematics: Kinematics,
     else:
         lever = kinematics.offset + (late + 1) * dt * kinematics.fastest
         slip += noise.state_slip * late * lever**2
-    return then.position + 2 * lever * math.sqrt(_squared(then.cross)) + lever**2 * then.state + slip
+    variance = then.position + 2 * lever * math.sqrt(_squared(then.cross)) + lever**2 * then.state + slip
+    return variance * noise.stretch ** (2 * late + 2)
 
 
 @functools.lru_cache(maxsize=32)

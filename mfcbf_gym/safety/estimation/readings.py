@@ -126,7 +126,7 @@ def _longest_reflection(estimator: Estimator, i: int, deviation: float, lost: bo
     if kinematics.radius and not lost:
         return 0.0
     steps = min(estimator.missed_for[i], 2 * estimator.patience) + 1
-    way = steps * estimator.dt * (kinematics.fastest + kinematics.disturbance)
+    way = steps * estimator.dt * (kinematics.fastest + kinematics.disturbance + kinematics.flow.speed)
     gap = gap_to_walls(estimator.frame, at(estimator.past.positions, i))
     return 2 * way * (gap < way + _CLEAR_OF_WALLS * deviation)
 

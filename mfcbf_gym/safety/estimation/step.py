@@ -21,7 +21,7 @@ from mfcbf_gym.safety.risk.braking import add_braking_distances
 from mfcbf_gym.safety.risk.constraints import UNCONTROLLED, ConstraintBuilder, Errors
 from mfcbf_gym.safety.risk.model_check import Motion, new_model_check
 from mfcbf_gym.swarm.dynamics import Motors, commands_of, move, replan
-from mfcbf_gym.swarm.particles import Population, copy_vectors, population
+from mfcbf_gym.swarm.particles import Population, copy_vectors, feel_flow, population
 
 
 class EstimatingFilter(Protection):
@@ -48,6 +48,7 @@ def new_estimator(plant: Plant, noise: kalman.Noise, errors: Errors) -> Estimato
     motion = Motion(dt, dt, world.diffusion, kinematics.limits.speed, world.horizon / dt)
     result = Estimator(
         frame=frame,
+        flow=world.flow,
         kinematics=kinematics,
         dt=dt,
         noise=noise,
@@ -94,7 +95,7 @@ def _no_evidence(size: int, steps: int) -> Evidence:
 
 def _without_noise(readings: Population) -> Population:
     swarm = population(readings.positions.copy(), 0.0, shared={readings.lost.size: readings.scratch})
-    return swarm.replace(state=np.zeros_like(readings.state))
+    return swarm.replace(state=np.zeros_like(readings.state), flows=np.zeros_like(readings.flows))
 
 
 def estimating(
@@ -122,27 +123,29 @@ def estimating(
 
 
 @pipeline
-def _repeat(shield: EstimatingFilter, swarm: Population, step: int) -> None:
+def _repeat(shield: EstimatingFilter, swarm: Population, step: int, now: float) -> None:
     """Move estimates by the commands of a past step."""
+    dt = shield.estimator.dt
+    feel_flow(shield.estimator.flow, swarm, now - dt * (shield.estimator.steps[0] - step), dt)
     commands = shield.estimator.commands
     estimator.forget_momentum(shield.estimator, swarm, step)
     copy_vectors(commands[step % len(commands)], commands_of(shield.model, swarm))
-    move(shield.model, swarm, shield.estimator.dt, 0)
+    move(shield.model, swarm, dt, 0)
 
 
 @pipeline
-def correct(shield: EstimatingFilter, readings: Population) -> None:
+def correct(shield: EstimatingFilter, readings: Population, t: float) -> None:
     """Move the estimates to the time of these readings, and take the readings in."""
     kalman_filters = shield.estimator
     step = int(kalman_filters.steps[0]) - kalman_filters.late
     if step > 0:
-        _repeat(shield, kalman_filters.past, step - 1)
+        _repeat(shield, kalman_filters.past, step - 1, t)
         estimator.predict(kalman_filters)
     take_readings(kalman_filters, readings, shield.budget.counted_as_lost)
 
 
 @pipeline
-def bring_up_to_now(shield: EstimatingFilter) -> bool:
+def bring_up_to_now(shield: EstimatingFilter, t: float) -> bool:
     """Write `estimates` and their errors. Return whether any agent is to slow down."""
     kalman_filters = shield.estimator
     steps = int(kalman_filters.steps[0])
@@ -150,7 +153,8 @@ def bring_up_to_now(shield: EstimatingFilter) -> bool:
     copy_vectors(kalman_filters.past.positions, shield.forecast.positions)
     copy_vectors(kalman_filters.past.state, shield.forecast.state)
     for step in range(max(steps - late, 0), steps):
-        _repeat(shield, shield.forecast, step)
+        _repeat(shield, shield.forecast, step, t)
+    feel_flow(kalman_filters.flow, shield.forecast, t, kalman_filters.dt)
     estimator.forget_momentum(kalman_filters, shield.forecast, steps)
     slowing = estimator.write_errors(kalman_filters, min(steps, late))
     add_braking_distances(shield.motors, kalman_filters.kinematics.disturbance, kalman_filters.errors.spare)
@@ -173,7 +177,7 @@ def _add_unlisted(
     inside = region.inside(builder.hazards, swarm.positions, t)
     added = 0.0
     clear = boundaries.reach - kinematics.radius - 2 * kinematics.offset
-    clear = max(clear - (builder.dt + kinematics.lag) * kinematics.fastest, 0.0)
+    clear = max(clear - (builder.dt + kinematics.lag) * (kinematics.fastest + kinematics.flow.speed), 0.0)
     for i in range(inside.size):
         swarm.touching[i] = inside[i] and errors.roles[i] != UNCONTROLLED
         if swarm.lost[i] or budget.counted_as_lost[i] or errors.roles[i] == UNCONTROLLED:
@@ -216,5 +220,5 @@ def filter_estimates(shield: EstimatingFilter, slowing: bool, t: float, dt: floa
 @protect.register
 @pipeline
 def _filter(shield: EstimatingFilter, readings: Population, t: float, dt: float) -> FilterStatus:
-    correct(shield, readings)
-    return filter_estimates(shield, bring_up_to_now(shield), t, dt)
+    correct(shield, readings, t)
+    return filter_estimates(shield, bring_up_to_now(shield, t), t, dt)

@@ -138,6 +138,7 @@ class LocalFilter(RiskFilter):
         noise = self._sigmas * math.sqrt(2 * (self._noise.reading + self.diffusion * time))
         bodies = 2 * kinematics.radius + (0.0 if turns_on_the_spot(kinematics) else kinematics.offset)
         moving = self._body_speed * time + 2 * kinematics.braking_distance
+        moving += min(kinematics.flow.shear * (bodies + moving), 2 * kinematics.flow.speed) * time
         return bodies + self._room_for_motors + self.margin + noise + moving
 
     def _new_step(self, builder: ConstraintBuilder, budget: RiskBudget, margin: float) -> Budgeted:

@@ -17,8 +17,11 @@ Along the cone's axis,
 
 Under a disturbance, all this holds of the robot's planned place, and v is what it adds to its way back there.
 
+In a flow, a reading is first carried on to the present, and each robot makes up for half of the difference
+between the two robots' flows.
+
 For a unicycle v is the body's own velocity, since it can turn on the spot. One that must resist a disturbance
-is a disk round its steered point, as a user's dynamics is.
+or a shear is a disk round its steered point, as a user's dynamics is.
 """
 
 import math
@@ -30,12 +33,13 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel
 from mfcbf_gym.compiled.vectors import ZERO, Vector, at, norm, put, put_in_row, rotated, unit
 from mfcbf_gym.geometry.domain import shortest
+from mfcbf_gym.geometry.flows import write_flow
 from mfcbf_gym.safety.estimation.estimator import Estimator
 from mfcbf_gym.safety.risk import constraints as cs
 from mfcbf_gym.safety.risk.constraints import RETURNING, Constraints, rows_of, violation
 from mfcbf_gym.swarm.dynamics.robots import Kinematics
 from mfcbf_gym.swarm.interaction.neighbours import near_point, offset, sort_found, sort_into_cells
-from mfcbf_gym.swarm.particles import Population
+from mfcbf_gym.swarm.particles import Population, flow_at
 
 WITH_RESERVE = cs.AT_REST  # the column of such a constraint's least n·v that keeps the reserve
 MOST_NEIGHBOURS = 30  # that the bound allows for, within the distance at which a constraint can matter
@@ -78,7 +82,7 @@ def slip_over(steps: float, step_variance: float, velocity_variance: float, dt: 
 
 @inlined
 def turns_on_the_spot(kinematics: Kinematics) -> bool:
-    return kinematics.sideways > 0 and not kinematics.disturbance
+    return kinematics.sideways > 0 and not (kinematics.disturbance or kinematics.flow.shear)
 
 
 @inlined
@@ -109,9 +113,10 @@ def _disk_radius(neighbourhood: Neighbourhood, variance: float, missed: float, m
     late = min(estimator.late, estimator.steps[0])
     variance += estimator.noise.reading + (late + missed) * neighbourhood.step_variance
     time = (late + moving) * estimator.dt + kinematics.lag
-    return (
-        neighbourhood.sigmas * math.sqrt(variance) + neighbourhood.body_speed * time + _offset(neighbourhood)
-    )
+    age = (late + missed) * estimator.dt + kinematics.lag
+    own_way = neighbourhood.sigmas * math.sqrt(variance) + neighbourhood.body_speed * time
+    by_the_flow = kinematics.flow.shear * own_way * age + kinematics.flow.acceleration * age**2 / 2
+    return own_way + min(by_the_flow, 2 * kinematics.flow.speed * age) + _offset(neighbourhood)
 
 
 @inlined
@@ -149,7 +154,7 @@ def _write_cone(
 ) -> int:
     """Write the constraints of a cone of normals, given as its axis and cos θ, and return the next row.
 
-    `gap` is g, and `back` is the robot's way back to its planned place.
+    `gap` is g, and `back` is the velocity that keeps the robot at its planned place beside the neighbour.
     """
     axis, cosine = cone
     rate = 1 / (2 * neighbourhood.estimator.dt)
@@ -201,8 +206,23 @@ def _bodies(neighbourhood: Neighbourhood) -> tuple[Array, Array, float]:
 
 
 @kernel
+def _carried_on(estimator: Estimator, readings: Array, missed: Array, t: float) -> tuple[Array, Array]:
+    """Return where the flow has taken (2, n) readings by now, and its velocities there for this step."""
+    flows = np.zeros_like(readings)
+    if not estimator.flow.times.size:
+        return readings, flows
+    delay = min(estimator.late, estimator.steps[0]) * estimator.dt
+    write_flow(estimator.flow, readings, t - delay, delay, flows)
+    places = np.empty_like(readings)
+    for j in range(missed.size):
+        put(places, j, at(readings, j) + (delay + max(missed[j], 0.0) * estimator.dt) * at(flows, j))
+    write_flow(estimator.flow, places, t, estimator.dt, flows)
+    return places, flows
+
+
+@kernel
 def _fill(
-    neighbourhood: Neighbourhood, swarm: Population, centers: Array, given: Constraints, out: Sensed
+    neighbourhood: Neighbourhood, swarm: Population, centers: Array, given: Constraints, t: float, out: Sensed
 ) -> int:
     """Write as many constraints as fit into `out`, and return the number of all.
 
@@ -224,7 +244,8 @@ def _fill(
         + max(neighbourhood.backing_gap, closing)
     )
     certain = neighbourhood.sigmas * math.sqrt(2 * estimator.noise.reading)
-    bodies, missed, reach = _bodies(neighbourhood)
+    readings, missed, reach = _bodies(neighbourhood)
+    bodies, flows = _carried_on(estimator, readings, missed, t)
     cells = sort_into_cells(frame, bodies, reach)
     listed = cells.found
     row = 0
@@ -261,7 +282,7 @@ def _fill(
         put(away, i, ZERO)
         for entry in range(found):
             j = listed[entry]
-            read = norm(offset(frame, bodies, i, j))
+            read = norm(offset(frame, readings, i, j))
             moving = _steps_moving(neighbourhood, j, missed[j])
             since_read = (moving + _steps_moving(neighbourhood, i, missed[i])) * dt * neighbourhood.body_speed
             if read - since_read > neighbourhood.sensing_range or (j < size and roles[j] >= RETURNING):
@@ -276,7 +297,9 @@ def _fill(
             radius = unknown + norm(half_segment)
             apart = shortest(frame, center - at(bodies, j))
             gap = norm(apart) - radius - room - neighbourhood.drift_room
-            then = _gap_then(neighbourhood, i, at(bodies, j)) - room if looks_back and not missed[j] else gap
+            then = (
+                _gap_then(neighbourhood, i, at(readings, j)) - room if looks_back and not missed[j] else gap
+            )
             least_gaps[i] = min(least_gaps[i], max(gap, then))
             gap -= solvers_room
             put(away, i, at(away, i) + max(1 - gap / neighbourhood.backing_gap, 0.0) * unit(apart))
@@ -293,7 +316,8 @@ def _fill(
                 if turns_on_the_spot(kinematics):  # the error of its heading turns a unicycle's velocity
                     turn = neighbourhood.sigmas * math.sqrt(estimator.covariances[3, i])
                     cosine = max(cosine - turn * math.sqrt(1 - cosine**2), 0.0) / math.sqrt(1 + turn**2)
-                row = _write_cone(neighbourhood, table, row, (unit(apart), cosine), gap, back)
+                holding = back + (at(flows, j) - flow_at(swarm, i)) / 2
+                row = _write_cone(neighbourhood, table, row, (unit(apart), cosine), gap, holding)
         for new in range(first, min(row, len(table))):
             agents[new] = i
             partners[new] = cs.NEIGHBOUR
@@ -304,14 +328,14 @@ def _fill(
 
 @kernel
 def with_neighbours(
-    neighbourhood: Neighbourhood, swarm: Population, points: Array, given: Constraints
+    neighbourhood: Neighbourhood, swarm: Population, points: Array, given: Constraints, t: float
 ) -> Sensed:
     size = points.shape[1]
     centers = swarm.positions if turns_on_the_spot(neighbourhood.estimator.kinematics) else points
     room = given.starts[size] + 8 * size + 32
     while True:
         out = Sensed(cs.empty_constraints(room, size), np.empty(size), np.empty((2, size)))
-        found = _fill(neighbourhood, swarm, centers, given, out)
+        found = _fill(neighbourhood, swarm, centers, given, t, out)
         if found <= room:
             return out
         room = found

@@ -74,9 +74,10 @@ def _filter(shield: LocalStep, swarm: Population, t: float, dt: float) -> Filter
         follow_boundaries(builder, shield.memory, swarm, of_hazards, t, preferred)
     if robots.violated_and_overlapping(of_hazards, swarm)[1]:
         robots.leave_overlaps(builder, swarm, of_hazards, shield.safety_margin, t, preferred)
-    sensed = with_neighbours(shield.neighbourhood, swarm, points, of_hazards)
+    sensed = with_neighbours(shield.neighbourhood, swarm, points, of_hazards, t)
     if shield.progress:
         _resolve_deadlocks(shield.rules, shield.memory, shield.holonomic, swarm, sensed, preferred)
+    cs.look_ahead(builder, swarm, points, t, preferred)
     if shield.neighbourhood.reserve:
         _keep_reserves(shield.holonomic, swarm, sensed.constraints, preferred)
     if turns_on_the_spot(builder.kinematics):

@@ -14,7 +14,7 @@ from mfcbf_gym.safety.overlap.conditions import Conditions, allowed_fall, allowe
 from mfcbf_gym.safety.overlap.tables import CHANGE, EVERYTHING, LAPLACIAN, LEVEL
 from mfcbf_gym.swarm.dynamics import Density, masses_after
 from mfcbf_gym.swarm.dynamics.limits import Limits, within_limit
-from mfcbf_gym.swarm.particles import Population
+from mfcbf_gym.swarm.particles import Population, with_flow
 
 Solution = tuple[Array, bool]
 _ROUNDS = 20
@@ -66,7 +66,13 @@ def _continuous(
     )
     bounds = allowed_flow(condition.alphas, condition.margin, swarm.diffusion, laplacians, changes)
     gradients = [-terms.gradient for terms in condition.terms]
+    bounds -= [swarm.weights @ _of_the_flow(swarm, gradient) for gradient in gradients]
     return solvers.solve(condition.solver, nominal, gradients, swarm.weights, bounds, limits)
+
+
+def _of_the_flow(swarm: Population, gradient: Array) -> Array:
+    """Return how fast the flow alone takes each agent up a (2, N) gradient."""
+    return (gradient * with_flow(swarm, np.zeros_like(gradient))).sum(axis=0)
 
 
 def _per_agent(
@@ -77,6 +83,7 @@ def _per_agent(
     rows = potential.values(barrier._potential, swarm.positions, t, EVERYTHING)
     alphas = np.vectorize(condition.alpha, otypes=[float])(barrier.threshold - rows[LEVEL])
     bounds = allowed_flow(alphas, condition.margin, swarm.diffusion, rows[LAPLACIAN], rows[CHANGE])
+    bounds -= _of_the_flow(swarm, potential.slopes(rows))
     return solvers.solve_each(condition.solver, nominal, potential.slopes(rows), bounds, limits)
 
 
@@ -88,7 +95,7 @@ def _sampled(
     excess = violations(condition, swarm, start, t, dt)
     if np.all(excess <= 0):
         return start, True
-    landing = swarm.positions + start * dt
+    landing = swarm.positions + with_flow(swarm, start) * dt
     gradients = [-terms_of(each, landing, swarm.weights, t + dt).gradient for each in condition.barriers]
     flows = np.array([(swarm.weights * gradient * start).sum() for gradient in gradients])
     best = start
@@ -121,7 +128,8 @@ def _sampled(
 def violations(condition: AnyBarriers, swarm: Population, velocities: Array, t: float, dt: float) -> Array:
     """Return by how much each barrier's expected fall exceeds what is allowed."""
     if condition.density is None:
-        after = swarm.positions + velocities * dt, swarm.weights, t + dt, 2 * swarm.diffusion * dt
+        landing = swarm.positions + with_flow(swarm, velocities) * dt
+        after = landing, swarm.weights, t + dt, 2 * swarm.diffusion * dt
     else:
         after = swarm.positions, masses_after(condition.density, swarm, dt, velocities), t + dt, 0.0
     values = [terms.value for terms in condition.terms]

@@ -3,19 +3,21 @@
 sampled      E[R after the step] ≤ R + dt·(α(H) − m)
 continuous   Σ w·(∇C·v + D·ΔC + ∂C/∂t) ≤ α(H) − m           the paper's QP
 per_agent    ∇C·v + D·ΔC + ∂C/∂t ≤ α(ε − C) − m, for each agent     its equation 4
+
+v is the velocity over the ground, which includes any flow.
 """
 
 from typing import Any
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import Record, inlined, kernel, on_demand, stage
-from mfcbf_gym.compiled.vectors import clip
+from mfcbf_gym.compiled.vectors import at, clip
 from mfcbf_gym.safety.overlap import sampled
 from mfcbf_gym.safety.overlap.potential import evaluate, slopes
 from mfcbf_gym.safety.overlap.tables import CHANGE, EVERYTHING, LAPLACIAN, LEVEL, VALUE, Potential
 from mfcbf_gym.safety.solvers.halfspace import project, project_each
 from mfcbf_gym.swarm.dynamics.limits import Limits
-from mfcbf_gym.swarm.particles import Population, weighted_sum
+from mfcbf_gym.swarm.particles import Population, flow_at, weighted_sum
 
 METHODS = ("sampled", "continuous", "per_agent")
 SAMPLED, CONTINUOUS, PER_AGENT = range(3)
@@ -81,9 +83,8 @@ def _in_continuous_time(condition: OneOverlap, swarm: Population, nominal: Array
     bounds = swarm.scratch[_BOUNDS]
     for i in range(bounds.size):
         alpha = condition.rate * (condition.threshold - rows[LEVEL, i])
-        bounds[i] = allowed_flow(
-            alpha, condition.margin, swarm.diffusion, rows[LAPLACIAN, i], rows[CHANGE, i]
-        )
+        change = rows[CHANGE, i] + at(slopes(rows), i) @ flow_at(swarm, i)
+        bounds[i] = allowed_flow(alpha, condition.margin, swarm.diffusion, rows[LAPLACIAN, i], change)
     if condition.method == PER_AGENT:
         return project_each(nominal, slopes(rows), bounds, limits, swarm.velocities)
     bound = weighted_sum(swarm.weights, bounds)

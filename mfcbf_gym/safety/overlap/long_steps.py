@@ -18,7 +18,7 @@ from mfcbf_gym.geometry.domain import Frame
 from mfcbf_gym.geometry.obstacles import Outline
 from mfcbf_gym.geometry.shapes import Hazards
 from mfcbf_gym.swarm.dynamics.limits import Limits, limited
-from mfcbf_gym.swarm.particles import Population, longest
+from mfcbf_gym.swarm.particles import Population, flow_at, longest
 
 _NO_MASS = 1e-9  # a density's cells with less are not worth a flag
 
@@ -39,8 +39,8 @@ def cut_short(
     check: LongStepCheck, swarm: Population, velocities: Array, limits: Limits, t: float, dt: float
 ) -> tuple[Array, bool]:
     """Return the velocities with each long step stopped at the first boundary, and whether none had to be."""
-    short = check.bandwidth / dt
-    if 2 * limits.speed**2 <= short**2 or longest(velocities) <= short:
+    short = check.bandwidth / dt - longest(swarm.flows)
+    if math.sqrt(2) * limits.speed <= short or longest(velocities) <= short:
         return velocities, True
     result = velocities.copy()
     return result, _stop_at_boundaries(check, swarm, result, limits, t, dt)
@@ -56,12 +56,12 @@ def _stop_at_boundaries(
     shares = np.empty(size)
     mass = 0.0
     for i in range(size):
-        put(steps, i, dt * limited(at(velocities, i), limits))
+        put(steps, i, dt * (limited(at(velocities, i), limits) + flow_at(swarm, i)))
         shares[i] = math.inf if norm(at(steps, i)) > check.bandwidth and not within[i] else 0.0
     paths.first_touches(check.boundaries, swarm.positions, steps, t, dt, shares)
     for i in range(size):
         if 0 < shares[i] <= 1:
-            put(velocities, i, 0.99 * shares[i] / dt * at(steps, i))
+            put(velocities, i, limited(0.99 * shares[i] / dt * at(steps, i) - flow_at(swarm, i), limits))
             mass += swarm.weights[i]
     return mass < _NO_MASS
 

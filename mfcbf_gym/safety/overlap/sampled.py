@@ -19,7 +19,7 @@ from mfcbf_gym.safety.overlap.potential import evaluate, slopes
 from mfcbf_gym.safety.overlap.tables import GRADIENT, LEVEL, VALUE, Potential
 from mfcbf_gym.safety.solvers.halfspace import corrected, largest_multiplier
 from mfcbf_gym.swarm.dynamics.limits import Limits, limit_all, limited
-from mfcbf_gym.swarm.particles import Population, weighted_sum
+from mfcbf_gym.swarm.particles import Population, weighted_sum, with_flow
 
 # The movers' rows: position, u, g, w and C̃ under u; then a trial's landing or correction, and C̃ under it.
 # Each vector takes two.
@@ -140,7 +140,7 @@ def enforce(
     ahead: Potential, swarm: Population, nominal: Array, allowed: float, t: float, dt: float, limits: Limits
 ) -> bool:
     """Write the safe velocities, or the best effort, into the swarm. Return whether the condition holds."""
-    positions = swarm.positions
+    positions = with_flow(swarm, swarm.positions, dt)
     weights = swarm.weights
     out = swarm.velocities
     size = swarm.weights.size

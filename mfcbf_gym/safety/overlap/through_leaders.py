@@ -29,7 +29,7 @@ from mfcbf_gym.safety.protection import FilterStatus, Protection, protect
 from mfcbf_gym.swarm.interaction import leader_repulsion
 from mfcbf_gym.swarm.interaction.drift import Drift, drift
 from mfcbf_gym.swarm.interaction.leader_repulsion import Repulsion
-from mfcbf_gym.swarm.particles import Population
+from mfcbf_gym.swarm.particles import Population, with_flow
 
 OUTER_RATE = 15.0  # k, in the paper's units, unless the step is longer than 1/k
 _ROUNDS = 4
@@ -47,10 +47,13 @@ class IndirectFilter:
         """Return the followers' H, ∇P at each leader, and the bound on Σ w·∇P·u."""
         dt = self.of_leaders.dt or 1 / self.outer_rate
         frame = self._barrier.domain.frame
-        barrier, slack, slopes = self._slack(followers, followers.positions, followers.nominal, t)
-        later = folded(frame, followers.positions + dt * followers.nominal)
+        velocities = with_flow(followers, followers.nominal)
+        barrier, slack, slopes = self._slack(followers, followers.positions, velocities, t)
+        later = folded(frame, followers.positions + dt * velocities)
         later_drift = np.empty_like(followers.nominal)
-        drift(self.push, leaders, later, later_drift)
+        carried = leaders.replace(positions=folded(frame, with_flow(leaders, leaders.positions, dt)))
+        drift(self.push, carried, later, later_drift)
+        later_drift += self.of_followers.flow.mean_over(later, t + dt, dt)
         change = (self._slack(followers, later, later_drift, t + dt)[1] - slack) / dt
         shape = grids.shape_for(frame, 0.8 * self._barrier.bandwidth)
         weights = followers.weights * slopes

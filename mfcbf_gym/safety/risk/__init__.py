@@ -16,6 +16,9 @@ In the order of a step:
     method        `RiskFilter`: the options, and the set-up for an episode
     tuning        k, and the safety margin that follows from it
     constraints   list the constraints, each a half-plane n·v ≥ b
+    escape_table  work out where agents can stay safe, once an episode
+    look_ahead    keep agents out of traps, in a flow or among moving hazards
+    crowd_escape  let robots that must escape push the others aside
     points        solve them for agents with no body
     robots        solve them for robots, after `deadlock` has changed the nominal velocities
     projection    one agent's QP

@@ -6,6 +6,8 @@ A constraint's gap d is that of the steered point, less the room that the body t
 With inertia, n is taken where the body will be after this step, and the steered point must stay beyond that
 half-plane. The body then follows it without crossing.
 
+A flow counts as the opposite motion of the hazards.
+
 Where positions are estimates, their `Errors` narrow each gap, and lower k to the value that suits them.
 """
 
@@ -20,13 +22,14 @@ from mfcbf_gym.compiled.vectors import X_AXIS, ZERO, Vector, at, in_row, norm, p
 from mfcbf_gym.geometry import obstacles, region
 from mfcbf_gym.geometry.domain import gap_to_walls, into_domain, shortest
 from mfcbf_gym.geometry.obstacles import ObstacleGrid
+from mfcbf_gym.safety.risk.look_ahead import NO_LOOK_AHEAD, LookAhead, keep_escapable
 from mfcbf_gym.safety.risk.tuning import drift_in_a_step, steepness_with_error
 from mfcbf_gym.swarm.dynamics.limits import Limits, limited
 from mfcbf_gym.swarm.dynamics.robots import Kinematics
 from mfcbf_gym.swarm.exponential import exp, exponentiate
 from mfcbf_gym.swarm.interaction.contacts import least_distance
 from mfcbf_gym.swarm.interaction.neighbours import near_agent, offset, sort_found, sort_into_cells
-from mfcbf_gym.swarm.particles import Population, longest
+from mfcbf_gym.swarm.particles import Population, flow_at, longest
 
 # A constraint's columns: n, which takes two, k·dt, log φ at v = 0, d, and the least n·v.
 NORMAL, GAIN, AT_REST, GAP, LOWER_BOUND, COLUMNS = 0, 2, 3, 4, 5, 6
@@ -43,6 +46,7 @@ UNCONSTRAINED = -1e300  # the lower bound of a constraint that is to be left out
 # have moved by itself since its last reading.
 STEERED, STOPPED, DISPUTED, RETURNING, UNCONTROLLED = range(5)
 _WAY_BACK = 0.95  # of the speed that an agent has in every direction: the fastest that it undoes a push
+_OUTRUN = 1.5  # times a disturbance: the speed at which two drives part, to regain room for braking
 MOST_CONSTRAINTS = 20_000_000  # in a step; they take 2 GB
 TOO_MANY = (
     "too many agents are within a step, or within their readings' errors, of each other; spread them, or "
@@ -91,6 +95,7 @@ class ConstraintBuilder(Record):
     log_decay: float  # or if exp(−k·d) is above the level already, at this share of it
     errors: Errors = Errors()
     pairs: bool = True  # if not, robots get no constraints for each other
+    look_ahead: LookAhead = NO_LOOK_AHEAD
 
     with_errors = False
 
@@ -127,7 +132,7 @@ class _Geometry(NamedTuple):
 
     normal: Vector  # n
     gap: float  # d
-    approach: float  # the speed at which a hazard comes closer
+    approach: float  # the speed at which a hazard comes closer, or the flow carries the agent there
     ahead: float  # momentum's part of d
 
 
@@ -225,11 +230,9 @@ def _allowance_of(builder: ConstraintBuilder, k: float, noise: float, i: int, j:
 
 @inlined
 def _braking_room(builder: ConstraintBuilder, pair: tuple[int, int]) -> float:
-    """Return the spare room round a drive and any partner, beyond what they need to get going."""
-    i, j = pair
+    """Return the spare room round two drives, beyond what they need to get going."""
     spare = builder.errors.spare
-    starting_room = builder.kinematics.starting_room
-    return spare[i] - starting_room + (spare[j] - starting_room if j >= 0 else 0.0)
+    return spare[pair[0]] + spare[pair[1]] - 2 * builder.kinematics.starting_room
 
 
 @inlined
@@ -262,9 +265,10 @@ def _write(
             table[place, GAP_BEFORE] = gap + margin - ahead - (lag > 0) * drift * dt / (dt + lag)
             table[place, GAP_AFTER] = gap + margin - closer
             table[place, VARIANCE] = variance + 2 * noise
-            if builder.kinematics.braking_time:  # a drive does not retreat for room that braking will free
+            if builder.kinematics.braking_time and pair[1] >= 0:  # braking will free this room, so no hurry
                 bound = table[place, LOWER_BOUND]
-                table[place, LOWER_BOUND] = min(bound, max(bound - _braking_room(builder, pair) / dt, 0.0))
+                at_rest = bound - _braking_room(builder, pair) / dt
+                table[place, LOWER_BOUND] = min(bound, max(at_rest, approach + _OUTRUN * drift / dt))
             if builder.errors.roles[pair[0]] != STEERED:
                 table[place, LOWER_BOUND] = UNCONSTRAINED
 
@@ -278,8 +282,8 @@ def _normal_and_gap(offset: Vector, room: float) -> tuple[Vector, float]:
 
 @inlined
 def _momentum(builder: ConstraintBuilder, swarm: Population, i: int) -> Vector:
-    """Return the velocity of a robot with inertia, and zero for others."""
-    return at(swarm.state, i) if builder.kinematics.lag else ZERO
+    """Return the velocity over the ground of a robot with inertia, and zero for others."""
+    return at(swarm.state, i) + flow_at(swarm, i) if builder.kinematics.lag else ZERO
 
 
 @inlined
@@ -330,6 +334,7 @@ def _add_obstacles(
                 approach * (kinematics.lag + dt) - turned * dt - kinematics.lag * (normal @ velocity), 0.0
             )
             approach = turned
+        approach -= normal @ flow_at(swarm, i)
         geometry = _Geometry(normal, gap + ahead, approach, ahead)
         _write(builder, out, row, (i, HAZARD), geometry, allowance)
         within_reach = (
@@ -384,8 +389,10 @@ def _add_walls(
         gap = (
             abs(normal) @ frame.size / 2 + normal @ (point + kinematics.lag * momentum - frame.center) - body
         )
-        geometry = _Geometry(normal, gap, 0.0, max(kinematics.lag - builder.dt, 0.0) * (normal @ momentum))
-        if _is_near(builder, geometry, allowance, kinematics.fastest):
+        approach = -(normal @ flow_at(swarm, i))
+        ahead = max(kinematics.lag - builder.dt, 0.0) * (normal @ momentum)
+        geometry = _Geometry(normal, gap, approach, ahead)
+        if _is_near(builder, geometry, allowance, kinematics.fastest + approach):
             _write(builder, out, row, (i, WALL), geometry, allowance)
             row += 1
     return row
@@ -419,6 +426,7 @@ def _add_pair(
     if builder.with_errors and coast:  # the move that is under way, which a robot that joins may be in
         ahead += norm(later) - least_distance(apart, coast * relative)
     approach = builder.errors.uncontrolled_speed if _role(builder, j) == UNCONTROLLED else 0.0
+    approach -= normal @ (flow_at(swarm, i) - flow_at(swarm, j))
     geometry = _Geometry(normal, gap, approach, ahead)
     if not _is_near(builder, geometry, allowance, 2 * speed + approach):
         return row
@@ -467,7 +475,8 @@ def _reach_of_pairs(builder: ConstraintBuilder, swarm: Population, speed: float)
         room += 2 * (padding + drift_in_a_step(kinematics, builder.dt)) + k * variance
         room += builder.dt * errors.uncontrolled_speed
     furthest = _negligible_gap(builder, k, noise) + 2 * builder.dt * speed
-    return room + furthest + (2 * kinematics.lag * longest(swarm.state) if kinematics.lag else 0.0)
+    reach = room + furthest + (2 * kinematics.lag * longest(swarm.state) if kinematics.lag else 0.0)
+    return reach + 2 * (builder.dt + kinematics.lag) * kinematics.flow.speed
 
 
 @kernel
@@ -558,6 +567,16 @@ def _is_a_hazard(builder: ConstraintBuilder, i: int) -> bool:
     Under the local filter a robot that has stopped is not, since its neighbours cannot know that it has.
     """
     return _role(builder, i) >= (STOPPED if builder.pairs else RETURNING)
+
+
+@inlined
+def look_ahead(
+    builder: ConstraintBuilder, swarm: Population, points: Array, t: float, preferred: Array
+) -> bool:
+    """Keep the (2, N) preferred velocities from leading into a trap. Return whether any has changed."""
+    if not builder.look_ahead.values.slices.size:
+        return False
+    return keep_escapable(builder.look_ahead, swarm, points, builder.kinematics.limits, t, preferred)
 
 
 @kernel

@@ -7,6 +7,7 @@ import operator
 import numpy as np
 
 from mfcbf_gym import checks
+from mfcbf_gym.checks import Array
 from mfcbf_gym.geometry import obstacles, region
 from mfcbf_gym.geometry.shapes import Hazards, top_speed
 from mfcbf_gym.safety.barrier import share_domain
@@ -22,6 +23,8 @@ from mfcbf_gym.safety.protection import FilterStatus, Protection
 from mfcbf_gym.safety.risk import tuning
 from mfcbf_gym.safety.risk.bound import UNLISTED, Budgeted, RiskBudget, add_starts, exposure
 from mfcbf_gym.safety.risk.constraints import BuilderWithErrors, ConstraintBuilder, Errors
+from mfcbf_gym.safety.risk.escape_table import is_needed, longest_horizon, look_ahead_for
+from mfcbf_gym.safety.risk.look_ahead import NO_LOOK_AHEAD, LookAhead, can_escape
 from mfcbf_gym.safety.risk.points import DetouringPointFilter, PointFilter
 from mfcbf_gym.safety.risk.robots import RobotFilter
 from mfcbf_gym.safety.standalone.interface import LoopInterface
@@ -34,6 +37,7 @@ _IN_A_JAM = 100  # noise raises φ in a jam, which cannot part at once. So the l
 _ROBOTS_DECAY = 0.1  # 1 − γ·dt, by default
 _ESTIMATES_DECAY = 1e-3  # the same with estimates, which jump with each reading
 _WITH_ESTIMATES = 10  # and so the level is lower again
+_MOST_NAMED = 8
 _WIDER = 4.0  # times its usual variance: an estimate that is so poor still looks far enough for hazards
 _DODGE = 0.5  # radii: the sidestep that a robot gets time for, before an uncontrolled body
 
@@ -61,11 +65,14 @@ class RiskFilter(LoopInterface):
         progress: whether to steer blocked agents round hazards and each other. If not, they get only the
             smallest correction, and may stall. By default it is on for bodies, and wherever the world is
             described in arguments.
+        look_ahead: whether to keep agents out of the places from which a flow or moving hazards would leave
+            no escape. By default it does so wherever those could trap an agent.
     """
 
     risk: float = tuning.DEFAULT_RISK
     rate: float | None = None
     progress: bool | None = None
+    look_ahead: bool | None = None
     reports = ("barrier", "risk_bound", "model_holds")
 
     def start(self) -> None:
@@ -94,7 +101,8 @@ class RiskFilter(LoopInterface):
             counted_as_lost=np.zeros(world.size * (1 if self._points else 2), bool),
             unspent=np.zeros(int(self.estimates)),
         )
-        builder = self._builder(self.hazards, 0.0)
+        foreseen = self.hazards if world.foreseen is None else world.foreseen
+        builder = self._builder(self.hazards, 0.0).replace(look_ahead=self._look_ahead_among(foreseen))
         self.compiled = self._new_step(builder, budget, self._margin_of(builder))
         if self.given.alpha and not self.given.barriers:
             checks.refuse_idle("alpha", "in the risk filter without barriers")
@@ -111,6 +119,39 @@ class RiskFilter(LoopInterface):
     def _agents(self) -> int:
         """The number that share the risk."""
         return self.world.size
+
+    def _look_ahead_among(self, hazards: Hazards) -> LookAhead:
+        """A filter that is outside an episode only checks its settings."""
+        world = self.world
+        wanted = self.look_ahead is None or checks.switch("look_ahead", self.look_ahead)
+        if not (wanted and world.steered and is_needed(world, hazards)):
+            return NO_LOOK_AHEAD
+        if world.horizon > (longest := longest_horizon(world, hazards)):
+            problem = f"look_ahead can cover a horizon of {longest:.3g} here, and not {world.horizon:.3g}"
+            if self.look_ahead or world.flow:
+                raise ValueError(f"{problem}; shorten it, or pass look_ahead=False")
+            checks.warn(f"{problem}, so moving hazards may trap agents")
+        return look_ahead_for(world, hazards) if self.plant.swarm.lost.size else NO_LOOK_AHEAD
+
+    def count_hopeless_starts(self, points: Array, rows: Array, t: float) -> int:
+        """Count as lost, and name, the agents in some rows of (2, N) points that cannot stay safe."""
+        builder = self.compiled.builder
+        budget = self.compiled.budget
+        points = np.ascontiguousarray(points[:, rows], float)
+        hopeless = ~can_escape(builder.look_ahead, points, t, with_room=False)
+        if not hopeless.any():
+            return 0
+        hopeless &= ~region.inside(builder.hazards, points, float(t))  # those have been counted
+        rows = rows[hopeless & ~budget.counted_as_lost[rows]]
+        budget.counted_as_lost[rows] = True
+        budget.bound[0] += rows.size
+        if rows.size:
+            named = ", ".join(map(str, rows[:_MOST_NAMED])) + ", …" * (rows.size > _MOST_NAMED)
+            checks.warn(
+                f"{rows.size:,} agent(s) start where the flow or moving hazards leave no escape, and each "
+                f"adds 1 to risk_bound: row(s) {named}. `mfcbf-gym check` draws such places"
+            )
+        return int(rows.size)
 
     def _decay_in_a_step(self) -> float:
         """Return 1 − γ·dt."""
@@ -231,7 +272,8 @@ class RiskFilter(LoopInterface):
         risk = self._per_step
         agents = self._agents
         room = kinematics.radius + 2 * kinematics.offset + kinematics.rounding
-        step = room + (self.dt + kinematics.lag) * (kinematics.fastest + top_speed(self.hazards))
+        closing = kinematics.fastest + kinematics.flow.speed + top_speed(self.hazards)
+        step = room + (self.dt + kinematics.lag) * closing
         step += self._errors.command_delay * top_speed(self.hazards)
         step += _WIDER * self._errors.usual_bias + tuning.drift_in_a_step(kinematics, self.dt)
         step += (
@@ -261,11 +303,12 @@ class RiskFilter(LoopInterface):
         return reach, log_negligible
 
     def change_hazards(
-        self, stage: EstimatingFilter, hazards: Hazards, to_tune_for: Hazards
+        self, stage: EstimatingFilter, hazards: Hazards, to_tune_for: Hazards, foreseen: Hazards
     ) -> EstimatingFilter:
         """Put this filter among other hazards, and return its stage there, with all that it remembers.
 
         `hazards` are placed as at time 0. `to_tune_for` adds a stand-in for the fastest that the user moves.
+        It looks ahead among the `foreseen`.
         """
         old = self.compiled.builder
         frame = self.domain.frame
@@ -280,6 +323,7 @@ class RiskFilter(LoopInterface):
         else:
             builder = self._builder(to_tune_for, old.boundaries.reach)
             builder = builder.replace(pairs=old.pairs)
+        builder = builder.replace(look_ahead=self._look_ahead_among(foreseen))
         self.compiled = self.compiled.replace(builder=builder, safety_margin=self._margin_of(builder))
         return stage.replace(inner=self.protection(), builder=builder)
 

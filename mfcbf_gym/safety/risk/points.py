@@ -186,6 +186,18 @@ def _total(near: _Near, sums: Array, counted: Array) -> float:
 @protect.register
 @kernel
 def _filter(shield: PointFilter, swarm: Population, t: float, dt: float) -> FilterStatus:
+    if not shield.builder.look_ahead.values.slices.size:
+        return _make_safe(shield, swarm, t)
+    nominal = swarm.scratch[-2:]
+    copy_vectors(swarm.nominal, nominal)
+    cs.look_ahead(shield.builder, swarm, swarm.positions, t, swarm.nominal)
+    status = _make_safe(shield, swarm, t)
+    copy_vectors(nominal, swarm.nominal)
+    return status
+
+
+@kernel
+def _make_safe(shield: PointFilter, swarm: Population, t: float) -> FilterStatus:
     """Make the nominal velocities safe, and add the step to the bound."""
     near, counted, spare = _at_nominal(shield, swarm, t)
     budget = shield.budget

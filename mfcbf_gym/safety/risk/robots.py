@@ -2,7 +2,8 @@
 
 The step's risk is split equally among the constraints. Two robots that are close each take half of the
 avoidance, which standing still meets if there is no noise, or under a disturbance going back to the
-planned place. Two more sweeps then let each use the room that its neighbours' velocities leave.
+planned place. Where they look ahead, `crowd_escape` gives the velocities to start from. Two more sweeps then
+let each use the room that its neighbours' velocities leave.
 
 The bound is counted on what the robots really do, within their limits. Each robot has two entries in it: one
 for hazards and walls until it is lost, and one for other robots until it has collided.
@@ -15,7 +16,7 @@ import numpy as np
 
 from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import inlined, kernel, on_demand, pipeline, stage
-from mfcbf_gym.compiled.vectors import ZERO, Vector, at, clip, norm, put
+from mfcbf_gym.compiled.vectors import ZERO, at, clip, norm, put
 from mfcbf_gym.safety.deadlock.boundary_following import follow_boundaries
 from mfcbf_gym.safety.deadlock.memory import Memory, observe
 from mfcbf_gym.safety.deadlock.priorities import Priorities, give_way, reorder
@@ -25,11 +26,13 @@ from mfcbf_gym.safety.risk import constraints as cs
 from mfcbf_gym.safety.risk.bound import UNLISTED, Budgeted, RiskBudget, add_step, exposure
 from mfcbf_gym.safety.risk.braking import brake
 from mfcbf_gym.safety.risk.constraints import Constraints, normal_of, rows_of, violation
+from mfcbf_gym.safety.risk.crowd_escape import escape_together
 from mfcbf_gym.safety.risk.escape import lead_out
+from mfcbf_gym.safety.risk.look_ahead import held_back
 from mfcbf_gym.safety.risk.projection import nearest, within_limits, worst_violation
 from mfcbf_gym.swarm.dynamics import Motors, adopt, points_of, robots
 from mfcbf_gym.swarm.dynamics.own import OwnRobots
-from mfcbf_gym.swarm.particles import Population, copy_vectors
+from mfcbf_gym.swarm.particles import Population, copy_vectors, flow_at
 
 _SWEEPS = 3
 _ROUNDING = 1e-8  # of the speed limit
@@ -55,8 +58,9 @@ def _filter(shield: RobotFilter, swarm: Population, t: float, dt: float) -> Filt
     violated, overlapping = violated_and_overlapping(constraints, swarm)
     reorder(shield.priorities, memory, swarm)
     copy_vectors(swarm.nominal, swarm.velocities)
-    if shield.steers and (violated or overlapping):
-        preferred = swarm.nominal.copy()  # deadlock resolution changes them
+    preferred = swarm.nominal.copy()  # the look-ahead and deadlock resolution change them
+    threatened = cs.look_ahead(builder, swarm, points, t, preferred)
+    if shield.steers and (violated or overlapping or threatened):
         places = np.empty(0, np.int8)
         if shield.progress:
             observe(memory, swarm, points, constraints)
@@ -67,7 +71,7 @@ def _filter(shield: RobotFilter, swarm: Population, t: float, dt: float) -> Filt
             leave_overlaps(builder, swarm, constraints, shield.safety_margin, t, preferred)
         if shield.progress:
             give_way(shield.priorities, memory, swarm.state, constraints, places, preferred)
-        _solve(builder, swarm, constraints, shield.priorities.queue, preferred)
+        _solve(builder, swarm, points, constraints, t, shield.priorities.queue, preferred)
         apply_commands(shield.motors, swarm, constraints, preferred)
     velocities = brake(shield.motors, builder, swarm, constraints)
     status = add_to_bound(shield.budget, sums_of(constraints, swarm, velocities, dt))
@@ -107,23 +111,12 @@ def leave_overlaps(
 
 
 @inlined
-def _start(builder: cs.ConstraintBuilder, i: int) -> Vector:
-    """Return a velocity that is safe if all robots take theirs."""
-    return cs.way_back(builder.errors, builder.kinematics, builder.dt, i) if builder.with_errors else ZERO
-
-
-@inlined
 def _bound_for_one(
-    builder: cs.ConstraintBuilder,
-    constraints: Constraints,
-    row: int,
-    preferred: Array,
-    safe: Array,
-    first: bool,
+    constraints: Constraints, row: int, starts: Array, preferred: Array, safe: Array, first: bool
 ) -> float:
     """Return the least n·v that a constraint asks of its robot, given the others' `safe` velocities so far.
 
-    In the `first` sweep the two share what their `_start` leaves, and the one that is catching up gets more.
+    In the `first` sweep the two share what their `starts` leave, and the one that is catching up gets more.
     """
     bound = constraints.table[row, cs.LOWER_BOUND]
     normal = normal_of(constraints, row)
@@ -133,8 +126,8 @@ def _bound_for_one(
         return bound
     if not first:
         return bound + normal @ at(safe, j)
-    own = normal @ _start(builder, i)
-    theirs = normal @ _start(builder, j)
+    own = normal @ at(starts, i)
+    theirs = normal @ at(starts, j)
     half = (bound - own + theirs) / 2
     mean = (normal @ (at(preferred, i) + at(preferred, j)) - own - theirs) / 2
     return own + half + clip(mean, max(-half, 0.0))
@@ -142,33 +135,50 @@ def _bound_for_one(
 
 @kernel
 def _solve(
-    builder: cs.ConstraintBuilder, swarm: Population, constraints: Constraints, queue: Array, preferred: Array
+    builder: cs.ConstraintBuilder,
+    swarm: Population,
+    points: Array,
+    constraints: Constraints,
+    t: float,
+    queue: Array,
+    preferred: Array,
 ) -> None:
-    """From its `_start`, give each robot in turn the safe velocity that is nearest to its preferred one.
+    """Give each robot in turn the safe velocity that is nearest to its preferred one.
 
-    `queue` is the order of the robots, and `preferred` is (2, N). The result goes to `swarm.velocities`.
+    They start from velocities that are safe if all take theirs. `queue` is the order of the robots, and
+    `preferred` is (2, N). The result goes to `swarm.velocities`.
     """
     bounds = np.empty(len(constraints.table))
     safe = swarm.velocities
     kinematics = builder.kinematics
     rounding = _ROUNDING * kinematics.fastest
+    looks_ahead = builder.look_ahead.values.slices.size > 0
+    starts = np.zeros_like(safe)
     for i in range(queue.size):
-        put(safe, i, _start(builder, i))
+        if builder.with_errors:
+            put(starts, i, cs.way_back(builder.errors, kinematics, builder.dt, i))
         if at(preferred, i) != at(swarm.nominal, i):
             put(preferred, i, within_limits(kinematics, swarm.state, i, at(preferred, i)))
+    if looks_ahead:
+        escape_together(builder, swarm, points, constraints, t, starts)
+    copy_vectors(starts, safe)
     for sweep in range(_SWEEPS):
         for turn in range(queue.size):
             i = queue[-1 - turn] if sweep else turn  # those that make way go first
             if builder.with_errors and builder.errors.roles[i] != cs.STEERED:
-                continue  # the others' constraints count on its standing still
+                put(safe, i, ZERO)  # the others' constraints count on its standing still
+                continue
             velocity = at(preferred, i)
             for row in rows_of(constraints, i):
-                bounds[row] = _bound_for_one(builder, constraints, row, preferred, safe, sweep == 0)
+                bounds[row] = _bound_for_one(constraints, row, starts, preferred, safe, sweep == 0)
             if worst_violation(constraints, bounds, i, velocity) > rounding:
                 velocity = nearest(kinematics, swarm.state, constraints, bounds, i, velocity)
                 before = worst_violation(constraints, bounds, i, at(safe, i))
                 if worst_violation(constraints, bounds, i, velocity) > before + rounding:
                     continue  # no sweep makes a robot less safe
+            if looks_ahead and worst_violation(constraints, bounds, i, at(safe, i)) <= rounding:
+                point = at(points, i)
+                velocity = held_back(builder.look_ahead, point, flow_at(swarm, i), t, at(safe, i), velocity)
             put(safe, i, velocity)
 
 

@@ -14,12 +14,12 @@ from mfcbf_gym.swarm.dynamics.robots import Kinematics
 DEFAULT_RISK = 0.01
 LEAST_RISK = 1e-12
 DECAYS = 20.0  # γ·T by default
-_LOG_LEVEL = 15.0  # about −log of the level that each φ is held at
+LOG_LEVEL = 15.0  # about −log of the level that each φ is held at
 _LOG_LEVEL_OF_BODIES = 25.0
 _DRIFT = 0.8  # k·D/speed at most. At 1, full speed would only just keep noise from raising φ
 _DRIFT_OF_BODIES = 0.3  # a crowd cannot part at full speed
 _BODY = 400.0  # k·radius at most, which leaves a safety margin of a sixteenth of a radius
-_NOISE = 20.0  # k²·D·dt at most: the safety margin, _LOG_LEVEL/k + k·D·dt, is least near here
+_NOISE = 20.0  # k²·D·dt at most: the safety margin, LOG_LEVEL/k + k·D·dt, is least near here
 _STEP = 200.0  # k·speed·dt at most, which keeps φ finite
 _ROUNDING = 4.0  # k times what rounding can take off a gap in a step, at most
 _DODGE = 1.5  # of the way that a moving hazard goes while an agent runs its radius
@@ -58,7 +58,7 @@ def moving_steepness(
     radius = min(max(hazard.radius for hazard in hazards if moves(hazard)), min(domain.size) / 10)
     margin = _DODGE * radius * min(theirs / speed, 1)
     slower = steepness(diffusion, dt, kinematics, max(speed - theirs, speed / 4))
-    return min(still, slower, _LOG_LEVEL / margin)
+    return min(still, slower, LOG_LEVEL / margin)
 
 
 @inlined
@@ -94,4 +94,4 @@ def safety_margin(
         return _LOG_LEVEL_OF_BODIES / k + k * noise + both * bounded
     if kinematics.radius:
         return _LOG_LEVEL_OF_BODIES / k + 2 * (k * diffusion * dt + kinematics.rounding)
-    return _LOG_LEVEL / k + k * diffusion * dt + kinematics.rounding
+    return LOG_LEVEL / k + k * diffusion * dt + kinematics.rounding

@@ -76,7 +76,7 @@ class EstimatingTracker:
         if self.shield.world.model is None and not kalman_filters.late and clock.elapsed >= 0:
             kalman_filters.commands[:] *= clock.elapsed / self._motion.max_dt  # they were held for that long
         _write(kalman_filters, self._readings, call.readings, call.nominal, roster.controlled, roster.radii)
-        correct(self._stage, self._readings)
+        correct(self._stage, self._readings, clock.now)
         return not kalman_filters.has_failed[0]
 
     def filter(self, call: Call, clock: Clock) -> tuple[Array, FilterStatus]:
@@ -128,7 +128,9 @@ class EstimatingTracker:
             )
 
     def move_hazards(self, hazards: ChangingHazards) -> None:
-        self._stage = self.shield.change_hazards(self._stage, hazards.from_time_0, hazards.to_tune_for)
+        self._stage = self.shield.change_hazards(
+            self._stage, hazards.from_time_0, hazards.to_tune_for, hazards.foreseen
+        )
 
 
 @kernel
@@ -170,7 +172,7 @@ def _mark_earlier_steps(kalman_filters: Estimator, rows: Array, speed: float, mo
 @pipeline
 def _filter(stage: EstimatingFilter, commands: Array, t: float, dt: float) -> FilterStatus:
     """Filter the flat commands, or if there are none the nominal velocities."""
-    slowing = bring_up_to_now(stage)
+    slowing = bring_up_to_now(stage, t)
     if commands.size:
         command(stage.motors, stage.estimates, commands)
     else:

@@ -23,6 +23,7 @@ from mfcbf_gym.geometry.domain import (
     stopped_at_walls,
     transposed,
 )
+from mfcbf_gym.geometry.flows import Flow
 from mfcbf_gym.safety.protection import Protection, protect
 from mfcbf_gym.safety.risk import model_check, tuning
 from mfcbf_gym.safety.risk.bound import add_starts
@@ -32,7 +33,7 @@ from mfcbf_gym.swarm.dynamics import Motors, command, commands_of, track
 from mfcbf_gym.swarm.dynamics.limits import Limits, limited
 from mfcbf_gym.swarm.dynamics.robots import points_to_steer
 from mfcbf_gym.swarm.interaction import contacts
-from mfcbf_gym.swarm.particles import Population, paths_of
+from mfcbf_gym.swarm.particles import Population, feel_flow, flow_at, paths_of
 
 _LONGEST_PATH = 100  # steps; after a longer pause all agents start afresh
 
@@ -43,6 +44,7 @@ class _Tracks(Record):
     swarm: Population
     contacts: contacts.Individuals
     check: ModelCheck
+    flow: Flow
     limits: Limits
     largest: float  # of any number in a call
     has_state: bool  # if so, a body does not move at its steered point's velocity
@@ -73,6 +75,7 @@ class ExactTracker:
             swarm=shield.plant.swarm,
             contacts=contacts.individuals(frame, world.hazards, motion.max_dt, world.kinematics.radius),
             check=model_check.new_model_check(frame, motion, rounding, world.size),
+            flow=world.flow,
             limits=world.limits,
             largest=checks.LARGEST,
             has_state=world.model is not None,
@@ -122,6 +125,7 @@ class ExactTracker:
         if not len(safe):
             status = math.inf, True, self.bound, True
         elif math.isnan(status[0]):
+            feel_flow(tracks.flow, tracks.swarm, clock.now, self._motion.max_dt)
             add_starts(self.shield.compiled, tracks.swarm, tracks.fresh, clock.now)
             status = _filter(self._step, nominal, has_commands, clock.now, safe)
         return readings[:, 2:].copy() if self._has_inertia else safe, status
@@ -206,14 +210,16 @@ def _write_nominal(tracks: _Tracks, nominal: Array) -> None:
 @kernel
 def _read_safe(tracks: _Tracks, safe: Array) -> None:
     for i in range(len(safe)):
-        put(tracks.check.velocities, i, at(tracks.flips, i) * at(tracks.swarm.velocities, i))
-        put_in_row(safe, i, 0, at(tracks.check.velocities, i))
+        velocity = at(tracks.swarm.velocities, i)
+        put(tracks.check.velocities, i, at(tracks.flips, i) * (velocity + flow_at(tracks.swarm, i)))
+        put_in_row(safe, i, 0, at(tracks.flips, i) * velocity)
 
 
 @pipeline
 def _filter(step: _Step, nominal: Array, has_commands: bool, t: float, safe: Array) -> Status:
     """Filter (N, 2) nominal velocities or commands, and write the safe velocities into `safe`."""
     tracks = step.tracks
+    feel_flow(tracks.flow, tracks.swarm, t, tracks.check.max_dt)
     if has_commands:
         command(step.motors, tracks.swarm, (nominal * tracks.flips.T).ravel())
     else:

@@ -13,13 +13,16 @@ _NEARLY_STILL = (1e-100, 0.0)  # a velocity that puts a shape among the moving o
 
 
 class ChangingHazards:
-    """`given` is the user's list. `from_time_0` is the same as the filter takes it."""
+    """`given` is the user's list. `from_time_0` is the same as the filter takes it.
+
+    `foreseen` are those to look ahead among. That takes seconds, so a shape that replaces another is not.
+    """
 
     def __init__(self, domain: Domain, hazards: Hazards, max_speed: float) -> None:
         self._domain = domain
         self._max_speed = max_speed
         self._time = 0.0
-        self.given = self.from_time_0 = hazards
+        self.given = self.from_time_0 = self.foreseen = hazards
         self._fastest: Hazards = ()
 
     @property
@@ -36,6 +39,10 @@ class ChangingHazards:
             if (self._fastest[0].velocity[0] if self._fastest else 0) < speed <= self._max_speed:
                 self._fastest = (replace(new, velocity=(speed, 0.0)),)
         self.from_time_0 = tuple(kept.get(id(hazard)) or self._at_time_0(hazard, t) for hazard in hazards)
+        added = [hazard for hazard in hazards if id(hazard) not in kept]
+        self.foreseen = tuple(each for each in self.foreseen if each in hazards or each in self.from_time_0)
+        if len(hazards) == len(self.given) + len(added):
+            self.foreseen += tuple(self._at_time_0(each, t) if moves(each) else each for each in added)
         self.given = hazards
         self._time = t
 

@@ -8,8 +8,12 @@ import numpy as np
 
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
+from mfcbf_gym.geometry import forecasts
 from mfcbf_gym.geometry.domain import Domain
-from mfcbf_gym.geometry.shapes import Hazard
+from mfcbf_gym.geometry.flow_tables import TOLERANCE, as_table
+from mfcbf_gym.geometry.flows import flow_of
+from mfcbf_gym.geometry.forecasts import Forecast
+from mfcbf_gym.geometry.shapes import Hazard, as_hazards
 from mfcbf_gym.parameters import parameters_of
 from mfcbf_gym.safety.barrier import Barriers, ClassK, GivenBarriers
 from mfcbf_gym.safety.base import Filter, FilterResult, Plant, WorldDescription
@@ -22,6 +26,7 @@ from mfcbf_gym.swarm.dynamics.robots import kinematics_of
 from mfcbf_gym.swarm.sensing import Sensing
 
 _POINT = 3.0  # steps at full speed: it stands for the radius in the default limits of agents that have none
+_TABLES_ERROR = 10 * TOLERANCE  # of the top speed of a flow, at the worst place
 _USUAL_FLEET = 1000  # robots that share the risk of local filters, where no scenario gives their number
 _NOT_ATTRIBUTES = ("dynamics", *catalogue.LIMITS, "barriers", "alpha")
 _NO_LOOP = "needs a filter that was made by from_scenario, or given hazards, dt and the rest of its world"
@@ -54,6 +59,7 @@ class LoopInterface(Filter):
         max_turn_rate: float | None = None,
         max_turn_acceleration: float | None = None,
         disturbance: float = 0.0,
+        flow: Any = None,
         max_dt: float | None = None,
         uncontrolled_speed: float | None = None,
         barriers: Barriers = (),
@@ -83,6 +89,8 @@ class LoopInterface(Filter):
             max_turn_acceleration: how fast its turn rate may change.
             disturbance: a bound on the part of an agent's velocity that the model leaves out, in any
                 direction and for any time.
+            flow: a current or a wind that carries the agents, as an env takes it. A file of NetCDF also
+                gives the domain, the horizon and the land. Velocities are then those through the water.
             max_dt: the longest that a step may take, if the loop's steps vary. Any shorter one is safe too.
             uncontrolled_speed: the most that a body has which is not `controlled`; by default `max_speed`.
             barriers: more conditions on the swarm, such as a `CrowdingBarrier`. The risk filter runs after
@@ -106,6 +114,7 @@ class LoopInterface(Filter):
                 "max_speed": max_speed,
                 "diffusion": diffusion is not None,
                 "disturbance": disturbance,
+                "flow": flow is not None,
             }
             described |= {"agent_radius": radii.any(), "dynamics": dynamics != "single_integrator"}
             for name in filter(described.get, described):
@@ -113,6 +122,13 @@ class LoopInterface(Filter):
                     f"{name} describes the world: set it on the env or scenario, or give hazards too"
                 )
             return
+        flow = forecasts.read_flow(flow) if forecasts.names_files(flow) else flow
+        if isinstance(flow, Forecast):
+            if domain not in (None, flow.domain):
+                raise ValueError("domain comes from the flow's file; give one or the other")
+            hazards = [*as_hazards(hazards, flow.domain), *filter(None, [flow.land])]
+            domain, flow = flow.domain, flow.table
+            horizon = horizon or flow.times[-1]
         required = {"diffusion": diffusion, "dt": dt, "max_speed": max_speed, "horizon": horizon}
         if missing := [name for name, value in required.items() if value is None]:
             raise ValueError(f"{', '.join(missing)} must be given beside hazards, to describe the world")
@@ -128,16 +144,22 @@ class LoopInterface(Filter):
         radius = float(radii.max(initial=0.0))
         length = radius or _POINT * speed * dt
         model = catalogue.model_of(dynamics, of_dynamics, domain.frame, limits, dt, length, diffusion)
+        horizon = checks.number("horizon", horizon, low=dt)
+        water = flow_of(None if flow is None else as_table(flow, domain, horizon), domain.frame)
         kinematics = kinematics_of(model, limits, radius, diffusion, disturbance)
+        # A user's simulator may take the flow at the step's start, and from a function and not its table.
+        kinematics = kinematics._replace(rounding=_TABLES_ERROR * water.bounds.speed * dt)
+        kinematics = kinematics.in_flow(water.bounds, dt, dt / 2)
         world = WorldDescription(
             domain=domain,
             hazards=arguments.hazards(hazards, domain),
             dt=dt,
-            horizon=checks.number("horizon", horizon, low=dt),
+            horizon=horizon,
             size=0,
             diffusion=diffusion,
             limits=limits,
             kinematics=kinematics,
+            flow=water,
             model=model,
             sensing=sensing,
             reads_state=not kinematics.lag,

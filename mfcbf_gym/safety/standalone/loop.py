@@ -27,7 +27,7 @@ from mfcbf_gym.safety.standalone.exact import ExactTracker
 from mfcbf_gym.safety.standalone.hazards import ChangingHazards
 from mfcbf_gym.safety.standalone.neighbours import Neighbours
 from mfcbf_gym.swarm.dynamics.robots import commands_for
-from mfcbf_gym.swarm.particles import population
+from mfcbf_gym.swarm.particles import in_flow, population
 from mfcbf_gym.swarm.sensing import AtRest
 
 _LONGEST_STEP = 5  # times dt. A longer one is a pause, for which no margin is kept
@@ -143,8 +143,10 @@ class Loop:
                 self.started.world, self.started.compiled, call.roster.others
             )
             present = present._replace(roster=present.roster._replace(others=others))
-        self._fit(present.roster, hazards, clock)
+        newcomers = self._fit(present.roster, hazards, clock)
         result = self._step(present, clock)
+        if added := self.started.count_hopeless_starts(present.readings[:, :2].T, newcomers, clock.now):
+            result = result._replace(risk_bound=result.risk_bound + added)
         return result if present is call else _with_the_unseen(result, seen)
 
     def _step(self, call: Call, clock: Clock) -> FilterResult:
@@ -213,8 +215,8 @@ class Loop:
         last = self._last_time
         if t is None:
             steps_vary = self._shield.max_dt is not None
-            if steps_vary and any(map(moves, hazards)):
-                raise ValueError("t is required with max_dt, to say where the moving hazards are")
+            if steps_vary and (any(map(moves, hazards)) or self._shield.flow):
+                raise ValueError("t is required with max_dt, to say where the moving hazards or the flow are")
             return Clock(0.0 if last is None else last + motion.dt, motion.dt, steps_vary)
         now = checks.number("t", t, low=-checks.LARGEST)
         elapsed = motion.dt if last is None else now - last
@@ -224,8 +226,9 @@ class Loop:
                 return Clock(now, usual, False)
         return Clock(now, elapsed, False)
 
-    def _fit(self, roster: Roster, hazards: Hazards, clock: Clock) -> None:
-        """Bring the filter up to date with the robots and the hazards of a call."""
+    def _fit(self, roster: Roster, hazards: Hazards, clock: Clock) -> Array:
+        """Bring the filter up to date with a call's robots and hazards. Return the rows of new robots."""
+        newcomers = np.empty(0, int)
         last_ids = self._roster.ids if self._roster else []
         hazards_changed = hazards is not self._hazards.given
         world = self._world_for(roster, last_ids, hazards_changed)
@@ -250,6 +253,7 @@ class Loop:
             self._hazards.change(hazards, clock.now, self._motion.dt)
             self._tracker.move_hazards(self._hazards)
         self._roster = roster
+        return newcomers
 
     def _world_for(self, roster: Roster, last_ids: list[Hashable], hazards_changed: bool) -> WorldDescription:
         """Return the world that allows for these robots. It stays as cautious as it has once been."""
@@ -274,8 +278,8 @@ class Loop:
     ) -> ExactTracker | EstimatingTracker:
         state_rows = 2 if world.kinematics.lag or world.kinematics.sideways else columns - 2
         swarm = population(np.zeros((2, world.size)), world.diffusion)
-        swarm = swarm.replace(state=np.zeros((state_rows, world.size)))
-        world = world._replace(hazards=self._hazards.from_time_0)
+        swarm = in_flow(swarm.replace(state=np.zeros((state_rows, world.size))), world.flow)
+        world = world._replace(hazards=self._hazards.from_time_0, foreseen=self._hazards.foreseen)
         started = self._shield.for_episode(Plant(world, world.new_motors(), swarm, at_rest=at_rest))
         if not started.estimates:
             return ExactTracker(started, self._motion)

@@ -91,7 +91,7 @@ def widened(world: WorldDescription, finding: Finding) -> WorldDescription:
         disturbance = max(disturbance, min(finding.value, _MOST_DISTURBANCE * agility))
         world = slowed(world) if disturbance < finding.value else world
     kinematics = kinematics_of(model, world.limits, world.kinematics.radius, diffusion, disturbance)
-    kinematics = kinematics._replace(rounding=world.kinematics.rounding)
+    kinematics = kinematics._replace(rounding=world.kinematics.rounding, flow=world.kinematics.flow)
     return world._replace(model=model, diffusion=diffusion, kinematics=kinematics)
 
 

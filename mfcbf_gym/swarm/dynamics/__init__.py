@@ -12,7 +12,7 @@ from mfcbf_gym.compiled.vectors import Vector, clipped, put
 from mfcbf_gym.geometry.domain import Frame
 from mfcbf_gym.swarm.dynamics.fokker_planck import transport
 from mfcbf_gym.swarm.dynamics.limits import Limits, limit_all
-from mfcbf_gym.swarm.particles import Population, displace
+from mfcbf_gym.swarm.particles import Population, displace, with_flow
 
 
 class Motors(Record):
@@ -87,7 +87,8 @@ class Density(Motors):
 def masses_after(motors: Motors, swarm: Population, dt: float, velocities: Array) -> Array:
     """Return the masses of a density's cells after a step in which they have (2, N) velocities."""
     mass = swarm.weights.reshape(round(math.sqrt(swarm.weights.size)), -1)
-    return transport(motors.frame, mass, velocities, swarm.diffusion, dt).ravel()
+    in_flow = swarm.flows.size > 0
+    return transport(motors.frame, mass, with_flow(swarm, velocities), swarm.diffusion, dt, in_flow).ravel()
 
 
 @move.register

@@ -13,6 +13,7 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import inlined, kernel, pipeline, stage
 from mfcbf_gym.compiled.vectors import at, put
 from mfcbf_gym.geometry.domain import Frame, mirroring
+from mfcbf_gym.geometry.flows import FlowBounds
 from mfcbf_gym.swarm.dynamics import (
     Motors,
     adopt,
@@ -41,7 +42,7 @@ class Kinematics(NamedTuple):
     offset: float = 0.0  # the furthest that the point lies from the body's centre
     lag: float = 0.0  # τ: with inertia the point is x + τ·ẋ, and the population's `state` is ẋ
     sideways: float = 0.0  # unless 0, `state` is a heading, and only this share of the limit acts across it
-    rounding: float = 0.0  # the furthest that the rounding of positions can move it in a step
+    rounding: float = 0.0  # the furthest that rounding, or a change in the flow, can move it in a step
     body_speed: float = 0.0  # the most that the body has, if that is not the point's limit
     disturbance: float = 0.0  # a bound on the part of the body's velocity that the model leaves out
     # Of a differential drive, and else 0: the most way and time that the point needs to stop, and the room
@@ -49,6 +50,7 @@ class Kinematics(NamedTuple):
     braking_distance: float = 0.0
     braking_time: float = 0.0
     starting_room: float = 0.0
+    flow: FlowBounds = FlowBounds()  # of the water that carries the body
 
     @property
     def agility(self) -> float:
@@ -59,6 +61,11 @@ class Kinematics(NamedTuple):
     def is_ideal(self) -> bool:
         """Whether the point takes the velocity that it is given at once, and nothing but noise moves it."""
         return not (self.disturbance or self.braking_time)
+
+    def in_flow(self, flow: FlowBounds, dt: float, time: float = 0.0) -> "Kinematics":
+        """Return it in a flow, which the filter takes to be steady for τ, and perhaps for some more time."""
+        change = flow.acceleration + flow.shear * self.limits.fastest
+        return self._replace(flow=flow, rounding=self.rounding + change * (self.lag + time) * dt)
 
 
 class Model(Protocol):
