@@ -45,6 +45,7 @@ nav:
       - robots.md
       - fleets.md
       - targets.md
+      - flows.md
       - sensing.md
       - real-robots.md
       - flocks.md
@@ -71,6 +72,7 @@ nav:
       - results.md
       - results-robots.md
       - results-sensing.md
+      - results-flows.md
       - results-flocks.md
       - results-training.md
       - results-suite.md

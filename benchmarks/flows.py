@@ -139,6 +139,28 @@ def slick():
         row(name, rounded(first.mean()), rounded(rest.mean()), lost.sum())
 
 
+def _drifted(name, diffusion, horizon, seed=0, **settings):
+    """Return the masses of 32 × 32 cells."""
+    sea = GYRE | {"diffusion": diffusion, "horizon": horizon, "hazards": (), "start": Disk((0.6, 0.4), 0.25)}
+    env = gym.make(f"mfcbf/{name}-v0", **sea | settings)
+    env.reset(seed=seed)
+    while not env.step(np.zeros(env.action_space.shape))[3]:
+        pass
+    masses = env.unwrapped.density[0].reshape(32, 4, 32, 4).sum(axis=(1, 3))
+    return masses / masses.sum()
+
+
+def density():
+    table("flow-density", "`diffusion`", "time", "the density against agents", "agents against agents")
+    for diffusion in (2e-6, 1e-4, 2e-3):
+        for horizon in (4, 10):
+            masses = _drifted("CoverageDensity", diffusion, horizon)
+            one, other = (
+                _drifted("CoverageField", diffusion, horizon, seed, n_agents=100_000) for seed in (0, 1)
+            )
+            row(diffusion, horizon, *(f"{np.abs(each - one).sum() / 2:.3f}" for each in (masses, other)))
+
+
 def _seconds_a_step(settings, steps):
     env = make(settings)
     env.reset(seed=0)
@@ -176,7 +198,7 @@ def cost():
 
 
 if __name__ == "__main__":
-    parts = {each.__name__: each for each in (losses, crowds, slick, cost)}
+    parts = {each.__name__: each for each in (losses, crowds, slick, density, cost)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="*", choices=parts, default=parts)
     parser.add_argument("--forecast", help="a NetCDF file, in which boats at 0.3 m/s rush the land")

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -117,7 +117,7 @@ def at_time(frames: Array, horizon: float, t: float) -> Array:
 
 
 @inlined
-def _at_node(earlier: Array, later: Array, share: float, node: np.uint32) -> Vector:
+def _at_node(earlier: Array, later: Array, share: float, node: Any) -> Vector:
     return in_row(earlier, node, 0) + share * (in_row(later, node, 0) - in_row(earlier, node, 0))
 
 

@@ -88,7 +88,7 @@ def _forecast(paths: Sequence[Path]) -> Forecast:
     checks.extra("geo", "xarray")
     import xarray
 
-    parts = []
+    parts: list[Any] = []
     for path in paths:
         with xarray.open_dataset(path, engine="netcdf4", decode_timedelta=False) as dataset:
             part, by_compass, mapping = _surface_velocities(dataset)

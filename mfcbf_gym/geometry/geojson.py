@@ -99,4 +99,4 @@ def _mask(whole: Any, pixel: float) -> Mask:
     edges = np.pad(np.hstack([points, ends]), ((0, 0), (0, obstacles.COLUMNS - obstacles.RADIUS)))
     to_a_corner = float(np.hypot(*(size / shape))) / 2
     pixels |= obstacles.gaps_on_grid(frame, edges, shape, to_a_corner) < to_a_corner
-    return Mask(pixels.T[::-1], center=tuple(frame.center), size=tuple(size))
+    return Mask(pixels.T[::-1], center=frame.center, size=tuple(size))

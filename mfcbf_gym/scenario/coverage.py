@@ -1,5 +1,7 @@
 """The settings of coverage."""
 
+from typing import Any
+
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array, Number, Switch
 from mfcbf_gym.geometry import region, shares, targets
@@ -53,7 +55,7 @@ class CoverageScenario(Scenario):
 
         One that has moved wholly into hazards counts uncut.
         """
-        masses = self._cut(hazards, shape, t)
+        masses: Any = self._cut(hazards, shape, t)
         if not masses.any():
             if not t:
                 raise ValueError(TARGET_IS_COVERED)

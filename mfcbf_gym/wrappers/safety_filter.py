@@ -35,6 +35,8 @@ class SafetyFilterWrapper(
             risk: selects "risk", and bounds the expected number of agents that ever touch a hazard,
                 or with bodies a wall or each other. It is the default for robots.
             progress: whether the risk filter steers blocked agents round; by default only with bodies.
+            look_ahead: whether it keeps agents out of traps; by default in a strong flow, and among
+                moving hazards.
             followers: "direct" (default), "leaders" (by their motion alone; a flock's default) or "off".
             solver: "exact" (default) or "cvxpy".
             max_fraction: sets the threshold by Theorem 3; 0.01 by default.

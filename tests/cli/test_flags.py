@@ -15,6 +15,7 @@ from mfcbf_gym.agents.training import folder
 
 # Two values for each flag. The first is its default, where that can be written.
 VALUES = {
+    "dt": (0.1, 0.2),
     "agent": ("nominal", "random"),
     "agents": ("nominal", "random"),
     "algorithm": ("ppo", "sac"),
@@ -89,7 +90,7 @@ def in_a_new_folder(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(("command", "name"), FLAGS)
 def test_a_flag_given_twice_adds_up_or_is_refused(command, name):
-    (first, second), start = VALUES[name], ["office"] * (command == "check")
+    (first, second), start = VALUES[name], ["office"] * (command in ("check", "calibrate"))
     once = getattr(cli._parse(command, [*start, *flag(name, second)]), name)
     twice = [
         *start,

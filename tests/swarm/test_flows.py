@@ -138,7 +138,8 @@ def test_feedback_follows_a_target_that_is_given_in_time(name, flow):
         observation, _, _, ended, info = env.step(agent.predict(observation)[0])
     assert env.unwrapped.positions.mean(axis=0) == pytest.approx((1.5, 0.5), abs=0.04)
     assert info["coverage_error"] < (0.08 if name == "Coverage" else 0.25)
-    assert np.unravel_index(env.unwrapped.target_density.argmax(), (64, 64))[0] == pytest.approx(48, abs=2)
+    along = env.unwrapped.target_density.sum(axis=1)
+    assert along.argmax() / along.size == pytest.approx(0.75, abs=0.03)
 
 
 def test_observations_and_views_follow_the_target_and_show_the_flow():

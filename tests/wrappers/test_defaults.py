@@ -76,7 +76,7 @@ def test_robots_that_are_crushed_at_a_wall_raise_no_false_alarm(dynamics):
     room = {"size": (2, 2), "max_speed": 0.5, "dt": 0.05, "horizon": 6, "n_agents": 10, "diffusion": 2e-5}
     room |= {"hazards": [Disk((0.5, 0.5), 0.2, velocity=(0.25, 0.175))], "start_clearance": 0.05}
     robots = {"agent_radius": 0.05, "dynamics": dynamics, "position_noise": 0.01}
-    env = make("Coverage", {"risk": 5}, version=2, **room, **robots)
+    env = make("Coverage", {"risk": 5, "look_ahead": False}, version=2, **room, **robots)
     found = [episode(env, "adversary", seed) for seed in range(20)]
     assert all(each["model_holds"].all() for each in found)
     assert any(each["lost_fraction"][-1] for each in found)

@@ -82,7 +82,7 @@ class DensityFeedback(Agent):
 
     def _target(self, covered: Array, t: float) -> Array:
         """Return each node's share of the target at time t, given its share that other hazards cover."""
-        wanted = self._wanted
+        wanted: Array = self._wanted
         if (frames := self._scenario.moving_target) is not None:
             weights = at_time(frames, self._scenario.horizon, t).astype(float)
             wanted = self._map.graph.shares * (grids.read(self._frame, weights, self._map.centers) + 1e-12)

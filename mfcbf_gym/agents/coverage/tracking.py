@@ -60,7 +60,7 @@ class Tracking(Transport):
         t = self._time_of(seen)
         aim = self._aims.get(self._row)
         if aim is None or aim.steps == self._steps_a_plan:
-            aim = self._aims[self._row] = self._new_aim(seen, t, aim and aim.plan)
+            aim = self._aims[self._row] = self._new_aim(seen, t, aim.plan if aim else None)
         aim.steps += 1
         left = max(aim.time - t, self._approach_time)
         ways, distances = aim.plan.hubs.ways(starts, aim.plan.slots.take(aim.plan.slot_of))

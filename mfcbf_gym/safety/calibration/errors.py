@@ -95,7 +95,7 @@ def _commanded(track: Track, robot: Robot, read: Array, delay: float) -> tuple[A
 def _errors_of_one(track: Track, robot: Robot, delay: float, lag: float) -> Errors:
     from scipy.signal import lfilter
 
-    read = np.isfinite(track.readings).all(axis=1)
+    read = np.asarray(np.isfinite(track.readings).all(axis=1))
     positions, state = (np.ascontiguousarray(each.T) for each in np.hsplit(track.readings[read], [2]))
     points = points_to_steer(robot.model, robot.kinematics, positions, state) if len(state) else positions
     shown = track.times[read] - delay

@@ -97,7 +97,9 @@ def _misfit(errors: Errors) -> float:
 def _noise_and_diffusion(errors: Errors, of: Array | None = None) -> tuple[float, float]:
     from scipy.optimize import nnls
 
-    rows = np.array([(lag, *each) for lag in _LAGS if (each := _second_differences(errors, lag, of))])
+    rows = np.array(
+        [(lag, *each) for lag in _LAGS.tolist() if (each := _second_differences(errors, lag, of))]
+    )
     rows = rows[: max(rows[:, 1].argmin() + 2, 3)]  # beyond this, a drift may have turned far
     lags, variances, of_noise, of_diffusion, standard_errors = rows.T
     terms = np.c_[of_noise, of_diffusion, lags**2] / (variances * standard_errors)[:, None]

@@ -97,7 +97,7 @@ def calibrate(
     if times.size != len(readings) or not np.all(np.diff(times) > 0):
         raise ValueError(f"t must hold a rising time for each of the {len(readings)} rows")
     arguments.check_columns("each step's readings", readings.shape[1:], described.model, described.kinematics)
-    logged = np.isfinite(commands).all(axis=2).T
+    logged = np.transpose(np.isfinite(commands).all(axis=2))
     tracks = [Track(times[rows], readings[rows, i], commands[rows, i]) for i, rows in enumerate(logged)]
     return calibration_of(tracks, described).declared
 

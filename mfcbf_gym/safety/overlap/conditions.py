@@ -17,7 +17,7 @@ from mfcbf_gym.safety.overlap.potential import evaluate, slopes
 from mfcbf_gym.safety.overlap.tables import CHANGE, EVERYTHING, LAPLACIAN, LEVEL, VALUE, Potential
 from mfcbf_gym.safety.solvers.halfspace import project, project_each
 from mfcbf_gym.swarm.dynamics.limits import Limits
-from mfcbf_gym.swarm.particles import Population, flow_at, weighted_sum
+from mfcbf_gym.swarm.particles import Population, weighted_sum
 
 METHODS = ("sampled", "continuous", "per_agent")
 SAMPLED, CONTINUOUS, PER_AGENT = range(3)
@@ -83,8 +83,11 @@ def _in_continuous_time(condition: OneOverlap, swarm: Population, nominal: Array
     bounds = swarm.scratch[_BOUNDS]
     for i in range(bounds.size):
         alpha = condition.rate * (condition.threshold - rows[LEVEL, i])
-        change = rows[CHANGE, i] + at(slopes(rows), i) @ flow_at(swarm, i)
-        bounds[i] = allowed_flow(alpha, condition.margin, swarm.diffusion, rows[LAPLACIAN, i], change)
+        bounds[i] = allowed_flow(
+            alpha, condition.margin, swarm.diffusion, rows[LAPLACIAN, i], rows[CHANGE, i]
+        )
+    for i in range(swarm.flows.shape[1]):
+        bounds[i] -= at(slopes(rows), i) @ at(swarm.flows, i)
     if condition.method == PER_AGENT:
         return project_each(nominal, slopes(rows), bounds, limits, swarm.velocities)
     bound = weighted_sum(swarm.weights, bounds)

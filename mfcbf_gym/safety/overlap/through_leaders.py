@@ -53,7 +53,8 @@ class IndirectFilter:
         later_drift = np.empty_like(followers.nominal)
         carried = leaders.replace(positions=folded(frame, with_flow(leaders, leaders.positions, dt)))
         drift(self.push, carried, later, later_drift)
-        later_drift += self.of_followers.flow.mean_over(later, t + dt, dt)
+        if followers.flows.size:
+            later_drift += self.of_followers.flow.mean_over(later, t + dt, dt)
         change = (self._slack(followers, later, later_drift, t + dt)[1] - slack) / dt
         shape = grids.shape_for(frame, 0.8 * self._barrier.bandwidth)
         weights = followers.weights * slopes

@@ -59,7 +59,7 @@ def test_a_steps_expected_exposure_is_within_its_allowance_by_quadrature(seed, b
     points = points[(gaps > 0.12) & (gaps < 0.3)][:3]
     ways = np.diff(shapely.get_coordinates(shapely.shortest_line(shapely.points(points), union)), axis=0)[::2]
     nominal = ways / np.linalg.norm(ways, axis=1, keepdims=True)
-    result = RiskFilter(hazards, domain=domain, risk=risk, **MOTION).apply(points, nominal)
+    result = RiskFilter(hazards, domain=domain, risk=risk, look_ahead=False, **MOTION).apply(points, nominal)
     nodes, weights = np.polynomial.hermite_e.hermegauss(20)
     noise = np.sqrt(2 * 0.01 * 0.1) * np.array(list(itertools.product(nodes, nodes)))
     after = exposure(
