@@ -11,6 +11,7 @@ COMMANDS = {
     "coverage.gif": "render --set horizon=30 --size 360",
     "robots.gif": "render --task navigation --speed 2.5 --fps 12 --size 340"
     " --set n_agents=100 dynamics=unicycle max_turn_rate=4 horizon=24",
+    "slick.gif": "render --scenario slick --filters default --speed 5000 --fps 10 --size 720",
     "formation.gif": "render --task examples/formation.py:Formation --speed 3 --fps 10 --size 400",
     "paddock.gif": "render --scenario paddock --filters default --set horizon=540"
     " --speed 50 --fps 10 --size 560",

@@ -41,10 +41,26 @@ def risk_left(description: Document, risk: float, steps: int) -> Any:
     return description.get("risk_left", unspent)
 
 
-def rollout(version: int, arrays: dict[str, Any]) -> dict[str, Any]:
+def rollout(header: Document, arrays: dict[str, Any]) -> tuple[Document, dict[str, Any]]:
+    """Before version 3, one had no velocities, binding, measure, flagged steps or safety margin."""
+    if header["version"] < 2:
+        arrays = _with_the_lost(arrays)
+    if header["version"] > 2:
+        return header, arrays
+    added = {}
+    for name, array in arrays.items():
+        if "/corrections_" in name:
+            for new in ("velocities", "binding"):
+                added[name.replace("corrections", new)] = np.empty((len(array), 0, 2))
+        elif name.endswith("/time"):
+            added[name.replace("time", "measure")] = np.full(array.shape, np.nan)
+            added[name.replace("time", "flagged_steps")] = np.zeros(array.shape)
+    runs = [run | {"measure": "", "safety_margin": None} for run in header["runs"]]
+    return header | {"runs": runs}, arrays | added
+
+
+def _with_the_lost(arrays: dict[str, Any]) -> dict[str, Any]:
     """Version 1 knew who is inside, but not who was lost, and had no risk filter."""
-    if version > 1:
-        return arrays
     added = {}
     for name, array in arrays.items():
         if "/inside_" in name:

@@ -95,7 +95,7 @@ def test_the_listed_names_are_the_exported_ones():
     rows = re.findall(
         r"^\| `(mfcbf_gym\S*)` \| (.*) \|", (ROOT / "docs/architecture.md").read_text("utf-8"), re.MULTILINE
     )
-    assert len(rows) == 7
+    assert len(rows) == 8
     for module, names in rows:
         assert re.findall(r"\w+", names) == importlib.import_module(module).__all__
         for name in re.findall(r"\w+", names):

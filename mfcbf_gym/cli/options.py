@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Literal
 
 from rich import box
-from rich.console import Console
+from rich.cells import cell_len
+from rich.console import Console, JustifyMethod
 from rich.table import Table
 from rich.text import Text
 
@@ -21,6 +22,9 @@ from mfcbf_gym.experiments.tables import TextRows
 from mfcbf_gym.scenario import Scenario
 from mfcbf_gym.tasks.catalogue import BUILT_IN, choose_scenario
 from mfcbf_gym.text import parse_settings
+
+_WIDTH = 100
+_BETWEEN = 3  # the characters from one column to the next
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,17 +86,34 @@ class RunOptions(Command):
 
 
 def print_table(rows: TextRows, names: int, title: str | None = None) -> None:
-    """Print a header and rows. The first `names` columns are aligned left. No cell is read as markup."""
-    table = Table(title=title and Text(title), box=box.SIMPLE_HEAD, title_justify="left", pad_edge=False)
-    for index, header in enumerate(rows[0]):
-        widest = max(len(line) for row in rows[1:] for line in row[index].split("\n") + header.split())
-        width = min(max(widest, len(header) // 3 + 2), 60)
-        side = "left" if index < names else "right"
-        table.add_column(Text(header), justify=side, overflow="fold", width=width)  # type: ignore[arg-type]
-    for row in rows[1:]:
-        table.add_row(*map(Text, row))
+    """Print a header and rows. The first `names` columns are aligned left. No cell is read as markup.
+
+    A table that is wider than the terminal, or in a file than 100 columns, comes in parts that each have the
+    names.
+    """
     console = Console()
-    Console(width=max(console.width, sum((column.width or 0) + 3 for column in table.columns))).print(table)
+    room = console.width if console.is_terminal else _WIDTH
+    widths = []
+    for index, header in enumerate(rows[0]):
+        widest = max(cell_len(line) for row in rows[1:] for line in row[index].split("\n") + header.split())
+        widths.append(max(widest, len(header) // 3 + 2))
+    widths[names:] = [min(width, room // 2 - _BETWEEN) for width in widths[names:]]
+    while sum(widths[:names]) + names * _BETWEEN > (room // 2 if widths[names:] else room) > 5 * names:
+        widths[max(range(names), key=widths.__getitem__)] -= 1
+    parts = [list(range(names))]
+    for index in range(names, len(widths)):
+        if len(parts[-1]) > names and sum(widths[k] + _BETWEEN for k in (*parts[-1], index)) > room:
+            parts.append(list(range(names)))
+        parts[-1].append(index)
+    for part in parts:
+        heading = Text(title) if title and part is parts[0] else None
+        table = Table(title=heading, box=box.SIMPLE_HEAD, title_justify="left", pad_edge=False)
+        for index in part:
+            side: JustifyMethod = "left" if index < names else "right"
+            table.add_column(Text(rows[0][index]), justify=side, overflow="fold", width=widths[index])
+        for row in rows[1:]:
+            table.add_row(*(Text(row[index]) for index in part))
+        Console(width=room).print(table)
 
 
 def raise_failures(outcomes: list[Outcome]) -> None:

@@ -58,6 +58,7 @@ class SwarmEnv(gym.Env[Any, Array]):
         self.observation_space = self.core.setup.observations.space()
         self.metadata = self.metadata | {"render_fps": self.core.setup.render_fps}
         self._viewer: Viewer | None = None
+        self.core.notes_binding = self.render_mode is not None
 
     @property
     def scenario(self) -> Scenario:
@@ -156,7 +157,9 @@ class SwarmEnv(gym.Env[Any, Array]):
         checks.known("reset option", options or {}, self.scenario.reset_options)
         seed = None if seed is None else checks.count("seed", seed, low=0, high=2**128)
         rng = copy.deepcopy(self.np_random) if seed is None else seeding.np_random(seed)[0]
-        return Episode(self.core.upcoming, rng, options or {}, self.core.scratch), rng
+        return Episode(
+            self.core.upcoming, rng, options or {}, self.core.scratch, self.core.notes_binding
+        ), rng
 
     def _begin(self, episode: Episode, rng: Generator, seed: int | None) -> None:
         core = self.core

@@ -28,6 +28,7 @@ class Core:
         self.setup = self.upcoming = _set_up(task, form, scenario, settings)  # the next episode's may differ
         self.current: Episode | None = None
         self.filter: Filters | None = None  # set by SafetyFilterWrapper for the length of a step
+        self.notes_binding = False  # whether filters note what limited each agent, from the next reset on
         self.gap_between_robots = 0.0  # that a filter keeps, if it is wider than the safety margin
         self.on_step: Callable[[float], None] | None = None  # gets each reward; set by `to_pettingzoo`
         self.scratch: dict[int, Array] = {}  # envs that one thread steps share it, so it stays in the cache

@@ -22,7 +22,7 @@ from mfcbf_gym.swarm.dynamics.catalogue import motors_for
 from mfcbf_gym.swarm.dynamics.differential_drive import Drives
 from mfcbf_gym.swarm.dynamics.own import OwnRobots
 from mfcbf_gym.swarm.interaction import contacts
-from mfcbf_gym.swarm.particles import Population, Scratch, feel_flow, in_flow, population
+from mfcbf_gym.swarm.particles import Population, Scratch, feel_flow, in_flow, population, with_binding
 from mfcbf_gym.swarm.sensing import AtRest, NoisySensor, Sensor, keys_for, new_sensor
 from mfcbf_gym.swarm.world import World, now
 from mfcbf_gym.tasks import Task
@@ -71,7 +71,9 @@ class Filters(Protocol):
 class Episode:
     """Building one checks the options and draws the start, and changes nothing but `rng`."""
 
-    def __init__(self, setup: Setup, rng: Generator, options: Settings, scratch: Scratch) -> None:
+    def __init__(
+        self, setup: Setup, rng: Generator, options: Settings, scratch: Scratch, notes_binding: bool = False
+    ) -> None:
         scenario = self.scenario = setup.scenario
         form = self.form = setup.form
         self.setup = setup
@@ -89,6 +91,8 @@ class Episode:
         given = starts_of(task, rng) | {name: each for name, each in options.items() if each is not None}
         self.swarms = [self._start(group, given.get(group.name), rng, scratch) for group in groups]
         self.swarms = [in_flow(swarm, scenario.water) for swarm in self.swarms]
+        if notes_binding:
+            self.swarms = list(map(with_binding, self.swarms))
         if form.model is not None:
             self.swarms[0] = self.swarms[0].replace(state=form.model.start(self.swarms[0].positions, rng))
         if scenario.disturbance:
@@ -156,7 +160,11 @@ class Episode:
         self._filtered = _UNFILTERED, self.stages
         self.instance = task  # `self.task` checks its results
         self.per_agent: dict[object, Any] = {}  # the stages of each agent's own view, by the view's settings
-        self.barrier = self.risk_bound = np.inf  # of the last decision, for pictures
+        # For pictures: the last decision's figures, the physics steps that were flagged, and the margin.
+        self.barrier = self.risk_bound = np.inf
+        self._scores: Any = np.full(1 + len(setup.measures), np.nan)
+        self.flagged_steps = 0.0
+        self.safety_margin = np.nan
 
     @property
     def time(self) -> float:
@@ -188,6 +196,7 @@ class Episode:
         """Return the metrics and the flat observation of the present state."""
         metrics, observation = self._new_rows()
         step.look(self.stages, metrics, observation)
+        self._scores = metrics[audit.REWARD :]
         return metrics, self._completed(observation)
 
     def advance(self, action: Array, safety: Filters | None) -> tuple[Array, Array]:
@@ -200,6 +209,16 @@ class Episode:
     def note(self, metrics: Array | list[float]) -> None:
         self.barrier = metrics[audit.BARRIER]
         self.risk_bound = metrics[audit.RISK_BOUND]
+        self.flagged_steps += metrics[audit.FAILURES]
+        if len(metrics) > audit.REWARD:  # a filter's report of the start has none
+            self._scores = metrics[audit.REWARD :]
+
+    @property
+    def headline(self) -> tuple[str, float]:
+        """The name and the last value of the figure that best shows how the task is going."""
+        names = "reward", *self.setup.measures
+        name = "goals_reached" if "goals_reached" in names else names[min(1, len(names) - 1)]
+        return name, float(self._scores[names.index(name)])
 
     def inside(self, swarm: Population) -> Array:
         """Return whether each agent is inside a hazard, or the share of each of a density's cells that is."""

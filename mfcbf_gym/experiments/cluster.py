@@ -15,7 +15,7 @@ import distributed
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Document
 from mfcbf_gym.experiments.candidates import Candidate
-from mfcbf_gym.experiments.episodes import measure
+from mfcbf_gym.experiments.episodes import Job, perform
 from mfcbf_gym.experiments.workers import Finished, Task
 
 PATIENCE = 5.0  # seconds without a worker that can run, before we say so
@@ -53,7 +53,7 @@ def run_on_cluster(tasks: Sequence[Task], scheduler: str) -> Finished:
                         yield index, {"seed": tasks[index][1], "error": "each worker that ran it has died"}
             while waiting and len(running) < 2 * len(able):
                 candidate, *rest = tasks[index := waiting.popleft()]
-                future = client.submit(_measure, *shared[candidate], *rest, workers=able, pure=False)
+                future = client.submit(_perform, *shared[candidate], *rest, workers=able, pure=False)
                 running[future] = (index, able)
                 attempts[index] = attempts[index] + 1
                 future.add_done_callback(done.put)
@@ -140,11 +140,11 @@ def _check(candidates: list[tuple[bytes, str]]) -> None:
             _verified(*each)
 
 
-def _measure(packed: bytes, fingerprint: str, seed: int, snapshots: bool) -> Document:
+def _perform(packed: bytes, fingerprint: str, seed: int, job: Job) -> Document:
     with _ONE_AT_A_TIME:
         try:
             candidate = _verified(packed, fingerprint)
         except ValueError as error:
             address = distributed.get_worker().address
             raise ValueError(f"the worker at {address} has changed: {error}") from None
-        return measure(candidate, seed, snapshots)
+        return perform(candidate, seed, job)

@@ -4,21 +4,27 @@ import base64
 import io
 import itertools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Literal
 
 import gymnasium as gym
 import numpy as np
 
 from mfcbf_gym.checks import Document, Info
+from mfcbf_gym.envs.episode import Episode
 from mfcbf_gym.envs.layers import swarm_env
 from mfcbf_gym.experiments.candidates import Candidate
 from mfcbf_gym.experiments.seeding import seed_globally
 from mfcbf_gym.rendering import rollout
+from mfcbf_gym.rendering.replay.packing import Run
+from mfcbf_gym.rendering.replay.page import Replay
+from mfcbf_gym.rendering.replay.recording import Recorder
 from mfcbf_gym.rendering.scene import Scene, capture
 from mfcbf_gym.tasks.built_in import overrides
 
 VERSION = 2
 CURVE_POINTS = 200
+_REPLAY_BYTES = 1_500_000  # of a row's, in a report
+Job = Literal["figures", "snapshots", "replay"]  # the second has the figures too
 
 
 def _steps(candidate: Candidate, env: gym.Env[Any, Any], seed: int) -> Iterator[tuple[Any, Info]]:
@@ -96,17 +102,45 @@ def snapshots_of(result: Document) -> list[Scene]:
     return [scene for (scene,) in rollout.load(io.BytesIO(base64.b64decode(result["snapshots"])))[1]]
 
 
-def scenes_of(candidate: Candidate, seed: int, every: int) -> Iterator[Scene]:
-    """Yield the scene at the start, after every so many steps, and at the end."""
+def _watched(candidate: Candidate, seed: int) -> Iterator[Episode]:
+    """Yield the episode at its start and after each step. Its filter notes what limits each agent."""
     env = candidate.make_env()
-    task = swarm_env(env)
-    step = 0
+    core = swarm_env(env).core
+    core.notes_binding = True
     try:
-        for step, _ in enumerate(_steps(candidate, env, seed)):
-            if step % every == 0:
-                yield capture(task.core.episode)
+        for _ in _steps(candidate, env, seed):
+            yield core.episode
     except Exception as error:
         cause = f"{type(error).__name__}: {error}"
         raise ValueError(f"{candidate.label} failed on seed {seed}: {cause}") from error
+
+
+def scenes_of(candidate: Candidate, seed: int, every: int) -> Iterator[Scene]:
+    """Yield the scene at the start, after every so many steps, and at the end."""
+    for step, episode in enumerate(_watched(candidate, seed)):
+        if step % every == 0:
+            yield capture(episode)
     if step % every:
-        yield capture(task.core.episode)
+        yield capture(episode)
+
+
+def recorded(candidate: Candidate, seed: int, title: str, most_bytes: float) -> Run:
+    """Return an episode for a replay, in about as many frames as take so many bytes."""
+    steps = _watched(candidate, seed)
+    recorder = Recorder(next(steps), most_bytes)
+    for _ in steps:
+        recorder.note_step()
+    return recorder.run(title)
+
+
+def replay(candidate: Candidate, seed: int) -> Document:
+    """Return a small page of an episode, or the error that stopped it."""
+    try:
+        run = recorded(candidate, seed, f"{candidate.label}, seed {seed}", _REPLAY_BYTES)
+        return {"seed": seed, "page": Replay([run], _REPLAY_BYTES).html()}
+    except (Exception, SystemExit) as error:
+        return {"seed": seed, "error": f"{type(error).__name__}: {error}"}
+
+
+def perform(candidate: Candidate, seed: int, job: Job) -> Document:
+    return replay(candidate, seed) if job == "replay" else measure(candidate, seed, job == "snapshots")

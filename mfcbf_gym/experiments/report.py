@@ -57,6 +57,7 @@ def _section(task: str, outcomes: list[Outcome]) -> Document:
         "baseline": outcomes[0].candidate.label,
         "summary": tables.summary(task, outcomes),
         "differences": tables.differences(task, outcomes),
+        "replays": [(o.candidate.label, o.worst_seed, o.replay) for o in finished if o.replay],
         "failures": [(o.candidate.label, *failure) for o in outcomes for failure in o.failures.items()],
         "curves": finished and _embedded(plots.curves(task, finished)),
         "trade_off": finished and _embedded(plots.trade_off(task, finished)),

@@ -1,6 +1,7 @@
 """Run candidates on paired seeds. Each finished episode is a file, named for all that decides its result."""
 
 import contextlib
+import dataclasses
 import json
 import zlib
 from collections.abc import Iterator, Sequence
@@ -14,6 +15,7 @@ from mfcbf_gym.checks import Document
 from mfcbf_gym.experiments import episodes, workers
 from mfcbf_gym.experiments.candidates import Candidate
 from mfcbf_gym.experiments.statistics import Outcome
+from mfcbf_gym.experiments.workers import Finished, Task
 from mfcbf_gym.scenario import documents, files
 
 
@@ -53,17 +55,10 @@ def run(
         if unsure:
             print(f"Running {len(unsure)} stored episodes of your own code again; --resume would reuse them")
         missing = [key for key in paths if key not in results]
-        tasks = [(candidates[k], seed, seed == seeds[0]) for k, seed in missing]
-        if scheduler and tasks:
-            from mfcbf_gym.experiments.cluster import run_on_cluster
-
-            finished = run_on_cluster(tasks, scheduler)
-        else:
-            finished = workers.run_locally(tasks, processes)
-        columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-        progress = Progress(*columns, console=Console(stderr=True), transient=True)
-        with contextlib.closing(finished), progress:
-            bar = progress.add_task("episodes", total=len(paths), completed=len(results))
+        tasks: list[Task] = [
+            (candidates[k], seed, "snapshots" if seed == seeds[0] else "figures") for k, seed in missing
+        ]
+        with contextlib.closing(_finished("episodes", tasks, processes, scheduler)) as finished:
             for index, result in finished:
                 if (candidate := tasks[index][0]).agent_digest() != digests[missing[index][0]]:
                     raise ValueError(f"{candidate.agent_label} changed while it was measured; run this again")
@@ -71,8 +66,41 @@ def run(
                 if "error" not in result:  # a rerun tries a failed episode again
                     sealed = result | {"checksum": _checksum(result)}
                     files.write_json(paths[missing[index]], sealed, indent=None)
-                progress.advance(bar)
-        yield [Outcome.of(each, [results[k, seed] for seed in seeds]) for k, each in enumerate(candidates)]
+        outcomes = [
+            Outcome.of(each, [results[k, seed] for seed in seeds]) for k, each in enumerate(candidates)
+        ]
+        worst = {k: each.worst_seed for k, each in enumerate(outcomes) if each.episodes}
+        pages = {k: folder / "replays" / f"{prints[k]}-{seed}.html" for k, seed in worst.items()}
+        stale = [k for k, path in pages.items() if (k, worst[k]) in missing or not path.exists()]
+        tasks = [(candidates[k], worst[k], "replay") for k in stale]
+        with contextlib.closing(_finished("replays", tasks, processes, scheduler)) as finished:
+            for index, result in finished:
+                _write_replay(pages[stale[index]], result)
+        links = {k: f"replays/{path.name}" for k, path in pages.items() if path.exists()}
+        yield [dataclasses.replace(each, replay=links.get(k)) for k, each in enumerate(outcomes)]
+
+
+def _finished(name: str, tasks: list[Task], processes: int, scheduler: str | None) -> Finished:
+    """Yield each task's index and result as it finishes, and show the progress."""
+    if scheduler and tasks:
+        from mfcbf_gym.experiments.cluster import run_on_cluster
+
+        finished = run_on_cluster(tasks, scheduler)
+    else:
+        finished = workers.run_locally(tasks, processes)
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    progress = Progress(*columns, console=Console(stderr=True), transient=True)
+    with contextlib.closing(finished), progress:
+        yield from progress.track(finished, len(tasks), description=name)
+
+
+def _write_replay(path: Path, result: Document) -> None:
+    if "error" in result:
+        path.unlink(missing_ok=True)
+        checks.warn(f"the report lacks a replay: {result['error']}")
+        return
+    with files.replacing(path) as partial:
+        partial.write_text(result["page"], encoding="utf-8", errors="replace")
 
 
 def _checksum(result: Document) -> int:

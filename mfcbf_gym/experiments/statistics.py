@@ -87,6 +87,7 @@ class Outcome:
     candidate: Candidate
     episodes: dict[int, Document]  # by seed
     failures: dict[int, str]
+    replay: str | None = None  # the page of the worst episode, as a path within the results' folder
 
     @classmethod
     def of(cls, candidate: Candidate, results: list[Document]) -> "Outcome":
@@ -97,6 +98,16 @@ class Outcome:
     @property
     def first(self) -> Document:
         return next(iter(self.episodes.values()), {"metrics": {}, "curves": {}, "times": []})
+
+    @property
+    def worst_seed(self) -> int:
+        """That in which most was touched, and among equals the one with the least return."""
+
+        def badness(seed: int) -> tuple[float, float]:
+            metrics = self.episodes[seed]["metrics"]
+            return metrics.get("touched_fraction_final", metrics["cost_mean"]), -metrics["return"]
+
+        return max(self.episodes, key=badness)
 
     def values(self, metric: str) -> Array:
         return np.array([episode["metrics"][metric] for episode in self.episodes.values()])

@@ -15,10 +15,10 @@ import joblib
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Document
 from mfcbf_gym.experiments.candidates import Candidate
-from mfcbf_gym.experiments.episodes import measure
+from mfcbf_gym.experiments.episodes import Job, perform
 from mfcbf_gym.safety import LooseThresholdWarning
 
-Task = tuple[Candidate, int, bool]  # the arguments of `measure`
+Task = tuple[Candidate, int, Job]  # the arguments of `perform`
 Finished = Generator[tuple[int, Document], None, None]  # each task's index and result, as they come
 _MOST_ON_WINDOWS = 61  # processes that it can wait for
 
@@ -30,14 +30,14 @@ def count_workers(given: int | None) -> int:
 
 def run_locally(tasks: Sequence[Task], workers: int) -> Finished:
     if workers == 1 or not tasks:
-        yield from enumerate(measure(*task) for task in tasks)
+        yield from enumerate(perform(*task) for task in tasks)
         return
     limits = {name: "1" for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS") if name not in os.environ}
     os.environ.update(limits)  # for the workers, which have a core each
     others = set(multiprocessing.active_children())
     pool = ProcessPoolExecutor(min(workers, len(tasks)), multiprocessing.get_context("spawn"), _start_worker)
     try:
-        futures = {pool.submit(measure, *task): index for index, task in enumerate(tasks)}
+        futures = {pool.submit(perform, *task): index for index, task in enumerate(tasks)}
         for future in as_completed(futures):
             yield futures[future], future.result()
     except BrokenProcessPool:

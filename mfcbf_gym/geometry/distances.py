@@ -41,7 +41,9 @@ def _near_parts(boundaries: Outline, points: Array, t: float) -> list[Any]:
     return found
 
 
-def within_reach(domain: Domain, hazards: Hazards, points: Array, t: float, reach: float) -> Contacts:
+def within_reach(
+    domain: Domain, hazards: Hazards, points: Array, t: float, reach: float, *, walls: bool = True
+) -> Contacts:
     """Return what is within reach of the (N, 2) points. One that is in a hazard gets only its way out."""
     frame = domain.frame
     table = np.empty((0, 6))
@@ -54,14 +56,16 @@ def within_reach(domain: Domain, hazards: Hazards, points: Array, t: float, reac
             ways_out = table[inside][_least_of_each(table[inside, 0], table[inside, 1])]
             ways_out[ways_out[:, 1] > 0, 1:4] *= -1  # an edge is nearest, and its normal points inward
             table = np.vstack([table[~inside], ways_out])
-    if not domain.periodic:
+    if walls and not domain.periodic:
         to_walls = np.hstack([points - domain.corners[0], domain.corners[1] - points])
         near, wall = np.nonzero(to_walls <= reach)
         table = np.vstack([table, np.c_[near, to_walls[near, wall], _INWARD[wall], np.zeros((near.size, 2))]])
     return Contacts(table[:, 0].astype(int), table[:, 1], table[:, 2:4], table[:, 4:])
 
 
-def nearest(domain: Domain, hazards: Hazards, points: Array, t: float) -> tuple[Array, Array]:
+def nearest(
+    domain: Domain, hazards: Hazards, points: Array, t: float, *, walls: bool = True
+) -> tuple[Array, Array]:
     """Return each point's distance to the nearest hazard or wall, and the normal; infinity and 0 if none."""
     distances = np.full(len(points), np.inf)
     normals = np.zeros(points.shape)
@@ -69,7 +73,7 @@ def nearest(domain: Domain, hazards: Hazards, points: Array, t: float) -> tuple[
     for reach in domain.farthest * np.array([1 / 64, 1 / 16, 1 / 4, 1.001]):  # a short one settles most
         if not (left := np.flatnonzero(np.isinf(distances))).size:
             break
-        found = within_reach(domain, hazards, points[left], t, float(reach))
+        found = within_reach(domain, hazards, points[left], t, float(reach), walls=walls)
         best = _least_of_each(found.points, found.distances)
         best = best[~inside[left[found.points[best]]] | (found.distances[best] <= 0)]
         distances[left[found.points[best]]] = found.distances[best]

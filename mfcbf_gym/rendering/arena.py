@@ -2,7 +2,8 @@
 
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pygame
@@ -26,6 +27,8 @@ ORANGE = (255, 140, 0)
 HAZARD = (250, 176, 166)
 GOAL = (190, 235, 190)
 GOAL_EDGE = (40, 150, 60)
+GOAL_LINE = (125, 195, 135)
+TRAIL = (165, 175, 200)
 READING = (120, 120, 120)
 HAZARD_EDGE = (205, 85, 70)
 CUT_OFF = (222, 222, 228)
@@ -38,8 +41,15 @@ _FINE = 2  # the arena is drawn this many times too large and shrunk, which smoo
 _ARROW_TIME, _LONGEST_ARROW = 0.4, 0.05  # an arrow is the correction times a time, up to a share of the arena
 
 
-def draw(scene: Scene, pixels: Shape) -> pygame.Surface:
-    return pygame.transform.smoothscale(_Arena(scene, pixels).draw(), pixels)
+class Extras(NamedTuple):
+    """What a picture shows only if it is asked to."""
+
+    earlier: Sequence[Scene] = ()  # the scenes through which trails lead, the oldest first
+    limits: bool = False  # whether a line leads from each agent to what limits it
+
+
+def draw(scene: Scene, pixels: Shape, extras: Extras) -> pygame.Surface:
+    return pygame.transform.smoothscale(_Arena(scene, pixels, extras).draw(), pixels)
 
 
 def styles(scenario: Scenario) -> list[tuple[str, Colour]]:
@@ -63,8 +73,9 @@ def marker(surface: pygame.Surface, kind: str, x: float, y: float, radius: float
 
 
 class _Arena:
-    def __init__(self, scene: Scene, pixels: Shape) -> None:
+    def __init__(self, scene: Scene, pixels: Shape, extras: Extras) -> None:
         self.scene = scene
+        self.extras = extras
         self.domain = scene.scenario.domain
         self.surface = pygame.Surface((_FINE * pixels[0], _FINE * pixels[1]))
         self.extent = np.array(self.surface.get_size())
@@ -102,6 +113,9 @@ class _Arena:
         if flock := scenario.flock_model:
             for _, x, y in self._copies(scene.crowds[0].positions, reach := flock.range * self.scale[0]):
                 pygame.draw.circle(self.surface, RANGE, (x, y), reach, _FINE)
+        for before, after in itertools.pairwise([*self.extras.earlier, scene]):
+            for old, new in zip(before.crowds, after.crowds, strict=True):
+                self._lines(new.positions, old.positions, TRAIL, _FINE)
         for crowd, (kind, colour) in reversed(list(zip(scene.crowds, styles(scenario), strict=True))):
             if crowd.heat.size:
                 self._heat(crowd.heat, colour)
@@ -109,6 +123,9 @@ class _Arena:
                 self._robots(crowd, colour)
             else:
                 self._dots(crowd, kind, colour)
+            if self.extras.limits and len(crowd.binding):
+                limited = ~np.isnan(crowd.binding[:, 0])
+                self._lines(crowd.positions[limited], crowd.binding[limited], INK, _FINE)
             reach = max(scenario.agent_radius * self.scale[0], 1.3 * self.dot)
             for _, x, y in self._copies(crowd.readings, reach):
                 pygame.draw.circle(self.surface, READING, (x, y), reach, _FINE)
@@ -124,6 +141,12 @@ class _Arena:
             moved = pixels + shift * self.extent
             visible = np.flatnonzero(np.all((moved > -reach) & (moved < self.extent + reach), axis=1))
             yield from zip(visible.tolist(), *moved[visible].T.tolist(), strict=True)
+
+    def _lines(self, starts: Array, ends: Array, colour: Colour, width: int) -> None:
+        """Draw the shortest ways between (n, 2) points."""
+        ways = self.domain.offset(ends - starts) * self.scale
+        for i, x, y in self._copies(starts, np.abs(ways).max(initial=0) + 1):
+            pygame.draw.line(self.surface, colour, (x, y), (x + ways[i, 0], y + ways[i, 1]), width)
 
     def _shape(self, shape: Hazard, center: Array, colour: Colour, line: int = 0) -> None:
         for _, x, y in self._copies(center[None], shape.radius * self.scale[0]):
@@ -165,9 +188,7 @@ class _Arena:
         body = self.scene.scenario.agent_radius * self.scale[0]
         radius, line = (max(body, 1.5), max(round(body / 4), 1)) if body else (self.dot, _FINE)
         if len(crowd.goals):
-            ways = self.domain.offset(crowd.goals - crowd.positions) * self.scale
-            for i, x, y in self._copies(crowd.positions, self.extent.max()):
-                pygame.draw.line(self.surface, GOAL, (x, y), (x + ways[i, 0], y + ways[i, 1]), 1)
+            self._lines(crowd.positions, crowd.goals, GOAL_LINE, _FINE)
             for _, x, y in self._copies(crowd.goals, 2 * radius):
                 pygame.draw.circle(self.surface, GOAL_EDGE, (x, y), 1.35 * radius + 1, max(line - 1, 1))
         self._corrections(crowd, 2.5 * radius)

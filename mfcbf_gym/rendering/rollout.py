@@ -13,14 +13,14 @@ from mfcbf_gym.checks import Document
 from mfcbf_gym.rendering.scene import Crowd, Scene
 from mfcbf_gym.scenario import Scenario, documents, files
 
-VERSION = 2
-_FIGURES = "time", "barrier", "risk_bound"
+VERSION = 3
+_FIGURES = "time", "barrier", "risk_bound", "measure", "flagged_steps"
 
 
 def _stored(scenario: Scenario, crowd: int) -> list[str]:
-    """Of the fields that have a default, `readings` needs imperfect sensing, and the others robots."""
+    """Of the fields that have a default, `readings` needs imperfect sensing, and most others robots."""
     has = dict.fromkeys(Crowd._field_defaults, scenario.has_robots and crowd == 0)
-    has["readings"] = scenario.sensing.imperfect
+    has |= {"readings": scenario.sensing.imperfect, "velocities": True, "binding": True}
     return [name for name in Crowd._fields if has.get(name, True)]
 
 
@@ -35,6 +35,8 @@ def _pack(scenes: Sequence[Scene]) -> tuple[dict[str, Any], dict[str, Any]]:
         for name in _stored(first.scenario, k):
             arrays[f"{name}_{k}"] = np.array([getattr(scene.crowds[k], name) for scene in scenes])
     header = {"scenario": documents.encode(first.scenario), "hazards": documents.encode(first.hazards)}
+    header["measure"] = first.measure_name
+    header["safety_margin"] = None if np.isnan(first.safety_margin) else first.safety_margin
     if any(scene.shapes or len(scene.points) for scene in scenes):  # a user's task draws them
         drawings = list(dict.fromkeys(scene.shapes for scene in scenes))
         header["drawings"] = documents.encode(drawings)
@@ -56,9 +58,14 @@ def _unpack(header: Document, arrays: Mapping[str, Any]) -> list[Scene]:
         points = np.split(arrays["points"], arrays["points_ends"][:-1])
         drawn = [(drawings[k], each) for k, each in zip(arrays["drawing"], points, strict=True)]
     scenes = []
-    for k, (time, barrier, bound) in enumerate(np.transpose([arrays[key] for key in _FIGURES]).tolist()):
+    margin = np.nan if header["safety_margin"] is None else header["safety_margin"]
+    for k, figures in enumerate(np.transpose([arrays[key] for key in _FIGURES]).tolist()):
         crowds = tuple(Crowd(**{name: each[k] for name, each in crowd.items()}) for crowd in columns)
-        scenes.append(Scene(scenario, hazards, time, barrier, crowds, bound, *drawn[k]))
+        fields = dict(zip(_FIGURES, figures, strict=True)) | dict(
+            zip(("shapes", "points"), drawn[k], strict=False)
+        )
+        fields |= {"measure_name": header["measure"], "safety_margin": margin}
+        scenes.append(Scene(scenario, hazards, crowds=crowds, **fields))
     return scenes
 
 
@@ -84,7 +91,7 @@ def load(path: Any) -> tuple[list[str], list[tuple[Scene, ...]]]:
         arrays = files.read_arrays(path if isinstance(path, io.BytesIO) else Path(path))
         header = json.loads(arrays["header"].tobytes())
         documents.check_version(f"the rollout {path}", header, VERSION)
-        arrays = migrations.rollout(header["version"], arrays)
+        header, arrays = migrations.rollout(header, arrays)
         runs = [
             _unpack(run, {name.removeprefix(f"run{k}/"): array for name, array in arrays.items()})
             for k, run in enumerate(header["runs"])

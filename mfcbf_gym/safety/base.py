@@ -15,6 +15,7 @@ from mfcbf_gym.geometry.domain import Domain, folded, transposed
 from mfcbf_gym.geometry.flows import Flow
 from mfcbf_gym.geometry.shapes import Hazard, Hazards
 from mfcbf_gym.parameters import check_parameters, parameters_of
+from mfcbf_gym.safety.binding import Account
 from mfcbf_gym.safety.estimation import kalman
 from mfcbf_gym.safety.protection import UNBOUNDED, FilterStatus, Protection, protect
 from mfcbf_gym.safety.risk import tuning
@@ -41,6 +42,7 @@ class FilterResult(NamedTuple):
         commands: (N, 2) in [−1, 1], as an env's action, with a `dynamics`; else None.
         rejected: (N,), true for each reading that the filter did not believe, and counted as missed; None
             if the filter tests no readings.
+        account: the step as the filter saw it, from which `binding` and a replay are made.
     """
 
     velocities: Array
@@ -50,6 +52,15 @@ class FilterResult(NamedTuple):
     model_holds: bool = True
     commands: Array | None = None
     rejected: Array | None = None
+    account: Account | None = None
+
+    @property
+    def binding(self) -> Array:
+        """(N, 2): for each agent that was corrected, the point that limited it most, and for others NaN.
+
+        The point is on a hazard, a wall or another robot. It is worked out each time that it is read.
+        """
+        return np.full(np.shape(self.velocities), np.nan) if self.account is None else self.account.binding()
 
 
 class WorldDescription(NamedTuple):
@@ -282,4 +293,6 @@ def _apply_in_python(protection: _InPython, swarm: Population, t: float, dt: flo
     unchanged = (safe == swarm.nominal).all(axis=0)
     swarm.velocities[:] = np.where(unchanged, swarm.nominal, within_limit(safe, world.kinematics.limits))
     adopt(shield.plant.motors, swarm)
+    if swarm.binding.size:
+        swarm.binding[:] = result.binding.T if isinstance(result, FilterResult) else np.nan
     return UNBOUNDED._replace(feasible=feasible)

@@ -9,6 +9,7 @@ from mfcbf_gym.geometry.domain import Domain, transposed
 from mfcbf_gym.geometry.flow_tables import FlowFunction, sampled
 from mfcbf_gym.safety.barrier import Barriers, ClassK, GivenBarriers, expected_value, share_domain
 from mfcbf_gym.safety.base import Filter, FilterResult
+from mfcbf_gym.safety.binding import Account, table_of
 from mfcbf_gym.safety.overlap import conditions, long_steps, tables
 from mfcbf_gym.safety.overlap.any_barriers import AnyBarriers
 from mfcbf_gym.safety.overlap.barrier import KernelOverlapBarrier, uniform_overlap
@@ -18,6 +19,7 @@ from mfcbf_gym.safety.protection import FilterStatus, protect
 from mfcbf_gym.safety.solvers import SOLVERS
 from mfcbf_gym.safety.solvers.halfspace import limits_for
 from mfcbf_gym.swarm.dynamics import Density
+from mfcbf_gym.swarm.dynamics.limits import within_limit
 from mfcbf_gym.swarm.particles import longest, population
 
 _USUAL_DT = 0.01  # sets the scale of a best effort when there is no box and no step
@@ -157,9 +159,17 @@ class SafetyFilter(Filter):
             fastest = step.limits.fastest if self.max_speed else longest(swarm.nominal)
             self._has_explained = long_steps.warn_if_long(fastest, "max_speed", self.dt, bandwidth)
         safe = transposed(swarm.velocities)
-        return FilterResult(
-            safe, status.barrier, status.feasible, model_holds="model_holds" not in self.reports
+        overlaps = self._overlaps
+        account = Account(
+            domain=overlaps[0].domain if overlaps else Domain(),
+            hazards=tuple(hazard for each in overlaps for hazard in each.hazards),
+            flow=getattr(self, "flow", None),
+            radius=0.0,
+            t=t,
+            table=table_of(swarm.positions, within_limit(swarm.nominal, step.limits), swarm.velocities),
         )
+        holds = "model_holds" not in self.reports
+        return FilterResult(safe, status.barrier, status.feasible, model_holds=holds, account=account)
 
     def stage(self, t: float) -> OverlapFilter:
         bandwidth = min(getattr(barrier, "bandwidth", 1.0) for barrier in self.barriers)

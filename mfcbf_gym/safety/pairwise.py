@@ -18,8 +18,10 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.geometry import distances
 from mfcbf_gym.geometry.shapes import top_speed
 from mfcbf_gym.safety.base import Filter, FilterResult
+from mfcbf_gym.safety.binding import Account, table_of
 
 _SOLVER = {"verbose": False, "eps_abs": 1e-5, "eps_rel": 1e-5, "adaptive_rho_interval": 50}
+_ACTIVE = 1e-4  # the least multiplier of a barrier that counts as active
 _SIDES = 16  # of the polygon that stands for a limit on the speed
 _CLOSING = 0.15  # γ·dt by default: the share of a gap that may close in a step
 _MARGIN = 0.05  # of a radius by default, or of a step at full speed if that is more
@@ -77,7 +79,16 @@ class Pairwise(Filter):
             result = solver.solve(raise_error=False)
         solved = result.info.status.startswith("solved")
         if solved or result.info.status_val == osqp.SolverStatus.OSQP_MAX_ITER_REACHED:
-            return FilterResult(self.max_speed * result.x.reshape(-1, 2), feasible=solved)
+            safe = self.max_speed * result.x.reshape(-1, 2)
+            agents = np.r_[near.points, i, j]
+            ways = np.vstack([-near.distances[:, None] * near.normals, -offsets, offsets])
+            ways[len(near.points) :] += self.agent_radius * np.vstack([normals, -normals])
+            multipliers = -np.r_[result.y[: least.size], result.y[len(near.points) : least.size]]
+            noted = _of_the_largest(multipliers, agents, positions[agents] + ways, size)
+            moved = np.where(np.isnan(noted), velocities, safe)  # the solver's rounding is no correction
+            table = table_of(positions.T, velocities.T, moved.T, noted.T)
+            account = Account(self.domain, self.hazards, self.flow, self.agent_radius, t, table)
+            return FilterResult(safe, feasible=solved, account=account)
         return FilterResult(np.zeros_like(velocities), feasible=False)
 
     def _speed_limits(self, size: int) -> tuple[Any, Array]:
@@ -93,6 +104,15 @@ class Pairwise(Filter):
             most = most * (1, kinematics.sideways)
         sides = np.c_[np.cos(angles.ravel()), np.sin(angles.ravel())]
         return _rows(np.arange(size).repeat(count), sides, size), most.ravel()
+
+
+def _of_the_largest(multipliers: Array, agents: Array, points: Array, size: int) -> Array:
+    """Return the point of each agent's barrier with the largest multiplier, or NaN if none is active."""
+    found = np.full((size, 2), np.nan)
+    rising = np.argsort(multipliers)
+    rising = rising[multipliers[rising] > _ACTIVE]
+    found[agents[rising]] = points[rising]
+    return found
 
 
 def _rows(agents: Array, normals: Array, size: int) -> Any:

@@ -38,6 +38,7 @@ class Population(Record):
     diffusion: float
     key: Array  # (1,): of the noise stream
     flows: Array  # f, for the coming step; empty in still water
+    binding: Array  # what limited each agent, as its filter has noted it, or NaN; empty unless it is wanted
     disturbance: float = 0.0  # the size of w
 
 
@@ -65,7 +66,13 @@ def population(
         diffusion=diffusion,
         key=np.array([key], np.int64),
         flows=np.empty((2, 0)),
+        binding=np.empty((2, 0)),
     )
+
+
+def with_binding(swarm: Population) -> Population:
+    """Return the population with room for its filter to note what limited each agent."""
+    return swarm.replace(binding=np.full(swarm.positions.shape, np.nan))
 
 
 def in_flow(swarm: Population, flow: Flow) -> Population:

@@ -120,6 +120,7 @@ class EnvFilter:
         followers = episode.sensed.followers
         self._filters = filters = _started(self._plan, episode)
         own, theirs, *_ = *(each.stage(episode.time) for each in filters), Protection()
+        episode.safety_margin = getattr(filters[0], "safety_margin", np.nan)
         for each in filters:
             if isinstance(each, RiskFilter):
                 readings = each.plant.swarm.positions

@@ -35,6 +35,7 @@ VALUES = {
     "hyperparameters": ("n_epochs=2", "n_steps=10"),
     "imitation_steps": (0, 50),
     "learning_rate": (0.001, 0.01),
+    "limits": (False, True),
     "max_fractions": (0.01, 0.02),
     "method": ("sampled", "continuous"),
     "multiplier_rate": (5.0, 6.0),
@@ -60,6 +61,7 @@ VALUES = {
     "threads": (1, 2),
     "thresholds": (0.001, 0.002),
     "title": ("one", "two"),
+    "trails": (False, True),
     "workers": (2, 1),
 }
 FLAGS = [

@@ -106,7 +106,10 @@ def estimating(
     forecast = _without_noise(plant.swarm)
     diffusion = max(world.diffusion, kalman_filters.noise.slip / (2 * world.dt))
     estimates = forecast.replace(
-        nominal=plant.swarm.nominal, velocities=plant.swarm.velocities, diffusion=diffusion
+        nominal=plant.swarm.nominal,
+        velocities=plant.swarm.velocities,
+        binding=plant.swarm.binding,
+        diffusion=diffusion,
     )
     return EstimatingFilter(
         kalman_filters,

@@ -317,7 +317,10 @@ def _fill(
                     turn = neighbourhood.sigmas * math.sqrt(estimator.covariances[3, i])
                     cosine = max(cosine - turn * math.sqrt(1 - cosine**2), 0.0) / math.sqrt(1 + turn**2)
                 holding = back + (at(flows, j) - flow_at(swarm, i)) / 2
+                cone = row
                 row = _write_cone(neighbourhood, table, row, (unit(apart), cosine), gap, holding)
+                for new in range(cone, min(row, len(table))):
+                    put_in_row(table, new, cs.NEIGHBOURS_PLACE, at(bodies, j))
         for new in range(first, min(row, len(table))):
             agents[new] = i
             partners[new] = cs.NEIGHBOUR
@@ -334,7 +337,7 @@ def with_neighbours(
     centers = swarm.positions if turns_on_the_spot(neighbourhood.estimator.kinematics) else points
     room = given.starts[size] + 8 * size + 32
     while True:
-        out = Sensed(cs.empty_constraints(room, size), np.empty(size), np.empty((2, size)))
+        out = Sensed(cs.empty_constraints(room, size, cs.COLUMNS + 2), np.empty(size), np.empty((2, size)))
         found = _fill(neighbourhood, swarm, centers, given, t, out)
         if found <= room:
             return out

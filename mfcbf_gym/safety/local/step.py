@@ -24,6 +24,7 @@ from mfcbf_gym.safety.local.neighbours import (
 from mfcbf_gym.safety.protection import FilterStatus, protect
 from mfcbf_gym.safety.risk import constraints as cs
 from mfcbf_gym.safety.risk import robots
+from mfcbf_gym.safety.risk.binding import note_binding
 from mfcbf_gym.safety.risk.bound import Budgeted
 from mfcbf_gym.safety.risk.braking import brake
 from mfcbf_gym.safety.risk.constraints import (
@@ -87,6 +88,8 @@ def _filter(shield: LocalStep, swarm: Population, t: float, dt: float) -> Filter
     if turns_on_the_spot(builder.kinematics):
         _limit_speeds(builder.kinematics, swarm, sensed.constraints, commands_of(shield.motors, swarm))
     velocities = brake(shield.motors, builder, swarm, sensed.constraints)
+    if swarm.binding.size:
+        note_binding(builder, swarm, points, sensed.constraints, np.arange(swarm.lost.size))
     sums = robots.sums_of(of_hazards, swarm, velocities, dt)
     add_collisions(shield.neighbourhood, sensed, velocities, sums[1][swarm.lost.size :])
     return robots.add_to_bound(shield.budget, sums)

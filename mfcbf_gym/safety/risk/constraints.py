@@ -36,6 +36,7 @@ NORMAL, GAIN, AT_REST, GAP, LOWER_BOUND, COLUMNS = 0, 2, 3, 4, 5, 6
 # With errors, three more: the estimated gap of the body, that of the point at rest a step later, and their
 # variance.
 GAP_BEFORE, GAP_AFTER, VARIANCE = range(COLUMNS, COLUMNS + 3)
+NEIGHBOURS_PLACE = COLUMNS  # or in the local filter's rows for a neighbour, two that say where it is
 _INWARD = Vector(1.0, 0.0), Vector(-1.0, 0.0), Vector(0.0, 1.0), Vector(0.0, -1.0)  # from the four walls
 HAZARD = -1  # a constraint's partner, unless that is a robot that the filter steers
 WALL = -2

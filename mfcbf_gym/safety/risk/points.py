@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import inlined, kernel
+from mfcbf_gym.compiled import inlined, kernel, on_demand
 from mfcbf_gym.compiled.vectors import at, put
 from mfcbf_gym.geometry.grids import cells_of
 from mfcbf_gym.geometry.obstacles import moving_at
@@ -21,6 +21,7 @@ from mfcbf_gym.safety.deadlock.boundary_following import follow_boundaries
 from mfcbf_gym.safety.deadlock.memory import Memory, observe
 from mfcbf_gym.safety.protection import FilterStatus, protect
 from mfcbf_gym.safety.risk import constraints as cs
+from mfcbf_gym.safety.risk.binding import note_binding
 from mfcbf_gym.safety.risk.bound import UNLISTED, Budgeted, add_step, exposure
 from mfcbf_gym.safety.risk.escape import lead_out
 from mfcbf_gym.safety.risk.projection import project
@@ -96,7 +97,7 @@ def _near(builder: cs.ConstraintBuilder, swarm: Population, counted: Array, t: f
             if sums[i] <= least:
                 rest += counted[i] * evaluated[1, k]
                 continue
-            for column in range(cs.GAP):
+            for column in range(cs.GAP + 1):
                 out.table[np.uint64(place), column] = out.table[np.uint64(first + k), column]
             kept = kept + (i != last_kept)
             last_kept = i
@@ -175,6 +176,16 @@ def _at_nominal(shield: PointFilter, swarm: Population, t: float) -> tuple[_Near
     return near, counted, (1 - UNLISTED) * budget.per_step - near.rest
 
 
+@on_demand
+def _note_binding(builder: cs.ConstraintBuilder, swarm: Population, near: _Near, level: float) -> None:
+    """The rows that were kept lack their partners, and their bounds at the level."""
+    table = near.constraints.table
+    for row in range(near.constraints.starts[near.agents.size]):
+        near.constraints.partners[row] = cs.HAZARD
+        table[row, cs.LOWER_BOUND] = (table[row, cs.AT_REST] - math.log(level)) / table[row, cs.GAIN]
+    note_binding(builder, swarm, swarm.positions, near.constraints, near.agents)
+
+
 @inlined
 def _total(near: _Near, sums: Array, counted: Array) -> float:
     total = 0.0
@@ -218,6 +229,8 @@ def _make_safe(shield: PointFilter, swarm: Population, t: float) -> FilterStatus
     if shield.steers and not counted.all():
         _hold(near, swarm, ~counted, min(budget.per_step, 0.1), limits, sums)
         lead_out(shield.builder, swarm.positions, shield.safety_margin, t, swarm.velocities)
+    if swarm.binding.size:
+        _note_binding(shield.builder, swarm, near, min(level, 1.0))
     feasible = add_step(budget, near.agents, sums, swarm.lost, near.exposure + spare)
     if not shield.steers:
         return FilterStatus(math.inf, True, budget.bound[0], True)

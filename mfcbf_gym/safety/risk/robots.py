@@ -23,6 +23,7 @@ from mfcbf_gym.safety.deadlock.priorities import Priorities, give_way, reorder
 from mfcbf_gym.safety.deadlock.queueing import wait_in_queues
 from mfcbf_gym.safety.protection import FilterStatus, protect
 from mfcbf_gym.safety.risk import constraints as cs
+from mfcbf_gym.safety.risk.binding import note_binding
 from mfcbf_gym.safety.risk.bound import UNLISTED, Budgeted, RiskBudget, add_step, exposure
 from mfcbf_gym.safety.risk.braking import brake
 from mfcbf_gym.safety.risk.constraints import Constraints, normal_of, rows_of, violation
@@ -74,6 +75,8 @@ def _filter(shield: RobotFilter, swarm: Population, t: float, dt: float) -> Filt
         _solve(builder, swarm, points, constraints, t, shield.priorities.queue, preferred)
         apply_commands(shield.motors, swarm, constraints, preferred)
     velocities = brake(shield.motors, builder, swarm, constraints)
+    if swarm.binding.size:
+        note_binding(builder, swarm, points, constraints, np.arange(swarm.lost.size))
     status = add_to_bound(shield.budget, sums_of(constraints, swarm, velocities, dt))
     return status if shield.steers else FilterStatus(math.inf, True, status.risk_bound, True)
 

@@ -9,6 +9,7 @@ from mfcbf_gym.checks import Array
 from mfcbf_gym.compiled import kernel, pipeline
 from mfcbf_gym.compiled.vectors import in_row, put
 from mfcbf_gym.geometry.domain import stopped_at_walls
+from mfcbf_gym.safety.binding import write_account
 from mfcbf_gym.safety.estimation import estimator
 from mfcbf_gym.safety.estimation.estimator import Estimator
 from mfcbf_gym.safety.estimation.step import EstimatingFilter, bring_up_to_now, correct, filter_estimates
@@ -79,14 +80,14 @@ class EstimatingTracker:
         correct(self._stage, self._readings, clock.now)
         return not kalman_filters.has_failed[0]
 
-    def filter(self, call: Call, clock: Clock) -> tuple[Array, FilterStatus]:
-        """Return the (N, 2) velocities to hold, and the filter's status."""
+    def filter(self, call: Call, clock: Clock, account: Array) -> tuple[Array, FilterStatus]:
+        """Return the (N, 2) velocities to hold, and the filter's status. Write the `account`'s table."""
         stage = self._stage
         if neighbourhood := getattr(stage.inner, "neighbourhood", None):
             neighbourhood.others[:, : len(call.roster.others)] = call.roster.others.T
             neighbourhood.other_count[0] = len(call.roster.others)
         commands = call.nominal.ravel() if call.has_commands else _NO_COMMANDS
-        status = _filter(stage, commands, clock.now, self._motion.max_dt)
+        status = _filter(stage, commands, clock.now, self._motion.max_dt, account)
         velocities = stage.estimates.state if self.estimator.kinematics.lag else stage.estimates.velocities
         if isinstance(stage.motors, Drives):
             stage.motors.speeds[:] = stage.motors.commands
@@ -170,11 +171,13 @@ def _mark_earlier_steps(kalman_filters: Estimator, rows: Array, speed: float, mo
 
 
 @pipeline
-def _filter(stage: EstimatingFilter, commands: Array, t: float, dt: float) -> FilterStatus:
+def _filter(stage: EstimatingFilter, commands: Array, t: float, dt: float, account: Array) -> FilterStatus:
     """Filter the flat commands, or if there are none the nominal velocities."""
     slowing = bring_up_to_now(stage, t)
     if commands.size:
         command(stage.motors, stage.estimates, commands)
     else:
         track(stage.motors, stage.estimates)
-    return filter_estimates(stage, slowing, t, dt)
+    status = filter_estimates(stage, slowing, t, dt)
+    write_account(stage.estimates, account)
+    return status

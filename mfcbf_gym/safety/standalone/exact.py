@@ -24,6 +24,7 @@ from mfcbf_gym.geometry.domain import (
     transposed,
 )
 from mfcbf_gym.geometry.flows import Flow
+from mfcbf_gym.safety.binding import write_account
 from mfcbf_gym.safety.protection import Protection, protect
 from mfcbf_gym.safety.risk import model_check, tuning
 from mfcbf_gym.safety.risk.bound import add_starts
@@ -109,8 +110,11 @@ class ExactTracker:
         """Return the arrays that stay whoever joins or leaves."""
         return [self.shield.compiled.budget.bound, self._tracks.touches, self._tracks.check.cumulative]
 
-    def step(self, call: Call, clock: Clock) -> tuple[Array, Status] | None:
-        """Return the (N, 2) velocities to hold and the status, or None if the readings cannot be exact."""
+    def step(self, call: Call, clock: Clock, account: Array) -> tuple[Array, Status] | None:
+        """Return the (N, 2) velocities to hold and the status, or None if the readings cannot be exact.
+
+        It also writes the table of the step's `account`.
+        """
         readings, nominal, has_commands, _ = call
         tracks = self._tracks
         points = readings
@@ -119,7 +123,9 @@ class ExactTracker:
             positions, state = transposed(readings[:, :2]), transposed(readings[:, 2:])
             points = transposed(points_to_steer(world.model, world.kinematics, positions, state))
         safe = np.empty(nominal.shape)
-        status = _follow_and_filter(self._step, readings, points, nominal, has_commands, *clock, safe)
+        status = _follow_and_filter(
+            self._step, readings, points, nominal, has_commands, *clock, safe, account
+        )
         if not status[3]:
             return None
         if not len(safe):
@@ -127,7 +133,7 @@ class ExactTracker:
         elif math.isnan(status[0]):
             feel_flow(tracks.flow, tracks.swarm, clock.now, self._motion.max_dt)
             add_starts(self.shield.compiled, tracks.swarm, tracks.fresh, clock.now)
-            status = _filter(self._step, nominal, has_commands, clock.now, safe)
+            status = _filter(self._step, nominal, has_commands, clock.now, safe, account)
         return readings[:, 2:].copy() if self._has_inertia else safe, status
 
     @property
@@ -216,7 +222,7 @@ def _read_safe(tracks: _Tracks, safe: Array) -> None:
 
 
 @pipeline
-def _filter(step: _Step, nominal: Array, has_commands: bool, t: float, safe: Array) -> Status:
+def _filter(step: _Step, nominal: Array, has_commands: bool, t: float, safe: Array, account: Array) -> Status:
     """Filter (N, 2) nominal velocities or commands, and write the safe velocities into `safe`."""
     tracks = step.tracks
     feel_flow(tracks.flow, tracks.swarm, t, tracks.check.max_dt)
@@ -228,6 +234,7 @@ def _filter(step: _Step, nominal: Array, has_commands: bool, t: float, safe: Arr
             track(step.motors, tracks.swarm)
     status = protect(step.protection, tracks.swarm, t, tracks.check.max_dt)
     _read_safe(tracks, safe)
+    write_account(tracks.swarm, account)
     return status.barrier, status.feasible, max(status.risk_bound, tracks.touches[0]), True
 
 
@@ -242,10 +249,11 @@ def _follow_and_filter(
     elapsed: float,
     is_guess: bool,
     safe: Array,
+    account: Array,
 ) -> Status:
     """Do both in one call from Python. If anything is amiss it does not filter, and the barrier is NaN."""
     _check_sizes(readings, nominal, step.tracks.largest)
     holds, any_fresh = _follow(step.tracks, readings, points, t, elapsed, is_guess)
     if any_fresh or not holds or not len(safe):
         return math.nan, False, math.inf, holds
-    return _filter(step, nominal, has_commands, t, safe)
+    return _filter(step, nominal, has_commands, t, safe, account)

@@ -16,7 +16,9 @@ import numpy as np
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
 from mfcbf_gym.geometry.shapes import Hazards, moves
+from mfcbf_gym.safety import binding
 from mfcbf_gym.safety.base import FilterResult, Plant, WorldDescription
+from mfcbf_gym.safety.binding import Account
 from mfcbf_gym.safety.deadlock import memory
 from mfcbf_gym.safety.risk import model_check
 from mfcbf_gym.safety.risk.model_check import ModelWarning, Motion
@@ -27,7 +29,7 @@ from mfcbf_gym.safety.standalone.exact import ExactTracker
 from mfcbf_gym.safety.standalone.hazards import ChangingHazards
 from mfcbf_gym.safety.standalone.neighbours import Neighbours
 from mfcbf_gym.swarm.dynamics.robots import commands_for
-from mfcbf_gym.swarm.particles import in_flow, population
+from mfcbf_gym.swarm.particles import in_flow, population, with_binding
 from mfcbf_gym.swarm.sensing import AtRest
 
 _LONGEST_STEP = 5  # times dt. A longer one is a pause, for which no margin is kept
@@ -153,15 +155,18 @@ class Loop:
         if not 0 <= clock.elapsed <= self._motion.max_dt:
             self._allow_for_long_steps(call.roster, clock.elapsed)
         tracker = self._tracker
-        outcome = tracker.step(call, clock) if isinstance(tracker, ExactTracker) else None
+        table = np.empty((binding.ROWS, len(call.readings)))
+        outcome = tracker.step(call, clock, table) if isinstance(tracker, ExactTracker) else None
         if outcome is None:
             tracker = self._estimating_tracker(call, clock)
-            outcome = tracker.filter(call, clock)
+            outcome = tracker.filter(call, clock, table)
         self._last_time = clock.now
         velocities, (barrier, feasible, risk_bound, _) = outcome
         commands = _commands_of(tracker) if self._has_commands else None
+        shield = tracker.shield
+        account = Account(shield.domain, shield.hazards, shield.flow, shield.agent_radius, clock.now, table)
         return FilterResult(
-            velocities, barrier, feasible, risk_bound, self._model_holds, commands, tracker.rejected
+            velocities, barrier, feasible, risk_bound, self._model_holds, commands, tracker.rejected, account
         )
 
     def _allow_for_long_steps(self, roster: Roster, elapsed: float) -> None:
@@ -278,7 +283,7 @@ class Loop:
     ) -> ExactTracker | EstimatingTracker:
         state_rows = 2 if world.kinematics.lag or world.kinematics.sideways else columns - 2
         swarm = population(np.zeros((2, world.size)), world.diffusion)
-        swarm = in_flow(swarm.replace(state=np.zeros((state_rows, world.size))), world.flow)
+        swarm = with_binding(in_flow(swarm.replace(state=np.zeros((state_rows, world.size))), world.flow))
         world = world._replace(hazards=self._hazards.from_time_0, foreseen=self._hazards.foreseen)
         started = self._shield.for_episode(Plant(world, world.new_motors(), swarm, at_rest=at_rest))
         if not started.estimates:
@@ -350,7 +355,11 @@ def _with_the_unseen(result: FilterResult, seen: Array) -> FilterResult:
         return every_row
 
     commands = None if result.commands is None else padded(result.commands)
+    assert result.account is not None
+    table = np.full((binding.ROWS, seen.size), np.nan)
+    table[:, seen] = result.account.table
     return result._replace(
+        account=result.account._replace(table=table),
         velocities=padded(result.velocities),
         commands=commands,
         rejected=padded(result.rejected),
