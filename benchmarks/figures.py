@@ -32,6 +32,7 @@ PARTS = (
     "faults",
     "calibration",
     "flows",
+    "replays",
     "flocks",
     "results",
     "baselines",

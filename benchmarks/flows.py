@@ -88,7 +88,7 @@ def forecast(path):
 def crowds():
     columns = "lost", "collided", "episodes in which `risk_bound` ends at `risk`"
     table("flow-crowds", "robots", "filter", *columns, "lost with `look_ahead=False`")
-    rows = [(count, "single_integrator", "risk") for count in (50, 200, 500)]
+    rows = [(count, "single_integrator", "risk") for count in (50, 100, 200)]
     rows += [
         (100, "double_integrator", "risk"),
         (100, "unicycle", "risk"),
@@ -97,8 +97,8 @@ def crowds():
     for count, dynamics, method in rows:
         settings = GYRE | {"n_agents": count, "agent_radius": 0.008, "dynamics": dynamics, "diffusion": 0}
         options = {"method": method}
-        lost, collided, bounds, _ = over_seeds(settings, "adversary", 10, **options)
-        without = over_seeds(settings, "adversary", 10, look_ahead=False, **options)[0]
+        lost, collided, bounds, _ = over_seeds(settings, "adversary", 6, **options)
+        without = over_seeds(settings, "adversary", 6, look_ahead=False, **options)[0]
         name = f"{count} {dynamics.replace('_', ' ')}s"
         row(
             name,
@@ -121,17 +121,24 @@ class Unaware(Tracking):
 
 
 class Eager(Unaware):
-    """It also plans at every other step, and at full gain."""
+    """It plans at every other step, and has five times the gain."""
 
     _steps_a_plan = 2
+
+
+class Lazy(Unaware):
+    """It plans as seldom as `feedback` does for a target that stands still."""
+
+    _steps_a_plan = 50
 
 
 def slick():
     table("slick", "controller", "error: the first third", "the rest", "lost")
     for name, agent in {
         "`feedback`": "feedback",
-        "aims at the present target, and ignores the flow": Unaware,
-        "the same, planning five times as often": Eager,
+        "aims at the present target and ignores the flow; plans every 50 steps": Lazy,
+        "the same, every 10 steps, as `feedback` does": Unaware,
+        "the same, every 2 steps": Eager,
         "`nominal`": "nominal",
     }.items():
         lost, _, _, errors = over_seeds({"scenario": "slick"}, agent)

@@ -97,7 +97,7 @@ class _Arena:
             background = self.surface
             self.surface = self.surface.copy()
             if target is not None:
-                shade = _tinted(target[:, ::-1] / target.max(), GOAL)
+                shade = _tinted(np.sqrt(target[:, ::-1] / target.max()), GOAL)  # so that thin parts show
                 self.surface.blit(pygame.transform.smoothscale(shade, self.extent.tolist()))
             for goal in goals:
                 self._shape(goal, np.array(goal.center), GOAL)

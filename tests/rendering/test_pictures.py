@@ -101,8 +101,8 @@ def test_a_site_shows_its_thinnest_fence_and_who_is_lost_in_its_own_coordinates(
     env.reset(options={"positions": yard.origin + np.multiply([(0.499, 0.25), (0.25, 0.25)], yard.size)})
     env.step(np.tile([1.0, 0.0], 2))
     frame = env.render().astype(int)
-    rows, columns = np.nonzero(np.all(frame[30:] == painter.INK, axis=2)[: -painter.SIZE // 8])
-    (left, right), (top, bottom) = (columns.min(), columns.max()), (rows.min() + 30, rows.max() + 30)
+    rows, columns = np.nonzero(np.all(frame[52:] == painter.INK, axis=2)[: -painter.SIZE // 8])
+    (left, right), (top, bottom) = (columns.min(), columns.max()), (rows.min() + 52, rows.max() + 52)
     y, middle = round(top + 0.75 * (bottom - top)), (left + right) // 2
     assert frame[y - 2 : y + 3, round(left + 0.256 * (right - left)), 1].min() < 30  # magenta
     assert frame[y - 2 : y + 3, middle : middle + 5].sum(axis=2).min() < 150  # black, beyond the fence

@@ -30,17 +30,11 @@ RADIUS = 0.08
 
 
 def convex_parts():
-    """Return the hazards' convex parts, and the four walls."""
-    corners = [(0, 0), (4, 0), (4, 3), (0, 3), (0, 0)]
-    walls = [shapely.LineString(corners[k : k + 2]) for k in range(4)]
-    disk = shapely.Point(0.55, 0.55).buffer(0.3, 512)
-    return [
-        disk,
-        plain.as_shapely(HAZARDS[1]),
-        shapely.box(2.5, 1.5, 3, 2.5),
-        shapely.box(2.5, 1.5, 3.5, 2),
-        *walls,
-    ]
+    """Return the disk, and each edge of the other hazards and of the room."""
+    outlines = [shapely.box(0, 0, 4, 3), *(plain.as_shapely(each).simplify(0) for each in HAZARDS[1:])]
+    corners = [each.exterior.coords for each in outlines]
+    edges = [shapely.LineString(ring[k : k + 2]) for ring in corners for k in range(len(ring) - 1)]
+    return [shapely.Point(0.55, 0.55).buffer(0.3, 512), *edges]
 
 
 def active_points(position, nominal, margin):
@@ -56,7 +50,7 @@ def active_points(position, nominal, margin):
 
 @pytest.mark.parametrize("kind", [RiskFilter, LocalFilter])
 def test_it_lies_on_the_active_constraint_for_hazards_walls_and_maps(kind, rng):
-    everything = shapely.union_all(convex_parts())
+    everything = shapely.union_all([*convex_parts(), *map(plain.as_shapely, HAZARDS)])
     places = rng.random((3000, 2)) * (4, 3)
     gaps = shapely.distance(everything, shapely.points(places)) - RADIUS
     shield = kind(HAZARDS, **WORLD, agent_radius=RADIUS)

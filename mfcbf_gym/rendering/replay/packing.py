@@ -129,7 +129,7 @@ def _target(scenario: Scenario, times: list[float]) -> Document | None:
     return {
         "shape": shape,
         "moves": moves,
-        "values": series([each / each.max() for each in frames], _COARSE // 4),
+        "values": series([np.sqrt(each / each.max()) for each in frames], _COARSE // 4),
     }
 
 
