@@ -53,7 +53,7 @@ def test_the_tutorial_does_what_it_says(tmp_path, monkeypatch):
     assert all(
         map(
             Path.exists,
-            map(Path, ("robots.gif", "runs/first/learning_curve.png", "results/first/report.html")),
+            map(Path, ("robots.html", "runs/first/learning_curve.png", "results/first/report.html")),
         )
     )
 
