@@ -10,7 +10,12 @@ import numpy as np
 
 from mfcbf_gym.safety import Domain, RiskFilter, calibrate
 
-DT, TRACK, WHEEL, NOISE = 0.05, 0.16, 0.033, 0.001  # the step, between the wheels, their radius, the tracker's
+DT, TRACK, WHEEL, NOISE = (
+    0.05,
+    0.16,
+    0.033,
+    0.001,
+)  # the step, between the wheels, their radius, the tracker's
 ROBOT = {
     "agent_radius": 0.105,
     "max_speed": 0.22,
@@ -25,7 +30,8 @@ MOTORS = {"stiff": (0.5, 0.5), "weak": (0.1, 0.02)}  # a wheel's servo: its gain
 _BODY = """
 <body name="robot{k}" pos="{x} {y} 0.033" euler="0 0 {heading}">
   <freejoint/>
-  <geom name="shell{k}" type="cylinder" size="0.105 0.03" pos="0 0 0.03" mass="1" contype="2" conaffinity="2"/>
+  <geom name="shell{k}" type="cylinder" size="0.105 0.03" pos="0 0 0.03" mass="1"
+        contype="2" conaffinity="2"/>
   <geom class="caster" pos="0.08 0 -0.0228"/> <geom class="caster" pos="-0.08 0 -0.0228"/>
   <body pos="0 0.08 0"> <joint name="left{k}" class="wheel"/> <geom class="wheel"/> </body>
   <body pos="0 -0.08 0"> <joint name="right{k}" class="wheel"/> <geom class="wheel"/> </body>
@@ -35,7 +41,9 @@ _WORLD = """
   <compiler angle="radian"/> <option timestep="0.005" integrator="implicitfast"/>
   <default>
     <velocity kv="{gain}" forcerange="-{torque} {torque}"/>
-    <default class="caster"> <geom size="0.01" mass="0.01" condim="1" priority="1" conaffinity="0"/> </default>
+    <default class="caster">
+      <geom size="0.01" mass="0.01" condim="1" priority="1" conaffinity="0"/>
+    </default>
     <default class="wheel">
       <joint axis="0 1 0" armature="0.0002"/> <geom size="0.033" mass="0.03" conaffinity="0"/>
     </default>
@@ -49,10 +57,16 @@ class Lab:
     """Robots on a floor, under a tracker whose readings are a step late."""
 
     def __init__(self, poses, motors, seed):
-        bodies = "".join(_BODY.format(k=k, x=x, y=y, heading=heading) for k, (x, y, heading) in enumerate(poses))
-        servos = "".join(f'<velocity joint="{side}{k}"/>' for k in range(len(poses)) for side in ("left", "right"))
+        bodies = "".join(
+            _BODY.format(k=k, x=x, y=y, heading=heading) for k, (x, y, heading) in enumerate(poses)
+        )
+        servos = "".join(
+            f'<velocity joint="{side}{k}"/>' for k in range(len(poses)) for side in ("left", "right")
+        )
         gain, torque = MOTORS[motors]
-        self.model = mujoco.MjModel.from_xml_string(_WORLD.format(bodies=bodies, servos=servos, gain=gain, torque=torque))
+        self.model = mujoco.MjModel.from_xml_string(
+            _WORLD.format(bodies=bodies, servos=servos, gain=gain, torque=torque)
+        )
         self.data = mujoco.MjData(self.model)
         self.rng = np.random.default_rng(seed)
         self.touched = set()
@@ -71,7 +85,9 @@ class Lab:
         """Hold (N, 2) commands for a step: the speed and the turn rate, each over its limit."""
         speed, turn_rate = (commands * LIMITS).T
         self._earlier = self.poses()
-        self.data.ctrl[:] = np.c_[speed - turn_rate * TRACK / 2, speed + turn_rate * TRACK / 2].ravel() / WHEEL
+        self.data.ctrl[:] = (
+            np.c_[speed - turn_rate * TRACK / 2, speed + turn_rate * TRACK / 2].ravel() / WHEEL
+        )
         for _ in range(round(DT / self.model.opt.timestep)):
             mujoco.mj_step(self.model, self.data)
             pairs = self.data.contact.geom
@@ -99,7 +115,9 @@ def run_fleet(declared, motors, seed, *, rush=False, robots=16, seconds=90):
     starts = 0.11 * max(robots, 6) * np.c_[np.cos(angles), np.sin(angles)]
     goals = 0 * starts if rush else -starts
     lab = Lab(np.c_[starts, rng.uniform(-np.pi, np.pi, robots)], motors, seed)
-    shield = RiskFilter([], domain=Domain(size=(6, 6), boundary="walls"), dt=DT, horizon=seconds, **ROBOT, **declared)
+    shield = RiskFilter(
+        [], domain=Domain(size=(6, 6), boundary="walls"), dt=DT, horizon=seconds, **ROBOT, **declared
+    )
     for _ in range(round(seconds / DT)):
         readings = lab.read()
         result = shield.apply(readings, goals - readings[:, :2])
@@ -112,5 +130,7 @@ if __name__ == "__main__":
     declared = calibrate(*log_a_drive("weak", seed=0), dt=DT, **ROBOT)
     print("declare:", declared)
     lab, shield, result, arrived = run_fleet(declared, "weak", seed=0)
-    print(f"safety margin {shield.safety_margin:.3f} m; {arrived:.0%} arrived, and {len(lab.touched)} touched")
+    print(
+        f"safety margin {shield.safety_margin:.3f} m; {arrived:.0%} arrived, and {len(lab.touched)} touched"
+    )
     print(f"risk_bound {result.risk_bound:.3g}, model_holds {result.model_holds}")

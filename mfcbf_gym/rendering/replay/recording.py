@@ -29,9 +29,7 @@ class Recorder:
         self._touches = self._touches_now()
 
     def _touches_now(self) -> int:
-        return sum(
-            np.count_nonzero(each.lost) + np.count_nonzero(each.collided) for each in self._episode.swarms
-        )
+        return sum(int(each.lost.sum() + each.collided.sum()) for each in self._episode.swarms)
 
     def note_step(self) -> None:
         self.steps += 1
@@ -87,7 +85,7 @@ def replay_of(results: Iterable[FilterResult], title: str = "episode") -> Replay
     It shows the agents where the filter took them to be, and the touches at those times.
     """
     results = list(results)
-    accounts = [result.account for result in results if getattr(result, "account", None) is not None]
+    accounts = [each.account for each in results if isinstance(each, FilterResult) and each.account]
     if not results or len(accounts) < len(results):
         raise ValueError(
             "results must be what RiskFilter, LocalFilter or SafetyFilter returned, at each step"
