@@ -63,13 +63,19 @@ def _standings(suite: Suite, agents: Sequence[str]) -> list[scores.Standing]:
     return scores.standings(suite, entrants, outcomes)
 
 
+def _both_tables(suite: Suite, agents: Sequence[str]) -> None:
+    rows = _standings(suite, agents)
+    for name, table in (("", scores.overall(suite, rows)), ("-tasks", scores.by_task(suite, rows))):
+        tables.table(f"suite-{suite.name}{name}", *table[0])
+        _body(table)
+
+
+def v3() -> None:
+    _both_tables(SUITES["v3"], ("random", "nominal", "feedback"))
+
+
 def v2() -> None:
-    rows = _standings(V2, ("nominal", "feedback", "ppo-filtered"))
-    overall, by_task = scores.overall(V2, rows), scores.by_task(V2, rows)
-    tables.table("suite-v2", *overall[0])
-    _body(overall)
-    tables.table("suite-v2-tasks", *by_task[0])
-    _body(by_task)
+    _both_tables(V2, ("nominal", "feedback", "ppo-filtered"))
 
 
 def v1() -> None:
@@ -165,7 +171,7 @@ def scales() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (scales, v2, v1, routes, training_seeds)}
+    parts = {part.__name__: part for part in (scales, v3, v2, v1, routes, training_seeds)}
     parser = argparse.ArgumentParser("python -m benchmarks.suite", description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     for part in parser.parse_args().parts:

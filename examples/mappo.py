@@ -3,6 +3,10 @@
     python examples/mappo.py                  # 32 robots, behind the safety filter
     python examples/mappo.py --help
 
+It ends by saving the policy, running it as an agent, and writing a replay. To enter the saved policy:
+
+    mfcbf-gym benchmark --task navigation --agents feedback mappo=examples/mappo.py:saved
+
 It follows Yu and others, "The Surprising Effectiveness of PPO in Cooperative Multi-Agent Games" (2022).
 """
 
@@ -19,7 +23,9 @@ import torch
 from gymnasium.vector import AutoresetMode
 from torch import nn
 
-from mfcbf_gym.wrappers import VectorSafetyFilterWrapper, to_multiagent
+from mfcbf_gym.agents import PerAgent, make_agent
+from mfcbf_gym.rendering import RecordReplay
+from mfcbf_gym.wrappers import SafetyFilterWrapper, VectorSafetyFilterWrapper, to_multiagent
 
 
 @dataclasses.dataclass
@@ -39,18 +45,23 @@ class Settings:
     out: Path = Path("results/mappo.pt")  # the policy's weights
 
 
-def make_envs(settings: Settings):
+LIDAR = 12
+
+
+def task_settings(settings: Settings) -> dict:
     side = math.sqrt(settings.robots / 8)
+    return {"n_agents": settings.robots, "size": (side, side), "horizon": settings.horizon}
+
+
+def make_envs(settings: Settings):
     envs = gym.make_vec(
         "mfcbf/Navigation-v0",
         settings.envs,
-        n_agents=settings.robots,
-        size=(side, side),
-        horizon=settings.horizon,
+        **task_settings(settings),
         autoreset_mode=AutoresetMode.SAME_STEP,  # an env that ends is reset at once
         num_threads=1,  # torch has the cores
     )
-    return to_multiagent(VectorSafetyFilterWrapper(envs), lidar=12)
+    return to_multiagent(VectorSafetyFilterWrapper(envs), lidar=LIDAR)
 
 
 def mlp(*sizes: int) -> nn.Sequential:
@@ -155,10 +166,32 @@ def train(settings: Settings) -> list[tuple[float, float]]:
     return curve
 
 
+def saved(env, path: Path = Settings.out) -> PerAgent:
+    """Return the saved policy's mean action as an agent, for any number of robots."""
+    weights = torch.load(path, weights_only=True)
+    policy = Policy(weights["mean.0.weight"].shape[1])
+    policy.load_state_dict(weights)
+    return PerAgent(policy.mean, lidar=LIDAR)
+
+
+def write_replay(settings: Settings) -> float:
+    """Run the saved policy on a seed that training never had. Return the share that arrived."""
+    env = RecordReplay(SafetyFilterWrapper(gym.make("mfcbf/Navigation-v0", **task_settings(settings))))
+    agent = make_agent(saved(env, settings.out), env)
+    observation, info = env.reset(seed=10**6)
+    ended = False
+    while not ended:
+        observation, _, _, ended, info = env.step(agent.predict(observation)[0])
+    env.replay("MAPPO").save(settings.out.with_suffix(".html"))
+    return info["goal_fraction"]
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     for name, default in dataclasses.asdict(Settings()).items():
         parser.add_argument(
             f"--{name.replace('_', '-')}", type=type(default), default=default, help=f"{default}"
         )
-    train(Settings(**vars(parser.parse_args())))
+    chosen = Settings(**vars(parser.parse_args()))
+    train(chosen)
+    print(f"{write_replay(chosen):.0%} arrived in the replay, {chosen.out.with_suffix('.html')}")

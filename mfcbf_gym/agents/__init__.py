@@ -2,5 +2,6 @@
 
 from mfcbf_gym.agents.base import Agent
 from mfcbf_gym.agents.catalogue import make_agent
+from mfcbf_gym.agents.per_agent import PerAgent
 
-__all__ = ["Agent", "make_agent"]
+__all__ = ["Agent", "PerAgent", "make_agent"]

@@ -33,6 +33,7 @@ def forget(memories: dict[int, Any], row: int | None) -> None:
 class Agent:
     """A policy. It knows its env's settings, but sees the state through the observation alone."""
 
+    is_local = False  # whether each agent acts on its own view alone
     _reads_observation = True  # at the observation's numbers
     _reads_the_scenario = True  # so that it must be made anew for another
     _allows_for_flow = False  # whether its law gives velocities over the ground, and not through the water

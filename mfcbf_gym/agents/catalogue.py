@@ -45,7 +45,8 @@ def make_agent(name_or_run_folder: Any, env: Any, *, seed: int | None = None) ->
     Args:
         name_or_run_folder: a name that `mfcbf-gym list` shows, such as "feedback" or "ppo-filtered", or a
             folder that `mfcbf-gym train` wrote. Or something of your own, which runs your code:
-            Stable-Baselines3's .zip, a function of the observation, "module:name" or "path/to/file.py:name".
+            Stable-Baselines3's .zip, a `PerAgent`, a function of the observation,
+            "module:name" or "path/to/file.py:name".
         seed: for our agents and .zip models that draw random numbers.
     """
     seed = None if seed is None else checks.count("seed", seed, low=0, high=2**128)

@@ -26,6 +26,7 @@ class FittedAgent(Agent):
             self._tasks = [swarm_env(each) for each in vars(layer).get("envs", self._tasks)]
         self._episodes = [task.core.current for task in self._tasks]  # as at the last call
         self._agent = build(self._tasks)
+        self.is_local = self._agent.is_local
         self._planners = [self._agent]  # for each layout that an env's episode has
         wrapped.refuse_other_arrays(env, "this agent")
         for layer in layers(env):

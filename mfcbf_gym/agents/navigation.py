@@ -10,7 +10,7 @@ import numpy as np
 
 from mfcbf_gym.agents.base import Agent, forget
 from mfcbf_gym.checks import Array, Parts
-from mfcbf_gym.envs import SwarmEnv
+from mfcbf_gym.envs import SwarmEnv, routes
 from mfcbf_gym.envs.local import NEIGHBOURS
 from mfcbf_gym.envs.observations import observed_hazards
 from mfcbf_gym.geometry import obstacles, paths, shapes
@@ -27,8 +27,6 @@ from mfcbf_gym.swarm.interaction.neighbours import nearest
 from mfcbf_gym.tasks.navigation import approach, approach_time
 
 # Lengths are in radii. In a round, a robot can go one.
-_NODE_SPACING = 1.3
-_MOST_NODES = 12_000
 _ROUNDS_A_ROUTE = 5  # between two offers of a better route
 _MOST_SEARCHED = 100_000  # offers in a round, times the roadmap's nodes
 _ROUNDS_OF_SPEED = 8  # that a robot's velocity is averaged over
@@ -89,12 +87,13 @@ class Navigator(Straight):
         self._parking = not getattr(scenario, "lifelong", False)
         self._memories: dict[int, _Memory] = {}
         gap = scenario.safety_margins(form.name, scenario.sensing)[0]
-        self._margin = radius + gap - form.kinematics.offset  # from a steered point to a hazard
+        setup = env.core.setup._replace(scenario=scenario)
+        self._margin = routes.margin_for(setup)
         self._apart = 2 * radius + max(gap, env.core.gap_between_robots)
         # A filter that decides alone resolves jams less well, so routes then help even on an empty floor.
         self._has_routes = bool(self._still or (scenario.sensing_range and not self._parking))
         if self._has_routes:
-            self._map = self._roadmap(_NODE_SPACING * radius, 1, _MOST_NODES, self._margin)
+            self._map = routes.roadmap_for(setup, self._still)
             self._roads = roads_of(self._map, self._still, self._apart)
             self._boundaries = paths.outline_for_paths(self._frame, self._still, 0.0, 0.9 * self._margin)
 

@@ -1,5 +1,6 @@
 """A user's own code as an agent."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -8,14 +9,21 @@ import numpy as np
 from gymnasium.vector.utils import batch_space, iterate
 
 from mfcbf_gym.agents.base import Agent, Request
+from mfcbf_gym.agents.fitted import FittedAgent
+from mfcbf_gym.agents.per_agent import LocalAgent, PerAgent
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs.layers import swarm_env
+
+
+def is_policy(found: Any) -> bool:
+    """Whether a user's object acts as it is. A function may also be one that makes a policy."""
+    return hasattr(found, "predict") or isinstance(found, PerAgent)
 
 
 class OwnAgent(Agent):
     """It sees the observation as the given env returns it, under whatever wrappers.
 
-    `found` has `predict`, or is a function of the observation, or takes the env and returns one of the two.
+    `found` has `predict`, is a `PerAgent` or a function of the observation, or takes the env and returns one.
     Its first parameter's name tells the last two apart; where it does not, what it makes of the env does.
     """
 
@@ -24,10 +32,13 @@ class OwnAgent(Agent):
         self._space = getattr(env, "single_observation_space", env.observation_space)
         self._name = name
         self._doubt = ""
-        if inspect.isclass(found) or not hasattr(found, "predict"):
+        if inspect.isclass(found) or not is_policy(found):
             if not callable(found):
                 raise ValueError(f"the agent {name} is not callable, and has no predict")
             found = self._policy_from(found, env)
+        if isinstance(found, PerAgent):
+            found = FittedAgent(functools.partial(LocalAgent, found), env)
+        self.is_local = isinstance(found, Agent) and found.is_local
         self._policy = found
 
     def reset(self, row: int | None = None) -> None:
@@ -72,7 +83,7 @@ class OwnAgent(Agent):
                 raise
             self._doubt = f"given the env, it raised {type(error).__name__}: {error}"
             return found
-        if hasattr(made, "predict") or callable(made):
+        if is_policy(made) or callable(made):
             return made
         if takes_the_env:
             raise ValueError(

@@ -1,5 +1,7 @@
 """Options and output that several commands share."""
 
+import dataclasses
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,7 +18,7 @@ from mfcbf_gym.agents.catalogue import needs_grids
 from mfcbf_gym.cli.flags import Command
 from mfcbf_gym.envs.action_modes import refuse_idle_keywords
 from mfcbf_gym.experiments import runner, suite
-from mfcbf_gym.experiments.candidates import PAPERS, Candidate, parse_agent
+from mfcbf_gym.experiments.candidates import PAPERS, Candidate, cross, runs_of
 from mfcbf_gym.experiments.statistics import Outcome
 from mfcbf_gym.experiments.tables import TextRows
 from mfcbf_gym.scenario import Scenario
@@ -47,11 +49,20 @@ class TaskOptions(Command):
         on_a_site = scenario.conventions.has_floor and scenario.task in BUILT_IN
         return "feedback" if on_a_site else "nominal"
 
-    def _form(self, scenario: Scenario, agents: tuple[str, ...]) -> str:
-        grids = (needs_grids(parse_agent(text)[1], scenario) for text in agents)
-        form = self.form or suite.form_of(self.scenario) or ("field" if any(grids) else "agents")
+    def _crossed(
+        self,
+        scenario: Scenario,
+        agents: Sequence[str],
+        filters: Sequence[str],
+        sweeps: Mapping[str, Sequence[float]] | None = None,
+    ) -> list[Candidate]:
+        """Return a candidate for each agent and filter, in the action mode that suits them."""
+        suite_task, suites_form = suite.task_at(self.scenario)
+        grids = (needs_grids(agent, scenario) for _, agent in runs_of(agents))
+        form = self.form or suites_form or ("field" if any(grids) else "agents")
         refuse_idle_keywords(parse_settings(self.set), scenario, form)
-        return form
+        candidates = cross(scenario, form, agents, filters, sweeps, self._scenario_label, self.task)
+        return [dataclasses.replace(each, suite_task=suite_task) for each in candidates]
 
     @property
     def _scenario_label(self) -> str:

@@ -10,7 +10,7 @@ from pathlib import Path
 from mfcbf_gym import checks
 from mfcbf_gym.cli.options import TaskOptions
 from mfcbf_gym.envs.action_modes import ActionMode
-from mfcbf_gym.experiments.candidates import Candidate, cross
+from mfcbf_gym.experiments.candidates import Candidate
 from mfcbf_gym.experiments.episodes import recorded, scenes_of
 from mfcbf_gym.rendering import rollout
 from mfcbf_gym.rendering.replay.packing import Run
@@ -119,8 +119,7 @@ class Render(TaskOptions):
     def _candidates(self) -> list[Candidate]:
         scenario = self._scenario()
         agent = self.agent or self._agent(scenario)
-        form = self._form(scenario, (agent,))
-        candidates = cross(scenario, form, [agent], self.filters, task=self.task)
+        candidates = self._crossed(scenario, [agent], self.filters)
         for candidate in candidates:
             candidate.check(self.seed)
         return candidates

@@ -27,7 +27,10 @@ class Reproduce(RunOptions):
             exports.write(self.out, outcomes)
             raise_failures(outcomes)
             rows = tables.summary(own.task, outcomes) if own else paper.comparison(outcomes)
-            report.write(self.out / "report.html", outcomes, "The paper's experiments", None if own else rows)
+            page = report.Report(self.out)
+            if not own:
+                page.add_lead(rows)
+            page.write(outcomes, "The paper's experiments")
             pictures = paper.write_figures(self.out, outcomes)
         print_table(rows, 2 if own else 1)
         print("Pictures:", *pictures, sep="\n  ")

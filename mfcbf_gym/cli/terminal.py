@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-_PLAIN = {"±": "+/-", "µ": "u", "…": "...", "│": "|"} | dict.fromkeys("–−─━", "-")
+_PLAIN = {"±": "+/-", "µ": "u", "×": "x", "…": "...", "│": "|"} | dict.fromkeys("–−─━", "-")
 
 
 class Stopped(KeyboardInterrupt):

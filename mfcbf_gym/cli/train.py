@@ -8,6 +8,7 @@ from mfcbf_gym import checks
 from mfcbf_gym.agents.training import TrainSettings, folder
 from mfcbf_gym.cli.flags import Command
 from mfcbf_gym.experiments import suite
+from mfcbf_gym.scenario import files
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,13 +22,37 @@ class Train(TrainSettings, Command):
     """The run folder. One that is not empty is never overwritten."""
     resume: bool = False
     """Continue the run in that folder, with its stored settings. --steps may extend it."""
+    seeds: int | None = None
+    """Train so many runs, one after another from --seed up, into the folders seed-0, seed-1, ... of --out."""
 
     def run(self) -> None:
+        if self.seeds is None:
+            self._train()
+            return
+        seeds = range(self.seed, self.seed + checks.count("seeds", self.seeds, high=1000))
+        runs = []
+        for seed in seeds:
+            out = folder.of_seed(self.out, seed)
+            begun = files.has_content(out)
+            if begun and not self.resume:
+                raise FileExistsError(f"{out} is not empty; pass --resume, or choose another folder")
+            runs.append(
+                dataclasses.replace(self, seed=seed, out=out, resume=begun, given=self.given | {"seed"})
+            )
+        if (self.out / "settings.json").exists():
+            raise FileExistsError(f"{self.out} is a single run's folder; choose another for --seeds")
+        begun_earlier = folder.runs_within(self.out) if self.resume else []
+        for run in runs:
+            run._train(begun_earlier[0] if begun_earlier else None)
+
+    def _train(self, sibling: Path | None = None) -> None:
+        """A new run takes the settings of a `sibling`, where one is given, so that all seeds are alike."""
         names = self.given & {field.name for field in dataclasses.fields(TrainSettings)}
         given = {name: getattr(self, name) for name in names}
-        stored, trained_on = folder.read_run(self.out) if self.resume else ({}, None)
-        if self.form is None and not self.resume:
-            given["form"] = suite.form_of(self.scenario)
+        source = self.out if self.resume else sibling
+        stored, trained_on = folder.read_run(source) if source else ({}, None)
+        if self.form is None and not source:
+            given["form"] = suite.task_at(self.scenario)[1]
         settings = TrainSettings(**stored | given)
         scenario = dataclasses.replace(settings, task=self.task).chosen_scenario() if self.scenario else None
         if scenario and trained_on and scenario != trained_on:  # the path may be the same, and the file not

@@ -51,15 +51,25 @@ def _taken(flat: Array, size: int, count: int) -> tuple[Array, Array]:
     return vectors, flat[vectors.size :]
 
 
+@kernel
+def _in_single_precision(values: Array) -> Array:
+    rounded = np.empty(values.size)
+    for k in range(values.size):
+        rounded[k] = np.float32(values[k])
+    return rounded
+
+
 class ViewSettings(NamedTuple):
     lidar: int | None = None  # the number of rays, in place of the hazards' window
     neighbours: int | None = None  # of the nearest; by default 6 for bodies, and none for points
+    route: bool = False  # whether the direction of the robot's shortest path ends the view
 
     def checked(self) -> "ViewSettings":
-        lidar, others = self
+        lidar, others, route = self
         return ViewSettings(
             None if lidar is None else checks.count("lidar", lidar, high=MOST_RAYS),
             None if others is None else checks.count("neighbours", others, low=0, high=_MOST_NEIGHBOURS),
+            checks.switch("route", route),
         )
 
 
@@ -67,6 +77,8 @@ class ViewWriter(Constant):
     """All that the views of one episode depend on, but the readings."""
 
     frame: Frame
+    size: int  # of a view, without the route
+    is_single: bool  # whether the observation that agents get has single precision
     agents: int
     followers: int
     state_size: int
@@ -97,13 +109,16 @@ class LocalViews:
         self._form = setup.form
         self._layout = setup.observations
         scenario = self._scenario
-        self._rays, neighbours = settings or ViewSettings()
-        self._neighbours = NEIGHBOURS * (scenario.agent_radius > 0) if neighbours is None else neighbours
+        self._rays, neighbours, route = settings or ViewSettings()
+        if route and not scenario.has_goals:
+            checks.refuse_idle("route", f"in {scenario.task}, whose agents have no goals of their own")
+        self.neighbours = NEIGHBOURS * (scenario.agent_radius > 0) if neighbours is None else neighbours
         self._last: tuple[Hazards, ViewWriter] | None = None
         densities = 0 if scenario.has_goals else len(scenario.groups) + (self._layout.target_start > 0)
         extras = sum(_POINTS if shape else 1 for shape in self._layout.extras.values())
         own = 2 + extras + 2 * (self._layout.has_flows + self._layout.has_speeds) + self._layout.state_size
-        self.size: int = densities * _POINTS + (self._rays or _POINTS) + own + 5 * self._neighbours
+        self._written = densities * _POINTS + (self._rays or _POINTS) + own + 5 * self.neighbours
+        self.size: int = self._written + 2 * route
 
     def space(self) -> spaces.Box:
         return spaces.Box(-1.0, 1.0, (self.size,), np.float32)
@@ -119,6 +134,8 @@ class LocalViews:
         needs_density = any(extras) or not scenario.has_goals
         return ViewWriter(
             frame=frame,
+            size=self._written,
+            is_single=self._layout.dtype is np.float32,
             agents=scenario.agents.count,
             followers=sum(group.size for group in scenario.groups[1:]),
             state_size=self._layout.state_size,
@@ -141,7 +158,7 @@ class LocalViews:
             extra_counts=np.array([count or 0 for count in extras], np.int64),
             turns=bool(kinematics.sideways),
             motion_scale=1 / self._form.max_speed if kinematics.lag else float(bool(kinematics.sideways)),
-            neighbours=self._neighbours,
+            neighbours=self.neighbours,
             sight=sight,
         )
 
@@ -156,7 +173,8 @@ class LocalViews:
         if self._last is None or self._last[0] != hazards:
             self._last = hazards, self.writer(hazards)
         views = np.empty((scenario.agents.count, self.size), np.float32)
-        write_views(self._last[1], self._layout.flattened(parts), 0.0, views)
+        others = np.empty((len(views), self.neighbours), np.int64)
+        write_views(self._last[1], self._layout.flattened(parts), 0.0, views, others)
         return views
 
 
@@ -182,7 +200,8 @@ def _write_densities(
             column = _put(values.ravel(), views, column)
     if writer.target_start:
         columns, rows = writer.target_shape
-        target = observation[writer.target_start :][: columns * rows].reshape(columns, rows)
+        target = _in_single_precision(observation[writer.target_start :][: columns * rows])
+        target = target.reshape(columns, rows)
         _put(grids.read(writer.frame, target, points), views, column)
 
 
@@ -211,14 +230,15 @@ def scaled_state(value: float, motion_scale: float) -> float:
 
 @kernel
 def _write_neighbours(
-    writer: ViewWriter, positions: Array, state: Array, headings: Array, views: Array, column: int
+    writer: ViewWriter, positions: Array, state: Array, headings: Array, views: Array, indices: Array
 ) -> None:
     """Write 1, the offset and the motion of each of the nearest; zeros where there are fewer."""
+    column = writer.size - 5 * writer.neighbours
     others = nearest(writer.frame, positions, writer.sight, writer.neighbours)
     for i in range(len(views)):
         heading = heading_of(headings, i)
         for place in range(writer.neighbours):
-            j = others[i, place]
+            j = indices[i, place] = others[i, place]
             apart = motion = ZERO
             if j >= 0:
                 apart = seen_along(offset(writer.frame, positions, j, i) / writer.sight, heading)
@@ -230,8 +250,13 @@ def _write_neighbours(
 
 
 @kernel
-def write_views(writer: ViewWriter, observation: Array, t: float, views: Array) -> None:
-    """Write a row an agent, from the flat observation at time t."""
+def write_views(writer: ViewWriter, observation: Array, t: float, views: Array, neighbours: Array) -> None:
+    """Write a row an agent from the flat observation at time t: its view, and its neighbours' indices.
+
+    Numbers are rounded as they are for an agent, so that the views that it makes itself are the same.
+    """
+    if writer.is_single:
+        observation = _in_single_precision(observation)
     frame = writer.frame
     positions, rest = _taken(observation, 2, writer.agents)
     followers, rest = _taken(rest, 2, writer.followers)
@@ -252,7 +277,7 @@ def write_views(writer: ViewWriter, observation: Array, t: float, views: Array) 
         put_in_row(views, i, column, clipped(seen_along(way, heading_of(headings, i)), 1.0))
     if writer.extra_counts.size:
         _write_extras(writer, observation[writer.extras_start :], positions, headings, views, column + 2)
-    column = views.shape[1] - 5 * writer.neighbours
+    column = writer.size - 5 * writer.neighbours
     if writer.has_speeds:
         _put(rest[: 2 * writer.agents], views, column - len(state) - 2)
     if writer.flow_scale:
@@ -265,4 +290,4 @@ def write_views(writer: ViewWriter, observation: Array, t: float, views: Array) 
         for i in range(len(views)):
             views[i, column - len(state) + k] = scaled_state(state[k, i], writer.motion_scale)
     if writer.neighbours:
-        _write_neighbours(writer, positions, state, headings, views, column)
+        _write_neighbours(writer, positions, state, headings, views, neighbours)

@@ -74,10 +74,8 @@ class Observations:
             shapes |= {name: shape or (1,) for name, shape in extras.items()}
         # Single precision cannot hold a site's coordinates where its origin is far from 0.
         # The large pictures stay in it, so that a replay buffer of the usual size fits in memory.
-        self._dtype: Any = np.float64 if "map" in shapes else np.float32
-        self._dtypes = dict.fromkeys(shapes, self._dtype) | dict.fromkeys(
-            ("map", *self._channels), np.float32
-        )
+        self.dtype: Any = np.float64 if "map" in shapes else np.float32
+        self._dtypes = dict.fromkeys(shapes, self.dtype) | dict.fromkeys(("map", *self._channels), np.float32)
         ends = np.cumsum([math.prod(shape) for shape in shapes.values()]).tolist()
         self._parts = list(zip(shapes, [0, *ends[:-1]], ends, shapes.values(), strict=True))
         self.size: int = ends[-1]
@@ -99,18 +97,18 @@ class Observations:
             flat.walls = not self._scenario.domain.periodic  # and how to pad
             return flat
         domain = self._scenario.domain
-        low, high = np.c_[domain.corners, [0, 10 * max(domain.size)]].astype(self._dtype)
+        low, high = np.c_[domain.corners, [0, 10 * max(domain.size)]].astype(self.dtype)
         boxes: dict[str, Any] = {}
         for name, _, _, shape in self._parts:
             if name == self._state or (name == "speeds" and self.has_speeds):
-                boxes[name] = spaces.Box(-self._largest, self._largest, shape, self._dtype)
+                boxes[name] = spaces.Box(-self._largest, self._largest, shape, self.dtype)
             elif name == "flow" and self.has_flows:
-                boxes[name] = spaces.Box(-checks.LARGEST, checks.LARGEST, shape, self._dtype)
+                boxes[name] = spaces.Box(-checks.LARGEST, checks.LARGEST, shape, self.dtype)
             elif name in ("map", *self._channels) or len(shape) == 1:
                 boxes[name] = spaces.Box(0.0, 1.0, shape, self._dtypes[name])
             else:
                 least, most = (np.tile(end[: shape[1]], (shape[0], 1)) for end in (low, high))
-                boxes[name] = spaces.Box(least, most, dtype=self._dtype)
+                boxes[name] = spaces.Box(least, most, dtype=self.dtype)
         return spaces.Dict(boxes)
 
     def observer(self, listed: Hazards, hazards: Hazards) -> Observer:
@@ -188,7 +186,7 @@ class Observations:
 
     def present(self, flat: Array) -> Any:
         """Return a copy of the kernels' row, or of a batch of rows, as the space has it."""
-        if self._dtype is np.float64:
+        if self.dtype is np.float64:
             batch = flat.shape[:-1]
             return {
                 name: flat[..., start:end].astype(self._dtypes[name]).reshape(batch + shape)

@@ -10,6 +10,7 @@ from mfcbf_gym.compiled.records import RecordTable, record_at
 from mfcbf_gym.compiled.vectors import at, clipped, in_row, norm, put_in_row
 from mfcbf_gym.envs.episode import Episode, Setup
 from mfcbf_gym.envs.local import LocalViews, ViewSettings, ViewWriter, scaled_state, write_views
+from mfcbf_gym.envs.routes import RouteViews
 from mfcbf_gym.geometry import region
 from mfcbf_gym.geometry.domain import Frame
 from mfcbf_gym.geometry.shapes import moves
@@ -18,18 +19,19 @@ from mfcbf_gym.swarm.world import World, now
 from mfcbf_gym.tasks.task import Metric, write_own_rewards
 
 
-class PerAgent(NamedTuple):
+class AgentArrays(NamedTuple):
     """Each array has a row for each of E envs."""
 
     views: Array  # (E, N, D)
+    neighbours: Array  # (E, N, K): the index of each agent that a view lists, and then −1
     own_rewards: Array  # (E, N): each agent's own part, or NaN if the task gives none
     costs: Array  # (E, N)
     corrections: Array  # (E, N): the size of the filter's change to the velocity
     safe_actions: Array  # (E, N, 2)
     states: Array  # (E, S): for a centralised critic
 
-    def copy(self) -> "PerAgent":
-        return PerAgent(*(each.copy() for each in self))
+    def copy(self) -> "AgentArrays":
+        return AgentArrays(*(each.copy() for each in self))
 
     def rewards(self, shared: Array) -> Array:
         """Return the mean of each env's reward and of each agent's own part."""
@@ -79,7 +81,9 @@ class PerAgentBatch:
         agents = scenario.agents.count
         views.writer(scenario.fixed_hazards)  # which refuses bad settings now
         self.view_space = views.space()
+        self._neighbours = views.neighbours
         self._stages = RecordTable(num_envs)
+        self._routes: dict[int, RouteViews] = {}  # by row
         changing = scenario.hazards is None or any(map(moves, scenario.hazards))
         self._hazard_rows = scenario.n_hazards * changing
         points = sum(group.size for group in scenario.groups) + agents * scenario.has_goals
@@ -95,8 +99,9 @@ class PerAgentBatch:
         figures = np.empty((3, *self._shape))
         single = np.float32
         views, actions = (np.empty((*self._shape, size), single) for size in (self.view_space.shape[0], 2))
+        neighbours = np.empty((*self._shape, self._neighbours), np.int64)
         states = np.empty((self._shape[0], self.state_size), single)
-        self.arrays = PerAgent(views, figures[0], figures[1], figures[2], actions, states)
+        self.arrays = AgentArrays(views, neighbours, figures[0], figures[1], figures[2], actions, states)
 
     def follow(self, k: int, episode: Episode) -> None:
         """Take an episode for row k."""
@@ -113,6 +118,10 @@ class PerAgentBatch:
                 episode.stages.observer.off_floor[: self._map_cells],
             )
         self._stages.put(k, episode.per_agent[key])
+        if self._settings.route:
+            if RouteViews not in episode.per_agent:
+                episode.per_agent[RouteViews] = RouteViews(episode)
+            self._routes[k] = episode.per_agent[RouteViews]
 
     def write(self, chosen: Array, observations: Array) -> None:
         """`observations` has each env's flat one."""
@@ -122,6 +131,8 @@ class PerAgentBatch:
             _write_many(stages.like, stages.addresses, together, observations, *self.arrays)
         for k in alone:
             _write(stages.records[k], observations[k], k, *self.arrays)
+        for k in chosen if self._settings.route else ():
+            self.arrays.views[k, :, -2:] = self._routes[k].of(observations[k])
 
     def present_rewards(self, k: int, episode: Episode, shared: float) -> Array:
         """Return each agent's reward in an episode as it stands, from the task's."""
@@ -130,10 +141,13 @@ class PerAgentBatch:
         write_own_rewards(self._stages.records[k].own_rewards, episode.world, own)
         return _mean_rewards(np.array([shared]), own[None])[0]
 
-    def write_one(self, k: int, episode: Episode) -> None:
-        """Fill a row for an episode as it stands."""
+    def write_one(self, k: int, episode: Episode, observation: Array | None = None) -> None:
+        """Fill a row for an episode as it stands, by default from its present flat observation."""
         self.follow(k, episode)
-        _write(self._stages.records[k], episode.look()[1], k, *self.arrays)
+        observation = episode.look()[1] if observation is None else observation
+        _write(self._stages.records[k], observation, k, *self.arrays)
+        if self._settings.route:
+            self.arrays.views[k, :, -2:] = self._routes[k].of(observation)
 
 
 @kernel
@@ -143,6 +157,7 @@ def _write_many(
     chosen: Array,
     observations: Array,
     views: Array,
+    neighbours: Array,
     own_rewards: Array,
     costs: Array,
     corrections: Array,
@@ -151,7 +166,18 @@ def _write_many(
 ) -> None:
     for k in chosen:
         stages = record_at(like, addresses[k])
-        _write(stages, observations[k], k, views, own_rewards, costs, corrections, safe_actions, states)
+        _write(
+            stages,
+            observations[k],
+            k,
+            views,
+            neighbours,
+            own_rewards,
+            costs,
+            corrections,
+            safe_actions,
+            states,
+        )
 
 
 @pipeline
@@ -160,6 +186,7 @@ def _write(
     observation: Array,
     k: int,
     views: Array,
+    neighbours: Array,
     own_rewards: Array,
     costs: Array,
     corrections: Array,
@@ -168,7 +195,7 @@ def _write(
 ) -> None:
     world = stages.world
     extras = observation[stages.writer.extras_start :]
-    write_views(stages.writer, observation, now(world), views[k])
+    write_views(stages.writer, observation, now(world), views[k], neighbours[k])
     write_own_rewards(stages.own_rewards, world, own_rewards[k])
     _write_costs(world, costs[k], corrections[k])
     _write_actions(stages.commands, stages.full_command, safe_actions[k])

@@ -16,6 +16,8 @@ import gymnasium as gym
 import mfcbf_gym
 from mfcbf_gym import user_code
 from mfcbf_gym.agents import make_agent, sources
+from mfcbf_gym.agents.own import is_policy
+from mfcbf_gym.agents.training import folder
 from mfcbf_gym.checks import Document, Settings
 from mfcbf_gym.envs.catalogue import env_spec
 from mfcbf_gym.experiments.seeding import seed_globally
@@ -40,12 +42,14 @@ class Candidate:
     workdir: str = dataclasses.field(default_factory=lambda: str(Path.cwd()))  # where users' modules are
     own_task: str | None = None  # module:Name or an absolute file.py:Name, as the user gave it
     session: str = ""  # of the command that made it; a user's code is loaded anew in each
-    suite_task: str | None = None
+    suite_task: str | None = None  # the name of the scenario, if it is one of a suite
+    section: str | None = None  # what tells it from others of its task: in a suite, or in a sweep
+    setting: tuple[str, Any] | None = None  # the name and the value of a swept setting of the scenario
 
     @property
     def group(self) -> str:
         """The name of what it is compared on."""
-        return self.suite_task or self.scenario.task
+        return self.section or self.scenario.task
 
     @property
     def label(self) -> str:
@@ -67,6 +71,7 @@ class Candidate:
         self._begin_session()
         spec = env_spec(task_of(self.scenario, self.own_task, "the scenario"), self.form)
         env = gym.make(spec, scenario=self.scenario, disable_env_checker=True)
+        env.unwrapped.metadata = env.metadata | {"suite_task": self.suite_task}
         return env if self.filter is None else SafetyFilterWrapper(env, **self.filter.given())
 
     def make_policy(self, env: gym.Env[Any, Any], seed: int) -> Any:
@@ -80,8 +85,14 @@ class Candidate:
         env.reset(seed=seed)
         if sources.kind_of(self.agent) not in ("file", "module"):
             make_agent(self.agent, env)
-        elif not callable(found := user_code.load(self.agent)) and not hasattr(found, "predict"):
+        elif not callable(found := user_code.load(self.agent)) and not is_policy(found):
             raise ValueError(f"the agent {self.agent} is not callable")
+
+    def is_local(self, seed: int) -> bool:
+        """Whether each of the swarm's agents acts on its own view alone."""
+        env = self.make_env()
+        env.reset(seed=seed)
+        return make_agent(self.agent, env, seed=seed).is_local
 
     def agent_digest(self) -> str | None:
         """Return a digest of the agent's weights and of a user's files, if there are any."""
@@ -102,6 +113,7 @@ class Candidate:
             "agent": "run folder" if sources.kind_of(self.agent) == "folder" else self.agent,
             "agent_digest": self.agent_digest(),
             "filter": documents.encode(self.filter),
+            "suite_task": self.suite_task,
         }
 
     def fingerprint(self) -> str:
@@ -137,6 +149,15 @@ def parse_agent(text: str) -> tuple[str, str]:
     return label or text, agent or text
 
 
+def runs_of(agents: Sequence[str]) -> list[tuple[str, str]]:
+    """Return each entry's label and agent. The folder of `train --seeds` counts as each run in it."""
+    runs = []
+    for label, agent in map(parse_agent, agents):
+        within = folder.runs_within(Path(agent)) if sources.kind_of(agent) == "folder" else []
+        runs += [(label, str(each)) for each in within] or [(label, agent)]
+    return runs
+
+
 def cross(
     scenario: Scenario,
     form: str,
@@ -161,10 +182,9 @@ def cross(
     shared["own_task"] = user_code.absolute(task) if task and ":" in task else None
     candidates = [
         Candidate(scenario, form, agent, settings, agent_label, label, sweep, scenario_label, **shared)
-        for agent_label, agent in map(parse_agent, agents)
+        for agent_label, agent in runs_of(agents)
         for label, settings, sweep in variants
     ]
-    labels = [candidate.label for candidate in candidates]
-    if not candidates or len(set(labels)) < len(labels):
+    if not candidates or len({(each.label, each.agent) for each in candidates}) < len(candidates):
         raise ValueError("agents and filters each need at least one entry, and no entry twice")
     return candidates

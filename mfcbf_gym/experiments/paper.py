@@ -76,4 +76,6 @@ def write_figures(folder: Path, outcomes: list[Outcome]) -> list[Path]:
         paths.append(folder / f"figure{number}_{task.rpartition(':')[2]}.png")
         with files.replacing(paths[-1]) as partial:
             plots.save(figure, partial, 130)
+        with files.replacing(folder / "figures" / f"{paths[-1].stem}.pdf") as partial:
+            plots.save(figure, partial, 130, "pdf")
     return paths

@@ -14,15 +14,16 @@ from mfcbf_gym.experiments.scores import Standing
 from mfcbf_gym.experiments.statistics import Outcome, is_loss
 from mfcbf_gym.experiments.tables import COST, columns_of, own_measures
 from mfcbf_gym.tasks.catalogue import BUILT_IN
+from mfcbf_gym.tasks.task import Column
 
 
-def save(figure: Figure, target: Path | IO[bytes], dpi: int) -> None:
-    """Write a PNG. Users' names are among its texts, so none is read as mathematics."""
+def save(figure: Figure, target: Path | IO[bytes], dpi: int, format: str = "png") -> None:
+    """Write a PNG or a PDF. Users' names are among its texts, so none is read as mathematics."""
     for text in figure.findobj(Text):
         text.set(parse_math=False, usetex=False)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), matplotlib.rc_context({"pdf.fonttype": 42}):  # as journals ask
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables still show such a name whole
-        figure.savefig(target, format="png", dpi=dpi)
+        figure.savefig(target, format=format, dpi=dpi)
 
 
 def labels_of(task: str, outcomes: list[Outcome]) -> dict[str, tuple[str, float]]:
@@ -88,7 +89,7 @@ def trade_off(task: str, outcomes: list[Outcome]) -> Figure:
     marks = []
     sweeps = []
     for index, outcome in enumerate(outcomes):
-        x = COST.scale * _spread(outcome.values(COST.metric))
+        x = COST.scale * _band(outcome, COST.metric)
         y = _numbers(outcome.metric(goal.metric))
         errors = {"xerr": np.abs(x[1:] - x[0])[:, None], "yerr": np.abs(y[1:] - y[0])[:, None]}
         marks.append(axes.errorbar(x[0], y[0], fmt="o", color=_colour(index), capsize=2, **errors))
@@ -103,6 +104,38 @@ def trade_off(task: str, outcomes: list[Outcome]) -> Figure:
     axes.spines[["top", "right"]].set_visible(False)
     _legend(figure, marks, [outcome.candidate.label for outcome in outcomes])
     return figure
+
+
+def against_setting(task: str, outcomes: list[Outcome]) -> Figure:
+    """Plot the task's main figure and the losses against a swept setting, with a line for each row."""
+    settings = [outcome.candidate.setting for outcome in outcomes if outcome.candidate.setting]
+    values = [value for _, value in settings]
+    are_numbers = all(type(value) in (int, float) for value in values)
+    places = np.array(values if are_numbers else list(map(str, values)))
+    labels = list(dict.fromkeys(outcome.candidate.label for outcome in outcomes))
+    lost = Column("touched_fraction_final", "touched anything (%)", 100)
+    columns = columns_of(task, outcomes)[0], lost if outcomes[0].metric(lost.metric) else COST
+    figure = Figure(figsize=(11, 4.2 + len(labels) // 3 * 0.22), layout="constrained")
+    for axes, column in zip(figure.subplots(1, 2), columns, strict=True):
+        marks = []
+        for index, label in enumerate(labels):
+            own = [k for k, outcome in enumerate(outcomes) if outcome.candidate.label == label]
+            own.sort(key=lambda k: values[k] if are_numbers else k)
+            mean, *ends = column.scale * np.transpose([_band(outcomes[k], column.metric) for k in own])
+            style = {"fmt": "o-" if are_numbers else "o", "color": _colour(index), "capsize": 2}
+            marks.append(axes.errorbar(places[own], mean, np.abs(ends - mean), **style))
+        if are_numbers and 0 < 10 * min(values) <= max(values):
+            axes.set_xscale("log")
+            axes.set_xticks(sorted(set(values)), [f"{value:g}" for value in sorted(set(values))])
+            axes.minorticks_off()
+        axes.set(xlabel=settings[0][0], ylabel=column.title)
+        axes.spines[["top", "right"]].set_visible(False)
+    _legend(figure, marks, labels)
+    return figure
+
+
+def _band(outcome: Outcome, metric: str) -> Any:
+    return _spread(outcome.values(metric)) if is_loss(metric) else _numbers(outcome.metric(metric))
 
 
 def standings(rows: list[Standing], tasks: int) -> Figure:

@@ -14,7 +14,7 @@ from mfcbf_gym import checks, migrations
 from mfcbf_gym.checks import Document
 from mfcbf_gym.experiments import episodes, workers
 from mfcbf_gym.experiments.candidates import Candidate
-from mfcbf_gym.experiments.statistics import Outcome
+from mfcbf_gym.experiments.statistics import Outcome, pool
 from mfcbf_gym.experiments.workers import Finished, Task
 from mfcbf_gym.scenario import documents, files
 
@@ -77,7 +77,7 @@ def run(
             for index, result in finished:
                 _write_replay(pages[stale[index]], result)
         links = {k: f"replays/{path.name}" for k, path in pages.items() if path.exists()}
-        yield [dataclasses.replace(each, replay=links.get(k)) for k, each in enumerate(outcomes)]
+        yield pool([dataclasses.replace(each, replay=links.get(k)) for k, each in enumerate(outcomes)])
 
 
 def _finished(name: str, tasks: list[Task], processes: int, scheduler: str | None) -> Finished:

@@ -1,5 +1,6 @@
 """A suite's scores, with intervals from a bootstrap that is stratified by task (Agarwal and others, 2021)."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ import numpy as np
 
 from mfcbf_gym.checks import Array, Document
 from mfcbf_gym.experiments import tables
-from mfcbf_gym.experiments.statistics import Estimate, Outcome
+from mfcbf_gym.experiments.statistics import Estimate, Outcome, half_width, pool, widened
 from mfcbf_gym.experiments.suite import Entries, Suite, SuiteTask
 from mfcbf_gym.experiments.tables import TextRows
 from mfcbf_gym.tasks.task import Column
@@ -30,6 +31,7 @@ class Standing(NamedTuple):
     tasks: dict[str, dict[str, float]]  # each one's mean score, mean scaled metric and figures of safety
     absent: dict[str, str]  # the reasons
     failed: list[str]
+    track: str | None  # "local" or "central", if the suite has tracks
 
     def safety(self, name: str) -> float | None:
         """Return a figure's mean over the tasks that have it."""
@@ -49,27 +51,31 @@ def episode_scores(task: SuiteTask, outcome: Outcome) -> Array:
 
 
 def mean_score(scores: Array) -> Estimate:
-    """Return the mean of (tasks, seeds) scores."""
+    """Return the mean of scores, which are (tasks, seeds) or (tasks, training runs, seeds)."""
     return _bootstrap(scores, np.mean)
 
 
 def interquartile_mean(scores: Array) -> Estimate:
-    """Return the mean of the middle half of (tasks, seeds) scores."""
+    """Return the mean of the middle half of such scores."""
     from scipy import stats
 
     return _bootstrap(scores, lambda values: stats.trim_mean(values, 0.25))
 
 
 def _bootstrap(scores: Array, statistic: Callable[[Array], Any]) -> Estimate:
-    """Each task's seeds are drawn again on their own."""
+    """Each task's seeds are drawn again on their own. Training runs are too few for that, and get a t."""
     value = float(statistic(scores.ravel()))
-    seeds = scores.shape[1]
+    tasks, seeds = len(scores), scores.shape[-1]
     if seeds == 1:
         return Estimate(value, None, None)
+    scores = scores.reshape(tasks, -1, seeds)
     rng = np.random.default_rng(0)
-    draws = (rng.integers(seeds, size=scores.shape) for _ in range(_RESAMPLES))
-    values = [statistic(np.take_along_axis(scores, each, axis=1).ravel()) for each in draws]
-    return Estimate(value, *np.percentile(values, [2.5, 97.5]).tolist())
+    draws = (rng.integers(seeds, size=(tasks, 1, seeds)) for _ in range(_RESAMPLES))
+    values = [statistic(np.take_along_axis(scores, each, axis=2).ravel()) for each in draws]
+    low, high = np.percentile(values, [2.5, 97.5])
+    training = half_width(np.array([statistic(run.ravel()) for run in scores.swapaxes(0, 1)]))
+    ends = widened(value, low, high, training)
+    return Estimate(value, *ends.clip(0 if scores.min() >= 0 else -np.inf).tolist())
 
 
 def safety_of(outcome: Outcome) -> dict[str, float]:
@@ -92,28 +98,31 @@ def standings(suite: Suite, entries: Entries, outcomes: list[Outcome]) -> list[S
         scaled = []
         for name, outcome in ran.items():
             if name not in failed:
-                scores.append(episode_scores(suite.tasks[name], outcome))
-                scaled.append(scaled_metrics(suite.tasks[name], outcome))
+                scores.append(np.array([episode_scores(suite.tasks[name], run) for run in outcome.runs]))
+                scaled.append(np.array([scaled_metrics(suite.tasks[name], run) for run in outcome.runs]))
                 means = {"score": float(scores[-1].mean()), "scaled_metric": float(scaled[-1].mean())}
                 tasks[name] = means | safety_of(outcome)
         if failed or not ran:
-            return Standing(agent, switch, None, None, tasks, absent, failed)
+            return Standing(agent, switch, None, None, tasks, absent, failed, entries.tracks.get(agent))
         zeros = [np.zeros_like(scores[0])] * len(absent)
         score = mean_score(np.array(scores + zeros))
         iqm = interquartile_mean(np.array(scaled + zeros))
-        return Standing(agent, switch, score, iqm, tasks, absent, failed)
+        return Standing(agent, switch, score, iqm, tasks, absent, failed, entries.tracks.get(agent))
 
     rows = [standing(agent, switch) for agent in entries.labels for switch in entries.filters]
     return sorted(rows, key=lambda row: -row.score.mean if row.score else math.inf)
 
 
 def overall(suite: Suite, rows: list[Standing]) -> TextRows:
-    table = [["agent", "filter", "tasks", _SCORE.title, _IQM.title, *(f"{name} (%)" for name in _SAFETY)]]
+    track = ["track"] if suite.has_tracks else []
+    figures = [_SCORE.title, _IQM.title, *(f"{name} (%)" for name in _SAFETY)]
+    table = [["agent", "filter", *track, "tasks", *figures]]
     for row in rows:
         count = f"{len(suite.tasks) - len(row.absent)} of {len(suite.tasks)}"
         score = tables.text(_SCORE, row.score) if row.score else "failed" if row.failed else "absent"
         safety = (_percent(row.safety(name)) for name in _SAFETY)
-        table.append([row.agent, row.filter, count, score, tables.text(_IQM, row.iqm), *safety])
+        track = [row.track] if row.track else []
+        table.append([row.agent, row.filter, *track, count, score, tables.text(_IQM, row.iqm), *safety])
     return table
 
 
@@ -140,6 +149,18 @@ def document(suite: Suite, seeds: int, rows: list[Standing]) -> Document:
     ]
     limits = {name: task.cost_limit for name, task in suite.tasks.items()}
     return {"name": suite.name, "seeds": seeds, "cost_limits": limits, "standings": plain}
+
+
+def with_scores(suite: Suite, outcome: Outcome) -> Outcome:
+    """Return an outcome whose episodes have their score as one more metric."""
+    if outcome.pooled:
+        return pool([with_scores(suite, run) for run in outcome.pooled])[0]
+    scores = episode_scores(suite.tasks[outcome.candidate.group], outcome).tolist()
+    episodes = {
+        seed: episode | {"metrics": episode["metrics"] | {"score": score}}
+        for (seed, episode), score in zip(outcome.episodes.items(), scores, strict=True)
+    }
+    return dataclasses.replace(outcome, episodes=episodes)
 
 
 def _percent(share: float | None) -> str:

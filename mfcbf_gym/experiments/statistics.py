@@ -16,7 +16,7 @@ _LOSSES = re.compile(
     + _OF_AN_EPISODE
 )
 _FRACTIONS = re.compile(f"(coverage_error|goal_fraction|filter_active){_OF_AN_EPISODE}")
-_SIZES = re.compile(f"(correction|risk_bound){_OF_AN_EPISODE}")  # these cannot be negative either
+_SIZES = re.compile(f"(correction|risk_bound|score){_OF_AN_EPISODE}")  # these cannot be negative either
 _TAIL = 0.025  # the chance that is left on each side of an interval
 
 
@@ -34,35 +34,56 @@ def is_loss(name: str) -> bool:
 
 
 def estimate(
-    samples: Array, name: str = "", *, never_negative: bool = False, differences: bool = False
+    samples: Array,
+    name: str = "",
+    *,
+    never_negative: bool = False,
+    differences: bool = False,
+    training: Array | float = 0.0,
 ) -> Estimate:
     """Return the mean of a metric's samples, one row a seed, or of `differences` between such samples.
 
     A loss gets an interval that holds for any distribution. Any other metric gets Student's t, cut to the
-    values that it can take.
+    values that it can take. `training` is the half-width that training seeds alone would give.
     """
-    from scipy import stats
-
-    size = len(samples)
     mean = samples.mean(axis=0)
-    if size == 1:
+    if len(samples) == 1:
         return Estimate(mean.tolist(), None, None)
-    if is_loss(name):
-        least = -1.0 if differences else 0.0
-        low = -_upper_bound(-samples, -least)
-        high = _upper_bound(samples, 1.0)
-        return Estimate(mean.tolist(), (low + 0.0).tolist(), high.tolist())
-    half = stats.t.ppf(1 - _TAIL, size - 1) * samples.std(axis=0, ddof=1) / np.sqrt(size)
     least = -np.inf
     most = np.inf
+    if is_loss(name):
+        least = -1.0 if differences else 0.0
+        most = max(samples.max(), 1.0)
+        low = -_upper_bound(-samples, -least)
+        high = _upper_bound(samples, 1.0)
+    else:
+        low = mean - half_width(samples)
+        high = mean + half_width(samples)
     if not differences and samples.min() >= 0:
         if _FRACTIONS.fullmatch(name) and samples.max() <= 1:
             least = 0.0
             most = 1.0
         elif never_negative or _SIZES.fullmatch(name):
             least = 0.0
-    low, high = np.clip([mean - half, mean + half], least, most)
+    low, high = np.clip(widened(mean, low, high, training), least, most) + 0.0
     return Estimate(mean.tolist(), low.tolist(), high.tolist())
+
+
+def half_width(samples: Array) -> Array:
+    """Return that of Student's interval for the mean of the rows, or 0 for one row."""
+    from scipy import stats
+
+    size = len(samples)
+    if size == 1:
+        return np.zeros(samples.shape[1:])
+    return stats.t.ppf(1 - _TAIL, size - 1) * samples.std(axis=0, ddof=1) / np.sqrt(size)
+
+
+def widened(mean: Array | float, low: Array, high: Array, other: Array | float) -> Array:
+    """Return an interval's ends with the half-width of an independent source of error added in quadrature."""
+    if not np.any(other):
+        return np.array([low, high])
+    return np.array([mean - np.hypot(mean - low, other), mean + np.hypot(high - mean, other)])
 
 
 def _upper_bound(samples: Array, most: float) -> Array:
@@ -88,12 +109,18 @@ class Outcome:
     episodes: dict[int, Document]  # by seed
     failures: dict[int, str]
     replay: str | None = None  # the page of the worst episode, as a path within the results' folder
+    pooled: tuple["Outcome", ...] = ()  # of several training runs. Each of `episodes` is then their mean
 
     @classmethod
     def of(cls, candidate: Candidate, results: list[Document]) -> "Outcome":
         finished = {result["seed"]: result for result in results if "error" not in result}
         failures = {result["seed"]: result["error"] for result in results if "error" in result}
         return cls(candidate, finished, failures)
+
+    @property
+    def runs(self) -> tuple["Outcome", ...]:
+        """That of each training run."""
+        return self.pooled or (self,)
 
     @property
     def first(self) -> Document:
@@ -115,7 +142,14 @@ class Outcome:
     def metric(self, name: str) -> Estimate | None:
         if name not in self.first["metrics"]:
             return None
-        return estimate(self.values(name), name, never_negative=name == "return" and self._earns_only)
+        never_negative = name == "return" and self._earns_only
+        training = self._over_runs(name, list(self.episodes))
+        return estimate(self.values(name), name, never_negative=never_negative, training=training)
+
+    def _over_runs(self, name: str, seeds: list[int], part: str = "metrics") -> Array:
+        """Return the half-width that training seeds give to the mean of a metric, or of one of the curves."""
+        values = [[run.episodes[seed][part][name] for seed in seeds] for run in self.runs]
+        return half_width(np.mean(values, axis=1))
 
     @property
     def _earns_only(self) -> bool:
@@ -128,7 +162,7 @@ class Outcome:
         return np.array([episode["curves"][key] for episode in self.episodes.values()])
 
     def curve(self, key: str) -> Estimate:
-        return estimate(self.curves(key), key)
+        return estimate(self.curves(key), key, training=self._over_runs(key, list(self.episodes), "curves"))
 
     def filter_time(self) -> float | None:
         """Return the median seconds that a call of the filter took, if there is one."""
@@ -148,7 +182,30 @@ class Outcome:
         if not shared or name not in self.first["metrics"] or name not in baseline.first["metrics"]:
             return None
         pairs = ((self.episodes[seed]["metrics"], baseline.episodes[seed]["metrics"]) for seed in shared)
-        return estimate(np.array([own[name] - other[name] for own, other in pairs]), name, differences=True)
+        differences = np.array([own[name] - other[name] for own, other in pairs])
+        training = np.hypot(self._over_runs(name, shared), baseline._over_runs(name, shared))
+        return estimate(differences, name, differences=True, training=training)
+
+
+def pool(outcomes: list[Outcome]) -> list[Outcome]:
+    """Join the outcomes of each label that several agents share, on the seeds that all of them finished."""
+    rows: dict[tuple[str, str], list[Outcome]] = {}
+    for outcome in outcomes:
+        rows.setdefault((outcome.candidate.group, outcome.candidate.label), []).append(outcome)
+    return [_joined(runs) if runs[1:] else runs[0] for runs in rows.values()]
+
+
+def _joined(runs: list[Outcome]) -> Outcome:
+    failures = {seed: error for run in runs for seed, error in run.failures.items()}
+    episodes = {}
+    for seed in (seed for seed in runs[0].episodes if seed not in failures):
+        each = [run.episodes[seed] for run in runs]
+        means = {
+            part: {key: np.mean([one[part][key] for one in each], axis=0).tolist() for key in each[0][part]}
+            for part in ("metrics", "curves")
+        }
+        episodes[seed] = each[0] | means
+    return Outcome(runs[0].candidate, episodes, failures, pooled=tuple(runs))
 
 
 def by_task(outcomes: list[Outcome]) -> dict[str, list[Outcome]]:

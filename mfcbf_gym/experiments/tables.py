@@ -75,8 +75,16 @@ def summary(task: str, outcomes: list[Outcome]) -> TextRows:
         seconds = outcome.filter_time()
         cells.append("–" if seconds is None else f"{float(f'{1e6 * seconds:.2g}'):,g}")
         names = outcome.candidate.agent_label, outcome.candidate.filter_label
-        rows.append([*names, str(len(outcome.episodes)), *cells])
+        runs = f"{len(outcome.pooled)} runs × " if outcome.pooled else ""
+        rows.append([*names, f"{runs}{len(outcome.episodes)}", *cells])
     return rows
+
+
+def against_setting(task: str, outcomes: list[Outcome]) -> TextRows:
+    """Return the summary of a sweep over a scenario's setting, with its value as the first column."""
+    settings = [outcome.candidate.setting for outcome in outcomes if outcome.candidate.setting]
+    firsts = [settings[0][0], *(str(value) for _, value in settings)]
+    return [[first, *row] for first, row in zip(firsts, summary(task, outcomes), strict=True)]
 
 
 def differences(task: str, outcomes: list[Outcome]) -> TextRows:

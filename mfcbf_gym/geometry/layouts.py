@@ -81,6 +81,19 @@ def posts(shape: Shape, gap: int, rng: Generator) -> Array:
     return blocked
 
 
+def door(shape: Shape, gap: int, rng: Generator) -> Array:
+    """One wall across the middle third of the longer side, with one door."""
+    blocked = np.zeros(shape, bool)
+    grid = blocked if shape[0] >= shape[1] else blocked.T
+    long, wide = grid.shape
+    line = rng.integers(long // 3, long - long // 3)
+    width = int(gap * rng.uniform(1.5, 2))
+    start = rng.integers(wide - width + 1)
+    grid[line] = True
+    grid[line, start : start + width] = False
+    return blocked
+
+
 LAYOUTS: dict[str, Callable[[Shape, int, Generator], Array]] = {
-    each.__name__: each for each in (rooms, warehouse, posts)
+    each.__name__: each for each in (rooms, warehouse, posts, door)
 }

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 
-def next_nodes(links: "csr_array", ends: Array, *, nearest: bool = False) -> Array:
+def next_nodes(links: "csr_array", ends: Array | int, *, nearest: bool = False) -> Array:
     """Return the next node on the way from every node: a row for each end, or one for the `nearest` end.
 
     A node that is an end, or has no way to one, is its own.

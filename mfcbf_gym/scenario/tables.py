@@ -49,7 +49,7 @@ class Site(NamedTuple):
     map: Mask | None  # it is given as one, as a ROS map's YAML file or as a MovingAI .map
     map_resolution: Positive | None  # of a .map's cells; 1 by default
     unknown: Literal["hazard", "free"] | None  # what a ROS map's unknown pixels are
-    layout: Literal["rooms", "warehouse", "posts"] | None  # a new floor plan at each reset
+    layout: Literal["rooms", "warehouse", "posts", "door"] | None  # a new floor plan at each reset
     boundary: Literal["periodic", "walls"]
 
 

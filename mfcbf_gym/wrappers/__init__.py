@@ -22,7 +22,7 @@ __all__ = [
 
 
 def to_multiagent(
-    envs: Any, *, lidar: int | None = None, neighbours: int | None = None
+    envs: Any, *, lidar: int | None = None, neighbours: int | None = None, route: bool = False
 ) -> MultiAgentVectorEnv:
     """Return a vector env with one action an agent, filtered or not, as arrays of (envs, agents, ...).
 
@@ -30,24 +30,29 @@ def to_multiagent(
         envs: from `gym.make_vec`.
         lidar: so many rays, out to `sensing_range`, in place of the window on the hazards.
         neighbours: how many of the nearest agents a view lists. By default 6 bodies, or no points.
+        route: whether a robot's view ends with the direction of its own shortest path on the map.
     """
-    return MultiAgentVectorEnv(envs, ViewSettings(lidar, neighbours))
+    return MultiAgentVectorEnv(envs, ViewSettings(lidar, neighbours, route))
 
 
-def to_pettingzoo(env: Any, *, lidar: int | None = None, neighbours: int | None = None) -> Any:
+def to_pettingzoo(
+    env: Any, *, lidar: int | None = None, neighbours: int | None = None, route: bool = False
+) -> Any:
     """Return a single env, filtered or not, as a PettingZoo `ParallelEnv` with `to_multiagent`'s views."""
     checks.extra("multiagent", "pettingzoo")
     from mfcbf_gym.wrappers.parallel import ParallelSwarmEnv
 
-    return ParallelSwarmEnv(env, ViewSettings(lidar, neighbours))
+    return ParallelSwarmEnv(env, ViewSettings(lidar, neighbours, route))
 
 
-def to_torchrl(envs: Any, *, lidar: int | None = None, neighbours: int | None = None) -> Any:
+def to_torchrl(
+    envs: Any, *, lidar: int | None = None, neighbours: int | None = None, route: bool = False
+) -> Any:
     """Return what `to_multiagent` does, as a batched TorchRL env with the group "agents"."""
     checks.extra("torchrl", "torchrl")
     from mfcbf_gym.wrappers.torchrl import TorchRLSwarmEnv
 
-    return TorchRLSwarmEnv(to_multiagent(envs, lidar=lidar, neighbours=neighbours))
+    return TorchRLSwarmEnv(to_multiagent(envs, lidar=lidar, neighbours=neighbours, route=route))
 
 
 def benchmarl_task(
@@ -56,6 +61,7 @@ def benchmarl_task(
     filter: bool | Settings = True,
     lidar: int | None = None,
     neighbours: int | None = None,
+    route: bool = False,
     **settings: Any,
 ) -> Any:
     """Return a task for BenchMARL's `Experiment`.
@@ -65,12 +71,13 @@ def benchmarl_task(
         filter: whether to train behind the safety filter, or a dict of its options.
         lidar: as for `to_multiagent`.
         neighbours: likewise.
+        route: likewise.
         **settings: as for `gym.make_vec`.
     """
     checks.extra("benchmarl", "benchmarl")
     from mfcbf_gym.wrappers.benchmarl import SwarmTask
 
-    return SwarmTask.of(env_id, filter, ViewSettings(lidar, neighbours), settings)
+    return SwarmTask.of(env_id, filter, ViewSettings(lidar, neighbours, route), settings)
 
 
 def to_sb3(envs: Any) -> Any:

@@ -33,7 +33,8 @@ def _make(config: Settings, num_envs: int, seed: int | None, purpose: int) -> To
     envs = gym.make_vec(config["env_id"], num_envs, **config["settings"])
     if config["filter"] is not False:
         envs = VectorSafetyFilterWrapper(envs, **({} if config["filter"] is True else config["filter"]))
-    env = _SeparateStarts(MultiAgentVectorEnv(envs, ViewSettings(config["lidar"], config["neighbours"])))
+    views = ViewSettings(config["lidar"], config["neighbours"], config["route"])
+    env = _SeparateStarts(MultiAgentVectorEnv(envs, views))
     env.purpose = purpose
     if seed is not None:
         env.set_seed(seed)

@@ -20,7 +20,7 @@ from mfcbf_gym.envs.layers import (
     swarm_env,
 )
 from mfcbf_gym.envs.local import ViewSettings
-from mfcbf_gym.envs.per_agent import PerAgent, PerAgentBatch
+from mfcbf_gym.envs.per_agent import AgentArrays, PerAgentBatch
 from mfcbf_gym.envs.vector import SwarmVectorEnv
 from mfcbf_gym.wrappers.partial_resets import reset_some
 from mfcbf_gym.wrappers.rewards import Penalising, RewardWrappers
@@ -141,6 +141,7 @@ class MultiAgentVectorEnv(RefusesSettings, VectorWrapper):
         if resets and tasks.autoreset_mode == AutoresetMode.SAME_STEP:
             batch.arrays = last.copy()
             infos |= {"final_obs": last.views, "final_state": last.states, "_final_state": tasks.fresh.copy()}
+            infos |= {"final_neighbours": last.neighbours, "_final_neighbours": tasks.fresh.copy()}
             self._described(tasks.fresh)
         elif resets:
             self._described(tasks.fresh).own_rewards[tasks.fresh] = np.nan  # a reset earns nothing
@@ -166,17 +167,18 @@ class MultiAgentVectorEnv(RefusesSettings, VectorWrapper):
             self._tasks.paused = None
         return views, rewards * mask[:, None], terminated, truncated, infos
 
-    def _described(self, mask: Array) -> PerAgent:
+    def _described(self, mask: Array) -> AgentArrays:
         for k in np.flatnonzero(mask).tolist():
             self.batch.write_one(k, self._tasks.envs[k].core.episode)
         self._states = self.batch.arrays.states
         return self.batch.arrays
 
-    def _with_own(self, infos: Info, arrays: PerAgent) -> Info:
+    def _with_own(self, infos: Info, arrays: AgentArrays) -> Info:
         """The swarm's `cost` and `correction` make way for each agent's own."""
         own = {"cost": arrays.costs, "correction": arrays.corrections}
         for key in own.keys() & infos.keys():
             infos[f"swarm_{key}"] = infos[key]
             infos[f"_swarm_{key}"] = infos[f"_{key}"]
         own["safe_action"] = self._actions.from_task(arrays.safe_actions)
+        own["neighbours"] = self.batch.arrays.neighbours  # of the views that are returned
         return infos | own | {f"_{key}": infos["_cost"].copy() for key in own}

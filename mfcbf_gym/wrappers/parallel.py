@@ -13,7 +13,7 @@ from mfcbf_gym.checks import Array, Info, ResetOptions
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.envs.assignment import RefusesSettings
 from mfcbf_gym.envs.local import ViewSettings
-from mfcbf_gym.envs.per_agent import PerAgent, PerAgentBatch
+from mfcbf_gym.envs.per_agent import AgentArrays, PerAgentBatch
 from mfcbf_gym.wrappers.multiagent import AgentActions
 from mfcbf_gym.wrappers.rewards import RewardWrappers
 
@@ -114,12 +114,12 @@ class ParallelSwarmEnv(RefusesSettings, ParallelEnv):
     def _by_agent(self, rows: Any) -> dict[str, Any]:
         return dict(zip(self.possible_agents, rows, strict=True))
 
-    def _described(self) -> PerAgent:
+    def _described(self) -> AgentArrays:
         self._batch.renew()
         self._batch.write_one(0, self._task.core.episode)
         return self._batch.arrays
 
-    def _infos(self, info: Info, stage: PerAgent) -> dict[str, Info]:
+    def _infos(self, info: Info, stage: AgentArrays) -> dict[str, Info]:
         shared = info | {"swarm_cost": info["cost"]}
         infos = [shared | {"cost": cost} for cost in stage.costs[0].tolist()]
         if "correction" in info:

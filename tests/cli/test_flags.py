@@ -56,6 +56,7 @@ VALUES = {
     "size": (512, 200),
     "speed": (5.0, 2.0),
     "suite": ("v1", "v2"),
+    "tasks": ("door", "flock"),
     "steps": (300, 200),
     "task": ("shepherding", "coverage"),
     "threads": (1, 2),
@@ -125,7 +126,7 @@ def run(tmp_path_factory):
 def test_a_flag_on_resuming_training_takes_effect_or_is_refused(name, run, capsys):
     shutil.copytree(run, "run")
     stored = folder.read_run(run)[0]
-    value = next(each for each in VALUES[name] if each != stored[name])
+    value = next(each for each in VALUES[name] if each != stored.get(name))
     status = cli.main(["train", "--resume", "--out", "run", *flag(name, value)])
     if name in FREE_ON_RESUMING:
         assert (status, folder.read_run(Path("run"))[0]) == (0, stored | {name: value})
@@ -158,7 +159,7 @@ def first_run(tmp_path_factory):
     [
         (c, n)
         for c, n in FLAGS
-        if c in ("benchmark", "reproduce") and n not in ("out", "workers", "scheduler", "suite")
+        if c in ("benchmark", "reproduce") and n not in ("out", "workers", "scheduler", "suite", "tasks")
     ],
 )
 def test_a_flag_on_a_rerun_gives_what_it_gives_in_a_new_folder(command, name, first_run):
@@ -190,6 +191,8 @@ def test_a_flag_on_a_replay_takes_effect_or_is_refused(name, rollout, capsys):
             assert (gif.width, gif.n_frames, gif.info["duration"]) == expected
     elif name == "save":
         assert Path("b.npz").read_bytes()
+    elif name in ("trails", "limits"):
+        assert status == 0 and Path("a.gif").read_bytes() != Path("b.gif").read_bytes()
     else:
         assert (status, f"--{name}" in capsys.readouterr().err) == (2, True)
 

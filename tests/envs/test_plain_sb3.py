@@ -36,7 +36,7 @@ def learn_predict_save_and_benchmark(env, options, folder):
 @pytest.fixture(autouse=True)
 def no_report(monkeypatch):
     """Its pictures would take most of the time."""
-    monkeypatch.setattr("mfcbf_gym.experiments.report.write", lambda *arguments: None)
+    monkeypatch.setattr("mfcbf_gym.experiments.report.Report.write", lambda *arguments: None)
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -56,7 +56,7 @@ from mfcbf_gym.wrappers import VectorSafetyFilterWrapper
 few = {"n_leaders": 3, "n_followers": 5, "n_hazards": 1}
 for name, options, settings in [
     ("Coverage", {}, {"n_agents": 5, "n_hazards": 1}),
-    ("Shepherding", {"risk": 0.1}, few | {"hazard_speed": 1, "boundary": "walls"}),
+    ("Shepherding", {"risk": 0.1, "look_ahead": False}, few | {"hazard_speed": 1, "boundary": "walls"}),
     ("Navigation", {}, {"n_agents": 12, "size": (1, 1), "diffusion": 1e-5}),
 ]:
     envs = VectorSafetyFilterWrapper(gym.make_vec(f"mfcbf/{name}-v0", 2, **settings), **options)

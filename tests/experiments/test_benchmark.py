@@ -16,7 +16,7 @@ from running import episode, make
 
 from mfcbf_gym.agents.catalogue import SHIPPED
 from mfcbf_gym.cli import main
-from mfcbf_gym.experiments.episodes import measure
+from mfcbf_gym.experiments.episodes import perform
 
 pytestmark = pytest.mark.expensive
 SHORT = "benchmark --form field --set horizon=10 --workers 1"
@@ -133,7 +133,7 @@ def test_names_stay_text_and_the_report_loads_nothing(capsys):
     assert "[bold]" in capsys.readouterr().out
     page = Path("a/report.html").read_text()
     assert "&lt;script&gt;" in page
-    assert not re.search(r"<script|<b>|href=|src=\"(?!data:)", page)
+    assert not re.search(r"<script|<b>|href=\"(?!replays/)|src=\"(?!data:)", page)
     with Path("a/results.csv").open() as file:
         assert {row["agent"] for row in csv.DictReader(file)} == {"'=SUM(A1)", *names[1:]}
 
@@ -199,9 +199,9 @@ def test_weights_that_change_during_a_benchmark_are_not_mixed(monkeypatch, capsy
 
     def retrain(*task):
         shutil.copy(SHIPPED / "coverage-ppo-unfiltered/checkpoint.npz", "lr=3")
-        return measure(*task)
+        return perform(*task)
 
-    monkeypatch.setattr("mfcbf_gym.experiments.workers.measure", retrain)
+    monkeypatch.setattr("mfcbf_gym.experiments.workers.perform", retrain)
     assert main(f"{SHORT} --seeds 2 --agents lr=3 --filters off --out a".split()) == 2
     assert "changed while" in capsys.readouterr().err
 

@@ -10,7 +10,7 @@ from mfcbf_gym.experiments import scores, suite
 from mfcbf_gym.experiments.statistics import Outcome
 from mfcbf_gym.scenario import load_scenario
 
-V1, V2 = suite.SUITES["v1"], suite.SUITES["v2"]
+V1, V2, V3 = suite.SUITES.values()
 MINE = """
 import numpy as np
 
@@ -170,3 +170,55 @@ def test_a_mistake_is_named_before_any_file_is_written(small, arguments, message
     assert small(*arguments) == 2
     assert message in capsys.readouterr().err
     assert not (tmp_path / "out").exists()
+
+
+LOCAL = """
+import numpy as np
+from mfcbf_gym.agents import PerAgent
+
+def still(env):
+    if env.metadata["suite_task"] == "slick":
+        raise ValueError("not at sea")
+    return PerAgent(lambda views: np.zeros((len(views), 2)))
+
+def mixed(env):
+    if env.metadata["suite_task"] == "door":
+        return still(env)
+    return lambda observation: env.action_space.sample()
+"""
+
+
+def test_the_third_suite_never_changes():
+    text = repr(V3) + "".join(V3.path(task).read_text(encoding="utf-8") for task in V3.tasks)
+    assert hashlib.sha256(text.encode()).hexdigest()[:16] == "fa49fcdf515284ed"
+    assert load_scenario("v3/slick") == load_scenario("slick")
+
+
+@pytest.mark.expensive
+def test_an_entry_is_on_the_local_track_if_it_is_a_per_agent_in_every_task(small, tmp_path):
+    (tmp_path / "mine.py").write_text(LOCAL)
+    entries = suite.enter(V3.only(["rooms", "door", "crowd"]), ["mine:still", "mine:mixed"])
+    assert entries.tracks == {"mine:still": "local", "mine:mixed": "central"}
+    on = [row for row in entries.candidates if row.filter_label == "on"]
+    chosen = {(row.agent_label, row.group) for row in on if row.filter.method == "local"}
+    assert chosen == {("mine:still", "door"), ("mine:still", "crowd")}
+    assert not suite.enter(V2.only(["doorway"]), ["mine:still"]).tracks
+    with pytest.raises(ValueError, match="only some of the agents with the label a fit slick"):
+        suite.enter(V3.only(["slick"]), ["a=mine:still", "a=nominal"])
+
+
+@pytest.mark.expensive
+def test_some_tasks_run_alone_and_the_files_have_the_score_and_the_track(small, tmp_path, capsys):
+    (tmp_path / "mine.py").write_text(LOCAL)
+    command = "benchmark --suite v3 --seeds 2 --workers 1 --out out --agents mine:still feedback --tasks"
+    assert main([*command.split(), "dor"]) == 2 and "door" in capsys.readouterr().err
+    assert main([*command.split(), "rooms"]) == 0
+    assert "on 1 of its 8 tasks" in capsys.readouterr().out
+    found = standings(tmp_path)
+    assert (found["mine:still", "on"]["track"], found["feedback", "on"]["track"]) == ("local", "central")
+    assert found["mine:still", "on"]["score"]["mean"] < 0.15 < 0.7 < found["feedback", "on"]["score"]["mean"]
+    with (tmp_path / "out/results.csv").open() as file:
+        rows = [row for row in csv.DictReader(file) if row["metric"] == "score"]
+    own = [float(row["value"]) for row in rows if (row["agent"], row["filter"]) == ("feedback", "on")]
+    assert np.mean(own) == pytest.approx(found["feedback", "on"]["score"]["mean"])
+    assert "mine:still & on & local" in (tmp_path / "out/tables/scores.tex").read_text()

@@ -13,7 +13,7 @@ from mfcbf_gym.safety import Disk
 from mfcbf_gym.scenario import NavigationScenario, load_scenario
 from mfcbf_gym.wrappers import to_multiagent
 
-LAYOUTS = ["rooms", "warehouse", "posts"]
+LAYOUTS = ["rooms", "warehouse", "posts", "door"]
 HALL = {
     "size": (24, 15),
     "origin": (100, -3),

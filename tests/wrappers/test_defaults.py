@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from running import episode, make, paddock, site
 
-from mfcbf_gym.safety import CrowdingBarrier, Disk, Domain, KernelOverlapBarrier, SafetyFilter
+from mfcbf_gym.safety import CrowdingBarrier, Disk, Domain, KernelOverlapBarrier, Polygon, SafetyFilter
 from mfcbf_gym.wrappers import VectorSafetyFilterWrapper
 
 LATE = {"position_noise": 0.02, "delay": 0.3}
@@ -74,10 +74,12 @@ def test_the_local_filter_refuses_noise_that_makes_every_robot_a_neighbour():
 @pytest.mark.parametrize("dynamics", ["unicycle", "double_integrator"])
 def test_robots_that_are_crushed_at_a_wall_raise_no_false_alarm(dynamics):
     room = {"size": (2, 2), "max_speed": 0.5, "dt": 0.05, "horizon": 6, "n_agents": 10, "diffusion": 2e-5}
-    room |= {"hazards": [Disk((0.5, 0.5), 0.2, velocity=(0.25, 0.175))], "start_clearance": 0.05}
+    sweeping = Polygon([(-0.1, -0.97), (0.1, -0.97), (0.1, 0.97), (-0.1, 0.97)], velocity=(0.25, 0))
+    room |= {"hazards": [sweeping], "start_clearance": 0.05}
     robots = {"agent_radius": 0.05, "dynamics": dynamics, "position_noise": 0.01}
     env = make("Coverage", {"risk": 5, "look_ahead": False}, version=2, **room, **robots)
-    found = [episode(env, "adversary", seed) for seed in range(20)]
+    ahead = {"positions": np.c_[np.full(10, 0.6), np.linspace(-0.8, 0.8, 10)]}
+    found = [episode(env, "adversary", seed, ahead) for seed in range(10)]
     assert all(each["model_holds"].all() for each in found)
     assert any(each["lost_fraction"][-1] for each in found)
 

@@ -13,8 +13,9 @@ import pytest
 from running import make, paddock, same, site
 
 from mfcbf_gym import register_task
+from mfcbf_gym.agents import PerAgent, make_agent
 from mfcbf_gym.geometry.domain import Domain
-from mfcbf_gym.safety import Filter
+from mfcbf_gym.safety import Disk, Filter
 from mfcbf_gym.swarm.interaction import leader_repulsion
 from mfcbf_gym.tasks import Task
 from mfcbf_gym.wrappers import (
@@ -27,6 +28,7 @@ from mfcbf_gym.wrappers import (
 EXAMPLES = Path(__file__).parents[2] / "examples"
 Car = runpy.run_path(str(EXAMPLES / "car.py"))["Car"]
 ROOM = {"n_agents": 12, "size": (1.2, 1.2)}
+AMONG_POSTS = {"n_agents": 12, "layout": "posts"}
 SENSING = {"position_noise": 0.002, "delay": 0.06, "dropout": 0.1}
 
 
@@ -67,6 +69,10 @@ CASES = [
     ("mfcbf/Coverage-v0", {"scenario": site(start=None)}, {}, {"lidar": 5}),
     ("mfcbf/Shepherding-v0", {"n_leaders": 6, "n_followers": 40}, None, {}),
     ("mfcbf/Shepherding-v0", {"scenario": paddock()}, {"followers": "off"}, {}),
+    ("mfcbf/Navigation-v0", AMONG_POSTS | SENSING | {"dynamics": "unicycle"}, None, {"route": True}),
+    ("mfcbf/Navigation-v0", AMONG_POSTS | {"lifelong": True}, {}, {"route": True, "lidar": 4}),
+    ("mfcbf/Coverage-v0", {"n_agents": 30, "target": Disk((0, 0), 2), "position_noise": 0.01}, None, {}),
+    ("mfcbf/Coverage-v0", {"scenario": site(start=None), "target": np.eye(3) + 0.1}, None, {}),
     ("Buoy-v0", {}, None, {}),
     ("OwnBuoy-v0", {}, {"risk": 0.1, "followers": "off"}, {}),
 ]
@@ -86,6 +92,43 @@ def actions_for(envs, count):
 
 def rows(by_agent, key=None):
     return np.array([each[key] if key else each for each in by_agent.values()])
+
+
+@pytest.mark.parametrize(("name", "settings", "filter", "views"), CASES)
+def test_a_policy_for_each_agent_gets_the_same_views_to_the_bit(name, settings, filter, views):
+    given = []
+    policy = PerAgent(lambda seen: given.append(seen) or np.tanh(5 * seen[:, -2:] + 0.3), **views)
+    envs = batched(name, settings, filter, views, count=2)
+    plain = gym.make_vec(name, 2, **settings)
+    plain = plain if filter is None else VectorSafetyFilterWrapper(plain, **filter)
+    agent = make_agent(policy, plain)
+    seen = envs.reset(seed=3)[0]
+    observations = plain.reset(seed=3)[0]
+    for _ in range(12):
+        actions = agent.predict(observations)[0]
+        assert np.array_equal(given[-2:], seen) and given[-1].dtype == np.float32
+        seen = envs.step(actions.reshape(2, -1, 2))[0]
+        observations = plain.step(actions)[0]
+
+
+def test_the_neighbours_indices_name_the_agents_that_a_view_lists():
+    envs = batched(settings=ROOM | {"horizon": 0.15}, count=2, autoreset_mode="SameStep")
+    views, infos = envs.reset(seed=0)
+    ends = 0
+    for actions in actions_for(envs, 12):
+        for k, env in enumerate(envs.unwrapped.envs):
+            places = env.unwrapped.positions
+            distances = np.linalg.norm(places - places[:, None], axis=2)
+            nearest = distances.argsort(axis=1)[:, 1:7]
+            sight = 8 * env.unwrapped.scenario.agent_radius
+            expected = np.where(np.take_along_axis(distances, nearest, 1) < sight, nearest, -1)
+            assert np.array_equal(infos["neighbours"][k], expected)
+            assert np.array_equal(views[k, :, -30::5] == 1, expected >= 0)
+        views, _, _, truncated, infos = envs.step(actions)
+        if truncated.any():
+            ends += 1
+            assert np.array_equal(infos["final_obs"][..., -30::5] == 1, infos["final_neighbours"] >= 0)
+    assert ends
 
 
 @pytest.mark.parametrize(("name", "settings", "filter", "views"), CASES)
@@ -271,4 +314,5 @@ def test_the_mappo_example_learns(tmp_path):
     example = runpy.run_path(str(EXAMPLES / "mappo.py"))
     brief = example["Settings"](robots=8, horizon=6.0, updates=30, out=tmp_path / "policy.pt")
     (_, first), *_, (_, last) = example["train"](brief)
-    assert first < 0.2 < 0.6 < last and brief.out.exists()
+    assert first < 0.2 < 0.6 < last
+    assert example["write_replay"](brief) > 0.6 and (tmp_path / "policy.html").exists()

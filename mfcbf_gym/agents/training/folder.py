@@ -43,6 +43,18 @@ def read_run(folder: Path) -> tuple[Settings, Scenario]:
         return vars(TrainSettings(**settings)), documents.decode(description["scenario"])
 
 
+def of_seed(parent: Path, seed: int) -> Path:
+    """Return the run folder of one of several training seeds."""
+    return parent / f"seed-{seed}"
+
+
+def runs_within(parent: Path) -> list[Path]:
+    """Return the run folders that `of_seed` names, unless the parent is one itself."""
+    if (parent / "settings.json").exists():
+        return []
+    return sorted(path.parent for path in parent.glob("seed-*/settings.json"))
+
+
 def joins_walls(folder: Path) -> bool:
     """Whether the policy pads a room as a torus."""
     return bool(migrations.run(files.read_json(folder / "settings.json"))["joins_walls"])

@@ -25,7 +25,7 @@ def chosen_filter(method: str | None) -> FilterSettings:
 
 def _texts(name: str, given: Any) -> tuple[str, ...]:
     if isinstance(given, Mapping) and name != "set":
-        return tuple(f"{key}={_as_toml(key, value)}" for key, value in given.items())
+        return tuple(f"{key}={as_toml(key, value)}" for key, value in given.items())
     if not isinstance(given, (tuple, list)) or not all(isinstance(each, str) for each in given):
         raise ValueError(f'{name} must be a list of texts, as in ["name=20"], got {given!r}')
     return tuple(given)
@@ -130,11 +130,11 @@ class TrainSettings:
         return defaults.completed(vars(self), choose_scenario(task, None) if isinstance(task, str) else task)
 
 
-def _as_toml(name: str, value: Any) -> str:
+def as_toml(name: str, value: Any) -> str:
     if isinstance(value, Mapping):
-        return "{" + ", ".join(f"{key} = {_as_toml(key, each)}" for key, each in value.items()) + "}"
+        return "{" + ", ".join(f"{key} = {as_toml(key, each)}" for key, each in value.items()) + "}"
     if isinstance(value, (list, tuple)):
-        return "[" + ", ".join(_as_toml(name, each) for each in value) + "]"
+        return "[" + ", ".join(as_toml(name, each) for each in value) + "]"
     if callable(value):
         if "<" in getattr(value, "__qualname__", "<"):
             raise ValueError(
