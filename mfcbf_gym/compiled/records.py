@@ -43,14 +43,15 @@ class Record:
 
     def __post_init__(self) -> None:
         words: list[bytes] = []
-        fields = tuple(
-            (name, _write(float(value) if self.__dataclass_fields__[name].type is float else value, words))
-            for name, value in vars(self).items()
+        values = vars(self)
+        kinds = tuple(
+            _write(float(value) if self.__dataclass_fields__[name].type is float else value, words)
+            for name, value in values.items()
         )
-        if all(kind for _, kind in fields) and not (self.in_python or numba.config.DISABLE_JIT):
+        if all(kinds) and not (self.in_python or numba.config.DISABLE_JIT):
             table = np.frombuffer(b"".join(words), np.uint8)
-            vars(self).update(_numba_type_=_type(type(self), fields), _table=table)
-            vars(self)["_address"] = table.ctypes.data
+            values.update(_numba_type_=_compound_type(type(self), kinds, tuple(values)), _table=table)
+            values["_address"] = table.ctypes.data
 
     @property
     def compiled(self) -> bool:
@@ -83,7 +84,7 @@ def _write(value: Any, words: list[bytes]) -> Any:
         return _array_type(value.dtype, value.ndim, not value.flags.writeable)
     if isinstance(value, tuple):
         kinds = tuple(_write(each, words) for each in value)
-        return _tuple_type(kinds, type(value)) if all(kinds) else None
+        return _compound_type(type(value), kinds) if all(kinds) else None
     if isinstance(value, Record) and value.compiled:
         words.append(struct.pack("q", vars(value)["_address"]))
         return vars(value)["_numba_type_"]
@@ -98,8 +99,24 @@ class RecordType(types.Type):
         super().__init__(f"{instance_class.__name__}_{layout}")
 
 
-_type: Any = functools.cache(RecordType)
-_tuple_type = functools.cache(types.BaseTuple.from_types)
+_TYPES: dict[tuple[object, ...], Any] = {}
+
+
+def _compound_type(python_class: type, kinds: tuple[Any, ...], names: tuple[str, ...] | None = None) -> Any:
+    """Return the Numba type of a tuple, or with `names` of a record, from those of its parts.
+
+    Types are slow to hash. Each is made once and kept, so its identity serves as its key.
+    """
+    key = python_class, names, *map(id, kinds)
+    if key not in _TYPES:
+        if names is None:
+            made = types.BaseTuple.from_types(kinds, python_class)
+        else:
+            made = RecordType(python_class, tuple(zip(names, kinds, strict=True)))
+        _TYPES.setdefault(key, made)
+    return _TYPES[key]
+
+
 extending.register_model(RecordType)(extending.models.OpaqueModel)
 
 

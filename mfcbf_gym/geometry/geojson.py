@@ -42,6 +42,8 @@ def read_geojson(path: str | os.PathLike[str], domain: Domain, forecast: Forecas
         shapely.errors.ShapelyError,
     ) as error:
         raise ValueError(f"{path} is not valid GeoJSON: {error}") from None
+    if not np.isfinite(shapely.get_coordinates(parts)).all():
+        raise ValueError(f"{path} is not valid GeoJSON: a coordinate is not a finite number")
     parts = shapely.make_valid(shapely.get_parts(shapely.force_2d(parts)))
     if forecast is not None:
         parts = _on_the_site(parts, forecast)

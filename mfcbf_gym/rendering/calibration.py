@@ -26,6 +26,7 @@ def draw(calibration: Calibration) -> Figure:
     by_duration.plot(spans, bounds, color="black", label="the bound")
     by_duration.set(xlabel="duration", ylabel="error", title="Over longer times", xscale="log")
     by_duration.set(yscale="log" if bounds.all() else "linear")
+    over_time.set_ylim(top=1.12 * over_time.get_ylim()[1])  # room for the legend
     over_time.legend(loc="upper left", ncols=3, markerscale=4)
     by_duration.legend()
     return figure

@@ -129,6 +129,7 @@ def test_the_command_reads_a_log_as_people_save_it(tmp_path, capsys):
     [
         ("", "no line has the titles"),
         ("t,x,y\n0,1,2", "columns of the robots' commands"),
+        ("t,x,y,vx,vy\n,1,2,1,0\n,3,4,1,0", "column t holds no number"),
         ("t,x,y,vx,vy\n0,1,two,0,0", "line 2: y must be a number"),
         ("t,x,y,vx,vy\n0,1,5,2,5,0,0", "decimal comma"),
         ("t,x,y,vx,vy\n0,1,2,1,0\n0,3,4,1,0", "its own id"),

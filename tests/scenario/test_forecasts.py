@@ -162,6 +162,7 @@ def test_without_a_forecast_geojson_is_in_the_sites_units(tmp_path):
     assert CoverageScenario(size=(10, 5), **site).floor.area == pytest.approx(35, rel=0.01)
     with pytest.raises(ValueError, match=r"hazards\[0\]: no part of .* lies in the domain"):
         CoverageScenario(size=(2, 2), **site)
-    path.write_text('{"type": "Polygon"}')
-    with pytest.raises(ValueError, match="is not valid GeoJSON"):
-        CoverageScenario(size=(2, 2), **site)
+    for content in ('{"type": "Polygon"}', '{"type": "LineString", "coordinates": [[0, 0], [Infinity, 1]]}'):
+        path.write_text(content)
+        with pytest.raises(ValueError, match="is not valid GeoJSON"):
+            CoverageScenario(size=(2, 2), **site)

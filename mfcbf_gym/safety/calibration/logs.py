@@ -186,6 +186,9 @@ def read_log(path: Path, dt: float | None, settings: Settings) -> tuple[list[Tra
     if dynamics not in found or (dynamics == "unicycle" and "heading" not in columns):
         choices = "vx and vy; ax and ay; or heading, speed and turn_rate"
         raise ValueError(f"the log needs the columns of the robots' commands: {choices}")
+    for name, column in columns.items():
+        if column.size and np.isnan(column).all() and name in ("t", "x", "y", *_COMMANDS[dynamics]):
+            raise ValueError(f"the column {name} holds no number")
     times = columns["t"]
     readings = [columns["x"], columns["y"]]
     commands = np.stack([columns[name] for name in _COMMANDS[dynamics]], axis=1)
