@@ -61,14 +61,15 @@ class Fleet:
         ways, distances = passing_order.ways_to_claims(self._graph, self._claims, lattice.boundaries, places)
 
         # From its goal's node a robot goes straight to the goal. If it is to park, nobody must have to pass.
-        _, heading, beyond = self._claims.held
+        passed, heading, beyond = self._claims.held
         left = lattice.domain.between(places, stops)
         there = (heading == self._goals) & (beyond < 0) & (self._there | ~going)
         there &= (np.hypot(*left) < _LAST_LEG * self._graph.pitch) & (stops == self._stops).all(axis=0)
         if self._parking:
             pending = self._visits.booked > self._visits.served
             pending[beyond[beyond >= 0]] = True
-            pending[heading[going & ~there]] = True
+            for end_of_its_edge in (passed, heading):
+                pending[end_of_its_edge[going & ~there]] = True
             there &= (pending + lattice.sides @ pending)[heading] == 0
         self._there = there
         self.going = going & ~there

@@ -125,3 +125,8 @@ def test_unicycles_that_decide_alone_in_rooms_do_not_freeze(seed):
     goals, touched = fleets.quarters(fleet | fleets.SENSING | {"sensing_range": 0.8}, "local", seed)
     assert goals[3] > goals[1] / 2 > 0
     assert touched == 0
+
+
+@pytest.mark.expensive
+def test_a_parked_robot_makes_room_for_one_that_is_leaving_the_node_beside_it():
+    assert arrived(hall(3, horizon=180), 16) == 1
