@@ -201,7 +201,7 @@ class Navigator(Straight):
                 memory.until = rounds + memory.term
         if needed:
             stalled[:] = 0
-            memory.fleet = self._new_fleet(memory.places, seen)
+            memory.fleet = self._new_fleet(memory.places, seen, strict=memory.fleet is not None)
 
     def _must_take_turns(self, memory: _Memory) -> bool:
         """Whether robots that will park go through a single file, other than one way through a door."""
@@ -211,7 +211,7 @@ class Navigator(Straight):
         length = used.any(axis=1).sum() * self._map.spacing
         return bool((used[:, :2] & used[:, 2:]).any() or length > _A_DOOR * self._scenario.agent_radius)
 
-    def _new_fleet(self, places: Array, seen: Parts) -> Fleet | None:
+    def _new_fleet(self, places: Array, seen: Parts, strict: bool) -> Fleet | None:
         """Return None if the lattice has too few nodes for the robots, or too many to plan on."""
         scenario = self._scenario
         pitch = _PITCH * self._apart
@@ -223,4 +223,4 @@ class Navigator(Straight):
         site = self._domain, scenario.floor, hazards, self._margin, pitch / 3, scenario.agent_radius
         lattice = shared_lattice(shared_roadmap(*site), hazards, pitch)
         seats = lattice.distinct_nodes(places)
-        return None if seats is None else Fleet(lattice, seats, self._parking)
+        return None if seats is None else Fleet(lattice, seats, self._parking, strict)

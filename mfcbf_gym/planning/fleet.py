@@ -26,9 +26,14 @@ _LAST_LEG = 2.0  # pitches. A robot whose goal is further from its node has lost
 
 
 class Fleet:
-    """The robots start at the nodes `seats`. They are `parking`, or else have endless goals."""
+    """The robots start at the nodes `seats`. They are `parking`, or else have endless goals.
 
-    def __init__(self, lattice: Lattice, seats: Array, parking: bool) -> None:
+    A robot that parks leaves its last node for its goal, where it may be in the way of the plan. If `strict`,
+    none does so before the whole plan has run.
+    """
+
+    def __init__(self, lattice: Lattice, seats: Array, parking: bool, strict: bool = False) -> None:
+        self._strict = strict
         self._lattice = lattice
         self._graph = lattice.graph
         self._parking = parking
@@ -71,6 +76,8 @@ class Fleet:
             for end_of_its_edge in (passed, heading):
                 pending[end_of_its_edge[going & ~there]] = True
             there &= (pending + lattice.sides @ pending)[heading] == 0
+            if self._strict and (self._visits.nexts < self._visits.ends).any():
+                there[:] = False
         self._there = there
         self.going = going & ~there
         return np.where(there, left, ways), np.where(there, np.hypot(*left), distances)

@@ -128,5 +128,6 @@ def test_unicycles_that_decide_alone_in_rooms_do_not_freeze(seed):
 
 
 @pytest.mark.expensive
-def test_a_parked_robot_makes_room_for_one_that_is_leaving_the_node_beside_it():
-    assert arrived(hall(3, horizon=180), 16) == 1
+@pytest.mark.parametrize(("bodies", "seed"), [(3, 16), (2, 18)])
+def test_robots_that_have_parked_beside_their_nodes_do_not_block_the_last_one(bodies, seed):
+    assert arrived(hall(bodies), seed) == 1
