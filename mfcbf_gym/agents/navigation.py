@@ -178,11 +178,9 @@ class Navigator(Straight):
     def _watch_for_jams(self, memory: _Memory, seen: Parts, rounds: int) -> None:
         """Once a round, see whether the fleet needs a plan, or a new one from where the robots now are."""
         moved = self._domain.distances(memory.anchors, memory.places)
-        if not (memory.plans or memory.fleet):  # it heads straight for its goal, so a push away is no gain
-            before, now = (
-                self._domain.distances(each, memory.stops) for each in (memory.anchors, memory.places)
-            )
-            moved = before - now
+        if (memory.fleet and self._parking) or not (memory.plans or memory.fleet):
+            aims = memory.fleet.aims if memory.fleet else memory.stops  # a push away from them is no gain
+            moved = self._domain.distances(memory.anchors, aims) - self._domain.distances(memory.places, aims)
         got_on = moved > _GETTING_ON * self._scenario.agent_radius
         going = memory.fleet.going if memory.fleet else ~self._have_arrived(memory)
         memory.anchors = np.where(got_on, memory.places, memory.anchors)

@@ -76,11 +76,16 @@ class Fleet:
             for end_of_its_edge in (passed, heading):
                 pending[end_of_its_edge[going & ~there]] = True
             there &= (pending + lattice.sides @ pending)[heading] == 0
-            if self._strict and (self._visits.nexts < self._visits.ends).any():
+            if self._strict and pending.any():
                 there[:] = False
         self._there = there
         self.going = going & ~there
         return np.where(there, left, ways), np.where(there, np.hypot(*left), distances)
+
+    @property
+    def aims(self) -> Array:
+        """The (2, N) places of the nodes that the robots head for."""
+        return self._graph.points[:, self._claims.held[1]]
 
     def _starts(self) -> Array:
         _, heading, beyond = self._claims.held

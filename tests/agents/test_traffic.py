@@ -128,6 +128,6 @@ def test_unicycles_that_decide_alone_in_rooms_do_not_freeze(seed):
 
 
 @pytest.mark.expensive
-@pytest.mark.parametrize(("bodies", "seed"), [(3, 16), (2, 18)])
+@pytest.mark.parametrize(("bodies", "seed"), [(3, 16), (2, 7), (2, 18)])
 def test_robots_that_have_parked_beside_their_nodes_do_not_block_the_last_one(bodies, seed):
     assert arrived(hall(bodies), seed) == 1
