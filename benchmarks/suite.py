@@ -63,19 +63,22 @@ def _standings(suite: Suite, agents: Sequence[str]) -> list[scores.Standing]:
     return scores.standings(suite, entrants, outcomes)
 
 
-def _both_tables(suite: Suite, agents: Sequence[str]) -> None:
-    rows = _standings(suite, agents)
-    for name, table in (("", scores.overall(suite, rows)), ("-tasks", scores.by_task(suite, rows))):
-        tables.table(f"suite-{suite.name}{name}", *table[0])
-        _body(table)
-
-
 def v3() -> None:
-    _both_tables(SUITES["v3"], ("random", "nominal", "feedback"))
+    rows = _standings(SUITES["v3"], ("feedback",))
+    by_task = scores.by_task(SUITES["v3"], rows)
+    tables.table("suite-v3", *by_task[0], "score")
+    overall = scores.overall(SUITES["v3"], rows)
+    score = overall[0].index("score")
+    _body([[*cells, whole[score]] for cells, whole in zip(by_task, overall, strict=True)])
 
 
 def v2() -> None:
-    _both_tables(V2, ("nominal", "feedback", "ppo-filtered"))
+    rows = _standings(V2, ("nominal", "feedback", "ppo-filtered"))
+    overall, by_task = scores.overall(V2, rows), scores.by_task(V2, rows)
+    tables.table("suite-v2", *overall[0])
+    _body(overall)
+    tables.table("suite-v2-tasks", *by_task[0])
+    _body(by_task)
 
 
 def v1() -> None:

@@ -54,9 +54,10 @@ def test_the_envs_run_as_plain_python_with_the_compiler_off():
 import gymnasium as gym, numpy as np, mfcbf_gym
 from mfcbf_gym.wrappers import VectorSafetyFilterWrapper
 few = {"n_leaders": 3, "n_followers": 5, "n_hazards": 1}
+moving = {"hazard_speed": 1, "boundary": "walls", "start_clearance": None}  # starts then need no table
 for name, options, settings in [
     ("Coverage", {}, {"n_agents": 5, "n_hazards": 1}),
-    ("Shepherding", {"risk": 0.1, "look_ahead": False}, few | {"hazard_speed": 1, "boundary": "walls"}),
+    ("Shepherding", {"risk": 0.1, "look_ahead": False}, few | moving),
     ("Navigation", {}, {"n_agents": 12, "size": (1, 1), "diffusion": 1e-5}),
 ]:
     envs = VectorSafetyFilterWrapper(gym.make_vec(f"mfcbf/{name}-v0", 2, **settings), **options)
