@@ -88,12 +88,12 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", default=["together", "alone"], choices=["together", "alone"])
     parser.add_argument("--floors", nargs="+", default=list(floors.FLOORS), help="ours, or .scen files")
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, help="floors a row; by default 20 together, and 3 alone")
     parser.add_argument("--trips", type=int, default=5, help="that are run alone, on each floor")
     options = parser.parse_args()
     if "together" in options.parts:
         table("trips-together", *HEADER)
-        measure(together, options.floors, options.seeds)
+        measure(together, options.floors, options.seeds or 20)
     if "alone" in options.parts:
         table("trips-alone", *HEADER)
-        measure(alone, options.floors, options.seeds, options.trips)
+        measure(alone, options.floors, options.seeds or 3, options.trips)
