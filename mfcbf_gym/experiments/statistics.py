@@ -57,8 +57,9 @@ def estimate(
         low = -_upper_bound(-samples, -least)
         high = _upper_bound(samples, 1.0)
     else:
-        low = mean - half_width(samples)
-        high = mean + half_width(samples)
+        half = half_width(samples)
+        low = mean - half
+        high = mean + half
     if not differences and samples.min() >= 0:
         if _FRACTIONS.fullmatch(name) and samples.max() <= 1:
             least = 0.0

@@ -79,7 +79,7 @@ def test_robots_that_are_crushed_at_a_wall_raise_no_false_alarm(dynamics):
     robots = {"agent_radius": 0.05, "dynamics": dynamics, "position_noise": 0.01}
     env = make("Coverage", {"risk": 5, "look_ahead": False}, version=2, **room, **robots)
     ahead = {"positions": np.c_[np.full(10, 0.6), np.linspace(-0.8, 0.8, 10)]}
-    found = [episode(env, "adversary", seed, ahead) for seed in range(10)]
+    found = [episode(env, "adversary", seed, ahead) for seed in range(20)]
     assert all(each["model_holds"].all() for each in found)
     assert any(each["lost_fraction"][-1] for each in found)
 
