@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 from mfcbf_gym import checks
-from mfcbf_gym.agents.catalogue import AGENTS
 from mfcbf_gym.agents.training.settings import as_toml
 from mfcbf_gym.checks import Settings
 from mfcbf_gym.cli.options import RunOptions, TaskOptions, print_table, raise_failures
@@ -117,7 +116,7 @@ class Benchmark(RunOptions, TaskOptions):
             self._refuse("filters", "with --suite, which always runs off and default")
         whole = len(chosen.tasks)
         chosen = chosen if self.tasks is None else chosen.only(self.tasks)
-        entries = enter(chosen, list(AGENTS) if self.agents is None else self.agents, filters)
+        entries = enter(chosen, self.agents, filters)
         options = dataclasses.replace(self, seeds=seeds, first_seed=chosen.first_seed)
         with options._run(entries.candidates, reuse_own=self.resume) as outcomes:
             rows = scores.standings(chosen, entries, outcomes)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mfcbf_gym import checks
+from mfcbf_gym.agents.sources import NAMES
 from mfcbf_gym.experiments import episodes
 from mfcbf_gym.experiments.candidates import Candidate, cross, parse_agent
 from mfcbf_gym.scenario import load_scenario
@@ -105,8 +106,13 @@ class Entries(NamedTuple):
     tracks: dict[str, str]  # "local" or "central" by an agent's label, if the suite has tracks
 
 
-def enter(suite: Suite, agents: Sequence[str], filters: Sequence[str] = ()) -> Entries:
-    """An agent is absent from a task in which it cannot take a first step."""
+def enter(suite: Suite, agents: Sequence[str] | None, filters: Sequence[str] = ()) -> Entries:
+    """An agent is absent from a task in which it cannot take a first step.
+
+    With None for `agents`, all of ours are entered that fit any task.
+    """
+    are_chosen = agents is not None
+    agents = list(NAMES) if agents is None else agents
     spare_seed = suite.first_seed - 1
     filters = [*FILTERS.values(), *(text for text in filters if text not in ("off", "default"))]
     labels = list(dict.fromkeys(parse_agent(text)[0] for text in agents))
@@ -117,10 +123,11 @@ def enter(suite: Suite, agents: Sequence[str], filters: Sequence[str] = ()) -> E
     ]
     absent = _absences([row for row in rows if row.filter_label == "on"], spare_seed)
     rows = [row for row in rows if (row.agent_label, row.group) not in absent]
-    for label in labels:
-        if all((label, task) in absent for task in suite.tasks):
-            reasons = dict.fromkeys(absent[label, task] for task in suite.tasks)
-            raise ValueError(f"{label} fits no task of the suite: {'; or '.join(list(reasons)[:2])}")
+    unfit = [label for label in labels if all((label, task) in absent for task in suite.tasks)]
+    if unfit and are_chosen:
+        reasons = dict.fromkeys(absent[unfit[0], task] for task in suite.tasks)
+        raise ValueError(f"{unfit[0]} fits no task of the suite: {'; or '.join(list(reasons)[:2])}")
+    labels = [label for label in labels if label not in unfit]
     for row in rows:
         if row.filter_label not in FILTERS and (reason := episodes.first_step_error(row, spare_seed)):
             absent[row.label, row.group] = reason

@@ -222,3 +222,11 @@ def test_some_tasks_run_alone_and_the_files_have_the_score_and_the_track(small, 
     own = [float(row["value"]) for row in rows if (row["agent"], row["filter"]) == ("feedback", "on")]
     assert np.mean(own) == pytest.approx(found["feedback", "on"]["score"]["mean"])
     assert "mine:still & on & local" in (tmp_path / "out/tables/scores.tex").read_text()
+
+
+@pytest.mark.expensive
+def test_by_default_those_of_our_agents_are_entered_that_fit_a_task():
+    entries = suite.enter(V3.only(["rooms"]), None)
+    assert entries.labels == ["nominal", "random", "adversary", "feedback"]
+    with pytest.raises(ValueError, match="ppo-unfiltered fits no task"):
+        suite.enter(V3.only(["rooms"]), ["feedback", "ppo-unfiltered"])
