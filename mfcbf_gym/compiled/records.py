@@ -5,6 +5,7 @@ A record writes its fields once into a table of 64-bit words: a number's value, 
 or the address of another record's table. Kernels borrow the arrays, and do not count references to them.
 """
 
+import copy
 import dataclasses
 import functools
 import hashlib
@@ -21,8 +22,12 @@ from numba.core.typing.templates import AttributeTemplate
 
 from mfcbf_gym.checks import Array
 
-_NUMBERS: dict[type, Any] = {bool: (types.boolean, "q"), int: (types.int64, "q"), float: (types.float64, "d")}
-_NUMBERS[np.float32] = types.float32, "fxxxx"
+_NUMBERS: dict[type, Any] = {  # each one's Numba type, and what packs it into a word
+    bool: (types.boolean, struct.Struct("?xxxxxxx").pack),
+    int: (types.int64, struct.Struct("q").pack),
+    float: (types.float64, struct.Struct("d").pack),
+    np.float32: (types.float32, struct.Struct("fxxxx").pack),
+}
 _NUMBERS |= {np.bool_: _NUMBERS[bool], np.int64: _NUMBERS[int], np.float64: _NUMBERS[float]}
 
 
@@ -42,16 +47,43 @@ class Record:
         dataclasses.dataclass(frozen=True, eq=False)(cls)
 
     def __post_init__(self) -> None:
-        words: list[bytes] = []
         values = vars(self)
-        kinds = tuple(
-            _write(float(value) if self.__dataclass_fields__[name].type is float else value, words)
-            for name, value in values.items()
-        )
+        fields = self.__dataclass_fields__
+        words: list[bytes] = []
+        starts = []
+        kinds = []
+        for name, value in values.items():
+            starts.append(len(words))
+            kinds.append(_write(float(value) if fields[name].type is float else value, words))
         if all(kinds) and not (self.in_python or numba.config.DISABLE_JIT):
-            table = np.frombuffer(b"".join(words), np.uint8)
-            values.update(_numba_type_=_compound_type(type(self), kinds, tuple(values)), _table=table)
-            values["_address"] = table.ctypes.data
+            values["_numba_type_"] = _compound_type(type(self), tuple(kinds), tuple(values))
+            values["_starts"] = starts  # of each field among the words
+            self._keep(words)
+
+    def _keep(self, words: list[bytes]) -> None:
+        table = np.frombuffer(b"".join(words), np.uint8)
+        vars(self).update(_words=words, _table=table, _address=table.ctypes.data)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """Write anew only the fields that can change. Snapshots spend most of their time here."""
+        if not self.compiled:
+            return type(self)(
+                *(copy.deepcopy(getattr(self, name), memo) for name in self.__dataclass_fields__)
+            )
+        other = object.__new__(type(self))
+        values = vars(other)
+        values.update(vars(self))
+        words = values["_words"].copy()
+        for place, name in values["_numba_type_"].changing:
+            value = copy.deepcopy(values[name], memo)
+            if value is not values[name]:
+                values[name] = value
+                written: list[bytes] = []
+                _write(value, written)
+                start = values["_starts"][place]
+                words[start : start + len(written)] = written
+        other._keep(words)
+        return other
 
     @property
     def compiled(self) -> bool:
@@ -73,17 +105,16 @@ class Constant(Record):
 
 def _write(value: Any, words: list[bytes]) -> Any:
     """Append a value's words, and return its Numba type; None if it has none."""
-    if type(value) in _NUMBERS:
-        kind, code = _NUMBERS[type(value)]
-        words.append(struct.pack(code, int(value) if code == "q" else value))
-        return kind
+    if number := _NUMBERS.get(type(value)):
+        words.append(number[1](value))
+        return number[0]
     if isinstance(value, np.ndarray):
         if not (value.flags.c_contiguous and value.flags.aligned):
             raise TypeError("a record's arrays must be contiguous and aligned")
         words.append(struct.pack(f"{1 + value.ndim}q", value.ctypes.data, *value.shape))
         return _array_type(value.dtype, value.ndim, not value.flags.writeable)
     if isinstance(value, tuple):
-        kinds = tuple(_write(each, words) for each in value)
+        kinds = tuple([_write(each, words) for each in value])
         return _compound_type(type(value), kinds) if all(kinds) else None
     if isinstance(value, Record) and value.compiled:
         words.append(struct.pack("q", vars(value)["_address"]))
@@ -95,8 +126,15 @@ class RecordType(types.Type):
     def __init__(self, instance_class: type, fields: tuple[tuple[str, Any], ...]) -> None:
         self.instance_class = instance_class
         self.fields = dict(fields)
+        self.changing = [(place, name) for place, (name, kind) in enumerate(fields) if _can_change(kind)]
         layout = hashlib.sha256(repr((instance_class, fields)).encode()).hexdigest()[:12]
         super().__init__(f"{instance_class.__name__}_{layout}")
+
+
+def _can_change(kind: Any) -> bool:
+    if isinstance(kind, RecordType):
+        return bool(kind.changing) and not issubclass(kind.instance_class, Constant)
+    return any(map(_can_change, kind)) if isinstance(kind, types.BaseTuple) else isinstance(kind, types.Array)
 
 
 _TYPES: dict[tuple[object, ...], Any] = {}

@@ -8,10 +8,15 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from mfcbf_gym import checks
+from mfcbf_gym.compiled import Constant
 from mfcbf_gym.envs.base import SwarmEnv
 from mfcbf_gym.envs.layers import layers
+from mfcbf_gym.geometry.domain import Domain
+from mfcbf_gym.geometry.shapes import Hazard
+from mfcbf_gym.scenario import FilterSettings, Scenario
 
 _NOT_STATE = {"_viewer", "_pool"}  # a window and threads, which stay with the env
+_CONSTANT = int, float, str, np.generic, Constant, Domain, Hazard, Scenario, FilterSettings
 
 
 class Snapshot:
@@ -30,7 +35,9 @@ class Snapshot:
         self._places = [object() for _ in parts]
         self._constants = [each for part in parts for each in _constants(part)]
         states = [{k: v for k, v in vars(part).items() if k not in _NOT_STATE} for part in parts]
-        self._states = self._copied(states, parts, self._places)
+        copies: dict[int, Any] = {}
+        self._states = self._copied(states, parts, self._places, copies)
+        self._constants += filter(_is_constant, copies.values())  # a restore need not copy these again
 
     def restore(self, env: Any, *, seed: int | None = None) -> None:
         """Put this env, or another that was made in the same way, into the saved state.
@@ -41,7 +48,7 @@ class Snapshot:
         parts = _parts(env)
         if _kinds(parts) != self._kinds:
             raise ValueError("env must have the task, the spaces and the wrappers of the snapshot's")
-        for part, state in zip(parts, self._copied(self._states, self._places, parts), strict=True):
+        for part, state in zip(parts, self._copied(self._states, self._places, parts, {}), strict=True):
             kept = {name: vars(part)[name] for name in _NOT_STATE & vars(part).keys()}
             vars(part).clear()
             vars(part).update(state, **kept)
@@ -49,10 +56,18 @@ class Snapshot:
             for k, task in enumerate(each for each in parts if isinstance(each, SwarmEnv)):
                 task.np_random = np.random.default_rng([seed, k])
 
-    def _copied(self, states: list[dict[str, Any]], old: list[Any], new: list[Any]) -> list[dict[str, Any]]:
+    def _copied(self, states: Any, old: list[Any], new: list[Any], memo: dict[int, Any]) -> Any:
         """Copy the states, with their links to the old parts turned to the new."""
-        memo = {id(each): each for each in self._constants} | dict(zip(map(id, old), new, strict=True))
+        memo |= {id(each): each for each in self._constants} | dict(zip(map(id, old), new, strict=True))
         return copy.deepcopy(states, memo)
+
+
+def _is_constant(value: object) -> bool:
+    if isinstance(value, tuple):
+        return all(map(_is_constant, value))
+    if isinstance(value, np.ndarray):
+        return value.size == 0
+    return value is None or isinstance(value, _CONSTANT)
 
 
 def _parts(env: Any) -> list[Any]:

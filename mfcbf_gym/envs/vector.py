@@ -22,6 +22,7 @@ from mfcbf_gym.envs.episode import Episode, Filters
 from mfcbf_gym.envs.per_agent import PerAgentBatch
 from mfcbf_gym.envs.specs import SwarmSpec
 from mfcbf_gym.envs.step import decide_many
+from mfcbf_gym.envs.threads import WhereFaster
 from mfcbf_gym.scenario import Scenario
 from mfcbf_gym.tasks.catalogue import load_task
 
@@ -67,7 +68,7 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
 
     Args:
         num_envs: how many envs.
-        num_threads: all usable cores by default.
+        num_threads: all usable cores by default. One does all the work where that is faster.
         max_episode_steps: truncates episodes before their horizon.
         autoreset_mode: when an env that has ended is reset: on the next step, in the same one, or never.
         **settings: as for `gym.make`.
@@ -90,6 +91,7 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
 
         threads = joblib.cpu_count() if num_threads is None else checks.count("num_threads", num_threads)
         self.num_threads = min(threads, num_envs)
+        self._threading = WhereFaster(self.num_threads > 1)
         self.render_mode = render_mode
         unlimited = max_episode_steps in (None, -1)
         self._step_limit = None if unlimited else checks.count("max_episode_steps", max_episode_steps)
@@ -257,16 +259,22 @@ class SwarmVectorEnv(EachEnv, VectorEnv):
             shares = [share[~idle[share]] for share in shares]
         self.metrics = self.metrics.copy()
         self._decisions += ~idle
-        if self._pool is None and len(shares) > 1:
-            self._pool = ThreadPoolExecutor(len(shares) - 1)
-        others = [self._pool.submit(self._advance, share, actions) for share in shares[1:] if self._pool]
+        with self._threading.choice() as threaded:
+            if threaded:
+                self._advance_on_threads(shares, actions)
+            else:
+                self._advance(np.flatnonzero(~idle), actions)
+        for k in np.flatnonzero(~idle) if self.render_mode else ():
+            self.envs[k].core.episode.note(self.metrics[k])
+
+    def _advance_on_threads(self, shares: list[Array], actions: Array) -> None:
+        self._pool = self._pool or ThreadPoolExecutor(len(shares) - 1)
+        others = [self._pool.submit(self._advance, share, actions) for share in shares[1:]]
         try:
             self._advance(shares[0], actions)
         finally:
             for other in others:
                 other.result()
-        for k in np.flatnonzero(~idle) if self.render_mode else ():
-            self.envs[k].core.episode.note(self.metrics[k])
 
     def _advance(self, share: Array, actions: Array) -> None:
         stages = self._stages

@@ -81,7 +81,7 @@ def cut(hazard: Hazard) -> Array:
         ends = np.hstack([hazard.vertices, np.roll(hazard.vertices, -1, axis=0)])
     else:
         ends = _edges_of(hazard)
-    return np.pad(ends, ((0, 0), (0, 1)))
+    return np.hstack([ends, np.zeros((len(ends), 1))])
 
 
 @functools.lru_cache(maxsize=4)
@@ -271,7 +271,7 @@ def motion_of(boundaries: Outline, k: int, t: float) -> tuple[Vector, Vector, Ve
 
 def still_obstacles(hazards: Sequence[Hazard]) -> Array:
     rows = np.vstack([np.empty((0, 5)), *map(cut, still(hazards))])
-    return np.pad(rows, ((0, 0), (0, COLUMNS - VELOCITY)))
+    return np.hstack([rows, np.zeros((len(rows), COLUMNS - VELOCITY))])
 
 
 @functools.lru_cache(maxsize=8)

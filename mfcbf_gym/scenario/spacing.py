@@ -7,7 +7,6 @@ import contextlib
 import functools
 import itertools
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,25 +14,37 @@ from numpy.random import Generator
 
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import kernel
+from mfcbf_gym.compiled import Constant, kernel, on_demand
 from mfcbf_gym.compiled.vectors import at, norm, put
-from mfcbf_gym.geometry import clearance, floor, grids, obstacles, region, shapes
-from mfcbf_gym.geometry.domain import Domain, Frame, folded, shortest
+from mfcbf_gym.geometry import clearance, floor, grids, obstacles, paths, reachability, region, shapes
+from mfcbf_gym.geometry.domain import Domain, folded, gap_to_walls, into_domain, shortest
 from mfcbf_gym.geometry.shapes import Hazard, Hazards, Layout
-from mfcbf_gym.safety.risk.look_ahead import NO_LOOK_AHEAD, LookAhead, can_escape
+from mfcbf_gym.safety.risk.look_ahead import NO_LOOK_AHEAD, LookAhead
 from mfcbf_gym.scenario import layouts
 from mfcbf_gym.scenario.settings import Scenario
 from mfcbf_gym.swarm.interaction.neighbours import near_agent, nearest, sort_into_cells
 
 _JITTERS = 24
+_SIZES = 3  # of a move, each half the last
 _EPSILON = 1 + 1e-6
 _MOST_SITES = 20_000_000
+
+
+class _Places(Constant):
+    """Where a body may be put."""
+
+    margin: float  # from hazards and walls
+    within: region.Region  # its shape, if it has one
+    hazards: region.Region
+    boundaries: obstacles.Outline
+    reachable: Array  # whether each pixel is; empty if all are
+    escapes: LookAhead
 
 
 class _Sites(NamedTuple):
     lattice: Array  # (2, n), with room for all
     pitch: float
-    allowed: Callable[[Array], Array]  # the test of (2, n) places
+    places: _Places
     wanted: float  # between two bodies
 
 
@@ -48,23 +59,20 @@ def draw_bodies(
     if (ends := scenario.fixed_ends) is not None:
         return ends[int(goals)].copy()
     size = scenario.agents.count
-    frame = scenario.domain.frame
-    sites, pitch, allowed, wanted = _sites(scenario, form, hazards, goals)
+    sites, pitch, places, wanted = _sites(scenario, form, hazards, goals)
     points = np.ascontiguousarray(sites[:, rng.choice(sites.shape[1], size, replace=False)])
-    for number in range(_JITTERS):
-        step = pitch / 2 ** (number % 3)
-        moved = points + rng.uniform(-step, step, (2, size))
-        moved = folded(frame, moved) if frame.periodic else moved
-        _jitter(frame, points, moved, allowed(moved), min(pitch, wanted) / math.sqrt(_EPSILON), step)
+    for _ in range(_JITTERS // _SIZES):
+        moves = rng.uniform(-1, 1, (_SIZES, 2, size))
+        _jitter(places, points, moves, min(pitch, wanted) / math.sqrt(_EPSILON), pitch)
     return points
 
 
 def draw_places(scenario: Scenario, form: str, hazards: Hazards, rng: Generator, count: int) -> Array:
     """Return at most so many (2, n) goals, which are uniform and may overlap."""
-    sites, pitch, allowed, _ = _sites(scenario, form, hazards, True)
+    sites, pitch, places, _ = _sites(scenario, form, hazards, True)
     tries = rng.uniform(sites.min(axis=1) - pitch, sites.max(axis=1) + pitch, (4 * count, 2)).T
-    tries = folded(scenario.domain.frame, tries) if scenario.domain.periodic else tries
-    return np.ascontiguousarray(np.hstack([tries[:, allowed(tries)], sites])[:, :count])
+    tries = folded(scenario.domain.frame, tries) if scenario.domain.periodic else tries.copy()
+    return np.ascontiguousarray(np.hstack([tries[:, _allowed(places, tries)], sites])[:, :count])
 
 
 def check_room(scenario: Scenario, form: str, hazards: Hazards) -> None:
@@ -120,9 +128,14 @@ def warn_of_unreachable(scenario: Scenario, hazards: Hazards, starts: Array, goa
 
 
 @functools.lru_cache(maxsize=4)
+def _usual_margin(scenario: Scenario, form: str) -> float:
+    return scenario.safety_margins(form, usual=True)[0]
+
+
+@functools.lru_cache(maxsize=4)
 def _sites(scenario: Scenario, form: str, hazards: Hazards, goals: bool) -> _Sites:
     """Places lie in traps, beyond tight passages, and then in those, only if there is no room otherwise."""
-    usual = scenario.safety_margins(form, usual=True)[0]
+    usual = _usual_margin(scenario, form)
     gap = usual if scenario.start_clearance is None else scenario.start_clearance
     if not goals and (escapes := scenario.escapes(form, hazards)) is not NO_LOOK_AHEAD:
         with contextlib.suppress(NoRoomError):
@@ -156,10 +169,10 @@ def _sites_apart(
     radius = scenario.agent_radius
     least = scenario.spacing * radius * _EPSILON
     offset = scenario.kinematics(form, usual=True)[0].offset
-    wanted = max(least, 2 * (radius + offset) + scenario.safety_margins(form, usual=True)[0])
+    wanted = max(least, 2 * (radius + offset) + _usual_margin(scenario, form))
     shape = scenario.goal_shape if goals else group.start
     margin = radius * _EPSILON + gap
-    allowed = _test_of_places(scenario, hazards, shape, margin, radius * _EPSILON + gap_on_the_way, escapes)
+    places = _places(scenario, hazards, shape, margin, radius * _EPSILON + gap_on_the_way, escapes)
     low, high = domain.corners + (0 if domain.periodic else [[margin], [-margin]])
     if shape is not None and not domain.periodic:
         low, high = np.clip(shape.center + np.outer((-0.5, 0.5), shape.size), low, high)
@@ -168,18 +181,18 @@ def _sites_apart(
     sites = np.empty((2, 0))
     while (high >= low).all() and np.prod((high - low) / pitch) < _MOST_SITES:
         sites = _lattice(low, high, pitch, domain.periodic)
-        sites = sites[:, allowed(sites)]
+        sites = sites[:, _allowed(places, sites)]
         if sites.shape[1] >= group.size:
-            return _Sites(sites, pitch, allowed, wanted)
+            return _Sites(sites, pitch, places, wanted)
         if pitch == least:
             break
         pitch = max(0.9 * pitch, wanted if pitch > wanted else least)
     if scenario.has_goals and not scenario.layout and scenario.still_hazards:  # a lattice can miss a corridor
         candidates = grids.centers(domain.frame, floor.raster_shape(domain.frame, floor.PIXELS))
-        candidates = np.random.default_rng(0).permutation(candidates[:, allowed(candidates)], axis=1)
+        candidates = np.random.default_rng(0).permutation(candidates[:, _allowed(places, candidates)], axis=1)
         packed = domain.packed(candidates, least)[:, : group.size]
         if packed.shape[1] == group.size:
-            return _Sites(packed, least, allowed, wanted)
+            return _Sites(packed, least, places, wanted)
     raise NoRoomError(
         f"cannot place {group.size:,} {'goals' if goals else group.label} of agent_radius {radius:g}: "
         f"{'the goal' if goals else 'their start'} has room for about {sites.shape[1]:,}, "
@@ -201,43 +214,78 @@ def _lattice(low: Array, high: Array, pitch: float, periodic: bool) -> Array:
     return low[:, None] + steps[:, None] * np.array([column + row % 2 / 2, row]) + pitch * 1e-9
 
 
-def _test_of_places(
+def _places(
     scenario: Scenario,
     hazards: Hazards,
     shape: Hazard | None,
     margin: float,
     on_the_way: float,
     escapes: LookAhead,
-) -> Callable[[Array], Array]:
-    domain = scenario.domain
+) -> _Places:
     frame = scenario.domain.frame
-    within = shape and region.pack(frame, [shape])
     still = shapes.still(hazards)
-    reachable = None
+    reachable = np.empty((0, 0), bool)
     if scenario.conventions.has_floor and not all(isinstance(each, Layout) for each in still):
         start = scenario.agents.start
-        reachable = clearance.floor_for_bodies(scenario.floor_among(still), still, on_the_way, start)
+        reachable = clearance.floor_for_bodies(scenario.floor_among(still), still, on_the_way, start).pixels
+    within = region.pack(frame, [shape] if shape else [])
+    boundaries = paths.outline_for_paths(frame, still, 0.0, scenario.agent_radius)  # as the episode will need
+    if boundaries.reach < margin or still != hazards:
+        boundaries = obstacles.outline(frame, hazards, margin if hazards else 0.0, False)
+    return _Places(margin, within, region.pack(frame, hazards), boundaries, reachable, escapes)
 
-    def allowed(points: Array) -> Array:
-        points = np.ascontiguousarray(points)
-        fits = (domain.to_walls(points).min(axis=0) >= margin) & can_escape(escapes, points, 0.0)
-        if within:
-            fits &= region.inside(within, points, 0.0)
-        if hazards:
-            fits &= obstacles.gaps_from(frame, hazards, points, margin) >= margin
-        return fits if reachable is None else fits & reachable.holds(points)
 
-    return allowed
+@on_demand
+def _keep_in_shape(within: region.Region, points: Array, fits: Array) -> None:
+    for i, inside in enumerate(region.inside(within, points, 0.0)):
+        fits[i] &= inside
+
+
+@on_demand
+def _keep_off_hazards(places: _Places, points: Array, fits: Array) -> None:
+    frame = places.boundaries.frame
+    gaps = obstacles.gaps_at(places.boundaries, points, 0.0)
+    for i, inside in enumerate(region.inside(places.hazards, points, 0.0)):
+        fits[i] &= gaps[i] >= places.margin and not inside
+        if places.reachable.size:
+            fits[i] &= places.reachable.ravel()[grids.cell_of(frame, places.reachable.shape, at(points, i))]
+
+
+@on_demand
+def _keep_out_of_traps(escapes: LookAhead, points: Array, fits: Array) -> None:
+    for i, level in enumerate(reachability.values_at(escapes.values, points, 0.0)):
+        fits[i] &= level >= escapes.threshold
 
 
 @kernel
-def _jitter(frame: Frame, points: Array, moved: Array, allowed: Array, spacing: float, step: float) -> None:
-    """Move each point in turn, unless that brings it too near another. A move is within ±step an axis."""
-    cells = sort_into_cells(frame, points, spacing + 2 * step)
-    for i in range(allowed.size):
-        free = allowed[i]
-        for entry in range(near_agent(cells, i) if free else 0):
-            j = cells.found[entry]
-            free &= j == i or norm(shortest(frame, at(moved, i) - at(points, j))) >= spacing
-        if free:
-            put(points, i, at(moved, i))
+def _allowed(places: _Places, points: Array) -> Array:
+    """Return whether a body may be put at each of the (2, n) points."""
+    fits = np.empty(points.shape[1], np.bool_)
+    for i in range(fits.size):
+        fits[i] = gap_to_walls(places.boundaries.frame, at(points, i)) >= places.margin
+    if len(places.within.boxes):
+        _keep_in_shape(places.within, points, fits)
+    if len(places.hazards.boxes):
+        _keep_off_hazards(places, points, fits)
+    if places.escapes.values.slices.size:
+        _keep_out_of_traps(places.escapes, points, fits)
+    return fits
+
+
+@kernel
+def _jitter(places: _Places, points: Array, moves: Array, spacing: float, step: float) -> None:
+    """Move each point in turn, unless that brings it too near another. `moves` are shares of a step."""
+    frame = places.boundaries.frame
+    moved = np.empty(points.shape)
+    for shares in moves:
+        for i in range(points.shape[1]):
+            point = at(points, i) + step * at(shares, i)
+            put(moved, i, into_domain(frame, point) if frame.periodic else point)
+        cells = sort_into_cells(frame, points, spacing + 2 * step)
+        for i, free in enumerate(_allowed(places, moved)):
+            for entry in range(near_agent(cells, i) if free else 0):
+                j = cells.found[entry]
+                free &= j == i or norm(shortest(frame, at(moved, i) - at(points, j))) >= spacing
+            if free:
+                put(points, i, at(moved, i))
+        step /= 2

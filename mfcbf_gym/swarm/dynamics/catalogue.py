@@ -1,6 +1,8 @@
 """Our dynamics by name, with their limits and their motors."""
 
 import copy
+import functools
+from typing import Any
 
 import numpy as np
 
@@ -52,9 +54,25 @@ def model_of(
 
     `settings` has the `LIMITS` and `disturbance`. On a `tight` site a unicycle's point is nearer to its axle.
     """
-    speed = limits.speed
     if isinstance(dynamics, Dynamics):
         return OwnModel(dynamics, frame, limits, dt)
+    chosen = tuple((name, settings[name]) for name in (*LIMITS, "disturbance"))
+    return _our_model(dynamics, chosen, frame, limits, dt, radius, diffusion, tight)
+
+
+@functools.lru_cache(maxsize=8)  # each reset asks for it many times
+def _our_model(
+    dynamics: str,
+    chosen: Any,
+    frame: Frame,
+    limits: Limits,
+    dt: float,
+    radius: float,
+    diffusion: float,
+    tight: bool,
+) -> Model | None:
+    settings = dict(chosen)
+    speed = limits.speed
     if dynamics == "double_integrator":
         return double_integrator(frame, limits, settings["max_acceleration"] or 2 * speed**2 / radius, dt)
     if dynamics == "unicycle":

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.random import Generator
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import Record, inlined, kernel
+from mfcbf_gym.compiled import Constant, inlined, kernel
 from mfcbf_gym.compiled.vectors import Vector, at, norm, put
 from mfcbf_gym.geometry.domain import Frame
 from mfcbf_gym.swarm.dynamics import robots
@@ -21,7 +21,7 @@ from mfcbf_gym.swarm.noise import LARGEST_DRAW
 from mfcbf_gym.swarm.particles import Population, add_noise, displace
 
 
-class DoubleIntegrator(Record):
+class DoubleIntegrator(Constant):
     frame: Frame
     limits: Limits
     acceleration: float

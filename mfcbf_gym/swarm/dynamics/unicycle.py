@@ -12,7 +12,7 @@ import numpy as np
 from numpy.random import Generator
 
 from mfcbf_gym.checks import Array, Settings
-from mfcbf_gym.compiled import Record, inlined, kernel
+from mfcbf_gym.compiled import Constant, inlined, kernel
 from mfcbf_gym.compiled.vectors import Vector, at, clip, clipped, heading_at, put, rotated, seen_along, unit
 from mfcbf_gym.geometry.domain import Frame
 from mfcbf_gym.swarm.dynamics import robots
@@ -30,7 +30,7 @@ _STARTING_ROOM = 0.15  # radii, with no disturbance
 _STARTING_TIMES = 3.0  # the room for a disturbance, in the ways that it goes until the point is as fast
 
 
-class Unicycle(Record):
+class Unicycle(Constant):
     frame: Frame
     speed: float
     turn_rate: float
