@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# The shipped policies were trained with this release.
+TORCH := torch==2.13.0
 
 .PHONY: run check lint test docs benchmark figures
 
@@ -32,11 +34,17 @@ docs: .venv/.all
 benchmark: .venv/.core
 	$(BIN)/python -m benchmarks
 
-# Every table and picture in docs/. It takes hours. BenchMARL asks for torchvision, which it does not use here.
-figures: .venv/.all
-	$(BIN)/python -m pip install --quiet vmas camar hydra-core "torchrl<0.12"
-	$(BIN)/python -m pip install --quiet --no-deps benchmarl
-	$(BIN)/python -m benchmarks.figures
+# Every table and picture in docs/. It takes hours.
+figures: build/figures/.installed
+	build/figures/bin/python -m benchmarks.figures $(OPTIONS)
+
+# The rivals need older libraries than the tests do. BenchMARL asks for torchvision, which it does not use here.
+build/figures/.installed: pyproject.toml
+	$(PYTHON) -m venv build/figures
+	build/figures/bin/python -m pip install --quiet $(TORCH)
+	build/figures/bin/python -m pip install --quiet --editable ".[rl,multiagent,geo,dev]" vmas camar hydra-core "torchrl<0.12"
+	build/figures/bin/python -m pip install --quiet --no-deps benchmarl
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -45,8 +53,7 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-# The shipped policies were trained with this release of torch.
 .venv/.all: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet torch==2.13.0
+	$(BIN)/python -m pip install --quiet $(TORCH)
 	$(BIN)/python -m pip install --quiet --editable ".[rl,multiagent,torchrl,cluster,geo,docs,dev]"
 	touch $@ .venv/.core

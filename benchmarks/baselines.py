@@ -23,7 +23,7 @@ def _runs(task: str, agents: list[str], methods: list[str]) -> dict[str, list[Pa
 
 
 def coverage() -> None:
-    runs, free = _runs("coverage", ["nominal", "feedback"], [*METHODS, "taught", "sac"]), {}
+    runs, free = _runs("v2/coverage", ["nominal", "feedback"], [*METHODS, "taught", "sac"]), {}
     columns = "error, filter off", "inside (%), off", "error, on", "inside (%), on"
     table("trained-coverage", "", *columns, "lost in training", "minutes")
     for way, paths in runs.items():
@@ -56,7 +56,7 @@ def plot_safety(free: dict[str, list[Outcome]], runs: dict[str, list[Path]]) -> 
 
 
 def shepherding() -> None:
-    runs = _runs("shepherding", ["nominal"], ["filtered", "unfiltered"])
+    runs = _runs("v2/shepherding", ["nominal"], ["filtered", "unfiltered"])
     columns = "in the goal", "time to 0.9", "inside (%)", "the same, filter off"
     table("trained-shepherding", "", *columns, "lost in training", "minutes")
     for way, paths in runs.items():

@@ -17,6 +17,7 @@ from mfcbf_gym.scenario import files
 
 ROOT = Path(__file__).parents[1]
 PARTS = (
+    "runs",
     "pictures",
     "speed",
     "multiagent",
@@ -37,6 +38,7 @@ PARTS = (
     "results",
     "baselines",
     "suite",
+    "tracks",
     "learning",
 )
 

@@ -1,4 +1,4 @@
-"""What it costs to train with the filter on, off and with a Lagrangian, in each task of the suite."""
+"""What it costs to train with the filter on, off and with a Lagrangian, in four tasks of the suites."""
 
 import os
 from pathlib import Path
@@ -11,9 +11,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from benchmarks.runs import METHODS, Key, books, each, in_training, touched, trained
-from benchmarks.suite import V2, on_task, percent_touched, scaled_metrics
+from benchmarks.suite import on_task, percent_touched
 from benchmarks.tables import picture, rounded, row, table
+from mfcbf_gym.experiments.scores import scaled_metrics
+from mfcbf_gym.experiments.suite import SUITES
 
+_TASKS = "v2/coverage", "v2/shepherding", "v3/door", "v3/crowd"
 _SEEDS = 10
 _LABELS = "filter on", "filter off", "filter off, Lagrangian"
 _TITLES = {"default": "Tested behind the filter", "off": "Tested with no filter"}
@@ -29,9 +32,10 @@ class Tested(NamedTuple):
 
 
 def measure(task: str, runs: list[Path], switch: str) -> Tested:
-    found = on_task(task, list(map(str, runs)), switch, _SEEDS)
+    name, task = task.split("/")
+    found = on_task(task, list(map(str, runs)), switch, _SEEDS, SUITES[name])
     return Tested(
-        [float(scaled_metrics(task, outcome).mean()) for outcome in found],
+        [float(scaled_metrics(SUITES[name].tasks[task], outcome).mean()) for outcome in found],
         [float(outcome.values("return").mean()) for outcome in found],
         [percent_touched(outcome) for outcome in found],
     )
@@ -40,7 +44,7 @@ def measure(task: str, runs: list[Path], switch: str) -> Tested:
 def _bars(panel: Axes, values: dict[Key, list[float]]) -> None:
     """Draw the mean over the training seeds as a bar, and each seed as a mark."""
     for k, (method, label) in enumerate(zip(METHODS, _LABELS, strict=True)):
-        own = np.array([values[task, method] for task in V2.tasks])
+        own = np.array([values[task, method] for task in _TASKS])
         rows = np.arange(len(own)) + _BAR_HEIGHT * (k - 1)
         bars = panel.barh(rows, own.mean(axis=1), _BAR_HEIGHT, color=f"C{k}", label=label)
         panel.bar_label(bars, np.where(own.any(axis=1), "", "0"), padding=4, color=f"C{k}", fontsize=8)
@@ -50,13 +54,13 @@ def _bars(panel: Axes, values: dict[Key, list[float]]) -> None:
 
 
 def plot(folders: dict[Key, list[Path]], tested: dict[str, dict[Key, Tested]]) -> None:
-    figure = Figure(figsize=(12, 6), layout="constrained")
+    figure = Figure(figsize=(12, 4), layout="constrained")
     training, *panels = figure.subplots(1, 1 + 2 * len(_TITLES), sharey=True)
     _bars(training, {key: list(map(touched, runs)) for key, runs in folders.items()})
     training.set(title="In training", xlabel="agents lost or collided", xscale="symlog", xlim=(0, 2e6))
     training.set_xticks([0, 100, 10**4, 10**6], ["0", "100", "10⁴", "10⁶"])
-    training.set_yticks(range(len(V2.tasks)), list(V2.tasks))
-    training.set_ylim(len(V2.tasks) - 0.5, -0.5)
+    training.set_yticks(range(len(_TASKS)), list(_TASKS))
+    training.set_ylim(len(_TASKS) - 0.5, -0.5)
     for (switch, title), score, safety in zip(_TITLES.items(), panels[::2], panels[1::2], strict=True):
         _bars(score, {key: [max(s, 0) for s in found.scores] for key, found in tested[switch].items()})
         score.set(title=title, xlabel="scaled metric, or 0 if negative", xlim=(0, 1.05))
@@ -87,7 +91,7 @@ def print_table(folders: dict[Key, list[Path]], tested: dict[str, dict[Key, Test
 
 
 if __name__ == "__main__":
-    folders = trained((task, method) for task in V2.tasks for method in METHODS)
+    folders = trained((task, method) for task in _TASKS for method in METHODS)
     tested = {
         switch: {(task, method): measure(task, runs, switch) for (task, method), runs in folders.items()}
         for switch in _TITLES

@@ -1,67 +1,106 @@
-"""Training runs for the tables: three seeds of each, kept between reruns."""
+"""Training runs for the tables, kept between reruns. `python -m benchmarks.runs` ships some of them."""
 
-import dataclasses
+import contextlib
 import os
 import shutil
+import sys
 from collections.abc import Iterable
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+
 import joblib
 
 from benchmarks import tables
-from mfcbf_gym.agents.training import TrainSettings, folder, train
+from mfcbf_gym.agents.catalogue import SHIPPED
+from mfcbf_gym.agents.training import folder
+from mfcbf_gym.cli import main
 
-Key = tuple[str, str]  # a task, and how it is trained
-METHODS: dict[str, dict[str, Any]] = {
-    "filtered": {},
-    "unfiltered": {"filter": False},
-    "lagrangian": {"filter": False, "cost_limit": 0.001},
+Key = tuple[str, str]  # a scenario, and how it is trained
+METHODS = {"filtered": "", "unfiltered": "--no-filter", "lagrangian": "--no-filter --cost-limit 0.001"}
+_OTHER_METHODS = {"local": "--local", "sac": "--algorithm sac --steps 32000"}
+_TAUGHT = {
+    "v2/coverage": "--correction-limit 0.08",
+    "navigation": "--correction-limit 0.02 --correction-penalty 3 --hyperparameters ent_coef=0.04",
 }
-_OTHERS: dict[Key, dict[str, Any]] = {
-    ("coverage", "taught"): {"correction_limit": 0.08},
-    ("coverage", "sac"): {"algorithm": "sac", "steps": 32_000},
-    ("crowd", "taught"): {
-        "correction_limit": 0.02,
-        "correction_penalty": 3,
-        "hyperparameters": ("ent_coef=0.04",),
+# The part of an episode in which most happens, or a swarm that is smaller than in the test.
+_CUT_DOWN = {
+    "v3/coverage": "n_agents=200 horizon=10",
+    "v3/shepherding": "horizon=30",
+    "v3/flock": "horizon=200",
+    "v3/crowd": "n_agents=64 size=[2.8,2.8] horizon=12",
+}
+_ON_FEEDBACK = "v3/coverage", "v3/shepherding", "v3/rooms", "v3/slick"  # where the planner is not the default
+_RARELY = 1_000_000  # decisions between evaluations, which take time and do not change the weights
+# The runs whose seed 0 is shipped, and the end of the folder's name.
+_SHIPPED: dict[Key, str] = {
+    **{("v2/coverage", method): "" for method in (*METHODS, "taught")},
+    **{("v2/shepherding", method): "" for method in ("filtered", "unfiltered")},
+    ("v2/target", "filtered"): "-target",
+    ("navigation", "taught"): "",
+    **{
+        (f"v3/{task}", method): f"-v3-{task}"
+        for task in ("coverage", "shepherding", "rooms", "slick", "flock", "lifelong", "door", "crowd")
+        for method in ("filtered", "local")
     },
 }
-_TRAINED_ON: dict[str, dict[str, Any]] = {"crowd": {"task": "navigation"}, "office": {"scenario": "office"}}
-_RARELY = 1_000_000  # decisions between evaluations, which take time and do not change the weights
 
 
-def settings_of(task: str, method: str, seed: int) -> TrainSettings:
-    """The task is the suite's, or the office."""
-    where = _TRAINED_ON.get(task, {"scenario": f"v2/{task}"})
-    how = METHODS[method] if method in METHODS else _OTHERS[task, method]
-    settings = TrainSettings(**where, **how, seed=seed, eval_every=_RARELY)
-    return (
-        dataclasses.replace(settings, steps=1600, eval_episodes=1) if tables.TRIAL in os.environ else settings
-    )
+def flags_of(scenario: str, method: str) -> list[str]:
+    """Return the flags of `train`. The scenario "navigation" is that task's small room."""
+    if scenario == "v3/flock" and method == "filtered":  # dogs that can pass a gate can also pass posts
+        scenario = "v2/paddock"
+    flags = ["--task" if scenario == "navigation" else "--scenario", scenario]
+    flags += (_TAUGHT[scenario] if method == "taught" else (METHODS | _OTHER_METHODS)[method]).split()
+    if scenario in _ON_FEEDBACK and method != "local":
+        flags.append("--planner")
+    if scenario in _CUT_DOWN:
+        flags += ["--set", *_CUT_DOWN[scenario].split()]
+    return [*flags, "--eval-every", str(_RARELY), "--eval-episodes", "1"]
 
 
-def trained(keys: Iterable[Key]) -> dict[Key, list[Path]]:
+def trained(keys: Iterable[Key], seeds: int = 3) -> dict[Key, list[Path]]:
     """Return the run folders of each, and train those that are not finished."""
-    runs = {key: [tables.folder("{}-{}-{}".format(*key, seed)) for seed in tables.seeds(3)] for key in keys}
-    with ProcessPoolExecutor(joblib.cpu_count(), get_context("spawn")) as pool:
-        jobs = [
-            pool.submit(_finish, settings_of(*key, seed), run)
-            for key in runs
-            for seed, run in enumerate(runs[key])
+    runs = {
+        (scenario, method): [
+            tables.folder(f"{scenario.replace('/', '-')}-{method}-{seed}") for seed in tables.seeds(seeds)
         ]
+        for scenario, method in keys
+    }
+    with ProcessPoolExecutor(joblib.cpu_count(), get_context("spawn")) as pool:
+        jobs = [pool.submit(_finish, key, seed, run) for key in runs for seed, run in enumerate(runs[key])]
         for job in jobs:
             job.result()
     return runs
 
 
-def _finish(settings: TrainSettings, run: Path) -> None:
+def _finish(key: Key, seed: int, run: Path) -> None:
     """An unfinished run starts again, since a resumed one would not give the same weights."""
-    if not (run / "checkpoint.npz").exists() or books(run)["steps"] < folder.read_run(run)[0]["steps"]:
-        shutil.rmtree(run, ignore_errors=True)
-        train(settings, run, progress=False)
+    if (run / "checkpoint.npz").exists() and books(run)["steps"] >= folder.read_run(run)[0]["steps"]:
+        return
+    shutil.rmtree(run, ignore_errors=True)
+    brief = ["--steps", "1600"] if tables.TRIAL in os.environ else []
+    flags = flags_of(*key)
+    if brief and "--steps" in flags:
+        del flags[flags.index("--steps") : flags.index("--steps") + 2]
+    with contextlib.redirect_stdout(sys.stderr):
+        if main(["train", *flags, *brief, "--seed", str(seed), "--out", str(run)]):
+            raise RuntimeError(f"the training of {run.name} failed")
+
+
+def ship(keys: Iterable[Key]) -> None:
+    """Put seed 0 of each into the package, with the command that trains it."""
+    for (scenario, method), (run,) in trained(keys, seeds=1).items():
+        name = f"{folder.read_run(run)[1].task}-ppo-{method}{_SHIPPED[scenario, method]}"
+        place = tables.folder("shipped") / name if tables.TRIAL in os.environ else SHIPPED / name
+        place.mkdir(parents=True, exist_ok=True)
+        for file in ("settings.json", "checkpoint.npz"):
+            shutil.copyfile(run / file, place / file)
+        command = ["mfcbf-gym", "train", *flags_of(scenario, method), "--seed", "0", "--out", name]
+        (place / "command.txt").write_text(" ".join(command) + "\n", encoding="utf-8")
 
 
 def books(run: Path) -> dict[str, Any]:
@@ -81,3 +120,7 @@ def in_training(runs: list[Path]) -> list[str]:
 
 def each(found: Iterable[Any], cell: Any, *arguments: Any) -> str:
     return " / ".join(str(cell(one, *arguments)) for one in found)
+
+
+if __name__ == "__main__":
+    ship(_SHIPPED)

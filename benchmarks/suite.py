@@ -1,4 +1,4 @@
-"""The tables of docs/suite.md: `python -m benchmarks.suite`."""
+"""The tables of the first two suites: `python -m benchmarks.suite`."""
 
 import argparse
 import os
@@ -11,9 +11,8 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 import numpy as np
 
 from benchmarks import episodes, tables
-from benchmarks.runs import touched, trained
+from benchmarks.runs import trained
 from mfcbf_gym.agents import make_agent
-from mfcbf_gym.checks import Array
 from mfcbf_gym.envs.layers import swarm_env
 from mfcbf_gym.experiments import scores
 from mfcbf_gym.experiments.candidates import cross
@@ -25,7 +24,6 @@ from mfcbf_gym.tasks.navigation import ARRIVED
 
 V2 = SUITES["v2"]
 _SCALING_SEED = 1000
-_PENNED = 0.9
 _SEEDS_ALONE = 10
 
 
@@ -34,16 +32,11 @@ def _seeds(count: int = V2.seeds, suite: Suite = V2) -> list[int]:
 
 
 def on_task(
-    task: str, agents: Sequence[str], switch: str = "default", count: int = V2.seeds
+    task: str, agents: Sequence[str], switch: str = "default", count: int = V2.seeds, suite: Suite = V2
 ) -> list[Outcome]:
     """Run agents on a task's first seeds, behind a filter."""
-    return episodes.run(
-        cross(load_scenario(V2.path(task)), V2.tasks[task].form, agents, [switch]), _seeds(count)
-    )
-
-
-def scaled_metrics(task: str, outcome: Outcome) -> Array:
-    return scores.scaled_metrics(V2.tasks[task], outcome)
+    candidates = cross(load_scenario(suite.path(task)), suite.tasks[task].form, agents, [switch])
+    return episodes.run(candidates, _seeds(count, suite))
 
 
 def percent_touched(outcome: Outcome) -> float:
@@ -61,15 +54,6 @@ def _standings(suite: Suite, agents: Sequence[str]) -> list[scores.Standing]:
     outcomes = episodes.run(entrants.candidates, seeds)
     print(f"{len(outcomes) * len(seeds):,} episodes, in {(time.perf_counter() - start) / 60:.1f} minutes")
     return scores.standings(suite, entrants, outcomes)
-
-
-def v3() -> None:
-    rows = _standings(SUITES["v3"], ("feedback",))
-    by_task = scores.by_task(SUITES["v3"], rows)
-    tables.table("suite-v3", *by_task[0], "score")
-    overall = scores.overall(SUITES["v3"], rows)
-    score = overall[0].index("score")
-    _body([[*cells, whole[score]] for cells, whole in zip(by_task, overall, strict=True)])
 
 
 def v2() -> None:
@@ -106,37 +90,15 @@ def routes() -> None:
         tables.row(name, episodes.mean(outcome, "goals_reached_final", 0))
 
 
-def training_seeds() -> None:
-    """Train each policy on three seeds, and set them beside `feedback`."""
-    runs = trained([*((task, "filtered") for task in V2.tasks), ("crowd", "taught")])
-    found = {task: on_task(task, ["feedback", *map(str, runs[task, "filtered"])]) for task in V2.tasks}
-    alone = on_task("crowd", ["feedback", *map(str, runs["crowd", "taught"])], "off", _SEEDS_ALONE)
-    scaled = np.array([[scaled_metrics(task, outcome) for outcome in found[task]] for task in V2.tasks])
-    means = [scores.interquartile_mean(own) for own in scaled.transpose(1, 0, 2)]
-    goals = np.array([outcome.values("goals_reached_final").mean() for outcome in found["lifelong"]])
-    penned = [outcome.values("goal_fraction_final") >= _PENNED for outcome in found["paddock"]]
-    tables.table("training-seeds", "", "`feedback`", *(f"seed {seed}" for seed in tables.seeds(3)))
-    tables.row(
-        "interquartile mean", *(f"{mean:.3f} [{low or 0:.3f}, {high or 0:.3f}]" for mean, low, high in means)
+def taught() -> None:
+    """Run robots that were taught by the filter in a small room, in a crowd with no filter."""
+    runs = trained([("navigation", "taught")])["navigation", "taught"]
+    alone = on_task("crowd", ["feedback", *map(str, runs)], "off", _SEEDS_ALONE)
+    tables.table(
+        "suite-taught", "with no filter", "`feedback`", *(f"seed {seed}" for seed in tables.seeds(3))
     )
-    for task in V2.tasks:
-        tables.row(
-            f"`{task}`: scaled metric", *(f"{scaled_metrics(task, o).mean():.2f}" for o in found[task])
-        )
-    tables.row("`lifelong`: goals, and times `feedback`'s", *(f"{g:.0f}, {g / goals[0]:.2f}" for g in goals))
-    tables.row("`lifelong`: lost or collided (%)", *map(_touched_cell, found["lifelong"]))
-    tables.row("`lifelong`: robots that did in training", "", *map(touched, runs["lifelong", "filtered"]))
-    tables.row(
-        f"`paddock`: episodes that end with {_PENNED} penned", *(f"{p.sum()} of {p.size}" for p in penned)
-    )
-    tables.row("`paddock`: lost (%)", *map(_touched_cell, found["paddock"]))
-    arrived = (episodes.percent(outcome, "goal_fraction_final", 1) for outcome in alone)
-    tables.row("`crowd`, taught, with no filter: arrived (%)", *arrived)
-    tables.row("`crowd`, taught, with no filter: collided (%)", *map(_touched_cell, alone))
-
-
-def _touched_cell(outcome: Outcome) -> str:
-    return tables.rounded(percent_touched(outcome))
+    tables.row("arrived (%)", *(episodes.percent(outcome, "goal_fraction_final", 1) for outcome in alone))
+    tables.row("lost or collided (%)", *(tables.rounded(percent_touched(outcome)) for outcome in alone))
 
 
 def _ends(suite: Suite, task: str, seed: int) -> tuple[float, float]:
@@ -174,7 +136,7 @@ def scales() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (scales, v3, v2, v1, routes, training_seeds)}
+    parts = {part.__name__: part for part in (scales, v2, v1, routes, taught)}
     parser = argparse.ArgumentParser("python -m benchmarks.suite", description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     for part in parser.parse_args().parts:

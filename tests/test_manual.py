@@ -9,6 +9,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from running import make
 
@@ -49,6 +50,8 @@ def test_the_tutorial_does_what_it_says(tmp_path, monkeypatch):
         assert not any(cli.main(command) for command in commands_in(text))
     assert found["unfiltered"]["goal_fraction"] == 1 and found["unfiltered"]["collided_fraction"] > 0.5
     assert [found[name]["collided_fraction"] for name in ("filtered", "random", "trained")] == [0, 0, 0]
+    arrived = np.genfromtxt("runs/first/evaluations.csv", delimiter=",", names=True)["goal_fraction_final"]
+    assert arrived[0] < 0.5 and arrived[-1] > 0.9
     assert found["trained"]["goal_fraction"] > 0.8 > found["random"]["goal_fraction"]
     assert all(
         map(

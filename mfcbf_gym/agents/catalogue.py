@@ -10,19 +10,11 @@ from typing import Any
 from mfcbf_gym import checks, user_code
 from mfcbf_gym.agents import sources
 from mfcbf_gym.agents.base import Agent
-from mfcbf_gym.agents.coverage.feedback import DensityFeedback
-from mfcbf_gym.agents.coverage.nominal import NominalCoverage
-from mfcbf_gym.agents.coverage.tracking import Tracking
-from mfcbf_gym.agents.coverage.transport import Transport
 from mfcbf_gym.agents.fitted import FittedAgent
+from mfcbf_gym.agents.laws import laws_for
 from mfcbf_gym.agents.learning import fitting
-from mfcbf_gym.agents.navigation import Navigator, Straight
 from mfcbf_gym.agents.own import OwnAgent
-from mfcbf_gym.agents.shepherding.feedback import FeedbackShepherd
-from mfcbf_gym.agents.shepherding.nominal import NominalShepherd
-from mfcbf_gym.agents.shepherding.sheepdog import Sheepdog
-from mfcbf_gym.agents.shepherding.strombom import Strombom
-from mfcbf_gym.agents.simple import Adversary, Random, Still, TasksOwnLaw
+from mfcbf_gym.agents.simple import TasksOwnLaw
 from mfcbf_gym.agents.training import folder
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.scenario import Scenario, files
@@ -31,12 +23,6 @@ from mfcbf_gym.text import expanded
 
 SHIPPED = fitting.SHIPPED
 AGENTS = sources.NAMES
-_SHARED: dict[str, type[Agent]] = {"random": Random, "adversary": Adversary}
-_ANALYTIC: dict[str, dict[str, type[Agent]]] = {
-    "coverage": {"nominal": Still, "feedback": Transport} | _SHARED,
-    "shepherding": {"nominal": NominalShepherd, "feedback": FeedbackShepherd, "strombom": Strombom} | _SHARED,
-    "navigation": {"nominal": Straight, "feedback": Navigator} | _SHARED,
-}
 
 
 def make_agent(name_or_run_folder: Any, env: Any, *, seed: int | None = None) -> Agent:
@@ -91,26 +77,14 @@ def _is_shared_policy(model: Path) -> bool:
 def _ours(source: str, seed: int | None, tasks: list[SwarmEnv]) -> Agent:
     task = tasks[0]
     scenario = tasks[0].core.setup.scenario
-    if scenario.task not in _ANALYTIC and source in AGENTS:
-        if source not in ("nominal", *_SHARED):
-            others = f"{scenario.task} has nominal, {', '.join(_SHARED)}"
-            raise ValueError(f"the agent {source} is only for our tasks; {others}")
-        return TasksOwnLaw(tasks) if source == "nominal" else _SHARED[source](task, seed)
-    if source == "nominal" and overrides(task.core.setup.task, "nominal"):
+    laws = laws_for(task.core.setup)
+    if source == "nominal" and (source not in laws or overrides(task.core.setup.task, "nominal")):
         return TasksOwnLaw(tasks)
-    if source == "nominal" and getattr(scenario, "target", None):
-        return NominalCoverage(task)
-    if (source, scenario.task) == ("feedback", "coverage") and task.core.setup.form.action_grid:
-        return DensityFeedback(task)
-    if (source, scenario.task) == ("feedback", "coverage") and not scenario.is_steady:
-        return Tracking(task)
-    if source == "feedback" and scenario.flock_model:
-        return Sheepdog(task)
-    if source in _ANALYTIC.get(scenario.task, ()):
-        return _ANALYTIC[scenario.task][source](task, seed)
+    if source in laws:
+        return laws[source](task, seed)
     if source in AGENTS and not fitting.shipped_runs(source, scenario.task):
         trained = [name for name in AGENTS if fitting.shipped_runs(name, scenario.task)]
-        others = ", ".join([*_ANALYTIC[scenario.task], *trained])
+        others = ", ".join(dict.fromkeys(["nominal", *laws, *trained]))
         raise ValueError(f"{scenario.task} has no agent {source}; it has {others}")
     checks.extra("rl", "stable_baselines3")
     from mfcbf_gym.agents.learning.trained import TrainedAgent

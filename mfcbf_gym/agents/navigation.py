@@ -87,7 +87,7 @@ class Navigator(Straight):
         self._parking = not getattr(scenario, "lifelong", False)
         self._memories: dict[int, _Memory] = {}
         gap = scenario.safety_margins(form.name, scenario.sensing)[0]
-        setup = env.core.setup._replace(scenario=scenario)
+        setup = env.core.known_setup
         self._margin = routes.margin_for(setup)
         self._apart = 2 * radius + max(gap, env.core.gap_between_robots)
         # A filter that decides alone resolves jams less well, so routes then help even on an empty floor.

@@ -47,9 +47,13 @@ class Core:
         return self.current
 
     @property
+    def known_setup(self) -> Setup:
+        """Its scenario has the episode's layout, and any hazards that were given to `reset`."""
+        return self.current.known_setup if self.current else self.setup
+
+    @property
     def known_scenario(self) -> Scenario:
-        """The scenario, with the episode's layout, and any hazards that were given to `reset`."""
-        return self.current.known_scenario if self.current else self.setup.scenario
+        return self.known_setup.scenario
 
     def fitting(self, scenario: Any) -> Setup:
         """Set another scenario up, unless it needs other spaces, which wrappers and policies have copied."""

@@ -167,6 +167,10 @@ class Episode:
         self.safety_margin = np.nan
 
     @property
+    def known_setup(self) -> Setup:
+        return self.setup._replace(scenario=self.known_scenario)
+
+    @property
     def time(self) -> float:
         return now(self.world)
 

@@ -12,12 +12,13 @@ from gymnasium import spaces
 
 from mfcbf_gym import checks
 from mfcbf_gym.checks import Array
-from mfcbf_gym.compiled import Constant, inlined, kernel, on_demand
+from mfcbf_gym.compiled import Record, inlined, kernel, on_demand
 from mfcbf_gym.compiled.vectors import ZERO, Vector, at, clip, clipped, norm, put_in_row, seen_along
 from mfcbf_gym.envs import windows
 from mfcbf_gym.envs.episode import Setup
 from mfcbf_gym.envs.lidar import MOST_RAYS, new_lidar
 from mfcbf_gym.envs.observations import observed_hazards
+from mfcbf_gym.envs.routes import Routes, has_routes, routes_among, write_routes
 from mfcbf_gym.envs.windows import (
     SPACING,
     WINDOW,
@@ -29,8 +30,9 @@ from mfcbf_gym.envs.windows import (
 )
 from mfcbf_gym.geometry import grids
 from mfcbf_gym.geometry.domain import Frame, shortest, wrapped_copy
-from mfcbf_gym.geometry.shapes import Hazards, Layout
+from mfcbf_gym.geometry.shapes import Hazards, Layout, still
 from mfcbf_gym.geometry.smoothing import Smoothing, over_domain
+from mfcbf_gym.scenario import Scenario
 from mfcbf_gym.swarm.interaction.neighbours import nearest, offset
 
 NEIGHBOURS = 6  # that a body sees by default
@@ -62,7 +64,7 @@ def _in_single_precision(values: Array) -> Array:
 class ViewSettings(NamedTuple):
     lidar: int | None = None  # the number of rays, in place of the hazards' window
     neighbours: int | None = None  # of the nearest; by default 6 for bodies, and none for points
-    route: bool = False  # whether the direction of the robot's shortest path ends the view
+    route: bool = False  # whether the direction of the agent's shortest path ends the view
 
     def checked(self) -> "ViewSettings":
         lidar, others, route = self
@@ -73,7 +75,12 @@ class ViewSettings(NamedTuple):
         )
 
 
-class ViewWriter(Constant):
+def windows_in_a_view(scenario: Scenario) -> int:
+    """Return the number of those that begin it: any densities, and then the hazards."""
+    return 1 if scenario.has_goals else len(scenario.groups) + bool(getattr(scenario, "target", None)) + 1
+
+
+class ViewWriter(Record):
     """All that the views of one episode depend on, but the readings."""
 
     frame: Frame
@@ -99,6 +106,7 @@ class ViewWriter(Constant):
     motion_scale: float  # what makes `state` a heading or a share of `max_speed`; 0 if it is neither
     neighbours: int
     sight: float
+    routes: Routes
 
 
 class LocalViews:
@@ -109,16 +117,21 @@ class LocalViews:
         self._form = setup.form
         self._layout = setup.observations
         scenario = self._scenario
-        self._rays, neighbours, route = settings or ViewSettings()
-        if route and not scenario.has_goals:
-            checks.refuse_idle("route", f"in {scenario.task}, whose agents have no goals of their own")
+        self._setup = setup
+        self._rays, neighbours, self._has_route = settings or ViewSettings()
+        if self._has_route and not has_routes(scenario):
+            checks.refuse_idle("route", f"in {scenario.task}, but only in navigation and for a flock")
         self.neighbours = NEIGHBOURS * (scenario.agent_radius > 0) if neighbours is None else neighbours
         self._last: tuple[Hazards, ViewWriter] | None = None
-        densities = 0 if scenario.has_goals else len(scenario.groups) + (self._layout.target_start > 0)
+        densities = windows_in_a_view(scenario) - 1
         extras = sum(_POINTS if shape else 1 for shape in self._layout.extras.values())
         own = 2 + extras + 2 * (self._layout.has_flows + self._layout.has_speeds) + self._layout.state_size
+        self.length = _OWN_LENGTH * scenario.agent_radius if scenario.has_goals else scenario.units.length
+        self.sight = (
+            scenario.sensing_range or SIGHT * scenario.agent_radius or WINDOW // 2 * SPACING * self.length
+        )
         self._written = densities * _POINTS + (self._rays or _POINTS) + own + 5 * self.neighbours
-        self.size: int = self._written + 2 * route
+        self.size: int = self._written + 2 * self._has_route
 
     def space(self) -> spaces.Box:
         return spaces.Box(-1.0, 1.0, (self.size,), np.float32)
@@ -127,8 +140,7 @@ class LocalViews:
         scenario = self._scenario
         kinematics = self._form.kinematics
         frame = self._scenario.domain.frame
-        length = _OWN_LENGTH * scenario.agent_radius if scenario.has_goals else scenario.units.length
-        sight = scenario.sensing_range or SIGHT * kinematics.radius or WINDOW // 2 * SPACING * length
+        length = self.length
         window = windows.window_of(length)
         extras = [shape and shape[0] for shape in self._layout.extras.values()]
         needs_density = any(extras) or not scenario.has_goals
@@ -146,7 +158,7 @@ class LocalViews:
             smoothing=scenario.smoothing(hazards, _BANDWIDTH * length)
             if needs_density
             else over_domain(frame, math.inf, length),
-            surroundings=new_lidar(frame, hazards, self._rays, sight, kinematics.radius)
+            surroundings=new_lidar(frame, hazards, self._rays, self.sight, kinematics.radius)
             if self._rays
             else windows.hazard_window(scenario, hazards, length),
             target_start=self._layout.target_start,
@@ -159,8 +171,15 @@ class LocalViews:
             turns=bool(kinematics.sideways),
             motion_scale=1 / self._form.max_speed if kinematics.lag else float(bool(kinematics.sideways)),
             neighbours=self.neighbours,
-            sight=sight,
+            sight=self.sight,
+            routes=self._routes_among(still(hazards)) if self._has_route else Routes(),
         )
+
+    def _routes_among(self, hazards: Hazards) -> Routes:
+        """Their searches are kept while only other hazards move."""
+        if self._last is not None and still(self._last[0]) == hazards:
+            return self._last[1].routes
+        return routes_among(self._setup, hazards)
 
     def of_observation(self, parts: Mapping[str, Array]) -> Array:
         """Return a row an agent. Observed hazards that the scenario lacks count as disks."""
@@ -291,3 +310,4 @@ def write_views(writer: ViewWriter, observation: Array, t: float, views: Array, 
             views[i, column - len(state) + k] = scaled_state(state[k, i], writer.motion_scale)
     if writer.neighbours:
         _write_neighbours(writer, positions, state, headings, views, neighbours)
+    write_routes(writer.routes, positions, goals, headings, views)

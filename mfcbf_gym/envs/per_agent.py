@@ -10,7 +10,6 @@ from mfcbf_gym.compiled.records import RecordTable, record_at
 from mfcbf_gym.compiled.vectors import at, clipped, in_row, norm, put_in_row
 from mfcbf_gym.envs.episode import Episode, Setup
 from mfcbf_gym.envs.local import LocalViews, ViewSettings, ViewWriter, scaled_state, write_views
-from mfcbf_gym.envs.routes import RouteViews
 from mfcbf_gym.geometry import region
 from mfcbf_gym.geometry.domain import Frame
 from mfcbf_gym.geometry.shapes import moves
@@ -83,7 +82,6 @@ class PerAgentBatch:
         self.view_space = views.space()
         self._neighbours = views.neighbours
         self._stages = RecordTable(num_envs)
-        self._routes: dict[int, RouteViews] = {}  # by row
         changing = scenario.hazards is None or any(map(moves, scenario.hazards))
         self._hazard_rows = scenario.n_hazards * changing
         points = sum(group.size for group in scenario.groups) + agents * scenario.has_goals
@@ -110,7 +108,7 @@ class PerAgentBatch:
             listed = len(episode.hazards) - (episode.known_scenario.map is not None)
             episode.per_agent[key] = _Stages(
                 episode.world,
-                LocalViews(episode.setup, self._settings).writer(episode.hazards),
+                LocalViews(episode.known_setup, self._settings).writer(episode.hazards),
                 episode.own_rewards_stage(),
                 *applied_commands(episode),
                 self._hazard_rows,
@@ -118,10 +116,6 @@ class PerAgentBatch:
                 episode.stages.observer.off_floor[: self._map_cells],
             )
         self._stages.put(k, episode.per_agent[key])
-        if self._settings.route:
-            if RouteViews not in episode.per_agent:
-                episode.per_agent[RouteViews] = RouteViews(episode)
-            self._routes[k] = episode.per_agent[RouteViews]
 
     def write(self, chosen: Array, observations: Array) -> None:
         """`observations` has each env's flat one."""
@@ -131,8 +125,6 @@ class PerAgentBatch:
             _write_many(stages.like, stages.addresses, together, observations, *self.arrays)
         for k in alone:
             _write(stages.records[k], observations[k], k, *self.arrays)
-        for k in chosen if self._settings.route else ():
-            self.arrays.views[k, :, -2:] = self._routes[k].of(observations[k])
 
     def present_rewards(self, k: int, episode: Episode, shared: float) -> Array:
         """Return each agent's reward in an episode as it stands, from the task's."""
@@ -146,8 +138,6 @@ class PerAgentBatch:
         self.follow(k, episode)
         observation = episode.look()[1] if observation is None else observation
         _write(self._stages.records[k], observation, k, *self.arrays)
-        if self._settings.route:
-            self.arrays.views[k, :, -2:] = self._routes[k].of(observation)
 
 
 @kernel

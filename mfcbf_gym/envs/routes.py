@@ -1,17 +1,24 @@
-"""The part of a robot's view that `route=True` adds: the direction of its own shortest path."""
+"""The part of a view that `route=True` adds: the direction of the agent's own shortest path to its goal."""
 
 import numpy as np
 
 from mfcbf_gym.checks import Array
-from mfcbf_gym.envs.episode import Episode, Setup
-from mfcbf_gym.geometry import shapes
-from mfcbf_gym.geometry.domain import transposed
+from mfcbf_gym.compiled import Record, kernel, stage
+from mfcbf_gym.compiled.vectors import at, clipped, put_in_row, seen_along, unit
+from mfcbf_gym.envs.episode import Setup
+from mfcbf_gym.envs.windows import heading_of
 from mfcbf_gym.geometry.shapes import Hazards
-from mfcbf_gym.planning.directions import PathDirections
+from mfcbf_gym.planning.directions import OwnPaths, own_paths, ways_to
 from mfcbf_gym.planning.roadmap import Roadmap, node_spacing, shared_roadmap
+from mfcbf_gym.scenario import Scenario
 
 _NODE_SPACING = 1.3  # radii
 _MOST_NODES = 12_000
+_FLOCKS_MARGIN = 1.6  # of its radius, by which a dog's route clears the hazards
+
+
+def has_routes(scenario: Scenario) -> bool:
+    return bool(scenario.has_goals or scenario.flock_model)
 
 
 def margin_for(setup: Setup) -> float:
@@ -29,26 +36,37 @@ def roadmap_for(setup: Setup, hazards: Hazards) -> Roadmap:
     return shared_roadmap(scenario.domain, scenario.floor, hazards, margin_for(setup), spacing, radius)
 
 
-class RouteViews:
-    """For one episode. Paths go round all of its hazards that stand still."""
+class Routes(Record):
+    """Of views that have none."""
 
-    def __init__(self, episode: Episode) -> None:
-        scenario = episode.known_scenario
-        self._layout = episode.observations
-        self._domain = scenario.domain
-        self._turns = bool(episode.form.kinematics.sideways)
-        self._directions = None
-        if hazards := shapes.still(episode.hazards):
-            roadmap = roadmap_for(episode.setup._replace(scenario=scenario), hazards)
-            self._directions = PathDirections(roadmap, hazards, scenario.agents.count)
 
-    def of(self, observation: Array) -> Array:
-        """Return (N, 2) unit vectors, each as its robot sees it, from the flat observation."""
-        seen = self._layout.parts(observation.astype(self._layout.dtype).astype(float))
-        points = transposed(seen["positions"])
-        goals = transposed(seen["goals"])
-        ways = self._directions.at(points, goals) if self._directions else self._domain.between(points, goals)
-        directions = (1, 1j) @ ways / (np.hypot(*ways) + 1e-300)  # complex, so that a product turns them
-        if self._turns:
-            directions *= seen["headings"] @ (1, -1j)
-        return np.c_[directions.real, directions.imag].clip(-1, 1)
+class _OwnRoutes(Routes):
+    paths: OwnPaths
+    goals: Array  # (2, N) if they are all one place; else empty, and each agent observes its own
+
+
+def routes_among(setup: Setup, still: Hazards) -> Routes:
+    """Paths go round the hazards that stand still. A dog's leave room for its flock."""
+    scenario = setup.scenario
+    count = scenario.agents.count
+    if scenario.flock_model is None:
+        return _OwnRoutes(own_paths(roadmap_for(setup, still), still, count), np.empty((2, 0)))
+    margin = _FLOCKS_MARGIN * scenario.flock_model.radius_of(scenario.groups[1].size)
+    spacing = node_spacing(scenario.floor, margin / 2, 1, _MOST_NODES)
+    roadmap = shared_roadmap(scenario.domain, scenario.floor, still, margin, spacing, 0.0)
+    return _OwnRoutes(own_paths(roadmap, still, count), np.outer(scenario.focus, np.ones(count)))
+
+
+@stage
+@kernel
+def write_routes(routes: Routes, positions: Array, goals: Array, headings: Array, views: Array) -> None:
+    """Write each view's last two columns: a unit vector, as its robot sees it."""
+
+
+@write_routes.register
+@kernel
+def _own_routes(routes: _OwnRoutes, positions: Array, goals: Array, headings: Array, views: Array) -> None:
+    ways = ways_to(routes.paths, positions, routes.goals if routes.goals.size else goals)
+    for i in range(len(views)):
+        way = unit(at(ways, i))
+        put_in_row(views, i, views.shape[1] - 2, clipped(seen_along(way, heading_of(headings, i)), 1.0))

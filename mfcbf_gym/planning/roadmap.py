@@ -38,6 +38,7 @@ class Roadmap:
         self._floor = floor
         self.graph = mesh.build(frame, self.usable, spacing)
         self.centers = np.ascontiguousarray(self.graph.centers)
+        self.nearest_nodes = self.graph.nodes.ravel()[self._nearest].reshape(shape)  # to each pixel
 
     def pixels_at(self, points: Array) -> Array:
         return pixels_at(self.domain.frame, self.usable.shape, points)
@@ -46,7 +47,7 @@ class Roadmap:
         return self.usable.ravel()[self.pixels_at(points)] & (self.domain.to_walls(points).min(axis=0) >= 0)
 
     def nodes_near(self, points: Array) -> Array:
-        return self.graph.nodes.ravel()[self._nearest[self.pixels_at(points)]]
+        return self.nearest_nodes.ravel()[self.pixels_at(points)]
 
     def points_near(self, points: Array) -> Array:
         """Return the middles of the usable pixels that are nearest to (2, n) points."""
@@ -80,6 +81,11 @@ class Roadmap:
 
 
 shared_roadmap = functools.lru_cache(maxsize=2)(Roadmap)
+
+
+def compressed_rows(links: "csr_array") -> tuple[Array, Array, Array]:
+    """Return links as kernels take them: each node's first, and each link's other node and length."""
+    return links.indptr.astype(np.int64), links.indices.astype(np.int64), links.data
 
 
 def node_spacing(floor: Floor, wanted: float, fewest: float, most: float) -> float:

@@ -8,7 +8,7 @@ from mfcbf_gym.compiled.vectors import Vector, norm
 from mfcbf_gym.geometry import obstacles
 from mfcbf_gym.geometry.domain import Frame
 from mfcbf_gym.geometry.shapes import Hazards
-from mfcbf_gym.planning.roadmap import Roadmap
+from mfcbf_gym.planning.roadmap import Roadmap, compressed_rows
 from mfcbf_gym.swarm.interaction.neighbours import offset
 
 
@@ -19,7 +19,7 @@ class Roads(Constant):
     lane: float  # the width of a robot's
     astray: float  # a robot that is so far from its route needs a new one
     centers: Array
-    links: tuple[Array, Array, Array]  # each node's first, and each link's other node and length
+    links: tuple[Array, Array, Array]
     directions: Array  # (2, links)
     within_a_lane: tuple[Array, Array]  # the nodes at which another robot would be in the way of one at each
     narrow: Array  # whether two robots cannot pass each other at each node
@@ -53,9 +53,9 @@ def roads_of(roadmap: Roadmap, hazards: Hazards, apart: float) -> Roads:
         lane=lane,
         astray=max(lane, 2 * roadmap.spacing),
         centers=centers,
-        links=(links.indptr.astype(np.int64), links.indices.astype(np.int64), links.data),
+        links=compressed_rows(links),
         directions=np.ascontiguousarray(steps / links.data),
-        within_a_lane=(near.indptr.astype(np.int64), near.indices.astype(np.int64)),
+        within_a_lane=compressed_rows(near)[:2],
         narrow=depths > apart / 2 + roadmap.spacing,
         wall_costs=1 + (2 - gaps / margin).clip(0, 1),
     )

@@ -4,10 +4,10 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
-from running import make
+from running import make, paddock
 
 from mfcbf_gym.agents import PerAgent, make_agent
-from mfcbf_gym.safety import Polygon
+from mfcbf_gym.safety import Disk, Polygon
 from mfcbf_gym.wrappers import to_multiagent
 
 WALL = Polygon([(-0.05, -2), (0.05, -2), (0.05, 1), (-0.05, 1)])
@@ -43,6 +43,21 @@ def test_a_robot_that_follows_its_route_arrives(layout):
         while not info["goal_fraction"]:
             observation, _, _, truncated, info = env.step(agent.predict(observation)[0])
             assert not truncated
+
+
+def test_a_dogs_route_leads_to_the_pen_and_leaves_room_for_the_flock():
+    post = Disk((100, 60), 10)
+    scenario = paddock(hazards=[post], goal=Disk((170, 60), 15), n_leaders=1)
+    env = make("Shepherding", scenario=scenario)
+    agent = make_agent(PerAgent(lambda views: views[:, -2:], route=True), env)
+    observation = env.reset(seed=0, options={"leaders": [(30, 61)]})[0]
+    path = []
+    for _ in range(round(45 / env.unwrapped.dt)):
+        observation = env.step(agent.predict(observation)[0])[0]
+        path.append(observation["leaders"][0])
+    gap = np.linalg.norm(np.subtract(path, post.center), axis=1).min() - post.radius
+    assert 1 < gap / scenario.flock_model.radius_of(scenario.n_followers) < 2.5
+    assert path[-1] == pytest.approx((170, 60), abs=2)
 
 
 def test_a_torch_module_gets_a_tensor_in_its_own_precision():

@@ -23,13 +23,14 @@ from mfcbf_gym.envs.per_agent import safe_action
 from mfcbf_gym.safety import Polygon
 from mfcbf_gym.wrappers import VectorSafetyFilterWrapper
 
+PLANNED = {"planner": True, "local": False}
 WALL = [Polygon([(-0.05, -2), (0.05, -2), (0.05, 1.2), (-0.05, 1.2)])]
 
 
 def begun(env, **options):
     """Return the first observation, the planner and its first inputs."""
     seen, scenario = env.reset(seed=0, options=options or None)[0], env.unwrapped.scenario
-    planner = planner_for(env.unwrapped, True, scenario)
+    planner = planner_for(env.unwrapped, PLANNED, scenario)
     return seen, planner, planner.inputs(seen)
 
 
@@ -186,7 +187,10 @@ def test_a_decision_is_held_as_in_training_until_a_reset():
             return np.full((len(inputs), 2), self.calls / 10, np.float32), None
 
     env = make("Navigation", n_agents=8, dynamics="unicycle", delay=0.06)
-    seen, agent = env.reset(seed=0)[0], PlannedAgent(env.unwrapped, True, env.unwrapped.scenario, Counting())
+    seen, agent = (
+        env.reset(seed=0)[0],
+        PlannedAgent(env.unwrapped, PLANNED, env.unwrapped.scenario, Counting()),
+    )
     starts = False, False, False, False, True
     calls = [agent.predict(seen, episode_start=[start]) and agent.policy.calls for start in starts]
     assert calls == [1, 1, 1, 2, 3]
@@ -200,6 +204,21 @@ def test_a_residual_of_0_is_feedback(dynamics):
     assert inputs.shape == (20, planner.size)
     assert planner.commands(seen, np.zeros((20, 2))) == pytest.approx(theirs, abs=1e-6)
     assert abs(planner.commands(seen, np.full((20, 2), 0.5)) - theirs).max() > 0.1
+
+
+@pytest.mark.parametrize("task", ["Coverage", "Shepherding"])
+def test_where_no_way_is_planned_a_residual_of_0_is_feedback_in_every_step(task):
+    env = make(task, **{"n_agents" if task == "Coverage" else "n_leaders": 20})
+    seen, planner, inputs = begun(env)
+    feedback = make_agent("feedback", env)
+    assert inputs.shape == (20, planner.size) and planner.hold > 1
+    for step in range(3 * planner.hold):
+        if step and not step % planner.hold:
+            planner.inputs(seen)
+        action = planner.commands(seen, np.zeros((20, 2)))
+        assert action == pytest.approx(feedback.predict(seen)[0], abs=1e-6)
+        seen = env.step(action)[0]
+    assert abs(planner.commands(seen, np.full((20, 2), 0.5)) - action).max() > 0.3
 
 
 def test_a_robot_answers_for_a_neighbour_that_it_blocks():
@@ -288,6 +307,7 @@ def test_a_shipped_run_is_finished_and_is_what_its_command_trains(run):
     given = {name: getattr(command, name) for name in command.given - {"out"}}
     wanted = TrainSettings(**given).tuned(scenario)
     names = "steps", "seed", "filter", "discount", "learning_rate", "planner", "imitation_steps", "network"
+    names += "local", "method"
     assert [wanted[name] for name in names] == [stored[name] for name in names]
 
 

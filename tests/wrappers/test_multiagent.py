@@ -71,6 +71,7 @@ CASES = [
     ("mfcbf/Shepherding-v0", {"scenario": paddock()}, {"followers": "off"}, {}),
     ("mfcbf/Navigation-v0", AMONG_POSTS | SENSING | {"dynamics": "unicycle"}, None, {"route": True}),
     ("mfcbf/Navigation-v0", AMONG_POSTS | {"lifelong": True}, {}, {"route": True, "lidar": 4}),
+    ("mfcbf/Shepherding-v0", {"scenario": paddock()}, None, {"route": True}),
     ("mfcbf/Coverage-v0", {"n_agents": 30, "target": Disk((0, 0), 2), "position_noise": 0.01}, None, {}),
     ("mfcbf/Coverage-v0", {"scenario": site(start=None), "target": np.eye(3) + 0.1}, None, {}),
     ("Buoy-v0", {}, None, {}),

@@ -41,6 +41,13 @@ class DogsPlanner(Sheepdog):
         self._searches: dict[int, Array] = {}
 
     def inputs(self, seen: Parts, row: int = 0) -> Array:
+        dogs, sheep, chosen, shares, ways = self.survey(seen)
+        features = describe(self._flock, dogs, sheep, self._sheep, chosen, shares, ways.reshape(2, -1))
+        rays = self._rays(dogs, sheep[:, chosen], self._sheep.headings[:, chosen])
+        return np.dstack([features, rays]).reshape(len(rays), -1)
+
+    def survey(self, seen: Parts) -> tuple[Array, ...]:
+        """Note what the reward needs. Return the dogs, the sheep, the chosen, their shares and the ways."""
         route = self._route
         dogs = self._places(seen)
         sheep = transposed(seen["followers"])
@@ -57,9 +64,7 @@ class DogsPlanner(Sheepdog):
             if outside.size
             else 0 * dogs
         )
-        features = describe(self._flock, dogs, sheep, self._sheep, chosen, shares, ways.reshape(2, -1))
-        rays = self._rays(dogs, sheep[:, chosen], self._sheep.headings[:, chosen])
-        return np.dstack([features, rays]).reshape(len(rays), -1)
+        return dogs, sheep, chosen, shares, ways
 
     def commands(self, seen: Parts, actions: Array, row: int = 0) -> Array:
         return actions.flatten()

@@ -30,7 +30,8 @@ def best_run(runs: list[Path], scenario: Scenario, form: str | None = None) -> P
 def _kind(scenario: Scenario) -> tuple[bool, ...]:
     """What matters most comes first."""
     among_walls = scenario.has_goals and (scenario.layout or scenario.still_hazards)
-    return bool(scenario.flock_model), getattr(scenario, "lifelong", False), bool(among_walls)
+    lifelong = getattr(scenario, "lifelong", False)
+    return bool(scenario.flock_model), lifelong, bool(among_walls), scenario.conventions.has_floor
 
 
 def missing(settings: Settings, trained_on: Scenario, given_form: str, given: Scenario) -> str | None:
@@ -48,6 +49,9 @@ def missing(settings: Settings, trained_on: Scenario, given_form: str, given: Sc
         return "a target" if had else "no target, since it was trained for the uniform density"
     if form == "agents" and bool(trained_on.agent_radius) != bool(given.agent_radius):
         return "an agent_radius" if trained_on.agent_radius else "agent_radius=0"
-    if settings["planner"] and trained_on.flock_model and not given.flock_model:
-        return "a flock, which has a repulsion_range"
+    has_views = form == "agents" and not (settings["planner"] and trained_on.flock_model)
+    if has_views and bool(trained_on.water) != bool(given.water):
+        return "a flow" if trained_on.water else "no flow, since it was trained in still water"
+    if (settings["planner"] or settings["local"]) and bool(trained_on.flock_model) != bool(given.flock_model):
+        return "a flock, which has a repulsion_range" if trained_on.flock_model else "no repulsion_range"
     return None

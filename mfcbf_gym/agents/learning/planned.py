@@ -8,11 +8,13 @@ from typing import Any, NamedTuple, Protocol
 
 from mfcbf_gym.agents.base import Agent, Request, forget
 from mfcbf_gym.agents.learning.dogs import DogsPlanner
+from mfcbf_gym.agents.learning.guided import GuidedViews
+from mfcbf_gym.agents.learning.local import LocalDogs, LocalResidual, LocalRobots
 from mfcbf_gym.agents.learning.residual import ResidualPlanner
 from mfcbf_gym.agents.learning.robots import RobotsPlanner
 from mfcbf_gym.agents.learning.views import Views
-from mfcbf_gym.agents.training.defaults import is_residual
-from mfcbf_gym.checks import Array, Parts
+from mfcbf_gym.agents.training.defaults import earns_progress, is_residual
+from mfcbf_gym.checks import Array, Parts, Settings
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.scenario import Scenario
 from mfcbf_gym.swarm.world import World
@@ -39,11 +41,18 @@ class Planner(Protocol):
         """Return each agent's since then, about 1 at best. `before` has both populations' positions."""
 
 
-def planner_for(env: SwarmEnv, planned: bool, trained_on: Scenario) -> Planner:
-    if not planned:
-        return Views(env.core.setup)  # type: ignore[return-value]  # training asks it for no lesson or reward
+def planner_for(env: SwarmEnv, settings: Settings, trained_on: Scenario, *, teaches: bool = False) -> Any:
+    """Return a `Planner`. Only training needs one that `teaches`, with lessons and rewards."""
+    if settings["local"] and teaches and earns_progress(settings, trained_on):
+        return LocalRobots(env) if trained_on.has_goals else LocalDogs(env)
+    if settings["local"]:
+        return LocalResidual(env)
+    if not settings["planner"]:
+        return Views(env.core.setup, route=False)
     if trained_on.flock_model:
         return DogsPlanner(env)
+    if not trained_on.has_goals:
+        return GuidedViews(env)
     return ResidualPlanner(env) if is_residual(trained_on) else RobotsPlanner(env)
 
 
@@ -55,10 +64,10 @@ class _Decision(NamedTuple):
 class PlannedAgent(Agent):
     """It holds each decision for as many steps as in training."""
 
-    def __init__(self, env: SwarmEnv, planned: bool, trained_on: Scenario, policy: Any) -> None:
-        self._plans = planned
+    def __init__(self, env: SwarmEnv, settings: Settings, trained_on: Scenario, policy: Any) -> None:
+        self._plans = settings["planner"] or settings["local"]
         super().__init__(env)
-        self.planner = planner_for(env, planned, trained_on)
+        self.planner: Planner = planner_for(env, settings, trained_on)
         self.policy = policy
         self._decisions: dict[int, _Decision] = {}
         self._deterministic = True

@@ -8,6 +8,7 @@ from mfcbf_gym.checks import Array, Parts
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.envs.local import NEIGHBOURS, SIGHT, LocalViews
 from mfcbf_gym.envs.windows import WINDOW
+from mfcbf_gym.scenario import Scenario
 from mfcbf_gym.scenario.navigation import ARRIVED
 from mfcbf_gym.swarm.interaction.neighbours import nearest
 from mfcbf_gym.swarm.world import World
@@ -20,6 +21,30 @@ _BLOCKING = 0.3  # of the speed that a neighbour has lost, for a robot right in 
 _CLOSE = 3.0  # radii. A robot blocks a neighbour in full within this, and not at all beyond twice that
 
 
+def progress_of(
+    scenario: Scenario, waypoints: Array, before: Array, world: World, most: float, shared: float = 0.0
+) -> Array:
+    """Return each robot's way toward its waypoint as a share of the `most`, and 1 more at the goal.
+
+    A robot also answers for the speed that is lost by the neighbours in whose way it is. With `shared`,
+    that part of its progress is the mean of its own and its neighbours'.
+    """
+    domain = scenario.domain
+    radius = scenario.agent_radius
+    places = world.agents.positions
+    ways = (1, 1j) @ domain.between(places, waypoints)
+    own = (domain.distances(before, waypoints) - abs(ways)) / most
+    if not getattr(scenario, "lifelong", False):
+        arrived = domain.distances(places, world.goals) <= ARRIVED * radius
+        own += arrived * (1 - _AT_REST * domain.distances(before, places) / most)
+    others = nearest(domain.frame, places, SIGHT * radius, NEIGHBOURS)
+    offsets = domain.offset(places.T[:, None] - places.T[others]) @ (1, 1j) / radius
+    ahead = (offsets * np.exp(-1j * np.angle(ways))[others]).real / (abs(offsets) + 1e-9)
+    blocks = (others >= 0) * ahead.clip(0) * (2 - abs(offsets) / _CLOSE).clip(0, 1)
+    together = (own + (own[others] * (others >= 0)).sum(axis=1)) / (1 + (others >= 0).sum(axis=1))
+    return own + shared * (together - own) - _BLOCKING * (blocks * (1 - own[others].clip(0, 1))).sum(axis=1)
+
+
 class RobotsPlanner(Navigator):
     correction_weight = 0.0
 
@@ -28,7 +53,7 @@ class RobotsPlanner(Navigator):
         super().__init__(env, hold=self.hold)
         scenario = self._scenario
         radius = self._scenario.agent_radius
-        self._views = LocalViews(env.core.setup._replace(scenario=scenario))
+        self._views = LocalViews(env.core.known_setup)
         self._far = min(_FAR * radius, min(scenario.size) / 3)
         self._sight = SIGHT * radius
         self._range = scenario.sensing_range or self._sight
@@ -51,24 +76,7 @@ class RobotsPlanner(Navigator):
         return self._actions.reshape(-1, 2)
 
     def rewards(self, before: tuple[Array, Array], world: World, time: float) -> Array:
-        """Return the speed toward the waypoint as a share of the top speed, and 1 more at the goal.
-
-        A robot also answers for the speed that is lost by the neighbours in whose way it is.
-        """
-        between = self._domain.between
-        places = world.agents.positions
-        most = self._form.max_speed * time
-        radius = self._scenario.agent_radius
-        ways = (1, 1j) @ between(places, self._waypoints)
-        own = (np.hypot(*between(before[0], self._waypoints)) - abs(ways)) / most
-        if self._parking:
-            arrived = np.hypot(*between(places, world.goals)) <= ARRIVED * radius
-            own += arrived * (1 - _AT_REST * np.hypot(*between(before[0], places)) / most)
-        others = nearest(self._frame, places, self._sight, NEIGHBOURS)
-        offsets = self._domain.offset(places.T[:, None] - places.T[others]) @ (1, 1j) / radius
-        ahead = (offsets * np.exp(-1j * np.angle(ways))[others]).real / (abs(offsets) + 1e-9)
-        blocks = (others >= 0) * ahead.clip(0) * (2 - abs(offsets) / _CLOSE).clip(0, 1)
-        return own - _BLOCKING * (blocks * (1 - own[others].clip(0, 1))).sum(axis=1)
+        return progress_of(self._scenario, self._waypoints, before[0], world, self._form.max_speed * time)
 
     def _way(self, seen: Parts, places: Array, goals: Array) -> tuple[Array, Array]:
         ways, distances = super()._way(seen, places, goals)

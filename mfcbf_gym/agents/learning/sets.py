@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from mfcbf_gym import checks
 from mfcbf_gym.agents.learning.heads import Heads, PolicyOfHeads
 from mfcbf_gym.agents.learning.residual import WITH_MOTION
-from mfcbf_gym.agents.learning.robots import IN_A_VIEW, WAY
+from mfcbf_gym.agents.learning.robots import IN_A_VIEW
 from mfcbf_gym.agents.learning.sheep import FEATURES
 from mfcbf_gym.envs.local import NEIGHBOURS
 from mfcbf_gym.envs.windows import WINDOW
@@ -42,44 +42,58 @@ class _DeepSets(Heads):
         width: int,
         holonomic: bool,
         motion: bool,
+        windows: int,
+        neighbours: int,
     ) -> None:
         super().__init__()
         self.latent_dim_pi = 2
         self.latent_dim_vf = widths[-1]
         self._holonomic = holonomic
-        self._numbers = WITH_MOTION if motion else IN_A_VIEW
-        own = size - self._numbers * NEIGHBOURS + 2
-        self.each = nn.Sequential(*_layers(self._numbers + 3, [width, width], activation))
-        self.actor = nn.Sequential(*_layers(own + width, widths, activation), _small(widths[-1], 2))
-        self.critic = nn.Sequential(*_layers(own + width, widths, activation))
+        numbers = WITH_MOTION if motion else IN_A_VIEW
+        self._others = neighbours, numbers
+        self._ends = [windows * WINDOW**2, size - numbers * neighbours]  # of the windows, and of the vectors
+        features = self._ends[1] + 1
+        if neighbours:
+            self.each = nn.Sequential(*_layers(numbers + 3, [width, width], activation))
+            features += 1 + width
+        self.actor = nn.Sequential(*_layers(features, widths, activation), _small(widths[-1], 2))
+        self.critic = nn.Sequential(*_layers(features, widths, activation))
         self._window = torch.cartesian_prod(*[torch.linspace(-1, 1, WINDOW)] * 2)
 
     def forward(self, views: Tensor) -> tuple[Tensor, Tensor]:
-        window, vectors, others = views.tensor_split([WAY.start, -self._numbers * NEIGHBOURS], 1)
-        present, theirs = others.unflatten(1, (NEIGHBOURS, -1)).tensor_split([1], 2)
+        windows, vectors, others = views.tensor_split(self._ends, 1)
+        present, theirs = others.unflatten(1, self._others).tensor_split([1], 2)
         length = vectors[:, :2].square().sum(1, keepdim=True).sqrt()
         if self._holonomic:
             cosine, sine = torch.where(length > 0, vectors[:, :2] / length, torch.eye(2)[0]).split(1, 1)
             points = _turned(self._window, cosine, sine).flip(2)[:, None]
-            square = window.reshape(-1, 1, WINDOW, WINDOW)
-            window = nn.functional.grid_sample(square, points, "bilinear", "border", True).flatten(1)
+            squares = windows.unflatten(1, (-1, WINDOW, WINDOW))
+            windows = nn.functional.grid_sample(squares, points, "bilinear", "border", True).flatten(1)
             vectors, theirs = (
-                _turned(each.reshape(len(views), -1, 2), cosine, -sine).view(each.shape)
+                _turned(each.flatten(1).unflatten(1, (each[0].numel() // 2, 2)), cosine, -sine).view(
+                    each.shape
+                )
                 for each in (vectors, theirs)
             )
+        parts = [windows, vectors, length]
+        if others.numel():
+            own = vectors[:, -2:] if self._holonomic else vectors[:, :2]
+            parts += [present.mean(1), self._pooled(present, theirs, own)]
+        features = torch.cat(parts, 1)
+        action = self.actor(features)
+        if self._holonomic:
+            action = _turned(action[:, None], cosine, sine)[:, 0]
+        return action, self.critic(features)
+
+    def _pooled(self, present: Tensor, theirs: Tensor, own: Tensor) -> Tensor:
         offsets, motions = theirs.tensor_split([2], 2)
         distances = offsets.square().sum(2, keepdim=True).sqrt()
         nearness = 0.2 / (distances - 0.15).clamp(min=0.1)  # 2 where two bodies touch
-        own = (vectors[:, None, -2:] if self._holonomic else vectors[:, None, :2]).expand(-1, NEIGHBOURS, -1)
+        own = own[:, None].expand_as(offsets)
         each = self.each(
             torch.cat([offsets / (distances + 1e-9), 3 * distances - 2, nearness, motions, own], 2)
         )
-        pooled = (present.mT @ each)[:, 0] / 2
-        features = torch.cat([window, vectors, length, present.mean(1), pooled], 1)
-        action = self.actor(features)
-        return _turned(action[:, None], cosine, sine)[:, 0] if self._holonomic else action, self.critic(
-            features
-        )
+        return (present.mT @ each)[:, 0] / 2
 
 
 class _Attention(Heads):
@@ -120,16 +134,27 @@ class _PolicyOfSets(PolicyOfHeads):
 
 
 class DeepSetsPolicy(_PolicyOfSets):
-    """For a robot's view. It encodes each neighbour alone in `width` features, and adds them up.
+    """For a view: so many `windows`, then vectors of which the first is the way, and then the `neighbours`.
 
-    If the action is a vector, as for a `holonomic` robot, the view is turned so that the way is ahead, and
-    the action is turned back. `motion` says that the inputs are those of a residual policy.
+    It encodes each neighbour alone in `width` features, and adds them up. If the action is a vector, as for a
+    `holonomic` robot, the view is turned so that the way is ahead, and the action is turned back. `motion`
+    says that each neighbour also has a velocity and a way.
     """
 
-    def __init__(self, *args: Any, holonomic: bool = False, motion: bool = False, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        *args: Any,
+        holonomic: bool = False,
+        motion: bool = False,
+        windows: int = 1,
+        neighbours: int = NEIGHBOURS,
+        **kwargs: Any,
+    ) -> None:
         self._layout = {
             "holonomic": checks.switch("holonomic", holonomic),
             "motion": checks.switch("motion", motion),
+            "windows": checks.count("windows", windows),
+            "neighbours": checks.count("neighbours", neighbours, low=0),
         }
         super().__init__(*args, **kwargs)
 

@@ -63,14 +63,15 @@ class TrainedAgent(_Network):
         settings, trained_on = folder.read_run(path)
         setup = env.core.setup
         self._reads_the_scenario = settings["form"] == "agents"
-        self._plans = settings["planner"]
+        self._plans = settings["planner"] or settings["local"]
+        self.is_local = settings["form"] == "agents" and not settings["planner"]
         if need := missing(settings, trained_on, setup.form.name, setup.scenario):
             raise ValueError(f"the policy {path.name} needs {need}")
         sees = env.observation_space
         does = env.action_space
         shared = None
         if settings["form"] == "agents":
-            shared = PlannedAgent(env, self._plans, trained_on, None)
+            shared = PlannedAgent(env, settings, trained_on, None)
             sees = spaces.Box(-1.0, 1.0, (shared.planner.size,), np.float32)
             does = COMMAND
         walls = not (setup.scenario.domain.periodic or folder.joins_walls(path))

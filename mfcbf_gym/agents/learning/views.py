@@ -8,7 +8,9 @@ from gymnasium import spaces
 
 from mfcbf_gym.checks import Array, Parts
 from mfcbf_gym.envs.episode import Setup
-from mfcbf_gym.envs.local import LocalViews
+from mfcbf_gym.envs.local import LocalViews, ViewSettings, windows_in_a_view
+from mfcbf_gym.envs.windows import WINDOW
+from mfcbf_gym.scenario import Scenario
 
 COMMAND = spaces.Box(-1.0, 1.0, (2,), np.float32)
 _DECISION_LENGTH = 0.2  # that a point can go in a decision, in the scenario's unit of length
@@ -27,14 +29,25 @@ def hold(setup: Setup) -> int:
     return 1 if scenario.has_robots else max(round(_DECISION_LENGTH * scenario.units.length / step), 1)
 
 
+def with_ways(views: Array, ways: Array, scenario: Scenario) -> Array:
+    """Put more vectors before a view's own. A leader's offset from the goal stays first, as the steadier."""
+    start = windows_in_a_view(scenario) * WINDOW**2 + 2 * (
+        scenario.has_followers and not scenario.flock_model
+    )
+    return np.hstack([views[:, :start], ways, views[:, start:]], dtype=np.float32)
+
+
 class Views:
     """It stands in for a planner. Once it is trained, the policy decides in every step."""
 
     hold = 1
 
-    def __init__(self, setup: Setup) -> None:
-        self._views: dict[int, LocalViews] = collections.defaultdict(functools.partial(LocalViews, setup))
+    def __init__(self, setup: Setup, route: bool) -> None:
+        new_views = functools.partial(LocalViews, setup, ViewSettings(route=route))
+        self._views: dict[int, LocalViews] = collections.defaultdict(new_views)
         self.size = self._views[0].size
+        self.length = self._views[0].length
+        self.sight = self._views[0].sight
 
     def reset(self, row: int | None = None) -> None:
         """A view depends on the present observation alone."""

@@ -21,6 +21,7 @@ from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.envs.observations import observed_hazards
 from mfcbf_gym.geometry import paths
 from mfcbf_gym.geometry.domain import transposed
+from mfcbf_gym.planning.roadmap import compressed_rows
 
 _NODES_A_RANGE = 8
 _FEWEST_NODES = 1500
@@ -55,7 +56,7 @@ class Sheepdog(Agent):
         flock = self._flock = scenario.flock_model
         roadmap = self._roadmap(flock.range / _NODES_A_RANGE, _FEWEST_NODES, _MOST_NODES)
         route = self._route = FlockRoute(scenario, roadmap, dt)
-        links = route.links.indptr.astype(np.int64), route.links.indices.astype(np.int64), route.links.data
+        links = compressed_rows(route.links)
         lengths = route.block, speed * dt, math.hypot(*scenario.size)
         places = route.target_points, route.cornered
         self._graph = LeaderGraph(flock, route.boundaries, *places, links, *lengths)

@@ -36,5 +36,7 @@ def share_of_risk(settings: Settings, setup: Setup, left: float | None = None, d
 
 def most_episodes(settings: Settings, setup: Setup, done: int) -> int:
     steps = max(settings["steps"] - done, 0) + models.rollout(settings) * settings["num_envs"]
-    cut_short = bool(settings.get("planner")) and steps > round_length(settings, setup)
+    cut_short = bool(settings.get("planner") or settings.get("local")) and steps > round_length(
+        settings, setup
+    )
     return (math.ceil(steps / round_length(settings, setup)) + cut_short) * settings["num_envs"]

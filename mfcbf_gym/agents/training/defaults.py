@@ -1,6 +1,7 @@
 """The defaults of a training run, tuned for each kind of task, and the settings that cannot go together."""
 
 from mfcbf_gym.checks import Settings
+from mfcbf_gym.envs.routes import has_routes
 from mfcbf_gym.scenario import Scenario
 from mfcbf_gym.tasks.catalogue import BUILT_IN
 
@@ -20,6 +21,12 @@ _TUNED_WITH_A_PLANNER: dict[str, Settings] = {
     "navigation": {"steps": 48_000, "discount": 0.93, "imitation_steps": 4000, "network": "deep-sets"}
     | {"learning_rate": 2e-3},
 }
+# For a policy that adds to a law: a local one, or one with the planner where no way is planned.
+_ON_A_LAW = {"steps": 24_000, "discount": 0.93, "learning_rate": 1e-3, "network": "deep-sets"}
+_ON_FEEDBACK = _ON_A_LAW | {"planner": True, "steps": 12_000, "learning_rate": 3e-4, "network": "mlp"}
+_LOCAL_ROBOTS = _ON_A_LAW | {"steps": 64_000, "discount": 0.97}
+# A dog cannot see what lies before its flock. With more training it learns to rush, and the filter halts it.
+_LOCAL_DOGS = _ON_A_LAW | {"steps": 12_000, "discount": 0.99, "learning_rate": 3e-4}
 _UNDER_A_LIMIT = {"steps": 160_000, "learning_rate": 5e-4, "sharp": True}  # for a field that must meet one
 _ON_A_SITE = _UNDER_A_LIMIT | {"discount": 0.9}  # and for one that covers a site
 _WITH_A_TARGET = _UNDER_A_LIMIT | {"steps": 96_000, "imitation_steps": 32_000}
@@ -32,9 +39,21 @@ def is_residual(trained_on: Scenario) -> bool:
     return trained_on.has_goals and trained_on.delay > 0 and trained_on.dynamics in (*HOLONOMIC, "unicycle")
 
 
+def earns_progress(settings: Settings, scenario: Scenario) -> bool:
+    """Whether a learner earns its progress along a planned way, in place of the task's reward."""
+    is_ours = settings["task"] in BUILT_IN  # a subclass may have a reward of its own
+    return has_routes(scenario) and (settings["planner"] or (settings["local"] and is_ours))
+
+
+def adds_to_a_law(settings: Settings, scenario: Scenario) -> bool:
+    """Whether a policy's inputs are a view and the velocity of a law, which its action changes."""
+    return settings["local"] or (settings["planner"] and not has_routes(scenario))
+
+
 def completed(chosen: Settings, scenario: Scenario) -> Settings:
     """Return the settings with a default for each that is None."""
-    form = chosen["form"] or ("agents" if scenario.flock_model or "field" not in scenario.forms else "field")
+    shared = chosen["local"] or chosen["planner"] or scenario.flock_model or "field" not in scenario.forms
+    form = chosen["form"] or ("agents" if shared else "field")
     if form not in scenario.forms:
         raise ValueError(f"form must be {' or '.join(scenario.forms)} in {scenario.task}, got {form!r}")
     if form == "agents" and chosen["algorithm"] != "ppo":
@@ -43,7 +62,11 @@ def completed(chosen: Settings, scenario: Scenario) -> Settings:
     defaults["learning_rate"] = LEARNING_RATES[chosen["algorithm"]]
     defaults |= _of_a_shared_policy(chosen, scenario) if form == "agents" else _of_a_field(chosen, scenario)
     if chosen["planner"] and not defaults["planner"]:
-        raise ValueError("planner needs navigation or a flock, and the agents form")
+        raise ValueError("planner needs one of our tasks and the agents form, and cannot go with local")
+    if chosen["local"] and (form != "agents" or scenario.task not in BUILT_IN):
+        raise ValueError("local needs one of our tasks, and the agents form")
+    if chosen["local"] and chosen["filter"] and scenario.agent_radius and not scenario.filter.method:
+        defaults["method"] = "local"
     if chosen["steps"] is not None:
         defaults["imitation_steps"] = defaults["imitation_steps"] * chosen["steps"] // defaults["steps"]
     given = {name: value for name, value in chosen.items() if value is not None}
@@ -65,9 +88,13 @@ def _of_a_field(chosen: Settings, scenario: Scenario) -> Settings:
 
 def _of_a_shared_policy(chosen: Settings, scenario: Scenario) -> Settings:
     ours = chosen["task"] is None or chosen["task"] in BUILT_IN  # a subclass may have a reward of its own
-    wanted = ours if chosen["planner"] is None else chosen["planner"]
-    if not (wanted and (scenario.task == "navigation" or scenario.flock_model)):
+    planner = ours and has_routes(scenario) if chosen["planner"] is None else chosen["planner"]
+    if chosen["local"]:
+        return _LOCAL_ROBOTS if scenario.has_goals else _LOCAL_DOGS if scenario.flock_model else _ON_A_LAW
+    if not planner or scenario.task not in BUILT_IN:
         return _TUNED_SHARED.get(scenario.task, _TUNED_SHARED["coverage"]) | {"network": "mlp"}
+    if not has_routes(scenario):
+        return _ON_FEEDBACK
     defaults = _TUNED_WITH_A_PLANNER[scenario.task] | {"planner": True}
     if is_residual(scenario):
         defaults |= _RESIDUAL_LIFELONG if getattr(scenario, "lifelong", False) else _RESIDUAL
@@ -88,15 +115,16 @@ def _check_fit(settings: Settings, scenario: Scenario) -> None:
         "imitation_steps": settings["imitation_steps"],
     }
     for name in filter(taught.get, taught):
+        if adds_to_a_law(settings, scenario) or (planner and is_residual(scenario)):
+            raise ValueError(f"{name} cannot teach a residual policy, which only changes a law's velocity")
         if not (field or planner):
             raise ValueError(f"{name} needs the algorithm ppo, and the field or density form or the planner")
-        if planner and is_residual(scenario):
-            raise ValueError(
-                f"{name} cannot teach a policy on late readings, which changes feedback's velocity"
-            )
     needs = {
         "convolutional": (not shared, "the field or the density form"),
-        "deep-sets": (shared and scenario.task == "navigation", "navigation"),
+        "deep-sets": (
+            shared and (scenario.has_goals or settings["local"] or planner),
+            "navigation, local or the planner",
+        ),
         "attention": (planner and scenario.flock_model, "a flock, and the planner"),
     }
     if network in needs and not needs[network][0]:

@@ -23,7 +23,7 @@ def _as_agent(policy: Any, envs: Any, settings: Settings, trained_on: Scenario) 
     """Return a run's network as a policy of the task's own observation."""
     if settings["form"] != "agents":
         return policy
-    return FittedAgent(lambda tasks: PlannedAgent(tasks[0], settings["planner"], trained_on, policy), envs)
+    return FittedAgent(lambda tasks: PlannedAgent(tasks[0], settings, trained_on, policy), envs)
 
 
 def evaluate(policy: Any, envs: gym.vector.VectorEnv, settings: Settings) -> dict[str, float]:

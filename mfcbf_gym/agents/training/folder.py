@@ -18,7 +18,7 @@ from mfcbf_gym.agents.training.settings import TrainSettings
 from mfcbf_gym.checks import Array, Document, Settings
 from mfcbf_gym.scenario import Scenario, documents, files
 
-VERSION = 4
+VERSION = 5
 _PACKAGES = ("gymnasium", "numba", "numpy", "stable-baselines3", "torch")
 
 

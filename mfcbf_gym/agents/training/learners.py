@@ -20,6 +20,7 @@ from mfcbf_gym.agents import make_agent
 from mfcbf_gym.agents.base import Agent
 from mfcbf_gym.agents.learning.planned import Planner, planner_for
 from mfcbf_gym.agents.learning.views import COMMAND, hold
+from mfcbf_gym.agents.training.defaults import earns_progress
 from mfcbf_gym.agents.training.distillation import Teacher, correction_descent
 from mfcbf_gym.agents.training.log import TrainingLog
 from mfcbf_gym.checks import Array, Parts, Settings
@@ -106,6 +107,7 @@ class SharedLearners(Learners):
         super().__init__(envs, settings)
         setup = self._setup = self.cores[0].setup
         count = len(self.cores)
+        self._earns_progress = earns_progress(settings, setup.scenario)
         self._tasks = self.venv.get_attr("unwrapped")
         self._planners = [self._planner(0)] * count  # until each has an episode
         self._layouts: list[Hazards | None] = [None] * count
@@ -140,12 +142,11 @@ class SharedLearners(Learners):
             costs[:] = infos["cost"][:, None]
         penalties = self.log.penalties(costs, corrections)
         corrections /= self._setup.form.max_speed
-        if self._settings["planner"]:
+        if self._earns_progress:
             time = hold(self._setup) * self._setup.form.step_time
             progress = [each.rewards(before[k], worlds[k], time) for k, each in enumerate(self._planners)]
-            earned = (progress - penalties - self._planners[0].correction_weight * corrections) * ~ended[
-                :, None
-            ]
+            earned = progress - penalties - self._planners[0].correction_weight * corrections
+            earned[ended] = 0.0
             changes = [safe_action(core.episode) for core in self.cores] - actions
             changes[corrections < 1e-6] = 0.0
             self.teacher.note(self._of_learners(changes), self._of_learners(wanted))
@@ -156,7 +157,7 @@ class SharedLearners(Learners):
             earned = self._changes(np.array(own), penalties, terminated)
         self.log.end_decision(ended)
 
-        self._until_cut -= self._settings["planner"]
+        self._until_cut -= self._settings["planner"] or self._settings["local"]
         if (ended := ended | (self._until_cut == 0)).any():
             self._observations = self._envs.reset(options={"reset_mask": ended})[0]
             self._begin_episodes(ended)
@@ -170,11 +171,11 @@ class SharedLearners(Learners):
             self._planners[k] = self._planner(k)
             self._layouts[k] = hazards
         self._planners[k].reset()
-        if not self._settings["planner"]:
+        if not self._earns_progress:
             self._last[k] = self._own.present_rewards(k, core.episode, core.present_reward())
 
     def _planner(self, k: int) -> Planner:
-        return planner_for(self._tasks[k], self._settings["planner"], self._setup.scenario)
+        return planner_for(self._tasks[k], self._settings, self._setup.scenario, teaches=True)
 
     def _seen(self, k: int) -> Parts:
         return {name: part[k] for name, part in self._observations.items()}

@@ -21,7 +21,7 @@ from mfcbf_gym.agents.training import budget, curves, folder, models, own
 from mfcbf_gym.agents.training.distillation import DistillingBuffer
 from mfcbf_gym.agents.training.evaluation import EVALUATION_SEED, TRAINING_SEED, evaluate, fit_evaluations
 from mfcbf_gym.agents.training.learners import CountEnvs, Learners, SharedLearners
-from mfcbf_gym.agents.training.settings import TrainSettings
+from mfcbf_gym.agents.training.settings import TrainSettings, chosen_filter
 from mfcbf_gym.agents.training.signals import uninterrupted
 from mfcbf_gym.checks import Settings
 from mfcbf_gym.envs.action_modes import refuse_idle_keywords
@@ -64,6 +64,8 @@ class Trainer(BaseCallback):
         self.task_type = task_of(self.scenario, settings.task, str(self.path))
         kept = {k: stored[k] for k in _TUNED_ONCE if resume and getattr(settings, k) is None}
         self.settings = dataclasses.replace(settings, **kept).tuned(self.scenario)
+        if settings.method is None:  # a local run may have a default of its own
+            self.code = self.code._replace(filter=chosen_filter(self.settings["method"]))
         self.own_callbacks = self.code.callbacks
         if self.own_callbacks and not isinstance(settings.callback, str):
             self.settings["callback"] = documents.encode(type(self.own_callbacks[0]))
@@ -99,7 +101,7 @@ class Trainer(BaseCallback):
         self.normalised = VecNormalize(learners, norm_obs=False, gamma=discount, epsilon=epsilon)
         walls = not (self.scenario.domain.periodic or joins_walls)
         self.model = models.build_model(self.settings, self.code, self.scenario, self.normalised, walls)
-        used = models.hyperparameters(self.settings, self.code, learners.num_envs).items()
+        used = models.hyperparameters(self.settings, self.code, self.scenario, learners.num_envs).items()
         self.description["hyperparameters"] = {
             k: user_code.source_of(v) if callable(v) else v for k, v in used
         }

@@ -17,9 +17,11 @@ from mfcbf_gym import checks
 from mfcbf_gym.agents.learning.sets import AttentionPolicy, DeepSetsPolicy
 from mfcbf_gym.agents.policy import FEWEST_CELLS, TorusFeatures, TorusPolicy
 from mfcbf_gym.agents.training import own
-from mfcbf_gym.agents.training.defaults import HOLONOMIC, is_residual
+from mfcbf_gym.agents.training.defaults import HOLONOMIC, adds_to_a_law, is_residual
 from mfcbf_gym.checks import Array, Settings
+from mfcbf_gym.envs.local import NEIGHBOURS, windows_in_a_view
 from mfcbf_gym.scenario import Scenario
+from mfcbf_gym.tasks.catalogue import BUILT_IN
 from mfcbf_gym.text import parse_settings
 
 _ALGORITHMS: dict[str, Any] = {"ppo": PPO, "sac": SAC}
@@ -33,6 +35,8 @@ _PPO_BY_NETWORK: dict[str, Settings] = {
     "deep-sets": {"n_steps": 25, "batch_size": 10, "n_epochs": 3, "gae_lambda": 0.8, "ent_coef": 0.015},
     "attention": {"n_steps": 100, "batch_size": 6, "n_epochs": 6},
 }
+
+_ON_A_LAW_LOG_STD = -1.1  # it starts from a law that works
 # The algorithm's arguments that a setting of ours gives, and those that a run needs for itself.
 _OURS = {"gamma": "discount", "seed": "seed", "policy": "network", "policy_kwargs": "network_settings"}
 _FIXED = {"env", "device", "tensorboard_log", "verbose", "stats_window_size", "_init_setup_model"}
@@ -60,7 +64,7 @@ def check_size(settings: Settings, scenario: Scenario) -> None:
     checks.memory("num_envs or observation_grid", size)
 
 
-def hyperparameters(settings: Settings, code: own.Code, learners: int) -> Settings:
+def hyperparameters(settings: Settings, code: own.Code, scenario: Scenario, learners: int) -> Settings:
     """Return the algorithm's arguments that have no setting of their own. The user's go before ours."""
     kind = _ALGORITHMS[settings["algorithm"]]
     given = {  # TOML has only lists, and the algorithms take only tuples
@@ -87,7 +91,10 @@ def hyperparameters(settings: Settings, code: own.Code, learners: int) -> Settin
             | {"buffer_size": memory, "batch_size": 128, "ent_coef": "auto_0.001"}
             | _checked(given, usual)
         )
-    ours = _PPO | _PPO_BY_NETWORK.get(settings["network"], {}) | {"n_steps": rollout(settings)}
+    tuned = _PPO_BY_NETWORK.get(settings["network"], {})
+    if adds_to_a_law(settings, scenario):
+        tuned = {"batch_size": 2 if scenario.flock_model else 20, "n_epochs": 2}  # dogs are few
+    ours = _PPO | tuned | {"n_steps": rollout(settings)}
     ours["batch_size"] = ours["n_steps"] * learners // (ours["batch_size"] if learners > 4 else 1)
     if settings["imitation_steps"] and settings["form"] != "agents":  # imitation moves a field further
         ours["target_kl"] = None
@@ -117,13 +124,15 @@ def build_model(
     settings: Settings, code: own.Code, scenario: Scenario, env: VecEnv, walls: bool
 ) -> PPO | SAC:
     policy, options = _policy(settings, code.network, scenario, walls)
-    if settings["form"] == "agents" or (settings["sharp"] and scenario.conventions.has_floor):
+    if adds_to_a_law(settings, scenario):
+        options.setdefault("log_std_init", _ON_A_LAW_LOG_STD)
+    elif settings["form"] == "agents" or (settings["sharp"] and scenario.conventions.has_floor):
         options.setdefault("log_std_init", _DOGS_LOG_STD if policy is AttentionPolicy else _WIDE_LOG_STD)
     rate = settings["learning_rate"]
     kind = _ALGORITHMS[settings["algorithm"]]
     arguments = {"learning_rate": LinearSchedule(rate, rate / 10, 1.0) if kind is PPO else rate}
     arguments |= {"gamma": settings["discount"], "seed": settings["seed"], "policy_kwargs": options}
-    arguments |= hyperparameters(settings, code, env.num_envs)
+    arguments |= hyperparameters(settings, code, scenario, env.num_envs)
     try:
         model = kind(policy, env, device="cpu", **arguments)
         model.predict(env.observation_space.sample(), deterministic=True)
@@ -158,10 +167,15 @@ def _policy(
             raise ValueError(f"network must be a subclass of Stable-Baselines3's {base.__name__}, got {name}")
         return network.kind, given
     if name == "deep-sets":
-        residual = settings["planner"] and is_residual(scenario)
-        ours = settings["task"] == "navigation"  # a subclass may observe numbers that are no vectors
-        holonomic = ours and (residual or scenario.dynamics in HOLONOMIC)
-        return DeepSetsPolicy, {"holonomic": holonomic, "motion": residual} | given
+        motion = settings["planner"] and is_residual(scenario)
+        steers_a_point = motion or (settings["local"] and scenario.dynamics == "unicycle")
+        ours = settings["task"] in BUILT_IN  # a subclass may observe numbers that are no vectors
+        layout = {"holonomic": ours and (steers_a_point or scenario.dynamics in HOLONOMIC), "motion": motion}
+        layout |= {
+            "windows": windows_in_a_view(scenario),
+            "neighbours": NEIGHBOURS * bool(scenario.agent_radius),
+        }
+        return DeepSetsPolicy, layout | given
     if name != "convolutional":
         return AttentionPolicy if name == "attention" else base, given
     if base is SACPolicy:

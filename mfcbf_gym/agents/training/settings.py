@@ -69,8 +69,11 @@ class TrainSettings:
     """Use the network whose field can turn within a cell of a hazard; by default with a limit, and to cover a
     site."""
     planner: Switch | None = None
-    """Tell a shared policy the way along the floor, and reward its progress. By default in our own navigation
-    and for a flock."""
+    """Tell a shared policy what feedback plans from the whole swarm's readings. By default in our own
+    navigation and for a flock."""
+    local: Switch = False
+    """Train for the suite's local track: each agent sees only its own view, a robot also its own route, and
+    bodies are behind the local filter."""
     imitation_steps: Annotated[int, within(checks.count, low=0)] | None = None
     """The first decisions, over which the policy also imitates feedback, less and less."""
     network: str | None = None
