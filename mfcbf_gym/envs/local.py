@@ -120,7 +120,7 @@ class LocalViews:
         self._setup = setup
         self._rays, neighbours, self._has_route = settings or ViewSettings()
         if self._has_route and not has_routes(scenario):
-            checks.refuse_idle("route", f"in {scenario.task}, but only in navigation and for a flock")
+            checks.refuse_idle("route", f"in {scenario.task}, with no flock and no goal for each agent")
         self.neighbours = NEIGHBOURS * (scenario.agent_radius > 0) if neighbours is None else neighbours
         self._last: tuple[Hazards, ViewWriter] | None = None
         densities = windows_in_a_view(scenario) - 1

@@ -10,11 +10,12 @@ from mfcbf_gym.envs.windows import heading_of
 from mfcbf_gym.geometry.shapes import Hazards
 from mfcbf_gym.planning.directions import OwnPaths, own_paths, ways_to
 from mfcbf_gym.planning.roadmap import Roadmap, node_spacing, shared_roadmap
+from mfcbf_gym.planning.shortest_paths import next_nodes
 from mfcbf_gym.scenario import Scenario
 
 _NODE_SPACING = 1.3  # radii
 _MOST_NODES = 12_000
-_FLOCKS_MARGIN = 1.6  # of its radius, by which a dog's route clears the hazards
+_FLOCKS_MARGINS = 1.6, 1.1, 0.7, 0.4, 0.2  # of its radius, by which a dog's route clears the hazards
 
 
 def has_routes(scenario: Scenario) -> bool:
@@ -36,6 +37,18 @@ def roadmap_for(setup: Setup, hazards: Hazards) -> Roadmap:
     return shared_roadmap(scenario.domain, scenario.floor, hazards, margin_for(setup), spacing, radius)
 
 
+def _roadmap_for_a_flock(scenario: Scenario, still: Hazards, radius: float) -> Roadmap:
+    """Return the one with the widest margin that leaves a way from the flock's start to the goal."""
+    ends = np.transpose([(scenario.groups[1].start or scenario.domain).center, scenario.focus])
+    for margin in np.multiply(_FLOCKS_MARGINS, radius).tolist():
+        spacing = node_spacing(scenario.floor, margin / 2, 1, _MOST_NODES)
+        roadmap = shared_roadmap(scenario.domain, scenario.floor, still, margin, spacing, 0.0)
+        start, goal = roadmap.nodes_near(ends)
+        if next_nodes(roadmap.links(), goal)[start] != start and roadmap.holds(ends)[1]:
+            break
+    return roadmap
+
+
 class Routes(Record):
     """Of views that have none."""
 
@@ -51,9 +64,7 @@ def routes_among(setup: Setup, still: Hazards) -> Routes:
     count = scenario.agents.count
     if scenario.flock_model is None:
         return _OwnRoutes(own_paths(roadmap_for(setup, still), still, count), np.empty((2, 0)))
-    margin = _FLOCKS_MARGIN * scenario.flock_model.radius_of(scenario.groups[1].size)
-    spacing = node_spacing(scenario.floor, margin / 2, 1, _MOST_NODES)
-    roadmap = shared_roadmap(scenario.domain, scenario.floor, still, margin, spacing, 0.0)
+    roadmap = _roadmap_for_a_flock(scenario, still, scenario.flock_model.radius_of(scenario.groups[1].size))
     return _OwnRoutes(own_paths(roadmap, still, count), np.outer(scenario.focus, np.ones(count)))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from mfcbf_gym import checks
-from mfcbf_gym.compiled import Constant
+from mfcbf_gym.compiled.records import Constant
 from mfcbf_gym.envs.base import SwarmEnv
 from mfcbf_gym.envs.layers import layers
 from mfcbf_gym.geometry.domain import Domain

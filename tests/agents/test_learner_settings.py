@@ -109,8 +109,8 @@ def test_sac_takes_its_own_settings(tmp_path):
         ({"network": "pathlib:Path"}, "network must be a subclass"),
         ({"callback": "pathlib:Path"}, "callback must be a BaseCallback"),
         ({"planner": False, "imitation_steps": 5}, "imitation_steps needs the algorithm"),
-        ({"set": (*ROOM, "delay=0.06"), "correction_limit": 0.1}, "cannot teach a policy on late"),
-        ({"task": "coverage", "set": (), "planner": True}, "planner needs navigation or a flock"),
+        ({"set": (*ROOM, "delay=0.06"), "correction_limit": 0.1}, "cannot teach a residual policy"),
+        ({"task": "coverage", "set": (), "planner": True, "form": "field"}, "planner needs"),
         ({"task": "coverage", "set": (), "network_settings": ["net_arch=[8]"]}, "net_arch has no effect"),
     ],
 )

@@ -144,3 +144,15 @@ def test_a_local_run_trains_resumes_and_is_on_the_local_track(settings, method, 
 def test_what_cannot_go_with_local_is_named(settings, message):
     with pytest.raises(ValueError, match=message):
         TrainSettings(local=True, **settings).tuned("coverage")
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"dynamics": "unicycle", "max_acceleration": 1}, "without a limit on their acceleration"),
+        ({"flow": np.full((1, 2, 2, 2), 0.01)}, "no flow"),
+    ],
+)
+def test_a_policy_names_what_would_change_its_views(settings, message):
+    with pytest.raises(ValueError, match=message):
+        make_agent("ppo-local", make("Navigation", n_agents=2, **settings))

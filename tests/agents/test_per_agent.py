@@ -60,6 +60,15 @@ def test_a_dogs_route_leads_to_the_pen_and_leaves_room_for_the_flock():
     assert path[-1] == pytest.approx((170, 60), abs=2)
 
 
+def test_a_dogs_route_leads_through_a_gate_that_leaves_the_flock_less_room_than_it_would_like():
+    env = make("Shepherding", scenario="paddock", n_leaders=1, n_followers=500)
+    agent = make_agent(PerAgent(lambda views: views[:, -2:], route=True), env)
+    observation = env.reset(seed=0)[0]
+    for _ in range(round(100 / env.unwrapped.dt)):
+        observation = env.step(agent.predict(observation)[0])[0]
+    assert observation["leaders"][0] == pytest.approx(env.unwrapped.scenario.focus, abs=2)
+
+
 def test_a_torch_module_gets_a_tensor_in_its_own_precision():
     env = make("Navigation", n_agents=5)
     observation = env.reset(seed=0)[0]

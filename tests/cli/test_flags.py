@@ -44,6 +44,7 @@ VALUES = {
     "num_envs": (16, 2),
     "out": ("a.png", "b.png"),
     "planner": (False, True),
+    "local": (False, True),
     "replay": ("a.npz", "b.npz"),
     "resume": (False, True),
     "save": ("a.npz", "b.npz"),

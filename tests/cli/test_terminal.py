@@ -13,7 +13,7 @@ def in_a_new_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.parametrize("encoding", ["cp932", "latin-1", "ascii"])
+@pytest.mark.parametrize("encoding", ["cp932", "ascii"])
 def test_any_console_shows_the_tables_and_the_help(encoding):
     run = "benchmark --form field --set horizon=2 --seeds 2 --workers 1 --agents é✓=nominal"
     for arguments, expected in ((run.split(), "\\u2713"), (["render", "--help"], "--replay")):

@@ -90,7 +90,7 @@ import signal, gymnasium as gym, mfcbf_gym.safety.pairwise as pairwise
 from mfcbf_gym.wrappers import SafetyFilterWrapper
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
-env = SafetyFilterWrapper(gym.make("mfcbf/Navigation-v0"), method="pairwise")
+env = SafetyFilterWrapper(gym.make("mfcbf/Navigation-v0", n_agents=24, size=(1.5, 1.5)), method="pairwise")
 action = -env.reset(seed=0)[0]["positions"]
 for _ in range(100):
     env.step(action)

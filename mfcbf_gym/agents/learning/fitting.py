@@ -27,11 +27,23 @@ def best_run(runs: list[Path], scenario: Scenario, form: str | None = None) -> P
     return min(runs, key=differences)
 
 
-def _kind(scenario: Scenario) -> tuple[bool, ...]:
+def _kind(scenario: Scenario) -> tuple[object, ...]:
     """What matters most comes first."""
     among_walls = scenario.has_goals and (scenario.layout or scenario.still_hazards)
     lifelong = getattr(scenario, "lifelong", False)
-    return bool(scenario.flock_model), lifelong, bool(among_walls), scenario.conventions.has_floor
+    return (
+        bool(scenario.flock_model),
+        scenario.dynamics,
+        lifelong,
+        bool(among_walls),
+        scenario.conventions.has_floor,
+    )
+
+
+def _has_drives(scenario: Scenario) -> bool:
+    return scenario.dynamics == "unicycle" and bool(
+        scenario.max_acceleration or scenario.max_turn_acceleration
+    )
 
 
 def missing(settings: Settings, trained_on: Scenario, given_form: str, given: Scenario) -> str | None:
@@ -52,6 +64,8 @@ def missing(settings: Settings, trained_on: Scenario, given_form: str, given: Sc
     has_views = form == "agents" and not (settings["planner"] and trained_on.flock_model)
     if has_views and bool(trained_on.water) != bool(given.water):
         return "a flow" if trained_on.water else "no flow, since it was trained in still water"
+    if has_views and _has_drives(trained_on) != _has_drives(given):
+        return f"unicycles {'with' if _has_drives(trained_on) else 'without'} a limit on their acceleration"
     if (settings["planner"] or settings["local"]) and bool(trained_on.flock_model) != bool(given.flock_model):
         return "a flock, which has a repulsion_range" if trained_on.flock_model else "no repulsion_range"
     return None
