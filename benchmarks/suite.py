@@ -136,7 +136,8 @@ def scales() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (scales, v2, v1, routes, taught)}
+    # Naming an agent by its module imports that anew, which breaks `trained`. So such a part goes last.
+    parts = {part.__name__: part for part in (scales, v2, v1, taught, routes)}
     parser = argparse.ArgumentParser("python -m benchmarks.suite", description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     for part in parser.parse_args().parts:

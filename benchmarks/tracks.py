@@ -103,7 +103,8 @@ def large() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (local, central, trivial, large)}
+    # Naming an agent by its module imports that anew, which breaks `trained`. So such a part goes last.
+    parts = {part.__name__: part for part in (local, central, large, trivial)}
     parser = argparse.ArgumentParser("python -m benchmarks.tracks", description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     for part in parser.parse_args().parts:
