@@ -27,7 +27,7 @@ _SCALING_SEED = 1000
 _SEEDS_ALONE = 10
 
 
-def _seeds(count: int = V2.seeds, suite: Suite = V2) -> list[int]:
+def first_seeds(count: int = V2.seeds, suite: Suite = V2) -> list[int]:
     return [suite.first_seed + k for k in tables.seeds(count)]
 
 
@@ -36,7 +36,7 @@ def on_task(
 ) -> list[Outcome]:
     """Run agents on a task's first seeds, behind a filter."""
     candidates = cross(load_scenario(suite.path(task)), suite.tasks[task].form, agents, [switch])
-    return episodes.run(candidates, _seeds(count, suite))
+    return episodes.run(candidates, first_seeds(count, suite))
 
 
 def percent_touched(outcome: Outcome) -> float:
@@ -50,7 +50,7 @@ def _body(rows: list[list[str]]) -> None:
 
 def _standings(suite: Suite, agents: Sequence[str]) -> list[scores.Standing]:
     entrants, start = enter(suite, agents), time.perf_counter()
-    seeds = _seeds(suite.seeds, suite)
+    seeds = first_seeds(suite.seeds, suite)
     outcomes = episodes.run(entrants.candidates, seeds)
     print(f"{len(outcomes) * len(seeds):,} episodes, in {(time.perf_counter() - start) / 60:.1f} minutes")
     return scores.standings(suite, entrants, outcomes)

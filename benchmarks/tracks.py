@@ -11,6 +11,7 @@ import numpy as np
 
 from benchmarks import episodes, tables
 from benchmarks.runs import books, each, trained
+from benchmarks.suite import first_seeds
 from mfcbf_gym.experiments import scores
 from mfcbf_gym.experiments.candidates import cross
 from mfcbf_gym.experiments.statistics import Outcome
@@ -23,17 +24,13 @@ _SEEDS_WHEN_LARGE = 2
 _COLUMNS = "agent", *(f"`{task}`" for task in V3.tasks), "score", "lost or collided (%)"
 
 
-def _seeds(count: int = V3.seeds) -> list[int]:
-    return [V3.first_seed + k for k in tables.seeds(count)]
-
-
 def _run(label: str, agents_in: Callable[[str], list[Any]], switch: str) -> tuple[Entries, list[Outcome]]:
     """Enter each task's agents under one label, with the filter on or off."""
     rows = []
     for task in V3.tasks:
         entries = enter(V3.only([task]), [f"{label}={agent}" for agent in agents_in(task)])
         rows += [row for row in entries.candidates if row.filter_label == switch]
-    return entries._replace(filters=[switch], candidates=rows), episodes.run(rows, _seeds())
+    return entries._replace(filters=[switch], candidates=rows), episodes.run(rows, first_seeds(V3.seeds, V3))
 
 
 def _row(name: str, entries: Entries, outcomes: list[Outcome]) -> list[float]:
@@ -96,7 +93,7 @@ def large() -> None:
         for count in (200, _LARGE):
             scenario = load_scenario(V3.path(task)).replace(n_agents=count)
             candidates = cross(scenario, "agents", list(map(str, runs)), ["default"])
-            outcomes = episodes.run(candidates, _seeds(_SEEDS_WHEN_LARGE))
+            outcomes = episodes.run(candidates, first_seeds(_SEEDS_WHEN_LARGE, V3))
             found.append([scores.episode_scores(V3.tasks[task], outcome).mean() for outcome in outcomes])
         few, many = np.array(found)
         tables.row(f"`{task}`", each(few, format, ".2f"), each(many, format, ".2f"), f"{min(many / few):.2f}")

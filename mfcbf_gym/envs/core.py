@@ -53,7 +53,7 @@ class Core:
 
     @property
     def known_scenario(self) -> Scenario:
-        return self.known_setup.scenario
+        return self.current.known_scenario if self.current else self.setup.scenario
 
     def fitting(self, scenario: Any) -> Setup:
         """Set another scenario up, unless it needs other spaces, which wrappers and policies have copied."""
