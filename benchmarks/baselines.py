@@ -1,6 +1,5 @@
 """Train fields on three seeds, and give the tables and plots of docs/results-training.md."""
 
-import argparse
 import os
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.episodes import agents_in, mean, outcomes, percent, time_to_goal
 from benchmarks.runs import METHODS, books, each, in_training, trained
-from benchmarks.tables import picture, rounded, row, table
+from benchmarks.tables import picture, rounded, row, run_parts, table
 from mfcbf_gym.experiments.statistics import Outcome
 
 
@@ -94,8 +93,4 @@ def shipped() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (coverage, shepherding, floor_plan, shipped)}
-    parser = argparse.ArgumentParser("python -m benchmarks.baselines", description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
-    for part in parser.parse_args().parts:
-        parts[part]()
+    run_parts(coverage, shepherding, floor_plan, shipped)

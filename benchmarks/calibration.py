@@ -1,6 +1,5 @@
 """`calibrate` on simulated logs, and a fleet in MuJoCo on its values: `python -m benchmarks.calibration`."""
 
-import argparse
 import os
 import runpy
 import warnings
@@ -12,7 +11,7 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from benchmarks import lab
-from benchmarks.tables import rounded, row, seeds, table
+from benchmarks.tables import rounded, row, run_parts, seeds, table
 from mfcbf_gym.safety import ModelWarning, calibrate
 
 EXAMPLE = Path(__file__).parents[1] / "examples/mujoco_fleet.py"
@@ -110,8 +109,4 @@ def fleets():
 
 
 if __name__ == "__main__":
-    parts = {each.__name__: each for each in (logs, fleets)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
-    for part in parser.parse_args().parts:
-        parts[part]()
+    run_parts(logs, fleets)

@@ -1,6 +1,5 @@
 """The filters under bad readings and a wind: `python -m benchmarks.faults`."""
 
-import argparse
 import os
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
@@ -9,7 +8,7 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from benchmarks import lab
-from benchmarks.tables import rounded, row, seeds, table
+from benchmarks.tables import rounded, row, run_parts, seeds, table
 from mfcbf_gym.safety import LocalFilter, RiskFilter
 
 TRACKER = {"position_noise": 0.002, "diffusion": 1e-6}
@@ -86,8 +85,4 @@ def winds():
 
 
 if __name__ == "__main__":
-    parts = {each.__name__: each for each in (trackers, winds)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
-    for part in parser.parse_args().parts:
-        parts[part]()
+    run_parts(trackers, winds)

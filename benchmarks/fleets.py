@@ -1,6 +1,5 @@
 """Whether fleets with endless goals freeze, and the cost of their planning: `python -m benchmarks.fleets`."""
 
-import argparse
 import os
 import time
 
@@ -10,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 from joblib import Parallel, delayed
 
-from benchmarks.tables import rounded, row, seeds, table
+from benchmarks.tables import rounded, row, run_parts, seeds, table
 from benchmarks.trips import DYNAMICS
 from mfcbf_gym.agents import make_agent
 from mfcbf_gym.geometry.layouts import LAYOUTS
@@ -77,8 +76,4 @@ def cost():
 
 
 if __name__ == "__main__":
-    parts = {each.__name__: each for each in (freezes, cost)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
-    for part in parser.parse_args().parts:
-        parts[part]()
+    run_parts(freezes, cost)

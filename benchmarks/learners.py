@@ -35,7 +35,7 @@ def _benchmarl(algorithm: str, seed: int) -> Curve:
     return np.c_[done * agent_steps, done * (time.perf_counter() - started), arrived]
 
 
-def run() -> None:
+def learners() -> None:
     learners = {
         "`examples/mappo.py`, 32 robots": _ours,
         "BenchMARL's MAPPO, 4 robots": lambda seed: _benchmarl("mappo", seed),

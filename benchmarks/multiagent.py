@@ -3,7 +3,6 @@
 The rivals and BenchMARL are no dependencies; `make figures` installs them.
 """
 
-import argparse
 import contextlib
 import functools
 import itertools
@@ -21,8 +20,8 @@ import gymnasium as gym
 import joblib
 import numpy as np
 
-from benchmarks import learners
-from benchmarks.tables import rounded, row, table
+from benchmarks.learners import learners
+from benchmarks.tables import rounded, row, run_parts, table
 from benchmarks.timing import seconds
 from mfcbf_gym.envs import Snapshot, per_agent, vector
 from mfcbf_gym.wrappers import SafetyFilterWrapper, VectorSafetyFilterWrapper, to_multiagent
@@ -116,7 +115,7 @@ def rivals() -> None:
     )
     for robots in COUNTS:
         theirs = (functools.partial(vmas, threads=threads) for threads in {1, joblib.cpu_count()})
-        rates = [_at_best_batch(ours, robots, 256), max(_at_best_batch(each, robots) for each in theirs)]
+        rates = [_at_best_batch(ours, robots, 1024), max(_at_best_batch(each, robots) for each in theirs)]
         rates.append(_at_best_batch(camar, robots))
         ratios = (f"{rounded(rates[0][0] / rate)} times" for rate, _ in rates[1:])
         row(robots, *(f"{rounded(rate / 1e6)} ({envs:,})" for rate, envs in rates), *ratios)
@@ -196,8 +195,4 @@ def snapshots() -> None:
 
 
 if __name__ == "__main__":
-    parts = {"rivals": rivals, "costs": costs, "snapshots": snapshots, "learners": learners.run}
-    parser = argparse.ArgumentParser("python -m benchmarks.multiagent", description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
-    for part in parser.parse_args().parts:
-        parts[part]()
+    run_parts(rivals, costs, snapshots, learners)

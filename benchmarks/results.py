@@ -1,11 +1,10 @@
 """The tables of docs/paper.md and docs/results.md."""
 
-import argparse
 from pathlib import Path
 from typing import Any
 
 from benchmarks.episodes import agents_in, mean, outcomes, percent, run, time_to_goal
-from benchmarks.tables import rounded, row, seeds, table
+from benchmarks.tables import rounded, row, run_parts, seeds, table
 from mfcbf_gym.experiments import paper
 
 _WIND, _FLIP = "wind=benchmarks.hostile:wind", "flip=benchmarks.hostile:flip"
@@ -119,8 +118,4 @@ def shapes() -> None:
 
 
 if __name__ == "__main__":
-    parts = {each.__name__: each for each in (reproduction, risk, tasks, hostile, shapes)}
-    parser = argparse.ArgumentParser("python -m benchmarks.results", description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
-    for part in parser.parse_args().parts:
-        parts[part]()
+    run_parts(reproduction, risk, tasks, hostile, shapes)

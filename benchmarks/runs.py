@@ -1,12 +1,11 @@
 """Training runs for the tables, kept between reruns. `python -m benchmarks.runs` ships some of them."""
 
-import contextlib
 import os
 import shutil
+import subprocess
 import sys
 from collections.abc import Iterable
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +16,6 @@ import joblib
 from benchmarks import tables
 from mfcbf_gym.agents.catalogue import SHIPPED
 from mfcbf_gym.agents.training import folder
-from mfcbf_gym.cli import main
 
 Key = tuple[str, str]  # a scenario, and how it is trained
 METHODS = {"filtered": "", "unfiltered": "--no-filter", "lagrangian": "--no-filter --cost-limit 0.001"}
@@ -33,7 +31,13 @@ _CUT_DOWN = {
     "v3/flock": "horizon=200",
     "v3/crowd": "n_agents=64 size=[2.8,2.8] horizon=12",
 }
-_ON_FEEDBACK = "v3/coverage", "v3/shepherding", "v3/rooms", "v3/slick"  # where the planner is not the default
+# Where the planner is not the default. In `slick`, `feedback` plans 24 times for each decision.
+_ON_FEEDBACK = {
+    "v3/coverage": "",
+    "v3/shepherding": "",
+    "v3/rooms": "",
+    "v3/slick": "--steps 2400 --num-envs 4",
+}
 _RARELY = 1_000_000  # decisions between evaluations, which take time and do not change the weights
 # The runs whose seed 0 is shipped, and the end of the folder's name.
 _SHIPPED: dict[Key, str] = {
@@ -56,7 +60,7 @@ def flags_of(scenario: str, method: str) -> list[str]:
     flags = ["--task" if scenario == "navigation" else "--scenario", scenario]
     flags += (_TAUGHT[scenario] if method == "taught" else (METHODS | _OTHER_METHODS)[method]).split()
     if scenario in _ON_FEEDBACK and method != "local":
-        flags.append("--planner")
+        flags += ["--planner", *_ON_FEEDBACK[scenario].split()]
     if scenario in _CUT_DOWN:
         flags += ["--set", *_CUT_DOWN[scenario].split()]
     return [*flags, "--eval-every", str(_RARELY), "--eval-episodes", "1"]
@@ -70,7 +74,7 @@ def trained(keys: Iterable[Key], seeds: int = 3) -> dict[Key, list[Path]]:
         ]
         for scenario, method in keys
     }
-    with ProcessPoolExecutor(joblib.cpu_count(), get_context("spawn")) as pool:
+    with ThreadPoolExecutor(joblib.cpu_count()) as pool:
         jobs = [pool.submit(_finish, key, seed, run) for key in runs for seed, run in enumerate(runs[key])]
         for job in jobs:
             job.result()
@@ -86,9 +90,8 @@ def _finish(key: Key, seed: int, run: Path) -> None:
     flags = flags_of(*key)
     if brief and "--steps" in flags:
         del flags[flags.index("--steps") : flags.index("--steps") + 2]
-    with contextlib.redirect_stdout(sys.stderr):
-        if main(["train", *flags, *brief, "--seed", str(seed), "--out", str(run)]):
-            raise RuntimeError(f"the training of {run.name} failed")
+    command = [sys.executable, "-m", "mfcbf_gym", "train", *flags, *brief]
+    subprocess.run([*command, "--seed", str(seed), "--out", str(run)], stdout=sys.stderr, check=True)
 
 
 def ship(keys: Iterable[Key]) -> None:

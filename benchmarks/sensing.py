@@ -1,6 +1,5 @@
 """The figures of docs/results-sensing.md: `python -m benchmarks.sensing`."""
 
-import argparse
 import os
 import time
 from typing import Any
@@ -11,7 +10,7 @@ import gymnasium as gym
 import numpy as np
 
 from benchmarks.robots import colliding
-from benchmarks.tables import picture, rounded, row, seeds, table
+from benchmarks.tables import picture, rounded, row, run_parts, seeds, table
 from examples.orca import Orca
 from mfcbf_gym.agents import make_agent
 from mfcbf_gym.safety import RiskFilter
@@ -216,8 +215,4 @@ def rivals() -> None:
 
 
 if __name__ == "__main__":
-    parts = {each.__name__: each for each in (arrivals, points, cost, rivals)}
-    parser = argparse.ArgumentParser("python -m benchmarks.sensing", description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
-    for part in parser.parse_args().parts:
-        parts[part]()
+    run_parts(arrivals, points, cost, rivals)

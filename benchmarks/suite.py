@@ -1,6 +1,5 @@
 """The tables of the first two suites: `python -m benchmarks.suite`."""
 
-import argparse
 import os
 import time
 from collections.abc import Sequence
@@ -136,9 +135,4 @@ def scales() -> None:
 
 
 if __name__ == "__main__":
-    # Naming an agent by its module imports that anew, which breaks `trained`. So such a part goes last.
-    parts = {part.__name__: part for part in (scales, v2, v1, taught, routes)}
-    parser = argparse.ArgumentParser("python -m benchmarks.suite", description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
-    for part in parser.parse_args().parts:
-        parts[part]()
+    tables.run_parts(scales, v2, v1, taught, routes)

@@ -1,7 +1,10 @@
 """Print figures as the manual's tables. A comment names each, here and in the page that holds it."""
 
+import argparse
 import os
 import re
+import sys
+from collections.abc import Callable
 from pathlib import Path
 
 _ROOT = Path(__file__).parents[1]
@@ -41,3 +44,12 @@ def picture(name: str) -> Path:
     path = folder(name) if TRIAL in os.environ else _ROOT / "docs" / name
     path.parent.mkdir(parents=True, exist_ok=True)
     return path
+
+
+def run_parts(*parts: Callable[[], object]) -> None:
+    """Be the command line of a module: call the functions that `--parts` names, or else all."""
+    named = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)
+    parser.add_argument("--parts", nargs="+", choices=named, default=named)
+    for name in parser.parse_args().parts:
+        named[name]()

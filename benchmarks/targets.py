@@ -1,6 +1,5 @@
 """Coverage of target densities, and the cost of a drawn layout: `python -m benchmarks.targets`."""
 
-import argparse
 import itertools
 import math
 import os
@@ -14,7 +13,7 @@ import numpy as np
 from matplotlib import font_manager
 from PIL import Image, ImageDraw, ImageFont
 
-from benchmarks.tables import folder, picture, rounded, row, seeds, table
+from benchmarks.tables import folder, picture, rounded, row, run_parts, seeds, table
 from benchmarks.timing import filtered, seconds
 from mfcbf_gym import cli
 from mfcbf_gym.agents import make_agent
@@ -142,8 +141,4 @@ def animation() -> None:
 
 
 if __name__ == "__main__":
-    parts = {each.__name__: each for each in (errors, resets, animation)}
-    parser = argparse.ArgumentParser("python -m benchmarks.targets", description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
-    for part in parser.parse_args().parts:
-        parts[part]()
+    run_parts(errors, resets, animation)

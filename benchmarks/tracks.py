@@ -1,6 +1,5 @@
 """The tables of suite v3: `python -m benchmarks.tracks`."""
 
-import argparse
 import os
 from collections.abc import Callable
 from typing import Any
@@ -100,9 +99,4 @@ def large() -> None:
 
 
 if __name__ == "__main__":
-    # Naming an agent by its module imports that anew, which breaks `trained`. So such a part goes last.
-    parts = {part.__name__: part for part in (local, central, large, trivial)}
-    parser = argparse.ArgumentParser("python -m benchmarks.tracks", description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
-    for part in parser.parse_args().parts:
-        parts[part]()
+    tables.run_parts(local, central, large, trivial)

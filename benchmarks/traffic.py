@@ -1,6 +1,5 @@
 """`feedback` in aisles, corridors and doors, and with endless goals: `python -m benchmarks.traffic`."""
 
-import argparse
 import os
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
@@ -12,7 +11,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from benchmarks.halls import corridor, door, hall, swapping
-from benchmarks.tables import picture, rounded, row, seeds, table
+from benchmarks.tables import picture, rounded, row, run_parts, seeds, table
 from benchmarks.timing import filtered
 from mfcbf_gym.agents import make_agent
 
@@ -93,8 +92,4 @@ def counts() -> None:
 
 
 if __name__ == "__main__":
-    parts = {each.__name__: each for each in (arrivals, lifelong, counts)}
-    parser = argparse.ArgumentParser("python -m benchmarks.traffic", description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
-    for part in parser.parse_args().parts:
-        parts[part]()
+    run_parts(arrivals, lifelong, counts)

@@ -5,10 +5,13 @@ A record writes its fields once into a table of 64-bit words: a number's value, 
 or the address of another record's table. Kernels borrow the arrays, and do not count references to them.
 """
 
+import array
 import copy
+import ctypes
 import dataclasses
 import functools
 import hashlib
+import itertools
 import struct
 from collections.abc import Iterator
 from types import SimpleNamespace
@@ -29,6 +32,7 @@ _NUMBERS: dict[type, Any] = {  # each one's Numba type, and what packs it into a
     np.float32: (types.float32, struct.Struct("fxxxx").pack),
 }
 _NUMBERS |= {np.bool_: _NUMBERS[bool], np.int64: _NUMBERS[int], np.float64: _NUMBERS[float]}
+_NO_BYTES = ctypes.c_char * 0
 
 
 @dataclass_transform(frozen_default=True, eq_default=False)
@@ -50,22 +54,21 @@ class Record:
         values = vars(self)
         fields = self.__dataclass_fields__
         words: list[bytes] = []
-        starts = []
-        kinds = []
-        for name, value in values.items():
-            starts.append(len(words))
-            kinds.append(_write(float(value) if fields[name].type is float else value, words))
+        kinds = [
+            _write(float(value) if fields[name].type is float else value, words)
+            for name, value in values.items()
+        ]
         if all(kinds) and not (self.in_python or numba.config.DISABLE_JIT):
             values["_numba_type_"] = _compound_type(type(self), tuple(kinds), tuple(values))
-            values["_starts"] = starts  # of each field among the words
-            self._keep(words)
+            self._keep(b"".join(words))
 
-    def _keep(self, words: list[bytes]) -> None:
-        table = np.frombuffer(b"".join(words), np.uint8)
-        vars(self).update(_words=words, _table=table, _address=table.ctypes.data)
+    def _keep(self, words: Any) -> Any:
+        table = array.array("q", words)
+        vars(self).update(_table=table, _address=table.buffer_info()[0])
+        return table
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        """Write anew only the fields that can change. Snapshots spend most of their time here."""
+        """Write anew only the addresses that change. Snapshots spend most of their time here."""
         if not self.compiled:
             return type(self)(
                 *(copy.deepcopy(getattr(self, name), memo) for name in self.__dataclass_fields__)
@@ -73,16 +76,11 @@ class Record:
         other = object.__new__(type(self))
         values = vars(other)
         values.update(vars(self))
-        words = values["_words"].copy()
-        for place, name in values["_numba_type_"].changing:
-            value = copy.deepcopy(values[name], memo)
-            if value is not values[name]:
+        table = other._keep(values["_table"])
+        for name, start in values["_numba_type_"].changing.items():
+            if (value := copy.deepcopy(values[name], memo)) is not values[name]:
                 values[name] = value
-                written: list[bytes] = []
-                _write(value, written)
-                start = values["_starts"][place]
-                words[start : start + len(written)] = written
-        other._keep(words)
+                _redirect(table, start, value, values["_numba_type_"].fields[name])
         return other
 
     @property
@@ -103,6 +101,22 @@ class Constant(Record):
         return self
 
 
+def _address_of(value: Array | Record) -> int:
+    if isinstance(value, Record):
+        return vars(value)["_address"]
+    # The first way takes a third of the time, but refuses an array that is read-only.
+    return ctypes.addressof(_NO_BYTES.from_buffer(value)) if value.flags.writeable else value.ctypes.data
+
+
+def _redirect(table: Any, start: int, value: Any, kind: Any) -> None:
+    """Put the addresses of a field's arrays and records in the place of those that they were copied from."""
+    if isinstance(value, tuple):
+        for each, part, offset in zip(value, kind, _offsets(kind), strict=False):
+            _redirect(table, start + offset, each, part)
+    elif isinstance(value, (np.ndarray, Record)):
+        table[start] = _address_of(value)
+
+
 def _write(value: Any, words: list[bytes]) -> Any:
     """Append a value's words, and return its Numba type; None if it has none."""
     if number := _NUMBERS.get(type(value)):
@@ -111,13 +125,13 @@ def _write(value: Any, words: list[bytes]) -> Any:
     if isinstance(value, np.ndarray):
         if not (value.flags.c_contiguous and value.flags.aligned):
             raise TypeError("a record's arrays must be contiguous and aligned")
-        words.append(struct.pack(f"{1 + value.ndim}q", value.ctypes.data, *value.shape))
+        words.append(struct.pack(f"{1 + value.ndim}q", _address_of(value), *value.shape))
         return _array_type(value.dtype, value.ndim, not value.flags.writeable)
     if isinstance(value, tuple):
         kinds = tuple([_write(each, words) for each in value])
         return _compound_type(type(value), kinds) if all(kinds) else None
     if isinstance(value, Record) and value.compiled:
-        words.append(struct.pack("q", vars(value)["_address"]))
+        words.append(struct.pack("q", _address_of(value)))
         return vars(value)["_numba_type_"]
     return None
 
@@ -126,7 +140,8 @@ class RecordType(types.Type):
     def __init__(self, instance_class: type, fields: tuple[tuple[str, Any], ...]) -> None:
         self.instance_class = instance_class
         self.fields = dict(fields)
-        self.changing = [(place, name) for place, (name, kind) in enumerate(fields) if _can_change(kind)]
+        self.starts = dict(zip(self.fields, _offsets(self.fields.values()), strict=False))  # among the words
+        self.changing = {name: self.starts[name] for name, kind in fields if _can_change(kind)}
         layout = hashlib.sha256(repr((instance_class, fields)).encode()).hexdigest()[:12]
         super().__init__(f"{instance_class.__name__}_{layout}")
 
@@ -194,8 +209,11 @@ class _Fields(AttributeTemplate):
 def _field(context: Any, builder: Any, kind: RecordType, table: Any, name: str) -> Any:
     if name not in kind.fields:
         return context.get_constant(types.boolean, getattr(kind.instance_class, name))
-    before = list(kind.fields.values())[: list(kind.fields).index(name)]
-    return _read(context, builder, kind.fields[name], table, iter(range(sum(map(_size, before)), 2**31)))
+    return _read(context, builder, kind.fields[name], table, itertools.count(kind.starts[name]))
+
+
+def _offsets(kinds: Any) -> Iterator[int]:
+    return itertools.accumulate(map(_size, kinds), initial=0)
 
 
 def _size(kind: Any) -> int:
@@ -223,9 +241,9 @@ def _read(context: Any, builder: Any, kind: Any, table: Any, words: Iterator[int
     strides = [context.get_constant(types.int64, context.get_abi_sizeof(context.get_data_type(kind.dtype)))]
     for length in shape[:0:-1]:
         strides.insert(0, builder.mul(strides[0], length))
-    array = context.make_array(kind)(context, builder)
-    context.populate_array(array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None)
-    return array._getvalue()
+    made = context.make_array(kind)(context, builder)
+    context.populate_array(made, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None)
+    return made._getvalue()
 
 
 def address_like(like: Record, record: Record) -> int:

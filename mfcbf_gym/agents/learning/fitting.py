@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from mfcbf_gym.agents.training import folder
+from mfcbf_gym.agents.training.defaults import is_guided
 from mfcbf_gym.checks import Settings
 from mfcbf_gym.envs.catalogue import env_id
 from mfcbf_gym.scenario import Scenario
@@ -66,6 +67,6 @@ def missing(settings: Settings, trained_on: Scenario, given_form: str, given: Sc
         return "a flow" if trained_on.water else "no flow, since it was trained in still water"
     if has_views and _has_drives(trained_on) != _has_drives(given):
         return f"unicycles {'with' if _has_drives(trained_on) else 'without'} a limit on their acceleration"
-    if (settings["planner"] or settings["local"]) and bool(trained_on.flock_model) != bool(given.flock_model):
+    if is_guided(settings) and bool(trained_on.flock_model) != bool(given.flock_model):
         return "a flock, which has a repulsion_range" if trained_on.flock_model else "no repulsion_range"
     return None

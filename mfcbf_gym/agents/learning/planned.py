@@ -13,7 +13,7 @@ from mfcbf_gym.agents.learning.local import LocalDogs, LocalResidual, LocalRobot
 from mfcbf_gym.agents.learning.residual import ResidualPlanner
 from mfcbf_gym.agents.learning.robots import RobotsPlanner
 from mfcbf_gym.agents.learning.views import Views
-from mfcbf_gym.agents.training.defaults import earns_progress, is_residual
+from mfcbf_gym.agents.training.defaults import earns_progress, is_guided, is_residual
 from mfcbf_gym.checks import Array, Parts, Settings
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.scenario import Scenario
@@ -65,7 +65,7 @@ class PlannedAgent(Agent):
     """It holds each decision for as many steps as in training."""
 
     def __init__(self, env: SwarmEnv, settings: Settings, trained_on: Scenario, policy: Any) -> None:
-        self._plans = settings["planner"] or settings["local"]
+        self._plans = is_guided(settings)
         super().__init__(env)
         self.planner: Planner = planner_for(env, settings, trained_on)
         self.policy = policy

@@ -15,6 +15,7 @@ from mfcbf_gym.agents.learning.fitting import missing
 from mfcbf_gym.agents.learning.planned import PlannedAgent
 from mfcbf_gym.agents.learning.views import COMMAND
 from mfcbf_gym.agents.training import folder, models
+from mfcbf_gym.agents.training.defaults import is_guided
 from mfcbf_gym.checks import Array
 from mfcbf_gym.envs import SwarmEnv
 from mfcbf_gym.envs.layers import swarm_env
@@ -63,7 +64,7 @@ class TrainedAgent(_Network):
         settings, trained_on = folder.read_run(path)
         setup = env.core.setup
         self._reads_the_scenario = settings["form"] == "agents"
-        self._plans = settings["planner"] or settings["local"]
+        self._plans = is_guided(settings)
         self.is_local = settings["form"] == "agents" and not settings["planner"]
         if need := missing(settings, trained_on, setup.form.name, setup.scenario):
             raise ValueError(f"the policy {path.name} needs {need}")

@@ -39,6 +39,11 @@ def is_residual(trained_on: Scenario) -> bool:
     return trained_on.has_goals and trained_on.delay > 0 and trained_on.dynamics in (*HOLONOMIC, "unicycle")
 
 
+def is_guided(settings: Settings) -> bool:
+    """Whether a shared policy's inputs have a way or a velocity, from the planner or from a local law."""
+    return bool(settings["planner"] or settings["local"])
+
+
 def earns_progress(settings: Settings, scenario: Scenario) -> bool:
     """Whether a learner earns its progress along a planned way, in place of the task's reward."""
     is_ours = settings["task"] in BUILT_IN  # a subclass may have a reward of its own
@@ -52,7 +57,7 @@ def adds_to_a_law(settings: Settings, scenario: Scenario) -> bool:
 
 def completed(chosen: Settings, scenario: Scenario) -> Settings:
     """Return the settings with a default for each that is None."""
-    shared = chosen["local"] or chosen["planner"] or scenario.flock_model or "field" not in scenario.forms
+    shared = is_guided(chosen) or scenario.flock_model or "field" not in scenario.forms
     form = chosen["form"] or ("agents" if shared else "field")
     if form not in scenario.forms:
         raise ValueError(f"form must be {' or '.join(scenario.forms)} in {scenario.task}, got {form!r}")
@@ -122,7 +127,7 @@ def _check_fit(settings: Settings, scenario: Scenario) -> None:
     needs = {
         "convolutional": (not shared, "the field or the density form"),
         "deep-sets": (
-            shared and (scenario.has_goals or settings["local"] or planner),
+            shared and (scenario.has_goals or is_guided(settings)),
             "navigation, local or the planner",
         ),
         "attention": (planner and scenario.flock_model, "a flock, and the planner"),

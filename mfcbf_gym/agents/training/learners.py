@@ -20,7 +20,7 @@ from mfcbf_gym.agents import make_agent
 from mfcbf_gym.agents.base import Agent
 from mfcbf_gym.agents.learning.planned import Planner, planner_for
 from mfcbf_gym.agents.learning.views import COMMAND, hold
-from mfcbf_gym.agents.training.defaults import earns_progress
+from mfcbf_gym.agents.training.defaults import earns_progress, is_guided
 from mfcbf_gym.agents.training.distillation import Teacher, correction_descent
 from mfcbf_gym.agents.training.log import TrainingLog
 from mfcbf_gym.checks import Array, Parts, Settings
@@ -157,7 +157,7 @@ class SharedLearners(Learners):
             earned = self._changes(np.array(own), penalties, terminated)
         self.log.end_decision(ended)
 
-        self._until_cut -= self._settings["planner"] or self._settings["local"]
+        self._until_cut -= is_guided(self._settings)
         if (ended := ended | (self._until_cut == 0)).any():
             self._observations = self._envs.reset(options={"reset_mask": ended})[0]
             self._begin_episodes(ended)
