@@ -53,7 +53,8 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
+# Python compiles the few modules that are used sooner than pip compiles them all.
 .venv/.all: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet $(TORCH)
-	$(BIN)/python -m pip install --quiet --editable ".[rl,multiagent,torchrl,cluster,geo,docs,dev]"
+	$(BIN)/python -m pip install --quiet --no-compile $(TORCH)
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[rl,multiagent,torchrl,cluster,geo,docs,dev]"
 	touch $@ .venv/.core

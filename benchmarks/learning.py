@@ -16,7 +16,7 @@ from benchmarks.tables import picture, rounded, row, table
 from mfcbf_gym.experiments.scores import scaled_metrics
 from mfcbf_gym.experiments.suite import SUITES
 
-_TASKS = "v2/coverage", "v2/shepherding", "v3/door", "v3/crowd"
+_TASKS = "v2/coverage", "v2/shepherding", "v3/door", "v2/rooms"
 _SEEDS = 10
 _LABELS = "filter on", "filter off", "filter off, Lagrangian"
 _TITLES = {"default": "Tested behind the filter", "off": "Tested with no filter"}

@@ -16,6 +16,7 @@ import joblib
 from benchmarks import tables
 from mfcbf_gym.agents.catalogue import SHIPPED
 from mfcbf_gym.agents.training import folder
+from mfcbf_gym.experiments.suite import SUITES
 
 Key = tuple[str, str]  # a scenario, and how it is trained
 METHODS = {"filtered": "", "unfiltered": "--no-filter", "lagrangian": "--no-filter --cost-limit 0.001"}
@@ -43,20 +44,18 @@ _RARELY = 1_000_000  # decisions between evaluations, which take time and do not
 _SHIPPED: dict[Key, str] = {
     **{("v2/coverage", method): "" for method in (*METHODS, "taught")},
     **{("v2/shepherding", method): "" for method in ("filtered", "unfiltered")},
-    ("v2/target", "filtered"): "-target",
+    **{(f"v2/{task}", "filtered"): f"-{task}" for task in ("target", "rooms")},
     ("navigation", "taught"): "",
     **{
-        (f"v3/{task}", method): f"-v3-{task}"
-        for task in ("coverage", "shepherding", "rooms", "slick", "flock", "lifelong", "door", "crowd")
-        for method in ("filtered", "local")
+        (task, "filtered"): "-" + task.replace("/", "-")
+        for task in (*_ON_FEEDBACK, "v3/flock", "v3/lifelong")
     },
+    **{(f"v3/{task}", "local"): f"-v3-{task}" for task in SUITES["v3"].tasks},
 }
 
 
 def flags_of(scenario: str, method: str) -> list[str]:
     """Return the flags of `train`. The scenario "navigation" is that task's small room."""
-    if scenario == "v3/flock" and method == "filtered":  # dogs that can pass a gate can also pass posts
-        scenario = "v2/paddock"
     flags = ["--task" if scenario == "navigation" else "--scenario", scenario]
     flags += (_TAUGHT[scenario] if method == "taught" else (METHODS | _OTHER_METHODS)[method]).split()
     if scenario in _ON_FEEDBACK and method != "local":

@@ -20,6 +20,8 @@ from mfcbf_gym.scenario import load_scenario
 V3 = SUITES["v3"]
 _LARGE = 20_000
 _SEEDS_WHEN_LARGE = 2
+# On seeds outside the suite, these taught more than the task itself did.
+_TRAINED_ELSEWHERE = {"door": "v3/lifelong", "crowd": "v2/rooms"}
 _COLUMNS = "agent", *(f"`{task}`" for task in V3.tasks), "score", "lost or collided (%)"
 
 
@@ -43,11 +45,13 @@ def _row(name: str, entries: Entries, outcomes: list[Outcome]) -> list[float]:
     return by_task
 
 
-def _track(law: str, method: str) -> None:
+def _track(law: str, method: str, elsewhere: dict[str, str]) -> None:
     """Set three training seeds beside a law."""
-    runs = trained((f"v3/{task}", method) for task in V3.tasks)
+    keys = {task: (elsewhere.get(task, f"v3/{task}"), method) for task in V3.tasks}
+    folders = trained(keys.values())
+    runs = {task: folders[key] for task, key in keys.items()}
     of_the_law = _row(f"`{law}`", *_run(law, lambda task: [law], "on"))
-    entries, outcomes = _run("ppo", lambda task: runs[f"v3/{task}", method], "on")
+    entries, outcomes = _run("ppo", runs.__getitem__, "on")
     learnt = _row(f"`ppo-{method}`", entries, outcomes)
     for seed in tables.seeds(3):
         _row(f"training seed {seed}", entries, [outcome.runs[seed] for outcome in outcomes])
@@ -59,12 +63,12 @@ def _track(law: str, method: str) -> None:
 
 def local() -> None:
     tables.table("suite-v3-local", *_COLUMNS)
-    _track("local-feedback", "local")
+    _track("local-feedback", "local", {})
 
 
 def central() -> None:
     tables.table("suite-v3-central", *_COLUMNS)
-    _track("feedback", "filtered")
+    _track("feedback", "filtered", _TRAINED_ELSEWHERE)
 
 
 def still(env: Any) -> Any:

@@ -14,6 +14,7 @@ _ADDED_SETTINGS: Settings = {
     "method": None,
     "callback": None,
     "planner": False,
+    "residual": False,
     "local": False,
     "imitation_steps": 0,
     "hyperparameters": (),

@@ -13,7 +13,7 @@ NAMES = {
     "feedback": "our best analytic law",
     "local-feedback": "our best analytic law that uses only each agent's own view",
     "strombom": "the collect-and-drive shepherd of Strömbom and others (2014)",
-    "ppo-filtered": "PPO trained with the filter (Field and Density tasks; navigation; flocks)",
+    "ppo-filtered": "PPO trained with the filter",
     "ppo-local": "PPO trained with the filter, on each agent's own view alone",
     "ppo-unfiltered": "PPO trained without it (Field and Density tasks)",
     "ppo-taught": "PPO distilled from the filter, to do without it (coverage's Field tasks; navigation)",

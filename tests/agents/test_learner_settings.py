@@ -104,6 +104,7 @@ def test_sac_takes_its_own_settings(tmp_path):
         ({"callback": Needy}, "callback must be an instance, or a class that needs no arguments"),
         ({"network_settings": ["depth=3"]}, "depth"),
         ({"network_settings": ["activation_fn=Relu"]}, "activation_fn must be a class of torch"),
+        ({"residual": True}, "residual needs a flock"),
         ({"network": "attention"}, "attention needs a flock"),
         ({"network": "deepsets"}, "did you mean 'deep-sets'"),
         ({"network": "pathlib:Path"}, "network must be a subclass"),

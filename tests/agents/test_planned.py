@@ -23,7 +23,7 @@ from mfcbf_gym.envs.per_agent import safe_action
 from mfcbf_gym.safety import Polygon
 from mfcbf_gym.wrappers import VectorSafetyFilterWrapper
 
-PLANNED = {"planner": True, "local": False}
+PLANNED = {"planner": True, "local": False, "residual": False}
 WALL = [Polygon([(-0.05, -2), (0.05, -2), (0.05, 1.2), (-0.05, 1.2)])]
 
 
@@ -119,6 +119,28 @@ def test_a_dogs_way_to_the_sheep_and_theirs_to_the_pen_go_through_the_gate():
     assert np.angle(ways[1]) == pytest.approx(0, abs=1e-5)
     distances = 30 * rows[:, 12] / (1 - rows[:, 12])
     assert distances == pytest.approx([np.hypot(14, 50) + 1 + np.hypot(15, 50), 25], rel=0.15)
+
+
+def test_a_residual_dog_comes_to_rest_at_feedbacks_place_plus_its_shift():
+    env = make("Shepherding", scenario=paddock(n_leaders=1, n_followers=1))
+    seen = env.reset(seed=0, options={"leaders": [(30, 60)], "followers": [(60, 60)]})[0]
+    scenario, rests = env.unwrapped.scenario, []
+    planner = planner_for(env.unwrapped, PLANNED | {"residual": True}, scenario)
+    for action in np.array([[(0, 0)], [(1, -0.5)]]):
+        dog = seen["leaders"].astype(float)
+        for _ in range(100):
+            dog += scenario.dt * scenario.max_speed * planner.commands(seen | {"leaders": dog}, action)
+        rests.append(dog[0])
+    assert not abs(make_agent("feedback", env).predict(seen | {"leaders": rests[0][None]})[0]).max() > 0.01
+    assert rests[1] - rests[0] == pytest.approx(0.12 * scenario.repulsion_range * action[0], abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("given", "residual"),
+    [({}, True), ({"residual": False}, False), ({"imitation_steps": 9}, False), ({"planner": False}, False)],
+)
+def test_dogs_are_residual_unless_they_are_to_give_commands_of_their_own(given, residual):
+    assert TrainSettings(**given).tuned(paddock())["residual"] is residual
 
 
 def test_a_dog_earns_by_driving_along_the_floor_and_a_round_trip_earns_nothing():
@@ -307,7 +329,7 @@ def test_a_shipped_run_is_finished_and_is_what_its_command_trains(run):
     given = {name: getattr(command, name) for name in command.given - {"out"}}
     wanted = TrainSettings(**given).tuned(scenario)
     names = "steps", "seed", "filter", "discount", "learning_rate", "planner", "imitation_steps", "network"
-    names += "local", "method"
+    names += "local", "method", "residual"
     assert [wanted[name] for name in names] == [stored[name] for name in names]
 
 

@@ -240,7 +240,7 @@ def test_the_shipped_coverage_policy_carries_over_to_other_sizes(name, settings)
 
 def test_a_policy_on_the_wrong_task_is_refused():
     with pytest.raises(ValueError, match="CoverageField-v0"):
-        make_agent("ppo-filtered", make("Coverage"))
+        make_agent("ppo-unfiltered", make("Coverage"))
 
 
 def test_a_resumed_run_starts_from_its_weights_and_its_optimiser(tmp_path):

@@ -45,6 +45,7 @@ VALUES = {
     "out": ("a.png", "b.png"),
     "planner": (False, True),
     "local": (False, True),
+    "residual": (False, True),
     "replay": ("a.npz", "b.npz"),
     "resume": (False, True),
     "save": ("a.npz", "b.npz"),

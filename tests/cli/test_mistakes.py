@@ -38,7 +38,7 @@ from mfcbf_gym.cli import main
         ("train --no-filter --correction-penalty 1", "correction_penalty"),
         ("render --out a.avi", "format"),
         ("render --replay broken.py", "not a whole rollout"),
-        ("render --agent ppo-filtered --form agents --out a.png", "CoverageField"),
+        ("render --agent ppo-unfiltered --form agents --out a.png", "CoverageField"),
         ("render --agent broken:agent --out a.png", "seed 0: ZeroDivisionError"),
         ("render", "no display"),
     ],

@@ -14,7 +14,7 @@ from mfcbf_gym.cli import main
 STORED = Path(__file__).parent / "v5/laws"
 
 
-@pytest.mark.parametrize("name", ["robots", "points", "dogs", "feedback"])
+@pytest.mark.parametrize("name", ["robots", "points", "dogs", "feedback", "flock"])
 def test_a_run_acts_as_it_did_and_resumes(name, tmp_path):
     scenario = folder.read_run(STORED / name)[1]
     env = make(scenario.task.title(), scenario=scenario)

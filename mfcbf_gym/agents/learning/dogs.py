@@ -28,6 +28,7 @@ _GATHERING = 1.5  # the weight of the flock's radius, against the mean length of
 _DANGER = 4.0  # the weight of the sheep's mean square nearness to hazards. Their cost is capped at 1
 _RAY = 1.5  # ranges: how far a sheep's rays look for a hazard
 _APPROACH = 0.2  # what it earns to near the sheep outside the goal at full speed, from out of range
+_SHIFT = 0.12  # ranges along each axis, at most. A wider limit gains nothing
 
 
 class DogsPlanner(Sheepdog):
@@ -135,3 +136,15 @@ class DogsPlanner(Sheepdog):
                 pair,
             )
         return ways.reshape(2, -1, SHEEP)
+
+
+class ResidualDogs(DogsPlanner):
+    """An action shifts the place that `feedback` sends a dog to, so the dog keeps its way round obstacles.
+
+    `feedback` reaches its place in one step, and so would undo any change to its velocity.
+    """
+
+    def commands(self, seen: Parts, actions: Array, row: int = 0) -> Array:
+        seeming = seen["leaders"] - _SHIFT * self._flock.range * actions
+        seeming = seeming if self._domain.periodic else seeming.clip(*self._corners)
+        return self._act_in(row, seen | {"leaders": seeming})

@@ -7,7 +7,7 @@ is the progress along its way, from the true state.
 from typing import Any, NamedTuple, Protocol
 
 from mfcbf_gym.agents.base import Agent, Request, forget
-from mfcbf_gym.agents.learning.dogs import DogsPlanner
+from mfcbf_gym.agents.learning.dogs import DogsPlanner, ResidualDogs
 from mfcbf_gym.agents.learning.guided import GuidedViews
 from mfcbf_gym.agents.learning.local import LocalDogs, LocalResidual, LocalRobots
 from mfcbf_gym.agents.learning.residual import ResidualPlanner
@@ -50,7 +50,7 @@ def planner_for(env: SwarmEnv, settings: Settings, trained_on: Scenario, *, teac
     if not settings["planner"]:
         return Views(env.core.setup, route=False)
     if trained_on.flock_model:
-        return DogsPlanner(env)
+        return ResidualDogs(env) if settings["residual"] else DogsPlanner(env)
     if not trained_on.has_goals:
         return GuidedViews(env)
     return ResidualPlanner(env) if is_residual(trained_on) else RobotsPlanner(env)

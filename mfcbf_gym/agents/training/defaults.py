@@ -31,6 +31,14 @@ _UNDER_A_LIMIT = {"steps": 160_000, "learning_rate": 5e-4, "sharp": True}  # for
 _ON_A_SITE = _UNDER_A_LIMIT | {"discount": 0.9}  # and for one that covers a site
 _WITH_A_TARGET = _UNDER_A_LIMIT | {"steps": 96_000, "imitation_steps": 32_000}
 _RESIDUAL = {"discount": 0.97, "imitation_steps": 0}  # robots that will park must wait their turn
+# `feedback` does the planning, and with a longer view the effect of a shift is lost in the noise.
+_RESIDUAL_DOGS = {
+    "steps": 32_000,
+    "discount": 0.7,
+    "learning_rate": 2e-3,
+    "imitation_steps": 0,
+    "residual": True,
+}
 _RESIDUAL_LIFELONG = {"steps": 160_000, "imitation_steps": 0}
 
 
@@ -63,7 +71,8 @@ def completed(chosen: Settings, scenario: Scenario) -> Settings:
         raise ValueError(f"form must be {' or '.join(scenario.forms)} in {scenario.task}, got {form!r}")
     if form == "agents" and chosen["algorithm"] != "ppo":
         raise ValueError('algorithm must be "ppo" for a policy that all agents share')
-    defaults: Settings = {"form": form, "sharp": False, "planner": False, "imitation_steps": 0}
+    defaults: Settings = {"form": form, "sharp": False, "planner": False, "residual": False}
+    defaults["imitation_steps"] = 0
     defaults["learning_rate"] = LEARNING_RATES[chosen["algorithm"]]
     defaults |= _of_a_shared_policy(chosen, scenario) if form == "agents" else _of_a_field(chosen, scenario)
     if chosen["planner"] and not defaults["planner"]:
@@ -103,6 +112,9 @@ def _of_a_shared_policy(chosen: Settings, scenario: Scenario) -> Settings:
     defaults = _TUNED_WITH_A_PLANNER[scenario.task] | {"planner": True}
     if is_residual(scenario):
         defaults |= _RESIDUAL_LIFELONG if getattr(scenario, "lifelong", False) else _RESIDUAL
+    is_taught = chosen["imitation_steps"] or chosen["correction_limit"] is not None
+    if scenario.flock_model and (not is_taught if chosen["residual"] is None else chosen["residual"]):
+        defaults |= _RESIDUAL_DOGS
     return defaults
 
 
@@ -115,13 +127,15 @@ def _check_fit(settings: Settings, scenario: Scenario) -> None:
         raise ValueError(
             "sharp needs the algorithm ppo, and the field or the density form with its own network"
         )
+    if settings["residual"] and not (planner and scenario.flock_model):
+        raise ValueError("residual needs a flock, and the planner")
     taught = {
         "correction_limit": settings["correction_limit"] is not None,
         "imitation_steps": settings["imitation_steps"],
     }
     for name in filter(taught.get, taught):
-        if adds_to_a_law(settings, scenario) or (planner and is_residual(scenario)):
-            raise ValueError(f"{name} cannot teach a residual policy, which only changes a law's velocity")
+        if settings["residual"] or adds_to_a_law(settings, scenario) or (planner and is_residual(scenario)):
+            raise ValueError(f"{name} cannot teach a residual policy, which only changes what a law does")
         if not (field or planner):
             raise ValueError(f"{name} needs the algorithm ppo, and the field or density form or the planner")
     needs = {

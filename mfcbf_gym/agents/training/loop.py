@@ -38,7 +38,7 @@ from mfcbf_gym.wrappers import VectorSafetyFilterWrapper
 # On resuming, these may change, and a run keeps its defaults of those.
 _MAY_CHANGE = {"steps", "threads", "eval_every", "eval_episodes", "scenario", "set", "callback"}
 _TUNED_ONCE = {"form", "discount", "learning_rate", "multiplier_rate", "sharp"}
-_TUNED_ONCE |= {"planner", "imitation_steps", "network"}
+_TUNED_ONCE |= {"planner", "residual", "imitation_steps", "network"}
 
 
 class Trainer(BaseCallback):

@@ -37,6 +37,10 @@ _PPO_BY_NETWORK: dict[str, Settings] = {
 }
 
 _ON_A_LAW_LOG_STD = -1.1  # it starts from a law that works
+# A transport plan leaves little to gain. A critic that sees one agent tells the time by its place, and would
+# pay it to hang back, so the advantages do without the critic's forecasts. The exploration is narrow too.
+_ON_A_TRANSPORT_PLAN = {"gae_lambda": 1.0}
+_ON_A_TRANSPORT_PLAN_LOG_STD = -2.5
 # The algorithm's arguments that a setting of ours gives, and those that a run needs for itself.
 _OURS = {"gamma": "discount", "seed": "seed", "policy": "network", "policy_kwargs": "network_settings"}
 _FIXED = {"env", "device", "tensorboard_log", "verbose", "stats_window_size", "_init_setup_model"}
@@ -94,11 +98,17 @@ def hyperparameters(settings: Settings, code: own.Code, scenario: Scenario, lear
     tuned = _PPO_BY_NETWORK.get(settings["network"], {})
     if adds_to_a_law(settings, scenario):
         tuned = {"batch_size": 2 if scenario.flock_model else 20, "n_epochs": 2}  # dogs are few
+    if _follows_transport(settings, scenario):
+        tuned |= _ON_A_TRANSPORT_PLAN
     ours = _PPO | tuned | {"n_steps": rollout(settings)}
     ours["batch_size"] = ours["n_steps"] * learners // (ours["batch_size"] if learners > 4 else 1)
     if settings["imitation_steps"] and settings["form"] != "agents":  # imitation moves a field further
         ours["target_kl"] = None
     return usual | ours | _checked(given, usual)
+
+
+def _follows_transport(settings: Settings, scenario: Scenario) -> bool:
+    return bool(settings["planner"]) and scenario.task == "coverage"
 
 
 def _checked(given: Settings, usual: Settings) -> Settings:
@@ -124,7 +134,9 @@ def build_model(
     settings: Settings, code: own.Code, scenario: Scenario, env: VecEnv, walls: bool
 ) -> PPO | SAC:
     policy, options = _policy(settings, code.network, scenario, walls)
-    if adds_to_a_law(settings, scenario):
+    if _follows_transport(settings, scenario):
+        options.setdefault("log_std_init", _ON_A_TRANSPORT_PLAN_LOG_STD)
+    elif adds_to_a_law(settings, scenario):
         options.setdefault("log_std_init", _ON_A_LAW_LOG_STD)
     elif settings["form"] == "agents" or (settings["sharp"] and scenario.conventions.has_floor):
         options.setdefault("log_std_init", _DOGS_LOG_STD if policy is AttentionPolicy else _WIDE_LOG_STD)

@@ -71,6 +71,9 @@ class TrainSettings:
     planner: Switch | None = None
     """Tell a shared policy what feedback plans from the whole swarm's readings. By default in our own
     navigation and for a flock."""
+    residual: Switch | None = None
+    """Have a flock's dogs only shift the places that feedback sends them to. By default with the planner,
+    unless they are to be taught."""
     local: Switch = False
     """Train for the suite's local track: each agent sees only its own view, a robot also its own route, and
     bodies are behind the local filter."""
