@@ -105,7 +105,9 @@ def _address_of(value: Array | Record) -> int:
     if isinstance(value, Record):
         return vars(value)["_address"]
     # The first way takes a third of the time, but refuses an array that is read-only.
-    return ctypes.addressof(_NO_BYTES.from_buffer(value)) if value.flags.writeable else value.ctypes.data
+    if value.flags.writeable:
+        return ctypes.addressof(_NO_BYTES.from_buffer(value))  # type: ignore[arg-type]
+    return value.ctypes.data
 
 
 def _redirect(table: Any, start: int, value: Any, kind: Any) -> None:

@@ -132,7 +132,8 @@ def test_a_residual_dog_comes_to_rest_at_feedbacks_place_plus_its_shift():
             dog += scenario.dt * scenario.max_speed * planner.commands(seen | {"leaders": dog}, action)
         rests.append(dog[0])
     assert not abs(make_agent("feedback", env).predict(seen | {"leaders": rests[0][None]})[0]).max() > 0.01
-    assert rests[1] - rests[0] == pytest.approx(0.12 * scenario.repulsion_range * action[0], abs=0.1)
+    shift = 0.12 * scenario.repulsion_range * action[0]
+    assert rests[1] - rests[0] == pytest.approx(shift, rel=0.15)  # `feedback` stops where it is near enough
 
 
 @pytest.mark.parametrize(
@@ -300,9 +301,9 @@ def test_the_taught_policy_needs_no_filter_in_a_larger_crowd():
 
 
 @pytest.mark.expensive
-def test_the_shipped_dogs_pen_the_flock_in_most_episodes():
-    runs = [episode(make("Shepherding", {}, scenario="paddock"), "ppo-filtered", seed) for seed in range(3)]
-    assert np.median([run["goal_fraction"][-1] for run in runs]) >= 0.9
+def test_the_shipped_dogs_pen_the_flock_through_a_gate_that_they_never_saw():
+    runs = [episode(make("Shepherding", {}, scenario="paddock"), "ppo-filtered", seed) for seed in range(2)]
+    assert min(run["goal_fraction"][-1] for run in runs) >= 0.9
 
 
 def test_the_shipped_dogs_act_the_same_in_other_units():

@@ -227,6 +227,7 @@ def test_some_tasks_run_alone_and_the_files_have_the_score_and_the_track(small, 
 @pytest.mark.expensive
 def test_by_default_those_of_our_agents_are_entered_that_fit_a_task():
     entries = suite.enter(V3.only(["rooms"]), None)
-    assert entries.labels == ["nominal", "random", "adversary", "feedback", "local-feedback", "ppo-local"]
+    laws = ["nominal", "random", "adversary", "feedback", "local-feedback"]
+    assert entries.labels == [*laws, "ppo-filtered", "ppo-local"]
     with pytest.raises(ValueError, match="ppo-unfiltered fits no task"):
         suite.enter(V3.only(["rooms"]), ["feedback", "ppo-unfiltered"])
