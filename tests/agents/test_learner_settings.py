@@ -105,6 +105,8 @@ def test_sac_takes_its_own_settings(tmp_path):
         ({"network_settings": ["depth=3"]}, "depth"),
         ({"network_settings": ["activation_fn=Relu"]}, "activation_fn must be a class of torch"),
         ({"residual": True}, "residual needs a flock"),
+        ({"residual": False, "local": True}, "residual has no effect"),
+        ({"residual": False, "set": (*ROOM, "delay=0.06")}, "residual has no effect"),
         ({"network": "attention"}, "attention needs a flock"),
         ({"network": "deepsets"}, "did you mean 'deep-sets'"),
         ({"network": "pathlib:Path"}, "network must be a subclass"),

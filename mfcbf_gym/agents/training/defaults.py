@@ -63,6 +63,11 @@ def adds_to_a_law(settings: Settings, scenario: Scenario) -> bool:
     return settings["local"] or (settings["planner"] and not has_routes(scenario))
 
 
+def is_always_residual(settings: Settings, scenario: Scenario) -> bool:
+    """Whether a policy changes what a law does, and has no other form, as a flock's dogs have."""
+    return adds_to_a_law(settings, scenario) or (settings["planner"] and is_residual(scenario))
+
+
 def completed(chosen: Settings, scenario: Scenario) -> Settings:
     """Return the settings with a default for each that is None."""
     shared = is_guided(chosen) or scenario.flock_model or "field" not in scenario.forms
@@ -134,7 +139,7 @@ def _check_fit(settings: Settings, scenario: Scenario) -> None:
         "imitation_steps": settings["imitation_steps"],
     }
     for name in filter(taught.get, taught):
-        if settings["residual"] or adds_to_a_law(settings, scenario) or (planner and is_residual(scenario)):
+        if settings["residual"] or is_always_residual(settings, scenario):
             raise ValueError(f"{name} cannot teach a residual policy, which only changes what a law does")
         if not (field or planner):
             raise ValueError(f"{name} needs the algorithm ppo, and the field or density form or the planner")
