@@ -3,6 +3,9 @@ BIN := .venv/bin
 # The shipped policies were trained with this release.
 TORCH := torch==2.13.0
 
+# The tests start many processes, and each would otherwise compile every module anew.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: run check lint test docs benchmark figures
 
 # A short reproduction of the paper, and a swarm on a floor plan. It prints where the pictures are.
