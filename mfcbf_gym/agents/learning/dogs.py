@@ -17,7 +17,6 @@ from mfcbf_gym.agents.shepherding.clusters import Routes
 from mfcbf_gym.agents.shepherding.sheepdog import Sheepdog
 from mfcbf_gym.checks import Array, Parts
 from mfcbf_gym.envs import SwarmEnv
-from mfcbf_gym.envs.observations import observed_hazards
 from mfcbf_gym.geometry import paths
 from mfcbf_gym.geometry.domain import transposed
 from mfcbf_gym.planning.shortest_paths import next_nodes
@@ -53,9 +52,7 @@ class DogsPlanner(Sheepdog):
         dogs = self._places(seen)
         sheep = transposed(seen["followers"])
         nodes = route.nodes_at(sheep)
-        routes = self._routes = route.routes(
-            observed_hazards(self._scenario, seen["hazards"], unknown_only=True)
-        )
+        routes = self._routes = self._routes_in(seen)
         self._sheep = Routes(*(np.ascontiguousarray(part[..., nodes]) for part in routes))
         chosen, shares = spread_out(self._flock, sheep, self._sheep.lengths)
         ways = self._ways(dogs, sheep[:, chosen], nodes[chosen])
@@ -141,10 +138,15 @@ class DogsPlanner(Sheepdog):
 class ResidualDogs(DogsPlanner):
     """An action shifts the place that `feedback` sends a dog to, so the dog keeps its way round obstacles.
 
-    `feedback` reaches its place in one step, and so would undo any change to its velocity.
+    `feedback` reaches its place in one step, and so would undo any change to its velocity. The shift fades
+    as the dog or any sheep nears a hazard. Otherwise a dog could be sent on as if from beyond a fence.
     """
 
     def commands(self, seen: Parts, actions: Array, row: int = 0) -> Array:
-        seeming = seen["leaders"] - _SHIFT * self._flock.range * actions
+        danger = self._routes_in(seen).danger
+        dogs = danger[self._route.nodes_at(self._places(seen))]
+        sheep = danger[self._route.nodes_at(transposed(seen["followers"]))]
+        limits = _SHIFT * self._flock.range * (1 - np.maximum(dogs, sheep.max()))
+        seeming = seen["leaders"] - limits[:, None] * actions
         seeming = seeming if self._domain.periodic else seeming.clip(*self._corners)
         return self._act_in(row, seen | {"leaders": seeming})

@@ -67,9 +67,11 @@ class Sheepdog(Agent):
         leaders = self._places(seen)
         followers = transposed(seen["followers"])
         clusters = clusters_of(self._flock, route.centers, followers, route.nodes_at(followers))
-        others = observed_hazards(self._scenario, seen["hazards"], unknown_only=True)
-        desired = self._desired_pushes(clusters, route.routes(others))
+        desired = self._desired_pushes(clusters, self._routes_in(seen))
         return next_steps(self._graph, desired, leaders, route.nodes_at(leaders)) / self._form.timing.dt
+
+    def _routes_in(self, seen: Parts) -> Routes:
+        return self._route.routes(observed_hazards(self._scenario, seen["hazards"], unknown_only=True))
 
     def _desired_pushes(self, clusters: Clusters, routes: Routes) -> DesiredPushes:
         route = self._route
