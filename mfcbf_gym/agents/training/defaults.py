@@ -64,7 +64,7 @@ def adds_to_a_law(settings: Settings, scenario: Scenario) -> bool:
 
 
 def is_always_residual(settings: Settings, scenario: Scenario) -> bool:
-    """Whether a policy changes what a law does, and has no other form, as a flock's dogs have."""
+    """Whether a policy changes what a law does, whatever `residual` says. Only dogs have that choice."""
     return adds_to_a_law(settings, scenario) or (settings["planner"] and is_residual(scenario))
 
 

@@ -81,7 +81,7 @@ class Trainer(BaseCallback):
                 had = f", {stored[changed[0]]!r}" if changed[0] in self.settings.keys() - _MAY_CHANGE else ""
                 raise ValueError(f"cannot resume {self.path}: it was trained with another {changed[0]}{had}")
         else:
-            settings.refuse_idle(self.scenario)
+            settings.refuse_idle(self.settings, self.scenario)
             refuse_idle_keywords(parse_settings(settings.set), self.scenario, self.settings["form"])
         models.check_size(self.settings, self.scenario)
         self._refuse_overwriting()

@@ -120,8 +120,8 @@ class TrainSettings:
             name = "correction_penalty" if self.correction_penalty else "correction_limit"
             raise ValueError(f"{name} needs the filter on")
 
-    def refuse_idle(self, scenario: Scenario) -> None:
-        if self.residual is False and defaults.is_always_residual(self.tuned(scenario), scenario):
+    def refuse_idle(self, tuned: Settings, scenario: Scenario) -> None:
+        if self.residual is False and defaults.is_always_residual(tuned, scenario):
             checks.refuse_idle("residual", "on this policy, which always changes what a law does")
         if self.multiplier_rate is not None and self.cost_limit is None:
             checks.refuse_idle("multiplier_rate", "without a cost_limit")
