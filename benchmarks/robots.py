@@ -19,6 +19,7 @@ from examples import own_robots
 from examples.orca import Orca
 from mfcbf_gym.agents import make_agent
 from mfcbf_gym.safety import Domain, Filter, RiskFilter
+from mfcbf_gym.geometry.flows import flow_of
 from mfcbf_gym.safety.base import WorldDescription
 from mfcbf_gym.safety.pairwise import Pairwise
 from mfcbf_gym.scenario.reader import SHIPPED
@@ -137,8 +138,9 @@ def rivals(size: Any, disks: Any, radius: float, speed: float, dt: float) -> dic
 
     def other(method: Filter) -> Avoider:
         limits = Limits(speed, speed, True)
+        kinematics, still = direct(limits, radius), flow_of(None, room.frame)
         started = method.deployed(
-            WorldDescription(room, tuple(disks), dt, 100, 0, 0.0, limits, direct(limits, radius))
+            WorldDescription(room, tuple(disks), dt, 100, 0, 0.0, limits, kinematics, still)
         )
         return lambda points, nominal: getattr(
             result := started.apply(points, nominal, 0.0), "velocities", result
