@@ -54,6 +54,21 @@ def test_a_dog_walks_round_the_flock_and_not_through_it(rng):
     assert seen["followers"][:, 0].mean() > 90
 
 
+@pytest.mark.parametrize("side", [-1, 1])
+def test_the_dogs_stand_so_as_to_push_a_stray_toward_the_flock_beside_it(side, rng):
+    scenario = paddock(n_followers=200, hazards=[], goal=Disk((175, 60), 20))
+    env = make("Shepherding", scenario=scenario)
+    followers = rng.normal((70, 60), 3, (200, 2))
+    stray = followers[0] = (66, 60 + 22 * side)
+    seen, _ = env.reset(seed=0, options={"leaders": [(40, 60), (40, 50), (40, 70)], "followers": followers})
+    agent, dogs = make_agent("feedback", env), seen["leaders"].astype(float)
+    for _ in range(200):
+        dogs += scenario.dt * scenario.max_speed * agent.predict(seen | {"leaders": dogs})[0].reshape(-1, 2)
+    distances = np.linalg.norm(stray - dogs, axis=1)
+    push = (1 / distances - 1 / scenario.repulsion_range).clip(0) @ (stray - dogs)
+    assert side * push[1] < 0
+
+
 @pytest.mark.expensive
 @pytest.mark.parametrize("corner", [(1, 119), (1, 1), (199, 1)])
 def test_a_stray_is_fetched_from_a_corner(corner, rng):

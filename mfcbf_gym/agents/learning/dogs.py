@@ -139,14 +139,12 @@ class ResidualDogs(DogsPlanner):
     """An action shifts the place that `feedback` sends a dog to, so the dog keeps its way round obstacles.
 
     `feedback` reaches its place in one step, and so would undo any change to its velocity. The shift fades
-    as the dog or any sheep nears a hazard. Otherwise a dog could be sent on as if from beyond a fence.
+    as the dog nears a hazard. Otherwise it could be sent on as if from beyond a fence.
     """
 
     def commands(self, seen: Parts, actions: Array, row: int = 0) -> Array:
-        danger = self._routes_in(seen).danger
-        dogs = danger[self._route.nodes_at(self._places(seen))]
-        sheep = danger[self._route.nodes_at(transposed(seen["followers"]))]
-        limits = _SHIFT * self._flock.range * (1 - np.maximum(dogs, sheep.max()))
+        danger = self._routes_in(seen).danger[self._route.nodes_at(self._places(seen))]
+        limits = _SHIFT * self._flock.range * (1 - danger)
         seeming = seen["leaders"] - limits[:, None] * actions
         seeming = seeming if self._domain.periodic else seeming.clip(*self._corners)
         return self._act_in(row, seen | {"leaders": seeming})

@@ -34,9 +34,9 @@ class FlockRoute:
         self.links = roadmap.links(self.boundaries)
         self.links.data *= 1 + _EPSILON * np.sin(np.arange(self.links.nnz) ** 2.0)
         self._stand_ins = self._linked_neighbours()
-        self._radius = max(flock.radius_of(scenario.groups[1].size), self.block)
+        self.radius = max(flock.radius_of(scenario.groups[1].size), self.block)
         self._margin = _ROOM * flock.range
-        self._room = self._radius + self._margin
+        self._room = self.radius + self._margin
         self._walls = self._domain.to_walls(self.centers).min(axis=0)
         self._gaps = self._gaps_to_hazards()
         self.target_points = self.centers if body or domain.periodic else self._reaching_corners()
@@ -97,7 +97,7 @@ class FlockRoute:
         others = np.linalg.norm(self._domain.offset(self.centers.T[:, None] - disks[:, :2]), axis=2)
         gaps = np.minimum(self._gaps, (others - disks[:, 2]).min(axis=1, initial=np.inf)).clip(self.block / 4)
         costs = 1 + (self._room / gaps) ** 4 + _WALL * (1 - self._walls / self._room).clip(0) ** 2
-        room = np.minimum(np.minimum(self._depths, gaps), self._walls + self._radius)
+        room = np.minimum(np.minimum(self._depths, gaps), self._walls + self.radius)
         core = room >= min(0.95 * room.max(), 1.5 * self._room)
         links = self.links.tocoo()
         links.data = links.data * (costs[links.row] + costs[links.col]) / 2

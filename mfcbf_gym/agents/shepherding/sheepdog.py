@@ -3,8 +3,9 @@
 1. The followers are taken in clusters, each with the group that it sees.
 2. Each cluster has a desired push: toward the largest group, or once it is there along that group's way to
    the goal, so that a group moves as a body. In the goal, only clusters near its boundary need a push.
-3. Clusters count for more in a large group, far from the goal and near a hazard. Those that are ahead count
-   for little, so the last are brought up to them.
+   Strays are pushed toward their group: beside a flock that goes through a gate, they would meet the fence.
+3. Clusters count for more in a large group, far from the goal, near a hazard and astray. Those that are ahead
+   count for little, so the last are brought up to them.
 4. Each leader goes to the point from which it gives the desired pushes best.
 """
 
@@ -27,7 +28,8 @@ _NODES_A_RANGE = 8
 _FEWEST_NODES = 1500
 _MOST_NODES = 30_000
 _PUSH = 0.52  # the desired push, as a share of κ
-_JOINING = 0.8  # of a group's heading, toward the largest
+_JOINING = 0.8  # of a group's heading, toward the largest; and of a stray's, toward its group
+_HUDDLE = 1.3  # radii of the flock from a group's middle, at which a cluster begins to be a stray
 _APART = 0.25  # ranges from the largest, at which a group is half turned toward it
 _EDGE = 1.5  # blocks within the goal, from which clusters are pushed further in
 _SIZE = 0.4  # the power of a group's size in its weight
@@ -35,7 +37,7 @@ _LEAST = 0.3  # of its weight, that a group keeps however near the goal it is
 _SETTLED = 0.15  # the weight of a cluster that needs no push
 _WAITING = 0.33  # and that of one which is ahead
 _LEAD = 3.3  # ranges, over which a lead brings the weight down to that
-_STRAYS = 0.04  # of the flock: the others do not wait for fewer
+_ASTRAY = 5.0  # what being a stray adds to a cluster's weight
 _DANGER = 1.7  # what full danger adds to a cluster's weight
 _LEAST_WEIGHT = 0.02  # desired pushes that add up to less than this are not worth a long way
 
@@ -84,10 +86,15 @@ class Sheepdog(Agent):
         joins = (apart / (_APART * self._flock.range) - 0.5).clip(0, 1) * (1 - danger)
         joins *= (lengths > apart / 2) & paths.are_clear(route.boundaries, clusters.middles, toward)
         headings = _blend(routes.headings[:, groups], toward / (apart + 1e-150), _JOINING * joins)
+        inward = self._domain.between(clusters.places, clusters.middles)
+        distances = np.hypot(*inward)
+        astray = (distances / (_HUDDLE * route.radius) - 1).clip(0, 1)
+        headings = _blend(headings, inward / (distances + 1e-150), _JOINING * astray)
         headings = _blend(headings / (np.hypot(*headings) + 1e-9), own, danger / 2)
         under_way = (lengths / (2 * route.block) - 0.25).clip(0, 1)
         exposed = (1 - under_way) * (_EDGE - routes.depths[clusters.nodes] / route.block).clip(0, 1)
         weights = self._weights(clusters, lengths, joins, danger, under_way + exposed)
+        weights *= 1 + _ASTRAY * astray * (1 - joins)
         # In a corner no leader can stand far enough behind for a gentle push.
         cornered = np.hypot(*self._domain.to_walls(clusters.places)) / self._flock.range
         size = np.maximum(self._push, under_way * self._flock.strength * (1 - cornered).clip(0))
@@ -99,15 +106,12 @@ class Sheepdog(Agent):
     ) -> Array:
         """Those of the group that counts most add up to about 1."""
         reach = self._flock.range
-        order = np.argsort(lengths)
-        total = clusters.counts.sum()
-        last = lengths[order[np.searchsorted(np.cumsum(clusters.counts[order]), (1 - _STRAYS) * total)]]
-        shares = (clusters.sizes / total) ** _SIZE
-        needs = shares * (np.minimum(lengths, last) + reach)
+        shares = (clusters.sizes / clusters.counts.sum()) ** _SIZE
+        needs = shares * (lengths + reach)
         weights = np.maximum(needs / (needs * needed).max(initial=needs.min()), _LEAST * shares)
         weights *= clusters.counts / clusters.sizes * (1 + _DANGER * danger) * _blend(_SETTLED, 1, needed)
-        gathered = 1.5 - clusters.counts @ joins / (_STRAYS * total)
-        priority = np.minimum(1.3 - (last - lengths) / (_LEAD * reach), np.maximum(joins, gathered))
+        gathered = 1.5 - clusters.counts @ joins
+        priority = np.minimum(1.3 - (lengths.max() - lengths) / (_LEAD * reach), np.maximum(joins, gathered))
         under_way = lengths > self._route.block / 2
         priority = np.where(under_way, np.maximum(priority, danger).clip(_WAITING, 1), 1)
         return priority * weights / min(weights @ needed**2 + _LEAST_WEIGHT, 1)
