@@ -4,6 +4,7 @@ import os
 import runpy
 import warnings
 from pathlib import Path
+from typing import Any
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
@@ -17,7 +18,9 @@ from mfcbf_gym.safety import ModelWarning, calibrate
 EXAMPLE = Path(__file__).parents[1] / "examples/mujoco_fleet.py"
 
 
-def simulated_log(seed, steps=3000, **given):
+def simulated_log(
+    seed: int, steps: int = 3000, **given: float
+) -> tuple[np.ndarray, np.ndarray, dict[str, Any], dict[str, float]]:
     """Return readings, commands, the robot's settings and the true values, all of which are drawn."""
     rng = np.random.default_rng([seed, 3])
     robot = list(lab.ROBOTS.values())[seed % len(lab.ROBOTS)]
@@ -47,12 +50,12 @@ def simulated_log(seed, steps=3000, **given):
     return readings, np.array(commands), robot | {"agent_radius": lab.RADIUS, "max_speed": lab.SPEED}, true
 
 
-def _found_and_true(seed):
+def _found_and_true(seed: int) -> tuple[Any, dict[str, float]]:
     readings, commands, robot, true = simulated_log(seed)
     return calibrate(readings, commands, dt=lab.DT, **robot), true
 
 
-def logs():
+def logs() -> None:
     results = Parallel(-1)(delayed(_found_and_true)(seed) for seed in seeds(50))
     table(
         "calibration",
@@ -68,7 +71,7 @@ def logs():
         row(f"`{name}`", ratios.size, extremes, np.count_nonzero(found[true == 0]))
 
 
-def _in_mujoco(motors, seed):
+def _in_mujoco(motors: str, seed: int) -> list[tuple[float, ...]]:
     example = runpy.run_path(str(EXAMPLE))
     warnings.simplefilter("ignore", ModelWarning)
     declared = calibrate(*example["log_a_drive"](motors, seed), dt=example["DT"], **example["ROBOT"])
@@ -82,7 +85,7 @@ def _in_mujoco(motors, seed):
     ]
 
 
-def fleets():
+def fleets() -> None:
     table(
         "mujoco",
         "motors",

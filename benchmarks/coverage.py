@@ -1,10 +1,10 @@
 """Coverage of floors with many rooms, from a start in one: `python -m benchmarks.coverage`."""
 
-import argparse
 import itertools
 import os
 import time
 from pathlib import Path
+from typing import Any
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
@@ -13,7 +13,7 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from benchmarks import floors
-from benchmarks.tables import rounded, row, seeds, table
+from benchmarks.tables import parser_of, rounded, row, seeds, table
 from mfcbf_gym.agents import make_agent
 from mfcbf_gym.safety import Disk
 from mfcbf_gym.scenario import CoverageScenario
@@ -22,7 +22,7 @@ from mfcbf_gym.wrappers import SafetyFilterWrapper
 KINDS = {"points": {}, "with noise": {"diffusion": 2e-4}, "bodies": {"agent_radius": 0.1}}
 
 
-def site(floor, seed, agents, **settings):
+def site(floor: str, seed: int, agents: int, **settings: Any) -> CoverageScenario:
     """The start is a disk round a free cell near a corner."""
     plan, cells = floors.drawn(floor, seed) if floor in floors.FLOORS else floors.read(floor)
     middle = cells[np.linalg.norm(cells - 4.5, axis=1).argmin()]
@@ -31,7 +31,7 @@ def site(floor, seed, agents, **settings):
     )
 
 
-def spread(scenario, seed):
+def spread(scenario: CoverageScenario, seed: int) -> tuple[float, float]:
     """Return the last error over that of a random scatter, and the agents that touched anything."""
     anywhere = gym.make("mfcbf/Coverage-v0", scenario=scenario.replace(start=None, agent_radius=0))
     scatter = np.mean([anywhere.reset(seed=each)[1]["coverage_error"] for each in range(5)])
@@ -45,7 +45,7 @@ def spread(scenario, seed):
     return info["coverage_error"] / scatter, touched * scenario.n_agents
 
 
-def errors(names, count):
+def errors(names: list[str], count: int) -> None:
     cases = list(itertools.product((100, 400), KINDS))
     table("coverage-floors", "floor", *(f"{agents}, {kind}" for agents, kind in cases), "touched")
     for name in names:
@@ -55,7 +55,7 @@ def errors(names, count):
         row(Path(name).stem, *ratios, round(results[..., 1].sum()))
 
 
-def cost():
+def cost() -> None:
     table("coverage-cost", "agents", "an agent's step of `feedback` (µs)")
     spread(site("rooms", 1, 10, horizon=5), 0)  # which compiles the kernels
     for agents in (1000, 10_000, 100_000):
@@ -73,8 +73,7 @@ def cost():
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", default=["errors", "cost"], choices=["errors", "cost"])
+    parser = parser_of(["errors", "cost"])
     parser.add_argument("--floors", nargs="+", default=list(floors.FLOORS), help="ours, or .map files")
     parser.add_argument("--seeds", type=int, default=2)
     options = parser.parse_args()

@@ -1,6 +1,7 @@
 """The filters under bad readings and a wind: `python -m benchmarks.faults`."""
 
 import os
+from typing import Any
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
@@ -22,18 +23,18 @@ FAULTS = {
 DISKS = [(0, 0, 0.6), (1.5, 0.8, 0.3), (-1.2, -1.2, 0.2)]
 
 
-def crossing(kind, fault, seed, steps=2000, **settings):
+def crossing(kind: type, fault: lab.Fault | None, seed: int, steps: int = 2000, **settings: Any) -> lab.Run:
     starts = lab.ring(32, 3, np.random.default_rng(seed))
     return lab.run(kind, starts, -starts, steps, seed, fault=fault, **TRACKER | settings)
 
 
-def _counts(kind, name, seed):
+def _counts(kind: type, name: str, seed: int) -> tuple[float, ...]:
     run = crossing(kind, FAULTS[name](), seed)
     wrongly = np.sum(run.rejected & ~run.faulty)
     return run.touched, run.arrived, wrongly, np.sum(~run.faulty), not run.results[-1].model_holds
 
 
-def trackers():
+def trackers() -> None:
     table(
         "trackers", "fault", "filter", "touched", "arrived", "clean readings rejected", "`model_holds` false"
     )
@@ -45,7 +46,15 @@ def trackers():
             row(name, f"`{kind.__name__}`", touched, arrived, f"{wrongly} of {clean:,}", failed)
 
 
-def rush(kind, robots, radius, seed, wind, steps=750, **settings):
+def rush(
+    kind: type,
+    robots: str,
+    radius: float,
+    seed: int,
+    wind: lab.Wind | None,
+    steps: int = 750,
+    **settings: Any,
+) -> lab.Run:
     """Bodies rush a disk between two others, from a ring. Points rush all three, from anywhere round them."""
     rng = np.random.default_rng(seed)
     count = 24 if radius else 100
@@ -55,12 +64,12 @@ def rush(kind, robots, radius, seed, wind, steps=750, **settings):
     return lab.run(kind, starts, goals, steps, seed, hazards=DISKS, size=10, wind=wind, **settings)
 
 
-def _outcome(*arguments, **settings):
+def _outcome(*arguments: Any, **settings: Any) -> tuple[float, ...]:
     run = rush(*arguments, **settings)
     return run.touched, run.results[-1].model_holds, run.results[-1].risk_bound, run.shield.safety_margin
 
 
-def winds():
+def winds() -> None:
     columns = "declared: touched, `model_holds`", "its largest `risk_bound`", "its safety margin (m)"
     table("winds", "agents", "filter", *columns, "not declared: touched, `model_holds`")
     for robots in lab.ROBOTS:

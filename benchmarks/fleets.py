@@ -2,6 +2,7 @@
 
 import os
 import time
+from typing import Any
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
@@ -18,7 +19,7 @@ from mfcbf_gym.wrappers import SafetyFilterWrapper
 SENSING = {"position_noise": 0.005, "delay": 0.09, "dropout": 0.05}
 
 
-def random_fleet(seed):
+def random_fleet(seed: int) -> tuple[dict[str, Any], str]:
     """Return the settings of a fleet in `Navigation-v0`'s room, and its filter."""
     rng = np.random.default_rng([seed, 1])
     method = str(rng.choice(["risk", "local"]))
@@ -29,7 +30,7 @@ def random_fleet(seed):
     return settings, method
 
 
-def quarters(settings, method, seed):
+def quarters(settings: dict[str, Any], method: str, seed: int) -> tuple[np.ndarray, float]:
     """Return the goals that are reached in each quarter of an episode, and the robots that touched."""
     env = SafetyFilterWrapper(gym.make("mfcbf/Navigation-v0", **settings), method=method)
     agent = make_agent("feedback", env)
@@ -43,7 +44,7 @@ def quarters(settings, method, seed):
     return goals, (info["lost_fraction"] + info["collided_fraction"]) * settings["n_agents"]
 
 
-def freezes():
+def freezes() -> None:
     results = Parallel(-1)(delayed(quarters)(*random_fleet(seed), seed) for seed in seeds(100))
     goals, touched = map(np.array, zip(*results, strict=True))
     ratios = goals[:, 3] / goals[:, 1].clip(1)
@@ -51,7 +52,7 @@ def freezes():
     row(len(ratios), f"{ratios.mean():.2f}, {ratios.min():.2f}", np.sum(ratios < 0.5), round(touched.sum()))
 
 
-def _seconds(robots, side):
+def _seconds(robots: int, side: float) -> np.ndarray:
     """Return those of a call of `feedback` after its first, and of a filtered step."""
     hall = {"n_agents": robots, "size": (side, side), "layout": "warehouse", "lifelong": True}
     env = SafetyFilterWrapper(gym.make("mfcbf/Navigation-v0", **hall))
@@ -67,7 +68,7 @@ def _seconds(robots, side):
     return np.diff(moments).mean(axis=0)
 
 
-def cost():
+def cost() -> None:
     table("planning-cost", "robots", "planning, a step (ms)", "against 150", "against the filtered step")
     _seconds(150, 8)
     times = {robots: _seconds(robots, side) for robots, side in ((150, 8), (500, 14.6), (1500, 25))}

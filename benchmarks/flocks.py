@@ -1,6 +1,5 @@
 """The figures of docs/results-flocks.md, or of your paddocks: `python -m benchmarks.flocks [FILE ...]`."""
 
-import argparse
 import os
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -12,7 +11,7 @@ import gymnasium as gym
 import numpy as np
 
 from benchmarks.hostile import into_the_pond
-from benchmarks.tables import rounded, row, seeds, show, table
+from benchmarks.tables import parser_of, rounded, row, seeds, show, table
 from benchmarks.timing import filtered, seconds
 from mfcbf_gym.agents import make_agent
 from mfcbf_gym.safety import Disk, Polygon
@@ -115,9 +114,8 @@ def cost(pool: Any, paddocks: dict[str, Scenario]) -> None:
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (penning, sizes, cost)}
-    parser = argparse.ArgumentParser("python -m benchmarks.flocks", description=__doc__)
+    parser = parser_of(parts)
     parser.add_argument("files", nargs="*", default=OWN, help="paddocks; the first serves for the sizes")
-    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     options = parser.parse_args()
     given = {Path(file).stem if file in OWN else file: load_scenario(file) for file in options.files}
     with ProcessPoolExecutor() as workers:

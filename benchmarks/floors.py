@@ -11,7 +11,7 @@ from mfcbf_gym.safety import Mask
 _FINE = 8  # pixels a cell, of the floor that is turned
 
 
-def _walls(rooms, side, spare_doors, door, rng):
+def _walls(rooms: int, side: int, spare_doors: float, door: int, rng: np.random.Generator) -> np.ndarray:
     """Return square rooms that a random spanning tree of doors joins, with a chance of each other door."""
     pitch = side + 1
     blocked = np.zeros((rooms * pitch + 1,) * 2, bool)
@@ -27,15 +27,15 @@ def _walls(rooms, side, spare_doors, door, rng):
     return blocked
 
 
-def rooms(rng):
+def rooms(rng: np.random.Generator) -> np.ndarray:
     return _walls(6, 7, 0.5, 1, rng)
 
 
-def maze(rng):
+def maze(rng: np.random.Generator) -> np.ndarray:
     return _walls(7, 4, 0.0, 4, rng)
 
 
-def aisles(rng):
+def aisles(rng: np.random.Generator) -> np.ndarray:
     """Shelves of two cells by six to ten, with aisles of one, and an open area at each end."""
     length = int(rng.integers(6, 11))
     shelf = np.pad(np.ones((2, length), bool), ((0, 1), (0, 1)))
@@ -43,7 +43,7 @@ def aisles(rng):
     return np.pad(shelves, 1, constant_values=True)
 
 
-def turned(rng):
+def turned(rng: np.random.Generator) -> np.ndarray:
     """Rooms with doors of two cells, at an angle to the axes."""
     fine = np.kron(_walls(5, 7, 0.5, 2, rng), np.ones((_FINE, _FINE)))
     return ndimage.rotate(fine, rng.uniform(15, 40), order=1, cval=1.0) > 0.5
@@ -52,7 +52,7 @@ def turned(rng):
 FLOORS = {each.__name__: each for each in (rooms, maze, aisles, turned)}
 
 
-def drawn(name, seed):
+def drawn(name: str, seed: int) -> tuple[Mask, np.ndarray]:
     """Return a floor as a `map`, and the middles of the cells that are free all over, as (n, 2)."""
     blocked = FLOORS[name](np.random.default_rng(seed))
     fine = _FINE if name == "turned" else 1
@@ -63,6 +63,6 @@ def drawn(name, seed):
     return Mask(blocked, center=tuple(size / 2), size=tuple(size)), np.argwhere(roomy) + 0.5
 
 
-def read(path):
+def read(path: str) -> tuple[str, np.ndarray]:
     """Return the same of a MovingAI .map file."""
     return path, np.argwhere(~movingai.read_blocked(Path(path))[::-1].T) + 0.5

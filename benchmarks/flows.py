@@ -1,9 +1,9 @@
 """Agents in currents and among hazards that close in: `python -m benchmarks.flows [--forecast FILE.nc]`."""
 
-import argparse
 import os
 import time
 import tracemalloc
+from typing import Any
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
@@ -11,7 +11,7 @@ import gymnasium as gym
 import numpy as np
 from joblib import Parallel, delayed
 
-from benchmarks.tables import rounded, row, seeds, table
+from benchmarks.tables import parser_of, rounded, row, seeds, table
 from mfcbf_gym.agents import make_agent
 from mfcbf_gym.agents.coverage.tracking import Tracking
 from mfcbf_gym.geometry.flows import flow_of
@@ -32,11 +32,11 @@ PLATES["start"] = Disk((0, 0), 3)
 AGENTS = "nominal", "feedback", "adversary"
 
 
-def make(settings, **options):
+def make(settings: dict[str, Any], **options: Any) -> Any:
     return SafetyFilterWrapper(gym.make("mfcbf/Coverage-v0", **settings), **{"risk": 0.01} | options)
 
 
-def episode(settings, agent, seed, **options):
+def episode(settings: dict[str, Any], agent: str | type, seed: int, **options: Any) -> tuple[Any, ...]:
     """Return the agents that were lost, those that collided, the bound, and the error at each step."""
     env = make(settings, **options)
     policy = make_agent(agent, env, seed=seed) if isinstance(agent, str) else agent(env.unwrapped)
@@ -51,12 +51,14 @@ def episode(settings, agent, seed, **options):
     return *touches, info["risk_bound"], np.array(errors)
 
 
-def over_seeds(settings, agent, count=20, **options):
+def over_seeds(
+    settings: dict[str, Any], agent: str | type, count: int = 20, **options: Any
+) -> list[np.ndarray]:
     results = Parallel(-1)(delayed(episode)(settings, agent, seed, **options) for seed in seeds(count))
     return [np.array(each) for each in zip(*results, strict=True)]
 
 
-def _row_of_losses(name, settings):
+def _row_of_losses(name: str, settings: dict[str, Any]) -> None:
     env = make(settings)
     env.reset(seed=0)
     scenario, hazards = env.unwrapped.scenario, env.unwrapped.hazards
@@ -68,7 +70,7 @@ def _row_of_losses(name, settings):
         row(name, f"{safe:.3f}", f"`{agent}`", lost.sum(), rounded(bounds.max()), f"{without.mean():.0f}")
 
 
-def losses():
+def losses() -> None:
     columns = "safe starts", "agent", "lost in 20 episodes", "largest `risk_bound`"
     table("flow-losses", "site", *columns, "lost an episode with `look_ahead=False`")
     _row_of_losses("the double gyre", GYRE)
@@ -78,14 +80,14 @@ def losses():
     _row_of_losses("`slick`", {"scenario": "slick"})
 
 
-def forecast(path):
+def forecast(path: str) -> None:
     settings = {"flow": path, "max_speed": 0.3, "n_agents": 500}
     with_it = over_seeds(settings, "adversary")
     without = over_seeds(settings, "adversary", look_ahead=False)
     print(f"{path}: {with_it[0].sum()} lost, bound {with_it[2].max():.3g}; {without[0].sum()} without")
 
 
-def crowds():
+def crowds() -> None:
     columns = "lost", "collided", "episodes in which `risk_bound` ends at `risk`"
     table("flow-crowds", "robots", "filter", *columns, "lost with `look_ahead=False`")
     rows = [(count, "single_integrator", "risk") for count in (50, 100, 200)]
@@ -113,7 +115,7 @@ def crowds():
 class Unaware(Tracking):
     """The same controller, but it aims at the present target and knows no flow."""
 
-    def __init__(self, env):
+    def __init__(self, env: Any) -> None:
         super().__init__(env)
         self._water = flow_of(None, self._frame)
         self._pursuit = None
@@ -132,7 +134,7 @@ class Lazy(Unaware):
     _steps_a_plan = 50
 
 
-def slick():
+def slick() -> None:
     table("slick", "controller", "error: the first third", "the rest", "lost")
     for name, agent in {
         "`feedback`": "feedback",
@@ -146,7 +148,7 @@ def slick():
         row(name, rounded(first.mean()), rounded(rest.mean()), lost.sum())
 
 
-def _drifted(name, diffusion, horizon, seed=0, **settings):
+def _drifted(name: str, diffusion: float, horizon: float, seed: int = 0, **settings: Any) -> np.ndarray:
     """Return the masses of 32 × 32 cells."""
     sea = GYRE | {"diffusion": diffusion, "horizon": horizon, "hazards": (), "start": Disk((0.6, 0.4), 0.25)}
     env = gym.make(f"mfcbf/{name}-v0", **sea | settings)
@@ -157,7 +159,7 @@ def _drifted(name, diffusion, horizon, seed=0, **settings):
     return masses / masses.sum()
 
 
-def density():
+def density() -> None:
     table("flow-density", "`diffusion`", "time", "the density against agents", "agents against agents")
     for diffusion in (2e-6, 1e-4, 2e-3):
         for horizon in (4, 10):
@@ -168,7 +170,7 @@ def density():
             row(diffusion, horizon, *(f"{np.abs(each - one).sum() / 2:.3f}" for each in (masses, other)))
 
 
-def _seconds_a_step(settings, steps):
+def _seconds_a_step(settings: dict[str, Any], steps: int) -> float:
     env = make(settings)
     env.reset(seed=0)
     action = np.zeros(env.action_space.shape, np.float32)
@@ -180,7 +182,7 @@ def _seconds_a_step(settings, steps):
     return np.median(times)
 
 
-def cost():
+def cost() -> None:
     table("flow-cost", "agents in the double gyre", "an agent's step (ns)", "against still water")
     for count in (500, 10_000, 100_000, 1_000_000):
         settings = GYRE | {"n_agents": count, "dt": 0.012}
@@ -206,11 +208,11 @@ def cost():
 
 if __name__ == "__main__":
     parts = {each.__name__: each for each in (losses, crowds, slick, density, cost)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="*", choices=parts, default=parts)
+    parser = parser_of(parts)
     parser.add_argument("--forecast", help="a NetCDF file, in which boats at 0.3 m/s rush the land")
+    parser.set_defaults(parts=None)
     options = parser.parse_args()
-    for part in options.parts:
+    for part in options.parts or ([] if options.forecast else parts):
         parts[part]()
     if options.forecast:
         forecast(options.forecast)

@@ -1,11 +1,15 @@
 """A lab in plain NumPy, which shares no code with the envs: robots, a tracker that errs, and a wind."""
 
 import warnings
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mfcbf_gym.safety import Domain, ModelWarning
+
+Fault = Callable[[int, np.ndarray, np.random.Generator], np.ndarray]
+Wind = Callable[[int, np.ndarray, np.ndarray], np.ndarray | complex]
 
 DT, RADIUS, SPEED = 0.02, 0.1, 0.5
 ROBOTS = {
@@ -24,14 +28,14 @@ ROBOTS = {
 class Robots:
     """Positions, velocities and headings are complex numbers. Commands beyond a motor's reach are cut."""
 
-    def __init__(self, positions, settings, rng):
+    def __init__(self, positions: np.ndarray, settings: dict[str, Any], rng: np.random.Generator) -> None:
         self.positions = positions
         self.settings = settings
         self.velocities = np.zeros_like(positions)
         self.headings = np.exp(2j * np.pi * rng.random(positions.size))
         self.speeds = np.zeros((positions.size, 2))
 
-    def state(self, rng, noise, radius):
+    def state(self, rng: np.random.Generator, noise: float, radius: float) -> np.ndarray:
         """Return the columns of the readings that follow x and y."""
         if self.settings.get("dynamics") != "unicycle":
             return np.empty((self.positions.size, 0))
@@ -39,7 +43,7 @@ class Robots:
             self.headings * np.exp(1j * rng.normal(0, noise / (radius or RADIUS), self.headings.size))
         )
 
-    def drive(self, commands, dt=DT):
+    def drive(self, commands: np.ndarray, dt: float = DT) -> np.ndarray:
         """Return the velocities of a step. The commands are as `calibrate` takes them."""
         settings = self.settings
         if "dynamics" not in settings:
@@ -57,15 +61,15 @@ class Robots:
         return velocities
 
 
-def pairs(numbers):
+def pairs(numbers: np.ndarray) -> np.ndarray:
     return np.stack([numbers.real, numbers.imag], axis=-1)
 
 
-def ring(count, radius, rng):
+def ring(count: int, radius: float | np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return radius * np.exp(2j * np.pi * (np.arange(count) + rng.uniform(0, 0.2, count)) / count)
 
 
-def least_distances(starts, steps):
+def least_distances(starts: np.ndarray, steps: np.ndarray) -> np.ndarray:
     """Return those of straight paths from the origin."""
     along = (-(starts * steps.conj()).real / (abs(steps) ** 2 + 1e-300)).clip(0, 1)
     return abs(starts + along * steps)
@@ -83,8 +87,19 @@ class Run(NamedTuple):
 
 
 def run(
-    kind, starts, goals, steps, seed, *, hazards=(), size=8, fault=None, wind=None, noise=None, **settings
-):
+    kind: type,
+    starts: np.ndarray,
+    goals: np.ndarray,
+    steps: int,
+    seed: int,
+    *,
+    hazards: Sequence[tuple[float, float, float]] = (),
+    size: float = 8,
+    fault: Fault | None = None,
+    wind: Wind | None = None,
+    noise: float | None = None,
+    **settings: Any,
+) -> Run:
     """Drive robots straight to their goals behind a filter, and count touches from their true paths.
 
     Args:
@@ -138,14 +153,14 @@ def run(
 CROSSING = 290  # steps
 
 
-def outliers(step, readings, rng):
+def outliers(step: int, readings: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     wrong = rng.random(len(readings)) < 0.01
     readings[wrong, :2] = rng.uniform(-4, 4, (wrong.sum(), 2))
     return readings
 
 
-def swapped(frames=3):
-    def fault(step, readings, rng):
+def swapped(frames: int = 3) -> Fault:
+    def fault(step: int, readings: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         if CROSSING <= step < CROSSING + frames:
             readings[[0, 3]] = readings[[3, 0]]
         return readings
@@ -153,10 +168,10 @@ def swapped(frames=3):
     return fault
 
 
-def frozen(rows, frames=50):
+def frozen(rows: list[int] | slice, frames: int = 50) -> Fault:
     kept = []
 
-    def fault(step, readings, rng):
+    def fault(step: int, readings: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         if CROSSING - 60 <= step < CROSSING - 60 + frames:
             readings[rows] = kept[-1][rows]
         kept[:] = [readings.copy()]
@@ -165,9 +180,9 @@ def frozen(rows, frames=50):
     return fault
 
 
-def toward_the_nearest(step, positions, nearest):
+def toward_the_nearest(step: int, positions: np.ndarray, nearest: np.ndarray) -> np.ndarray:
     return 0.3 * SPEED * nearest
 
 
-def steady(step, positions, nearest):
+def steady(step: int, positions: np.ndarray, nearest: np.ndarray) -> complex:
     return 0.3 * SPEED * np.exp(0.5j)

@@ -1,6 +1,5 @@
 """The figures of docs/results-robots.md: `python -m benchmarks.robots`."""
 
-import argparse
 import itertools
 import os
 import statistics
@@ -13,13 +12,13 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 import numpy as np
 from scipy.spatial import KDTree
 
-from benchmarks.tables import rounded, row, seeds, show, table
+from benchmarks.tables import parser_of, rounded, row, seeds, show, table
 from benchmarks.timing import filtered, in_new_process
 from examples import own_robots
 from examples.orca import Orca
 from mfcbf_gym.agents import make_agent
-from mfcbf_gym.safety import Domain, Filter, RiskFilter
 from mfcbf_gym.geometry.flows import flow_of
+from mfcbf_gym.safety import Domain, Filter, RiskFilter
 from mfcbf_gym.safety.base import WorldDescription
 from mfcbf_gym.safety.pairwise import Pairwise
 from mfcbf_gym.scenario.reader import SHIPPED
@@ -225,8 +224,7 @@ def cost(_: list[str]) -> None:
 
 if __name__ == "__main__":
     parts = {each.__name__: each for each in (arrivals, bound, comparison, cost)}
-    parser = argparse.ArgumentParser("python -m benchmarks.robots", description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    parser = parser_of(parts)
     parser.add_argument("--maps", nargs="+", default=[], help="ROS maps in metres, in place of our rows")
     options = parser.parse_args()
     for part in options.parts:

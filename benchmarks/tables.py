@@ -4,7 +4,7 @@ import argparse
 import os
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 
 _ROOT = Path(__file__).parents[1]
@@ -46,10 +46,15 @@ def picture(name: str) -> Path:
     return path
 
 
+def parser_of(parts: Collection[str]) -> argparse.ArgumentParser:
+    """Return a module's command line. Its `--parts` names some of the parts, and by default all."""
+    parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    return parser
+
+
 def run_parts(*parts: Callable[[], object]) -> None:
     """Be the command line of a module: call the functions that `--parts` names, or else all."""
     named = {part.__name__: part for part in parts}
-    parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)
-    parser.add_argument("--parts", nargs="+", choices=named, default=named)
-    for name in parser.parse_args().parts:
+    for name in parser_of(named).parse_args().parts:
         named[name]()

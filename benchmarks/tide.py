@@ -4,6 +4,7 @@ It is the potential flow past the coasts and the island, which swings with the t
 """
 
 import tomllib
+from collections.abc import Sequence
 
 import numpy as np
 import shapely
@@ -17,7 +18,9 @@ PERIOD = 44_700  # seconds
 TIDE, MEAN = 10_000, 1_500  # square metres a second, through the strait
 
 
-def stream_function(size, south, north, island):
+def stream_function(
+    size: Sequence[float], south: shapely.Geometry, north: shapely.Geometry, island: shapely.Geometry
+) -> np.ndarray:
     """Return it at the cells' corners: 0 along the south shore, 1 along the north, and harmonic between."""
     x, y = np.meshgrid(*map(np.linspace, (0, 0), size, np.add(CELLS, 1)), indexing="ij")
     known = np.full(x.shape, np.nan)

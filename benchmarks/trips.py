@@ -1,8 +1,9 @@
 """`feedback` on MovingAI's trips, and on such trips on floors of our own: `python -m benchmarks.trips`."""
 
-import argparse
 import os
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
@@ -11,7 +12,7 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from benchmarks import floors
-from benchmarks.tables import row, seeds, table
+from benchmarks.tables import parser_of, row, seeds, table
 from mfcbf_gym.agents import make_agent
 from mfcbf_gym.planning.distances import path_lengths
 from mfcbf_gym.scenario import NavigationScenario, load_scenario
@@ -21,7 +22,7 @@ DYNAMICS = "single_integrator", "double_integrator", "unicycle"
 HEADER = "floor", *(each.replace("_", " ") + "s" for each in DYNAMICS), "touched"
 
 
-def trips_on(name, seed, count):
+def trips_on(name: str, seed: int, count: int) -> tuple[Any, ...]:
     """Return a scenario, (count, 2) starts and goals, and the lengths of their shortest paths."""
     if name not in floors.FLOORS:
         scenario = load_scenario(name)
@@ -43,7 +44,7 @@ def trips_on(name, seed, count):
     )
 
 
-def drive(env, agent, starts, goals, seed=0):
+def drive(env: Any, agent: Any, starts: Any, goals: Any, seed: int = 0) -> tuple[float, float]:
     """Return the time at which all have arrived, or infinity, and the number that touched anything."""
     observation, info = env.reset(seed=seed, options={"positions": starts, "goals": goals})
     ended = False
@@ -53,19 +54,19 @@ def drive(env, agent, starts, goals, seed=0):
     return env.unwrapped.time if info["goal_fraction"] == 1 else np.inf, touched
 
 
-def _env_and_agent(scenario, **settings):
+def _env_and_agent(scenario: NavigationScenario, **settings: Any) -> tuple[Any, Any]:
     env = SafetyFilterWrapper(gym.make("mfcbf/Navigation-v0", scenario=scenario, **settings))
     return env, make_agent("feedback", env)
 
 
-def together(name, seed, dynamics, count=100):
+def together(name: str, seed: int, dynamics: str, count: int = 100) -> tuple[float, float]:
     """Return the time over the longest shortest path, and the robots that touched."""
     scenario, starts, goals, lengths = trips_on(name, seed, count)
     time, touched = drive(*_env_and_agent(scenario, dynamics=dynamics), starts, goals, seed)
     return time / lengths.max(), touched
 
 
-def alone(name, seed, dynamics, count):
+def alone(name: str, seed: int, dynamics: str, count: int) -> tuple[float, float]:
     """Return the most that a trip takes of 1.3 times its length plus 10, and the robots that touched."""
     scenario, starts, goals, lengths = trips_on(name, seed, count)
     runner = _env_and_agent(scenario, dynamics=dynamics, n_agents=1, horizon=2 * lengths.max() + 30)
@@ -75,7 +76,7 @@ def alone(name, seed, dynamics, count):
     return np.max(times / (1.3 * lengths + 10)), touched.sum()
 
 
-def measure(part, names, count, *arguments):
+def measure(part: Callable[..., tuple[float, float]], names: list[str], count: int, *arguments: int) -> None:
     for name in names:
         chosen = seeds(count if name in floors.FLOORS else 1)
         runs = (delayed(part)(name, seed, each, *arguments) for each in DYNAMICS for seed in chosen)
@@ -85,8 +86,7 @@ def measure(part, names, count, *arguments):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", default=["together", "alone"], choices=["together", "alone"])
+    parser = parser_of(["together", "alone"])
     parser.add_argument("--floors", nargs="+", default=list(floors.FLOORS), help="ours, or .scen files")
     parser.add_argument("--seeds", type=int, help="floors a row; by default 20 together, and 3 alone")
     parser.add_argument("--trips", type=int, default=5, help="that are run alone, on each floor")
