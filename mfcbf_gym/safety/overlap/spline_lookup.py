@@ -9,9 +9,11 @@ from mfcbf_gym.geometry.domain import flips_of, mirror_image, periods
 from mfcbf_gym.safety.overlap import tables
 from mfcbf_gym.safety.overlap.tables import CHANGE, LAPLACIAN, LEVEL, SLOPE_X
 
+Polynomials = tuple[tuple[float, ...], ...]
+
 _NODES = 6  # a side, that a point depends on
 # Row k, column j: the coefficient of f^k in node j's weight, where f is the point's place between two nodes.
-_WEIGHTS = np.divide(
+_POWERS = np.divide(
     [
         [1, 26, 66, 26, 1, 0],
         [-5, -50, 0, 50, 5, 0],
@@ -22,20 +24,31 @@ _WEIGHTS = np.divide(
     ],
     120,
 )
-_SLOPES, _CURVATURES = (np.polynomial.polynomial.polyder(_WEIGHTS, order) for order in (1, 2))
+
+
+def _derivatives(order: int) -> Polynomials:
+    """Return each node's coefficients. The compiler folds tuples into the code, but would read an array."""
+    powers = np.pad(np.polynomial.polynomial.polyder(_POWERS, order), ((0, order), (0, 0)))
+    return tuple(map(tuple, powers.T.tolist()))
+
+
+_WEIGHTS, _SLOPES, _CURVATURES = map(_derivatives, range(3))
 
 
 @inlined
-def _weight(polynomials: Array, node: int, f: float) -> float:
-    total = 0.0
-    for power in range(len(polynomials)):
-        total = total * f + polynomials[len(polynomials) - 1 - power, node]
-    return total
+def _weight(polynomials: Polynomials, node: int, f: float) -> float:
+    c0, c1, c2, c3, c4, c5 = polynomials[node]
+    return c0 + f * (c1 + f * (c2 + f * (c3 + f * (c4 + f * c5))))
 
 
 @inlined
 def _combined(
-    spline: Array, corner: np.uint64, stride: np.uint64, place: Vector, along: Array, across: Array
+    spline: Array,
+    corner: np.uint64,
+    stride: np.uint64,
+    place: Vector,
+    along: Polynomials,
+    across: Polynomials,
 ) -> float:
     """Return the sum over a point's nodes in the flat spline, weighted by some polynomials on each axis."""
     total = 0.0
@@ -69,12 +82,17 @@ def add_layer(
     anchor, velocity = tables.motion_in(potential, layers, k, t)
     first_node = anchor + in_row(layers, k, tables.NODE)
     gradient = out[SLOPE_X:]
+    corners = np.empty(count, np.uint64)
+    places = np.empty((2, count))
     for image in range(1 if frame.periodic or layers[k, tables.MIRRORED] else 4):
-        for i in range(first, first + count):
-            turns = (mirror_image(frame, at(points, i), image) - first_node) / periods(frame)
+        for n in range(count):  # kept apart from the sums, this loop vectorises
+            turns = (mirror_image(frame, at(points, first + n), image) - first_node) / periods(frame)
             x, y = abs(turns - np.floor(turns)) * cells
-            corner = np.uint64(int(x) * rows + int(y))
-            stencil = spline, corner, stride, Vector(x - int(x), y - int(y))
+            corners[n] = np.int32(x) * rows + np.int32(y)
+            put(places, n, Vector(x - np.int32(x), y - np.int32(y)))
+        for n in range(count):
+            i = np.uint64(first + n)
+            stencil = spline, corners[n], stride, at(places, n)
             out[LEVEL, i] += potential.scale * max(_combined(*stencil, _WEIGHTS, _WEIGHTS), 0.0)
             if order == tables.VALUE:
                 continue
