@@ -91,7 +91,7 @@ def add_layer(
             corners[n] = np.int32(x) * rows + np.int32(y)
             put(places, n, Vector(x - np.int32(x), y - np.int32(y)))
         for n in range(count):
-            i = np.uint64(first + n)
+            i = first + n
             stencil = spline, corners[n], stride, at(places, n)
             out[LEVEL, i] += potential.scale * max(_combined(*stencil, _WEIGHTS, _WEIGHTS), 0.0)
             if order == tables.VALUE:
