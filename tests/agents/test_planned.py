@@ -136,9 +136,10 @@ def test_a_residual_dog_comes_to_rest_at_feedbacks_place_plus_its_shift():
     assert rests[1] - rests[0] == pytest.approx(shift, rel=0.15)  # `feedback` stops where it is near enough
 
 
-def test_a_residual_dog_is_feedback_while_it_is_at_a_fence():
-    env = make("Shepherding", scenario=paddock(n_leaders=1, n_followers=1))
-    seen = env.reset(seed=0, options={"leaders": [(102, 10)], "followers": [(60, 60)]})[0]
+@pytest.mark.parametrize(("dog", "other"), [((102, 10), (61, 60)), ((45, 55), (60, 100))])
+def test_a_residual_dog_is_feedback_at_a_fence_and_while_a_sheep_is_astray(dog, other):
+    env = make("Shepherding", scenario=paddock(n_leaders=1, n_followers=2))
+    seen = env.reset(seed=0, options={"leaders": [dog], "followers": [(60, 60), other]})[0]
     planner = planner_for(env.unwrapped, PLANNED | {"residual": True}, env.unwrapped.scenario)
     shifted = planner.commands(seen, np.array([(1.0, 1.0)]))
     assert shifted == pytest.approx(make_agent("feedback", env).predict(seen)[0], abs=1e-5)

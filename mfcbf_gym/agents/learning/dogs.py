@@ -140,11 +140,14 @@ class ResidualDogs(DogsPlanner):
 
     `feedback` reaches its place in one step, and so would undo any change to its velocity. The shift fades
     as the dog nears a hazard. Otherwise it could be sent on as if from beyond a fence.
+    It also fades while a sheep is astray, since no stray catches up with a flock at its top speed.
     """
 
     def commands(self, seen: Parts, actions: Array, row: int = 0) -> Array:
         danger = self._routes_in(seen).danger[self._route.nodes_at(self._places(seen))]
-        limits = _SHIFT * self._flock.range * (1 - danger)
+        offsets = self._domain.offset(seen["followers"] - seen["followers"][0])
+        astray = self._astray(np.hypot(*(offsets - offsets.mean(axis=0)).T)).max()
+        limits = _SHIFT * self._flock.range * (1 - danger) * (1 - astray)
         seeming = seen["leaders"] - limits[:, None] * actions
         seeming = seeming if self._domain.periodic else seeming.clip(*self._corners)
         return self._act_in(row, seen | {"leaders": seeming})

@@ -88,7 +88,7 @@ class Sheepdog(Agent):
         headings = _blend(routes.headings[:, groups], toward / (apart + 1e-150), _JOINING * joins)
         inward = self._domain.between(clusters.places, clusters.middles)
         distances = np.hypot(*inward)
-        astray = (distances / (_HUDDLE * route.radius) - 1).clip(0, 1)
+        astray = self._astray(distances)
         headings = _blend(headings, inward / (distances + 1e-150), _JOINING * astray)
         headings = _blend(headings / (np.hypot(*headings) + 1e-9), own, danger / 2)
         under_way = (lengths / (2 * route.block) - 0.25).clip(0, 1)
@@ -100,6 +100,10 @@ class Sheepdog(Agent):
         size = np.maximum(self._push, under_way * self._flock.strength * (1 - cornered).clip(0))
         pushes = np.ascontiguousarray(size * (under_way * headings + exposed * own))
         return DesiredPushes(clusters.places, pushes, weights / size**2)
+
+    def _astray(self, distances: Array) -> Array:
+        """Return 0 within the flock and 1 well outside it, at these distances from its middle."""
+        return (distances / (_HUDDLE * self._route.radius) - 1).clip(0, 1)
 
     def _weights(
         self, clusters: Clusters, lengths: Array, joins: Array, danger: Array, needed: Array
