@@ -1,3 +1,5 @@
+"""Print the figures of speed and memory. Run it on an idle machine."""
+
 from benchmarks.speed import main
 from benchmarks.tables import folder
 
